@@ -1,0 +1,1 @@
+"""What every design shares: `Model`, `Fit`, priors, error models, formulas and exceptions."""

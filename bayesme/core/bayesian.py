@@ -1,0 +1,182 @@
+"""The Bayesian fit."""
+
+import json
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesme import __version__
+from bayesme.core.exceptions import (
+    BayesmeWarning,
+    ConvergenceWarning,
+    DataWarning,
+    choose,
+    choose_seed,
+    warn,
+    whole_number,
+)
+from bayesme.core.fit import COLUMNS, Fit, Prediction, integration_cautions
+from bayesme.core.verdict import Verdict
+from bayesme.inference import export
+from bayesme.inference.arrays import Array
+from bayesme.inference.blocks import PerUnit
+from bayesme.inference.convergence import bulk_ess, r_hat
+from bayesme.inference.posterior import SAMPLERS, Posterior, sample_posterior
+from bayesme.inference.progress import stage
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayesme.core.model import Model
+
+# The most numbers, draws times units, that we hold without being told to: 2 GB.
+MOST_CELLS = 250_000_000
+
+
+def summarise(draws: Array, level: float) -> Array:
+    """COLUMNS, over the first axis."""
+    lower, median, upper = np.quantile(draws, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+    return np.array([median, draws.std(axis=0, ddof=1), lower, upper])
+
+
+def _sampler_cautions(posterior: Posterior) -> list[BayesmeWarning]:
+    if not posterior.chains.failures:
+        return []
+    remedy = {
+        "laplace": "Fit again with sampler='auto' or 'nuts'.",
+        "nuts": "The data probably leave some parameter almost free, or allow two answers: see fit.plot('trace'). "
+        "A tighter prior on it, or a simpler model, should help.",
+    }[posterior.chains.sampler]
+    failures = "; the ".join(map(str, posterior.chains.failures))
+    return [ConvergenceWarning(f"These draws may not represent the posterior: the {failures}. {remedy}")]
+
+
+class BayesianFit(Fit):
+    """Posterior draws."""
+
+    def __init__(self, model: "Model", seed: int, posterior: Posterior) -> None:
+        self._posterior, self._chains = posterior, posterior.chains
+        self._failures = _sampler_cautions(posterior) + integration_cautions(posterior.integration)
+        super().__init__(model, "bayes", seed, self._failures)
+        self._shown = [model._space.names[i] for i in self._chains.watched]
+
+    @cached_property
+    def _mixing(self) -> dict[str, Array]:
+        shown = self._chains.values[:, :, self._chains.watched]
+        return {"ess": bulk_ess(shown), "r_hat": r_hat(shown)}
+
+    def _summary(self, level: float) -> pd.DataFrame:
+        table = summarise(self._chains.flat[:, self._chains.watched], level)
+        return pd.DataFrame(table.T, self._shown, COLUMNS).assign(**self._mixing)
+
+    def _ratios(self, increments: Mapping[str, float], level: float) -> pd.DataFrame:
+        draws = self._chains.flat[:, self.model._space.positions(list(increments))] * list(
+            increments.values()
+        )
+        with np.errstate(over="ignore"):
+            return pd.DataFrame(np.exp(summarise(draws, level)).T, list(increments), COLUMNS).drop(
+                columns="sd"
+            )
+
+    def _predict(self, build: Callable[[int], Prediction], level: float) -> pd.DataFrame:
+        prediction = build(self._posterior.level)
+        means = PerUnit(self.model._space.names, prediction.blocks)
+        table = np.empty((len(COLUMNS), len(prediction.categories) or 1, means.size))
+        with stage("Predicting", len(self._chains.flat)) as progress:
+            for units, values in means.by_units(self._chains.flat, progress=progress):
+                table[:, :, units] = summarise(values, level).reshape(*table.shape[:2], -1)
+        return prediction.frame(table)
+
+    def _notes(self) -> list[str]:
+        chains, draws, _ = self._chains.values.shape
+        return [
+            f"Posterior medians and equal-tailed intervals, from {chains} chains of {draws:,} draws; seed {self.seed}.",
+            f"The {self.sampler} sampler was used: {self._posterior.reason}.",
+        ]
+
+    def _plots(self) -> dict[str, Callable[[], "Figure"]]:
+        return {**super()._plots(), "trace": self._plot_trace}
+
+    def _plot_trace(self) -> "Figure":
+        from bayesme.core import figures
+
+        return figures.traces(self._shown, self._chains.values[:, :, self._chains.watched])
+
+    @property
+    def sampler(self) -> str:
+        return self._chains.sampler
+
+    @cached_property
+    def idata(self) -> xr.DataTree:
+        space, observations, chains = self.model._space, self.model._observations, self._chains
+        free, shape = [parameter.name for parameter in space.free], chains.values.shape[:2]
+        groups = {
+            "posterior": export.as_dataset(free, chains.values[:, :, space.positions(free)]),
+            "log_prior": export.as_dataset(free, space.log_prior(chains.flat).reshape(*shape, -1)),
+            "observed_data": export.per_unit_dataset(observations.observed, observations.labels, ()),
+        }
+        stats = {name: (("chain", "draw"), array) for name, array in chains.stats.items()}
+        groups["sample_stats"] = xr.Dataset(stats, groups["posterior"].coords)
+        if len(chains.flat) * len(observations.labels) > MOST_CELLS:
+            warn(
+                DataWarning(
+                    "idata has no log_likelihood, which would take over 2 GB. Fit with fewer draws= to get it."
+                )
+            )
+        else:
+            with stage("Scoring each unit", len(chains.flat)) as progress:
+                scores = self.model._likelihood.at(self._posterior.level)(chains.flat, progress=progress)
+            named = {next(iter(observations.observed)): scores.reshape(*shape, -1)}
+            scored = {
+                "unit": observations.unit,
+                "observed": list(observations.observed),
+                "given": observations.given,
+            }
+            groups["log_likelihood"] = export.per_unit_dataset(named, observations.labels)
+            groups["log_likelihood"].attrs["scores"] = json.dumps(scored)
+        groups["posterior"].attrs.update(
+            inference_library="bayesme", inference_library_version=__version__, sampler=self.sampler
+        )
+        return xr.DataTree.from_dict(groups)
+
+    def latent(self, *, draws: int | None = None, seed: int | None = None) -> xr.Dataset:
+        chains, total, size = self._chains.values.shape
+        if draws is None:
+            draws = max(1, MOST_CELLS // (chains * len(self.model._observations.labels)))
+            if draws < total:
+                warn(
+                    DataWarning(
+                        f"Thinned to {draws} draws a chain, to stay within 2 GB. Pass draws= to choose."
+                    )
+                )
+        kept = np.linspace(0, total - 1, min(total, whole_number("draws", draws, 1))).astype(int)
+        values = self._chains.values[:, kept].reshape(-1, size)
+        with stage("Drawing the true values"):
+            seed = self.seed if seed is None else choose_seed(seed)
+            arrays, labels = self.model._latent(values, self._posterior.level, seed)
+        shaped = {name: array.reshape(chains, len(kept), -1) for name, array in arrays.items()}
+        return export.per_unit_dataset(shaped, labels).assign_coords(draw=kept)
+
+    def diagnostics(self) -> Verdict:
+        checks = (*self._chains.checks, *self._posterior.integration)
+        rows = [(c.value, f"{'at least' if c.is_minimum else 'at most'} {c.limit:.4g}", c.ok) for c in checks]
+        table = pd.DataFrame(rows, pd.Index([c.name for c in checks], name="check"), ["value", "limit", "ok"])
+        findings = [str(failure) for failure in self._failures] or [
+            "The chains mixed and the integration is accurate."
+        ]
+        others = [f"Apart from that: {caution}" for caution in self.warnings if caution not in self._failures]
+        message = " ".join([*findings, self._notes()[1], *others])
+        return Verdict(not self._failures, table, message, "Diagnostics", self._plot_trace)
+
+
+def fit_bayes(model: "Model", seed: int, *, sampler: str = "auto", chains: int = 4, draws: int = 1000) -> Fit:
+    choose("sampler", sampler, SAMPLERS)
+    chains, draws = whole_number("chains", chains, 2), whole_number("draws", draws, 50)
+    rng = np.random.default_rng(seed)
+    return BayesianFit(
+        model, seed, sample_posterior(model._likelihood, sampler=sampler, chains=chains, draws=draws, rng=rng)
+    )

@@ -1,0 +1,50 @@
+"""Outcomes that are yes or no."""
+
+import numpy as np
+import pandas as pd
+
+from bayesme.core import table
+from bayesme.core.exceptions import DataError, listing
+from bayesme.core.formula import Code, outcome_numbers
+from bayesme.inference.arrays import Array
+
+# The word for the event, and its opposite.
+_PAIRS = {
+    "yes": "no",
+    "y": "n",
+    "true": "false",
+    "t": "f",
+    "1": "0",
+    "case": "control",
+    "positive": "negative",
+    "present": "absent",
+}
+
+
+def binary_outcome(code: Code, frame: pd.DataFrame) -> tuple[Array, str]:
+    """Zeros and ones, and which label is the event. Labels whose order we could only guess are refused."""
+    column = code.column(code.tree)
+    if column is None or not table.is_text(frame[column]):
+        values = outcome_numbers(code, code.tree, frame)
+        if (wrong := ~np.isin(values, (0, 1))).any():
+            name = column or code.text(code.tree)
+            raise DataError(
+                f"The outcome {name!r} must be 0 or 1, and is not in {table.rows(frame, wrong, column)}. "
+                f"Correct those rows, say which value is the event, as I({name} == 2), or choose another family."
+            )
+        return values, ""
+    words = frame[column].astype(str).str.strip().str.lower()
+    for event, other in _PAIRS.items():
+        if (known := words.isin([event, other])).all():
+            return (words == event).to_numpy(dtype=float), f"the event is {event!r}"
+        if known.mean() > 0.8 and words[known].nunique() == 2:
+            raise DataError(
+                f"The outcome {column!r} is neither {event!r} nor {other!r} in {table.rows(frame, ~known, column)}. "
+                "Correct those cells, or empty them if the value is missing."
+            )
+    quoted = column if column.isidentifier() else f"`{column}`"
+    labels = frame[column].drop_duplicates().tolist()
+    raise DataError(
+        f"The outcome {column!r} holds {listing(labels, 5)}, and it is not clear which is the event. "
+        f"Say so in the formula: I({quoted} == {labels[0]!r}) ~ ..."
+    )

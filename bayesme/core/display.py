@@ -1,0 +1,115 @@
+"""One description of a model or a fit, rendered as text or as HTML."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_ALERT_STYLE = "border-left: 4px solid #d55e00; padding: 0.2em 0.7em; margin: 0.5em 0; max-width: 50em"
+
+
+def _readable(table: pd.DataFrame) -> pd.DataFrame:
+    """Estimates with as many decimals as their uncertainty earns, row by row."""
+    if "estimate" not in table:
+        return table
+    scale = table["sd"] if "sd" in table else (table["upper"] - table["lower"]) / 4
+    scale = (
+        scale.where(np.isfinite(scale) & (scale > 0), table["estimate"].abs() / 100)
+        .fillna(1)
+        .clip(1e-300, 1e300)
+    )
+    decimals = (2 - np.floor(np.log10(scale.to_numpy(dtype=float)))).astype(int)
+    shown = pd.DataFrame(table).astype(object)
+    for name in table.columns.intersection(["estimate", "sd", "lower", "upper", "mc_se"]):
+        shown[name] = [
+            f"{value:.{max(places, 0)}f}" if places <= 8 and abs(value) < 1e10 else f"{value:.4g}"
+            for value, places in zip(table[name], decimals, strict=True)
+        ]
+    for name, pattern in (("ess", "{:.0f}"), ("r_hat", "{:.3f}"), ("per", "{:g}")):
+        if name in table:
+            shown[name] = table[name].map(pattern.format)
+    return shown
+
+
+def _alert_text(cautions: Sequence[Warning]) -> list[str]:
+    return [textwrap.fill(f"{type(c).__name__}: {c}", 100, subsequent_indent="  ") for c in cautions]
+
+
+def _alert_html(cautions: Sequence[Warning]) -> list[str]:
+    return [
+        f'<div style="{_ALERT_STYLE}"><b>{type(c).__name__}:</b> {html.escape(str(c))}</div>'
+        for c in cautions
+    ]
+
+
+@dataclass(frozen=True)
+class Page:
+    """A title, warnings, and headed sections that are lines of text or a table."""
+
+    title: str
+    cautions: Sequence[Warning]
+    sections: Sequence[tuple[str, Sequence[str] | pd.DataFrame]]
+
+    def text(self) -> str:
+        parts = ["\n".join([self.title, *_alert_text(self.cautions)])]
+        for heading, body in self.sections:
+            if isinstance(body, pd.DataFrame):
+                content = _readable(body).to_string(index_names=False)
+            else:
+                content = "\n".join(textwrap.fill(line, 98, subsequent_indent="  ") for line in body)
+            parts.append(f"{heading}\n{textwrap.indent(content, '  ')}")
+        return "\n\n".join(parts)
+
+    def html(self) -> str:
+        parts = [f"<p><b>{html.escape(self.title)}</b></p>", *_alert_html(self.cautions)]
+        for heading, body in self.sections:
+            parts.append(f'<p style="margin: 0.8em 0 0.2em"><b>{html.escape(heading)}</b></p>')
+            if isinstance(body, pd.DataFrame):
+                parts.append(_readable(body).to_html(index_names=False, border=0))
+            else:
+                lines = "<br>".join(map(html.escape, body))
+                parts.append(f'<p style="margin: 0 0 0 1em; max-width: 50em">{lines}</p>')
+        # The classes stop MathJax from reading a $ in a column's name as the start of a formula.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+class Printable:
+    """Prints its `_page` in a terminal and in a notebook."""
+
+    def _page(self) -> Page:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._page().text()
+
+    def _repr_html_(self) -> str:
+        return self._page().html()
+
+
+class _CautionedFrame(pd.DataFrame):
+    """A table of results that prints its fit's warnings beneath it."""
+
+    _metadata = ["_cautions"]  # noqa: RUF012
+    _cautions: Sequence[Warning] = ()
+
+    @property
+    def _constructor(self) -> Any:
+        return _CautionedFrame
+
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *_alert_text(self._cautions)])
+
+    def _repr_html_(self) -> str:
+        return "".join([super()._repr_html_() or "", *_alert_html(self._cautions)])
+
+
+def with_cautions(table: pd.DataFrame, cautions: Sequence[Warning]) -> pd.DataFrame:
+    if not cautions:
+        return table
+    frame = _CautionedFrame(table)
+    frame._cautions = tuple(cautions)
+    return frame

@@ -1,0 +1,331 @@
+"""What every fit can do, whatever its design and method."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesme.core.display import Page, Printable, with_cautions
+from bayesme.core.exceptions import (
+    BayesmeWarning,
+    IntegrationWarning,
+    ModelError,
+    NotForThisMethod,
+    check_keywords,
+    choose,
+)
+from bayesme.core.priors import is_number
+from bayesme.core.verdict import Verdict
+from bayesme.inference.blocks import Block
+from bayesme.inference.convergence import Check
+from bayesme.inference.progress import stage
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayesme.core.model import Model
+
+COLUMNS = ["estimate", "sd", "lower", "upper"]
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """A design's expression for the mean outcome in new rows."""
+
+    blocks: Sequence[Block]
+    """Each gives (rows,), or (categories, rows)."""
+    index: pd.Index
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+    categories: Sequence[Any] = ()
+
+    def frame(self, summaries: np.ndarray) -> pd.DataFrame:
+        """From an array of (COLUMNS, ..., rows)."""
+        index = self.index
+        if self.categories:
+            repeated = index.repeat(len(self.categories))
+            levels = [repeated.get_level_values(i) for i in range(index.nlevels)]
+            categories = list(self.categories) * len(index)
+            index = pd.MultiIndex.from_arrays([*levels, categories], names=[*index.names, "category"])
+        return pd.DataFrame(summaries.T.reshape(len(index), -1), index, COLUMNS)
+
+
+def integration_cautions(checks: Sequence[Check]) -> list[BayesmeWarning]:
+    failed = [str(check) for check in checks if not check.ok]
+    message = (
+        f"The true values could not be integrated out accurately, even by the finest rule: the {'; the '.join(failed)}. "
+        "The results may be off. Look for a value far from the rest, or try a simpler model."
+    )
+    return [IntegrationWarning(message)] if failed else []
+
+
+def check_level(level: Any) -> None:
+    if not (is_number(level) and 0 < level < 1):
+        raise ModelError(
+            f"level is the interval's probability, between 0 and 1, such as 0.95; not {level!r}."
+        )
+
+
+class Fit(Printable):
+    """The result of `Model.fit`.
+
+    Attributes
+    ----------
+    model : Model
+    method : str
+    seed : int
+        Passing it to `Model.fit` again gives the same result.
+    warnings : tuple of BayesmeWarning
+        The reasons to doubt this fit; they are printed with it and with its tables.
+
+    Examples
+    --------
+    >>> fit.method, fit.seed, fit.warnings
+    ('bayes', 1, ())
+    """
+
+    def __init__(self, model: "Model", method: str, seed: int, cautions: Sequence[BayesmeWarning]) -> None:
+        self.model = model
+        self.method = method
+        self.seed = seed
+        self.warnings = (*model._cautions_for(method), *cautions)
+
+    def _summary(self, level: float) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def _ratios(self, increments: Mapping[str, float], level: float) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def _predict(self, build: Callable[[int], Prediction], level: float) -> pd.DataFrame:
+        """`build` takes an integration level."""
+        raise NotImplementedError
+
+    def _notes(self) -> list[str]:
+        """Sentences on how the fit was made."""
+        raise NotImplementedError
+
+    def _plots(self) -> dict[str, Callable[[], "Figure"]]:
+        """The kinds of plot, the most useful first."""
+        return {"estimates": self._plot_estimates}
+
+    def _plot_estimates(self) -> "Figure":
+        from bayesme.core import figures
+
+        label = f"Estimate and 95% interval ({self.method})"
+        return figures.intervals(
+            self._summary(0.95).loc[self._named("coefficient")], label, doubtful=bool(self.warnings)
+        )
+
+    def _named(self, *roles: str) -> list[str]:
+        return [name for name in self._summary(0.95).index if self.model._space[name].role in roles]
+
+    def _needs(self, what: str, kind: str) -> NotForThisMethod:
+        return NotForThisMethod(f"{what} needs {kind}, and this fit's method is {self.method!r}.")
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The estimates, one row for each parameter.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the equal-tailed interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate`` (the posterior median, if Bayesian), ``sd``, ``lower`` and ``upper``.
+            A Bayesian fit adds ``ess``, the bulk effective sample size, and ``r_hat``.
+
+        Examples
+        --------
+        >>> list(fit.summary(level=0.9).columns)
+        ['estimate', 'sd', 'lower', 'upper', 'ess', 'r_hat']
+        """
+        check_level(level)
+        return with_cautions(self._summary(level).rename_axis("parameter"), self.warnings)
+
+    def ratios(self, per: Mapping[str, float] | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Odds, rate or geometric-mean ratios: exp(coefficient), for every coefficient but the intercept.
+
+        Parameters
+        ----------
+        per : dict, optional
+            The increment for some coefficients, by name; 1 for the rest.
+        level : float
+            The probability of the interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``lower``, ``upper`` and ``per``. The name of its columns says which ratio it is.
+
+        Examples
+        --------
+        >>> odds = model.update(formula="I(y > 0) ~ x", family="bernoulli").fit("mle").ratios(per={"x": 2})
+        >>> odds.columns.name, list(odds.index)
+        ('odds ratio', ['x'])
+        """
+        check_level(level)
+        if self.model._ratio is None:
+            raise ModelError(
+                "Ratios need a logit or log link, or the log of the outcome. Here a coefficient is no log ratio: "
+                "read it from summary()."
+            )
+        if per is not None and not (isinstance(per, Mapping) and all(map(is_number, per.values()))):
+            raise ModelError(
+                f"per must be a dict of numbers by coefficient, such as {{'sbp': 10}}; not {per!r}."
+            )
+        per = per or {}
+        names = [name for name in self._named("coefficient") if name.partition("[")[0] != "Intercept"]
+        # "u" also stands for u[b] and u[c], the coefficients of one covariate for each category.
+        stems = {name: name.rpartition("[")[0] or name for name in names}
+        for key in per:
+            choose("coefficient", key, dict.fromkeys([*names, *stems.values()]))
+        increments = {name: float(per.get(name, per.get(stems[name], 1))) for name in names}
+        table = self._ratios(increments, level).assign(per=list(increments.values()))
+        return with_cautions(table.rename_axis(index="parameter", columns=self.model._ratio), self.warnings)
+
+    def predict(self, data: Any = None, *, level: float = 0.95, **options: Any) -> pd.DataFrame:
+        """The mean outcome in each row, with the uncertainty of that mean.
+
+        Parameters
+        ----------
+        data : DataFrame or path, optional
+            New rows; by default the model's own.
+        level : float
+            The probability of the interval.
+        **options
+            For `ErrorRegression`, ``true=True`` reads error-prone columns as true values. Otherwise they are
+            readings, and the true value is integrated out.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``sd``, ``lower`` and ``upper``, under the index of `data`. A multinomial outcome has a
+            row for each category.
+
+        Examples
+        --------
+        >>> fit.predict({"x": [-1.0, 0.0, 1.0]}, true=True).shape
+        (3, 4)
+        """
+        check_level(level)
+        check_keywords("predict", options, self.model._prediction)
+        with stage("Predicting"):
+            table = self._predict(
+                lambda rule: self.model._prediction(data, self.method, rule, **options), level
+            )
+        return with_cautions(table, self.warnings)
+
+    def plot(self, kind: str | None = None) -> "Figure":
+        """Draw the fit.
+
+        Parameters
+        ----------
+        kind : str, optional
+            "estimates"; "trace" for a Bayesian fit; "extrapolation" for SIMEX. By default, the most useful one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = fit.plot("estimates")
+        """
+        plots = self._plots()
+        kind = next(iter(plots)) if kind is None else kind
+        choose("kind of plot", kind, plots)
+        return plots[kind]()
+
+    @property
+    def log_likelihood(self) -> float:
+        """The maximised log-likelihood, for a method that maximises one.
+
+        Examples
+        --------
+        >>> model.fit("mle").log_likelihood < 0
+        True
+        """
+        raise self._needs("log_likelihood", "a method that maximises a likelihood, such as 'mle'")
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. It compares only fits that score the same observations: "naive" scores no readings.
+
+        Examples
+        --------
+        >>> model.fit("mle").aic < model.update(formula="y ~ 1").fit("mle").aic
+        True
+        """
+        raise self._needs("aic", "a method that maximises a likelihood, such as 'mle'")
+
+    @property
+    def sampler(self) -> str:
+        """The sampler that made a Bayesian fit's draws: "laplace" or "nuts".
+
+        Examples
+        --------
+        >>> fit.sampler
+        'laplace'
+        """
+        raise self._needs("sampler", "a Bayesian fit")
+
+    @property
+    def idata(self) -> xr.DataTree:
+        """A Bayesian fit as ArviZ takes it, with the pointwise log-likelihood and the log prior.
+
+        Examples
+        --------
+        >>> fit.idata.posterior["x"].shape
+        (4, 1000)
+        """
+        raise self._needs("idata", "a Bayesian fit")
+
+    def latent(self, *, draws: int | None = None, seed: int | None = None) -> xr.Dataset:
+        """Draws of the true values, one set for each posterior draw of a Bayesian fit.
+
+        Parameters
+        ----------
+        draws : int, optional
+            Thin each chain to this many draws, to save memory.
+        seed : int, optional
+            By default, the fit's.
+
+        Returns
+        -------
+        xarray.Dataset
+            A variable for each true value, with dims (chain, draw, unit), labelled by the data's index or ids.
+
+        Examples
+        --------
+        >>> fit.latent(draws=100)["x"].mean(["chain", "draw"]).shape
+        (200,)
+        """
+        raise self._needs("latent()", "a Bayesian fit")
+
+    def diagnostics(self) -> Verdict:
+        """The health of a Bayesian fit's sampler and integration.
+
+        Returns
+        -------
+        Verdict
+            With ``ok``, ``table``, ``message`` and ``plot()``.
+
+        Examples
+        --------
+        >>> fit.diagnostics().ok
+        True
+        """
+        raise self._needs("diagnostics()", "a Bayesian fit")
+
+    def _page(self) -> Page:
+        table = self._summary(0.95)
+        main = self._named("coefficient", "outcome")
+        sections: list[tuple[str, Any]] = [("Outcome model, with 95% intervals", table.loc[main])]
+        if len(main) < len(table):
+            sections.append(("Measurement and true values", table.drop(main)))
+        sections.append((f"Method: {self.method}", self._notes()))
+        return Page(self.model._title(), self.warnings, sections)

@@ -1,0 +1,160 @@
+"""Fits that are an estimate and its covariance: maximum likelihood and the reference estimators."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from bayesme.core.exceptions import BayesmeWarning, ConvergenceWarning, IdentificationWarning, choose, listing
+from bayesme.core.fit import COLUMNS, Fit, Prediction, integration_cautions
+from bayesme.inference.arrays import Array
+from bayesme.inference.blocks import PerUnit
+from bayesme.inference.maximum import Maximum, maximise
+
+if TYPE_CHECKING:
+    from bayesme.core.model import Model
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Some of a model's parameters. A variance of NaN means that there is no standard error to be had."""
+
+    names: Sequence[str]
+    values: Array
+    covariance: Array
+    degrees_of_freedom: float = np.inf
+    log_likelihood: float | None = None
+    level: int = 0
+    """Of the integration rule."""
+
+
+def wald(estimate: Array, sd: Array, critical: float, lower: Any, upper: Any) -> Array:
+    """COLUMNS. The interval is symmetric on the log or logit scale of a bounded quantity, so it stays in range."""
+    steps = np.multiply.outer([-critical, critical], sd)
+    with np.errstate(all="ignore"):
+        above, share = estimate - lower, (estimate - lower) / (upper - lower)
+        logit = special.logit(share) + steps / (above * (1 - share))
+        ends = np.where(
+            np.isfinite(lower) & (above > 0) & (estimate < upper),
+            np.where(
+                np.isfinite(upper),
+                lower + (upper - lower) * special.expit(logit),
+                lower + above * np.exp(steps / above),
+            ),
+            np.clip(estimate + steps, lower, upper),
+        )
+    return np.array([estimate, sd, *ends])
+
+
+class FrequentistFit(Fit):
+    """A point estimate with Wald intervals."""
+
+    def __init__(
+        self,
+        model: "Model",
+        method: str,
+        seed: int,
+        estimates: Estimates,
+        notes: Sequence[str],
+        cautions: Sequence[BayesmeWarning] = (),
+    ) -> None:
+        super().__init__(model, method, seed, cautions)
+        self._estimates, self._sentences = estimates, list(notes)
+
+    def _critical(self, level: float) -> float:
+        return float(stats.t.ppf((1 + level) / 2, self._estimates.degrees_of_freedom))
+
+    def _summary(self, level: float) -> pd.DataFrame:
+        found = self._estimates
+        parameters = [self.model._space[name] for name in found.names]
+        lower, upper = np.array([(parameter.lower, parameter.upper) for parameter in parameters]).T
+        table = wald(found.values, np.sqrt(np.diag(found.covariance)), self._critical(level), lower, upper)
+        return pd.DataFrame(table.T, list(found.names), COLUMNS).loc[
+            [p.role != "internal" for p in parameters]
+        ]
+
+    def _ratios(self, increments: Mapping[str, float], level: float) -> pd.DataFrame:
+        scaled = self._summary(level).loc[list(increments), COLUMNS].mul(list(increments.values()), axis=0)
+        ends = scaled[["lower", "upper"]]
+        with np.errstate(over="ignore"):
+            return np.exp(scaled[["estimate"]].assign(lower=ends.min(axis=1), upper=ends.max(axis=1)))
+
+    def _predict(self, build: Callable[[int], Prediction], level: float) -> pd.DataFrame:
+        """By the delta method."""
+        found, space = self._estimates, self.model._space
+        values, rule = self.model._unestimated(self.method)
+        positions = np.array(space.positions(found.names))
+        values = values.copy()
+        values[positions] = np.where(np.isnan(found.values), values[positions], found.values)
+        prediction = build(max(rule, found.level))
+        sd = np.sqrt(np.diag(found.covariance))
+        varied = np.flatnonzero(sd > 0)
+        steps = np.zeros((len(varied), len(values)))
+        steps[np.arange(len(varied)), positions[varied]] = 1e-4 * sd[varied]
+        means = PerUnit(space.names, prediction.blocks)(np.vstack([values, values + steps, values - steps]))
+        slopes = (means[1 : len(varied) + 1] - means[len(varied) + 1 :]) / 2e-4
+        correlation = found.covariance[np.ix_(varied, varied)] / np.outer(sd[varied], sd[varied])
+        variance = (np.tensordot(correlation, slopes, 1) * slopes).sum(axis=0)
+        lacking = any(
+            np.isnan(x) and space[name].role == "coefficient" for name, x in zip(found.names, sd, strict=True)
+        )
+        spread = np.sqrt(np.where((variance < 0) | lacking, np.nan, variance))
+        return prediction.frame(wald(means[0], spread, self._critical(level), *prediction.bounds))
+
+    def _notes(self) -> list[str]:
+        if self._estimates.log_likelihood is None:
+            return self._sentences
+        return [*self._sentences, f"Log-likelihood {self.log_likelihood:,.2f}, AIC {self.aic:,.2f}."]
+
+    @property
+    def log_likelihood(self) -> float:
+        value = self._estimates.log_likelihood
+        return super().log_likelihood if value is None else float(value)
+
+    @property
+    def aic(self) -> float:
+        value = self._estimates.log_likelihood
+        return super().aic if value is None else 2 * len(self._estimates.names) - 2 * float(value)
+
+
+def maximum_cautions(maximum: Maximum) -> list[BayesmeWarning]:
+    cautions = integration_cautions(maximum.integration)
+    if maximum.at_bound:
+        cautions.append(
+            IdentificationWarning(
+                f"The likelihood is highest with {listing(maximum.at_bound)} at the end of its range. It has no "
+                "standard error there, and the others take it as known, so they may be too small. "
+                "The Bayesian fit has no such trouble."
+            )
+        )
+    if not maximum.converged:
+        cautions.append(
+            ConvergenceWarning(
+                "No clear maximum of the likelihood was found: it is flat, or still rising, in some direction. "
+                "Do not use these estimates. Simplify the model, or use the Bayesian fit."
+            )
+        )
+    return cautions
+
+
+def fit_mle(model: "Model", seed: int, *, se: str = "hessian") -> Fit:
+    choose("kind of standard error", se, ("hessian", "sandwich"))
+    maximum = maximise(model._likelihood)
+    names = [parameter.name for parameter in model._space.free]
+    positions = model._space.positions(names)
+    covariance = maximum.covariance(se)[np.ix_(positions, positions)]
+    for i in map(names.index, maximum.at_bound):
+        covariance[i, i] = np.nan
+    estimates = Estimates(
+        names,
+        maximum.values[positions],
+        covariance,
+        log_likelihood=maximum.log_likelihood,
+        level=maximum.level,
+    )
+    source = {"hessian": "the Hessian", "sandwich": "the sandwich"}[se]
+    notes = [f"Maximum likelihood, with no priors; standard errors from {source}."]
+    return FrequentistFit(model, "mle", seed, estimates, notes, maximum_cautions(maximum))

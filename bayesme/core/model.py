@@ -1,0 +1,275 @@
+"""What every design's model can do."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from bayesme.core.bayesian import fit_bayes
+from bayesme.core.display import Page, Printable
+from bayesme.core.exceptions import (
+    BayesmeWarning,
+    DataWarning,
+    ModelError,
+    check_keywords,
+    choose,
+    choose_seed,
+    listing,
+    warn,
+    whole_number,
+)
+from bayesme.core.fit import Fit, Prediction
+from bayesme.core.frequentist import fit_mle
+from bayesme.core.priors import prior_table
+from bayesme.inference import export
+from bayesme.inference.arrays import Array
+from bayesme.inference.blocks import Block
+from bayesme.inference.density import NumericalError
+from bayesme.inference.parameters import ParameterSpace
+from bayesme.inference.progress import stage
+from bayesme.inference.refinement import Likelihood
+
+type Estimator = Callable[..., Fit]
+
+
+@dataclass(frozen=True)
+class Observations:
+    """What the likelihood scores. Only fits that agree in all of this can be compared."""
+
+    unit: str
+    """What one unit is, such as "row"."""
+    labels: pd.Index
+    observed: Mapping[str, Array]
+    """By name and scale, as "log(y)"; the first is the outcome. The first axis is the units."""
+    given: tuple[str, ...] = ()
+    """Readings that are conditioned on, and not scored."""
+
+
+@contextmanager
+def _explained() -> Any:
+    try:
+        yield
+    except NumericalError as error:
+        raise ModelError(
+            f"The model could not be fitted: {error}. Check that the priors, the fixed values and the error model "
+            "allow these data, and look for a value far from the rest."
+        ) from error
+
+
+class Model(Printable):
+    """Base of the designs, such as `ErrorRegression`. A model checks its input when built, and never changes.
+
+    Examples
+    --------
+    >>> isinstance(model, bm.Model)
+    True
+    >>> model.methods
+    ('bayes', 'mle', 'naive', 'calibration', 'simex')
+    """
+
+    # A design sets these when it is built, and implements the hooks that follow.
+    _arguments: dict[str, Any]
+    _space: ParameterSpace
+    _observations: Observations
+    _finest_level: int
+    _cautions: Sequence[BayesmeWarning] = ()
+    _ratio: str | None = None
+    """What exp(coefficient) is called, where it means something."""
+
+    def _blocks(self, level: int) -> Sequence[Block]:
+        """Each unit's log-likelihood, with its latent values integrated out by the rule of this level."""
+        raise NotImplementedError
+
+    def _latent(self, draws: Array, level: int, seed: int) -> tuple[dict[str, Array], pd.Index]:
+        """True values given each row of `draws`, as arrays of (draws, units), and the units' labels."""
+        raise NotImplementedError
+
+    def _simulate(self, draws: Array, rng: np.random.Generator) -> dict[str, Array]:
+        """New `_observations.observed` for each row of `draws`."""
+        raise NotImplementedError
+
+    def _prediction(self, data: Any, method: str, level: int) -> Prediction:
+        """The mean outcome in each row of `data`. Keyword-only arguments become options of `predict`."""
+        raise NotImplementedError
+
+    def _describe(self) -> list[tuple[str, list[str]]]:
+        """Headed lines on the outcome, the measurement and the true values."""
+        raise NotImplementedError
+
+    def _estimators(self) -> dict[str, Estimator]:
+        """Functions of (model, seed, *, options), by method."""
+        return {"bayes": fit_bayes, "mle": fit_mle}
+
+    def _objection(self, method: str) -> str | None:
+        """Why a method does not apply to this model, if it does not."""
+        names = [parameter.name for parameter in self._space.free if parameter.prior_only]
+        if names and method not in ("bayes", "naive"):
+            return (
+                f"only its prior identifies {listing(names)}, and this method uses no priors. Fix it at a number "
+                "(and try several), or use the Bayesian fit"
+            )
+        return None
+
+    def _cautions_for(self, method: str) -> list[BayesmeWarning]:
+        """What is known before fitting that should make one doubt a fit."""
+        return list(self._cautions)
+
+    def _unestimated(self, method: str) -> tuple[Array, int]:
+        """Values for the parameters that a method needs in order to predict but does not estimate; and a level."""
+        return np.array([parameter.start for parameter in self._space.parameters]), 0
+
+    @property
+    def _likelihood(self) -> Likelihood:
+        return Likelihood(self._space, self._blocks, self._finest_level)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(f"A model cannot be changed. Make a new one with model.update({name}=...).")
+        super().__setattr__(name, value)
+
+    @property
+    def formula(self) -> str:
+        """The formula, as given."""
+        return self._arguments["formula"]
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """The methods that `fit` accepts for this model."""
+        return tuple(method for method in self._estimators() if self._objection(method) is None)
+
+    @property
+    def priors(self) -> pd.DataFrame:
+        """Each parameter's prior, and whether it is the default or yours. The index holds the keys of ``priors=``.
+
+        Examples
+        --------
+        >>> model.priors.loc["x", "source"]
+        'default'
+        """
+        return prior_table(self._space)
+
+    def fit(self, method: str = "bayes", *, seed: int | None = None, **options: Any) -> Fit:
+        """Fit the model.
+
+        Parameters
+        ----------
+        method : str
+            "bayes"; "mle", the same likelihood with no priors; "naive", which ignores the error; or one of the
+            design's reference estimators. `methods` lists those that apply.
+        seed : int, optional
+            Makes the result reproducible. Left out, one is chosen and kept as ``fit.seed``.
+        **options
+            For "bayes": ``sampler`` ("auto", "laplace" or "nuts"), ``chains`` (4) and ``draws`` (1000 a chain).
+            For "mle": ``se`` ("hessian" or "sandwich"). The design's own page lists the rest.
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> model.fit("mle", se="sandwich").method
+        'mle'
+        """
+        estimators = self._estimators()
+        if not (isinstance(method, str) and method in estimators):
+            choose("method", method, self.methods)
+        if (objection := self._objection(method)) is not None:
+            raise ModelError(
+                f"{method!r} does not apply: {objection}. This model's methods are {listing(self.methods)}."
+            )
+        check_keywords(f"fit({method!r})", options, estimators[method])
+        with stage("Preparing"), _explained():
+            fit = estimators[method](self, choose_seed(seed), **options)
+        warn(*(caution for caution in fit.warnings if caution not in self._notices))
+        return fit
+
+    @property
+    def _notices(self) -> list[BayesmeWarning]:
+        """What was said when the model was built and needs no repeating: which data were left out."""
+        return [caution for caution in self._cautions if isinstance(caution, DataWarning)]
+
+    def update(self, **changes: Any) -> Self:
+        """A new model with some of the constructor's arguments replaced, each as a whole.
+
+        Parameters
+        ----------
+        **changes
+            Any of the constructor's arguments.
+
+        Examples
+        --------
+        >>> model.update(priors={"x": bm.Prior("Normal", mu=0, sigma=1)}).priors.loc["x", "source"]
+        'user'
+        """
+        for key in changes:
+            choose("argument", key, self._arguments)
+        return type(self)(**{**self._arguments, **changes})
+
+    def prior_predictive(self, *, draws: int = 500, seed: int | None = None) -> xr.DataTree:
+        """Simulate parameters from the priors, and data from those.
+
+        Parameters
+        ----------
+        draws : int
+            How many data sets.
+        seed : int, optional
+            Makes the result reproducible.
+
+        Returns
+        -------
+        xarray.DataTree
+            With the groups ``prior``, ``prior_predictive`` and ``observed_data``, as ArviZ takes them.
+
+        Examples
+        --------
+        >>> model.prior_predictive(draws=50, seed=1).prior_predictive["y"].shape
+        (1, 50, 200)
+        """
+        rng = np.random.default_rng(choose_seed(seed))
+        try:
+            values = self._space.draw_prior(whole_number("draws", draws, 1), rng)
+        except NotImplementedError as error:
+            raise ModelError(f"{error}, so it cannot be drawn from. Give it a proper prior.") from error
+        with stage("Simulating"), np.errstate(all="ignore"):
+            simulated = {name: array[None] for name, array in self._simulate(values, rng).items()}
+        free = [parameter.name for parameter in self._space.free]
+        groups = {
+            "prior": export.as_dataset(free, values[None][:, :, self._space.positions(free)]),
+            "prior_predictive": export.per_unit_dataset(simulated, self._observations.labels),
+            "observed_data": export.per_unit_dataset(
+                self._observations.observed, self._observations.labels, ()
+            ),
+        }
+        return xr.DataTree.from_dict(groups)
+
+    def to_pymc(self) -> pm.Model:
+        """The model in PyMC, ready for ``pm.sample``.
+
+        Its free variables are the parameters. One observed variable holds each unit's likelihood, with the true
+        values integrated out by a rule that is one step finer than is accurate around the posterior's mode.
+
+        Examples
+        --------
+        >>> sorted(variable.name for variable in model.to_pymc().free_RVs)
+        ['Intercept', 'sigma', 'true_intercept[x]', 'true_sd[x]', 'x']
+        """
+        with stage("Preparing"), _explained():
+            level, *_ = self._likelihood.settle(0, np.random.default_rng(0), priors=True)
+        name, observed = next(iter(self._observations.observed.items()))
+        values = np.nan_to_num(observed.reshape(len(observed), -1)[:, 0])
+        return export.pymc_model(
+            self._space, self._blocks(level + 1), self._observations.labels, name, values
+        )
+
+    def _title(self) -> str:
+        count, unit = len(self._observations.labels), self._observations.unit
+        return f"{type(self).__name__}: {self.formula}, {count:,} {unit}s"
+
+    def _page(self) -> Page:
+        return Page(self._title(), self._cautions, [*self._describe(), ("Priors", self.priors)])

@@ -1,0 +1,165 @@
+"""From a user's table to checked columns."""
+
+import csv
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesme.core.exceptions import DataError, DataWarning, choose, listing, suggestion
+from bayesme.inference.arrays import Array
+
+
+def _refuse_repeats(names: Iterable[Any]) -> None:
+    index = pd.Index(list(names))
+    if index.has_duplicates:
+        raise DataError(
+            f"More than one column is named {listing(index[index.duplicated()].unique())}. Rename them."
+        )
+
+
+def _read_csv(path: Path) -> pd.DataFrame:
+    remedy = (
+        "Save it as comma-separated UTF-8 with one header row, or read it with pandas and pass the frame."
+    )
+    try:
+        with path.open(encoding="utf-8-sig", newline="") as file:
+            header = next(csv.reader(file), [])
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            frame = pd.read_csv(path, index_col=False, low_memory=False, float_precision="round_trip")
+    except OSError as error:
+        raise DataError(f"Cannot open {path}: {error.strerror}. Check the path.") from error
+    except (ValueError, csv.Error, pd.errors.ParserWarning) as error:
+        raise DataError(f"Cannot read {path} as CSV ({str(error).strip()}). {remedy}") from error
+    if len(header) < 2:
+        raise DataError(f"The first line of {path} has no commas between its names. {remedy}")
+    _refuse_repeats(name for name in header if name)
+    return frame
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A private copy of a pandas frame, of anything that converts to one, or of a CSV file."""
+    if isinstance(data, str | os.PathLike):
+        frame = _read_csv(Path(data).expanduser())
+    elif isinstance(data, pd.DataFrame):
+        frame = data.copy()
+    elif hasattr(data, "to_pandas") or isinstance(data, Mapping | list | np.ndarray):
+        try:
+            frame = pd.DataFrame(data.to_pandas() if hasattr(data, "to_pandas") else data).copy()
+        except ImportError:
+            # Polars converts through PyArrow, which it does not install.
+            frame = pd.DataFrame(data.to_dict(as_series=False))
+        except ValueError as error:
+            raise DataError(f"The data do not form a table ({error}). Pass a pandas DataFrame.") from error
+    else:
+        raise DataError(f"data must be a data frame or the path of a CSV file, not a {type(data).__name__}.")
+    if not len(frame):
+        raise DataError("The data have no rows. Check the file, or the filter that made them.")
+    _refuse_repeats(frame.columns)
+    return frame
+
+
+def rows(frame: pd.DataFrame, mask: Any, column: str | None = None) -> str:
+    """The first rows where `mask` holds, by their index labels, with their values in `column`."""
+    chosen = frame.loc[np.asarray(mask, dtype=bool)]
+    text = f"row{'s' * (len(chosen) > 1)} {listing(chosen.index.tolist(), 5)}"
+    return text if column is None else f"{text} ({listing(chosen[column].drop_duplicates().tolist()[:3])})"
+
+
+def require(frame: pd.DataFrame, names: Iterable[str], role: str) -> None:
+    """Refuse a name that is no column; `role` says who asked for it."""
+    for name in names:
+        if name not in frame.columns:
+            raise DataError(
+                f"{role} uses {name!r}, which is not a column.{suggestion(name, frame.columns)} "
+                f"The columns are {listing(frame.columns)}."
+            )
+
+
+def is_text(column: pd.Series) -> bool:
+    """Whether a column holds labels, and not numbers or truth values."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    kind = pd.api.types.infer_dtype(column, skipna=True)
+    return kind not in ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
+
+
+def _refuse_dates(frame: pd.DataFrame, name: str) -> None:
+    if pd.api.types.infer_dtype(frame[name]).startswith(("date", "time", "period", "complex")):
+        raise DataError(
+            f"Column {name!r} holds {frame[name].dtype} values. Turn them into plain numbers first."
+        )
+
+
+def numbers(frame: pd.DataFrame, name: str) -> Array:
+    """A numeric column as floats, with NaN where it is empty."""
+    _refuse_dates(frame, name)
+    column = frame[name]
+    if is_text(column):
+        column = pd.to_numeric(column.astype(object), errors="coerce")
+        if (text := column.isna() & frame[name].notna()).any():
+            raise DataError(
+                f"Column {name!r} should hold numbers, but has text in {rows(frame, text, name)}. "
+                "Correct those cells, or empty them if the value is missing."
+            )
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    if np.isinf(values).any():
+        raise DataError(
+            f"Column {name!r} is infinite in {rows(frame, np.isinf(values))}. "
+            "Correct those cells (was it the log of zero?), or empty them if the value is missing."
+        )
+    return values
+
+
+def covariate(frame: pd.DataFrame, name: str, *, categorical: bool) -> Any:
+    """A column ready for a formula: floats, or categories. `categorical` says that the user wrote C(name)."""
+    column = frame[name]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories().array
+    if not is_text(column):
+        values = numbers(frame, name)
+        return column.to_numpy() if categorical else values
+    if not categorical:
+        _refuse_dates(frame, name)
+        # One stray word must not turn a measurement into hundreds of categories.
+        words = column.astype(str)
+        if (
+            pd.to_numeric(words.str.replace(r"[,\s%$<>]", "", regex=True), errors="coerce").notna().mean()
+            > 0.5
+        ):
+            text = pd.to_numeric(words, errors="coerce").isna() & column.notna()
+            found = f"has text in {rows(frame, text, name)}" if text.any() else "stores them as text"
+            raise DataError(
+                f"Column {name!r} looks like numbers, but {found}. Correct it, as with pandas.to_numeric; "
+                f"or write C({name}) in the formula if its values are categories."
+            )
+    return pd.Categorical(column.astype(str).where(column.notna()))
+
+
+def complete(
+    frame: pd.DataFrame, gaps: Mapping[str, Any], missing: str | None
+) -> tuple[pd.DataFrame, list[DataWarning]]:
+    """Apply `missing=` to the rows marked in `gaps`, by column. With None, the caller has no such option."""
+    if missing is not None:
+        choose("value of missing", missing, ("raise", "drop"))
+    gaps = {name: np.asarray(mask) for name, mask in gaps.items() if np.any(mask)}
+    if not gaps:
+        return frame, []
+    where = "; ".join(f"{name!r} is empty in {rows(frame, mask)}" for name, mask in gaps.items())
+    if missing != "drop":
+        remedy = "leave those rows out" if missing is None else "pass missing='drop' to leave those rows out"
+        raise DataError(f"Column {where}. Fill in the values, or {remedy}.")
+    dropped = np.any(list(gaps.values()), axis=0)
+    if dropped.all():
+        raise DataError(f"No rows are left after dropping the incomplete ones: {where}. Check those columns.")
+    return frame.loc[~dropped], [DataWarning(f"Dropped {dropped.sum():,} of {len(frame):,} rows: {where}.")]
+
+
+def is_whole(values: Array) -> Array:
+    """Where values are whole numbers, or missing."""
+    return ~(np.abs(values - np.round(values)) > 1e-9)

@@ -1,0 +1,44 @@
+"""The one shape in which every diagnostic answers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from bayesme.core.display import Page, Printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False)
+class Verdict(Printable):
+    """The result of a diagnostic.
+
+    Attributes
+    ----------
+    ok : bool
+        Whether every check passed.
+    table : pandas.DataFrame
+        The figures behind the verdict.
+    message : str
+        What they mean, and what to do.
+    """
+
+    ok: bool
+    table: pd.DataFrame
+    message: str
+    _title: str
+    _draw: Callable[[], "Figure"]
+
+    def plot(self) -> "Figure":
+        """Draw the diagnostic."""
+        return self._draw()
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def _page(self) -> Page:
+        title = f"{self._title}: {'passed' if self.ok else 'FAILED'}"
+        return Page(title, (), [("Verdict", [self.message]), ("Checks", self.table.round(4))])

@@ -1,0 +1,185 @@
+"""Per-unit expressions with their data, evaluated over many parameter draws at once."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.replace import vectorize_graph
+from threadpoolctl import ThreadpoolController
+
+from bayesme.inference.arrays import Array, Tensor
+from bayesme.inference.graphs import NumpyFunction
+from bayesme.inference.progress import Stage
+
+# Numbers in one working array: enough to drown Python's overhead, few enough to stay in cache.
+CHUNK = 2**17
+
+
+class Values:
+    """One draw of the parameters, by name."""
+
+    def __init__(self, names: Sequence[str], vector: Tensor) -> None:
+        self._position = {name: i for i, name in enumerate(names)}
+        self.all = vector
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._position
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self.all[self._position[name]]
+
+    def vector(self, names: Sequence[str]) -> Tensor:
+        """Several parameters that were declared one after another."""
+        first = self._position[names[0]]
+        if [self._position[name] for name in names] != list(range(first, first + len(names))):
+            raise ValueError(f"{names} are not consecutive parameters")
+        return self.all[first : first + len(names)]
+
+
+type Expression = Callable[[Values, Mapping[str, Tensor]], Tensor]
+type Signature = tuple[tuple[str, str, int], ...]
+
+
+@dataclass(frozen=True)
+class Block:
+    """Units that share one expression.
+
+    `expression(values, inputs)` gives a tensor whose last axis is the units. Graphs are cached by its hash, so
+    a frozen dataclass that holds structure, and no data, is built once for all models of that structure.
+    """
+
+    expression: Expression
+    units: Array
+    """Where these units stand among the model's."""
+    data: Mapping[str, Array]
+    """Inputs whose first axis is the units."""
+    constants: Mapping[str, Array] = field(default_factory=dict)
+    width: int = 1
+    """About how many numbers the expression holds for each unit, such as its integration nodes."""
+    noise: int = 0
+    """Rows of `inputs["noise"]`: uniform random numbers, fresh for each draw and unit."""
+
+    @property
+    def inputs(self) -> dict[str, Array]:
+        return {name: np.asarray(array) for name, array in {**self.data, **self.constants}.items()}
+
+    @property
+    def signature(self) -> Signature:
+        return tuple((name, array.dtype.name, array.ndim) for name, array in self.inputs.items())
+
+
+@lru_cache(maxsize=256)
+def _function(expression: Expression, names: tuple[str, ...], signature: Signature) -> NumpyFunction:
+    draw, draws = pt.tensor(dtype="float64", shape=(len(names),)), pt.tensor(shape=(None, len(names)))
+    noise, noises = pt.dmatrix(), pt.dtensor3()
+    inputs = {name: pt.tensor(dtype=dtype, shape=(None,) * ndim) for name, dtype, ndim in signature}
+    one = expression(Values(names, draw), {**inputs, "noise": noise})
+    many = vectorize_graph(one, {draw: draws, noise: noises})
+    return NumpyFunction([draws, noises, *inputs.values()], [pt.atleast_Nd(many, n=one.ndim + 1)])
+
+
+def cores() -> int:
+    """How many threads to use: this process's processors, or fewer if OMP_NUM_THREADS says so."""
+    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(available, int(limit) if limit.isdigit() else 8))
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def in_threads[Task, Result](work: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[Result]:
+    """Map in order on all cores. Few tasks are queued at a time, which bounds memory and lets Ctrl-C through."""
+    workers = cores()
+    if workers == 1 or len(tasks) == 1:
+        yield from map(work, tasks)
+        return
+    with _blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(workers) as pool:
+        running = [pool.submit(work, task) for task in tasks[: 2 * workers]]
+        for task in tasks[2 * workers :]:
+            running.append(pool.submit(work, task))
+            yield running.pop(0).result()
+        for future in running:
+            yield future.result()
+
+
+class PerUnit:
+    """The value of each unit's expression, for rows of parameter values in the order of `names`."""
+
+    def __init__(self, names: Sequence[str], blocks: Sequence[Block]) -> None:
+        self.names = tuple(names)
+        self.blocks = list(blocks)
+        self.size = sum(len(block.units) for block in blocks)
+        self._functions = [_function(block.expression, self.names, block.signature) for block in blocks]
+
+    def _tasks(self, count: int) -> list[tuple[int, slice, slice]]:
+        tasks = []
+        for i, block in enumerate(self.blocks):
+            cells, size = max(1, CHUNK // block.width), len(block.units)
+            # Several draws together, so that what depends on the data alone is shared among them.
+            draws = max(1, min(count, max(min(16, cells // 64), cells // size)))
+            units = max(1, cells // draws)
+            tasks += [
+                (i, slice(first, first + draws), slice(start, start + units))
+                for start in range(0, size, units)
+                for first in range(0, count, draws)
+            ]
+        return tasks
+
+    def pieces(
+        self, draws: Array, *, seed: int = 0, progress: Stage | None = None
+    ) -> Iterator[tuple[slice, Array, Array]]:
+        """Yield (which draws, which units, values), each small. The cuts do not depend on the cores."""
+
+        def work(task: tuple[int, slice, slice]) -> tuple[slice, Array, Array]:
+            i, rows, part = task
+            block, chunk = self.blocks[i], draws[rows]
+            units = block.units[part]
+            shape = (len(chunk), block.noise, len(units))
+            noise: Any = np.empty(shape)
+            if block.noise:
+                noise = np.random.default_rng([seed, i, rows.start, part.start]).uniform(1e-16, 1, shape)
+            inputs = (array[part] if name in block.data else array for name, array in block.inputs.items())
+            (result,) = self._functions[i](chunk, noise, *inputs)
+            return rows, units, np.broadcast_to(result, (len(chunk), *result.shape[1:-1], len(units)))
+
+        for rows, units, values in in_threads(work, self._tasks(len(draws))):
+            if progress is not None:
+                progress.done += len(values) * len(units) / self.size
+            yield rows, units, values
+
+    def __call__(self, draws: Array, *, seed: int = 0, progress: Stage | None = None) -> Array:
+        """An array of (draws, ..., units)."""
+        result = None
+        for rows, units, values in self.pieces(draws, seed=seed, progress=progress):
+            if result is None:
+                result = np.empty((len(draws), *values.shape[1:-1], self.size))
+            result[rows][..., units] = values
+        assert result is not None
+        return result
+
+    def by_units(
+        self, draws: Array, *, seed: int = 0, progress: Stage | None = None
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield (which units, their values at every draw), a few units at a time."""
+        gathered = []
+        for rows, units, values in self.pieces(draws, seed=seed, progress=progress):
+            gathered.append(values)
+            if rows.stop >= len(draws):
+                yield units, np.concatenate(gathered)
+                gathered = []
+
+    def total(self, draws: Array, *, progress: Stage | None = None) -> Array:
+        """The sum over units, without ever holding draws by units."""
+        result = np.zeros(len(draws))
+        with np.errstate(all="ignore"):
+            for rows, _, values in self.pieces(draws, progress=progress):
+                result[rows] += values.sum(axis=-1)
+        return result

@@ -1,0 +1,92 @@
+"""What a sampler returns, and whether it can be trusted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from arviz_stats.base import array_stats
+
+from bayesme.inference.arrays import Array
+
+PARETO_K_LIMIT = 0.7
+
+
+@dataclass(frozen=True)
+class Check:
+    """One figure of a fit's health, beside its limit."""
+
+    name: str
+    value: float
+    limit: float
+    is_minimum: bool = False
+
+    @property
+    def ok(self) -> bool:
+        return bool(self.value >= self.limit if self.is_minimum else self.value <= self.limit)
+
+    def __str__(self) -> str:
+        return f"{self.name} is {self.value:.4g}, {'below' if self.is_minimum else 'above'} {self.limit:.4g}"
+
+
+def bulk_ess(chains: Array) -> Array:
+    """For an array of (chain, draw, quantity)."""
+    with np.errstate(all="ignore"):
+        return np.asarray(array_stats.ess(chains, chain_axis=0, draw_axis=1, method="bulk"))
+
+
+def r_hat(chains: Array) -> Array:
+    """For an array of (chain, draw, quantity)."""
+    with np.errstate(all="ignore"):
+        return np.asarray(array_stats.rhat(chains, chain_axis=0, draw_axis=1))
+
+
+def pareto_k(log_weights: Array) -> float:
+    """The tail shape of importance weights."""
+    finite = log_weights[np.isfinite(log_weights)]
+    if len(finite) < 100:
+        return np.inf
+    with np.errstate(all="ignore"):
+        # ArviZ takes a log-likelihood, whose inverse is the weight.
+        return float(array_stats.psislw(-finite)[1])
+
+
+@dataclass(frozen=True)
+class Chains:
+    """Draws of all parameters, as (chain, draw, parameter)."""
+
+    sampler: str
+    values: Array
+    watched: list[int]
+    """The parameters that must converge."""
+    own_checks: tuple[Check, ...] = ()
+    stats: Mapping[str, Array] = field(default_factory=dict)
+
+    @cached_property
+    def mixing(self) -> tuple[Check, ...]:
+        """The checks that a longer run can mend. For 4,000 draws: bulk ESS 1,000, tail ESS 400, R-hat 1.01."""
+        watched = self.values[:, :, self.watched]
+        total = watched.shape[0] * watched.shape[1]
+        with np.errstate(all="ignore"):
+            tail = array_stats.ess(watched, chain_axis=0, draw_axis=1, method="tail", prob=(0.05, 0.95))
+        return (
+            Check("bulk ESS", float(bulk_ess(watched).min()), total / 4, is_minimum=True),
+            Check("tail ESS", float(np.min(tail)), total / 10, is_minimum=True),
+            Check("R-hat", float(r_hat(watched).max()), 1 + max(0.01, 40 / total)),
+        )
+
+    @property
+    def checks(self) -> tuple[Check, ...]:
+        return self.mixing + self.own_checks
+
+    @property
+    def failures(self) -> list[Check]:
+        return [check for check in self.checks if not check.ok]
+
+    @property
+    def flat(self) -> Array:
+        return self.values.reshape(-1, self.values.shape[-1])
+
+    def subset(self, count: int) -> Array:
+        """Up to `count` evenly spaced draws."""
+        return self.flat[np.linspace(0, len(self.flat) - 1, min(count, len(self.flat))).astype(int)]

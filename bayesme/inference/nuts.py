@@ -1,0 +1,126 @@
+"""NUTS by nutpie, compiled once for each structure of model."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayesme.inference.arrays import Array, Tensor
+from bayesme.inference.blocks import Values, cores
+from bayesme.inference.convergence import Chains, Check
+from bayesme.inference.density import NumericalError
+from bayesme.inference.parameters import constrain
+from bayesme.inference.progress import stage
+from bayesme.inference.straighten import Straightened, unbend
+
+_WARM_UP = 500
+_MOST_THINNING = 6
+_STATS = ("diverging", "energy", "n_steps", "step_size", "depth")
+_compiled: dict[Any, Any] = {}
+
+
+def _parts(target: Straightened) -> list[Mapping[str, Array]]:
+    """Every number in the log posterior: the frame, the chart, then the inputs of the prior and of each block."""
+    space = target.density.space
+    blocks = [space.prior_block, *target.density.log_likelihood.blocks]
+    return [target.frame, space.chart, *(block.inputs for block in blocks)]
+
+
+def _compile(target: Straightened) -> Any:
+    import nutpie
+
+    space = target.density.space
+    blocks = [space.prior_block, *target.density.log_likelihood.blocks]
+    key = (space.names, space.size, *((block.expression, block.signature) for block in blocks))
+    if key in _compiled:
+        return _compiled[key]
+    with pm.Model() as model:
+        held: list[dict[str, Tensor]] = [
+            {name: pm.Data(f"{i}_{j}", array) for j, (name, array) in enumerate(part.items())}
+            for i, part in enumerate(_parts(target))
+        ]
+        frame, chart, *inputs = held
+        position, bending = unbend(pm.Flat("point", shape=space.size)[None, :], frame, pt)
+        vector, log_jacobian = constrain(position[0], chart, pt)
+        values = Values(space.names, vector)
+        terms = [block.expression(values, given).sum() for block, given in zip(blocks, inputs, strict=True)]
+        pm.Potential("log_posterior", sum(terms) + log_jacobian + bending[0])
+    with stage("Compiling for NUTS, once for this kind of model"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="numba|pytensor")
+        compiled = nutpie.compile_pymc_model(model, var_names=["point"])
+    if len(_compiled) >= 16:
+        del _compiled[next(iter(_compiled))]
+    return _compiled.setdefault(key, compiled)
+
+
+def _run(target: Straightened, chains: int, draws: int, accept: float, rng: np.random.Generator) -> Any:
+    import nutpie
+
+    compiled = _compile(target)
+    data = {
+        f"{i}_{j}": array for i, part in enumerate(_parts(target)) for j, array in enumerate(part.values())
+    }
+    with stage("Sampling by NUTS", chains * (draws + _WARM_UP)) as progress:
+
+        def report(states: Sequence[Any]) -> None:
+            progress.done = sum(state.finished_draws for state in states)
+
+        running = nutpie.sample(
+            compiled.with_data(
+                **{name: array for name, array in data.items() if name in compiled.shared_data}
+            ),
+            chains=chains,
+            draws=draws,
+            tune=_WARM_UP,
+            cores=cores(),
+            seed=int(rng.integers(2**62)),
+            adaptation="low_rank",
+            target_accept=accept,
+            save_warmup=False,
+            progress_bar=False,
+            progress_callback=report,
+            blocking=False,
+        )
+        try:
+            return running.wait()
+        except RuntimeError as error:
+            raise NumericalError(f"NUTS stopped ({str(error).splitlines()[0]})") from error
+        except BaseException:
+            # nutpie's own blocking call would answer Ctrl-C with a short trace, as though it had finished.
+            with suppress(Exception):
+                running.cancel()
+            raise
+
+
+def sample(
+    targets: Sequence[Straightened], watched: list[int], chains: int, draws: int, rng: np.random.Generator
+) -> Chains:
+    """Share the chains among `targets`, one for each mode, so that R-hat shows if they never meet."""
+    shares = [len(share) for share in np.array_split(np.arange(chains), len(targets))]
+    thinning, accept = 1, 0.85
+    for _ in range(3):
+        values, stats = [], []
+        for target, share in zip(targets, shares, strict=True):
+            if share:
+                trace = _run(target, share, draws * thinning, accept, rng)
+                points = trace.posterior["point"].values[:, ::thinning].reshape(share * draws, -1)
+                values.append(target.values(points).reshape(share, draws, -1))
+                stats.append(trace.sample_stats)
+        joined = {name: np.vstack([part[name].values for part in stats]) for name in _STATS}
+        divergent = Check("share of divergent transitions", float(joined["diverging"].mean()), 0.001)
+        kept = {name: array[:, ::thinning] for name, array in joined.items()}
+        result = Chains("nuts", np.vstack(values), watched, (divergent,), kept)
+
+        bulk = result.mixing[0]
+        shortfall = bulk.limit / max(bulk.value, 1)
+        if not result.failures or thinning * shortfall > 8 * _MOST_THINNING:
+            break
+        if not divergent.ok:
+            accept = 1 - (1 - accept) / 4
+        if not all(check.ok for check in result.mixing):
+            thinning = int(min(_MOST_THINNING, np.ceil(thinning * max(1.5, 1.3 * shortfall))))
+    return result

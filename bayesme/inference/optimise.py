@@ -1,0 +1,155 @@
+"""Find modes and measure their curvature.
+
+Derivatives are differences, taken in one batch along axes scaled to the density's own width. That costs little
+beside the sampling that follows, and needs no gradient graph, whose building would take longer than the search.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from bayesme.inference.arrays import Array
+from bayesme.inference.density import LogDensity, NumericalError
+
+type Function = Callable[[Array], Array]
+
+EXTRA_STARTS = 3
+RIVAL_MASS = 0.005
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A peak of a density. Near it, position + basis @ standard normal approximates the density."""
+
+    position: Array
+    height: float
+    basis: Array
+    converged: bool
+
+    @property
+    def log_mass(self) -> float:
+        return self.height + float(np.linalg.slogdet(self.basis)[1])
+
+    def distance(self, position: Array) -> float:
+        """In standard deviations."""
+        return float(np.linalg.norm(np.linalg.solve(self.basis, position - self.position)))
+
+
+def _whiten(basis: Array, curvature: Array, least: float = 1e-4) -> Array:
+    values, vectors = np.linalg.eigh(curvature)
+    return basis @ vectors / np.sqrt(np.maximum(np.abs(values), least))
+
+
+def ascend(
+    function: Function, position: Array, basis: Array, *, steps: int, tolerance: float
+) -> tuple[Array, float, Array, bool]:
+    """BFGS within the span of `basis`. Returns the position, its height, a better basis, and whether it is flat."""
+    size, step = basis.shape[1], 1e-4
+
+    def objective(offset: Array) -> tuple[float, Array]:
+        here = position + basis @ offset
+        heights = function(np.vstack([here, here + step * basis.T]))
+        if not np.isfinite(heights).all():
+            return 1e30, np.zeros(size)
+        return -heights[0], (heights[0] - heights[1:]) / step
+
+    with np.errstate(all="ignore"):
+        found = minimize(
+            objective, np.zeros(size), jac=True, method="BFGS", options={"maxiter": steps, "gtol": tolerance}
+        )
+    position = position + basis @ found.x
+    if np.isfinite(found.hess_inv).all():
+        values, vectors = np.linalg.eigh(found.hess_inv)
+        basis = basis @ vectors * np.sqrt(values.clip(1e-4, 25))
+    height = -found.fun if found.fun < 1e30 else -np.inf
+    return position, height, basis, bool(np.abs(found.jac).max() <= tolerance)
+
+
+def _derivatives(function: Function, position: Array, basis: Array) -> tuple[float, Array, Array]:
+    """Height, gradient and minus the Hessian along `basis`."""
+    size, step = basis.shape[1], 0.02
+    rows, columns = np.triu_indices(size, 1)
+    axes = step * basis.T
+    offsets = np.vstack([axes, axes / 10, axes[rows] + axes[columns]])
+    heights = function(np.vstack([position, position + offsets, position - offsets]))
+    with np.errstate(all="ignore"):
+        ahead, behind = (heights[1:] - heights[0]).reshape(2, -1)
+        bend = -(ahead + behind) / step**2
+        curvature = np.diag(bend[:size])
+        curvature[rows, columns] = curvature[columns, rows] = (
+            bend[2 * size :] - bend[rows] - bend[columns]
+        ) / 2
+        return heights[0], (ahead - behind)[size : 2 * size] / (step / 5), curvature
+
+
+def _polish(function: Function, position: Array, basis: Array, tolerance: float) -> Mode:
+    """Newton steps, which end with the curvature measured at the peak."""
+    for _ in range(8):
+        height, gradient, curvature = _derivatives(function, position, basis)
+        if not np.isfinite(curvature).all():
+            break
+        widths = np.linalg.eigvalsh(curvature)
+        rotation = _whiten(np.eye(len(gradient)), curvature, least=1e-2)
+        basis, newton = basis @ rotation, rotation.T @ gradient
+        lengths = np.array([1, 0.5, 0.2, 0.05, 0])
+        trials = position + np.outer(lengths, basis @ newton)
+        heights = function(trials)
+        position, height = trials[heights.argmax()], heights.max()
+        if np.linalg.norm(newton) < tolerance and widths.min() > 0.05:
+            return Mode(position, height, basis, True)
+        # Wider than any data could leave it: the density is flat here, and more steps will not mend that.
+        if np.abs(basis).max() > 1e3:
+            break
+    return Mode(position, height, basis, False)
+
+
+def climb(
+    density: LogDensity, position: Array, *, tolerance: float, known: Mode | None = None
+) -> Mode | None:
+    """The mode above `position`; None if that is `known`, or if the density is zero there."""
+    basis = np.eye(density.size) / np.sqrt(density.log_likelihood.size)
+    height = float(density(position[None])[0])
+    if not np.isfinite(height):
+        return None
+    for attempt in range(20):
+        # The scores' spread finds the scale from afar; nearer, BFGS's own memory is the better guide.
+        if attempt < 3 or attempt % 3 == 0:
+            basis = _whiten(basis, density.rough_curvature(position, basis), least=1e-8)
+        before = height
+        steps = 6 if attempt < 3 else 15
+        position, height, basis, flat = ascend(density, position, basis, steps=steps, tolerance=0.01)
+        if known is not None and known.distance(position) < 2:
+            return None
+        if flat or not height > before + 1e-4:
+            break
+    if known is not None and not height > known.height - 25:
+        return None
+    mode = _polish(density, position, basis, tolerance)
+    return None if known is not None and known.distance(mode.position) < 1 else mode
+
+
+def first_mode(density: LogDensity, start: Array | None = None, *, tolerance: float = 0.05) -> Mode:
+    """The mode above `start`, or above the design's own starting values."""
+    for position in ([] if start is None else [start]) + [np.zeros(density.size)]:
+        if (mode := climb(density, position, tolerance=tolerance)) is not None:
+            return mode
+    raise NumericalError("the data have zero probability at the starting values")
+
+
+def all_modes(
+    density: LogDensity, first: Mode, rng: np.random.Generator, tolerance: float = 0.05
+) -> list[Mode]:
+    """Search from dispersed starts. Returns the modes that have real mass, highest first."""
+    modes = [first]
+    for _ in range(EXTRA_STARTS):
+        start = rng.uniform(-1, 1, density.size) * min(1, 3 / np.sqrt(density.size))
+        best = max(modes, key=lambda mode: mode.height)
+        found = climb(density, start, tolerance=tolerance, known=best)
+        if found is None or any(mode.distance(found.position) < 1 for mode in modes):
+            continue
+        if found.converged or found.height > best.height + 0.01:
+            modes.append(found)
+    modes.sort(key=lambda mode: -mode.height)
+    return [mode for mode in modes if mode.log_mass >= modes[0].log_mass + np.log(RIVAL_MASS)]

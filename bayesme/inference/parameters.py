@@ -1,0 +1,202 @@
+"""A model's parameters: their priors, and the unconstrained coordinates in which they are searched."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayesme.inference import distributions
+from bayesme.inference.arrays import Array, Tensor
+from bayesme.inference.blocks import Block, PerUnit, Values
+from bayesme.inference.distributions import Distribution
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One number in a model, on the user's scale."""
+
+    name: str
+    prior: Distribution | None
+    """None for a parameter that is fixed at `start`."""
+    start: float
+    scale: float = 1.0
+    """The size of a large change. Bounded parameters move on a log or logit scale instead."""
+    lower: float = -np.inf
+    upper: float = np.inf
+    role: str = "nuisance"
+    """"coefficient", "outcome" (such as sigma), "nuisance", or "internal" (left out of summaries)."""
+    centring: Mapping[str, float] = field(default_factory=dict)
+    """For an intercept, the mean of each slope's column. Its default prior is for the value at those means."""
+    from_user: bool = False
+    prior_only: bool = False
+    """The study design holds no information on it, so maximum likelihood refuses it."""
+
+    @cached_property
+    def support(self) -> tuple[float, float]:
+        """The range that both the model and the prior allow."""
+        if self.prior is None or not self.from_user:
+            return self.lower, self.upper
+        lower, upper = (
+            float(distributions.evaluate(end, self.prior.distribution, self.prior.parameters))
+            for end in ("lower", "upper")
+        )
+        return max(lower, self.lower), min(upper, self.upper)
+
+    def fixed(self, value: float) -> "Parameter":
+        return replace(self, prior=None, start=float(value))
+
+
+@dataclass(frozen=True)
+class _LogPrior:
+    """Log prior of each free parameter; `groups` gives each distribution's name, keywords and parameter count."""
+
+    groups: tuple[tuple[str, tuple[str, ...], int], ...]
+
+    def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
+        arguments = (values.all[None, :] @ inputs["arguments"])[0]
+        terms, first = [], 0
+        for i, (name, keys, count) in enumerate(self.groups):
+            settings = {key: inputs[f"{i}_{key}"] for key in keys}
+            terms.append(distributions.log_density(name, settings, arguments[first : first + count]))
+            first += count
+        return pt.concatenate(terms)
+
+
+def _softplus(x: Tensor, xp: Any) -> Tensor:
+    return np.logaddexp(0, x) if xp is np else xp.softplus(x)
+
+
+def constrain(position: Tensor, chart: Mapping[str, Tensor], xp: Any = np) -> tuple[Tensor, Tensor]:
+    """All parameters' values at `position`, and the log Jacobian up to a constant. `xp` is NumPy or PyTensor."""
+    shifted = position + chart["shift"]
+    # Masked before exp, so that a far unbounded coordinate cannot overflow a branch that it does not use.
+    log_distance = shifted * chart["bounded"] - chart["two_sided"] * _softplus(shifted, xp)
+    moved = chart["bounded"] * xp.exp(log_distance) + (1 - chart["bounded"]) * position
+    log_jacobian = log_distance - chart["two_sided"] * _softplus(shifted, xp)
+    return chart["origin"] + moved @ chart["stretch"], log_jacobian.sum(axis=-1)
+
+
+class ParameterSpace:
+    """All of a model's parameters. Position zero is their start, and a step of one is a large change."""
+
+    def __init__(self, parameters: Sequence[Parameter]) -> None:
+        self.parameters = tuple(parameters)
+        self.names = tuple(parameter.name for parameter in parameters)
+        self.free = tuple(parameter for parameter in parameters if parameter.prior is not None)
+        self.size = len(self.free)
+
+    def __getitem__(self, name: str) -> Parameter:
+        return self.parameters[self.names.index(name)]
+
+    def positions(self, names: Sequence[str]) -> list[int]:
+        return [self.names.index(name) for name in names]
+
+    def fixing(self, values: Mapping[str, float]) -> "ParameterSpace":
+        return ParameterSpace([p.fixed(values[p.name]) if p.name in values else p for p in self.parameters])
+
+    def starting_at(self, values: Array) -> "ParameterSpace":
+        return ParameterSpace(
+            [replace(p, start=float(x)) for p, x in zip(self.parameters, values, strict=True)]
+        )
+
+    def without_priors(self) -> "ParameterSpace":
+        """The same parameters, with the ranges that the model alone allows."""
+        return ParameterSpace([replace(parameter, from_user=False) for parameter in self.parameters])
+
+    def centring(self, parameter: Parameter) -> Array:
+        """Weights that turn all values into this parameter's value at its covariates' means."""
+        weights = {**parameter.centring, parameter.name: 1.0}
+        return np.array([weights.get(name, 0.0) for name in self.names])
+
+    @cached_property
+    def chart(self) -> dict[str, Array]:
+        """The numbers that `constrain` needs."""
+        origin = np.array([parameter.start for parameter in self.parameters])
+        stretch = np.zeros((self.size, len(origin)))
+        shift, bounded, two_sided = np.zeros((3, self.size))
+        for i, parameter in enumerate(self.free):
+            j = self.names.index(parameter.name)
+            lower, upper = parameter.support
+            bounded[i], two_sided[i] = np.isfinite([lower, upper]).any(), np.isfinite([lower, upper]).all()
+            inside = lower < parameter.start < upper
+            if two_sided[i]:
+                origin[j], stretch[i, j] = lower, upper - lower
+                shift[i] = np.log((parameter.start - lower) / (upper - parameter.start)) if inside else 0
+            elif bounded[i]:
+                origin[j], side = (lower, 1) if np.isfinite(lower) else (upper, -1)
+                stretch[i, j] = parameter.start - origin[j] if inside else side * parameter.scale / 4
+            else:
+                stretch[i, j] = parameter.scale
+        # An intercept moves with its slopes, so that the fitted value at the means stays put.
+        starts = np.array([parameter.start for parameter in self.parameters])
+        for parameter, is_bounded in zip(self.free, bounded, strict=True):
+            if parameter.centring and not is_bounded:
+                j, means = self.names.index(parameter.name), self.centring(parameter)
+                means[j] = 0
+                origin[j] -= (origin - starts) @ means
+                stretch[:, j] -= stretch @ means
+        return {
+            "origin": origin,
+            "stretch": stretch,
+            "shift": shift,
+            "bounded": bounded,
+            "two_sided": two_sided,
+        }
+
+    def constrain(self, positions: Array) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            return constrain(positions, self.chart)
+
+    @cached_property
+    def prior_block(self) -> Block:
+        """The log prior as a block whose units are the free parameters. It cannot be cut, so all is constant."""
+        groups: dict[tuple[str, tuple[str, ...]], list[int]] = {}
+        for i, parameter in enumerate(self.free):
+            assert parameter.prior is not None
+            groups.setdefault((parameter.prior.distribution, tuple(parameter.prior.parameters)), []).append(i)
+        order = [i for members in groups.values() for i in members]
+        ordered = [self.free[i] for i in order]
+        weights = [self.centring(replace(p, centring={}) if p.from_user else p) for p in ordered]
+        constants = {"arguments": np.array(weights).T}
+        for g, ((_, keys), members) in enumerate(groups.items()):
+            priors = [prior for i in members if (prior := self.free[i].prior) is not None]
+            constants |= {f"{g}_{key}": np.array([p.parameters[key] for p in priors], float) for key in keys}
+        expression = _LogPrior(tuple((name, keys, len(members)) for (name, keys), members in groups.items()))
+        return Block(expression, np.array(order), {}, constants)
+
+    def log_prior(self, draws: Array) -> Array:
+        """An array of (draws, free parameters)."""
+        return PerUnit(self.names, [self.prior_block])(draws)
+
+    def draw_prior(self, count: int, rng: np.random.Generator) -> Array:
+        """Independent draws of all parameters from their priors."""
+        draws = np.tile([parameter.start for parameter in self.parameters], (count, 1))
+        for parameter in self.free:
+            draws[:, self.names.index(parameter.name)] = draw_within(parameter, count, rng)
+        for parameter in self.free:
+            if parameter.centring and not parameter.from_user:
+                j = self.names.index(parameter.name)
+                draws[:, j] -= draws @ self.centring(parameter) - draws[:, j]
+        return draws
+
+
+def draw_within(parameter: Parameter, count: int, rng: np.random.Generator) -> Array:
+    """Draws from a parameter's prior, cut to its range. NotImplementedError if there are none to be had."""
+    assert parameter.prior is not None
+    for surplus in (2, 50, 2000):
+        try:
+            values = distributions.draw(
+                parameter.prior.distribution, parameter.prior.parameters, (surplus * count,), rng
+            )
+        except NotImplementedError:
+            break
+        values = values[(parameter.lower < values) & (values < parameter.upper)]
+        if len(values) >= count:
+            return values[:count]
+    raise NotImplementedError(
+        f"The prior of {parameter.name}, {parameter.prior}, is improper or has almost no mass between "
+        f"{parameter.lower:g} and {parameter.upper:g}"
+    )

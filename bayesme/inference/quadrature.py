@@ -1,0 +1,146 @@
+"""One-dimensional integration rules, and sums over their nodes.
+
+Nodes lie along new leading axes, with the units last, so that per-unit arrays broadcast against them.
+A rule can be shifted at random. Picking one of its nodes by weight then gives a continuous draw from the
+integrand, as accurate as the rule itself.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
+from scipy.special import roots_hermitenorm, roots_legendre
+
+from bayesme.inference.arrays import Array, Tensor
+
+HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)
+# Stands for a missing bound: an infinite one would give a gradient of NaN.
+FAR = 1e100
+
+held_still = disconnected_grad
+"""Where the nodes lie does not change an integral, so the gradient need not follow them."""
+
+
+def log_normal(value: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
+    """Log density of a normal."""
+    return -0.5 * pt.sqr((value - mean) / sd) - (pt.log(sd) + HALF_LOG_TWO_PI)
+
+
+def log_phi(z: Tensor) -> Tensor:
+    """Log of the standard normal distribution function, accurate far into both tails."""
+    distance = pt.minimum(pt.abs(z), 1e4) / np.sqrt(2)
+    tail = pt.log(pt.erfcx(distance) / 2) - pt.sqr(distance)
+    return pt.switch(z < 0, tail, pt.log1p(-pt.exp(tail)))
+
+
+def log_phi_between(low: Tensor, high: Tensor) -> Tensor:
+    """Log probability that a standard normal lies between two bounds."""
+    upper_tail = low + high > 0
+    near, far = log_phi(pt.switch(upper_tail, -low, high)), log_phi(pt.switch(upper_tail, -high, low))
+    return near + pt.log1mexp(pt.minimum(far - near, -1e-300))
+
+
+def log_sum(terms: Tensor, axes: int | None = None) -> Tensor:
+    """Log of the sum of exp(terms) over the leading `axes`; by default over all but the units."""
+    axis = tuple(range(terms.ndim - 1 if axes is None else axes))
+    if not axis:
+        return terms
+    top = held_still(pt.maximum(terms.max(axis=axis), -1e300))
+    return pt.log(pt.exp(terms - top).sum(axis=axis)) + top
+
+
+def average(log_weights: Tensor, values: Tensor) -> Tensor:
+    """Each unit's weighted mean of `values` over its nodes."""
+    weights = pt.exp(log_weights - log_sum(log_weights))
+    # A node with no weight may hold an infinite value.
+    terms = pt.switch(weights > 0, weights * values, 0)
+    return terms.sum(axis=tuple(range(terms.ndim - 1)))
+
+
+def pick(log_weights: Tensor, values: Sequence[Tensor], uniform: Tensor) -> list[Tensor]:
+    """Each of `values` at one node for each unit, chosen by weight."""
+    flat = (-1, log_weights.shape[-1])
+    cumulative = pt.cumsum(pt.exp(log_weights - log_sum(log_weights)).reshape(flat), axis=0)
+    passed = (cumulative >= uniform * cumulative[-1]).astype("float64")
+    chosen = pt.eq(pt.cumsum(passed, axis=0), 1)
+    return [pt.switch(chosen, pt.second(log_weights, value).reshape(flat), 0).sum(axis=0) for value in values]
+
+
+def leading(vector: Tensor, depth: int) -> Tensor:
+    """`vector` along a new axis, ahead of `depth` node axes and the units."""
+    return vector.dimshuffle(0, *["x"] * (depth + 1))
+
+
+@cache
+def line_rule(count: int, *, shifted: bool = False) -> Array:
+    """Nodes and log weights for the integral over the whole line of something near a standard normal."""
+    if shifted:
+        nodes, spacing = np.linspace(-1, 1, count, retstep=True)
+        reach = 1.3 * np.sqrt(count)
+        return np.array([reach * nodes, np.full(count, np.log(reach * spacing))])
+    nodes, weights = roots_hermitenorm(count)
+    kept = weights > 1e-250
+    return np.array([nodes[kept], np.log(weights[kept]) + nodes[kept] ** 2 / 2])
+
+
+@cache
+def interval_rule(count: int, *, shifted: bool = False, graded: bool = False) -> Array:
+    """Nodes and log weights on (0, 1). A graded rule crowds the ends, where a density may be infinite."""
+    if shifted:
+        return np.array([(np.arange(count) + 0.5) / count, np.full(count, -np.log(count))])
+    nodes, weights = roots_legendre(count)
+    nodes, log_weights = (nodes + 1) / 2, np.log(weights / 2)
+    return np.array(_grade(nodes, log_weights, np) if graded else (nodes, log_weights))
+
+
+def _grade(nodes: Tensor, log_weights: Tensor, xp: Tensor) -> tuple[Tensor, Tensor]:
+    return xp.sin(np.pi / 2 * nodes) ** 2, log_weights + xp.log(np.pi / 2 * xp.sin(np.pi * nodes))
+
+
+class Noise:
+    """Hands out the rows of a block's uniform random numbers, each once."""
+
+    def __init__(self, inputs: Mapping[str, Tensor]) -> None:
+        self._rows, self._used = inputs["noise"], 0
+
+    def uniform(self) -> Tensor:
+        self._used += 1
+        return self._rows[self._used - 1]
+
+    def normal(self) -> Tensor:
+        return -np.sqrt(2) * pt.erfcinv(2 * self.uniform())
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A rule from `line_rule` or `interval_rule` inside a graph; with `noise`, one made to be shifted."""
+
+    table: Tensor
+    depth: int
+    noise: Noise | None = None
+
+    def standard(self) -> tuple[Tensor, Tensor]:
+        nodes, log_weights = leading(self.table[0], self.depth), leading(self.table[1], self.depth)
+        if self.noise is not None:
+            nodes = nodes + (self.noise.uniform() - 0.5) * pt.exp(log_weights)
+        return nodes, log_weights
+
+    def around(self, centre: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+        """A line rule, moved to where the integrand lives."""
+        nodes, log_weights = self.standard()
+        return centre + scale * nodes, log_weights + pt.log(scale)
+
+    def between(self, low: Tensor, high: Tensor, centre: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+        """An interval rule, dense within `scale` of `centre` and ever sparser beyond."""
+        nodes, log_weights = self.standard()
+        if self.noise is not None:
+            nodes, log_weights = _grade(nodes, log_weights, pt)
+        first, last = pt.arcsinh((low - centre) / scale), pt.arcsinh((high - centre) / scale)
+        length = pt.maximum(last - first, 1e-100)
+        grown = pt.exp(first + length * nodes)
+        shrunk = 1 / grown
+        points = centre + scale / 2 * (grown - shrunk)
+        return points, pt.log(grown + shrunk) + log_weights + pt.log(length * scale / 2)

@@ -1,0 +1,1 @@
+"""Regression on covariates that were measured with error."""

@@ -1,0 +1,87 @@
+"""Regression calibration: regress on what each term is expected to be, given the readings."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayesme.core.exceptions import BayesmeWarning, IdentificationWarning
+from bayesme.core.fit import Fit
+from bayesme.core.frequentist import FrequentistFit, maximum_cautions
+from bayesme.inference.arrays import Array
+from bayesme.inference.blocks import PerUnit
+from bayesme.inference.maximum import maximise
+from bayesme.inference.parameters import ParameterSpace
+from bayesme.inference.refinement import Likelihood
+from bayesme.regression.assembly import Assembly
+from bayesme.regression.likelihood import ExpectedFeatures, ReadingsLogLikelihood
+from bayesme.regression.naive import glm_estimates, unconverged
+
+if TYPE_CHECKING:
+    from bayesme.regression.model import ErrorRegression
+
+
+@dataclass(frozen=True)
+class FirstStage:
+    """The measurement and true-value models, fitted to the readings alone. Arrays are as in `Maximum`."""
+
+    values: Array
+    spread: Array
+    scores: Array
+    level: int
+    cautions: list[BayesmeWarning]
+
+
+def first_stage(parts: Assembly, space: ParameterSpace) -> FirstStage:
+    space = space.fixing({p.name: p.start for p in space.parameters if p.role in ("coefficient", "outcome")})
+    if not space.size:
+        values = np.array([parameter.start for parameter in space.parameters])
+        return FirstStage(values, np.empty((len(values), 0)), np.empty((0, len(parts.frame))), 0, [])
+    rows = parts.rows
+    found = maximise(
+        Likelihood(
+            space, partial(rows.blocks, ReadingsLogLikelihood), rows.finest_level(ReadingsLogLikelihood)
+        )
+    )
+    # With no spread beyond a Poisson's, or with one component to a mixture, the calibration is as good as ever.
+    harmful = tuple(name for name in found.at_bound if name.startswith(("true_sd[", "error_")))
+    cautions = maximum_cautions(replace(found, at_bound=()))
+    if harmful:
+        cautions.append(
+            IdentificationWarning(
+                f"The readings put {harmful[0]} at zero, so they cannot be calibrated and these estimates mean "
+                "nothing. Check the size of the error, or use the Bayesian fit."
+            )
+        )
+    return FirstStage(found.values, found.spread, found.scores, found.level, cautions)
+
+
+def fit_calibration(model: "ErrorRegression", seed: int) -> Fit:
+    parts, first = model._parts, model._first_stage
+    expected = PerUnit(model._space.names, parts.rows.blocks(ExpectedFeatures, first.level + 1))
+
+    def design(values: Array) -> Array:
+        return parts.design.from_features(parts.design.inputs, expected(values[None]))
+
+    fitted = parts.glm.fit(design(first.values), influence=True)
+    assert fitted.influence is not None
+    # Each row pulls on the estimate directly, and again through its pull on the calibration.
+    influence, step = fitted.influence[0], 1e-2
+    for direction, scores in zip(first.spread.T, first.scores, strict=True):
+        ahead, behind = (
+            parts.glm.fit(design(first.values + side * direction), fitted.values).values[0]
+            for side in (step, -step)
+        )
+        influence = influence + np.outer((ahead - behind) / (2 * step), scores)
+    estimates = glm_estimates(parts, fitted.values[0], influence @ influence.T)
+    # The residual variation here includes the calibration's own error, so it is not the model's sigma.
+    size = len(estimates.names) - (parts.structure.family.extra is not None)
+    estimates = replace(
+        estimates,
+        names=estimates.names[:size],
+        values=estimates.values[:size],
+        covariance=estimates.covariance[:size, :size],
+    )
+    notes = ["Regression calibration; sandwich standard errors that include the calibration step."]
+    return FrequentistFit(model, "calibration", seed, estimates, notes, first.cautions + unconverged(fitted))

@@ -1,0 +1,164 @@
+"""Compare a variable's readings with what its error model and true-value model allow."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayesme.core import table
+from bayesme.core.error_models import Classical, Undercount
+from bayesme.core.exceptions import (
+    AssumptionWarning,
+    BayesmeWarning,
+    DataError,
+    DataWarning,
+    IdentificationWarning,
+    ModelError,
+    listing,
+)
+from bayesme.inference import distributions
+from bayesme.regression.defaults import Sketch
+from bayesme.regression.mechanisms import Miscount
+from bayesme.regression.readings import Readings
+from bayesme.regression.true_values import TrueValues
+
+
+def check_varies(readings: Readings) -> None:
+    values = readings.mean[readings.is_read]
+    if len(values) < 3:
+        raise DataError(f"{readings.name!r} has a reading in only {len(values)} rows. Check the column.")
+    if np.ptp(values) == 0:
+        raise DataError(
+            f"{readings.name!r} is constant, {values[0]:g} in every row, so it has no effect to estimate. "
+            "Leave it out of the formula and of errors=."
+        )
+
+
+def check_amount(sketch: Sketch) -> None:
+    """Refuse a miscount that could be negative."""
+    mechanism = sketch.readings.mechanism
+    if not isinstance(mechanism, Miscount):
+        return
+    law, name = mechanism.distribution, sketch.readings.name
+    if not distributions.is_valid(law, sketch.settings).all():
+        raise ModelError(
+            f"The parameters of {sketch.readings.error!r} for {name!r} are outside what {law} allows."
+        )
+    if mechanism.discrete:
+        negative = np.isfinite(distributions.evaluate("log_density", law, sketch.settings, -1))
+    else:
+        negative = distributions.evaluate("lower", law, sketch.settings) < 0
+    if negative.any() or law == "HalfFlat":
+        raise ModelError(
+            f"The amount by which {name!r} is miscounted needs a proper distribution that is never negative, which "
+            f"this {law} is not. Use one such as 'Poisson' or 'HalfNormal'; or Classical(sd=, mean=) for error that "
+            "goes both ways."
+        )
+
+
+def check_possible(readings: Readings, law: TrueValues, frame: pd.DataFrame) -> None:
+    """Refuse rows that no true value of this distribution could have produced."""
+    name, mechanism = readings.name, readings.mechanism
+
+    def refuse(wrong: np.ndarray, cause: str, remedy: str) -> None:
+        if wrong.any():
+            raise DataError(
+                f"{name!r} {cause}, in {table.rows(frame, wrong, name if name in frame else None)}. {remedy}"
+            )
+
+    other = "Correct those rows, or choose another distribution in latent=."
+    whole = table.is_whole(readings.mean if mechanism.discrete else readings.known)
+    if law.whole:
+        refuse(~whole, f"is not a whole number, as its {law.label} true values need", other)
+    elif mechanism.discrete and readings.is_censored.any():
+        refuse(
+            ~whole,
+            "is not a whole number, as a discrete undercount with a floor needs",
+            "Use a continuous one.",
+        )
+    highest = readings.mean if getattr(mechanism, "sign", 1) < 0 else readings.known
+    too_low = highest < law.lower if law.whole or not law.on_log_scale else highest <= law.lower
+    refuse(too_low, f"is too low for true values that the model holds above {law.lower:g}", other)
+
+
+def _too_noisy(sketch: Sketch) -> list[BayesmeWarning]:
+    readings = sketch.readings
+    if sketch.noise < sketch.residual_variance or readings.is_censored.any():
+        return []
+    beside = " once the other covariates are allowed for" * (sketch.covariates.shape[1] > 1)
+    return [
+        IdentificationWarning(
+            f"The error SD of {readings.name!r}, {np.sqrt(sketch.noise):.3g}, is larger than the spread of the readings "
+            f"themselves, {np.sqrt(sketch.residual_variance):.3g}{beside}. That leaves the true values nothing to vary "
+            "by, so their effect cannot be estimated. Check the error's units, and that it is an SD and not a variance."
+        )
+    ]
+
+
+def _piled_up(sketch: Sketch) -> list[BayesmeWarning]:
+    readings = sketch.readings
+    if not isinstance(readings.error, Undercount) or readings.error.floor is not None:
+        return []
+    levels, counts = np.unique(readings.mean[readings.is_read], return_counts=True)
+    # Each row at the minimum had about this chance of being read lower still.
+    chance = distributions.evaluate("log_density", readings.error.distribution, sketch.settings, 0)
+    lower = 1 - np.exp(chance).mean() if readings.mechanism.discrete else 1
+    if counts[0] * lower < 6 or counts[0] < 0.7 * counts[1]:
+        return []
+    return [
+        AssumptionWarning(
+            f"{counts[0]:,} readings of {readings.name!r} pile up at their minimum, {levels[0]:g}, and the undercount "
+            f"would have given lower ones. If readings cannot fall below it, pass floor={levels[0]:g} to Undercount: "
+            "ignoring a floor biases the slope."
+        )
+    ]
+
+
+def _uneven(readings: Readings) -> list[BayesmeWarning]:
+    """Whether validated rows show error that depends on the true value."""
+    paired = readings.is_read & ~np.isnan(readings.validated)
+    true, error = (
+        readings.validated[paired],
+        (readings.mean - readings.validated - readings.given.get("mean", 0))[paired],
+    )
+    if paired.sum() < 10 or np.ptp(true) == 0 or np.ptp(error) == 0:
+        return []
+    trend = stats.linregress(true, error)
+    growth = stats.spearmanr(
+        true,
+        np.abs(error - np.median(error))
+        / readings.given.get("sd", np.ones(len(paired)))[paired].clip(1e-300),
+    )
+    found = []
+    if trend.pvalue < 0.002 and abs(trend.slope) > 0.15:
+        found.append(f"its mean changes by {trend.slope:.2g} for each unit of the true value")
+    if growth.pvalue < 0.002 and abs(growth.statistic) > 0.3:
+        found.append(f"its size changes with the true value (rank correlation {growth.statistic:.2f})")
+    message = (
+        f"The validated rows show that the error of {readings.name!r} is not classical: {' and '.join(found)}. "
+        "The correction may be wrong. Try the logs of readings and true values, or Detection for a count."
+    )
+    return [AssumptionWarning(message)] if found else []
+
+
+def _shadowed(readings: Readings, frame: pd.DataFrame) -> list[BayesmeWarning]:
+    """A column that has the true value's name, but is neither a replicate nor their mean."""
+    error, name = readings.error, readings.name
+    if not (isinstance(error, Classical) and error.replicates and name in frame.columns):
+        return []
+    column = pd.to_numeric(frame[name], errors="coerce").to_numpy(dtype=float)
+    if name in (*error.replicates, error.validation) or np.allclose(column, readings.mean, equal_nan=True):
+        return []
+    message = (
+        f"Column {name!r} is not used: the readings of {name!r} are {listing(error.replicates)}. "
+        "If it is one more reading, add it to replicates=."
+    )
+    return [DataWarning(message)]
+
+
+def cautions(sketch: Sketch, frame: pd.DataFrame) -> list[BayesmeWarning]:
+    return [
+        *_too_noisy(sketch),
+        *_piled_up(sketch),
+        *_uneven(sketch.readings),
+        *_shadowed(sketch.readings, frame),
+    ]

@@ -1,0 +1,78 @@
+"""The per-row expressions of a regression: its likelihood, its predictions and its true values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import pytensor.tensor as pt
+
+from bayesme.core import features
+from bayesme.core.design_matrix import Predictor
+from bayesme.inference.arrays import Tensor
+from bayesme.inference.blocks import Values
+from bayesme.inference.quadrature import Noise, average, log_sum, pick
+from bayesme.regression.integrand import Integrand
+from bayesme.regression.structure import Step, Structure
+
+
+@dataclass(frozen=True)
+class RowExpression:
+    structure: Structure
+    plan: tuple[Step, ...]
+
+    def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
+        raise NotImplementedError
+
+
+class LogLikelihood(RowExpression):
+    """Of a row's outcome and readings."""
+
+    def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
+        return log_sum(Integrand(self.structure, self.plan, values, inputs, outcome=True).log_weight)
+
+
+class ReadingsLogLikelihood(RowExpression):
+    """Of its readings alone."""
+
+    def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
+        return log_sum(Integrand(self.structure, self.plan, values, inputs, outcome=False).log_weight)
+
+
+class ExpectedFeatures(RowExpression):
+    """The mean of each of the formula's features, given the readings."""
+
+    def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
+        integrand = Integrand(self.structure, self.plan, values, inputs, outcome=False)
+        at_nodes = (
+            features.evaluate(f, integrand.true, inputs["embedded"], pt) for f in self.structure.features
+        )
+        return pt.stack([average(integrand.log_weight, value) for value in at_nodes])
+
+
+class MeanOutcome(RowExpression):
+    """Given the readings."""
+
+    def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
+        integrand = Integrand(self.structure, self.plan, values, inputs, outcome=False)
+        means = self.structure.family.means(integrand.predictors())
+        return pt.stack([average(integrand.log_weight, mean) for mean in means])
+
+
+class MeanOutcomeAtTruth(RowExpression):
+    """Given the true values, which are the columns of inputs["true"]."""
+
+    def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
+        true = [inputs["true"][:, j] for j in range(len(self.structure.variables))]
+        predictors = [
+            Predictor(self.structure.features, values.vector(names), inputs)
+            for names in self.structure.coefficients
+        ]
+        return pt.stack(self.structure.family.means([predictor(true) for predictor in predictors]))
+
+
+class TrueValueDraw(RowExpression):
+    """One draw of each true value, given the outcome and the readings."""
+
+    def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
+        noise = Noise(inputs)
+        integrand = Integrand(self.structure, self.plan, values, inputs, outcome=True, noise=noise)
+        return pt.stack(pick(integrand.log_weight, integrand.true, noise.uniform()))
