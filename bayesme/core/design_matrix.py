@@ -181,7 +181,7 @@ class DesignMatrix:
         """Everything exactly measured that the formula uses, by name."""
         named = zip(self._labels, inputs["exact"].T, strict=False)
         found = {label: column for label, column in named if label not in ("", "Intercept")}
-        return dict(zip(self._translator.embedded, inputs["embedded"].T, strict=True)) | found
+        return found | dict(zip(self._translator.embedded, inputs["embedded"].T, strict=True))
 
 
 class Predictor:

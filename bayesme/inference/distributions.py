@@ -89,7 +89,8 @@ def log_density(name: str, parameters: Mapping[str, Tensor], value: Tensor) -> T
 
 def log_survival(name: str, parameters: Mapping[str, Tensor], value: Tensor) -> Tensor:
     """The log probability of exceeding `value`."""
-    return _unchecked(pm.logccdf, name, parameters, value)
+    # Held below zero, where a far tail would give an infinity and spoil the gradient.
+    return pt.log1mexp(pt.minimum(_unchecked(pm.logcdf, name, parameters, value), -1e-300))
 
 
 def _centre(random: Tensor) -> Tensor:
@@ -126,7 +127,6 @@ def _checked_log_density(name: str, parameters: Mapping[str, Tensor], value: Ten
 
 _QUANTITIES = {
     "log_density": _checked_log_density,
-    "log_survival": log_survival,
     "centre": lambda name, parameters, _: centre(name, parameters),
     "mean": lambda name, parameters, _: _unchecked(exact_mean, name, parameters),
     "lower": lambda name, parameters, _: bounds(name, parameters)[0],

@@ -1,13 +1,15 @@
 """Independence Metropolis, with a heavy-tailed proposal built on the mode and its curvature."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_t
 
 from bayesme.inference.arrays import Array
 from bayesme.inference.convergence import PARETO_K_LIMIT, Chains, Check, pareto_k
+from bayesme.inference.optimise import Mode
 from bayesme.inference.progress import stage
 from bayesme.inference.straighten import Straightened
 
@@ -17,22 +19,25 @@ _GOOD_EFFICIENCY = 0.4
 
 
 @dataclass(frozen=True)
-class _Proposal:
-    """A multivariate t, mixed with a wider and heavier one that keeps the weights bounded."""
-
+class _Peak:
     centre: Array
     shape: Array
+    share: float = 1.0
 
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Points and their log density."""
-        size, wide_share = len(self.centre), 0.12
-        core = multivariate_t(self.centre, self.shape, df=10 + size)
-        wide = multivariate_t(self.centre, self.shape * (1 + 4 / size), df=4)
-        points = core.rvs(count, random_state=rng).reshape(count, size)
-        chosen = rng.random(count) < wide_share
-        points[chosen] = wide.rvs(count, random_state=rng).reshape(count, size)[chosen]
-        parts = core.logpdf(points) + np.log1p(-wide_share), wide.logpdf(points) + np.log(wide_share)
-        return points, np.logaddexp(*parts)
+
+def _propose(peaks: Sequence[_Peak], count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Points and their log density. Each peak has a t, and a wider, heavier one that keeps the weights bounded."""
+    size = len(peaks[0].centre)
+    laws = [
+        multivariate_t(peak.centre, peak.shape * widening, df=df)
+        for peak in peaks
+        for widening, df in ((1, 10 + size), (1 + 4 / size, 4))
+    ]
+    shares = np.outer([peak.share for peak in peaks], [0.88, 0.12]).ravel()
+    chosen, points = rng.choice(len(laws), count, p=shares), np.empty((count, size))
+    for k in np.unique(chosen):
+        points[chosen == k] = laws[k].rvs(int((chosen == k).sum()), random_state=rng).reshape(-1, size)
+    return points, logsumexp([law.logpdf(points) for law in laws], b=shares[:, None], axis=0)
 
 
 @dataclass(frozen=True)
@@ -40,15 +45,15 @@ class Trial:
     """Weighted draws from one proposal."""
 
     target: Straightened
-    proposal: _Proposal
+    proposal: Sequence[_Peak]
     points: Array
     log_weights: Array
 
     @classmethod
     def run(
-        cls, target: Straightened, proposal: _Proposal, count: int, rng: np.random.Generator, label: str
+        cls, target: Straightened, proposal: Sequence[_Peak], count: int, rng: np.random.Generator, label: str
     ) -> "Trial":
-        points, log_density = proposal.draw(count, rng)
+        points, log_density = _propose(proposal, count, rng)
         with stage(label, count) as progress:
             return cls(target, proposal, points, target(points, progress) - log_density)
 
@@ -61,33 +66,37 @@ class Trial:
         """The effective share of the draws."""
         return float(1 / (self.weights**2).sum() / len(self.points))
 
-    def adapted(self) -> _Proposal:
+    def adapted(self) -> list[_Peak]:
         """The proposal moved towards the weighted draws, as far as their number can be trusted."""
         weights = np.minimum(self.weights, 1 / np.sqrt(len(self.points)))
         weights /= weights.sum()
         effective, size = 1 / (weights**2).sum(), self.points.shape[1]
         mean = weights @ self.points
         spread = (self.points - mean).T * weights @ (self.points - mean)
-        old = self.proposal
+        (old,) = self.proposal
         centre = old.centre + effective / (effective + size) * (mean - old.centre)
         # The overall width is one number, and is learned much sooner than the shape.
         width = np.trace(np.linalg.solve(old.shape, spread)) / size
         widened = old.shape * (1 + effective / (effective + 10) * (width - 1))
-        return _Proposal(centre, widened + effective / (effective + size**2 + 10) * (spread - widened))
+        return [_Peak(centre, widened + effective / (effective + size**2 + 10) * (spread - widened))]
 
 
-def tune(target: Straightened, rng: np.random.Generator) -> Trial:
-    """Try the normal approximation's proposal; where it is poor, straighten the posterior and adapt."""
+def tune(target: Straightened, modes: Sequence[Mode], rng: np.random.Generator) -> Trial:
+    """A proposal with a peak at each mode. With one mode, straighten the posterior, and adapt where that is not enough."""
     size = target.density.size
-    count, standard = 400 + 20 * size, _Proposal(np.zeros(size), np.eye(size))
-    best = latest = Trial.run(target, standard, count, rng, "Tuning")
-    if best.efficiency >= _GOOD_EFFICIENCY:
-        return best
+    count = 400 + 20 * size
+    if len(modes) > 1:
+        inverse = np.linalg.inv(target.frame["basis"])
+        shares = 0.8 * softmax([mode.log_mass for mode in modes]) + 0.2 / len(modes)
+        roots = [inverse @ Straightened.at(target.density, mode).frame["basis"] for mode in modes]
+        peaks = [
+            _Peak(inverse @ (mode.position - target.frame["centre"]), root @ root.T, share)
+            for mode, root, share in zip(modes, roots, shares, strict=True)
+        ]
+        return Trial.run(target, peaks, count, rng, "Tuning")
     with stage("Following the posterior's ridges"):
         bent = target.bent()
-    if bent is not target:
-        # Preferred even if it seems no better: a straight proposal can look efficient by missing a whole tail.
-        best = latest = Trial.run(bent, standard, count, rng, "Tuning")
+    best = latest = Trial.run(bent, [_Peak(np.zeros(size), np.eye(size))], count, rng, "Tuning")
     for _ in range(4):
         if best.efficiency >= _GOOD_EFFICIENCY:
             break
@@ -109,8 +118,13 @@ def _metropolis(log_weights: Array, thresholds: Array) -> Array:
     return held
 
 
-def sample(trial: Trial, watched: list[int], chains: int, draws: int, rng: np.random.Generator) -> Chains:
-    """Run the chains, lengthening and thinning them until they mix or clearly will not."""
+def sample(
+    trial: Trial, watched: list[int], chains: int, draws: int, rng: np.random.Generator
+) -> tuple[Chains, list[Array]]:
+    """Run the chains, lengthening and thinning them until they mix or clearly will not.
+
+    Also returns the positions where the proposal fell furthest short, which is where a missed mode would be.
+    """
     # Each chain starts from a weighted draw of the trial, which serves as its warm-up.
     first = rng.choice(len(trial.points), chains, p=trial.weights)
     points, log_weights = trial.points[first, None], trial.log_weights[first, None]
@@ -138,5 +152,6 @@ def sample(trial: Trial, watched: list[int], chains: int, draws: int, rng: np.ra
         shortfall = bulk.limit / max(bulk.value, 1)
         hopeless = thinning * shortfall > 4 * MOST_THINNING or tail.value > 1.2
         if not result.failures or hopeless or thinning == MOST_THINNING:
-            return result
+            heaviest = np.argsort(log_weights.ravel())[-3:]
+            return result, list(trial.target.positions(points.reshape(log_weights.size, -1)[heaviest]))
         wanted = int(min(MOST_THINNING, np.ceil(thinning * np.clip(1.3 * shortfall, 1.5, 4))))

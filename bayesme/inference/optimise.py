@@ -4,7 +4,7 @@ Derivatives are differences, taken in one batch along axes scaled to the density
 beside the sampling that follows, and needs no gradient graph, whose building would take longer than the search.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +15,7 @@ from bayesme.inference.density import LogDensity, NumericalError
 
 type Function = Callable[[Array], Array]
 
-EXTRA_STARTS = 3
+_STARTS, _STARTS_IF_RUGGED = 4, 24
 RIVAL_MASS = 0.005
 
 
@@ -106,9 +106,9 @@ def _polish(function: Function, position: Array, basis: Array, tolerance: float)
 
 
 def climb(
-    density: LogDensity, position: Array, *, tolerance: float, known: Mode | None = None
+    density: LogDensity, position: Array, *, tolerance: float, known: Sequence[Mode] = ()
 ) -> Mode | None:
-    """The mode above `position`; None if that is `known`, or if the density is zero there."""
+    """The mode above `position`; None if that is `known` or far lower, or if the density is zero there."""
     basis = np.eye(density.size) / np.sqrt(density.log_likelihood.size)
     height = float(density(position[None])[0])
     if not np.isfinite(height):
@@ -120,14 +120,14 @@ def climb(
         before = height
         steps = 6 if attempt < 3 else 15
         position, height, basis, flat = ascend(density, position, basis, steps=steps, tolerance=0.01)
-        if known is not None and known.distance(position) < 2:
+        if any(mode.distance(position) < 1.5 for mode in known):
             return None
         if flat or not height > before + 1e-4:
             break
-    if known is not None and not height > known.height - 25:
+    if not all(height > mode.height - 100 for mode in known):
         return None
     mode = _polish(density, position, basis, tolerance)
-    return None if known is not None and known.distance(mode.position) < 1 else mode
+    return None if any(other.distance(mode.position) < 1 for other in known) else mode
 
 
 def first_mode(density: LogDensity, start: Array | None = None, *, tolerance: float = 0.05) -> Mode:
@@ -139,17 +139,30 @@ def first_mode(density: LogDensity, start: Array | None = None, *, tolerance: fl
 
 
 def all_modes(
-    density: LogDensity, first: Mode, rng: np.random.Generator, tolerance: float = 0.05
+    density: LogDensity,
+    first: Mode,
+    rng: np.random.Generator,
+    tolerance: float = 0.05,
+    leads: Sequence[Array] = (),
 ) -> list[Mode]:
-    """Search from dispersed starts. Returns the modes that have real mass, highest first."""
-    modes = [first]
-    for _ in range(EXTRA_STARTS):
-        start = rng.uniform(-1, 1, density.size) * min(1, 3 / np.sqrt(density.size))
+    """Search from `leads` and from dispersed starts. Returns the modes that have real mass, highest first.
+
+    Starts lie by turns far off and a few SDs away: precise outcomes of a whole-number true value make peaks close
+    together. One other peak, however low, suggests more, and lengthens the search.
+    """
+    modes, leads = [first], list(leads)
+    for attempt in range(_STARTS_IF_RUGGED):
+        if attempt >= _STARTS and len(modes) == 1 and not leads:
+            break
         best = max(modes, key=lambda mode: mode.height)
-        found = climb(density, start, tolerance=tolerance, known=best)
-        if found is None or any(mode.distance(found.position) < 1 for mode in modes):
-            continue
-        if found.converged or found.height > best.height + 0.01:
+        if leads:
+            start = leads.pop()
+        elif attempt % 2:
+            start = best.position + (best.basis @ rng.normal(0, 5, density.size)).clip(-3, 3)
+        else:
+            start = rng.uniform(-1, 1, density.size) * min(1, 3 / np.sqrt(density.size))
+        found = climb(density, start, tolerance=tolerance, known=modes)
+        if found is not None and (found.converged or found.height > best.height + 0.01):
             modes.append(found)
     modes.sort(key=lambda mode: -mode.height)
     return [mode for mode in modes if mode.log_mass >= modes[0].log_mass + np.log(RIVAL_MASS)]

@@ -1,6 +1,6 @@
 """From a likelihood to posterior draws: choose the integration rule and the sampler, and check both."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -26,19 +26,6 @@ class Posterior:
     integration: tuple[Check, ...]
 
 
-def _rivals(density: LogDensity, modes: list[Mode], watched: list[int]) -> list[Mode]:
-    """Modes that give another answer. Relabelled mixture components, say, do not."""
-    best = modes[0]
-    centre = density.space.constrain(best.position[None])[0][0, watched]
-    spread = density.space.constrain(best.position + best.basis.T)[0][:, watched] - centre
-    limit = 0.5 * np.sqrt((spread**2).sum(axis=0))
-    return [
-        mode
-        for mode in modes[1:]
-        if (np.abs(density.space.constrain(mode.position[None])[0][0, watched] - centre) > limit).any()
-    ]
-
-
 def _sample(
     density: LogDensity, first: Mode, sampler: str, chains: int, draws: int, rng: np.random.Generator
 ) -> tuple[Chains, str]:
@@ -46,25 +33,23 @@ def _sample(
     watched = space.positions([parameter.name for parameter in space.free if parameter.role != "internal"])
     with stage("Searching for other modes"):
         modes = all_modes(density, first, rng)
-    rivals = _rivals(density, modes, watched)
-    target = Straightened.at(density, modes[0])
+    trial = laplace.tune(Straightened.at(density, modes[0]), modes, rng)
     reason = "it was asked for"
-    if sampler == "auto" and rivals:
-        reason = "the posterior has more than one mode"
-    else:
-        trial = laplace.tune(target, rng)
-        target = trial.target
-        if sampler != "nuts":
-            result = laplace.sample(trial, watched, chains, draws, rng)
-            result = replace(
-                result, own_checks=(*result.own_checks, Check("count of other modes", len(rivals), 0))
-            )
-            if sampler == "laplace":
-                return result, reason
-            if not result.failures:
-                return result, "it passed every check"
-            reason = "the laplace sampler failed: its " + ", and its ".join(map(str, result.failures))
-    targets = [target, *(Straightened.at(density, mode) for mode in rivals)]
+    if sampler != "nuts":
+        result, leads = laplace.sample(trial, watched, chains, draws, rng)
+        if result.failures:
+            with stage("Searching for other modes"):
+                found = all_modes(density, modes[0], rng, leads=leads)
+            if any(all(known.distance(mode.position) > 1 for known in modes) for mode in found):
+                modes = found
+                trial = laplace.tune(Straightened.at(density, modes[0]), modes, rng)
+                result, _ = laplace.sample(trial, watched, chains, draws, rng)
+        if sampler == "auto":
+            reason = "it passed every check" + f", over {len(modes)} modes" * (len(modes) > 1)
+        if sampler == "laplace" or not result.failures:
+            return result, reason
+        reason = "the laplace sampler failed: its " + ", and its ".join(map(str, result.failures))
+    targets = [trial.target, *(Straightened.at(density, mode) for mode in modes[1:])]
     return nuts.sample(targets, watched, chains, draws, rng), reason
 
 

@@ -62,9 +62,12 @@ class Straightened:
         positions, log_jacobian = unbend(points, self.frame)
         return self.density(positions, progress) + log_jacobian
 
+    def positions(self, points: Array) -> Array:
+        return unbend(points, self.frame)[0]
+
     def values(self, points: Array) -> Array:
         """All parameters on the user's scale."""
-        return self.density.space.constrain(unbend(points, self.frame)[0])[0]
+        return self.density.space.constrain(self.positions(points))[0]
 
     def bent(self) -> "Straightened":
         """With the least normal parameters' ridges laid straight."""

@@ -120,9 +120,9 @@ class Sketch:
 
     @cached_property
     def ranges(self) -> dict[str, tuple[float, float]]:
-        """A low and a high value of each error parameter."""
+        """The 10% and 90% points of each error parameter's prior. Finer integration rules reach further."""
         ends = [
-            np.quantile(_prior_draws(p), [0.005, 0.995]) if p.prior_only else (p.start, p.start)
+            np.quantile(_prior_draws(p), [0.1, 0.9]) if p.prior_only else (p.start, p.start)
             for p in self.errors
         ]
         return {
@@ -151,7 +151,7 @@ class Sketch:
         """How far the priors of the error parameters let all the true values move together."""
         reading, mechanism = self.readings.mean[self.readings.is_read], self.readings.mechanism
         reach = [
-            np.ptp([mechanism.moments(reading, {**self.settings, key: end})[0].mean() for end in ends]) / 5
+            np.ptp([mechanism.moments(reading, {**self.settings, key: end})[0].mean() for end in ends]) / 2.56
             for key, ends in self.ranges.items()
         ]
         return float(np.linalg.norm(np.nan_to_num(reach, posinf=0)))

@@ -3,6 +3,7 @@
 `data` holds "y" and "trials" for each row, and "constant", the part of the log density that no parameter touches.
 """
 
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -24,16 +25,15 @@ def _exp(predictor: Tensor, xp: Any) -> Tensor:
     return xp.exp(xp.minimum(predictor, 200.0))
 
 
-def log_negative_binomial(count: Tensor, log_mean: Tensor, dispersion: Tensor) -> Tensor:
+def log_negative_binomial(
+    count: Tensor, log_mean: Tensor, dispersion: Tensor, apply: Any = operator.call
+) -> Tensor:
     """Without its -log(count!). The variance is mean + dispersion * mean**2."""
     shape = 1 / (dispersion + LEAST_DISPERSION)
     log_odds = log_mean - pt.log(shape)
-    return (
-        pt.gammaln(count + shape)
-        - pt.gammaln(shape)
-        + count * log_odds
-        - (count + shape) * pt.softplus(log_odds)
-    )
+    log_total = pt.softplus(log_odds)
+    rising = apply(lambda k: pt.gammaln(k + shape) - pt.gammaln(shape), count)
+    return rising + count * (log_odds - log_total) - shape * log_total
 
 
 def draw_counts(log_mean: Array, dispersion: Any, rng: np.random.Generator) -> Array:

@@ -1,6 +1,8 @@
 """One block's joint density of readings, true values and outcome, at the nodes of its integration rules."""
 
+import operator
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from bayesme.inference.quadrature import Noise, Rule, log_normal, log_sum
 from bayesme.regression import true_values
 from bayesme.regression.families import Gaussian
 from bayesme.regression.mechanisms import Miscount, NormalNoise
-from bayesme.regression.nodes import Nodes, Site
+from bayesme.regression.nodes import Nodes, Site, by_table
 from bayesme.regression.normal_group import NormalGroup
 from bayesme.regression.placement import OutcomePull, find_peak
 from bayesme.regression.structure import Plan, Seen, Step, Structure, Variable
@@ -147,12 +149,17 @@ class Integrand:
                 self._take(
                     variable, site.nodes(step.method, self._pull(variable, site) if follows_outcome else None)
                 )
-            self._terms.append(law.log_density(self.true[variable.index], mean, sd, predictor, shape))
-        if seen in (Seen.READ, Seen.VALIDATED):
-            self._terms.append(mechanism.log_density(self.true[variable.index], row, settings))
-        elif seen == Seen.CENSORED:
-            assert isinstance(mechanism, Miscount)
-            self._terms.append(mechanism.log_censored(self.true[variable.index], settings))
+            apply = by_table(row["numbers"]) if "numbers" in row else operator.call
+            self._terms.append(law.log_density(self.true[variable.index], mean, sd, predictor, shape, apply))
+        true = self.true[variable.index]
+        if isinstance(mechanism, Miscount) and seen in (Seen.READ, Seen.CENSORED):
+            measure = mechanism.log_at_least if seen == Seen.CENSORED else mechanism.log_amount
+            apply = by_table(row["amounts"]) if "amounts" in row else operator.call
+            self._terms.append(
+                apply(partial(measure, settings=settings), mechanism.sign * (true - row["reading"]))
+            )
+        elif seen in (Seen.READ, Seen.VALIDATED):
+            self._terms.append(mechanism.log_density(true, row, settings))
 
     def _take(self, variable: Variable, nodes: Nodes) -> None:
         self.true[variable.index], self._depth = nodes.values, nodes.values.ndim - 1
@@ -188,7 +195,7 @@ class Integrand:
         rule = Rule(self._inputs["rule"], self._depth, self._noise)
         if self._with_outcome and self._family.can_be_precise:
             pull = OutcomePull(self._family, self._extra, self._inputs, lambda z: (centre + sd * z, sd))
-            nodes, log_weights = rule.around(*find_peak(0.0, lambda z: (-z, 1.0), pull, quadratic=False))
+            nodes, log_weights = rule.around(*find_peak(0.0, lambda z: (-z, 1.0), pull, steps=4))
         else:
             nodes, log_weights = rule.standard()
         self._terms.append(log_weights + log_normal(nodes, 0.0, np.float64(1)))

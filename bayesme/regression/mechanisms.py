@@ -94,22 +94,18 @@ class Miscount(Mechanism):
     def discrete(self) -> bool:
         return self.distribution in distributions.DISCRETE
 
-    def log_density(self, true: Tensor, row: Settings, settings: Settings) -> Tensor:
-        amount = self.sign * (true - row["reading"])
+    def log_amount(self, amount: Tensor, settings: Settings) -> Tensor:
         return distributions.log_density(
             self.distribution, settings, pt.round(amount) if self.discrete else amount
         )
 
-    def log_censored(self, true: Tensor, settings: Settings) -> Tensor:
-        """The log probability that d takes the true value to the floor or below."""
-        assert self.floor is not None
-        return distributions.log_survival(self.distribution, settings, true - self.floor - self.discrete)
+    def log_at_least(self, amount: Tensor, settings: Settings) -> Tensor:
+        """The log probability that d is this much or more, as it was where the reading is at the floor."""
+        return distributions.log_survival(self.distribution, settings, amount - int(self.discrete))
 
     def as_normal(self, row: Settings, settings: Settings) -> tuple[Tensor, Tensor]:
         mean = distributions.centre(self.distribution, settings)
-        height = distributions.log_density(
-            self.distribution, settings, pt.round(mean) if self.discrete else mean
-        )
+        height = self.log_amount(mean, settings)
         return row["reading"] + self.sign * mean, pt.exp(-height - HALF_LOG_TWO_PI)
 
     def limits(self, reading: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:

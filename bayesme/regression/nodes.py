@@ -1,6 +1,6 @@
 """The nodes at which one true value is evaluated in each row."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -21,6 +21,11 @@ class Nodes:
     log_weights: Tensor
     possible: Tensor = None
     """False at nodes that only pad the array."""
+
+
+def by_table(numbers: Tensor) -> Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]:
+    """As `operator.call`, for values among the consecutive whole `numbers`: far cheaper for a costly function."""
+    return lambda function, values: function(numbers)[pt.round(values - numbers[0]).astype("int64")]
 
 
 @dataclass(frozen=True)
@@ -59,7 +64,7 @@ class Site:
             return held_still(self.mean), held_still(self.sd)
         logged = self.law.on_log_scale
         start = self.law.working(pt.maximum(*self.reading)) if logged else self.reading[0]
-        return find_peak(start, self._slope, None, quadratic=not logged, longest=1.5 if logged else 1e300)
+        return find_peak(start, self._slope, None, steps=5 if logged else 2, longest=1.5 if logged else 1e300)
 
     @property
     def nudge(self) -> Tensor:
@@ -71,7 +76,7 @@ class Site:
         return pt.maximum(self.limits[0], max(self.law.lower, -FAR)), pt.as_tensor(self.limits[1])
 
     def _peak(
-        self, outcome: OutcomePull | None, limits: tuple[Tensor, Tensor] | None
+        self, outcome: OutcomePull | None, limits: tuple[Tensor, Tensor] | None, start: Tensor = None
     ) -> tuple[Tensor, Tensor]:
         centre, width = self._before_outcome
         if outcome is None and limits is None:
@@ -83,12 +88,12 @@ class Site:
                 pt.maximum(limits[1] - 2 * self.nudge, limits[0] + 2 * self.nudge),
             )
         straight = self.variable.linear and not self.law.on_log_scale
-        quadratic = outcome is None or (straight and isinstance(outcome.family, Gaussian))
+        exact = outcome is None or (straight and isinstance(outcome.family, Gaussian))
         return find_peak(
-            centre,
+            centre if start is None or outcome is None else start,
             self._slope,
             outcome,
-            quadratic=quadratic,
+            steps=2 if exact else 8 if self.variable.turns else 5,
             longest=(50 if straight else 3) * width,
             limits=limits,
         )
@@ -131,6 +136,22 @@ class Site:
         rule = Rule(self.row["rule"], self.depth, self.noise)
         return self._natural(*rule.around(*self._peak(None if self.variable.turns else outcome, None)))
 
+    def _halves(self, low: Tensor, high: Tensor, outcome: OutcomePull | None, depth: int) -> list[Tensor]:
+        """Cut each cell where the predictor turns, which parts its two peaks. Returns ends and middles."""
+        centre, width = self._before_outcome
+        left = pt.maximum(low, pt.minimum(centre, high) - 6 * width)
+        right = pt.minimum(high, pt.maximum(centre, low) + 6 * width)
+        cut, span = (left + right) / 2, (right - left) / 2
+        for fraction in (0.9, 0.02) if outcome is not None else ():
+            # The vertex of the parabola through three points.
+            step = pt.minimum(fraction * span, 0.9 * pt.minimum(cut - left, right - cut))
+            before, here, after = (outcome.predictor(cut + side * step)[0] for side in (-1, 0, 1))
+            vertex = cut - step * (after - before) / (2 * (before - 2 * here + after))
+            cut = pt.switch((left < vertex) & (vertex < right), vertex, cut)
+        cut, first = held_still(cut), leading(pt.as_tensor(np.array([True, False])), depth)
+        middles = (left + cut) / 2, (cut + right) / 2
+        return [pt.switch(first, *pair) for pair in ((low, cut), (cut, high), middles)]
+
     def _interval(self, outcome: OutcomePull | None) -> Nodes:
         """Quadrature within the bounds, in cells that each have a peak of their own and no jump."""
         low, high = map(self.law.working, self._range)
@@ -149,7 +170,12 @@ class Site:
         # An empty cell borrows the whole range, so that its unused nodes are at least valid.
         low, high = pt.switch(possible, low, inside[0]), pt.switch(possible, high, inside[1])
 
-        centre, width = self._peak(outcome, (low, high))
+        start = None
+        if self.variable.turns:
+            low, high, start = self._halves(low, high, outcome, depth)
+            depth += 1
+
+        centre, width = self._peak(outcome, (low, high), start)
         reach = self.row["reach"] * width
         below = pt.maximum(centre - reach, pt.minimum(self.mean - 9 * self.sd, centre - 9 * width))
         above = pt.minimum(centre + reach, pt.maximum(self.mean + 9 * self.sd, centre + 9 * width))

@@ -9,8 +9,6 @@ from bayesme.inference.arrays import Tensor
 from bayesme.inference.quadrature import held_still
 from bayesme.regression.families import Family, Gaussian
 
-_NEWTON_STEPS = 4
-
 
 @dataclass(frozen=True)
 class OutcomePull:
@@ -37,7 +35,7 @@ def find_peak(
     base: Callable[[Tensor], tuple[Tensor, Tensor]],
     outcome: OutcomePull | None,
     *,
-    quadratic: bool,
+    steps: int,
     longest: Tensor = 1e300,
     limits: tuple[Tensor, Tensor] | None = None,
 ) -> tuple[Tensor, Tensor]:
@@ -46,7 +44,7 @@ def find_peak(
     A poor answer costs accuracy, which the integration check notices and a finer rule repairs.
     """
     point = start if limits is None else pt.clip(start, *limits)
-    for step in range(2 if quadratic else _NEWTON_STEPS + 1):
+    for step in range(steps):
         slope, curvature = base(point)
         reach = longest
         if outcome is not None:

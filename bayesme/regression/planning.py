@@ -20,7 +20,7 @@ from bayesme.regression.likelihood import (
     RowExpression,
     TrueValueDraw,
 )
-from bayesme.regression.mechanisms import LONGEST_SUM, NormalNoise
+from bayesme.regression.mechanisms import LONGEST_SUM, Miscount, NormalNoise
 from bayesme.regression.readings import Readings
 from bayesme.regression.structure import Seen, Step, Structure, Variable
 
@@ -29,7 +29,7 @@ FINEST_LEVEL = 5
 _MOST_NODES = 5000
 _SHORT_SUM = 96
 _INTERVAL_NODES = (20, 32, 48, 96, 192, 384, 768)
-_CELLS = ((2, 16), (2, 24), (4, 24), (8, 32), (16, 48), (32, 48), (64, 64))
+_CELLS = ((1, 16), (1, 20), (2, 24), (4, 32), (8, 48), (16, 48), (32, 64))
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ def _rule(
         count = int(32 * 2.3**level)
         return {"steps": np.arange(float(count)), "coarseness": np.array(0.5 / 1.8**level)}, count
     if method == "line":
-        count = (8 if variable.linear else 12) * 2**level + 12 * shifted
+        count = (8 if variable.linear else 20 if variable.turns else 12) * 2**level + 12 * shifted
         return {"rule": line_rule(count, shifted=shifted)}, count
     if method != "interval":
         return {}, 1
@@ -149,7 +149,17 @@ def _rule(
     if variable.breaks:
         cuts = np.array(extent.breaks)
         constants["pieces"] = _edges(variable.law.working(cuts, np), FAR)
-    return constants, count * cells * (len(extent.breaks) + 1)
+    return constants, count * cells * (1 + variable.turns) * (len(extent.breaks) + 1)
+
+
+def _tables(variable: Variable, step: Step, row: Mapping[str, Array]) -> dict[str, Array]:
+    """The whole numbers that a sum's true values and errors run over, where a table of them saves work."""
+    ends, tables = np.array([row["first"], row["last"]]), {}
+    if isinstance(variable.law, true_values.NegativeBinomial) and np.ptp(ends) < LONGEST_SUM:
+        tables["numbers"] = np.arange(ends.min(), ends.max() + 1)
+    if isinstance(variable.mechanism, Miscount) and not variable.given and step.seen != Seen.MISSING:
+        tables["amounts"] = np.arange(np.abs(ends - row["reading"]).max().round() + 1)
+    return tables
 
 
 class Rows:
@@ -218,7 +228,7 @@ class Rows:
                     variable, part.mean, *(end[rows] for end in self._sums[i]), level
                 )
                 count = int(np.round(own["last"] - own["first"]).max()) + 1
-                rule = {"steps": np.arange(float(count))}
+                rule = {"steps": np.arange(float(count)), **_tables(variable, step, own)}
             elif step.method == "strided":
                 own["origin"] = part.mean * (not variable.law.whole)
             data |= {f"u{variable.index}_{key}": np.nan_to_num(array) for key, array in own.items()}

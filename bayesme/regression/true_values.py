@@ -3,7 +3,8 @@
 Each has a `predictor`, linear in those covariates, and works on a scale on which it is roughly normal.
 """
 
-from collections.abc import Mapping
+import operator
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -16,6 +17,7 @@ from bayesme.inference.quadrature import leading, log_normal, log_phi, log_phi_b
 from bayesme.regression.families import LEAST_DISPERSION, draw_counts, log_negative_binomial
 
 type Shape = Mapping[str, Any]
+type Apply = Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,10 @@ class TrueValues:
         """Mean and SD on the working scale, and log weight. A mixture's lie along a new node axis."""
         raise NotImplementedError
 
-    def log_density(self, value: Tensor, mean: Tensor, sd: Tensor, predictor: Tensor, shape: Shape) -> Tensor:
-        """Of one component, before truncation."""
+    def log_density(
+        self, value: Tensor, mean: Tensor, sd: Tensor, predictor: Tensor, shape: Shape, apply: Apply
+    ) -> Tensor:
+        """Of one component, before truncation. `apply(function, value)` may look a costly function up in a table."""
         raise NotImplementedError
 
     def log_mass(self, mean: Tensor, sd: Tensor, predictor: Tensor, shape: Shape, depth: int) -> Tensor:
@@ -67,7 +71,9 @@ class Normal(TrueValues):
     def components(self, predictor: Tensor, shape: Shape, depth: int) -> tuple[Tensor, Tensor, Tensor]:
         return predictor, shape["sd"], 0.0
 
-    def log_density(self, value: Tensor, mean: Tensor, sd: Tensor, predictor: Tensor, shape: Shape) -> Tensor:
+    def log_density(
+        self, value: Tensor, mean: Tensor, sd: Tensor, predictor: Tensor, shape: Shape, apply: Apply
+    ) -> Tensor:
         if self.whole:
             return log_phi_between(*((self.working(value + side) - mean) / sd for side in (-0.5, 0.5)))
         working = self.working(value)
@@ -138,15 +144,19 @@ class Poisson(TrueValues):
         mean = pt.exp(predictor)
         return mean, pt.sqrt(mean + shape.get("dispersion", 0) * pt.sqr(mean) + 1), 0.0
 
-    def log_density(self, value: Tensor, mean: Tensor, sd: Tensor, predictor: Tensor, shape: Shape) -> Tensor:
+    def log_density(
+        self, value: Tensor, mean: Tensor, sd: Tensor, predictor: Tensor, shape: Shape, apply: Apply
+    ) -> Tensor:
         if "dispersion" in shape:
-            return log_negative_binomial(value, predictor, shape["dispersion"]) - pt.gammaln(value + 1)
+            return log_negative_binomial(value, predictor, shape["dispersion"], apply) - pt.gammaln(value + 1)
         return value * predictor - mean - pt.gammaln(value + 1)
 
     def log_mass(self, mean: Tensor, sd: Tensor, predictor: Tensor, shape: Shape, depth: int) -> Tensor:
         excluded = leading(pt.as_tensor(np.arange(self.lower, dtype=float)), depth)
         return pt.log1mexp(
-            pt.minimum(log_sum(self.log_density(excluded, mean, sd, predictor, shape), 1), -1e-13)
+            pt.minimum(
+                log_sum(self.log_density(excluded, mean, sd, predictor, shape, operator.call), 1), -1e-13
+            )
         )
 
     def simulate(self, predictor: Array, shape: Shape, rng: np.random.Generator) -> Array:
