@@ -82,6 +82,11 @@ class Fit(Printable):
 
     Examples
     --------
+    The methods' examples use this model and fit:
+
+    >>> data = bm.simulate_regression(1, n=200, seed=1).rename(columns={"u": "x"})
+    >>> model = bm.ErrorRegression("y ~ x", data, errors={"x": bm.Classical(sd=0.3)})
+    >>> fit = model.fit(seed=1)
     >>> fit.method, fit.seed, fit.warnings
     ('bayes', 1, ())
     """

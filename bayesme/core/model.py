@@ -66,8 +66,10 @@ class Model(Printable):
 
     Examples
     --------
-    >>> isinstance(model, bm.Model)
-    True
+    The methods' examples use this model:
+
+    >>> data = bm.simulate_regression(1, n=200, seed=1).rename(columns={"u": "x"})
+    >>> model = bm.ErrorRegression("y ~ x", data, errors={"x": bm.Classical(sd=0.3)})
     >>> model.methods
     ('bayes', 'mle', 'naive', 'calibration', 'simex')
     """

@@ -1,7 +1,7 @@
 """Independence Metropolis, with a heavy-tailed proposal built on the mode and its curvature."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -13,8 +13,6 @@ from bayesme.inference.optimise import Mode
 from bayesme.inference.progress import stage
 from bayesme.inference.straighten import Straightened
 
-# At this many proposals for each kept draw, NUTS would have been as quick.
-MOST_THINNING = 12
 _GOOD_EFFICIENCY = 0.4
 
 
@@ -66,10 +64,49 @@ class Trial:
         """The effective share of the draws."""
         return float(1 / (self.weights**2).sum() / len(self.points))
 
+    @property
+    def _steadied_weights(self) -> Array:
+        """Capped, so that no one draw decides the next proposal."""
+        weights = np.minimum(self.weights, 1 / np.sqrt(len(self.points)))
+        return weights / weights.sum()
+
+    @property
+    def leads(self) -> list[Array]:
+        """The positions where the proposal fell furthest short, which is where a missed mode would be."""
+        return list(self.target.positions(self.points[np.argsort(self.log_weights)[-3:]]))
+
+    def remixed(self, rng: np.random.Generator) -> "Trial":
+        """A trial of several peaks, fitted to these draws by EM, which can follow a funnel or a corner."""
+        count, size = self.points.shape
+        weights = self._steadied_weights
+        effective = 1 / (weights**2).sum()
+        overall = np.atleast_2d(np.cov(self.points.T, aweights=weights)) + 1e-3 * np.eye(size)
+        # Half the peaks start where the proposal was most lacking.
+        number = int(np.clip(effective / (15 * size), 1, 4))
+        starts = [*np.argsort(weights)[-number:], *rng.choice(count, number, p=weights)]
+        peaks = [_Peak(self.points[start], overall) for start in starts]
+        for _ in range(15):
+            fit = [
+                np.log(p.share) + multivariate_t(p.centre, p.shape, df=30).logpdf(self.points) for p in peaks
+            ]
+            peaks = []
+            for own in softmax(fit, axis=0) * weights:
+                if (share := own.sum()) > 1e-4:
+                    centre = own @ self.points / share
+                    scatter = (self.points - centre).T * own @ (self.points - centre)
+                    doubt = size / 2 / effective
+                    peaks.append(_Peak(centre, (scatter + doubt * overall) / (share + doubt), share))
+        shares = np.sqrt([peak.share for peak in peaks])
+        mixture = [
+            _Peak(p.centre, 1.15 * p.shape, 0.8 * s)
+            for p, s in zip(peaks, shares / shares.sum(), strict=True)
+        ]
+        mixture += [replace(peak, share=0.2 * peak.share) for peak in self.proposal]
+        return Trial.run(self.target, mixture, 400 + 20 * size, rng, "Tuning")
+
     def adapted(self) -> list[_Peak]:
         """The proposal moved towards the weighted draws, as far as their number can be trusted."""
-        weights = np.minimum(self.weights, 1 / np.sqrt(len(self.points)))
-        weights /= weights.sum()
+        weights = self._steadied_weights
         effective, size = 1 / (weights**2).sum(), self.points.shape[1]
         mean = weights @ self.points
         spread = (self.points - mean).T * weights @ (self.points - mean)
@@ -119,12 +156,9 @@ def _metropolis(log_weights: Array, thresholds: Array) -> Array:
 
 
 def sample(
-    trial: Trial, watched: list[int], chains: int, draws: int, rng: np.random.Generator
-) -> tuple[Chains, list[Array]]:
-    """Run the chains, lengthening and thinning them until they mix or clearly will not.
-
-    Also returns the positions where the proposal fell furthest short, which is where a missed mode would be.
-    """
+    trial: Trial, watched: list[int], chains: int, draws: int, rng: np.random.Generator, most_thinning: int
+) -> tuple[Chains, Trial]:
+    """Run the chains, lengthening and thinning them until they mix or clearly will not. Also returns all proposals."""
     # Each chain starts from a weighted draw of the trial, which serves as its warm-up.
     first = rng.choice(len(trial.points), chains, p=trial.weights)
     points, log_weights = trial.points[first, None], trial.log_weights[first, None]
@@ -150,8 +184,11 @@ def sample(
 
         bulk = result.mixing[0]
         shortfall = bulk.limit / max(bulk.value, 1)
-        hopeless = thinning * shortfall > 4 * MOST_THINNING or tail.value > 1.2
-        if not result.failures or hopeless or thinning == MOST_THINNING:
-            heaviest = np.argsort(log_weights.ravel())[-3:]
-            return result, list(trial.target.positions(points.reshape(log_weights.size, -1)[heaviest]))
-        wanted = int(min(MOST_THINNING, np.ceil(thinning * np.clip(1.3 * shortfall, 1.5, 4))))
+        hopeless = thinning * shortfall > 2 * most_thinning or tail.value > 1
+        if not result.failures or hopeless or thinning == most_thinning:
+            return result, replace(
+                trial,
+                points=points[:, 1:].reshape(-1, points.shape[2]),
+                log_weights=log_weights[:, 1:].ravel(),
+            )
+        wanted = int(min(most_thinning, np.ceil(thinning * np.clip(1.3 * shortfall, 1.5, 4))))

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,35 @@ def _parts(target: Straightened) -> list[Mapping[str, Array]]:
     return [target.frame, space.chart, *(block.inputs for block in blocks)]
 
 
+def _pack(target: Straightened) -> dict[str, Array]:
+    """All numbers in one vector, with a table of where each array starts, ends and how long its axes are.
+
+    nutpie's compile time grows with the square of the number of `pm.Data`: minutes for forty of them.
+    """
+    arrays = [array for part in _parts(target) for array in part.values()]
+    ends = np.cumsum([array.size for array in arrays])
+    layout = [
+        (end - array.size, end, *array.shape, 0, 0, 0)[:5] for array, end in zip(arrays, ends, strict=True)
+    ]
+    return {
+        "numbers": np.concatenate([array.ravel() for array in arrays], dtype=float),
+        "layout": np.array(layout),
+    }
+
+
+def _unpack(target: Straightened, numbers: Tensor, layout: Tensor) -> list[dict[str, Tensor]]:
+    rows = count()
+
+    def view(array: Array) -> Tensor:
+        i = next(rows)
+        flat = numbers[layout[i, 0] : layout[i, 1]]
+        if array.ndim < 2:
+            return (flat if array.ndim else flat[0]).astype(array.dtype)
+        return flat.reshape([layout[i, 2 + axis] for axis in range(array.ndim)]).astype(array.dtype)
+
+    return [{name: view(array) for name, array in part.items()} for part in _parts(target)]
+
+
 def _compile(target: Straightened) -> Any:
     import nutpie
 
@@ -39,16 +69,14 @@ def _compile(target: Straightened) -> Any:
     if key in _compiled:
         return _compiled[key]
     with pm.Model() as model:
-        held: list[dict[str, Tensor]] = [
-            {name: pm.Data(f"{i}_{j}", array) for j, (name, array) in enumerate(part.items())}
-            for i, part in enumerate(_parts(target))
-        ]
-        frame, chart, *inputs = held
-        position, bending = unbend(pm.Flat("point", shape=space.size)[None, :], frame, pt)
-        vector, log_jacobian = constrain(position[0], chart, pt)
+        frame, chart, *inputs = _unpack(
+            target, *(pm.Data(name, array) for name, array in _pack(target).items())
+        )
+        position, bending = unbend(pm.Flat("point", shape=space.size), frame, pt)
+        vector, log_jacobian = constrain(position, chart, pt)
         values = Values(space.names, vector)
         terms = [block.expression(values, given).sum() for block, given in zip(blocks, inputs, strict=True)]
-        pm.Potential("log_posterior", sum(terms) + log_jacobian + bending[0])
+        pm.Potential("log_posterior", sum(terms) + log_jacobian + bending)
     with stage("Compiling for NUTS, once for this kind of model"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="numba|pytensor")
         compiled = nutpie.compile_pymc_model(model, var_names=["point"])
@@ -61,18 +89,13 @@ def _run(target: Straightened, chains: int, draws: int, accept: float, rng: np.r
     import nutpie
 
     compiled = _compile(target)
-    data = {
-        f"{i}_{j}": array for i, part in enumerate(_parts(target)) for j, array in enumerate(part.values())
-    }
     with stage("Sampling by NUTS", chains * (draws + _WARM_UP)) as progress:
 
         def report(states: Sequence[Any]) -> None:
             progress.done = sum(state.finished_draws for state in states)
 
         running = nutpie.sample(
-            compiled.with_data(
-                **{name: array for name, array in data.items() if name in compiled.shared_data}
-            ),
+            compiled.with_data(**_pack(target)),
             chains=chains,
             draws=draws,
             tune=_WARM_UP,

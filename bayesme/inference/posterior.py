@@ -13,6 +13,8 @@ from bayesme.inference.refinement import CHECKED_DRAWS, Likelihood
 from bayesme.inference.straighten import Straightened
 
 SAMPLERS = ("auto", "laplace", "nuts")
+# The most proposals for each kept draw, in each attempt. Beyond these, NUTS would have been as quick.
+_ATTEMPTS = (2, 4, 10)
 
 
 @dataclass(frozen=True)
@@ -36,14 +38,17 @@ def _sample(
     trial = laplace.tune(Straightened.at(density, modes[0]), modes, rng)
     reason = "it was asked for"
     if sampler != "nuts":
-        result, leads = laplace.sample(trial, watched, chains, draws, rng)
-        if result.failures:
+        for most_thinning in _ATTEMPTS:
+            result, trial = laplace.sample(trial, watched, chains, draws, rng, most_thinning)
+            if not result.failures or most_thinning == _ATTEMPTS[-1]:
+                break
             with stage("Searching for other modes"):
-                found = all_modes(density, modes[0], rng, leads=leads)
+                found = all_modes(density, modes[0], rng, leads=trial.leads)
             if any(all(known.distance(mode.position) > 1 for known in modes) for mode in found):
                 modes = found
                 trial = laplace.tune(Straightened.at(density, modes[0]), modes, rng)
-                result, _ = laplace.sample(trial, watched, chains, draws, rng)
+            else:
+                trial = trial.remixed(rng)
         if sampler == "auto":
             reason = "it passed every check" + f", over {len(modes)} modes" * (len(modes) > 1)
         if sampler == "laplace" or not result.failures:

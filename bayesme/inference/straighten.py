@@ -23,11 +23,11 @@ _KNOTS = np.linspace(-4.5, 4.5, 13)
 
 
 def unbend(points: Tensor, frame: Mapping[str, Tensor], xp: Any = np) -> tuple[Tensor, Tensor]:
-    """Positions for rows of straightened `points`, and the log Jacobian. `xp` is NumPy or PyTensor."""
+    """Positions for one straightened point or rows of them, and the log Jacobian. `xp` is NumPy or PyTensor."""
     log_jacobian = 0.0
     for i in reversed(range(BENDS)):
         axis, cubic, linear = frame["axes"][i], frame["cubic"][i], frame["linear"][i]
-        along = (points @ axis)[:, None]
+        along = (points @ axis)[..., None]
         # Held within the knots, beyond which the natural spline is a line.
         held = xp.clip(along, _KNOTS[0], _KNOTS[-1])
         gap = held - _KNOTS

@@ -81,7 +81,13 @@ class Assembly:
             checks.check_amount(sketch)
         self.cautions = [
             *dropped,
-            *(caution for sketch in self.sketches for caution in checks.cautions(sketch, frame)),
+            *(
+                caution
+                for sketch in self.sketches
+                for caution in checks.cautions(
+                    sketch, frame, self.outcome.data["y"] / self.outcome.data["trials"]
+                )
+            ),
         ]
 
         laws = [self._law(sketch, latent) for sketch in self.sketches]

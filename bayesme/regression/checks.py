@@ -16,6 +16,7 @@ from bayesme.core.exceptions import (
     listing,
 )
 from bayesme.inference import distributions
+from bayesme.inference.arrays import Array
 from bayesme.regression.defaults import Sketch
 from bayesme.regression.mechanisms import Miscount
 from bayesme.regression.readings import Readings
@@ -140,6 +141,31 @@ def _uneven(readings: Readings) -> list[BayesmeWarning]:
     return [AssumptionWarning(message)] if found else []
 
 
+def _differential(sketch: Sketch, outcome: Array) -> list[BayesmeWarning]:
+    """Whether validated rows show error that is related to the outcome, given the true value and the covariates."""
+    readings = sketch.readings
+    paired = readings.is_read & ~np.isnan(readings.validated)
+    known = np.column_stack([sketch.covariates, readings.validated])[paired]
+    if paired.sum() < known.shape[1] + 10:
+        return []
+    both = np.column_stack([readings.mean - readings.validated - readings.given.get("mean", 0), outcome])[
+        paired
+    ]
+    known = known / np.linalg.norm(known, axis=0).clip(1e-300)
+    residuals = both - known @ np.linalg.lstsq(known, both)[0]
+    if (residuals.std(axis=0) <= 1e-9 * np.abs(both).max(axis=0)).any():
+        return []
+    correlation = np.corrcoef(residuals.T)[0, 1]
+    if abs(correlation) < max(0.1, 3.1 / np.sqrt(paired.sum() - known.shape[1])):
+        return []
+    message = (
+        f"In the validated rows, the error of {readings.name!r} is related to the outcome (partial correlation "
+        f"{correlation:.2f}), and every method here assumes that it is not. The corrected slope may be biased "
+        "either way: set it beside the regression on the validated rows alone."
+    )
+    return [AssumptionWarning(message)]
+
+
 def _shadowed(readings: Readings, frame: pd.DataFrame) -> list[BayesmeWarning]:
     """A column that has the true value's name, but is neither a replicate nor their mean."""
     error, name = readings.error, readings.name
@@ -155,9 +181,10 @@ def _shadowed(readings: Readings, frame: pd.DataFrame) -> list[BayesmeWarning]:
     return [DataWarning(message)]
 
 
-def cautions(sketch: Sketch, frame: pd.DataFrame) -> list[BayesmeWarning]:
+def cautions(sketch: Sketch, frame: pd.DataFrame, outcome: Array) -> list[BayesmeWarning]:
     return [
         *_too_noisy(sketch),
+        *_differential(sketch, outcome),
         *_piled_up(sketch),
         *_uneven(sketch.readings),
         *_shadowed(sketch.readings, frame),

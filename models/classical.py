@@ -1,0 +1,46 @@
+"""Logistic regression on a covariate that is read with normal error, with every true value explicit.
+
+    true    ~ Normal(true_intercept + covariates @ true_slopes, true_sd)
+    reading ~ Normal(true, error_sd)
+    outcome ~ Bernoulli(logit = intercept + slope * true + covariates @ slopes)
+
+The priors suit standardised columns. Run as a script, it regresses stroke on one blood-pressure reading.
+"""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+
+PARAMETERS = ["intercept", "slope", "slopes", "true_intercept", "true_slopes", "true_sd"]
+
+
+def build(outcome, reading, covariates, error_sd):
+    """`covariates` has a column for each one that is measured exactly."""
+    rows, columns = covariates.shape
+    with pm.Model() as model:
+        true_intercept = pm.Normal("true_intercept", 0, 2.5)
+        true_slopes = pm.Normal("true_slopes", 0, 2.5, shape=columns)
+        true_sd = pm.HalfNormal("true_sd", 2)
+        true = pm.Normal("true", true_intercept + covariates @ true_slopes, true_sd, shape=rows)
+
+        pm.Normal("reading", true, error_sd, observed=reading)
+
+        intercept = pm.Normal("intercept", 0, 2.5)
+        slope = pm.Normal("slope", 0, 2.5)
+        slopes = pm.Normal("slopes", 0, 2.5, shape=columns)
+        pm.Bernoulli("outcome", logit_p=intercept + slope * true + covariates @ slopes, observed=outcome)
+    return model
+
+
+def standardise(values):
+    values = np.asarray(values, dtype=float)
+    return (values - values.mean(axis=0)) / values.std(axis=0)
+
+
+if __name__ == "__main__":
+    from bayesme import datasets
+
+    adults = datasets.load("nhanes").dropna(subset=["sbp1", "sbp2", "stroke"])
+    error_sd = (adults.sbp1 - adults.sbp2).std() / np.sqrt(2) / adults.sbp1.std()
+    model = build(adults.stroke, standardise(adults.sbp1), standardise(adults[["age"]]), error_sd)
+    print(az.summary(pm.sample(model=model, chains=4, random_seed=1), var_names=PARAMETERS))

@@ -1,0 +1,32 @@
+"""Execute the notebooks, and fail on an error or on anything printed to stderr.
+
+With --save, also write their outputs back.
+"""
+
+import sys
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+FOLDER = Path(__file__).parents[1] / "notebooks"
+
+
+def execute(path: Path, *, save: bool) -> None:
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(
+        notebook, timeout=600, record_timing=False, resources={"metadata": {"path": FOLDER}}
+    ).execute()
+    for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+        # A finished progress bar leaves an empty output.
+        cell.outputs = [output for output in cell.outputs if output.get("data") != {"text/plain": ""}]
+        if noise := [output.text for output in cell.outputs if output.get("name") == "stderr"]:
+            sys.exit(f"{path.name} wrote to stderr:\n{noise[0]}")
+    if save:
+        nbformat.write(notebook, path)
+    print(f"{path.name}: ok")
+
+
+if __name__ == "__main__":
+    for notebook_path in sorted(FOLDER.glob("*.ipynb")):
+        execute(notebook_path, save="--save" in sys.argv)

@@ -1,0 +1,64 @@
+"""Outside data, and comparisons whose tolerance is the Monte Carlo error."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from arviz_stats.base import array_stats
+
+DATA = Path(os.environ.get("BAYESME_DATA", Path(__file__).parents[2] / "shared" / "data"))
+# Standard errors. The suite makes about a thousand such comparisons, and a right answer fails one in 150,000.
+Z = 4.5
+
+
+def outside(name):
+    if not (DATA / name).exists():
+        pytest.skip(f"{name} is not in {DATA}; set BAYESME_DATA to the folder that holds it")
+    return pd.read_csv(DATA / name)
+
+
+def mean_and_error(draws):
+    draws = np.asarray(draws, dtype=float)
+    return draws.mean(), float(array_stats.mcse(draws, chain_axis=0, draw_axis=1, method="mean"))
+
+
+def assert_same_posterior(ours, theirs, label=""):
+    """Two sets of (chain, draw) agree in mean and in spread, and are long enough for that to mean something."""
+    ours, theirs = np.asarray(ours, dtype=float), np.asarray(theirs, dtype=float)
+    centre = ours.mean()
+    for what, transform in (("mean", lambda x: x), ("spread", lambda x: np.abs(x - centre))):
+        (a, a_error), (b, b_error) = mean_and_error(transform(ours)), mean_and_error(transform(theirs))
+        error = np.hypot(a_error, b_error)
+        assert error < 0.12 * ours.std(), f"{label}: too few effective draws to compare"
+        assert abs(a - b) < Z * error, (
+            f"{label} {what}: {a:.4g} against {b:.4g}, Monte Carlo error {error:.2g}"
+        )
+
+
+def assert_mean(draws, expected, label=""):
+    mean, error = mean_and_error(draws)
+    assert abs(mean - expected) <= Z * error + 1e-9, (
+        f"{label}: {mean:.5g} against {expected:.5g}, error {error:.2g}"
+    )
+
+
+def assert_near_truth(fit, truth, z=3.5):
+    table = fit.summary()
+    for name, value in truth.items():
+        assert abs(table.estimate[name] - value) < z * table.sd[name], (
+            name,
+            value,
+            table.loc[name].to_dict(),
+        )
+
+
+def covers(fit, name, value):
+    row = fit.summary().loc[name]
+    return row.lower < value < row.upper
+
+
+def per_unit(model, values, level):
+    """Each unit's log-likelihood at named parameter values."""
+    return model._likelihood.at(level)(np.array([[values[name] for name in model._space.names]]))[0]
