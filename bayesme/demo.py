@@ -35,7 +35,8 @@ def run(seed: int) -> str:
         f"and its interval {'covers' if row.lower <= truth <= row.upper else 'misses'} it"
         for name, row in table.iloc[:-1].iterrows()
     ]
-    finding = f"Noise in a covariate flattens its slope. With everyone's measured height it is {truth:.2f}: {'; '.join(verdicts)}."
+    finding = f"Noise in a covariate flattens its slope. With everyone's measured height it is {truth:.2f}: "
+    finding += f"{'; '.join(verdicts)}."
     question = _QUESTION.format(rows=len(adults), kept=seen["measured"].count())
     sections: list[tuple[str, list[str] | pd.DataFrame]] = [
         ("Kilograms for each centimetre of height, with 95% intervals", table),

@@ -14,9 +14,7 @@ FOLDER = Path(__file__).parents[1] / "notebooks"
 
 def execute(path: Path, *, save: bool) -> None:
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(
-        notebook, timeout=600, record_timing=False, resources={"metadata": {"path": FOLDER}}
-    ).execute()
+    NotebookClient(notebook, timeout=600, record_timing=False, resources={"metadata": {"path": FOLDER}}).execute()
     for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
         # A finished progress bar leaves an empty output.
         cell.outputs = [output for output in cell.outputs if output.get("data") != {"text/plain": ""}]

@@ -32,16 +32,12 @@ def assert_same_posterior(ours, theirs, label=""):
         (a, a_error), (b, b_error) = mean_and_error(transform(ours)), mean_and_error(transform(theirs))
         error = np.hypot(a_error, b_error)
         assert error < 0.12 * ours.std(), f"{label}: too few effective draws to compare"
-        assert abs(a - b) < Z * error, (
-            f"{label} {what}: {a:.4g} against {b:.4g}, Monte Carlo error {error:.2g}"
-        )
+        assert abs(a - b) < Z * error, f"{label} {what}: {a:.4g} against {b:.4g}, Monte Carlo error {error:.2g}"
 
 
 def assert_mean(draws, expected, label=""):
     mean, error = mean_and_error(draws)
-    assert abs(mean - expected) <= Z * error + 1e-9, (
-        f"{label}: {mean:.5g} against {expected:.5g}, error {error:.2g}"
-    )
+    assert abs(mean - expected) <= Z * error + 1e-9, f"{label}: {mean:.5g} against {expected:.5g}, error {error:.2g}"
 
 
 def assert_near_truth(fit, truth, z=3.5):

@@ -28,9 +28,7 @@ def data():
 
 @pytest.fixture(scope="module")
 def model(data):
-    return bm.ErrorRegression(
-        "y ~ u + v", data, errors={"u": bm.Undercount("Poisson", mu=3)}, family="bernoulli"
-    )
+    return bm.ErrorRegression("y ~ u + v", data, errors={"u": bm.Undercount("Poisson", mu=3)}, family="bernoulli")
 
 
 @pytest.fixture(scope="module")
@@ -39,9 +37,7 @@ def fit(model):
 
 
 def python(code, **options):
-    return subprocess.run(
-        [sys.executable, "-c", code], check=True, text=True, stdout=subprocess.PIPE, **options
-    )
+    return subprocess.run([sys.executable, "-c", code], check=True, text=True, stdout=subprocess.PIPE, **options)
 
 
 def test_import_loads_nothing_heavy():
@@ -115,7 +111,8 @@ def test_ctrl_c_leaves_the_model_usable(model, fit):
 
 
 def test_progress_shows_in_a_terminal_and_not_in_a_log():
-    code = "import time\nfrom bayesme.inference.progress import stage\nwith stage('Brief'): pass\nwith stage('Long', 1): time.sleep(3)"
+    code = "import time\nfrom bayesme.inference.progress import stage\n"
+    code += "with stage('Brief'): pass\nwith stage('Long', 1): time.sleep(3)"
     assert python(code, stderr=subprocess.PIPE).stderr == ""
     ours, theirs = pty.openpty()
     python(code, stderr=theirs, env=os.environ | {"TERM": "xterm"})
@@ -128,16 +125,14 @@ def test_ratios_are_the_exponentials_of_the_summary(model, fit):
     for result in (fit, model.fit("mle")):
         slope, ratios = result.summary(0.9).loc["u"], result.ratios({"u": -2}, level=0.9)
         assert list(ratios.index) == ["u", "v"]
-        assert ratios.loc["u"].tolist() == pytest.approx(
-            [*np.exp(-2 * slope[["estimate", "upper", "lower"]]), -2]
-        )
+        assert ratios.loc["u"].tolist() == pytest.approx([*np.exp(-2 * slope[["estimate", "upper", "lower"]]), -2])
     with pytest.raises(bm.ModelError, match="valid ones are 'u' and 'v'"):
         fit.ratios({"age": 10})
 
 
 def test_prediction_at_true_values(model, fit):
     draws = fit.idata.posterior
-    expected = expit(draws["Intercept"] + 10 * draws["u"] + draws["v"])
+    expected = pd.Series(expit(draws["Intercept"] + 10 * draws["u"] + draws["v"]).values.ravel())
     found = fit.predict({"u": [10], "v": [1]}, true=True).iloc[0]
     assert found.tolist() == pytest.approx(
         [expected.median(), expected.std(ddof=1), *expected.quantile([0.025, 0.975])]
@@ -227,12 +222,8 @@ def test_a_prior_is_cut_to_its_parameters_range(data):
 )
 def test_priors_are_pymcs(name, parameters, law):
     prior = bm.Prior(name, **parameters)
-    assert distributions.evaluate("log_density", name, prior.parameters, 0.4) == pytest.approx(
-        law.logpdf(0.4)
-    )
-    assert [distributions.evaluate(end, name, parameters) for end in ("lower", "upper")] == pytest.approx(
-        law.support()
-    )
+    assert distributions.evaluate("log_density", name, prior.parameters, 0.4) == pytest.approx(law.logpdf(0.4))
+    assert [distributions.evaluate(end, name, parameters) for end in ("lower", "upper")] == pytest.approx(law.support())
 
 
 def test_printing_says_what_was_modelled_and_keeps_names_as_text(data):

@@ -74,13 +74,9 @@ class BayesianFit(Fit):
         return pd.DataFrame(table.T, self._shown, COLUMNS).assign(**self._mixing)
 
     def _ratios(self, increments: Mapping[str, float], level: float) -> pd.DataFrame:
-        draws = self._chains.flat[:, self.model._space.positions(list(increments))] * list(
-            increments.values()
-        )
+        draws = self._chains.flat[:, self.model._space.positions(list(increments))] * list(increments.values())
         with np.errstate(over="ignore"):
-            return pd.DataFrame(np.exp(summarise(draws, level)).T, list(increments), COLUMNS).drop(
-                columns="sd"
-            )
+            return pd.DataFrame(np.exp(summarise(draws, level)).T, list(increments), COLUMNS).drop(columns="sd")
 
     def _predict(self, build: Callable[[int], Prediction], level: float) -> pd.DataFrame:
         prediction = build(self._posterior.level)
@@ -123,9 +119,7 @@ class BayesianFit(Fit):
         groups["sample_stats"] = xr.Dataset(stats, groups["posterior"].coords)
         if len(chains.flat) * len(observations.labels) > MOST_CELLS:
             warn(
-                DataWarning(
-                    "idata has no log_likelihood, which would take over 2 GB. Fit with fewer draws= to get it."
-                )
+                DataWarning("idata has no log_likelihood, which would take over 2 GB. Fit with fewer draws= to get it.")
             )
         else:
             with stage("Scoring each unit", len(chains.flat)) as progress:
@@ -148,11 +142,7 @@ class BayesianFit(Fit):
         if draws is None:
             draws = max(1, MOST_CELLS // (chains * len(self.model._observations.labels)))
             if draws < total:
-                warn(
-                    DataWarning(
-                        f"Thinned to {draws} draws a chain, to stay within 2 GB. Pass draws= to choose."
-                    )
-                )
+                warn(DataWarning(f"Thinned to {draws} draws a chain, to stay within 2 GB. Pass draws= to choose."))
         kept = np.linspace(0, total - 1, min(total, whole_number("draws", draws, 1))).astype(int)
         values = self._chains.values[:, kept].reshape(-1, size)
         with stage("Drawing the true values"):
@@ -165,9 +155,7 @@ class BayesianFit(Fit):
         checks = (*self._chains.checks, *self._posterior.integration)
         rows = [(c.value, f"{'at least' if c.is_minimum else 'at most'} {c.limit:.4g}", c.ok) for c in checks]
         table = pd.DataFrame(rows, pd.Index([c.name for c in checks], name="check"), ["value", "limit", "ok"])
-        findings = [str(failure) for failure in self._failures] or [
-            "The chains mixed and the integration is accurate."
-        ]
+        findings = [str(failure) for failure in self._failures] or ["The chains mixed and the integration is accurate."]
         others = [f"Apart from that: {caution}" for caution in self.warnings if caution not in self._failures]
         message = " ".join([*findings, self._notes()[1], *others])
         return Verdict(not self._failures, table, message, "Diagnostics", self._plot_trace)

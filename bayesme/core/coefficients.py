@@ -43,9 +43,7 @@ def check_rank(names: Sequence[str], columns: Array, unit: str = "row") -> None:
         unit_length = columns[:, earlier] / np.linalg.norm(columns[:, earlier], axis=0)
         shares = np.linalg.lstsq(unit_length, columns[:, j] / np.linalg.norm(columns[:, j]))[0]
         partners = [names[k] for k, share in zip(earlier, shares, strict=True) if abs(share) > 1e-6]
-        hint = " A natural spline beside an intercept needs constraints='center'." * names[j].startswith(
-            ("cr(", "cs(")
-        )
+        hint = " A natural spline beside an intercept needs constraints='center'." * names[j].startswith(("cr(", "cs("))
         raise DataError(
             f"{names[j]!r} is collinear with {listing(partners, 6)}: one can be computed from the others, so "
             f"their effects cannot be told apart. Leave one out of the formula.{hint}"

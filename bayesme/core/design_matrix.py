@@ -32,9 +32,7 @@ class DesignMatrix:
     The last column is the sum of the offsets, whose coefficient is one.
     """
 
-    def __init__(
-        self, formula: Formula, frame: pd.DataFrame, readings: Mapping[str, Array] | None = None
-    ) -> None:
+    def __init__(self, formula: Formula, frame: pd.DataFrame, readings: Mapping[str, Array] | None = None) -> None:
         readings = readings or {}
         self.formula, self.latent = formula, list(readings)
         self._training = formula.covariate_frame(frame, self.latent)
@@ -65,9 +63,7 @@ class DesignMatrix:
 
         self._translator = Translator(self.latent, self._training, self.typical)
         bases, shifts = translate(self._translator)
-        self.factors = tuple(
-            dict.fromkeys([*shifts, *(f for basis in bases.values() for f in basis.features)])
-        )
+        self.factors = tuple(dict.fromkeys([*shifts, *(f for basis in bases.values() for f in basis.features)]))
         """The features before any interaction multiplies them."""
         self.has_offset = bool(shifts)
         self._assemble(terms, bases, shifts)
@@ -77,21 +73,14 @@ class DesignMatrix:
         stand_ins = {expr: f"_true{i}_" for i, expr in enumerate(bases)}
         self._ones = dict.fromkeys(stand_ins.values(), 1.0)
         replaced = [
-            Term(
-                [
-                    Factor(stand_ins[f.expr], eval_method="lookup") if f.expr in bases else f
-                    for f in term.factors
-                ]
-            )
+            Term([Factor(stand_ins[f.expr], eval_method="lookup") if f.expr in bases else f for f in term.factors])
             for term in terms
         ]
         exact = model_matrix(replaced, self._training.assign(**self._ones))
         self._spec = exact.model_spec
         for name, column in self._training.items():
             if table.is_text(column) and column.nunique() < 2:
-                raise DataError(
-                    f"Column {name!r} is constant, {column.iloc[0]!r} in every row. Leave it out."
-                )
+                raise DataError(f"Column {name!r} is constant, {column.iloc[0]!r} in every row. Leave it out.")
 
         columns: dict[str, tuple[int, dict[str, float]]] = {}
         for source, pattern in enumerate(exact.columns):
@@ -100,9 +89,7 @@ class DesignMatrix:
                 name, mix = pattern, {"1.0": 1.0}
                 for expr, k in zip(used, choice, strict=True):
                     name = name.replace(stand_ins[expr], expr + bases[expr].suffixes[k])
-                    pairs = product(
-                        mix.items(), zip(bases[expr].features, bases[expr].mix[:, k], strict=True)
-                    )
+                    pairs = product(mix.items(), zip(bases[expr].features, bases[expr].mix[:, k], strict=True))
                     mix = {}
                     for (left, a), (right, b) in pairs:
                         feature = " * ".join(part for part in (left, right) if part != "1.0") or "1.0"
@@ -127,9 +114,7 @@ class DesignMatrix:
         error = np.abs(self.matrix(self.inputs, self.typical)[:-1].T - expected).max(axis=0)
         if not (agrees := error <= 1e-6 * np.abs(expected).max(axis=0)).all():
             wrong = listing(np.array(self.names)[~agrees].tolist(), 3)
-            raise ModelError(
-                f"Cannot write {wrong} in terms of the true value. Use plainer arithmetic, inside I()."
-            )
+            raise ModelError(f"Cannot write {wrong} in terms of the true value. Use plainer arithmetic, inside I().")
 
     def _inputs(self, frame: pd.DataFrame) -> dict[str, Array]:
         exact = finite(model_matrix(self._spec, frame.assign(**self._ones)), frame)
@@ -165,9 +150,7 @@ class DesignMatrix:
     def feature_values(self, inputs: Mapping[str, Array], true_values: Sequence[Array]) -> Array:
         """(..., features, rows), for true values of (..., rows)."""
         values = [features.evaluate(feature, true_values, inputs["embedded"]) for feature in self.features]
-        return np.stack(
-            np.broadcast_arrays(inputs["exact"][:, -1], *true_values, *values)[-len(values) :], axis=-2
-        )
+        return np.stack(np.broadcast_arrays(inputs["exact"][:, -1], *true_values, *values)[-len(values) :], axis=-2)
 
     def from_features(self, inputs: Mapping[str, Array], values: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -17,11 +17,7 @@ def _readable(table: pd.DataFrame) -> pd.DataFrame:
     if "estimate" not in table:
         return table
     scale = table["sd"] if "sd" in table else (table["upper"] - table["lower"]) / 4
-    scale = (
-        scale.where(np.isfinite(scale) & (scale > 0), table["estimate"].abs() / 100)
-        .fillna(1)
-        .clip(1e-300, 1e300)
-    )
+    scale = scale.where(np.isfinite(scale) & (scale > 0), table["estimate"].abs() / 100).fillna(1).clip(1e-300, 1e300)
     decimals = (2 - np.floor(np.log10(scale.to_numpy(dtype=float)))).astype(int)
     shown = pd.DataFrame(table).astype(object)
     for name in table.columns.intersection(["estimate", "sd", "lower", "upper", "mc_se"]):
@@ -40,10 +36,7 @@ def _alert_text(cautions: Sequence[Warning]) -> list[str]:
 
 
 def _alert_html(cautions: Sequence[Warning]) -> list[str]:
-    return [
-        f'<div style="{_ALERT_STYLE}"><b>{type(c).__name__}:</b> {html.escape(str(c))}</div>'
-        for c in cautions
-    ]
+    return [f'<div style="{_ALERT_STYLE}"><b>{type(c).__name__}:</b> {html.escape(str(c))}</div>' for c in cautions]
 
 
 @dataclass(frozen=True)

@@ -34,9 +34,7 @@ def _boundary(holds: Callable[[float], bool], inside: float, outside: float) -> 
     return round(inside, 12 - int(np.ceil(np.log10(size)))) + 0.0
 
 
-def find_domain(
-    terms: Sequence[str], variable: int, readings: Mapping[str, Array], embedded: Array
-) -> Domain:
+def find_domain(terms: Sequence[str], variable: int, readings: Mapping[str, Array], embedded: Array) -> Domain:
     """The true values at which every term is finite, such as the positive ones under a log."""
     name, own = list(readings.items())[variable]
     terms = list(features.only_in(terms, variable))

@@ -25,9 +25,7 @@ def _check_setting(owner: str, key: str, value: Any) -> None:
 def _check_sd(owner: str, sd: Any) -> None:
     _check_setting(owner, "sd", sd)
     if is_number(sd) and sd < 0:
-        raise ModelError(
-            f"{owner}: sd is {sd:g}, and an SD cannot be negative. Use sd=0 for an exact reading."
-        )
+        raise ModelError(f"{owner}: sd is {sd:g}, and an SD cannot be negative. Use sd=0 for an exact reading.")
 
 
 class ErrorModel:
@@ -83,25 +81,17 @@ class Classical(ErrorModel):
         if mean is not None:
             _check_setting("Classical", "mean", mean)
         if validation is not None and not isinstance(validation, str):
-            raise ModelError(
-                "Classical: validation must be the name of the column that holds the true values."
-            )
+            raise ModelError("Classical: validation must be the name of the column that holds the true values.")
         columns = None
         if replicates is not None:
             columns = () if isinstance(replicates, str) or not np.iterable(replicates) else tuple(replicates)
-            if (
-                len(columns) < 2
-                or len(set(columns)) < len(columns)
-                or not all(isinstance(c, str) for c in columns)
-            ):
+            if len(columns) < 2 or len(set(columns)) < len(columns) or not all(isinstance(c, str) for c in columns):
                 raise ModelError(
                     "Classical: replicates must list two or more different columns, the first reading among "
                     f"them, such as ['sbp1', 'sbp2']; not {replicates!r}."
                 )
             if validation in columns:
-                raise ModelError(
-                    f"Classical: {validation!r} cannot be both a replicate and the validation column."
-                )
+                raise ModelError(f"Classical: {validation!r} cannot be both a replicate and the validation column.")
         self.__dict__.update(sd=sd, mean=mean, replicates=columns, validation=validation)
 
 
@@ -161,14 +151,10 @@ class _Miscount(ErrorModel):
         for key, value in parameters.items():
             _check_setting(owner, key, value)
         if floor is not None and not is_number(floor):
-            raise ModelError(
-                f"{owner}: floor must be a number, the lowest that a reading can be; not {floor!r}."
-            )
+            raise ModelError(f"{owner}: floor must be a number, the lowest that a reading can be; not {floor!r}.")
         if all(map(is_number, parameters.values())) and not distributions.is_valid(distribution, parameters):
             given = listing([f"{key}={value}" for key, value in parameters.items()])
-            raise ModelError(
-                f"{owner}: {given} is outside what {distribution} allows. See PyMC's page on it."
-            )
+            raise ModelError(f"{owner}: {given} is outside what {distribution} allows. See PyMC's page on it.")
         self.__dict__.update(distribution=distribution, _settings=tuple(parameters.items()), floor=floor)
 
     @property

@@ -52,8 +52,7 @@ def _namespace(xp: Any) -> dict[str, Any]:
 def evaluate(feature: str, true_values: Sequence[Tensor], embedded: Tensor, xp: Any = np) -> Tensor:
     """A feature's value. `embedded` is (rows, columns). The text is ours: `Translator` wrote every word."""
     scope = {
-        name: true_values[int(name[1:])] if name[0] == "u" else embedded[:, int(name[1:])]
-        for name in symbols(feature)
+        name: true_values[int(name[1:])] if name[0] == "u" else embedded[:, int(name[1:])] for name in symbols(feature)
     }
     with np.errstate(all="ignore"):
         return eval(feature, _namespace(xp), scope)
@@ -193,12 +192,10 @@ class Translator:
         values = evaluate(inner, self._typical, self.embedded_values(self._frame))
         call = code.text(ast.Call(node.func, [ast.Name("x"), *node.args[1:]], node.keywords))
         matrix = model_matrix([as_term(call)], pd.DataFrame({"x": values}))
-        state = next(iter(matrix.model_spec.transform_state.values()), {})
+        state: dict[str, Any] = next(iter(matrix.model_spec.transform_state.values()), {})
         ends = state.get("lower_bound", values.min()), state.get("upper_bound", values.max())
         knots = np.unique([*ends, *state.get("knots", [])])
-        beyond = next(
-            (ast.literal_eval(k.value) for k in node.keywords if k.arg == "extrapolation"), "extend"
-        )
+        beyond = next((ast.literal_eval(k.value) for k in node.keywords if k.arg == "extrapolation"), "extend")
         if beyond == "clip":
             inner = f"clip({inner}, {float(ends[0])!r}, {float(ends[1])!r})"
         middle, half = float(np.mean(ends)), float(np.ptp(ends)) / 2 or 1.0

@@ -18,9 +18,7 @@ def literal(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def panels(
-    count: int, *, size: tuple[float, float], across: int, doubtful: bool = False
-) -> tuple[Figure, list[Any]]:
+def panels(count: int, *, size: tuple[float, float], across: int, doubtful: bool = False) -> tuple[Figure, list[Any]]:
     """A figure with `count` axes of `size` inches each."""
     across = min(across, count)
     down = -(-count // across)

@@ -55,17 +55,15 @@ class Prediction:
 def integration_cautions(checks: Sequence[Check]) -> list[BayesmeWarning]:
     failed = [str(check) for check in checks if not check.ok]
     message = (
-        f"The true values could not be integrated out accurately, even by the finest rule: the {'; the '.join(failed)}. "
-        "The results may be off. Look for a value far from the rest, or try a simpler model."
+        f"The true values could not be integrated out accurately, even by the finest rule: the "
+        f"{'; the '.join(failed)}. The results may be off. Look for a value far from the rest, or try a simpler model."
     )
     return [IntegrationWarning(message)] if failed else []
 
 
 def check_level(level: Any) -> None:
     if not (is_number(level) and 0 < level < 1):
-        raise ModelError(
-            f"level is the interval's probability, between 0 and 1, such as 0.95; not {level!r}."
-        )
+        raise ModelError(f"level is the interval's probability, between 0 and 1, such as 0.95; not {level!r}.")
 
 
 class Fit(Printable):
@@ -179,9 +177,7 @@ class Fit(Printable):
                 "read it from summary()."
             )
         if per is not None and not (isinstance(per, Mapping) and all(map(is_number, per.values()))):
-            raise ModelError(
-                f"per must be a dict of numbers by coefficient, such as {{'sbp': 10}}; not {per!r}."
-            )
+            raise ModelError(f"per must be a dict of numbers by coefficient, such as {{'sbp': 10}}; not {per!r}.")
         per = per or {}
         names = [name for name in self._named("coefficient") if name.partition("[")[0] != "Intercept"]
         # "u" also stands for u[b] and u[c], the coefficients of one covariate for each category.
@@ -219,9 +215,7 @@ class Fit(Printable):
         check_level(level)
         check_keywords("predict", options, self.model._prediction)
         with stage("Predicting"):
-            table = self._predict(
-                lambda rule: self.model._prediction(data, self.method, rule, **options), level
-            )
+            table = self._predict(lambda rule: self.model._prediction(data, self.method, rule, **options), level)
         return with_cautions(table, self.warnings)
 
     def plot(self, kind: str | None = None) -> "Figure":

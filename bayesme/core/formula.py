@@ -17,10 +17,7 @@ from formulaic.parser.types import Factor, Term
 from bayesme.core import table
 from bayesme.core.exceptions import DataError, ModelError
 
-CONTEXT = {
-    name: getattr(np, name)
-    for name in ("sqrt", "log1p", "expm1", "sin", "cos", "maximum", "minimum", "where")
-}
+CONTEXT = {name: getattr(np, name) for name in ("sqrt", "log1p", "expm1", "sin", "cos", "maximum", "minimum", "where")}
 _NOT_COLUMNS = {"np", "contr", "int", "float", "str", "bool", "Treatment", "Sum", "Poly", "Helmert", "Diff"}
 _REFUSED = {
     r"~.*\([^()<>=]*\|[^()<>=]*\)": "Group effects such as (1 | site) are not supported yet. C(site) gives fixed ones.",
@@ -101,16 +98,10 @@ class Formula:
                 "with backticks around a name that has spaces."
             ) from error
         left, right = getattr(parsed, "lhs", SimpleFormula([])), getattr(parsed, "rhs", parsed)
-        if (
-            not isinstance(left, SimpleFormula)
-            or not isinstance(right, SimpleFormula)
-            or bool(len(left)) != outcome
-        ):
+        if not isinstance(left, SimpleFormula) or not isinstance(right, SimpleFormula) or bool(len(left)) != outcome:
             raise ModelError(f"The formula {text!r} does not have the form {example}.")
         if any(len(term.factors) > 1 for term in left):
-            raise ModelError(
-                f"In the formula {text!r}, put arithmetic on the outcome inside I(), as I(a * b)."
-            )
+            raise ModelError(f"In the formula {text!r}, put arithmetic on the outcome inside I(), as I(a * b).")
         return cls(text, tuple(left), tuple(right))
 
     @property
@@ -124,14 +115,9 @@ class Formula:
     def covariate_frame(self, frame: pd.DataFrame, latent: Collection[str] = ()) -> pd.DataFrame:
         """The exactly measured covariates, each checked, under the frame's own index."""
         calls = [
-            (code, node)
-            for code in _codes(self.terms)
-            for node in ast.walk(code.tree)
-            if isinstance(node, ast.Call)
+            (code, node) for code in _codes(self.terms) for node in ast.walk(code.tree) if isinstance(node, ast.Call)
         ]
-        declared = {
-            name for code, call in calls if getattr(call.func, "id", "") == "C" for name in code.columns(call)
-        }
+        declared = {name for code, call in calls if getattr(call.func, "id", "") == "C" for name in code.columns(call)}
         names = [name for name in self.covariates if name not in latent]
         columns = {name: table.covariate(frame, name, categorical=name in declared) for name in names}
         return pd.DataFrame(columns, index=frame.index)
@@ -148,9 +134,7 @@ def model_matrix(spec: Any, frame: pd.DataFrame) -> Any:
         try:
             return spec.get_model_matrix(plain, context=CONTEXT)
         except DataMismatchWarning as error:
-            raise DataError(
-                f"{str(error).split('. ')[0]}. Use only categories that the model has seen."
-            ) from error
+            raise DataError(f"{str(error).split('. ')[0]}. Use only categories that the model has seen.") from error
         except (FormulaicError, ValueError, TypeError, AttributeError) as error:
             raise ModelError(f"Cannot evaluate the formula. {str(error).splitlines()[0]}") from error
 
@@ -182,7 +166,5 @@ def outcome_numbers(code: Code, node: ast.AST, frame: pd.DataFrame) -> Any:
     }
     matrix = model_matrix([as_term(code.text(node))], pd.DataFrame(columns, index=frame.index))
     if matrix.shape[1] != 1:
-        raise ModelError(
-            f"The outcome {code.text(node)} is not one number for each row. Make it a column first."
-        )
+        raise ModelError(f"The outcome {code.text(node)} is not one number for each row. Make it a column first.")
     return finite(matrix, frame)[:, 0]

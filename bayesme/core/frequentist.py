@@ -72,9 +72,7 @@ class FrequentistFit(Fit):
         parameters = [self.model._space[name] for name in found.names]
         lower, upper = np.array([(parameter.lower, parameter.upper) for parameter in parameters]).T
         table = wald(found.values, np.sqrt(np.diag(found.covariance)), self._critical(level), lower, upper)
-        return pd.DataFrame(table.T, list(found.names), COLUMNS).loc[
-            [p.role != "internal" for p in parameters]
-        ]
+        return pd.DataFrame(table.T, list(found.names), COLUMNS).loc[[p.role != "internal" for p in parameters]]
 
     def _ratios(self, increments: Mapping[str, float], level: float) -> pd.DataFrame:
         scaled = self._summary(level).loc[list(increments), COLUMNS].mul(list(increments.values()), axis=0)

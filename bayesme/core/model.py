@@ -244,9 +244,7 @@ class Model(Printable):
         groups = {
             "prior": export.as_dataset(free, values[None][:, :, self._space.positions(free)]),
             "prior_predictive": export.per_unit_dataset(simulated, self._observations.labels),
-            "observed_data": export.per_unit_dataset(
-                self._observations.observed, self._observations.labels, ()
-            ),
+            "observed_data": export.per_unit_dataset(self._observations.observed, self._observations.labels, ()),
         }
         return xr.DataTree.from_dict(groups)
 
@@ -265,9 +263,7 @@ class Model(Printable):
             level, *_ = self._likelihood.settle(0, np.random.default_rng(0), priors=True)
         name, observed = next(iter(self._observations.observed.items()))
         values = np.nan_to_num(observed.reshape(len(observed), -1)[:, 0])
-        return export.pymc_model(
-            self._space, self._blocks(level + 1), self._observations.labels, name, values
-        )
+        return export.pymc_model(self._space, self._blocks(level + 1), self._observations.labels, name, values)
 
     def _title(self) -> str:
         count, unit = len(self._observations.labels), self._observations.unit

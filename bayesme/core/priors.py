@@ -71,9 +71,7 @@ class Prior(Distribution):
             if not is_number(value):
                 raise ModelError(f"Prior: {key} of {distribution} must be a finite number, not {value!r}.")
         super().__init__(distribution, **{key: float(value) for key, value in parameters.items()})
-        lower, upper = (
-            distributions.evaluate(end, distribution, self.parameters) for end in ("lower", "upper")
-        )
+        lower, upper = (distributions.evaluate(end, distribution, self.parameters) for end in ("lower", "upper"))
         if not (distributions.is_valid(distribution, self.parameters) and lower < upper):
             raise ModelError(
                 f"Prior: {self} is not a distribution. Scales and shapes must be positive, and a lower bound "
@@ -108,9 +106,7 @@ def apply_priors(defaults: Sequence[Parameter], priors: Mapping[str, Any] | None
     names = [parameter.name for parameter in defaults]
     for name in names:
         if names.count(name) > 1 or name in ("chain", "draw"):
-            raise ModelError(
-                f"The name {name!r} is needed for something else in this model. Rename that column."
-            )
+            raise ModelError(f"The name {name!r} is needed for something else in this model. Rename that column.")
     priors = {} if priors is None else priors
     if not isinstance(priors, Mapping):
         raise ModelError(f"priors must be a dict such as {{{names[0]!r}: bm.Prior(...)}}, not {priors!r}.")
@@ -130,9 +126,7 @@ def _describe(parameter: Parameter) -> str:
         return f"fixed at {parameter.start:g}"
     if not parameter.from_user:
         return f"{prior} at the covariates' means" if parameter.centring else str(prior)
-    own = tuple(
-        distributions.evaluate(end, prior.distribution, prior.parameters) for end in ("lower", "upper")
-    )
+    own = tuple(distributions.evaluate(end, prior.distribution, prior.parameters) for end in ("lower", "upper"))
     lower, upper = parameter.support
     return str(prior) if own == parameter.support else f"{prior} truncated to ({lower:g}, {upper:g})"
 

@@ -17,15 +17,11 @@ from bayesme.inference.arrays import Array
 def _refuse_repeats(names: Iterable[Any]) -> None:
     index = pd.Index(list(names))
     if index.has_duplicates:
-        raise DataError(
-            f"More than one column is named {listing(index[index.duplicated()].unique())}. Rename them."
-        )
+        raise DataError(f"More than one column is named {listing(index[index.duplicated()].unique())}. Rename them.")
 
 
 def _read_csv(path: Path) -> pd.DataFrame:
-    remedy = (
-        "Save it as comma-separated UTF-8 with one header row, or read it with pandas and pass the frame."
-    )
+    remedy = "Save it as comma-separated UTF-8 with one header row, or read it with pandas and pass the frame."
     try:
         with path.open(encoding="utf-8-sig", newline="") as file:
             header = next(csv.reader(file), [])
@@ -91,9 +87,7 @@ def is_text(column: pd.Series) -> bool:
 
 def _refuse_dates(frame: pd.DataFrame, name: str) -> None:
     if pd.api.types.infer_dtype(frame[name]).startswith(("date", "time", "period", "complex")):
-        raise DataError(
-            f"Column {name!r} holds {frame[name].dtype} values. Turn them into plain numbers first."
-        )
+        raise DataError(f"Column {name!r} holds {frame[name].dtype} values. Turn them into plain numbers first.")
 
 
 def numbers(frame: pd.DataFrame, name: str) -> Array:
@@ -128,10 +122,7 @@ def covariate(frame: pd.DataFrame, name: str, *, categorical: bool) -> Any:
         _refuse_dates(frame, name)
         # One stray word must not turn a measurement into hundreds of categories.
         words = column.astype(str)
-        if (
-            pd.to_numeric(words.str.replace(r"[,\s%$<>]", "", regex=True), errors="coerce").notna().mean()
-            > 0.5
-        ):
+        if pd.to_numeric(words.str.replace(r"[,\s%$<>]", "", regex=True), errors="coerce").notna().mean() > 0.5:
             text = pd.to_numeric(words, errors="coerce").isna() & column.notna()
             found = f"has text in {rows(frame, text, name)}" if text.any() else "stores them as text"
             raise DataError(

@@ -168,9 +168,7 @@ class PerUnit:
         assert result is not None
         return result
 
-    def by_units(
-        self, draws: Array, *, seed: int = 0, progress: Stage | None = None
-    ) -> Iterator[tuple[Array, Array]]:
+    def by_units(self, draws: Array, *, seed: int = 0, progress: Stage | None = None) -> Iterator[tuple[Array, Array]]:
         """Yield (which units, their values at every draw), a few units at a time."""
         gathered = []
         for rows, units, values in self.pieces(draws, seed=seed, progress=progress):

@@ -152,9 +152,7 @@ def evaluate(quantity: str, name: str, parameters: Mapping[str, Any], value: Any
 def is_valid(name: str, parameters: Mapping[str, Any]) -> Array:
     """Whether the parameters, which may be arrays, define a distribution."""
     typical = np.nan_to_num(evaluate("centre", name, parameters))
-    return ~np.isnan(
-        evaluate("log_density", name, parameters, np.floor(typical) if name in DISCRETE else typical)
-    )
+    return ~np.isnan(evaluate("log_density", name, parameters, np.floor(typical) if name in DISCRETE else typical))
 
 
 def draw(name: str, parameters: Mapping[str, Any], size: tuple[int, ...], rng: np.random.Generator) -> Array:

@@ -36,9 +36,7 @@ def per_unit_dataset(
 ) -> xr.Dataset:
     """Arrays of (*leading, unit), or (*leading, unit, replicate)."""
     dims = (*leading, "unit", "replicate")
-    coords = {
-        dim: np.arange(size) for dim, size in zip(leading, next(iter(variables.values())).shape, strict=False)
-    }
+    coords = {dim: np.arange(size) for dim, size in zip(leading, next(iter(variables.values())).shape, strict=False)}
     arrays = {stored_name(name): (dims[: array.ndim], array) for name, array in variables.items()}
     return xr.Dataset(arrays, {**coords, "unit": _flat(labels)})
 
@@ -71,9 +69,7 @@ def _add_parameter(parameter: Parameter, earlier: Mapping[str, Tensor]) -> Tenso
         return pm.Data(name, np.float64(parameter.start))
     settings = {key: pm.Data(f"{name}_{key}", np.float64(value)) for key, value in prior.parameters.items()}
     lower, upper = parameter.support
-    own = [
-        float(distributions.evaluate(end, prior.distribution, prior.parameters)) for end in ("lower", "upper")
-    ]
+    own = [float(distributions.evaluate(end, prior.distribution, prior.parameters)) for end in ("lower", "upper")]
     if own != [lower, upper]:
         ends = {end: value for end, value in (("lower", lower), ("upper", upper)) if np.isfinite(value)}
         if prior.distribution in ("Flat", "HalfFlat"):
@@ -88,9 +84,7 @@ def _add_parameter(parameter: Parameter, earlier: Mapping[str, Tensor]) -> Tenso
     return getattr(pm, prior.distribution)(name, **settings)
 
 
-def pymc_model(
-    space: ParameterSpace, blocks: Sequence[Block], labels: Any, name: str, observed: Array
-) -> pm.Model:
+def pymc_model(space: ParameterSpace, blocks: Sequence[Block], labels: Any, name: str, observed: Array) -> pm.Model:
     """Named priors, and one observed variable whose log probability is each unit's log-likelihood."""
     unit = "unit_" if "unit" in space.names else "unit"
     with pm.Model(coords={unit: _flat(labels)}) as model:

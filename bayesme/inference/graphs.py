@@ -148,9 +148,7 @@ class NumpyFunction:
         self._steps = []
         for i, (node, reads, writes) in enumerate(steps):
             spent = [read for read in reads if last_use[read] == i and read not in self._results]
-            spare = (
-                k for k, read in enumerate(reads) if read in private and read in spent and _alike(node, k)
-            )
+            spare = (k for k, read in enumerate(reads) if read in private and read in spent and _alike(node, k))
             self._steps.append((_runner(node, next(spare, None)), reads, writes, spent))
 
     def __call__(self, *inputs: Any) -> list[Any]:

@@ -86,9 +86,7 @@ class Trial:
         starts = [*np.argsort(weights)[-number:], *rng.choice(count, number, p=weights)]
         peaks = [_Peak(self.points[start], overall) for start in starts]
         for _ in range(15):
-            fit = [
-                np.log(p.share) + multivariate_t(p.centre, p.shape, df=30).logpdf(self.points) for p in peaks
-            ]
+            fit = [np.log(p.share) + multivariate_t(p.centre, p.shape, df=30).logpdf(self.points) for p in peaks]
             peaks = []
             for own in softmax(fit, axis=0) * weights:
                 if (share := own.sum()) > 1e-4:
@@ -97,10 +95,7 @@ class Trial:
                     doubt = size / 2 / effective
                     peaks.append(_Peak(centre, (scatter + doubt * overall) / (share + doubt), share))
         shares = np.sqrt([peak.share for peak in peaks])
-        mixture = [
-            _Peak(p.centre, 1.15 * p.shape, 0.8 * s)
-            for p, s in zip(peaks, shares / shares.sum(), strict=True)
-        ]
+        mixture = [_Peak(p.centre, 1.15 * p.shape, 0.8 * s) for p, s in zip(peaks, shares / shares.sum(), strict=True)]
         mixture += [replace(peak, share=0.2 * peak.share) for peak in self.proposal]
         return Trial.run(self.target, mixture, 400 + 20 * size, rng, "Tuning")
 
@@ -119,7 +114,7 @@ class Trial:
 
 
 def tune(target: Straightened, modes: Sequence[Mode], rng: np.random.Generator) -> Trial:
-    """A proposal with a peak at each mode. With one mode, straighten the posterior, and adapt where that is not enough."""
+    """A proposal with a peak at each mode. With one mode, straighten the posterior, then adapt if need be."""
     size = target.density.size
     count = 400 + 20 * size
     if len(modes) > 1:
@@ -178,9 +173,7 @@ def sample(
         values = trial.target.values(points[rows, kept].reshape(chains * draws, -1))
         tail = Check("Pareto k", pareto_k(log_weights[:, 1:].ravel()), PARETO_K_LIMIT)
         accepted = (np.diff(held) > 0).reshape(chains, draws, thinning).mean(axis=2)
-        result = Chains(
-            "laplace", values.reshape(chains, draws, -1), watched, (tail,), {"acceptance_rate": accepted}
-        )
+        result = Chains("laplace", values.reshape(chains, draws, -1), watched, (tail,), {"acceptance_rate": accepted})
 
         bulk = result.mixing[0]
         shortfall = bulk.limit / max(bulk.value, 1)

@@ -38,9 +38,7 @@ def _pack(target: Straightened) -> dict[str, Array]:
     """
     arrays = [array for part in _parts(target) for array in part.values()]
     ends = np.cumsum([array.size for array in arrays])
-    layout = [
-        (end - array.size, end, *array.shape, 0, 0, 0)[:5] for array, end in zip(arrays, ends, strict=True)
-    ]
+    layout = [(end - array.size, end, *array.shape, 0, 0, 0)[:5] for array, end in zip(arrays, ends, strict=True)]
     return {
         "numbers": np.concatenate([array.ravel() for array in arrays], dtype=float),
         "layout": np.array(layout),
@@ -69,9 +67,7 @@ def _compile(target: Straightened) -> Any:
     if key in _compiled:
         return _compiled[key]
     with pm.Model() as model:
-        frame, chart, *inputs = _unpack(
-            target, *(pm.Data(name, array) for name, array in _pack(target).items())
-        )
+        frame, chart, *inputs = _unpack(target, *(pm.Data(name, array) for name, array in _pack(target).items()))
         position, bending = unbend(pm.Flat("point", shape=space.size), frame, pt)
         vector, log_jacobian = constrain(position, chart, pt)
         values = Values(space.names, vector)

@@ -15,7 +15,7 @@ from bayesme.inference.density import LogDensity, NumericalError
 
 type Function = Callable[[Array], Array]
 
-_STARTS, _STARTS_IF_RUGGED = 4, 24
+_STARTS, _STARTS_IF_RUGGED = 5, 24
 RIVAL_MASS = 0.005
 
 
@@ -78,9 +78,7 @@ def _derivatives(function: Function, position: Array, basis: Array) -> tuple[flo
         ahead, behind = (heights[1:] - heights[0]).reshape(2, -1)
         bend = -(ahead + behind) / step**2
         curvature = np.diag(bend[:size])
-        curvature[rows, columns] = curvature[columns, rows] = (
-            bend[2 * size :] - bend[rows] - bend[columns]
-        ) / 2
+        curvature[rows, columns] = curvature[columns, rows] = (bend[2 * size :] - bend[rows] - bend[columns]) / 2
         return heights[0], (ahead - behind)[size : 2 * size] / (step / 5), curvature
 
 
@@ -105,9 +103,7 @@ def _polish(function: Function, position: Array, basis: Array, tolerance: float)
     return Mode(position, height, basis, False)
 
 
-def climb(
-    density: LogDensity, position: Array, *, tolerance: float, known: Sequence[Mode] = ()
-) -> Mode | None:
+def climb(density: LogDensity, position: Array, *, tolerance: float, known: Sequence[Mode] = ()) -> Mode | None:
     """The mode above `position`; None if that is `known` or far lower, or if the density is zero there."""
     basis = np.eye(density.size) / np.sqrt(density.log_likelihood.size)
     height = float(density(position[None])[0])
@@ -147,10 +143,11 @@ def all_modes(
 ) -> list[Mode]:
     """Search from `leads` and from dispersed starts. Returns the modes that have real mass, highest first.
 
-    Starts lie by turns far off and a few SDs away: precise outcomes of a whole-number true value make peaks close
-    together. One other peak, however low, suggests more, and lengthens the search.
+    One start has every slope reversed, since weak readings can leave a latent value's sign open. The rest lie by turns
+    far off and a few SDs away: precise outcomes of a whole-number true value make peaks close together.
+    One other peak, however low, suggests more, and lengthens the search.
     """
-    modes, leads = [first], list(leads)
+    modes, leads = [first], [*leads, density.space.mirrored(first.position)]
     for attempt in range(_STARTS_IF_RUGGED):
         if attempt >= _STARTS and len(modes) == 1 and not leads:
             break

@@ -98,9 +98,7 @@ class ParameterSpace:
         return ParameterSpace([p.fixed(values[p.name]) if p.name in values else p for p in self.parameters])
 
     def starting_at(self, values: Array) -> "ParameterSpace":
-        return ParameterSpace(
-            [replace(p, start=float(x)) for p, x in zip(self.parameters, values, strict=True)]
-        )
+        return ParameterSpace([replace(p, start=float(x)) for p, x in zip(self.parameters, values, strict=True)])
 
     def without_priors(self) -> "ParameterSpace":
         """The same parameters, with the ranges that the model alone allows."""
@@ -149,6 +147,11 @@ class ParameterSpace:
     def constrain(self, positions: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             return constrain(positions, self.chart)
+
+    def mirrored(self, position: Array) -> Array:
+        """The position with the sign of each of the outcome's slopes reversed."""
+        flips = [p.role == "coefficient" and not p.centring and not np.isfinite(p.support).any() for p in self.free]
+        return np.where(flips, -position - [2 * p.start / p.scale for p in self.free], position)
 
     @cached_property
     def prior_block(self) -> Block:

@@ -58,9 +58,7 @@ class Assembly:
         self.readings = [Readings.read(name, error, frame) for name, error in errors.items()]
         for readings in self.readings:
             checks.check_varies(readings)
-        self.design = DesignMatrix(
-            formula, frame, {readings.name: readings.best for readings in self.readings}
-        )
+        self.design = DesignMatrix(formula, frame, {readings.name: readings.best for readings in self.readings})
         self.glm = Glm(FAMILIES[family], self.outcome.data, max(1, len(self.outcome.categories) - 1))
         if self.outcome.categories and self.design.has_offset:
             raise ModelError(
@@ -69,9 +67,7 @@ class Assembly:
         check_rank(self.design.names, self.design.matrix(self.design.inputs, self.design.typical)[:-1].T)
 
         candidates = self._candidates(self.design.inputs)
-        self._covariate_names = [
-            list(candidates)[j] for j in independent(np.column_stack(list(candidates.values())))
-        ]
+        self._covariate_names = [list(candidates)[j] for j in independent(np.column_stack(list(candidates.values())))]
         self.covariates = self._covariates(self.design.inputs)
         self.sketches = [
             Sketch(readings, error_parameters(readings), limits, self.covariates)
@@ -84,9 +80,7 @@ class Assembly:
             *(
                 caution
                 for sketch in self.sketches
-                for caution in checks.cautions(
-                    sketch, frame, self.outcome.data["y"] / self.outcome.data["trials"]
-                )
+                for caution in checks.cautions(sketch, frame, self.outcome.data["y"] / self.outcome.data["trials"])
             ),
         ]
 
@@ -94,9 +88,7 @@ class Assembly:
         self._extents = [self._extent(sketch, law) for sketch, law in zip(self.sketches, laws, strict=True)]
         suffixes = [f"[{category}]" for category in self.outcome.categories[1:]] or [""]
         coefficients = tuple(tuple(name + suffix for name in self.design.names) for suffix in suffixes)
-        self.structure = Structure(
-            FAMILIES[family], coefficients, self.design.features, self._variables(laws)
-        )
+        self.structure = Structure(FAMILIES[family], coefficients, self.design.features, self._variables(laws))
         self.rows = self.rows_for(frame, self.readings, {**self.design.inputs, **self.outcome.data})
 
     def _candidates(self, inputs: Mapping[str, Array]) -> dict[str, Array]:
@@ -122,7 +114,8 @@ class Assembly:
             if (near := sketch.readings.mean - 5 * sd <= sketch.domain.lower).any():
                 raise DataError(
                     f"Berkson error could take the true {name!r} below {sketch.domain.lower:g}, where the formula is "
-                    f"undefined, in {table.rows(self.frame, near, name)}. Transform the column, and give the SD on that scale."
+                    f"undefined, in {table.rows(self.frame, near, name)}. Transform the column, "
+                    "and give the SD on that scale."
                 )
         return None
 
@@ -206,21 +199,15 @@ class Assembly:
         if not usable or len(independent(shrunk[0, :-1].T)) < len(design.names):
             starts = np.outer(centres, np.array(design.names) == "Intercept")
         moved = matrix([sketch.values() + sketch.shift_sd for sketch in self.sketches])
-        drifts = np.abs(
-            starts @ (moved - matrix([sketch.values() for sketch in self.sketches]))[:-1].mean(axis=1)
-        )
+        drifts = np.abs(starts @ (moved - matrix([sketch.values() for sketch in self.sketches]))[:-1].mean(axis=1))
         parameters = []
-        for names, start, centre, drift in zip(
-            self.structure.coefficients, starts, centres, drifts, strict=True
-        ):
+        for names, start, centre, drift in zip(self.structure.coefficients, starts, centres, drifts, strict=True):
             parameters += coefficient_parameters(
                 names, rough[:-1].T, start, intercept=intercept, centre=centre, spread=spread, drift=drift
             )
         if isinstance(family, Gaussian):
             ceiling = spread if design.has_intercept else float(np.hypot(spread, centres[0]))
-            parameters.append(
-                sd_parameter("sigma", 0.8 * float(np.sqrt(fitted.values[0, -1])), ceiling, "outcome")
-            )
+            parameters.append(sd_parameter("sigma", 0.8 * float(np.sqrt(fitted.values[0, -1])), ceiling, "outcome"))
         elif family.extra:
             parameters.append(dispersion_parameter(family.extra, float(fitted.values[0, -1]), "outcome"))
         return parameters
@@ -249,9 +236,7 @@ class Assembly:
             else:
                 facts = [law.label + " (the default)" * (variable.name not in chosen)]
                 facts += ["rounded to whole numbers"] * (law.whole and isinstance(law, true_values.Normal))
-                facts += [f"at least {law.lower:g}"] * law.truncated + [f"given {', '.join(given)}"] * bool(
-                    given
-                )
+                facts += [f"at least {law.lower:g}"] * law.truncated + [f"given {', '.join(given)}"] * bool(given)
                 lines.append(f"{variable.name}: {', '.join(facts)}")
             given = [*given, variable.name]
         return lines

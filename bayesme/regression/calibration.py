@@ -40,9 +40,7 @@ def first_stage(parts: Assembly, space: ParameterSpace) -> FirstStage:
         return FirstStage(values, np.empty((len(values), 0)), np.empty((0, len(parts.frame))), 0, [])
     rows = parts.rows
     found = maximise(
-        Likelihood(
-            space, partial(rows.blocks, ReadingsLogLikelihood), rows.finest_level(ReadingsLogLikelihood)
-        )
+        Likelihood(space, partial(rows.blocks, ReadingsLogLikelihood), rows.finest_level(ReadingsLogLikelihood))
     )
     # With no spread beyond a Poisson's, or with one component to a mixture, the calibration is as good as ever.
     harmful = tuple(name for name in found.at_bound if name.startswith(("true_sd[", "error_")))
@@ -70,8 +68,7 @@ def fit_calibration(model: "ErrorRegression", seed: int) -> Fit:
     influence, step = fitted.influence[0], 1e-2
     for direction, scores in zip(first.spread.T, first.scores, strict=True):
         ahead, behind = (
-            parts.glm.fit(design(first.values + side * direction), fitted.values).values[0]
-            for side in (step, -step)
+            parts.glm.fit(design(first.values + side * direction), fitted.values).values[0] for side in (step, -step)
         )
         influence = influence + np.outer((ahead - behind) / (2 * step), scores)
     estimates = glm_estimates(parts, fitted.values[0], influence @ influence.T)

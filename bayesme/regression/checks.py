@@ -41,9 +41,7 @@ def check_amount(sketch: Sketch) -> None:
         return
     law, name = mechanism.distribution, sketch.readings.name
     if not distributions.is_valid(law, sketch.settings).all():
-        raise ModelError(
-            f"The parameters of {sketch.readings.error!r} for {name!r} are outside what {law} allows."
-        )
+        raise ModelError(f"The parameters of {sketch.readings.error!r} for {name!r} are outside what {law} allows.")
     if mechanism.discrete:
         negative = np.isfinite(distributions.evaluate("log_density", law, sketch.settings, -1))
     else:
@@ -88,9 +86,10 @@ def _too_noisy(sketch: Sketch) -> list[BayesmeWarning]:
     beside = " once the other covariates are allowed for" * (sketch.covariates.shape[1] > 1)
     return [
         IdentificationWarning(
-            f"The error SD of {readings.name!r}, {np.sqrt(sketch.noise):.3g}, is larger than the spread of the readings "
-            f"themselves, {np.sqrt(sketch.residual_variance):.3g}{beside}. That leaves the true values nothing to vary "
-            "by, so their effect cannot be estimated. Check the error's units, and that it is an SD and not a variance."
+            f"The error SD of {readings.name!r}, {np.sqrt(sketch.noise):.3g}, is larger than the spread of the "
+            f"readings themselves, {np.sqrt(sketch.residual_variance):.3g}{beside}. That leaves the true values "
+            "nothing to vary by, so their effect cannot be estimated. Check the error's units, and that it is an SD "
+            "and not a variance."
         )
     ]
 
@@ -126,8 +125,7 @@ def _uneven(readings: Readings) -> list[BayesmeWarning]:
     trend = stats.linregress(true, error)
     growth = stats.spearmanr(
         true,
-        np.abs(error - np.median(error))
-        / readings.given.get("sd", np.ones(len(paired)))[paired].clip(1e-300),
+        np.abs(error - np.median(error)) / readings.given.get("sd", np.ones(len(paired)))[paired].clip(1e-300),
     )
     found = []
     if trend.pvalue < 0.002 and abs(trend.slope) > 0.15:
@@ -148,9 +146,7 @@ def _differential(sketch: Sketch, outcome: Array) -> list[BayesmeWarning]:
     known = np.column_stack([sketch.covariates, readings.validated])[paired]
     if paired.sum() < known.shape[1] + 10:
         return []
-    both = np.column_stack([readings.mean - readings.validated - readings.given.get("mean", 0), outcome])[
-        paired
-    ]
+    both = np.column_stack([readings.mean - readings.validated - readings.given.get("mean", 0), outcome])[paired]
     known = known / np.linalg.norm(known, axis=0).clip(1e-300)
     residuals = both - known @ np.linalg.lstsq(known, both)[0]
     if (residuals.std(axis=0) <= 1e-9 * np.abs(both).max(axis=0)).any():

@@ -45,9 +45,7 @@ def _noise_parameter(readings: Readings, key: str) -> Parameter:
     name, spread = readings.parameter(key), float(np.nanstd(readings.raw))
     informed = bool(freedom[key] >= 1)
     if not informed and readings.learned[key] is None:
-        source = (
-            "rows with two or more replicates, or validated rows" if key == "sd" else "rows with a true value"
-        )
+        source = "rows with two or more replicates, or validated rows" if key == "sd" else "rows with a true value"
         raise ModelError(
             f"Nothing identifies the error {key} of {readings.name!r}: there are too few {source} to learn it from. "
             f"Give {key}= as a number or a Prior{', or name replicates= or validation= columns' * (key == 'sd')}."
@@ -67,9 +65,7 @@ def _miscount_parameter(readings: Readings, key: str, others: Mapping[str, float
     assert isinstance(readings.mechanism, Miscount)
     law = readings.mechanism.distribution
     if key in _WHOLE_SETTINGS.get(law, "").split():
-        raise ModelError(
-            f"{key} of {law} is a whole number, so it cannot have a prior. Give a number or a column."
-        )
+        raise ModelError(f"{key} of {law} is a whole number, so it cannot have a prior. Give a number or a column.")
     negative, small, large = distributions.is_valid(law, {**others, key: np.array([-0.5, 0.5, 1.5])})
     lower, upper = -np.inf if negative else 0.0, 1.0 if small and not large else np.inf
     return Parameter(readings.parameter(key), None, 0.5, lower=lower, upper=upper, prior_only=True)
@@ -113,22 +109,14 @@ class Sketch:
     @cached_property
     def settings(self) -> dict[str, Array | float]:
         """Typical values, for the rows that have a reading."""
-        learned = {
-            key: parameter.start for key, parameter in zip(self.readings.learned, self.errors, strict=True)
-        }
+        learned = {key: parameter.start for key, parameter in zip(self.readings.learned, self.errors, strict=True)}
         return {key: values[self.readings.is_read] for key, values in self.readings.given.items()} | learned
 
     @cached_property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The 10% and 90% points of each error parameter's prior. Finer integration rules reach further."""
-        ends = [
-            np.quantile(_prior_draws(p), [0.1, 0.9]) if p.prior_only else (p.start, p.start)
-            for p in self.errors
-        ]
-        return {
-            key: (float(low), float(high))
-            for key, (low, high) in zip(self.readings.learned, ends, strict=True)
-        }
+        ends = [np.quantile(_prior_draws(p), [0.1, 0.9]) if p.prior_only else (p.start, p.start) for p in self.errors]
+        return {key: (float(low), float(high)) for key, (low, high) in zip(self.readings.learned, ends, strict=True)}
 
     @cached_property
     def _moments(self) -> tuple[Array, float]:
@@ -215,11 +203,7 @@ class Sketch:
         return kind(max(limit.least_whole if whole else limit.lower for limit in limits), whole)
 
     def working_values(self, law: TrueValues | None) -> Array:
-        return (
-            self.values()
-            if law is None
-            else law.working(self.values(0.0 if law.on_log_scale else -np.inf), np)
-        )
+        return self.values() if law is None else law.working(self.values(0.0 if law.on_log_scale else -np.inf), np)
 
     def parameters(self, law: TrueValues, names: Sequence[str], columns: Array) -> list[Parameter]:
         """Those of the true-value model, which regresses on `columns`."""
@@ -246,12 +230,8 @@ class Sketch:
 
         shapes = {
             "sd": sd_parameter(f"true_sd[{label}]", float(np.sqrt(variance)), spread),
-            "dispersion": dispersion_parameter(
-                f"true_dispersion[{label}]", float(variance - level) / level**2
-            ),
-            "weight": internal(
-                "weight", Distribution("Beta", alpha=2.0, beta=2.0), 0.5 + 0.15 * np.sign(skew), 1.0
-            ),
+            "dispersion": dispersion_parameter(f"true_dispersion[{label}]", float(variance - level) / level**2),
+            "weight": internal("weight", Distribution("Beta", alpha=2.0, beta=2.0), 0.5 + 0.15 * np.sign(skew), 1.0),
             "separation": internal("separation", Distribution("Beta", alpha=2.0, beta=1.5), 0.7, 1.0),
             "sd_ratio": internal("sd_ratio", Distribution("LogNormal", mu=0.0, sigma=0.7), 1.0, np.inf),
         }

@@ -39,9 +39,7 @@ def _rational(lambdas: Array, estimates: Array, at: Array) -> tuple[Array, Array
     best = int(np.argmin([misfit(bend) for bend in grid]))
     if best in (0, len(grid) - 1):
         return None
-    bend = minimize_scalar(
-        misfit, bounds=grid[[best - 1, best + 1]], method="bounded", options={"xatol": 1e-10}
-    ).x
+    bend = minimize_scalar(misfit, bounds=grid[[best - 1, best + 1]], method="bounded", options={"xatol": 1e-10}).x
     line = np.linalg.lstsq(columns(bend, lambdas), scaled)[0]
     own, new = (np.column_stack([columns(bend, x), columns(bend, x)[:, 1] ** 2]) for x in (lambdas, at))
     return estimates[0] + scale * columns(bend, at) @ line, new @ np.linalg.pinv(own)

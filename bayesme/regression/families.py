@@ -25,9 +25,7 @@ def _exp(predictor: Tensor, xp: Any) -> Tensor:
     return xp.exp(xp.minimum(predictor, 200.0))
 
 
-def log_negative_binomial(
-    count: Tensor, log_mean: Tensor, dispersion: Tensor, apply: Any = operator.call
-) -> Tensor:
+def log_negative_binomial(count: Tensor, log_mean: Tensor, dispersion: Tensor, apply: Any = operator.call) -> Tensor:
     """Without its -log(count!). The variance is mean + dispersion * mean**2."""
     shape = 1 / (dispersion + LEAST_DISPERSION)
     log_odds = log_mean - pt.log(shape)

@@ -13,17 +13,13 @@ def observed(parts: Assembly) -> dict[str, Array]:
     found = {parts.outcome.name: parts.outcome.data["y"]}
     for readings in parts.readings:
         if not isinstance(readings.mechanism, Assigned):
-            found[readings.name] = (
-                readings.raw.squeeze(axis=1) if readings.raw.shape[1] == 1 else readings.raw
-            )
+            found[readings.name] = readings.raw.squeeze(axis=1) if readings.raw.shape[1] == 1 else readings.raw
         if validation := getattr(readings.error, "validation", None):
             found[validation if validation != readings.name else f"true {validation}"] = readings.validated
     return found
 
 
-def generate(
-    parts: Assembly, space: ParameterSpace, draws: Array, rng: np.random.Generator
-) -> dict[str, Array]:
+def generate(parts: Assembly, space: ParameterSpace, draws: Array, rng: np.random.Generator) -> dict[str, Array]:
     """As `observed`, for each row of `draws`, and empty where the data are."""
 
     def value(name: str) -> Array:
@@ -33,14 +29,10 @@ def generate(
     true, made = [np.empty(shape) for _ in parts.readings], {}
     for i, variable in enumerate(structure.variables):
         readings = parts.readings[variable.index]
-        settings = {
-            key: np.nan_to_num(values, nan=np.nanmedian(values)) for key, values in readings.given.items()
-        }
+        settings = {key: np.nan_to_num(values, nan=np.nanmedian(values)) for key, values in readings.given.items()}
         settings |= {key: value(readings.parameter(key)) for key in variable.learned}
         if variable.true_values is None:
-            true[variable.index] = variable.mechanism.simulate(
-                np.broadcast_to(readings.mean, shape), settings, rng
-            )
+            true[variable.index] = variable.mechanism.simulate(np.broadcast_to(readings.mean, shape), settings, rng)
             continue
         slopes = draws[:, space.positions(variable.coefficients)]
         predictor = slopes[:, : slopes.shape[1] - i] @ parts.covariates.T
@@ -48,9 +40,7 @@ def generate(
             predictor += slopes[:, [k - i]] * earlier.law.working(true[earlier.index], np)
         keyed = {key: value(variable.shape_parameter(key)) for key in variable.law.keys}
         true[variable.index] = variable.law.simulate(predictor, keyed, rng)
-        replicates = [
-            variable.mechanism.simulate(true[variable.index], settings, rng) for _ in readings.raw.T
-        ]
+        replicates = [variable.mechanism.simulate(true[variable.index], settings, rng) for _ in readings.raw.T]
         made[readings.name] = np.stack(replicates, axis=-1)
         if validation := getattr(readings.error, "validation", None):
             made[validation if validation != readings.name else f"true {validation}"] = true[variable.index]

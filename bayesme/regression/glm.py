@@ -61,9 +61,7 @@ class Glm:
     def _dispersion_scores(self, predictors: Array, dispersion: Array) -> Array:
         """Each row's, in the log of the dispersion."""
         y, mean, shape = self.data["y"], np.exp(predictors[:, 0]), 1 / dispersion[:, None]
-        return shape * (
-            digamma(shape) - digamma(y + shape) + np.log1p(mean / shape) + (y - mean) / (shape + mean)
-        )
+        return shape * (digamma(shape) - digamma(y + shape) + np.log1p(mean / shape) + (y - mean) / (shape + mean))
 
     def _start(self, design: Array) -> Array:
         count, width, _ = design.shape
@@ -74,9 +72,7 @@ class Glm:
             target, weight = self.family.as_normal(0.1, self.data, np)
             weighted = design[:, :-1] * (weight + 0.1)
             moments = weighted @ (target - design[:, -1])[:, :, None]
-            values[:, : width - 1] = (_inverse(weighted @ design[:, :-1].transpose(0, 2, 1)) @ moments)[
-                :, :, 0
-            ]
+            values[:, : width - 1] = (_inverse(weighted @ design[:, :-1].transpose(0, 2, 1)) @ moments)[:, :, 0]
         return values
 
     def fit(
@@ -130,9 +126,7 @@ class Glm:
         dispersion = values[:, -1].clip(_LEAST_DISPERSION)
         scores = self._dispersion_scores(predictors, dispersion)
         slope = scores.sum(axis=1)
-        curvature = (
-            slope - self._dispersion_scores(predictors, dispersion * np.exp(1e-3)).sum(axis=1)
-        ) / 1e-3
+        curvature = (slope - self._dispersion_scores(predictors, dispersion * np.exp(1e-3)).sum(axis=1)) / 1e-3
         step = np.where(curvature > 0, slope / curvature, np.sign(slope)).clip(-1, 1)
         values[:, -1] = (dispersion * np.exp(step)).clip(_LEAST_DISPERSION)
         free = (values[:, -1] > _LEAST_DISPERSION) & (curvature > 0)

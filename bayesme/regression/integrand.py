@@ -59,9 +59,7 @@ class Integrand:
             default=None,
         )
         for variable, step in steps:
-            self._add(
-                variable, step, follows_outcome=outcome and variable is last and self._family.can_be_precise
-            )
+            self._add(variable, step, follows_outcome=outcome and variable is last and self._family.can_be_precise)
         self._uncertain = [v.index for v, step in steps if step.method == "normal" and step.seen.uncertain]
         for index in self._uncertain:
             self.true[index] = self._group.mean[index]
@@ -78,9 +76,7 @@ class Integrand:
 
     def _row(self, variable: Variable) -> dict[str, Tensor]:
         prefix = f"u{variable.index}_"
-        return {
-            key.removeprefix(prefix): value for key, value in self._inputs.items() if key.startswith(prefix)
-        }
+        return {key.removeprefix(prefix): value for key, value in self._inputs.items() if key.startswith(prefix)}
 
     def _settings(self, variable: Variable) -> dict[str, Tensor]:
         given = {key: self._row(variable)[f"given_{key}"] for key in variable.given}
@@ -88,11 +84,7 @@ class Integrand:
 
     def _known(self, variable: Variable, seen: Seen) -> Tensor:
         known = self._row(variable)["known"]
-        return (
-            known - self._settings(variable)["mean"]
-            if seen == Seen.EXACT and "mean" in variable.learned
-            else known
-        )
+        return known - self._settings(variable)["mean"] if seen == Seen.EXACT and "mean" in variable.learned else known
 
     def _regression(self, variable: Variable) -> tuple[Tensor, dict[int, Tensor]]:
         """The predictor of this true value, and its slopes on the members of the normal group."""
@@ -123,9 +115,7 @@ class Integrand:
         mixed = isinstance(law, true_values.Mixture)
         self._terms.append(log_share)
         if law.truncated:
-            self._terms.append(
-                -log_sum(log_share + law.log_mass(mean, sd, predictor, shape, self._depth), int(mixed))
-            )
+            self._terms.append(-log_sum(log_share + law.log_mass(mean, sd, predictor, shape, self._depth), int(mixed)))
         self._depth += mixed
 
         if step.method == "normal":
@@ -146,18 +136,14 @@ class Integrand:
                     site = site.given(
                         mechanism.as_normal(row, settings), mechanism.limits(row["reading"], settings), seen
                     )
-                self._take(
-                    variable, site.nodes(step.method, self._pull(variable, site) if follows_outcome else None)
-                )
+                self._take(variable, site.nodes(step.method, self._pull(variable, site) if follows_outcome else None))
             apply = by_table(row["numbers"]) if "numbers" in row else operator.call
             self._terms.append(law.log_density(self.true[variable.index], mean, sd, predictor, shape, apply))
         true = self.true[variable.index]
         if isinstance(mechanism, Miscount) and seen in (Seen.READ, Seen.CENSORED):
             measure = mechanism.log_at_least if seen == Seen.CENSORED else mechanism.log_amount
             apply = by_table(row["amounts"]) if "amounts" in row else operator.call
-            self._terms.append(
-                apply(partial(measure, settings=settings), mechanism.sign * (true - row["reading"]))
-            )
+            self._terms.append(apply(partial(measure, settings=settings), mechanism.sign * (true - row["reading"])))
         elif seen in (Seen.READ, Seen.VALIDATED):
             self._terms.append(mechanism.log_density(true, row, settings))
 
@@ -173,9 +159,7 @@ class Integrand:
 
     def _pull(self, variable: Variable, site: Site) -> OutcomePull:
         def predictor(working: Tensor) -> tuple[Tensor, Tensor]:
-            here, ahead = (
-                self._at({variable.index: site.law.natural(working + step)}) for step in (0, site.nudge)
-            )
+            here, ahead = (self._at({variable.index: site.law.natural(working + step)}) for step in (0, site.nudge))
             return here, (ahead - here) / site.nudge
 
         return OutcomePull(self._family, self._extra, self._inputs, predictor)

@@ -42,9 +42,7 @@ class ExpectedFeatures(RowExpression):
 
     def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
         integrand = Integrand(self.structure, self.plan, values, inputs, outcome=False)
-        at_nodes = (
-            features.evaluate(f, integrand.true, inputs["embedded"], pt) for f in self.structure.features
-        )
+        at_nodes = (features.evaluate(f, integrand.true, inputs["embedded"], pt) for f in self.structure.features)
         return pt.stack([average(integrand.log_weight, value) for value in at_nodes])
 
 
@@ -63,8 +61,7 @@ class MeanOutcomeAtTruth(RowExpression):
     def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
         true = [inputs["true"][:, j] for j in range(len(self.structure.variables))]
         predictors = [
-            Predictor(self.structure.features, values.vector(names), inputs)
-            for names in self.structure.coefficients
+            Predictor(self.structure.features, values.vector(names), inputs) for names in self.structure.coefficients
         ]
         return pt.stack(self.structure.family.means([predictor(true) for predictor in predictors]))
 

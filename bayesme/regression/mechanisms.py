@@ -59,11 +59,7 @@ class NormalNoise(Mechanism):
     def scatter(self, row: Settings, settings: Settings) -> Tensor:
         """The log density of replicates around their own mean."""
         sd, count = settings["sd"], row["count"]
-        return (
-            -(count - 1) * (pt.log(sd) + HALF_LOG_TWO_PI)
-            - pt.log(count) / 2
-            - row["within"] / (2 * pt.sqr(sd))
-        )
+        return -(count - 1) * (pt.log(sd) + HALF_LOG_TWO_PI) - pt.log(count) / 2 - row["within"] / (2 * pt.sqr(sd))
 
     def log_density(self, true: Tensor, row: Settings, settings: Settings) -> Tensor:
         return log_normal(true, *self.as_normal(row, settings)) + self.scatter(row, settings)
@@ -95,9 +91,7 @@ class Miscount(Mechanism):
         return self.distribution in distributions.DISCRETE
 
     def log_amount(self, amount: Tensor, settings: Settings) -> Tensor:
-        return distributions.log_density(
-            self.distribution, settings, pt.round(amount) if self.discrete else amount
-        )
+        return distributions.log_density(self.distribution, settings, pt.round(amount) if self.discrete else amount)
 
     def log_at_least(self, amount: Tensor, settings: Settings) -> Tensor:
         """The log probability that d is this much or more, as it was where the reading is at the floor."""

@@ -76,9 +76,7 @@ class ErrorRegression(Model):
         choose("family", family, FAMILIES)
         errors, frame = check_errors(errors), table.as_frame(data)
         if not isinstance(latent, Mapping | None):
-            raise ModelError(
-                f"latent must be a dict such as {{{next(iter(errors))!r}: 'lognormal'}}, not {latent!r}."
-            )
+            raise ModelError(f"latent must be a dict such as {{{next(iter(errors))!r}: 'lognormal'}}, not {latent!r}.")
         latent = dict(latent or {})
         for name in latent:
             choose("error-prone covariate in latent=:", name, errors)
@@ -97,9 +95,7 @@ class ErrorRegression(Model):
         given = tuple(name for name, error in errors.items() if isinstance(error, Berkson))
         self._observations = Observations("row", parts.frame.index, generate.observed(parts), given)
         self._ratio = (
-            "geometric-mean ratio"
-            if family == "gaussian" and parts.outcome.is_log
-            else FAMILIES[family].ratio
+            "geometric-mean ratio" if family == "gaussian" and parts.outcome.is_log else FAMILIES[family].ratio
         )
         self._cautions = parts.cautions
         warn(*self._cautions)
@@ -135,21 +131,15 @@ class ErrorRegression(Model):
         else:
             readings = [Readings.read(name, error, frame) for name, error in parts.errors.items()]
             table.complete(frame, {name: frame[name].isna() for name in self._observations.given}, None)
-            blocks = parts.rows_for(frame, readings, inputs).blocks(
-                MeanOutcome, min(level, self._finest_level) + 1
-            )
+            blocks = parts.rows_for(frame, readings, inputs).blocks(MeanOutcome, min(level, self._finest_level) + 1)
         return Prediction(blocks, frame.index, parts.structure.family.mean_range, parts.outcome.categories)
 
     def _as_true(self, name: str, frame: pd.DataFrame, *, prefer_name: bool) -> Array:
         """The column of this name, or the mean of its replicates."""
-        columns = [
-            column for column in reading_columns(name, self._parts.errors[name]) if column in frame.columns
-        ]
+        columns = [column for column in reading_columns(name, self._parts.errors[name]) if column in frame.columns]
         columns = [name] if not columns or (prefer_name and name in frame.columns) else columns
         table.require(frame, columns, "The formula")
-        values = (
-            pd.DataFrame({column: table.numbers(frame, column) for column in columns}).mean(axis=1).to_numpy()
-        )
+        values = pd.DataFrame({column: table.numbers(frame, column) for column in columns}).mean(axis=1).to_numpy()
         if np.isnan(values).any():
             raise DataError(
                 f"{name!r} is empty in {table.rows(frame, np.isnan(values))}, and this prediction takes it as the true "
@@ -168,22 +158,16 @@ class ErrorRegression(Model):
 
     def _estimators(self) -> dict[str, Estimator]:
         own = {"naive": naive.fit_naive, "calibration": calibration.fit_calibration, "simex": simex.fit_simex}
-        return {**super()._estimators(), **own}  # type: ignore[dict-item]
+        return {**super()._estimators(), **own}
 
     def _objection(self, method: str) -> str | None:
-        fixed = [
-            p.name for p in self._space.parameters if p.prior is None and p.role in ("coefficient", "outcome")
-        ]
+        fixed = [p.name for p in self._space.parameters if p.prior is None and p.role in ("coefficient", "outcome")]
         if fixed and method not in ("bayes", "mle"):
-            return (
-                f"it is an ordinary regression, and cannot hold {fixed[0]!r} fixed. Use an offset, or free it"
-            )
+            return f"it is an ordinary regression, and cannot hold {fixed[0]!r} fixed. Use an offset, or free it"
         return (simex.objection(self._parts) if method == "simex" else None) or super()._objection(method)
 
     def _cautions_for(self, method: str) -> list[BayesmeWarning]:
-        relevant = [
-            caution for caution in self._cautions if method != "naive" or isinstance(caution, DataWarning)
-        ]
+        relevant = [caution for caution in self._cautions if method != "naive" or isinstance(caution, DataWarning)]
         return [*relevant, *naive.separation(self._parts, method)]
 
     @cached_property

@@ -91,9 +91,7 @@ def separation(parts: Assembly, method: str) -> list[BayesmeWarning]:
 
 
 def unconverged(fitted: Batch) -> list[BayesmeWarning]:
-    message = (
-        "The regression did not converge, so do not use its estimates. Look for a value far from the rest."
-    )
+    message = "The regression did not converge, so do not use its estimates. Look for a value far from the rest."
     return [] if fitted.converged.all() else [ConvergenceWarning(message)]
 
 
@@ -120,8 +118,7 @@ def _log_likelihood(glm: Glm, matrix: Array, values: Array) -> float:
     extra = np.sqrt(values[-1] * (rows - size) / rows) if isinstance(glm.family, Gaussian) else values[-1]
     data = {key: pt.as_tensor(array) for key, array in glm.data.items()}
     total = (
-        glm.family.log_density([pt.as_tensor(row) for row in predictors], pt.as_tensor(extra), data)
-        + data["constant"]
+        glm.family.log_density([pt.as_tensor(row) for row in predictors], pt.as_tensor(extra), data) + data["constant"]
     )
     return float(NumpyFunction([], [total])()[0].sum())
 
@@ -132,20 +129,14 @@ def fit_naive(model: "ErrorRegression", seed: int) -> Fit:
     rows, cautions = usable_rows(parts, readings, "naive")
     inputs = {key: array[rows] for key, array in parts.design.inputs.items()}
     remedy = "The naive fit must use the readings as they are; the Bayesian fit need not."
-    matrix = design_at(
-        parts.design, inputs, [values[rows] for values in readings], parts.frame.loc[rows], remedy
-    )
+    matrix = design_at(parts.design, inputs, [values[rows] for values in readings], parts.frame.loc[rows], remedy)
     check_rank(parts.design.names, matrix[:-1].T)
     glm = parts.glm.take(rows)
     fitted = glm.fit(matrix[None])
     estimates = replace(
         glm_estimates(parts, fitted.values[0], fitted.covariance[0]),
         log_likelihood=_log_likelihood(glm, matrix, fitted.values[0]),
-        degrees_of_freedom=rows.sum() - len(parts.design.names)
-        if isinstance(glm.family, Gaussian)
-        else np.inf,
+        degrees_of_freedom=rows.sum() - len(parts.design.names) if isinstance(glm.family, Gaussian) else np.inf,
     )
-    notes = [
-        "The ordinary regression, which takes each reading (or the mean of replicates) for the true value."
-    ]
+    notes = ["The ordinary regression, which takes each reading (or the mean of replicates) for the true value."]
     return FrequentistFit(model, "naive", seed, estimates, notes, cautions + unconverged(fitted))

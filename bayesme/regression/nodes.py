@@ -99,16 +99,14 @@ class Site:
         )
 
     def nodes(self, method: str, outcome: OutcomePull | None) -> Nodes:
-        return {"sum": self._sum, "strided": self._strided, "line": self._line, "interval": self._interval}[
-            method
-        ](outcome)
+        return {"sum": self._sum, "strided": self._strided, "line": self._line, "interval": self._interval}[method](
+            outcome
+        )
 
     def _sum(self, outcome: OutcomePull | None) -> Nodes:
         """Every plausible whole number. These depend on the data alone, which makes them cheap."""
         values = self.row["first"] + leading(self.row["steps"], self.depth)
-        return Nodes(
-            pt.minimum(values, self.row["last"]), pt.switch(values <= self.row["last"] + 0.5, 0.0, -np.inf)
-        )
+        return Nodes(pt.minimum(values, self.row["last"]), pt.switch(values <= self.row["last"] + 0.5, 0.0, -np.inf))
 
     def _strided(self, outcome: OutcomePull | None) -> Nodes:
         """Whole numbers around the peak; where that is wide, every few of them stand for the rest."""
@@ -142,7 +140,9 @@ class Site:
         left = pt.maximum(low, pt.minimum(centre, high) - 6 * width)
         right = pt.minimum(high, pt.maximum(centre, low) + 6 * width)
         cut, span = (left + right) / 2, (right - left) / 2
-        for fraction in (0.9, 0.02) if outcome is not None else ():
+        for fraction in (0.9, 0.02):
+            if outcome is None:
+                break
             # The vertex of the parabola through three points.
             step = pt.minimum(fraction * span, 0.9 * pt.minimum(cut - left, right - cut))
             before, here, after = (outcome.predictor(cut + side * step)[0] for side in (-1, 0, 1))

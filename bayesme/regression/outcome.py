@@ -31,9 +31,7 @@ def _refuse(frame: pd.DataFrame, name: str, wrong: Array, family: str, rule: str
 
 
 def _counts(frame: pd.DataFrame, name: str, values: Array, family: str) -> Array:
-    remedy = (
-        "Correct those rows, or choose another family. For a rate, give the count and + offset(log(time))."
-    )
+    remedy = "Correct those rows, or choose another family. For a rate, give the count and + offset(log(time))."
     _refuse(frame, name, (values < 0) | ~table.is_whole(values), family, "a whole number, 0 or more", remedy)
     return np.round(values)
 
@@ -41,9 +39,7 @@ def _counts(frame: pd.DataFrame, name: str, values: Array, family: str) -> Array
 def _binomial(formula: Formula, frame: pd.DataFrame) -> tuple[str, Array, Array]:
     code = formula.outcomes[0]
     of_total = code.call("proportion", "prop", "p")
-    parts = [(code, node) for node in of_total or code.call("cbind") or []] or [
-        (c, c.tree) for c in formula.outcomes
-    ]
+    parts = [(code, node) for node in of_total or code.call("cbind") or []] or [(c, c.tree) for c in formula.outcomes]
     if len(parts) != 2:
         raise ModelError(
             "A binomial outcome needs its number of trials: write 'proportion(successes, trials) ~ ...'. "
@@ -57,9 +53,7 @@ def _binomial(formula: Formula, frame: pd.DataFrame) -> tuple[str, Array, Array]
         for name, (part, node) in zip(names, parts, strict=True)
     )
     trials = other if of_total else y + other
-    _refuse(
-        frame, names[0], y > trials, "binomial", f"at most its trials, {names[1]!r}", "Correct those rows."
-    )
+    _refuse(frame, names[0], y > trials, "binomial", f"at most its trials, {names[1]!r}", "Correct those rows.")
     _refuse(frame, names[1], trials == 0, "binomial", "out of one trial or more", "Leave those rows out.")
     return names[0], y, trials
 
@@ -68,13 +62,12 @@ def read_outcome(formula: Formula, frame: pd.DataFrame, family: str) -> Outcome:
     code = formula.outcomes[0]
     column = code.column(code.tree)
     name, trials = column or code.text(code.tree), np.ones(len(frame))
-    remark, categories = "", ()
+    remark = ""
+    categories: tuple[object, ...] = ()
     if family == "binomial":
         name, y, trials = _binomial(formula, frame)
     elif len(formula.outcomes) > 1 or code.call("proportion", "prop", "p", "cbind"):
-        raise ModelError(
-            f"The formula {formula.text!r} has two outcomes, which only family='binomial' takes."
-        )
+        raise ModelError(f"The formula {formula.text!r} has two outcomes, which only family='binomial' takes.")
     elif family == "multinomial":
         if column is None:
             raise ModelError(f"A multinomial outcome must be a column of categories, not {name}.")
@@ -91,9 +84,7 @@ def read_outcome(formula: Formula, frame: pd.DataFrame, family: str) -> Outcome:
         y = y if family == "gaussian" else _counts(frame, name, y, family)
     constant = np.ptp(y / trials) == 0 and (family in ("gaussian", "multinomial") or y[0] in (0, trials[0]))
     if constant and (y[0] == 0 or family not in ("poisson", "negative_binomial")):
-        raise DataError(
-            f"The outcome {name!r} is the same in every row, so there is nothing to explain. Check it."
-        )
+        raise DataError(f"The outcome {name!r} is the same in every row, so there is nothing to explain. Check it.")
     is_log = isinstance(code.tree, ast.Call) and ast.unparse(code.tree.func) in ("log", "np.log")
     data = {"y": y, "trials": trials, "constant": FAMILIES[family].constant(y, trials)}
     return Outcome(name, data, remark, categories, is_log)

@@ -67,12 +67,8 @@ def _sums(variable: Variable, readings: Readings, extent: Extent, seen: Array) -
         longest[missing] = LONGEST_SUM
     if variable.mechanism.discrete and read.any():
         part = readings.take(read)
-        corners = (
-            dict(zip(extent.settings, ends, strict=True)) for ends in product(*extent.settings.values())
-        )
-        windows = np.array(
-            [variable.mechanism.window(part.mean, {**part.given, **corner}) for corner in corners]
-        )
+        corners = (dict(zip(extent.settings, ends, strict=True)) for ends in product(*extent.settings.values()))
+        windows = np.array([variable.mechanism.window(part.mean, {**part.given, **corner}) for corner in corners])
         least, most = windows[:, 0].min(axis=0), windows[:, 1].max(axis=0)
         first[read] = part.mean + np.where(part.is_censored, 0, least)
         last[read] = part.mean + most
@@ -95,9 +91,7 @@ def _widen(variable: Variable, reading: Array, first: Array, last: Array, level:
     return np.maximum(first - margin, low), np.minimum(last + margin + used, high)
 
 
-def _methods(
-    structure: Structure, seen: Sequence[Seen], summed: Sequence[bool], level: int
-) -> tuple[Step, ...]:
+def _methods(structure: Structure, seen: Sequence[Seen], summed: Sequence[bool], level: int) -> tuple[Step, ...]:
     steps: list[Step] = []
     group: list[int] = []
     closed = isinstance(structure.family, Multinomial)
@@ -126,9 +120,7 @@ def _edges(cuts: Sequence[float] | Array, far: float) -> Array:
     return np.array([[-far, *cuts], [*cuts, far]])
 
 
-def _rule(
-    variable: Variable, extent: Extent, method: str, level: int, shifted: bool
-) -> tuple[dict[str, Array], int]:
+def _rule(variable: Variable, extent: Extent, method: str, level: int, shifted: bool) -> tuple[dict[str, Array], int]:
     """The constants that `Site` reads, and the number of nodes."""
     if method == "strided":
         count = int(32 * 2.3**level)
@@ -200,13 +192,9 @@ class Rows:
 
     def _block(self, expression: type[RowExpression], pattern: Array, rows: Array, level: int) -> Block:
         structure, shifted = self._structure, expression is TrueValueDraw
-        plan = _methods(
-            structure, [Seen(state) for state in pattern[::2]], (pattern[1::2] > 0).tolist(), level
-        )
+        plan = _methods(structure, [Seen(state) for state in pattern[::2]], (pattern[1::2] > 0).tolist(), level)
         nested = [
-            v.name
-            for v, step in zip(structure.variables, plan, strict=True)
-            if step.method not in ("normal", "value")
+            v.name for v, step in zip(structure.variables, plan, strict=True) if step.method not in ("normal", "value")
         ]
         if len(nested) > MOST_DIMENSIONS:
             raise ModelError(
@@ -224,9 +212,8 @@ class Rows:
             own |= {f"given_{key}": values for key, values in part.given.items()}
             rule, count = _rule(variable, self._extents[i], step.method, level, shifted)
             if step.method == "sum":
-                own["first"], own["last"] = _widen(
-                    variable, part.mean, *(end[rows] for end in self._sums[i]), level
-                )
+                first, last = self._sums[i]
+                own["first"], own["last"] = _widen(variable, part.mean, first[rows], last[rows], level)
                 count = int(np.round(own["last"] - own["first"]).max()) + 1
                 rule = {"steps": np.arange(float(count)), **_tables(variable, step, own)}
             elif step.method == "strided":

@@ -32,9 +32,7 @@ def _unpack(error: ErrorModel) -> tuple[Mechanism, dict[str, Any]]:
 
 
 def check_errors(errors: Any) -> dict[str, ErrorModel]:
-    if not (
-        isinstance(errors, Mapping) and errors and all(isinstance(e, ErrorModel) for e in errors.values())
-    ):
+    if not (isinstance(errors, Mapping) and errors and all(isinstance(e, ErrorModel) for e in errors.values())):
         raise ModelError(
             "errors must say which covariates are error-prone and how, such as "
             f"{{'sbp': bm.Classical(sd=0.08)}}; not {errors!r}."
@@ -91,7 +89,7 @@ class Readings:
                     f"Column {column!r} holds text, as in {table.rows(frame, frame[column].notna(), column)}. An "
                     "error-prone covariate must be a number: misclassified categories are not supported yet."
                 )
-        validation = getattr(error, "validation", None)
+        validation: Any = getattr(error, "validation", None)
         given = {
             key: table.numbers(frame, value) if isinstance(value, str) else np.full(len(frame), float(value))
             for key, value in settings.items()
@@ -117,20 +115,14 @@ class Readings:
 
         for key, column in columns.items():
             values, role = self.given[key], f"(the error's {key} for {self.name!r})"
-            refuse(
-                np.isnan(values), column, f"{role} is empty", "Fill it in, or empty the reading there too."
-            )
+            refuse(np.isnan(values), column, f"{role} is empty", "Fill it in, or empty the reading there too.")
             if key == "sd" and isinstance(self.mechanism, NormalNoise):
-                refuse(
-                    values < 0, column, f"{role} is negative", "An SD is positive, or 0 for an exact reading."
-                )
+                refuse(values < 0, column, f"{role} is negative", "An SD is positive, or 0 for an exact reading.")
             if isinstance(self.mechanism, Thinning):
                 refuse((values <= 0) | (values > 1), column, "is not a probability above 0 and at most 1")
         if isinstance(self.mechanism, Miscount) and columns and not self.learned:
             invalid = ~distributions.is_valid(self.mechanism.distribution, self.given)
-            refuse(
-                invalid, next(iter(columns.values())), f"is outside what {self.mechanism.distribution} allows"
-            )
+            refuse(invalid, next(iter(columns.values())), f"is outside what {self.mechanism.distribution} allows")
         if isinstance(self.mechanism, Thinning):
             wrong = (self.mean < 0) | ~table.is_whole(self.mean)
             refuse(wrong, self.name, "is not a count", "Detection needs whole numbers, 0 or more.")
@@ -211,7 +203,10 @@ class Readings:
             law = f"true {'-' if mechanism.sign > 0 else '+'} d"
             law = f"reading = {law if mechanism.floor is None else f'max({law}, {mechanism.floor:g})'}"
         else:
-            laws = {NormalNoise: "reading = true + normal error", Assigned: "true = reading + normal error"}
+            laws: dict[type, str] = {
+                NormalNoise: "reading = true + normal error",
+                Assigned: "true = reading + normal error",
+            }
             law = laws.get(type(mechanism), "reading ~ Binomial(true, p)")
         learned = [key for key, prior in self.learned.items() if prior is None]
         counts = {
@@ -222,8 +217,6 @@ class Readings:
         }
         facts = [f"{' and '.join(learned)} learned from the data"] * bool(learned)
         facts += [
-            f"{mask.sum():,} row{'s' * int(mask.sum() > 1)} {what}"
-            for what, mask in counts.items()
-            if mask.any()
+            f"{mask.sum():,} row{'s' * int(mask.sum() > 1)} {what}" for what, mask in counts.items() if mask.any()
         ]
         return "; ".join([f"{self.name}: {law}", repr(error), *facts])

@@ -72,45 +72,34 @@ class Remeasurement:
             )
         validated = ~np.isnan(readings.validated)
         sd = np.where(validated, 0, settings["sd"] / np.sqrt(readings.count.clip(1)))
-        return np.where(
-            validated, readings.validated, readings.mean - settings["mean"]
-        ), sd * rng.standard_normal(shape)
+        return np.where(validated, readings.validated, readings.mean - settings["mean"]), sd * rng.standard_normal(
+            shape
+        )
 
-    def _refit(
-        self, lambdas: Array, count: int, seed: int, influence: bool
-    ) -> tuple[Array, Array, Array | None]:
+    def _refit(self, lambdas: Array, count: int, seed: int, influence: bool) -> tuple[Array, Array, Array | None]:
         """Sums over `count` replicates. Each keeps its errors across the lambdas, so its path is smooth."""
         rng = np.random.default_rng(seed)
         drawn = [self._errors(readings, count, rng) for readings in self.readings]
-        roots, values, covariances, pulls = np.sqrt(lambdas), [], [], []
+        roots, covariances, pulls = np.sqrt(lambdas), [], []
+        values: list[Array] = []
         for k, root in enumerate(roots):
             pseudo = [centre + root * errors if k else centre[None] for centre, errors in drawn]
             design = design_at(self.design, self.inputs, pseudo, self.frame, _REMEDY)
             # The last three points of the path predict the next so well that one Newton step mostly does.
             past = np.arange(max(k - 3, 0), k)
-            ahead = [
-                np.prod([(root - roots[j]) / (roots[i] - roots[j]) for j in past if j != i]) for i in past
-            ]
-            start = (
-                np.nan_to_num(sum(weight * values[i] for weight, i in zip(ahead, past, strict=True)))
-                if k
-                else None
-            )
+            ahead = [np.prod([(root - roots[j]) / (roots[i] - roots[j]) for j in past if j != i]) for i in past]
+            start = np.nan_to_num(np.tensordot(ahead, values[-3:], 1)) if k else None
             fitted = self.glm.fit(design, start, tolerance=0.03 if k else 1e-7, influence=influence)
             good = fitted.converged
             values.append(
-                np.broadcast_to(
-                    np.where(good[:, None], fitted.values, np.nan), (count, fitted.values.shape[1])
-                )
+                np.broadcast_to(np.where(good[:, None], fitted.values, np.nan), (count, fitted.values.shape[1]))
             )
             covariances.append(fitted.covariance[good].sum(axis=0) * count / len(good))
             if fitted.influence is not None:
                 pulls.append(fitted.influence[good].sum(axis=0) * count / len(good))
         return np.stack(values, axis=1), np.array(covariances), np.array(pulls) if influence else None
 
-    def path(
-        self, lambdas: Array, replicates: int, rng: np.random.Generator, *, influence: bool = False
-    ) -> Path:
+    def path(self, lambdas: Array, replicates: int, rng: np.random.Generator, *, influence: bool = False) -> Path:
         """`lambdas` start at zero."""
         size = max(1, _CELLS // self.inputs["exact"].size)
         counts = [min(size, replicates - first) for first in range(0, replicates, size)]
@@ -128,6 +117,4 @@ class Remeasurement:
         good = (~np.isnan(values[:, :, :1])).sum(axis=0)
         with np.errstate(all="ignore"):
             means = np.nansum(values, axis=0) / good
-            return Path(
-                means, values, covariance / good[:, None], pulls / good[:, None] if influence else None
-            )
+            return Path(means, values, covariance / good[:, None], pulls / good[:, None] if influence else None)

@@ -50,9 +50,9 @@ def objection(parts: Assembly) -> str | None:
             return f"SIMEX is undefined when {listing(unknown)} has only a prior. Fix it at a number, and try several"
         if isinstance(mechanism, Miscount):
             try:
-                has_mean = np.isfinite(
-                    distributions.evaluate("mean", mechanism.distribution, sketch.settings)
-                ).all()
+                has_mean = all(
+                    np.isfinite(distributions.evaluate("mean", mechanism.distribution, sketch.settings)).flat
+                )
             except Exception:  # PyMC says "no mean" with several unrelated exception types.
                 has_mean = False
             if not has_mean:
@@ -118,9 +118,7 @@ def _check_lambdas(lambdas: Any, extrapolant: str) -> Array:
 
 def _at_no_error(kind: str, lambdas: Array, estimates: Array) -> tuple[Array, Array, Array]:
     """For all parameters: the estimates, their derivatives as (lambdas, parameters), and which fell back."""
-    values, slopes, fell_back = zip(
-        *(extrapolate(kind, lambdas, own, _NO_ERROR) for own in estimates.T), strict=True
-    )
+    values, slopes, fell_back = zip(*(extrapolate(kind, lambdas, own, _NO_ERROR) for own in estimates.T), strict=True)
     return np.concatenate(values), np.concatenate(slopes).T, np.array(fell_back)
 
 
@@ -147,9 +145,7 @@ def _bootstrap(
                 found.append((_at_no_error(kind, lambdas, path.estimates)[0], scales))
             progress.done += 1
     if len(found) < 10:
-        raise ModelError(
-            "Nearly every bootstrap resample failed to fit. Use se='sandwich', or a simpler model."
-        )
+        raise ModelError("Nearly every bootstrap resample failed to fit. Use se='sandwich', or a simpler model.")
     estimates, variances = map(np.array, zip(*found, strict=True))
     size = rows.glm.predictors * len(rows.design.names)
     sound = (variances[:, :size] < 1e4 * np.median(variances[:, :size], axis=0)).all(axis=1)
@@ -171,9 +167,7 @@ def _assumptions(rows: Remeasurement, se: str) -> tuple[list[str], list[BayesmeW
             values = " and ".join(f"{key} ({estimates[key]:.4g})" for key in learned)
             text = f"The estimated error {values} of {readings.name!r} is taken as known; se='bootstrap' allows for it."
             if min(freedom[key] for key in learned) < 50:
-                cautions.append(
-                    AssumptionWarning(f"{text} It rests on few rows, so these intervals are too narrow.")
-                )
+                cautions.append(AssumptionWarning(f"{text} It rests on few rows, so these intervals are too narrow."))
             else:
                 notes.append(text)
     return notes, cautions
@@ -192,17 +186,13 @@ def fit_simex(
     choose("extrapolant", extrapolant, EXTRAPOLANTS)
     choose("kind of standard error", se, ("jackknife", "sandwich", "bootstrap"))
     if resamples is not None and se != "bootstrap":
-        raise ModelError(
-            "resamples is the size of the bootstrap. Pass se='bootstrap' with it, or leave it out."
-        )
+        raise ModelError("resamples is the size of the bootstrap. Pass se='bootstrap' with it, or leave it out.")
     grid, replicates = _check_lambdas(lambdas, extrapolant), whole_number("replicates", replicates, 2)
     resamples = whole_number("resamples", 200 if resamples is None else resamples, 20)
 
     parts, rng = model._parts, np.random.default_rng(seed)
     usable, cautions = usable_rows(parts, [readings.best for readings in parts.readings], "simex")
-    check_rank(
-        parts.design.names, parts.design.matrix(parts.design.inputs, parts.design.typical)[:-1, usable].T
-    )
+    check_rank(parts.design.names, parts.design.matrix(parts.design.inputs, parts.design.typical)[:-1, usable].T)
     fixed = {p.name: p.start for p in model._space.parameters if p.prior is None}
     rows = Remeasurement(parts.design, parts.design.inputs, parts.glm, parts.readings, parts.frame, fixed)
     rows = rows.take(np.flatnonzero(usable))
@@ -236,13 +226,9 @@ def fit_simex(
     ]
     if fell_back[:size].any():
         message = f"The nonlinear extrapolant does not fit {listing(names[:size][fell_back[:size]].tolist())}"
-        cautions.append(
-            ExtrapolationWarning(f"{message}; a quadratic was used there. See fit.plot('extrapolation').")
-        )
+        cautions.append(ExtrapolationWarning(f"{message}; a quadratic was used there. See fit.plot('extrapolation')."))
     if (lacking := np.isnan(np.diag(estimates.covariance))[:size]).any():
-        message = (
-            f"The jackknife variance of {listing(names[:size][lacking].tolist())} extrapolates below zero"
-        )
+        message = f"The jackknife variance of {listing(names[:size][lacking].tolist())} extrapolates below zero"
         cautions.append(ExtrapolationWarning(f"{message}. Use se='sandwich' or se='bootstrap'."))
     if np.isnan(estimates.values[size:]).any():
         notes.append(f"{names[-1]} extrapolates below zero, and has no estimate.")

@@ -82,17 +82,14 @@ def simulate_regression(scenario: int, *, n: int = 1000, seed: int | None = None
     else:
         # The paper's one block of 33 rows with a Poisson outcome has larger counts than its others.
         true = rng.poisson(12 if (scenario, n) == (12, 33) else design.count_mean, n).astype(float)
-        reading = (true - rng.poisson(design.error, n)).clip(design.floor)
+        reading = np.maximum(true - rng.poisson(design.error, n), -np.inf if design.floor is None else design.floor)
         error = Undercount("Poisson", mu=design.assumed, floor=design.floor)
     predictor = np.column_stack([np.ones(n), true, v, true * v]) @ design.coefficients
+    y: np.ndarray
     if design.family == "gaussian":
         y = rng.normal(predictor)
     else:
-        y = (
-            rng.poisson(np.exp(predictor))
-            if design.family == "poisson"
-            else rng.binomial(1, expit(predictor))
-        )
+        y = rng.poisson(np.exp(predictor)) if design.family == "poisson" else rng.binomial(1, expit(predictor))
     frame = pd.DataFrame({"y": y, "u": reading, "v": v, "u_true": true})
     frame.attrs["truth"] = dict(zip(("Intercept", "u", "v", "u:v"), design.coefficients, strict=True))
     frame.attrs["model"] = {"formula": "y ~ u * v", "errors": {"u": error}, "family": design.family}

@@ -62,7 +62,8 @@ class TrueValues:
 
 
 class Normal(TrueValues):
-    label, keys = "normal", ("sd",)
+    label = "normal"
+    keys: ClassVar[tuple[str, ...]] = ("sd",)
 
     @property
     def _edge(self) -> Any:
@@ -88,7 +89,7 @@ class Normal(TrueValues):
         else:
             working = rng.normal(mean, sd)
         value = self.natural(working, np)
-        return np.round(value) if self.whole else value
+        return np.asarray(np.round(value) if self.whole else value)
 
     def simulate(self, predictor: Array, shape: Shape, rng: np.random.Generator) -> Array:
         return self._draw(predictor, shape["sd"], rng)
@@ -154,9 +155,7 @@ class Poisson(TrueValues):
     def log_mass(self, mean: Tensor, sd: Tensor, predictor: Tensor, shape: Shape, depth: int) -> Tensor:
         excluded = leading(pt.as_tensor(np.arange(self.lower, dtype=float)), depth)
         return pt.log1mexp(
-            pt.minimum(
-                log_sum(self.log_density(excluded, mean, sd, predictor, shape, operator.call), 1), -1e-13
-            )
+            pt.minimum(log_sum(self.log_density(excluded, mean, sd, predictor, shape, operator.call), 1), -1e-13)
         )
 
     def simulate(self, predictor: Array, shape: Shape, rng: np.random.Generator) -> Array:

@@ -55,9 +55,5 @@ def compare_estimates(
         )
     pairs = [(parameter, name) for parameter in wanted for name in fits if parameter in summaries[name].index]
     index = pd.MultiIndex.from_tuples(pairs, names=["parameter", "fit"])
-    table = pd.DataFrame(
-        [summaries[name].loc[parameter].to_numpy() for parameter, name in pairs], index, COLUMNS
-    )
-    return with_cautions(
-        table, [type(c)(f"[{name}] {c}") for name, fit in fits.items() for c in fit.warnings]
-    )
+    table = pd.DataFrame([summaries[name].loc[parameter].to_numpy() for parameter, name in pairs], index, COLUMNS)
+    return with_cautions(table, [type(c)(f"[{name}] {c}") for name, fit in fits.items() for c in fit.warnings])

@@ -20,27 +20,62 @@ def log_p(law, value):
 
 # name: (error model, log density of reading x given true u, a reading given u, default true-value model)
 ERRORS = {
-    "classical": (bm.Classical(sd=1.2, mean=0.5), lambda x, u: stats.norm.logpdf(x, u + 0.5, 1.2), lambda u, r: r.normal(u + 0.5, 1.2), "normal"),
+    "classical": (
+        bm.Classical(sd=1.2, mean=0.5),
+        lambda x, u: stats.norm.logpdf(x, u + 0.5, 1.2),
+        lambda u, r: r.normal(u + 0.5, 1.2),
+        "normal",
+    ),
     "berkson": (bm.Berkson(sd=1.2), None, None, None),
-    "poisson_under": (bm.Undercount("Poisson", mu=2), lambda x, u: stats.poisson.logpmf(np.round(u - x), 2), lambda u, r: u - r.poisson(2, len(u)), "poisson"),
+    "poisson_under": (
+        bm.Undercount("Poisson", mu=2),
+        lambda x, u: stats.poisson.logpmf(np.round(u - x), 2),
+        lambda u, r: u - r.poisson(2, len(u)),
+        "poisson",
+    ),
     "floored": (
         bm.Undercount("Poisson", mu=4, floor=2),
         lambda x, u: np.where(x == 2, stats.poisson.sf(u - 3, 4), stats.poisson.pmf(u - x, 4)),
         lambda u, r: np.maximum(u - r.poisson(4, len(u)), 2),
         "poisson",
     ),
-    "halfnormal_under": (bm.Undercount("HalfNormal", sigma=2), lambda x, u: stats.halfnorm.logpdf(u - x, scale=2), lambda u, r: u - np.abs(r.normal(0, 2, len(u))), "normal"),
+    "halfnormal_under": (
+        bm.Undercount("HalfNormal", sigma=2),
+        lambda x, u: stats.halfnorm.logpdf(u - x, scale=2),
+        lambda u, r: u - np.abs(r.normal(0, 2, len(u))),
+        "normal",
+    ),
     "halfnormal_floored": (
         bm.Undercount("HalfNormal", sigma=2, floor=4),
         lambda x, u: np.where(x == 4, stats.halfnorm.sf(u - 4, scale=2), stats.halfnorm.pdf(u - x, scale=2)),
         lambda u, r: np.maximum(u - np.abs(r.normal(0, 2, len(u))), 4),
         "normal",
     ),
-    "gamma_over": (bm.Overcount("Gamma", alpha=2, beta=1.5), lambda x, u: stats.gamma.logpdf(x - u, 2, scale=1 / 1.5), lambda u, r: u + r.gamma(2, 1 / 1.5, len(u)), "normal"),
-    "uniform_under": (bm.Undercount("Uniform", lower=1, upper=4), lambda x, u: stats.uniform.logpdf(u - x, 1, 3), lambda u, r: u - r.uniform(1, 4, len(u)), "normal"),
-    "binomial_over": (bm.Overcount("Binomial", n=6, p=0.3), lambda x, u: stats.binom.logpmf(np.round(x - u), 6, 0.3), lambda u, r: u + r.binomial(6, 0.3, len(u)), "poisson"),
-    "detection": (bm.Detection(p=0.7), lambda x, u: stats.binom.logpmf(x, u, 0.7), lambda u, r: r.binomial(u.astype(int), 0.7), "poisson"),
-}  # fmt: skip
+    "gamma_over": (
+        bm.Overcount("Gamma", alpha=2, beta=1.5),
+        lambda x, u: stats.gamma.logpdf(x - u, 2, scale=1 / 1.5),
+        lambda u, r: u + r.gamma(2, 1 / 1.5, len(u)),
+        "normal",
+    ),
+    "uniform_under": (
+        bm.Undercount("Uniform", lower=1, upper=4),
+        lambda x, u: stats.uniform.logpdf(u - x, 1, 3),
+        lambda u, r: u - r.uniform(1, 4, len(u)),
+        "normal",
+    ),
+    "binomial_over": (
+        bm.Overcount("Binomial", n=6, p=0.3),
+        lambda x, u: stats.binom.logpmf(np.round(x - u), 6, 0.3),
+        lambda u, r: u + r.binomial(6, 0.3, len(u)),
+        "poisson",
+    ),
+    "detection": (
+        bm.Detection(p=0.7),
+        lambda x, u: stats.binom.logpmf(x, u, 0.7),
+        lambda u, r: r.binomial(u.astype(int), 0.7),
+        "poisson",
+    ),
+}
 DISCRETE = ("poisson_under", "floored", "binomial_over", "detection")
 FAMILIES = ("gaussian", "bernoulli", "binomial", "poisson", "negative_binomial", "multinomial")
 TERMS = {
@@ -79,9 +114,7 @@ class Case:
         self.truth = {"Intercept": 0.3 + level - slope * function(7.5, 0), self.term: slope, "z": 0.4}
         if self.family == "multinomial":
             self.truth = {
-                f"{key}[{k}]": sign * v
-                for k, sign in (("b", 1), ("c", -0.5))
-                for key, v in self.truth.items()
+                f"{key}[{k}]": sign * v for k, sign in (("b", 1), ("c", -0.5)) for key, v in self.truth.items()
             }
         if self.family == "gaussian":
             self.truth["sigma"] = 0.01 if self.precise else 0.7
@@ -102,17 +135,13 @@ class Case:
         self.data = self._simulate(np.random.default_rng(0))
 
     def __str__(self):
-        return "-".join(
-            filter(None, [self.family, self.error, self.latent, self.term, "precise" * self.precise])
-        )
+        return "-".join(filter(None, [self.family, self.error, self.latent, self.term, "precise" * self.precise]))
 
     def model(self, **options):
         outcome = "proportion(y, n)" if self.family == "binomial" else "y"
         latent = {"u": self.latent} if self.latent else None
         formula, errors = f"{outcome} ~ {self.term} + z", {"u": self.error_model}
-        return bm.ErrorRegression(
-            formula, self.data, errors=errors, family=self.family, latent=latent, **options
-        )
+        return bm.ErrorRegression(formula, self.data, errors=errors, family=self.family, latent=latent, **options)
 
     def _components(self, values, z):
         centre = values["true_intercept[u]"] + values["true_slope[u, z]"] * z
@@ -139,17 +168,11 @@ class Case:
             density = sum(weight * law.pdf(u) for weight, law in parts)
         else:
             rounded = [
-                np.where(
-                    u > law.mean(), law.sf(u - 0.5) - law.sf(u + 0.5), law.cdf(u + 0.5) - law.cdf(u - 0.5)
-                )
+                np.where(u > law.mean(), law.sf(u - 0.5) - law.sf(u + 0.5), law.cdf(u + 0.5) - law.cdf(u - 0.5))
                 for _, law in parts
             ]
             density = sum(weight * mass for (weight, _), mass in zip(parts, rounded, strict=True))
-        return (
-            density
-            * (u >= self.lower)
-            / sum(weight * law.sf(self.lower - self.whole / 2) for weight, law in parts)
-        )
+        return density * (u >= self.lower) / sum(weight * law.sf(self.lower - self.whole / 2) for weight, law in parts)
 
     def _predictor(self, values, u, z, suffix=""):
         return (
@@ -197,9 +220,7 @@ class Case:
         """Midpoints and log widths, with a cell edge wherever the integrand jumps."""
         if self.whole:
             return np.arange(max(self.lower, -30), 300.0), 0.0
-        edges = np.r_[
-            np.linspace(-15, 35, 25_001), np.linspace(35, 150, 2000), np.nan_to_num(x) + np.array([0, 1, 4])
-        ]
+        edges = np.r_[np.linspace(-15, 35, 25_001), np.linspace(35, 150, 2000), np.nan_to_num(x) + np.array([0, 1, 4])]
         edges = np.unique(edges.clip(self.lower))
         return (edges[1:] + edges[:-1]) / 2, np.log(np.diff(edges))
 

@@ -206,21 +206,18 @@ def test_dropped_rows_are_counted_aloud():
 @pytest.mark.parametrize(
     ("formula", "family", "culprit"),
     [
-        ("I(age > 45) ~ x + age", "bernoulli", "age"),
+        ("I(age > 45) ~ w + age", "bernoulli", "age"),
         ("I(x > 0) ~ w", "bernoulli", "w"),
         ("I((g == 'a') * (k > 5)) ~ w + g", "bernoulli", r"g\[T.b\]"),
         ("I((g == 'a') * k) ~ w + g", "poisson", r"g\[T.b\]"),
     ],
 )
 def test_separation_warns_in_every_method(method, formula, family, culprit):
-    model = build(
-        formula=formula, data=DATA.assign(w=DATA.x), family=family, errors={"w": bm.Classical(sd=0.1)}
-    )
+    model = build(formula=formula, data=DATA.assign(w=DATA.x), family=family, errors={"w": bm.Classical(sd=0.1)})
     with pytest.warns(bm.BayesmeWarning) as caught:
         model.fit(method, seed=1, **{"sampler": "laplace", "draws": 100} if method == "bayes" else {})
     assert any(
-        w.category is bm.SeparationWarning and pd.Series([str(w.message)]).str.contains(culprit)[0]
-        for w in caught
+        w.category is bm.SeparationWarning and pd.Series([str(w.message)]).str.contains(culprit)[0] for w in caught
     )
 
 

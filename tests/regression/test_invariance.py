@@ -70,9 +70,9 @@ def test_as_the_error_vanishes_the_fit_becomes_the_naive_one(seed, family, kind)
     for method in set(model.methods) - {"naive"}:
         found = model.fit(method, seed=1, **{"draws": 250} if method == "bayes" else {}).summary().iloc[:3]
         # A posterior median is not the mode, and has Monte Carlo error.
-        assert (
-            np.abs(found.estimate - naive.estimate) < (0.4 if method == "bayes" else 0.005) * naive.sd
-        ).all(), method
+        assert (np.abs(found.estimate - naive.estimate) < (0.4 if method == "bayes" else 0.005) * naive.sd).all(), (
+            method
+        )
 
 
 @pytest.mark.parametrize("error", [bm.Undercount("Poisson", mu=0), bm.Detection(p=1)])

@@ -36,9 +36,7 @@ def test_likelihood(case):
     level = chosen_level(model, case.truth)
     assert per_unit(model, case.truth, level).sum() == pytest.approx(expected.sum(), abs=0.11)
     # The grid itself is good to about 1e-4 where the outcome is precise.
-    assert per_unit(model, case.truth, level + 2) == pytest.approx(
-        expected, abs=2e-3 if case.precise else 1e-5
-    )
+    assert per_unit(model, case.truth, level + 2) == pytest.approx(expected, abs=2e-3 if case.precise else 1e-5)
 
 
 def test_true_values_follow_their_conditional_distribution(case):
@@ -64,9 +62,7 @@ def test_prediction_integrates_the_true_value_out(case):
 
     model, rows = built(case), case.data.iloc[4:8]
     blocks = model._prediction(rows, "bayes", 0).blocks
-    predicted = PerUnit(model._space.names, blocks)(np.array([[case.truth[n] for n in model._space.names]]))[
-        0
-    ]
+    predicted = PerUnit(model._space.names, blocks)(np.array([[case.truth[n] for n in model._space.names]]))[0]
     expected = np.array([np.atleast_1d(case.mean_outcome(case.truth, row)) for row in rows.itertuples()]).T
     if case.family == "poisson" and case.latent == "lognormal":
         pytest.skip("exp of a lognormal has too long a tail for the grid")
@@ -103,9 +99,7 @@ def test_error_parameter_with_a_prior_gives_the_likelihood_of_the_same_number():
     ]:
         case = Case("poisson", name, "negative_binomial" if name == "floored" else None, rows=20)
         model = case.model().update(errors={"u": prior})
-        assert per_unit(model, case.truth | value, 2) == pytest.approx(
-            case.log_likelihood(case.truth), abs=1e-5
-        )
+        assert per_unit(model, case.truth | value, 2) == pytest.approx(case.log_likelihood(case.truth), abs=1e-5)
 
 
 def test_large_counts_are_summed_in_strides():
@@ -170,8 +164,5 @@ def test_two_covariates_with_replicates_validation_and_gaps(formula, family):
         expected.append(logsumexp(total) + np.log(step) * (1 + np.isnan(row.bv)))
         for moment in (lambda u, v: u, lambda u, v: v, lambda u, v: u * v, lambda u, v: v**2):
             drawn = moment(draws["a"][:, i], draws["b"][:, i])
-            assert (
-                abs(drawn.mean() - (softmax(total) * moment(first, second)).sum())
-                < Z * stats.sem(drawn) + 1e-9
-            )
+            assert abs(drawn.mean() - (softmax(total) * moment(first, second)).sum()) < Z * stats.sem(drawn) + 1e-9
     assert per_unit(model, values, 3) == pytest.approx(expected, abs=1e-5)

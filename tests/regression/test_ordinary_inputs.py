@@ -15,7 +15,11 @@ CORRECTED = ("bayes", "mle", "calibration")
 
 @pytest.fixture(scope="module")
 def data():
-    rng, n = np.random.default_rng(0), 800
+    return simulate(0)
+
+
+def simulate(seed):
+    rng, n = np.random.default_rng(seed), 800
     z = rng.normal(size=n)
     u = rng.normal(0.6 * z, 0.8)
     other = rng.normal(0.7 * u, np.sqrt(0.51))
@@ -37,9 +41,7 @@ def data():
 
 
 def test_a_zero_in_a_column_of_sds_makes_that_row_exact(data):
-    model = bm.ErrorRegression(
-        "y ~ w", data.assign(s=[0.0] + [0.6] * 799), errors={"w": bm.Classical(sd="s")}
-    )
+    model = bm.ErrorRegression("y ~ w", data.assign(s=[0.0] + [0.6] * 799), errors={"w": bm.Classical(sd="s")})
     true = model.fit(seed=1).latent(draws=50)["w"]
     assert (true[:, :, 0] == data.w[0]).all()
     assert true[:, :, 1].std() > 0.2
@@ -59,18 +61,17 @@ def test_an_sd_larger_than_the_readings_spread(data):
         assert "IdentificationWarning" in repr(model.fit("simex", seed=1, se="sandwich"))
 
 
-@pytest.mark.parametrize("method", CORRECTED)
-def test_an_exact_covariate_gets_no_credit_for_the_true_value(data, method):
-    model = bm.ErrorRegression("y ~ w + z", data, errors={"w": NOISE})
-    assert covers(model.fit(method, seed=1), "z", 0)
-    assert not covers(model.fit("naive"), "z", 0)
-
-
-@pytest.mark.parametrize("method", CORRECTED)
-def test_correlated_error_prone_covariates(data, method):
-    model = bm.ErrorRegression("y ~ w + w2", data, errors={"w": NOISE, "w2": NOISE})
-    assert covers(model.fit(method, seed=1), "w2", 0)
-    assert not covers(model.fit("naive"), "w2", 0)
+@pytest.mark.parametrize("idle", ["z", "w2"], ids=["exact, correlated 0.6", "error-prone, correlated 0.7"])
+def test_a_covariate_gets_no_credit_for_the_true_value_that_it_goes_with(idle):
+    """One interval in twenty misses by design, so count over data sets: 14 or fewer of 20 has chance 0.0003."""
+    covered = dict.fromkeys([*CORRECTED, "naive"], 0)
+    for seed in range(20):
+        errors = {"w": NOISE} if idle == "z" else {"w": NOISE, "w2": NOISE}
+        model = bm.ErrorRegression(f"y ~ w + {idle}", simulate(seed), errors=errors)
+        for method in covered:
+            covered[method] += covers(model.fit(method, seed=1, **{"draws": 250} if method == "bayes" else {}), idle, 0)
+    assert covered.pop("naive") <= 2
+    assert min(covered.values()) > 14
 
 
 def test_products_are_built_from_the_true_values(data):
@@ -103,9 +104,7 @@ def test_log_of_a_covariate_with_negative_readings(data):
     ],
 )
 def test_fit_summary_prediction_and_plots(data, formula, family, slope):
-    model = bm.ErrorRegression(
-        formula, data.assign(positive=np.exp(data.y)), errors={"w": NOISE}, family=family
-    )
+    model = bm.ErrorRegression(formula, data.assign(positive=np.exp(data.y)), errors={"w": NOISE}, family=family)
     for method in model.methods:
         fit = model.fit(method, seed=1, **{"draws": 250} if method == "bayes" else {})
         if method in CORRECTED:
@@ -114,9 +113,7 @@ def test_fit_summary_prediction_and_plots(data, formula, family, slope):
             whole = fit.predict(data.iloc[:40], true=true)
             assert ((whole.lower < whole.estimate) & (whole.estimate < whole.upper)).all()
             for rows in ([3], [30, 2, 11], list(range(39, -1, -1))):
-                pd.testing.assert_frame_equal(
-                    fit.predict(data.iloc[rows], true=true), whole.iloc[rows], rtol=1e-6
-                )
+                pd.testing.assert_frame_equal(fit.predict(data.iloc[rows], true=true), whole.iloc[rows], rtol=1e-6)
         for kind in (None, *fit._plots()):
             assert fit.plot(kind).axes
 
@@ -173,7 +170,12 @@ def test_an_undercount_with_a_prior_is_one_fit():
 def test_default_priors_do_not_overrule_a_prior_on_the_errors_mean(data):
     """The data say nothing about it, so the posterior must be the prior."""
     error = bm.Classical(sd=0.6, mean=bm.Prior("Normal", mu=0, sigma=10))
-    found = bm.ErrorRegression("y ~ w", data, errors={"w": error}).fit(seed=1).summary().loc["error_mean[w]"]
+    found = (
+        bm.ErrorRegression("y ~ w", data, errors={"w": error}, priors={"w": 1})
+        .fit(seed=1)
+        .summary()
+        .loc["error_mean[w]"]
+    )
     assert found.sd == pytest.approx(10, rel=0.1)
 
 
@@ -217,8 +219,7 @@ def test_missing_readings_are_used_or_counted_aloud(data):
 
 def test_a_covariate_outside_the_formula_is_still_modelled(data):
     without, within = (
-        bm.ErrorRegression(f, data, errors={"w": NOISE}, priors=p)
-        for f, p in (("y ~ z", {}), ("y ~ z + w", {"w": 0}))
+        bm.ErrorRegression(f, data, errors={"w": NOISE}, priors=p) for f, p in (("y ~ z", {}), ("y ~ z + w", {"w": 0}))
     )
     assert without.fit("mle").log_likelihood == pytest.approx(within.fit("mle").log_likelihood, abs=1e-4)
 
@@ -243,8 +244,9 @@ def test_any_term_is_formulaics_at_other_true_values(data, terms):
     moved = frame.assign(w=stretch * frame.w[::-1].to_numpy(), w2=frame.w2 + 1)
     expected = spec.get_model_matrix(moved, context={"sqrt": np.sqrt})
     assert design.names == list(expected.columns)
-    assert design.matrix(design.inputs, [moved.w.to_numpy(), moved.w2.to_numpy()])[:-1].T == pytest.approx(
-        expected.to_numpy(), abs=1e-7
+    assert (
+        pytest.approx(expected.to_numpy(), abs=1e-7)
+        == design.matrix(design.inputs, [moved.w.to_numpy(), moved.w2.to_numpy()])[:-1].T
     )
 
 
@@ -260,12 +262,8 @@ def test_a_spline_of_the_true_value(data):
 def test_five_linear_covariates_need_one_integral_and_four_products_are_refused():
     rng = np.random.default_rng(0)
     true = rng.normal(size=(500, 5)) + rng.normal(size=(500, 1))
-    data = pd.DataFrame(rng.normal(true, 0.6), columns=list("abcde")).assign(
-        y=rng.poisson(np.exp(0.3 * true[:, 0]))
-    )
-    model = bm.ErrorRegression(
-        "y ~ a + b + c + d + e", data, errors=dict.fromkeys("abcde", NOISE), family="poisson"
-    )
+    data = pd.DataFrame(rng.normal(true, 0.6), columns=list("abcde")).assign(y=rng.poisson(np.exp(0.3 * true[:, 0])))
+    model = bm.ErrorRegression("y ~ a + b + c + d + e", data, errors=dict.fromkeys("abcde", NOISE), family="poisson")
     assert_near_truth(model.fit("mle"), {"a": 0.3, "b": 0, "e": 0})
     with pytest.raises(bm.ModelError, match="limit is 3"):
         model.update(formula="y ~ a:b:c:d:e")

@@ -32,9 +32,7 @@ def continuous():
         )
     )
     priors = dict.fromkeys(names, normal(0, 2.5)) | {"true_sd[x]": bm.Prior("HalfNormal", sigma=2)}
-    ours = bm.ErrorRegression(
-        "y ~ x + z", data, errors={"x": bm.Classical(sd=0.6)}, family="bernoulli", priors=priors
-    )
+    ours = bm.ErrorRegression("y ~ x + z", data, errors={"x": bm.Classical(sd=0.6)}, family="bernoulli", priors=priors)
     return ours, classical.build(data.y, data.x, data[["z"]].to_numpy(), 0.6), names
 
 
@@ -124,9 +122,7 @@ def test_auto_gives_up_on_many_skewed_parameters_and_nuts_gets_them_right():
     sites = [f"s{i:02}" for i in range(60)]
     data = pd.DataFrame({"y": [0, 1] * 60, "site": np.repeat(sites, 2), "x": np.arange(120.0)})
     priors = {f"site[{site}]": normal(0, 5) for site in sites}
-    model = bm.ErrorRegression(
-        "y ~ 0 + site", data, errors={"x": bm.Berkson(sd=0)}, family="poisson", priors=priors
-    )
+    model = bm.ErrorRegression("y ~ 0 + site", data, errors={"x": bm.Berkson(sd=0)}, family="poisson", priors=priors)
     with pytest.warns(bm.ConvergenceWarning, match="sampler='auto'"):
         doubtful = model.fit(seed=1, sampler="laplace")
     assert not doubtful.diagnostics().ok
@@ -153,9 +149,7 @@ def test_two_separated_modes_get_their_true_weights():
         fit = bm.ErrorRegression("y ~ x", data, errors={"x": bm.Classical(sd=45)}, priors=fixed).fit(seed=1)
     grid, shrink = np.linspace(-4, 4, 2001), 1 / (1 + 45**2)
     spread = np.sqrt(0.25 + grid**2 * (1 - shrink))
-    heights = stats.norm.logpdf(data.y.to_numpy()[:, None], np.outer(data.x * shrink, grid), spread).sum(
-        axis=0
-    )
+    heights = stats.norm.logpdf(data.y.to_numpy()[:, None], np.outer(data.x * shrink, grid), spread).sum(axis=0)
     positive = softmax(heights + stats.norm.logpdf(grid, 0, 3))[grid > 0].sum()
     assert 0.1 < positive < 0.9
     assert_mean(fit.idata.posterior["x"] > 0, positive)
@@ -191,9 +185,7 @@ def test_the_mode_search_is_not_trapped_by_one_large_count():
     model = bm.ErrorRegression(data=data, **data.attrs["model"])
     first, second = (model.fit(seed=seed, sampler="laplace", draws=400) for seed in (1, 2))
     assert_same_posterior(first.idata.posterior["u:v"], second.idata.posterior["u:v"])
-    assert first.summary().estimate["u:v"] == pytest.approx(
-        model.fit("mle").summary().estimate["u:v"], abs=0.005
-    )
+    assert first.summary().estimate["u:v"] == pytest.approx(model.fit("mle").summary().estimate["u:v"], abs=0.005)
 
 
 def test_a_coarse_rule_is_refined_and_the_finest_one_warns():

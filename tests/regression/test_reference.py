@@ -16,17 +16,13 @@ def framingham():
     data = outside("framingham.csv")
     data["sbp"] = np.log(data.filter(like="sbp_").mean(axis=1) - 50)
     errors = {"sbp": bm.Classical(sd=np.sqrt(0.0063))}
-    return bm.ErrorRegression(
-        "chd ~ sbp + chol_exam3 + age + smoker", data, errors=errors, family="bernoulli"
-    ), "sbp"
+    return bm.ErrorRegression("chd ~ sbp + chol_exam3 + age + smoker", data, errors=errors, family="bernoulli"), "sbp"
 
 
 def selfreport():
     data = outside("selfreport.csv").query("study == 'krul'")
     errors = {"height_reported": bm.Classical(sd=2.177, mean=1.04)}
-    return bm.ErrorRegression(
-        "weight_measured ~ height_reported + age + male", data, errors=errors
-    ), "height_reported"
+    return bm.ErrorRegression("weight_measured ~ height_reported + age + male", data, errors=errors), "height_reported"
 
 
 @pytest.mark.parametrize(
@@ -56,9 +52,7 @@ def test_validated_self_reports_give_the_slope_on_measured_height(method):
     data = outside("selfreport.csv").query("study == 'krul'")
     data["validated"] = data.height_measured.iloc[::3]
     errors = {"height_reported": bm.Classical(validation="validated")}
-    fit = bm.ErrorRegression("weight_measured ~ height_reported + age + male", data, errors=errors).fit(
-        method, seed=1
-    )
+    fit = bm.ErrorRegression("weight_measured ~ height_reported + age + male", data, errors=errors).fit(method, seed=1)
     assert abs(fit.summary().estimate["height_reported"] - 0.870) < abs(0.8233 - 0.870)
     assert covers(fit, "height_reported", 0.870)
 
@@ -82,9 +76,7 @@ def statsmodels_fit(family, data):
     return smf.glm("y + I(n - y) ~ u + z" if family == "binomial" else "y ~ u + z", data, family=law).fit()
 
 
-@pytest.mark.parametrize(
-    "family", ["gaussian", "bernoulli", "binomial", "poisson", "negative_binomial", "multinomial"]
-)
+@pytest.mark.parametrize("family", ["gaussian", "bernoulli", "binomial", "poisson", "negative_binomial", "multinomial"])
 def test_every_method_is_statsmodels_when_there_is_no_error(family):
     case = Case(family, rows=300)
     case.data = case.data.dropna()
@@ -93,9 +85,9 @@ def test_every_method_is_statsmodels_when_there_is_no_error(family):
     estimates, errors = np.ravel(expected.params, "F"), np.ravel(expected.bse, "F")
     naive = model.fit("naive")
     assert naive.log_likelihood == pytest.approx(expected.llf, abs=1e-3)
-    assert naive.summary().iloc[:3, 2:].to_numpy() == pytest.approx(
-        np.array(expected.conf_int())[:3], rel=2e-3, abs=2e-3
-    )
+    # Like R's glm.nb, and unlike statsmodels, we take the dispersion as uncorrelated with the coefficients.
+    if family != "negative_binomial":
+        assert naive.summary().iloc[:3, 2:].to_numpy() == pytest.approx(np.array(expected.conf_int())[:3], rel=1e-5)
     for method in ("naive", "simex", "mle", "calibration"):
         table = (
             model.fit(method, seed=1)
@@ -135,9 +127,7 @@ def test_standard_errors_match_the_spread_over_data_sets():
     found = {"calibration": [], "mle": []}
     for _ in range(repeats):
         true = rng.normal(size=1000)
-        data = pd.DataFrame(
-            {"y": rng.normal(2 * true), "a": rng.normal(true, 0.6), "b": rng.normal(true, 0.6)}
-        )
+        data = pd.DataFrame({"y": rng.normal(2 * true), "a": rng.normal(true, 0.6), "b": rng.normal(true, 0.6)})
         data.loc[150:, "b"] = np.nan
         model = bm.ErrorRegression("y ~ x", data, errors={"x": bm.Classical(replicates=["a", "b"])})
         for method, rows in found.items():
@@ -145,9 +135,7 @@ def test_standard_errors_match_the_spread_over_data_sets():
     for method, rows in found.items():
         table = pd.DataFrame(rows)
         assert abs(table.estimate.mean() - 2) < Z * stats.sem(table.estimate), method
-        assert table.sd.mean() / table.estimate.std() == pytest.approx(1, abs=3 / np.sqrt(2 * repeats)), (
-            method
-        )
+        assert table.sd.mean() / table.estimate.std() == pytest.approx(1, abs=3 / np.sqrt(2 * repeats)), method
 
 
 def test_bootstrap_agrees_with_the_sandwich():
@@ -199,11 +187,7 @@ def test_the_papers_tables(scenario):
 @pytest.mark.parametrize(("scenario", "printed"), [(3, 0.939), (4, 0.829)])
 def test_loess_is_the_papers_nonlinear_extrapolant(scenario, printed):
     def slope(model, seed):
-        return (
-            model.fit("simex", seed=seed, replicates=10, se="sandwich", extrapolant="loess")
-            .summary()
-            .estimate["u"]
-        )
+        return model.fit("simex", seed=seed, replicates=10, se="sandwich", extrapolant="loess").summary().estimate["u"]
 
     mean, error = simulated(scenario, 60, slope)
     assert abs(mean - printed) < 3 * error < printed - PRINTED[scenario][2][1]
@@ -246,9 +230,7 @@ def test_nonlinear_falls_back_with_a_warning():
 def test_an_overcount_is_an_undercount_in_the_mirror():
     data = bm.simulate_regression(3, n=300, seed=0)
     under = bm.ErrorRegression("y ~ u", data, errors={"u": bm.Undercount("HalfNormal", sigma=1)})
-    over = bm.ErrorRegression(
-        "y ~ u", data.assign(u=-data.u), errors={"u": bm.Overcount("HalfNormal", sigma=1)}
-    )
+    over = bm.ErrorRegression("y ~ u", data.assign(u=-data.u), errors={"u": bm.Overcount("HalfNormal", sigma=1)})
     for method in ("simex", "mle", "calibration"):
         a, b = (model.fit(method, seed=1).summary().estimate for model in (under, over))
         assert (a["Intercept"], a["u"]) == pytest.approx((b["Intercept"], -b["u"]), rel=1e-4)
@@ -258,9 +240,7 @@ def test_simex_takes_the_mean_of_classical_error_off():
     data = bm.simulate_regression(3, n=300, seed=0)
     plain = bm.ErrorRegression("y ~ u", data, errors={"u": bm.Classical(sd=0.5)})
     shifted = plain.update(data=data.assign(u=data.u + 3), errors={"u": bm.Classical(sd=0.5, mean=3)})
-    pd.testing.assert_frame_equal(
-        plain.fit("simex", seed=1).summary(), shifted.fit("simex", seed=1).summary()
-    )
+    pd.testing.assert_frame_equal(plain.fit("simex", seed=1).summary(), shifted.fit("simex", seed=1).summary())
 
 
 @pytest.mark.parametrize(
