@@ -129,7 +129,23 @@ def covariate(frame: pd.DataFrame, name: str, *, categorical: bool) -> Any:
                 f"Column {name!r} looks like numbers, but {found}. Correct it, as with pandas.to_numeric; "
                 f"or write C({name}) in the formula if its values are categories."
             )
-    return pd.Categorical(column.astype(str).where(column.notna()))
+    labels = pd.Categorical(column.astype(str).where(column.notna()))
+    _refuse_lookalikes(frame, name, labels)
+    return labels
+
+
+def _refuse_lookalikes(frame: pd.DataFrame, name: str, labels: pd.Categorical) -> None:
+    """Labels such as "M" and "m " would quietly become two categories."""
+    spellings = labels.categories.to_series()
+    plain = spellings.str.normalize("NFKC").str.casefold().str.replace(r"\s|\.$", "", regex=True)
+    if plain.duplicated().any():
+        alike = spellings[plain == plain[plain.duplicated()].iloc[0]]
+        rarest = labels.value_counts()[alike].idxmin()
+        raise DataError(
+            f"Column {name!r} has labels that differ only in case, spaces or the like: {listing(alike)}, the rarest "
+            f"in {rows(frame, labels == rarest)}. Spell them alike, or if they do differ, make the column a "
+            "pandas categorical."
+        )
 
 
 def complete(

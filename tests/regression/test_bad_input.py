@@ -60,6 +60,7 @@ DATA_ERRORS = [
         "'months' is collinear with 'age'",
     ),
     ({"data": DATA.assign(age=3 * DATA.x)}, "'age' is collinear with 'x'"),
+    *((cell("g", typo) | {"formula": "y ~ x + g"}, "differ only in case.*row 107") for typo in ("A", "a ", "a.")),
     ({"data": DATA.iloc[:0]}, "no rows"),
     ({"data": DATA.iloc[:3]}, "3 rows for 3 coefficients"),
     ({"data": "no such file.csv"}, "Cannot open"),
