@@ -32,6 +32,8 @@ _EXPORTS = {
     "core.fit": ("Fit",),
     "core.model": ("Model",),
     "core.priors": ("Prior",),
+    "pooled.model": ("PooledRegression",),
+    "pooled.simulate": ("simulate_pooled",),
     "regression.model": ("ErrorRegression",),
     "regression.simulate": ("simulate_regression",),
     "workflow.estimates": ("compare_estimates",),
@@ -60,6 +62,8 @@ if TYPE_CHECKING:
     from bayesme.core.fit import Fit as Fit
     from bayesme.core.model import Model as Model
     from bayesme.core.priors import Prior as Prior
+    from bayesme.pooled.model import PooledRegression as PooledRegression
+    from bayesme.pooled.simulate import simulate_pooled as simulate_pooled
     from bayesme.regression.model import ErrorRegression as ErrorRegression
     from bayesme.regression.simulate import simulate_regression as simulate_regression
     from bayesme.workflow.estimates import compare_estimates as compare_estimates

@@ -85,7 +85,7 @@ class BayesianFit(Fit):
         with stage("Predicting", len(self._chains.flat)) as progress:
             for units, values in means.by_units(self._chains.flat, progress=progress):
                 table[:, :, units] = summarise(values, level).reshape(*table.shape[:2], -1)
-        return prediction.frame(table)
+        return prediction.with_interval(prediction.frame(table), self._chains.flat, level)
 
     def _notes(self) -> list[str]:
         chains, draws, _ = self._chains.values.shape

@@ -19,6 +19,7 @@ from bayesme.core.exceptions import (
 )
 from bayesme.core.priors import is_number
 from bayesme.core.verdict import Verdict
+from bayesme.inference.arrays import Array
 from bayesme.inference.blocks import Block
 from bayesme.inference.convergence import Check
 from bayesme.inference.progress import stage
@@ -40,6 +41,17 @@ class Prediction:
     index: pd.Index
     bounds: tuple[float, float] = (-np.inf, np.inf)
     categories: Sequence[Any] = ()
+    quantile: Callable[[Array, Array, slice], Array] | None = None
+    """For a predictive interval: the outcome in some rows, given rows of parameter values and a probability each."""
+
+    def with_interval(self, table: pd.DataFrame, draws: Array, level: float) -> pd.DataFrame:
+        """Add the predictive interval, if there is one. Every row gets the same evenly spread probabilities."""
+        if self.quantile is None:
+            return table
+        chances = np.random.default_rng(0).permutation((np.arange(len(draws)) + 0.5) / len(draws))
+        pieces = (self.quantile(draws, chances, slice(first, first + 500)) for first in range(0, len(table), 500))
+        ends = np.hstack([np.quantile(piece, [(1 - level) / 2, (1 + level) / 2], axis=0) for piece in pieces])
+        return table.assign(predictive_lower=ends[0], predictive_upper=ends[1])
 
     def frame(self, summaries: np.ndarray) -> pd.DataFrame:
         """From an array of (COLUMNS, ..., rows)."""
@@ -205,7 +217,8 @@ class Fit(Printable):
         -------
         pandas.DataFrame
             ``estimate``, ``sd``, ``lower`` and ``upper``, under the index of `data`. A multinomial outcome has a
-            row for each category.
+            row for each category. `PooledRegression` adds ``predictive_lower`` and ``predictive_upper``, the interval
+            for a new person's own value.
 
         Examples
         --------

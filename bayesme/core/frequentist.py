@@ -13,6 +13,7 @@ from bayesme.core.fit import COLUMNS, Fit, Prediction, integration_cautions
 from bayesme.inference.arrays import Array
 from bayesme.inference.blocks import PerUnit
 from bayesme.inference.maximum import Maximum, maximise
+from bayesme.inference.parameters import ParameterSpace
 
 if TYPE_CHECKING:
     from bayesme.core.model import Model
@@ -100,7 +101,22 @@ class FrequentistFit(Fit):
             np.isnan(x) and space[name].role == "coefficient" for name, x in zip(found.names, sd, strict=True)
         )
         spread = np.sqrt(np.where((variance < 0) | lacking, np.nan, variance))
-        return prediction.frame(wald(means[0], spread, self._critical(level), *prediction.bounds))
+        table = prediction.frame(wald(means[0], spread, self._critical(level), *prediction.bounds))
+        return table if prediction.quantile is None else prediction.with_interval(table, self._redrawn(values), level)
+
+    def _redrawn(self, values: Array) -> Array:
+        """All parameters, with the coefficients drawn from their sampling distribution."""
+        found, space = self._estimates, self.model._space
+        varied = [i for i, name in enumerate(found.names) if space[name].role == "coefficient"]
+        sd = np.sqrt(np.diag(found.covariance))[varied]
+        correlation = np.nan_to_num(found.covariance[np.ix_(varied, varied)] / np.outer(sd, sd))
+        draws = np.tile(values, (4000, 1))
+        if varied:
+            noise = np.random.default_rng(0).multivariate_normal(
+                np.zeros(len(sd)), correlation, 4000, check_valid="ignore"
+            )
+            draws[:, space.positions([found.names[i] for i in varied])] += sd * noise
+        return draws
 
     def _notes(self) -> list[str]:
         if self._estimates.log_likelihood is None:
@@ -138,21 +154,20 @@ def maximum_cautions(maximum: Maximum) -> list[BayesmeWarning]:
     return cautions
 
 
-def fit_mle(model: "Model", seed: int, *, se: str = "hessian") -> Fit:
-    choose("kind of standard error", se, ("hessian", "sandwich"))
-    maximum = maximise(model._likelihood)
-    names = [parameter.name for parameter in model._space.free]
-    positions = model._space.positions(names)
+def maximum_estimates(space: ParameterSpace, maximum: Maximum, se: str) -> Estimates:
+    names = [parameter.name for parameter in space.free]
+    positions = space.positions(names)
     covariance = maximum.covariance(se)[np.ix_(positions, positions)]
     for i in map(names.index, maximum.at_bound):
         covariance[i, i] = np.nan
-    estimates = Estimates(
-        names,
-        maximum.values[positions],
-        covariance,
-        log_likelihood=maximum.log_likelihood,
-        level=maximum.level,
-    )
+    values = maximum.values[positions]
+    return Estimates(names, values, covariance, log_likelihood=maximum.log_likelihood, level=maximum.level)
+
+
+def fit_mle(model: "Model", seed: int, *, se: str = "hessian") -> Fit:
+    choose("kind of standard error", se, ("hessian", "sandwich"))
+    maximum = maximise(model._likelihood)
+    estimates = maximum_estimates(model._space, maximum, se)
     source = {"hessian": "the Hessian", "sandwich": "the sandwich"}[se]
     notes = [f"Maximum likelihood, with no priors; standard errors from {source}."]
     return FrequentistFit(model, "mle", seed, estimates, notes, maximum_cautions(maximum))

@@ -170,3 +170,8 @@ def complete(
 def is_whole(values: Array) -> Array:
     """Where values are whole numbers, or missing."""
     return ~(np.abs(values - np.round(values)) > 1e-9)
+
+
+def identifiers(column: pd.Series) -> pd.Series:
+    """Ids as text that matches across tables: 7, 7.0 and "7 " are one id, and "007" is another."""
+    return column.astype(object).map(str).str.strip().str.replace(r"^(-?\d+)\.0*$", r"\1", regex=True)

@@ -3,7 +3,7 @@
 Examples
 --------
 >>> bm.datasets.names()
-('nhanes',...)
+(...'nhanes'...)
 """
 
 from importlib.resources import files

@@ -11,13 +11,14 @@ import pytensor.tensor as pt
 from bayesme.core.design_matrix import Predictor
 from bayesme.inference.arrays import Tensor
 from bayesme.inference.blocks import Values
+from bayesme.inference.peaks import find_peak
 from bayesme.inference.quadrature import Noise, Rule, log_normal, log_sum
 from bayesme.regression import true_values
 from bayesme.regression.families import Gaussian
 from bayesme.regression.mechanisms import Miscount, NormalNoise
 from bayesme.regression.nodes import Nodes, Site, by_table
 from bayesme.regression.normal_group import NormalGroup
-from bayesme.regression.placement import OutcomePull, find_peak
+from bayesme.regression.placement import OutcomePull
 from bayesme.regression.structure import Plan, Seen, Step, Structure, Variable
 
 

@@ -8,9 +8,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayesme.inference.arrays import Tensor
+from bayesme.inference.peaks import find_peak
 from bayesme.inference.quadrature import FAR, Noise, Rule, held_still, leading
 from bayesme.regression.families import Gaussian
-from bayesme.regression.placement import OutcomePull, find_peak
+from bayesme.regression.placement import OutcomePull
 from bayesme.regression.structure import Seen, Variable
 from bayesme.regression.true_values import TrueValues
 

@@ -1,0 +1,1 @@
+"""Regression for individuals, from assays of their pooled specimens."""

@@ -1,0 +1,190 @@
+"""Match people to pools and pools to assays, and check both tables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesme.core import table
+from bayesme.core.error_models import Classical
+from bayesme.core.exceptions import DataError, DataWarning, ModelError, choose, listing
+from bayesme.core.priors import is_number
+from bayesme.inference.arrays import Array
+
+LARGEST_POOL = 100
+
+
+def _pools(labels: Any) -> str:
+    labels = list(dict.fromkeys(labels))
+    return f"pool{'s' * (len(labels) > 1)} {listing(labels, 5)}"
+
+
+@dataclass(frozen=True)
+class Pools:
+    """People in the order of the data, and a row of `assays` for each reading."""
+
+    people: pd.DataFrame
+    pool: Array
+    """Each person's pool, by its position in `labels`."""
+    share: Array
+    """Each person's share of the pool's volume."""
+    labels: pd.Index
+    assays: pd.DataFrame
+    """pool; reading; limit, NaN for none; shift, the error's mean; sd, which is 1 where it is a parameter."""
+    cautions: Sequence[DataWarning]
+
+    @cached_property
+    def size(self) -> Array:
+        return np.bincount(self.pool)
+
+    def total(self, values: Array) -> Array:
+        """Sums over each pool's people, who are the first axis."""
+        sums = np.zeros((len(self.labels), *values.shape[1:]))
+        np.add.at(sums, self.pool, values)
+        return sums
+
+    def mean(self, values: Array) -> Array:
+        """Means by volume."""
+        return self.total((values.T * self.share).T)
+
+    def name(self, which: Any) -> str:
+        """As "pools 3 and 8", from a mask or positions."""
+        return _pools(self.labels[np.asarray(which)].tolist())
+
+    def by_replicate(self, values: Array) -> Array:
+        """From (..., assays) to (..., pools, replicates), padded with NaN; with no replicates, to (..., pools)."""
+        turn = self.assays.groupby("pool").cumcount().to_numpy()
+        wide = np.full((*values.shape[:-1], len(self.labels), turn.max() + 1), np.nan)
+        wide[..., self.assays["pool"].to_numpy(), turn] = values
+        return wide if turn.any() else wide[..., 0]
+
+
+def _per_pool(people: pd.DataFrame, keys: pd.Series, column: str) -> pd.Series:
+    """A column of the people's table that describes their pool. One member's value may stand for all."""
+    values = pd.Series(table.numbers(people, column)).groupby(keys.to_numpy(), sort=False)
+    differs = values.max() - values.min() > 1e-9 * values.max().abs()
+    if differs.any():
+        wrong = keys.isin(differs.index[differs])
+        raise DataError(
+            f"The members of a pool share one {column!r}, but it differs between them in "
+            f"{table.rows(people, wrong, column)}, of {_pools(keys[wrong])}. Give each member the pool's value; "
+            "put replicate readings in assays=, a row for each."
+        )
+    return values.first()
+
+
+def _read_assays(
+    people: pd.DataFrame, keys: pd.Series, pool: str, assays: Any, readings: Sequence[str], settings: dict[str, Any]
+) -> pd.DataFrame:
+    """A row for each reading that is not empty, with its pool's key and each of `settings`."""
+    if assays is None:
+        table.require(people, readings, "The outcome")
+        source = pd.DataFrame({column: _per_pool(people, keys, column) for column in readings})
+        own = source.index.to_series()
+    else:
+        source = assays
+        table.require(source, [pool, *readings], "assays=")
+        table.complete(source, {pool: source[pool].isna()}, None)
+        own = table.identifiers(source[pool])
+        if (orphans := ~own.isin(keys)).any():
+            raise DataError(
+                f"assays= has {_pools(own[orphans])}, in {table.rows(source, orphans)}, with no members in the data. "
+                "Check the ids in both tables, or take those assays out."
+            )
+    columns = {"key": own.to_numpy()}
+    for role, setting in settings.items():
+        if not isinstance(setting, str):
+            columns[role] = np.full(len(source), setting, dtype=float)
+        elif assays is not None and setting in source.columns:
+            columns[role] = table.numbers(source, setting)
+        else:
+            table.require(people, [setting], f"The assays' {role}")
+            columns[role] = _per_pool(people, keys, setting)[own].to_numpy()
+    parts = [pd.DataFrame(columns | {"reading": table.numbers(source, column)}) for column in readings]
+    return pd.concat(parts, ignore_index=True).dropna(subset="reading")
+
+
+def _usable(
+    people: pd.DataFrame, keys: pd.Series, needed: Sequence[str], read: pd.Series, outcome: str, missing: str
+) -> tuple[Array, list[DataWarning]]:
+    """Which people to keep. A pool stays or goes as a whole."""
+    gaps = {name: people[name].isna() for name in needed if people[name].isna().any()}
+    unread = ~keys.isin(read)
+    causes = [f"{name!r} is empty in {table.rows(people, gap)}, of {_pools(keys[gap])}" for name, gap in gaps.items()]
+    causes += [f"there is no assay of {outcome!r} for {_pools(keys[unread])}"] * bool(unread.any())
+    if not causes:
+        return np.ones(len(people), dtype=bool), []
+    if missing == "raise":
+        why = " Dropping one person alone would be wrong, since their specimen is in the pool's reading." * bool(gaps)
+        raise DataError(
+            f"Some pools are incomplete: {'; '.join(causes)}.{why} Fill in the values, or pass missing='drop' to "
+            "leave out those whole pools."
+        )
+    dropped = keys.isin(keys[np.any([unread, *gaps.values()], axis=0)]).to_numpy()
+    if dropped.all():
+        raise DataError(f"No pools are left after dropping the incomplete ones: {'; '.join(causes)}.")
+    count = f"{keys[dropped].nunique():,} of {keys.nunique():,} whole pools ({dropped.sum():,} people)"
+    return ~dropped, [DataWarning(f"Dropped {count}: {'; '.join(causes)}.")]
+
+
+def _settings(error: Any, limit: Any) -> dict[str, Any]:
+    if not isinstance(error, Classical | None) or (error and error.validation):
+        raise ModelError(f"error must be the assay's additive error, such as bm.Classical(sd=0.1); not {error!r}.")
+    if error and not (error.mean is None or isinstance(error.mean, str) or is_number(error.mean)):
+        raise ModelError("The mean of the assay error must be a number or a column: the pools cannot identify it.")
+    if not (limit is None or isinstance(limit, str) or is_number(limit)):
+        raise ModelError(f"limit must be a number or the name of a column, not {limit!r}.")
+    sd = 0 if error is None else error.sd if isinstance(error.sd, str) or is_number(error.sd) else 1
+    return {"limit": np.nan if limit is None else limit, "sd": sd, "shift": getattr(error, "mean", None) or 0}
+
+
+def read_pools(
+    people: pd.DataFrame,
+    assays: pd.DataFrame | None,
+    outcome: str,
+    covariates: Sequence[str],
+    *,
+    pool: str,
+    volume: str | None,
+    error: Classical | None,
+    limit: Any,
+    missing: str,
+) -> Pools:
+    choose("value of missing", missing, ("raise", "drop"))
+    for argument, column in {"pool": pool, **({} if volume is None else {"volume": volume})}.items():
+        if not isinstance(column, str):
+            raise ModelError(f"{argument} must be the name of a column, not a {type(column).__name__}.")
+        table.require(people, [column], f"{argument}=")
+    table.require(people, covariates, "The formula")
+    settings = _settings(error, limit)
+    people, cautions = table.complete(people, {pool: people[pool].isna()}, missing)
+    keys = table.identifiers(people[pool])
+    read = _read_assays(people, keys, pool, assays, getattr(error, "replicates", None) or [outcome], settings)
+    kept, dropped = _usable(people, keys, [*covariates, *filter(None, [volume])], read["key"], outcome, missing)
+    people, keys, read = people.loc[kept], keys[kept], read[read["key"].isin(keys[kept])]
+
+    volumes = np.ones(len(people)) if volume is None else table.numbers(people, volume)
+    if (empty := volumes <= 0).any():
+        raise DataError(
+            f"Column {volume!r} is zero or negative in {table.rows(people, empty, volume)}. Give each person's "
+            "volume, and leave out anyone who put nothing into the pool."
+        )
+    codes, distinct = pd.factorize(keys)
+    labels = pd.Index(people[pool].to_numpy()[np.unique(codes, return_index=True)[1]], name=pool)
+    read = read.assign(pool=distinct.get_indexer(read["key"])).drop(columns="key").sort_values("pool", kind="stable")
+    pools = Pools(people, codes, volumes / np.bincount(codes, volumes)[codes], labels, read, [*cautions, *dropped])
+    if (large := pools.size > LARGEST_POOL).any():
+        raise DataError(
+            f"A pool may have at most {LARGEST_POOL} members, and there are up to {pools.size.max():,} in "
+            f"{pools.name(large)}. Check that {pool!r} is the column of pool ids."
+        )
+    for role in ("sd", "shift"):
+        if (wrong := read[role].isna() | ((read[role] < 0) & (role == "sd"))).any():
+            raise DataError(
+                f"Column {settings[role]!r}, of the assay error, is empty{' or negative' * (role == 'sd')} for "
+                f"{pools.name(read['pool'][wrong])}. Correct it."
+            )
+    return pools
