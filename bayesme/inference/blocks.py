@@ -153,7 +153,9 @@ class PerUnit:
             (result,) = self._functions[i](chunk, noise, *inputs)
             return rows, units, np.broadcast_to(result, (len(chunk), *result.shape[1:-1], len(units)))
 
-        for rows, units, values in in_threads(work, self._tasks(len(draws))):
+        # Starting threads costs more than a small job does.
+        small = len(draws) * sum(len(block.units) * block.width for block in self.blocks) < CHUNK
+        for rows, units, values in (map if small else in_threads)(work, self._tasks(len(draws))):
             if progress is not None:
                 progress.done += len(values) * len(units) / self.size
             yield rows, units, values

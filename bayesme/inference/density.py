@@ -31,10 +31,13 @@ class LogDensity:
         with np.errstate(all="ignore"):
             return values, self.space.log_prior(values).sum(axis=1) + log_jacobian
 
+    def _total(self, values: Array, progress: Stage | None = None) -> Array:
+        return self.log_likelihood.total(values, progress=progress)
+
     def __call__(self, positions: Array, progress: Stage | None = None) -> Array:
         values, log_prior = self._split(positions)
         with np.errstate(all="ignore"):
-            total = self.log_likelihood.total(values, progress=progress) + log_prior
+            total = self._total(values, progress) + log_prior
         return np.where(np.isfinite(total), total, -np.inf)
 
     def scores(self, position: Array, basis: Array, step: float = 1e-3) -> Array:

@@ -10,6 +10,7 @@ from bayesme.inference.density import LogDensity
 from bayesme.inference.optimise import Mode, all_modes, first_mode
 from bayesme.inference.progress import stage
 from bayesme.inference.refinement import Likelihood
+from bayesme.inference.shortcut import find_shortcut
 
 _TOLERANCE = 1e-3
 
@@ -59,7 +60,11 @@ def maximise(likelihood: Likelihood) -> Maximum:
     rng = np.random.default_rng(0)
     level, density, mode, integration = likelihood.settle(0, rng, priors=False, tolerance=_TOLERANCE)
     with stage("Searching for other maxima"):
-        mode = all_modes(density, mode, rng, _TOLERANCE)[0]
+        quick = find_shortcut(likelihood, level, density, mode, rng)
+        highest = all_modes(quick or density, mode, rng, _TOLERANCE)[0]
+        if highest is not mode:
+            other = first_mode(density, highest.position, tolerance=_TOLERANCE) if quick else highest
+            mode = max(mode, other, key=lambda peak: peak.height)
         held = _at_bound(density, mode)
         if held and len(held) < density.size:
             values = density.space.constrain(mode.position[None])[0][0]

@@ -10,6 +10,7 @@ from bayesme.inference.density import LogDensity
 from bayesme.inference.optimise import Mode, all_modes
 from bayesme.inference.progress import stage
 from bayesme.inference.refinement import CHECKED_DRAWS, Likelihood
+from bayesme.inference.shortcut import find_shortcut
 from bayesme.inference.straighten import Straightened
 
 SAMPLERS = ("auto", "laplace", "nuts")
@@ -62,11 +63,19 @@ def sample_posterior(
     likelihood: Likelihood, *, sampler: str, chains: int, draws: int, rng: np.random.Generator
 ) -> Posterior:
     """Sample, and sample again under a finer rule for as long as the draws show the rule to be too coarse."""
-    level = 0
+    level, may_cut = 0, sampler != "nuts"
     while True:
         level, density, mode, _ = likelihood.settle(level, rng, priors=True)
-        result, reason = _sample(density, mode, sampler, chains, draws, rng)
-        integration = likelihood.accuracy(level, result.subset(CHECKED_DRAWS))
+        shortcut = find_shortcut(likelihood, level, density, mode, rng) if may_cut else None
+        result, reason = _sample(shortcut or density, mode, sampler, chains, draws, rng)
+        checked = result.subset(CHECKED_DRAWS)
+        integration = likelihood.accuracy(level, checked)
+        if shortcut and result.sampler == "laplace":
+            used = shortcut.check(likelihood.at(level + 1), checked)
+            if not used.ok:
+                may_cut = False
+                continue
+            integration = max(used, integration[0], key=lambda check: check.value), integration[1]
         if all(check.ok for check in integration) or level == likelihood.finest:
             return Posterior(result, reason, level, integration)
         level += 1

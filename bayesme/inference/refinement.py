@@ -18,6 +18,11 @@ SPREAD_LIMIT = 0.05
 CHECKED_DRAWS = 32
 
 
+def spread_check(errors: Array) -> Check:
+    spread = float(np.nan_to_num(errors.std(), nan=np.inf, posinf=np.inf))
+    return Check("integration error, SD across draws", spread, SPREAD_LIMIT)
+
+
 @dataclass(frozen=True)
 class Likelihood:
     """A per-unit log-likelihood under integration rules of rising `level`, from 0 to one past `finest`."""
@@ -34,12 +39,9 @@ class Likelihood:
         with stage("Checking the integration"), np.errstate(all="ignore"):
             rule = self.at(level)
             change = self.at(level + 1).total(draws) - rule.total(draws)
-            spread, offset = np.nan_to_num([change.std(), abs(change.mean())], nan=np.inf, posinf=np.inf)
-        # A constant error leaves the estimates alone, but would mislead a comparison of models.
-        return (
-            Check("integration error, SD across draws", float(spread), SPREAD_LIMIT),
-            Check("integration error, mean", float(offset), 0.1 + 1e-4 * rule.size),
-        )
+            offset = float(np.nan_to_num(abs(change.mean()), nan=np.inf, posinf=np.inf))
+            # A constant error leaves the estimates alone, but would mislead a comparison of models.
+            return spread_check(change), Check("integration error, mean", offset, 0.1 + 1e-4 * rule.size)
 
     def settle(
         self, level: int, rng: np.random.Generator, *, priors: bool, tolerance: float = 0.05
@@ -57,9 +59,9 @@ class Likelihood:
             start = mode.position if mode.converged else None
 
 
-def near(density: LogDensity, mode: Mode, rng: np.random.Generator) -> Array:
+def near(density: LogDensity, mode: Mode, rng: np.random.Generator, count: int = CHECKED_DRAWS // 2) -> Array:
     """Parameter values about as far from the mode as a typical draw, short of where the density vanishes."""
-    offsets = rng.standard_normal((CHECKED_DRAWS // 2, density.size)) @ mode.basis.T
+    offsets = rng.standard_normal((count, density.size)) @ mode.basis.T
     for _ in range(12):
         lost = density(mode.position + offsets) < mode.height - 6 - 1.5 * density.size
         lost |= np.abs(offsets).max(axis=1) > 10

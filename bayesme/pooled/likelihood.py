@@ -106,8 +106,8 @@ class PoolLogLikelihood:
     """The reading is far above zero, and far more precise than the pool is variable."""
 
     def assays(self, values: Values | Mapping[str, Tensor], inputs: Mapping[str, Tensor]) -> Assays:
-        error_sd = values["error_sd"] if "error_sd" in values else np.float64(1)  # noqa: SIM401
-        processing_sd = values["processing_sd"] if "processing_sd" in values else np.float64(0)  # noqa: SIM401
+        error_sd = values["error_sd"] if "error_sd" in values else np.float64(1)
+        processing_sd = values["processing_sd"] if "processing_sd" in values else np.float64(0)
         return Assays(inputs, self.observed, self.censored, error_sd, processing_sd)
 
     def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:

@@ -55,6 +55,6 @@ def fit_mcem(model: "PooledRegression", seed: int, *, draws: int = 2000) -> Fit:
     if moved >= 1e-4:
         cautions.append(ConvergenceWarning(f"EM was still moving after {steps:,} steps. Use 'mle'."))
     notes = [
-        f"Monte Carlo EM: {steps} steps, ending with {draws:,} draws for each pool; Louis's standard errors; seed {seed}."
+        f"Monte Carlo EM: {steps} steps, ending with {draws:,} draws a pool; Louis's standard errors; seed {seed}."
     ]
     return FrequentistFit(model, "mcem", seed, estimates, notes, cautions)

@@ -37,7 +37,7 @@ class Group:
     def block(self, level: int) -> Block:
         expression, size = self.expression, self.members.shape[1]
         family, constants, width = expression.family, {"excess": self.excess}, 1
-        finer = level + _EXTRA_LEVELS * self.unusual
+        finer = level + min(level + 1, _EXTRA_LEVELS) * self.unusual
         if isinstance(family, Gamma):
             constants["contour"] = contour_rule(level)
             width = size * constants["contour"].shape[1]

@@ -1,5 +1,6 @@
 """Match people to pools and pools to assays, and check both tables."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +19,7 @@ LARGEST_POOL = 100
 
 
 def _pools(labels: Any) -> str:
-    labels = list(dict.fromkeys(labels))
+    labels = [int(label) if re.fullmatch(r"[1-9][0-9]*", str(label)) else label for label in dict.fromkeys(labels)]
     return f"pool{'s' * (len(labels) > 1)} {listing(labels, 5)}"
 
 
@@ -160,7 +161,8 @@ def read_pools(
         table.require(people, [column], f"{argument}=")
     table.require(people, covariates, "The formula")
     settings = _settings(error, limit)
-    people, cautions = table.complete(people, {pool: people[pool].isna()}, missing)
+    # Never dropped: such a person may be in a pool, whose reading would then be put down to the others.
+    table.complete(people, {pool: people[pool].isna()}, None)
     keys = table.identifiers(people[pool])
     read = _read_assays(people, keys, pool, assays, getattr(error, "replicates", None) or [outcome], settings)
     kept, dropped = _usable(people, keys, [*covariates, *filter(None, [volume])], read["key"], outcome, missing)
@@ -175,7 +177,7 @@ def read_pools(
     codes, distinct = pd.factorize(keys)
     labels = pd.Index(people[pool].to_numpy()[np.unique(codes, return_index=True)[1]], name=pool)
     read = read.assign(pool=distinct.get_indexer(read["key"])).drop(columns="key").sort_values("pool", kind="stable")
-    pools = Pools(people, codes, volumes / np.bincount(codes, volumes)[codes], labels, read, [*cautions, *dropped])
+    pools = Pools(people, codes, volumes / np.bincount(codes, volumes)[codes], labels, read, dropped)
     if (large := pools.size > LARGEST_POOL).any():
         raise DataError(
             f"A pool may have at most {LARGEST_POOL} members, and there are up to {pools.size.max():,} in "
