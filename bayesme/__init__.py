@@ -16,6 +16,8 @@ __version__ = "0.1.0"
 
 # Names are imported at first use, since PyMC alone takes seconds.
 _EXPORTS = {
+    "calibration.model": ("LabCalibration",),
+    "calibration.simulate": ("simulate_labs", "simulate_matched_labs"),
     "core.error_models": ("Berkson", "Classical", "Detection", "Overcount", "Undercount"),
     "core.exceptions": (
         "AssumptionWarning",
@@ -44,6 +46,9 @@ __all__ += sorted(_HOMES)
 
 if TYPE_CHECKING:
     from bayesme import datasets
+    from bayesme.calibration.model import LabCalibration as LabCalibration
+    from bayesme.calibration.simulate import simulate_labs as simulate_labs
+    from bayesme.calibration.simulate import simulate_matched_labs as simulate_matched_labs
     from bayesme.core.error_models import Berkson as Berkson
     from bayesme.core.error_models import Classical as Classical
     from bayesme.core.error_models import Detection as Detection

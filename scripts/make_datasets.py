@@ -7,6 +7,7 @@ python scripts/make_datasets.py
 from importlib.resources import files
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 TARGET = Path(__file__).parents[1] / "bayesme" / "datasets"
@@ -48,6 +49,26 @@ def lead_pools() -> pd.DataFrame:
     return people.assign(lead=people.groupby("pool")["lead_individual"].transform("mean").round(5))
 
 
+def hdl_labs() -> pd.DataFrame:
+    columns = {"SEQN": "id", "AgeInYearsAtScreening": "age", "Gender": "sex", "DoctorToldYouHaveDiabetes": "diabetes"}
+    columns["DirectHdlcholesterolMgdl"] = "hdl_measured"
+    people = read_survey()[list(columns)].rename(columns=columns).dropna().query("age >= 40 and diabetes in ('0', '1')")
+    people = people.assign(sex=people["sex"].str.lower(), diabetes=people["diabetes"].astype(int)).reset_index(
+        drop=True
+    )
+    rng, error_sds = np.random.default_rng(0), {"A": 6, "B": 7, "C": 8, "D": 9}
+    people["study"] = np.array(list(error_sds))[people.index % 4]
+    people["hdl"] = rng.normal(people["hdl_measured"], people["study"].map(error_sds)).round()
+    again = people.query("diabetes == 0").groupby("study").head(75).index
+    people["reference"] = rng.normal(people["hdl_measured"], 4).round()
+    people["reference"] = people["reference"].where(people.index.isin(again))
+    strata = [people["study"], people["sex"], people["age"] // 5]
+    turn = people.groupby([*strata, "diabetes"]).cumcount()
+    pairs = people.groupby([*strata, turn])
+    people["pair"] = pairs.ngroup().where(pairs["id"].transform("size") == 2).rank(method="dense")
+    return people
+
+
 if __name__ == "__main__":
-    for build in (nhanes, lead_pools):
+    for build in (nhanes, lead_pools, hdl_labs):
         build().to_csv(TARGET / f"{build.__name__}.csv", index=False, float_format="%.10g")

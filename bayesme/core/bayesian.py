@@ -19,7 +19,7 @@ from bayesme.core.exceptions import (
     warn,
     whole_number,
 )
-from bayesme.core.fit import COLUMNS, Fit, Prediction, integration_cautions
+from bayesme.core.fit import ANYWHERE, COLUMNS, Bounds, Fit, Prediction, integration_cautions
 from bayesme.core.verdict import Verdict
 from bayesme.inference import export
 from bayesme.inference.arrays import Array
@@ -78,8 +78,16 @@ class BayesianFit(Fit):
         with np.errstate(over="ignore"):
             return pd.DataFrame(np.exp(summarise(draws, level)).T, list(increments), COLUMNS).drop(columns="sd")
 
-    def _predict(self, build: Callable[[int], Prediction], level: float) -> pd.DataFrame:
-        prediction = build(self._posterior.level)
+    @property
+    def _level(self) -> int:
+        return self._posterior.level
+
+    def _derive(
+        self, function: Callable[[Array], Array], level: float, bounds: Bounds = ANYWHERE, most: int | None = None
+    ) -> Array:
+        return summarise(function(self._chains.flat if most is None else self._chains.subset(most)), level)
+
+    def _predict(self, prediction: Prediction, level: float) -> pd.DataFrame:
         means = PerUnit(self.model._space.names, prediction.blocks)
         table = np.empty((len(COLUMNS), len(prediction.categories) or 1, means.size))
         with stage("Predicting", len(self._chains.flat)) as progress:
@@ -149,7 +157,7 @@ class BayesianFit(Fit):
             seed = self.seed if seed is None else choose_seed(seed)
             arrays, labels = self.model._latent(values, self._posterior.level, seed)
         shaped = {name: array.reshape(chains, len(kept), -1) for name, array in arrays.items()}
-        return export.per_unit_dataset(shaped, labels).assign_coords(draw=kept)
+        return self.model._with_summaries(export.per_unit_dataset(shaped, labels).assign_coords(draw=kept))
 
     def diagnostics(self) -> Verdict:
         checks = (*self._chains.checks, *self._posterior.integration)

@@ -1,10 +1,14 @@
 """Outcomes that are yes or no."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from bayesme.core import table
-from bayesme.core.exceptions import DataError, listing
+from bayesme.core.coefficients import solve
+from bayesme.core.exceptions import DataError, SeparationWarning, listing
 from bayesme.core.formula import Code, outcome_numbers
 from bayesme.inference.arrays import Array
 
@@ -47,4 +51,30 @@ def binary_outcome(code: Code, frame: pd.DataFrame) -> tuple[Array, str]:
     raise DataError(
         f"The outcome {column!r} holds {listing(labels, 5)}, and it is not clear which is the event. "
         f"Say so in the formula: I({quoted} == {labels[0]!r}) ~ ..."
+    )
+
+
+def separating(contrasts: Array) -> Array:
+    """Which coefficients of a logistic model run to infinity. Each row is the event's covariates less the other's.
+
+    Under separation each Newton step moves some row's predictor by about one, however little is left to gain.
+    """
+    predictor = np.zeros(len(contrasts))
+    for _ in range(25):
+        root = np.sqrt(expit(predictor) * expit(-predictor)).clip(1e-100)
+        step = solve(contrasts * root[:, None], expit(-predictor) / root)
+        change = contrasts @ step
+        predictor += change / max(1, np.abs(change).max() / 4)
+        if np.abs(change).max() < 1e-3:
+            break
+    return np.abs(step) * np.abs(contrasts).max(axis=0) > 0.05
+
+
+def separation_warning(names: Sequence[str], method: str) -> SeparationWarning:
+    culprits = [name for name in names if not name.startswith("Intercept")] or names
+    effect = "Its posterior is set by its prior" if method == "bayes" else "The estimate and its interval mean nothing"
+    return SeparationWarning(
+        f"Perfect separation: {listing(culprits, 6)} can predict some outcomes exactly, so the data put no limit on "
+        f"the size of the effect. {effect}. Merge rare categories, leave the term out, or use the Bayesian fit with "
+        "a prior that you can defend."
     )

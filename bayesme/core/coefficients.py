@@ -26,6 +26,12 @@ def independent(columns: Array) -> list[int]:
     return kept
 
 
+def solve(columns: Array, target: Array) -> Array:
+    """Least squares, whatever the columns' units."""
+    lengths = np.linalg.norm(columns, axis=0).clip(1e-300)
+    return np.linalg.lstsq(columns / lengths, target, rcond=1e-9)[0] / lengths
+
+
 def check_rank(names: Sequence[str], columns: Array, unit: str = "row") -> None:
     """Refuse a design matrix whose coefficients the data cannot tell apart."""
     if len(columns) <= len(names):

@@ -167,6 +167,17 @@ class DesignMatrix:
         return found | dict(zip(self._translator.embedded, inputs["embedded"].T, strict=True))
 
 
+def weighted(weights: Tensor, array: Tensor) -> Tensor:
+    """The weighted sum over an array's last axis, with its other axes reversed, so that the units come last."""
+    flat = (weights[None, :] @ array.T.reshape((array.shape[-1], -1)))[0]
+    return flat.reshape(tuple(array.shape[axis] for axis in reversed(range(array.ndim - 1))))
+
+
+def linear_predictor(coefficients: Tensor, design: Tensor) -> Tensor:
+    """For a design of (units, ..., columns and the offset); the result is (..., units), reversed."""
+    return weighted(pt.concatenate([coefficients, np.ones(1)]), design)
+
+
 class Predictor:
     """A linear predictor inside a graph, as a function of the true values. Inputs hold exact, embedded and mix."""
 

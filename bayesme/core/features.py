@@ -15,13 +15,9 @@ import numpy as np
 import pandas as pd
 
 from bayesme.core.exceptions import ModelError, listing
-from bayesme.core.formula import CONTEXT, Code, as_term, finite, model_matrix
+from bayesme.core.formula import CONTEXT, FUNCTIONS, Code, as_term, finite, model_matrix
 from bayesme.inference.arrays import Array, Tensor
 
-_FUNCTIONS = (
-    *("log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt", "square", "power", "abs"),
-    *("sin", "cos", "tanh", "maximum", "minimum", "clip", "where"),
-)
 _RESCALERS = ("center", "scale", "standardize")
 _BASES = ("bs", "cr", "cs", "poly")
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.BitAnd: "*"}
@@ -38,7 +34,7 @@ def _namespace(xp: Any) -> dict[str, Any]:
             return base * base if exponent == 2 else base * base * base
         return base**exponent
 
-    return {name: getattr(xp, name) for name in _FUNCTIONS} | {
+    return {name: getattr(xp, name) for name in FUNCTIONS} | {
         "__builtins__": {},
         "power": power,
         "above": flag(lambda left, right: left > right),
@@ -152,7 +148,7 @@ class Translator:
             function = _called(node)
             if function == "I" or (self._typical is None and function in _RESCALERS + _BASES):
                 return self.source(code, node.args[0])
-            if function in _FUNCTIONS and not node.keywords:
+            if function in FUNCTIONS and not node.keywords:
                 return f"{function}({', '.join(self.source(code, argument) for argument in node.args)})"
             if function in _RESCALERS:
                 line = self._piecewise(code, node)
@@ -164,7 +160,7 @@ class Translator:
                 )
         raise ModelError(
             f"Cannot apply {code.text(node)} to an error-prone covariate. Its terms may use arithmetic, <, >, ==, "
-            f"{listing(_FUNCTIONS + _RESCALERS, 40)}, and, as a whole factor, {listing(_BASES)}."
+            f"{listing(FUNCTIONS + _RESCALERS, 40)}, and, as a whole factor, {listing(_BASES)}."
         )
 
     def _constant(self, code: Code, node: ast.AST) -> str:

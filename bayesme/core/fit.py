@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from types import MethodType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,6 +31,8 @@ if TYPE_CHECKING:
     from bayesme.core.model import Model
 
 COLUMNS = ["estimate", "sd", "lower", "upper"]
+type Bounds = tuple[Any, Any]
+ANYWHERE: Bounds = (-np.inf, np.inf)
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class Prediction:
     blocks: Sequence[Block]
     """Each gives (rows,), or (categories, rows)."""
     index: pd.Index
-    bounds: tuple[float, float] = (-np.inf, np.inf)
+    bounds: Bounds = ANYWHERE
     categories: Sequence[Any] = ()
     quantile: Callable[[Array, Array, slice], Array] | None = None
     """For a predictive interval: the outcome in some rows, given rows of parameter values and a probability each."""
@@ -113,9 +116,27 @@ class Fit(Printable):
     def _ratios(self, increments: Mapping[str, float], level: float) -> pd.DataFrame:
         raise NotImplementedError
 
-    def _predict(self, build: Callable[[int], Prediction], level: float) -> pd.DataFrame:
-        """`build` takes an integration level."""
+    @property
+    def _level(self) -> int:
+        """Of the integration rule."""
         raise NotImplementedError
+
+    def _derive(
+        self, function: Callable[[Array], Array], level: float, bounds: Bounds = ANYWHERE, most: int | None = None
+    ) -> Array:
+        """COLUMNS for a function of rows of all parameters; of at `most` that many draws, if it is costly."""
+        raise NotImplementedError
+
+    def _predict(self, prediction: Prediction, level: float) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def __getattr__(self, name: str) -> Any:
+        """The methods that a design adds to its fits."""
+        own = vars(self)["model"]._fit_methods() if "model" in vars(self) else {}
+        return MethodType(own[name], self) if name in own else object.__getattribute__(self, name)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.model._fit_methods()]
 
     def _notes(self) -> list[str]:
         """Sentences on how the fit was made."""
@@ -210,7 +231,7 @@ class Fit(Printable):
         level : float
             The probability of the interval.
         **options
-            For `ErrorRegression`, ``true=True`` reads error-prone columns as true values. Otherwise they are
+            For `ErrorRegression` and `LabCalibration`, ``true=True`` reads error-prone columns as true values. Otherwise they are
             readings, and the true value is integrated out.
 
         Returns
@@ -228,7 +249,7 @@ class Fit(Printable):
         check_level(level)
         check_keywords("predict", options, self.model._prediction)
         with stage("Predicting"):
-            table = self._predict(lambda rule: self.model._prediction(data, self.method, rule, **options), level)
+            table = self._predict(self.model._prediction(data, self.method, self._level, **options), level)
         return with_cautions(table, self.warnings)
 
     def plot(self, kind: str | None = None) -> "Figure":

@@ -17,7 +17,11 @@ from formulaic.parser.types import Factor, Term
 from bayesme.core import table
 from bayesme.core.exceptions import DataError, ModelError
 
-CONTEXT = {name: getattr(np, name) for name in ("sqrt", "log1p", "expm1", "sin", "cos", "maximum", "minimum", "where")}
+FUNCTIONS = (
+    *("log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt", "square", "power", "abs"),
+    *("sin", "cos", "tanh", "maximum", "minimum", "clip", "where"),
+)
+CONTEXT = {name: getattr(np, name) for name in FUNCTIONS}
 _NOT_COLUMNS = {"np", "contr", "int", "float", "str", "bool", "Treatment", "Sum", "Poly", "Helmert", "Diff"}
 _REFUSED = {
     r"~.*\([^()<>=]*\|[^()<>=]*\)": "Group effects such as (1 | site) are not supported yet. C(site) gives fixed ones.",

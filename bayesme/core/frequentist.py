@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special, stats
 
 from bayesme.core.exceptions import BayesmeWarning, ConvergenceWarning, IdentificationWarning, choose, listing
-from bayesme.core.fit import COLUMNS, Fit, Prediction, integration_cautions
+from bayesme.core.fit import ANYWHERE, COLUMNS, Bounds, Fit, Prediction, integration_cautions
 from bayesme.inference.arrays import Array
 from bayesme.inference.blocks import PerUnit
 from bayesme.inference.maximum import Maximum, maximise
@@ -81,28 +81,43 @@ class FrequentistFit(Fit):
         with np.errstate(over="ignore"):
             return np.exp(scaled[["estimate"]].assign(lower=ends.min(axis=1), upper=ends.max(axis=1)))
 
-    def _predict(self, build: Callable[[int], Prediction], level: float) -> pd.DataFrame:
-        """By the delta method."""
-        found, space = self._estimates, self.model._space
-        values, rule = self.model._unestimated(self.method)
-        positions = np.array(space.positions(found.names))
-        values = values.copy()
+    @property
+    def _point(self) -> Array:
+        """All parameters, with stand-ins for those that the method does not estimate."""
+        found, values = self._estimates, self.model._unestimated(self.method)[0].copy()
+        positions = self.model._space.positions(found.names)
         values[positions] = np.where(np.isnan(found.values), values[positions], found.values)
-        prediction = build(max(rule, found.level))
+        return values
+
+    @property
+    def _level(self) -> int:
+        return max(self.model._unestimated(self.method)[1], self._estimates.level)
+
+    def _derive(
+        self, function: Callable[[Array], Array], level: float, bounds: Bounds = ANYWHERE, most: int | None = None
+    ) -> Array:
+        """By the delta method."""
+        found, space, values = self._estimates, self.model._space, self._point
         sd = np.sqrt(np.diag(found.covariance))
         varied = np.flatnonzero(sd > 0)
         steps = np.zeros((len(varied), len(values)))
-        steps[np.arange(len(varied)), positions[varied]] = 1e-4 * sd[varied]
-        means = PerUnit(space.names, prediction.blocks)(np.vstack([values, values + steps, values - steps]))
-        slopes = (means[1 : len(varied) + 1] - means[len(varied) + 1 :]) / 2e-4
+        steps[np.arange(len(varied)), np.array(space.positions(found.names))[varied]] = 1e-4 * sd[varied]
+        results = function(np.vstack([values, values + steps, values - steps]))
+        slopes = (results[1 : len(varied) + 1] - results[len(varied) + 1 :]) / 2e-4
         correlation = found.covariance[np.ix_(varied, varied)] / np.outer(sd[varied], sd[varied])
         variance = (np.tensordot(correlation, slopes, 1) * slopes).sum(axis=0)
         lacking = any(
             np.isnan(x) and space[name].role == "coefficient" for name, x in zip(found.names, sd, strict=True)
         )
         spread = np.sqrt(np.where((variance < 0) | lacking, np.nan, variance))
-        table = prediction.frame(wald(means[0], spread, self._critical(level), *prediction.bounds))
-        return table if prediction.quantile is None else prediction.with_interval(table, self._redrawn(values), level)
+        return wald(results[0], spread, self._critical(level), *bounds)
+
+    def _predict(self, prediction: Prediction, level: float) -> pd.DataFrame:
+        means = PerUnit(self.model._space.names, prediction.blocks)
+        table = prediction.frame(self._derive(means, level, prediction.bounds))
+        if prediction.quantile is None:
+            return table
+        return prediction.with_interval(table, self._redrawn(self._point), level)
 
     def _redrawn(self, values: Array) -> Array:
         """All parameters, with the coefficients drawn from their sampling distribution."""
@@ -131,7 +146,8 @@ class FrequentistFit(Fit):
     @property
     def aic(self) -> float:
         value = self._estimates.log_likelihood
-        return super().aic if value is None else 2 * len(self._estimates.names) - 2 * float(value)
+        count = sum(not self.model._space[name].random for name in self._estimates.names)
+        return super().aic if value is None else 2 * count - 2 * float(value)
 
 
 def maximum_cautions(maximum: Maximum) -> list[BayesmeWarning]:
@@ -155,7 +171,7 @@ def maximum_cautions(maximum: Maximum) -> list[BayesmeWarning]:
 
 
 def maximum_estimates(space: ParameterSpace, maximum: Maximum, se: str) -> Estimates:
-    names = [parameter.name for parameter in space.free]
+    names = list(maximum.estimated)
     positions = space.positions(names)
     covariance = maximum.covariance(se)[np.ix_(positions, positions)]
     for i in map(names.index, maximum.at_bound):

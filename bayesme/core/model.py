@@ -91,6 +91,14 @@ class Model(Printable):
         """True values given each row of `draws`, as arrays of (draws, units), and the units' labels."""
         raise NotImplementedError
 
+    def _with_summaries(self, latent: xr.Dataset) -> xr.Dataset:
+        """What `latent()` returns, if there is more to it than the draws."""
+        return latent
+
+    def _fit_methods(self) -> dict[str, Callable[..., Any]]:
+        """Functions of (fit, ...) that become methods of this design's fits."""
+        return {}
+
     def _simulate(self, draws: Array, rng: np.random.Generator) -> dict[str, Array]:
         """New `_observations.observed` for each row of `draws`."""
         raise NotImplementedError
@@ -267,7 +275,7 @@ class Model(Printable):
 
     def _title(self) -> str:
         count, unit = len(self._observations.labels), self._observations.unit
-        return f"{type(self).__name__}: {self.formula}, {count:,} {unit}s"
+        return f"{type(self).__name__}: {self.formula}, {count:,} {'people' if unit == 'person' else f'{unit}s'}"
 
     def _page(self) -> Page:
         return Page(self._title(), self._cautions, [*self._describe(), ("Priors", self.priors)])

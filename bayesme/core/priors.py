@@ -95,7 +95,7 @@ def with_prior(parameter: Parameter, prior: Any) -> Parameter:
             f"The prior for {parameter.name} must be a number or a Prior, such as "
             f"bm.Prior('Normal', mu=0, sigma=1), not {prior!r}."
         )
-    result = replace(parameter, prior=prior, from_user=True)
+    result = replace(parameter, prior=prior, from_user=True, parents={}, random=False)
     if not result.support[0] < result.support[1]:
         raise ModelError(f"{limits}, where its prior {prior} has no mass. Choose another prior.")
     return result
@@ -115,6 +115,10 @@ def apply_priors(defaults: Sequence[Parameter], priors: Mapping[str, Any] | None
         if defaults[names.index(name)].from_user:
             raise ModelError(f"{name} has a prior both in its error model and in priors=. Keep one of them.")
     space = ParameterSpace([with_prior(p, priors[p.name]) if p.name in priors else p for p in defaults])
+    orphaned = set(ParameterSpace(defaults).parents) - set(space.parents)
+    for name in orphaned & set(priors):
+        raise ModelError(f"priors= sets {name} and also everything that it is the prior of. Leave out {name}.")
+    space = ParameterSpace([parameter for parameter in space.parameters if parameter.name not in orphaned])
     if not space.size:
         raise ModelError("priors= fixes every parameter, so nothing is left to estimate. Leave one free.")
     return space
@@ -124,6 +128,9 @@ def _describe(parameter: Parameter) -> str:
     prior = parameter.prior
     if prior is None:
         return f"fixed at {parameter.start:g}"
+    if parameter.parents:
+        settings = (f"{key}={parameter.parents.get(key, f'{value:g}')}" for key, value in prior.parameters.items())
+        return f"{prior.distribution}({', '.join(settings)})"
     if not parameter.from_user:
         return f"{prior} at the covariates' means" if parameter.centring else str(prior)
     own = tuple(distributions.evaluate(end, prior.distribution, prior.parameters) for end in ("lower", "upper"))

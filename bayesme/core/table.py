@@ -130,11 +130,11 @@ def covariate(frame: pd.DataFrame, name: str, *, categorical: bool) -> Any:
                 f"or write C({name}) in the formula if its values are categories."
             )
     labels = pd.Categorical(column.astype(str).where(column.notna()))
-    _refuse_lookalikes(frame, name, labels)
+    refuse_lookalikes(frame, name, labels)
     return labels
 
 
-def _refuse_lookalikes(frame: pd.DataFrame, name: str, labels: pd.Categorical) -> None:
+def refuse_lookalikes(frame: pd.DataFrame, name: str, labels: pd.Categorical) -> None:
     """Labels such as "M" and "m " would quietly become two categories."""
     spellings = labels.categories.to_series()
     plain = spellings.str.normalize("NFKC").str.casefold().str.replace(r"\s|\.$", "", regex=True)

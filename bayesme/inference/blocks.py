@@ -17,10 +17,10 @@ from bayesme.inference.graphs import NumpyFunction
 from bayesme.inference.progress import Stage
 
 # Numbers in one working array: enough to drown Python's overhead, few enough to stay in cache.
-CHUNK = 2**17
+CHUNK = 2**19
 # Having once freed a block this large, glibc keeps freed working arrays for reuse. Otherwise it returns them to
 # the system, and a fifth of the time goes in page faults.
-np.empty(30 * CHUNK)
+np.empty(4_000_000)
 
 
 class Values:

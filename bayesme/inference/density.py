@@ -27,9 +27,18 @@ class LogDensity:
         """Parameter values, and the part of the density that is not likelihood."""
         values, log_jacobian = self.space.constrain(positions)
         if not self._priors:
-            return values, np.zeros(len(values))
+            return values, self._log_random(values)
         with np.errstate(all="ignore"):
             return values, self.space.log_prior(values).sum(axis=1) + log_jacobian
+
+    def _log_random(self, values: Array) -> Array:
+        """The log density of the random effects' positions."""
+        random = np.array([parameter.random for parameter in self.space.free])
+        if not random.any():
+            return np.zeros(len(values))
+        logged = self.space.positions([p.name for p in self.space.free if p.random and p.lower == 0])
+        with np.errstate(all="ignore"):
+            return self.space.log_prior(values)[:, random].sum(axis=1) + np.log(values[:, logged]).sum(axis=1)
 
     def _total(self, values: Array, progress: Stage | None = None) -> Array:
         return self.log_likelihood.total(values, progress=progress)

@@ -67,7 +67,12 @@ def _add_parameter(parameter: Parameter, earlier: Mapping[str, Tensor]) -> Tenso
     name, prior = stored_name(parameter.name), parameter.prior
     if prior is None:
         return pm.Data(name, np.float64(parameter.start))
-    settings = {key: pm.Data(f"{name}_{key}", np.float64(value)) for key, value in prior.parameters.items()}
+    settings = {
+        key: earlier[parameter.parents[key]]
+        if key in parameter.parents
+        else pm.Data(f"{name}_{key}", np.float64(value))
+        for key, value in prior.parameters.items()
+    }
     lower, upper = parameter.support
     own = [float(distributions.evaluate(end, prior.distribution, prior.parameters)) for end in ("lower", "upper")]
     if own != [lower, upper]:
@@ -89,7 +94,7 @@ def pymc_model(space: ParameterSpace, blocks: Sequence[Block], labels: Any, name
     unit = "unit_" if "unit" in space.names else "unit"
     with pm.Model(coords={unit: _flat(labels)}) as model:
         variables: dict[str, Tensor] = {}
-        for parameter in sorted(space.parameters, key=lambda parameter: bool(parameter.centring)):
+        for parameter in sorted(space.parameters, key=lambda parameter: bool(parameter.centring or parameter.parents)):
             variables[parameter.name] = _add_parameter(parameter, variables)
         values = Values(space.names, pt.stack([variables[key] for key in space.names]))
         terms = [

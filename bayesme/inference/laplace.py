@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -14,6 +15,8 @@ from bayesme.inference.progress import stage
 from bayesme.inference.straighten import Straightened
 
 _GOOD_EFFICIENCY = 0.4
+# Above this many parameters, a few weighted draws cannot teach a proposal its shape.
+MANY = 15
 
 
 @dataclass(frozen=True)
@@ -23,19 +26,28 @@ class _Peak:
     share: float = 1.0
 
 
-def _propose(peaks: Sequence[_Peak], count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Points and their log density. Each peak has a t, and a wider, heavier one that keeps the weights bounded."""
+def _laws(peaks: Sequence[_Peak]) -> tuple[list[Any], Array]:
+    """Each peak has a t, and a wider, heavier one that keeps the weights bounded."""
     size = len(peaks[0].centre)
     laws = [
         multivariate_t(peak.centre, peak.shape * widening, df=df)
         for peak in peaks
-        for widening, df in ((1, 10 + size), (1 + 4 / size, 4))
+        for widening, df in ((1, 10 + size * (1 if size <= MANY else 3)), (1 + 4 / size, 4))
     ]
-    shares = np.outer([peak.share for peak in peaks], [0.88, 0.12]).ravel()
+    return laws, np.outer([peak.share for peak in peaks], [0.88, 0.12]).ravel()
+
+
+def _log_proposal(peaks: Sequence[_Peak], points: Array) -> Array:
+    laws, shares = _laws(peaks)
+    return logsumexp([law.logpdf(points) for law in laws], b=shares[:, None], axis=0)
+
+
+def _propose(peaks: Sequence[_Peak], count: int, rng: np.random.Generator) -> Array:
+    (laws, shares), size = _laws(peaks), len(peaks[0].centre)
     chosen, points = rng.choice(len(laws), count, p=shares), np.empty((count, size))
     for k in np.unique(chosen):
         points[chosen == k] = laws[k].rvs(int((chosen == k).sum()), random_state=rng).reshape(-1, size)
-    return points, logsumexp([law.logpdf(points) for law in laws], b=shares[:, None], axis=0)
+    return points
 
 
 @dataclass(frozen=True)
@@ -51,9 +63,9 @@ class Trial:
     def run(
         cls, target: Straightened, proposal: Sequence[_Peak], count: int, rng: np.random.Generator, label: str
     ) -> "Trial":
-        points, log_density = _propose(proposal, count, rng)
+        points = _propose(proposal, count, rng)
         with stage(label, count) as progress:
-            return cls(target, proposal, points, target(points, progress) - log_density)
+            return cls(target, proposal, points, target(points, progress) - _log_proposal(proposal, points))
 
     @property
     def weights(self) -> Array:
@@ -65,7 +77,7 @@ class Trial:
         return float(1 / (self.weights**2).sum() / len(self.points))
 
     @property
-    def _steadied_weights(self) -> Array:
+    def steadied_weights(self) -> Array:
         """Capped, so that no one draw decides the next proposal."""
         weights = np.minimum(self.weights, 1 / np.sqrt(len(self.points)))
         return weights / weights.sum()
@@ -78,7 +90,7 @@ class Trial:
     def remixed(self, rng: np.random.Generator) -> "Trial":
         """A trial of several peaks, fitted to these draws by EM, which can follow a funnel or a corner."""
         count, size = self.points.shape
-        weights = self._steadied_weights
+        weights = self.steadied_weights
         effective = 1 / (weights**2).sum()
         overall = np.atleast_2d(np.cov(self.points.T, aweights=weights)) + 1e-3 * np.eye(size)
         # Half the peaks start where the proposal was most lacking.
@@ -99,9 +111,21 @@ class Trial:
         mixture += [replace(peak, share=0.2 * peak.share) for peak in self.proposal]
         return Trial.run(self.target, mixture, 400 + 20 * size, rng, "Tuning")
 
+    def regressed(self) -> list[_Peak]:
+        """The proposal corrected by a regression of the log density, which in many dimensions weights cannot do."""
+        (old,) = self.proposal
+        root = np.linalg.cholesky(old.shape)
+        standard = np.linalg.solve(root, (self.points - old.centre).T).T
+        heights = self.log_weights + _log_proposal(self.proposal, self.points)
+        usual = self.log_weights > np.median(self.log_weights) - 5
+        columns = np.column_stack([np.ones(len(standard)), standard, -(standard**2) / 2])[usual]
+        slopes, precisions = np.linalg.lstsq(columns, heights[usual])[0][1:].reshape(2, -1)
+        precisions = precisions.clip(0.5, 2)
+        return [_Peak(old.centre + root @ (slopes / precisions).clip(-1.5, 1.5), 1.03 * root / precisions @ root.T)]
+
     def adapted(self) -> list[_Peak]:
         """The proposal moved towards the weighted draws, as far as their number can be trusted."""
-        weights = self._steadied_weights
+        weights = self.steadied_weights
         effective, size = 1 / (weights**2).sum(), self.points.shape[1]
         mean = weights @ self.points
         spread = (self.points - mean).T * weights @ (self.points - mean)
@@ -129,6 +153,8 @@ def tune(target: Straightened, modes: Sequence[Mode], rng: np.random.Generator) 
     with stage("Following the posterior's ridges"):
         bent = target.bent()
     best = latest = Trial.run(bent, [_Peak(np.zeros(size), np.eye(size))], count, rng, "Tuning")
+    if size > MANY:
+        return Trial.run(bent, best.regressed(), count, rng, "Tuning")
     for _ in range(4):
         if best.efficiency >= _GOOD_EFFICIENCY:
             break

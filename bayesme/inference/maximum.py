@@ -1,5 +1,6 @@
 """Maximum likelihood, with Hessian or sandwich covariance."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from bayesme.inference.arrays import Array
 from bayesme.inference.convergence import Check
 from bayesme.inference.density import LogDensity
+from bayesme.inference.hierarchy import variance_components
 from bayesme.inference.optimise import Mode, all_modes, first_mode
+from bayesme.inference.parameters import effect_priors
 from bayesme.inference.progress import stage
 from bayesme.inference.refinement import Likelihood
 from bayesme.inference.shortcut import find_shortcut
@@ -30,6 +33,9 @@ class Maximum:
     """Parameters whose maximum is at the end of their range, where they were held."""
     level: int
     integration: tuple[Check, ...]
+    estimated: tuple[str, ...]
+    variance_components: Mapping[int, float]
+    """The variance of each random effect's SD, by its position. The other parameters take these SDs as known."""
 
     @property
     def influence(self) -> Array:
@@ -38,13 +44,16 @@ class Maximum:
 
     def covariance(self, kind: str) -> Array:
         root = self.spread if kind == "hessian" else self.influence
-        return root @ root.T
+        covariance = root @ root.T
+        for position, variance in self.variance_components.items():
+            covariance[position, position] = variance
+        return covariance
 
 
 def _at_bound(density: LogDensity, mode: Mode) -> dict[str, float]:
     """Bounded parameters that lose no likelihood when pushed the rest of the way to a bound."""
     space, found = density.space, {}
-    for i in np.flatnonzero(space.chart["bounded"]):
+    for i in np.flatnonzero(space.chart["bounded"] * [not parameter.random for parameter in space.free]):
         for side in (-1, 1) if space.chart["two_sided"][i] else (-1,):
             pushed = mode.position.copy()
             pushed[i] = side * max(12, side * pushed[i])
@@ -54,29 +63,56 @@ def _at_bound(density: LogDensity, mode: Mode) -> dict[str, float]:
     return found
 
 
-def maximise(likelihood: Likelihood) -> Maximum:
-    """The highest of the maxima found from several starts. The same data always give the same result."""
-    likelihood = replace(likelihood, space=likelihood.space.without_priors())
-    rng = np.random.default_rng(0)
+def _integrate_effects(density: LogDensity, mode: Mode, values: Array) -> tuple[float, Array]:
+    """What Laplace's method adds to the height for the random effects, and a score for each, as if it were a unit."""
+    space = density.space
+    own = [i for i, parameter in enumerate(space.free) if parameter.random]
+    if not own:
+        return 0.0, np.zeros((density.size, 0))
+    curvature = np.linalg.inv(mode.basis @ mode.basis.T)[np.ix_(own, own)]
+    scales = [space.free[i].scale for i in own if space.free[i].lower != 0]
+    volume = (len(own) * np.log(2 * np.pi) - np.linalg.slogdet(curvature)[1]) / 2 + np.log(scales).sum()
+    return float(volume), mode.basis[own].T * np.sqrt(effect_priors(values, space.ancestry)[1])
+
+
+def _highest(likelihood: Likelihood, level: int, density: LogDensity, mode: Mode, rng: np.random.Generator) -> Mode:
+    quick = find_shortcut(likelihood, level, density, mode, rng)
+    highest = all_modes(quick or density, mode, rng, _TOLERANCE)[0]
+    if highest is mode or quick is None:
+        return highest
+    return max(mode, first_mode(density, highest.position, tolerance=_TOLERANCE), key=lambda peak: peak.height)
+
+
+def maximise(likelihood: Likelihood, *, search: bool = True) -> Maximum:
+    """The highest maximum found, from several starts if `search`. The same data always give the same result."""
+    space = likelihood.space.without_priors()
+    with stage("Estimating the random effects' SDs"):
+        components = variance_components(replace(likelihood, space=space))
+    likelihood, rng = replace(likelihood, space=components.space), np.random.default_rng(0)
     level, density, mode, integration = likelihood.settle(0, rng, priors=False, tolerance=_TOLERANCE)
     with stage("Searching for other maxima"):
-        quick = find_shortcut(likelihood, level, density, mode, rng)
-        highest = all_modes(quick or density, mode, rng, _TOLERANCE)[0]
-        if highest is not mode:
-            other = first_mode(density, highest.position, tolerance=_TOLERANCE) if quick else highest
-            mode = max(mode, other, key=lambda peak: peak.height)
+        mode = _highest(likelihood, level, density, mode, rng) if search else mode
         held = _at_bound(density, mode)
         if held and len(held) < density.size:
             values = density.space.constrain(mode.position[None])[0][0]
-            space = density.space.starting_at(values).fixing(held)
-            density = LogDensity(space, likelihood.blocks(level), priors=False)
+            density = LogDensity(density.space.starting_at(values).fixing(held), likelihood.blocks(level), priors=False)
             mode = first_mode(density, tolerance=_TOLERANCE)
 
     def values_at(positions: Array) -> Array:
         return density.space.constrain(positions)[0]
 
     step = 1e-4 * mode.basis.T
-    spread = (values_at(mode.position + step) - values_at(mode.position - step)).T / 2e-4
-    scores = density.scores(mode.position, mode.basis)
     estimate = values_at(mode.position[None])[0]
-    return Maximum(estimate, mode.height, spread, scores, mode.converged, tuple(held), level, integration)
+    volume, effects = _integrate_effects(density, mode, estimate)
+    return Maximum(
+        values=estimate,
+        log_likelihood=mode.height + volume,
+        spread=(values_at(mode.position + step) - values_at(mode.position - step)).T / 2e-4,
+        scores=np.hstack([density.scores(mode.position, mode.basis), effects]),
+        converged=mode.converged,
+        at_bound=(*held, *(name for name, variance in components.covariance.items() if np.isnan(variance))),
+        level=level,
+        integration=integration,
+        estimated=tuple(parameter.name for parameter in space.free),
+        variance_components={space.names.index(name): variance for name, variance in components.covariance.items()},
+    )

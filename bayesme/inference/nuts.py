@@ -38,7 +38,7 @@ def _pack(target: Straightened) -> dict[str, Array]:
     """
     arrays = [array for part in _parts(target) for array in part.values()]
     ends = np.cumsum([array.size for array in arrays])
-    layout = [(end - array.size, end, *array.shape, 0, 0, 0)[:5] for array, end in zip(arrays, ends, strict=True)]
+    layout = [(end - array.size, end, *array.shape, 0, 0, 0, 0)[:6] for array, end in zip(arrays, ends, strict=True)]
     return {
         "numbers": np.concatenate([array.ravel() for array in arrays], dtype=float),
         "layout": np.array(layout),
@@ -63,7 +63,7 @@ def _compile(target: Straightened) -> Any:
 
     space = target.density.space
     blocks = [space.prior_block, *target.density.log_likelihood.blocks]
-    key = (space.names, space.size, *((block.expression, block.signature) for block in blocks))
+    key = (space.names, space.size, tuple(space.chart), *((block.expression, block.signature) for block in blocks))
     if key in _compiled:
         return _compiled[key]
     with pm.Model() as model:

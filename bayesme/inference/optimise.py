@@ -67,7 +67,7 @@ def ascend(
     return position, height, basis, bool(np.abs(found.jac).max() <= tolerance)
 
 
-def _derivatives(function: Function, position: Array, basis: Array) -> tuple[float, Array, Array]:
+def derivatives(function: Function, position: Array, basis: Array) -> tuple[float, Array, Array]:
     """Height, gradient and minus the Hessian along `basis`."""
     size, step = basis.shape[1], 0.02
     rows, columns = np.triu_indices(size, 1)
@@ -85,7 +85,7 @@ def _derivatives(function: Function, position: Array, basis: Array) -> tuple[flo
 def _polish(function: Function, position: Array, basis: Array, tolerance: float) -> Mode:
     """Newton steps, which end with the curvature measured at the peak."""
     for _ in range(8):
-        height, gradient, curvature = _derivatives(function, position, basis)
+        height, gradient, curvature = derivatives(function, position, basis)
         if not np.isfinite(curvature).all():
             break
         widths = np.linalg.eigvalsh(curvature)

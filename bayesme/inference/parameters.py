@@ -33,6 +33,10 @@ class Parameter:
     from_user: bool = False
     prior_only: bool = False
     """The study design holds no information on it, so maximum likelihood refuses it."""
+    parents: Mapping[str, str] = field(default_factory=dict)
+    """Under a Normal or LogNormal prior, the parameters that stand for its "mu" or "sigma"."""
+    random: bool = False
+    """That prior is part of the model, so maximum likelihood keeps it."""
 
     @cached_property
     def support(self) -> tuple[float, float]:
@@ -46,7 +50,7 @@ class Parameter:
         return max(lower, self.lower), min(upper, self.upper)
 
     def fixed(self, value: float) -> "Parameter":
-        return replace(self, prior=None, start=float(value))
+        return replace(self, prior=None, start=float(value), parents={}, random=False)
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,8 @@ class _LogPrior:
         terms, first = [], 0
         for i, (name, keys, count) in enumerate(self.groups):
             settings = {key: inputs[f"{i}_{key}"] for key in keys}
+            for key in (key for key in keys if f"{i}_{key}_from" in inputs):
+                settings[key] = settings[key] + (values.all[None, :] @ inputs[f"{i}_{key}_from"])[0]
             terms.append(distributions.log_density(name, settings, arguments[first : first + count]))
             first += count
         return pt.concatenate(terms)
@@ -69,8 +75,39 @@ def _softplus(x: Tensor, xp: Any) -> Tensor:
     return np.logaddexp(0, x) if xp is np else xp.softplus(x)
 
 
+def effect_priors(values: Tensor, ancestry: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+    """The prior mean and precision of the position of each parameter that has parents."""
+    sd = values @ ancestry["sigma_from"] + ancestry["sigma"]
+    return values @ ancestry["mu_from"] + ancestry["mu"], 1 / (sd * sd)
+
+
+def _open_funnel(position: Tensor, chart: Mapping[str, Tensor], xp: Any) -> tuple[Tensor, Tensor]:
+    """See `inference.hierarchy`, which measures these numbers."""
+    mean, prior = effect_priors(_bound(position, chart, xp)[0], chart)
+    own, unit = position @ chart["picked"].T, chart["picked"] @ chart["picked"].T
+    if xp is np:
+        prior = np.nan_to_num(prior, nan=1).clip(1e-6, 1e100)
+    precision = chart["precision"] + unit * prior[..., None]
+    root = xp.linalg.cholesky(precision)
+    pull = chart["pull"] + prior * mean
+    # A step of one, which is a large change, is four SDs.
+    if xp is np:
+        effects = np.linalg.solve(precision, pull[..., None] + 4 * root @ own[..., None])[..., 0]
+    else:
+        inner = xp.linalg.solve_triangular(root, pull, lower=True) + 4 * own
+        effects = xp.linalg.solve_triangular(root.T, inner, lower=False)
+    moved = position - own @ chart["picked"] + effects @ chart["following"] + chart["centre"]
+    return moved, -xp.log((root * unit).sum(axis=-1)).sum(axis=-1)
+
+
 def constrain(position: Tensor, chart: Mapping[str, Tensor], xp: Any = np) -> tuple[Tensor, Tensor]:
     """All parameters' values at `position`, and the log Jacobian up to a constant. `xp` is NumPy or PyTensor."""
+    position, opening = _open_funnel(position, chart, xp) if "picked" in chart else (position, 0.0)
+    values, log_jacobian = _bound(position, chart, xp)
+    return values, log_jacobian + opening
+
+
+def _bound(position: Tensor, chart: Mapping[str, Tensor], xp: Any) -> tuple[Tensor, Tensor]:
     shifted = position + chart["shift"]
     # Masked before exp, so that a far unbounded coordinate cannot overflow a branch that it does not use.
     log_distance = shifted * chart["bounded"] - chart["two_sided"] * _softplus(shifted, xp)
@@ -82,11 +119,12 @@ def constrain(position: Tensor, chart: Mapping[str, Tensor], xp: Any = np) -> tu
 class ParameterSpace:
     """All of a model's parameters. Position zero is their start, and a step of one is a large change."""
 
-    def __init__(self, parameters: Sequence[Parameter]) -> None:
-        self.parameters = tuple(parameters)
+    def __init__(self, parameters: Sequence[Parameter], funnel: Mapping[str, Array] | None = None) -> None:
+        self.parameters, self._funnel = tuple(parameters), funnel or {}
         self.names = tuple(parameter.name for parameter in parameters)
         self.free = tuple(parameter for parameter in parameters if parameter.prior is not None)
         self.size = len(self.free)
+        self.parents = tuple(dict.fromkeys(name for parameter in parameters for name in parameter.parents.values()))
 
     def __getitem__(self, name: str) -> Parameter:
         return self.parameters[self.names.index(name)]
@@ -101,8 +139,26 @@ class ParameterSpace:
         return ParameterSpace([replace(p, start=float(x)) for p, x in zip(self.parameters, values, strict=True)])
 
     def without_priors(self) -> "ParameterSpace":
-        """The same parameters, with the ranges that the model alone allows."""
-        return ParameterSpace([replace(parameter, from_user=False) for parameter in self.parameters])
+        """The same parameters, with the ranges that the model alone allows, and no parents but of random effects."""
+        plain = [replace(p, from_user=False, parents=p.parents if p.random else {}) for p in self.parameters]
+        needless = set(self.parents) - set(ParameterSpace(plain).parents)
+        return ParameterSpace(plain).fixing({name: self[name].start for name in needless})
+
+    def _inherited(self, parameters: Sequence[Parameter], key: str) -> tuple[Array, Array]:
+        """Their priors' `key` is the first of these, plus all values times the second."""
+        own = [0.0 if key in p.parents or p.prior is None else p.prior.parameters[key] for p in parameters]
+        return np.array(own, float), np.array(
+            [[p.parents.get(key) == n for p in parameters] for n in self.names], float
+        )
+
+    @cached_property
+    def ancestry(self) -> dict[str, Array]:
+        """The numbers that `effect_priors` needs. A lognormal's position is its log, so every one is normal."""
+        effects = [parameter for parameter in self.free if parameter.parents]
+        origin, scale = np.array([(np.log(p.start), 1) if p.lower == 0 else (p.start, p.scale) for p in effects]).T
+        (mu, mu_from), (sigma, sigma_from) = (self._inherited(effects, key) for key in ("mu", "sigma"))
+        numbers = {"mu": mu - origin, "mu_from": mu_from, "sigma": sigma, "sigma_from": sigma_from}
+        return {name: array / scale for name, array in numbers.items()}
 
     def centring(self, parameter: Parameter) -> Array:
         """Weights that turn all values into this parameter's value at its covariates' means."""
@@ -142,6 +198,7 @@ class ParameterSpace:
             "shift": shift,
             "bounded": bounded,
             "two_sided": two_sided,
+            **self._funnel,
         }
 
     def constrain(self, positions: Array) -> tuple[Array, Array]:
@@ -165,8 +222,9 @@ class ParameterSpace:
         weights = [self.centring(replace(p, centring={}) if p.from_user else p) for p in ordered]
         constants = {"arguments": np.array(weights).T}
         for g, ((_, keys), members) in enumerate(groups.items()):
-            priors = [prior for i in members if (prior := self.free[i].prior) is not None]
-            constants |= {f"{g}_{key}": np.array([p.parameters[key] for p in priors], float) for key in keys}
+            for key in keys:
+                constants[f"{g}_{key}"], inherited = self._inherited([self.free[i] for i in members], key)
+                constants |= {f"{g}_{key}_from": inherited} if inherited.any() else {}
         expression = _LogPrior(tuple((name, keys, len(members)) for (name, keys), members in groups.items()))
         return Block(expression, np.array(order), {}, constants)
 
@@ -177,8 +235,12 @@ class ParameterSpace:
     def draw_prior(self, count: int, rng: np.random.Generator) -> Array:
         """Independent draws of all parameters from their priors."""
         draws = np.tile([parameter.start for parameter in self.parameters], (count, 1))
-        for parameter in self.free:
+        for parameter in (parameter for parameter in self.free if not parameter.parents):
             draws[:, self.names.index(parameter.name)] = draw_within(parameter, count, rng)
+        for parameter in (parameter for parameter in self.free if parameter.parents):
+            laws = (self._inherited([parameter], key) for key in ("mu", "sigma"))
+            normal = rng.normal(*((own + draws @ inherited)[:, 0] for own, inherited in laws))
+            draws[:, self.names.index(parameter.name)] = np.exp(normal) if parameter.lower == 0 else normal
         for parameter in self.free:
             if parameter.centring and not parameter.from_user:
                 j = self.names.index(parameter.name)

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesme.inference import laplace, nuts
+from bayesme.inference import laplace, nuts, walk
 from bayesme.inference.convergence import Chains, Check
 from bayesme.inference.density import LogDensity
+from bayesme.inference.hierarchy import without_funnels
 from bayesme.inference.optimise import Mode, all_modes
 from bayesme.inference.progress import stage
 from bayesme.inference.refinement import CHECKED_DRAWS, Likelihood
@@ -29,6 +30,28 @@ class Posterior:
     integration: tuple[Check, ...]
 
 
+def _without_compiling(
+    trial: laplace.Trial, modes: list[Mode], watched: list[int], chains: int, draws: int, rng: np.random.Generator
+) -> tuple[Chains, laplace.Trial, list[Mode]]:
+    """Independent proposals, improved after each failure; then, about a single mode, proposals that stay close."""
+    density = trial.target.density
+    attempts = _ATTEMPTS if density.size <= laplace.MANY or len(modes) > 1 else (4,) * (trial.efficiency > 0.4)
+    for most_thinning in attempts:
+        result, trial = laplace.sample(trial, watched, chains, draws, rng, most_thinning)
+        if not result.failures:
+            return result, trial, modes
+        if most_thinning == attempts[-1]:
+            break
+        with stage("Searching for other modes"):
+            found = all_modes(density, modes[0], rng, leads=trial.leads)
+        if any(all(known.distance(mode.position) > 1 for known in modes) for mode in found):
+            modes = found
+            trial = laplace.tune(Straightened.at(density, modes[0]), modes, rng)
+        else:
+            trial = trial.remixed(rng)
+    return walk.sample(trial, watched, chains, draws, rng) if len(modes) == 1 else result, trial, modes
+
+
 def _sample(
     density: LogDensity, first: Mode, sampler: str, chains: int, draws: int, rng: np.random.Generator
 ) -> tuple[Chains, str]:
@@ -39,17 +62,7 @@ def _sample(
     trial = laplace.tune(Straightened.at(density, modes[0]), modes, rng)
     reason = "it was asked for"
     if sampler != "nuts":
-        for most_thinning in _ATTEMPTS:
-            result, trial = laplace.sample(trial, watched, chains, draws, rng, most_thinning)
-            if not result.failures or most_thinning == _ATTEMPTS[-1]:
-                break
-            with stage("Searching for other modes"):
-                found = all_modes(density, modes[0], rng, leads=trial.leads)
-            if any(all(known.distance(mode.position) > 1 for known in modes) for mode in found):
-                modes = found
-                trial = laplace.tune(Straightened.at(density, modes[0]), modes, rng)
-            else:
-                trial = trial.remixed(rng)
+        result, trial, modes = _without_compiling(trial, modes, watched, chains, draws, rng)
         if sampler == "auto":
             reason = "it passed every check" + f", over {len(modes)} modes" * (len(modes) > 1)
         if sampler == "laplace" or not result.failures:
@@ -63,7 +76,7 @@ def sample_posterior(
     likelihood: Likelihood, *, sampler: str, chains: int, draws: int, rng: np.random.Generator
 ) -> Posterior:
     """Sample, and sample again under a finer rule for as long as the draws show the rule to be too coarse."""
-    level, may_cut = 0, sampler != "nuts"
+    likelihood, level, may_cut = without_funnels(likelihood), 0, sampler != "nuts"
     while True:
         level, density, mode, _ = likelihood.settle(level, rng, priors=True)
         shortcut = find_shortcut(likelihood, level, density, mode, rng) if may_cut else None

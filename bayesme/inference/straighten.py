@@ -86,15 +86,25 @@ class Straightened:
             if (spline := _ridge_spline(result, axes[worst])) is not None:
                 frame = {key: value.copy() for key, value in result.frame.items()}
                 frame["axes"][i], frame["cubic"][i], frame["linear"][i] = axes[worst], *spline
-                result = replace(result, frame=frame)
+                candidate = replace(result, frame=frame)
+                if i and candidate._misfit() > result._misfit():
+                    break
+                result = candidate
         return result
 
+    def _misfit(self) -> float:
+        """How far the log density is from a normal's of unit variance, wherever that is centred."""
+        points = np.random.default_rng(0).standard_normal((100 + 4 * self.density.size, self.density.size))
+        gaps = self(points) + (points**2).sum(axis=1) / 2
+        gaps, columns = gaps.clip(np.median(gaps) - 10), np.column_stack([np.ones(len(points)), points])
+        return float(np.abs(gaps - columns @ np.linalg.lstsq(columns, gaps)[0]).mean())
 
-def _trace(function: Function, axis: Array, side: int) -> tuple[list[float], list[Array]]:
+
+def _trace(function: Function, axis: Array, origin: Array, side: int) -> tuple[list[float], list[Array]]:
     """Walk down one side of the ridge. Returns its points, and how many SDs out a normal is equally low."""
     across = null_space(axis[None])
-    top = function(0 * axis[None])[0]
-    roots, points = [0.0], [0 * axis]
+    top = function(origin[None])[0]
+    roots, points = [0.0], [origin]
     stride = 0.7 * side * axis
     for _ in range(14):
         point = points[-1] + stride
@@ -117,11 +127,15 @@ def _trace(function: Function, axis: Array, side: int) -> tuple[list[float], lis
 
 def _ridge_spline(function: Function, axis: Array) -> tuple[Array, Array] | None:
     """Coefficients of the natural spline from the axis to the ridge; None if that is not one-to-one."""
-    (low_roots, low), (high_roots, high) = _trace(function, axis, -1), _trace(function, axis, 1)
+    # An earlier bend's Jacobian moves the peak off the origin.
+    origin = (
+        ascend(function, 0 * axis, null_space(axis[None]), steps=12, tolerance=0.1)[0] if len(axis) > 1 else 0 * axis
+    )
+    (low_roots, low), (high_roots, high) = (_trace(function, axis, origin, side) for side in (-1, 1))
     if not low or not high:
         return None
     roots = np.array([*low_roots[::-1], 0, *high_roots])
-    points = np.array([*low[::-1], 0 * axis, *high])
+    points = np.array([*low[::-1], origin, *high])
     held = _KNOTS.clip(roots[0], roots[-1])
     count = len(_KNOTS)
     line = np.column_stack([np.ones(count), _KNOTS])

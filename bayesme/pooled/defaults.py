@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesme.core.coefficients import coefficient_parameters, sd_parameter
+from bayesme.core.coefficients import coefficient_parameters, sd_parameter, solve
 from bayesme.core.design_matrix import DesignMatrix
 from bayesme.core.error_models import Classical
 from bayesme.core.exceptions import BayesmeWarning, DataError, IdentificationWarning, ModelError, listing
@@ -17,7 +17,7 @@ from bayesme.inference.arrays import Array
 from bayesme.inference.distributions import Distribution
 from bayesme.inference.parameters import Parameter
 from bayesme.pooled.families import Family, StudentT
-from bayesme.pooled.moments import Moments, solve
+from bayesme.pooled.moments import Moments
 from bayesme.pooled.points import LEAST_NU
 from bayesme.pooled.pools import Pools
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytensor.tensor as pt
 
+from bayesme.core.design_matrix import linear_predictor
 from bayesme.inference.arrays import Tensor
 from bayesme.inference.blocks import Values
 from bayesme.inference.peaks import find_peak
@@ -13,13 +14,6 @@ from bayesme.inference.quadrature import Rule, held_still, leading, log_normal, 
 from bayesme.pooled import gamma_sum
 from bayesme.pooled.assays import Assays
 from bayesme.pooled.families import Family, Gamma, LogNormal, StudentT
-
-
-def linear_predictor(coefficients: Tensor, design: Tensor) -> Tensor:
-    """For a design of (..., columns and the offset)."""
-    weights = pt.concatenate([coefficients, np.ones(1)])
-    flat = (weights[None, :] @ design.reshape((-1, design.shape[-1])).T)[0]
-    return flat.reshape(tuple(design.shape[axis] for axis in range(design.ndim - 1)))
 
 
 def _ahead(array: Tensor, value: Tensor) -> Tensor:
@@ -111,7 +105,7 @@ class PoolLogLikelihood:
         return Assays(inputs, self.observed, self.censored, error_sd, processing_sd)
 
     def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
-        predictor = linear_predictor(values.vector(self.coefficients), inputs["design"]).T
+        predictor = linear_predictor(values.vector(self.coefficients), inputs["design"])
         assays, sigma, share = self.assays(values, inputs), values["sigma"], inputs["share"].T
         if isinstance(self.family, LogNormal | Gamma):
             pool = _PositiveSum(self.family, predictor, sigma, inputs)

@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayesme.core.coefficients import solve
 from bayesme.core.exceptions import ConvergenceWarning, ModelError, whole_number
 from bayesme.core.fit import Fit
 from bayesme.core.frequentist import FrequentistFit
 from bayesme.inference.arrays import Array
 from bayesme.inference.progress import stage
 from bayesme.pooled.mcmle import Problem
-from bayesme.pooled.moments import solve
 
 if TYPE_CHECKING:
     from bayesme.pooled.model import PooledRegression

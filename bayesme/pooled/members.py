@@ -135,8 +135,8 @@ def draw_people(groups: Sequence[Group], names: Sequence[str], draws: Array, see
     tasks = []
     for group in groups:
         count, size = group.members.shape
-        width = min(count, max(1, CHUNK // 4 // size))
-        height = max(1, CHUNK // 4 // (width * size))
+        width = min(count, max(1, CHUNK // 16 // size))
+        height = max(1, CHUNK // 16 // (width * size))
         tasks += [
             (group, slice(left, left + width), slice(top, top + height))
             for left in range(0, count, width)

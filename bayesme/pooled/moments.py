@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayesme.core.coefficients import solve
 from bayesme.inference.arrays import Array
 from bayesme.pooled.families import Family, LogNormal
 from bayesme.pooled.pools import Pools
@@ -23,12 +24,6 @@ class Moments:
 
     def sigma(self, family: Family) -> float:
         return float(np.sqrt(np.log1p(self.variation**2))) if isinstance(family, LogNormal) else self.variation
-
-
-def solve(columns: Array, target: Array) -> Array:
-    """Least squares, whatever the columns' units."""
-    lengths = np.linalg.norm(columns, axis=0).clip(1e-300)
-    return np.linalg.lstsq(columns / lengths, target, rcond=1e-9)[0] / lengths
 
 
 def _fit_mean(family: Family, pools: Pools, design: Array, values: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayesme.core.coefficients import check_rank
+from bayesme.core.design_matrix import linear_predictor
 from bayesme.core.exceptions import BayesmeWarning, DataWarning
 from bayesme.core.fit import Fit
 from bayesme.core.frequentist import FrequentistFit, maximum_cautions, maximum_estimates
@@ -18,7 +19,6 @@ from bayesme.inference.maximum import maximise
 from bayesme.inference.parameters import ParameterSpace
 from bayesme.inference.refinement import Likelihood
 from bayesme.pooled.families import Family, Gamma, Gaussian, LogNormal, StudentT
-from bayesme.pooled.likelihood import linear_predictor
 
 if TYPE_CHECKING:
     from bayesme.pooled.model import PooledRegression

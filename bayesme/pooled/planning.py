@@ -79,7 +79,7 @@ def group_pools(
     for (size, seen, censored, noisy, sharp, unusual), rows in pd.DataFrame(patterns).groupby(list(patterns)):
         own = rows.index.to_numpy()
         members = order[starts[own, None] + np.arange(size)]
-        data = {"design": design[members], "share": pools.share[members]}
+        data = {"design": np.asfortranarray(design[members]), "share": np.asfortranarray(pools.share[members])}
         data |= {name: column.to_numpy()[own] for name, column in assays.items()}
         expression = PoolLogLikelihood(
             family, tuple(coefficients), bool(seen), bool(censored), bool(noisy), bool(sharp)

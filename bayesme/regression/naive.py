@@ -9,6 +9,7 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from bayesme.core import table
+from bayesme.core.binary import separation_warning
 from bayesme.core.coefficients import check_rank
 from bayesme.core.design_matrix import DesignMatrix
 from bayesme.core.exceptions import (
@@ -16,8 +17,6 @@ from bayesme.core.exceptions import (
     ConvergenceWarning,
     DataError,
     DataWarning,
-    SeparationWarning,
-    listing,
 )
 from bayesme.core.fit import Fit
 from bayesme.core.frequentist import Estimates, FrequentistFit
@@ -75,18 +74,7 @@ def separation(parts: Assembly, method: str) -> list[BayesmeWarning]:
     for rows in [read] if read.all() or read.sum() <= len(names) else [read, np.ones_like(read)]:
         glm, matrix = parts.glm.take(rows), design.matrix(design.inputs, design.typical)[None, :, rows]
         if (growing := glm.separated(matrix, glm.fit(matrix, tolerance=1e-4))).any():
-            culprits = [name for name in names[growing].tolist() if not name.startswith("Intercept")]
-            effect = (
-                "Its posterior is set by its prior"
-                if method == "bayes"
-                else "The estimate and its interval mean nothing"
-            )
-            message = (
-                f"Perfect separation: {listing(culprits or names[growing].tolist(), 6)} can predict some outcomes "
-                f"exactly, so the data put no limit on the size of the effect. {effect}. Merge rare categories, "
-                "leave the term out, or use the Bayesian fit with a prior that you can defend."
-            )
-            return [SeparationWarning(message)]
+            return [separation_warning(names[growing].tolist(), method)]
     return []
 
 

@@ -29,7 +29,7 @@ def uneven(error_sd):
     return ours, pooled.build(reading, data[["x"]], data.pool, data.volume, error_sd)
 
 
-@pytest.mark.compiles
+@pytest.mark.thorough
 @pytest.mark.parametrize("error_sd", [0, 0.4])
 def test_posterior_and_people_agree_with_the_explicit_model(error_sd):
     ours, explicit = uneven(error_sd)
@@ -43,7 +43,7 @@ def test_posterior_and_people_agree_with_the_explicit_model(error_sd):
             assert_same_posterior(people[..., person], np.log(theirs["value"][..., person]), f"person {person}")
 
 
-@pytest.mark.compiles
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", [2, 3, 4])
 def test_nuts_agrees_with_the_default_sampler(scenario):
     data = bm.simulate_pooled(scenario, pools=40, size=2, seed=1)

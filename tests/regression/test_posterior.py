@@ -65,7 +65,7 @@ def test_posterior_and_true_values_agree_with_the_explicit_model(problem):
         assert_same_posterior(true[:, :, row], theirs["true"][:, :, row], f"row {row}")
 
 
-@pytest.mark.compiles
+@pytest.mark.thorough
 @both
 def test_nuts_agrees_with_laplace_and_compiles_once(problem):
     from bayesme.inference import nuts
@@ -86,7 +86,7 @@ def test_nuts_agrees_with_laplace_and_compiles_once(problem):
     assert_same_posterior(quick.idata.posterior["x"], slow.idata.posterior["x"])
 
 
-@pytest.mark.compiles
+@pytest.mark.thorough
 @both
 def test_pymc_samples_the_exported_model(problem):
     model, _, names = problem()
@@ -101,7 +101,7 @@ def test_pymc_samples_the_exported_model(problem):
     assert_same_posterior(fit.idata.log_likelihood["y"][:, :, 0], theirs.log_likelihood["y"][:, :, 0])
 
 
-@pytest.mark.compiles
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [

@@ -1,0 +1,1 @@
+"""An exposure that several labs measured, in unmatched people or matched sets."""

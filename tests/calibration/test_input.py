@@ -1,0 +1,145 @@
+"""Bad input, unusual but valid input, and changes that must change no conclusion."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import bayesme as bm
+
+DATA = bm.simulate_matched_labs(
+    studies=3, sets=50, controls=2, reassays=60, shift_sd=0, slope_sd=0, set_variance=0.3, seed=1
+)
+MODEL = DATA.attrs["model"] | {"formula": "y ~ x + w"}
+FIRST = DATA.study == 1
+
+
+def build(data=DATA, **options):
+    return bm.LabCalibration(data=data, **MODEL | options)
+
+
+def estimates(data=DATA, method="exact", **options):
+    return build(data, **options).fit(method, seed=1).summary()
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (
+            {"data": DATA.assign(age=DATA.set), "formula": "y ~ x + w + age", "exposure_model": None},
+            "'age' is constant within every matched set",
+        ),
+        ({"data": pd.concat([DATA] * 20).assign(set=1)}, r"at most 500 members.*C\(set\)"),
+        ({"cuts": [3, 30]}, "cut at 30 lies outside the readings"),
+        (
+            {"data": DATA.assign(x=DATA.x.mask(DATA.index == 7, 0).abs()), "transform": "log"},
+            "'x' is zero or negative in row 7",
+        ),
+        ({"data": DATA.assign(reference=np.nan)}, "too few reference readings"),
+        ({"reference": None}, "reference= is not given"),
+        ({"data": DATA.assign(reference=DATA.x)}, "copy of the other"),
+        ({"data": DATA.assign(x=DATA.x.mask(DATA.index == 0))}, "'x' is empty in row 0.*missing='drop'"),
+        ({"data": DATA.assign(y=DATA.y.map({1: "ill", 0: "well"}))}, "not clear which is the event"),
+        ({"data": DATA.assign(study=DATA.study.map({1: "a", 2: "A", 3: "b"}))}, "differ only in case"),
+        ({"matched_set": "y"}, "No set in 'y' has both|at most 500"),
+        ({"study": "Study"}, "Did you mean 'study'"),
+    ],
+)
+def test_bad_data(options, words):
+    with pytest.raises(bm.DataError, match=words):
+        build(**options)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"cuts": [3.5, 2.5]}, "cuts must rise"),
+        ({"cuts": "tertiles"}, "list of the numbers"),
+        ({"cuts": [3], "formula": "y ~ I(x**2)"}, "plain name"),
+        ({"transform": "sqrt"}, "valid ones are 'log'"),
+        ({"formula": "y ~ x + reference"}, "holds the reference readings"),
+        ({"exposure_model": "~ w + y"}, "cannot use 'y'"),
+    ],
+)
+def test_bad_models(options, words):
+    with pytest.raises(bm.ModelError, match=words):
+        build(**options)
+
+
+@pytest.mark.parametrize(
+    ("options", "warning", "words"),
+    [
+        ({"data": DATA.drop([0, 4, 5])}, bm.DataWarning, "2 of 150 matched sets have no case or no control"),
+        ({"data": DATA.assign(x=DATA.x.mask(FIRST, DATA.x * 2.5))}, bm.AssumptionWarning, "other units.*'1'.*lab_bias"),
+        ({"data": DATA.assign(x=DATA.x + FIRST)}, bm.AssumptionWarning, r"'1' reads \+.*lab_bias=True"),
+        ({"exposure_model": "~ 1"}, bm.AssumptionWarning, "exposure_model leaves out 'w'"),
+    ],
+)
+def test_warnings_when_built(options, warning, words):
+    with pytest.warns(warning, match=words):
+        build(**options)
+
+
+@pytest.mark.parametrize("matched_set", ["set", None])
+@pytest.mark.filterwarnings("ignore::bayesme.ConvergenceWarning")
+def test_separation_is_flagged(matched_set):
+    data = DATA.assign(rare=(DATA.y == 1) & (DATA.index < 20))
+    with pytest.warns(bm.SeparationWarning, match="'rare'"):
+        build(data, formula="y ~ x + rare", exposure_model=None, matched_set=matched_set).fit("naive")
+
+
+def test_methods_that_do_not_apply_say_why():
+    assert build(cuts=[3]).methods == ("bayes", "mle", "naive", "exact", "cutoff")
+    with pytest.raises(bm.ModelError, match="Give cuts="):
+        build().fit("cutoff")
+    with pytest.raises(bm.ModelError, match="method that estimates the labs' errors"):
+        build().fit("naive").labs()
+
+
+def test_a_study_with_no_reassays_borrows_from_the_others():
+    model = build(DATA.assign(reference=DATA.reference.mask(FIRST)))
+    assert "rests on the other studies" in str(model)
+    with pytest.raises(bm.ModelError, match="study '1' has fewer than three"):
+        model.fit("full")
+    row, full = model.fit(seed=1, draws=250).summary().loc["lab_sd[1]"], estimates(method="mle").loc["lab_sd[1]"]
+    assert row.lower < full.estimate < row.upper
+
+
+def test_known_lab_errors_need_no_reference():
+    known = {f"lab_sd[{j}]": 0.5 for j in (1, 2, 3)}
+    found = estimates(method="mle", reference=None, priors=known)
+    assert found.lower["x"] < np.log(2) < found.upper["x"]
+
+
+def test_text_labels_and_ids_that_restart():
+    data = DATA.assign(set=DATA.set % 50, study="s" + DATA.study.astype(str), y=DATA.y.map({1: "Case", 0: "control"}))
+    np.testing.assert_allclose(estimates(data), estimates())
+    assert "the event is 'case'" in str(build(data))
+
+
+@pytest.mark.slow
+def test_a_large_set_is_stable():
+    data = bm.simulate_matched_labs(
+        studies=1, sets=6, cases=60, controls=200, reassays=400, shift_sd=0, slope_sd=0, set_variance=0.5, seed=1
+    )
+    for cuts in (None, [3.0]):
+        joint, two_step = (
+            estimates(data, method, cuts=cuts).iloc[0] for method in ("mle", "cutoff" if cuts else "approximate")
+        )
+        assert abs(joint.estimate - two_step.estimate) < (3 if cuts else 1) * joint.sd
+
+
+@given(st.integers(0, 1000), st.sampled_from(["mle", "exact", "full", "two_stage"]))
+def test_order_and_labels_change_nothing(seed, method):
+    shuffled = DATA.sample(frac=1, random_state=seed).assign(set=lambda data: data.set * 7 % 151, study=4 - DATA.study)
+    np.testing.assert_allclose(estimates(shuffled, method).loc["x"], estimates(method=method).loc["x"], rtol=2e-3)
+
+
+@given(st.floats(-4, 4), st.sampled_from(["mle", "exact", "internalized"]), st.booleans())
+def test_units_change_no_conclusion(power, method, lab_bias):
+    options = {"method": method, "lab_bias": lab_bias and method == "exact"}
+    data = DATA.assign(x=DATA.x * 10**power, reference=DATA.reference * 10**power, w=DATA.w / 10**power + 5)
+    np.testing.assert_allclose(
+        estimates(data, **options).loc["x"] * 10**power, estimates(**options).loc["x"], rtol=0.02
+    )
