@@ -18,6 +18,9 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "calibration.model": ("LabCalibration",),
     "calibration.simulate": ("simulate_labs", "simulate_matched_labs"),
+    "capture.captures": ("Captures",),
+    "capture.model": ("CaptureRecapture",),
+    "capture.simulate": ("simulate_captures",),
     "core.error_models": ("Berkson", "Classical", "Detection", "Overcount", "Undercount"),
     "core.exceptions": (
         "AssumptionWarning",
@@ -49,6 +52,9 @@ if TYPE_CHECKING:
     from bayesme.calibration.model import LabCalibration as LabCalibration
     from bayesme.calibration.simulate import simulate_labs as simulate_labs
     from bayesme.calibration.simulate import simulate_matched_labs as simulate_matched_labs
+    from bayesme.capture.captures import Captures as Captures
+    from bayesme.capture.model import CaptureRecapture as CaptureRecapture
+    from bayesme.capture.simulate import simulate_captures as simulate_captures
     from bayesme.core.error_models import Berkson as Berkson
     from bayesme.core.error_models import Classical as Classical
     from bayesme.core.error_models import Detection as Detection

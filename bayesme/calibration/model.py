@@ -18,7 +18,7 @@ from bayesme.calibration.integrand import Structure
 from bayesme.calibration.likelihood import Risk
 from bayesme.calibration.people import read_people, read_readings, study_labels
 from bayesme.calibration.planning import FINEST_LEVEL, by_member, group_units, person_data, rules
-from bayesme.calibration.terms import ExposureTerms, OutcomeTerms, check_cuts, default_exposure_model
+from bayesme.calibration.terms import ExposureTerms, OutcomeTerms, check_cuts
 from bayesme.core import table
 from bayesme.core.binary import separation_warning
 from bayesme.core.design_matrix import linear_predictor
@@ -110,7 +110,7 @@ class LabCalibration(Model):
             choose("transform", transform, ["log"])
         frame, parsed = table.as_frame(data), Formula.parse(formula)
         logged, matched, given = transform == "log", matched_set is not None, exposure_model is not None
-        predictors = Formula.parse(exposure_model, outcome=False) if given else default_exposure_model(parsed, exposure)
+        predictors = Formula.parse(exposure_model, outcome=False) if given else parsed.without([exposure])
         if wrong := [name for name in predictors.covariates if name in [exposure, *parsed.outcomes[0].columns()]]:
             raise ModelError(
                 f"exposure_model cannot use {listing(wrong)}: it describes the exposure before the outcome."
@@ -150,9 +150,7 @@ class LabCalibration(Model):
         unit = "matched set" if matched else "person"
         self._observations = Observations(unit, people.labels, self._laid_out(people.outcome, people.readings))
         omitted = [
-            name
-            for name in default_exposure_model(parsed, exposure).covariates
-            if name not in [*predictors.covariates, study]
+            name for name in parsed.without([exposure]).covariates if name not in [*predictors.covariates, study]
         ]
         self._cautions = [
             *people.cautions,

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.parser.types import Factor, Term
 
 from bayesme.calibration.people import People
 from bayesme.core import features
 from bayesme.core.coefficients import independent, solve
 from bayesme.core.design_matrix import DesignMatrix
+from bayesme.core.domain import Domain
 from bayesme.core.exceptions import DataError, ModelError, listing
 from bayesme.core.formula import Formula, factor_code
 from bayesme.core.priors import is_number
@@ -55,7 +55,7 @@ class OutcomeTerms:
             self.features: tuple[str, ...] = ()
         else:
             self._matrix = DesignMatrix(formula, people.frame, {exposure: readings})
-            self.features = LINE if features.is_linear(self._matrix.features, [0]) else self._matrix.features
+            self.features = self._matrix.basis
         self.constant = np.eye(len(self.features))[0] if self.features else np.ones(len(cuts) + 1)
         """The weights of the features, or categories, that add up to one at any true value."""
         self._kept = [j for j, name in enumerate(self._matrix.names) if name != "Intercept"]
@@ -69,10 +69,7 @@ class OutcomeTerms:
             )
 
         # exp(g) need have no mean if g grows without end, so a curved g is held flat well beyond the readings.
-        margin = np.ptp(readings) / 4
-        lowest = 0.0 if logged else -np.inf if len(cuts) else self._matrix.domains[0].lower
-        floor = lowest + (readings[readings > lowest].min() - lowest) / 10 if np.isfinite(lowest) else -np.inf
-        self.limits = np.array([max(readings.min() - margin, floor), readings.max() + margin])
+        self.limits = (Domain(0.0) if logged else Domain() if len(cuts) else self._matrix.domains[0]).limits(readings)
         self.clipped = bool(self.features) and (self.features != LINE or (matched and logged))
         self.design, self.embedded = self.arrays(people.frame, people.in_study, own=True)
         if matched:
@@ -93,11 +90,7 @@ class OutcomeTerms:
             inputs, stack = each[0], np.array([matrix.matrix(given).T for given in each])
         else:
             inputs = matrix.inputs if own else matrix.inputs_for(frame)
-            if self.features == LINE:
-                at_zero, at_one = (matrix.matrix(inputs, [np.full(count, x)]).T for x in (0.0, 1.0))
-                stack = np.array([at_zero, at_one - at_zero])
-            else:
-                stack = matrix.mix[:, None, :] * inputs["exact"]
+            stack = matrix.stacked(inputs)
         intercepts = self.constant[:, None, None] * in_study[:, : len(self.intercepts)]
         design = np.concatenate([intercepts, stack[:, :, [*self._kept, -1]]], axis=2).transpose(1, 0, 2)
         return self._centred(design), inputs["embedded"]
@@ -119,17 +112,6 @@ class OutcomeTerms:
         """Whether the log odds is a line in the true value, with one slope for everyone."""
         slopes = self.design[:, -1]
         return self.features == LINE and bool(np.allclose(slopes, slopes[0], rtol=1e-7, atol=1e-9))
-
-
-def default_exposure_model(formula: Formula, exposure: str) -> Formula:
-    """The terms without the exposure, and any covariate that appears only with it."""
-    codes = {term: [factor_code(factor) for factor in term.factors] for term in formula.terms}
-    terms = [t for t, own in codes.items() if not any(exposure in c.columns() or c.call("offset") for c in own)]
-    rest = [name for name in formula.covariates if name not in [exposure, *Formula("", (), tuple(terms)).covariates]]
-    offsets = {name for own in codes.values() for code in own if code.call("offset") for name in code.columns()}
-    terms += [Term([Factor(name, eval_method="lookup")]) for name in rest if name not in offsets]
-    one = Term([Factor("1", eval_method="literal")])
-    return Formula(formula.text, (), tuple(dict.fromkeys([one, *terms])))
 
 
 class ExposureTerms:

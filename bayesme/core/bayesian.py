@@ -58,19 +58,27 @@ def _sampler_cautions(posterior: Posterior) -> list[BayesmeWarning]:
 class BayesianFit(Fit):
     """Posterior draws."""
 
-    def __init__(self, model: "Model", seed: int, posterior: Posterior) -> None:
+    def __init__(self, model: "Model", seed: int, posterior: Posterior, totals: Mapping[str, Array]) -> None:
         self._posterior, self._chains = posterior, posterior.chains
+        self._totals = {name: draws.reshape(self._chains.values.shape[:2]) for name, draws in totals.items()}
         self._failures = _sampler_cautions(posterior) + integration_cautions(posterior.integration)
         super().__init__(model, "bayes", seed, self._failures)
-        self._shown = [model._space.names[i] for i in self._chains.watched]
+        self._shown = [*self._totals, *(model._space.names[i] for i in self._chains.watched)]
+        self.warnings += tuple(model._doubts(self._summary(0.95)))
+
+    @cached_property
+    def _reported(self) -> Array:
+        """(chain, draw, quantity), for `_shown`."""
+        return np.dstack([*self._totals.values(), self._chains.values[:, :, self._chains.watched]])
 
     @cached_property
     def _mixing(self) -> dict[str, Array]:
-        shown = self._chains.values[:, :, self._chains.watched]
-        return {"ess": bulk_ess(shown), "r_hat": r_hat(shown)}
+        # A total that never varies, as N when every animal was seen, has nothing to mix.
+        ess, steady = bulk_ess(self._reported), np.ptp(self._reported, axis=(0, 1)) == 0
+        return {"ess": ess, "r_hat": np.where(steady, 1.0, r_hat(self._reported))}
 
     def _summary(self, level: float) -> pd.DataFrame:
-        table = summarise(self._chains.flat[:, self._chains.watched], level)
+        table = summarise(self._reported.reshape(-1, len(self._shown)), level)
         return pd.DataFrame(table.T, self._shown, COLUMNS).assign(**self._mixing)
 
     def _ratios(self, increments: Mapping[str, float], level: float) -> pd.DataFrame:
@@ -108,7 +116,7 @@ class BayesianFit(Fit):
     def _plot_trace(self) -> "Figure":
         from bayesme.core import figures
 
-        return figures.traces(self._shown, self._chains.values[:, :, self._chains.watched])
+        return figures.traces(self._shown, self._reported)
 
     @property
     def sampler(self) -> str:
@@ -123,6 +131,7 @@ class BayesianFit(Fit):
             "log_prior": export.as_dataset(free, space.log_prior(chains.flat).reshape(*shape, -1)),
             "observed_data": export.per_unit_dataset(observations.observed, observations.labels, ()),
         }
+        groups["posterior"].update({export.stored_name(n): (("chain", "draw"), x) for n, x in self._totals.items()})
         stats = {name: (("chain", "draw"), array) for name, array in chains.stats.items()}
         groups["sample_stats"] = xr.Dataset(stats, groups["posterior"].coords)
         if len(chains.flat) * len(observations.labels) > MOST_CELLS:
@@ -173,6 +182,5 @@ def fit_bayes(model: "Model", seed: int, *, sampler: str = "auto", chains: int =
     choose("sampler", sampler, SAMPLERS)
     chains, draws = whole_number("chains", chains, 2), whole_number("draws", draws, 50)
     rng = np.random.default_rng(seed)
-    return BayesianFit(
-        model, seed, sample_posterior(model._likelihood, sampler=sampler, chains=chains, draws=draws, rng=rng)
-    )
+    posterior = sample_posterior(model._likelihood, sampler=sampler, chains=chains, draws=draws, rng=rng)
+    return BayesianFit(model, seed, posterior, model._totals(posterior.chains.flat, posterior.level, seed))

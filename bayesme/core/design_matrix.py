@@ -160,6 +160,21 @@ class DesignMatrix:
         """(..., columns and the offset, rows)."""
         return self.from_features(inputs, self.feature_values(inputs, true_values))
 
+    @property
+    def basis(self) -> tuple[str, ...]:
+        """The features of `stacked`: one and each true value, if the terms are linear in them."""
+        count = len(self.latent)
+        linear = features.is_linear(self.features, range(count))
+        return ("1.0", *(f"u{j}" for j in range(count))) if linear else self.features
+
+    def stacked(self, inputs: Mapping[str, Array]) -> Array:
+        """(basis, rows, columns and the offset): the matrix is the sum of these, each times its feature."""
+        if not features.is_linear(self.features, range(len(self.latent))):
+            return self.mix[:, None, :] * inputs["exact"]
+        corners = np.eye(len(self.latent) + 1)[:, 1:, None] * np.ones(len(inputs["exact"]))
+        origin, *others = (self.matrix(inputs, list(corner)).T for corner in corners)
+        return np.array([origin, *(other - origin for other in others)])
+
     def exact_covariates(self, inputs: Mapping[str, Array]) -> dict[str, Array]:
         """Everything exactly measured that the formula uses, by name."""
         named = zip(self._labels, inputs["exact"].T, strict=False)

@@ -20,6 +20,13 @@ class Domain:
     def contains(self, values: Array) -> Array:
         return values >= self.lower if self.closed else values > self.lower
 
+    def limits(self, readings: Array) -> Array:
+        """A range well beyond the readings, outside which a curved term can be held flat."""
+        margin, floor = np.ptp(readings) / 4, self.lower
+        if np.isfinite(floor):
+            floor += (readings[readings > floor].min() - floor) / 10
+        return np.array([max(readings.min() - margin, floor), readings.max() + margin])
+
     @property
     def least_whole(self) -> float:
         return float(np.ceil(self.lower) if self.closed else np.floor(self.lower) + 1)

@@ -155,7 +155,8 @@ class Fit(Printable):
         )
 
     def _named(self, *roles: str) -> list[str]:
-        return [name for name in self._summary(0.95).index if self.model._space[name].role in roles]
+        space = self.model._space
+        return [n for n in self._summary(0.95).index if (space[n].role if n in space.names else "outcome") in roles]
 
     def _needs(self, what: str, kind: str) -> NotForThisMethod:
         return NotForThisMethod(f"{what} needs {kind}, and this fit's method is {self.method!r}.")

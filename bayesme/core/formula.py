@@ -116,6 +116,15 @@ class Formula:
     def covariates(self) -> list[str]:
         return columns_in(_codes(self.terms))
 
+    def without(self, names: Collection[str]) -> "Formula":
+        """An intercept, the terms that hold none of `names`, and any covariate that appears only beside them."""
+        codes = {term: _codes([term]) for term in self.terms}
+        offsets = columns_in(code for own in codes.values() for code in own if code.call("offset"))
+        terms = [term for term, own in codes.items() if not {*names, *offsets} & set(columns_in(own))]
+        rest = [name for name in self.covariates if name not in [*names, *offsets, *columns_in(_codes(terms))]]
+        terms += [Term([Factor(name, eval_method="lookup")]) for name in rest]
+        return Formula(self.text, (), tuple(dict.fromkeys([Term([Factor("1", eval_method="literal")]), *terms])))
+
     def covariate_frame(self, frame: pd.DataFrame, latent: Collection[str] = ()) -> pd.DataFrame:
         """The exactly measured covariates, each checked, under the frame's own index."""
         calls = [

@@ -1,7 +1,7 @@
 """Fits that are an estimate and its covariance: maximum likelihood and the reference estimators."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,6 +30,10 @@ class Estimates:
     log_likelihood: float | None = None
     level: int = 0
     """Of the integration rule."""
+    totals: Mapping[str, tuple[float, float, float]] = field(default_factory=dict)
+    """Quantities that are not parameters: estimate, SD, and a floor above which it is lognormal, or -inf for Wald."""
+    columns: Mapping[str, Array] = field(default_factory=dict)
+    """More columns for the summary."""
 
 
 def wald(estimate: Array, sd: Array, critical: float, lower: Any, upper: Any) -> Array:
@@ -50,6 +54,14 @@ def wald(estimate: Array, sd: Array, critical: float, lower: Any, upper: Any) ->
     return np.array([estimate, sd, *ends])
 
 
+def _total(estimate: float, sd: float, floor: float, critical: float) -> list[float]:
+    if not np.isfinite(floor) or not estimate > floor:
+        return [estimate, sd, max(floor, estimate - critical * sd), max(floor, estimate + critical * sd)]
+    with np.errstate(over="ignore"):
+        factor = np.exp(critical * np.sqrt(np.log1p(np.square(sd / (estimate - floor)))))
+    return [estimate, sd, floor + (estimate - floor) / factor, floor + (estimate - floor) * factor]
+
+
 class FrequentistFit(Fit):
     """A point estimate with Wald intervals."""
 
@@ -64,6 +76,7 @@ class FrequentistFit(Fit):
     ) -> None:
         super().__init__(model, method, seed, cautions)
         self._estimates, self._sentences = estimates, list(notes)
+        self.warnings += tuple(model._doubts(self._summary(0.95)))
 
     def _critical(self, level: float) -> float:
         return float(stats.t.ppf((1 + level) / 2, self._estimates.degrees_of_freedom))
@@ -73,7 +86,10 @@ class FrequentistFit(Fit):
         parameters = [self.model._space[name] for name in found.names]
         lower, upper = np.array([(parameter.lower, parameter.upper) for parameter in parameters]).T
         table = wald(found.values, np.sqrt(np.diag(found.covariance)), self._critical(level), lower, upper)
-        return pd.DataFrame(table.T, list(found.names), COLUMNS).loc[[p.role != "internal" for p in parameters]]
+        frame = pd.DataFrame(table.T, list(found.names), COLUMNS).assign(**found.columns)
+        totals = [_total(*total, self._critical(level)) for total in found.totals.values()]
+        shown = frame.loc[[parameter.role != "internal" for parameter in parameters]]
+        return pd.concat([pd.DataFrame(totals, list(found.totals), COLUMNS), shown]) if totals else shown
 
     def _ratios(self, increments: Mapping[str, float], level: float) -> pd.DataFrame:
         scaled = self._summary(level).loc[list(increments), COLUMNS].mul(list(increments.values()), axis=0)

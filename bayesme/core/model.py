@@ -91,6 +91,14 @@ class Model(Printable):
         """True values given each row of `draws`, as arrays of (draws, units), and the units' labels."""
         raise NotImplementedError
 
+    def _totals(self, draws: Array, level: int, seed: int) -> dict[str, Array]:
+        """Reported quantities that are not parameters, such as a population's size, for each row of `draws`."""
+        return {}
+
+    def _doubts(self, summary: pd.DataFrame) -> list[BayesmeWarning]:
+        """What a fit's own summary shows that should make one doubt it."""
+        return []
+
     def _with_summaries(self, latent: xr.Dataset) -> xr.Dataset:
         """What `latent()` returns, if there is more to it than the draws."""
         return latent

@@ -3,7 +3,7 @@
 import csv
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,14 +20,16 @@ def _refuse_repeats(names: Iterable[Any]) -> None:
         raise DataError(f"More than one column is named {listing(index[index.duplicated()].unique())}. Rename them.")
 
 
-def _read_csv(path: Path) -> pd.DataFrame:
+def _read_csv(path: Path, text: Sequence[str]) -> pd.DataFrame:
     remedy = "Save it as comma-separated UTF-8 with one header row, or read it with pandas and pass the frame."
     try:
         with path.open(encoding="utf-8-sig", newline="") as file:
             header = next(csv.reader(file), [])
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)
-            frame = pd.read_csv(path, index_col=False, low_memory=False, float_precision="round_trip")
+            frame = pd.read_csv(
+                path, index_col=False, low_memory=False, float_precision="round_trip", dtype=dict.fromkeys(text, str)
+            )
     except OSError as error:
         raise DataError(f"Cannot open {path}: {error.strerror}. Check the path.") from error
     except (ValueError, csv.Error, pd.errors.ParserWarning) as error:
@@ -38,10 +40,10 @@ def _read_csv(path: Path) -> pd.DataFrame:
     return frame
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    """A private copy of a pandas frame, of anything that converts to one, or of a CSV file."""
+def as_frame(data: Any, text: Sequence[str] = ()) -> pd.DataFrame:
+    """A private copy of a pandas frame, of anything that converts to one, or of a file, whose `text` stays text."""
     if isinstance(data, str | os.PathLike):
-        frame = _read_csv(Path(data).expanduser())
+        frame = _read_csv(Path(data).expanduser(), text)
     elif isinstance(data, pd.DataFrame):
         frame = data.copy()
     elif hasattr(data, "to_pandas") or isinstance(data, Mapping | list | np.ndarray):

@@ -45,7 +45,7 @@ def load(name: str) -> "pd.DataFrame":
 
     choose("data set", name, names())
     with (files(__name__) / f"{name}.csv").open(encoding="utf-8") as file:
-        return pd.read_csv(file)
+        return pd.read_csv(file, dtype={"ch": str})
 
 
 def describe(name: str) -> str:

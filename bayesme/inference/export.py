@@ -35,9 +35,11 @@ def per_unit_dataset(
     variables: Mapping[str, Array], labels: Any, leading: Sequence[str] = ("chain", "draw")
 ) -> xr.Dataset:
     """Arrays of (*leading, unit), or (*leading, unit, replicate)."""
-    dims = (*leading, "unit", "replicate")
     coords = {dim: np.arange(size) for dim, size in zip(leading, next(iter(variables.values())).shape, strict=False)}
-    arrays = {stored_name(name): (dims[: array.ndim], array) for name, array in variables.items()}
+    arrays = {}
+    for name, array in variables.items():
+        own = (*leading, "unit", f"{stored_name(name)}_replicate")
+        arrays[stored_name(name)] = (own[: array.ndim], array)
     return xr.Dataset(arrays, {**coords, "unit": _flat(labels)})
 
 

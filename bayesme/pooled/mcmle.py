@@ -1,9 +1,9 @@
 """Monte Carlo maximum likelihood (Liu, McMahan and Gallagher 2017, Appendices A and C)."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 from scipy.optimize import minimize
 
 from bayesme.core.exceptions import BayesmeWarning, ConvergenceWarning, ModelError, whole_number
@@ -19,15 +19,6 @@ if TYPE_CHECKING:
 
 # People times draws: 0.5 GB.
 MOST_VALUES = 60_000_000
-
-
-class MonteCarloFit(FrequentistFit):
-    """Adds each estimate's Monte Carlo standard error to the summary."""
-
-    _monte_carlo_se: Array
-
-    def _summary(self, level: float) -> pd.DataFrame:
-        return super()._summary(level).assign(mc_se=self._monte_carlo_se)
 
 
 class Problem:
@@ -124,6 +115,4 @@ def fit_mcmle(model: "PooledRegression", seed: int, *, draws: int = 2000, mc_se:
     notes = [
         f"Monte Carlo maximum likelihood with {draws:,} draws for each pool; Hessian standard errors; seed {seed}."
     ]
-    fit = MonteCarloFit(model, "mcmle", seed, estimates, notes, cautions)
-    fit._monte_carlo_se = errors
-    return fit
+    return FrequentistFit(model, "mcmle", seed, replace(estimates, columns={"mc_se": errors}), notes, cautions)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesme.core import table
+from bayesme.core import mixture, table
 from bayesme.core.coefficients import coefficient_parameters, sd_parameter
 from bayesme.core.domain import Domain
 from bayesme.core.exceptions import DataError, ModelError
@@ -225,14 +225,9 @@ class Sketch:
         )
         skew = float(np.mean(residuals**3))
 
-        def internal(key: str, prior: Distribution, start: float, upper: float) -> Parameter:
-            return Parameter(f"true_{key}[{label}]", prior, start, lower=0.0, upper=upper, role="internal")
-
         shapes = {
             "sd": sd_parameter(f"true_sd[{label}]", float(np.sqrt(variance)), spread),
             "dispersion": dispersion_parameter(f"true_dispersion[{label}]", float(variance - level) / level**2),
-            "weight": internal("weight", Distribution("Beta", alpha=2.0, beta=2.0), 0.5 + 0.15 * np.sign(skew), 1.0),
-            "separation": internal("separation", Distribution("Beta", alpha=2.0, beta=1.5), 0.7, 1.0),
-            "sd_ratio": internal("sd_ratio", Distribution("LogNormal", mu=0.0, sigma=0.7), 1.0, np.inf),
+            **mixture.shape_parameters(label, skew),
         }
         return [*found, *(shapes[key] for key in law.keys)]

@@ -12,6 +12,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import stats
 
+from bayesme.core import mixture
 from bayesme.inference.arrays import Array, Tensor
 from bayesme.inference.quadrature import leading, log_normal, log_phi, log_phi_between, log_sum
 from bayesme.regression.families import LEAST_DISPERSION, draw_counts, log_negative_binomial
@@ -104,27 +105,14 @@ class LogNormal(Normal):
 
 
 class Mixture(Normal):
-    """Two normals, written by their overall mean and SD, which the data fix well, and three numbers for the shape.
-
-    `weight` is the lower component's, `separation` the share of the SD that lies between the two, and
-    `sd_ratio` the upper one's SD over the lower one's.
-    """
-
-    label, keys = "mixture of two normals", ("sd", "weight", "separation", "sd_ratio")
-
-    def _parts(self, shape: Shape, xp: Any) -> list[list[Tensor]]:
-        weight, between = shape["weight"], shape["sd"] * shape["separation"]
-        odds = xp.sqrt(weight / (1 - weight))
-        within = xp.sqrt((shape["sd"] ** 2 - between**2) / (weight + (1 - weight) * shape["sd_ratio"] ** 2))
-        return [[-between / odds, between * odds], [within, within * shape["sd_ratio"]], [weight, 1 - weight]]
+    label, keys = "mixture of two normals", mixture.KEYS
 
     def components(self, predictor: Tensor, shape: Shape, depth: int) -> tuple[Tensor, Tensor, Tensor]:
-        first = leading(pt.as_tensor(np.array([1.0, 0.0])), depth)
-        shift, sd, weight = (first * low + (1 - first) * high for low, high in self._parts(shape, pt))
-        return predictor + shift, sd, pt.log(weight)
+        shift, sd, log_weight = mixture.components(shape, depth)
+        return predictor + shift, sd, log_weight
 
     def simulate(self, predictor: Array, shape: Shape, rng: np.random.Generator) -> Array:
-        shifts, sds, weights = self._parts(shape, np)
+        shifts, sds, weights = mixture.parts(shape, np)
         odds = [
             np.log(weight) + stats.norm.logsf(self._edge, predictor + shift, sd)
             for shift, sd, weight in zip(shifts, sds, weights, strict=True)

@@ -49,7 +49,9 @@ def case(effect, matched, logged, bias):
     return model, values, expected
 
 
-@pytest.mark.parametrize(("logged", "bias"), [(False, False), (False, True), pytest.param(True, True, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize(
+    ("logged", "bias"), [(False, False), (False, True), pytest.param(True, True, marks=pytest.mark.thorough)]
+)
 @pytest.mark.parametrize("matched", [False, True])
 @pytest.mark.parametrize("effect", reference.EFFECTS)
 def test_likelihood_and_true_exposures(effect, matched, logged, bias):

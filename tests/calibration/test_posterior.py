@@ -58,14 +58,15 @@ def in_sets():
 @pytest.mark.parametrize("problem", [unmatched, in_sets])
 def test_posterior_and_true_exposures_agree_with_the_explicit_model(problem):
     ours, explicit, names = problem()
+    # NUTS alone cannot feel a cut.
     options = (
-        {"nuts": {"maxdepth": 6}, "draws": 10_000, "target_accept": 0.6} if problem is unmatched else {"draws": 2000, "target_accept": 0.9}
+        {"step": pm.Metropolis([explicit["true"]], model=explicit)} if problem is unmatched else {"target_accept": 0.9}
     )
-    theirs = pm.sample(model=explicit, chains=4, cores=1, random_seed=1, quiet=True, **options).posterior
+    theirs = pm.sample(3000, model=explicit, chains=4, cores=1, random_seed=1, quiet=True, **options).posterior
     fit = ours.fit(seed=1, sampler="laplace", draws=500)
     for name, (own, *index) in names.items():
         assert_same_posterior(fit.idata.posterior[name], theirs[own].values[(..., *index)], name)
-    true, explicit_true = fit.latent()["x"].values, theirs["true"].values.reshape(4, options["draws"], -1)
+    true, explicit_true = fit.latent()["x"].values, theirs["true"].values.reshape(4, 3000, -1)
     for person in range(0, true.shape[2], 25):
         assert_same_posterior(true[..., person], explicit_true[..., person], f"person {person}")
 

@@ -1,0 +1,187 @@
+"""What a model needs of each animal: its exact covariates, and its readings of the error-prone ones."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesme.capture.captures import Captures
+from bayesme.core import table
+from bayesme.core.error_models import Classical
+from bayesme.core.exceptions import DataError, DataWarning, ModelError, listing
+from bayesme.core.priors import Prior, is_number
+from bayesme.inference.arrays import Array
+
+
+@dataclass(frozen=True)
+class Readings:
+    """One covariate's readings, in order of animal. Where the SD is a parameter, `variance` is 1 and multiplies it."""
+
+    name: str
+    error: Classical
+    animal: Array
+    value: Array
+    variance: Array
+    animals: int
+
+    @property
+    def learned(self) -> bool:
+        return isinstance(self.error.sd, Prior | None)
+
+    def total(self, values: Any) -> Array:
+        return np.bincount(self.animal, values + 0 * self.value, self.animals)
+
+    @cached_property
+    def count(self) -> Array:
+        return self.total(1)
+
+    @cached_property
+    def turn(self) -> Array:
+        """Each reading's position among its animal's."""
+        return np.arange(len(self.animal)) - np.searchsorted(self.animal, self.animal)
+
+    @cached_property
+    def mean(self) -> Array:
+        """NaN for an animal that was never measured."""
+        return self.total(self.value) / np.where(self.count, self.count, np.nan)
+
+    @cached_property
+    def summary(self) -> dict[str, Array]:
+        """By animal: the precision-weighted `reading`, its `noise` variance, and the terms for the scatter about it."""
+        exact = self.total(self.variance == 0) > 0
+        weights = np.where(exact[self.animal], self.variance == 0, 1 / np.where(self.variance, self.variance, 1))
+        precision = np.where(self.count, self.total(weights), 1)
+        reading, noisy = self.total(weights * self.value) / precision, (self.count > 0) & ~exact
+        return {
+            "read": (self.count > 0).astype(float),
+            "reading": reading,
+            "noise": noisy / precision,
+            "freedom": noisy * (self.count - 1),
+            "squares": noisy * self.total(weights * (self.value - reading[self.animal]) ** 2),
+            "constant": noisy * (self.total(np.log(weights.clip(1e-300))) - np.log(precision)) / 2,
+        }
+
+    def by_animal(self, values: Array) -> Array:
+        """From (..., readings) to (..., animals, replicates), padded with NaN."""
+        wide = np.full((*values.shape[:-1], self.animals, int(self.count.max())), np.nan)
+        wide[..., self.animal, self.turn] = values
+        return wide
+
+
+@dataclass(frozen=True)
+class Animals:
+    frame: pd.DataFrame
+    """The exact covariates, under the animals' labels."""
+    counts: Array
+    histories: Array | None
+    occasions: list[Any]
+    readings: Sequence[Readings]
+    cautions: Sequence[DataWarning]
+
+
+def check_errors(errors: Any) -> dict[str, Classical]:
+    if errors is not None and not (
+        isinstance(errors, Mapping) and all(isinstance(e, Classical) for e in errors.values())
+    ):
+        raise ModelError(
+            f"errors must give a Classical error for each noisy covariate, as {{'weight': bm.Classical(sd=2)}}; not {errors!r}."
+        )
+    for name, error in (errors or {}).items():
+        if error.validation or isinstance(error.mean, Prior):
+            raise ModelError(
+                f"The error of {name!r} can have no validation, and no prior on its mean. Give exact readings an SD of 0, in a column."
+            )
+    return dict(errors or {})
+
+
+def _read(name: str, error: Classical, rows: pd.DataFrame, animal: Array, labels: pd.Index) -> Readings:
+    columns, settings = error.replicates or (name,), {"sd": error.sd, "mean": error.mean or 0}
+    table.require(
+        rows, [*columns, *(x for x in settings.values() if isinstance(x, str))], f"The error model of {name!r}"
+    )
+    sd, shift = (
+        table.numbers(rows, x) if isinstance(x, str) else np.full(len(rows), float(x) if is_number(x) else 1.0)
+        for x in settings.values()
+    )  # type: ignore[arg-type]
+    values = np.column_stack([table.numbers(rows, column) for column in columns])
+    if (wrong := ~np.isnan(values).all(axis=1) & ~((sd >= 0) & np.isfinite(shift))).any():
+        raise DataError(
+            f"The SD or mean of the error of {name!r} is empty or negative in {table.rows(rows, wrong)}. Correct it."
+        )
+    row, column = np.nonzero(~np.isnan(values))
+    order = np.argsort(animal[row], kind="stable")
+    row, column = row[order], column[order]
+    readings = Readings(name, error, animal[row], values[row, column] - shift[row], sd[row] ** 2, len(labels))
+    if (readings.count > 0).sum() < 3 or np.ptp(readings.value) == 0:
+        raise DataError(f"{name!r} has readings for fewer than three animals, or the same for all. Leave it out.")
+    gaps = np.abs(readings.value - readings.summary["reading"][readings.animal]) * (readings.variance == 0)
+    if (differ := readings.total(gaps) > 1e-9 * np.abs(readings.value).max()).any():
+        raise DataError(
+            f"The readings of {name!r} have an SD of 0, yet differ for animals {listing(labels[differ].tolist(), 5)}. Use bm.Classical() to learn the SD."
+        )
+    freedom, squares = readings.summary["freedom"].sum(), readings.summary["squares"].sum()
+    if error.sd is None and not freedom:
+        raise ModelError(
+            f"Nothing identifies the SD of the error of {name!r}: no animal has two readings. Give sd=, as a number or a Prior."
+        )
+    if readings.learned and freedom and not squares > 1e-20 * readings.value.var():
+        raise DataError(
+            f"Each animal's readings of {name!r} agree exactly. Were they copied down its rows? Keep only the real ones, or give sd=."
+        )
+    return readings
+
+
+def _exact(captures: Captures, name: str) -> pd.Series:
+    """One value for each animal. A row that lacks it takes it from the animal's others."""
+    rows, animal = captures._rows, captures._animal
+    grouped = rows[name].groupby(animal, observed=True)
+    if len(rows) > len(captures) and (differ := (grouped.nunique() > 1).to_numpy()).any():
+        advice = (
+            "Correct those rows"
+            if table.is_text(rows[name])
+            else f"If they are noisy readings, pass errors={{{name!r}: bm.Classical()}}; else correct them"
+        )
+        raise DataError(
+            f"{name!r} is taken as exact and fixed, but differs between the rows of animals "
+            f"{listing(captures._labels[differ].tolist(), 5)}, as in {table.rows(rows, animal == differ.argmax(), name)}. {advice}."
+        )
+    return grouped.first()
+
+
+def read_animals(captures: Captures, exact: Sequence[str], errors: Mapping[str, Classical], missing: str) -> Animals:
+    table.require(captures._rows, exact, "The formula")
+    frame = pd.DataFrame({name: _exact(captures, name) for name in exact}, index=range(len(captures))).set_axis(
+        captures._labels
+    )
+    gaps = {name: frame[name].isna().to_numpy() for name in exact if frame[name].isna().any()}
+    if gaps and missing == "raise":
+        name = next(iter(gaps))
+        keep = (
+            ""
+            if table.is_text(frame[name])
+            else f"pass errors={{{name!r}: bm.Classical(sd=0)}} to keep them with it unknown, "
+        )
+        raise DataError(
+            f"Column {name!r} is empty for animals {listing(frame.index[gaps[name]].tolist(), 5)}. Fill it in, {keep}or "
+            "pass missing='drop', after which N counts only animals like those that remain."
+        )
+    kept = ~np.any([np.zeros(len(frame), dtype=bool), *gaps.values()], axis=0)
+    frame, dropped = table.complete(frame, gaps, missing)
+    cautions = [
+        DataWarning(f"{caution} N is too low by those animals, and by the unseen ones like them.")
+        for caution in dropped
+    ]
+    own = kept[captures._animal]
+    readings = [
+        _read(name, error, captures._rows.loc[own], (kept.cumsum() - 1)[captures._animal[own]], frame.index)
+        for name, error in errors.items()
+    ]
+    if not (captures._counts[kept] > 1).any():
+        raise DataError(
+            "No animal was recaptured, so the data put no upper limit on N. Trap on more occasions, or check that the ids match across them."
+        )
+    histories = None if captures._histories is None else captures._histories[kept].astype(float)
+    return Animals(frame, captures._counts[kept].astype(float), histories, captures._occasions, readings, cautions)

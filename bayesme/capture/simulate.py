@@ -1,0 +1,91 @@
+"""The simulation designs of Stoklosa, Lee and Hwang (2019)."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from bayesme.capture.captures import Captures
+from bayesme.core.error_models import Classical
+from bayesme.core.exceptions import ModelError, choose, choose_seed, whole_number
+from bayesme.core.priors import is_number
+
+
+def simulate_captures(
+    *,
+    size: int = 1000,
+    occasions: int = 5,
+    intercept: float = -1.0,
+    slope: float = 1.0,
+    group_effect: float | None = -1.0,
+    behaviour: float = 0.0,
+    covariate: str = "normal",
+    covariate_sd: float = 1.0,
+    error_variance: float = 0.5,
+    measured: float = 1.0,
+    seed: int | None = None,
+) -> Captures:
+    """Simulate a trapping study with a noisy covariate. The defaults are Web Table 3 of Stoklosa, Lee and Hwang (2019).
+
+    Parameters
+    ----------
+    size, occasions : int
+        The number of animals in the population, and of occasions.
+    intercept, slope : float
+        Of the log odds of capture, on the true covariate ``x``.
+    group_effect : float or None
+        The effect of ``z``, which is 1 for 40% of the animals; None for no such covariate.
+    behaviour : float
+        The change in the log odds after an animal's first capture.
+    covariate : str
+        "normal" or "uniform", with mean 0 and SD `covariate_sd`.
+    covariate_sd, error_variance : float
+        Of the true covariate, and of one reading's error.
+    measured : float
+        The chance that a capture gives a reading.
+    seed : int, optional
+        Makes the result reproducible.
+
+    Returns
+    -------
+    Captures
+        With ``x``, ``z`` and ``x_true``. In its ``attrs``, "truth" holds the true parameters and N, and "model" the
+        arguments for `CaptureRecapture`.
+
+    Examples
+    --------
+    >>> study = bm.simulate_captures(size=200, measured=0.7, seed=1)
+    >>> bm.CaptureRecapture(captures=study, **study.attrs["model"]).fit("ipwcs").summary().index.tolist()
+    ['N', 'N[z=0]', 'N[z=1]', 'Intercept', 'x', 'z', 'error_sd[x]']
+    """
+    numbers = intercept, slope, group_effect or 0, behaviour, covariate_sd, error_variance, measured
+    if not (all(map(is_number, numbers)) and covariate_sd > 0 and error_variance >= 0 and 0 < measured <= 1):
+        raise ModelError(
+            "The settings must be numbers, with covariate_sd above 0, error_variance at least 0, and measured a probability."
+        )
+    choose("kind of covariate", covariate, ("normal", "uniform"))
+    rng, size = np.random.default_rng(choose_seed(seed)), whole_number("size", size, 1)
+    true = covariate_sd * (
+        rng.standard_normal(size) if covariate == "normal" else rng.uniform(-np.sqrt(3), np.sqrt(3), size)
+    )
+    z, caught = rng.binomial(1, 0.4, size), np.zeros((size, whole_number("occasions", occasions, 2)), dtype=bool)
+    for t in range(occasions):
+        caught[:, t] = rng.random(size) < expit(
+            intercept + slope * true + (group_effect or 0) * z + behaviour * caught.any(axis=1)
+        )
+    animal, occasion = np.nonzero(caught)
+    readings = np.where(rng.random(len(animal)) < measured, rng.normal(true[animal], np.sqrt(error_variance)), np.nan)
+    log = pd.DataFrame(
+        {"id": animal + 1, "occasion": occasion + 1, "x": readings, "z": z[animal], "x_true": true[animal]}
+    )
+    captures = Captures.from_long(log, animal="id", occasion="occasion", occasions=occasions)
+    extra = {
+        name: value for name, value in (("z", group_effect), ("behaviour", behaviour or None)) if value is not None
+    }
+    captures.attrs["truth"] = {"N": size, "Intercept": intercept, "x": slope, **extra}
+    errors = {"x": Classical() if error_variance else Classical(sd=0)}
+    captures.attrs["model"] = {
+        "formula": "~ x + z" if "z" in extra else "~ x",
+        "errors": errors,
+        "behaviour": bool(behaviour),
+    }
+    return captures
