@@ -41,7 +41,9 @@ _EXPORTS = {
     "pooled.simulate": ("simulate_pooled",),
     "regression.model": ("ErrorRegression",),
     "regression.simulate": ("simulate_regression",),
+    "workflow.comparison": ("compare",),
     "workflow.estimates": ("compare_estimates",),
+    "workflow.refits": ("sensitivity",),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = ["datasets"]
@@ -77,7 +79,9 @@ if TYPE_CHECKING:
     from bayesme.pooled.simulate import simulate_pooled as simulate_pooled
     from bayesme.regression.model import ErrorRegression as ErrorRegression
     from bayesme.regression.simulate import simulate_regression as simulate_regression
+    from bayesme.workflow.comparison import compare as compare
     from bayesme.workflow.estimates import compare_estimates as compare_estimates
+    from bayesme.workflow.refits import sensitivity as sensitivity
 
 
 def __getattr__(name: str) -> Any:

@@ -1,6 +1,6 @@
 """Execute the notebooks, and fail on an error or on anything printed to stderr.
 
-With --save, also write their outputs back.
+With --save, also write their outputs back. Names on the command line choose some of them.
 """
 
 import sys
@@ -27,4 +27,5 @@ def execute(path: Path, *, save: bool) -> None:
 
 if __name__ == "__main__":
     for notebook_path in sorted(FOLDER.glob("*.ipynb")):
-        execute(notebook_path, save="--save" in sys.argv)
+        if notebook_path.stem in sys.argv or set(sys.argv[1:]) <= {"--save"}:
+            execute(notebook_path, save="--save" in sys.argv)

@@ -18,6 +18,7 @@ from bayesme.calibration.integrand import Structure
 from bayesme.calibration.likelihood import Risk
 from bayesme.calibration.people import read_people, read_readings, study_labels
 from bayesme.calibration.planning import FINEST_LEVEL, by_member, group_units, person_data, rules
+from bayesme.calibration.portrait import portrait
 from bayesme.calibration.terms import ExposureTerms, OutcomeTerms, check_cuts
 from bayesme.core import table
 from bayesme.core.binary import separation_warning
@@ -26,6 +27,7 @@ from bayesme.core.exceptions import BayesmeWarning, DataError, ModelError, choos
 from bayesme.core.fit import Prediction
 from bayesme.core.formula import Formula
 from bayesme.core.model import Estimator, Model, Observations
+from bayesme.core.portrait import Portrait
 from bayesme.core.priors import Prior, apply_priors
 from bayesme.inference.arrays import Array, Tensor
 from bayesme.inference.blocks import Block, PerUnit, Values
@@ -224,6 +226,9 @@ class LabCalibration(Model):
                 readings, in_study, [self._exposure.columns_for(frame, in_study), design, embedded], level
             )
         return Prediction([block], frame.index, (0.0, np.inf if terms.matched else 1.0))
+
+    def _portrait(self) -> Portrait:
+        return portrait(self)
 
     def _describe(self) -> list[tuple[str, list[str]]]:
         people, terms, structure = self._people, self._terms, self._structure

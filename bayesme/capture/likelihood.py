@@ -16,7 +16,7 @@ from bayesme.core.design_matrix import linear_predictor, weighted
 from bayesme.inference.arrays import Tensor
 from bayesme.inference.blocks import Values
 from bayesme.inference.peaks import find_peak
-from bayesme.inference.quadrature import HALF_LOG_TWO_PI, Noise, Rule, log_normal, log_sum, pick
+from bayesme.inference.quadrature import HALF_LOG_TWO_PI, Noise, Rule, held_still, log_normal, log_sum, pick
 
 
 @dataclass(frozen=True)
@@ -156,15 +156,24 @@ class Population:
         index = mean + sd * points
         return index, log_weights + log_normal(points, 0.0, 1.0) + self.log_weight + self.log_history(index)
 
+    def _hazard(self, index: Tensor) -> Tensor:
+        """Minus the log chance of never being caught."""
+        return self._inputs["repeats"] * pt.softplus(self.log_odds(index)).sum(axis=-2, keepdims=True)
+
     def log_seen(self) -> Tensor:
         """Of being caught at all. Ask before `observe`."""
         index, log_weights = 0.0, 0.0
         if self.means:
             mean, sd = self.index
-            points, log_weights = Rule(self._inputs["wide"], mean.ndim - 1).standard()
+            centre = 0.0
+            if self.structure.linear:
+                # Where few are seen, they are those far out in the catchable tail.
+                gain = (sd * (self.parts[1] if len(self.means) == 1 else 1)).mean(axis=-2, keepdims=True)
+                shortfall = pt.maximum(-pt.log(self._hazard(mean) + 1e-300), 0)
+                centre = held_still(gain * pt.minimum(1, shortfall / (pt.sqr(gain) + 1)))
+            points, log_weights = Rule(self._inputs["wide"], mean.ndim - 1).around(centre, np.float64(1))
             index, log_weights = mean + sd * points, log_weights + log_normal(points, 0.0, 1.0) + self.log_weight
-        hazard = self._inputs["repeats"] * pt.softplus(self.log_odds(index)).sum(axis=-2, keepdims=True)
-        chances = pt.exp(log_weights) * -pt.expm1(-hazard)
+        chances = pt.exp(log_weights) * -pt.expm1(-self._hazard(index))
         return pt.log(chances.sum(axis=tuple(range(chances.ndim - 1))) + 1e-300)
 
 

@@ -13,6 +13,7 @@ from bayesme.capture.captures import Captures
 from bayesme.capture.generate import generate
 from bayesme.capture.likelihood import CaptureProbability, Structure
 from bayesme.capture.planning import FINEST_LEVEL, Plan
+from bayesme.capture.portrait import portrait
 from bayesme.capture.terms import CaptureTerms, population_columns
 from bayesme.core import table
 from bayesme.core.bayesian import fit_bayes
@@ -21,6 +22,7 @@ from bayesme.core.exceptions import BayesmeWarning, DataError, IdentificationWar
 from bayesme.core.fit import Prediction
 from bayesme.core.formula import Formula
 from bayesme.core.model import Estimator, Model, Observations
+from bayesme.core.portrait import Portrait
 from bayesme.core.priors import Prior, apply_priors
 from bayesme.inference.arrays import Array
 from bayesme.inference.blocks import Block, PerUnit
@@ -219,6 +221,9 @@ class CaptureRecapture(Model):
             terms.occasions,
         )
         return Prediction([block], frame.index, (0.0, 1.0))
+
+    def _portrait(self) -> Portrait:
+        return portrait(self)
 
     def _describe(self) -> list[tuple[str, list[str]]]:
         animals, terms, structure = self._animals, self._terms, self._plan.structure

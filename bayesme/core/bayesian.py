@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from bayesme.core.exceptions import (
     warn,
     whole_number,
 )
-from bayesme.core.fit import ANYWHERE, COLUMNS, Bounds, Fit, Prediction, integration_cautions
+from bayesme.core.fit import ANYWHERE, COLUMNS, Bounds, Fit, Prediction, integration_cautions, workflow
 from bayesme.core.verdict import Verdict
 from bayesme.inference import export
 from bayesme.inference.arrays import Array
@@ -110,9 +110,6 @@ class BayesianFit(Fit):
             f"The {self.sampler} sampler was used: {self._posterior.reason}.",
         ]
 
-    def _plots(self) -> dict[str, Callable[[], "Figure"]]:
-        return {**super()._plots(), "trace": self._plot_trace}
-
     def _plot_trace(self) -> "Figure":
         from bayesme.core import figures
 
@@ -167,6 +164,19 @@ class BayesianFit(Fit):
             arrays, labels = self.model._latent(values, self._posterior.level, seed)
         shaped = {name: array.reshape(chains, len(kept), -1) for name, array in arrays.items()}
         return self.model._with_summaries(export.per_unit_dataset(shaped, labels).assign_coords(draw=kept))
+
+    def loo(self, *, refits: int = 10) -> Any:
+        known = vars(self).setdefault("_loo", {})
+        if whole_number("refits", refits, 0) not in known:
+            known[refits] = workflow("loo").loo(self, refits)
+        return known[refits]
+
+    def check(self, *, draws: int = 500, seed: int | None = None) -> Verdict:
+        seed = self.seed if seed is None else choose_seed(seed)
+        return workflow("predictive").check(self, whole_number("draws", draws, 400), seed)
+
+    def prior_sensitivity(self) -> Verdict:
+        return workflow("power_scaling").prior_sensitivity(self)
 
     def diagnostics(self) -> Verdict:
         checks = (*self._chains.checks, *self._posterior.integration)

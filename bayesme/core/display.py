@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -106,3 +106,38 @@ def with_cautions(table: pd.DataFrame, cautions: Sequence[Warning]) -> pd.DataFr
     frame = _CautionedFrame(table)
     frame._cautions = tuple(cautions)
     return frame
+
+
+class Report(pd.DataFrame):
+    """A table across fits, with a sentence on what it shows and a plot. What is computed from it is a plain frame."""
+
+    _internal_names_set = pd.DataFrame._internal_names_set | {"message", "warnings", "fits", "reaches_zero", "_draw"}
+    message: str = ""
+    warnings: Sequence[Warning] = ()
+    _draw: Callable[[], Any]
+
+    @classmethod
+    def of(
+        cls, table: pd.DataFrame, message: str, cautions: Sequence[Warning], draw: Callable[[], Any], **more: Any
+    ) -> "Report":
+        report = cls(table)
+        vars(report).update(message=message, warnings=tuple(cautions), _draw=draw, **more)
+        return report
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The plain frame."""
+        return pd.DataFrame(self)
+
+    def plot(self) -> Any:  # type: ignore[override]
+        """Draw the table, and return the Matplotlib figure."""
+        return self._draw()
+
+    def __repr__(self) -> str:
+        lines = [_readable(self.table).to_string(float_format="{:.2f}".format), textwrap.fill(self.message, 100)]
+        return "\n".join(filter(None, [*lines, *_alert_text(self.warnings)]))
+
+    def _repr_html_(self) -> str:
+        body = _readable(self.table).to_html(float_format="{:.2f}".format, border=0)
+        message = f'<p style="max-width: 50em">{html.escape(self.message)}</p>' * bool(self.message)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}{message}{"".join(_alert_html(self.warnings))}</div>'

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from types import MethodType
 from typing import TYPE_CHECKING, Any
 
@@ -76,6 +77,11 @@ def integration_cautions(checks: Sequence[Check]) -> list[BayesmeWarning]:
     return [IntegrationWarning(message)] if failed else []
 
 
+def workflow(module: str) -> Any:
+    """The one way back from a model or a fit to the workflow, which is built on them: by name, at first use."""
+    return import_module(f"bayesme.workflow.{module}")
+
+
 def check_level(level: Any) -> None:
     if not (is_number(level) and 0 < level < 1):
         raise ModelError(f"level is the interval's probability, between 0 and 1, such as 0.95; not {level!r}.")
@@ -142,17 +148,9 @@ class Fit(Printable):
         """Sentences on how the fit was made."""
         raise NotImplementedError
 
-    def _plots(self) -> dict[str, Callable[[], "Figure"]]:
-        """The kinds of plot, the most useful first."""
-        return {"estimates": self._plot_estimates}
-
-    def _plot_estimates(self) -> "Figure":
-        from bayesme.core import figures
-
-        label = f"Estimate and 95% interval ({self.method})"
-        return figures.intervals(
-            self._summary(0.95).loc[self._named("coefficient")], label, doubtful=bool(self.warnings)
-        )
+    def _plots(self) -> dict[str, Callable[..., "Figure"]]:
+        """The kinds of plot that only this method has."""
+        return {}
 
     def _named(self, *roles: str) -> list[str]:
         space = self.model._space
@@ -253,13 +251,17 @@ class Fit(Printable):
             table = self._predict(self.model._prediction(data, self.method, self._level, **options), level)
         return with_cautions(table, self.warnings)
 
-    def plot(self, kind: str | None = None) -> "Figure":
+    def plot(self, kind: str | None = None, **options: Any) -> "Figure":
         """Draw the fit.
 
         Parameters
         ----------
         kind : str, optional
-            "estimates"; "trace" for a Bayesian fit; "extrapolation" for SIMEX. By default, the most useful one.
+            "curve", beside the naive one, or "estimates". For a Bayesian fit, also "posterior", against the priors;
+            "latent", true values against readings; and "trace". "labs", "N" and "extrapolation" are for the designs
+            and the method that have them. By default, the most useful one.
+        **options
+            ``covariate`` and ``level`` for "curve"; ``parameters`` for "posterior".
 
         Returns
         -------
@@ -269,10 +271,11 @@ class Fit(Printable):
         --------
         >>> figure = fit.plot("estimates")
         """
-        plots = self._plots()
+        plots = workflow("plots").kinds(self)
         kind = next(iter(plots)) if kind is None else kind
         choose("kind of plot", kind, plots)
-        return plots[kind]()
+        check_keywords(f"plot({kind!r})", options, plots[kind])
+        return plots[kind](**options)
 
     @property
     def log_likelihood(self) -> float:
@@ -354,6 +357,63 @@ class Fit(Printable):
         True
         """
         raise self._needs("diagnostics()", "a Bayesian fit")
+
+    def loo(self, *, refits: int = 10) -> Any:
+        """Leave-one-unit-out cross-validation of a Bayesian fit: of a row, pool, person, matched set or animal.
+
+        Parameters
+        ----------
+        refits : int
+            The most units with a high Pareto k to refit exactly. Their k is then reported as 0.
+
+        Returns
+        -------
+        arviz.ELPDData
+            With ``elpd``, ``se``, ``p``, and for each unit ``elpd_i`` and ``pareto_k``.
+
+        Examples
+        --------
+        >>> fit.loo().elpd_i.shape
+        (200,)
+        """
+        raise self._needs("loo()", "a Bayesian fit")
+
+    def check(self, *, draws: int = 500, seed: int | None = None) -> Verdict:
+        """Set statistics of the data beside those of data simulated from a Bayesian fit.
+
+        Parameters
+        ----------
+        draws : int
+            How many data sets to simulate.
+        seed : int, optional
+            By default, the fit's.
+
+        Returns
+        -------
+        Verdict
+            Its table has each statistic, the simulations' 95% range, and a two-sided p, which fails below 0.005.
+
+        Examples
+        --------
+        >>> list(fit.check().table.columns)
+        ['observed', 'lower', 'upper', 'p', 'ok']
+        """
+        raise self._needs("check()", "a Bayesian fit")
+
+    def prior_sensitivity(self) -> Verdict:
+        """How much a Bayesian fit's answers lean on its priors, by power-scaling, with no refit.
+
+        Returns
+        -------
+        Verdict
+            Its table has, for each quantity, the sensitivity to all the priors, to the likelihood, and to each prior.
+
+        Examples
+        --------
+        >>> fit.prior_sensitivity().ok
+        True
+        """
+        raise self._needs("prior_sensitivity()", "a Bayesian fit")
 
     def _page(self) -> Page:
         table = self._summary(0.95)

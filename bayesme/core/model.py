@@ -14,6 +14,7 @@ from bayesme.core.bayesian import fit_bayes
 from bayesme.core.display import Page, Printable
 from bayesme.core.exceptions import (
     BayesmeWarning,
+    DataError,
     DataWarning,
     ModelError,
     check_keywords,
@@ -23,8 +24,9 @@ from bayesme.core.exceptions import (
     warn,
     whole_number,
 )
-from bayesme.core.fit import Fit, Prediction
+from bayesme.core.fit import Fit, Prediction, workflow
 from bayesme.core.frequentist import fit_mle
+from bayesme.core.portrait import Portrait, plain_statistics
 from bayesme.core.priors import prior_table
 from bayesme.inference import export
 from bayesme.inference.arrays import Array
@@ -47,7 +49,9 @@ class Observations:
     observed: Mapping[str, Array]
     """By name and scale, as "log(y)"; the first is the outcome. The first axis is the units."""
     given: tuple[str, ...] = ()
-    """Readings that are conditioned on, and not scored."""
+    """What is conditioned on, and not scored, such as Berkson readings."""
+    continuous: bool = False
+    """The outcome has a density, and not a probability."""
 
 
 @contextmanager
@@ -114,6 +118,10 @@ class Model(Printable):
     def _prediction(self, data: Any, method: str, level: int) -> Prediction:
         """The mean outcome in each row of `data`. Keyword-only arguments become options of `predict`."""
         raise NotImplementedError
+
+    def _portrait(self) -> Portrait:
+        """How the data are drawn and checked."""
+        return Portrait(plain_statistics)
 
     def _describe(self) -> list[tuple[str, list[str]]]:
         """Headed lines on the outcome, the measurement and the true values."""
@@ -207,6 +215,14 @@ class Model(Printable):
         warn(*(caution for caution in fit.warnings if caution not in self._notices))
         return fit
 
+    def _quiet_fit(self, method: str, seed: int = 0) -> Fit | None:
+        """A fit to show beside another, which keeps its warnings but does not issue them; None if there is none."""
+        try:
+            with _explained():
+                return self._estimators()[method](self, seed) if method in self.methods else None
+        except (DataError, ModelError):
+            return None
+
     @property
     def _notices(self) -> list[BayesmeWarning]:
         """What was said when the model was built and needs no repeating: which data were left out."""
@@ -243,6 +259,7 @@ class Model(Printable):
         -------
         xarray.DataTree
             With the groups ``prior``, ``prior_predictive`` and ``observed_data``, as ArviZ takes them.
+            Its ``plot()`` draws the simulations beside the data.
 
         Examples
         --------
@@ -262,7 +279,7 @@ class Model(Printable):
             "prior_predictive": export.per_unit_dataset(simulated, self._observations.labels),
             "observed_data": export.per_unit_dataset(self._observations.observed, self._observations.labels, ()),
         }
-        return xr.DataTree.from_dict(groups)
+        return workflow("predictive").PriorPredictive.from_dict(groups)
 
     def to_pymc(self) -> pm.Model:
         """The model in PyMC, ready for ``pm.sample``.

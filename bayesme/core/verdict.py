@@ -1,6 +1,6 @@
 """The one shape in which every diagnostic answers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -31,6 +31,9 @@ class Verdict(Printable):
     message: str
     _title: str
     _draw: Callable[[], "Figure"]
+    _columns: Sequence[str] | None = None
+    """Those worth printing, if not all are."""
+    _cautions: Sequence[Warning] = ()
 
     def plot(self) -> "Figure":
         """Draw the diagnostic."""
@@ -41,4 +44,14 @@ class Verdict(Printable):
 
     def _page(self) -> Page:
         title = f"{self._title}: {'passed' if self.ok else 'FAILED'}"
-        return Page(title, (), [("Verdict", [self.message]), ("Checks", self.table.round(4))])
+        shown = self.table[list(self._columns or self.table.columns)]
+        shown = shown.map(
+            lambda cell: (
+                f"{cell:.4g}"
+                if isinstance(cell, float) and abs(cell) >= 1
+                else f"{cell:.3f}"
+                if isinstance(cell, float)
+                else cell
+            )
+        )
+        return Page(title, self._cautions, [("Verdict", [self.message]), ("Checks", shown)])

@@ -1,5 +1,6 @@
 """From a likelihood to posterior draws: choose the integration rule and the sampler, and check both."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,8 @@ from bayesme.inference.straighten import Straightened
 SAMPLERS = ("auto", "laplace", "nuts")
 # The most proposals for each kept draw, in each attempt. Beyond these, NUTS would have been as quick.
 _ATTEMPTS = (2, 4, 10)
+type TooCoarse = Callable[[Chains], bool]
+"""A coarse rule can invent a far peak. When a sampler fails on one, the cure is a finer rule, not another sampler."""
 
 
 @dataclass(frozen=True)
@@ -31,14 +34,20 @@ class Posterior:
 
 
 def _without_compiling(
-    trial: laplace.Trial, modes: list[Mode], watched: list[int], chains: int, draws: int, rng: np.random.Generator
+    trial: laplace.Trial,
+    modes: list[Mode],
+    watched: list[int],
+    chains: int,
+    draws: int,
+    rng: np.random.Generator,
+    too_coarse: TooCoarse,
 ) -> tuple[Chains, laplace.Trial, list[Mode]]:
     """Independent proposals, improved after each failure; then, about a single mode, proposals that stay close."""
     density = trial.target.density
     attempts = _ATTEMPTS if density.size <= laplace.MANY or len(modes) > 1 else (4,) * (trial.efficiency > 0.4)
     for most_thinning in attempts:
         result, trial = laplace.sample(trial, watched, chains, draws, rng, most_thinning)
-        if not result.failures:
+        if not result.failures or too_coarse(result):
             return result, trial, modes
         if most_thinning == attempts[-1]:
             break
@@ -53,7 +62,13 @@ def _without_compiling(
 
 
 def _sample(
-    density: LogDensity, first: Mode, sampler: str, chains: int, draws: int, rng: np.random.Generator
+    density: LogDensity,
+    first: Mode,
+    sampler: str,
+    chains: int,
+    draws: int,
+    rng: np.random.Generator,
+    too_coarse: TooCoarse,
 ) -> tuple[Chains, str]:
     space = density.space
     watched = space.positions([parameter.name for parameter in space.free if parameter.role != "internal"])
@@ -62,10 +77,10 @@ def _sample(
     trial = laplace.tune(Straightened.at(density, modes[0]), modes, rng)
     reason = "it was asked for"
     if sampler != "nuts":
-        result, trial, modes = _without_compiling(trial, modes, watched, chains, draws, rng)
+        result, trial, modes = _without_compiling(trial, modes, watched, chains, draws, rng, too_coarse)
         if sampler == "auto":
             reason = "it passed every check" + f", over {len(modes)} modes" * (len(modes) > 1)
-        if sampler == "laplace" or not result.failures:
+        if sampler == "laplace" or not result.failures or too_coarse(result):
             return result, reason
         reason = "the laplace sampler failed: its " + ", and its ".join(map(str, result.failures))
     targets = [trial.target, *(Straightened.at(density, mode) for mode in modes[1:])]
@@ -77,10 +92,17 @@ def sample_posterior(
 ) -> Posterior:
     """Sample, and sample again under a finer rule for as long as the draws show the rule to be too coarse."""
     likelihood, level, may_cut = without_funnels(likelihood), 0, sampler != "nuts"
+
+    def too_coarse(result: Chains) -> bool:
+        checked = result.subset(CHECKED_DRAWS)
+        if shortcut and not shortcut.check(likelihood.at(level + 1), checked).ok:
+            return True
+        return level < likelihood.finest and not all(check.ok for check in likelihood.accuracy(level, checked))
+
     while True:
         level, density, mode, _ = likelihood.settle(level, rng, priors=True)
         shortcut = find_shortcut(likelihood, level, density, mode, rng) if may_cut else None
-        result, reason = _sample(shortcut or density, mode, sampler, chains, draws, rng)
+        result, reason = _sample(shortcut or density, mode, sampler, chains, draws, rng, too_coarse)
         checked = result.subset(CHECKED_DRAWS)
         integration = likelihood.accuracy(level, checked)
         if shortcut and result.sampler == "laplace":

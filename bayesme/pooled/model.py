@@ -14,6 +14,7 @@ from bayesme.core.exceptions import DataError, ModelError, choose, warn
 from bayesme.core.fit import Prediction
 from bayesme.core.formula import Formula
 from bayesme.core.model import Estimator, Model, Observations
+from bayesme.core.portrait import Portrait
 from bayesme.core.priors import Prior, apply_priors
 from bayesme.inference.arrays import Array
 from bayesme.inference.blocks import Block
@@ -24,6 +25,7 @@ from bayesme.pooled.likelihood import PersonMean
 from bayesme.pooled.moments import estimate_moments
 from bayesme.pooled.planning import FINEST_LEVEL, group_pools
 from bayesme.pooled.pools import read_pools
+from bayesme.pooled.portrait import portrait
 
 
 def _family(name: str, link: str | None) -> Family:
@@ -135,7 +137,11 @@ class PooledRegression(Model):
         self._arguments = {"formula": formula, "data": frame, "family": family, "link": link, "assays": assays}
         self._arguments |= {"processing_error": processing_error, "priors": dict(given), **options}
         readings = np.fmax(pools.assays["reading"], pools.assays["limit"]).to_numpy()
-        self._observations = Observations("pool", pools.labels, {self._outcome: pools.by_replicate(readings)})
+        censored = int((pools.assays["reading"] <= pools.assays["limit"]).sum())
+        bounds = (f"a limit for {censored:,} readings",) * bool(censored)
+        self._observations = Observations(
+            "pool", pools.labels, {self._outcome: pools.by_replicate(readings)}, bounds, True
+        )
         self._ratio = (
             "geometric-mean ratio" if family == "lognormal" else "mean ratio" if self._family.link == "log" else None
         )
@@ -179,6 +185,9 @@ class PooledRegression(Model):
 
         block = Block(PersonMean(self._family, tuple(self._design.names)), np.arange(len(frame)), {"design": columns})
         return Prediction([block], frame.index, (0.0 if self._family.positive else -np.inf, np.inf), quantile=quantile)
+
+    def _portrait(self) -> Portrait:
+        return portrait(self)
 
     def _describe(self) -> list[tuple[str, list[str]]]:
         arguments, pools = self._arguments, self._pools

@@ -69,7 +69,7 @@ def simulate_pooled(
     true = FAMILIES[family](link).draw(predictor, truth, rng)
     readings = rng.normal(true.reshape(pools, size).mean(axis=1), error_sd)
     people = people.assign(pool=np.arange(count) // size + 1, y=readings.repeat(size), y_true=true)
-    model = {"formula": "y ~ x1 + x2", "pool": "pool", "family": family, "link": link}
+    model = {"formula": "y ~ x1 + x2", "pool": "pool", "family": family, "link": link if link == "inverse" else None}
     # As in the paper, the t's scale is known.
     extras = {
         "error": Classical(sd=error_sd) if error_sd else None,

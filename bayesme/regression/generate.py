@@ -6,6 +6,12 @@ from bayesme.inference.arrays import Array
 from bayesme.inference.parameters import ParameterSpace
 from bayesme.regression.assembly import Assembly
 from bayesme.regression.mechanisms import Assigned
+from bayesme.regression.readings import Readings
+
+
+def validated_name(readings: Readings) -> str | None:
+    validation = getattr(readings.error, "validation", None)
+    return f"true {validation}" if validation == readings.name else validation
 
 
 def observed(parts: Assembly) -> dict[str, Array]:
@@ -14,8 +20,8 @@ def observed(parts: Assembly) -> dict[str, Array]:
     for readings in parts.readings:
         if not isinstance(readings.mechanism, Assigned):
             found[readings.name] = readings.raw.squeeze(axis=1) if readings.raw.shape[1] == 1 else readings.raw
-        if validation := getattr(readings.error, "validation", None):
-            found[validation if validation != readings.name else f"true {validation}"] = readings.validated
+        if validation := validated_name(readings):
+            found[validation] = readings.validated
     return found
 
 
@@ -42,8 +48,8 @@ def generate(parts: Assembly, space: ParameterSpace, draws: Array, rng: np.rando
         true[variable.index] = variable.law.simulate(predictor, keyed, rng)
         replicates = [variable.mechanism.simulate(true[variable.index], settings, rng) for _ in readings.raw.T]
         made[readings.name] = np.stack(replicates, axis=-1)
-        if validation := getattr(readings.error, "validation", None):
-            made[validation if validation != readings.name else f"true {validation}"] = true[variable.index]
+        if validation := validated_name(readings):
+            made[validation] = true[variable.index]
 
     coefficients = np.stack([draws[:, space.positions(names)] for names in structure.coefficients], axis=1)
     predictors = np.empty((len(draws), len(structure.coefficients), shape[1]))

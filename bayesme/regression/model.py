@@ -13,6 +13,7 @@ from bayesme.core.exceptions import BayesmeWarning, DataError, DataWarning, Mode
 from bayesme.core.fit import Prediction
 from bayesme.core.formula import Formula
 from bayesme.core.model import Estimator, Model, Observations
+from bayesme.core.portrait import Portrait
 from bayesme.core.priors import Prior, apply_priors
 from bayesme.inference.arrays import Array
 from bayesme.inference.blocks import Block, PerUnit
@@ -21,6 +22,7 @@ from bayesme.regression import calibration, generate, naive, simex
 from bayesme.regression.assembly import Assembly
 from bayesme.regression.families import FAMILIES
 from bayesme.regression.likelihood import LogLikelihood, MeanOutcome, MeanOutcomeAtTruth, TrueValueDraw
+from bayesme.regression.portrait import portrait
 from bayesme.regression.readings import Readings, check_errors, reading_columns
 
 
@@ -93,7 +95,9 @@ class ErrorRegression(Model):
             "missing": missing,
         }
         given = tuple(name for name, error in errors.items() if isinstance(error, Berkson))
-        self._observations = Observations("row", parts.frame.index, generate.observed(parts), given)
+        self._observations = Observations(
+            "row", parts.frame.index, generate.observed(parts), given, family == "gaussian"
+        )
         self._ratio = (
             "geometric-mean ratio" if family == "gaussian" and parts.outcome.is_log else FAMILIES[family].ratio
         )
@@ -146,6 +150,9 @@ class ErrorRegression(Model):
                 "value. Leave those rows out, or predict from readings with a fit that models the error."
             )
         return values
+
+    def _portrait(self) -> Portrait:
+        return portrait(self._parts, self._arguments["family"])
 
     def _describe(self) -> list[tuple[str, list[str]]]:
         parts = self._parts

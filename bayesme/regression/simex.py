@@ -67,7 +67,7 @@ class SimexFit(FrequentistFit):
     _extrapolant: str
 
     def _plots(self) -> dict[str, Callable[[], "Figure"]]:
-        return {"extrapolation": self._plot_extrapolation, **super()._plots()}
+        return {"extrapolation": self._plot_extrapolation}
 
     def _plot_extrapolation(self) -> "Figure":
         from bayesme.core import figures

@@ -1,13 +1,17 @@
 """The estimates of several fits, side by side."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from bayesme.core.display import with_cautions
-from bayesme.core.exceptions import ModelError, choose
+from bayesme.core.display import Report
+from bayesme.core.exceptions import BayesmeWarning, ModelError, choose
 from bayesme.core.fit import COLUMNS, Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def check_fits(fits: Any) -> None:
@@ -15,6 +19,47 @@ def check_fits(fits: Any) -> None:
         raise ModelError(
             "fits must be a dict of fits by name, such as {'bayes': model.fit(), 'naive': model.fit('naive')}."
         )
+
+
+def named_cautions(fits: Mapping[Any, Fit]) -> list[BayesmeWarning]:
+    """Each warning once, under the names of the fits that have it."""
+    owners: dict[tuple[type[BayesmeWarning], str], list[str]] = {}
+    for name, fit in fits.items():
+        for caution in fit.warnings:
+            owners.setdefault((type(caution), str(caution)), []).append(str(name))
+    return [kind(f"[{', '.join(names)}] {text}") for (kind, text), names in owners.items()]
+
+
+def side_by_side(fits: Mapping[Any, Fit], parameters: str | Sequence[str] | None, level: float) -> pd.DataFrame:
+    summaries = {name: fit.summary(level)[COLUMNS] for name, fit in fits.items()}
+    if parameters is None:
+        parameters = [name for fit in fits.values() for name in fit._named("coefficient", "outcome")]
+    wanted = list(dict.fromkeys([parameters] if isinstance(parameters, str) else parameters))
+    for parameter in wanted:
+        choose("parameter", parameter, dict.fromkeys(name for table in summaries.values() for name in table.index))
+    pairs = [(parameter, name) for parameter in wanted for name in fits if parameter in summaries[name].index]
+    index = pd.MultiIndex.from_tuples(pairs, names=["parameter", "fit"])
+    return pd.DataFrame([summaries[name].loc[parameter].to_numpy() for parameter, name in pairs], index, COLUMNS)
+
+
+def plot_estimates(table: pd.DataFrame, level: float, *, doubtful: bool) -> "Figure":
+    from bayesme.core import figures
+
+    names, count = table.index.unique("parameter"), len(table.index.unique("fit"))
+    size = (5.5 if len(names) == 1 else 3.6, 0.7 + 0.27 * count)
+    figure, grid = figures.panels(len(names), size=size, across=2 if len(names) == 4 else 3, doubtful=doubtful)
+    for axes, name in zip(grid, names, strict=True):
+        rows = table.loc[name]
+        places = -np.arange(len(rows))
+        axes.hlines(places, rows["lower"], rows["upper"], color=figures.BLUE, linewidth=2)
+        axes.plot(rows["estimate"], places, "o", color=figures.BLUE)
+        figures.mark_zero(axes, "x")
+        axes.set_yticks(places, [figures.literal(fit) for fit in rows.index])
+        axes.set_ylim(places[-1] - 0.6, 0.6)
+        axes.locator_params(axis="x", nbins=5)
+        axes.set_title(figures.literal(name), fontsize="medium")
+    figure.supxlabel(f"Estimate and {level:.0%} interval", fontsize="medium")
+    return figure
 
 
 def compare_estimates(
@@ -34,7 +79,7 @@ def compare_estimates(
     Returns
     -------
     pandas.DataFrame
-        ``estimate``, ``sd``, ``lower`` and ``upper``, indexed by (parameter, fit).
+        ``estimate``, ``sd``, ``lower`` and ``upper``, indexed by (parameter, fit). Its ``plot()`` draws them.
 
     Examples
     --------
@@ -43,17 +88,5 @@ def compare_estimates(
     ['bayes', 'naive']
     """
     check_fits(fits)
-    summaries = {name: fit.summary(level)[COLUMNS] for name, fit in fits.items()}
-    if parameters is None:
-        parameters = [name for fit in fits.values() for name in fit._named("coefficient", "outcome")]
-    wanted = list(dict.fromkeys([parameters] if isinstance(parameters, str) else parameters))
-    for parameter in wanted:
-        choose(
-            "parameter",
-            parameter,
-            dict.fromkeys(name for table in summaries.values() for name in table.index),
-        )
-    pairs = [(parameter, name) for parameter in wanted for name in fits if parameter in summaries[name].index]
-    index = pd.MultiIndex.from_tuples(pairs, names=["parameter", "fit"])
-    table = pd.DataFrame([summaries[name].loc[parameter].to_numpy() for parameter, name in pairs], index, COLUMNS)
-    return with_cautions(table, [type(c)(f"[{name}] {c}") for name, fit in fits.items() for c in fit.warnings])
+    table, cautions = side_by_side(fits, parameters, level), named_cautions(fits)
+    return Report.of(table, "", cautions, lambda: plot_estimates(table, level, doubtful=bool(cautions)))

@@ -1,0 +1,84 @@
+"""How a design's data are drawn and checked, and the statistics that the designs' checks share."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesme.inference.arrays import Array
+
+type Statistics = Callable[[Mapping[str, Array]], dict[str, float]]
+
+
+@dataclass(frozen=True)
+class Portrait:
+    statistics: Statistics
+    """From one set of `Observations.observed`, real or simulated, to named summaries that a wrong model would miss."""
+    advice: str = "Try another model."
+    frame: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Rows that `predict` takes, with each error-prone covariate at its best reading."""
+    covariates: Sequence[str] = ()
+    """Along which a curve can be drawn; the first that has more than two values is the default."""
+    response: str = ""
+    """What `predict` gives."""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """With which `predict` takes those rows as true values."""
+    readings: Mapping[str, Array] = field(default_factory=dict)
+    """For each of `latent()`'s variables, what was read of each of its units."""
+    plots: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    """The design's own, as functions of the fit."""
+    first_plot: str = "curve"
+
+
+def row_means(values: Array) -> Array:
+    """Over any replicates; NaN where there are none."""
+    values = values.reshape(len(values), -1)
+    return np.nansum(values, axis=1) / (~np.isnan(values)).sum(axis=1)
+
+
+def residuals(values: Array, columns: Array | None = None) -> Array:
+    """From a regression with an intercept, in the rows that are complete; NaN in the rest."""
+    joined = np.column_stack([np.ones(len(values)), *([] if columns is None else [columns]), values])
+    complete, result = np.isfinite(joined).all(axis=1), np.full(len(values), np.nan)
+    own = joined[complete]
+    own[:, 1:] -= own[:, 1:].mean(axis=0) if len(own) else 0
+    products = own.T @ own
+    scale = np.sqrt(np.diag(products))[:-1].clip(1e-100)
+    if np.isfinite(products).all():
+        slopes = np.linalg.lstsq(products[:-1, :-1] / np.outer(scale, scale), products[:-1, -1] / scale, rcond=1e-10)[0]
+        result[complete] = own[:, -1] - own[:, :-1] @ (slopes / scale)
+    return result
+
+
+def correlation(first: Array, second: Array) -> float:
+    both = np.isfinite(first + second)
+    if both.sum() < 5:
+        return np.nan
+    first, second = first[both] - first[both].mean(), second[both] - second[both].mean()
+    return float(first @ second / np.sqrt((first @ first) * (second @ second)))
+
+
+def shape(label: str, values: Array) -> dict[str, float]:
+    values = values[np.isfinite(values)]
+    if len(values) < 5:
+        return {}
+    standard = (values - values.mean()) / values.std()
+    squares = standard * standard
+    moments = {"SD": values.std(), "skewness": (squares * standard).mean(), "kurtosis": (squares * squares).mean()}
+    return {f"{label}: {name}": float(value) for name, value in moments.items()}
+
+
+def replicate_spread(label: str, readings: Array) -> dict[str, float]:
+    """Whether replicates scatter as a normal error of one size would."""
+    if readings.ndim == 1 or readings.shape[1] == 1:
+        return {}
+    gaps = readings[:, 0] - readings[:, 1]
+    growth = correlation(np.abs(gaps), readings[:, 0] + readings[:, 1])
+    found = {key: value for key, value in shape(f"{label}, between replicates", gaps).items() if "skew" not in key}
+    return found | {f"{label}, between replicates: spread against level": growth}
+
+
+def plain_statistics(observed: Mapping[str, Array]) -> dict[str, float]:
+    return {key: value for name, values in observed.items() for key, value in shape(name, row_means(values)).items()}

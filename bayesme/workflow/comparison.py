@@ -1,0 +1,145 @@
+"""Rank models by how well they predict a unit that was left out."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from arviz_stats import compare as rank
+
+from bayesme.core.display import Report
+from bayesme.core.exceptions import ConvergenceWarning, ModelError, listing
+from bayesme.core.fit import Fit
+from bayesme.core.model import Observations
+from bayesme.inference.arrays import Array
+from bayesme.workflow.estimates import check_fits, named_cautions
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Below this, a difference is small whatever its standard error, which is itself unreliable there.
+_SMALL = 4
+
+
+def _same(first: Array, second: Array) -> bool:
+    """Replicates may stand in any order."""
+    if first.shape != second.shape:
+        return False
+    if first.ndim == 2 and np.isnan(first).any():
+        first, second = np.sort(first, axis=1), np.sort(second, axis=1)
+    return bool(np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True))
+
+
+def _matching(names: tuple[Any, Any], first: Observations, second: Observations) -> Array:
+    """Where each of the first fit's units stands in the second, if the two score the same things."""
+
+    def refuse(one: str, other: str, remedy: str) -> ModelError:
+        return ModelError(f"These fits cannot be compared: {names[0]!r} {one}, and {names[1]!r} {other}. {remedy}")
+
+    if first.unit != second.unit:
+        raise refuse(f"leaves out a {first.unit}", f"a {second.unit}", "Compare models of one design.")
+    if set(first.observed) != set(second.observed):
+        raise refuse(
+            f"scores {listing(first.observed)}",
+            f"scores {listing(second.observed)}",
+            "Both must predict the same columns on the same scale. A covariate can stay in errors= without being in the formula.",
+        )
+    if set(first.given) != set(second.given):
+        raise refuse(
+            *(f"takes {listing(own.given) or 'nothing'} as given" for own in (first, second)),
+            "Treat the readings alike in both.",
+        )  # type: ignore[call-arg]
+    if first.continuous != second.continuous:
+        kinds = (f"gives the outcome a {'density' if own.continuous else 'probability'}" for own in (first, second))
+        raise refuse(*kinds, "Compare families of one kind.")  # type: ignore[call-arg]
+    if len(first.labels) != len(second.labels):
+        raise refuse(
+            f"has {len(first.labels):,} units",
+            f"has {len(second.labels):,}",
+            "Fit both to the same rows, dropping from both what either drops.",
+        )
+    orders = [np.arange(len(first.labels))]
+    if (
+        first.labels.is_unique
+        and second.labels.is_unique
+        and (matched := second.labels.get_indexer(first.labels)).min() >= 0
+    ):
+        orders.insert(0, matched)
+    for order in orders:
+        differing = [name for name, values in first.observed.items() if not _same(values, second.observed[name][order])]
+        if not differing:
+            return order
+    raise refuse(f"has one set of values for {listing(differing)}", "another", "Fit both to the same data.")
+
+
+def _verdict(table: pd.DataFrame) -> str:
+    best, others = table.index[0], table[1:]
+    close = others.index[-others["elpd_diff"] < np.maximum(_SMALL, 2 * others["dse"])].tolist()
+    worse = others.index.difference(close, sort=False).tolist()
+    sentences = [
+        f"The data cannot tell {listing([best, *close])} apart: the difference is under {_SMALL}, or under two standard errors."
+    ] * bool(close)
+    return " ".join([*sentences, *[f"{best!r} predicts clearly better than {listing(worse)}."] * bool(worse)])
+
+
+def _plot(table: pd.DataFrame) -> "Figure":
+    from bayesme.core import figures
+
+    figure, (axes,) = figures.panels(1, size=(6, 0.7 + 0.35 * len(table)), across=1)
+    places = -np.arange(len(table))
+    axes.errorbar(table["elpd_diff"], places, xerr=2 * table["dse"], fmt="o", color=figures.BLUE)
+    axes.axvline(0, color=figures.GREY, linestyle=":", linewidth=0.8)
+    axes.set_yticks(places, [figures.literal(name) for name in table.index])
+    axes.set_ylim(places[-1] - 0.6, 0.6)
+    axes.set_xlabel("Leave-one-out elpd less the best model's, ± 2 standard errors")
+    return figure
+
+
+def compare(fits: Mapping[str, Fit], *, refits: int = 10) -> pd.DataFrame:
+    """Rank Bayesian fits of the same data by leave-one-unit-out cross-validation.
+
+    Parameters
+    ----------
+    fits : dict
+        Two or more fits by name. They must score the same units and the same observed columns.
+    refits : int
+        As for `Fit.loo`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Best first: ``elpd``, its ``se``, the effective number of parameters ``p``, ``elpd_diff`` from the best with
+        its standard error ``dse``, and the stacking ``weight``. It also has a ``message`` and a ``plot()``.
+
+    Examples
+    --------
+    >>> table = bm.compare({"slope": fit, "none": model.update(formula="y ~ 1").fit(seed=1)})
+    >>> table.message
+    "'slope' predicts clearly better than 'none'."
+    """
+    check_fits(fits)
+    if len(fits) < 2:
+        raise ModelError("compare needs two or more fits. For one, see fit.loo().")
+    for name, fit in fits.items():
+        if fit.method != "bayes":
+            raise ModelError(f"compare needs Bayesian fits, and {name!r} is by {fit.method!r}. See compare_estimates.")
+    (first, reference), *_ = fits.items()
+    orders = [
+        _matching((first, name), reference.model._observations, fit.model._observations) for name, fit in fits.items()
+    ]
+    scores, cautions = {}, named_cautions(fits)
+    for i, ((name, fit), order) in enumerate(zip(fits.items(), orders, strict=True)):
+        own = fit.loo(refits=refits)
+        scores[str(i)] = replace(
+            own, elpd_i=own.elpd_i[order].drop_vars("unit"), pareto_k=own.pareto_k[order].drop_vars("unit")
+        )
+        cautions += [
+            ConvergenceWarning(f"[{name}] Its elpd is unreliable for some units: see its loo().")
+        ] * own.warning
+    # A constant for each unit changes no weight, and keeps exp() from underflowing for a large unit.
+    top = np.max([own.elpd_i.values for own in scores.values()], axis=0)
+    ranked = rank({key: replace(own, elpd_i=own.elpd_i - top) for key, own in scores.items()}, round_to="none")
+    table = pd.DataFrame(ranked)[["elpd", "se", "p", "elpd_diff", "dse", "weight"]].astype(float)
+    table.index = pd.Index([list(fits)[int(key)] for key in table.index], name="model")
+    return Report.of(table, _verdict(table), cautions, lambda: _plot(table))

@@ -1,0 +1,95 @@
+"""Leave-one-unit-out cross-validation, with exact refits where importance sampling fails."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+from arviz_stats.base import array_stats
+from arviz_stats.utils import ELPDDataLOO
+from scipy.special import logsumexp
+
+from bayesme.core.bayesian import BayesianFit
+from bayesme.core.exceptions import ConvergenceWarning, listing, warn
+from bayesme.inference.arrays import Array
+from bayesme.inference.blocks import Block
+from bayesme.inference.export import per_unit_dataset
+from bayesme.inference.posterior import sample_posterior
+from bayesme.inference.progress import stage
+
+
+def _without(block: Block, unit: int) -> Block:
+    kept = block.units != unit
+    units = block.units[kept]
+    return replace(block, units=units - (units > unit), data={name: array[kept] for name, array in block.data.items()})
+
+
+def _exact(fit: BayesianFit, unit: int) -> float | None:
+    """The log predictive density of one unit, from a fit to the others under the same priors; None if that fails."""
+    whole = fit.model._likelihood
+    rest = replace(
+        whole, blocks=lambda level: [b for block in whole.blocks(level) if len((b := _without(block, unit)).units)]
+    )
+    chains, draws, _ = fit._chains.values.shape
+    posterior = sample_posterior(
+        rest, sampler=fit.sampler, chains=chains, draws=draws, rng=np.random.default_rng([fit.seed, unit])
+    )
+    if posterior.chains.failures:
+        return None
+    (block,) = (block for block in whole.blocks(max(fit._level, posterior.level)) if unit in block.units)
+    own = block.units == unit
+    alone = replace(block, units=np.zeros(1, int), data={name: array[own] for name, array in block.data.items()})
+    scores = replace(whole, blocks=lambda level: [alone]).at(0).total(posterior.chains.flat)
+    return float(logsumexp(scores) - np.log(len(scores)))
+
+
+def _smoothed(fit: BayesianFit) -> tuple[Array, Array, Array]:
+    """Each unit's elpd, its log predictive density with itself left in, and its Pareto k."""
+    draws, likelihood = fit._chains.flat, fit.model._likelihood.at(fit._level)
+    free = fit._chains.values[:, :, fit.model._space.positions([p.name for p in fit.model._space.free])]
+    efficiency = float(array_stats.ess(free, chain_axis=0, draw_axis=1, method="mean").mean() / len(draws))
+    elpd, within, shape = np.empty((3, likelihood.size))
+    with stage("Leaving out each unit", len(draws)) as progress, np.errstate(all="ignore"):
+        for units, scores in likelihood.by_units(draws, progress=progress):
+            scores = np.ascontiguousarray(scores.T)
+            log_weights, shape[units] = np.full(scores.shape, -np.log(len(draws))), 0.0
+            # A unit that no free parameter touches has no tail to fit.
+            if (varies := np.ptp(scores, axis=1) > 1e-10).any():
+                log_weights[varies], shape[units[varies]] = array_stats.psislw(scores[varies], efficiency)
+            elpd[units], within[units] = (
+                logsumexp(log_weights + scores, axis=1),
+                logsumexp(scores, axis=1) - np.log(len(draws)),
+            )
+    return elpd, within, shape
+
+
+def loo(fit: BayesianFit, refits: int) -> ELPDDataLOO:
+    observations, count = fit.model._observations, len(fit._chains.flat)
+    elpd, within, shape = _smoothed(fit)
+    good = min(1 - 1 / np.log10(count), 0.7)
+    doubtful = [int(unit) for unit in np.argsort(-np.nan_to_num(shape, nan=np.inf)) if not shape[unit] <= good]
+    for i, unit in enumerate(doubtful[:refits]):
+        with stage(f"Refitting without {observations.unit} {i + 1} of {len(doubtful[:refits])}"):
+            if (score := _exact(fit, unit)) is not None:
+                elpd[unit], shape[unit] = score, 0.0
+    left = ~(shape <= good)
+    if left.any():
+        warn(
+            ConvergenceWarning(
+                f"The elpd is unreliable for {observations.unit} {listing(observations.labels[left].tolist(), 5)}, with a "
+                f"Pareto k above {good:.2f}, after {len(doubtful[:refits])} exact refits. Pass refits={len(doubtful)} to "
+                "refit them all; so many influential units also suggest a wrong model."
+            )
+        )
+    pointwise: xr.Dataset = per_unit_dataset({"elpd_i": elpd, "pareto_k": shape}, observations.labels, ())
+    return ELPDDataLOO(
+        elpd=float(elpd.sum()),
+        se=float(np.sqrt(len(elpd) * elpd.var())),
+        p=float((within - elpd).sum()),
+        n_samples=count,
+        n_data_points=len(elpd),
+        scale="log",
+        warning=bool(left.any()),
+        good_k=float(good),
+        elpd_i=pointwise["elpd_i"],
+        pareto_k=pointwise["pareto_k"],
+    )

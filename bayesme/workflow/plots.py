@@ -1,0 +1,160 @@
+"""The plots that every design has."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayesme.core import figures, table
+from bayesme.core.bayesian import BayesianFit
+from bayesme.core.exceptions import ModelError, choose
+from bayesme.core.fit import Fit
+from bayesme.core.portrait import Portrait
+
+_STYLES = ("-", "--", "-.", ":")
+
+
+def _continuous(portrait: Portrait) -> list[str]:
+    frame = portrait.frame
+    return [
+        name
+        for name in portrait.covariates
+        if name in frame and not table.is_text(frame[name]) and frame[name].nunique() > 2
+    ]
+
+
+def _typical(column: pd.Series) -> Any:
+    """A value that occurs, so that it is valid even for a numeric category."""
+    known = column.dropna()
+    if not len(known):
+        return np.nan
+    return (
+        known.sort_values().iloc[len(known) // 2]
+        if pd.api.types.is_numeric_dtype(known)
+        else known.value_counts().index[0]
+    )
+
+
+def curve(fit: Fit, *, covariate: str | None = None, level: float = 0.95) -> Figure:
+    portrait = fit.model._portrait()
+    frame, covariate = portrait.frame, covariate or _continuous(portrait)[0]
+    choose("covariate to draw along", covariate, _continuous(portrait))
+    values = np.linspace(*frame[covariate].quantile([0.005, 0.995]), 200)
+    grid = pd.DataFrame({name: [_typical(frame[name])] * len(values) for name in frame}).assign(**{covariate: values})
+    if f"C({covariate}" in fit.model.formula:
+        grid = grid[: frame[covariate].nunique()].assign(**{covariate: (values := np.unique(frame[covariate]))})
+    figure, (axes,) = figures.panels(1, size=(5.5, 3.6), across=1, doubtful=bool(fit.warnings))
+    fitted = fit.predict(grid, level=level, **portrait.options)
+    parts = fitted.groupby(level="category", sort=False) if "category" in fitted.index.names else [(None, fitted)]
+    for i, (category, own) in enumerate(parts):
+        name = fit.method.replace("bayes", "posterior") if category is None else figures.literal(category)
+        axes.fill_between(values, own["lower"], own["upper"], color=figures.PALE, alpha=0.7, linewidth=0)
+        axes.plot(
+            values,
+            own["estimate"],
+            color=figures.BLUE,
+            linestyle=_STYLES[i % 4],
+            label=f"{name}, with its {level:.0%} band",
+        )
+    if fit.method != "naive" and (naive := fit.model._quiet_fit("naive")) is not None:
+        lines = axes.plot(
+            values,
+            naive.predict(grid, **portrait.options)["estimate"].to_numpy().reshape(len(values), -1),
+            color=figures.ORANGE,
+            linestyle=(0, (4, 2)),
+            linewidth=1.2,
+        )
+        lines[0].set_label("naive")
+    seen = frame[covariate].dropna().sort_values()
+    seen = seen[seen.between(values[0], values[-1])].iloc[:: 1 + len(seen) // 500]
+    axes.plot(
+        seen,
+        np.zeros(len(seen)),
+        "|",
+        color=figures.GREY,
+        alpha=0.3,
+        transform=axes.get_xaxis_transform(),
+        markersize=10,
+    )
+    others = [name for name in portrait.covariates if name != covariate and name in frame]
+    held = ", ".join(
+        f"{name} = {value:.4g}" if isinstance(value := grid[name].iloc[0], float) else f"{name} = {value}"
+        for name in others
+    )
+    axes.set_title(figures.wrapped(f"At {held}" * bool(held), 70), fontsize="small", loc="left")
+    axes.set_xlabel(figures.literal(f"True {covariate}" if covariate in portrait.readings else covariate))
+    axes.set_ylabel(figures.wrapped(portrait.response, 42))
+    axes.legend(frameon=False)
+    return figure
+
+
+def posterior(fit: BayesianFit, *, parameters: str | Sequence[str] | None = None) -> Figure:
+    """Each posterior, under its prior over the same range."""
+    space = fit.model._space
+    asked = [p.name for p in space.free if p.role != "internal" and (p.from_user or p.prior_only)]
+    names = list(dict.fromkeys([*fit._named("coefficient", "outcome"), *asked]))
+    names = names if parameters is None else [parameters] if isinstance(parameters, str) else list(parameters)
+    summary = fit.summary()
+    figure, grid = figures.panels(len(names), size=(3.2, 1.9), across=3, doubtful=bool(fit.warnings))
+    for axes, name in zip(grid, names, strict=True):
+        choose("parameter", name, fit._shown)
+        draws = fit._reported[:, :, fit._shown.index(name)].ravel()
+        low, high = figures.histogram(axes, draws, "posterior")
+        if name in space.names:
+            lower, upper = space[name].support
+            values = np.linspace(max(lower, low - (high - low) / 2), min(upper, high + (high - low) / 2), 202)[1:-1]
+            # Given the other parameters' medians, for the priors that depend on them.
+            rows = np.tile(np.median(fit._chains.flat, axis=0), (len(values), 1))
+            rows[:, space.names.index(name)] = values
+            density = np.exp(space.log_prior(rows)[:, space.free.index(space[name])])
+            axes.plot(values, density, color=figures.ORANGE, linestyle="--", label="prior")
+        figures.interval_on_axis(axes, summary.loc[name])
+        axes.set_xlabel(figures.literal(name))
+    figures.legend_below(figure, grid[-1])
+    return figure
+
+
+def latent(fit: BayesianFit) -> Figure:
+    """Each unit's true value against what was read of it."""
+    readings, draws = fit.model._portrait().readings, fit.latent(draws=50)
+    figure, grid = figures.panels(len(readings), size=(4.4, 3.8), across=2, doubtful=bool(fit.warnings))
+    for axes, (name, read), true in zip(grid, readings.items(), draws.data_vars.values(), strict=False):
+        shown = np.flatnonzero(np.isfinite(read))
+        shown = shown[:: 1 + len(shown) // 400]
+        lower, middle, upper = np.quantile(true.values[:, :, shown], [0.025, 0.5, 0.975], axis=(0, 1))
+        axes.vlines(read[shown], lower, upper, color=figures.PALE, linewidth=0.7, label="95% interval")
+        axes.plot(read[shown], middle, "o", color=figures.BLUE, markersize=2.5, label="median")
+        ends = [read[shown].min(), read[shown].max()]
+        axes.plot(ends, ends, color="black", linestyle="--", linewidth=1, label="no correction")
+        axes.set_xlabel(figures.literal(f"{name}, as read"))
+        axes.set_ylabel(figures.literal(f"True {name}"))
+    figures.legend_below(figure, grid[0])
+    return figure
+
+
+def estimates(fit: Fit, *, level: float = 0.95) -> Figure:
+    label = f"Estimate and {level:.0%} interval ({fit.method})"
+    return figures.intervals(
+        fit.summary(level).loc[fit._named("coefficient", "outcome")], label, doubtful=bool(fit.warnings)
+    )
+
+
+def kinds(fit: Fit) -> dict[str, Callable[..., Figure]]:
+    """The plots of this fit, the most useful first."""
+    portrait, found = fit.model._portrait(), dict[str, Callable[..., Figure]]()
+    if _continuous(portrait):
+        try:
+            fit.predict(portrait.frame.dropna(subset=_continuous(portrait))[:1], **portrait.options)
+            found["curve"] = curve
+        except ModelError:
+            pass
+    found |= {**portrait.plots, "estimates": estimates}
+    if isinstance(fit, BayesianFit):
+        found |= {"posterior": posterior, "trace": BayesianFit._plot_trace} | (
+            {"latent": latent} if portrait.readings else {}
+        )
+    ordered = sorted(found, key=lambda kind: kind != portrait.first_plot)
+    return {**fit._plots(), **{kind: partial(found[kind], fit) for kind in ordered}}

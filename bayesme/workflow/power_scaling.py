@@ -1,0 +1,107 @@
+"""How much the answer leans on each prior, by raising it to powers just below and above one."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from arviz_stats.base import array_stats
+
+from bayesme.core.bayesian import BayesianFit
+from bayesme.core.exceptions import listing
+from bayesme.core.verdict import Verdict
+from bayesme.inference.arrays import Array
+from bayesme.inference.progress import stage
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# ArviZ's powers and threshold, from Kallioinen et al. (2024).
+_POWERS, THRESHOLD = (0.99, 1.01), 0.05
+CONFLICT, WEAK = "prior-data conflict", "strong prior, weak data"
+
+
+def _sensitivity(draws: Array, log_density: Array) -> Array:
+    """Of each row of `draws`, to the power of this density."""
+    found, varies = np.zeros(len(draws)), np.ptp(draws, axis=1) > 0
+    if np.ptp(log_density) > 1e-9:
+        weights = [np.exp(array_stats.power_scale_lw(log_density, alpha=power, axis=-1)) for power in _POWERS]
+        weights = [np.broadcast_to(own / own.sum(), draws[varies].shape) for own in weights]
+        found[varies] = array_stats.power_scale_sense(draws[varies], *weights, *_POWERS, chain_axis=None, draw_axis=-1)
+    return found
+
+
+def _plot(table: pd.DataFrame) -> "Figure":
+    from bayesme.core import figures
+
+    figure, (axes,) = figures.panels(1, size=(6, 0.9 + 0.28 * len(table)), across=1)
+    places = -np.arange(len(table))
+    axes.plot(table["prior"], places, "o", color=figures.ORANGE, label="to all the priors")
+    axes.plot(table["likelihood"], places, "s", color=figures.BLUE, markerfacecolor="none", label="to the data")
+    axes.axvline(THRESHOLD, color=figures.GREY, linestyle="--", linewidth=1, label="threshold")
+    axes.set_yticks(places, [figures.literal(name) for name in table.index])
+    axes.set_xlim(left=-0.005)
+    axes.set_ylim(places[-1] - 0.6, 0.6)
+    axes.set_xlabel("Power-scaling sensitivity")
+    figures.legend_below(figure, axes)
+    return figure
+
+
+def _message(table: pd.DataFrame, priors: list[str]) -> str:
+    flagged, sentences = table[table["diagnosis"] != ""], []
+    for diagnosis, words in (
+        (CONFLICT, "The priors and the data pull {} apart"),
+        (WEAK, "For {}, a prior supplies what the data cannot"),
+    ):
+        if len(own := flagged[flagged["diagnosis"] == diagnosis]):
+            culprits = [name.removeprefix("prior of ") for name in own[priors].idxmax(axis=1).unique()]
+            sentences.append(f"{words.format(listing(own.index, 6))}: mostly the prior of {listing(culprits, 4)}.")
+    if not sentences:
+        return "The priors matter little: no reported quantity moves noticeably when they are strengthened or weakened."
+    return " ".join([*sentences, "Defend that prior, or show the answer under others with bm.sensitivity."])
+
+
+def prior_sensitivity(fit: BayesianFit) -> Verdict:
+    space, flat = fit.model._space, fit._chains.flat
+    # An error's own parameter is the user's business when they gave its prior, or when nothing else informs it.
+    asked = [p.name for p in space.free if (p.from_user or p.prior_only) and p.role != "internal"]
+    names = list(dict.fromkeys([*fit._named("coefficient", "outcome"), *asked]))
+    draws = {name: fit._reported[:, :, fit._shown.index(name)].ravel().astype(float) for name in names}
+    if fit.model._ratio is not None:
+        slopes = [name for name in fit._named("coefficient") if name.partition("[")[0] != "Intercept"]
+        draws |= {
+            f"{fit.model._ratio}[{name}]": np.exp((draws[name] - draws[name].mean()).clip(-50, 50)) for name in slopes
+        }
+    stacked = np.array(list(draws.values()))
+
+    with stage("Scaling the priors", len(flat)) as progress:
+        # A prior whose own parameters are learned is part of the model; theirs are the ones to scale.
+        priors = {
+            f"prior of {p.name}": own
+            for p, own in zip(space.free, space.log_prior(flat).T, strict=True)
+            if not p.parents
+        }
+        densities = {
+            "prior": np.sum(list(priors.values()), axis=0),
+            "likelihood": fit.model._likelihood.at(fit._level).total(flat, progress=progress),
+        }
+        table = pd.DataFrame(
+            {key: _sensitivity(stacked, own) for key, own in (densities | priors).items()},
+            pd.Index(draws, name="quantity"),
+        )
+    # A quantity that the data do inform can still follow a parameter that they do not. That is no conflict.
+    culprits = [name.removeprefix("prior of ") for name in table[list(priors)].idxmax(axis=1)]
+    informed = np.minimum(
+        table["likelihood"], _sensitivity(flat[:, space.positions(culprits)].T, densities["likelihood"])
+    )
+    diagnosis = np.where(table["prior"] < THRESHOLD, "", np.where(informed < THRESHOLD, WEAK, CONFLICT))
+    table.insert(2, "diagnosis", diagnosis)
+    shown = ["prior", "likelihood", "diagnosis", *(name for name in priors if table[name].max() >= THRESHOLD / 2)]
+    return Verdict(
+        not any(diagnosis),
+        table,
+        _message(table, list(priors)),
+        "Prior sensitivity",
+        lambda: _plot(table),
+        shown,
+        fit.warnings,
+    )

@@ -1,0 +1,142 @@
+"""Prior sensitivity, refits, predictive checks and plots."""
+
+import arviz as az
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import bayesme as bm
+from bayesme.inference import blocks
+from tests.workflow import designs
+
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
+
+
+def regression(scenario=1, n=300, **changes):
+    data = bm.simulate_regression(scenario, n=n, seed=1)
+    return bm.ErrorRegression(data=data, **data.attrs["model"] | changes)
+
+
+def test_a_well_informed_fit_is_quiet_and_agrees_with_arviz():
+    fit = regression().fit(seed=1)
+    found = fit.prior_sensitivity()
+    assert found.ok
+    theirs = az.psense_summary(fit.idata, round_to=6).loc[found.table.index, ["prior", "likelihood"]]
+    np.testing.assert_allclose(found.table[["prior", "likelihood"]], theirs, atol=1e-4)
+
+
+def test_a_prior_that_conflicts_with_the_data_is_named():
+    found = regression(priors={"u": bm.Prior("Normal", mu=0, sigma=0.05)}).fit(seed=1).prior_sensitivity()
+    assert not found.ok
+    assert found.table.diagnosis["u"] == "prior-data conflict"
+    assert "mostly the prior of 'u'" in found.message
+
+
+def test_an_undercount_that_the_data_cannot_inform_is_flagged():
+    """The true values are normal with a free mean and SD, so a small undercount's mean is the prior's alone."""
+    rng = np.random.default_rng(1)
+    true = rng.normal(50, 10, 200)
+    data = {"y": rng.normal(true, 5), "u": true - rng.poisson(3, 200)}
+    error = bm.Undercount("Poisson", mu=bm.Prior("LogNormal", mu=1.1, sigma=0.4))
+    found = (
+        bm.ErrorRegression("y ~ u", data, errors={"u": error}, latent={"u": "normal"}).fit(seed=1).prior_sensitivity()
+    )
+    assert found.table.diagnosis["error_mu[u]"] == "strong prior, weak data"
+    assert found.table.diagnosis["Intercept"] == "strong prior, weak data"
+    assert "mostly the prior of 'error_mu[u]'" in found.message
+
+
+def test_n_and_odds_ratios_are_among_the_quantities():
+    assert {"N", "odds ratio[x]"} <= set(designs.fitted("capture").prior_sensitivity().table.index)
+
+
+def test_a_sweep_says_where_the_interval_reaches_zero_and_builds_no_new_graph():
+    rng = np.random.default_rng(1)
+    true = rng.poisson(12, 300)
+    data = {"y": rng.normal(0.5 * true - 3, 1), "u": true - rng.poisson(2, 300)}
+    model = bm.ErrorRegression("y ~ u", data, errors={"u": bm.Undercount("Poisson", mu=2)}, latent={"u": "normal"})
+    sweep = {mu: {"errors": {"u": bm.Undercount("Poisson", mu=mu)}} for mu in (0.5, 1, 2)}
+    bm.sensitivity(model, sweep, method="mle")
+    built = blocks._function.cache_info().misses
+    found = bm.sensitivity(model, {mu * 1.01: own for mu, own in sweep.items()}, method="mle")
+    assert blocks._function.cache_info().misses == built
+    assert found.reaches_zero == {"u": None}
+
+    priors = {sd: {"priors": {"u": bm.Prior("Normal", mu=0, sigma=sd)}} for sd in (1, 0.03, 0.003, 0.001)}
+    found = bm.sensitivity(model, priors, parameters="u", seed=1, draws=250)
+    first = next(sd for sd, row in found.loc["u"].iterrows() if row.lower < 0)
+    assert found.reaches_zero == {"u": first}
+    assert first < 1
+    assert f"first reaches zero at {first:g}" in found.message
+    assert found.loc[("u", 1), "estimate"] == found.fits[1].summary().estimate["u"]
+    assert isinstance(found.plot(), Figure)
+    with pytest.raises(bm.ModelError, match="Under 'typo'.*Did you mean 'u'"):
+        bm.sensitivity(model, {"fine": {}, "typo": {"priors": {"U": 1.0}}})
+
+
+def right_and_wrong(design):
+    if design == "regression":
+        rng = np.random.default_rng(1)
+        true = rng.normal(size=400)
+        data = {"y": rng.normal(true + 0.5 * true**2, 1), "x": rng.normal(true, 0.3)}
+        return (
+            bm.ErrorRegression("y ~ x + I(x**2)", data, errors={"x": bm.Classical(sd=0.3)}),
+            {"formula": "y ~ x"},
+            "curvature",
+        )
+    if design == "pooled":
+        data = bm.simulate_pooled(2, pools=150, seed=1)
+        return bm.PooledRegression(data=data, **data.attrs["model"]), {"family": "gaussian"}, "spread against level"
+    if design == "labs":
+        data = bm.simulate_matched_labs(studies=2, sets=150, reassays=100, shift_sd=0, slope_sd=0, seed=1)
+        shifted = data.assign(x=data.x + 0.5 * (data.study == 1))
+        return bm.LabCalibration(data=data, **data.attrs["model"]), {"data": shifted}, "shifts of the labs"
+    study = bm.simulate_captures(size=1500, behaviour=1, measured=0.7, seed=1)
+    return bm.CaptureRecapture(captures=study, **study.attrs["model"]), {"behaviour": False}, "first capture"
+
+
+@pytest.mark.filterwarnings("ignore::bayesme.AssumptionWarning")
+@pytest.mark.parametrize("design", ["regression", "pooled", "labs", "capture"])
+def test_a_check_passes_the_right_model_and_catches_a_wrong_one(design):
+    model, changes, symptom = right_and_wrong(design)
+    right, wrong = (own.fit(seed=1, draws=250).check() for own in (model, model.update(**changes)))
+    assert right.ok, right
+    assert not wrong.ok
+    assert wrong.table[~wrong.table.ok].index.str.contains(symptom).any(), wrong
+
+
+KINDS = {
+    "regression": "'curve', 'estimates', 'posterior', 'trace' and 'latent'",
+    "pooled": "'curve', 'estimates', 'posterior', 'trace' and 'latent'",
+    "labs": "'curve', 'labs', 'estimates', 'posterior', 'trace' and 'latent'",
+    "matched": "'curve', 'labs', 'estimates', 'posterior', 'trace' and 'latent'",
+    "capture": "'N', 'curve', 'estimates', 'posterior', 'trace' and 'latent'",
+}
+
+
+@pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning", "ignore:More than 20 figures")
+@pytest.mark.parametrize("design", designs.BUILDERS)
+def test_every_plot_of_every_design_and_method(design):
+    fit = designs.fitted(design)
+    with pytest.raises(bm.ModelError, match=KINDS[design]):
+        fit.plot("pie")
+    figures = [fit.plot(kind) for kind in KINDS[design].split("'")[1::2]]
+    figures += [fit.check().plot(), fit.prior_sensitivity().plot(), fit.model.prior_predictive(draws=40, seed=1).plot()]
+    fits = {method: fit.model.fit(method, seed=1) for method in fit.model.methods[1:]}
+    figures += [bm.compare_estimates(fits).plot(), *(own.plot() for own in fits.values())]
+    assert all(figure.axes[0].has_data() for figure in figures)
+
+
+def test_the_curve_is_the_prediction_at_true_values():
+    fit = regression(formula="y ~ u").fit("mle")
+    (axes,) = fit.plot("curve", covariate="u").axes
+    x, y = axes.lines[0].get_data()
+    np.testing.assert_allclose(y, fit.summary().estimate["Intercept"] + fit.summary().estimate["u"] * x)
+    assert (axes.get_xlabel(), axes.get_ylabel(), axes.lines[1].get_label()) == ("True u", "Mean of y", "naive")
+
+
+def test_arviz_takes_the_draws_as_they_are():
+    idata = designs.fitted("capture").idata
+    assert "N" in az.summary(idata).index
+    assert az.plot_forest(idata, var_names=["x"]).viz["figure"].item().axes
+    assert az.plot_psense_dist(idata, var_names=["N"]).viz["figure"].item().axes
