@@ -37,6 +37,8 @@ _EXPORTS = {
     "core.fit": ("Fit",),
     "core.model": ("Model",),
     "core.priors": ("Prior",),
+    "io.saving": ("load",),
+    "io.tables": ("read_table",),
     "pooled.model": ("PooledRegression",),
     "pooled.simulate": ("simulate_pooled",),
     "regression.model": ("ErrorRegression",),
@@ -75,6 +77,8 @@ if TYPE_CHECKING:
     from bayesme.core.fit import Fit as Fit
     from bayesme.core.model import Model as Model
     from bayesme.core.priors import Prior as Prior
+    from bayesme.io.saving import load as load
+    from bayesme.io.tables import read_table as read_table
     from bayesme.pooled.model import PooledRegression as PooledRegression
     from bayesme.pooled.simulate import simulate_pooled as simulate_pooled
     from bayesme.regression.model import ErrorRegression as ErrorRegression

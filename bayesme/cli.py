@@ -1,12 +1,68 @@
-"""The `bayesme` command."""
+"""The `bayesme` command. Heavy imports wait inside the commands, so that --help answers at once."""
 
-from typing import Annotated
+import textwrap
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.resources import files
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from bayesme import __version__
+from bayesme.core.exceptions import BayesmeWarning, DataError, DataWarning, ModelError, choose, harmless, listing
+from bayesme.io.templates import DATA, DESIGNS, analysis_file
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+if TYPE_CHECKING:
+    from bayesme.core.fit import Fit
+
+CANNOT_WRITE, BAD_INPUT, NOT_TO_BE_TRUSTED = 1, 2, 3
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _complain(text: str) -> None:
+    typer.echo(textwrap.fill(harmless(text), 100, break_long_words=False, break_on_hyphens=False), err=True)
+
+
+@contextmanager
+def _plainly() -> Iterator[None]:
+    """Errors and warnings as paragraphs, with no traceback."""
+    said: set[str] = set()
+
+    def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+        if issubclass(category, BayesmeWarning) and str(message) not in said:
+            said.add(str(message))
+            _complain(f"{category.__name__}: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", BayesmeWarning)
+        warnings.showwarning = show
+        try:
+            yield
+        except (DataError, ModelError, OSError) as error:
+            _complain(f"Error: {getattr(error, 'strerror', None) or error}")
+            raise typer.Exit(CANNOT_WRITE if isinstance(error, OSError) else BAD_INPUT) from error
+
+
+def _finish(fit: "Fit", written: list[Path]) -> None:
+    typer.echo(harmless(f"Wrote {', '.join(map(str, written))}"))
+    if any(not isinstance(caution, DataWarning) for caution in fit.warnings):
+        _complain(f"The {fit.method!r} fit should not be trusted as it stands: see the top of the report.")
+        raise typer.Exit(NOT_TO_BE_TRUSTED)
+
+
+def _load() -> Any:
+    import matplotlib
+
+    import bayesme
+    from bayesme.inference.progress import stage
+
+    matplotlib.use("Agg")
+    with stage("Loading PyMC"):
+        bayesme.Model  # noqa: B018
+    return bayesme
 
 
 def _print_version(wanted: bool) -> None:
@@ -19,16 +75,96 @@ def _print_version(wanted: bool) -> None:
 def main(
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
-    """Bayesian measurement-error models."""
+    """Bayesian measurement-error models.
+
+    Exit codes: 0, done; 1, a file could not be written; 2, bad input; 3, the fit should not be trusted.
+    """
 
 
 @app.command()
 def demo(seed: Annotated[int, typer.Option(min=0, help="For SIMEX and the sampler.")] = 1) -> None:
-    """Correct a regression on self-reported height, and check it against measured height."""
-    from bayesme.inference.progress import stage
+    """Correct a regression on self-reported height, and check the answer."""
+    _load()
+    from bayesme.demo import run
 
-    with stage("Loading PyMC"):
-        from bayesme.demo import run
+    typer.echo(run(seed))
 
-        report = run(seed)
-    typer.echo(report)
+
+@app.command()
+def init(
+    design: Annotated[str, typer.Argument(help=f"One of: {', '.join(DESIGNS)}.")],
+    folder: Annotated[Path, typer.Argument(help="Where to write.")] = Path(),
+) -> None:
+    """Write a commented analysis.toml, with example data."""
+    with _plainly():
+        design = next((key for key, name in DESIGNS.items() if name == design), design)
+        choose("design", design, DESIGNS)
+        contents = {folder / "analysis.toml": analysis_file(design).encode()}
+        contents |= {
+            folder / name: (files("bayesme") / "datasets" / name).read_bytes()
+            for name in (f"{DATA[design]}.csv", f"{DATA[design]}.txt")
+        }
+        if taken := [str(path) for path, content in contents.items() if path.exists() and path.read_bytes() != content]:
+            raise DataError(
+                f"{listing(taken)} already exists, and nothing was written. Give another folder: bayesme init {design} FOLDER"
+            )
+        folder.mkdir(parents=True, exist_ok=True)
+        for path, content in contents.items():
+            path.write_bytes(content)
+    typer.echo(harmless(f"Wrote {', '.join(map(str, contents))}\nNext: bayesme fit {folder / 'analysis.toml'}"))
+
+
+@app.command()
+def fit(
+    analysis: Annotated[Path, typer.Argument(help="A TOML file, as bayesme init writes.")],
+    out: Annotated[
+        Path | None, typer.Option(help="The folder for the results.  [default: NAME-results, beside it]")
+    ] = None,
+) -> None:
+    """Fit an analysis, and write fit.nc, summary.csv and report.html."""
+    with _plainly():
+        bm = _load()
+        import pandas as pd
+
+        from bayesme.io.analysis import read_analysis
+        from bayesme.io.files import write_csv
+
+        plan, out = read_analysis(analysis), out or analysis.with_name(f"{analysis.stem}-results")
+        saved, summary, page = written = [out / name for name in ("fit.nc", "summary.csv", "report.html")]
+        if clashes := [str(path) for path in written if path.resolve() in map(Path.resolve, plan.inputs)]:
+            raise DataError(
+                f"The results would overwrite {listing(clashes)}, which the analysis reads. Give another --out."
+            )
+        out.mkdir(parents=True, exist_ok=True)
+        fits = {
+            method: plan.model.fit(method, seed=plan.seed, **plan.options.get(method, {})) for method in plan.methods
+        }
+        first = fits[plan.methods[0]]
+        typer.echo(
+            f"{harmless(plan.model._title())}; seed {plan.seed}\n\n{bm.compare_estimates(fits).text(cautions=False)}\n"
+        )
+        first.save(saved)
+        tables = {
+            method: pd.DataFrame(own.summary()).assign(warnings=" ".join(map(str, own.warnings)))
+            for method, own in fits.items()
+        }
+        write_csv(summary, pd.concat(tables, names=["method"]).reset_index())
+        first.report(page, others=fits)
+    _finish(first, written)
+
+
+@app.command()
+def report(
+    saved: Annotated[Path, typer.Argument(help="A saved fit, such as fit.nc.")],
+    out: Annotated[Path | None, typer.Option(help="The page to write.  [default: report.html, beside it]")] = None,
+) -> None:
+    """Remake the report of a saved fit."""
+    with _plainly():
+        loaded, out = (
+            _load().load(saved),
+            out or saved.with_name("report.html" if saved.stem == "fit" else f"{saved.stem}.html"),
+        )
+        if out.resolve() == saved.resolve():
+            raise DataError(f"The report would overwrite {saved}. Give another --out.")
+        loaded.report(out)
+    _finish(loaded, [out])

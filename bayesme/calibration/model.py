@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from bayesme.calibration import checks, defaults, reports, sloan, two_step
+from bayesme.calibration.account import account
 from bayesme.calibration.exclusion import direct_effects
 from bayesme.calibration.first_stage import FirstStage, fit_first_stage
 from bayesme.calibration.generate import generate
@@ -21,6 +22,7 @@ from bayesme.calibration.planning import FINEST_LEVEL, by_member, group_units, p
 from bayesme.calibration.portrait import portrait
 from bayesme.calibration.terms import ExposureTerms, OutcomeTerms, check_cuts
 from bayesme.core import table
+from bayesme.core.account import Account
 from bayesme.core.binary import separation_warning
 from bayesme.core.design_matrix import linear_predictor
 from bayesme.core.exceptions import BayesmeWarning, DataError, ModelError, choose, listing, warn
@@ -229,6 +231,9 @@ class LabCalibration(Model):
 
     def _portrait(self) -> Portrait:
         return portrait(self)
+
+    def _account(self) -> Account:
+        return account(self)
 
     def _describe(self) -> list[tuple[str, list[str]]]:
         people, terms, structure = self._people, self._terms, self._structure

@@ -84,7 +84,8 @@ class Captures(Printable):
         occasions: Sequence[Any],
         occasion_data: Any = None,
         animals: tuple[Array, pd.Index] | None = None,
-        occasion_key: str = "occasion",
+        occasion_key: str | None = "occasion",
+        dayfirst: bool | None = None,
     ) -> Self:
         """`caught` is (animals, occasions), or counts."""
         self = object.__new__(cls)
@@ -101,7 +102,7 @@ class Captures(Printable):
             raise DataError(
                 f"There is no capture in {table.rows(rows, unseen)}. Only animals that were seen belong in the data: leave those out."
             )
-        self._occasion_data = occasion_table(occasion_data, self._occasions, occasion_key)
+        self._occasion_data = occasion_table(occasion_data, self._occasions, occasion_key, dayfirst)
         return self
 
     @classmethod
@@ -128,6 +129,9 @@ class Captures(Printable):
         frame, columns = _repeated(table.as_frame(data), frequency), _names("occasions", occasions)
         table.require(frame, columns, "occasions=")
         for name in columns:
+            words = frame[name].astype(str).str.strip().str.lower()
+            if table.is_text(frame[name]) and words.isin(["yes", "no", "y", "n"]).all():
+                frame[name] = words.str.startswith("y")
             if frame[name].isna().any():
                 raise DataError(
                     f"Column {name!r} is empty in {table.rows(frame, frame[name].isna())}. An empty cell is not a zero: "
@@ -229,7 +233,14 @@ class Captures(Printable):
 
     @classmethod
     def from_long(
-        cls, data: Any, *, animal: str, occasion: str, occasions: Any = None, occasion_data: Any = None
+        cls,
+        data: Any,
+        *,
+        animal: str,
+        occasion: str,
+        occasions: Any = None,
+        dayfirst: bool | None = None,
+        occasion_data: Any = None,
     ) -> Self:
         """From a row for each capture. An error-prone covariate's values in an animal's rows are its replicates.
 
@@ -242,6 +253,8 @@ class Captures(Printable):
             The columns of ids, and of occasions: numbers, dates or labels.
         occasions : list or int, optional
             Occasions on which nothing was caught, or all of them in order; or how many, if they count from 1.
+        dayfirst : bool, optional
+            Whether 03/04/2024 is in April. It is asked for only if the dates themselves do not show.
         occasion_data : DataFrame or path, optional
             A row for each occasion.
 
@@ -258,10 +271,10 @@ class Captures(Printable):
         table.refuse_lookalikes(frame, animal, pd.Categorical(ids))
         codes = pd.factorize(ids)[0]
         labels = pd.Index(frame[animal].to_numpy()[np.unique(codes, return_index=True)[1]], name=animal)
-        when, ordered = order_occasions(frame, occasion, occasions)
+        when, ordered = order_occasions(frame, occasion, occasions, dayfirst)
         caught = np.zeros((len(labels), min(len(ordered), MOST_OCCASIONS + 1)), dtype=np.int8)
         caught[codes, when.clip(max=MOST_OCCASIONS)] = 1
-        return cls._build(frame, caught, ordered, occasion_data, (codes, labels), occasion)
+        return cls._build(frame, caught, ordered, occasion_data, (codes, labels), occasion, dayfirst)
 
     @classmethod
     def from_inp(
@@ -291,6 +304,17 @@ class Captures(Printable):
         return cls.from_strings(
             read_inp(path, _names("covariates", covariates), _names("groups", groups)), occasion_data=occasion_data
         )
+
+    def _parts(self) -> dict[str, Any]:
+        """The arguments with which `_build` makes this again."""
+        caught, data = self._counts if self._histories is None else self._histories, self._occasion_data
+        parts = {
+            "rows": self._rows,
+            "caught": caught,
+            "occasions": self._occasions,
+            "animals": (self._animal, self._labels),
+        }
+        return parts | {"occasion_data": data if data.size else None, "occasion_key": None}
 
     def __len__(self) -> int:
         return len(self._labels)

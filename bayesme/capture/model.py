@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.capture import corrected, defaults, huggins, size
+from bayesme.capture.account import account
 from bayesme.capture.animals import check_errors, read_animals
 from bayesme.capture.captures import Captures
 from bayesme.capture.generate import generate
@@ -16,6 +17,7 @@ from bayesme.capture.planning import FINEST_LEVEL, Plan
 from bayesme.capture.portrait import portrait
 from bayesme.capture.terms import CaptureTerms, population_columns
 from bayesme.core import table
+from bayesme.core.account import Account
 from bayesme.core.bayesian import fit_bayes
 from bayesme.core.error_models import Classical
 from bayesme.core.exceptions import BayesmeWarning, DataError, IdentificationWarning, ModelError, choose, listing, warn
@@ -224,6 +226,9 @@ class CaptureRecapture(Model):
 
     def _portrait(self) -> Portrait:
         return portrait(self)
+
+    def _account(self) -> Account:
+        return account(self)
 
     def _describe(self) -> list[tuple[str, list[str]]]:
         animals, terms, structure = self._animals, self._terms, self._plan.structure

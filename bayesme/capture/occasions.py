@@ -8,27 +8,24 @@ import numpy as np
 import pandas as pd
 
 from bayesme.core import table
+from bayesme.core.dates import parse_dates
 from bayesme.core.exceptions import DataError, DataWarning, listing, warn
 from bayesme.inference.arrays import Array
 
 MOST_OCCASIONS = 1000
 
 
-def _comparable(values: pd.Series) -> pd.Series:
+def _comparable(values: pd.Series, column: str, dayfirst: bool | None) -> pd.Series:
     """Numbers or days, if all the values are; else text."""
     words = table.identifiers(values)
-    if (
-        pd.api.types.infer_dtype(values.astype(object)).startswith("date")
-        or words.str.match(r"\d{4}-\d\d-\d\d\b").all()
-    ):
-        days = pd.to_datetime(words, format="ISO8601", errors="coerce")
-        if days.notna().all():
-            return days.dt.date
+    distinct = words.drop_duplicates()
+    if (days := parse_dates(distinct, column, dayfirst)) is not None:
+        return words.map(dict(zip(distinct, days.dt.date, strict=True)))
     numbers = pd.to_numeric(words, errors="coerce")
     return numbers if np.isfinite(numbers).all() else words
 
 
-def order_occasions(frame: pd.DataFrame, column: str, given: Any) -> tuple[Array, list[Any]]:
+def order_occasions(frame: pd.DataFrame, column: str, given: Any, dayfirst: bool | None) -> tuple[Array, list[Any]]:
     """Each row's occasion by position, and all the occasions in order of time."""
     own, counted = frame[column], isinstance(given, Integral)
     if given is None and isinstance(own.dtype, pd.CategoricalDtype) and own.cat.ordered:
@@ -40,7 +37,9 @@ def order_occasions(frame: pd.DataFrame, column: str, given: Any) -> tuple[Array
         if counted
         else np.atleast_1d(given).tolist()
     )
-    joined = _comparable(pd.concat([own.astype(object), pd.Series(list(extra), dtype=object)], ignore_index=True))
+    joined = _comparable(
+        pd.concat([own.astype(object), pd.Series(list(extra), dtype=object)], ignore_index=True), column, dayfirst
+    )
     seen, listed = joined[: len(frame)], joined[len(frame) :].drop_duplicates()
     if seen.isin(listed).all() and table.is_text(joined) and isinstance(joined[0], str):
         ordered = listed.tolist()
@@ -69,7 +68,7 @@ def order_occasions(frame: pd.DataFrame, column: str, given: Any) -> tuple[Array
     return pd.Index(ordered).get_indexer(seen), ordered
 
 
-def occasion_table(data: Any, occasions: Sequence[Any], key: str) -> pd.DataFrame:
+def occasion_table(data: Any, occasions: Sequence[Any], key: str | None, dayfirst: bool | None) -> pd.DataFrame:
     """Rows are matched by the column `key` if there is one, and else taken in order."""
     if data is None:
         return pd.DataFrame(index=list(occasions))
@@ -78,8 +77,8 @@ def occasion_table(data: Any, occasions: Sequence[Any], key: str) -> pd.DataFram
         raise DataError(
             f"occasion_data has {len(frame)} rows for {len(occasions)} occasions. Give it one for each, also where nothing was caught."
         )
-    if key in frame.columns:
-        joined = _comparable(pd.Series([*frame[key], *occasions], dtype=object))
+    if key is not None and key in frame.columns:
+        joined = _comparable(pd.Series([*frame[key], *occasions], dtype=object), key, dayfirst)
         own, wanted = joined[: len(frame)].tolist(), joined[len(frame) :].tolist()
         if set(own) == set(wanted):
             frame = frame.iloc[[own.index(label) for label in wanted]]

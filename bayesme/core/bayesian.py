@@ -121,6 +121,12 @@ class BayesianFit(Fit):
 
     @cached_property
     def idata(self) -> xr.DataTree:
+        small = len(self._chains.flat) * len(self.model._observations.labels) <= MOST_CELLS
+        if not small:
+            warn(DataWarning("idata has no log_likelihood, which would take over 2 GB. fit.loo() does not need it."))
+        return self._tree(scores=small)
+
+    def _tree(self, *, scores: bool) -> xr.DataTree:
         space, observations, chains = self.model._space, self.model._observations, self._chains
         free, shape = [parameter.name for parameter in space.free], chains.values.shape[:2]
         groups = {
@@ -131,14 +137,10 @@ class BayesianFit(Fit):
         groups["posterior"].update({export.stored_name(n): (("chain", "draw"), x) for n, x in self._totals.items()})
         stats = {name: (("chain", "draw"), array) for name, array in chains.stats.items()}
         groups["sample_stats"] = xr.Dataset(stats, groups["posterior"].coords)
-        if len(chains.flat) * len(observations.labels) > MOST_CELLS:
-            warn(
-                DataWarning("idata has no log_likelihood, which would take over 2 GB. Fit with fewer draws= to get it.")
-            )
-        else:
+        if scores:
             with stage("Scoring each unit", len(chains.flat)) as progress:
-                scores = self.model._likelihood.at(self._posterior.level)(chains.flat, progress=progress)
-            named = {next(iter(observations.observed)): scores.reshape(*shape, -1)}
+                pointwise = self.model._likelihood.at(self._posterior.level)(chains.flat, progress=progress)
+            named = {next(iter(observations.observed)): pointwise.reshape(*shape, -1)}
             scored = {
                 "unit": observations.unit,
                 "observed": list(observations.observed),

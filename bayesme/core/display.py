@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesme.core.exceptions import harmless
+
 _ALERT_STYLE = "border-left: 4px solid #d55e00; padding: 0.2em 0.7em; margin: 0.5em 0; max-width: 50em"
 
 
-def _readable(table: pd.DataFrame) -> pd.DataFrame:
+def readable(table: pd.DataFrame) -> pd.DataFrame:
     """Estimates with as many decimals as their uncertainty earns, row by row."""
     if "estimate" not in table:
         return table
@@ -51,18 +53,18 @@ class Page:
         parts = ["\n".join([self.title, *_alert_text(self.cautions)])]
         for heading, body in self.sections:
             if isinstance(body, pd.DataFrame):
-                content = _readable(body).to_string(index_names=False)
+                content = readable(body).to_string(index_names=False)
             else:
                 content = "\n".join(textwrap.fill(line, 98, subsequent_indent="  ") for line in body)
             parts.append(f"{heading}\n{textwrap.indent(content, '  ')}")
-        return "\n\n".join(parts)
+        return harmless("\n\n".join(parts))
 
     def html(self) -> str:
         parts = [f"<p><b>{html.escape(self.title)}</b></p>", *_alert_html(self.cautions)]
         for heading, body in self.sections:
             parts.append(f'<p style="margin: 0.8em 0 0.2em"><b>{html.escape(heading)}</b></p>')
             if isinstance(body, pd.DataFrame):
-                parts.append(_readable(body).to_html(index_names=False, border=0))
+                parts.append(readable(body).to_html(index_names=False, border=0))
             else:
                 lines = "<br>".join(map(html.escape, body))
                 parts.append(f'<p style="margin: 0 0 0 1em; max-width: 50em">{lines}</p>')
@@ -94,15 +96,13 @@ class _CautionedFrame(pd.DataFrame):
         return _CautionedFrame
 
     def __repr__(self) -> str:
-        return "\n".join([super().__repr__(), *_alert_text(self._cautions)])
+        return harmless("\n".join([super().__repr__(), *_alert_text(self._cautions)]))
 
     def _repr_html_(self) -> str:
         return "".join([super()._repr_html_() or "", *_alert_html(self._cautions)])
 
 
 def with_cautions(table: pd.DataFrame, cautions: Sequence[Warning]) -> pd.DataFrame:
-    if not cautions:
-        return table
     frame = _CautionedFrame(table)
     frame._cautions = tuple(cautions)
     return frame
@@ -133,11 +133,15 @@ class Report(pd.DataFrame):
         """Draw the table, and return the Matplotlib figure."""
         return self._draw()
 
+    def text(self, *, cautions: bool = True) -> str:
+        """As it prints; without `cautions`, with no warnings beneath it."""
+        lines = [readable(self.table).to_string(float_format="{:.2f}".format), textwrap.fill(self.message, 100)]
+        return harmless("\n".join(filter(None, [*lines, *_alert_text(self.warnings if cautions else ())])))
+
     def __repr__(self) -> str:
-        lines = [_readable(self.table).to_string(float_format="{:.2f}".format), textwrap.fill(self.message, 100)]
-        return "\n".join(filter(None, [*lines, *_alert_text(self.warnings)]))
+        return self.text()
 
     def _repr_html_(self) -> str:
-        body = _readable(self.table).to_html(float_format="{:.2f}".format, border=0)
+        body = readable(self.table).to_html(float_format="{:.2f}".format, border=0)
         message = f'<p style="max-width: 50em">{html.escape(self.message)}</p>' * bool(self.message)
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}{message}{"".join(_alert_html(self.warnings))}</div>'

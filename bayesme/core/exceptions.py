@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 import secrets
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -85,6 +86,11 @@ def warn(*cautions: BayesmeWarning) -> None:
     """Issue warnings, pointing at the user's own line."""
     for caution in cautions:
         warnings.warn(caution, stacklevel=2, skip_file_prefixes=(_PACKAGE,))
+
+
+def harmless(text: str) -> str:
+    """With control characters spelt out, so that a name from a file cannot steer a terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", lambda found: repr(found[0])[1:-1], text)
 
 
 def listing(items: Iterable[Any], most: int = 20) -> str:

@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 
 from bayesme.core.exceptions import ModelError, listing
-from bayesme.core.formula import CONTEXT, FUNCTIONS, Code, as_term, finite, model_matrix
+from bayesme.core.formula import CONTEXT, Code, as_term, finite, model_matrix
+from bayesme.core.safety import FUNCTIONS
 from bayesme.inference.arrays import Array, Tensor
 
 _RESCALERS = ("center", "scale", "standardize")

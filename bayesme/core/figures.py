@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from bayesme.core.exceptions import harmless
 from bayesme.inference.arrays import Array
 
 BLUE, PALE, ORANGE, GREY = "#0072b2", "#b3d4e8", "#d55e00", "#666666"
@@ -16,7 +17,7 @@ BLUE, PALE, ORANGE, GREY = "#0072b2", "#b3d4e8", "#d55e00", "#666666"
 
 def literal(text: Any) -> str:
     """Text that Matplotlib will not read as mathematics."""
-    return str(text).replace("$", r"\$")
+    return harmless(str(text)).replace("$", r"\$")
 
 
 def panels(count: int, *, size: tuple[float, float], across: int, doubtful: bool = False) -> tuple[Figure, list[Any]]:

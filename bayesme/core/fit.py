@@ -1,5 +1,6 @@
 """What every fit can do, whatever its design and method."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
@@ -414,6 +415,36 @@ class Fit(Printable):
         True
         """
         raise self._needs("prior_sensitivity()", "a Bayesian fit")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Save the fit as one netCDF file, for `load` or for ArviZ. **The file holds the model's whole table of data.**
+
+        If saving fails, any earlier file at `path` is left whole.
+
+        Parameters
+        ----------
+        path : str or path
+
+        Examples
+        --------
+        >>> fit.save("fit.nc")  # doctest: +SKIP
+        """
+        import_module("bayesme.io.saving").save(self, path)
+
+    def report(self, path: str | os.PathLike[str], *, others: "Mapping[str, Fit] | None" = None) -> None:
+        """Write one self-contained HTML page: the answer, the model, the checks and a methods paragraph.
+
+        Parameters
+        ----------
+        path : str or path
+        others : dict, optional
+            Fits to set beside this one, by name. By default the naive one and the design's main reference estimator.
+
+        Examples
+        --------
+        >>> fit.report("report.html")  # doctest: +SKIP
+        """
+        workflow("report").report(self, path, others)
 
     def _page(self) -> Page:
         table = self._summary(0.95)

@@ -14,15 +14,11 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.formula import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
-from bayesme.core import table
+from bayesme.core import safety, table
 from bayesme.core.exceptions import DataError, ModelError
 
-FUNCTIONS = (
-    *("log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt", "square", "power", "abs"),
-    *("sin", "cos", "tanh", "maximum", "minimum", "clip", "where"),
-)
-CONTEXT = {name: getattr(np, name) for name in FUNCTIONS}
-_NOT_COLUMNS = {"np", "contr", "int", "float", "str", "bool", "Treatment", "Sum", "Poly", "Helmert", "Diff"}
+CONTEXT = {name: getattr(np, name) for name in (*safety.FUNCTIONS, *safety.EXACT_FUNCTIONS)}
+_NOT_COLUMNS = {"np", "contr", "Treatment", "Sum", "Poly", "Helmert", "Diff"}
 _REFUSED = {
     r"~.*\([^()<>=]*\|[^()<>=]*\)": "Group effects such as (1 | site) are not supported yet. C(site) gives fixed ones.",
     r"\b(Surv|cens|censored)\(": "Survival outcomes are not supported yet.",
@@ -93,9 +89,10 @@ class Formula:
         for pattern, reason in _REFUSED.items():
             if re.search(pattern, bare):
                 raise ModelError(f"Cannot use the formula {text!r}. {reason}")
+        safety.check_width(text)
         try:
             parsed = formulaic.Formula(text)
-        except (FormulaicError, SyntaxError) as error:
+        except (FormulaicError, SyntaxError, RecursionError) as error:
             cause = str(error).splitlines()[0].split(". ")[0].rstrip(".")
             raise ModelError(
                 f"Cannot read the formula {text!r}: {cause}. Write it as {example}, naming every covariate, "
@@ -106,6 +103,12 @@ class Formula:
             raise ModelError(f"The formula {text!r} does not have the form {example}.")
         if any(len(term.factors) > 1 for term in left):
             raise ModelError(f"In the formula {text!r}, put arithmetic on the outcome inside I(), as I(a * b).")
+        for factor in (factor for term in (*left, *right) for factor in term.factors):
+            try:
+                code = factor_code(factor)
+            except (SyntaxError, RecursionError) as error:
+                raise ModelError(f"Cannot read {factor.expr} in the formula. Check its quotation marks.") from error
+            safety.check_code(code.tree, code._quoted.values(), factor.expr)
         return cls(text, tuple(left), tuple(right))
 
     @property
@@ -133,6 +136,17 @@ class Formula:
         declared = {name for code, call in calls if getattr(call.func, "id", "") == "C" for name in code.columns(call)}
         names = [name for name in self.covariates if name not in latent]
         columns = {name: table.covariate(frame, name, categorical=name in declared) for name in names}
+        levels = {
+            name: pd.Series(own).nunique()
+            for name, own in columns.items()
+            if name in declared or hasattr(own, "categories")
+        }
+        # A comparison, as in I(site == 'a'), is one column however many categories there are.
+        wide = [
+            [code.columns() for code in _codes([term]) if code.column(code.tree) or code.call("C")]
+            for term in self.terms
+        ]
+        safety.check_coefficients(wide, levels)
         return pd.DataFrame(columns, index=frame.index)
 
 

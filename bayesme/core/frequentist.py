@@ -65,6 +65,9 @@ def _total(estimate: float, sd: float, floor: float, critical: float) -> list[fl
 class FrequentistFit(Fit):
     """A point estimate with Wald intervals."""
 
+    _extras: tuple[str, ...] = ()
+    """What else a subclass holds, each as an attribute with a leading underscore, which is saved with it."""
+
     def __init__(
         self,
         model: "Model",

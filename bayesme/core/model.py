@@ -10,6 +10,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from bayesme.core.account import Account
 from bayesme.core.bayesian import fit_bayes
 from bayesme.core.display import Page, Printable
 from bayesme.core.exceptions import (
@@ -123,6 +124,10 @@ class Model(Printable):
         """How the data are drawn and checked."""
         return Portrait(plain_statistics)
 
+    def _account(self) -> Account:
+        """How a report describes the design."""
+        return Account()
+
     def _describe(self) -> list[tuple[str, list[str]]]:
         """Headed lines on the outcome, the measurement and the true values."""
         raise NotImplementedError
@@ -202,6 +207,13 @@ class Model(Printable):
         >>> model.fit("mle", se="sandwich").method
         'mle'
         """
+        self._check_request(method, options)
+        with stage("Preparing"), _explained():
+            fit = self._estimators()[method](self, choose_seed(seed), **options)
+        warn(*(caution for caution in fit.warnings if caution not in self._notices))
+        return fit
+
+    def _check_request(self, method: str, options: Mapping[str, Any]) -> None:
         estimators = self._estimators()
         if not (isinstance(method, str) and method in estimators):
             choose("method", method, self.methods)
@@ -210,10 +222,6 @@ class Model(Printable):
                 f"{method!r} does not apply: {objection}. This model's methods are {listing(self.methods)}."
             )
         check_keywords(f"fit({method!r})", options, estimators[method])
-        with stage("Preparing"), _explained():
-            fit = estimators[method](self, choose_seed(seed), **options)
-        warn(*(caution for caution in fit.warnings if caution not in self._notices))
-        return fit
 
     def _quiet_fit(self, method: str, seed: int = 0) -> Fit | None:
         """A fit to show beside another, which keeps its warnings but does not issue them; None if there is none."""

@@ -1,9 +1,8 @@
 """From a user's table to checked columns."""
 
-import csv
 import os
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -20,30 +19,11 @@ def _refuse_repeats(names: Iterable[Any]) -> None:
         raise DataError(f"More than one column is named {listing(index[index.duplicated()].unique())}. Rename them.")
 
 
-def _read_csv(path: Path, text: Sequence[str]) -> pd.DataFrame:
-    remedy = "Save it as comma-separated UTF-8 with one header row, or read it with pandas and pass the frame."
-    try:
-        with path.open(encoding="utf-8-sig", newline="") as file:
-            header = next(csv.reader(file), [])
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            frame = pd.read_csv(
-                path, index_col=False, low_memory=False, float_precision="round_trip", dtype=dict.fromkeys(text, str)
-            )
-    except OSError as error:
-        raise DataError(f"Cannot open {path}: {error.strerror}. Check the path.") from error
-    except (ValueError, csv.Error, pd.errors.ParserWarning) as error:
-        raise DataError(f"Cannot read {path} as CSV ({str(error).strip()}). {remedy}") from error
-    if len(header) < 2:
-        raise DataError(f"The first line of {path} has no commas between its names. {remedy}")
-    _refuse_repeats(name for name in header if name)
-    return frame
-
-
 def as_frame(data: Any, text: Sequence[str] = ()) -> pd.DataFrame:
     """A private copy of a pandas frame, of anything that converts to one, or of a file, whose `text` stays text."""
     if isinstance(data, str | os.PathLike):
-        frame = _read_csv(Path(data).expanduser(), text)
+        # By name, as the readers are built on this package.
+        frame = import_module("bayesme.io.tables").read(Path(data).expanduser(), {"text": text})
     elif isinstance(data, pd.DataFrame):
         frame = data.copy()
     elif hasattr(data, "to_pandas") or isinstance(data, Mapping | list | np.ndarray):
@@ -55,7 +35,7 @@ def as_frame(data: Any, text: Sequence[str] = ()) -> pd.DataFrame:
         except ValueError as error:
             raise DataError(f"The data do not form a table ({error}). Pass a pandas DataFrame.") from error
     else:
-        raise DataError(f"data must be a data frame or the path of a CSV file, not a {type(data).__name__}.")
+        raise DataError(f"data must be a data frame or the path of a file, not a {type(data).__name__}.")
     if not len(frame):
         raise DataError("The data have no rows. Check the file, or the filter that made them.")
     _refuse_repeats(frame.columns)
@@ -92,12 +72,26 @@ def _refuse_dates(frame: pd.DataFrame, name: str) -> None:
         raise DataError(f"Column {name!r} holds {frame[name].dtype} values. Turn them into plain numbers first.")
 
 
+def below_limit(column: pd.Series) -> pd.Series:
+    """The limit, in cells such as "<0.5"; NaN elsewhere."""
+    return pd.to_numeric(column.astype(str).str.extract(r"^\s*(?:<=?|≤)\s*([-+.\deE]+)\s*$")[0], errors="coerce")
+
+
+def _refuse_limits(frame: pd.DataFrame, name: str) -> None:
+    if (below := below_limit(frame[name]).notna()).any():
+        raise DataError(
+            f"Column {name!r} has values below a detection limit, in {rows(frame, below, name)}. Only the readings of "
+            "PooledRegression may be censored like that. Elsewhere, give each a number, or empty it if it is to be missing."
+        )
+
+
 def numbers(frame: pd.DataFrame, name: str) -> Array:
     """A numeric column as floats, with NaN where it is empty."""
     _refuse_dates(frame, name)
     column = frame[name]
     if is_text(column):
         column = pd.to_numeric(column.astype(object), errors="coerce")
+        _refuse_limits(frame, name)
         if (text := column.isna() & frame[name].notna()).any():
             raise DataError(
                 f"Column {name!r} should hold numbers, but has text in {rows(frame, text, name)}. "
@@ -125,6 +119,7 @@ def covariate(frame: pd.DataFrame, name: str, *, categorical: bool) -> Any:
         # One stray word must not turn a measurement into hundreds of categories.
         words = column.astype(str)
         if pd.to_numeric(words.str.replace(r"[,\s%$<>]", "", regex=True), errors="coerce").notna().mean() > 0.5:
+            _refuse_limits(frame, name)
             text = pd.to_numeric(words, errors="coerce").isna() & column.notna()
             found = f"has text in {rows(frame, text, name)}" if text.any() else "stores them as text"
             raise DataError(

@@ -5,8 +5,10 @@ casts and sums of three terms one element at a time.
 """
 
 import operator
+import threading
 from collections.abc import Callable, Sequence
-from functools import reduce
+from contextlib import nullcontext
+from functools import partial, reduce
 from importlib import import_module
 from typing import Any
 
@@ -15,6 +17,7 @@ from pytensor import scalar
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import Join
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
@@ -74,6 +77,8 @@ def _direct(node: Apply) -> Callable[..., Any] | None:
         return lambda x: op.ufunc.reduce(x, axis=op.axis, dtype=node.outputs[0].dtype)
     if isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot):
         return _matmul
+    if isinstance(op, Blockwise) and isinstance(op.core_op, Join):
+        return partial(_join, op.batch_ndim(node), op.core_op.axis)
     if isinstance(op.core_op if isinstance(op, Blockwise) else op, TypeCastingOp):
         return lambda x: x
     return None
@@ -84,6 +89,13 @@ def _matmul(left: Array, right: Array) -> Array:
     if left.ndim == right.ndim == 3 and len(right) == 1:
         return (left.reshape(-1, left.shape[-1]) @ right[0]).reshape(*left.shape[:2], right.shape[-1])
     return left @ right
+
+
+def _join(batch: int, axis: int, *parts: Array) -> Array:
+    shape = np.broadcast_shapes(*(part.shape[:batch] for part in parts))
+    return np.concatenate(
+        [np.broadcast_to(part, shape + part.shape[batch:]) for part in parts], axis=batch + axis if axis >= 0 else axis
+    )
 
 
 def _runner(node: Apply, spare: int | None) -> Callable[..., list[Any]]:
@@ -97,9 +109,13 @@ def _runner(node: Apply, spare: int | None) -> Callable[..., list[Any]]:
     if isinstance(node.op, Elemwise | Blockwise):
         node.op.prepare_node(node, None, None, "py")
 
+    # A Blockwise passes each draw through storage on its node, where another thread's draw could replace it.
+    guard = threading.Lock() if isinstance(node.op, Blockwise) else nullcontext()
+
     def perform(*inputs: Any) -> list[Any]:
         storage: list[list[Any]] = [[None] for _ in node.outputs]
-        node.op.perform(node, inputs, storage)
+        with guard:
+            node.op.perform(node, inputs, storage)
         return [cell[0] for cell in storage]
 
     return perform

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from bayesme.core import table
+from bayesme.core.account import Account
 from bayesme.core.coefficients import check_rank
 from bayesme.core.design_matrix import DesignMatrix
 from bayesme.core.error_models import Classical
-from bayesme.core.exceptions import DataError, ModelError, choose, warn
+from bayesme.core.exceptions import DataError, ModelError, choose, listing, warn
 from bayesme.core.fit import Prediction
 from bayesme.core.formula import Formula
 from bayesme.core.model import Estimator, Model, Observations
@@ -19,6 +20,7 @@ from bayesme.core.priors import Prior, apply_priors
 from bayesme.inference.arrays import Array
 from bayesme.inference.blocks import Block
 from bayesme.pooled import defaults, mcem, mcmle, members, naive
+from bayesme.pooled.account import account
 from bayesme.pooled.assays import summarise_assays
 from bayesme.pooled.families import FAMILIES, Family, LogNormal
 from bayesme.pooled.likelihood import PersonMean
@@ -189,6 +191,9 @@ class PooledRegression(Model):
     def _portrait(self) -> Portrait:
         return portrait(self)
 
+    def _account(self) -> Account:
+        return account(self)
+
     def _describe(self) -> list[tuple[str, list[str]]]:
         arguments, pools = self._arguments, self._pools
         sizes = "-".join(map(str, dict.fromkeys([pools.size.min(), pools.size.max()])))
@@ -196,9 +201,11 @@ class PooledRegression(Model):
         lines = [f"{len(pools.pool):,} people in pools of {sizes}, {volumes}; {len(pools.assays):,} assays"]
         lines.append("no assay error" if arguments["error"] is None else f"assay error: {arguments['error']!r}")
         lines += ["processing error, in pools of two or more"] * bool(arguments["processing_error"])
-        if arguments["limit"] is not None:
+        if (limits := pools.assays["limit"].dropna().unique()).size:
             censored = (pools.assays["reading"] <= pools.assays["limit"]).sum()
-            lines.append(f"{censored:,} readings at or below the limit, {arguments['limit']}, are censored")
+            lines.append(
+                f"{censored:,} readings are censored, at or below a limit of {listing(sorted(limits.tolist()), 3)}"
+            )
         outcome = f"{self._outcome}, in each person: {self._family.name}, {self._family.link} link"
         return [("Outcome", [outcome]), ("Measurement", lines)]
 

@@ -77,16 +77,28 @@ def _per_pool(people: pd.DataFrame, keys: pd.Series, column: str) -> pd.Series:
     return values.first()
 
 
+def _split_limits(source: pd.DataFrame, readings: Sequence[str]) -> pd.DataFrame:
+    """A reading such as "<0.5" becomes 0.5, with that limit in a column beside it."""
+    for name in (name for name in readings if name in source and table.is_text(source[name])):
+        limits = table.below_limit(source[name]).to_numpy()
+        source = source.assign(
+            **{name: np.where(np.isnan(limits), source[name].astype(object), limits), f"{name} <": limits}
+        )
+    return source
+
+
 def _read_assays(
     people: pd.DataFrame, keys: pd.Series, pool: str, assays: Any, readings: Sequence[str], settings: dict[str, Any]
 ) -> pd.DataFrame:
     """A row for each reading that is not empty, with its pool's key and each of `settings`."""
     if assays is None:
         table.require(people, readings, "The outcome")
-        source = pd.DataFrame({column: _per_pool(people, keys, column) for column in readings})
+        split = _split_limits(people, readings)
+        own_limits = [f"{column} <" for column in readings if f"{column} <" in split]
+        source = pd.DataFrame({column: _per_pool(split, keys, column) for column in [*readings, *own_limits]})
         own = source.index.to_series()
     else:
-        source = assays
+        source = _split_limits(assays, readings)
         table.require(source, [pool, *readings], "assays=")
         table.complete(source, {pool: source[pool].isna()}, None)
         own = table.identifiers(source[pool])
@@ -104,7 +116,10 @@ def _read_assays(
         else:
             table.require(people, [setting], f"The assays' {role}")
             columns[role] = _per_pool(people, keys, setting)[own].to_numpy()
-    parts = [pd.DataFrame(columns | {"reading": table.numbers(source, column)}) for column in readings]
+    parts = []
+    for column in readings:
+        limit = np.fmax(columns["limit"], np.asarray(source.get(f"{column} <", np.nan), dtype=float))
+        parts.append(pd.DataFrame(columns | {"reading": table.numbers(source, column), "limit": limit}))
     return pd.concat(parts, ignore_index=True).dropna(subset="reading")
 
 

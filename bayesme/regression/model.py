@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.core import table
+from bayesme.core.account import Account
 from bayesme.core.error_models import Berkson, ErrorModel
 from bayesme.core.exceptions import BayesmeWarning, DataError, DataWarning, ModelError, choose, warn
 from bayesme.core.fit import Prediction
@@ -19,6 +20,7 @@ from bayesme.inference.arrays import Array
 from bayesme.inference.blocks import Block, PerUnit
 from bayesme.inference.progress import stage
 from bayesme.regression import calibration, generate, naive, simex
+from bayesme.regression.account import account
 from bayesme.regression.assembly import Assembly
 from bayesme.regression.families import FAMILIES
 from bayesme.regression.likelihood import LogLikelihood, MeanOutcome, MeanOutcomeAtTruth, TrueValueDraw
@@ -153,6 +155,9 @@ class ErrorRegression(Model):
 
     def _portrait(self) -> Portrait:
         return portrait(self._parts, self._arguments["family"])
+
+    def _account(self) -> Account:
+        return account(self)
 
     def _describe(self) -> list[tuple[str, list[str]]]:
         parts = self._parts

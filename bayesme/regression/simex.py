@@ -63,6 +63,7 @@ def objection(parts: Assembly) -> str | None:
 class SimexFit(FrequentistFit):
     """Also holds the mean estimate at each lambda."""
 
+    _extras = ("path", "extrapolant")
     _path: pd.DataFrame
     _extrapolant: str
 

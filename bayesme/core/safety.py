@@ -1,0 +1,164 @@
+"""A formula is code. Only arithmetic and the listed transforms may run, and only at a bounded size."""
+
+import ast
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping
+
+from bayesme.core.exceptions import ModelError, listing, suggestion
+
+# These NumPy and PyTensor both have, so they can take a true value.
+FUNCTIONS = (
+    *("log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt", "square", "power", "abs"),
+    *("sin", "cos", "tanh", "maximum", "minimum", "clip", "where"),
+)
+EXACT_FUNCTIONS = ("floor", "ceil", "round", "sign", "digitize", "isin", "mean", "median", "std")
+_TRANSFORMS = (
+    "I",
+    "C",
+    "Q",
+    "offset",
+    "center",
+    "scale",
+    "standardize",
+    "poly",
+    "bs",
+    "cr",
+    "cs",
+    "cc",
+    "proportion",
+    "cbind",
+)
+_CONTRASTS = ("Treatment", "Sum", "Poly", "Helmert", "Diff")
+_ATTRIBUTES = {f"np.{name}" for name in (*FUNCTIONS, *EXACT_FUNCTIONS, "pi", "e", "inf")} | {
+    f"contr.{name.lower()}" for name in _CONTRASTS
+}
+_CALLABLE = {*FUNCTIONS, *EXACT_FUNCTIONS, *_TRANSFORMS, *_CONTRASTS, *_ATTRIBUTES}
+_NODES = (
+    ast.BinOp,
+    ast.UnaryOp,
+    ast.Compare,
+    ast.Call,
+    ast.keyword,
+    ast.Name,
+    ast.Constant,
+    ast.List,
+    ast.Tuple,
+    ast.operator,
+    ast.unaryop,
+    ast.cmpop,
+    ast.Load,
+)
+LONGEST, MOST_TERMS, MOST_COEFFICIENTS, _LARGEST_DEGREE = 10_000, 500, 500, 50
+
+
+def check_width(text: str) -> None:
+    """Before parsing, which would expand (a + b + ...)**9 in full."""
+    if len(text) > LONGEST:
+        raise ModelError(f"The formula has {len(text):,} characters, and may have at most {LONGEST:,}.")
+    bare, counts = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"|\{[^{}]*\}", "x", text), list[float]()
+
+    def count(expression: str) -> float:
+        """An upper bound on the terms. A group that was counted already is #k."""
+        total = 0.0
+        for summand in re.split(r"[-+~]", expression):
+            product = 0.0
+            for factor in re.split(r"(?<!\*)\*(?!\*)|/|%in%", summand):
+                size = 1.0
+                for part in factor.split(":"):
+                    base, *powers = (own.strip() for own in re.split(r"\*\*|\^", part))
+                    own = counts[int(base[1:])] if re.fullmatch(r"#\d+", base) else 1.0
+                    for power in powers:
+                        degree = int(power[:4]) if power.isdecimal() else 100
+                        # Every ordering is tried before the repeats are dropped.
+                        own = (
+                            math.inf
+                            if degree > 20 or own**degree > 1e5
+                            else sum(math.comb(int(own), k) for k in range(1, degree + 1))
+                        )
+                    size *= own
+                product = product + size + product * size
+            total += product
+        return total
+
+    def collapse(match: re.Match[str]) -> str:
+        counts.append(1.0 if match[1] else count(match[2]))
+        return f" #{len(counts) - 1} "
+
+    bare, depth = bare.replace("#", "x"), 0
+    while (shorter := re.sub(r"([\w.]*)\(([^()]*)\)", collapse, bare)) != bare and depth <= 20:
+        bare, depth = shorter, depth + 1
+    if depth > 20 or not count(bare) <= MOST_TERMS:
+        raise ModelError(
+            f"The formula expands to more than {MOST_TERMS} terms, or nests more than 20 deep. Use fewer interactions; a power of a number goes inside I()."
+        )
+
+
+def check_code(tree: ast.AST, quoted: Iterable[str], shown: str) -> None:
+    """`quoted` are the names that stood in backticks or in Q()."""
+
+    def refuse(cause: str) -> ModelError:
+        return ModelError(f"Cannot use {shown} in a formula: {cause}")
+
+    if not isinstance(tree, ast.Name) and any(re.search(r"['\"`\\]", name) for name in quoted):
+        raise refuse("inside a call, a column's name cannot hold quotation marks or a backslash. Rename it.")
+    attributes = {id(node.value) for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and (name := ast.unparse(node.func)) not in _CALLABLE:
+            allowed = listing([*FUNCTIONS, *EXACT_FUNCTIONS, *_TRANSFORMS], 60).replace("'", "")
+            raise refuse(
+                f"{name} is not one of the functions that may run.{suggestion(name, _CALLABLE)} They are {allowed}. Compute anything else as a column first."
+            )
+        if not (ast.unparse(node) in _ATTRIBUTES if isinstance(node, ast.Attribute) else isinstance(node, _NODES)):
+            raise refuse("only arithmetic, comparisons and the listed functions may run. Compute it as a column first.")
+        if isinstance(node, ast.Name) and node.id in ("np", "contr") and id(node) not in attributes:
+            raise refuse(f"{node.id} is not a value.")
+        if isinstance(node, ast.Constant) and isinstance(node.value, str | bytes) and "_quoted" in str(node.value):
+            raise refuse("text cannot hold backticks.")
+        if isinstance(node, ast.keyword) and (node.arg is None or node.arg.startswith("_") or node.arg == "out"):
+            raise refuse("that argument is not allowed.")
+        if isinstance(node, ast.BinOp):
+            _check_arithmetic(node, refuse)
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in ("poly", "bs", "cr", "cs", "cc"):
+            for size in [*node.args[1:], *(own.value for own in node.keywords if own.arg in ("df", "degree"))]:
+                if not isinstance(size, ast.List | ast.Tuple) and not (
+                    isinstance(size, ast.Constant) and isinstance(size.value, int) and size.value <= _LARGEST_DEGREE
+                ):
+                    raise refuse(f"a degree or df must be a whole number of at most {_LARGEST_DEGREE}.")
+
+
+def _check_arithmetic(node: ast.BinOp, refuse: Callable[[str], ModelError]) -> None:
+    """Python's own integers and sequences can grow without end; a column's floats cannot."""
+    if any(
+        isinstance(side, ast.List | ast.Tuple) or isinstance(getattr(side, "value", 0), str | bytes)
+        for side in (node.left, node.right)
+    ):
+        raise refuse("arithmetic is for numbers.")
+    if isinstance(node.op, ast.LShift | ast.MatMult):
+        raise refuse("that operator is not allowed.")
+    if isinstance(node.op, ast.Pow):
+        exponent = node.right.operand if isinstance(node.right, ast.UnaryOp) else node.right
+        inner = [
+            own
+            for own in ast.walk(node)
+            if own is not node and isinstance(own, ast.BinOp) and isinstance(own.op, ast.Pow)
+        ]
+        constant = not any(isinstance(own, ast.Name) for own in ast.walk(node))
+        if constant and (inner or not isinstance(exponent, ast.Constant) or abs(exponent.value) > 300):  # type: ignore[arg-type]
+            raise refuse("write that power of a number out, as in 1e6.")
+
+
+def check_coefficients(terms: Iterable[Iterable[Iterable[str]]], levels: Mapping[str, int]) -> None:
+    """Before the matrix is made. `terms` holds each factor's columns, and `levels` each categorical column's count."""
+    sizes = [
+        math.prod(max([1, *(levels.get(name, 2) - 1 for name in columns)]) for columns in factors) for factors in terms
+    ]
+    if sum(sizes) > MOST_COEFFICIENTS:
+        widest = (
+            f" {(name := max(levels, key=levels.__getitem__))!r} has {levels[name]:,} categories: is it an id, or a number stored as text?"
+            if levels
+            else ""
+        )
+        raise ModelError(
+            f"The formula has about {sum(sizes):,} coefficients, and may have at most {MOST_COEFFICIENTS}.{widest}"
+        )

@@ -1,0 +1,118 @@
+"""From the bytes of a text file to rows of cells."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+from bayesme.core.exceptions import DataError, DataWarning, ModelError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# In order of preference: a file with semicolons or tabs may well hold commas too.
+_SEPARATORS = "\t;|,"
+
+
+def _code_page(raw: bytes) -> str:
+    """Western European, unless so many letters are beyond ASCII that it must be another script."""
+    sample = raw[:1_000_000]
+    if 3 * sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample))) > 2 * len(re.findall(rb"[\x80-\xff]", sample)):
+        from charset_normalizer import from_bytes
+
+        if (best := from_bytes(sample).best()) is not None:
+            return best.encoding
+    return "mac_roman" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", raw) else "cp1252"
+
+
+def decode(raw: bytes, name: str, encoding: str | None, cautions: list[DataWarning]) -> str:
+    start = raw[:2000]
+    chosen = encoding or next((own for mark, own in _MARKS.items() if raw.startswith(mark)), None)
+    if chosen is None and start.count(0) > len(start) / 4:
+        chosen = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        try:
+            text = raw.decode(chosen or "utf-8")
+        except UnicodeDecodeError:
+            if chosen:
+                raise
+            text = raw.decode(chosen := _code_page(raw))
+            example = re.search(r"\w*[^\x00-\x7f]\w*", text)
+            cautions.append(
+                DataWarning(
+                    f"{name} is not UTF-8, and was read as {chosen}, as in {example and example[0][:30]!r}. If that is wrong, pass encoding= to bm.read_table."
+                )
+            )
+    except LookupError as error:
+        raise ModelError(f"Unknown encoding {encoding!r}. Give one such as 'cp1252' or 'utf-16'.") from error
+    except UnicodeDecodeError as error:
+        raise DataError(
+            f"{name} is not valid {chosen}, at byte {error.start:,}. Pass encoding= to bm.read_table, or save it as UTF-8."
+        ) from error
+    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
+    if "\x00" in text:
+        raise DataError(
+            f"{name} is not a text table. The formats read are delimited text, Excel, Parquet, Stata, SPSS and SAS, by their usual file extensions."
+        )
+    return re.sub(r"\r+\n|\r", "\n", text)
+
+
+def _records(text: str, separator: str, *, strict: bool) -> Iterator[tuple[int, list[str]]]:
+    """Each row, with the number of its first line."""
+    lines = io.StringIO(text)
+    reader = csv.reader(
+        map(str.strip, lines) if separator == " " else lines, delimiter=separator, skipinitialspace=True, strict=strict
+    )
+    line = 1
+    try:
+        for row in reader:
+            yield line, row
+            line = reader.line_num + 1
+    except csv.Error as error:
+        if strict:
+            raise DataError(
+                f"Line {line} has a quotation mark that is never closed, or text after one ({error}). Correct that line."
+            ) from error
+
+
+def _guess_separator(text: str) -> str:
+    """The one that gives the most rows the same number of cells."""
+
+    def agreement(separator: str) -> int:
+        widths = Counter(len(row) for _, row in islice(_records(text[:500_000], separator, strict=False), 200) if row)
+        return max((count for width, count in widths.items() if width > 1), default=0)
+
+    best = max(_SEPARATORS, key=agreement)
+    lines = [line for line in text[:500_000].split("\n", 200)[:200] if line.strip()]
+    if agreement(best) > len(lines) / 2 or not lines:
+        return best
+    return (
+        " "
+        if agreement(" ") >= max(2, 0.9 * len(lines), agreement(best) + 1)
+        else best
+        if agreement(best) > 1
+        else "\t"
+    )
+
+
+def read_rows(
+    path: Path, encoding: str | None, separator: str | None, cautions: list[DataWarning]
+) -> tuple[Iterator[tuple[int, list[str]]], str]:
+    """Numbered rows, and the separator."""
+    text = decode(path.read_bytes(), path.name, encoding, cautions)
+    if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text):
+        separator, text = separator or declared[1], text[declared.end() - 1 :]
+    if separator is not None and not (isinstance(separator, str) and len(separator) == 1):
+        raise ModelError(f"separator must be one character, such as ';'; not {separator!r}.")
+    separator = separator or _guess_separator(text)
+    if separator != " ":
+        # Spaces after a closing quotation mark are not text.
+        text = re.sub(rf'(?<!")" +(?={re.escape(separator)}|$)', '"', text, flags=re.MULTILINE)
+    return _records(text, separator, strict=True), separator

@@ -1,0 +1,13 @@
+"""Sizes past which a file is refused before it is read."""
+
+from bayesme.core.exceptions import DataError
+
+MOST_BYTES, MOST_COLUMNS, MOST_CELLS = 1_000_000_000, 10_000, 100_000_000
+
+
+def check_size(name: str, rows: int, columns: int) -> None:
+    if columns > MOST_COLUMNS or rows * columns > MOST_CELLS:
+        raise DataError(
+            f"{name} has at least {rows:,} rows and {columns:,} columns. At most {MOST_COLUMNS:,} columns and "
+            f"{MOST_CELLS:,} cells are read: keep only the columns that the model needs, and look for a stray cell."
+        )

@@ -1,0 +1,200 @@
+"""Save a fit as one netCDF file, and load it again. docs/files.md describes the format."""
+
+import hashlib
+import json
+import os
+import warnings
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import bayesme
+from bayesme.core import exceptions
+from bayesme.core.bayesian import BayesianFit
+from bayesme.core.exceptions import BayesmeWarning, DataError
+from bayesme.core.fit import Fit
+from bayesme.core.frequentist import Estimates, FrequentistFit
+from bayesme.core.model import Model
+from bayesme.inference.convergence import Chains, Check
+from bayesme.inference.distributions import CONTINUOUS, Distribution
+from bayesme.inference.parameters import ParameterSpace
+from bayesme.inference.posterior import Posterior
+from bayesme.io.codec import decode, encode
+from bayesme.io.files import write_whole
+
+FORMAT = 1
+# Draws times units: 200 MB. Beyond it the pointwise log-likelihood is left to be recomputed.
+_MOST_SCORES = 25_000_000
+
+
+def _descendants(kind: type) -> Iterator[type]:
+    yield kind
+    for child in kind.__subclasses__():
+        yield from _descendants(child)
+
+
+def _class(base: type, name: str) -> Any:
+    if name in bayesme.__all__:
+        getattr(bayesme, name)
+    for kind in _descendants(base):
+        if kind.__name__ == name:
+            return kind
+    raise DataError(
+        f"This fit is of a {name}, which is not defined here. Import the module that defines it, then load again."
+    )
+
+
+def _describe(fit: Fit) -> dict[str, Any]:
+    defaults = [p for p in fit.model._space.free if p.prior and not p.from_user]
+    record = {
+        "design": type(fit.model).__name__,
+        "arguments": fit.model._arguments,
+        "parameters": list(fit.model._space.names),
+        "default_priors": {
+            p.name: [p.prior.distribution, dict(p.prior.parameters), dict(p.centring)] for p in defaults if p.prior
+        },
+        "method": fit.method,
+        "seed": fit.seed,
+        "warnings": [[type(caution).__name__, str(caution)] for caution in fit.warnings],
+    }
+    if isinstance(fit, FrequentistFit):
+        extras = {name: getattr(fit, f"_{name}") for name in fit._extras}
+        return record | {
+            "class": type(fit).__name__,
+            "estimates": vars(fit._estimates),
+            "notes": fit._sentences,
+            "extras": extras,
+        }
+    assert isinstance(fit, BayesianFit)
+    chains, posterior = fit._chains, fit._posterior
+    checks = {
+        "sampler_checks": [*map(asdict, chains.own_checks)],
+        "integration_checks": [*map(asdict, posterior.integration)],
+    }
+    draws = {
+        "sampler": chains.sampler,
+        "draws": chains.values,
+        "watched": chains.watched,
+        "stats": chains.stats,
+        "totals": fit._totals,
+    }
+    return record | draws | checks | {"reason": posterior.reason, "level": posterior.level}
+
+
+def _rebuild(record: dict[str, Any]) -> Fit:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BayesmeWarning)
+        model = _class(Model, record["design"])(**record["arguments"])
+    if list(model._space.names) != record["parameters"]:
+        raise ValueError("its parameters are not those of its model")
+    # The priors are those under which it was fitted, whatever the defaults have since become.
+    saved = {
+        name: {"prior": Distribution(law, **own), "centring": centring}
+        for name, (law, own, centring) in record["default_priors"].items()
+    }
+    for own in saved.values():
+        exceptions.choose("distribution", own["prior"].distribution, CONTINUOUS)
+    model._space = ParameterSpace([replace(p, **saved.get(p.name, {})) for p in model._space.parameters])
+    fit: Fit
+    if "estimates" in record:
+        fit = _class(FrequentistFit, record["class"])(
+            model, record["method"], record["seed"], Estimates(**record["estimates"]), record["notes"]
+        )
+        vars(fit).update({f"_{name}": record["extras"][name] for name in fit._extras})
+    else:
+        own, integration = (
+            tuple(Check(**check) for check in record[key]) for key in ("sampler_checks", "integration_checks")
+        )
+        chains = Chains(record["sampler"], record["draws"], record["watched"], own, record["stats"])
+        fit = BayesianFit(
+            model, record["seed"], Posterior(chains, record["reason"], record["level"], integration), record["totals"]
+        )
+    fit.warnings = tuple(_class(BayesmeWarning, kind)(text) for kind, text in record["warnings"])
+    return fit
+
+
+def _for_arviz(fit: Fit) -> dict[str, xr.Dataset]:
+    if not isinstance(fit, BayesianFit):
+        return {"summary": xr.Dataset.from_dataframe(fit.summary())}
+    small = len(fit._chains.flat) * len(fit.model._observations.labels) <= _MOST_SCORES
+    groups = {
+        name: node.to_dataset() for name, node in (fit.idata if small else fit._tree(scores=False)).children.items()
+    }
+    for name, group in groups.items():
+        if "unit" in group.coords and group["unit"].dtype.kind not in "iuf":
+            groups[name] = group.assign_coords(
+                unit=np.array([str(label) for label in group["unit"].values], dtype=object)
+            )
+    return groups
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    text = json.dumps(encode(_describe(fit)), allow_nan=False).encode()
+    groups = {
+        "/": xr.Dataset(attrs={"bayesme_format": FORMAT, "bayesme_version": bayesme.__version__}),
+        **_for_arviz(fit),
+    }
+    groups["bayesme"] = xr.Dataset(
+        {"record": ("byte", np.frombuffer(text, np.uint8))}, attrs={"sha256": hashlib.sha256(text).hexdigest()}
+    )
+    encoding = {
+        f"/{name}": {
+            key: {"fletcher32": True, "zlib": name == "bayesme"}
+            for key, own in group.data_vars.items()
+            if own.dtype.kind in "iuf" and own.size
+        }
+        for name, group in groups.items()
+        if name != "/"
+    }
+    # Made in memory, since HDF5 does not recover from a failed write.
+    write_whole(path, xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf", encoding=encoding))
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Load a fit that `Fit.save` wrote. It can do all that the original could, and no code in the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(pathlib.Path(folder, "fit.nc"))
+    ...     bm.load(pathlib.Path(folder, "fit.nc")).summary().equals(fit.summary())
+    True
+    """
+    path = Path(path).expanduser()
+    try:
+        path.open("rb").close()
+    except OSError as error:
+        raise DataError(f"Cannot open {path}: {error.strerror}. Check the path.") from error
+    try:
+        tree = xr.load_datatree(path, engine="h5netcdf", phony_dims="sort")
+        if "bayesme_format" not in tree.attrs:
+            raise DataError(f"{path.name} was not written by fit.save(). If it holds draws, open it with ArviZ.")
+        if (found := int(tree.attrs["bayesme_format"])) > FORMAT:
+            raise DataError(
+                f"{path.name} is in format {found}, from bayesme {tree.attrs.get('bayesme_version')}, which is newer than this "
+                f"bayesme {bayesme.__version__} can read. Upgrade it."
+            )
+        text = tree["bayesme"]["record"].values.tobytes()
+        if hashlib.sha256(text).hexdigest() != tree["bayesme"].attrs["sha256"]:
+            raise ValueError("its checksum is wrong")
+        return _rebuild(decode(json.loads(text)))
+    except (DataError, exceptions.ModelError, MemoryError):
+        raise
+    # HDF5 and the decoder fail in many ways on a damaged file.
+    except Exception as error:
+        raise DataError(
+            f"{path.name} is damaged, or is no saved fit ({error}). Restore it from a copy, or fit again."
+        ) from error

@@ -1,0 +1,131 @@
+"""Saved fits: whole, safe to write, and readable by every later release."""
+
+import hashlib
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bayesme as bm
+from tests.workflow import designs
+
+SAVED = Path(__file__).parent / "saved"
+pytestmark = pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
+
+
+@pytest.mark.parametrize("design", designs.BUILDERS)
+def test_every_method_comes_back_whole(tmp_path, design):
+    model, path = designs.fitted(design).model, tmp_path / "fit.nc"
+    for method in model.methods:
+        fit = designs.fitted(design) if method == "bayes" else model.fit(method, seed=1)
+        fit.save(path)
+        loaded = bm.load(path)
+        loaded.save(path)
+        assert str(bm.load(path)) == str(fit)
+        pd.testing.assert_frame_equal(pd.DataFrame(loaded.summary()), pd.DataFrame(fit.summary()))
+        if method in ("bayes", "mle", "simex"):
+            pd.testing.assert_frame_equal(pd.DataFrame(loaded.predict()), pd.DataFrame(fit.predict()))
+            assert loaded.plot().axes
+        if method == "bayes":
+            xr.testing.assert_identical(loaded.latent(draws=5), fit.latent(draws=5))
+            assert loaded.loo(refits=0).elpd == fit.loo(refits=0).elpd
+            assert loaded.diagnostics().table.equals(fit.diagnostics().table)
+            assert az.loo(az.from_netcdf(path)).n_data_points == len(model._observations.labels)
+    assert str(loaded.model.update().fit("naive", seed=1)) == str(model.fit("naive", seed=1))
+
+
+def test_every_kind_of_column_index_and_error_survives(tmp_path):
+    data = bm.simulate_regression(5, n=40, seed=1).assign(
+        level=pd.Categorical(["b", "a"] * 20, ["b", "a"], ordered=True),
+        text=["=1+1", None] * 20,
+        whole=pd.array([1, None] * 20, dtype="Int64"),
+        flag=[True, False] * 20,
+        when=pd.date_range("2024-01-01", periods=40, tz="Europe/Oslo"),
+        mixed=[1, "a", 2.5, None] * 10,
+    )
+    data.index = pd.MultiIndex.from_product([["x", "y"], range(20)], names=["site", None])
+    error = bm.Undercount("Poisson", mu=bm.Prior("Gamma", alpha=15, beta=10))
+    fit = bm.ErrorRegression("y ~ u + level + I(v / 2)", data, errors={"u": error}, priors={"sigma": 3}).fit(
+        seed=1, draws=100, sampler="laplace"
+    )
+    fit.save(tmp_path / "fit.nc")
+    loaded = bm.load(tmp_path / "fit.nc")
+    assert (str(loaded), str(loaded.model)) == (str(fit), str(fit.model))
+    for name, column in loaded.model._arguments["data"].items():
+        assert column.dropna().to_dict() == data[name].dropna().to_dict()
+
+
+def test_a_failed_save_leaves_the_earlier_file_whole(tmp_path, monkeypatch):
+    path, fit = tmp_path / "fit.nc", designs.fitted("pooled")
+    fit.save(path)
+    before = path.read_bytes()
+    for failure in (OSError(28, "No space left on device"), KeyboardInterrupt()):
+
+        def fail(descriptor, failure=failure):
+            raise failure
+
+        monkeypatch.setattr(os, "fsync", fail)
+        with pytest.raises(type(failure)):
+            fit.model.fit("naive").save(path)
+        assert (path.read_bytes(), os.listdir(tmp_path)) == (before, ["fit.nc"])
+
+
+def test_damage_and_newer_formats_are_named(tmp_path):
+    path = tmp_path / "fit.nc"
+    designs.fitted("pooled").save(path)
+    whole = path.read_bytes()
+    middle = len(whole) // 2
+    for content in (whole[:middle], b"", b"a,b\n1,2\n", whole[:middle] + bytes(64) + whole[middle + 64 :]):
+        path.write_bytes(content)
+        with pytest.raises(bm.DataError, match="damaged"):
+            bm.load(path)
+    path.write_bytes(whole)
+    tree = xr.load_datatree(path)
+    tree.attrs["bayesme_format"] = 99
+    tree.to_netcdf(path)
+    with pytest.raises(bm.DataError, match=r"format 99.*Upgrade"):
+        bm.load(path)
+
+
+def test_a_formula_in_a_file_runs_no_code(tmp_path):
+    path = tmp_path / "fit.nc"
+    designs.fitted("pooled").model.fit("naive").save(path)
+    tree, attack = xr.load_datatree(path), f"y ~ I(open({str(tmp_path / 'ran')!r}, 'w').write('x'))"
+    text = tree["bayesme"]["record"].values.tobytes().replace(b'"y ~ x1 + x2"', json.dumps(attack).encode())
+    tree["bayesme"] = xr.Dataset(
+        {"record": ("byte", np.frombuffer(text, np.uint8))}, attrs={"sha256": hashlib.sha256(text).hexdigest()}
+    )
+    tree.to_netcdf(path)
+    with pytest.raises(bm.ModelError, match="may run"):
+        bm.load(path)
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.nc")), ids=lambda path: path.stem)
+def test_fits_saved_by_earlier_releases_open(path):
+    """Never regenerate these. A new format adds files of its own."""
+    fit, expected = bm.load(path), json.loads(path.with_suffix(".json").read_text())
+    np.testing.assert_allclose(fit.summary().estimate[list(expected["estimate"])], list(expected["estimate"].values()))
+    assert np.isfinite(fit.predict().estimate).any()
+    assert fit.plot().axes
+    assert fit.model.fit("naive").summary().estimate.notna().all()
+    if fit.method == "bayes":
+        assert fit.loo(refits=0).elpd == pytest.approx(expected["elpd"], abs=0.2)
+        assert fit.latent(draws=2).sizes["draw"] == 2
+
+
+@pytest.mark.thorough
+def test_a_new_process_gives_the_same_summary(tmp_path):
+    fit = designs.fitted("capture")
+    fit.save(tmp_path / "fit.nc")
+    code = "import sys, bayesme as bm; fit = bm.load(sys.argv[1]); fit.latent(draws=2); print(fit)"
+    assert subprocess.run(
+        [sys.executable, "-c", code, tmp_path / "fit.nc"], capture_output=True, text=True, check=True
+    ).stdout.strip() == str(fit)

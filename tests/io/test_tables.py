@@ -1,0 +1,251 @@
+"""Files as people save them, read as the clean one is; and what is ambiguous, refused."""
+
+import csv
+import datetime
+import io
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyreadstat
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import bayesme as bm
+
+CLEAN = pd.DataFrame(
+    {
+        "id": ["007", "012", "100", "101"],
+        "größe": [1.5, -0.25, np.nan, 1234.5],
+        "count": [3, 1200, 0, 41],
+        "site": ["São Tomé", "a, b", 'the "x"', "a, b"],
+    }
+)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, name="table.csv", **options):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return bm.read_table(tmp_path / name, **options)
+
+    return read
+
+
+def same(found, expected):
+    assert found.columns.tolist() == expected.columns.tolist()
+    for name in expected:
+        assert (
+            found[name].astype(object).where(found[name].notna(), None).tolist()
+            == expected[name].astype(object).where(expected[name].notna(), None).tolist()
+        )
+
+
+@pytest.mark.filterwarnings("ignore::bayesme.DataWarning")
+@settings(max_examples=60)
+@given(
+    separator=st.sampled_from(",;\t|"),
+    marks=st.sampled_from([(".", ""), (",", ""), (".", ","), (",", "."), (",", "\u00a0"), (".", "'")]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]),
+    ending=st.sampled_from(["\n", "\r\n", "\r"]),
+    gap=st.sampled_from(["", "NA", ".", "#N/A"]),
+    untidy=st.sets(st.sampled_from(["title", "empty rows", "empty columns", "spaces", "quotes", "footnote"])),
+)
+def test_an_untidy_file_reads_as_the_clean_one(tmp_path_factory, separator, marks, encoding, ending, gap, untidy):
+    def cell(value):
+        text = (
+            value
+            if isinstance(value, str)
+            else gap
+            if np.isnan(value)
+            else f"{value:,}".translate({46: marks[0], 44: marks[1]})
+        )
+        return f" {text} " if "spaces" in untidy else text
+
+    rows = [[cell(value) for value in row] for row in [CLEAN.columns, *CLEAN.itertuples(index=False)]]
+    rows = [["", *row, ""] for row in rows] if "empty columns" in untidy else rows
+    rows = [*rows[:2], [""] * len(rows[0]), [], *rows[2:], []] if "empty rows" in untidy else rows
+    rows = [["Field study, 2024"], []] * ("title" in untidy) + rows + [["Source: our survey"]] * ("footnote" in untidy)
+    text, path = io.StringIO(), tmp_path_factory.mktemp("table") / "table.csv"
+    quoting = csv.QUOTE_ALL if "quotes" in untidy else csv.QUOTE_MINIMAL
+    csv.writer(text, delimiter=separator, lineterminator=ending, quoting=quoting).writerows(rows)
+    path.write_bytes(text.getvalue().encode(encoding))
+    same(bm.read_table(path), CLEAN)
+
+
+@pytest.mark.filterwarnings("ignore::bayesme.DataWarning")
+@settings(max_examples=150)
+@given(st.text('ab1,;.\t"\n <-', max_size=30) | st.binary(max_size=30))
+def test_any_file_is_read_or_refused_with_a_cause(tmp_path_factory, content):
+    path = tmp_path_factory.mktemp("table") / "table.csv"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    try:
+        assert bm.read_table(path).columns.is_unique
+    except bm.DataError as error:
+        message = str(error)
+    else:
+        return
+    assert "may be damaged" not in message
+
+
+@pytest.mark.parametrize(
+    ("content", "words", "options", "expected"),
+    [
+        ('a,b\n"1,234",1\n"2,500",2\n', "'1,234'.*decimal=", {"decimal": ","}, [1.234, 2.5]),
+        ("a;b\n1.234;1\n2.500;2\n", "'1.234'.*decimal=", {"decimal": ","}, [1234, 2500]),
+        ("a,a\n1,2\n3,4\n", "named 'a'.*repeated='number'", {"repeated": "number"}, [1, 3]),
+        ("1,2\n3,4\n5,6\n", "Line 1.*header=1", {"header": 1}, [3, 5]),
+    ],
+)
+def test_what_is_ambiguous_names_the_option_that_settles_it(read, content, words, options, expected):
+    with pytest.raises(bm.DataError, match=words):
+        read(content)
+    assert read(content, **options).iloc[:, 0].tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("a,b\n1,2\n3,4,5\n6,7\n", "Line 3.*3 cells"),
+        ('a,b\n1,"x\n3,4\n', "Line 2.*never closed"),
+        ("a,b\n1,2\na,b\n", "Line 3.*repeats the header"),
+        ("", "empty"),
+    ],
+)
+def test_a_broken_file_names_its_line(read, content, words):
+    with pytest.raises(bm.DataError, match=words):
+        read(content)
+
+
+def test_labels_and_truth_values(read):
+    with pytest.warns(bm.DataWarning, match="'sex'.*'m' as 'M'"):
+        found = read("sex,ill,ok\nM,Yes,TRUE\nm ,no,false\nM,YES,True\nF,No,FALSE\n")
+    assert found.sex.tolist() == ["M", "M", "M", "F"]
+    assert found.ill.nunique() == 2
+    assert found.ok.tolist() == [True, False, True, False]
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        "%Y-%m-%d",
+        "%d/%m/%Y",
+        "%m/%d/%y",
+        "%d.%m.%Y",
+        "%d %b %Y",
+        "%B %d, %Y",
+        "%d%b%Y",
+        "%d-%b-%y",
+        "%Y/%m/%d %H:%M",
+        "%Y%m%d",
+    ],
+)
+def test_dates_put_the_occasions_in_order(tmp_path, spelling):
+    days = [datetime.date(2024, 4, 2), datetime.date(2023, 12, 30), datetime.date(2024, 1, 5)]
+    pd.DataFrame({"id": ["07", "7", "7"], "day": [day.strftime(spelling) for day in days]}).to_csv(
+        tmp_path / "log.csv", index=False
+    )
+    for data in (tmp_path / "log.csv", bm.read_table(tmp_path / "log.csv")):
+        assert bm.Captures.from_long(data, animal="id", occasion="day").histories.to_numpy().tolist() == [
+            [0, 0, 1],
+            [1, 1, 0],
+        ]
+
+
+def test_a_date_that_could_be_either_way_round(read):
+    with pytest.warns(bm.DataWarning, match="dayfirst"):
+        log = read("id,day\na,03/04/2024\nb,04/03/2024\n")
+    with pytest.raises(bm.DataError, match=r"'03/04/2024'.*dayfirst=True"):
+        bm.Captures.from_long(log, animal="id", occasion="day")
+    assert bm.Captures.from_long(log, animal="id", occasion="day", dayfirst=True).histories.loc["a"].tolist() == [0, 1]
+
+
+def test_a_reading_below_the_limit_is_censored_in_pools_and_refused_elsewhere(tmp_path):
+    data = bm.simulate_pooled(2, pools=40, seed=1)
+    data.assign(y=data.y.map(lambda y: "<0,3" if y <= 0.3 else str(y).replace(".", ","))).to_csv(
+        tmp_path / "pools.csv", sep=";", decimal=",", index=False
+    )
+    expected = bm.PooledRegression("y ~ x1", data, pool="pool", limit=0.3).fit("mle").summary()
+    assays = bm.read_table(tmp_path / "pools.csv").drop_duplicates("pool")
+    for options in ({"data": tmp_path / "pools.csv"}, {"data": data.drop(columns="y"), "assays": assays}):
+        np.testing.assert_allclose(bm.PooledRegression("y ~ x1", pool="pool", **options).fit("mle").summary(), expected)
+    with pytest.raises(bm.DataError, match=r"'y' has values below a detection limit.*'<0\.3'"):
+        bm.ErrorRegression("x1 ~ y", tmp_path / "pools.csv", errors={"y": bm.Classical(sd=0.1)})
+
+
+def test_excel(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["About this file"])
+    sheet = book.create_sheet("data")
+    for row in [
+        ["Field study"],
+        [],
+        [None, *CLEAN.columns],
+        *([None, *row] for row in CLEAN.fillna("#N/A").itertuples(index=False)),
+    ]:
+        sheet.append(row)
+    book.save(tmp_path / "study.xlsx")
+    same(bm.read_table(tmp_path / "study.xlsx", sheet="data"), CLEAN)
+    with pytest.warns(bm.DataWarning, match="sheet="):
+        bm.read_table(tmp_path / "study.xlsx")
+    sheet["XFD1048576"] = 1
+    book.save(tmp_path / "study.xlsx")
+    with pytest.raises(bm.DataError, match="stray cell"):
+        bm.read_table(tmp_path / "study.xlsx", sheet="data")
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "dta", "sav", "xpt"])
+def test_typed_formats_keep_their_value_labels(tmp_path, suffix):
+    frame, path = (
+        pd.DataFrame({"dose": [2.0, 1.0, 3.0], "x": [0.0, np.nan, 1.234], "ch": ["011", "100", ""]}),
+        tmp_path / f"study.{suffix}",
+    )
+    labels = {"variable_value_labels": {"dose": {1: "none", 2: "low", 3: "high"}}}
+    write = {"dta": pyreadstat.write_dta, "sav": pyreadstat.write_sav, "xpt": pyreadstat.write_xport}
+    frame.to_parquet(path) if suffix == "parquet" else write[suffix](
+        frame, str(path), **(labels if suffix != "xpt" else {})
+    )
+    found = bm.read_table(path)
+    same(found[["x", "ch"]], frame[["x"]].assign(ch=["011", "100", None]))
+    if suffix in ("dta", "sav"):
+        assert (found.dose.tolist(), found.dose.cat.categories.tolist()) == (
+            ["low", "none", "high"],
+            ["none", "low", "high"],
+        )
+    path.write_bytes(path.read_bytes()[:40])
+    with pytest.raises(bm.DataError, match="damaged"):
+        bm.read_table(path)
+
+
+def test_sizes_past_the_limits_are_refused(tmp_path, read):
+    with (tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(2 * 10**9)
+    with pytest.raises(bm.DataError, match="larger than 1 GB"):
+        bm.read_table(tmp_path / "huge.csv")
+    with pytest.raises(bm.DataError, match="At most 10,000 columns"):
+        read("a," * 20_000 + "\n" + "1," * 20_000)
+
+
+@pytest.mark.parametrize(
+    ("terms", "words"),
+    [
+        ("I(__import__('os').getcwd())", "not one of the functions"),
+        ("np.load('x')", "not one of the functions"),
+        ("I(u.__class__)", "only arithmetic"),
+        ("I([c for c in u])", "only arithmetic"),
+        ("{(lambda: 1)()}", "not one of the functions"),
+        ("I(Q('u' + str(print(1)) + 'u') + 1)", "quotation marks"),
+        ("I(u + 9**9**9)", "write that power"),
+        ("I('a' * 99999999999)", "arithmetic is for numbers"),
+        ("bs(u, df=100000000)", "at most 50"),
+        ("*".join("abcdefghijklmnopqrstuvwxyz"), "more than 500 terms"),
+        (f"({'+'.join('abcdefghijklmnopqrstuvwxyz')})**9", "more than 500 terms"),
+        ("u" + " " * 10_000, "at most 10,000"),
+        ("u + C(id)", "'id' has 600 categories"),
+    ],
+)
+def test_a_formula_runs_only_arithmetic_and_listed_transforms(terms, words):
+    data = bm.simulate_regression(1, n=600, seed=1).reset_index(names="id")
+    with pytest.raises(bm.ModelError, match=words):
+        bm.ErrorRegression(f"y ~ {terms}", data, errors={"u": bm.Classical(sd=0.3)})
