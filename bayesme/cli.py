@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bayesme import __version__
-from bayesme.core.exceptions import BayesmeWarning, DataError, DataWarning, ModelError, choose, harmless, listing
+from bayesme.core.exceptions import BayesmeWarning, DataError, ModelError, choose, harmless, listing
 from bayesme.io.templates import DATA, DESIGNS, analysis_file
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def _plainly() -> Iterator[None]:
 
 def _finish(fit: "Fit", written: list[Path]) -> None:
     typer.echo(harmless(f"Wrote {', '.join(map(str, written))}"))
-    if any(not isinstance(caution, DataWarning) for caution in fit.warnings):
+    if fit._doubtful:
         _complain(f"The {fit.method!r} fit should not be trusted as it stands: see the top of the report.")
         raise typer.Exit(NOT_TO_BE_TRUSTED)
 
@@ -106,7 +106,8 @@ def init(
         }
         if taken := [str(path) for path, content in contents.items() if path.exists() and path.read_bytes() != content]:
             raise DataError(
-                f"{listing(taken)} already exists, and nothing was written. Give another folder: bayesme init {design} FOLDER"
+                f"{listing(taken)} already exists, and nothing was written. Give another folder: bayesme init "
+                f"{design} FOLDER"
             )
         folder.mkdir(parents=True, exist_ok=True)
         for path, content in contents.items():
@@ -140,6 +141,8 @@ def fit(
             method: plan.model.fit(method, seed=plan.seed, **plan.options.get(method, {})) for method in plan.methods
         }
         first = fits[plan.methods[0]]
+        if plan.per:
+            first.ratios(plan.per)
         typer.echo(
             f"{harmless(plan.model._title())}; seed {plan.seed}\n\n{bm.compare_estimates(fits).text(cautions=False)}\n"
         )
@@ -149,7 +152,7 @@ def fit(
             for method, own in fits.items()
         }
         write_csv(summary, pd.concat(tables, names=["method"]).reset_index())
-        first.report(page, others=fits)
+        first.report(page, others=fits, per=plan.per)
     _finish(first, written)
 
 

@@ -27,7 +27,8 @@ def check_identified(people: People, arguments: Mapping[str, Any]) -> None:
         )
         raise DataError(
             f"There are too few reference readings: {where}, so a lab's error cannot be told from real differences "
-            f"between people. Add re-assays, or give each lab's error SD, as priors={{'lab_sd[{people.studies[0]}]': ...}}."
+            "between people. Add re-assays, or give each lab's error SD, as "
+            f"priors={{'lab_sd[{people.studies[0]}]': ...}}."
         )
     if people.both.sum() >= 3 and not given and np.ptp(people.readings[people.both], axis=1).max() == 0:
         raise DataError(
@@ -81,7 +82,8 @@ def disagreeing_labs(people: People, *, bias: bool) -> list[BayesmeWarning]:
                 shifted.append(f"{study!r} reads {gaps.mean():+.3g} against the reference")
         if abs(np.log(ratio)) > max(np.log(1.8), 4 * error):
             other_units.append(
-                f"{study!r} has readings {ratio:.3g} times as spread out as the {'reference' if error else 'other'} lab's"
+                f"{study!r} has readings {ratio:.3g} times as spread out as the {'reference' if error else 'other'} "
+                "lab's"
             )
     if other_units:
         remedy = (
@@ -97,7 +99,8 @@ def disagreeing_labs(people: People, *, bias: bool) -> list[BayesmeWarning]:
     if shifted and not bias:
         return [
             AssumptionWarning(
-                f"The model takes the labs to be unbiased, but study {'; '.join(shifted)}. Check the units, and pass lab_bias=True."
+                f"The model takes the labs to be unbiased, but study {'; '.join(shifted)}. Check the units, and pass "
+                "lab_bias=True."
             )
         ]
     return []

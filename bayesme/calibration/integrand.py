@@ -1,10 +1,11 @@
 """People inside a graph, and integrals over each one's true exposure.
 
-Arrays end in (members, sets); an unmatched person is a set of one. The *normal scale* is the exposure's own, or its log.
+Arrays end in (members, sets); an unmatched person is a set of one. The *normal scale* is the exposure's or its log.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -101,7 +102,7 @@ class Exposures:
         """Of each category, under a normal."""
         cuts = self._inputs["cuts"]
         below = [0.5 * pt.erfc((mean - cuts[k]) * (np.sqrt(0.5) / sd)) for k in range(self.structure.categories - 1)]
-        return [below[0], *(high - low for low, high in zip(below, below[1:], strict=False)), 1 - below[-1]]
+        return [below[0], *(high - low for low, high in pairwise(below)), 1 - below[-1]]
 
     def normal_nodes(self, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
         """True values on a new first axis, and log weights that sum to one."""

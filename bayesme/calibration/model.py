@@ -212,7 +212,8 @@ class LabCalibration(Model):
             codes = pd.Index(people.studies).get_indexer(study_labels(frame, study))
             if (codes < 0).any():
                 raise DataError(
-                    f"The study is unknown in {table.rows(frame, codes < 0, study)}. The model has {listing(people.studies)}."
+                    f"The study is unknown in {table.rows(frame, codes < 0, study)}. The model has "
+                    f"{listing(people.studies)}."
                 )
             in_study[np.arange(len(frame)), codes] = 1
         table.require(frame, [terms.exposure], "The model")
@@ -252,7 +253,8 @@ class LabCalibration(Model):
         )
         if not counts.all():
             labs.append(
-                f"with none, the error of {listing(np.array(people.studies)[counts == 0].tolist())} rests on the other studies"
+                f"with none, the error of {listing(np.array(people.studies)[counts == 0].tolist())} rests on the "
+                "other studies"
             )
         law = f"{'lognormal' if structure.logged else 'normal'}{' in controls' * terms.matched}"
         given = listing(["study", *["matched set"] * terms.matched, *self._exposure.slopes]).replace("'", "")
@@ -269,7 +271,7 @@ class LabCalibration(Model):
             "approximate": two_step.fit_approximate,
         }
         calibrated = {"full": sloan.fit_full, "internalized": sloan.fit_internalized, "two_stage": sloan.fit_two_stage}
-        return {**super()._estimators(), "naive": two_step.fit_naive, **published, **calibrated}  # type: ignore[dict-item]
+        return {**super()._estimators(), "naive": two_step.fit_naive, **published, **calibrated}
 
     def _objection(self, method: str) -> str | None:
         if method in ("full", "internalized", "two_stage"):

@@ -98,8 +98,8 @@ def read_readings(frame: pd.DataFrame, columns: Sequence[str | None], *, logged:
     for name, values in zip(columns, readings, strict=True):
         if logged and (wrong := values <= 0).any():
             raise DataError(
-                f"Column {name!r} is zero or negative in {table.rows(frame, wrong, name)}, which transform='log' "
-                "does not allow. Correct those readings, empty them if they mean 'not measured', or leave out transform."
+                f"Column {name!r} is zero or negative in {table.rows(frame, wrong, name)}, which transform='log' does "
+                "not allow. Correct those readings, empty them if they mean 'not measured', or leave out transform."
             )
     return np.column_stack(readings)
 
@@ -125,7 +125,8 @@ def _check_sets(people: People, column: str) -> list[DataWarning]:
         raise DataError(f"No set in {column!r} has both a case and a control. Check that it is the column of set ids.")
     message = (
         f"{lopsided.sum():,} of {len(lopsided):,} matched sets have no case or no control "
-        f"({listing(people.labels[lopsided].tolist(), 5)}), so they compare no one. Their readings are kept, for the labs."
+        f"({listing(people.labels[lopsided].tolist(), 5)}), so they compare no one. Their readings are kept, for the "
+        "labs."
     )
     return [DataWarning(message)] if lopsided.any() else []
 

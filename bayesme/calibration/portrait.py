@@ -22,7 +22,7 @@ def plot_labs(fit: Any) -> "Figure":
 
     people, estimates, name = fit.model._people, fit.summary()["estimate"], figures.literal(fit.model._terms.exposure)
     shown = [j for j in range(len(people.studies)) if (people.both & (people.study == j)).any()]
-    figure, grid = figures.panels(len(shown), size=(2.6, 2.6), across=4, doubtful=bool(fit.warnings))
+    figure, grid = figures.panels(len(shown), size=(2.6, 2.6), across=4, doubtful=fit._doubtful)
     ends = np.array([people.readings[people.both].min(), people.readings[people.both].max()])
     for axes, j in zip(grid, shown, strict=True):
         study, (local, reference) = people.studies[j], people.readings[people.both & (people.study == j)].T
@@ -77,7 +77,8 @@ def portrait(model: "LabCalibration") -> Portrait:
 
     return Portrait(
         statistics,
-        "If the labs disagree, try lab_bias=True; for skewed readings, transform='log'; for curvature, cuts= or a spline.",
+        "If the labs disagree, try lab_bias=True; for skewed readings, transform='log'; for curvature, cuts= or a "
+        "spline.",
         people.frame.assign(**{exposure: people.mean_reading}),
         sorted(Formula.parse(model.formula).covariates, key=lambda name: name != exposure),
         f"Odds of {outcome}, against the average person's" if terms.matched else f"Probability of {outcome}",

@@ -51,7 +51,7 @@ def labs(fit: Any, level: float = 0.95) -> pd.DataFrame:
     _check(fit, "labs()", level)
     model, people, space = fit.model, fit.model._people, fit.model._space
     structure, columns = model._structure, model._exposure.columns
-    quantities = {"error_sd": (0, np.inf), "reliability": (0, 1)}
+    quantities = {"error_sd": (0.0, np.inf), "reliability": (0.0, 1.0)}
     quantities |= {"shift": (-np.inf, np.inf), "slope": (0, np.inf)} if structure.bias else {}
 
     def compute(draws: Array) -> Array:

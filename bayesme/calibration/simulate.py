@@ -19,7 +19,8 @@ def _check(**numbers: Any) -> None:
     for name, value in numbers.items():
         if not (is_number(value) and value >= 0) or (name == "prevalence" and not 0.001 <= value <= 0.999):
             raise ModelError(
-                f"{name} must be a number {'from 0.001 to 0.999' if name == 'prevalence' else '0 or more'}, not {value!r}."
+                f"{name} must be a number {'from 0.001 to 0.999' if name == 'prevalence' else '0 or more'}, not "
+                f"{value!r}."
             )
 
 

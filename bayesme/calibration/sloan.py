@@ -64,7 +64,8 @@ def _calibrated(model: "LabCalibration", method: str, seed: int) -> Fit:
     influence = second.stacked(maximum, nodes_at, values, first)[free]
     whose = "everyone" if method == "full" else "those with no reference reading"
     notes = [
-        f"Reference is regressed on local in each study, and the fitted value used for {whose}. Sandwich standard errors."
+        f"Reference is regressed on local in each study, and the fitted value used for {whose}. Sandwich standard "
+        "errors."
     ]
     estimates = Estimates(maximum.estimated, maximum.values[free], influence @ influence.T)
     return FrequentistFit(model, method, seed, estimates, notes, maximum_cautions(maximum))

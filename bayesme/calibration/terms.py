@@ -27,8 +27,9 @@ def check_cuts(cuts: Any, readings: Array, exposure: str) -> Array:
         raise ModelError(f"cuts must rise, and {listing(listed)} do not. Put them in order, each once.")
     if (outside := [cut for cut in listed if not readings.min() < cut <= readings.max()]) != []:
         raise DataError(
-            f"The cut at {listing(outside)} lies outside the readings of {exposure!r}, which run from {readings.min():.4g} "
-            f"to {readings.max():.4g}. Give cuts in the readings' own units, without the two outer ends."
+            f"The cut at {listing(outside)} lies outside the readings of {exposure!r}, which run from "
+            f"{readings.min():.4g} to {readings.max():.4g}. Give cuts in the readings' own units, without the two "
+            "outer ends."
         )
     if (empty := np.bincount(np.digitize(readings, listed), minlength=len(listed) + 1) == 0).any():
         raise DataError(f"No reading of {exposure!r} falls in category {empty.argmax() + 1}. Use fewer cuts.")
@@ -36,7 +37,7 @@ def check_cuts(cuts: Any, readings: Array, exposure: str) -> Array:
 
 
 class OutcomeTerms:
-    """The log odds is the sum over `features` of the true value, or the one of its category, of `design` @ coefficients.
+    """The log odds is `design` @ coefficients, summed over `features` of the true value or taken at its category.
 
     `design` is (people, features or categories, columns and the offset). Unmatched, it starts with each study's
     intercept. Matched, its columns are centred, which changes no comparison within a set and keeps exp() in range.

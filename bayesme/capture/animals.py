@@ -87,25 +87,28 @@ def check_errors(errors: Any) -> dict[str, Classical]:
         isinstance(errors, Mapping) and all(isinstance(e, Classical) for e in errors.values())
     ):
         raise ModelError(
-            f"errors must give a Classical error for each noisy covariate, as {{'weight': bm.Classical(sd=2)}}; not {errors!r}."
+            f"errors must give a Classical error for each noisy covariate, as {{'weight': bm.Classical(sd=2)}}; not "
+            f"{errors!r}."
         )
     for name, error in (errors or {}).items():
         if error.validation or isinstance(error.mean, Prior):
             raise ModelError(
-                f"The error of {name!r} can have no validation, and no prior on its mean. Give exact readings an SD of 0, in a column."
+                f"The error of {name!r} can have no validation, and no prior on its mean. Give exact readings an SD "
+                "of 0, in a column."
             )
     return dict(errors or {})
 
 
 def _read(name: str, error: Classical, rows: pd.DataFrame, animal: Array, labels: pd.Index) -> Readings:
-    columns, settings = error.replicates or (name,), {"sd": error.sd, "mean": error.mean or 0}
+    columns = error.replicates or (name,)
+    settings: dict[str, Any] = {"sd": error.sd, "mean": error.mean or 0}
     table.require(
         rows, [*columns, *(x for x in settings.values() if isinstance(x, str))], f"The error model of {name!r}"
     )
     sd, shift = (
         table.numbers(rows, x) if isinstance(x, str) else np.full(len(rows), float(x) if is_number(x) else 1.0)
         for x in settings.values()
-    )  # type: ignore[arg-type]
+    )
     values = np.column_stack([table.numbers(rows, column) for column in columns])
     if (wrong := ~np.isnan(values).all(axis=1) & ~((sd >= 0) & np.isfinite(shift))).any():
         raise DataError(
@@ -120,16 +123,19 @@ def _read(name: str, error: Classical, rows: pd.DataFrame, animal: Array, labels
     gaps = np.abs(readings.value - readings.summary["reading"][readings.animal]) * (readings.variance == 0)
     if (differ := readings.total(gaps) > 1e-9 * np.abs(readings.value).max()).any():
         raise DataError(
-            f"The readings of {name!r} have an SD of 0, yet differ for animals {listing(labels[differ].tolist(), 5)}. Use bm.Classical() to learn the SD."
+            f"The readings of {name!r} have an SD of 0, yet differ for animals {listing(labels[differ].tolist(), 5)}. "
+            "Use bm.Classical() to learn the SD."
         )
     freedom, squares = readings.summary["freedom"].sum(), readings.summary["squares"].sum()
     if error.sd is None and not freedom:
         raise ModelError(
-            f"Nothing identifies the SD of the error of {name!r}: no animal has two readings. Give sd=, as a number or a Prior."
+            f"Nothing identifies the SD of the error of {name!r}: no animal has two readings. Give sd=, as a number "
+            "or a Prior."
         )
     if readings.learned and freedom and not squares > 1e-20 * readings.value.var():
         raise DataError(
-            f"Each animal's readings of {name!r} agree exactly. Were they copied down its rows? Keep only the real ones, or give sd=."
+            f"Each animal's readings of {name!r} agree exactly. Were they copied down its rows? Keep only the real "
+            "ones, or give sd=."
         )
     return readings
 
@@ -146,7 +152,8 @@ def _exact(captures: Captures, name: str) -> pd.Series:
         )
         raise DataError(
             f"{name!r} is taken as exact and fixed, but differs between the rows of animals "
-            f"{listing(captures._labels[differ].tolist(), 5)}, as in {table.rows(rows, animal == differ.argmax(), name)}. {advice}."
+            f"{listing(captures._labels[differ].tolist(), 5)}, as in "
+            f"{table.rows(rows, animal == differ.argmax(), name)}. {advice}."
         )
     return grouped.first()
 
@@ -165,8 +172,8 @@ def read_animals(captures: Captures, exact: Sequence[str], errors: Mapping[str, 
             else f"pass errors={{{name!r}: bm.Classical(sd=0)}} to keep them with it unknown, "
         )
         raise DataError(
-            f"Column {name!r} is empty for animals {listing(frame.index[gaps[name]].tolist(), 5)}. Fill it in, {keep}or "
-            "pass missing='drop', after which N counts only animals like those that remain."
+            f"Column {name!r} is empty for animals {listing(frame.index[gaps[name]].tolist(), 5)}. Fill it in, "
+            f"{keep}or pass missing='drop', after which N counts only animals like those that remain."
         )
     kept = ~np.any([np.zeros(len(frame), dtype=bool), *gaps.values()], axis=0)
     frame, dropped = table.complete(frame, gaps, missing)
@@ -181,7 +188,8 @@ def read_animals(captures: Captures, exact: Sequence[str], errors: Mapping[str, 
     ]
     if not (captures._counts[kept] > 1).any():
         raise DataError(
-            "No animal was recaptured, so the data put no upper limit on N. Trap on more occasions, or check that the ids match across them."
+            "No animal was recaptured, so the data put no upper limit on N. Trap on more occasions, or check that "
+            "the ids match across them."
         )
     histories = None if captures._histories is None else captures._histories[kept].astype(float)
     return Animals(frame, captures._counts[kept].astype(float), histories, captures._occasions, readings, cautions)

@@ -42,9 +42,9 @@ def _repeated(frame: pd.DataFrame, frequency: str | None) -> pd.DataFrame:
     counts = table.numbers(frame, frequency)
     if (wrong := (counts < 0) | ~table.is_whole(counts)).any() or not 0 < counts.sum() <= MOST_ANIMALS:
         raise DataError(
-            f"Column {frequency!r} must hold whole numbers of animals, {MOST_ANIMALS:,} at most in all"
-            f"{f', and does not in {table.rows(frame, wrong, frequency)}' * wrong.any().item()}. A negative one, MARK's "
-            "sign for a loss on capture, is not supported: leave those out, and add their number to N."
+            f"Column {frequency!r} must hold whole numbers of animals, {MOST_ANIMALS:,} at most in "
+            f"all{f', and does not in {table.rows(frame, wrong, frequency)}' * wrong.any().item()}. A negative one, "
+            "MARK's sign for a loss on capture, is not supported: leave those out, and add their number to N."
         )
     return frame.iloc[np.repeat(np.arange(len(frame)), counts.round().astype(int))].drop(columns=frequency)
 
@@ -100,7 +100,8 @@ class Captures(Printable):
             )
         if (unseen := self._counts == 0).any():
             raise DataError(
-                f"There is no capture in {table.rows(rows, unseen)}. Only animals that were seen belong in the data: leave those out."
+                f"There is no capture in {table.rows(rows, unseen)}. Only animals that were seen belong in the data: "
+                "leave those out."
             )
         self._occasion_data = occasion_table(occasion_data, self._occasions, occasion_key, dayfirst)
         return self
@@ -134,12 +135,14 @@ class Captures(Printable):
                 frame[name] = words.str.startswith("y")
             if frame[name].isna().any():
                 raise DataError(
-                    f"Column {name!r} is empty in {table.rows(frame, frame[name].isna())}. An empty cell is not a zero: "
-                    "write 0 if the animal was not caught. Occasions on which only some were looked for are not supported."
+                    f"Column {name!r} is empty in {table.rows(frame, frame[name].isna())}. An empty cell is not a "
+                    "zero: write 0 if the animal was not caught. Occasions on which only some were looked for are "
+                    "not supported."
                 )
             if (wrong := ~np.isin(table.numbers(frame, name), (0, 1))).any():
                 raise DataError(
-                    f"Column {name!r} must be 0 or 1, and is not in {table.rows(frame, wrong, name)}. Write 1 for any capture."
+                    f"Column {name!r} must be 0 or 1, and is not in {table.rows(frame, wrong, name)}. Write 1 for any "
+                    "capture."
                 )
         caught = np.array([table.numbers(frame, name) for name in columns]).reshape(-1, len(frame)).T
         return cls._build(frame.drop(columns=columns), caught, columns, occasion_data)
@@ -181,8 +184,9 @@ class Captures(Printable):
             rounded := words.str.contains(r"\d[eE]\+?\d") | ((lengths > 15) & (frame[history].dtype.kind == "f"))
         ).any():
             raise DataError(
-                f"The histories in {history!r} were turned into numbers, and rounded, in {table.rows(frame, rounded, history)}. "
-                "A spreadsheet keeps 15 digits, so they cannot be restored: go back to the original, and store them as text."
+                f"The histories in {history!r} were turned into numbers, and rounded, in "
+                f"{table.rows(frame, rounded, history)}. A spreadsheet keeps 15 digits, so they cannot be restored: "
+                "go back to the original, and store them as text."
             )
         if occasions is not None:
             stripped = words.str.startswith("1").all()
@@ -190,8 +194,8 @@ class Captures(Printable):
         elif numeric or (lengths.nunique() > 1 and words.str.fullmatch("1[01]*").all()):
             raise DataError(
                 f"The histories in {history!r} look like numbers that have lost their leading zeros: they have "
-                f"{'-'.join(map(str, sorted({lengths.min(), lengths.max()})))} digits. Read the column as text, or pass "
-                "occasions=, their true length, to put the zeros back."
+                f"{'-'.join(map(str, sorted({lengths.min(), lengths.max()})))} digits. Read the column as text, or "
+                "pass occasions=, their true length, to put the zeros back."
             )
         length = occasions or int(lengths.mode().max())
         for word in words.unique():
@@ -226,8 +230,9 @@ class Captures(Printable):
         counts = table.numbers(frame, count)
         if (wrong := (counts < 0) | (counts > occasions) | ~table.is_whole(counts)).any():
             raise DataError(
-                f"Column {count!r} must be a whole number from 1 to {occasions}, the number of occasions, and is not in "
-                f"{table.rows(frame, wrong, count)}. Two captures on one occasion count once; or is occasions= too small?"
+                f"Column {count!r} must be a whole number from 1 to {occasions}, the number of occasions, and is not "
+                f"in {table.rows(frame, wrong, count)}. Two captures on one occasion count once; or is occasions= too "
+                "small?"
             )
         return cls._build(frame.drop(columns=count), counts.round(), range(1, min(occasions, MOST_OCCASIONS + 1) + 1))
 

@@ -184,7 +184,10 @@ def fit_mics(
     imputed = imputed_rows(
         readings, share.cell, impute, whole_number("imputations", imputations, 1), np.random.default_rng(seed)
     )
-    note = f"The conditional score, with an unmeasured animal's {impute} imputed {imputations} times from like animals; seed {seed}."
+    note = (
+        f"The conditional score, with an unmeasured animal's {impute} imputed {imputations} times from like animals; "
+        f"seed {seed}."
+    )
     return _fit(
         model, "mics", seed, _conditional_score(model, _each_reading(readings).join(imputed)), share, interval, note
     )

@@ -107,8 +107,9 @@ def estimate(
     if not roots:
         nothing = np.full(members.shape[1], np.nan)
         message = (
-            "The estimating equations have no root that could be found, so there is no estimate. Some animals may never "
-            "be recaptured under this model, or the error is too large for this method. Simplify it, or use the Bayesian fit."
+            "The estimating equations have no root that could be found, so there is no estimate. Some animals may "
+            "never be recaptured under this model, or the error is too large for this method. Simplify it, or use "
+            "the Bayesian fit."
         )
         empty = Estimates(
             names,
@@ -125,7 +126,10 @@ def estimate(
     distances = np.abs([root - roots[0] for root in roots[1:]])[:, free] / np.sqrt(np.diag(covariance))
     worst = int(distances[0].argmax())
     others = listing([float(f"{root[free][worst]:.3g}") for root in roots[1:]])
-    message = f"The equations have {len(roots)} roots. The one nearest the naive estimate is reported; at the rest, {names[worst]!r} is {others}."
+    message = (
+        f"The equations have {len(roots)} roots. The one nearest the naive estimate is reported; at the rest, "
+        f"{names[worst]!r} is {others}."
+    )
     if distances.max(axis=1).min() > 10:
         return estimates, [], [f"{message} Those are over ten standard errors away."]
     return estimates, [ConvergenceWarning(f"{message} The Bayesian fit has no such ambiguity.")], []

@@ -27,7 +27,7 @@ def _true_values(
         if structure.mixed and not j:
             shifts, sds, weights = mixture.parts({key: values[f"true_{key}[{name}]"] for key in mixture.KEYS}, np)
             low = rng.random(len(rows)) < weights[0]
-            shift, sd = np.where(low, *shifts), np.where(low, *sds)  # type: ignore[assignment]
+            shift, sd = np.where(low, *shifts), np.where(low, *sds)
         true.append(rng.normal(mean + shift, sd))
     return true
 

@@ -26,8 +26,9 @@ def measured_animals(model: "CaptureRecapture") -> Array:
 def complete_cases(model: "CaptureRecapture", method: str) -> Share:
     measured = measured_animals(model)
     message = (
-        f"{method!r} uses only the {measured.sum():,} measured animals of {len(measured):,}, and scales N up by that ratio. If "
-        "animals caught more often were more often measured, that is too low: use 'ipwcs', 'mics' or the Bayesian fit."
+        f"{method!r} uses only the {measured.sum():,} measured animals of {len(measured):,}, and scales N up by that "
+        "ratio. If animals caught more often were more often measured, that is too low: use 'ipwcs', 'mics' or the "
+        "Bayesian fit."
     )
     return replace(one_share(measured), cautions=[DataWarning(message)] * (not measured.all()))
 

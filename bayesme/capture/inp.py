@@ -59,9 +59,9 @@ def read_inp(path: Any, covariates: Sequence[str], groups: Sequence[Any]) -> pd.
         place = f"{path.name}, line {line}"
         if len(rest) != count + len(covariates):
             raise DataError(
-                f"{place}: there are {len(rest)} numbers after the history, and {count + len(covariates)} were expected: "
-                f"a frequency for each of {count} groups, then {len(covariates)} covariates. Name them all with groups= "
-                "and covariates=, or look for a missing semicolon."
+                f"{place}: there are {len(rest)} numbers after the history, and {count + len(covariates)} were "
+                f"expected: a frequency for each of {count} groups, then {len(covariates)} covariates. Name them all "
+                "with groups= and covariates=, or look for a missing semicolon."
             )
         if fault := history_fault(history, len(rows[0][1]) if rows else len(history)):
             raise DataError(f"{place}: the history {history!r} {fault}")
@@ -86,7 +86,10 @@ def read_inp(path: Any, covariates: Sequence[str], groups: Sequence[Any]) -> pd.
 
 def history_fault(history: str, length: int) -> str | None:
     if "." in history:
-        return "has a dot, MARK's sign for an occasion on which the animal was not looked for, which is not supported. If no animal was, delete that occasion."
+        return (
+            "has a dot, MARK's sign for an occasion on which the animal was not looked for, which is not supported. "
+            "If no animal was, delete that occasion."
+        )
     if set(history) - {"0", "1"}:
         return (
             "has a character other than 0 and 1. States and dead recoveries are not supported: write 1 for any capture."

@@ -107,7 +107,8 @@ class CaptureRecapture(Model):
     ) -> None:
         if not isinstance(captures, Captures):
             raise DataError(
-                f"captures must be a Captures, not a {type(captures).__name__}. Say how the table is laid out, as with bm.Captures.from_wide(data, occasions=[...])."
+                f"captures must be a Captures, not a {type(captures).__name__}. Say how the table is laid out, as "
+                "with bm.Captures.from_wide(data, occasions=[...])."
             )
         if not all(isinstance(flag, bool | np.bool_) for flag in (time, behaviour)):
             raise ModelError(
@@ -167,8 +168,8 @@ class CaptureRecapture(Model):
     def _too_noisy(self) -> list[BayesmeWarning]:
         return [
             IdentificationWarning(
-                f"The error SD of {own.name!r}, {np.sqrt(own.variance.mean()):.3g}, is larger than the SD of its readings, "
-                f"{own.value.std():.3g}. Check its units, and that it is an SD and not a variance."
+                f"The error SD of {own.name!r}, {np.sqrt(own.variance.mean()):.3g}, is larger than the SD of its "
+                f"readings, {own.value.std():.3g}. Check its units, and that it is an SD and not a variance."
             )
             for own in self._animals.readings
             if not own.learned and own.variance.mean() > own.value.var()
@@ -240,7 +241,8 @@ class CaptureRecapture(Model):
         recaptured = (animals.counts > 1).sum()
         capture = [
             f"log odds of capture: {' + '.join(effects)}",
-            f"{len(animals.counts):,} animals seen over {terms.occasions} occasions, {recaptured:,} of them more than once",
+            f"{len(animals.counts):,} animals seen over {terms.occasions} occasions, {recaptured:,} of them more than "
+            "once",
         ]
         measured = [
             f"{r.name}: {r.error!r}; {len(r.value):,} readings, none for {(r.count == 0).sum():,} animals"
@@ -260,7 +262,7 @@ class CaptureRecapture(Model):
             "naive": huggins.fit_naive,
             "ipw": huggins.fit_ipw,
             **_CORRECTED,
-        }  # type: ignore[dict-item]
+        }
 
     def _objection(self, method: str) -> str | None:
         if method == "ipw":

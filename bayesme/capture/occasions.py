@@ -45,14 +45,15 @@ def order_occasions(frame: pd.DataFrame, column: str, given: Any, dayfirst: bool
         ordered = listed.tolist()
     elif counted and not seen.isin(listed).all():
         raise DataError(
-            f"occasions={given} means 1 to {given}, but {column!r} is another in {table.rows(frame, ~seen.isin(listed), column)}. List the occasions instead."
+            f"occasions={given} means 1 to {given}, but {column!r} is another in "
+            f"{table.rows(frame, ~seen.isin(listed), column)}. List the occasions instead."
         )
     elif isinstance(joined[0], str):
         parts = joined.drop_duplicates().str.extract(r"^(\D*)(\d+)$")
         if parts.isna().any(axis=None) or parts[0].nunique() > 1:
             raise DataError(
-                f"The order of the occasions in {column!r} is not clear from their labels, {listing(seen.unique(), 6)}. "
-                "Pass occasions=, a list of them all in order of time."
+                f"The order of the occasions in {column!r} is not clear from their labels, "
+                f"{listing(seen.unique(), 6)}. Pass occasions=, a list of them all in order of time."
             )
         ordered = joined[parts[1].astype(int).sort_values().index].tolist()
     else:
@@ -62,7 +63,8 @@ def order_occasions(frame: pd.DataFrame, column: str, given: Any, dayfirst: bool
         skipped = sorted(set(range(ordered[0], ordered[-1])) - set(ordered))
         warn(
             DataWarning(
-                f"No row has {column!r} {listing(skipped, 5)}, so it does not count as an occasion. If traps were set and caught nothing, pass occasions={skipped[:5]}."
+                f"No row has {column!r} {listing(skipped, 5)}, so it does not count as an occasion. If traps were set "
+                f"and caught nothing, pass occasions={skipped[:5]}."
             )
         )
     return pd.Index(ordered).get_indexer(seen), ordered
@@ -75,7 +77,8 @@ def occasion_table(data: Any, occasions: Sequence[Any], key: str | None, dayfirs
     frame = table.as_frame(data)
     if len(frame) != len(occasions):
         raise DataError(
-            f"occasion_data has {len(frame)} rows for {len(occasions)} occasions. Give it one for each, also where nothing was caught."
+            f"occasion_data has {len(frame)} rows for {len(occasions)} occasions. Give it one for each, also where "
+            "nothing was caught."
         )
     if key is not None and key in frame.columns:
         joined = _comparable(pd.Series([*frame[key], *occasions], dtype=object), key, dayfirst)
@@ -84,6 +87,7 @@ def occasion_table(data: Any, occasions: Sequence[Any], key: str | None, dayfirs
             frame = frame.iloc[[own.index(label) for label in wanted]]
         elif set(own) & set(wanted) or own != sorted(own):
             raise DataError(
-                f"Column {key!r} of occasion_data has {listing(own, 6)}, and the occasions are {listing(wanted, 6)}. Make them agree."
+                f"Column {key!r} of occasion_data has {listing(own, 6)}, and the occasions are {listing(wanted, 6)}. "
+                "Make them agree."
             )
     return frame.set_axis(list(occasions))

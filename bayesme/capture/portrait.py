@@ -18,7 +18,7 @@ def plot_size(fit: Any) -> "Figure":
 
     groups, table = fit.model._groups, fit.summary()
     figure, grid = figures.panels(
-        len(groups), size=(5.5, 2.8) if len(groups) == 1 else (3.3, 2.4), across=3, doubtful=bool(fit.warnings)
+        len(groups), size=(5.5, 2.8) if len(groups) == 1 else (3.3, 2.4), across=3, doubtful=fit._doubtful
     )
     for axes, (name, members) in zip(grid, groups.items(), strict=True):
         row = table.loc[name]
@@ -55,7 +55,8 @@ def portrait(model: "CaptureRecapture") -> Portrait:
     readings = {own.name: own.mean for own in animals.readings}
     return Portrait(
         statistics,
-        "Try time=True or behaviour=True. If captures vary more between animals than the model allows, it lacks a covariate, and N is too low.",
+        "Try time=True or behaviour=True. If captures vary more between animals than the model allows, it lacks a "
+        "covariate, and N is too low.",
         animals.frame.assign(**readings),
         [*readings, *model._exact],
         "Chance of capture on one occasion",

@@ -60,7 +60,8 @@ def simulate_captures(
     numbers = intercept, slope, group_effect or 0, behaviour, covariate_sd, error_variance, measured
     if not (all(map(is_number, numbers)) and covariate_sd > 0 and error_variance >= 0 and 0 < measured <= 1):
         raise ModelError(
-            "The settings must be numbers, with covariate_sd above 0, error_variance at least 0, and measured a probability."
+            "The settings must be numbers, with covariate_sd above 0, error_variance at least 0, and measured a "
+            "probability."
         )
     choose("kind of covariate", covariate, ("normal", "uniform"))
     rng, size = np.random.default_rng(choose_seed(seed)), whole_number("size", size, 1)

@@ -89,7 +89,8 @@ def fit_mle(model: "CaptureRecapture", seed: int, *, se: str = "hessian", interv
     variances = (weights[0] ** 2 - weights[0]) @ members + (slopes**2).sum(axis=0)
     estimates = replace(maximum_estimates(space, maximum, se), totals=as_totals(model, sizes[0], variances, interval))
     notes = [
-        f"Maximum likelihood given capture, with the Horvitz-Thompson N; standard errors from the {se.replace('hes', 'Hes')}."
+        "Maximum likelihood given capture, with the Horvitz-Thompson N; standard errors from the "
+        f"{se.replace('hes', 'Hes')}."
     ]
     return FrequentistFit(model, "mle", seed, estimates, notes, maximum_cautions(maximum))
 
@@ -103,19 +104,21 @@ def barely_identified(summary: pd.DataFrame, animals: Animals) -> list[BayesmeWa
         noise = readings.variance.mean() * summary["estimate"].get(f"error_sd[{readings.name}]", 1) ** 2
         if noise > 0.4 * readings.value.var():
             causes.append(
-                f"the error of {readings.name!r} is about as large as the differences between animals (measure it better or more often, or leave it out)"
+                f"the error of {readings.name!r} is about as large as the differences between animals (measure it "
+                "better or more often, or leave it out)"
             )
     if "behaviour" in summary.index:
         causes.append(
-            "with a behaviour effect only first captures tell of N, and they must fall off over the occasions (trap for longer, or leave it out)"
+            "with a behaviour effect only first captures tell of N, and they must fall off over the occasions (trap "
+            "for longer, or leave it out)"
         )
     if recaptured < 20:
         causes.append(f"only {recaptured} animals were recaptured (trap harder or for longer)")
     causes = causes or ["the model allows animals that are almost never caught (use fewer covariates, or trap harder)"]
     return [
         IdentificationWarning(
-            f"N is barely identified: {seen:,} animals were seen, and its interval reaches {size['upper']:,.0f}, so the "
-            f"estimate depends on the priors and the model's shape more than on the data. Why: {'; '.join(causes)}. "
-            "The lower limit is the part to report."
+            f"N is barely identified: {seen:,} animals were seen, and its interval reaches {size['upper']:,.0f}, so "
+            "the estimate depends on the priors and the model's shape more than on the data. Why: "
+            f"{'; '.join(causes)}. The lower limit is the part to report."
         )
     ]

@@ -24,7 +24,8 @@ class CaptureTerms:
         self.latent = [readings.name for readings in animals.readings]
         if animals.histories is None and (time or behaviour):
             raise ModelError(
-                f"{'time' if time else 'behaviour'}=True needs to know when each animal was caught, and these data are counts. Give the histories."
+                f"{'time' if time else 'behaviour'}=True needs to know when each animal was caught, and these data "
+                "are counts. Give the histories."
             )
         table.complete(occasion_data, {name: occasion_data[name].isna() for name in occasion_data}, None)
         self._repeats = self.occasions if occasion_data.size else 1
@@ -37,7 +38,8 @@ class CaptureTerms:
         """The mean readings, with stand-ins where there are none."""
         if len(self.latent) > 1 and not (self.linear and np.ptp(self.design[:, :, 1:], axis=1).max() < 1e-9):
             raise ModelError(
-                "With several error-prone covariates, each must enter linearly, alone or times an animal's exact covariate."
+                "With several error-prone covariates, each must enter linearly, alone or times an animal's exact "
+                "covariate."
             )
         self.limits = np.zeros(2) if self.linear else matrix.domains[0].limits(animals.readings[0].value)
 
@@ -58,7 +60,8 @@ class CaptureTerms:
             < len(self.all_names) - behaviour
         ):
             raise DataError(
-                "time=True gives every occasion its own level, which leaves nothing for a covariate of the occasion to explain. Use one or the other."
+                "time=True gives every occasion its own level, which leaves nothing for a covariate of the occasion "
+                "to explain. Use one or the other."
             )
         if time and behaviour and self.occasions == 2:
             raise ModelError("With two occasions, time and behaviour cannot be told apart. Use one or the other.")

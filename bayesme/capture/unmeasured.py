@@ -57,14 +57,17 @@ def cell_share(animals: Animals, measured: Array, names: Sequence[str], remedy: 
         known = np.unique(counts[measured & (stratum == k)])
         if not len(known):
             raise ModelError(
-                f"Some unmeasured animals share their {listing(names)} with no measured one, as happens with a continuous "
-                f"covariate. Pass cells=, a list of the categorical covariates alone{remedy}."
+                f"Some unmeasured animals share their {listing(names)} with no measured one, as happens with a "
+                f"continuous covariate. Pass cells=, a list of the categorical covariates alone{remedy}."
             )
         lost = (stratum == k) & ~np.isin(counts, known)
         counts[lost], merged = known[np.abs(counts[lost, None] - known).argmin(axis=1)], merged + lost.sum()
     cell = pd.MultiIndex.from_arrays([stratum, counts]).factorize()[0]
     chance = (np.bincount(cell, measured) / np.bincount(cell))[cell]
-    message = f"{merged} unmeasured animals had no measured one with as many captures, and were matched with the nearest number."
+    message = (
+        f"{merged} unmeasured animals had no measured one with as many captures, and were matched with the nearest "
+        "number."
+    )
     return Share(
         measured,
         chance,

@@ -1,7 +1,7 @@
 """The Bayesian fit."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -126,6 +126,21 @@ class BayesianFit(Fit):
             warn(DataWarning("idata has no log_likelihood, which would take over 2 GB. fit.loo() does not need it."))
         return self._tree(scores=small)
 
+    @cached_property
+    def _scores(self) -> Array:
+        """(draws, units): the pointwise log-likelihood."""
+        with stage("Scoring each unit", len(self._chains.flat)) as progress:
+            return self.model._likelihood.at(self._level)(self._chains.flat, progress=progress)
+
+    def _scores_by_units(self) -> Iterator[tuple[Array, Array]]:
+        """Some units at a time; kept for the next caller, unless they are many."""
+        count = len(self.model._observations.labels)
+        if len(self._chains.flat) * count <= MOST_CELLS // 10:
+            yield from ((units, self._scores[:, units]) for units in np.array_split(np.arange(count), 1 + count // 500))
+            return
+        with stage("Scoring each unit", len(self._chains.flat)) as progress:
+            yield from self.model._likelihood.at(self._level).by_units(self._chains.flat, progress=progress)
+
     def _tree(self, *, scores: bool) -> xr.DataTree:
         space, observations, chains = self.model._space, self.model._observations, self._chains
         free, shape = [parameter.name for parameter in space.free], chains.values.shape[:2]
@@ -138,9 +153,7 @@ class BayesianFit(Fit):
         stats = {name: (("chain", "draw"), array) for name, array in chains.stats.items()}
         groups["sample_stats"] = xr.Dataset(stats, groups["posterior"].coords)
         if scores:
-            with stage("Scoring each unit", len(chains.flat)) as progress:
-                pointwise = self.model._likelihood.at(self._posterior.level)(chains.flat, progress=progress)
-            named = {next(iter(observations.observed)): pointwise.reshape(*shape, -1)}
+            named = {next(iter(observations.observed)): self._scores.reshape(*shape, -1)}
             scored = {
                 "unit": observations.unit,
                 "observed": list(observations.observed),

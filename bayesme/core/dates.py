@@ -7,7 +7,8 @@ from bayesme.core.exceptions import DataError
 _TIME = r"(?:[ T,]+\d\d?:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[AaPp][Mm])?)?"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _YEAR_FIRST = rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?{_TIME}(?:Z|[-+]\d\d:?\d\d)?"
-_NAMED = rf"(?i)(?:[a-z]{{3,9}},? )?(?:\d\d?(?:st|nd|rd|th|\.)?[- /]?{_MONTH}[- /,]*\d\d(?:\d\d)?|{_MONTH} \d\d?(?:st|nd|rd|th)?,? \d{{4}}){_TIME}"
+_DAY = r"\d\d?(?:st|nd|rd|th|\.)?"
+_NAMED = rf"(?i)(?:[a-z]{{3,9}},? )?(?:{_DAY}[- /]?{_MONTH}[- /,]*\d\d(?:\d\d)?|{_MONTH} {_DAY},? \d{{4}}){_TIME}"
 _NUMBERED = rf"(\d\d?)([-/.])(\d\d?)[-/.](\d{{4}}|\d\d)\b{_TIME}"
 
 
@@ -22,14 +23,15 @@ def parse_dates(words: pd.Series, column: str, dayfirst: bool | None) -> pd.Seri
         if (first > 12).any() and (second > 12).any():
             examples = words[numbered][first > 12].iloc[0], words[numbered][second > 12].iloc[0]
             raise DataError(
-                f"The dates in column {column!r} have the day first in {examples[0]!r}, and the month first in {examples[1]!r}. Write them one way."
+                f"The dates in column {column!r} have the day first in {examples[0]!r}, and the month first in "
+                f"{examples[1]!r}. Write them one way."
             )
         # Dots are used only where the day comes first.
         evident = True if (first > 12).any() or (parts[1] == ".").all() else False if (second > 12).any() else None
         if dayfirst is None and evident is None and (first != second).any():
             raise DataError(
-                f"The dates in column {column!r}, such as {words[numbered][first != second].iloc[0]!r}, could have the day or the "
-                "month first. Pass dayfirst=True or dayfirst=False."
+                f"The dates in column {column!r}, such as {words[numbered][first != second].iloc[0]!r}, could have "
+                "the day or the month first. Pass dayfirst=True or dayfirst=False."
             )
         day, month = (first, second) if (evident if dayfirst is None else dayfirst) else (second, first)
         if (month > 12).any():

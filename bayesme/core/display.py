@@ -120,7 +120,7 @@ class Report(pd.DataFrame):
     def of(
         cls, table: pd.DataFrame, message: str, cautions: Sequence[Warning], draw: Callable[[], Any], **more: Any
     ) -> "Report":
-        report = cls(table)
+        report: Any = cls(table)
         vars(report).update(message=message, warnings=tuple(cautions), _draw=draw, **more)
         return report
 
@@ -129,7 +129,7 @@ class Report(pd.DataFrame):
         """The plain frame."""
         return pd.DataFrame(self)
 
-    def plot(self) -> Any:  # type: ignore[override]
+    def plot(self) -> Any:
         """Draw the table, and return the Matplotlib figure."""
         return self._draw()
 

@@ -88,6 +88,11 @@ def warn(*cautions: BayesmeWarning) -> None:
         warnings.warn(caution, stacklevel=2, skip_file_prefixes=(_PACKAGE,))
 
 
+def is_doubtful(cautions: Iterable[Warning]) -> bool:
+    """Whether any is a reason not to trust a result, and not just a notice of what was left out."""
+    return any(not isinstance(caution, DataWarning) for caution in cautions)
+
+
 def harmless(text: str) -> str:
     """With control characters spelt out, so that a name from a file cannot steer a terminal."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", lambda found: repr(found[0])[1:-1], text)

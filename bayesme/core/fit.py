@@ -9,19 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
+from bayesme.core.bayesian_only import BayesianOnly
 from bayesme.core.display import Page, Printable, with_cautions
 from bayesme.core.exceptions import (
     BayesmeWarning,
     IntegrationWarning,
     ModelError,
-    NotForThisMethod,
     check_keywords,
     choose,
+    is_doubtful,
 )
 from bayesme.core.priors import is_number
-from bayesme.core.verdict import Verdict
 from bayesme.inference.arrays import Array
 from bayesme.inference.blocks import Block
 from bayesme.inference.convergence import Check
@@ -88,7 +87,7 @@ def check_level(level: Any) -> None:
         raise ModelError(f"level is the interval's probability, between 0 and 1, such as 0.95; not {level!r}.")
 
 
-class Fit(Printable):
+class Fit(BayesianOnly, Printable):
     """The result of `Model.fit`.
 
     Attributes
@@ -157,8 +156,9 @@ class Fit(Printable):
         space = self.model._space
         return [n for n in self._summary(0.95).index if (space[n].role if n in space.names else "outcome") in roles]
 
-    def _needs(self, what: str, kind: str) -> NotForThisMethod:
-        return NotForThisMethod(f"{what} needs {kind}, and this fit's method is {self.method!r}.")
+    @property
+    def _doubtful(self) -> bool:
+        return is_doubtful(self.warnings)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The estimates, one row for each parameter.
@@ -231,8 +231,8 @@ class Fit(Printable):
         level : float
             The probability of the interval.
         **options
-            For `ErrorRegression` and `LabCalibration`, ``true=True`` reads error-prone columns as true values. Otherwise they are
-            readings, and the true value is integrated out.
+            For `ErrorRegression` and `LabCalibration`, ``true=True`` reads error-prone columns as true values.
+            Otherwise they are readings, and the true value is integrated out. For `CaptureRecapture`, ``marked``.
 
         Returns
         -------
@@ -300,122 +300,6 @@ class Fit(Printable):
         """
         raise self._needs("aic", "a method that maximises a likelihood, such as 'mle'")
 
-    @property
-    def sampler(self) -> str:
-        """The sampler that made a Bayesian fit's draws: "laplace" or "nuts".
-
-        Examples
-        --------
-        >>> fit.sampler
-        'laplace'
-        """
-        raise self._needs("sampler", "a Bayesian fit")
-
-    @property
-    def idata(self) -> xr.DataTree:
-        """A Bayesian fit as ArviZ takes it, with the pointwise log-likelihood and the log prior.
-
-        Examples
-        --------
-        >>> fit.idata.posterior["x"].shape
-        (4, 1000)
-        """
-        raise self._needs("idata", "a Bayesian fit")
-
-    def latent(self, *, draws: int | None = None, seed: int | None = None) -> xr.Dataset:
-        """Draws of the true values, one set for each posterior draw of a Bayesian fit.
-
-        Parameters
-        ----------
-        draws : int, optional
-            Thin each chain to this many draws, to save memory.
-        seed : int, optional
-            By default, the fit's.
-
-        Returns
-        -------
-        xarray.Dataset
-            A variable for each true value, with dims (chain, draw, unit), labelled by the data's index or ids.
-
-        Examples
-        --------
-        >>> fit.latent(draws=100)["x"].mean(["chain", "draw"]).shape
-        (200,)
-        """
-        raise self._needs("latent()", "a Bayesian fit")
-
-    def diagnostics(self) -> Verdict:
-        """The health of a Bayesian fit's sampler and integration.
-
-        Returns
-        -------
-        Verdict
-            With ``ok``, ``table``, ``message`` and ``plot()``.
-
-        Examples
-        --------
-        >>> fit.diagnostics().ok
-        True
-        """
-        raise self._needs("diagnostics()", "a Bayesian fit")
-
-    def loo(self, *, refits: int = 10) -> Any:
-        """Leave-one-unit-out cross-validation of a Bayesian fit: of a row, pool, person, matched set or animal.
-
-        Parameters
-        ----------
-        refits : int
-            The most units with a high Pareto k to refit exactly. Their k is then reported as 0.
-
-        Returns
-        -------
-        arviz.ELPDData
-            With ``elpd``, ``se``, ``p``, and for each unit ``elpd_i`` and ``pareto_k``.
-
-        Examples
-        --------
-        >>> fit.loo().elpd_i.shape
-        (200,)
-        """
-        raise self._needs("loo()", "a Bayesian fit")
-
-    def check(self, *, draws: int = 500, seed: int | None = None) -> Verdict:
-        """Set statistics of the data beside those of data simulated from a Bayesian fit.
-
-        Parameters
-        ----------
-        draws : int
-            How many data sets to simulate.
-        seed : int, optional
-            By default, the fit's.
-
-        Returns
-        -------
-        Verdict
-            Its table has each statistic, the simulations' 95% range, and a two-sided p, which fails below 0.005.
-
-        Examples
-        --------
-        >>> list(fit.check().table.columns)
-        ['observed', 'lower', 'upper', 'p', 'ok']
-        """
-        raise self._needs("check()", "a Bayesian fit")
-
-    def prior_sensitivity(self) -> Verdict:
-        """How much a Bayesian fit's answers lean on its priors, by power-scaling, with no refit.
-
-        Returns
-        -------
-        Verdict
-            Its table has, for each quantity, the sensitivity to all the priors, to the likelihood, and to each prior.
-
-        Examples
-        --------
-        >>> fit.prior_sensitivity().ok
-        True
-        """
-        raise self._needs("prior_sensitivity()", "a Bayesian fit")
-
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save the fit as one netCDF file, for `load` or for ArviZ. **The file holds the model's whole table of data.**
 
@@ -431,7 +315,13 @@ class Fit(Printable):
         """
         import_module("bayesme.io.saving").save(self, path)
 
-    def report(self, path: str | os.PathLike[str], *, others: "Mapping[str, Fit] | None" = None) -> None:
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        others: "Mapping[str, Fit] | None" = None,
+        per: Mapping[str, float] | None = None,
+    ) -> None:
         """Write one self-contained HTML page: the answer, the model, the checks and a methods paragraph.
 
         Parameters
@@ -439,12 +329,14 @@ class Fit(Printable):
         path : str or path
         others : dict, optional
             Fits to set beside this one, by name. By default the naive one and the design's main reference estimator.
+        per : dict, optional
+            As for `ratios`.
 
         Examples
         --------
         >>> fit.report("report.html")  # doctest: +SKIP
         """
-        workflow("report").report(self, path, others)
+        workflow("report").report(self, path, others, per)
 
     def _page(self) -> Page:
         table = self._summary(0.95)

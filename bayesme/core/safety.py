@@ -90,7 +90,8 @@ def check_width(text: str) -> None:
         bare, depth = shorter, depth + 1
     if depth > 20 or not count(bare) <= MOST_TERMS:
         raise ModelError(
-            f"The formula expands to more than {MOST_TERMS} terms, or nests more than 20 deep. Use fewer interactions; a power of a number goes inside I()."
+            f"The formula expands to more than {MOST_TERMS} terms, or nests more than 20 deep. Use fewer "
+            "interactions; a power of a number goes inside I()."
         )
 
 
@@ -107,7 +108,8 @@ def check_code(tree: ast.AST, quoted: Iterable[str], shown: str) -> None:
         if isinstance(node, ast.Call) and (name := ast.unparse(node.func)) not in _CALLABLE:
             allowed = listing([*FUNCTIONS, *EXACT_FUNCTIONS, *_TRANSFORMS], 60).replace("'", "")
             raise refuse(
-                f"{name} is not one of the functions that may run.{suggestion(name, _CALLABLE)} They are {allowed}. Compute anything else as a column first."
+                f"{name} is not one of the functions that may run.{suggestion(name, _CALLABLE)} They are {allowed}. "
+                "Compute anything else as a column first."
             )
         if not (ast.unparse(node) in _ATTRIBUTES if isinstance(node, ast.Attribute) else isinstance(node, _NODES)):
             raise refuse("only arithmetic, comparisons and the listed functions may run. Compute it as a column first.")
@@ -155,7 +157,8 @@ def check_coefficients(terms: Iterable[Iterable[Iterable[str]]], levels: Mapping
     ]
     if sum(sizes) > MOST_COEFFICIENTS:
         widest = (
-            f" {(name := max(levels, key=levels.__getitem__))!r} has {levels[name]:,} categories: is it an id, or a number stored as text?"
+            f" {(name := max(levels, key=levels.__getitem__))!r} has {levels[name]:,} categories: is it an id, or a "
+            "number stored as text?"
             if levels
             else ""
         )

@@ -81,7 +81,8 @@ def _refuse_limits(frame: pd.DataFrame, name: str) -> None:
     if (below := below_limit(frame[name]).notna()).any():
         raise DataError(
             f"Column {name!r} has values below a detection limit, in {rows(frame, below, name)}. Only the readings of "
-            "PooledRegression may be censored like that. Elsewhere, give each a number, or empty it if it is to be missing."
+            "PooledRegression may be censored like that. Elsewhere, give each a number, or empty it if it is to be "
+            "missing."
         )
 
 

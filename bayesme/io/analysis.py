@@ -12,7 +12,7 @@ from bayesme.core.exceptions import DataError, ModelError, choose, choose_seed, 
 from bayesme.io.delimited import decode
 from bayesme.io.templates import DESIGNS
 
-_OWN = ("design", "methods", "seed", "options", "read")
+_OWN = ("design", "methods", "seed", "per", "options", "read")
 _ERRORS = ("Classical", "Undercount", "Overcount", "Detection", "Berkson")
 _LAYOUTS = ("wide", "strings", "counts", "long", "inp")
 _TABLES = ("data", "assays", "occasion_data")
@@ -62,6 +62,7 @@ class Analysis:
     seed: int
     options: Mapping[str, Mapping[str, Any]]
     inputs: list[Path]
+    per: Mapping[str, float] | None
 
 
 class _Reader:
@@ -78,7 +79,8 @@ class _Reader:
             arguments[key] = path
             if key == "data" and self._options:
                 text = [arguments[own] for own in ("history", "animal") if own in arguments]
-                arguments[key] = bm.read_table(path, **{"text": text} | self._options)
+                options: dict[str, Any] = {"text": text, **self._options}
+                arguments[key] = bm.read_table(path, **options)
         return arguments
 
     def captures(self, value: Any) -> Any:
@@ -144,4 +146,11 @@ def read_analysis(path: Path) -> Analysis:
     # So that a mistake in the last method costs no waiting.
     for method in methods:
         model._check_request(method, options.get(method, {}))
-    return Analysis(model, list(dict.fromkeys(methods)), choose_seed(settings.get("seed")), options, reader.inputs)
+    return Analysis(
+        model,
+        list(dict.fromkeys(methods)),
+        choose_seed(settings.get("seed")),
+        options,
+        reader.inputs,
+        settings.get("per"),
+    )

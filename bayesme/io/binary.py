@@ -30,7 +30,8 @@ def _check_workbook(path: Path) -> None:
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > MOST_BYTES:
             raise DataError(
-                f"{path.name} unpacks to more than {MOST_BYTES // 10**9} GB, the most that is read. Save the table as Parquet."
+                f"{path.name} unpacks to more than {MOST_BYTES // 10**9} GB, the most that is read. Save the table as "
+                "Parquet."
             )
         for member in (name for name in archive.namelist() if re.match(r"xl/worksheets/[^/]+\.xml", name)):
             rows = columns = 0
@@ -57,7 +58,8 @@ def sheet_rows(path: Path, sheet: str | int | None, cautions: list[DataWarning])
         if len(filled) > 1:
             cautions.append(
                 DataWarning(
-                    f"{path.name} has the sheets {listing(filled)}, and the first was read. Pass sheet= to bm.read_table for another."
+                    f"{path.name} has the sheets {listing(filled)}, and the first was read. Pass sheet= to "
+                    "bm.read_table for another."
                 )
             )
     if isinstance(sheet, int) and str(sheet) not in names and 0 <= sheet < len(names):

@@ -130,7 +130,8 @@ class Column:
             if not keys.isin(["yes", "no"]).all():
                 cautions.append(
                     DataWarning(
-                        f"Column {self.name!r} spells some labels in several ways. Read {'; '.join(changes)}. If they differ, pass text=[{self.name!r}] to bm.read_table."
+                        f"Column {self.name!r} spells some labels in several ways. Read {'; '.join(changes)}. If they "
+                        f"differ, pass text=[{self.name!r}] to bm.read_table."
                     )
                 )
         return self.spread(words)
@@ -148,13 +149,14 @@ def _decimal_mark(
         return "."
     if len(others) != 1:
         raise DataError(
-            f"Column {column.name!r} of {source} has numbers such as {example!r}, in which the mark could be a decimal one or "
-            "stand between thousands. Say which, with bm.read_table(path, decimal=',') or decimal='.'."
+            f"Column {column.name!r} of {source} has numbers such as {example!r}, in which the mark could be a "
+            "decimal one or stand between thousands. Say which, with bm.read_table(path, decimal=',') or decimal='.'."
         )
     if has_comma == (others[0] == "."):
         cautions.append(
             DataWarning(
-                f"In column {column.name!r}, {example!r} was read as thousands, since other columns have the decimal mark {others[0]!r}. If that is wrong, pass decimal= to bm.read_table."
+                f"In column {column.name!r}, {example!r} was read as thousands, since other columns have the decimal "
+                f"mark {others[0]!r}. If that is wrong, pass decimal= to bm.read_table."
             )
         )
     return others[0]

@@ -1,4 +1,4 @@
-"""A model's arguments and a fit's results as JSON, and back. Only the kinds named here can be built, so no code runs."""
+"""A model's arguments and a fit's results as JSON, and back. Only the kinds named here are built: no code runs."""
 
 import base64
 import datetime
@@ -25,7 +25,7 @@ def _column(values: pd.Series | pd.Index) -> Any:
             "codes": encode(values.array.codes),
             "categories": encode(dtype.categories),
             "ordered": bool(dtype.ordered),
-        }  # type: ignore[attr-defined]
+        }
     if isinstance(dtype, np.dtype) and dtype.kind in "biufMm":
         return encode(values.to_numpy())
     codes, distinct = pd.factorize(

@@ -47,19 +47,22 @@ def decode(raw: bytes, name: str, encoding: str | None, cautions: list[DataWarni
             example = re.search(r"\w*[^\x00-\x7f]\w*", text)
             cautions.append(
                 DataWarning(
-                    f"{name} is not UTF-8, and was read as {chosen}, as in {example and example[0][:30]!r}. If that is wrong, pass encoding= to bm.read_table."
+                    f"{name} is not UTF-8, and was read as {chosen}, as in {example and example[0][:30]!r}. If that "
+                    "is wrong, pass encoding= to bm.read_table."
                 )
             )
     except LookupError as error:
         raise ModelError(f"Unknown encoding {encoding!r}. Give one such as 'cp1252' or 'utf-16'.") from error
     except UnicodeDecodeError as error:
         raise DataError(
-            f"{name} is not valid {chosen}, at byte {error.start:,}. Pass encoding= to bm.read_table, or save it as UTF-8."
+            f"{name} is not valid {chosen}, at byte {error.start:,}. Pass encoding= to bm.read_table, or save it as "
+            "UTF-8."
         ) from error
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
         raise DataError(
-            f"{name} is not a text table. The formats read are delimited text, Excel, Parquet, Stata, SPSS and SAS, by their usual file extensions."
+            f"{name} is not a text table. The formats read are delimited text, Excel, Parquet, Stata, SPSS and SAS, "
+            "by their usual file extensions."
         )
     return re.sub(r"\r+\n|\r", "\n", text)
 
@@ -78,7 +81,8 @@ def _records(text: str, separator: str, *, strict: bool) -> Iterator[tuple[int, 
     except csv.Error as error:
         if strict:
             raise DataError(
-                f"Line {line} has a quotation mark that is never closed, or text after one ({error}). Correct that line."
+                f"Line {line} has a quotation mark that is never closed, or text after one ({error}). Correct that "
+                "line."
             ) from error
 
 

@@ -28,7 +28,7 @@ def _header(rows: list[Row], source: str) -> int:
     width = max(counts)
     wide = [i for i, count in enumerate(counts) if count > width / 2 and (count > 1 or width == 1)]
     first = wide[0]
-    # A note such as "Exported, 2024-05-01" can be half as wide as a narrow table, but the header is wider, and all words.
+    # "Exported, 2024-05-01" can be half as wide as a narrow table, but the header is wider, and all words.
     for i in wide[1:6]:
         if counts[i] > counts[first] and not any(_numeric(rows[i][1][j]) for j in _filled(rows[i][1])):
             if any(_numeric(cell) for _, cells in rows[i + 1 : i + 20] for cell in cells):
@@ -58,7 +58,8 @@ def find_table(
     if body and {len(cells) for _, cells in body} == {len(names) + 1} and any(_filled(cells[-1:]) for _, cells in body):
         if len({cells[0] for _, cells in body}) < len(body):
             raise DataError(
-                f"Every row of {source} has one more cell than its header, on line {rows[first][0]}. Add the missing name; or is a decimal comma also the separator?"
+                f"Every row of {source} has one more cell than its header, on line {rows[first][0]}. Add the missing "
+                "name; or is a decimal comma also the separator?"
             )
         # R writes its row names under no heading.
         names.insert(0, "")
@@ -74,7 +75,7 @@ def find_table(
             and " " in cells[own[0]].strip()
         )
 
-    notes = []
+    notes: list[int] = []
     while body and is_note(body[-1][1]):
         notes.insert(0, body.pop()[0])
     if notes:
@@ -82,8 +83,9 @@ def find_table(
     for line, cells in body:
         if len(cells) > width and _filled(cells[width:]):
             raise DataError(
-                f"Line {line} of {source} has {len(cells)} cells, and the header on line {rows[first][0]} has {width}. Is a "
-                "separator inside a value that is not in quotation marks? Else pass header= or separator= to bm.read_table."
+                f"Line {line} of {source} has {len(cells)} cells, and the header on line {rows[first][0]} has "
+                f"{width}. Is a separator inside a value that is not in quotation marks? Else pass header= or "
+                "separator= to bm.read_table."
             )
         if len(cells) > 1 and cells[0] == rows[first][1][0] and cells == rows[first][1]:
             raise DataError(
@@ -92,7 +94,8 @@ def find_table(
     if short := [line for line, cells in body if len(cells) <= _filled(names)[-1]]:
         cautions.append(
             DataWarning(
-                f"Line {listing(short, 5)} of {source} has fewer cells than the header, and its last columns were taken as empty. Check that no cell was skipped."
+                f"Line {listing(short, 5)} of {source} has fewer cells than the header, and its last columns were "
+                "taken as empty. Check that no cell was skipped."
             )
         )
     columns = (

@@ -31,7 +31,7 @@ FORMAT = 1
 _MOST_SCORES = 25_000_000
 
 
-def _descendants(kind: type) -> Iterator[type]:
+def _descendants(kind: Any) -> Iterator[type]:
     yield kind
     for child in kind.__subclasses__():
         yield from _descendants(child)
@@ -106,10 +106,10 @@ def _rebuild(record: dict[str, Any]) -> Fit:
         )
         vars(fit).update({f"_{name}": record["extras"][name] for name in fit._extras})
     else:
-        own, integration = (
+        checks, integration = (
             tuple(Check(**check) for check in record[key]) for key in ("sampler_checks", "integration_checks")
         )
-        chains = Chains(record["sampler"], record["draws"], record["watched"], own, record["stats"])
+        chains = Chains(record["sampler"], record["draws"], record["watched"], checks, record["stats"])
         fit = BayesianFit(
             model, record["seed"], Posterior(chains, record["reason"], record["level"], integration), record["totals"]
         )
@@ -184,10 +184,10 @@ def load(path: str | os.PathLike[str]) -> Fit:
             raise DataError(f"{path.name} was not written by fit.save(). If it holds draws, open it with ArviZ.")
         if (found := int(tree.attrs["bayesme_format"])) > FORMAT:
             raise DataError(
-                f"{path.name} is in format {found}, from bayesme {tree.attrs.get('bayesme_version')}, which is newer than this "
-                f"bayesme {bayesme.__version__} can read. Upgrade it."
+                f"{path.name} is in format {found}, from bayesme {tree.attrs.get('bayesme_version')}, which is newer "
+                f"than this bayesme {bayesme.__version__} can read. Upgrade it."
             )
-        text = tree["bayesme"]["record"].values.tobytes()
+        text = tree["bayesme"].to_dataset()["record"].values.tobytes()
         if hashlib.sha256(text).hexdigest() != tree["bayesme"].attrs["sha256"]:
             raise ValueError("its checksum is wrong")
         return _rebuild(decode(json.loads(text)))

@@ -24,7 +24,8 @@ def _explained(path: Path) -> Iterator[None]:
     # Each format's library has exceptions of its own.
     except Exception as error:
         raise DataError(
-            f"Cannot read {path.name} as a {path.suffix or 'text'} file ({error}). It may be damaged, or in another format than its name says."
+            f"Cannot read {path.name} as a {path.suffix or 'text'} file ({error}). It may be damaged, or in another "
+            "format than its name says."
         ) from error
 
 
@@ -32,8 +33,8 @@ def _distinct(names: list[str], number: bool, source: str) -> list[str]:
     index = pd.Index(names)
     if index.has_duplicates and not number:
         raise DataError(
-            f"More than one column of {source} is named {listing(index[index.duplicated()].unique())}. Rename them, or pass "
-            "repeated='number' to bm.read_table to call the later ones name_2, name_3 and so on."
+            f"More than one column of {source} is named {listing(index[index.duplicated()].unique())}. Rename them, "
+            "or pass repeated='number' to bm.read_table to call the later ones name_2, name_3 and so on."
         )
     seen: list[str] = []
     for name in names:
@@ -69,7 +70,8 @@ def read(path: Path, options: dict[str, Any]) -> pd.DataFrame:
     with _explained(path):
         if path.stat().st_size > MOST_BYTES:
             raise DataError(
-                f"{path.name} is larger than {MOST_BYTES // 10**9} GB, the most that is read. Keep only the columns that the model needs."
+                f"{path.name} is larger than {MOST_BYTES // 10**9} GB, the most that is read. Keep only the columns "
+                "that the model needs."
             )
         if suffix in binary.TYPED:
             frame = binary.read_typed(path, options["encoding"])

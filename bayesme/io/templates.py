@@ -15,6 +15,7 @@ data = "nhanes.csv"
 family = "bernoulli"             # or gaussian, binomial, poisson, negative_binomial, multinomial
 missing = "drop"                 # leave out rows with no outcome, and say so
 methods = ["bayes", "naive", "calibration"]
+per = { sbp = 10, age = 10 }     # the increments for the report's odds ratios
 
 [errors.sbp]
 model = "Classical"              # or Undercount, Overcount, Detection, Berkson
@@ -29,6 +30,7 @@ data = "lead_pools.csv"
 pool = "pool"
 family = "lognormal"             # or gamma, gaussian, student_t
 methods = ["bayes", "naive", "mcmle"]
+per = { age = 10 }               # the increments for the report's ratios
 # assays = "assays.csv"          # if the readings are in a file of their own
 # volume = "volume"
 # limit = 0.2
@@ -41,6 +43,7 @@ exposure = "hdl"                 # each study's own lab
 reference = "reference"          # the reference lab; empty for most people
 study = "study"
 methods = ["bayes", "naive", "exact"]
+per = { hdl = 10, age = 10 }     # the increments for the report's odds ratios
 # cuts = [40, 60]
 # matched_set = "pair"
 # lab_bias = true

@@ -18,8 +18,12 @@ def account(model: "PooledRegression") -> Account:
     symbols = [laws.get(family.name, f"Y ~ Gamma(mean {mean}, coefficient of variation σ)"), f"reading = Σ v Y{noise}"]
     symbols.append("Y is a person's value, x their covariates, and v their share of the pool's volume.")
     method = (
-        f"We fitted a {family.name.replace('_', ' ')} regression for individuals to the assays of their pools, treating each "
-        "person's value as a latent variable and each pool as the volume-weighted mean of its members (Liu et al. 2017)."
+        f"We fitted a {family.name.replace('_', ' ')} regression for individuals to the assays of their pools, "
+        "treating each person's value as a latent variable and each pool as the volume-weighted mean of its members "
+        "(Liu et al. 2017)."
     )
-    citation = "Liu, McMahan and Gallagher (2017). A general framework for the regression analysis of pooled biomarker assessments."
+    citation = (
+        "Liu, McMahan and Gallagher (2017). A general framework for the regression analysis of pooled biomarker "
+        "assessments."
+    )
     return Account(method, symbols, [citation], ["mcmle", "mle"])

@@ -7,6 +7,8 @@ from bayesme.core.account import Account
 if TYPE_CHECKING:
     from bayesme.regression.model import ErrorRegression
 
+_NAMES = {"gaussian": "linear", "bernoulli": "logistic", "binomial": "logistic", "poisson": "Poisson"}
+
 
 def account(model: "ErrorRegression") -> Account:
     parts, family = model._parts, model._arguments["family"]
@@ -23,9 +25,10 @@ def account(model: "ErrorRegression") -> Account:
         "Y is the outcome, X a true value, W its reading, Z the exact covariates, and t the formula's terms."
     )
     method = (
-        f"We fitted a {family.replace('_', ' ')} regression on the true values of {' and '.join(parts.errors)}, treating "
-        "those as latent variables and assuming that, given them, the readings say nothing more about the outcome. "
-        "Simulation-extrapolation, where shown, allows for an error with a non-zero mean (Parveen et al.)."
+        f"We fitted a {_NAMES.get(family, family.replace('_', ' '))} regression on the true values of "
+        f"{' and '.join(parts.errors)}, treating those as latent variables and assuming that, given them, the "
+        "readings say nothing more about the outcome. Simulation-extrapolation, where shown, allows for an error "
+        "with a non-zero mean (Parveen et al.)."
     )
     citation = (
         "Parveen, Moodie and Brenner. The non-zero mean SIMEX: improving estimation in the face of measurement error."

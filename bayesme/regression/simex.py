@@ -75,7 +75,7 @@ class SimexFit(FrequentistFit):
 
         names, lambdas = self._named("coefficient"), self._path.index.to_numpy()
         figure, grid = figures.panels(
-            len(names), size=(3.3, 2.5), across=2 if len(names) == 4 else 3, doubtful=bool(self.warnings)
+            len(names), size=(3.3, 2.5), across=2 if len(names) == 4 else 3, doubtful=self._doubtful
         )
         points = np.linspace(-1, lambdas[-1], 80)
         for axes, name in zip(grid, names, strict=True):

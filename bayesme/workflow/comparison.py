@@ -43,7 +43,8 @@ def _matching(names: tuple[Any, Any], first: Observations, second: Observations)
         raise refuse(
             f"scores {listing(first.observed)}",
             f"scores {listing(second.observed)}",
-            "Both must predict the same columns on the same scale. A covariate can stay in errors= without being in the formula.",
+            "Both must predict the same columns on the same scale. A covariate can stay in errors= without being in "
+            "the formula.",
         )
     if set(first.given) != set(second.given):
         raise refuse(
@@ -78,7 +79,8 @@ def _verdict(table: pd.DataFrame) -> str:
     close = others.index[-others["elpd_diff"] < np.maximum(_SMALL, 2 * others["dse"])].tolist()
     worse = others.index.difference(close, sort=False).tolist()
     sentences = [
-        f"The data cannot tell {listing([best, *close])} apart: the difference is under {_SMALL}, or under two standard errors."
+        f"The data cannot tell {listing([best, *close])} apart: the difference is under {_SMALL}, or under two "
+        "standard errors."
     ] * bool(close)
     return " ".join([*sentences, *[f"{best!r} predicts clearly better than {listing(worse)}."] * bool(worse)])
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.core.display import Report
-from bayesme.core.exceptions import BayesmeWarning, ModelError, choose
+from bayesme.core.exceptions import BayesmeWarning, ModelError, choose, is_doubtful
 from bayesme.core.fit import COLUMNS, Fit
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def plot_estimates(table: pd.DataFrame, level: float, *, doubtful: bool) -> "Fig
 
     names, count = table.index.unique("parameter"), len(table.index.unique("fit"))
     size = (5.5 if len(names) == 1 else 3.6, 0.7 + 0.27 * count)
-    figure, grid = figures.panels(len(names), size=size, across=2 if len(names) == 4 else 3, doubtful=doubtful)
+    figure, grid = figures.panels(len(names), size=size, across=2, doubtful=doubtful)
     for axes, name in zip(grid, names, strict=True):
         rows = table.loc[name]
         places = -np.arange(len(rows))
@@ -89,4 +89,4 @@ def compare_estimates(
     """
     check_fits(fits)
     table, cautions = side_by_side(fits, parameters, level), named_cautions(fits)
-    return Report.of(table, "", cautions, lambda: plot_estimates(table, level, doubtful=bool(cautions)))
+    return Report.of(table, "", cautions, lambda: plot_estimates(table, level, doubtful=is_doubtful(cautions)))

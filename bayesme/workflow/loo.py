@@ -44,12 +44,12 @@ def _exact(fit: BayesianFit, unit: int) -> float | None:
 
 def _smoothed(fit: BayesianFit) -> tuple[Array, Array, Array]:
     """Each unit's elpd, its log predictive density with itself left in, and its Pareto k."""
-    draws, likelihood = fit._chains.flat, fit.model._likelihood.at(fit._level)
+    draws = fit._chains.flat
     free = fit._chains.values[:, :, fit.model._space.positions([p.name for p in fit.model._space.free])]
     efficiency = float(array_stats.ess(free, chain_axis=0, draw_axis=1, method="mean").mean() / len(draws))
-    elpd, within, shape = np.empty((3, likelihood.size))
-    with stage("Leaving out each unit", len(draws)) as progress, np.errstate(all="ignore"):
-        for units, scores in likelihood.by_units(draws, progress=progress):
+    elpd, within, shape = np.empty((3, len(fit.model._observations.labels)))
+    with stage("Leaving out each unit"), np.errstate(all="ignore"):
+        for units, scores in fit._scores_by_units():
             scores = np.ascontiguousarray(scores.T)
             log_weights, shape[units] = np.full(scores.shape, -np.log(len(draws))), 0.0
             # A unit that no free parameter touches has no tail to fit.
@@ -75,9 +75,9 @@ def loo(fit: BayesianFit, refits: int) -> ELPDDataLOO:
     if left.any():
         warn(
             ConvergenceWarning(
-                f"The elpd is unreliable for {observations.unit} {listing(observations.labels[left].tolist(), 5)}, with a "
-                f"Pareto k above {good:.2f}, after {len(doubtful[:refits])} exact refits. Pass refits={len(doubtful)} to "
-                "refit them all; so many influential units also suggest a wrong model."
+                f"The elpd is unreliable for {observations.unit} {listing(observations.labels[left].tolist(), 5)}, "
+                f"with a Pareto k above {good:.2f}, after {len(doubtful[:refits])} exact refits. Pass "
+                f"refits={len(doubtful)} to refit them all; so many influential units also suggest a wrong model."
             )
         )
     pointwise: xr.Dataset = per_unit_dataset({"elpd_i": elpd, "pareto_k": shape}, observations.labels, ())

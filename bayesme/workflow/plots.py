@@ -42,11 +42,11 @@ def curve(fit: Fit, *, covariate: str | None = None, level: float = 0.95) -> Fig
     portrait = fit.model._portrait()
     frame, covariate = portrait.frame, covariate or _continuous(portrait)[0]
     choose("covariate to draw along", covariate, _continuous(portrait))
-    values = np.linspace(*frame[covariate].quantile([0.005, 0.995]), 200)
+    values = np.linspace(frame[covariate].quantile(0.005), frame[covariate].quantile(0.995), 200)
     grid = pd.DataFrame({name: [_typical(frame[name])] * len(values) for name in frame}).assign(**{covariate: values})
     if f"C({covariate}" in fit.model.formula:
         grid = grid[: frame[covariate].nunique()].assign(**{covariate: (values := np.unique(frame[covariate]))})
-    figure, (axes,) = figures.panels(1, size=(5.5, 3.6), across=1, doubtful=bool(fit.warnings))
+    figure, (axes,) = figures.panels(1, size=(5.5, 3.6), across=1, doubtful=fit._doubtful)
     fitted = fit.predict(grid, level=level, **portrait.options)
     parts = fitted.groupby(level="category", sort=False) if "category" in fitted.index.names else [(None, fitted)]
     for i, (category, own) in enumerate(parts):
@@ -98,7 +98,7 @@ def posterior(fit: BayesianFit, *, parameters: str | Sequence[str] | None = None
     names = list(dict.fromkeys([*fit._named("coefficient", "outcome"), *asked]))
     names = names if parameters is None else [parameters] if isinstance(parameters, str) else list(parameters)
     summary = fit.summary()
-    figure, grid = figures.panels(len(names), size=(3.2, 1.9), across=3, doubtful=bool(fit.warnings))
+    figure, grid = figures.panels(len(names), size=(3.2, 1.9), across=3, doubtful=fit._doubtful)
     for axes, name in zip(grid, names, strict=True):
         choose("parameter", name, fit._shown)
         draws = fit._reported[:, :, fit._shown.index(name)].ravel()
@@ -120,7 +120,7 @@ def posterior(fit: BayesianFit, *, parameters: str | Sequence[str] | None = None
 def latent(fit: BayesianFit) -> Figure:
     """Each unit's true value against what was read of it."""
     readings, draws = fit.model._portrait().readings, fit.latent(draws=50)
-    figure, grid = figures.panels(len(readings), size=(4.4, 3.8), across=2, doubtful=bool(fit.warnings))
+    figure, grid = figures.panels(len(readings), size=(4.4, 3.8), across=2, doubtful=fit._doubtful)
     for axes, (name, read), true in zip(grid, readings.items(), draws.data_vars.values(), strict=False):
         shown = np.flatnonzero(np.isfinite(read))
         shown = shown[:: 1 + len(shown) // 400]
@@ -138,7 +138,7 @@ def latent(fit: BayesianFit) -> Figure:
 def estimates(fit: Fit, *, level: float = 0.95) -> Figure:
     label = f"Estimate and {level:.0%} interval ({fit.method})"
     return figures.intervals(
-        fit.summary(level).loc[fit._named("coefficient", "outcome")], label, doubtful=bool(fit.warnings)
+        fit.summary(level).loc[fit._named("coefficient", "outcome")], label, doubtful=fit._doubtful
     )
 
 
@@ -153,8 +153,7 @@ def kinds(fit: Fit) -> dict[str, Callable[..., Figure]]:
             pass
     found |= {**portrait.plots, "estimates": estimates}
     if isinstance(fit, BayesianFit):
-        found |= {"posterior": posterior, "trace": BayesianFit._plot_trace} | (
-            {"latent": latent} if portrait.readings else {}
-        )
+        found["posterior"], found["trace"] = posterior, BayesianFit._plot_trace
+        found |= {"latent": latent} if portrait.readings else {}
     ordered = sorted(found, key=lambda kind: kind != portrait.first_plot)
     return {**fit._plots(), **{kind: partial(found[kind], fit) for kind in ordered}}

@@ -73,7 +73,7 @@ def prior_sensitivity(fit: BayesianFit) -> Verdict:
         }
     stacked = np.array(list(draws.values()))
 
-    with stage("Scaling the priors", len(flat)) as progress:
+    with stage("Scaling the priors"):
         # A prior whose own parameters are learned is part of the model; theirs are the ones to scale.
         priors = {
             f"prior of {p.name}": own
@@ -82,7 +82,7 @@ def prior_sensitivity(fit: BayesianFit) -> Verdict:
         }
         densities = {
             "prior": np.sum(list(priors.values()), axis=0),
-            "likelihood": fit.model._likelihood.at(fit._level).total(flat, progress=progress),
+            "likelihood": np.sum([scores.sum(axis=1) for _, scores in fit._scores_by_units()], axis=0),
         }
         table = pd.DataFrame(
             {key: _sensitivity(stacked, own) for key, own in (densities | priors).items()},

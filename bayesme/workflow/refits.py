@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.core.display import Report
-from bayesme.core.exceptions import BayesmeWarning, DataError, ModelError, choose_seed, warn
+from bayesme.core.exceptions import BayesmeWarning, DataError, ModelError, choose_seed, is_doubtful, warn
 from bayesme.core.fit import Fit, check_level
 from bayesme.core.model import Model
 from bayesme.core.priors import is_number
@@ -146,9 +146,9 @@ def sensitivity(
 
     def draw() -> "Figure":
         return (
-            _plot_sweep(table, label, level, doubtful=bool(cautions))
+            _plot_sweep(table, label, level, doubtful=is_doubtful(cautions))
             if sweep
-            else plot_estimates(table, level, doubtful=bool(cautions))
+            else plot_estimates(table, level, doubtful=is_doubtful(cautions))
         )
 
     return Report.of(table, _message(table, reaches, sweep=sweep), cautions, draw, fits=fits, reaches_zero=reaches)

@@ -30,6 +30,8 @@ _HEADINGS = {"sd": "SD", "lower": "95% from", "upper": "to", "ess": "ESS", "r_ha
 
 def _picture(draw: Callable[[], Figure]) -> dict[str, Any]:
     figure, content = draw(), io.BytesIO()
+    # The page itself says if the fit is doubtful.
+    figure.suptitle("")
     figure.savefig(content, format="png", dpi=160, metadata={"Software": None})
     plt.close(figure)
     return {"data": base64.b64encode(content.getvalue()).decode(), "width": round(figure.get_figwidth() * 96)}
@@ -56,7 +58,7 @@ def _table(table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _answer(fit: Fit) -> tuple[list[str], list[pd.DataFrame]]:
+def _answer(fit: Fit, per: Mapping[str, float] | None) -> tuple[list[str], list[pd.DataFrame]]:
     """Sentences on the leading quantities, and the tables behind them."""
     model, summary = fit.model, pd.DataFrame(fit.summary())[COLUMNS]
     main = summary.loc[fit._named("coefficient", "outcome")]
@@ -69,20 +71,25 @@ def _answer(fit: Fit) -> tuple[list[str], list[pd.DataFrame]]:
         or slopes[:3]
         or list(main.index[:1])
     )
-    ratios = pd.DataFrame(fit.ratios()).drop(columns="per") if model._ratio and slopes else None
+    ratios = pd.DataFrame(fit.ratios(per)) if per or (model._ratio and slopes) else None
     sentences = []
     for name in leading:
         is_ratio = ratios is not None and name in ratios.index
         row = readable(ratios if ratios is not None and is_ratio else main).loc[name]
+        step = f", per {row['per']}," if is_ratio and "[" not in name else ""
         subject = (
-            f"The {model._ratio} for {name}" if is_ratio else f"The coefficient of {name}" if name in slopes else name
+            f"The {model._ratio} for {name}{step}"
+            if is_ratio
+            else f"The coefficient of {name}"
+            if name in slopes
+            else name
         )
         sentences.append(f"{subject} is {row['estimate']} (95% interval {row['lower']} to {row['upper']}).")
     if ratios is None:
         return sentences, [main]
     return sentences, [
         *([main.loc[totals]] if totals else []),
-        ratios.rename_axis(index=f"{model._ratio}, for one unit or category"),
+        ratios.rename_axis(index=model._ratio),
     ]
 
 
@@ -112,8 +119,9 @@ def _methods(fit: Fit, others: Mapping[str, Fit]) -> str:
             else "Metropolis sampling from a proposal fitted at the posterior mode"
         )
         sentences.append(
-            f"The posterior was drawn by {how}, in {chains} chains of {draws:,} draws, with the true values integrated out "
-            "numerically and the priors listed above. We report posterior medians and equal-tailed 95% intervals."
+            f"The posterior was drawn by {how}, in {chains} chains of {draws:,} draws, with the true values "
+            "integrated out numerically and the priors listed above. We report posterior medians and equal-tailed "
+            "95% intervals."
         )
     else:
         sentences += fit._notes()
@@ -122,7 +130,7 @@ def _methods(fit: Fit, others: Mapping[str, Fit]) -> str:
     return " ".join([*sentences, f"The analysis used bayesme {__version__}, with seed {fit.seed}."])
 
 
-def page(fit: Fit, others: Mapping[str, Fit] | None) -> str:
+def page(fit: Fit, others: Mapping[str, Fit] | None, per: Mapping[str, float] | None) -> str:
     model, account = fit.model, fit.model._account()
     if others is None:
         wanted = ["naive", *[method for method in account.references if method in model.methods][:1]]
@@ -130,7 +138,7 @@ def page(fit: Fit, others: Mapping[str, Fit] | None) -> str:
     elif others != {}:
         check_fits(others)
     others = {name: own for name, own in others.items() if own is not fit}
-    sentences, answers = _answer(fit)
+    sentences, answers = _answer(fit, per)
     comparison = compare_estimates(
         {fit.method if fit.method not in others else "this fit": fit, **others},
         parameters=fit._named("coefficient", "outcome")[:12],
@@ -175,9 +183,11 @@ def page(fit: Fit, others: Mapping[str, Fit] | None) -> str:
     )
 
 
-def report(fit: Fit, path: str | os.PathLike[str], others: Mapping[str, Fit] | None) -> None:
+def report(
+    fit: Fit, path: str | os.PathLike[str], others: Mapping[str, Fit] | None, per: Mapping[str, float] | None
+) -> None:
     # Whatever there is to say is said on the page.
     with stage("Writing the report"), warnings.catch_warnings():
         warnings.simplefilter("ignore", BayesmeWarning)
-        text = page(fit, others)
+        text = page(fit, others, per)
     write_whole(path, text.encode())

@@ -170,7 +170,7 @@ def test_time_needs_histories_and_other_methods_say_why_not():
     with pytest.raises(bm.ModelError, match="same on every occasion"):
         noisy(behaviour=True).fit("cs")
     continuous = noisy(LOG.assign(z=np.sin(LOG.id)))
-    with pytest.raises(bm.ModelError, match="cells=.*share='logistic'"):
+    with pytest.raises(bm.ModelError, match=r"cells=.*share='logistic'"):
         continuous.fit("ipwcs")
     assert continuous.fit("ipwcs", share="logistic").summary().estimate["N"] > 100
 

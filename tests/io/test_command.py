@@ -30,7 +30,11 @@ def test_help_loads_nothing_heavy():
 
 @pytest.mark.parametrize(
     "design",
-    ["capture", *(pytest.param(name, marks=pytest.mark.thorough) for name in ("regression", "pooled", "calibration"))],
+    [
+        "capture",
+        *(pytest.param(name, marks=pytest.mark.thorough) for name in ("regression", "calibration")),
+        pytest.param("pooled", marks=pytest.mark.slow),
+    ],
 )
 def test_each_example_runs_as_it_stands(tmp_path, design):
     assert run("init", design, tmp_path).exit_code == 0
@@ -120,7 +124,8 @@ def test_the_report_in_a_browser(nasty, tmp_path, width):
     # The report allows no script, so a frame around it does the measuring.
     (tmp_path / "frame.html").write_text(
         f'<iframe src="report.html" style="width: {width}px; border: 0" onload="const d = this.contentDocument;'
-        "document.body.textContent = ['wide', d.documentElement.scrollWidth, 'pictures', [...d.images].filter(i => i.naturalWidth).length,"
+        "document.body.textContent = ['wide', d.documentElement.scrollWidth,"
+        "'pictures', [...d.images].filter(i => i.naturalWidth).length,"
         "...[...d.querySelectorAll('h2')].map(h => h.textContent), d.title].join(' ')\"></iframe>"
     )
     flags = [
@@ -145,6 +150,7 @@ def test_the_report_in_a_browser(nasty, tmp_path, width):
     ).stdout
     assert int(re.search(r"wide (\d+)", text)[1]) <= width
     assert re.search(
-        "pictures 2 Answer Data Model Priors Beside other methods Diagnostics.*Predictive.*Sensitivity.*Methods ErrorRegression",
+        "pictures 2 Answer Data Model Priors Beside other methods Diagnostics.*Predictive.*Sensitivity.*Methods "
+        "ErrorRegression",
         text,
     )

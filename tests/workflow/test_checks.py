@@ -70,7 +70,7 @@ def test_a_sweep_says_where_the_interval_reaches_zero_and_builds_no_new_graph():
     assert f"first reaches zero at {first:g}" in found.message
     assert found.loc[("u", 1), "estimate"] == found.fits[1].summary().estimate["u"]
     assert isinstance(found.plot(), Figure)
-    with pytest.raises(bm.ModelError, match="Under 'typo'.*Did you mean 'u'"):
+    with pytest.raises(bm.ModelError, match=r"Under 'typo'.*Did you mean 'u'"):
         bm.sensitivity(model, {"fine": {}, "typo": {"priors": {"U": 1.0}}})
 
 
