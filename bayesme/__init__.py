@@ -48,11 +48,11 @@ _EXPORTS = {
     "workflow.refits": ("sensitivity",),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
-__all__ = ["datasets"]
+__all__ = ["datasets", "studies"]
 __all__ += sorted(_HOMES)
 
 if TYPE_CHECKING:
-    from bayesme import datasets
+    from bayesme import datasets, studies
     from bayesme.calibration.model import LabCalibration as LabCalibration
     from bayesme.calibration.simulate import simulate_labs as simulate_labs
     from bayesme.calibration.simulate import simulate_matched_labs as simulate_matched_labs
@@ -89,8 +89,8 @@ if TYPE_CHECKING:
 
 
 def __getattr__(name: str) -> Any:
-    if name == "datasets":
-        return import_module("bayesme.datasets")
+    if name in ("datasets", "studies"):
+        return import_module(f"bayesme.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'bayesme' has no attribute {name!r}")
     return getattr(import_module(f"bayesme.{_HOMES[name]}"), name)

@@ -42,7 +42,8 @@ def _plainly() -> Iterator[None]:
         try:
             yield
         except (DataError, ModelError, OSError) as error:
-            _complain(f"Error: {getattr(error, 'strerror', None) or error}")
+            place = f": {error.filename}" if isinstance(error, OSError) and error.filename else ""
+            _complain(f"Error: {getattr(error, 'strerror', None) or error}{place}")
             raise typer.Exit(CANNOT_WRITE if isinstance(error, OSError) else BAD_INPUT) from error
 
 
@@ -167,7 +168,7 @@ def report(
             _load().load(saved),
             out or saved.with_name("report.html" if saved.stem == "fit" else f"{saved.stem}.html"),
         )
-        if out.resolve() == saved.resolve():
-            raise DataError(f"The report would overwrite {saved}. Give another --out.")
+        if out.resolve() == saved.resolve() or (out.exists() and out.suffix.lower() not in (".html", ".htm")):
+            raise DataError(f"The report would overwrite {out}, which is not a page. Give another --out.")
         loaded.report(out)
     _finish(loaded, [out])

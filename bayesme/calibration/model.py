@@ -33,7 +33,7 @@ from bayesme.core.portrait import Portrait
 from bayesme.core.priors import Prior, apply_priors
 from bayesme.inference.arrays import Array, Tensor
 from bayesme.inference.blocks import Block, PerUnit, Values
-from bayesme.inference.export import stored_name
+from bayesme.inference.export import per_unit_name
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,9 @@ class LabCalibration(Model):
         code = parsed.outcomes[0]
         self._observed = code.column(code.tree) or code.text(code.tree), exposure, reference
         unit = "matched set" if matched else "person"
-        self._observations = Observations(unit, people.labels, self._laid_out(people.outcome, people.readings))
+        observed = self._laid_out(people.outcome, people.readings)
+        self._observations = Observations(unit, people.labels, observed, has_members=matched)
+        self._categorised = (exposure,) * bool(categories)
         omitted = [
             name for name in parsed.without([exposure]).covariates if name not in [*predictors.covariates, study]
         ]
@@ -183,7 +185,7 @@ class LabCalibration(Model):
         return {self._terms.exposure: true[:, :-1]}, self._people.frame.index
 
     def _with_summaries(self, latent: xr.Dataset) -> xr.Dataset:
-        name, cuts = stored_name(self._terms.exposure), self._terms.cuts
+        name, cuts = per_unit_name(self._terms.exposure), self._terms.cuts
         if not len(cuts):
             return latent
         below = [(latent[name].values < cut).mean(axis=(0, 1)) for cut in [*cuts, np.inf]]

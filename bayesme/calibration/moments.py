@@ -57,7 +57,10 @@ class Moments:
         _, residual, noise, variance = self._combined(values)
         products, there, gain = self._products(values)
         expected = variance + np.outer(gain, np.r_[0, values[self.columns.shape[1] + 1 :]])
-        return np.hstack([self.columns * (residual / (variance + noise))[:, None], (products - expected) * there])
+        gaps = (products - expected) * there
+        # Every product holds the true variance. That tells where a lab's own is held fixed.
+        gaps[:, 0] = gaps.sum(axis=1)
+        return np.hstack([self.columns * (residual / (variance + noise))[:, None], gaps])
 
     def estimate(self, known: Array) -> tuple[Array, Array]:
         """The parameters, where `known` is NaN; and which variances came out negative and were held at zero."""

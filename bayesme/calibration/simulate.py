@@ -8,8 +8,10 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import expit
 
+from bayesme.calibration.model import LabCalibration
 from bayesme.core.exceptions import ModelError, choose, choose_seed, whole_number
 from bayesme.core.priors import is_number
+from bayesme.core.shapes import SHAPES
 from bayesme.inference.arrays import Array
 
 _COLUMNS = {"exposure": "x", "reference": "reference", "study": "study"}
@@ -24,11 +26,6 @@ def _check(**numbers: Any) -> None:
             )
 
 
-def _residuals(shape: str, size: Any, rng: np.random.Generator) -> Array:
-    """With mean 0 and variance 1; the skewed ones are a gamma's, of skewness 1."""
-    return (rng.standard_gamma(4, size) - 4) / 2 if shape == "skewed" else rng.standard_normal(size)
-
-
 def _intercept(effects: Array, prevalence: float) -> float:
     return float(brentq(lambda level: expit(level + effects).mean() - prevalence, -200, 200))
 
@@ -41,7 +38,9 @@ def _read(
     eligible = people[(people["y"] == 0) | (who == "anyone")].sample(frac=1, random_state=rng)
     again = people.index.isin(eligible.groupby("study").head(whole_number("reassays", reassays, 0)).index)
     study, true = people["study"].to_numpy(), people["x_true"].to_numpy()
-    return people.assign(x=read(study, true), reference=np.where(again, read(0 * study, true), np.nan))
+    people = people.assign(x=read(study, true), reference=np.where(again, read(0 * study, true), np.nan))
+    people.attrs["design"] = LabCalibration
+    return people
 
 
 def simulate_labs(
@@ -71,7 +70,7 @@ def simulate_labs(
     error_variance : (float, float)
         Each lab's is uniform between these.
     exposure : str
-        "normal"; "skewed"; or "lognormal", for which the model takes ``transform="log"``.
+        "normal", "uniform", "skewed" or "bimodal"; or "lognormal", for which the model takes ``transform="log"``.
     seed : int, optional
         Makes the result reproducible.
 
@@ -79,7 +78,8 @@ def simulate_labs(
     -------
     pandas.DataFrame
         ``study``, the outcome ``y``, a covariate ``w``, the readings ``x`` and ``reference``, and ``x_true``.
-        In its ``attrs``, "truth" holds the true coefficients, and "model" the arguments for `LabCalibration`.
+        In its ``attrs``, "truth" holds the true coefficients, "design" is `LabCalibration`, and "model" holds
+        the arguments for it.
 
     Examples
     --------
@@ -87,11 +87,11 @@ def simulate_labs(
     ['x[2]', 'x[3]']
     """
     _check(odds_ratio=odds_ratio, prevalence=prevalence, error_variance=min(error_variance))
-    choose("kind of exposure", exposure, ("normal", "skewed", "lognormal"))
+    choose("kind of exposure", exposure, [*SHAPES, "lognormal"])
     rng = np.random.default_rng(choose_seed(seed))
     study = np.repeat(np.arange(whole_number("studies", studies, 1)), whole_number("people", people, 1))
-    w = rng.standard_normal(len(study))
-    true = rng.normal(6, np.sqrt(0.05), studies)[study] + 2 * w + np.sqrt(3) * _residuals(exposure, len(w), rng)
+    w, residuals = rng.standard_normal(len(study)), SHAPES.get(exposure, SHAPES["normal"])
+    true = rng.normal(6, np.sqrt(0.05), studies)[study] + 2 * w + np.sqrt(3) * residuals(rng, len(w))
     # Set well above zero, so that the readings can be logged.
     true = np.exp(2.7 + 0.07 * (true - 6)) if exposure == "lognormal" else true
     cuts = np.quantile(true, [0.33, 0.66])
@@ -145,7 +145,7 @@ def simulate_matched_labs(
     shift_sd, slope_sd : float
         Of the labs' shifts about 0 and slopes about 1. If both are 0, the model has no `lab_bias`.
     exposure : str
-        "normal" or "skewed".
+        "normal", "uniform", "skewed" or "bimodal".
     seed : int, optional
         Makes the result reproducible.
 
@@ -161,7 +161,7 @@ def simulate_matched_labs(
     """
     _check(odds_ratio=odds_ratio, prevalence=prevalence, error_variance=min(error_variance), shift_sd=shift_sd)
     _check(true_variance=true_variance, set_variance=set_variance, slope_sd=slope_sd)
-    choose("kind of exposure", exposure, ("normal", "skewed"))
+    choose("kind of exposure", exposure, SHAPES)
     rng, slope = np.random.default_rng(choose_seed(seed)), float(np.log(odds_ratio))
     study = np.repeat(np.arange(whole_number("studies", studies, 1)), whole_number("sets", sets, 1))
     status = np.repeat([1, 0], [whole_number("cases", cases, 1), whole_number("controls", controls, 1)])
@@ -171,7 +171,7 @@ def simulate_matched_labs(
 
     def population(size: Any) -> tuple[Array, Array]:
         w = rng.normal(0, np.sqrt(2), size)
-        return w, 0.5 * w + np.sqrt(true_variance) * _residuals(exposure, size, rng)
+        return w, 0.5 * w + np.sqrt(true_variance) * SHAPES[exposure](rng, size)
 
     intercept = _intercept(slope * (population(100_000)[1] + rng.choice(levels, 100_000)), prevalence)
     w, true, wanted = np.empty(len(y)), np.empty(len(y)), np.arange(len(y))

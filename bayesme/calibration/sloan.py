@@ -26,9 +26,12 @@ def objection(model: "LabCalibration", method: str) -> str | None:
             f"it calibrates each study by its own re-assays, and study {listing(few)} has fewer than three that differ"
         )
     if method == "two_stage" and not (
-        terms.common_slope and terms.exposure in terms.names and model._space[terms.exposure].prior
+        terms.common_slope
+        and terms.exposure in terms.names
+        and model._space[terms.exposure].prior
+        and not terms.design[:, -1, -1].any()
     ):
-        return "it needs the exposure as a plain term with a free coefficient, in no interaction"
+        return "it needs the exposure as a plain term with a free coefficient, in no interaction or offset"
     return None
 
 

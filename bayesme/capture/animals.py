@@ -120,6 +120,11 @@ def _read(name: str, error: Classical, rows: pd.DataFrame, animal: Array, labels
     readings = Readings(name, error, animal[row], values[row, column] - shift[row], sd[row] ** 2, len(labels))
     if (readings.count > 0).sum() < 3 or np.ptp(readings.value) == 0:
         raise DataError(f"{name!r} has readings for fewer than three animals, or the same for all. Leave it out.")
+    if len(np.unique(readings.value)) == 2:
+        raise DataError(
+            f"{name!r} takes only two values, so it is a category, and errors= is for measurements. Misclassified or "
+            "missing categories are not supported yet: fill it in, or give the unknown ones a label of their own."
+        )
     gaps = np.abs(readings.value - readings.summary["reading"][readings.animal]) * (readings.variance == 0)
     if (differ := readings.total(gaps) > 1e-9 * np.abs(readings.value).max()).any():
         raise DataError(
@@ -147,7 +152,7 @@ def _exact(captures: Captures, name: str) -> pd.Series:
     if len(rows) > len(captures) and (differ := (grouped.nunique() > 1).to_numpy()).any():
         advice = (
             "Correct those rows"
-            if table.is_text(rows[name])
+            if table.is_text(rows[name]) or rows[name].nunique() <= 2
             else f"If they are noisy readings, pass errors={{{name!r}: bm.Classical()}}; else correct them"
         )
         raise DataError(
@@ -168,7 +173,7 @@ def read_animals(captures: Captures, exact: Sequence[str], errors: Mapping[str, 
         name = next(iter(gaps))
         keep = (
             ""
-            if table.is_text(frame[name])
+            if table.is_text(frame[name]) or frame[name].nunique() <= 2
             else f"pass errors={{{name!r}: bm.Classical(sd=0)}} to keep them with it unknown, "
         )
         raise DataError(

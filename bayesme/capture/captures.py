@@ -16,6 +16,8 @@ from bayesme.inference.arrays import Array
 
 def _names(argument: str, names: Any) -> list[Any]:
     listed = [] if names is None else [names] if isinstance(names, str) or not np.iterable(names) else list(names)
+    if None in listed:
+        raise ModelError(f"{argument} holds None. Give each a name.")
     if len(set(listed)) < len(listed):
         raise ModelError(f"{argument} repeats a name: {listing(listed)}.")
     return listed
@@ -90,6 +92,7 @@ class Captures(Printable):
         """`caught` is (animals, occasions), or counts."""
         self = object.__new__(cls)
         self._rows, self._occasions, self.attrs = rows, list(occasions), {}
+        self.attrs |= {table.NOTICES: rows.attrs[table.NOTICES]} if table.NOTICES in rows.attrs else {}
         self._animal, self._labels = animals or (np.arange(len(rows)), rows.index)
         self._histories = caught.astype(np.int8) if caught.ndim == 2 else None
         self._counts = (caught.sum(axis=1) if caught.ndim == 2 else caught).astype(int)

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from bayesme.core.exceptions import DataError, ModelError
+from bayesme.core.table import as_path
 
 MOST_ANIMALS, _MOST_BYTES = 2_000_000, 200_000_000
 
@@ -24,6 +25,7 @@ def _records(path: Path) -> Iterator[tuple[int, list[str]]]:
         raise DataError(f"Cannot open {path}: {error.strerror}. Check the path.") from error
     # Only comments can hold anything but ASCII, so their encoding does not matter.
     text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
+    text = text.replace("\x00", "")
     line, first, words = 1, 1, list[str]()
     for match in re.finditer(r"/\*.*?\*/|/\*|\n|;|(?:[^\s;/\x1a]|/(?!\*))+", re.sub(r"\r\n?", "\n", text), re.DOTALL):
         token = match[0]
@@ -53,7 +55,7 @@ def read_inp(path: Any, covariates: Sequence[str], groups: Sequence[Any]) -> pd.
     """A row for each animal, labelled by its line: "ch", the covariates, and with `groups`, "group"."""
     if len({"ch", "group", *covariates}) < len(covariates) + 2:
         raise ModelError("The names in covariates= must differ from each other, and from 'ch' and 'group'.")
-    path, count = Path(path).expanduser(), len(groups) or 1
+    path, count = as_path(path), len(groups) or 1
     rows: list[list[Any]] = []
     for line, (history, *rest) in _records(path):
         place = f"{path.name}, line {line}"
@@ -65,6 +67,11 @@ def read_inp(path: Any, covariates: Sequence[str], groups: Sequence[Any]) -> pd.
             )
         if fault := history_fault(history, len(rows[0][1]) if rows else len(history)):
             raise DataError(f"{place}: the history {history!r} {fault}")
+        if not groups and rest[0] == "0" and rest[1:2] == ["1"]:
+            raise DataError(
+                f"{place}: the frequency is 0 and the next number 1, as in a file with a frequency for each of "
+                "several groups. Name them with groups=; or if there is one group, delete that record."
+            )
         values = [_number(word, place) for word in rest[count:]]
         for group, word in zip(groups or [None], rest, strict=False):
             if re.fullmatch(r"-\d+", word):

@@ -53,6 +53,16 @@ def _mixture(latent: Any, errors: Mapping[str, Classical]) -> list[str]:
     return mixed
 
 
+def _of_the_occasion(captures: Captures, names: Sequence[str]) -> list[str]:
+    """A capture log may repeat an occasion's values in its rows. Any other name in both tables is ambiguous."""
+    rows, occasions = captures._rows, captures._occasion_data
+    found = [name for name in names if name in occasions]
+    for name in (name for name in found if name in rows):
+        if len(rows) == len(captures) or not rows[name].dropna().isin(occasions[name]).all():
+            raise DataError(f"{name!r} is a column of both the animals and occasion_data. Rename one of the two.")
+    return found
+
+
 class CaptureRecapture(Model):
     """The size, N, of a closed population whose animals differ in how easily they are caught.
 
@@ -116,8 +126,10 @@ class CaptureRecapture(Model):
             )
         choose("value of missing", missing, ("raise", "drop"))
         parsed, given = Formula.parse(formula, outcome=False), check_errors(errors)
-        mixed, by = _mixture(latent, given), [by] if isinstance(by, str) else None if by is None else list(by)
-        varying = [name for name in parsed.covariates if name in captures._occasion_data and name not in given]
+        mixed, by = _mixture(latent, given), None if by is None else list(by) if np.ndim(by) else [by]  # type: ignore[list-item]
+        if not all(isinstance(name, str) for name in by or ()):
+            raise ModelError(f"by must be the name of a column, or a list of names; not {listing(by or ())}.")
+        varying = _of_the_occasion(captures, [name for name in parsed.covariates if name not in given])
         self._exact = [name for name in parsed.covariates if name not in [*given, *varying]]
         ordered = {name: given[name] for name in [*mixed, *given]}
         self._animals = animals = read_animals(
@@ -126,7 +138,8 @@ class CaptureRecapture(Model):
         self._terms = terms = CaptureTerms(
             parsed, animals, captures._occasion_data[varying], time=bool(time), behaviour=bool(behaviour)
         )
-        names, columns = population_columns(parsed, animals, varying)
+        self._groups = size.groups(animals.frame, self._exact, by, parsed.declared)
+        names, columns = population_columns(parsed, animals, varying, self._groups)
         structure = Structure(
             terms.names,
             terms.time_names,
@@ -138,7 +151,7 @@ class CaptureRecapture(Model):
             bool(mixed),
             bool(varying),
         )
-        self._plan, self._groups = Plan(structure, animals, terms, columns), size.groups(animals.frame, self._exact, by)
+        self._plan = Plan(structure, animals, terms, columns)
         parameters = defaults.capture_parameters(terms, animals) + defaults.covariate_parameters(
             structure, animals, terms, columns
         )

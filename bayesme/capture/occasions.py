@@ -1,7 +1,7 @@
 """Put the occasions of a capture log in order, and match a table of occasions to them."""
 
 from collections.abc import Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -19,47 +19,33 @@ def _comparable(values: pd.Series, column: str, dayfirst: bool | None) -> pd.Ser
     """Numbers or days, if all the values are; else text."""
     words = table.identifiers(values)
     distinct = words.drop_duplicates()
-    if (days := parse_dates(distinct, column, dayfirst)) is not None:
-        return words.map(dict(zip(distinct, days.dt.date, strict=True)))
-    numbers = pd.to_numeric(words, errors="coerce")
-    return numbers if np.isfinite(numbers).all() else words
-
-
-def order_occasions(frame: pd.DataFrame, column: str, given: Any, dayfirst: bool | None) -> tuple[Array, list[Any]]:
-    """Each row's occasion by position, and all the occasions in order of time."""
-    own, counted = frame[column], isinstance(given, Integral)
-    if given is None and isinstance(own.dtype, pd.CategoricalDtype) and own.cat.ordered:
-        given = own.cat.categories
-    extra = (
-        []
-        if given is None
-        else range(1, min(given, MOST_OCCASIONS + 1) + 1)
-        if counted
-        else np.atleast_1d(given).tolist()
-    )
-    joined = _comparable(
-        pd.concat([own.astype(object), pd.Series(list(extra), dtype=object)], ignore_index=True), column, dayfirst
-    )
-    seen, listed = joined[: len(frame)], joined[len(frame) :].drop_duplicates()
-    if seen.isin(listed).all() and table.is_text(joined) and isinstance(joined[0], str):
-        ordered = listed.tolist()
-    elif counted and not seen.isin(listed).all():
-        raise DataError(
-            f"occasions={given} means 1 to {given}, but {column!r} is another in "
-            f"{table.rows(frame, ~seen.isin(listed), column)}. List the occasions instead."
-        )
-    elif isinstance(joined[0], str):
-        parts = joined.drop_duplicates().str.extract(r"^(\D*)(\d+)$")
-        if parts.isna().any(axis=None) or parts[0].nunique() > 1:
-            raise DataError(
-                f"The order of the occasions in {column!r} is not clear from their labels, "
-                f"{listing(seen.unique(), 6)}. Pass occasions=, a list of them all in order of time."
+    if (times := parse_dates(distinct, column, dayfirst)) is not None:
+        if times.nunique() > times.dt.date.nunique():
+            warn(
+                DataWarning(
+                    f"The times of day in {column!r} were dropped: each calendar day is one occasion. If traps were "
+                    "checked twice a day, or a night spans two dates, number the occasions in a column of their own."
+                )
             )
-        ordered = joined[parts[1].astype(int).sort_values().index].tolist()
-    else:
-        ordered = sorted(joined.unique().tolist())
-    steps = np.diff(ordered) if joined.dtype.kind == "i" else np.ones(1)
-    if given is None and steps.size and (steps > 1).any() and steps.sum() < 2 * len(ordered):
+        return words.map(dict(zip(distinct, times.dt.date, strict=True)))
+    numbers = pd.to_numeric(words, errors="coerce")
+    # 1.10 may follow 1.9, and 1.7 be the day after 30.6.
+    return numbers if np.isfinite(numbers).all() and (numbers % 1 == 0).all() else words
+
+
+def _by_their_numbers(labels: pd.Series, column: str) -> list[str]:
+    """Labels such as "night 2" and "night 10"."""
+    parts = labels.str.extract(r"^(\D*)(\d+)$")
+    if parts.isna().any(axis=None) or parts[0].nunique() > 1:
+        raise DataError(
+            f"The order of the occasions in {column!r} is not clear from their labels, {listing(labels, 6)}. "
+            "Pass occasions=, a list of them all in order of time."
+        )
+    return labels[parts[1].astype(int).sort_values().index].tolist()
+
+
+def _warn_of_gaps(ordered: list[int], column: str) -> None:
+    if len(ordered) <= ordered[-1] - ordered[0] < 2 * len(ordered):
         skipped = sorted(set(range(ordered[0], ordered[-1])) - set(ordered))
         warn(
             DataWarning(
@@ -67,11 +53,64 @@ def order_occasions(frame: pd.DataFrame, column: str, given: Any, dayfirst: bool
                 f"and caught nothing, pass occasions={skipped[:5]}."
             )
         )
+
+
+def order_occasions(frame: pd.DataFrame, column: str, given: Any, dayfirst: bool | None) -> tuple[Array, list[Any]]:
+    """Each row's occasion by position, and all the occasions in order of time."""
+    own, counted = frame[column], isinstance(given, Integral)
+    if given is None and isinstance(own.dtype, pd.CategoricalDtype) and own.cat.ordered:
+        given = own.cat.categories
+    extra = [] if given is None else np.atleast_1d(given).tolist()
+    extra = list(range(1, min(given, MOST_OCCASIONS + 1) + 1)) if counted else extra
+    joined = _comparable(pd.Series([*own.astype(object), *extra], dtype=object), column, dayfirst)
+    seen, listed = joined[: len(frame)], joined[len(frame) :].drop_duplicates()
+    unlisted, numbered = ~seen.isin(listed), joined.dtype.kind in "if"
+    if counted and unlisted.any():
+        raise DataError(
+            f"occasions={given} means 1 to {given}, but {column!r} is another in "
+            f"{table.rows(frame, unlisted, column)}. List the occasions instead."
+        )
+    if not unlisted.any() and (numbered or isinstance(joined[0], str)):
+        ordered = listed.tolist()
+        # Months and weeks start again once.
+        if numbered and (np.diff(ordered) < 0).sum() > 1:
+            warn(DataWarning(f"The occasions were taken in the order given, {listing(ordered, 8)}. Is that right?"))
+    elif isinstance(joined[0], str):
+        ordered = _by_their_numbers(joined.drop_duplicates(), column)
+    else:
+        ordered = sorted(joined.unique().tolist())
+    if given is None and joined.dtype.kind == "i":
+        _warn_of_gaps(ordered, column)
     return pd.Index(ordered).get_indexer(seen), ordered
 
 
+def _match(labels: Any, occasions: Sequence[Any], name: str, dayfirst: bool | None) -> tuple[list[Any], list[Any]]:
+    joined = _comparable(pd.Series([*labels, *occasions], dtype=object), name, dayfirst).tolist()
+    return joined[: len(labels)], joined[len(labels) :]
+
+
+def _row_order(frame: pd.DataFrame, occasions: Sequence[Any], key: str, dayfirst: bool | None) -> list[int]:
+    """By the column `key`; else by the index or any column that names the occasions; else as they stand."""
+    index = {} if isinstance(frame.index, pd.RangeIndex) else {None: frame.index}
+    for name, labels in ({key: frame[key]} if key in frame else index | dict(frame.items())).items():
+        own, wanted = _match(labels, occasions, str(name), dayfirst)
+        if set(own) == set(wanted):
+            if own != wanted and name not in (key, None) and isinstance(own[0], Real):
+                raise DataError(
+                    f"Column {name!r} of occasion_data may number the occasions, and is not in their order. Call the "
+                    f"column that numbers them {key!r}."
+                )
+            return [own.index(label) for label in wanted]
+        if name == key and (set(own) & set(wanted) or own != sorted(own)):
+            raise DataError(
+                f"Column {key!r} of occasion_data has {listing(own, 6)}, and the occasions are {listing(wanted, 6)}. "
+                "Make them agree."
+            )
+    return list(range(len(frame)))
+
+
 def occasion_table(data: Any, occasions: Sequence[Any], key: str | None, dayfirst: bool | None) -> pd.DataFrame:
-    """Rows are matched by the column `key` if there is one, and else taken in order."""
+    """A row for each occasion, in their order. With no `key` they are known to be in it."""
     if data is None:
         return pd.DataFrame(index=list(occasions))
     frame = table.as_frame(data)
@@ -80,14 +119,4 @@ def occasion_table(data: Any, occasions: Sequence[Any], key: str | None, dayfirs
             f"occasion_data has {len(frame)} rows for {len(occasions)} occasions. Give it one for each, also where "
             "nothing was caught."
         )
-    if key is not None and key in frame.columns:
-        joined = _comparable(pd.Series([*frame[key], *occasions], dtype=object), key, dayfirst)
-        own, wanted = joined[: len(frame)].tolist(), joined[len(frame) :].tolist()
-        if set(own) == set(wanted):
-            frame = frame.iloc[[own.index(label) for label in wanted]]
-        elif set(own) & set(wanted) or own != sorted(own):
-            raise DataError(
-                f"Column {key!r} of occasion_data has {listing(own, 6)}, and the occasions are {listing(wanted, 6)}. "
-                "Make them agree."
-            )
-    return frame.set_axis(list(occasions))
+    return (frame if key is None else frame.iloc[_row_order(frame, occasions, key, dayfirst)]).set_axis(list(occasions))

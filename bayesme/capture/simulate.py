@@ -5,9 +5,11 @@ import pandas as pd
 from scipy.special import expit
 
 from bayesme.capture.captures import Captures
+from bayesme.capture.model import CaptureRecapture
 from bayesme.core.error_models import Classical
 from bayesme.core.exceptions import ModelError, choose, choose_seed, whole_number
 from bayesme.core.priors import is_number
+from bayesme.core.shapes import SHAPES
 
 
 def simulate_captures(
@@ -37,7 +39,7 @@ def simulate_captures(
     behaviour : float
         The change in the log odds after an animal's first capture.
     covariate : str
-        "normal" or "uniform", with mean 0 and SD `covariate_sd`.
+        "normal", "uniform", "skewed" or "bimodal", with mean 0 and SD `covariate_sd`.
     covariate_sd, error_variance : float
         Of the true covariate, and of one reading's error.
     measured : float
@@ -48,8 +50,8 @@ def simulate_captures(
     Returns
     -------
     Captures
-        With ``x``, ``z`` and ``x_true``. In its ``attrs``, "truth" holds the true parameters and N, and "model" the
-        arguments for `CaptureRecapture`.
+        With ``x``, ``z`` and ``x_true``. In its ``attrs``, "truth" holds the true parameters and N, "design" is
+        `CaptureRecapture`, and "model" holds the arguments for it.
 
     Examples
     --------
@@ -63,11 +65,9 @@ def simulate_captures(
             "The settings must be numbers, with covariate_sd above 0, error_variance at least 0, and measured a "
             "probability."
         )
-    choose("kind of covariate", covariate, ("normal", "uniform"))
+    choose("kind of covariate", covariate, SHAPES)
     rng, size = np.random.default_rng(choose_seed(seed)), whole_number("size", size, 1)
-    true = covariate_sd * (
-        rng.standard_normal(size) if covariate == "normal" else rng.uniform(-np.sqrt(3), np.sqrt(3), size)
-    )
+    true = covariate_sd * SHAPES[covariate](rng, size)
     z, caught = rng.binomial(1, 0.4, size), np.zeros((size, whole_number("occasions", occasions, 2)), dtype=bool)
     for t in range(occasions):
         caught[:, t] = rng.random(size) < expit(
@@ -82,6 +82,7 @@ def simulate_captures(
     extra = {
         name: value for name, value in (("z", group_effect), ("behaviour", behaviour or None)) if value is not None
     }
+    captures.attrs["design"] = CaptureRecapture
     captures.attrs["truth"] = {"N": size, "Intercept": intercept, "x": slope, **extra}
     errors = {"x": Classical() if error_variance else Classical(sd=0)}
     captures.attrs["model"] = {

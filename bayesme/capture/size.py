@@ -1,6 +1,6 @@
 """The population's size, in all and by group; and when the data barely identify it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -25,7 +25,9 @@ NEVER = -30.0
 """The log odds that stands for an occasion on which nothing can be caught."""
 
 
-def groups(frame: pd.DataFrame, covariates: Sequence[str], by: Sequence[str] | None) -> dict[str, Array]:
+def groups(
+    frame: pd.DataFrame, covariates: Sequence[str], by: Sequence[str] | None, declared: Collection[str]
+) -> dict[str, Array]:
     """Which animals each total counts. By default the groups are those of the formula's categorical covariates."""
     found = {"N": np.ones(len(frame), dtype=bool)}
     for name in covariates if by is None else by:
@@ -34,7 +36,7 @@ def groups(frame: pd.DataFrame, covariates: Sequence[str], by: Sequence[str] | N
             raise DataError(
                 f"by={name!r} has {len(levels)} values, and N is given for at most {MOST_GROUPS} groups. Merge some."
             )
-        if by is not None or len(levels) <= (MOST_GROUPS if table.is_text(frame[name]) else 2):
+        if by is not None or len(levels) <= (MOST_GROUPS if table.is_text(frame[name]) or name in declared else 2):
             table.covariate(frame, name, categorical=True)
             found |= {
                 f"N[{name}={label}]": (frame[name] == level).to_numpy()

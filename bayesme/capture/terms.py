@@ -93,9 +93,16 @@ class CaptureTerms:
         return np.sum([design[:, :, f] * np.atleast_2d(shape)[..., None] for f, shape in enumerate(shapes)], axis=0)
 
 
-def population_columns(formula: Formula, animals: Animals, varying: Sequence[str]) -> tuple[list[str], Array]:
-    """What the true covariates are regressed on: an intercept, and the animal's exact covariates."""
+def population_columns(
+    formula: Formula, animals: Animals, varying: Sequence[str], groups: Mapping[str, Array]
+) -> tuple[list[str], Array]:
+    """What the true covariates are regressed on: an intercept, and the animal's exact covariates and group.
+
+    A group that is lighter is caught less often, so its N would be wrong if it shared the others' distribution.
+    """
     matrix = DesignMatrix(formula.without([*(readings.name for readings in animals.readings), *varying]), animals.frame)
-    columns = matrix.matrix(matrix.inputs)[:-1].T
+    groups = groups if animals.readings else {}
+    names = [*matrix.names, *(name.removeprefix("N[").removesuffix("]") for name in groups)]
+    columns = np.column_stack([matrix.matrix(matrix.inputs)[:-1].T, *groups.values()])
     kept = independent(columns)
-    return [matrix.names[j] for j in kept], columns[:, kept]
+    return [names[j] for j in kept], columns[:, kept]

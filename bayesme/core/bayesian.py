@@ -71,6 +71,9 @@ class BayesianFit(Fit):
         """(chain, draw, quantity), for `_shown`."""
         return np.dstack([*self._totals.values(), self._chains.values[:, :, self._chains.watched]])
 
+    def _draws_of(self, name: str) -> Array:
+        return self._reported[:, :, self._shown.index(name)].ravel()
+
     @cached_property
     def _mixing(self) -> dict[str, Array]:
         # A total that never varies, as N when every animal was seen, has nothing to mix.

@@ -1,5 +1,6 @@
 """Dates, in their usual spellings."""
 
+import numpy as np
 import pandas as pd
 
 from bayesme.core.exceptions import DataError
@@ -26,6 +27,12 @@ def parse_dates(words: pd.Series, column: str, dayfirst: bool | None) -> pd.Seri
                 f"The dates in column {column!r} have the day first in {examples[0]!r}, and the month first in "
                 f"{examples[1]!r}. Write them one way."
             )
+        years = parts[3].astype(int)
+        if (parts[3].str.len() == 2).all() and years.max() <= 31 and np.ptp(first) <= 1 < np.ptp(years) - 1:
+            raise DataError(
+                f"The dates in column {column!r}, such as {words[numbered].iloc[0]!r}, may have the year first. "
+                "Write the year with four digits."
+            )
         # Dots are used only where the day comes first.
         evident = True if (first > 12).any() or (parts[1] == ".").all() else False if (second > 12).any() else None
         if dayfirst is None and evident is None and (first != second).any():
@@ -43,4 +50,8 @@ def parse_dates(words: pd.Series, column: str, dayfirst: bool | None) -> pd.Seri
     # The day on the clock where it was written is the one that counts.
     local = words.str.replace(r"(:\d\d(?:\.\d+)?)(?:Z|[-+]\d\d:?\d\d)$", r"\1", regex=True)
     days = pd.to_datetime(local, format="mixed", dayfirst=False, errors="coerce")
-    return days if days.notna().all() else None
+    if days.isna().any():
+        return None
+    # A year of two digits is in the past.
+    ahead = (days.dt.year > pd.Timestamp.now().year + 1) & ~words.str.contains(r"\d{4}")
+    return days.mask(ahead, days - pd.DateOffset(years=100))

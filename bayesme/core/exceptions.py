@@ -5,7 +5,9 @@ import os
 import re
 import secrets
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from numbers import Integral
 from pathlib import Path
@@ -82,9 +84,22 @@ class SeparationWarning(BayesmeWarning):
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
 
+_silent = ContextVar("silent", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """For a caller that reports each fit's warnings itself. Unlike a warnings filter, it is safe among threads."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
 def warn(*cautions: BayesmeWarning) -> None:
     """Issue warnings, pointing at the user's own line."""
-    for caution in cautions:
+    for caution in () if _silent.get() else cautions:
         warnings.warn(caution, stacklevel=2, skip_file_prefixes=(_PACKAGE,))
 
 

@@ -14,13 +14,16 @@ from bayesme.core.bayesian_only import BayesianOnly
 from bayesme.core.display import Page, Printable, with_cautions
 from bayesme.core.exceptions import (
     BayesmeWarning,
+    DataWarning,
     IntegrationWarning,
     ModelError,
     check_keywords,
     choose,
     is_doubtful,
+    warn,
 )
 from bayesme.core.priors import is_number
+from bayesme.core.table import rows
 from bayesme.inference.arrays import Array
 from bayesme.inference.blocks import Block
 from bayesme.inference.convergence import Check
@@ -47,6 +50,8 @@ class Prediction:
     categories: Sequence[Any] = ()
     quantile: Callable[[Array, Array, slice], Array] | None = None
     """For a predictive interval: the outcome in some rows, given rows of parameter values and a probability each."""
+    undefined: str = ""
+    """Why a row may have no prediction."""
 
     def with_interval(self, table: pd.DataFrame, draws: Array, level: float) -> pd.DataFrame:
         """Add the predictive interval, if there is one. Every row gets the same evenly spread probabilities."""
@@ -114,7 +119,7 @@ class Fit(BayesianOnly, Printable):
         self.model = model
         self.method = method
         self.seed = seed
-        self.warnings = (*model._cautions_for(method), *cautions)
+        self.warnings = (*model._read_notices, *model._cautions_for(method), *cautions)
 
     def _summary(self, level: float) -> pd.DataFrame:
         raise NotImplementedError
@@ -155,6 +160,10 @@ class Fit(BayesianOnly, Printable):
     def _named(self, *roles: str) -> list[str]:
         space = self.model._space
         return [n for n in self._summary(0.95).index if (space[n].role if n in space.names else "outcome") in roles]
+
+    @property
+    def _slopes(self) -> list[str]:
+        return [name for name in self._named("coefficient") if name.partition("[")[0] != "Intercept"]
 
     @property
     def _doubtful(self) -> bool:
@@ -211,12 +220,13 @@ class Fit(BayesianOnly, Printable):
             )
         if per is not None and not (isinstance(per, Mapping) and all(map(is_number, per.values()))):
             raise ModelError(f"per must be a dict of numbers by coefficient, such as {{'sbp': 10}}; not {per!r}.")
-        per = per or {}
-        names = [name for name in self._named("coefficient") if name.partition("[")[0] != "Intercept"]
+        per, names = per or {}, self._slopes
         # "u" also stands for u[b] and u[c], the coefficients of one covariate for each category.
         stems = {name: name.rpartition("[")[0] or name for name in names}
         for key in per:
             choose("coefficient", key, dict.fromkeys([*names, *stems.values()]))
+            if key in self.model._categorised or any(name.startswith(f"{key}[T.") for name in names):
+                raise ModelError(f"{key!r} has a ratio for each category, and no increment. Leave it out of per=.")
         increments = {name: float(per.get(name, per.get(stems[name], 1))) for name in names}
         table = self._ratios(increments, level).assign(per=list(increments.values()))
         return with_cautions(table.rename_axis(index="parameter", columns=self.model._ratio), self.warnings)
@@ -249,8 +259,12 @@ class Fit(BayesianOnly, Printable):
         check_level(level)
         check_keywords("predict", options, self.model._prediction)
         with stage("Predicting"):
-            table = self._predict(self.model._prediction(data, self.method, self._level, **options), level)
-        return with_cautions(table, self.warnings)
+            prediction = self.model._prediction(data, self.method, self._level, **options)
+            table = self._predict(prediction, level)
+        gaps = table["estimate"].isna() & bool(prediction.undefined)
+        cautions = [DataWarning(f"There is no prediction for {rows(table, gaps)}: {prediction.undefined}.")]
+        warn(*cautions * bool(gaps.any()))
+        return with_cautions(table, [*self.warnings, *cautions * bool(gaps.any())])
 
     def plot(self, kind: str | None = None, **options: Any) -> "Figure":
         """Draw the fit.

@@ -34,12 +34,20 @@ class Code:
     def __init__(self, text: str) -> None:
         self._quoted: dict[str, str] = {}
 
-        def alias(match: re.Match[str]) -> str:
+        def alias(column: str) -> str:
             name = f"_quoted{len(self._quoted)}_"
-            self._quoted[name] = match[1] or match[3]
+            self._quoted[name] = column
             return name
 
-        self.tree = ast.parse(re.sub(r"`([^`]+)`|\bQ\((['\"])(.+?)\2\)", alias, text), mode="eval").body
+        class Unquote(ast.NodeTransformer):
+            def visit_Call(self, node: ast.Call) -> ast.AST:
+                match node:
+                    case ast.Call(ast.Name("Q"), [ast.Constant(str(column))], []) if "_quoted" not in column:
+                        return ast.Name(alias(column), ast.Load())
+                return self.generic_visit(node)
+
+        bare = re.sub(r"`([^`]+)`", lambda match: alias(match[1]), text)
+        self.tree: ast.expr = Unquote().visit(ast.parse(bare, mode="eval").body)
 
     def column(self, node: ast.AST) -> str | None:
         """The column that `node` names, if it is a name."""
@@ -108,7 +116,10 @@ class Formula:
                 code = factor_code(factor)
             except (SyntaxError, RecursionError) as error:
                 raise ModelError(f"Cannot read {factor.expr} in the formula. Check its quotation marks.") from error
-            safety.check_code(code.tree, code._quoted.values(), factor.expr)
+            if factor.eval_method != Factor.EvalMethod.LOOKUP:
+                safety.check_code(code.tree, code._quoted.values(), code.columns, factor.expr)
+            elif code.column(code.tree) != factor.expr:
+                raise ModelError(f"Cannot use {factor.expr} in a formula: a name cannot hold a backtick. Rename it.")
         return cls(text, tuple(left), tuple(right))
 
     @property
@@ -128,12 +139,17 @@ class Formula:
         terms += [Term([Factor(name, eval_method="lookup")]) for name in rest]
         return Formula(self.text, (), tuple(dict.fromkeys([Term([Factor("1", eval_method="literal")]), *terms])))
 
-    def covariate_frame(self, frame: pd.DataFrame, latent: Collection[str] = ()) -> pd.DataFrame:
-        """The exactly measured covariates, each checked, under the frame's own index."""
+    @property
+    def declared(self) -> set[str]:
+        """The columns inside C(), which are categories whatever they hold."""
         calls = [
             (code, node) for code in _codes(self.terms) for node in ast.walk(code.tree) if isinstance(node, ast.Call)
         ]
-        declared = {name for code, call in calls if getattr(call.func, "id", "") == "C" for name in code.columns(call)}
+        return {name for code, call in calls if getattr(call.func, "id", "") == "C" for name in code.columns(call)}
+
+    def covariate_frame(self, frame: pd.DataFrame, latent: Collection[str] = ()) -> pd.DataFrame:
+        """The exactly measured covariates, each checked, under the frame's own index."""
+        declared = self.declared
         names = [name for name in self.covariates if name not in latent]
         columns = {name: table.covariate(frame, name, categorical=name in declared) for name in names}
         levels = {
@@ -188,7 +204,7 @@ def outcome_numbers(code: Code, node: ast.AST, frame: pd.DataFrame) -> Any:
         return table.numbers(frame, name)
     compares = any(isinstance(child, ast.Compare) for child in ast.walk(node))
     columns = {
-        name: frame[name].array if compares and table.is_text(frame[name]) else table.numbers(frame, name)
+        name: pd.Categorical(frame[name]) if compares and table.is_text(frame[name]) else table.numbers(frame, name)
         for name in code.columns(node)
     }
     matrix = model_matrix([as_term(code.text(node))], pd.DataFrame(columns, index=frame.index))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -29,6 +30,7 @@ from bayesme.core.fit import Fit, Prediction, workflow
 from bayesme.core.frequentist import fit_mle
 from bayesme.core.portrait import Portrait, plain_statistics
 from bayesme.core.priors import prior_table
+from bayesme.core.table import NOTICES
 from bayesme.inference import export
 from bayesme.inference.arrays import Array
 from bayesme.inference.blocks import Block
@@ -53,6 +55,19 @@ class Observations:
     """What is conditioned on, and not scored, such as Berkson readings."""
     continuous: bool = False
     """The outcome has a density, and not a probability."""
+    has_members: bool = False
+    """The second axis is the unit's members, the same in every array. Otherwise it is a reading's replicates."""
+
+    def in_order(self) -> dict[str, Array]:
+        """`observed`, with members and replicates in an order that does not depend on the rows'."""
+        if self.has_members:
+            order = np.lexsort([self.observed[name] for name in sorted(self.observed)], axis=1)
+            return {name: np.take_along_axis(values, order, axis=1) for name, values in self.observed.items()}
+        # The columns of a discrete outcome are occasions or categories.
+        return {
+            name: np.sort(values, axis=1) if values.ndim == 2 and (i or self.continuous) else values
+            for i, (name, values) in enumerate(self.observed.items())
+        }
 
 
 @contextmanager
@@ -87,6 +102,8 @@ class Model(Printable):
     _cautions: Sequence[BayesmeWarning] = ()
     _ratio: str | None = None
     """What exp(coefficient) is called, where it means something."""
+    _categorised: tuple[str, ...] = ()
+    """Numeric columns whose coefficients are for categories."""
 
     def _blocks(self, level: int) -> Sequence[Block]:
         """Each unit's log-likelihood, with its latent values integrated out by the rule of this level."""
@@ -210,7 +227,7 @@ class Model(Printable):
         self._check_request(method, options)
         with stage("Preparing"), _explained():
             fit = self._estimators()[method](self, choose_seed(seed), **options)
-        warn(*(caution for caution in fit.warnings if caution not in self._notices))
+        warn(*(caution for caution in fit.warnings if caution not in [*self._read_notices, *self._notices]))
         return fit
 
     def _check_request(self, method: str, options: Mapping[str, Any]) -> None:
@@ -230,6 +247,12 @@ class Model(Printable):
                 return self._estimators()[method](self, seed) if method in self.methods else None
         except (DataError, ModelError):
             return None
+
+    @cached_property
+    def _read_notices(self) -> list[BayesmeWarning]:
+        """What was said when the data were read from their files."""
+        tables = [getattr(argument, "attrs", {}) for argument in self._arguments.values()]
+        return [DataWarning(text) for attrs in tables for text in attrs.get(NOTICES, ())]
 
     @property
     def _notices(self) -> list[BayesmeWarning]:

@@ -13,41 +13,21 @@ FUNCTIONS = (
     *("sin", "cos", "tanh", "maximum", "minimum", "clip", "where"),
 )
 EXACT_FUNCTIONS = ("floor", "ceil", "round", "sign", "digitize", "isin", "mean", "median", "std")
-_TRANSFORMS = (
-    "I",
-    "C",
-    "Q",
-    "offset",
-    "center",
-    "scale",
-    "standardize",
-    "poly",
-    "bs",
-    "cr",
-    "cs",
-    "cc",
-    "proportion",
-    "cbind",
-)
+_SMOOTHERS = ("poly", "bs", "cr", "cs", "cc")
+_TRANSFORMS = ("I", "C", "Q", "offset", "center", "scale", "standardize", *_SMOOTHERS, "proportion", "cbind")
+# NumPy would take one more argument as the place for its result.
+_ARGUMENTS = dict.fromkeys([*FUNCTIONS, *EXACT_FUNCTIONS, "I", "offset"], (1,)) | {
+    **dict.fromkeys(["power", "maximum", "minimum", "isin", "digitize"], (2,)),
+    **{"clip": (3,), "where": (3,), "round": (1, 2)},
+}
 _CONTRASTS = ("Treatment", "Sum", "Poly", "Helmert", "Diff")
 _ATTRIBUTES = {f"np.{name}" for name in (*FUNCTIONS, *EXACT_FUNCTIONS, "pi", "e", "inf")} | {
     f"contr.{name.lower()}" for name in _CONTRASTS
 }
 _CALLABLE = {*FUNCTIONS, *EXACT_FUNCTIONS, *_TRANSFORMS, *_CONTRASTS, *_ATTRIBUTES}
 _NODES = (
-    ast.BinOp,
-    ast.UnaryOp,
-    ast.Compare,
-    ast.Call,
-    ast.keyword,
-    ast.Name,
-    ast.Constant,
-    ast.List,
-    ast.Tuple,
-    ast.operator,
-    ast.unaryop,
-    ast.cmpop,
-    ast.Load,
+    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.keyword, ast.Name, ast.Constant, ast.List, ast.Tuple),
+    *(ast.operator, ast.unaryop, ast.cmpop, ast.Load),
 )
 LONGEST, MOST_TERMS, MOST_COEFFICIENTS, _LARGEST_DEGREE = 10_000, 500, 500, 50
 
@@ -95,22 +75,18 @@ def check_width(text: str) -> None:
         )
 
 
-def check_code(tree: ast.AST, quoted: Iterable[str], shown: str) -> None:
-    """`quoted` are the names that stood in backticks or in Q()."""
+def check_code(tree: ast.AST, quoted: Iterable[str], columns: Callable[[ast.AST], list[str]], shown: str) -> None:
+    """`quoted` are the names that stood in backticks or in Q(), and `columns` finds those of a node."""
 
     def refuse(cause: str) -> ModelError:
         return ModelError(f"Cannot use {shown} in a formula: {cause}")
 
-    if not isinstance(tree, ast.Name) and any(re.search(r"['\"`\\]", name) for name in quoted):
+    if any(re.search(r"['\"`\\\n\r]", name) for name in quoted):
         raise refuse("inside a call, a column's name cannot hold quotation marks or a backslash. Rename it.")
     attributes = {id(node.value) for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
     for node in ast.walk(tree):
-        if isinstance(node, ast.Call) and (name := ast.unparse(node.func)) not in _CALLABLE:
-            allowed = listing([*FUNCTIONS, *EXACT_FUNCTIONS, *_TRANSFORMS], 60).replace("'", "")
-            raise refuse(
-                f"{name} is not one of the functions that may run.{suggestion(name, _CALLABLE)} They are {allowed}. "
-                "Compute anything else as a column first."
-            )
+        if isinstance(node, ast.Call):
+            _check_call(node, refuse)
         if not (ast.unparse(node) in _ATTRIBUTES if isinstance(node, ast.Attribute) else isinstance(node, _NODES)):
             raise refuse("only arithmetic, comparisons and the listed functions may run. Compute it as a column first.")
         if isinstance(node, ast.Name) and node.id in ("np", "contr") and id(node) not in attributes:
@@ -120,33 +96,52 @@ def check_code(tree: ast.AST, quoted: Iterable[str], shown: str) -> None:
         if isinstance(node, ast.keyword) and (node.arg is None or node.arg.startswith("_") or node.arg == "out"):
             raise refuse("that argument is not allowed.")
         if isinstance(node, ast.BinOp):
-            _check_arithmetic(node, refuse)
-        if isinstance(node, ast.Call) and ast.unparse(node.func) in ("poly", "bs", "cr", "cs", "cc"):
-            for size in [*node.args[1:], *(own.value for own in node.keywords if own.arg in ("df", "degree"))]:
-                if not isinstance(size, ast.List | ast.Tuple) and not (
-                    isinstance(size, ast.Constant) and isinstance(size.value, int) and size.value <= _LARGEST_DEGREE
-                ):
-                    raise refuse(f"a degree or df must be a whole number of at most {_LARGEST_DEGREE}.")
+            _check_arithmetic(node, columns, refuse)
 
 
-def _check_arithmetic(node: ast.BinOp, refuse: Callable[[str], ModelError]) -> None:
+def _check_call(node: ast.Call, refuse: Callable[[str], ModelError]) -> None:
+    name = ast.unparse(node.func)
+    if name not in _CALLABLE:
+        allowed = listing([*FUNCTIONS, *EXACT_FUNCTIONS, *_TRANSFORMS], 60).replace("'", "")
+        raise refuse(
+            f"{name} is not one of the functions that may run.{suggestion(name, _CALLABLE)} They are {allowed}. "
+            "Compute anything else as a column first."
+        )
+    if name == "Q":
+        raise refuse("Q takes only a column's name, in quotation marks.")
+    counts = _ARGUMENTS.get(name.removeprefix("np."))
+    if counts and not (node.args and counts[0] - len(node.keywords) <= len(node.args) <= counts[-1]):
+        raise refuse(f"{name} takes {counts[-1]} argument{'s' * (counts[-1] > 1)}, not {len(node.args)}.")
+    if name in _SMOOTHERS:
+        for size in [*node.args[1:], *(own.value for own in node.keywords if own.arg in ("df", "degree"))]:
+            if not isinstance(size, ast.List | ast.Tuple) and not (
+                isinstance(size, ast.Constant) and isinstance(size.value, int) and size.value <= _LARGEST_DEGREE
+            ):
+                raise refuse(f"a degree or df must be a whole number of at most {_LARGEST_DEGREE}.")
+
+
+def _is_numeric(node: ast.AST) -> bool:
+    """No text or list can come out of it. Any function may hand back its first argument, and `where` its others."""
+    if isinstance(node, ast.Call):
+        passed = node.args if ast.unparse(node.func).endswith("where") else node.args[:1]
+        return bool(passed) and all(map(_is_numeric, passed))
+    if isinstance(node, ast.Constant):
+        return isinstance(node.value, int | float)
+    return not isinstance(node, ast.List | ast.Tuple)
+
+
+def _check_arithmetic(
+    node: ast.BinOp, columns: Callable[[ast.AST], list[str]], refuse: Callable[[str], ModelError]
+) -> None:
     """Python's own integers and sequences can grow without end; a column's floats cannot."""
-    if any(
-        isinstance(side, ast.List | ast.Tuple) or isinstance(getattr(side, "value", 0), str | bytes)
-        for side in (node.left, node.right)
-    ):
+    if not (_is_numeric(node.left) and _is_numeric(node.right)):
         raise refuse("arithmetic is for numbers.")
     if isinstance(node.op, ast.LShift | ast.MatMult):
         raise refuse("that operator is not allowed.")
-    if isinstance(node.op, ast.Pow):
+    if isinstance(node.op, ast.Pow) and not columns(node):
         exponent = node.right.operand if isinstance(node.right, ast.UnaryOp) else node.right
-        inner = [
-            own
-            for own in ast.walk(node)
-            if own is not node and isinstance(own, ast.BinOp) and isinstance(own.op, ast.Pow)
-        ]
-        constant = not any(isinstance(own, ast.Name) for own in ast.walk(node))
-        if constant and (inner or not isinstance(exponent, ast.Constant) or abs(exponent.value) > 300):  # type: ignore[arg-type]
+        small = isinstance(exponent, ast.Constant) and isinstance(exponent.value, int | float) and exponent.value <= 300
+        if not small or any(isinstance(own, ast.Pow) for own in ast.walk(node.left)):
             raise refuse("write that power of a number out, as in 1e6.")
 
 

@@ -9,8 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesme.core.exceptions import DataError, DataWarning, choose, listing, suggestion
+from bayesme.core.exceptions import DataError, DataWarning, ModelError, choose, listing, suggestion
 from bayesme.inference.arrays import Array
+
+NOTICES = "bayesme_notices"
+"""The key in a frame's attrs for what its reader warned of, which a fit then carries."""
+
+
+def as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"The path of a file is needed here, not a {type(path).__name__}.")
+    # Unlike Path.expanduser, this leaves a name such as ~$book.xlsx alone.
+    return Path(os.path.expanduser(path))
 
 
 def _refuse_repeats(names: Iterable[Any]) -> None:
@@ -23,7 +33,7 @@ def as_frame(data: Any, text: Sequence[str] = ()) -> pd.DataFrame:
     """A private copy of a pandas frame, of anything that converts to one, or of a file, whose `text` stays text."""
     if isinstance(data, str | os.PathLike):
         # By name, as the readers are built on this package.
-        frame = import_module("bayesme.io.tables").read(Path(data).expanduser(), {"text": text})
+        frame = import_module("bayesme.io.tables").read(as_path(data), {"text": text})
     elif isinstance(data, pd.DataFrame):
         frame = data.copy()
     elif hasattr(data, "to_pandas") or isinstance(data, Mapping | list | np.ndarray):
@@ -114,12 +124,16 @@ def covariate(frame: pd.DataFrame, name: str, *, categorical: bool) -> Any:
         return column.cat.remove_unused_categories().array
     if not is_text(column):
         values = numbers(frame, name)
-        return column.to_numpy() if categorical else values
+        plain = column.infer_objects().to_numpy()
+        return plain if categorical and plain.dtype != object else values
     if not categorical:
         _refuse_dates(frame, name)
         # One stray word must not turn a measurement into hundreds of categories.
         words = column.astype(str)
-        if pd.to_numeric(words.str.replace(r"[,\s%$<>]", "", regex=True), errors="coerce").notna().mean() > 0.5:
+        numeric = pd.to_numeric(words.str.replace(r"[,\s%$<>]", "", regex=True), errors="coerce").notna()
+        # Nor must a unit, as in "1.2 kg", or "ND" in most rows.
+        amounts = words.drop_duplicates().str.fullmatch(r"[-+]?\d+(?:[.,]\d+)?(?: ?[^\W\d][^\d\s]{0,7})?")
+        if numeric.mean() > 0.5 or amounts.sum() > 10:
             _refuse_limits(frame, name)
             text = pd.to_numeric(words, errors="coerce").isna() & column.notna()
             found = f"has text in {rows(frame, text, name)}" if text.any() else "stores them as text"

@@ -1,20 +1,18 @@
 """Per-unit expressions with their data, evaluated over many parameter draws at once."""
 
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
-from threadpoolctl import ThreadpoolController
 
 from bayesme.inference.arrays import Array, Tensor
 from bayesme.inference.graphs import NumpyFunction
 from bayesme.inference.progress import Stage
+from bayesme.inference.threads import in_threads
 
 # Numbers in one working array: enough to drown Python's overhead, few enough to stay in cache.
 CHUNK = 2**19
@@ -84,33 +82,6 @@ def _function(expression: Expression, names: tuple[str, ...], signature: Signatu
     one = expression(Values(names, draw), {**inputs, "noise": noise})
     many = vectorize_graph(one, {draw: draws, noise: noises})
     return NumpyFunction([draws, noises, *inputs.values()], [pt.atleast_Nd(many, n=one.ndim + 1)])
-
-
-def cores() -> int:
-    """How many threads to use: this process's processors, or fewer if OMP_NUM_THREADS says so."""
-    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    limit = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(available, int(limit) if limit.isdigit() else 8))
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def in_threads[Task, Result](work: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[Result]:
-    """Map in order on all cores. Few tasks are queued at a time, which bounds memory and lets Ctrl-C through."""
-    workers = cores()
-    if workers == 1 or len(tasks) == 1:
-        yield from map(work, tasks)
-        return
-    with _blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(workers) as pool:
-        running = [pool.submit(work, task) for task in tasks[: 2 * workers]]
-        for task in tasks[2 * workers :]:
-            running.append(pool.submit(work, task))
-            yield running.pop(0).result()
-        for future in running:
-            yield future.result()
 
 
 class PerUnit:

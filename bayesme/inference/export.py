@@ -20,6 +20,11 @@ def stored_name(name: str) -> str:
     return name.replace("/", "÷")
 
 
+def per_unit_name(name: str) -> str:
+    """Nor can a variable share its name with one of its dimensions."""
+    return stored_name(name) + "_" * (name in ("chain", "draw", "unit"))
+
+
 def as_dataset(names: Sequence[str], values: Array) -> xr.Dataset:
     """An array of (chain, draw, name), with a variable for each name."""
     variables = {stored_name(name): (("chain", "draw"), values[:, :, i]) for i, name in enumerate(names)}
@@ -39,7 +44,7 @@ def per_unit_dataset(
     arrays = {}
     for name, array in variables.items():
         own = (*leading, "unit", f"{stored_name(name)}_replicate")
-        arrays[stored_name(name)] = (own[: array.ndim], array)
+        arrays[per_unit_name(name)] = (own[: array.ndim], array)
     return xr.Dataset(arrays, {**coords, "unit": _flat(labels)})
 
 
@@ -108,7 +113,7 @@ def pymc_model(space: ParameterSpace, blocks: Sequence[Block], labels: Any, name
         ]
         order = np.argsort(np.concatenate([block.units for block in blocks]))
         pm.CustomDist(
-            stored_name(name),
+            per_unit_name(name),
             pt.concatenate(terms)[order],
             logp=lambda value, log_likelihood: log_likelihood,
             observed=observed,

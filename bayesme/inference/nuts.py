@@ -11,12 +11,13 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesme.inference.arrays import Array, Tensor
-from bayesme.inference.blocks import Values, cores
+from bayesme.inference.blocks import Values
 from bayesme.inference.convergence import Chains, Check
 from bayesme.inference.density import NumericalError
 from bayesme.inference.parameters import constrain
 from bayesme.inference.progress import stage
 from bayesme.inference.straighten import Straightened, unbend
+from bayesme.inference.threads import cores
 
 _WARM_UP = 500
 _MOST_THINNING = 6

@@ -121,3 +121,13 @@ def stage(label: str, total: float | None = None, *, alone: bool = False) -> Ite
         yield current
     finally:
         stages.pop()
+
+
+@contextmanager
+def hidden() -> Iterator[None]:
+    """No bar for the steps within, as in a worker, whose driver shows its own."""
+    token = _stages.set([])
+    try:
+        yield
+    finally:
+        _stages.reset(token)

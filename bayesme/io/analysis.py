@@ -9,6 +9,7 @@ from typing import Any
 
 import bayesme as bm
 from bayesme.core.exceptions import DataError, ModelError, choose, choose_seed, listing, suggestion
+from bayesme.core.table import as_path
 from bayesme.io.delimited import decode
 from bayesme.io.templates import DESIGNS
 
@@ -75,7 +76,7 @@ class _Reader:
         for key in (key for key in (*_TABLES, "path") if key in arguments):
             if not isinstance(arguments[key], str):
                 raise ModelError(f'{key} must be the name of a file, such as "study.csv".')
-            self.inputs.append(path := self._folder / Path(arguments[key]).expanduser())
+            self.inputs.append(path := self._folder / as_path(arguments[key]))
             arguments[key] = path
             if key == "data" and self._options:
                 text = [arguments[own] for own in ("history", "animal") if own in arguments]

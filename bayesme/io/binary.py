@@ -84,7 +84,12 @@ def read_typed(path: Path, encoding: str | None) -> pd.DataFrame:
 
         described = parquet.read_metadata(path)
         check_size(path.name, described.num_rows, described.num_columns)
-        return pd.read_parquet(path)
+        frame = pd.read_parquet(path)
+        # pandas would hide a column that it once wrote as the index.
+        named = [name for name in frame.index.names if name is not None and name not in frame]
+        return frame.reset_index(named) if named else frame
+    if path.suffix.lower() == ".xpt" and path.stat().st_size % 80:
+        raise ValueError("it was cut short, within a record")
     import pyreadstat
 
     read = getattr(pyreadstat, _STATISTICAL[path.suffix.lower()])

@@ -13,23 +13,8 @@ from bayesme.core.dates import parse_dates
 from bayesme.core.exceptions import DataError, DataWarning
 
 MISSING = {
-    "",
-    ".",
-    "NA",
-    "N/A",
-    "n/a",
-    "#N/A",
-    "#NA",
-    "<NA>",
-    "NaN",
-    "nan",
-    "NULL",
-    "null",
-    "#NULL!",
-    "#DIV/0!",
-    "#VALUE!",
-    "#NUM!",
-    "#REF!",
+    *("", ".", "NA", "na", "N/A", "n/a", "N.A.", "n.a.", "<NA>", "NaN", "nan", "NAN", "NULL", "null"),
+    *("#N/A", "#NA", "#NULL!", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?"),
 }
 _MOST_LEVELS = 50
 
@@ -52,10 +37,10 @@ class Column:
 
     @classmethod
     def of(cls, name: str, cells: Sequence[Any]) -> "Column":
-        codes, distinct = pd.factorize(np.array(cells, dtype=object))
-        native = np.array(
-            [isinstance(cell, float | int) and not isinstance(cell, bool) for cell in distinct], dtype=bool
-        )
+        # As text, since True equals 1.
+        plain = [str(cell) if isinstance(cell, bool) else cell for cell in cells]
+        codes, distinct = pd.factorize(np.array(plain, dtype=object))
+        native = np.array([isinstance(cell, float | int) for cell in distinct], dtype=bool)
         texts = [
             str(int(cell)) if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15 else str(cell)
             for cell in distinct
@@ -104,6 +89,13 @@ class Column:
         """Words such as 1,234, which are numbers under either mark."""
         return self.words[self.readable["."] & self.readable[","] & ~self.native & self.words.str.contains("[.,]")]
 
+    @property
+    def counts_past_ten(self) -> bool:
+        """Ids such as 1.1 and 1.10, which as numbers would be one. A measurement would also have some 1.05."""
+        if not self.words.str.endswith(".10").any() or not self.words.str.fullmatch(r"\d+\.[1-9]\d*").all():
+            return False
+        return bool((self.words[self.words.str.endswith(".1")] + "0").isin(self.words).any())
+
     def numbers(self, mark: str) -> pd.Series:
         plain = self._signed.str.replace(rf"[ '’{',' if mark == '.' else '.'}]", "", regex=True).str.replace(",", ".")  # noqa: RUF001
         plain = plain.where(self.readable[mark] & ~self.native, self.words)
@@ -142,7 +134,16 @@ def _decimal_mark(
 ) -> str:
     """`others` are the marks that the file's columns require."""
     if column.marks or column.undecided.empty:
-        return max(".,", key=lambda mark: column.readable[mark].sum())
+        mark = max(".,", key=lambda mark: column.readable[mark].sum())
+        grouped = column.undecided[~column.undecided.str.contains(mark, regex=False)]
+        if len(grouped) and not column.words.drop(grouped.index).str.match(r"[-+]?(?:\d{3}|\d+\D\d{3}\D)").any():
+            cautions.append(
+                DataWarning(
+                    f"In column {column.name!r}, {grouped.iloc[0]!r} was read as thousands, though all else is below "
+                    f"100. If it has the wrong decimal mark, correct it; if not, pass decimal={mark!r}."
+                )
+            )
+        return mark
     example = column.undecided.iloc[0]
     has_comma = column.undecided.str.contains(",").any()
     if not has_comma and "," not in others and (separator != ";" or "." in others):
@@ -185,6 +186,9 @@ def type_columns(
             typed[name] = column.spread(column.words)
         elif column.words.empty:
             typed[name] = column.spread(np.zeros(0))
+        elif column.counts_past_ten:
+            typed[name] = column.spread(column.words)
+            cautions.append(DataWarning(f"Column {name!r} has both x.1 and x.10, as ids do, and was left as text."))
         elif column.is_numeric:
             typed[name] = column.numbers(
                 options["decimal"] or _decimal_mark(column, marks, separator, source, cautions)

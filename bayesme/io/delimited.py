@@ -58,13 +58,17 @@ def decode(raw: bytes, name: str, encoding: str | None, cautions: list[DataWarni
             f"{name} is not valid {chosen}, at byte {error.start:,}. Pass encoding= to bm.read_table, or save it as "
             "UTF-8."
         ) from error
-    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
+    text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
         raise DataError(
             f"{name} is not a text table. The formats read are delimited text, Excel, Parquet, Stata, SPSS and SAS, "
             "by their usual file extensions."
         )
     return re.sub(r"\r+\n|\r", "\n", text)
+
+
+def _holds_rows(cell: str, separator: str, width: int) -> bool:
+    return cell.count(separator) == (width - 1) * cell.count("\n") > 0
 
 
 def _records(text: str, separator: str, *, strict: bool) -> Iterator[tuple[int, list[str]]]:
@@ -76,6 +80,11 @@ def _records(text: str, separator: str, *, strict: bool) -> Iterator[tuple[int, 
     line = 1
     try:
         for row in reader:
+            if strict and reader.line_num > line and any(_holds_rows(cell, separator, len(row)) for cell in row):
+                raise DataError(
+                    f"A quotation mark on line {line}, perhaps for ditto or inches, joins it to line "
+                    f"{reader.line_num}. Write those values out."
+                )
             yield line, row
             line = reader.line_num + 1
     except csv.Error as error:
@@ -97,13 +106,9 @@ def _guess_separator(text: str) -> str:
     lines = [line for line in text[:500_000].split("\n", 200)[:200] if line.strip()]
     if agreement(best) > len(lines) / 2 or not lines:
         return best
-    return (
-        " "
-        if agreement(" ") >= max(2, 0.9 * len(lines), agreement(best) + 1)
-        else best
-        if agreement(best) > 1
-        else "\t"
-    )
+    if agreement(" ") >= max(2, 0.9 * len(lines), agreement(best) + 1):
+        return " "
+    return best if agreement(best) > 1 else "\t"
 
 
 def read_rows(

@@ -7,10 +7,12 @@ from pathlib import Path
 
 import pandas as pd
 
+from bayesme.core.table import as_path
+
 
 def write_whole(path: str | os.PathLike[str], content: bytes | memoryview) -> Path:
     """The new content goes to a file beside it, which takes its name only once it is all on disk."""
-    target = Path(path).expanduser().resolve()
+    target = as_path(path).resolve()
     draft = target.with_name(f".{secrets.token_hex(8)}.part")
     try:
         with draft.open("xb") as file:

@@ -4,10 +4,16 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from bayesme.core.exceptions import DataError, DataWarning, listing
+from bayesme.io.cells import MISSING
 from bayesme.io.limits import check_size
 
 type Row = tuple[int, list[Any]]
+
+_SUMMARY = r"(?i)\s*(?:(?:grand|sub|column)[- ]?)?(?:totals?|sum|summe|mean|average|median|sd|std\.? ?dev\.?):?\s*"
 
 
 def _filled(cells: list[Any]) -> list[int]:
@@ -22,6 +28,12 @@ def _name(cell: Any) -> str:
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else " ".join(str(cell).split())
 
 
+def _all_words(cells: list[Any]) -> bool:
+    """No cell is a number, a limit such as <0.5, or a sign for a missing value."""
+    filled = [cells[j] for j in _filled(cells)]
+    return not any(_numeric(cell) or cell.strip() in MISSING or re.match(r"\s*<\s*[\d.]", cell) for cell in filled)
+
+
 def _header(rows: list[Row], source: str) -> int:
     """The first row that is about as wide as the table; a title or a note is narrower."""
     counts = [len(_filled(cells)) for _, cells in rows[:200]]
@@ -30,16 +42,47 @@ def _header(rows: list[Row], source: str) -> int:
     first = wide[0]
     # "Exported, 2024-05-01" can be half as wide as a narrow table, but the header is wider, and all words.
     for i in wide[1:6]:
-        if counts[i] > counts[first] and not any(_numeric(rows[i][1][j]) for j in _filled(rows[i][1])):
+        title, cells = rows[first][1], rows[i][1]
+        is_comment = str(title[0]).startswith("#")
+        is_first_row = not is_comment and _filled(cells)[1:] == _filled(title) and _all_words(title)
+        if (counts[i] > counts[first] or is_comment) and _all_words(cells) and not is_first_row:
             if any(_numeric(cell) for _, cells in rows[i + 1 : i + 20] for cell in cells):
                 first = i
-            break
-    if all(_numeric(rows[first][1][j]) for j in _filled(rows[first][1])):
+            if not str(cells[0]).startswith("#"):
+                break
+    names = [rows[first][1][j] for j in _filled(rows[first][1])]
+    if all(map(_numeric, names)) or any(re.fullmatch(r"-?\d+[.,]\d+", _name(name)) for name in names):
         raise DataError(
             f"Line {rows[first][0]} of {source} holds numbers, where the columns' names should be. Add a row of names; "
             f"or if those are the names, pass header={rows[first][0]} to bm.read_table."
         )
     return first
+
+
+def _without_totals(body: list[Row], source: str, cautions: list[DataWarning]) -> list[Row]:
+    def label(row: Row) -> str:
+        return str(row[1][_filled(row[1])[0]])
+
+    end = len(body)
+    while end > 1 and re.fullmatch(_SUMMARY, label(body[end - 1])):
+        end -= 1
+    # A word that also labels an earlier row is a category, as SD is among states.
+    labels = [label(row) for row in body[end:]]
+    if not labels or len(set(labels)) < len(labels) or set(labels) & {label(row) for row in body[:end]}:
+        return body
+    lines = listing([line for line, _ in body[end:]], 5)
+    cautions.append(DataWarning(f"Line {lines} of {source}, marked {listing(labels, 5)}, was left out as a summary."))
+    return body[:end]
+
+
+def unlabelled_totals(frame: pd.DataFrame, source: str) -> list[DataWarning]:
+    numbers = frame.select_dtypes("number")
+    if len(numbers) < 6:
+        return []
+    above = numbers[:-1]
+    sums = np.isclose(numbers.iloc[-1], above.sum(), rtol=1e-6, atol=0) & (above.abs().max() < above.sum())
+    message = f"The last row of {source} is the sum of those above it, in {listing(numbers.columns[sums], 4)}."
+    return [DataWarning(f"{message} It was kept: if it is a total, delete it.")] * bool(sums.any())
 
 
 def find_table(
@@ -56,13 +99,10 @@ def find_table(
     first = 0 if header else _header(rows, source)
     names, body = [_name(cell) for cell in rows[first][1]], rows[first + 1 :]
     if body and {len(cells) for _, cells in body} == {len(names) + 1} and any(_filled(cells[-1:]) for _, cells in body):
-        if len({cells[0] for _, cells in body}) < len(body):
-            raise DataError(
-                f"Every row of {source} has one more cell than its header, on line {rows[first][0]}. Add the missing "
-                "name; or is a decimal comma also the separator?"
-            )
-        # R writes its row names under no heading.
-        names.insert(0, "")
+        raise DataError(
+            f"Every row of {source} has one more cell than its header, on line {rows[first][0]}. Add the missing "
+            "name: R's write.table leaves out the first. Or is a decimal comma also the separator?"
+        )
     width = len(names)
 
     def is_note(cells: list[Any]) -> bool:
@@ -80,6 +120,7 @@ def find_table(
         notes.insert(0, body.pop()[0])
     if notes:
         cautions.append(DataWarning(f"Line {listing(notes, 5)} of {source} holds only a note, and was left out."))
+    body = _without_totals(body, source, cautions)
     for line, cells in body:
         if len(cells) > width and _filled(cells[width:]):
             raise DataError(

@@ -3,10 +3,8 @@
 import hashlib
 import json
 import os
-import warnings
 from collections.abc import Iterator
 from dataclasses import asdict, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +17,7 @@ from bayesme.core.exceptions import BayesmeWarning, DataError
 from bayesme.core.fit import Fit
 from bayesme.core.frequentist import Estimates, FrequentistFit
 from bayesme.core.model import Model
+from bayesme.core.table import as_path
 from bayesme.inference.convergence import Chains, Check
 from bayesme.inference.distributions import CONTINUOUS, Distribution
 from bayesme.inference.parameters import ParameterSpace
@@ -86,8 +85,7 @@ def _describe(fit: Fit) -> dict[str, Any]:
 
 
 def _rebuild(record: dict[str, Any]) -> Fit:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BayesmeWarning)
+    with exceptions.silenced():
         model = _class(Model, record["design"])(**record["arguments"])
     if list(model._space.names) != record["parameters"]:
         raise ValueError("its parameters are not those of its model")
@@ -151,7 +149,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         if name != "/"
     }
     # Made in memory, since HDF5 does not recover from a failed write.
-    write_whole(path, xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf", encoding=encoding))
+    write_whole(path, bytes(xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf", encoding=encoding)))
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -173,7 +171,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
     ...     bm.load(pathlib.Path(folder, "fit.nc")).summary().equals(fit.summary())
     True
     """
-    path = Path(path).expanduser()
+    path = as_path(path)
     try:
         path.open("rb").close()
     except OSError as error:

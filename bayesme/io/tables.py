@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from bayesme.core.exceptions import DataError, DataWarning, ModelError, choose, listing, warn, whole_number
+from bayesme.core.table import NOTICES, as_path
 from bayesme.io import binary, cells, delimited, layout
 from bayesme.io.limits import MOST_BYTES
 
@@ -56,13 +57,8 @@ def read(path: Path, options: dict[str, Any]) -> pd.DataFrame:
         | options
     )
     suffix, cautions = path.suffix.lower(), list[DataWarning]()
-    unused = (
-        ["sheet", "header", "separator", "decimal", "dayfirst"]
-        if suffix in binary.TYPED
-        else ["separator", "encoding"]
-        if suffix in binary.SPREADSHEETS
-        else ["sheet"]
-    )
+    unused = ["separator", "encoding"] if suffix in binary.SPREADSHEETS else ["sheet"]
+    unused += ["header", "separator", "decimal", "dayfirst"] * (suffix in binary.TYPED)
     if given := [key for key in unused if options[key] is not None]:
         raise ModelError(f"{given[0]}= has no meaning for {path.name}. Leave it out.")
     if suffix == ".inp":
@@ -92,7 +88,9 @@ def read(path: Path, options: dict[str, Any]) -> pd.DataFrame:
             names, columns = layout.find_table(rows, path.name, options["header"], cautions)
             named = dict(zip(_distinct(names, options["repeated"] == "number", path.name), columns, strict=True))
             frame = pd.DataFrame(cells.type_columns(named, path.name, separator, options, cautions))
+            cautions += layout.unlabelled_totals(frame, path.name)
     warn(*cautions)
+    frame.attrs |= {NOTICES: [*map(str, cautions)]} if cautions else {}
     return frame
 
 
@@ -129,7 +127,7 @@ def read_table(
     encoding : str, optional
         Such as "cp1252".
     text : list of str
-        Columns to keep as they are written.
+        Columns to keep as text, with their labels as written. ``NA`` and the like are still missing.
     repeated : str
         Whether to "raise" on two columns of one name, or to "number" the later ones.
 
@@ -146,8 +144,6 @@ def read_table(
     ...     bm.read_table(path).to_dict("list")
     {'id': ['007', '012'], 'weight': [21.5, nan]}
     """
-    if not isinstance(path, str | os.PathLike):
-        raise ModelError(f"read_table takes the path of a file, not a {type(path).__name__}.")
     choose("value of repeated", repeated, ("raise", "number"))
     if decimal is not None:
         choose("decimal mark", decimal, (".", ","))
@@ -158,9 +154,7 @@ def read_table(
         [text] if isinstance(text, str) else list(text),
     )
     options = {"sheet": sheet, "header": header, "separator": separator, "decimal": decimal, "dayfirst": dayfirst}
-    frame = read(
-        Path(path).expanduser(), options | {"encoding": encoding, "text": text, "repeated": repeated, "dates": True}
-    )
+    frame = read(as_path(path), options | {"encoding": encoding, "text": text, "repeated": repeated, "dates": True})
     for name in text:
         choose("column in text=", name, map(str, frame.columns))
     return frame

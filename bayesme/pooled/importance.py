@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import log_ndtr, logsumexp
 
 from bayesme.inference.arrays import Array
-from bayesme.inference.blocks import in_threads
+from bayesme.inference.threads import in_threads
 from bayesme.pooled.families import Family, LogNormal
 from bayesme.pooled.planning import Group
 

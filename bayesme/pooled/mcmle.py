@@ -102,10 +102,12 @@ def fit_mcmle(model: "PooledRegression", seed: int, *, draws: int = 2000, mc_se:
             values = problem.maximise(likelihood, values)
             estimates, errors, cautions = problem.report(likelihood, values)
         del likelihood
-        if attempt or mc_se is None or not errors.max() > mc_se:
+        # nu may be uncertain by tens, and no number of draws would fix it to 0.01.
+        worst = errors[[name != "nu" for name in problem.names]].max(initial=0)
+        if attempt or mc_se is None or not worst > mc_se:
             break
         # The paper's rule: once, enough draws for the worst parameter.
-        wanted = int(np.ceil(draws * (errors.max() / mc_se) ** 2))
+        wanted = int(np.ceil(draws * (worst / mc_se) ** 2))
         draws, shortfall = min(wanted, problem.most_draws), wanted if wanted > problem.most_draws else None
     if shortfall:
         message = (

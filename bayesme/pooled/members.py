@@ -12,9 +12,10 @@ import pytensor.tensor as pt
 from scipy.special import expit
 
 from bayesme.inference.arrays import Array
-from bayesme.inference.blocks import CHUNK, in_threads
+from bayesme.inference.blocks import CHUNK
 from bayesme.inference.graphs import NumpyFunction
 from bayesme.inference.progress import stage
+from bayesme.inference.threads import in_threads
 from bayesme.pooled.families import Family
 from bayesme.pooled.likelihood import PoolLogLikelihood
 from bayesme.pooled.planning import Group

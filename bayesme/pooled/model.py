@@ -44,6 +44,8 @@ def _outcome(formula: Formula) -> str:
             f"In {formula.text!r} the outcome must be the plain column of readings, since a pool averages the values "
             "themselves and not their logs. For a regression on the log scale, use family='lognormal'."
         )
+    if name in formula.covariates:
+        raise ModelError(f"In {formula.text!r}, the outcome {name!r} is also a covariate. Leave it out on the right.")
     return name
 
 
@@ -186,7 +188,10 @@ class PooledRegression(Model):
             return self._family.quantile(chances[:, None], *self._unpack(draws, columns[rows]))
 
         block = Block(PersonMean(self._family, tuple(self._design.names)), np.arange(len(frame)), {"design": columns})
-        return Prediction([block], frame.index, (0.0 if self._family.positive else -np.inf, np.inf), quantile=quantile)
+        bounds = (0.0 if self._family.positive else -np.inf, np.inf)
+        undefined = "the inverse link may give a negative mean there. Stay nearer the data, or use the log link"
+        undefined *= self._family.link == "inverse"
+        return Prediction([block], frame.index, bounds, quantile=quantile, undefined=undefined)
 
     def _portrait(self) -> Portrait:
         return portrait(self)

@@ -133,17 +133,19 @@ def _usable(
     causes += [f"there is no assay of {outcome!r} for {_pools(keys[unread])}"] * bool(unread.any())
     if not causes:
         return np.ones(len(people), dtype=bool), []
+    hint = " A reading below a detection limit is not missing: enter it as <0.5, or as the limit with limit=."
+    hint *= bool(unread.any())
     if missing == "raise":
         why = " Dropping one person alone would be wrong, since their specimen is in the pool's reading." * bool(gaps)
         raise DataError(
             f"Some pools are incomplete: {'; '.join(causes)}.{why} Fill in the values, or pass missing='drop' to "
-            "leave out those whole pools."
+            f"leave out those whole pools.{hint}"
         )
     dropped = keys.isin(keys[np.any([unread, *gaps.values()], axis=0)]).to_numpy()
     if dropped.all():
         raise DataError(f"No pools are left after dropping the incomplete ones: {'; '.join(causes)}.")
     count = f"{keys[dropped].nunique():,} of {keys.nunique():,} whole pools ({dropped.sum():,} people)"
-    return ~dropped, [DataWarning(f"Dropped {count}: {'; '.join(causes)}.")]
+    return ~dropped, [DataWarning(f"Dropped {count}: {'; '.join(causes)}.{hint}")]
 
 
 def _settings(error: Any, limit: Any) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from bayesme.core.error_models import Classical
 from bayesme.core.exceptions import ModelError, choose, choose_seed, whole_number
 from bayesme.core.priors import is_number
 from bayesme.pooled.families import FAMILIES
+from bayesme.pooled.model import PooledRegression
 
 # The supplement does not give the true values. These reproduce the SDs in its tables.
 _USUAL = {"Intercept": -1.0, "x1": 0.75, "x2": 1.25, "sigma": 0.5}
@@ -47,7 +48,8 @@ def simulate_pooled(
     -------
     pandas.DataFrame
         A row for each person: ``pool``, the covariates ``x1`` and ``x2``, the pool's reading ``y``, and ``y_true``.
-        In its ``attrs``, "truth" holds the true parameters, and "model" the arguments for `PooledRegression`.
+        In its ``attrs``, "truth" holds the true parameters, "design" is `PooledRegression`, and "model" holds
+        the arguments for it.
 
     Examples
     --------
@@ -75,6 +77,6 @@ def simulate_pooled(
         "error": Classical(sd=error_sd) if error_sd else None,
         "priors": {"sigma": 1.0} if "nu" in truth else None,
     }
-    people.attrs["model"] = model | extras
+    people.attrs |= {"design": PooledRegression, "model": model | extras}
     people.attrs["truth"] = {name: value for name, value in truth.items() if not (name == "sigma" and "nu" in truth)}
     return people

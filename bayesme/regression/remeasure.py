@@ -9,8 +9,8 @@ import pandas as pd
 from bayesme.core.design_matrix import DesignMatrix
 from bayesme.inference import distributions
 from bayesme.inference.arrays import Array
-from bayesme.inference.blocks import in_threads
 from bayesme.inference.progress import stage
+from bayesme.inference.threads import in_threads
 from bayesme.regression.glm import Glm
 from bayesme.regression.mechanisms import Miscount
 from bayesme.regression.naive import design_at

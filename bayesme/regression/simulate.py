@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from bayesme.core.error_models import Undercount
 from bayesme.core.exceptions import ModelError, choose_seed, whole_number
+from bayesme.regression.model import ErrorRegression
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ def simulate_regression(scenario: int, *, n: int = 1000, seed: int | None = None
     -------
     pandas.DataFrame
         The outcome ``y``, the reading ``u``, the exact covariate ``v``, and ``u_true``. In its ``attrs``, "truth"
-        holds the true coefficients, and "model" the arguments that the scenario's analyst gives `ErrorRegression`.
+        holds the true coefficients, "design" is `ErrorRegression`, and "model" holds the scenario's arguments for it.
 
     Examples
     --------
@@ -93,4 +94,5 @@ def simulate_regression(scenario: int, *, n: int = 1000, seed: int | None = None
     frame = pd.DataFrame({"y": y, "u": reading, "v": v, "u_true": true})
     frame.attrs["truth"] = dict(zip(("Intercept", "u", "v", "u:v"), design.coefficients, strict=True))
     frame.attrs["model"] = {"formula": "y ~ u * v", "errors": {"u": error}, "family": design.family}
+    frame.attrs["design"] = ErrorRegression
     return frame

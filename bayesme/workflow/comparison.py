@@ -23,12 +23,7 @@ _SMALL = 4
 
 
 def _same(first: Array, second: Array) -> bool:
-    """Replicates may stand in any order."""
-    if first.shape != second.shape:
-        return False
-    if first.ndim == 2 and np.isnan(first).any():
-        first, second = np.sort(first, axis=1), np.sort(second, axis=1)
-    return bool(np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True))
+    return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True))
 
 
 def _matching(names: tuple[Any, Any], first: Observations, second: Observations) -> Array:
@@ -67,8 +62,9 @@ def _matching(names: tuple[Any, Any], first: Observations, second: Observations)
         and (matched := second.labels.get_indexer(first.labels)).min() >= 0
     ):
         orders.insert(0, matched)
+    ours, theirs = first.in_order(), second.in_order()
     for order in orders:
-        differing = [name for name, values in first.observed.items() if not _same(values, second.observed[name][order])]
+        differing = [name for name, values in ours.items() if not _same(values, theirs[name][order])]
         if not differing:
             return order
     raise refuse(f"has one set of values for {listing(differing)}", "another", "Fit both to the same data.")
@@ -77,7 +73,7 @@ def _matching(names: tuple[Any, Any], first: Observations, second: Observations)
 def _verdict(table: pd.DataFrame) -> str:
     best, others = table.index[0], table[1:]
     close = others.index[-others["elpd_diff"] < np.maximum(_SMALL, 2 * others["dse"])].tolist()
-    worse = others.index.difference(close, sort=False).tolist()
+    worse = [name for name in others.index if name not in close]
     sentences = [
         f"The data cannot tell {listing([best, *close])} apart: the difference is under {_SMALL}, or under two "
         "standard errors."
@@ -143,5 +139,5 @@ def compare(fits: Mapping[str, Fit], *, refits: int = 10) -> pd.DataFrame:
     top = np.max([own.elpd_i.values for own in scores.values()], axis=0)
     ranked = rank({key: replace(own, elpd_i=own.elpd_i - top) for key, own in scores.items()}, round_to="none")
     table = pd.DataFrame(ranked)[["elpd", "se", "p", "elpd_diff", "dse", "weight"]].astype(float)
-    table.index = pd.Index([list(fits)[int(key)] for key in table.index], name="model")
+    table.index = pd.Index([list(fits)[int(key)] for key in table.index], name="model", tupleize_cols=False)
     return Report.of(table, _verdict(table), cautions, lambda: _plot(table))

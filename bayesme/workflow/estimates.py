@@ -35,6 +35,8 @@ def side_by_side(fits: Mapping[Any, Fit], parameters: str | Sequence[str] | None
     if parameters is None:
         parameters = [name for fit in fits.values() for name in fit._named("coefficient", "outcome")]
     wanted = list(dict.fromkeys([parameters] if isinstance(parameters, str) else parameters))
+    if not wanted:
+        raise ModelError("parameters is empty. Name some, or leave it out.")
     for parameter in wanted:
         choose("parameter", parameter, dict.fromkeys(name for table in summaries.values() for name in table.index))
     pairs = [(parameter, name) for parameter in wanted for name in fits if parameter in summaries[name].index]

@@ -1,5 +1,6 @@
 """The plots that every design has."""
 
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -44,7 +45,7 @@ def curve(fit: Fit, *, covariate: str | None = None, level: float = 0.95) -> Fig
     choose("covariate to draw along", covariate, _continuous(portrait))
     values = np.linspace(frame[covariate].quantile(0.005), frame[covariate].quantile(0.995), 200)
     grid = pd.DataFrame({name: [_typical(frame[name])] * len(values) for name in frame}).assign(**{covariate: values})
-    if f"C({covariate}" in fit.model.formula:
+    if re.search(rf"\bC\(\s*`?{re.escape(covariate)}`?\s*[,)]", fit.model.formula):
         grid = grid[: frame[covariate].nunique()].assign(**{covariate: (values := np.unique(frame[covariate]))})
     figure, (axes,) = figures.panels(1, size=(5.5, 3.6), across=1, doubtful=fit._doubtful)
     fitted = fit.predict(grid, level=level, **portrait.options)
@@ -97,11 +98,13 @@ def posterior(fit: BayesianFit, *, parameters: str | Sequence[str] | None = None
     asked = [p.name for p in space.free if p.role != "internal" and (p.from_user or p.prior_only)]
     names = list(dict.fromkeys([*fit._named("coefficient", "outcome"), *asked]))
     names = names if parameters is None else [parameters] if isinstance(parameters, str) else list(parameters)
+    if not names:
+        raise ModelError("parameters is empty. Name some, or leave it out.")
     summary = fit.summary()
     figure, grid = figures.panels(len(names), size=(3.2, 1.9), across=3, doubtful=fit._doubtful)
     for axes, name in zip(grid, names, strict=True):
         choose("parameter", name, fit._shown)
-        draws = fit._reported[:, :, fit._shown.index(name)].ravel()
+        draws = fit._draws_of(name)
         low, high = figures.histogram(axes, draws, "posterior")
         if name in space.names:
             lower, upper = space[name].support

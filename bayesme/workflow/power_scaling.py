@@ -10,6 +10,7 @@ from bayesme.core.bayesian import BayesianFit
 from bayesme.core.exceptions import listing
 from bayesme.core.verdict import Verdict
 from bayesme.inference.arrays import Array
+from bayesme.inference.parameters import Parameter
 from bayesme.inference.progress import stage
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 # ArviZ's powers and threshold, from Kallioinen et al. (2024).
 _POWERS, THRESHOLD = (0.99, 1.01), 0.05
-CONFLICT, WEAK = "prior-data conflict", "strong prior, weak data"
+CONFLICT, WEAK, BOUND = "prior-data conflict", "strong prior, weak data", "held by a prior's bound"
 
 
 def _sensitivity(draws: Array, log_density: Array) -> Array:
@@ -28,6 +29,12 @@ def _sensitivity(draws: Array, log_density: Array) -> Array:
         weights = [np.broadcast_to(own / own.sum(), draws[varies].shape) for own in weights]
         found[varies] = array_stats.power_scale_sense(draws[varies], *weights, *_POWERS, chain_axis=None, draw_axis=-1)
     return found
+
+
+def _at_bound(parameter: Parameter, draws: Array) -> bool:
+    """No power moves the end of a uniform prior. This finds one within about two SDs of the posterior."""
+    ends = [end for end in parameter.support if end not in (parameter.lower, parameter.upper)]
+    return any((np.abs(draws - end) < draws.std() / 4).mean() > 0.02 for end in ends)
 
 
 def _plot(table: pd.DataFrame) -> "Figure":
@@ -50,11 +57,13 @@ def _message(table: pd.DataFrame, priors: list[str]) -> str:
     flagged, sentences = table[table["diagnosis"] != ""], []
     for diagnosis, words in (
         (CONFLICT, "The priors and the data pull {} apart"),
-        (WEAK, "For {}, a prior supplies what the data cannot"),
+        (WEAK, "For {}, a prior supplies what the data cannot, or is too tight for them to move"),
     ):
         if len(own := flagged[flagged["diagnosis"] == diagnosis]):
             culprits = [name.removeprefix("prior of ") for name in own[priors].idxmax(axis=1).unique()]
             sentences.append(f"{words.format(listing(own.index, 6))}: mostly the prior of {listing(culprits, 4)}.")
+    if len(held := flagged.index[flagged["diagnosis"] == BOUND]):
+        sentences.append(f"The posterior of {listing(held, 6)} reaches the end of its prior's range, and is cut there.")
     if not sentences:
         return "The priors matter little: no reported quantity moves noticeably when they are strengthened or weakened."
     return " ".join([*sentences, "Defend that prior, or show the answer under others with bm.sensitivity."])
@@ -65,11 +74,11 @@ def prior_sensitivity(fit: BayesianFit) -> Verdict:
     # An error's own parameter is the user's business when they gave its prior, or when nothing else informs it.
     asked = [p.name for p in space.free if (p.from_user or p.prior_only) and p.role != "internal"]
     names = list(dict.fromkeys([*fit._named("coefficient", "outcome"), *asked]))
-    draws = {name: fit._reported[:, :, fit._shown.index(name)].ravel().astype(float) for name in names}
+    draws = {name: fit._draws_of(name).astype(float) for name in names}
     if fit.model._ratio is not None:
-        slopes = [name for name in fit._named("coefficient") if name.partition("[")[0] != "Intercept"]
         draws |= {
-            f"{fit.model._ratio}[{name}]": np.exp((draws[name] - draws[name].mean()).clip(-50, 50)) for name in slopes
+            f"{fit.model._ratio}[{name}]": np.exp((draws[name] - draws[name].mean()).clip(-50, 50))
+            for name in fit._slopes
         }
     stacked = np.array(list(draws.values()))
 
@@ -94,6 +103,8 @@ def prior_sensitivity(fit: BayesianFit) -> Verdict:
         table["likelihood"], _sensitivity(flat[:, space.positions(culprits)].T, densities["likelihood"])
     )
     diagnosis = np.where(table["prior"] < THRESHOLD, "", np.where(informed < THRESHOLD, WEAK, CONFLICT))
+    held = [name in asked and _at_bound(space[name], draws[name]) for name in table.index]
+    diagnosis = np.where((diagnosis == "") & held, BOUND, diagnosis)
     table.insert(2, "diagnosis", diagnosis)
     shown = ["prior", "likelihood", "diagnosis", *(name for name in priors if table[name].max() >= THRESHOLD / 2)]
     return Verdict(

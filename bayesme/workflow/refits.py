@@ -1,14 +1,23 @@
 """Refit a model under other priors or other error models."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayesme.core.display import Report
-from bayesme.core.exceptions import BayesmeWarning, DataError, ModelError, choose_seed, is_doubtful, warn
+from bayesme.core.exceptions import (
+    BayesmeWarning,
+    DataError,
+    DataWarning,
+    ModelError,
+    choose_seed,
+    is_doubtful,
+    listing,
+    silenced,
+    warn,
+)
 from bayesme.core.fit import Fit, check_level
 from bayesme.core.model import Model
 from bayesme.core.priors import is_number
@@ -26,25 +35,29 @@ def _first_at_zero(rows: pd.DataFrame) -> Any:
     return reached.idxmax() if reached.any() else None
 
 
-def _message(table: pd.DataFrame, reaches: Mapping[str, Any], *, sweep: bool) -> str:
+def _message(table: pd.DataFrame, reaches: Mapping[str, Any], totals: Collection[str], *, sweep: bool) -> str:
     sentences = []
     for name, first in reaches.items():
         rows = table.loc[name]
         span = f"{name!r} runs from {rows['estimate'].min():.3g} to {rows['estimate'].max():.3g}"
-        holds = (rows["lower"] <= 0) & (rows["upper"] >= 0)
-        where = (
-            "never reaches zero"
-            if first is None
-            else "always holds zero"
-            if holds.all()
-            else f"first reaches zero at {first:g}"
-            if sweep
-            else f"reaches zero under {first!r}"
-        )
-        sentences.append(
-            f"{span}, and its interval {where}." if not name.startswith("N") or first is not None else f"{span}."
-        )
+        if name in totals:
+            sentences.append(f"{name!r} runs from {rows['estimate'].min():,.0f} to {rows['estimate'].max():,.0f}.")
+        elif first is None:
+            sentences.append(f"{span}, and its interval never reaches zero.")
+        elif ((rows["lower"] <= 0) & (rows["upper"] >= 0)).all():
+            sentences.append(f"{span}, and its interval always holds zero.")
+        else:
+            where = f"first reaches zero at {first:g}" if sweep else f"reaches zero under {first!r}"
+            sentences.append(f"{span}, and its interval {where}.")
     return " ".join(sentences)
+
+
+def _lost_priors(model: Model, changes: Mapping[Any, Mapping[str, Any]]) -> list[BayesmeWarning]:
+    """An update replaces priors= as a whole, which changes more than may have been meant."""
+    own = model._arguments.get("priors") or {}
+    lost = [name for name in own if any(c.get("priors") and name not in c["priors"] for c in changes.values())]
+    message = f"Where a change sets priors=, {listing(lost)} went back to the default prior. To keep yours, repeat it."
+    return [DataWarning(message)] * bool(lost)
 
 
 def _plot_sweep(table: pd.DataFrame, label: str, level: float, *, doubtful: bool) -> "Figure":
@@ -118,8 +131,7 @@ def sensitivity(
         )
     seed, models, fits = choose_seed(seed), {}, dict[Any, Fit]()
     # Each warning is given once at the end, under its fit's name.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BayesmeWarning)
+    with silenced():
         # All are built before any is fitted, so that a mistake in the last costs no waiting.
         for name, own in changes.items():
             try:
@@ -131,13 +143,10 @@ def sensitivity(
                 fits[name] = changed.fit(method, seed=seed, **options)
                 progress.done += 1
     table, cautions, sweep = side_by_side(fits, parameters, level), named_cautions(fits), all(map(is_number, changes))
+    cautions += _lost_priors(model, changes)
     warn(*cautions)
-    slopes = {
-        name
-        for fit in fits.values()
-        for name in [*fit._named("coefficient"), "N"]
-        if name.partition("[")[0] != "Intercept"
-    }
+    totals = {name for fit in fits.values() for name in fit._named("outcome") if name not in fit.model._space.names}
+    slopes = totals | {name for fit in fits.values() for name in fit._slopes}
     reaches = {
         name: _first_at_zero(table.loc[name])
         for name in table.index.unique("parameter")
@@ -151,4 +160,6 @@ def sensitivity(
             else plot_estimates(table, level, doubtful=is_doubtful(cautions))
         )
 
-    return Report.of(table, _message(table, reaches, sweep=sweep), cautions, draw, fits=fits, reaches_zero=reaches)
+    return Report.of(
+        table, _message(table, reaches, totals, sweep=sweep), cautions, draw, fits=fits, reaches_zero=reaches
+    )

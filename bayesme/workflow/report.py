@@ -4,7 +4,6 @@ import base64
 import io
 import os
 import platform
-import warnings
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from typing import Any
@@ -18,7 +17,7 @@ from matplotlib.figure import Figure
 from bayesme import __version__
 from bayesme.core.bayesian import BayesianFit
 from bayesme.core.display import readable
-from bayesme.core.exceptions import BayesmeWarning, DataWarning
+from bayesme.core.exceptions import DataWarning, silenced
 from bayesme.core.fit import COLUMNS, Fit
 from bayesme.core.verdict import Verdict
 from bayesme.inference.progress import stage
@@ -63,7 +62,7 @@ def _answer(fit: Fit, per: Mapping[str, float] | None) -> tuple[list[str], list[
     model, summary = fit.model, pd.DataFrame(fit.summary())[COLUMNS]
     main = summary.loc[fit._named("coefficient", "outcome")]
     totals = [name for name in main.index if name not in model._space.names]
-    slopes = [name for name in fit._named("coefficient") if name.partition("[")[0] != "Intercept"]
+    slopes = fit._slopes
     noisy = model._portrait().readings
     leading = (
         totals[:1]
@@ -187,7 +186,6 @@ def report(
     fit: Fit, path: str | os.PathLike[str], others: Mapping[str, Fit] | None, per: Mapping[str, float] | None
 ) -> None:
     # Whatever there is to say is said on the page.
-    with stage("Writing the report"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", BayesmeWarning)
+    with stage("Writing the report"), silenced():
         text = page(fit, others, per)
     write_whole(path, text.encode())

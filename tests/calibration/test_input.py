@@ -143,3 +143,14 @@ def test_units_change_no_conclusion(power, method, lab_bias):
     np.testing.assert_allclose(
         estimates(data, **options).loc["x"] * 10**power, estimates(**options).loc["x"], rtol=0.02
     )
+
+
+def test_with_no_reassays_and_known_errors_the_two_step_methods_have_standard_errors():
+    data = bm.simulate_labs(studies=2, people=400, reassays=0, error_variance=(2, 2), seed=1)
+    model = bm.LabCalibration(
+        data=data, **data.attrs["model"], priors=dict.fromkeys(["lab_sd[1]", "lab_sd[2]"], 2**0.5)
+    )
+    exact, joint = (model.fit(method).summary().sd[["x[3]", "true_sd"]] for method in ("exact", "mle"))
+    np.testing.assert_allclose(exact, joint, rtol=0.15)
+    with pytest.raises(bm.ModelError, match="ratio for each category"):
+        model.fit("naive").ratios(per={"x": 10})

@@ -78,7 +78,7 @@ def test_the_hares_weight_identifies_n_and_their_hind_foot_does_not():
         hares().fit(seed=1).summary().loc["N", ["estimate", "lower", "upper"]], [131, 113, 165], rtol=0.04
     )
     with pytest.warns(bm.BayesmeWarning) as caught:
-        hares("hindfoot_mm").fit(seed=1, draws=250)
+        hares("hindfoot_mm").fit(seed=1, draws=250, sampler="laplace")
     assert any(
         "N is barely identified" in str(w.message) and "error of 'hindfoot_mm'" in str(w.message) for w in caught
     )

@@ -65,7 +65,7 @@ def test_each_example_runs_as_it_stands(tmp_path, design):
         ("deer_mice.csv", "mice.csv", "Cannot open"),
         ("seed = 1", "seed = one", "not valid TOML"),
         ("sex + age", "sex + I(exit(7))", "may run"),
-        ("time = false", "time = false\nby = 3", "wrong kind"),
+        ("time = false", "time = false\nby = 3", "by must be the name of a column"),
     ],
 )
 def test_bad_input_is_one_paragraph_and_exit_code_2(tmp_path, old, new, words):

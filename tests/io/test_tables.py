@@ -111,6 +111,10 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(read, content, words
         ('a,b\n1,"x\n3,4\n', "Line 2.*never closed"),
         ("a,b\n1,2\na,b\n", "Line 3.*repeats the header"),
         ("", "empty"),
+        ("a,b\n1,2\n\ufeffa,b\n", "Line 3.*repeats the header"),
+        ("id,y\n1,2,9\n2,4,9\n", "one more cell than its header"),
+        ('a,b,c\n1,x,2\n2,",3\n3,",4\n', "line 3.*ditto"),
+        ("a,1.5,2\nb,2.5,3\n", "Line 1.*header=1"),
     ],
 )
 def test_a_broken_file_names_its_line(read, content, words):
@@ -182,7 +186,7 @@ def test_excel(tmp_path):
         ["Field study"],
         [],
         [None, *CLEAN.columns],
-        *([None, *row] for row in CLEAN.fillna("#N/A").itertuples(index=False)),
+        *([None, *row] for row in CLEAN.astype(object).fillna("#N/A").itertuples(index=False)),
     ]:
         sheet.append(row)
     book.save(tmp_path / "study.xlsx")
@@ -236,6 +240,12 @@ def test_sizes_past_the_limits_are_refused(tmp_path, read):
         ("I([c for c in u])", "only arithmetic"),
         ("{(lambda: 1)()}", "not one of the functions"),
         ("I(Q('u' + str(print(1)) + 'u') + 1)", "quotation marks"),
+        ("Q('u' if print(1) else 'u')", "quotation marks"),
+        ("I(I([1]) * 99999999999)", "arithmetic is for numbers"),
+        ("I(u + I(9)**I(3000000))", "write that power"),
+        ("I(u + 2**None)", "arithmetic is for numbers"),
+        ("log(u, 2)", "takes 1 argument"),
+        ("where(u)", "takes 3 arguments"),
         ("I(u + 9**9**9)", "write that power"),
         ("I('a' * 99999999999)", "arithmetic is for numbers"),
         ("bs(u, df=100000000)", "at most 50"),
@@ -249,3 +259,53 @@ def test_a_formula_runs_only_arithmetic_and_listed_transforms(terms, words):
     data = bm.simulate_regression(1, n=600, seed=1).reset_index(names="id")
     with pytest.raises(bm.ModelError, match=words):
         bm.ErrorRegression(f"y ~ {terms}", data, errors={"u": bm.Classical(sd=0.3)})
+
+
+@pytest.mark.parametrize(
+    ("content", "words", "expected"),
+    [
+        ("id,x\na,1\nb,2\nTotal,3\nMean,1.5\n", "Line 4 and 5.*left out", [1, 2]),
+        ("id,x\n" + "a,1\nb,2\n" * 3 + ",9\n", "sum of those above", [1, 2, 1, 2, 1, 2, 9]),
+        ('id,x\na,1.5\nb,"1,234"\n', "'1,234' was read as thousands", [1.5, 1234]),
+        ("id,x\na,1.1\nb,1.2\nc,1.10\n", "left as text", ["1.1", "1.2", "1.10"]),
+    ],
+)
+def test_what_may_be_misread_is_said(read, content, words, expected):
+    with pytest.warns(bm.DataWarning, match=words):
+        assert read(content).x.tolist() == expected
+
+
+@pytest.mark.parametrize("content", [",x,y\na,NA,<0.5\nb,1,2\n", "# by us, in May, 2024\nid,x,y\na,na,3\nb,1,2\n"])
+def test_the_header_is_found(read, content):
+    assert read(content).x.fillna(0).tolist() == [0, 1]
+
+
+def test_what_the_reader_said_reaches_the_fit_and_its_file(tmp_path):
+    data = bm.simulate_regression(1, n=40, seed=1).assign(sex=["M", "m", "F", "F"] * 10)
+    data.rename(columns={"y": "unit"}).to_csv(tmp_path / "~$a.csv", index=False)
+    with pytest.warns(bm.DataWarning, match="several ways"):
+        model = bm.ErrorRegression("unit ~ u + sex", tmp_path / "~$a.csv", errors={"u": bm.Classical(sd=0.3)})
+    model.update(formula="unit ~ u").fit(seed=1, draws=100).save(tmp_path / "fit.nc")
+    assert "several ways" in str(bm.load(tmp_path / "fit.nc"))
+
+
+@pytest.mark.parametrize("spelling", ["{:.1f} kg".format, lambda v: "ND" if v < 0.5 else f"{v:.2f}"])
+def test_amounts_with_words_are_not_taken_for_categories(spelling):
+    data = bm.simulate_regression(1, n=100, seed=1)
+    with pytest.raises(bm.DataError, match="'v' looks like numbers"):
+        bm.ErrorRegression("y ~ u + v", data.assign(v=data.v.map(spelling)), errors={"u": bm.Classical(sd=0.3)})
+
+
+def test_years_of_two_digits(read):
+    assert read("id,day\na,30/12/65\nb,13/01/66\n").day.dt.year.tolist() == [1965, 1966]
+    with pytest.warns(bm.DataWarning, match="year first"):
+        read("id,day\na,24/05/30\nb,24/06/01\n")
+
+
+def test_parquet_keeps_an_index_column_and_a_cut_xpt_is_refused(tmp_path):
+    CLEAN.set_index("id").to_parquet(tmp_path / "a.parquet")
+    same(bm.read_table(tmp_path / "a.parquet"), CLEAN)
+    pyreadstat.write_xport(pd.DataFrame({"x": np.arange(1.0, 100)}), str(path := tmp_path / "a.xpt"))
+    path.write_bytes(path.read_bytes()[:-200])
+    with pytest.raises(bm.DataError, match="cut short"):
+        bm.read_table(path)

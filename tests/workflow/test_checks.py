@@ -140,3 +140,20 @@ def test_arviz_takes_the_draws_as_they_are():
     assert "N" in az.summary(idata).index
     assert az.plot_forest(idata, var_names=["x"]).viz["figure"].item().axes
     assert az.plot_psense_dist(idata, var_names=["N"]).viz["figure"].item().axes
+
+
+def test_a_uniform_prior_that_cuts_the_posterior_is_flagged():
+    data = bm.simulate_regression(1, n=200, seed=1)
+
+    def diagnosis(upper):
+        priors = {"u": bm.Prior("Uniform", lower=-5, upper=upper)}
+        fit = bm.ErrorRegression("y ~ u", data, errors={"u": bm.Classical(sd=0.3)}, priors=priors).fit(seed=1)
+        return fit.prior_sensitivity().table.diagnosis["u"]
+
+    assert (diagnosis(1), diagnosis(5)) == ("held by a prior's bound", "")
+
+
+def test_sensitivity_says_when_a_change_drops_another_prior(doctest_namespace):
+    model = doctest_namespace["model"].update(priors={"sigma": 1.0})
+    with pytest.warns(bm.DataWarning, match="'sigma' went back to the default"):
+        bm.sensitivity(model, {"fixed": {"priors": {"Intercept": -2.0}}}, method="mle")

@@ -107,3 +107,13 @@ def test_only_like_compares_with_like():
         bm.compare({"a": fit, "b": model.fit("naive")})
     shuffled = bm.compare({"a": fit, "b": model.update(data=data[::-1]).fit(seed=1, draws=200)})
     assert shuffled.dse.max() < 0.1
+
+
+def test_matched_sets_compare_in_any_order_of_members_but_not_with_other_cases():
+    fit = designs.fitted("matched")
+    data = fit.model._arguments["data"]
+    shuffled = fit.model.update(data=data.sample(frac=1, random_state=0)).fit(seed=1, draws=250)
+    assert abs(bm.compare({("a", 1): fit, ("a", 2): shuffled}, refits=3).elpd_diff.min()) < 1
+    swapped = fit.model.update(data=data.assign(y=1 - data.y)).fit(seed=1, draws=250)
+    with pytest.raises(bm.ModelError, match="cannot be compared"):
+        bm.compare({"a": fit, "b": swapped})
