@@ -1,0 +1,6 @@
+"""Repeated simulation, for any design: to plan a study, or to test a method."""
+
+from bayesme.studies.results import Study
+from bayesme.studies.runner import run
+
+__all__ = ["Study", "run"]

@@ -1,0 +1,63 @@
+"""The plots of a study."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy import stats
+
+from bayesme.core import figures
+from bayesme.core.exceptions import choose
+from bayesme.inference.arrays import Array
+
+_MEASURES = {"bias": "Bias", "rmse": "RMSE", "coverage": "Coverage", "power": "Power"}
+_COLOURS = (figures.BLUE, figures.ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "black")
+_MARKERS = "os^Dv<>PX"
+_BINS = 10
+
+
+def performance(summary: pd.DataFrame, parameters: str | Sequence[str] | None, level: float) -> Figure:
+    settings, known, methods = (summary.index.unique(key) for key in summary.index.names)
+    names = [parameters] if isinstance(parameters, str) else list(parameters or filter(None, known))
+    height = 0.9 + len(settings) * (0.15 + 0.12 * len(methods))
+    figure, grid = figures.panels(len(names) * len(_MEASURES), size=(2.4, height), across=len(_MEASURES))
+    for row, name in enumerate(names):
+        choose("parameter", name, known)
+        for column, (measure, title) in enumerate(_MEASURES.items()):
+            axes = grid[row * len(_MEASURES) + column]
+            for k, method in enumerate(methods):
+                own = summary.reindex([(setting, name, method) for setting in settings])
+                failed = int(summary.xs(method, level="method").groupby("setting")["failed"].max().sum())
+                axes.errorbar(
+                    own[measure],
+                    -np.arange(len(settings)) - 0.7 * ((k + 0.5) / len(methods) - 0.5),
+                    xerr=2 * own[f"{measure}_mcse"],
+                    fmt=_MARKERS[k % len(_MARKERS)],
+                    color=_COLOURS[k % len(_COLOURS)],
+                    markersize=4,
+                    label=figures.literal(method) + f" ({failed} failed)" * bool(failed),
+                )
+            if measure in ("bias", "coverage"):
+                axes.axvline(level * (measure == "coverage"), color=figures.GREY, linestyle=":", linewidth=0.8)
+            axes.set_yticks(-np.arange(len(settings)), [figures.literal(own) * (not column) for own in settings])
+            axes.set_ylim(0.5 - len(settings), 0.5)
+            axes.set_xlabel(f"{title}, {figures.literal(name)}")
+    figures.legend_below(figure, grid[0])
+    return figure
+
+
+def rank_histograms(ranks: Mapping[tuple[str, str, str], Array]) -> Figure:
+    figure, grid = figures.panels(len(ranks), size=(2.2, 1.5), across=4)
+    several = len({method for *_, method in ranks}) > 1
+    for axes, ((setting, name, method), own) in zip(grid, ranks.items(), strict=True):
+        band = stats.binom.interval(0.99, len(own), 1 / _BINS)
+        axes.axhspan(*band, color=figures.PALE, linewidth=0, label="99% range of a bar")
+        axes.hist(own, np.linspace(0, 1, _BINS + 1), histtype="step", color="black", label="ranks of the truth")
+        axes.set_title(
+            figures.wrapped(", ".join(filter(None, [setting, method * several, name])), 28), fontsize="small"
+        )
+        axes.set_xlim(0, 1)
+        figures.hide_y(axes)
+    figures.legend_below(figure, grid[0])
+    return figure

@@ -1,0 +1,186 @@
+"""Run a study's repeats on any executor."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from bayesme.core.exceptions import DataError, ModelError, choose, silenced, whole_number
+from bayesme.core.fit import check_level
+from bayesme.core.table import as_path
+from bayesme.inference.progress import stage
+from bayesme.inference.threads import cores, one_thread
+from bayesme.studies.repeats import Method, Plan, Record, build, run_repeat
+from bayesme.studies.results import Study
+from bayesme.studies.store import Store, describe
+
+type Task = tuple[str, int, list[str]]
+
+_QUEUED = 1000
+
+
+def _settings(settings: Any) -> dict[str, Mapping[str, Any]]:
+    if not isinstance(settings, Mapping):
+        raise ModelError("settings must be the simulator's arguments as a dict, or a dict of such dicts by name.")
+    several = bool(settings) and all(isinstance(own, Mapping) for own in settings.values())
+    named = {str(name): dict(own) for name, own in (settings if several else {"": settings}).items()}
+    if any("seed" in own for own in named.values()):
+        raise ModelError("A setting cannot hold a seed, since each repeat gets its own. Pass seed= to the study.")
+    return named
+
+
+def _methods(methods: Any) -> dict[str, Method]:
+    named = methods if isinstance(methods, Mapping) else {name: {} for name in np.atleast_1d(methods).tolist()}
+    if not (named and all(isinstance(label, str) and isinstance(own, Mapping) for label, own in named.items())):
+        raise ModelError("methods must be a list such as ['bayes', 'naive'], or a dict of each one's options.")
+    options = {label: dict(own) for label, own in named.items()}
+    return {
+        label: Method(own.pop("method", label), update=own.pop("update", {}), options=own)
+        for label, own in options.items()
+    }
+
+
+def _repeats(repeats: Any, methods: Mapping[str, Method]) -> dict[str, int]:
+    counts = dict(repeats) if isinstance(repeats, Mapping) else dict.fromkeys(methods, repeats)
+    for label in counts:
+        choose("method in repeats=:", label, methods)
+    return {label: whole_number(f"repeats for {label!r}", counts.get(label), 1) for label in methods}
+
+
+def _sample(plan: Plan, setting: str) -> Any:
+    """The first data set, so that a mistake in the request costs no waiting. Bad luck in the data is no mistake."""
+    try:
+        data = plan.simulate(setting, 0)
+        for method in plan.methods.values():
+            model = build(data, method)
+            choose("method", method.name, model._estimators())
+            if method.name in model.methods:
+                model._check_request(method.name, method.options)
+    except DataError:
+        return None
+    except TypeError as error:
+        raise ModelError(
+            f"The simulator must take seed= and the arguments {plan.settings[setting]}: {error}"
+        ) from error
+    return data
+
+
+@contextmanager
+def _executor(executor: Any, workers: int) -> Iterator[Any]:
+    if executor is not None:
+        yield executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+        return
+    # loky can send a function that was defined in a notebook, and needs no main guard in a script.
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    pool = ProcessPoolExecutor(workers, env=dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1"))
+    try:
+        yield pool
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _results(plan: Plan, tasks: Sequence[Task], executor: Any, workers: int) -> Iterator[list[Record]]:
+    """In the order in which they finish."""
+    if executor is None and workers <= 1:
+        yield from (run_repeat(plan, *task) for task in tasks)
+        return
+    waiting, running = iter(tasks), set[Future]()
+    with _executor(executor, workers) as pool:
+        try:
+            while running := running | {
+                pool.submit(run_repeat, plan, *t) for t in islice(waiting, _QUEUED - len(running))
+            }:
+                done, running = wait(running, return_when=FIRST_COMPLETED)
+                yield from (future.result() for future in done)
+        finally:
+            # Our own pool is killed instead.
+            for future in running if executor is not None else ():
+                future.cancel()
+
+
+def run(
+    simulator: Callable[..., Any],
+    settings: Mapping[Any, Any],
+    *,
+    methods: Sequence[str] | Mapping[str, Mapping[str, Any]],
+    repeats: int | Mapping[str, int],
+    seed: int,
+    level: float = 0.95,
+    folder: str | os.PathLike[str] | None = None,
+    executor: Any = None,
+    workers: int | None = None,
+) -> Study:
+    """Simulate many data sets, and fit each by several methods.
+
+    Parameters
+    ----------
+    simulator : callable
+        Takes ``seed`` and a setting's arguments, and returns data whose ``attrs`` hold "design", a model's class;
+        "model", its arguments but the data; and "truth", the true value of each parameter to follow.
+    settings : dict
+        The simulator's arguments; or, to compare several settings, a dict of such dicts by name.
+    methods : list of str, or dict
+        The methods of `Model.fit`; or each one's options by label. Among the options, "method" names the method if
+        the label does not, and "update" holds changes to the model, as for `Model.update`.
+    repeats : int or dict
+        How many data sets for each setting; or that number for each method, which then gets the first so many.
+    seed : int
+        The results depend on this alone, and not on the workers.
+    level : float
+        The probability of the intervals.
+    folder : str or path, optional
+        Where to keep the results as they come. The same call resumes from there, also with more repeats.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where to run. By default, on processes of this machine.
+    workers : int, optional
+        How many of those processes; by default one for each core. With 1, all runs in this process.
+
+    Returns
+    -------
+    Study
+        A data frame with a row for each setting, method, parameter and repeat.
+
+    Examples
+    --------
+    >>> sizes = {n: {"scenario": 3, "n": n} for n in (100, 400)}
+    >>> study = bm.studies.run(bm.simulate_regression, sizes, methods=["naive"], repeats=10, seed=1, workers=1)
+    >>> float(study.summary().loc[("400", "u", "naive"), "bias"].round(1))
+    -0.3
+    """
+    check_level(level)
+    if not callable(simulator):
+        raise ModelError(f"simulator must be a function, such as bm.simulate_pooled; not a {type(simulator).__name__}.")
+    if executor is not None and (workers is not None or not hasattr(executor, "submit")):
+        raise ModelError("executor must be a concurrent.futures executor or a Dask client, and then workers is unused.")
+    plan = Plan(simulator, _settings(settings), _methods(methods), whole_number("seed", seed, 0), level)
+    counts, workers = (
+        _repeats(repeats, plan.methods),
+        cores() if workers is None else whole_number("workers", workers, 1),
+    )
+    with silenced():
+        samples = {setting: _sample(plan, setting) for setting in plan.settings}
+    store = None if folder is None else Store(as_path(folder), describe(plan, samples))
+    records = {(own["setting"], own["repeat"], own["method"]): own for own in (store.read() if store else [])}
+
+    # Repeat by repeat, so that a study that is stopped has as much of each setting.
+    wanted = {
+        (setting, repeat): [label for label, count in counts.items() if repeat < count]
+        for repeat in range(max(counts.values()))
+        for setting in plan.settings
+    }
+    lacking = ((*key, [label for label in labels if (*key, label) not in records]) for key, labels in wanted.items())
+    tasks = [task for task in lacking if task[2]]
+    with stage("Simulating and fitting", sum(map(len, wanted.values()))) as progress, one_thread():
+        progress.done = sum(map(len, wanted.values())) - sum(len(task[2]) for task in tasks)
+        for finished in _results(plan, tasks, executor, min(workers, len(tasks))):
+            if store:
+                store.add(finished)
+            records |= {(own["setting"], own["repeat"], own["method"]): own for own in finished}
+            progress.done += len(finished)
+    keys = [(name, repeat, label) for name in plan.settings for label in counts for repeat in range(counts[label])]
+    return Study._from_records([records[key] for key in keys], level)
