@@ -17,6 +17,10 @@ from bayesme.inference.arrays import Array
 from bayesme.inference.distributions import Distribution
 from bayesme.inference.parameters import Parameter
 
+# In log odds for one SD. A steep slope implies a host of animals that are never seen, and the usual 2.5 gives those
+# so much room that N comes out too high in small studies.
+_SLOPE_WIDTH = 1.0
+
 
 def capture_parameters(terms: CaptureTerms, animals: Animals) -> list[Parameter]:
     count, mean = terms.occasions, min(animals.counts.mean(), terms.occasions - 0.01)
@@ -25,7 +29,7 @@ def capture_parameters(terms: CaptureTerms, animals: Animals) -> list[Parameter]
     starts = solve(terms.columns, np.full(len(terms.columns), level))
     intercept = terms.names.index("Intercept") if terms.has_intercept else None
     parameters = coefficient_parameters(
-        terms.names, terms.columns, starts, intercept=intercept, centre=level, spread=1.0
+        terms.names, terms.columns, starts, intercept=intercept, centre=level, spread=1.0, slope_width=_SLOPE_WIDTH
     )
     prior = Distribution("Normal", mu=0.0, sigma=PRIOR_WIDTH)
     return parameters + [

@@ -51,6 +51,8 @@ def _sampler_cautions(posterior: Posterior) -> list[BayesmeWarning]:
         "nuts": "The data probably leave some parameter almost free, or allow two answers: see fit.plot('trace'). "
         "A tighter prior on it, or a simpler model, should help.",
     }[posterior.chains.sampler]
+    if any("peak" in check.name for check in posterior.chains.failures):
+        remedy = "If the true values are whole numbers, try a continuous error model, or an outcome with dispersion."
     failures = "; the ".join(map(str, posterior.chains.failures))
     return [ConvergenceWarning(f"These draws may not represent the posterior: the {failures}. {remedy}")]
 

@@ -66,6 +66,7 @@ def coefficient_parameters(
     spread: float,
     drift: float = 0.0,
     role: str = "coefficient",
+    slope_width: float = PRIOR_WIDTH,
 ) -> list[Parameter]:
     """Coefficients with weak normal priors, for a predictor of about `centre` give or take `spread`.
 
@@ -84,7 +85,7 @@ def coefficient_parameters(
             prior = Distribution("Normal", mu=centre, sigma=float(PRIOR_WIDTH * np.hypot(spread, 2 * drift)))
             parameters.append(Parameter(name, prior, float(starts[j]), spread / 2, role=role, centring=means))
         else:
-            prior = Distribution("Normal", mu=0.0, sigma=float(PRIOR_WIDTH * reach / unexplained[j]))
+            prior = Distribution("Normal", mu=0.0, sigma=float(slope_width * reach / unexplained[j]))
             size = columns[:, j].std() if intercept is not None else lengths[j] / np.sqrt(len(columns))
             parameters.append(Parameter(name, prior, float(starts[j]), float(spread / size / 2), role=role))
     return parameters

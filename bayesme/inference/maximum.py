@@ -92,6 +92,7 @@ def maximise(likelihood: Likelihood, *, search: bool = True) -> Maximum:
     level, density, mode, integration = likelihood.settle(0, rng, priors=False, tolerance=_TOLERANCE)
     with stage("Searching for other maxima"):
         mode = _highest(likelihood, level, density, mode, rng) if search else mode
+        confirmed = mode.confirmed
         held = _at_bound(density, mode)
         if held and len(held) < density.size:
             values = density.space.constrain(mode.position[None])[0][0]
@@ -109,7 +110,7 @@ def maximise(likelihood: Likelihood, *, search: bool = True) -> Maximum:
         log_likelihood=mode.height + volume,
         spread=(values_at(mode.position + step) - values_at(mode.position - step)).T / 2e-4,
         scores=np.hstack([density.scores(mode.position, mode.basis), effects]),
-        converged=mode.converged,
+        converged=mode.converged and confirmed,
         at_bound=(*held, *(name for name, variance in components.covariance.items() if np.isnan(variance))),
         level=level,
         integration=integration,

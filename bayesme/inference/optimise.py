@@ -5,17 +5,19 @@ beside the sampling that follows, and needs no gradient graph, whose building wo
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import minimize
 
+from bayesme.inference.anneal import anneal
 from bayesme.inference.arrays import Array
 from bayesme.inference.density import LogDensity, NumericalError
 
 type Function = Callable[[Array], Array]
 
 _STARTS, _STARTS_IF_RUGGED = 5, 24
+_POPULATIONS = (300, 300, 1000, 2000, 4000)
 RIVAL_MASS = 0.005
 
 
@@ -27,6 +29,8 @@ class Mode:
     height: float
     basis: Array
     converged: bool
+    confirmed: bool = True
+    """False if there are many peaks, and repeated searches did not agree that this is the highest."""
 
     @property
     def log_mass(self) -> float:
@@ -104,7 +108,8 @@ def _polish(function: Function, position: Array, basis: Array, tolerance: float)
 
 
 def climb(density: LogDensity, position: Array, *, tolerance: float, known: Sequence[Mode] = ()) -> Mode | None:
-    """The mode above `position`; None if that is `known` or far lower, or if the density is zero there."""
+    """The mode above `position`; None if that is `known`, or if the density is zero there. One that is far lower
+    than a known one is not polished, and so has not converged."""
     basis = np.eye(density.size) / np.sqrt(density.log_likelihood.size)
     height = float(density(position[None])[0])
     if not np.isfinite(height):
@@ -121,7 +126,7 @@ def climb(density: LogDensity, position: Array, *, tolerance: float, known: Sequ
         if flat or not height > before + 1e-4:
             break
     if not all(height > mode.height - 100 for mode in known):
-        return None
+        return Mode(position, height, basis, False)
     mode = _polish(density, position, basis, tolerance)
     return None if any(other.distance(mode.position) < 1 for other in known) else mode
 
@@ -132,6 +137,21 @@ def first_mode(density: LogDensity, start: Array | None = None, *, tolerance: fl
         if (mode := climb(density, position, tolerance=tolerance)) is not None:
             return mode
     raise NumericalError("the data have zero probability at the starting values")
+
+
+def _by_annealing(
+    density: LogDensity, known: list[Mode], guesses: tuple[Array, Array], rng: np.random.Generator, tolerance: float
+) -> list[Mode]:
+    """With more peaks added, until two searches end about as high as the highest."""
+    modes, heights = list(known), []
+    for count in _POPULATIONS:
+        if (found := climb(density, anneal(density, *guesses, count, rng), tolerance=tolerance)) is None:
+            continue
+        heights.append(found.height)
+        modes += [found] * all(mode.distance(found.position) >= 1 for mode in modes)
+        if (np.array(heights) > max(mode.height for mode in modes) - 2).sum() >= 2:
+            return modes
+    return [replace(mode, confirmed=False) for mode in modes]
 
 
 def all_modes(
@@ -145,21 +165,31 @@ def all_modes(
 
     One start has every slope reversed, since weak readings can leave a latent value's sign open. The rest lie by turns
     far off and a few SDs away: precise outcomes of a whole-number true value make peaks close together.
-    One other peak, however low, suggests more, and lengthens the search.
+    One other peak suggests more, and lengthens the search. Where the design expects many, climbs that end elsewhere
+    call for annealing, which a search from `leads` has had already.
     """
-    modes, leads = [first], [*leads, density.space.mirrored(first.position)]
+    modes, guesses, strays = [first], None if leads else density.space.guesses(), 0
+    leads = [*leads, density.space.mirrored(first.position)]
     for attempt in range(_STARTS_IF_RUGGED):
         if attempt >= _STARTS and len(modes) == 1 and not leads:
             break
         best = max(modes, key=lambda mode: mode.height)
         if leads:
             start = leads.pop()
+        elif guesses and attempt < 3:
+            start = guesses[0] + guesses[1] @ rng.standard_normal(density.size)
         elif attempt % 2:
             start = best.position + (best.basis @ rng.normal(0, 5, density.size)).clip(-3, 3)
         else:
             start = rng.uniform(-1, 1, density.size) * min(1, 3 / np.sqrt(density.size))
-        found = climb(density, start, tolerance=tolerance, known=modes)
-        if found is not None and (found.converged or found.height > best.height + 0.01):
+        if (found := climb(density, start, tolerance=tolerance, known=modes)) is None:
+            continue
+        if found.converged or found.height > best.height + 0.01:
             modes.append(found)
+        # The reversed start often strays where all is smooth.
+        strays += attempt > 0
+        if guesses and strays >= 2:
+            modes = _by_annealing(density, modes, guesses, rng, tolerance)
+            break
     modes.sort(key=lambda mode: -mode.height)
     return [mode for mode in modes if mode.log_mass >= modes[0].log_mass + np.log(RIVAL_MASS)]

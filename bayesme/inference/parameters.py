@@ -37,6 +37,8 @@ class Parameter:
     """Under a Normal or LogNormal prior, the parameters that stand for its "mu" or "sigma"."""
     random: bool = False
     """That prior is part of the model, so maximum likelihood keeps it."""
+    guess: tuple[float, ...] = ()
+    """Where the likelihood may have many peaks: a rough estimate, then its loadings on shared standard normals."""
 
     @cached_property
     def support(self) -> tuple[float, float]:
@@ -204,6 +206,19 @@ class ParameterSpace:
     def constrain(self, positions: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             return constrain(positions, self.chart)
+
+    def guesses(self) -> tuple[Array, Array] | None:
+        """A centre and a root of the covariance of the positions where to look among many peaks, if there may be."""
+        own = [i for i, p in enumerate(self.free) if p.guess and not self.chart["bounded"][i]]
+        if not own:
+            return None
+        columns = self.positions([self.free[i].name for i in own])
+        rough = np.array([self.free[i].guess for i in own])
+        rough[:, 0] -= self.constrain(np.zeros((1, self.size)))[0][0, columns]
+        rough = np.linalg.solve(self.chart["stretch"][np.ix_(own, columns)].T, rough)
+        centre, root = np.zeros(self.size), np.eye(self.size) / 2
+        centre[own], root[np.ix_(own, own)] = rough[:, 0], np.linalg.qr(rough[:, 1:].T, mode="r").T
+        return centre, root
 
     def mirrored(self, position: Array) -> Array:
         """The position with the sign of each of the outcome's slopes reversed."""

@@ -1,7 +1,7 @@
 """From a likelihood to posterior draws: choose the integration rule and the sampler, and check both."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,7 +42,7 @@ def _without_compiling(
     rng: np.random.Generator,
     too_coarse: TooCoarse,
 ) -> tuple[Chains, laplace.Trial, list[Mode]]:
-    """Independent proposals, improved after each failure; then, about a single mode, proposals that stay close."""
+    """Independent proposals, improved after each failure; then proposals that stay close."""
     density = trial.target.density
     attempts = _ATTEMPTS if density.size <= laplace.MANY or len(modes) > 1 else (4,) * (trial.efficiency > 0.4)
     for most_thinning in attempts:
@@ -58,7 +58,7 @@ def _without_compiling(
             trial = laplace.tune(Straightened.at(density, modes[0]), modes, rng)
         else:
             trial = trial.remixed(rng)
-    return walk.sample(trial, watched, chains, draws, rng) if len(modes) == 1 else result, trial, modes
+    return walk.sample(trial, watched, chains, draws, rng), trial, modes
 
 
 def _sample(
@@ -75,6 +75,10 @@ def _sample(
     with stage("Searching for other modes"):
         modes = all_modes(density, first, rng)
     trial = laplace.tune(Straightened.at(density, modes[0]), modes, rng)
+    if not modes[0].confirmed:
+        result = laplace.sample(trial, watched, chains, draws, rng, _ATTEMPTS[0])[0]
+        doubt = Check("number of searches that agree on the highest peak", 1, 2, is_minimum=True)
+        return replace(result, own_checks=(*result.own_checks, doubt)), "no sampler crosses between so many peaks"
     reason = "it was asked for"
     if sampler != "nuts":
         result, trial, modes = _without_compiling(trial, modes, watched, chains, draws, rng, too_coarse)

@@ -19,6 +19,7 @@ from bayesme.regression import checks, true_values
 from bayesme.regression.defaults import Sketch, dispersion_parameter, error_parameters
 from bayesme.regression.families import FAMILIES, Gaussian
 from bayesme.regression.glm import Glm
+from bayesme.regression.lattice import with_guesses
 from bayesme.regression.mechanisms import NormalNoise
 from bayesme.regression.outcome import read_outcome
 from bayesme.regression.planning import Extent, Rows
@@ -205,6 +206,11 @@ class Assembly:
             parameters += coefficient_parameters(
                 names, rough[:-1].T, start, intercept=intercept, centre=centre, spread=spread, drift=drift
             )
+        whole = any(v.true_values and v.true_values.whole for v in self.structure.variables)
+        is_binary = np.isin(self.outcome.data["y"], (0, 1)).all()
+        if whole and family.can_be_precise and len(starts) == 1 and not is_binary:
+            suggested, precision = family.as_normal(1e-3 * spread if family.extra else None, self.outcome.data, np)
+            parameters = with_guesses(parameters, shrunk[0], suggested, precision + np.zeros(len(suggested)))
         if isinstance(family, Gaussian):
             ceiling = spread if design.has_intercept else float(np.hypot(spread, centres[0]))
             parameters.append(sd_parameter("sigma", 0.8 * float(np.sqrt(fitted.values[0, -1])), ceiling, "outcome"))

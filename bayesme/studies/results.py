@@ -121,7 +121,7 @@ class Study(pd.DataFrame):
         places = [pd.factorize(table.index.get_level_values(key))[0] for key in reversed(KEYS)]
         return with_cautions(table.iloc[np.lexsort(places)], self._failures())
 
-    def plot(self, *, parameters: str | Sequence[str] | None = None) -> "Figure":  # type: ignore[override]
+    def plot(self, *, parameters: str | Sequence[str] | None = None) -> "Figure":
         """Draw the bias, RMSE, coverage and power, each give or take two Monte Carlo errors.
 
         Parameters

@@ -23,7 +23,7 @@ type Task = tuple[str, int, list[str]]
 _QUEUED = 1000
 
 
-def _settings(settings: Any) -> dict[str, Mapping[str, Any]]:
+def _settings(settings: Any) -> Mapping[str, Mapping[str, Any]]:
     if not isinstance(settings, Mapping):
         raise ModelError("settings must be the simulator's arguments as a dict, or a dict of such dicts by name.")
     several = bool(settings) and all(isinstance(own, Mapping) for own in settings.values())

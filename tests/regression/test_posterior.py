@@ -11,7 +11,7 @@ from scipy.special import expit, softmax
 import bayesme as bm
 from models import classical, undercount
 from tests.regression.cases import Case
-from tests.support import assert_mean, assert_same_posterior
+from tests.support import assert_mean, assert_near_truth, assert_same_posterior
 
 
 def normal(mu, sigma):
@@ -101,7 +101,7 @@ def test_pymc_samples_the_exported_model(problem):
     assert_same_posterior(fit.idata.log_likelihood["y"][:, :, 0], theirs.log_likelihood["y"][:, :, 0])
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -212,3 +212,12 @@ def test_arviz_takes_idata_as_it_is():
     assert float(idata.log_prior["u"][1, 7]) == pytest.approx(stats.norm.logpdf(draw["u"], 0.2, 1))
     assert az.loo(idata).elpd_i.shape == (60,)
     assert set(az.summary(idata).index) == set(draw) == set(az.psense_summary(idata).index)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_large_counts_of_a_whole_true_value_do_not_trap_the_search(seed):
+    """Each row then fits only near some whole number, and the likelihood has hundreds of narrow peaks."""
+    data = bm.simulate_regression(12, n=33, seed=seed)
+    model = bm.ErrorRegression(data=data, **data.attrs["model"])
+    for fit in (model.fit(seed=1, draws=250), model.fit("mle")):
+        assert_near_truth(fit, {name: data.attrs["truth"][name] for name in ("u", "u:v")})

@@ -1,0 +1,37 @@
+"""`python -m evidence` writes docs/evidence.md from the summaries; `python -m evidence run` remakes those first."""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import pandas as pd
+from joblib.externals.loky import get_reusable_executor
+
+import bayesme as bm
+from evidence.settings import REPEATS, SETTINGS
+from evidence.summarise import simulate, summarise
+
+HERE = Path(__file__).parent
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("action", nargs="?", choices=["page", "run"], default="page")
+    parser.add_argument("--only", nargs="+", choices=list(REPEATS), default=list(REPEATS))
+    parser.add_argument("--repeats", nargs=2, type=int, metavar=("REFERENCE", "BAYESIAN"))
+    parser.add_argument("--folder", type=Path, default=HERE / "runs", help="where the fits are kept, to resume from")
+    asked = parser.parse_args()
+    # Failed fits are counted in the summaries.
+    warnings.simplefilter("ignore", bm.BayesmeWarning)
+    workers = get_reusable_executor(timeout=600)
+    for group in asked.only if asked.action == "run" else ():
+        tables = []
+        for i, setting in enumerate(own for own in SETTINGS if own.group == group):
+            folder = asked.folder / f"{group}-{i}"
+            study = simulate(setting, asked.repeats or REPEATS[group], folder=folder, executor=workers)
+            tables.append(summarise(setting, study))
+            print(group, setting.name, flush=True)
+        pd.concat(tables).to_csv(HERE / "summaries" / f"{group}.csv", index=False, float_format="%.5g")
+    if asked.action == "page":
+        from evidence.page import write
+
+        write()

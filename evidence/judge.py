@@ -1,0 +1,35 @@
+"""Set summaries beside the papers' printed figures, and beside our targets."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+HERE = Path(__file__).parent
+KEYS = ["setting", "parameter", "method"]
+LIMIT = 3
+
+
+def summaries(group):
+    return pd.read_csv(HERE / "summaries" / f"{group}.csv").fillna({"warnings": "", "failure": ""})
+
+
+def beside_printed(table, group):
+    """With the printed figures, and each difference in Monte Carlo standard errors, less the printed one's rounding."""
+    printed = pd.read_csv(HERE / "printed.csv").query("group == @group").set_index(KEYS).add_prefix("printed_")
+    both = table.join(printed, on=KEYS)
+    ours, theirs = both.repeats - both.failed, both.printed_repeats
+    share = (both.coverage * ours + both.printed_coverage * theirs + 0.5) / (ours + theirs + 1)
+    coarse = np.isclose(both.printed_coverage, both.printed_coverage.round(2))
+    gaps = {
+        "bias": (both.printed_rounding, np.hypot(both.bias_mcse, both.printed_sd / np.sqrt(theirs))),
+        "coverage": (np.where(coarse, 0.005, 0.0005), np.sqrt(share * (1 - share) * (1 / ours + 1 / theirs))),
+    }
+    for name, (rounding, error) in gaps.items():
+        both[f"{name}_gap"] = ((both[name] - both[f"printed_{name}"]).abs() - rounding).clip(lower=0) / error
+    return both
+
+
+def coverage_gap(rows):
+    """From 95%, in the Monte Carlo standard errors that 95% would have."""
+    return (rows.coverage - 0.95) / np.sqrt(0.95 * 0.05 / (rows.repeats - rows.failed))

@@ -1,0 +1,130 @@
+"""Every setting that is simulated."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import bayesme as bm
+from evidence import from_priors, simulators
+
+# A quarter of the default draws, which adds under 1% to the RMSE of a median.
+BAYES = {"bayes": {"draws": 250}}
+
+
+@dataclass(frozen=True)
+class Setting:
+    group: str
+    name: str
+    simulator: Callable
+    arguments: dict
+    methods: dict
+    parameters: tuple = ()
+    """Those reported; the first is the one on which the targets are judged."""
+    rivals: tuple = ()
+    """The paper's corrected estimators, against the best of which the posterior's RMSE is set."""
+    specified: bool = True
+    """Whether the Bayesian model is the one that made the data."""
+
+
+def _plain(*methods, **options):
+    return dict.fromkeys(methods, options)
+
+
+def _liu():
+    families = ("normal", "lognormal", "t", "gamma, log link", "gamma, inverse link")
+    for error in (0, 0.2):
+        for scenario, family in enumerate(families, start=1):
+            methods = _plain("naive", "mcmle", *["mcem"] * (scenario == 2 and not error), "mle") | BAYES
+            arguments = {"scenario": scenario, "pools": 50, "error_sd": error}
+            name = f"{family}, {'assay error 0.2' if error else 'no error'}"
+            yield Setting("liu", name, bm.simulate_pooled, arguments, methods, ("x1",), ("mcmle",))
+
+
+def _cheng_2020():
+    for name, simulator, arguments, specified in (
+        ("10% re-assayed, OR 2", bm.simulate_labs, {}, True),
+        ("3% re-assayed, OR 3", bm.simulate_labs, {"reassays": 30, "odds_ratio": 3}, True),
+        ("100 a study, OR 3", bm.simulate_labs, {"people": 100, "reassays": 10, "odds_ratio": 3}, True),
+        ("negative variance, OR 3", simulators.negative_variance, {}, False),
+        ("skewed, OR 2", bm.simulate_labs, {"exposure": "skewed"}, False),
+        ("lognormal, OR 3", simulators.lognormal_labs, {"error_variance": 64}, True),
+    ):
+        methods = _plain("naive", "cutoff", "exact") | BAYES
+        yield Setting("cheng2020", name, simulator, arguments, methods, ("x[3]",), ("exact",), specified)
+
+
+def _cheng_2021():
+    methods = _plain("naive", "full", "internalized", "two_stage", "approximate", "exact") | BAYES
+    for spread, ratio in ((0.05, 1.25), (0.05, 1.75), (0.1, 1.25), (0.1, 2), (0.15, 1.25), (0.15, 2)):
+        name, arguments = f"slopes' SD {spread}, OR {ratio}", {"slope_sd": spread, "odds_ratio": ratio}
+        yield Setting("cheng2021", name, bm.simulate_matched_labs, arguments, methods, ("x",), ("approximate", "exact"))
+
+
+def _stoklosa():
+    # The paper's intervals for N are Wald's.
+    methods = _plain("naive", "rrc", "ncs", "cs1", "cs", interval="wald") | BAYES
+    for size in (200, 1000):
+        for shape in ("normal", "uniform"):
+            name, arguments = f"N {size}, {shape}", {"size": size, "covariate": shape}
+            rivals = ("rrc", "cs")
+            yield Setting(
+                "stoklosa", name, bm.simulate_captures, arguments, methods, ("N", "x"), rivals, shape == "normal"
+            )
+    methods = _plain("naive", "ipw", "cs", "ipwcs", "mics", interval="wald") | BAYES
+    for intercept, slope in ((-1, 0.5), (-0.5, 1)):
+        arguments = {"size": 200, "intercept": intercept, "slope": slope, "error_variance": 1, "measured": 0.9}
+        name, arguments = f"N 200, missing readings, slope {slope}", arguments | {"group_effect": None}
+        yield Setting("stoklosa", name, bm.simulate_captures, arguments, methods, ("N",), ("ipwcs", "mics"))
+
+
+def _parveen():
+    methods = _plain("naive", "calibration", "simex") | {"loess": {"method": "simex", "extrapolant": "loess"}} | BAYES
+    for scenario, n, words in (
+        (3, 100, "Gaussian"),
+        (4, 500, "Gaussian, large error"),
+        (6, 33, "Gaussian, a count"),
+        (9, 100, "Gaussian, error wrongly assumed"),
+        (11, 100, "Poisson"),
+        (12, 33, "Poisson, large error"),
+        (13, 100, "Bernoulli"),
+    ):
+        name, arguments = f"{scenario}: {words}, n {n}", {"scenario": scenario, "n": n}
+        yield Setting(
+            "parveen", name, bm.simulate_regression, arguments, methods, ("u",), ("simex", "loess"), scenario != 9
+        )
+
+
+def _shapes():
+    both = BAYES | {"mixture": {"method": "bayes", "draws": 250, "update": {"latent": {"x": "mixture"}}}}
+    for shape in ("uniform", "skewed", "bimodal"):
+        name, methods = f"logistic slope, {shape}", _plain("simex") | both
+        yield Setting(
+            "shapes", name, simulators.shaped_regression, {"shape": shape}, methods, ("x",), ("simex",), False
+        )
+    for shape in ("uniform", "skewed", "bimodal"):
+        name, arguments = f"N 500, {shape}", {"size": 500, "covariate": shape, "group_effect": None}
+        yield Setting("shapes", name, bm.simulate_captures, arguments, _plain("cs") | both, ("N",), ("cs",), False)
+
+
+def _ranks():
+    for name, wrong in (
+        ("regression", {"errors": {"x": bm.Classical(mean=0.4, replicates=["x1", "x2"])}}),
+        ("pooled", {"family": "gamma"}),
+        ("categories", {"cuts": [-1, 1]}),
+        ("matched", {"formula": "y ~ x + offset(0.5 * x)"}),
+        ("capture", {"errors": {"x": bm.Classical(sd=0.1)}}),
+    ):
+        methods = BAYES | {"wrong": {"method": "bayes", "draws": 250, "update": wrong}}
+        yield Setting("ranks", name, getattr(from_priors, name), {}, methods)
+
+
+SETTINGS = [*_liu(), *_cheng_2020(), *_cheng_2021(), *_stoklosa(), *_parveen(), *_shapes(), *_ranks()]
+# Data sets for each setting: for the reference estimators, and for the Bayesian fits.
+REPEATS = {
+    "stoklosa": (200, 200),
+    "parveen": (200, 100),
+    "liu": (100, 100),
+    "cheng2020": (100, 30),
+    "cheng2021": (50, 20),
+    "shapes": (60, 60),
+    "ranks": (50, 200),
+}

@@ -1,0 +1,50 @@
+"""The papers' designs that the library's own simulators do not cover."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+from scipy.special import expit
+
+import bayesme as bm
+from bayesme.core.shapes import SHAPES
+
+
+def negative_variance(seed):
+    """Scenario II of Cheng and Wang's Table S8: data sets are drawn until a variance comes out negative."""
+    rng = np.random.default_rng(seed)
+    while True:
+        data = bm.simulate_labs(studies=2, reassays=30, odds_ratio=3, error_variance=(0, 0), seed=rng.integers(2**53))
+        sds = np.sqrt(rng.uniform([1.5, 0.25, 1.5], [2.5, 0.75, 2.5]))
+        data["x"], data["reference"] = rng.normal(data.x, sds[data.study]), rng.normal(data.reference, sds[0])
+        with warnings.catch_warnings(action="ignore"):
+            if bm.LabCalibration(data=data, **data.attrs["model"])._first_stage.at_zero:
+                return data
+
+
+def lognormal_labs(seed, error_variance):
+    """Cheng and Wang's Table S12, which does not give the labs' errors."""
+    rng, study = np.random.default_rng(seed), np.repeat(np.arange(1, 6), 1000)
+    true = np.exp(rng.normal(rng.normal(4.5, 0.1, 6)[study], 0.1))
+    cuts = np.quantile(true, [0.33, 0.66])
+    effects = np.log(3) * np.digitize(true, cuts) / 2
+    y = rng.binomial(1, expit(brentq(lambda level: expit(level + effects).mean() - 0.25, -9, 9) + effects))
+    sds = np.sqrt(error_variance * rng.uniform(0.75, 1.25, 6))
+    data = pd.DataFrame({"study": study, "y": y, "x": rng.normal(true, sds[study])})
+    again = (data.y == 0) & ((1 - data.y).groupby(study).cumsum() <= 100)
+    data["reference"] = np.where(again, rng.normal(true, sds[0]), np.nan)
+    columns = {"exposure": "x", "reference": "reference", "study": "study"}
+    model = {"formula": "y ~ x", **columns, "cuts": cuts.tolist(), "transform": "log"}
+    data.attrs = {"design": bm.LabCalibration, "model": model, "truth": {"x[3]": np.log(3)}}
+    return data
+
+
+def shaped_regression(seed, shape):
+    """A logistic slope of 1, with classical error that leaves the reading a reliability of two thirds."""
+    rng = np.random.default_rng(seed)
+    true = SHAPES[shape](rng, 500)
+    data = pd.DataFrame({"y": rng.binomial(1, expit(true - 1)), "x": rng.normal(true, np.sqrt(0.5))})
+    model = {"formula": "y ~ x", "errors": {"x": bm.Classical(sd=np.sqrt(0.5))}, "family": "bernoulli"}
+    data.attrs = {"design": bm.ErrorRegression, "model": model | {"latent": {"x": "normal"}}, "truth": {"x": 1.0}}
+    return data
