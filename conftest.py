@@ -19,6 +19,13 @@ def _docstring_names(doctest_namespace):
 
 
 @pytest.fixture(autouse=True)
+def _docstring_folder(request):
+    """The files that docstring examples write go to a folder of their own."""
+    if isinstance(request.node, pytest.DoctestItem):
+        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
+
+
+@pytest.fixture(autouse=True)
 def _close_figures():
     yield
     plt.close("all")

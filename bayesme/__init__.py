@@ -37,6 +37,7 @@ _EXPORTS = {
     "core.fit": ("Fit",),
     "core.model": ("Model",),
     "core.priors": ("Prior",),
+    "core.verdict": ("Verdict",),
     "io.saving": ("load",),
     "io.tables": ("read_table",),
     "pooled.model": ("PooledRegression",),
@@ -48,11 +49,11 @@ _EXPORTS = {
     "workflow.refits": ("sensitivity",),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
-__all__ = ["datasets", "studies"]
+__all__ = ["datasets", "extending", "studies"]
 __all__ += sorted(_HOMES)
 
 if TYPE_CHECKING:
-    from bayesme import datasets, studies
+    from bayesme import datasets, extending, studies
     from bayesme.calibration.model import LabCalibration as LabCalibration
     from bayesme.calibration.simulate import simulate_labs as simulate_labs
     from bayesme.calibration.simulate import simulate_matched_labs as simulate_matched_labs
@@ -77,6 +78,7 @@ if TYPE_CHECKING:
     from bayesme.core.fit import Fit as Fit
     from bayesme.core.model import Model as Model
     from bayesme.core.priors import Prior as Prior
+    from bayesme.core.verdict import Verdict as Verdict
     from bayesme.io.saving import load as load
     from bayesme.io.tables import read_table as read_table
     from bayesme.pooled.model import PooledRegression as PooledRegression
@@ -89,7 +91,7 @@ if TYPE_CHECKING:
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("datasets", "studies"):
+    if name in ("datasets", "extending", "studies"):
         return import_module(f"bayesme.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'bayesme' has no attribute {name!r}")

@@ -145,7 +145,7 @@ def fit(
         if plan.per:
             first.ratios(plan.per)
         typer.echo(
-            f"{harmless(plan.model._title())}; seed {plan.seed}\n\n{bm.compare_estimates(fits).text(cautions=False)}\n"
+            f"{harmless(plan.model._title())}; seed {plan.seed}\n\n{bm.compare_estimates(fits)._text(cautions=False)}\n"
         )
         first.save(saved)
         tables = {

@@ -7,6 +7,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from importlib import import_module
+from itertools import pairwise
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -34,6 +36,8 @@ def answer(function, *arguments):
 
     for name in bayesme.__all__:
         getattr(bayesme, name)
+    for name in ("loo", "predictive", "power_scaling"):
+        import_module(f"bayesme.workflow.{name}")
     result = function(*arguments)
     unit = 1 if sys.platform == "darwin" else 1024
     print(json.dumps(result | {"gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}))
@@ -45,53 +49,53 @@ def timed(work):
     return time.perf_counter() - start, result
 
 
-def ours(build, **options):
-    """From the table to the summary. `ess` is that of the slowest parameter."""
-    seconds, table = timed(lambda: build().fit(seed=1, **options).summary())
-    return {"seconds": seconds, "ess": float(table.ess.min())}
+def ours(build, parameter=None):
+    """From the table to the summary. `ess` is the slowest parameter's."""
+    seconds, table = timed(lambda: build().fit(seed=1).summary())
+    return {"seconds": seconds, "ess": float(table.ess[parameter] if parameter else table.ess.min())}
 
 
 def explicit(build, parameters, **options):
-    """Under `pm.sample` as a user would call it. `sampling` leaves out the compile."""
+    """Under `pm.sample` as a user would call it. `sampling` leaves out the compile.
+
+    `parameters` are the names of those that matter, or a function from the posterior to the draws of one.
+    """
     import arviz as az
     import pymc as pm
 
     seconds, trace = timed(lambda: pm.sample(model=build(), **{"chains": 4, "random_seed": 1, "quiet": True} | options))
-    ess = az.summary(trace, var_names=parameters)["ess_bulk"].min()
+    if callable(parameters):
+        ess = az.ess(parameters(trace.posterior).astype(float))
+    else:
+        ess = az.summary(trace, var_names=parameters)["ess_bulk"].min()
     return {"seconds": seconds, "ess": float(ess), "sampling": float(trace.posterior.attrs["sampling_time"])}
 
 
-def report(what, value, target, detail, *, at_most=False):
-    met = value <= target if at_most else value >= target
-    goal = f"{'at most' if at_most else 'at least'} {target:g}"
-    print(f"{what}: {value:.3g} ({goal}: {'met' if met else 'MISSED'}). {detail}", flush=True)
+def figure(value):
+    return f"{float(f'{value:.3g}'):,g}" if value < 1e6 else f"{value:,.0f}"
 
 
-def report_first_answer(what, mine, theirs, target):
-    detail = f"{mine['seconds']:.1f} s against {theirs['seconds']:.1f} s"
-    report(f"{what}, times sooner from an empty cache", theirs["seconds"] / mine["seconds"], target, detail)
+def row(what, mine, theirs, ratio, *, at_least=None, at_most=None):
+    """A line of the table."""
+    target = "" if at_least is None else f"≥ {at_least:g}{', **missed**' * (ratio < at_least)}"
+    target += "" if at_most is None else f"≤ {at_most:g}{', **missed**' * (ratio > at_most)}"
+    return [what, mine, theirs, figure(ratio), target]
 
 
-def report_throughput(what, mine, theirs, target):
-    """Our whole fit, against the explicit model's sampling with its compile already paid."""
-    rates = mine["ess"] / mine["seconds"], theirs["ess"] / theirs["sampling"]
-    report(
-        f"{what}, times the effective draws a second",
-        rates[0] / rates[1],
-        target,
-        f"{rates[0]:.3g} against {rates[1]:.3g}",
-    )
+def sooner(what, mine, theirs, baseline, target=None):
+    times = (f"{figure(mine)} s", f"{baseline}, {figure(theirs)} s")
+    return row(what, *times, theirs / mine, at_least=target)
 
 
-def report_scaling(what, function, size, *arguments):
-    small, large = (isolated(function, n, *arguments) for n in (size // 10, size))
-    detail = f"{small['seconds']:.1f} s, then {large['seconds']:.1f} s"
-    report(f"{what}, cost of ten times the data", large["seconds"] / small["seconds"], 12, detail, at_most=True)
-    report(f"{what}, GB at {size:,}", large["gigabytes"], 2, "Peak resident memory", at_most=True)
+def throughput(what, mine, theirs, target):
+    """Both are effective draws a second."""
+    rates = figure(mine), f"explicit, {figure(theirs)}"
+    return row(f"{what}: effective draws a second", *rates, mine / theirs, at_least=target)
 
 
-def main(*benchmarks):
-    """Run those named on the command line, or all."""
-    for benchmark in benchmarks:
-        if len(sys.argv) == 1 or benchmark.__name__ in sys.argv:
-            benchmark()
+def growth(what, runs):
+    """From each size to the next, which is ten times as large. The target allows a fifth for noise."""
+    for (small, before), (large, after) in pairwise(runs.items()):
+        cost = [f"{figure(run['seconds'])} s, {run['gigabytes']:.2f} GB" for run in (after, before)]
+        ratio = max(after[key] / before[key] for key in ("seconds", "gigabytes"))
+        yield row(f"{what}: {large:,}", cost[0], f"{small:,}: {cost[1]}", ratio, at_most=12)

@@ -45,7 +45,7 @@ def _cheng_2020():
         ("3% re-assayed, OR 3", bm.simulate_labs, {"reassays": 30, "odds_ratio": 3}, True),
         ("100 a study, OR 3", bm.simulate_labs, {"people": 100, "reassays": 10, "odds_ratio": 3}, True),
         ("negative variance, OR 3", simulators.negative_variance, {}, False),
-        ("skewed, OR 2", bm.simulate_labs, {"exposure": "skewed"}, False),
+        ("skewed, OR 2", bm.simulate_labs, {"shape": "skewed"}, False),
         ("lognormal, OR 3", simulators.lognormal_labs, {"error_variance": 64}, True),
     ):
         methods = _plain("naive", "cutoff", "exact") | BAYES
@@ -64,7 +64,7 @@ def _stoklosa():
     methods = _plain("naive", "rrc", "ncs", "cs1", "cs", interval="wald") | BAYES
     for size in (200, 1000):
         for shape in ("normal", "uniform"):
-            name, arguments = f"N {size}, {shape}", {"size": size, "covariate": shape}
+            name, arguments = f"N {size}, {shape}", {"size": size, "shape": shape}
             rivals = ("rrc", "cs")
             yield Setting(
                 "stoklosa", name, bm.simulate_captures, arguments, methods, ("N", "x"), rivals, shape == "normal"
@@ -101,7 +101,7 @@ def _shapes():
             "shapes", name, simulators.shaped_regression, {"shape": shape}, methods, ("x",), ("simex",), False
         )
     for shape in ("uniform", "skewed", "bimodal"):
-        name, arguments = f"N 500, {shape}", {"size": 500, "covariate": shape, "group_effect": None}
+        name, arguments = f"N 500, {shape}", {"size": 500, "shape": shape, "group_effect": None}
         yield Setting("shapes", name, bm.simulate_captures, arguments, _plain("cs") | both, ("N",), ("cs",), False)
 
 

@@ -150,7 +150,7 @@ class LabCalibration(Model):
         self._groups = group_units(structure, people, terms, self._data)
 
         code = parsed.outcomes[0]
-        self._observed = code.column(code.tree) or code.text(code.tree), exposure, reference
+        self._observed = code.label, exposure, reference
         unit = "matched set" if matched else "person"
         observed = self._laid_out(people.outcome, people.readings)
         self._observations = Observations(unit, people.labels, observed, has_members=matched)

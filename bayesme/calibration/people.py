@@ -160,7 +160,7 @@ def read_people(
 
     outcome, event = binary_outcome(code, frame)
     if np.ptp(outcome) == 0:
-        raise DataError(f"The outcome {code.text(code.tree)!r} is the same in every row. It needs cases and controls.")
+        raise DataError(f"The outcome {code.label!r} is the same in every row. It needs cases and controls.")
     studies = study_labels(frame, study)
     if study is not None:
         table.refuse_lookalikes(frame, study, pd.Categorical(studies))

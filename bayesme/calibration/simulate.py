@@ -52,7 +52,7 @@ def simulate_labs(
     odds_ratio: float = 2.0,
     prevalence: float = 0.25,
     error_variance: tuple[float, float] = (1.5, 2.5),
-    exposure: str = "normal",
+    shape: str = "normal",
     seed: int | None = None,
 ) -> pd.DataFrame:
     """Simulate unmatched studies whose outcome depends on the exposure's tertile (Cheng and Wang 2020).
@@ -69,8 +69,9 @@ def simulate_labs(
         The share of cases.
     error_variance : (float, float)
         Each lab's is uniform between these.
-    exposure : str
-        "normal", "uniform", "skewed" or "bimodal"; or "lognormal", for which the model takes ``transform="log"``.
+    shape : str
+        Of the true exposure: "normal", "uniform", "skewed" or "bimodal"; or "lognormal", for which the model takes
+        ``transform="log"``.
     seed : int, optional
         Makes the result reproducible.
 
@@ -87,13 +88,13 @@ def simulate_labs(
     ['x[2]', 'x[3]']
     """
     _check(odds_ratio=odds_ratio, prevalence=prevalence, error_variance=min(error_variance))
-    choose("kind of exposure", exposure, [*SHAPES, "lognormal"])
+    choose("shape", shape, [*SHAPES, "lognormal"])
     rng = np.random.default_rng(choose_seed(seed))
     study = np.repeat(np.arange(whole_number("studies", studies, 1)), whole_number("people", people, 1))
-    w, residuals = rng.standard_normal(len(study)), SHAPES.get(exposure, SHAPES["normal"])
+    w, residuals = rng.standard_normal(len(study)), SHAPES.get(shape, SHAPES["normal"])
     true = rng.normal(6, np.sqrt(0.05), studies)[study] + 2 * w + np.sqrt(3) * residuals(rng, len(w))
     # Set well above zero, so that the readings can be logged.
-    true = np.exp(2.7 + 0.07 * (true - 6)) if exposure == "lognormal" else true
+    true = np.exp(2.7 + 0.07 * (true - 6)) if shape == "lognormal" else true
     cuts = np.quantile(true, [0.33, 0.66])
     effects = np.log(odds_ratio) * np.digitize(true, cuts) / 2
     y = rng.binomial(1, expit(_intercept(effects, prevalence) + effects))
@@ -101,7 +102,7 @@ def simulate_labs(
     table = pd.DataFrame({"study": study + 1, "y": y, "w": w, "x_true": true})
     table = _read(table, reassays, reassayed, lambda lab, x: rng.normal(x, sds[lab]), rng)
     table.attrs["model"] = {"formula": "y ~ x", **_COLUMNS, "exposure_model": "~ w", "cuts": cuts.tolist()}
-    table.attrs["model"]["transform"] = "log" if exposure == "lognormal" else None
+    table.attrs["model"]["transform"] = "log" if shape == "lognormal" else None
     table.attrs["truth"] = {"x[2]": float(np.log(odds_ratio) / 2), "x[3]": float(np.log(odds_ratio))}
     return table
 
@@ -121,7 +122,7 @@ def simulate_matched_labs(
     error_variance: tuple[float, float] = (0.15, 0.35),
     shift_sd: float = 0.25,
     slope_sd: float = 0.1,
-    exposure: str = "normal",
+    shape: str = "normal",
     seed: int | None = None,
 ) -> pd.DataFrame:
     """Simulate matched case-control studies whose labs differ in shift and slope (Cheng, Sloan and Wang 2021).
@@ -144,8 +145,8 @@ def simulate_matched_labs(
         Each lab's is uniform between these.
     shift_sd, slope_sd : float
         Of the labs' shifts about 0 and slopes about 1. If both are 0, the model has no `lab_bias`.
-    exposure : str
-        "normal", "uniform", "skewed" or "bimodal".
+    shape : str
+        Of the true exposure: "normal", "uniform", "skewed" or "bimodal".
     seed : int, optional
         Makes the result reproducible.
 
@@ -161,7 +162,7 @@ def simulate_matched_labs(
     """
     _check(odds_ratio=odds_ratio, prevalence=prevalence, error_variance=min(error_variance), shift_sd=shift_sd)
     _check(true_variance=true_variance, set_variance=set_variance, slope_sd=slope_sd)
-    choose("kind of exposure", exposure, SHAPES)
+    choose("shape", shape, SHAPES)
     rng, slope = np.random.default_rng(choose_seed(seed)), float(np.log(odds_ratio))
     study = np.repeat(np.arange(whole_number("studies", studies, 1)), whole_number("sets", sets, 1))
     status = np.repeat([1, 0], [whole_number("cases", cases, 1), whole_number("controls", controls, 1)])
@@ -171,7 +172,7 @@ def simulate_matched_labs(
 
     def population(size: Any) -> tuple[Array, Array]:
         w = rng.normal(0, np.sqrt(2), size)
-        return w, 0.5 * w + np.sqrt(true_variance) * SHAPES[exposure](rng, size)
+        return w, 0.5 * w + np.sqrt(true_variance) * SHAPES[shape](rng, size)
 
     intercept = _intercept(slope * (population(100_000)[1] + rng.choice(levels, 100_000)), prevalence)
     w, true, wanted = np.empty(len(y)), np.empty(len(y)), np.arange(len(y))

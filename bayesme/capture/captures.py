@@ -307,7 +307,10 @@ class Captures(Printable):
 
         Examples
         --------
-        >>> bm.Captures.from_inp("voles.inp", groups=["female", "male"], covariates=["weight"])  # doctest: +SKIP
+        >>> from pathlib import Path
+        >>> _ = Path("voles.inp").write_text("101 2 0 21.5; 011 0 1 18;")
+        >>> len(bm.Captures.from_inp("voles.inp", groups=["female", "male"], covariates=["weight"]))
+        3
         """
         return cls.from_strings(
             read_inp(path, _names("covariates", covariates), _names("groups", groups)), occasion_data=occasion_data

@@ -94,6 +94,7 @@ def _fit(
         np.column_stack([influence, pulls]),
         huggins.free,
         huggins.steps,
+        correlated=method == "rrc",
     )
     naive = huggins.equations(share).root(huggins.start)
     naive = huggins.start if naive is None else naive

@@ -34,6 +34,8 @@ class Equations:
     free: Array
     steps: Array
     """(coefficients, free ones): changes that each move the log odds by about one."""
+    correlated: bool = False
+    """An animal's share of N moves with its score, as when both count its captures."""
 
     def sums(self, coefficients: Array, members: Array, nuisance: Array | None = None) -> Array:
         """The equations along `steps`, and then each group's N."""
@@ -89,8 +91,10 @@ class Equations:
         else:
             influence = np.linalg.inv(np.linalg.cholesky(self.steps.T @ information @ self.steps))
         sizes, through = self.sums(root, members)[size:], influence @ slopes[:, size:]
-        # The score has mean zero given capture, so it is uncorrelated with being seen and the two parts add.
+        # Where the score has mean zero given what the share depends on, the two parts' variances add.
         squares = (parts[:, size:] ** 2).sum(axis=0) + (through**2).sum(axis=0)
+        if self.correlated:
+            squares += 2 * (parts[:, size:] * through).sum(axis=0)
         return influence @ self.steps.T, sizes, squares - sizes
 
 

@@ -20,8 +20,8 @@ def simulate_captures(
     slope: float = 1.0,
     group_effect: float | None = -1.0,
     behaviour: float = 0.0,
-    covariate: str = "normal",
-    covariate_sd: float = 1.0,
+    shape: str = "normal",
+    true_variance: float = 1.0,
     error_variance: float = 0.5,
     measured: float = 1.0,
     seed: int | None = None,
@@ -38,9 +38,9 @@ def simulate_captures(
         The effect of ``z``, which is 1 for 40% of the animals; None for no such covariate.
     behaviour : float
         The change in the log odds after an animal's first capture.
-    covariate : str
-        "normal", "uniform", "skewed" or "bimodal", with mean 0 and SD `covariate_sd`.
-    covariate_sd, error_variance : float
+    shape : str
+        Of the true covariate: "normal", "uniform", "skewed" or "bimodal", with mean 0.
+    true_variance, error_variance : float
         Of the true covariate, and of one reading's error.
     measured : float
         The chance that a capture gives a reading.
@@ -59,15 +59,15 @@ def simulate_captures(
     >>> bm.CaptureRecapture(captures=study, **study.attrs["model"]).fit("ipwcs").summary().index.tolist()
     ['N', 'N[z=0]', 'N[z=1]', 'Intercept', 'x', 'z', 'error_sd[x]']
     """
-    numbers = intercept, slope, group_effect or 0, behaviour, covariate_sd, error_variance, measured
-    if not (all(map(is_number, numbers)) and covariate_sd > 0 and error_variance >= 0 and 0 < measured <= 1):
+    numbers = intercept, slope, group_effect or 0, behaviour, true_variance, error_variance, measured
+    if not (all(map(is_number, numbers)) and true_variance > 0 and error_variance >= 0 and 0 < measured <= 1):
         raise ModelError(
-            "The settings must be numbers, with covariate_sd above 0, error_variance at least 0, and measured a "
+            "The settings must be numbers, with true_variance above 0, error_variance at least 0, and measured a "
             "probability."
         )
-    choose("kind of covariate", covariate, SHAPES)
+    choose("shape", shape, SHAPES)
     rng, size = np.random.default_rng(choose_seed(seed)), whole_number("size", size, 1)
-    true = covariate_sd * SHAPES[covariate](rng, size)
+    true = np.sqrt(true_variance) * SHAPES[shape](rng, size)
     z, caught = rng.binomial(1, 0.4, size), np.zeros((size, whole_number("occasions", occasions, 2)), dtype=bool)
     for t in range(occasions):
         caught[:, t] = rng.random(size) < expit(

@@ -27,6 +27,7 @@ from bayesme.inference.blocks import PerUnit
 from bayesme.inference.convergence import bulk_ess, r_hat
 from bayesme.inference.posterior import SAMPLERS, Posterior, sample_posterior
 from bayesme.inference.progress import stage
+from bayesme.inference.shortcut import scores_by_units
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -134,17 +135,18 @@ class BayesianFit(Fit):
     @cached_property
     def _scores(self) -> Array:
         """(draws, units): the pointwise log-likelihood."""
-        with stage("Scoring each unit", len(self._chains.flat)) as progress:
-            return self.model._likelihood.at(self._level)(self._chains.flat, progress=progress)
+        scores = np.empty((len(self.model._observations.labels), len(self._chains.flat)))
+        for units, own in scores_by_units(self.model._likelihood, self._level, self._chains.flat):
+            scores[units] = own.T
+        return scores.T
 
     def _scores_by_units(self) -> Iterator[tuple[Array, Array]]:
         """Some units at a time; kept for the next caller, unless they are many."""
         count = len(self.model._observations.labels)
-        if len(self._chains.flat) * count <= MOST_CELLS // 10:
-            yield from ((units, self._scores[:, units]) for units in np.array_split(np.arange(count), 1 + count // 500))
-            return
-        with stage("Scoring each unit", len(self._chains.flat)) as progress:
-            yield from self.model._likelihood.at(self._level).by_units(self._chains.flat, progress=progress)
+        if len(self._chains.flat) * count > MOST_CELLS // 10:
+            return scores_by_units(self.model._likelihood, self._level, self._chains.flat)
+        scores = self._scores.T
+        return ((units, scores[units].T) for units in np.array_split(np.arange(count), 1 + count // 100))
 
     def _tree(self, *, scores: bool) -> xr.DataTree:
         space, observations, chains = self.model._space, self.model._observations, self._chains

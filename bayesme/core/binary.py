@@ -31,7 +31,7 @@ def binary_outcome(code: Code, frame: pd.DataFrame) -> tuple[Array, str]:
     if column is None or not table.is_text(frame[column]):
         values = outcome_numbers(code, code.tree, frame)
         if (wrong := ~np.isin(values, (0, 1))).any():
-            name = column or code.text(code.tree)
+            name = code.label
             raise DataError(
                 f"The outcome {name!r} must be 0 or 1, and is not in {table.rows(frame, wrong, column)}. "
                 f"Correct those rows, say which value is the event, as I({name} == 2), or choose another family."

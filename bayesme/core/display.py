@@ -117,7 +117,7 @@ class Report(pd.DataFrame):
     _draw: Callable[[], Any]
 
     @classmethod
-    def of(
+    def _of(
         cls, table: pd.DataFrame, message: str, cautions: Sequence[Warning], draw: Callable[[], Any], **more: Any
     ) -> "Report":
         report: Any = cls(table)
@@ -133,13 +133,13 @@ class Report(pd.DataFrame):
         """Draw the table, and return the Matplotlib figure."""
         return self._draw()
 
-    def text(self, *, cautions: bool = True) -> str:
+    def _text(self, *, cautions: bool = True) -> str:
         """As it prints; without `cautions`, with no warnings beneath it."""
         lines = [readable(self.table).to_string(float_format="{:.2f}".format), textwrap.fill(self.message, 100)]
         return harmless("\n".join(filter(None, [*lines, *_alert_text(self.warnings if cautions else ())])))
 
     def __repr__(self) -> str:
-        return self.text()
+        return self._text()
 
     def _repr_html_(self) -> str:
         body = readable(self.table).to_html(float_format="{:.2f}".format, border=0)

@@ -325,7 +325,7 @@ class Fit(BayesianOnly, Printable):
 
         Examples
         --------
-        >>> fit.save("fit.nc")  # doctest: +SKIP
+        >>> fit.save("fit.nc")
         """
         import_module("bayesme.io.saving").save(self, path)
 
@@ -348,7 +348,7 @@ class Fit(BayesianOnly, Printable):
 
         Examples
         --------
-        >>> fit.report("report.html")  # doctest: +SKIP
+        >>> fit.report("report.html")
         """
         workflow("report").report(self, path, others, per)
 

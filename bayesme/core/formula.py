@@ -62,6 +62,11 @@ class Code:
     def text(self, node: ast.AST) -> str:
         return re.sub(r"_quoted\d+_", lambda match: f"`{self._quoted[match[0]]}`", ast.unparse(node))
 
+    @property
+    def label(self) -> str:
+        """The column's plain name, or else the expression."""
+        return self.column(self.tree) or self.text(self.tree)
+
     def call(self, *names: str) -> list[ast.expr] | None:
         """The arguments, if the whole is a call of one of these functions."""
         tree = self.tree

@@ -44,21 +44,36 @@ type Estimator = Callable[..., Fit]
 
 @dataclass(frozen=True)
 class Observations:
-    """What the likelihood scores. Only fits that agree in all of this can be compared."""
+    """What the likelihood scores. Only fits that agree in all of this can be compared.
+
+    Parameters
+    ----------
+    unit : str
+        What one unit is, such as "row".
+    labels : pandas.Index
+    observed : dict
+        Arrays by name and scale, as "log(y)"; the first is the outcome. Their first axis is the units.
+    given : tuple of str
+        What is conditioned on, and not scored, such as Berkson readings.
+    continuous : bool
+        Whether the outcome has a density, and not a probability.
+    has_members : bool
+        Whether a second axis is the unit's members, the same in every array. Otherwise it is a reading's replicates.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> sites = bm.extending.Observations("site", pd.Index(["a", "b"]), {"found": np.array([0, 3])})
+    """
 
     unit: str
-    """What one unit is, such as "row"."""
     labels: pd.Index
     observed: Mapping[str, Array]
-    """By name and scale, as "log(y)"; the first is the outcome. The first axis is the units."""
     given: tuple[str, ...] = ()
-    """What is conditioned on, and not scored, such as Berkson readings."""
     continuous: bool = False
-    """The outcome has a density, and not a probability."""
     has_members: bool = False
-    """The second axis is the unit's members, the same in every array. Otherwise it is a reading's replicates."""
 
-    def in_order(self) -> dict[str, Array]:
+    def _in_order(self) -> dict[str, Array]:
         """`observed`, with members and replicates in an order that does not depend on the rows'."""
         if self.has_members:
             order = np.lexsort([self.observed[name] for name in sorted(self.observed)], axis=1)
@@ -98,7 +113,7 @@ class Model(Printable):
     _arguments: dict[str, Any]
     _space: ParameterSpace
     _observations: Observations
-    _finest_level: int
+    _finest_level: int = 0
     _cautions: Sequence[BayesmeWarning] = ()
     _ratio: str | None = None
     """What exp(coefficient) is called, where it means something."""
@@ -111,7 +126,7 @@ class Model(Printable):
 
     def _latent(self, draws: Array, level: int, seed: int) -> tuple[dict[str, Array], pd.Index]:
         """True values given each row of `draws`, as arrays of (draws, units), and the units' labels."""
-        raise NotImplementedError
+        raise ModelError(f"{type(self).__name__} does not define _latent, so it cannot draw its true values.")
 
     def _totals(self, draws: Array, level: int, seed: int) -> dict[str, Array]:
         """Reported quantities that are not parameters, such as a population's size, for each row of `draws`."""
@@ -131,11 +146,11 @@ class Model(Printable):
 
     def _simulate(self, draws: Array, rng: np.random.Generator) -> dict[str, Array]:
         """New `_observations.observed` for each row of `draws`."""
-        raise NotImplementedError
+        raise ModelError(f"{type(self).__name__} does not define _simulate, so it cannot simulate data.")
 
     def _prediction(self, data: Any, method: str, level: int) -> Prediction:
         """The mean outcome in each row of `data`. Keyword-only arguments become options of `predict`."""
-        raise NotImplementedError
+        raise ModelError(f"{type(self).__name__} does not define _prediction, so it cannot predict.")
 
     def _portrait(self) -> Portrait:
         """How the data are drawn and checked."""
@@ -147,7 +162,7 @@ class Model(Printable):
 
     def _describe(self) -> list[tuple[str, list[str]]]:
         """Headed lines on the outcome, the measurement and the true values."""
-        raise NotImplementedError
+        return []
 
     def _estimators(self) -> dict[str, Estimator]:
         """Functions of (model, seed, *, options), by method."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -10,6 +10,12 @@ from bayesme.core.display import Page, Printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def _rounded(cell: Any) -> Any:
+    if not isinstance(cell, float):
+        return cell
+    return f"{cell:.4g}" if abs(cell) >= 1 else f"{cell:.3f}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,6 +30,11 @@ class Verdict(Printable):
         The figures behind the verdict.
     message : str
         What they mean, and what to do.
+
+    Examples
+    --------
+    >>> fit.diagnostics().ok
+    True
     """
 
     ok: bool
@@ -44,14 +55,5 @@ class Verdict(Printable):
 
     def _page(self) -> Page:
         title = f"{self._title}: {'passed' if self.ok else 'FAILED'}"
-        shown = self.table[list(self._columns or self.table.columns)]
-        shown = shown.map(
-            lambda cell: (
-                f"{cell:.4g}"
-                if isinstance(cell, float) and abs(cell) >= 1
-                else f"{cell:.3f}"
-                if isinstance(cell, float)
-                else cell
-            )
-        )
+        shown = self.table[list(self._columns or self.table.columns)].map(_rounded)
         return Page(title, self._cautions, [("Verdict", [self.message]), ("Checks", shown)])

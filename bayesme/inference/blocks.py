@@ -50,28 +50,40 @@ type Signature = tuple[tuple[str, str, int], ...]
 class Block:
     """Units that share one expression.
 
-    `expression(values, inputs)` gives a tensor whose last axis is the units. Graphs are cached by its hash, so
-    a frozen dataclass that holds structure, and no data, is built once for all models of that structure.
+    Parameters
+    ----------
+    expression : callable
+        Of (values, inputs); gives a tensor whose last axis is the units. Graphs are cached by its hash, so a frozen
+        dataclass that holds structure, and no data, is built once for all models of that structure.
+    units : array of int
+        Where these units stand among the model's.
+    data, constants : dict
+        The inputs: arrays whose first axis is the units, and any others.
+    width : int
+        About how many numbers the expression holds for each unit, such as its integration nodes.
+    noise : int
+        Rows of ``inputs["noise"]``: uniform random numbers, fresh for each draw and unit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> block = bm.extending.Block(lambda values, data: values["slope"] * data["x"], np.arange(2), {"x": np.ones(2)})
     """
 
     expression: Expression
     units: Array
-    """Where these units stand among the model's."""
     data: Mapping[str, Array]
-    """Inputs whose first axis is the units."""
     constants: Mapping[str, Array] = field(default_factory=dict)
     width: int = 1
-    """About how many numbers the expression holds for each unit, such as its integration nodes."""
     noise: int = 0
-    """Rows of `inputs["noise"]`: uniform random numbers, fresh for each draw and unit."""
 
     @property
-    def inputs(self) -> dict[str, Array]:
+    def _inputs(self) -> dict[str, Array]:
         return {name: np.asarray(array) for name, array in {**self.data, **self.constants}.items()}
 
     @property
-    def signature(self) -> Signature:
-        return tuple((name, array.dtype.name, array.ndim) for name, array in self.inputs.items())
+    def _signature(self) -> Signature:
+        return tuple((name, array.dtype.name, array.ndim) for name, array in self._inputs.items())
 
 
 @lru_cache(maxsize=256)
@@ -91,7 +103,7 @@ class PerUnit:
         self.names = tuple(names)
         self.blocks = list(blocks)
         self.size = sum(len(block.units) for block in blocks)
-        self._functions = [_function(block.expression, self.names, block.signature) for block in blocks]
+        self._functions = [_function(block.expression, self.names, block._signature) for block in blocks]
 
     def _tasks(self, count: int) -> list[tuple[int, slice, slice]]:
         tasks = []
@@ -120,7 +132,7 @@ class PerUnit:
             noise: Any = np.empty(shape)
             if block.noise:
                 noise = np.random.default_rng([seed, i, rows.start, part.start]).uniform(1e-16, 1, shape)
-            inputs = (array[part] if name in block.data else array for name, array in block.inputs.items())
+            inputs = (array[part] if name in block.data else array for name, array in block._inputs.items())
             (result,) = self._functions[i](chunk, noise, *inputs)
             return rows, units, np.broadcast_to(result, (len(chunk), *result.shape[1:-1], len(units)))
 

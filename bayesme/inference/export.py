@@ -107,7 +107,7 @@ def pymc_model(space: ParameterSpace, blocks: Sequence[Block], labels: Any, name
         terms = [
             block.expression(
                 values,
-                {key: pm.Data(stored_name(f"data{i}_{key}"), array) for key, array in block.inputs.items()},
+                {key: pm.Data(stored_name(f"data{i}_{key}"), array) for key, array in block._inputs.items()},
             )
             for i, block in enumerate(blocks)
         ]

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial, reduce
 from importlib import import_module
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Join
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot
 
 from bayesme.inference.arrays import Array, Tensor
@@ -79,6 +81,8 @@ def _direct(node: Apply) -> Callable[..., Any] | None:
         return _matmul
     if isinstance(op, Blockwise) and isinstance(op.core_op, Join):
         return partial(_join, op.batch_ndim(node), op.core_op.axis)
+    if isinstance(op, CumOp) and op.mode == "add" and op.axis is not None and op.axis < node.outputs[0].ndim - 1:
+        return partial(_cumulative_sum, op.axis)
     if isinstance(op.core_op if isinstance(op, Blockwise) else op, TypeCastingOp):
         return lambda x: x
     return None
@@ -89,6 +93,14 @@ def _matmul(left: Array, right: Array) -> Array:
     if left.ndim == right.ndim == 3 and len(right) == 1:
         return (left.reshape(-1, left.shape[-1]) @ right[0]).reshape(*left.shape[:2], right.shape[-1])
     return left @ right
+
+
+def _cumulative_sum(axis: int, terms: Array) -> Array:
+    """A slice at a time, which along a short leading axis is several times as fast as np.cumsum."""
+    total = np.array(terms)
+    for before, after in pairwise(np.moveaxis(total, axis, 0)):
+        after += before
+    return total
 
 
 def _join(batch: int, axis: int, *parts: Array) -> Array:

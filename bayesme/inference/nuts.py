@@ -29,7 +29,7 @@ def _parts(target: Straightened) -> list[Mapping[str, Array]]:
     """Every number in the log posterior: the frame, the chart, then the inputs of the prior and of each block."""
     space = target.density.space
     blocks = [space.prior_block, *target.density.log_likelihood.blocks]
-    return [target.frame, space.chart, *(block.inputs for block in blocks)]
+    return [target.frame, space.chart, *(block._inputs for block in blocks)]
 
 
 def _pack(target: Straightened) -> dict[str, Array]:
@@ -64,7 +64,7 @@ def _compile(target: Straightened) -> Any:
 
     space = target.density.space
     blocks = [space.prior_block, *target.density.log_likelihood.blocks]
-    key = (space.names, space.size, tuple(space.chart), *((block.expression, block.signature) for block in blocks))
+    key = (space.names, space.size, tuple(space.chart), *((block.expression, block._signature) for block in blocks))
     if key in _compiled:
         return _compiled[key]
     with pm.Model() as model:

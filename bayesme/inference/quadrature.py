@@ -64,8 +64,8 @@ def pick(log_weights: Tensor, values: Sequence[Tensor], uniform: Tensor) -> list
     """Each of `values` at one node for each unit, chosen by weight."""
     flat = (-1, log_weights.shape[-1])
     cumulative = pt.cumsum(pt.exp(log_weights - log_sum(log_weights)).reshape(flat), axis=0)
-    passed = (cumulative >= uniform * cumulative[-1]).astype("float64")
-    chosen = pt.eq(pt.cumsum(passed, axis=0), 1)
+    place = pt.minimum((cumulative < uniform * cumulative[-1]).sum(axis=0), cumulative.shape[0] - 1)
+    chosen = pt.eq(pt.arange(cumulative.shape[0])[:, None], place)
     return [pt.switch(chosen, pt.second(log_weights, value).reshape(flat), 0).sum(axis=0) for value in values]
 
 

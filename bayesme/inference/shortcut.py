@@ -4,6 +4,8 @@ A coarse rule's error is a smooth function of the parameters, and nearly linear 
 spans. Measured at a few dozen points and taken off, it leaves a rule as accurate as one ten times as costly.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from bayesme.inference.arrays import Array
@@ -11,26 +13,49 @@ from bayesme.inference.blocks import PerUnit
 from bayesme.inference.convergence import Check
 from bayesme.inference.density import LogDensity
 from bayesme.inference.optimise import Mode
+from bayesme.inference.parameters import ParameterSpace
 from bayesme.inference.progress import Stage, stage
 from bayesme.inference.refinement import SPREAD_LIMIT, Likelihood, near, spread_check
+
+_MOST_CELLS = 10_000_000
+
+
+class _Features:
+    """What a rule's error is regressed on: each free parameter's distance from the middle of `values`."""
+
+    def __init__(self, space: ParameterSpace, values: Array) -> None:
+        self._free = space.positions([parameter.name for parameter in space.free])
+        self._centre, self._scale = values[:, self._free].mean(axis=0), values[:, self._free].std(axis=0)
+
+    def __call__(self, values: Array) -> Array:
+        # Bounded, so that the correction cannot reshape the far tails.
+        distances = np.nan_to_num((values[:, self._free] - self._centre) / self._scale).clip(-6, 6)
+        return np.column_stack([np.ones(len(values)), distances, distances**2])
+
+
+def _sample_size(space: ParameterSpace) -> int:
+    return 4 * space.size + 16
+
+
+def _correction(features: Array, errors: Array) -> Array | None:
+    """Weights of the features for each column of `errors`, if they predict every one, and the sum, well enough."""
+    if not np.isfinite(errors).all():
+        return None
+    inverse = np.linalg.pinv(features)
+    weights = inverse @ errors
+    left_out = (errors - features @ weights) / (1 - np.diag(features @ inverse))[:, None]
+    return weights if max(left_out.sum(axis=1).std(), left_out.std(axis=0).max()) < 0.6 * SPREAD_LIMIT else None
 
 
 class Shortcut(LogDensity):
     """Calls go to the corrected coarse rule; `log_likelihood` remains the fine one, for NUTS."""
 
-    def __init__(self, fine: LogDensity, coarse: PerUnit, centre: Array, scale: Array) -> None:
+    def __init__(self, fine: LogDensity, coarse: PerUnit, features: _Features, weights: Array) -> None:
         super().__init__(fine.space, fine.log_likelihood.blocks, priors=fine._priors)
-        self._coarse, self._centre, self._scale = coarse, centre, scale
-        self.weights = np.zeros(1 + 2 * self.size)
-
-    def features(self, values: Array) -> Array:
-        """Bounded, so that the correction cannot reshape the far tails."""
-        free = values[:, self.space.positions([parameter.name for parameter in self.space.free])]
-        distances = np.nan_to_num((free - self._centre) / self._scale).clip(-6, 6)
-        return np.column_stack([np.ones(len(values)), distances, distances**2])
+        self._coarse, self._features, self._weights = coarse, features, weights
 
     def _total(self, values: Array, progress: Stage | None = None) -> Array:
-        return self._coarse.total(values, progress=progress) + self.features(values) @ self.weights
+        return self._coarse.total(values, progress=progress) + self._features(values) @ self._weights
 
     def check(self, finer: PerUnit, values: Array) -> Check:
         with stage("Checking the integration"), np.errstate(all="ignore"):
@@ -43,20 +68,30 @@ def find_shortcut(
     """The coarsest corrected rule that agrees with the one above `level`, if any is coarser than `level`."""
     if not level or not mode.converged:
         return None
-    count, space = 4 * density.size + 16, density.space
-    values = near(density, mode, rng, count)
-    free = values[:, space.positions([parameter.name for parameter in space.free])]
+    values = near(density, mode, rng, _sample_size(density.space))
+    features = _Features(density.space, values)
     with stage("Checking the integration"), np.errstate(all="ignore"):
         wanted = likelihood.at(level + 1).total(values)
-        for coarser in range(level):
-            rule = likelihood.at(coarser)
-            shortcut, error = Shortcut(density, rule, free.mean(axis=0), free.std(axis=0)), wanted - rule.total(values)
-            if not np.isfinite(error).all():
-                continue
-            features = shortcut.features(values)
-            inverse = np.linalg.pinv(features)
-            shortcut.weights = inverse @ error
-            left_out = (error - features @ shortcut.weights) / (1 - np.diag(features @ inverse))
-            if left_out.std() < 0.6 * SPREAD_LIMIT:
-                return shortcut
+        for rule in map(likelihood.at, range(level)):
+            if (weights := _correction(features(values), (wanted - rule.total(values))[:, None])) is not None:
+                return Shortcut(density, rule, features, weights[:, 0])
     return None
+
+
+def scores_by_units(likelihood: Likelihood, level: int, draws: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield (which units, their log-likelihood at every draw), by a corrected coarse rule where one will do."""
+    # A Metropolis chain repeats its draws.
+    moved = np.r_[True, (np.diff(draws, axis=0) != 0).any(axis=1)]
+    distinct, rule, weights = draws[moved], likelihood.at(level), None
+    values = distinct[np.linspace(0, len(distinct) - 1, 2 * _sample_size(likelihood.space)).astype(int)]
+    with stage("Scoring each unit", len(distinct)) as progress:
+        features = _Features(likelihood.space, values)
+        if level and len(distinct) > 4 * len(values) and len(values) * rule.size < _MOST_CELLS:
+            wanted = rule(values)
+            for coarse in map(likelihood.at, range(level)):
+                if (weights := _correction(features(values), wanted - coarse(values))) is not None:
+                    rule = coarse
+                    break
+        for units, scores in rule.by_units(distinct, progress=progress):
+            corrected = scores if weights is None else scores + features(distinct) @ weights[:, units]
+            yield units, corrected[moved.cumsum() - 1]

@@ -165,10 +165,8 @@ def load(path: str | os.PathLike[str]) -> Fit:
 
     Examples
     --------
-    >>> import pathlib, tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     fit.save(pathlib.Path(folder, "fit.nc"))
-    ...     bm.load(pathlib.Path(folder, "fit.nc")).summary().equals(fit.summary())
+    >>> fit.save("fit.nc")
+    >>> bm.load("fit.nc").summary().equals(fit.summary())
     True
     """
     path = as_path(path)

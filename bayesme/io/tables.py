@@ -137,11 +137,9 @@ def read_table(
 
     Examples
     --------
-    >>> import pathlib, tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = pathlib.Path(folder, "voles.csv")
-    ...     _ = path.write_text("Field sheet\\n\\nid;weight\\n007;21,5\\n012;NA\\n")
-    ...     bm.read_table(path).to_dict("list")
+    >>> from pathlib import Path
+    >>> _ = Path("voles.csv").write_text("Field sheet\\n\\nid;weight\\n007;21,5\\n012;NA\\n")
+    >>> bm.read_table("voles.csv").to_dict("list")
     {'id': ['007', '012'], 'weight': [21.5, nan]}
     """
     choose("value of repeated", repeated, ("raise", "number"))

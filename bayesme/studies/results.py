@@ -59,8 +59,6 @@ class Study(pd.DataFrame):
 
     Examples
     --------
-    The methods' examples use this study:
-
     >>> study = bm.studies.run(bm.simulate_pooled, {"scenario": 1}, methods=["mle"], repeats=5, seed=1, workers=1)
     >>> study.shape
     (20, 13)

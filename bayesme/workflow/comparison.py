@@ -62,7 +62,7 @@ def _matching(names: tuple[Any, Any], first: Observations, second: Observations)
         and (matched := second.labels.get_indexer(first.labels)).min() >= 0
     ):
         orders.insert(0, matched)
-    ours, theirs = first.in_order(), second.in_order()
+    ours, theirs = first._in_order(), second._in_order()
     for order in orders:
         differing = [name for name, values in ours.items() if not _same(values, theirs[name][order])]
         if not differing:
@@ -140,4 +140,4 @@ def compare(fits: Mapping[str, Fit], *, refits: int = 10) -> pd.DataFrame:
     ranked = rank({key: replace(own, elpd_i=own.elpd_i - top) for key, own in scores.items()}, round_to="none")
     table = pd.DataFrame(ranked)[["elpd", "se", "p", "elpd_diff", "dse", "weight"]].astype(float)
     table.index = pd.Index([list(fits)[int(key)] for key in table.index], name="model", tupleize_cols=False)
-    return Report.of(table, _verdict(table), cautions, lambda: _plot(table))
+    return Report._of(table, _verdict(table), cautions, lambda: _plot(table))

@@ -91,4 +91,4 @@ def compare_estimates(
     """
     check_fits(fits)
     table, cautions = side_by_side(fits, parameters, level), named_cautions(fits)
-    return Report.of(table, "", cautions, lambda: plot_estimates(table, level, doubtful=is_doubtful(cautions)))
+    return Report._of(table, "", cautions, lambda: plot_estimates(table, level, doubtful=is_doubtful(cautions)))

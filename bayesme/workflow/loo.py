@@ -1,6 +1,7 @@
 """Leave-one-unit-out cross-validation, with exact refits where importance sampling fails."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -15,6 +16,8 @@ from bayesme.inference.blocks import Block
 from bayesme.inference.export import per_unit_dataset
 from bayesme.inference.posterior import sample_posterior
 from bayesme.inference.progress import stage
+from bayesme.inference.threads import cores, in_threads
+from bayesme.workflow.smoothing import leave_one_out
 
 
 def _without(block: Block, unit: int) -> Block:
@@ -48,17 +51,11 @@ def _smoothed(fit: BayesianFit) -> tuple[Array, Array, Array]:
     free = fit._chains.values[:, :, fit.model._space.positions([p.name for p in fit.model._space.free])]
     efficiency = float(array_stats.ess(free, chain_axis=0, draw_axis=1, method="mean").mean() / len(draws))
     elpd, within, shape = np.empty((3, len(fit.model._observations.labels)))
-    with stage("Leaving out each unit"), np.errstate(all="ignore"):
+    with stage("Leaving out each unit"):
         for units, scores in fit._scores_by_units():
-            scores = np.ascontiguousarray(scores.T)
-            log_weights, shape[units] = np.full(scores.shape, -np.log(len(draws))), 0.0
-            # A unit that no free parameter touches has no tail to fit.
-            if (varies := np.ptp(scores, axis=1) > 1e-10).any():
-                log_weights[varies], shape[units[varies]] = array_stats.psislw(scores[varies], efficiency)
-            elpd[units], within[units] = (
-                logsumexp(log_weights + scores, axis=1),
-                logsumexp(scores, axis=1) - np.log(len(draws)),
-            )
+            parts = np.array_split(np.ascontiguousarray(scores.T), min(len(units), cores()))
+            found = in_threads(partial(leave_one_out, efficiency=efficiency), parts)
+            elpd[units], within[units], shape[units] = np.hstack(list(found))
     return elpd, within, shape
 
 

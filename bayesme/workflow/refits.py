@@ -160,6 +160,6 @@ def sensitivity(
             else plot_estimates(table, level, doubtful=is_doubtful(cautions))
         )
 
-    return Report.of(
+    return Report._of(
         table, _message(table, reaches, totals, sweep=sweep), cautions, draw, fits=fits, reaches_zero=reaches
     )

@@ -164,7 +164,7 @@ def test_quadrature_and_monte_carlo_agree(changes):
 
 
 def test_two_steps_on_a_lognormal_exposure_land_near_the_joint_fit():
-    model = build(bm.simulate_labs(studies=2, people=1500, reassays=200, exposure="lognormal", seed=1))
+    model = build(bm.simulate_labs(studies=2, people=1500, reassays=200, shape="lognormal", seed=1))
     joint, two_step = (model.fit(method).summary().loc[["x[2]", "x[3]"]] for method in ("mle", "exact"))
     assert (np.abs(joint.estimate - two_step.estimate) < 0.3 * joint.sd).all()
 

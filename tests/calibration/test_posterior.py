@@ -129,7 +129,7 @@ def test_the_posterior_is_unbiased_and_covers(simulate, name):
         ({"odds_ratio": 3, "true_variance": 1, "error_variance": (1, 1), "prevalence": 0.01}, 0.01),
         ({"odds_ratio": 3, "true_variance": 1, "error_variance": (1, 1)}, 0.03),
         ({"prevalence": 0.01, "set_variance": 0.5}, 0.04),
-        ({"prevalence": 0.01, "exposure": "skewed"}, 0.03),
+        ({"prevalence": 0.01, "shape": "skewed"}, 0.03),
     ],
 )
 def test_the_retrospective_likelihood_is_nearly_unbiased(settings, published):

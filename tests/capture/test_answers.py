@@ -207,3 +207,12 @@ def test_the_interval_of_n_covers(measured):
     coverage = np.mean([covers(simulated(seed, measured=measured).fit(seed=seed), "N", 1000) for seed in range(200)])
     print(f"coverage {coverage}")
     assert abs(coverage - 0.95) < 2.5 * np.sqrt(0.95 * 0.05 / 200)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
+def test_the_variance_of_rrcs_n_allows_for_counting_captures_twice():
+    """They stand both in its score and in each animal's share of N."""
+    study = bm.studies.run(bm.simulate_captures, {"size": 2000}, methods=["rrc"], repeats=250, seed=1, workers=1)
+    size = study.summary().xs("N", level="parameter").iloc[0]
+    assert abs(size.mean_se - size.sd) < 3.5 * size.sd_mcse

@@ -5,10 +5,14 @@ from dataclasses import replace
 import arviz as az
 import numpy as np
 import pytest
+from arviz_stats.base import array_stats
 from scipy.special import logsumexp
 
 import bayesme as bm
 from bayesme.inference.parameters import ParameterSpace
+from bayesme.inference.refinement import SPREAD_LIMIT
+from bayesme.inference.shortcut import scores_by_units
+from bayesme.workflow.smoothing import leave_one_out
 from tests.support import Z
 from tests.workflow import designs
 
@@ -20,6 +24,11 @@ def test_loo_agrees_with_refits_and_with_arviz(design):
     theirs = az.loo(fit.idata)
     smoothed = (theirs.pareto_k < 0.6).values
     np.testing.assert_allclose(found.elpd_i[smoothed], theirs.elpd_i[smoothed], atol=2e-3)
+    efficiency = 0.6
+    scores = fit.idata.log_likelihood.to_dataset().to_dataarray().values.reshape(-1, found.n_data_points).T
+    log_weights, shapes = array_stats.psislw(scores, efficiency)
+    elpd, _, own_shapes = leave_one_out(scores, efficiency)
+    np.testing.assert_allclose([elpd, own_shapes], [logsumexp(log_weights + scores, axis=1), shapes], atol=1e-6)
     # The most influential unit, and a middling one.
     for unit in np.argsort(found.elpd_i.values)[[0, found.n_data_points // 2]]:
         rest = designs.model(design, whole._observations.labels[unit])
@@ -117,3 +126,14 @@ def test_matched_sets_compare_in_any_order_of_members_but_not_with_other_cases()
     swapped = fit.model.update(data=data.assign(y=1 - data.y)).fit(seed=1, draws=250)
     with pytest.raises(bm.ModelError, match="cannot be compared"):
         bm.compare({"a": fit, "b": swapped})
+
+
+def test_scores_by_a_corrected_coarse_rule_are_the_fine_rules():
+    data = bm.simulate_pooled(2, pools=60, size=6, seed=1)
+    fit = bm.PooledRegression(data=data, **data.attrs["model"]).fit(seed=1, draws=250)
+    likelihood, draws = fit.model._likelihood, fit._chains.flat
+    fine, found = likelihood.at(2)(draws), np.empty((len(draws), 60))
+    for units, scores in scores_by_units(likelihood, 2, draws):
+        found[:, units] = scores
+    assert 0 < (found - fine).sum(axis=1).std() < SPREAD_LIMIT
+    assert np.abs((found - fine).mean(axis=0)).max() < 0.002 < np.abs(likelihood.at(0)(draws) - fine).max()

@@ -1,0 +1,119 @@
+"""Fill the tables of docs/evidence.md from the committed summaries, and draw the ranks."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+import bayesme as bm
+from evidence.judge import HERE, LIMIT, beside_printed, coverage_gap, summaries
+from evidence.settings import SETTINGS
+
+PAGE = HERE.parent / "docs" / "evidence.md"
+DESIGNS = {
+    "parveen": "Regression",
+    "liu": "Pools",
+    "cheng2020": "Labs, categories",
+    "cheng2021": "Labs, matched",
+    "stoklosa": "Capture",
+}
+
+
+def _table(headings, rows):
+    return "\n".join(f"| {' | '.join(map(str, cells))} |" for cells in [headings, ["---"] * len(headings), *rows])
+
+
+def _number(value, places):
+    return "" if pd.isna(value) else f"{round(value, places) + 0.0:.{places}f}".replace("-", "\u2212")
+
+
+def _percent(share):
+    return _number(100 * share, 0)
+
+
+def _figures(group):
+    table, rows, last = beside_printed(summaries(group), group), [], None
+    for own in table.itertuples():
+        places = 0 if own.parameter == "N" else 3
+        label = own.setting + f", `{own.parameter}`" * (table[table.setting == own.setting].parameter.nunique() > 1)
+
+        def beside(ours, printed, gap=0.0):
+            return ours + f" / {printed}" * bool(printed) + " †" * bool(gap > LIMIT)
+
+        bias = f"{_number(own.bias, places)} ± {_number(own.bias_mcse, places)}"
+        trouble = [f"{count} {word}" for word in ("failed", "warned") if (count := getattr(own, word))]
+        rows.append(
+            [
+                label * (label != last),
+                f"**{own.method}**" if own.method in ("bayes", "mixture") else own.method,
+                beside(bias, _number(own.printed_bias, places), own.bias_gap),
+                beside(_number(own.sd, places), _number(own.printed_sd, places)),
+                beside(_percent(own.coverage), _percent(own.printed_coverage), own.coverage_gap),
+                _number(own.rmse, places),
+                "" if pd.isna(own.ratio) else f"{own.ratio:.2f} ± {own.ratio_mcse:.2f}",
+                f"{own.repeats}" + f" ({', '.join(trouble)})" * bool(trouble),
+            ]
+        )
+        last = label
+    return _table(["Setting", "Method", "Bias", "SD", "Coverage, %", "RMSE", "RMSE ratio", "Fits"], rows)
+
+
+def _targets():
+    rows = []
+    for group, design in DESIGNS.items():
+        judged = [(own.name, own.parameters[0], "bayes") for own in SETTINGS if own.group == group and own.specified]
+        own = summaries(group).set_index(["setting", "parameter", "method"]).loc[judged]
+        fits = own.repeats - own.failed
+        coverage = np.average(own.coverage, weights=fits)
+        rows.append(
+            [
+                design,
+                f"{len(own)}, with {fits.sum():,} fits",
+                f"{100 * coverage:.1f} ± {100 * np.sqrt(0.95 * 0.05 / fits.sum()):.1f}",
+                (coverage_gap(own).abs() > LIMIT).sum(),
+                f"{own.ratio.min():.2f} to {own.ratio.max():.2f}",
+                f"{(own.ratio + 2 * own.ratio_mcse < 1).sum()} and {(own.ratio - 2 * own.ratio_mcse > 1).sum()}",
+            ]
+        )
+    headings = ["Design", "Settings", "Coverage, %", "Settings off 95%", "RMSE ratio", "Clear wins and losses"]
+    return _table(headings, rows)
+
+
+def _agreement():
+    gaps = [beside_printed(summaries(group), group)[["bias_gap", "coverage_gap"]] for group in DESIGNS]
+    gaps = pd.concat(gaps).to_numpy()
+    return f"Of {np.isfinite(gaps).sum()} printed biases and coverages, {(gaps <= LIMIT).sum()} agree with ours."
+
+
+def _ranks():
+    study, rows = bm.studies.Study(summaries("ranks")), []
+    for name, own in study.groupby("setting", sort=False):
+        verdicts = [own[own.method == method].calibration() for method in ("bayes", "wrong")]
+        cells = [
+            f"{'passes' if v.ok else 'fails'}: {v.table.p.min():.2g}, of {v.table.repeats.max()}" for v in verdicts
+        ]
+        rows.append([name, len(verdicts[0].table), *cells])
+    return _table(["Design", "Parameters", "Right model: least p, of so many fits", "Wrong model"], rows)
+
+
+def page():
+    """Each marked place is filled anew; the prose around them stays."""
+    parts = {"targets": _targets, "agreement": _agreement, "ranks": _ranks}
+
+    def filled(found):
+        content = parts[found[1]]() if found[1] in parts else _figures(found[1])
+        return f"<!-- {found[1]} -->\n\n{content}\n\n<!-- end -->"
+
+    return re.sub(r"<!-- (\w+) -->.*?<!-- end -->", filled, PAGE.read_text(encoding="utf-8"), flags=re.DOTALL)
+
+
+def write():
+    PAGE.write_text(page(), encoding="utf-8")
+    ranks = bm.studies.Study(summaries("ranks"))
+    for method, name in (("bayes", "ranks"), ("wrong", "ranks-wrong")):
+        own = ranks[ranks.method == method]
+        if method == "wrong":
+            own = own.merge(
+                own.calibration().table.p.groupby("setting").idxmin().str[1].rename("parameter").reset_index()
+            )
+        own.calibration().plot().savefig(PAGE.parent / "images" / f"{name}.png", dpi=90)

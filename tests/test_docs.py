@@ -1,0 +1,44 @@
+"""The manual's examples run, and its generated pages are current."""
+
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def blocks(path, language):
+    return re.findall(rf"```{language}\n(.*?)```", path.read_text(encoding="utf-8"), re.DOTALL)
+
+
+PAGES = [path for path in sorted((ROOT / "docs").glob("*.md")) if blocks(path, "python")]
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
+    assert "bm" in runpy.run_path("page.py")
+
+
+@pytest.mark.thorough
+def test_the_command_lines_examples_run(tmp_path):
+    page = ROOT / "docs" / "command.md"
+    (tmp_path / "heights.toml").write_text(blocks(page, "toml")[0])
+    commands = [line.partition("#")[0].split() for block in blocks(page, "sh") for line in block.splitlines()]
+    for command in commands:
+        subprocess.run([sys.executable, "-m", *command], cwd=tmp_path, check=True)
+    assert len(list(tmp_path.rglob("report.html"))) == 2
+
+
+def test_the_reference_is_current():
+    from scripts.make_reference import reference
+
+    assert (ROOT / "docs" / "reference.md").read_text(encoding="utf-8") == reference(), (
+        "python -m scripts.make_reference"
+    )
