@@ -5,9 +5,10 @@ import warnings
 from pathlib import Path
 
 import pandas as pd
-from joblib.externals.loky import get_reusable_executor
 
 import bayesme as bm
+from bayesme.inference.threads import cores
+from bayesme.studies.runner import local_pool
 from evidence.settings import REPEATS, SETTINGS
 from evidence.summarise import simulate, summarise
 
@@ -22,7 +23,7 @@ if __name__ == "__main__":
     asked = parser.parse_args()
     # Failed fits are counted in the summaries.
     warnings.simplefilter("ignore", bm.BayesmeWarning)
-    workers = get_reusable_executor(timeout=600)
+    workers = local_pool(cores())
     for group in asked.only if asked.action == "run" else ():
         tables = []
         for i, setting in enumerate(own for own in SETTINGS if own.group == group):

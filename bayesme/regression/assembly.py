@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.core import domain, features, table
-from bayesme.core.coefficients import check_rank, coefficient_parameters, independent, sd_parameter
+from bayesme.core.coefficients import PRIOR_WIDTH, check_rank, coefficient_parameters, independent, sd_parameter
 from bayesme.core.design_matrix import DesignMatrix
 from bayesme.core.error_models import Berkson, ErrorModel
 from bayesme.core.exceptions import DataError, ModelError, choose
@@ -201,10 +201,18 @@ class Assembly:
             starts = np.outer(centres, np.array(design.names) == "Intercept")
         moved = matrix([sketch.values() + sketch.shift_sd for sketch in self.sketches])
         drifts = np.abs(starts @ (moved - matrix([sketch.values() for sketch in self.sketches]))[:-1].mean(axis=1))
-        parameters = []
+        # In log odds for one SD. The usual width would add to the logistic's upward bias in small samples.
+        parameters, width = [], 1.5 if family.link == "logit" else PRIOR_WIDTH
         for names, start, centre, drift in zip(self.structure.coefficients, starts, centres, drifts, strict=True):
             parameters += coefficient_parameters(
-                names, rough[:-1].T, start, intercept=intercept, centre=centre, spread=spread, drift=drift
+                names,
+                rough[:-1].T,
+                start,
+                intercept=intercept,
+                centre=centre,
+                spread=spread,
+                drift=drift,
+                slope_width=width,
             )
         whole = any(v.true_values and v.true_values.whole for v in self.structure.variables)
         is_binary = np.isin(self.outcome.data["y"], (0, 1)).all()

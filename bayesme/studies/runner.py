@@ -8,6 +8,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+from joblib.externals.loky import process_executor
 
 from bayesme.core.exceptions import DataError, ModelError, choose, silenced, whole_number
 from bayesme.core.fit import check_level
@@ -69,15 +70,23 @@ def _sample(plan: Plan, setting: str) -> Any:
     return data
 
 
+def _allow_growth() -> None:
+    """loky would take a worker's cache of graphs for a leak, and restart it."""
+    process_executor._MAX_MEMORY_LEAK_SIZE = 4 * 10**9
+
+
+def local_pool(workers: int) -> Any:
+    """loky can send a function that was defined in a notebook, and needs no main guard in a script."""
+    threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
+    return process_executor.ProcessPoolExecutor(workers, initializer=_allow_growth, env=threads)
+
+
 @contextmanager
 def _executor(executor: Any, workers: int) -> Iterator[Any]:
     if executor is not None:
         yield executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
         return
-    # loky can send a function that was defined in a notebook, and needs no main guard in a script.
-    from joblib.externals.loky import ProcessPoolExecutor
-
-    pool = ProcessPoolExecutor(workers, env=dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1"))
+    pool = local_pool(workers)
     try:
         yield pool
     finally:
