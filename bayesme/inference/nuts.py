@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 
 from bayesme.inference.arrays import Array, Tensor
@@ -74,7 +75,9 @@ def _compile(target: Straightened) -> Any:
         values = Values(space.names, vector)
         terms = [block.expression(values, given).sum() for block, given in zip(blocks, inputs, strict=True)]
         pm.Potential("log_posterior", sum(terms) + log_jacobian + bending)
-    with stage("Compiling for NUTS, once for this kind of model"), warnings.catch_warnings():
+    # An optional rewrite that fails is skipped, and would print a traceback that looks like a fault of the fit.
+    quiet = pytensor.config.change_flags(on_opt_error="ignore")
+    with stage("Compiling for NUTS, once for this kind of model"), warnings.catch_warnings(), quiet:
         warnings.filterwarnings("ignore", module="numba|pytensor")
         compiled = nutpie.compile_pymc_model(model, var_names=["point"])
     if len(_compiled) >= 16:

@@ -16,7 +16,8 @@ from bayesme.inference.progress import stage
 
 _WALKERS_PER_CHAIN = 10
 _WARM_UPS = (30, 60)
-_MOST_THINNING = 40
+# A short run may thin more, since the way out is a compile that costs as much as it does for a long one.
+_MOST_THINNING, _MOST_STEPS = 40, 4000
 
 
 class _Walkers:
@@ -78,7 +79,7 @@ def sample(trial: Trial, watched: list[int], chains: int, draws: int, rng: np.ra
     for steps in _WARM_UPS:
         walkers.refit(walkers.run(steps, "Tuning", tuning=True)[0][:, steps // 4 :])
     walkers.run(_WARM_UPS[0], "Tuning", tuning=True)
-    thinning = 4
+    thinning, most = 4, max(_MOST_THINNING, min(4 * _MOST_THINNING, _MOST_STEPS // length))
     paths, accepted = walkers.run(thinning * length, "Sampling")
     while True:
         kept = paths[:, thinning - 1 :: thinning]
@@ -90,8 +91,8 @@ def sample(trial: Trial, watched: list[int], chains: int, draws: int, rng: np.ra
         result = replace(result, own_checks=(agreement,), stats={"acceptance_rate": rates})
         bulk = result.mixing[0]
         shortfall = bulk.limit / max(bulk.value, 1)
-        if not result.failures or thinning == _MOST_THINNING or thinning * shortfall > 2 * _MOST_THINNING:
+        if not result.failures or thinning == most or thinning * shortfall > 2 * most:
             return result
-        wanted = int(min(_MOST_THINNING, np.ceil(thinning * np.clip(1.15 * shortfall, 1.3, 3))))
+        wanted = int(min(most, np.ceil(thinning * np.clip(1.15 * shortfall, 1.3, 3))))
         more = walkers.run((wanted - thinning) * length, "Sampling")
         paths, accepted, thinning = np.hstack([paths, more[0]]), np.hstack([accepted, more[1]]), wanted
