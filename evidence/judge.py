@@ -11,7 +11,8 @@ LIMIT = 3
 
 
 def summaries(group):
-    return pd.read_csv(HERE / "summaries" / f"{group}.csv").fillna({"warnings": "", "failure": ""})
+    path = HERE / "summaries" / f"{group}.csv"
+    return pd.read_csv(path, dtype={"warnings": object, "failure": object}).fillna({"warnings": "", "failure": ""})
 
 
 def beside_printed(table, group):

@@ -109,7 +109,7 @@ def _ranks():
     for name, wrong in (
         ("regression", {"errors": {"x": bm.Classical(mean=0.4, replicates=["x1", "x2"])}}),
         ("pooled", {"family": "gamma"}),
-        ("categories", {"cuts": [-1, 1]}),
+        ("categories", {"cuts": [0.4, 1.2]}),
         ("matched", {"formula": "y ~ x + offset(0.5 * x)"}),
         ("capture", {"errors": {"x": bm.Classical(sd=0.1)}}),
     ):

@@ -99,16 +99,22 @@ def fit_mle(model: "CaptureRecapture", seed: int, *, se: str = "hessian", interv
 
 def barely_identified(summary: pd.DataFrame, animals: Animals) -> list[BayesmeWarning]:
     size, seen = summary.loc["N"], len(animals.counts)
-    if not (size["upper"] > 3 * size["estimate"] or size["estimate"] > 50 * seen):
+    # The share of the readings' variance that is error.
+    noise = {
+        own.name: own.variance.mean() * summary["estimate"].get(f"error_sd[{own.name}]", 1) ** 2 / own.value.var()
+        for own in animals.readings
+    }
+    # Where a covariate is mostly noise, it is the prior on its slope that keeps the interval from reaching further.
+    reach = 1.5 if any(share > 0.6 and name in summary.index for name, share in noise.items()) else 3
+    if not (size["upper"] > reach * size["estimate"] or size["estimate"] > 50 * seen):
         return []
-    causes, recaptured = [], int((animals.counts > 1).sum())
-    for readings in animals.readings:
-        noise = readings.variance.mean() * summary["estimate"].get(f"error_sd[{readings.name}]", 1) ** 2
-        if noise > 0.4 * readings.value.var():
-            causes.append(
-                f"the error of {readings.name!r} is about as large as the differences between animals (measure it "
-                "better or more often, or leave it out)"
-            )
+    recaptured = int((animals.counts > 1).sum())
+    causes = [
+        f"the error of {name!r} is about as large as the differences between animals (measure it better or more "
+        "often, or leave it out)"
+        for name, share in noise.items()
+        if share > 0.4
+    ]
     if "behaviour" in summary.index:
         causes.append(
             "with a behaviour effect only first captures tell of N, and they must fall off over the occasions (trap "
