@@ -88,11 +88,13 @@ def _agreement():
 def _ranks():
     study, rows = bm.studies.Study(summaries("ranks")), []
     for name, own in study.groupby("setting", sort=False):
-        verdicts = [own[own.method == method].calibration() for method in ("bayes", "wrong")]
-        cells = [
-            f"{'passes' if v.ok else 'fails'}: {v.table.p.min():.2g}, of {v.table.repeats.max()}" for v in verdicts
-        ]
-        rows.append([name, len(verdicts[0].table), *cells])
+        cells = []
+        for method in ("bayes", "wrong"):
+            fits = own[own.method == method]
+            verdict, failed = fits.calibration(), fits.repeat[fits.failure != ""].nunique()
+            count = f"{fits.repeat.nunique()}" + f" ({failed} failed)" * bool(failed)
+            cells.append(f"{'passes' if verdict.ok else 'fails'}: {verdict.table.p.min():.2g}, of {count}")
+        rows.append([name, len(verdict.table), *cells])
     return _table(["Design", "Parameters", "Right model: least p, of so many fits", "Wrong model"], rows)
 
 

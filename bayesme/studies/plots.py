@@ -40,6 +40,9 @@ def performance(summary: pd.DataFrame, parameters: str | Sequence[str] | None, l
                 )
             if measure in ("bias", "coverage"):
                 axes.axvline(level * (measure == "coverage"), color=figures.GREY, linestyle=":", linewidth=0.8)
+            if measure in ("coverage", "power"):
+                axes.set_xlim(max(-0.03, axes.get_xlim()[0]), min(1.03, axes.get_xlim()[1]))
+            axes.locator_params(axis="x", nbins=3)
             axes.set_yticks(-np.arange(len(settings)), [figures.literal(own) * (not column) for own in settings])
             axes.set_ylim(0.5 - len(settings), 0.5)
             axes.set_xlabel(f"{title}, {figures.literal(name)}")
