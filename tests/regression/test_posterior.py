@@ -117,6 +117,7 @@ def test_nuts_has_a_gradient_through_the_moving_nodes(options):
         assert_same_posterior(quick.idata.posterior[name], slow.idata.posterior[name], name)
 
 
+@pytest.mark.thorough
 def test_auto_gives_up_on_many_skewed_parameters_and_nuts_gets_them_right():
     """Sixty log rates, each with one event: no proposal of a few ellipses fits so many skewed directions at once."""
     sites = [f"s{i:02}" for i in range(60)]
@@ -179,6 +180,7 @@ def test_a_curved_ridge_is_sampled_without_nuts():
     assert_mean(fit.idata.posterior["Intercept"], softmax(height).sum(axis=0) @ intercept.ravel())
 
 
+@pytest.mark.thorough
 def test_the_mode_search_is_not_trapped_by_one_large_count():
     """A huge outcome pins its row's true count to one of a few whole numbers, and each makes a peak."""
     data = bm.simulate_regression(12, n=1000, seed=1)

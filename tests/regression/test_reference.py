@@ -121,6 +121,7 @@ def test_calibration_divides_by_the_reliability():
         assert model.fit(method).summary().estimate["x"] == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.thorough
 def test_standard_errors_match_the_spread_over_data_sets():
     """With replicates in few rows, most of calibration's uncertainty comes from its first stage."""
     rng, repeats = np.random.default_rng(0), 100
