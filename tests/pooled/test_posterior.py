@@ -115,6 +115,18 @@ def test_predictions_are_for_a_new_person(fitted, method):
     np.testing.assert_allclose(shares, [0.05, 0.95], atol=0.012)
 
 
+def test_rows_beyond_the_inverse_link_have_no_prediction_and_say_so():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"pool": np.repeat(np.arange(100), 2), "x": np.linspace(0, 1, 200)})
+    true = pd.Series(rng.gamma(10, 0.1 / (1 + data.x)))
+    data["y"] = true.groupby(data.pool).transform("mean")
+    fit = bm.PooledRegression("y ~ x", data, pool="pool", family="gamma", link="inverse").fit("mle")
+    assert fit.predict({"x": [0.5]}).estimate.notna().all()
+    with pytest.warns(bm.DataWarning, match="no prediction for row 1.*inverse link"):
+        found = fit.predict({"x": [0.5, -10]})
+    assert found.estimate.isna().tolist() == [False, True]
+
+
 def test_prior_predictive_has_the_shape_of_the_assays():
     data = bm.simulate_pooled(2, pools=20, seed=1)
     assays = pd.concat([pools := data.drop_duplicates("pool"), pools[:5].assign(y=pools.y * 1.1)])
