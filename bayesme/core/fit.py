@@ -262,9 +262,11 @@ class Fit(BayesianOnly, Printable):
             prediction = self.model._prediction(data, self.method, self._level, **options)
             table = self._predict(prediction, level)
         gaps = table["estimate"].isna() & bool(prediction.undefined)
-        cautions = [DataWarning(f"There is no prediction for {rows(table, gaps)}: {prediction.undefined}.")]
-        warn(*cautions * bool(gaps.any()))
-        return with_cautions(table, [*self.warnings, *cautions * bool(gaps.any())])
+        cautions = []
+        if gaps.any():
+            cautions.append(DataWarning(f"There is no prediction for {rows(table, gaps)}: {prediction.undefined}."))
+        warn(*cautions)
+        return with_cautions(table, [*self.warnings, *cautions])
 
     def plot(self, kind: str | None = None, **options: Any) -> "Figure":
         """Draw the fit.

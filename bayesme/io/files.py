@@ -10,7 +10,7 @@ import pandas as pd
 from bayesme.core.table import as_path
 
 
-def write_whole(path: str | os.PathLike[str], content: bytes | memoryview) -> Path:
+def write_whole(path: str | os.PathLike[str], content: bytes) -> Path:
     """The new content goes to a file beside it, which takes its name only once it is all on disk."""
     target = as_path(path).resolve()
     draft = target.with_name(f".{secrets.token_hex(8)}.part")
