@@ -15,7 +15,7 @@ import pymc as pm
 PARAMETERS = ["slope", "true_intercept", "true_slopes", "true_sd", "set_sd", "lab_sd"]
 
 
-def build(local, reference, study, covariates, lab_bias=True):
+def build(local, reference, study, covariates, lab_bias=True, lab_error_spread=None):
     """Arrays are (sets, members, ...) with the case first, but `study`, which has one entry a set and counts from 0."""
     labs, again = int(study.max()) + 2, ~np.isnan(reference)
     # A set's level may depend on its members' covariates, as well as each member's own value.
@@ -31,7 +31,7 @@ def build(local, reference, study, covariates, lab_bias=True):
         pm.Categorical("case", logit_p=slope * mean, observed=np.zeros(len(study), dtype=int))
 
         lab_error_centre = pm.Normal("lab_error_centre", 0, 1)
-        lab_error_spread = pm.Gamma("lab_error_spread", 3, 6)
+        lab_error_spread = lab_error_spread or pm.Gamma("lab_error_spread", 3, 6)
         lab_sd = pm.LogNormal("lab_sd", lab_error_centre, lab_error_spread, shape=labs)
         lab_shift, lab_slope = np.zeros(labs), np.ones(labs)
         if lab_bias:

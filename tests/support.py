@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from arviz_stats.base import array_stats
 
@@ -22,6 +23,21 @@ def outside(name):
 def mean_and_error(draws):
     draws = np.asarray(draws, dtype=float)
     return draws.mean(), float(array_stats.mcse(draws, chain_axis=0, draw_axis=1, method="mean"))
+
+
+def sample_reference(model, draws, names, **options):
+    """PyMC's draws, run again at twice the length until `names` have mixed. Only its own chains decide that.
+
+    A seed does not fix them: rounding differs from one process to the next, and the chains then part.
+    """
+    for attempt in range(3):
+        trace = pm.sample(
+            draws * 2**attempt, model=model, chains=4, cores=1, random_seed=attempt + 1, quiet=True, **options
+        )
+        sizes = [array_stats.ess(trace.posterior[name].values, 0, 1, method="mean").min() for name in names]
+        if min(sizes) >= 150:
+            return trace
+    pytest.fail(f"The reference has not mixed: it has {min(sizes):.0f} effective draws.")
 
 
 def assert_same_posterior(ours, theirs, label=""):

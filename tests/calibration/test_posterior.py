@@ -6,7 +6,7 @@ import pytest
 
 import bayesme as bm
 from models import categories, matched
-from tests.support import Z, assert_same_posterior
+from tests.support import Z, assert_same_posterior, sample_reference
 
 
 def normal(sigma):
@@ -43,7 +43,10 @@ def in_sets():
     priors |= {f"true_intercept[{j}]": normal(10) for j in (1, 2, 3)} | {"shift_sd": bm.Prior("Gamma", alpha=2, beta=5)}
     priors |= {"true_sd": bm.Prior("HalfNormal", sigma=2), "set_sd": bm.Prior("HalfNormal", sigma=1)}
     table = matched.by_set(data, "set", "y", ["x", "reference", "study", "w"])
-    explicit = matched.build(table[..., 0], table[..., 1], table[:, 0, 2].astype(int) - 1, table[..., 3:])
+    # Were it free, one lab's SD could near zero, where explicit true values make a funnel in which NUTS sticks.
+    priors["lab_error_spread"] = 0.15
+    columns = table[..., 0], table[..., 1], table[:, 0, 2].astype(int) - 1, table[..., 3:]
+    explicit = matched.build(*columns, lab_error_spread=0.15)
     names = {
         "x": ("slope",),
         "lab_sd[1]": ("lab_sd", 0),
@@ -60,13 +63,14 @@ def test_posterior_and_true_exposures_agree_with_the_explicit_model(problem):
     ours, explicit, names = problem()
     # NUTS alone cannot feel a cut.
     options = (
-        {"step": pm.Metropolis([explicit["true"]], model=explicit)} if problem is unmatched else {"target_accept": 0.9}
+        {"step": pm.Metropolis([explicit["true"]], model=explicit)} if problem is unmatched else {"target_accept": 0.95}
     )
-    theirs = pm.sample(3000, model=explicit, chains=4, cores=1, random_seed=1, quiet=True, **options).posterior
+    theirs = sample_reference(explicit, 3000, {own for own, *_ in names.values()}, **options).posterior
     fit = ours.fit(seed=1, sampler="laplace", draws=500)
     for name, (own, *index) in names.items():
         assert_same_posterior(fit.idata.posterior[name], theirs[own].values[(..., *index)], name)
-    true, explicit_true = fit.latent()["x"].values, theirs["true"].values.reshape(4, 3000, -1)
+    true, explicit_true = fit.latent()["x"].values, theirs["true"].values
+    explicit_true = explicit_true.reshape(*explicit_true.shape[:2], -1)
     for person in range(0, true.shape[2], 25):
         assert_same_posterior(true[..., person], explicit_true[..., person], f"person {person}")
 
@@ -76,7 +80,7 @@ def test_posterior_and_true_exposures_agree_with_the_explicit_model(problem):
 def test_nuts_and_the_exported_model_agree_with_the_default_sampler(problem):
     ours, _, names = problem()
     default, nuts = (ours.fit(seed=1, sampler=sampler).idata.posterior for sampler in ("laplace", "nuts"))
-    exported = pm.sample(3000, model=ours.to_pymc(), chains=4, random_seed=1, quiet=True, target_accept=0.95).posterior
+    exported = sample_reference(ours.to_pymc(), 3000, names, target_accept=0.95).posterior
     for name in names:
         assert_same_posterior(default[name], nuts[name], name)
         assert_same_posterior(default[name], exported[name], name)

@@ -2,14 +2,13 @@
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytest
 from scipy import stats
 
 import bayesme as bm
 from models import pooled
 from tests.pooled import reference
-from tests.support import Z, assert_same_posterior
+from tests.support import Z, assert_same_posterior, sample_reference
 
 
 def uneven(error_sd):
@@ -33,7 +32,7 @@ def uneven(error_sd):
 @pytest.mark.parametrize("error_sd", [0, 0.4])
 def test_posterior_and_people_agree_with_the_explicit_model(error_sd):
     ours, explicit = uneven(error_sd)
-    theirs = pm.sample(3000, model=explicit, chains=4, cores=1, random_seed=1, quiet=True, target_accept=0.95).posterior
+    theirs = sample_reference(explicit, 3000, pooled.PARAMETERS, target_accept=0.95).posterior
     fit = ours.fit(seed=1)
     for name, own in zip(["Intercept", "x", "sigma"], pooled.PARAMETERS, strict=True):
         assert_same_posterior(fit.idata.posterior[name], theirs[own].squeeze(), name)

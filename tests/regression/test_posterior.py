@@ -11,7 +11,7 @@ from scipy.special import expit, softmax
 import bayesme as bm
 from models import classical, undercount
 from tests.regression.cases import Case
-from tests.support import assert_mean, assert_near_truth, assert_same_posterior
+from tests.support import assert_mean, assert_near_truth, assert_same_posterior, sample_reference
 
 
 def normal(mu, sigma):
@@ -56,7 +56,7 @@ both = pytest.mark.parametrize("problem", [continuous, discrete])
 @both
 def test_posterior_and_true_values_agree_with_the_explicit_model(problem):
     ours, explicit, names = problem()
-    theirs = pm.sample(2500, model=explicit, chains=4, cores=1, random_seed=1, quiet=True).posterior
+    theirs = sample_reference(explicit, 2500, names.values()).posterior
     fit = ours.fit(seed=1, sampler="laplace")
     for name, other in names.items():
         assert_same_posterior(fit.idata.posterior[name], theirs[other].squeeze(), name)
@@ -93,7 +93,7 @@ def test_pymc_samples_the_exported_model(problem):
     # Default priors too, and one that has to be truncated.
     model = model.update(priors={"x": normal(0, 2), list(names)[4 if "sigma" in names else 5]: normal(1, 2)})
     fit, exported = model.fit(seed=1), model.to_pymc()
-    theirs = pm.sample(1500, model=exported, chains=4, cores=1, random_seed=1, quiet=True)
+    theirs = sample_reference(exported, 1500, names)
     for name in names:
         assert_same_posterior(fit.idata.posterior[name], theirs.posterior[name], name)
     pm.compute_log_likelihood(theirs, model=exported, progressbar=False)
