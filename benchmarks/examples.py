@@ -4,17 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import bayesme as bm
+from bayesme.studies.repeats import build as as_simulated
 from benchmarks import harness
 from benchmarks.tables import ERROR_SD, EXACT, framingham, like_framingham
 from models import augmented, categories, classical, matched, pooled, undercount
 
 # A default run of these takes many minutes. A short one can only flatter them, as it has less time to mix badly.
 SHORT = {"chains": 2, "cores": 2, "tune": 300, "draws": 300}
-
-
-def as_simulated(data):
-    arguments = dict(data.attrs["model"])
-    return data.attrs["design"](arguments.pop("formula"), data, **arguments)
 
 
 def heart_model(data):

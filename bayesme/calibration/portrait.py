@@ -75,14 +75,16 @@ def portrait(model: "LabCalibration") -> Portrait:
             found[f"{label}: spread against level"] = correlation(np.abs(gaps), levels)
         return found
 
+    formula = Formula.parse(model.formula)
     return Portrait(
         statistics,
         "If the labs disagree, try lab_bias=True; for skewed readings, transform='log'; for curvature, cuts= or a "
         "spline.",
         people.frame.assign(**{exposure: people.mean_reading}),
-        sorted(Formula.parse(model.formula).covariates, key=lambda name: name != exposure),
+        sorted(formula.covariates, key=lambda name: name != exposure),
         f"Odds of {outcome}, against the average person's" if terms.matched else f"Probability of {outcome}",
         {"true": True},
         {exposure: people.mean_reading},
         {"labs": plot_labs} if people.both.any() else {},
+        categories=formula.declared,
     )

@@ -145,6 +145,10 @@ def _read(name: str, error: Classical, rows: pd.DataFrame, animal: Array, labels
     return readings
 
 
+def _is_category(column: pd.Series) -> bool:
+    return table.is_text(column) or column.nunique() <= 2
+
+
 def _exact(captures: Captures, name: str) -> pd.Series:
     """One value for each animal. A row that lacks it takes it from the animal's others."""
     rows, animal = captures._rows, captures._animal
@@ -152,7 +156,7 @@ def _exact(captures: Captures, name: str) -> pd.Series:
     if len(rows) > len(captures) and (differ := (grouped.nunique() > 1).to_numpy()).any():
         advice = (
             "Correct those rows"
-            if table.is_text(rows[name]) or rows[name].nunique() <= 2
+            if _is_category(rows[name])
             else f"If they are noisy readings, pass errors={{{name!r}: bm.Classical()}}; else correct them"
         )
         raise DataError(
@@ -173,7 +177,7 @@ def read_animals(captures: Captures, exact: Sequence[str], errors: Mapping[str, 
         name = next(iter(gaps))
         keep = (
             ""
-            if table.is_text(frame[name]) or frame[name].nunique() <= 2
+            if _is_category(frame[name])
             else f"pass errors={{{name!r}: bm.Classical(sd=0)}} to keep them with it unknown, "
         )
         raise DataError(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesme.capture import corrected, defaults, huggins, size
+from bayesme.capture import corrected, defaults, doubts, huggins, size
 from bayesme.capture.account import account
 from bayesme.capture.animals import check_errors, read_animals
 from bayesme.capture.captures import Captures
@@ -129,6 +129,7 @@ class CaptureRecapture(Model):
         mixed, by = _mixture(latent, given), None if by is None else list(by) if np.ndim(by) else [by]  # type: ignore[list-item]
         if not all(isinstance(name, str) for name in by or ()):
             raise ModelError(f"by must be the name of a column, or a list of names; not {listing(by or ())}.")
+        self._formula = parsed
         varying = _of_the_occasion(captures, [name for name in parsed.covariates if name not in given])
         self._exact = [name for name in parsed.covariates if name not in [*given, *varying]]
         ordered = {name: given[name] for name in [*mixed, *given]}
@@ -195,7 +196,7 @@ class CaptureRecapture(Model):
         return size.draw_sizes(self, draws, level, seed)
 
     def _doubts(self, summary: pd.DataFrame) -> list[BayesmeWarning]:
-        return size.barely_identified(summary, self._animals)
+        return [*doubts.barely_identified(summary, self._animals), *doubts.skewed(self, summary)]
 
     def _latent(self, draws: Array, level: int, seed: int) -> tuple[dict[str, Array], pd.Index]:
         if not self._terms.latent:
@@ -223,7 +224,7 @@ class CaptureRecapture(Model):
             )
         else:
             frame = table.as_frame(data)
-            used = [name for name in terms.latent if name in Formula.parse(self.formula, outcome=False).covariates]
+            used = [name for name in terms.latent if name in self._formula.covariates]
             table.require(frame, used, "The formula")
             table.complete(frame, {name: frame[name].isna() for name in used}, None)
             true = [table.numbers(frame, name) if name in used else np.zeros(len(frame)) for name in terms.latent]

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from bayesme.core.portrait import Portrait, correlation, replicate_spread, residuals, row_means, shape
+from bayesme.core.portrait import Portrait, correlation, replicate_spread, residuals, shape
 from bayesme.inference.arrays import Array
 
 if TYPE_CHECKING:
@@ -45,11 +45,10 @@ def portrait(model: "CaptureRecapture") -> Portrait:
             found["occasion of first capture: mean"] = float(first.mean() + 1)
             found["recapture rate"] = float((counts - 1).sum() / max(1, (caught.shape[1] - 1 - first).sum()))
         for own in animals.readings:
-            left = residuals(row_means(observed[own.name]), exact)
             # A simulated animal keeps the real one's number of readings, which follows its captures; so use the first.
-            first_reading = residuals(observed[own.name][:, 0], exact)
-            found |= shape(f"{own.name}, residual", left) | replicate_spread(own.name, observed[own.name])
-            found[f"captures: slope in {own.name}"] = correlation(counts, first_reading)
+            first = residuals(observed[own.name][:, 0], exact)
+            found |= shape(f"{own.name}, residual", first) | replicate_spread(own.name, observed[own.name])
+            found[f"captures: slope in {own.name}"] = correlation(counts, first)
         return found
 
     readings = {own.name: own.mean for own in animals.readings}
@@ -64,4 +63,5 @@ def portrait(model: "CaptureRecapture") -> Portrait:
         readings,
         {"N": plot_size},
         "N",
+        model._formula.declared,
     )

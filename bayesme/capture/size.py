@@ -1,4 +1,4 @@
-"""The population's size, in all and by group; and when the data barely identify it."""
+"""The population's size, in all and by group."""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayesme.capture.animals import Animals
 from bayesme.core import table
-from bayesme.core.exceptions import BayesmeWarning, DataError, IdentificationWarning, choose
+from bayesme.core.exceptions import DataError, choose
 from bayesme.core.fit import Fit
 from bayesme.core.frequentist import FrequentistFit, maximum_cautions, maximum_estimates
 from bayesme.inference.arrays import Array
@@ -95,38 +94,3 @@ def fit_mle(model: "CaptureRecapture", seed: int, *, se: str = "hessian", interv
         f"{se.replace('hes', 'Hes')}."
     ]
     return FrequentistFit(model, "mle", seed, estimates, notes, maximum_cautions(maximum))
-
-
-def barely_identified(summary: pd.DataFrame, animals: Animals) -> list[BayesmeWarning]:
-    size, seen = summary.loc["N"], len(animals.counts)
-    # The share of the readings' variance that is error.
-    noise = {
-        own.name: own.variance.mean() * summary["estimate"].get(f"error_sd[{own.name}]", 1) ** 2 / own.value.var()
-        for own in animals.readings
-    }
-    # Where a covariate is mostly noise, it is the prior on its slope that keeps the interval from reaching further.
-    reach = 1.5 if any(share > 0.6 and name in summary.index for name, share in noise.items()) else 3
-    if not (size["upper"] > reach * size["estimate"] or size["estimate"] > 50 * seen):
-        return []
-    recaptured = int((animals.counts > 1).sum())
-    causes = [
-        f"the error of {name!r} is about as large as the differences between animals (measure it better or more "
-        "often, or leave it out)"
-        for name, share in noise.items()
-        if share > 0.4
-    ]
-    if "behaviour" in summary.index:
-        causes.append(
-            "with a behaviour effect only first captures tell of N, and they must fall off over the occasions (trap "
-            "for longer, or leave it out)"
-        )
-    if recaptured < 20:
-        causes.append(f"only {recaptured} animals were recaptured (trap harder or for longer)")
-    causes = causes or ["the model allows animals that are almost never caught (use fewer covariates, or trap harder)"]
-    return [
-        IdentificationWarning(
-            f"N is barely identified: {seen:,} animals were seen, and its interval reaches {size['upper']:,.0f}, so "
-            "the estimate depends on the priors and the model's shape more than on the data. Why: "
-            f"{'; '.join(causes)}. The lower limit is the part to report."
-        )
-    ]

@@ -52,8 +52,7 @@ def _sampler_cautions(posterior: Posterior) -> list[BayesmeWarning]:
         "nuts": "The data probably leave some parameter almost free, or allow two answers: see fit.plot('trace'). "
         "A tighter prior on it, or a simpler model, should help.",
     }[posterior.chains.sampler]
-    if any("peak" in check.name for check in posterior.chains.failures):
-        remedy = "If the true values are whole numbers, try a continuous error model, or an outcome with dispersion."
+    remedy = next((check.remedy for check in posterior.chains.failures if check.remedy), remedy)
     failures = "; the ".join(map(str, posterior.chains.failures))
     return [ConvergenceWarning(f"These draws may not represent the posterior: the {failures}. {remedy}")]
 
@@ -73,6 +72,12 @@ class BayesianFit(Fit):
     def _reported(self) -> Array:
         """(chain, draw, quantity), for `_shown`."""
         return np.dstack([*self._totals.values(), self._chains.values[:, :, self._chains.watched]])
+
+    @property
+    def _of_interest(self) -> list[str]:
+        """An error's own parameter is the user's business when they gave its prior, or when nothing else informs it."""
+        asked = [p.name for p in self.model._space.free if (p.from_user or p.prior_only) and p.role != "internal"]
+        return list(dict.fromkeys([*self._main, *asked]))
 
     def _draws_of(self, name: str) -> Array:
         return self._reported[:, :, self._shown.index(name)].ravel()

@@ -137,6 +137,18 @@ def choose(argument: str, value: Any, choices: Iterable[str]) -> None:
         )
 
 
+def choose_parameters(parameters: Any, usual: Iterable[str], choices: Iterable[str]) -> list[str]:
+    """The one or several that were asked for, each once; or the `usual`."""
+    several = isinstance(parameters, Iterable) and not isinstance(parameters, str)
+    names = list(usual if parameters is None else parameters if several else [parameters])
+    choices = list(dict.fromkeys(choices))
+    if not names:
+        raise ModelError("parameters is empty. Name some, or leave it out.")
+    for name in names:
+        choose("parameter", name, choices)
+    return list(dict.fromkeys(names))
+
+
 def whole_number(argument: str, value: Any, least: int) -> int:
     """Refuse anything but an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:

@@ -162,6 +162,15 @@ class Fit(BayesianOnly, Printable):
         return [n for n in self._summary(0.95).index if (space[n].role if n in space.names else "outcome") in roles]
 
     @property
+    def _main(self) -> list[str]:
+        """The outcome model's parameters, and any totals."""
+        return self._named("coefficient", "outcome")
+
+    @property
+    def _total_names(self) -> list[str]:
+        return [name for name in self._main if name not in self.model._space.names]
+
+    @property
     def _slopes(self) -> list[str]:
         return [name for name in self._named("coefficient") if name.partition("[")[0] != "Intercept"]
 
@@ -356,7 +365,7 @@ class Fit(BayesianOnly, Printable):
 
     def _page(self) -> Page:
         table = self._summary(0.95)
-        main = self._named("coefficient", "outcome")
+        main = self._main
         sections: list[tuple[str, Any]] = [("Outcome model, with 95% intervals", table.loc[main])]
         if len(main) < len(table):
             sections.append(("Measurement and true values", table.drop(main)))

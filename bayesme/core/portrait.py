@@ -1,6 +1,6 @@
 """How a design's data are drawn and checked, and the statistics that the designs' checks share."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -30,6 +30,8 @@ class Portrait:
     plots: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     """The design's own, as functions of the fit."""
     first_plot: str = "curve"
+    categories: Collection[str] = ()
+    """Numeric covariates that the formula takes as categories, which have no values in between."""
 
 
 def row_means(values: Array) -> Array:
@@ -58,6 +60,13 @@ def correlation(first: Array, second: Array) -> float:
         return np.nan
     first, second = first[both] - first[both].mean(), second[both] - second[both].mean()
     return float(first @ second / np.sqrt((first @ first) * (second @ second)))
+
+
+def skewness(values: Array) -> tuple[float, float]:
+    """Of the values that are there; and its standard error were they normal."""
+    values = values[np.isfinite(values)]
+    centred = values - values.mean()
+    return float(np.mean(centred**3) / np.mean(centred**2) ** 1.5), float(np.sqrt(6 / len(values)))
 
 
 def shape(label: str, values: Array) -> dict[str, float]:

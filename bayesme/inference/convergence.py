@@ -20,6 +20,8 @@ class Check:
     value: float
     limit: float
     is_minimum: bool = False
+    remedy: str = ""
+    """Where the sampler's usual one would not help."""
 
     @property
     def ok(self) -> bool:

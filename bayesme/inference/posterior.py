@@ -77,7 +77,8 @@ def _sample(
     trial = laplace.tune(Straightened.at(density, modes[0]), modes, rng)
     if not modes[0].confirmed:
         result = laplace.sample(trial, watched, chains, draws, rng, _ATTEMPTS[0])[0]
-        doubt = Check("number of searches that agree on the highest peak", 1, 2, is_minimum=True)
+        remedy = "If the true values are whole numbers, try a continuous error model, or an outcome with dispersion."
+        doubt = Check("number of searches that agree on the highest peak", 1, 2, is_minimum=True, remedy=remedy)
         return replace(result, own_checks=(*result.own_checks, doubt)), "no sampler crosses between so many peaks"
     reason = "it was asked for"
     if sampler != "nuts":

@@ -41,4 +41,5 @@ def portrait(model: "PooledRegression") -> Portrait:
         f"Mean of {name}, in a person",
         {},
         {name: real[pools.pool]},
+        categories=model._design.formula.declared,
     )

@@ -15,12 +15,15 @@ from bayesme.core.exceptions import (
     ModelError,
     listing,
 )
+from bayesme.core.portrait import residuals, skewness
 from bayesme.inference import distributions
 from bayesme.inference.arrays import Array
 from bayesme.regression.defaults import Sketch
-from bayesme.regression.mechanisms import Miscount
+from bayesme.regression.families import Family
+from bayesme.regression.mechanisms import Miscount, NormalNoise
 from bayesme.regression.readings import Readings
-from bayesme.regression.true_values import TrueValues
+from bayesme.regression.structure import Variable
+from bayesme.regression.true_values import Normal, TrueValues
 
 
 def check_varies(readings: Readings) -> None:
@@ -148,10 +151,10 @@ def _differential(sketch: Sketch, outcome: Array) -> list[BayesmeWarning]:
         return []
     both = np.column_stack([readings.mean - readings.validated - readings.given.get("mean", 0), outcome])[paired]
     known = known / np.linalg.norm(known, axis=0).clip(1e-300)
-    residuals = both - known @ np.linalg.lstsq(known, both)[0]
-    if (residuals.std(axis=0) <= 1e-9 * np.abs(both).max(axis=0)).any():
+    left = both - known @ np.linalg.lstsq(known, both)[0]
+    if (left.std(axis=0) <= 1e-9 * np.abs(both).max(axis=0)).any():
         return []
-    correlation = np.corrcoef(residuals.T)[0, 1]
+    correlation = np.corrcoef(left.T)[0, 1]
     if abs(correlation) < max(0.1, 3.1 / np.sqrt(paired.sum() - known.shape[1])):
         return []
     message = (
@@ -175,6 +178,22 @@ def _shadowed(readings: Readings, frame: pd.DataFrame) -> list[BayesmeWarning]:
         "If it is one more reading, add it to replicates=."
     )
     return [DataWarning(message)]
+
+
+def skewed(sketch: Sketch, variable: Variable, family: Family) -> list[BayesmeWarning]:
+    """Skewed true values taken for normal. A line hardly minds, but a curve or a log link is bent by it."""
+    law, name = variable.true_values, variable.name
+    plain = type(law) is Normal and not (law.truncated or law.whole) and isinstance(variable.mechanism, NormalNoise)
+    if not plain or sketch.reliability > 0.95 or (variable.linear and family.link != "log"):
+        return []
+    skew, error = skewness(residuals(sketch.readings.best, sketch.covariates))
+    if not abs(skew) > max(0.3, 3.3 * error):
+        return []
+    message = (
+        f"The readings of {name!r} have a skewness of {skew:.2f}, yet its true values are taken as normal. That can "
+        f"invent a curve, or bias a rate ratio. Pass latent={{{name!r}: 'mixture'}}, or 'lognormal' if it is positive."
+    )
+    return [AssumptionWarning(message)]
 
 
 def cautions(sketch: Sketch, frame: pd.DataFrame, outcome: Array) -> list[BayesmeWarning]:

@@ -19,7 +19,7 @@ from bayesme.core.priors import Prior, apply_priors
 from bayesme.inference.arrays import Array
 from bayesme.inference.blocks import Block, PerUnit
 from bayesme.inference.progress import stage
-from bayesme.regression import calibration, generate, naive, simex
+from bayesme.regression import calibration, checks, generate, naive, simex
 from bayesme.regression.account import account
 from bayesme.regression.assembly import Assembly
 from bayesme.regression.families import FAMILIES
@@ -180,7 +180,10 @@ class ErrorRegression(Model):
 
     def _cautions_for(self, method: str) -> list[BayesmeWarning]:
         relevant = [caution for caution in self._cautions if method != "naive" or isinstance(caution, DataWarning)]
-        return [*relevant, *naive.separation(self._parts, method)]
+        parts = self._parts
+        for variable in parts.structure.variables if method not in ("naive", "simex") else ():
+            relevant += checks.skewed(parts.sketches[variable.index], variable, parts.structure.family)
+        return [*relevant, *naive.separation(parts, method)]
 
     @cached_property
     def _first_stage(self) -> calibration.FirstStage:

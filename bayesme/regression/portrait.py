@@ -46,4 +46,5 @@ def portrait(parts: Assembly, family: str) -> Portrait:
         f"{'Probability' if family in ('bernoulli', 'binomial', 'multinomial') else 'Mean'} of {outcome}",
         {"true": True},
         readings,
+        categories=parts.design.formula.declared,
     )

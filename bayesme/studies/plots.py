@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from bayesme.core import figures
-from bayesme.core.exceptions import choose
+from bayesme.core.exceptions import choose_parameters
 from bayesme.inference.arrays import Array
 
 _MEASURES = {"bias": "Bias", "rmse": "RMSE", "coverage": "Coverage", "power": "Power"}
@@ -19,11 +19,10 @@ _BINS = 10
 
 def performance(summary: pd.DataFrame, parameters: str | Sequence[str] | None, level: float) -> Figure:
     settings, known, methods = (summary.index.unique(key) for key in summary.index.names)
-    names = [parameters] if isinstance(parameters, str) else list(parameters or filter(None, known))
+    names = choose_parameters(parameters, filter(None, known), known)
     height = 0.9 + len(settings) * (0.15 + 0.12 * len(methods))
     figure, grid = figures.panels(len(names) * len(_MEASURES), size=(2.4, height), across=len(_MEASURES))
     for row, name in enumerate(names):
-        choose("parameter", name, known)
         for column, (measure, title) in enumerate(_MEASURES.items()):
             axes = grid[row * len(_MEASURES) + column]
             for k, method in enumerate(methods):

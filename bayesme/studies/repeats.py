@@ -50,8 +50,9 @@ class Plan:
         return data
 
 
-def build(data: Any, method: Method) -> Model:
-    arguments = {**data.attrs["model"], **method.update}
+def build(data: Any, **changes: Any) -> Model:
+    """The model that a simulator's data describe."""
+    arguments = {**data.attrs["model"], **changes}
     return data.attrs["design"](arguments.pop("formula"), data, **arguments)
 
 
@@ -81,7 +82,7 @@ def run_repeat(plan: Plan, setting: str, repeat: int, labels: Sequence[str]) -> 
             method, rows, cautions, failure = plan.methods[label], {}, [], ""
             try:
                 data = plan.simulate(setting, repeat) if data is None else data
-                model = build(data, method) if method.update else (shared := shared or build(data, method))
+                model = build(data, **method.update) if method.update else (shared := shared or build(data))
                 fit = model.fit(method.name, seed=fit_seed, **method.options)
                 rows = _rows(fit, data.attrs["truth"], plan.level)
                 cautions = [type(own).__name__ for own in fit.warnings if not isinstance(own, DataWarning)]

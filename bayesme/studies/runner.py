@@ -57,7 +57,7 @@ def _sample(plan: Plan, setting: str) -> Any:
     try:
         data = plan.simulate(setting, 0)
         for method in plan.methods.values():
-            model = build(data, method)
+            model = build(data, **method.update)
             choose("method", method.name, model._estimators())
             if method.name in model.methods:
                 model._check_request(method.name, method.options)

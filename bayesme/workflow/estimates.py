@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.core.display import Report
-from bayesme.core.exceptions import BayesmeWarning, ModelError, choose, is_doubtful
+from bayesme.core.exceptions import BayesmeWarning, ModelError, choose_parameters, is_doubtful
 from bayesme.core.fit import COLUMNS, Fit
 
 if TYPE_CHECKING:
@@ -32,13 +32,8 @@ def named_cautions(fits: Mapping[Any, Fit]) -> list[BayesmeWarning]:
 
 def side_by_side(fits: Mapping[Any, Fit], parameters: str | Sequence[str] | None, level: float) -> pd.DataFrame:
     summaries = {name: fit.summary(level)[COLUMNS] for name, fit in fits.items()}
-    if parameters is None:
-        parameters = [name for fit in fits.values() for name in fit._named("coefficient", "outcome")]
-    wanted = list(dict.fromkeys([parameters] if isinstance(parameters, str) else parameters))
-    if not wanted:
-        raise ModelError("parameters is empty. Name some, or leave it out.")
-    for parameter in wanted:
-        choose("parameter", parameter, dict.fromkeys(name for table in summaries.values() for name in table.index))
+    usual = (name for fit in fits.values() for name in fit._main)
+    wanted = choose_parameters(parameters, usual, (name for table in summaries.values() for name in table.index))
     pairs = [(parameter, name) for parameter in wanted for name in fits if parameter in summaries[name].index]
     index = pd.MultiIndex.from_tuples(pairs, names=["parameter", "fit"])
     return pd.DataFrame([summaries[name].loc[parameter].to_numpy() for parameter, name in pairs], index, COLUMNS)

@@ -1,6 +1,5 @@
 """The plots that every design has."""
 
-import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -11,7 +10,7 @@ from matplotlib.figure import Figure
 
 from bayesme.core import figures, table
 from bayesme.core.bayesian import BayesianFit
-from bayesme.core.exceptions import ModelError, choose
+from bayesme.core.exceptions import ModelError, choose, choose_parameters
 from bayesme.core.fit import Fit
 from bayesme.core.portrait import Portrait
 
@@ -45,7 +44,7 @@ def curve(fit: Fit, *, covariate: str | None = None, level: float = 0.95) -> Fig
     choose("covariate to draw along", covariate, _continuous(portrait))
     values = np.linspace(frame[covariate].quantile(0.005), frame[covariate].quantile(0.995), 200)
     grid = pd.DataFrame({name: [_typical(frame[name])] * len(values) for name in frame}).assign(**{covariate: values})
-    if re.search(rf"\bC\(\s*`?{re.escape(covariate)}`?\s*[,)]", fit.model.formula):
+    if covariate in portrait.categories:
         grid = grid[: frame[covariate].nunique()].assign(**{covariate: (values := np.unique(frame[covariate]))})
     figure, (axes,) = figures.panels(1, size=(5.5, 3.6), across=1, doubtful=fit._doubtful)
     fitted = fit.predict(grid, level=level, **portrait.options)
@@ -95,15 +94,10 @@ def curve(fit: Fit, *, covariate: str | None = None, level: float = 0.95) -> Fig
 def posterior(fit: BayesianFit, *, parameters: str | Sequence[str] | None = None) -> Figure:
     """Each posterior, under its prior over the same range."""
     space = fit.model._space
-    asked = [p.name for p in space.free if p.role != "internal" and (p.from_user or p.prior_only)]
-    names = list(dict.fromkeys([*fit._named("coefficient", "outcome"), *asked]))
-    names = names if parameters is None else [parameters] if isinstance(parameters, str) else list(parameters)
-    if not names:
-        raise ModelError("parameters is empty. Name some, or leave it out.")
+    names = choose_parameters(parameters, fit._of_interest, fit._shown)
     summary = fit.summary()
     figure, grid = figures.panels(len(names), size=(3.2, 1.9), across=3, doubtful=fit._doubtful)
     for axes, name in zip(grid, names, strict=True):
-        choose("parameter", name, fit._shown)
         draws = fit._draws_of(name)
         low, high = figures.histogram(axes, draws, "posterior")
         if name in space.names:
@@ -140,9 +134,7 @@ def latent(fit: BayesianFit) -> Figure:
 
 def estimates(fit: Fit, *, level: float = 0.95) -> Figure:
     label = f"Estimate and {level:.0%} interval ({fit.method})"
-    return figures.intervals(
-        fit.summary(level).loc[fit._named("coefficient", "outcome")], label, doubtful=fit._doubtful
-    )
+    return figures.intervals(fit.summary(level).loc[fit._main], label, doubtful=fit._doubtful)
 
 
 def kinds(fit: Fit) -> dict[str, Callable[..., Figure]]:

@@ -71,9 +71,7 @@ def _message(table: pd.DataFrame, priors: list[str]) -> str:
 
 def prior_sensitivity(fit: BayesianFit) -> Verdict:
     space, flat = fit.model._space, fit._chains.flat
-    # An error's own parameter is the user's business when they gave its prior, or when nothing else informs it.
-    asked = [p.name for p in space.free if (p.from_user or p.prior_only) and p.role != "internal"]
-    names = list(dict.fromkeys([*fit._named("coefficient", "outcome"), *asked]))
+    names = fit._of_interest
     draws = {name: fit._draws_of(name).astype(float) for name in names}
     if fit.model._ratio is not None:
         draws |= {
@@ -103,7 +101,7 @@ def prior_sensitivity(fit: BayesianFit) -> Verdict:
         table["likelihood"], _sensitivity(flat[:, space.positions(culprits)].T, densities["likelihood"])
     )
     diagnosis = np.where(table["prior"] < THRESHOLD, "", np.where(informed < THRESHOLD, WEAK, CONFLICT))
-    held = [name in asked and _at_bound(space[name], draws[name]) for name in table.index]
+    held = [name in space.names and _at_bound(space[name], draws[name]) for name in table.index]
     diagnosis = np.where((diagnosis == "") & held, BOUND, diagnosis)
     table.insert(2, "diagnosis", diagnosis)
     shown = ["prior", "likelihood", "diagnosis", *(name for name in priors if table[name].max() >= THRESHOLD / 2)]

@@ -145,7 +145,7 @@ def sensitivity(
     table, cautions, sweep = side_by_side(fits, parameters, level), named_cautions(fits), all(map(is_number, changes))
     cautions += _lost_priors(model, changes)
     warn(*cautions)
-    totals = {name for fit in fits.values() for name in fit._named("outcome") if name not in fit.model._space.names}
+    totals = {name for fit in fits.values() for name in fit._total_names}
     slopes = totals | {name for fit in fits.values() for name in fit._slopes}
     reaches = {
         name: _first_at_zero(table.loc[name])

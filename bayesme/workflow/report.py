@@ -60,9 +60,8 @@ def _table(table: pd.DataFrame) -> dict[str, Any]:
 def _answer(fit: Fit, per: Mapping[str, float] | None) -> tuple[list[str], list[pd.DataFrame]]:
     """Sentences on the leading quantities, and the tables behind them."""
     model, summary = fit.model, pd.DataFrame(fit.summary())[COLUMNS]
-    main = summary.loc[fit._named("coefficient", "outcome")]
-    totals = [name for name in main.index if name not in model._space.names]
-    slopes = fit._slopes
+    main = summary.loc[fit._main]
+    totals, slopes = fit._total_names, fit._slopes
     noisy = model._portrait().readings
     leading = (
         totals[:1]

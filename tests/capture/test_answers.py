@@ -2,13 +2,21 @@
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytest
 from scipy.special import expit, gammaln, softmax
 
 import bayesme as bm
 from models import augmented
-from tests.support import DATA, Z, assert_mean, assert_near_truth, assert_same_posterior, covers, outside
+from tests.support import (
+    DATA,
+    Z,
+    assert_mean,
+    assert_near_truth,
+    assert_same_posterior,
+    covers,
+    outside,
+    sample_reference,
+)
 
 
 def path(name):
@@ -134,7 +142,7 @@ def test_the_posterior_agrees_with_data_augmentation():
     fit = bm.CaptureRecapture(captures=study, **study.attrs["model"], priors=priors).fit(seed=1)
     log = study.data.assign(animal=lambda log: log.id.factorize()[0]).dropna()
     explicit = augmented.build(study.counts, 5, log.x, log.animal, 600)
-    theirs = pm.sample(2000, model=explicit, chains=4, cores=1, random_seed=1, quiet=True).posterior
+    theirs = sample_reference(explicit, 2000, augmented.PARAMETERS).posterior
     assert_same_posterior(np.log(fit.idata.posterior["N"]), np.log(augmented.population_size(theirs, 5)), "N")
     for name, own in zip(priors, [*augmented.PARAMETERS, "error_sd"], strict=True):
         assert_same_posterior(fit.idata.posterior[name], theirs[own], name)
@@ -216,3 +224,32 @@ def test_the_variance_of_rrcs_n_allows_for_counting_captures_twice():
     study = bm.studies.run(bm.simulate_captures, {"size": 2000}, methods=["rrc"], repeats=250, seed=1, workers=1)
     size = study.summary().xs("N", level="parameter").iloc[0]
     assert abs(size.mean_se - size.sd) < 3.5 * size.sd_mcse
+
+
+def skew_warnings(shape, seed, method="mle", **changes):
+    study = bm.simulate_captures(size=1200, shape=shape, group_effect=None, seed=seed)
+    fit = bm.CaptureRecapture(captures=study, **study.attrs["model"] | changes)._quiet_fit(method)
+    return [caution for caution in fit.warnings if "skewness" in str(caution)]
+
+
+def test_a_skewed_covariate_is_doubted_by_the_methods_that_take_it_for_normal():
+    assert all(skew_warnings("skewed", seed) for seed in range(3))
+    assert not any(skew_warnings("normal", seed) for seed in range(3))
+    (caution,) = skew_warnings("skewed", 0, "bayes")
+    assert isinstance(caution, bm.AssumptionWarning)
+    assert "latent={'x': 'mixture'}" in str(caution)
+    assert not skew_warnings("skewed", 0, "cs")
+    assert not skew_warnings("skewed", 0, latent={"x": "mixture"})
+
+
+def test_the_skew_that_catching_itself_makes_is_not_doubted():
+    study = bm.simulate_captures(size=6000, slope=3, intercept=-2, error_variance=0.02, group_effect=None, seed=1)
+    assert study.data.groupby("id").x.first().skew() > 0.2
+    assert not bm.CaptureRecapture(captures=study, **study.attrs["model"]).fit("mle").warnings
+
+
+def test_the_check_of_shape_allows_for_heavy_animals_being_read_more_often():
+    study = bm.simulate_captures(size=1500, occasions=20, intercept=-2, error_variance=1, group_effect=None, seed=1)
+    assert study.data.groupby("id").x.mean().skew() < -0.25
+    table = bm.CaptureRecapture(captures=study, **study.attrs["model"]).fit(seed=1, draws=150).check().table
+    assert table.ok["x, residual: skewness"]

@@ -266,3 +266,16 @@ def test_methods_without_priors_refuse_what_only_a_prior_identifies(method):
     errors = {"u": bm.Classical(sd=bm.Prior("HalfNormal", sigma=0.3))}
     with pytest.raises(bm.ModelError, match=r"only its prior identifies 'error_sd\[u\]'"):
         bm.ErrorRegression("y ~ u", bm.simulate_regression(1, n=100, seed=0), errors=errors).fit(method)
+
+
+def test_skewed_true_values_that_would_invent_a_curve_are_doubted():
+    rng = np.random.default_rng(1)
+    true = rng.gamma(4, 0.5, 2000)
+    data = pd.DataFrame({"x": rng.normal(true, 0.7), "y": rng.normal(true, 0.5)})
+    model = bm.ErrorRegression("y ~ x + I(x**2)", data, errors={"x": bm.Classical(sd=0.7)})
+    with pytest.warns(bm.AssumptionWarning, match="skewness of 0.* can invent a curve"):
+        curve = model.fit("mle").summary().loc["I(x ** 2)"]
+    assert curve.estimate > Z * curve.sd
+    assert not model.fit("naive").warnings
+    assert not model.update(formula="y ~ x").fit("mle").warnings
+    assert not model.update(latent={"x": "lognormal"}).fit("mle").warnings
