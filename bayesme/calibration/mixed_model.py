@@ -4,6 +4,7 @@ A lab's slope multiplies the unknown true value, so the model is linearised and 
 random effect multiplies the fitted mean, and the last round's slope multiplies the person's own residual.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,27 +53,38 @@ class _Deviance:
             products.append([[left.T @ right for right in rows] for left in rows])
         self._products, self._kinds = np.array(products), np.repeat([0, 1], count)[self.free[: 2 * count]]
 
-    def equations(self, variances: Array) -> tuple[Array, float]:
-        """Henderson's, bordered by the readings; and the log determinants of the two covariances."""
-        errors = variances[1:-2][self._labs]
+    def equations(self, variances: Array) -> tuple[Array, Array]:
+        """For rows of variances: Henderson's, bordered by the readings; and the covariances' log determinant."""
+        true, errors = variances[:, :1], variances[:, 1:-2][:, self._labs]
         pulls = self._read * self._slopes / errors
-        spread = 1 + variances[0] * (pulls * self._slopes).sum(axis=1)
-        inverses = (self._read / errors)[:, :, None] * np.eye(2) - pulls[:, :, None] * pulls[:, None] * (
-            variances[0] / spread
-        )[:, None, None]
-        matrix, random = np.tensordot(inverses, self._products, 3), variances[-2:][self._kinds]
-        matrix[np.diag_indices(len(random))] += 1 / random
-        return matrix, self._counts @ (np.log(spread) + (self._read * np.log(errors)).sum(axis=1)) + np.log(
-            random
-        ).sum()
+        spread = 1 + true * (pulls * self._slopes).sum(axis=2)
+        shared = pulls[..., None] * pulls[:, :, None] * (true / spread)[..., None, None]
+        matrices = np.tensordot((self._read / errors)[..., None] * np.eye(2) - shared, self._products, 3)
+        random, own = variances[:, -2:][:, self._kinds], np.arange(len(self._kinds))
+        matrices[:, own, own] += 1 / random
+        volumes = (np.log(spread) + (self._read * np.log(errors)).sum(axis=2)) @ self._counts
+        return matrices, volumes + np.log(random).sum(axis=1)
 
-    def __call__(self, variances: Array) -> float:
-        matrix, volume = self.equations(variances)
+    def __call__(self, variances: Array) -> Array:
+        matrices, volumes = self.equations(variances)
         try:
-            root = np.diag(np.linalg.cholesky(matrix))
+            roots = np.diagonal(np.linalg.cholesky(matrices), axis1=1, axis2=2)
         except np.linalg.LinAlgError:
-            return 1e30
-        return float(root[-1] ** 2 + volume + 2 * np.log(root[: len(self._kinds)]).sum())
+            return np.full(len(variances), 1e30)
+        return roots[:, -1] ** 2 + volumes + 2 * np.log(roots[:, : len(self._kinds)]).sum(axis=1)
+
+
+def _least(deviance: Callable[[Array], Array], ratios: Array) -> Array:
+    """The ratios of least deviance. Their roots are searched, which have about equal curvature and can reach zero."""
+    level, steps = deviance(ratios[None])[0], 1e-5 * np.eye(len(ratios))
+
+    def objective(roots: Array) -> tuple[float, Array]:
+        heights = deviance(np.vstack([roots, roots + steps, roots - steps]) ** 2) - level
+        return heights[0], np.subtract(*heights[1:].reshape(2, -1)) / 2e-5
+
+    bounds, options = [(np.sqrt(_LEAST), None)] * len(ratios), {"ftol": 1e-10, "maxiter": 300}
+    start = np.sqrt(ratios).clip(0.1)
+    return minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x ** 2
 
 
 def fit_mixed_model(people: People, columns: Array, known: Array, start: Array, free: Array) -> MixedModel:
@@ -88,19 +100,8 @@ def fit_mixed_model(people: People, columns: Array, known: Array, start: Array, 
         fitted, slopes = columns @ effects[2 * count :], 1 + effects[count : 2 * count]
         deviance = _Deviance(people, columns, fitted, slopes, known)
         if free.any():
-            # SDs, scaled so that the search sees about equal curvature, and can reach zero.
-            level, bounds = deviance(variances(ratios)), [(np.sqrt(_LEAST), None)] * len(ratios)
-            options = {
-                "jac": "3-point",
-                "method": "L-BFGS-B",
-                "bounds": bounds,
-                "options": {"ftol": 1e-10, "maxiter": 300},
-            }
-            found = minimize(
-                lambda x, f=deviance, top=level: f(variances(x**2)) - top, np.sqrt(ratios).clip(0.1), **options
-            )
-            ratios = found.x**2
-        matrix, before = deviance.equations(variances(ratios))[0], effects.copy()
+            ratios = _least(lambda rows, own=deviance: own(variances(rows)), ratios)  # type: ignore[misc]
+        matrix, before = deviance.equations(variances(ratios)[None])[0][0], effects.copy()
         scale = np.sqrt(np.diag(matrix))[:-1]
         root = np.linalg.inv(np.linalg.cholesky(matrix[:-1, :-1] / np.outer(scale, scale))).T / scale[:, None]
         effects[deviance.free] = root @ root.T @ matrix[:-1, -1]
@@ -112,7 +113,7 @@ def fit_mixed_model(people: People, columns: Array, known: Array, start: Array, 
     basis = 0.1 * np.diag(values)[:, free & ~at_zero & (np.arange(len(free)) <= count)]
     spread = basis
     if basis.size:
-        widths, axes = np.linalg.eigh(derivatives(lambda rows: -np.array([*map(deviance, rows)]) / 2, values, basis)[2])
+        widths, axes = np.linalg.eigh(derivatives(lambda rows: -deviance(rows) / 2, values, basis)[2])
         spread = basis @ axes / np.sqrt(widths.clip(1e-6))
     return MixedModel(
         effects, values, block_diag(np.eye(len(effects))[:, deviance.free] @ root, spread), at_zero, converged
