@@ -38,6 +38,13 @@ class Family:
     def draw(self, predictor: Array, shape: Shape, rng: np.random.Generator) -> Array:
         raise NotImplementedError
 
+    def log_overall(self, members: Array, predictor: Array, shape: Shape, axis: int) -> tuple[Array, Array]:
+        """For a positive family, the log density of the members' common log factor, given their proportions.
+
+        Returns its highest value, and how far these members are below that.
+        """
+        raise NotImplementedError
+
 
 class Gaussian(Family):
     name = "gaussian"
@@ -74,6 +81,10 @@ class LogNormal(Gaussian):
 
     def draw(self, predictor: Array, shape: Shape, rng: np.random.Generator) -> Array:
         return np.exp(super().draw(predictor, shape, rng))
+
+    def log_overall(self, members: Array, predictor: Array, shape: Shape, axis: int) -> tuple[Array, Array]:
+        sd = shape["sigma"] / np.sqrt(members.shape[axis])
+        return -np.log(sd) - HALF_LOG_TWO_PI, 0.5 * ((np.log(members) - predictor).mean(axis=axis) / sd) ** 2
 
 
 class StudentT(Family):
@@ -123,6 +134,11 @@ class Gamma(Family):
     def draw(self, predictor: Array, shape: Shape, rng: np.random.Generator) -> Array:
         size = shape["sigma"] ** -2.0
         return self.mean(predictor, shape) * rng.standard_gamma(size, predictor.shape).clip(1e-200) / size
+
+    def log_overall(self, members: Array, predictor: Array, shape: Shape, axis: int) -> tuple[Array, Array]:
+        size = members.shape[axis] / shape["sigma"] ** 2
+        ratio = (members / self.mean(predictor, shape)).mean(axis=axis)
+        return size * np.log(size) - size - special.gammaln(size), size * (ratio - 1 - np.log(ratio))
 
 
 FAMILIES: dict[str, type[Family]] = {kind.name: kind for kind in (Gaussian, LogNormal, StudentT, Gamma)}

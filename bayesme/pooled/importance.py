@@ -9,7 +9,7 @@ from scipy.special import log_ndtr, logsumexp
 
 from bayesme.inference.arrays import Array
 from bayesme.inference.threads import in_threads
-from bayesme.pooled.families import Family, LogNormal
+from bayesme.pooled.families import Family
 from bayesme.pooled.planning import Group
 
 _CELLS = 200_000
@@ -68,15 +68,8 @@ def _draw(group: Group, own: slice, values: Array, noise: float, count: int, rng
         return Sample(family, design, people, log_base - np.log(share[:, 0]) - drawn)
     # All are drawn and rescaled to the reading, so the weight is the density of the pool given their proportions.
     people *= (total / (share * people).sum(axis=1))[:, None]
-    sigma = shape["sigma"]
-    if isinstance(family, LogNormal):
-        log_base += stats.norm.logpdf((np.log(people) - predictor).mean(axis=1), 0, sigma / np.sqrt(size))
-    else:
-        reduced = (people / family.mean(predictor, shape)).sum(axis=1) / sigma**2
-        log_base += stats.gamma.logpdf(reduced, size / sigma**2) + np.log(reduced)
-    return Sample(
-        family, design, people, log_base - np.log(total) - family.log_density(people, predictor, shape).sum(axis=1)
-    )
+    log_base += np.subtract(*family.log_overall(people, predictor, shape, axis=1)) - np.log(total)
+    return Sample(family, design, people, log_base - family.log_density(people, predictor, shape).sum(axis=1))
 
 
 def draw_samples(groups: Sequence[Group], values: Array, noise: float, count: int, seed: int) -> Iterator[Sample]:

@@ -1,7 +1,8 @@
 """Draw each person's value, given the parameters and the pool's assays.
 
-Each posterior draw and pool gets a short Markov chain of its own, started from a draw of its members rescaled to the
-reading. Two kinds of move pass value between members and keep the pool's mean; with error, a third moves the mean.
+Where a reading is exact, members are drawn and moved to it. For a Gaussian that is an exact draw, and for a positive
+family it is after a rejection step. The rest get a short Markov chain for each posterior draw and pool. Two kinds of
+move pass value between members and keep the pool's mean; with error, a third moves the mean.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -16,11 +17,12 @@ from bayesme.inference.blocks import CHUNK
 from bayesme.inference.graphs import NumpyFunction
 from bayesme.inference.progress import stage
 from bayesme.inference.threads import in_threads
-from bayesme.pooled.families import Family
+from bayesme.pooled.families import Family, StudentT
 from bayesme.pooled.likelihood import PoolLogLikelihood
 from bayesme.pooled.planning import Group
 
 SWEEPS = 30
+_MOST_REJECTIONS = 100
 _NOISE = ("error_sd", "processing_sd")
 
 
@@ -99,6 +101,50 @@ class _Chains:
             self.parts, total = np.where(taken, parts, self.parts), np.where(taken, new, total)
 
 
+def _by_rejection(chains: _Chains, total: Array) -> Array:
+    """Set the members of most draws and pools. Returns a mask of the rest, which are far from their mean."""
+    family, size = chains.family, len(chains.parts)
+    parts, pending = chains.parts.reshape(size, -1), np.arange(total.size)
+    predictor, share, sigma, wanted = (
+        np.broadcast_to(own, (*own.shape[:-2], *total.shape)).reshape(*own.shape[:-2], -1)
+        for own in (chains.predictor, chains.share, chains.shape["sigma"], total)
+    )
+    for attempt in range(_MOST_REJECTIONS):
+        members = family.draw(predictor, {"sigma": sigma}, chains.rng) if attempt else parts / share
+        members *= wanted / (share * members).sum(axis=0)
+        shortfall = family.log_overall(members, predictor, {"sigma": sigma}, axis=0)[1]
+        taken = shortfall < chains.rng.standard_exponential(len(pending))
+        parts[:, pending[taken]] = (share * members).compress(taken, axis=1)
+        predictor, share, sigma, wanted, pending = (
+            own.compress(~taken, axis=-1) for own in (predictor, share, sigma, wanted, pending)
+        )
+        if not len(pending) or (len(pending) > 500 and taken.mean() < 0.01):
+            break
+    chains.parts = parts.reshape(chains.parts.shape)
+    left = np.zeros(total.size, dtype=bool)
+    left[pending] = True
+    return left.reshape(total.shape)
+
+
+def _given_total(chains: _Chains, total: Array) -> None:
+    if isinstance(chains.family, StudentT):
+        left = np.ones(total.shape, dtype=bool)
+    elif chains.family.positive:
+        left = _by_rejection(chains, total)
+    else:
+        return
+    if left.any():
+        predictor, share = (
+            np.broadcast_to(own, chains.parts.shape)[:, left] for own in (chains.predictor, chains.share)
+        )
+        shape = {key: np.broadcast_to(chains.shape[key], left.shape)[left] for key in chains.family.keys}
+        rest = _Chains(chains.family, predictor, share, shape, chains.rng)
+        rest.parts = rest.moved_to(total[left])
+        for _ in range(SWEEPS):
+            rest.exchange()
+        chains.parts[:, left] = rest.parts
+
+
 def _draw_group(group: Group, own: slice, names: Sequence[str], draws: Array, rng: np.random.Generator) -> Array:
     """(members, draws, pools), for some of the group's pools."""
     expression, family = group.expression, group.expression.family
@@ -112,6 +158,10 @@ def _draw_group(group: Group, own: slice, names: Sequence[str], draws: Array, rn
     if family.positive:
         start = np.where(start > 0, start, prior / 4)
     chains.parts = chains.moved_to(start)
+    if group.exact:
+        if len(share) > 1:
+            _given_total(chains, start)
+        return chains.parts / share
 
     def within_limit(total: Array) -> Array:
         return np.where(total <= mark, 0, -np.inf)
@@ -126,8 +176,7 @@ def _draw_group(group: Group, own: slice, names: Sequence[str], draws: Array, rn
     for _ in range(SWEEPS):
         if len(share) > 1:
             chains.exchange()
-        if expression.noisy or not expression.observed:
-            chains.shift(assays, noise)
+        chains.shift(assays, noise)
     return chains.parts / share
 
 
@@ -136,8 +185,10 @@ def draw_people(groups: Sequence[Group], names: Sequence[str], draws: Array, see
     tasks = []
     for group in groups:
         count, size = group.members.shape
-        width = min(count, max(1, CHUNK // 16 // size))
-        height = max(1, CHUNK // 16 // (width * size))
+        # Rejection soon leaves few, so it starts with more.
+        cells = CHUNK // (2 if group.exact and group.expression.family.positive else 16)
+        width = min(count, max(1, cells // size))
+        height = max(1, cells // (width * size))
         tasks += [
             (group, slice(left, left + width), slice(top, top + height))
             for left in range(0, count, width)

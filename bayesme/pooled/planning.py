@@ -34,6 +34,11 @@ class Group:
     excess: Array
     unusual: bool
 
+    @property
+    def exact(self) -> bool:
+        """Whether the readings are the pools' true values."""
+        return self.expression.observed and not self.expression.noisy
+
     def block(self, level: int) -> Block:
         expression, size = self.expression, self.members.shape[1]
         family, constants, width = expression.family, {"excess": self.excess}, 1
