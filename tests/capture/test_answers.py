@@ -82,9 +82,9 @@ def test_prinia_with_a_noisy_wing_length():
 
 
 def test_the_hares_weight_identifies_n_and_their_hind_foot_does_not():
-    np.testing.assert_allclose(
-        hares().fit(seed=1).summary().loc["N", ["estimate", "lower", "upper"]], [131, 113, 165], rtol=0.04
-    )
+    with pytest.warns(bm.AssumptionWarning, match="'weight_g' have a skewness of 0.86"):
+        size = hares().fit(seed=1).summary().loc["N", ["estimate", "lower", "upper"]]
+    np.testing.assert_allclose(size, [131, 113, 165], rtol=0.04)
     with pytest.warns(bm.BayesmeWarning) as caught:
         hares("hindfoot_mm").fit(seed=1, draws=250, sampler="laplace")
     assert any(
