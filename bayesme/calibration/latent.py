@@ -10,7 +10,8 @@ from bayesme.calibration.integrand import Exposures, LogFactor
 from bayesme.calibration.likelihood import PersonLogLikelihood, SetLogLikelihood, logistic
 from bayesme.inference.arrays import Tensor
 from bayesme.inference.blocks import Values
-from bayesme.inference.quadrature import Noise, Rule, log_normal, pick
+from bayesme.inference.picking import pick
+from bayesme.inference.quadrature import Noise, Rule, log_normal
 
 
 class _MemberNoise:

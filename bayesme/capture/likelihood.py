@@ -16,7 +16,8 @@ from bayesme.core.design_matrix import linear_predictor, weighted
 from bayesme.inference.arrays import Tensor
 from bayesme.inference.blocks import Values
 from bayesme.inference.peaks import find_peak
-from bayesme.inference.quadrature import HALF_LOG_TWO_PI, Noise, Rule, held_still, log_normal, log_sum, pick
+from bayesme.inference.picking import pick
+from bayesme.inference.quadrature import HALF_LOG_TWO_PI, Noise, Rule, held_still, log_normal, log_sum
 
 
 @dataclass(frozen=True)

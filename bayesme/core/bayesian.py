@@ -84,9 +84,13 @@ class BayesianFit(Fit):
 
     @cached_property
     def _mixing(self) -> dict[str, Array]:
-        # A total that never varies, as N when every animal was seen, has nothing to mix.
-        ess, steady = bulk_ess(self._reported), np.ptp(self._reported, axis=(0, 1)) == 0
-        return {"ess": ess, "r_hat": np.where(steady, 1.0, r_hat(self._reported))}
+        sizes, r_hats = self._chains.sizes, self._chains.r_hats
+        if self._totals:
+            totals = self._reported[:, :, : len(self._totals)]
+            # A total that never varies, as N when every animal was seen, has nothing to mix.
+            own = np.where(np.ptp(totals, axis=(0, 1)) == 0, 1.0, r_hat(totals))
+            sizes, r_hats = np.r_[bulk_ess(totals), sizes], np.r_[own, r_hats]
+        return {"ess": sizes, "r_hat": r_hats}
 
     def _summary(self, level: float) -> pd.DataFrame:
         table = summarise(self._reported.reshape(-1, len(self._shown)), level)

@@ -38,6 +38,7 @@ from bayesme.inference.density import NumericalError
 from bayesme.inference.parameters import ParameterSpace
 from bayesme.inference.progress import stage
 from bayesme.inference.refinement import Likelihood
+from bayesme.inference.threads import serial_blas
 
 type Estimator = Callable[..., Fit]
 
@@ -114,6 +115,7 @@ class Model(Printable):
     _space: ParameterSpace
     _observations: Observations
     _finest_level: int = 0
+    _coarsest_level: int = 0
     _cautions: Sequence[BayesmeWarning] = ()
     _ratio: str | None = None
     """What exp(coefficient) is called, where it means something."""
@@ -188,7 +190,7 @@ class Model(Printable):
 
     @property
     def _likelihood(self) -> Likelihood:
-        return Likelihood(self._space, self._blocks, self._finest_level)
+        return Likelihood(self._space, self._blocks, self._finest_level, self._coarsest_level)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if not name.startswith("_"):
@@ -240,7 +242,7 @@ class Model(Printable):
         'mle'
         """
         self._check_request(method, options)
-        with stage("Preparing"), _explained():
+        with stage("Preparing"), _explained(), serial_blas():
             fit = self._estimators()[method](self, choose_seed(seed), **options)
         warn(*(caution for caution in fit.warnings if caution not in [*self._read_notices, *self._notices]))
         return fit

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -77,11 +77,11 @@ class Block:
     width: int = 1
     noise: int = 0
 
-    @property
+    @cached_property
     def _inputs(self) -> dict[str, Array]:
         return {name: np.asarray(array) for name, array in {**self.data, **self.constants}.items()}
 
-    @property
+    @cached_property
     def _signature(self) -> Signature:
         return tuple((name, array.dtype.name, array.ndim) for name, array in self._inputs.items())
 
@@ -96,6 +96,11 @@ def _function(expression: Expression, names: tuple[str, ...], signature: Signatu
     return NumpyFunction([draws, noises, *inputs.values()], [pt.atleast_Nd(many, n=one.ndim + 1)])
 
 
+def _evenly(total: int, step: int) -> int:
+    """About `step`, but leaving no short remainder."""
+    return max(1, -(-total // max(1, round(total / step))))
+
+
 class PerUnit:
     """The value of each unit's expression, for rows of parameter values in the order of `names`."""
 
@@ -103,6 +108,7 @@ class PerUnit:
         self.names = tuple(names)
         self.blocks = list(blocks)
         self.size = sum(len(block.units) for block in blocks)
+        self._numbers = sum(len(block.units) * block.width for block in blocks)
         self._functions = [_function(block.expression, self.names, block._signature) for block in blocks]
 
     def _tasks(self, count: int) -> list[tuple[int, slice, slice]]:
@@ -111,7 +117,8 @@ class PerUnit:
             cells, size = max(1, CHUNK // block.width), len(block.units)
             # Several draws together, so that what depends on the data alone is shared among them.
             draws = max(1, min(count, max(min(16, cells // 64), cells // size)))
-            units = max(1, cells // draws)
+            units = _evenly(size, max(1, cells // draws))
+            draws = _evenly(count, draws)
             tasks += [
                 (i, slice(first, first + draws), slice(start, start + units))
                 for start in range(0, size, units)
@@ -136,8 +143,8 @@ class PerUnit:
             (result,) = self._functions[i](chunk, noise, *inputs)
             return rows, units, np.broadcast_to(result, (len(chunk), *result.shape[1:-1], len(units)))
 
-        # Starting threads costs more than a small job does.
-        small = len(draws) * sum(len(block.units) * block.width for block in self.blocks) < CHUNK
+        # On small arrays, threads spend longer waiting for the interpreter than they save.
+        small = len(draws) * self._numbers < CHUNK
         for rows, units, values in (map if small else in_threads)(work, self._tasks(len(draws))):
             if progress is not None:
                 progress.done += len(values) * len(units) / self.size

@@ -65,16 +65,29 @@ class Chains:
     stats: Mapping[str, Array] = field(default_factory=dict)
 
     @cached_property
+    def sizes(self) -> Array:
+        """The bulk ESS of each watched parameter."""
+        return bulk_ess(self.values[:, :, self.watched])
+
+    @cached_property
+    def r_hats(self) -> Array:
+        return r_hat(self.values[:, :, self.watched])
+
+    @property
+    def shortfall(self) -> float:
+        """The least bulk ESS that passes, over the least that there is. Far cheaper than all the checks."""
+        return len(self.flat) / 4 / max(float(self.sizes.min()), 1)
+
+    @cached_property
     def mixing(self) -> tuple[Check, ...]:
         """The checks that a longer run can mend. For 4,000 draws: bulk ESS 1,000, tail ESS 400, R-hat 1.01."""
-        watched = self.values[:, :, self.watched]
-        total = watched.shape[0] * watched.shape[1]
+        watched, total = self.values[:, :, self.watched], len(self.flat)
         with np.errstate(all="ignore"):
             tail = array_stats.ess(watched, chain_axis=0, draw_axis=1, method="tail", prob=(0.05, 0.95))
         return (
-            Check("bulk ESS", float(bulk_ess(watched).min()), total / 4, is_minimum=True),
+            Check("bulk ESS", float(self.sizes.min()), total / 4, is_minimum=True),
             Check("tail ESS", float(np.min(tail)), total / 10, is_minimum=True),
-            Check("R-hat", float(r_hat(watched).max()), 1 + max(0.01, 40 / total)),
+            Check("R-hat", float(self.r_hats.max()), 1 + max(0.01, 40 / total)),
         )
 
     @property

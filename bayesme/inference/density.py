@@ -40,13 +40,14 @@ class LogDensity:
         with np.errstate(all="ignore"):
             return self.space.log_prior(values)[:, random].sum(axis=1) + np.log(values[:, logged]).sum(axis=1)
 
-    def _total(self, values: Array, progress: Stage | None = None) -> Array:
+    def total(self, values: Array, progress: Stage | None = None) -> Array:
+        """The log-likelihood at rows of parameter values."""
         return self.log_likelihood.total(values, progress=progress)
 
     def __call__(self, positions: Array, progress: Stage | None = None) -> Array:
         values, log_prior = self._split(positions)
         with np.errstate(all="ignore"):
-            total = self._total(values, progress) + log_prior
+            total = self.total(values, progress) + log_prior
         return np.where(np.isfinite(total), total, -np.inf)
 
     def scores(self, position: Array, basis: Array, step: float = 1e-3) -> Array:

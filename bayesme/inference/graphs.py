@@ -23,8 +23,10 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Reshape
 
 from bayesme.inference.arrays import Array, Tensor
+from bayesme.inference.picking import Pick
 
 
 def _softplus(x: Array) -> Array:
@@ -81,6 +83,10 @@ def _direct(node: Apply) -> Callable[..., Any] | None:
         return _matmul
     if isinstance(op, Blockwise) and isinstance(op.core_op, Join):
         return partial(_join, op.batch_ndim(node), op.core_op.axis)
+    if isinstance(op, Blockwise) and isinstance(op.core_op, Reshape):
+        return partial(_reshape, op.batch_ndim(node))
+    if isinstance(op, Blockwise) and isinstance(op.core_op, Pick):
+        return Pick.batched
     if isinstance(op, CumOp) and op.mode == "add" and op.axis is not None and op.axis < node.outputs[0].ndim - 1:
         return partial(_cumulative_sum, op.axis)
     if isinstance(op.core_op if isinstance(op, Blockwise) else op, TypeCastingOp):
@@ -101,6 +107,10 @@ def _cumulative_sum(axis: int, terms: Array) -> Array:
     for before, after in pairwise(np.moveaxis(total, axis, 0)):
         after += before
     return total
+
+
+def _reshape(batch: int, array: Array, shapes: Array) -> Array:
+    return array.reshape(*array.shape[:batch], *shapes[(0,) * batch])
 
 
 def _join(batch: int, axis: int, *parts: Array) -> Array:

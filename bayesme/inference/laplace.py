@@ -201,10 +201,9 @@ def sample(
         accepted = (np.diff(held) > 0).reshape(chains, draws, thinning).mean(axis=2)
         result = Chains("laplace", values.reshape(chains, draws, -1), watched, (tail,), {"acceptance_rate": accepted})
 
-        bulk = result.mixing[0]
-        shortfall = bulk.limit / max(bulk.value, 1)
+        shortfall = result.shortfall
         hopeless = thinning * shortfall > 2 * most_thinning or tail.value > 1
-        if not result.failures or hopeless or thinning == most_thinning:
+        if hopeless or thinning == most_thinning or (shortfall <= 1 and not result.failures):
             return result, replace(
                 trial,
                 points=points[:, 1:].reshape(-1, points.shape[2]),

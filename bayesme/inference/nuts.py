@@ -138,8 +138,7 @@ def sample(
         kept = {name: array[:, ::thinning] for name, array in joined.items()}
         result = Chains("nuts", np.vstack(values), watched, (divergent,), kept)
 
-        bulk = result.mixing[0]
-        shortfall = bulk.limit / max(bulk.value, 1)
+        shortfall = result.shortfall
         if not result.failures or thinning * shortfall > 8 * _MOST_THINNING:
             break
         if not divergent.ok:

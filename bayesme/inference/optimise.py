@@ -46,10 +46,17 @@ def _whiten(basis: Array, curvature: Array, least: float = 1e-4) -> Array:
     return basis @ vectors / np.sqrt(np.maximum(np.abs(values), least))
 
 
+def _reached(modes: Sequence[Mode], position: Array) -> bool:
+    return any(mode.distance(position) < 1.5 for mode in modes)
+
+
 def ascend(
-    function: Function, position: Array, basis: Array, *, steps: int, tolerance: float
+    function: Function, position: Array, basis: Array, *, steps: int, tolerance: float, known: Sequence[Mode] = ()
 ) -> tuple[Array, float, Array, bool]:
-    """BFGS within the span of `basis`. Returns the position, its height, a better basis, and whether it is flat."""
+    """BFGS within the span of `basis`. Returns the position, its height, a better basis, and whether it is flat.
+
+    It stops on reaching a `known` mode.
+    """
     size, step = basis.shape[1], 1e-4
 
     def objective(offset: Array) -> tuple[float, Array]:
@@ -59,10 +66,13 @@ def ascend(
             return 1e30, np.zeros(size)
         return -heights[0], (heights[0] - heights[1:]) / step
 
+    def stop(offset: Array) -> None:
+        if _reached(known, position + basis @ offset):
+            raise StopIteration
+
     with np.errstate(all="ignore"):
-        found = minimize(
-            objective, np.zeros(size), jac=True, method="BFGS", options={"maxiter": steps, "gtol": tolerance}
-        )
+        options = {"maxiter": steps, "gtol": tolerance}
+        found = minimize(objective, np.zeros(size), jac=True, method="BFGS", callback=stop, options=options)
     position = position + basis @ found.x
     if np.isfinite(found.hess_inv).all():
         values, vectors = np.linalg.eigh(found.hess_inv)
@@ -120,8 +130,8 @@ def climb(density: LogDensity, position: Array, *, tolerance: float, known: Sequ
             basis = _whiten(basis, density.rough_curvature(position, basis), least=1e-8)
         before = height
         steps = 6 if attempt < 3 else 15
-        position, height, basis, flat = ascend(density, position, basis, steps=steps, tolerance=0.01)
-        if any(mode.distance(position) < 1.5 for mode in known):
+        position, height, basis, flat = ascend(density, position, basis, steps=steps, tolerance=0.01, known=known)
+        if _reached(known, position):
             return None
         if flat or not height > before + 1e-4:
             break

@@ -12,6 +12,7 @@ from bayesme.inference import distributions
 from bayesme.inference.arrays import Array, Tensor
 from bayesme.inference.blocks import Block, PerUnit, Values
 from bayesme.inference.distributions import Distribution
+from bayesme.inference.threads import in_threads
 
 
 @dataclass(frozen=True)
@@ -83,23 +84,41 @@ def effect_priors(values: Tensor, ancestry: Mapping[str, Tensor]) -> tuple[Tenso
     return values @ ancestry["mu_from"] + ancestry["mu"], 1 / (sd * sd)
 
 
+def _normal(precision: Tensor, prior: Tensor, pull: Tensor, standard: Tensor) -> tuple[Tensor, Tensor]:
+    """The point `standard` SDs from the mean of a normal whose precision has `prior` added; and its root's diagonal."""
+    root = pt.linalg.cholesky(precision + pt.diag(prior))
+    inner = pt.linalg.solve_triangular(root, pull, lower=True) + standard
+    return pt.linalg.solve_triangular(root.T, inner, lower=False), pt.diagonal(root)
+
+
+def _normal_rows(precision: Array, prior: Array, pull: Array, standard: Array) -> tuple[Array, Array]:
+    """The same for rows of each. NumPy has no triangular solve for a batch, and its general one is the slower here."""
+    size = len(precision)
+    own = np.arange(size)
+    # Bordered by the pull, so that the root's last row is the first solve.
+    bordered = np.empty((len(prior), size + 1, size + 1))
+    bordered[:, :size, :size], bordered[:, size, :size], bordered[:, size, size] = precision, pull, 1e300
+    bordered[:, own, own] += prior
+    root = np.linalg.cholesky(bordered)
+    point, diagonal = root[:, size, :size] + standard, root[:, own, own]
+    for k in reversed(range(size)):
+        point[:, k] /= diagonal[:, k]
+        point[:, :k] -= root[:, k, :k] * point[:, k, None]
+    return point, diagonal
+
+
 def _open_funnel(position: Tensor, chart: Mapping[str, Tensor], xp: Any) -> tuple[Tensor, Tensor]:
     """See `inference.hierarchy`, which measures these numbers."""
     mean, prior = effect_priors(_bound(position, chart, xp)[0], chart)
-    own, unit = position @ chart["picked"].T, chart["picked"] @ chart["picked"].T
+    own = position @ chart["picked"].T
     if xp is np:
         prior = np.nan_to_num(prior, nan=1).clip(1e-6, 1e100)
-    precision = chart["precision"] + unit * prior[..., None]
-    root = xp.linalg.cholesky(precision)
-    pull = chart["pull"] + prior * mean
     # A step of one, which is a large change, is four SDs.
-    if xp is np:
-        effects = np.linalg.solve(precision, pull[..., None] + 4 * root @ own[..., None])[..., 0]
-    else:
-        inner = xp.linalg.solve_triangular(root, pull, lower=True) + 4 * own
-        effects = xp.linalg.solve_triangular(root.T, inner, lower=False)
+    effects, diagonal = (_normal_rows if xp is np else _normal)(
+        chart["precision"], prior, chart["pull"] + prior * mean, 4 * own
+    )
     moved = position - own @ chart["picked"] + effects @ chart["following"] + chart["centre"]
-    return moved, -xp.log((root * unit).sum(axis=-1)).sum(axis=-1)
+    return moved, -xp.log(diagonal).sum(axis=-1)
 
 
 def constrain(position: Tensor, chart: Mapping[str, Tensor], xp: Any = np) -> tuple[Tensor, Tensor]:
@@ -204,8 +223,17 @@ class ParameterSpace:
         }
 
     def constrain(self, positions: Array) -> tuple[Array, Array]:
-        with np.errstate(all="ignore"):
-            return constrain(positions, self.chart)
+        def work(rows: Array) -> tuple[Array, Array]:
+            with np.errstate(all="ignore"):
+                return constrain(rows, self.chart)
+
+        if not self._funnel:
+            return work(positions)
+        # Opening a funnel takes a matrix for each row.
+        values, log_jacobians = zip(
+            *in_threads(work, np.array_split(positions, 1 + len(positions) // 256)), strict=True
+        )
+        return np.vstack(values), np.concatenate(log_jacobians)
 
     def guesses(self) -> tuple[Array, Array] | None:
         """A centre and a root of the covariance of the positions where to look among many peaks, if there may be."""
@@ -243,9 +271,13 @@ class ParameterSpace:
         expression = _LogPrior(tuple((name, keys, len(members)) for (name, keys), members in groups.items()))
         return Block(expression, np.array(order), {}, constants)
 
+    @cached_property
+    def _log_prior(self) -> PerUnit:
+        return PerUnit(self.names, [self.prior_block])
+
     def log_prior(self, draws: Array) -> Array:
         """An array of (draws, free parameters)."""
-        return PerUnit(self.names, [self.prior_block])(draws)
+        return self._log_prior(draws)
 
     def draw_prior(self, count: int, rng: np.random.Generator) -> Array:
         """Independent draws of all parameters from their priors."""

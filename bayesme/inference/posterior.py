@@ -1,6 +1,6 @@
 """From a likelihood to posterior draws: choose the integration rule and the sampler, and check both."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,6 +31,10 @@ class Posterior:
     """Why this sampler ran."""
     level: int
     integration: tuple[Check, ...]
+
+
+def _ok(checks: Iterable[Check]) -> bool:
+    return all(check.ok for check in checks)
 
 
 def _without_compiling(
@@ -98,24 +102,20 @@ def sample_posterior(
     """Sample, and sample again under a finer rule for as long as the draws show the rule to be too coarse."""
     likelihood, level, may_cut = without_funnels(likelihood), 0, sampler != "nuts"
 
+    def accuracy(result: Chains, shortcut: LogDensity | None) -> tuple[Check, Check]:
+        return likelihood.accuracy(level, result.subset(CHECKED_DRAWS), shortcut.total if shortcut else None)
+
     def too_coarse(result: Chains) -> bool:
-        checked = result.subset(CHECKED_DRAWS)
-        if shortcut and not shortcut.check(likelihood.at(level + 1), checked).ok:
-            return True
-        return level < likelihood.finest and not all(check.ok for check in likelihood.accuracy(level, checked))
+        return (level < likelihood.finest or shortcut is not None) and not _ok(accuracy(result, shortcut))
 
     while True:
         level, density, mode, _ = likelihood.settle(level, rng, priors=True)
         shortcut = find_shortcut(likelihood, level, density, mode, rng) if may_cut else None
         result, reason = _sample(shortcut or density, mode, sampler, chains, draws, rng, too_coarse)
-        checked = result.subset(CHECKED_DRAWS)
-        integration = likelihood.accuracy(level, checked)
-        if shortcut and result.sampler == "laplace":
-            used = shortcut.check(likelihood.at(level + 1), checked)
-            if not used.ok:
-                may_cut = False
-                continue
-            integration = max(used, integration[0], key=lambda check: check.value), integration[1]
-        if all(check.ok for check in integration) or level == likelihood.finest:
+        used = shortcut if result.sampler == "laplace" else None
+        if _ok(integration := accuracy(result, used)) or (level == likelihood.finest and not used):
             return Posterior(result, reason, level, integration)
-        level += 1
+        if used and (level == likelihood.finest or _ok(accuracy(result, None))):
+            may_cut = False
+        else:
+            level += 1

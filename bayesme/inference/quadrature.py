@@ -5,7 +5,7 @@ A rule can be shifted at random. Picking one of its nodes by weight then gives a
 integrand, as accurate as the rule itself.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
 
@@ -60,15 +60,6 @@ def average(log_weights: Tensor, values: Tensor) -> Tensor:
     return terms.sum(axis=tuple(range(terms.ndim - 1)))
 
 
-def pick(log_weights: Tensor, values: Sequence[Tensor], uniform: Tensor) -> list[Tensor]:
-    """Each of `values` at one node for each unit, chosen by weight."""
-    flat = (-1, log_weights.shape[-1])
-    cumulative = pt.cumsum(pt.exp(log_weights - log_sum(log_weights)).reshape(flat), axis=0)
-    place = pt.minimum((cumulative < uniform * cumulative[-1]).sum(axis=0), cumulative.shape[0] - 1)
-    chosen = pt.eq(pt.arange(cumulative.shape[0])[:, None], place)
-    return [pt.switch(chosen, pt.second(log_weights, value).reshape(flat), 0).sum(axis=0) for value in values]
-
-
 def leading(vector: Tensor, depth: int) -> Tensor:
     """`vector` along a new axis, ahead of `depth` node axes and the units."""
     return vector.dimshuffle(0, *["x"] * (depth + 1))
@@ -79,7 +70,7 @@ def line_rule(count: int, *, shifted: bool = False) -> Array:
     """Nodes and log weights for the integral over the whole line of something near a standard normal."""
     if shifted:
         nodes, spacing = np.linspace(-1, 1, count, retstep=True)
-        reach = 1.3 * np.sqrt(count)
+        reach = max(4.5, 1.3 * np.sqrt(count))
         return np.array([reach * nodes, np.full(count, np.log(reach * spacing))])
     nodes, weights = roots_hermitenorm(count)
     kept = weights > 1e-250
@@ -125,7 +116,8 @@ class Rule:
     def standard(self) -> tuple[Tensor, Tensor]:
         nodes, log_weights = leading(self.table[0], self.depth), leading(self.table[1], self.depth)
         if self.noise is not None:
-            nodes = nodes + (self.noise.uniform() - 0.5) * pt.exp(log_weights)
+            # Every weight is the spacing.
+            nodes = nodes + (self.noise.uniform() - 0.5) * pt.exp(self.table[1, 0])
         return nodes, log_weights
 
     def around(self, centre: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,9 +18,8 @@ SPREAD_LIMIT = 0.05
 CHECKED_DRAWS = 32
 
 
-def spread_check(errors: Array) -> Check:
-    spread = float(np.nan_to_num(errors.std(), nan=np.inf, posinf=np.inf))
-    return Check("integration error, SD across draws", spread, SPREAD_LIMIT)
+def _spread(errors: Array) -> float:
+    return float(np.nan_to_num(errors.std(), nan=np.inf, posinf=np.inf))
 
 
 @dataclass(frozen=True)
@@ -30,18 +29,29 @@ class Likelihood:
     space: ParameterSpace
     blocks: Callable[[int], Sequence[Block]]
     finest: int
+    coarsest: int = 0
+    """Levels below zero are too rough to be used but with a correction: see `shortcut`."""
 
     def at(self, level: int) -> PerUnit:
         return PerUnit(self.space.names, self.blocks(level))
 
-    def accuracy(self, level: int, draws: Array) -> tuple[Check, Check]:
-        """How much the total log-likelihood changes under the next rule: across `draws`, and on average."""
+    def accuracy(
+        self, level: int, draws: Array, stand_in: Callable[[Array], Array] | None = None
+    ) -> tuple[Check, Check]:
+        """How much the total log-likelihood changes under the next rule: across `draws`, and on average.
+
+        The first is the worse of this rule's and that of any `stand_in` for it.
+        """
         with stage("Checking the integration"), np.errstate(all="ignore"):
-            rule = self.at(level)
-            change = self.at(level + 1).total(draws) - rule.total(draws)
+            rule, finer = self.at(level), self.at(level + 1).total(draws)
+            change = finer - rule.total(draws)
+            spreads = [_spread(change), *([] if stand_in is None else [_spread(finer - stand_in(draws))])]
             offset = float(np.nan_to_num(abs(change.mean()), nan=np.inf, posinf=np.inf))
+        return (
+            Check("integration error, SD across draws", max(spreads), SPREAD_LIMIT),
             # A constant error leaves the estimates alone, but would mislead a comparison of models.
-            return spread_check(change), Check("integration error, mean", offset, 0.1 + 1e-4 * rule.size)
+            Check("integration error, mean", offset, 0.1 + 1e-4 * rule.size),
+        )
 
     def settle(
         self, level: int, rng: np.random.Generator, *, priors: bool, tolerance: float = 0.05

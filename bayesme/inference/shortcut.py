@@ -10,12 +10,11 @@ import numpy as np
 
 from bayesme.inference.arrays import Array
 from bayesme.inference.blocks import PerUnit
-from bayesme.inference.convergence import Check
 from bayesme.inference.density import LogDensity
 from bayesme.inference.optimise import Mode
 from bayesme.inference.parameters import ParameterSpace
 from bayesme.inference.progress import Stage, stage
-from bayesme.inference.refinement import SPREAD_LIMIT, Likelihood, near, spread_check
+from bayesme.inference.refinement import SPREAD_LIMIT, Likelihood, near
 
 _MOST_CELLS = 10_000_000
 
@@ -54,25 +53,21 @@ class Shortcut(LogDensity):
         super().__init__(fine.space, fine.log_likelihood.blocks, priors=fine._priors)
         self._coarse, self._features, self._weights = coarse, features, weights
 
-    def _total(self, values: Array, progress: Stage | None = None) -> Array:
+    def total(self, values: Array, progress: Stage | None = None) -> Array:
         return self._coarse.total(values, progress=progress) + self._features(values) @ self._weights
-
-    def check(self, finer: PerUnit, values: Array) -> Check:
-        with stage("Checking the integration"), np.errstate(all="ignore"):
-            return spread_check(finer.total(values) - self._total(values))
 
 
 def find_shortcut(
     likelihood: Likelihood, level: int, density: LogDensity, mode: Mode, rng: np.random.Generator
 ) -> Shortcut | None:
     """The coarsest corrected rule that agrees with the one above `level`, if any is coarser than `level`."""
-    if not level or not mode.converged:
+    if level == likelihood.coarsest or not mode.converged:
         return None
     values = near(density, mode, rng, _sample_size(density.space))
     features = _Features(density.space, values)
     with stage("Checking the integration"), np.errstate(all="ignore"):
         wanted = likelihood.at(level + 1).total(values)
-        for rule in map(likelihood.at, range(level)):
+        for rule in map(likelihood.at, range(likelihood.coarsest, level)):
             if (weights := _correction(features(values), (wanted - rule.total(values))[:, None])) is not None:
                 return Shortcut(density, rule, features, weights[:, 0])
     return None
@@ -86,9 +81,9 @@ def scores_by_units(likelihood: Likelihood, level: int, draws: Array) -> Iterato
     values = distinct[np.linspace(0, len(distinct) - 1, 2 * _sample_size(likelihood.space)).astype(int)]
     with stage("Scoring each unit", len(distinct)) as progress:
         features = _Features(likelihood.space, values)
-        if level and len(distinct) > 4 * len(values) and len(values) * rule.size < _MOST_CELLS:
+        if level > likelihood.coarsest and len(distinct) > 4 * len(values) and len(values) * rule.size < _MOST_CELLS:
             wanted = rule(values)
-            for coarse in map(likelihood.at, range(level)):
+            for coarse in map(likelihood.at, range(likelihood.coarsest, level)):
                 if (weights := _correction(features(values), wanted - coarse(values))) is not None:
                     rule = coarse
                     break

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache
 
@@ -24,12 +24,17 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def serial_blas() -> AbstractContextManager:
+    """A context in which matrix products keep to one thread. BLAS's others spin while idle, and so slow ours."""
+    return _blas().limit(limits=1, user_api="blas")
+
+
 @contextmanager
 def one_thread() -> Iterator[None]:
     """For work of which each core has a piece already."""
     token = _alone.set(True)
     try:
-        with _blas().limit(limits=1, user_api="blas"):
+        with serial_blas():
             yield
     finally:
         _alone.reset(token)
@@ -41,7 +46,7 @@ def in_threads[Task, Result](work: Callable[[Task], Result], tasks: Sequence[Tas
     if workers == 1 or len(tasks) == 1:
         yield from map(work, tasks)
         return
-    with _blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(workers) as pool:
+    with serial_blas(), ThreadPoolExecutor(workers) as pool:
         running = [pool.submit(work, task) for task in tasks[: 2 * workers]]
         for task in tasks[2 * workers :]:
             running.append(pool.submit(work, task))

@@ -8,6 +8,7 @@ Each chain is several walkers' paths, one after another, since walkers can be ev
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import expit
 
 from bayesme.inference.arrays import Array
 from bayesme.inference.convergence import Chains, Check, r_hat
@@ -24,37 +25,51 @@ class _Walkers:
     def __init__(self, trial: Trial, count: int, rng: np.random.Generator) -> None:
         self._target, self._rng = trial.target, rng
         self.points = trial.points[rng.choice(len(trial.points), count, p=trial.steadied_weights)]
-        self._heights = self._target(self.points)
         self._size = self.points.shape[1]
-        self._freedom, self._stride = 4 + self._size, 0.6
+        self._freedom, self._stride, self._usual_weight = 4 + self._size, 0.6, 0.0
         peak = max(trial.proposal, key=lambda peak: peak.share)
         self._centre, self._root = peak.centre, np.linalg.cholesky(peak.shape)
 
     def _log_reference(self, standard: Array) -> Array:
         return -(self._freedom + self._size) / 2 * np.log1p((standard**2).sum(axis=1) / self._freedom)
 
+    def _log_weights(self, standard: Array) -> Array:
+        return self._target(self._centre + standard @ self._root.T) - self._log_reference(standard)
+
+    def _chance_short(self, log_weights: Array) -> Array:
+        """A walker with a high weight is in a tail that the t hardly reaches, and only short strides lead out."""
+        return 0.1 + 0.8 * expit(log_weights - self._usual_weight - 2.5)
+
+    def _propose(self, standard: Array, short: Array) -> Array:
+        rng, count = self._rng, len(standard)
+        stride = self._stride * np.where(short, np.exp(rng.uniform(-1.5, -0.5, count)), rng.uniform(0.9, 1.3, count))
+        stride = stride.clip(max=1)[:, None]
+        scale = (self._freedom + (standard**2).sum(axis=1)) / rng.chisquare(self._freedom + self._size, count)
+        return np.sqrt(1 - stride**2) * standard + stride * np.sqrt(scale)[:, None] * rng.normal(size=standard.shape)
+
     def run(self, steps: int, label: str, *, tuning: bool = False) -> tuple[Array, Array]:
         """Paths of (walker, step, dimension), and which steps were accepted."""
         rng, count = self._rng, len(self.points)
         standard = np.linalg.solve(self._root, (self.points - self._centre).T).T
+        weights = self._log_weights(standard)
         paths, accepted = np.empty((count, steps, self._size)), np.empty((count, steps))
         with stage(label, steps) as progress:
             for step in range(steps):
-                # Strides vary, so that a walker in a tight corner can still leave it.
-                stride = (self._stride * np.exp(rng.uniform(-1, 0.3, (count, 1)))).clip(max=1)
-                scale = (self._freedom + (standard**2).sum(axis=1)) / rng.chisquare(self._freedom + self._size, count)
-                new = np.sqrt(1 - stride**2) * standard + stride * np.sqrt(scale)[:, None] * rng.standard_normal(
-                    standard.shape
-                )
-                points = self._centre + new @ self._root.T
-                heights = self._target(points)
-                gain = heights - self._heights - self._log_reference(new) + self._log_reference(standard)
-                accepted[:, step] = taken = gain > -rng.exponential(size=count)
-                standard[taken], self.points[taken], self._heights[taken] = new[taken], points[taken], heights[taken]
-                paths[:, step] = self.points
                 if tuning:
-                    self._stride = min(1.1, self._stride * np.exp(0.5 * (taken.mean() - 0.4)))
+                    self._usual_weight = float(np.median(weights))
+                short = rng.random(count) < (here := self._chance_short(weights))
+                new = self._propose(standard, short)
+                there = self._chance_short(proposed := self._log_weights(new))
+                # The way back needs a stride of the same kind.
+                gain = proposed - weights + np.log(np.where(short, there / here, (1 - there) / (1 - here)))
+                accepted[:, step] = taken = gain > -rng.exponential(size=count)
+                standard[taken], weights[taken] = new[taken], proposed[taken]
+                paths[:, step] = standard
+                if tuning:
+                    self._stride = min(1.1, self._stride * np.exp(0.5 * (taken.mean() - 0.35)))
                 progress.done += 1
+        paths = self._centre + paths @ self._root.T
+        self.points = paths[:, -1]
         return paths, accepted
 
     def refit(self, paths: Array) -> None:
@@ -85,14 +100,16 @@ def sample(trial: Trial, watched: list[int], chains: int, draws: int, rng: np.ra
         kept = paths[:, thinning - 1 :: thinning]
         values = trial.target.values(kept.reshape(-1, kept.shape[2])).reshape(len(kept), length, -1)
         rates = accepted.reshape(chains, -1, thinning).mean(axis=2)[:, :draws]
-        result = Chains("laplace", values.reshape(chains, -1, values.shape[2])[:, :draws], watched)
-        # Laid end to end, walkers that never met could pass for a chain that mixes.
-        agreement = Check("R-hat among walkers", float(r_hat(values[:, :, watched]).max()), 1 + max(0.05, 5 / length))
-        result = replace(result, own_checks=(agreement,), stats={"acceptance_rate": rates})
-        bulk = result.mixing[0]
-        shortfall = bulk.limit / max(bulk.value, 1)
-        if not result.failures or thinning == most or thinning * shortfall > 2 * most:
-            return result
+        laid = values.reshape(chains, -1, values.shape[2])[:, :draws]
+        result = Chains("laplace", laid, watched, stats={"acceptance_rate": rates})
+        shortfall = result.shortfall
+        hopeless = thinning == most or thinning * shortfall > 2 * most
+        if hopeless or shortfall <= 1:
+            # Laid end to end, walkers that never met could pass for a chain that mixes.
+            spread = float(r_hat(values[:, :, watched]).max())
+            result = replace(result, own_checks=(Check("R-hat among walkers", spread, 1 + max(0.05, 5 / length)),))
+            if hopeless or not result.failures:
+                return result
         wanted = int(min(most, np.ceil(thinning * np.clip(1.15 * shortfall, 1.3, 3))))
         more = walkers.run((wanted - thinning) * length, "Sampling")
         paths, accepted, thinning = np.hstack([paths, more[0]]), np.hstack([accepted, more[1]]), wanted

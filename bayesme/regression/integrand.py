@@ -44,7 +44,7 @@ class Integrand:
         self._predictors = [
             Predictor(structure.features, values.vector(names), inputs) for names in structure.coefficients
         ]
-        self._group, self._depth = NormalGroup(noise), 0
+        self._group, self._depth = NormalGroup(), 0
         # Kept apart, so that what is the same at every node is added once and not at each.
         self._terms: list[Tensor] = [pt.zeros_like(inputs["exact"][:, 0])]
         self._possible: list[Tensor] = []
@@ -193,11 +193,13 @@ class Integrand:
             self._terms.append(log_normal(seen, self._at({}), pt.sqrt(self._spread()[0] + pt.sqr(error))))
         else:
             predictors = self.predictors()
-            seen, error = predictors[0], 0.0
+            seen, error = predictors[0], None
             self._terms.append(self._family.log_density(predictors, self._extra, self._inputs))
         if self._uncertain and self._noise is not None:
-            variance, shared = self._spread()
-            drawn = self._at({j: self._group.draw[j] for j in self._uncertain}) + error * self._noise.normal()
-            self._group.pull_draw(shared, (seen - drawn) / (variance + pt.sqr(error)))
+            # A draw given the readings, moved by how far its own outcome misses the real one, is a draw given both.
+            (variance, shared), draw = self._spread(), self._group.draw(self._uncertain, self._noise)
+            drawn = self._at(draw)
+            if error is not None:
+                drawn, variance = drawn + error * self._noise.normal(), variance + pt.sqr(error)
             for index in self._uncertain:
-                self.true[index] = self._group.draw[index]
+                self.true[index] = draw[index] + shared[index] / variance * (seen - drawn)

@@ -9,7 +9,8 @@ from bayesme.core import features
 from bayesme.core.design_matrix import Predictor
 from bayesme.inference.arrays import Tensor
 from bayesme.inference.blocks import Values
-from bayesme.inference.quadrature import Noise, average, log_sum, pick
+from bayesme.inference.picking import pick
+from bayesme.inference.quadrature import Noise, average, log_sum
 from bayesme.regression.integrand import Integrand
 from bayesme.regression.structure import Step, Structure
 

@@ -87,6 +87,7 @@ class ErrorRegression(Model):
         self._parts = parts = Assembly(Formula.parse(formula), frame, errors, family, latent, missing)
         self._space = apply_priors(parts.parameters(), priors)
         self._finest_level = parts.rows.finest_level(LogLikelihood)
+        self._coarsest_level = parts.rows.coarsest_level
         self._arguments = {
             "formula": formula,
             "data": frame,

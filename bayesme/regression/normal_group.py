@@ -1,6 +1,6 @@
 """Normal true values with normal error, which stay jointly normal given their readings."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import pytensor.tensor as pt
 
@@ -9,16 +9,10 @@ from bayesme.inference.quadrature import Noise, log_normal
 
 
 class NormalGroup:
-    """Means and covariances by variable, updated one observation at a time as in a Kalman filter.
+    """Means and covariances by variable, updated one observation at a time as in a Kalman filter."""
 
-    With `noise` it also carries a draw, which each update moves just as it moves the mean, so that it remains an
-    exact draw given all that has been observed.
-    """
-
-    def __init__(self, noise: Noise | None) -> None:
-        self._noise = noise
+    def __init__(self) -> None:
         self.mean: dict[int, Tensor] = {}
-        self.draw: dict[int, Tensor] = {}
         self.scale: dict[int, Tensor] = {}
         self._covariance: dict[tuple[int, int], Tensor] = {}
 
@@ -32,9 +26,6 @@ class NormalGroup:
         for other, covariance in shared.items():
             self._covariance[key, other] = self._covariance[other, key] = covariance
         self._covariance[key, key] = pt.sqr(sd) + sum(slope * shared[b] for b, slope in slopes.items())
-        if self._noise is not None:
-            inherited = sum(slope * (self.draw[b] - self.mean[b]) for b, slope in slopes.items())
-            self.draw[key] = mean + inherited + sd * self._noise.normal()
         self.mean[key], self.scale[key] = mean, sd
 
     def observe(self, key: int, value: Tensor, sd: Tensor) -> Tensor:
@@ -42,8 +33,6 @@ class NormalGroup:
         shared = {other: self._covariance[other, key] for other in self.mean}
         variance = shared[key] + pt.sqr(sd)
         log_density = log_normal(value, self.mean[key], pt.sqrt(variance))
-        if self._noise is not None:
-            self.pull_draw(shared, (value - self.draw[key] - sd * self._noise.normal()) / variance)
         surprise = (value - self.mean[key]) / variance
         self.mean = {a: mean + shared[a] * surprise for a, mean in self.mean.items()}
         for (a, b), covariance in self._covariance.items():
@@ -52,5 +41,12 @@ class NormalGroup:
             self._covariance[a, b] = covariance - shared[a] * shared[b] / variance if own is None else own
         return log_density
 
-    def pull_draw(self, shared: Mapping[int, Tensor], surprise: Tensor) -> None:
-        self.draw = {a: draw + shared[a] * surprise for a, draw in self.draw.items()}
+    def draw(self, keys: Sequence[int], noise: Noise) -> dict[int, Tensor]:
+        """Of these members, each given those before it."""
+        rest, drawn = NormalGroup(), {}
+        rest.mean, rest._covariance = dict(self.mean), dict(self._covariance)
+        for key in keys:
+            drawn[key] = rest.mean[key] + pt.sqrt(pt.maximum(rest._covariance[key, key], 0)) * noise.normal()
+            # The error is only so that a member with no variance left can be observed.
+            rest.observe(key, drawn[key], 1e-9 * self.scale[key])
+        return drawn

@@ -12,9 +12,10 @@ from bayesme.inference.arrays import Array
 from bayesme.inference.blocks import Block
 from bayesme.inference.quadrature import FAR, interval_rule, line_rule
 from bayesme.regression import true_values
-from bayesme.regression.families import Gaussian, Multinomial
+from bayesme.regression.families import Bernoulli, Gaussian, Multinomial
 from bayesme.regression.likelihood import (
     ExpectedFeatures,
+    LogLikelihood,
     MeanOutcome,
     ReadingsLogLikelihood,
     RowExpression,
@@ -190,8 +191,15 @@ class Rows:
         )
         return max(levels, default=0)
 
+    @property
+    def coarsest_level(self) -> int:
+        """A logistic outcome's normal group is nearly all its cost, and one or two nodes may do with a correction."""
+        grouped = any("rule" in block.constants for block in self.blocks(LogLikelihood, 0))
+        return -2 if grouped and isinstance(self._structure.family, Bernoulli) else 0
+
     def _block(self, expression: type[RowExpression], pattern: Array, rows: Array, level: int) -> Block:
-        structure, shifted = self._structure, expression is TrueValueDraw
+        # Only the normal group has rules below level zero.
+        structure, shifted, own_level, level = self._structure, expression is TrueValueDraw, level, max(level, 0)
         plan = _methods(structure, [Seen(state) for state in pattern[::2]], (pattern[1::2] > 0).tolist(), level)
         nested = [
             v.name for v, step in zip(structure.variables, plan, strict=True) if step.method not in ("normal", "value")
@@ -224,7 +232,9 @@ class Rows:
         grouped = any(step.method == "normal" and step.seen.uncertain for step in plan)
         if grouped and expression not in (ReadingsLogLikelihood, ExpectedFeatures):
             # A mean is not checked as the likelihood is, so it gets nodes to spare.
-            count = 4 * 2**level + 12 * (shifted or expression is MeanOutcome)
+            count = 2 ** (own_level + 2) + 12 * (expression is MeanOutcome)
+            # Where four nodes integrate a yes or no, it hardly changes the normal, and eight can draw from it.
+            count += shifted * (4 if isinstance(structure.family, Bernoulli) and not level else 12)
             count = 1 if isinstance(structure.family, Gaussian) else count
             constants["rule"], width = line_rule(count, shifted=shifted and count > 1), width * count
-        return Block(expression(structure, plan), rows, data, constants, width, (2 * len(plan) + 3) * shifted)
+        return Block(expression(structure, plan), rows, data, constants, width, (len(plan) + 2) * shifted)
