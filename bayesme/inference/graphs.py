@@ -27,6 +27,7 @@ from pytensor.tensor.shape import Reshape
 
 from bayesme.inference.arrays import Array, Tensor
 from bayesme.inference.picking import Pick
+from bayesme.inference.rounding import NormalInterval
 
 
 def _softplus(x: Array) -> Array:
@@ -87,6 +88,8 @@ def _direct(node: Apply) -> Callable[..., Any] | None:
         return partial(_reshape, op.batch_ndim(node))
     if isinstance(op, Blockwise) and isinstance(op.core_op, Pick):
         return Pick.batched
+    if isinstance(op, NormalInterval):
+        return op.direct
     if isinstance(op, CumOp) and op.mode == "add" and op.axis is not None and op.axis < node.outputs[0].ndim - 1:
         return partial(_cumulative_sum, op.axis)
     if isinstance(op.core_op if isinstance(op, Blockwise) else op, TypeCastingOp):

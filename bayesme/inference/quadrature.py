@@ -36,13 +36,6 @@ def log_phi(z: Tensor) -> Tensor:
     return pt.switch(z < 0, tail, pt.log1p(-pt.exp(tail)))
 
 
-def log_phi_between(low: Tensor, high: Tensor) -> Tensor:
-    """Log probability that a standard normal lies between two bounds."""
-    upper_tail = low + high > 0
-    near, far = log_phi(pt.switch(upper_tail, -low, high)), log_phi(pt.switch(upper_tail, -high, low))
-    return near + pt.log1mexp(pt.minimum(far - near, -1e-300))
-
-
 def log_sum(terms: Tensor, axes: int | None = None) -> Tensor:
     """Log of the sum of exp(terms) over the leading `axes`; by default over all but the units."""
     axis = tuple(range(terms.ndim - 1 if axes is None else axes))

@@ -14,7 +14,8 @@ from scipy import stats
 
 from bayesme.core import mixture
 from bayesme.inference.arrays import Array, Tensor
-from bayesme.inference.quadrature import leading, log_normal, log_phi, log_phi_between, log_sum
+from bayesme.inference.quadrature import leading, log_normal, log_phi, log_sum
+from bayesme.inference.rounding import log_normal_interval
 from bayesme.regression.families import LEAST_DISPERSION, draw_counts, log_negative_binomial
 
 type Shape = Mapping[str, Any]
@@ -77,7 +78,11 @@ class Normal(TrueValues):
         self, value: Tensor, mean: Tensor, sd: Tensor, predictor: Tensor, shape: Shape, apply: Apply
     ) -> Tensor:
         if self.whole:
-            return log_phi_between(*((self.working(value + side) - mean) / sd for side in (-0.5, 0.5)))
+            middle, half_width = value, 0.5
+            if self.on_log_scale:
+                low, high = self.working(value - 0.5), self.working(value + 0.5)
+                middle, half_width = (low + high) / 2, (high - low) / 2
+            return log_normal_interval((middle - mean) / sd, half_width / sd)
         working = self.working(value)
         return log_normal(working, mean, sd) - working if self.on_log_scale else log_normal(value, mean, sd)
 
