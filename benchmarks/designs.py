@@ -1,6 +1,5 @@
 """The measurements that are made alike on every design. Each yields rows of the table."""
 
-import time
 from importlib.util import find_spec
 
 from benchmarks import harness
@@ -13,10 +12,15 @@ AFTERWARDS = ("latent", "loo", "check", "prior_sensitivity")
 def our_example(name):
     example = EXAMPLES[name]
     data = example.data()
-    found = harness.ours(lambda: example.model(data), example.parameter)
-    before = time.process_time()
-    found["again"], fit = timed(lambda: example.model(data).fit(seed=1))
-    found["processor"] = time.process_time() - before
+    found = harness.ours(lambda: example.model(data))
+    # A fit of under a second is too short to time once.
+    seconds = effective = 0.0
+    for seed in range(2, 12):
+        taken, fit = timed(lambda seed=seed: example.model(data).fit(seed=seed))
+        seconds, effective = seconds + taken, effective + harness.effective_draws(fit.summary(), example.parameter)
+        if seconds > 5:
+            break
+    found["throughput"] = effective / seconds
     for method in AFTERWARDS:
         # So that neither gets the other's scores for nothing.
         vars(fit).pop("_scores", None)
@@ -35,16 +39,11 @@ def against_explicit(name):
     if name in ("heart", "pools", "capture") and find_spec("numpyro"):
         other = isolated(explicit_example, name, {"nuts_sampler": "numpyro"}, cold=True)
         yield harness.sooner("The same", mine["seconds"], other["seconds"], "explicit under NumPyro")
-    yield harness.throughput(
-        "The same", mine["ess"] / mine["again"], theirs["ess"] / theirs["sampling"], example.throughput
-    )
+    yield harness.throughput("The same", mine["throughput"], theirs["ess"] / theirs["sampling"], example.throughput)
     costs = ", ".join(f"{mine[method]:.1f}" for method in AFTERWARDS)
     what = f"The same: {', '.join(f'`{method}`' for method in AFTERWARDS)}"
     longest = max(mine[method] for method in AFTERWARDS)
     yield row(what, f"{costs} s", f"the fit, {figure(mine['seconds'])} s", longest / mine["seconds"], at_most=1)
-    if name == "matched":
-        times = f"{figure(mine['processor'])} s of processor", f"{figure(mine['again'])} s on the clock"
-        yield row("The same: cores at work", *times, mine["processor"] / mine["again"])
 
 
 def our_size(name, size):

@@ -49,10 +49,15 @@ def timed(work):
     return time.perf_counter() - start, result
 
 
-def ours(build, parameter=None):
-    """From the table to the summary. `ess` is the slowest parameter's."""
-    seconds, table = timed(lambda: build().fit(seed=1).summary())
-    return {"seconds": seconds, "ess": float(table.ess[parameter] if parameter else table.ess.min())}
+def ours(build):
+    """From the table to the summary, on the clock and in processor time."""
+    before = time.process_time()
+    return {"seconds": timed(lambda: build().fit(seed=1).summary())[0], "processor": time.process_time() - before}
+
+
+def effective_draws(summary, parameter=None):
+    """By default, the slowest parameter's."""
+    return float(summary.ess[parameter] if parameter else summary.ess.min())
 
 
 def explicit(build, parameters, **options):

@@ -50,6 +50,8 @@ def million():
     run = isolated(our_million)
     cost = f"{figure(run['seconds'])} s, {run['gigabytes']:.2f} GB"
     yield row("Linear regression, 1,000,000 rows", cost, "4 GB", run["gigabytes"] / 4, at_most=1)
+    times = f"{figure(run['processor'])} s of processor", f"{figure(run['seconds'])} s on the clock"
+    yield row("The same: cores at work", *times, run["processor"] / run["seconds"], at_least=1.5)
 
 
 def our_nhanes():
