@@ -3,6 +3,7 @@
 import _thread
 import os
 import pty
+import signal
 import subprocess
 import sys
 import threading
@@ -99,7 +100,10 @@ def test_the_users_frame_and_the_model_do_not_touch_each_other(data):
         model.formula = "y ~ 1"
 
 
-def test_ctrl_c_leaves_the_model_usable(model, fit):
+def test_ctrl_c_leaves_the_model_usable(model, fit, request):
+    # A shell's background job starts with Ctrl-C ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     threads = threading.active_count()
     timer = threading.Timer(0.5, _thread.interrupt_main)
     timer.start()
