@@ -10,7 +10,14 @@ import pandas as pd
 from bayesme.core.coefficients import coefficient_parameters, sd_parameter, solve
 from bayesme.core.design_matrix import DesignMatrix
 from bayesme.core.error_models import Classical
-from bayesme.core.exceptions import BayesmeWarning, DataError, IdentificationWarning, ModelError, listing
+from bayesme.core.exceptions import (
+    AssumptionWarning,
+    BayesmeWarning,
+    DataError,
+    IdentificationWarning,
+    ModelError,
+    listing,
+)
 from bayesme.core.priors import Prior, with_prior
 from bayesme.inference import distributions
 from bayesme.inference.arrays import Array
@@ -125,3 +132,17 @@ def too_noisy(noise: Array, moments: Moments) -> list[BayesmeWarning]:
         "the error's units, and that it is an SD and not a variance."
     )
     return [IdentificationWarning(message)]
+
+
+def piled_up(pools: Pools, outcome: str) -> list[BayesmeWarning]:
+    """Labs often fill in non-detects with one number. Rounding makes ties too, but at the next values as well."""
+    uncensored = pools.assays[~(pools.assays["reading"] <= pools.assays["limit"])]
+    counts = uncensored.groupby("reading")["pool"].nunique()
+    if len(counts) < 2 or counts.iloc[0] < max(5, 0.02 * len(pools.labels), 3 * counts.iloc[1:4].max()):
+        return []
+    message = (
+        f"{counts.iloc[0]:,} pools have the same lowest reading of {outcome!r}, {counts.index[0]:g}. If that stands "
+        "for 'below the detection limit', taking it as measured biases the slopes. Pass the limit itself, as a "
+        "number or a column, in limit=."
+    )
+    return [AssumptionWarning(message)]

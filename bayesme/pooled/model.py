@@ -153,6 +153,7 @@ class PooledRegression(Model):
             *pools.cautions,
             *defaults.weak_covariates(pools, design, columns),
             *defaults.too_noisy(assay_sd, moments),
+            *defaults.piled_up(pools, self._outcome),
         ]
         warn(*self._cautions)
 

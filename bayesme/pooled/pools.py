@@ -116,6 +116,11 @@ def _read_assays(
         else:
             table.require(people, [setting], f"The assays' {role}")
             columns[role] = _per_pool(people, keys, setting)[own].to_numpy()
+    if set(columns["limit"][~np.isnan(columns["limit"])]) == {0, 1}:
+        raise DataError(
+            f"Column {settings['limit']!r} holds only 0 and 1, so it looks like a flag. limit= needs the detection "
+            "limit itself, in the readings' units, and an empty cell where there is none."
+        )
     parts = []
     for column in readings:
         limit = np.fmax(columns["limit"], np.asarray(source.get(f"{column} <", np.nan), dtype=float))

@@ -42,6 +42,7 @@ def changed(column, value, rows=(4,)):
         ({"data": changed("pool", np.nan), "missing": "drop"}, r"'pool' is empty in row 4"),
         ({"pool": "pol"}, r"Did you mean 'pool'"),
         ({"data": PEOPLE, "assays": pd.concat([ASSAYS, ASSAYS.assign(y=1.0)])}, r"replicate.*error=bm.Classical\(\)"),
+        ({"data": DATA.assign(below=DATA.pool < 5), "limit": "below"}, r"'below'.*looks like a flag"),
         ({"limit": 1e6}, r"Every reading.*at or below the limit"),
         ({"data": pd.concat([DATA] * 34)}, r"at most 100 members"),
     ],
@@ -131,3 +132,14 @@ def test_a_vanishing_error_is_no_error(family):
     np.testing.assert_allclose(
         estimates(family=family, error=bm.Classical(sd=1e-6)), estimates(family=family), atol=1e-3
     )
+
+
+def test_filled_in_non_detects_are_flagged_and_rounding_is_not():
+    limit = DATA.y.quantile(0.3)
+    filled = DATA.assign(y=DATA.y.where(DATA.y > limit, limit / 2**0.5))
+    with pytest.warns(bm.AssumptionWarning, match="9 pools have the same lowest reading.*limit="):
+        build(filled)
+    assert not build(filled, limit=limit).fit("mle").warnings
+    many = bm.simulate_pooled(2, pools=1000, seed=1)
+    step = many.y.std() / 2
+    assert not build(many.assign(y=np.ceil(many.y / step) * step)).fit("naive").warnings
