@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import stats
 
 from bayesme.calibration.defaults import lab_scales
-from bayesme.calibration.people import People
+from bayesme.calibration.people import REFERENCE, People
 from bayesme.calibration.terms import OutcomeTerms
 from bayesme.core.binary import separating
 from bayesme.core.coefficients import check_rank, independent
@@ -104,6 +106,24 @@ def disagreeing_labs(people: People, *, bias: bool) -> list[BayesmeWarning]:
             )
         ]
     return []
+
+
+def inflated_errors(people: People, estimates: pd.Series) -> list[BayesmeWarning]:
+    """The studies share one SD of true values, so one with more varied people is taken to have a noisier lab."""
+    found = []
+    for j, study in enumerate(people.studies):
+        gaps = np.diff(people.readings[people.both & (people.study == j)]).ravel()
+        fitted = np.hypot(*(estimates.get(f"lab_sd[{lab}]", np.nan) for lab in (study, REFERENCE)))
+        if len(gaps) < 8 or not fitted > 1.25 * (seen := gaps.std(ddof=1)):
+            continue
+        if stats.chi2.cdf((len(gaps) - 1) * (seen / fitted) ** 2, len(gaps) - 1) < 0.005 / len(people.studies):
+            found.append(f"{seen:.3g} in study {study!r}, where the fit implies {fitted:.3g}")
+    message = (
+        f"Local less reference readings have an SD of {'; and of '.join(found)}. The model gives every study the "
+        "same SD of true values, and puts any wider spread down to lab error, which overcorrects that study. If the "
+        "lab's scale may differ, pass lab_bias=True; if its people do, fit that study by itself."
+    )
+    return [AssumptionWarning(message)] if found else []
 
 
 def omitted_covariates(names: list[str]) -> list[BayesmeWarning]:

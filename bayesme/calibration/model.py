@@ -232,6 +232,10 @@ class LabCalibration(Model):
             )
         return Prediction([block], frame.index, (0.0, np.inf if terms.matched else 1.0))
 
+    def _doubts(self, summary: pd.DataFrame) -> list[BayesmeWarning]:
+        # With lab_bias, a lab's slope takes up its study's spread.
+        return [] if self._structure.bias else checks.inflated_errors(self._people, summary["estimate"])
+
     def _portrait(self) -> Portrait:
         return portrait(self)
 

@@ -154,3 +154,18 @@ def test_with_no_reassays_and_known_errors_the_two_step_methods_have_standard_er
     np.testing.assert_allclose(exact, joint, rtol=0.15)
     with pytest.raises(bm.ModelError, match="ratio for each category"):
         model.fit("naive").ratios(per={"x": 10})
+
+
+def test_a_study_of_more_varied_people_is_not_quietly_taken_for_a_noisy_lab():
+    rng, study = np.random.default_rng(1), np.repeat([1, 2], 1000)
+
+    def fit(spread):
+        true = rng.normal(0, np.where(study == 2, spread, 1))
+        local, reference = rng.normal(true, 0.4, (2, len(true)))
+        data = {"y": 1 * (rng.logistic(true / 2) > 0), "x": local, "study": study}
+        data["reference"] = np.where(np.arange(len(true)) % 25 == 0, reference, np.nan)
+        return bm.LabCalibration("y ~ x", data, exposure="x", reference="reference", study="study").fit("mle")
+
+    assert not fit(1).warnings
+    with pytest.warns(bm.AssumptionWarning, match="in study '?2'?, where the fit implies.*same SD of true values"):
+        fit(1.5)
