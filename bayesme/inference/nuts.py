@@ -21,7 +21,7 @@ from bayesme.inference.straighten import Straightened, unbend
 from bayesme.inference.threads import cores
 
 _WARM_UP = 500
-_MOST_THINNING = 6
+_MOST_THINNING, _MOST_RUNS = 6, 3
 _STATS = ("diverging", "energy", "n_steps", "step_size", "depth")
 _compiled: dict[Any, Any] = {}
 
@@ -85,11 +85,11 @@ def _compile(target: Straightened) -> Any:
     return _compiled.setdefault(key, compiled)
 
 
-def _run(target: Straightened, chains: int, draws: int, accept: float, rng: np.random.Generator) -> Any:
+def _run(target: Straightened, chains: int, draws: int, accept: float, label: str, rng: np.random.Generator) -> Any:
     import nutpie
 
     compiled = _compile(target)
-    with stage("Sampling by NUTS", chains * (draws + _WARM_UP)) as progress:
+    with stage(label, chains * (draws + _WARM_UP)) as progress:
 
         def report(states: Sequence[Any]) -> None:
             progress.done = sum(state.finished_draws for state in states)
@@ -124,12 +124,12 @@ def sample(
 ) -> Chains:
     """Share the chains among `targets`, one for each mode, so that R-hat shows if they never meet."""
     shares = [len(share) for share in np.array_split(np.arange(chains), len(targets))]
-    thinning, accept = 1, 0.85
-    for _ in range(3):
+    thinning, accept, label = 1, 0.85, "Sampling by NUTS"
+    for run in range(1, _MOST_RUNS + 1):
         values, stats = [], []
         for target, share in zip(targets, shares, strict=True):
             if share:
-                trace = _run(target, share, draws * thinning, accept, rng)
+                trace = _run(target, share, draws * thinning, accept, label, rng)
                 points = trace.posterior["point"].values[:, ::thinning].reshape(share * draws, -1)
                 values.append(target.values(points).reshape(share, draws, -1))
                 stats.append(trace.sample_stats)
@@ -141,6 +141,8 @@ def sample(
         shortfall = result.shortfall
         if not result.failures or thinning * shortfall > 8 * _MOST_THINNING:
             break
+        change = "for longer" if divergent.ok else "in smaller steps"
+        label = f"Sampling again {change} (run {run + 1} of at most {_MOST_RUNS})"
         if not divergent.ok:
             accept = 1 - (1 - accept) / 4
         if not all(check.ok for check in result.mixing):
