@@ -29,6 +29,14 @@ _NODES = (
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.keyword, ast.Name, ast.Constant, ast.List, ast.Tuple),
     *(ast.operator, ast.unaryop, ast.cmpop, ast.Load),
 )
+_FROM_R = {
+    "factor": "C(x)",
+    "relevel": "C(x, Treatment('baseline'))",
+    "ns": "cr(x, df=3, constraints='center')",
+    "ifelse": "where(test, yes, no)",
+    "pmax": "maximum(x, y)",
+    "pmin": "minimum(x, y)",
+}
 LONGEST, MOST_TERMS, MOST_COEFFICIENTS, _LARGEST_DEGREE = 10_000, 500, 500, 50
 
 
@@ -101,6 +109,8 @@ def check_code(tree: ast.AST, quoted: Iterable[str], columns: Callable[[ast.AST]
 
 def _check_call(node: ast.Call, refuse: Callable[[str], ModelError]) -> None:
     name = ast.unparse(node.func)
+    if name in _FROM_R:
+        raise refuse(f"R's {name}() is written {_FROM_R[name]}.")
     if name not in _CALLABLE:
         allowed = listing([*FUNCTIONS, *EXACT_FUNCTIONS, *_TRANSFORMS], 60).replace("'", "")
         raise refuse(
@@ -136,6 +146,9 @@ def _check_arithmetic(
     """Python's own integers and sequences can grow without end; a column's floats cannot."""
     if not (_is_numeric(node.left) and _is_numeric(node.right)):
         raise refuse("arithmetic is for numbers.")
+    # Between whole numbers Python's ^ would run, and give their bitwise exclusive or.
+    if isinstance(node.op, ast.BitXor):
+        raise refuse("inside a call, a power is written with **, as in I(x**2).")
     if isinstance(node.op, ast.LShift | ast.MatMult):
         raise refuse("that operator is not allowed.")
     if isinstance(node.op, ast.Pow) and not columns(node):
