@@ -4,7 +4,8 @@ import base64
 import io
 import os
 import platform
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
 
@@ -57,6 +58,16 @@ def _table(table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
+def _baselines(names: Sequence[str], frame: pd.DataFrame) -> list[str]:
+    """A sentence for each categorical covariate, on the one category that has no coefficient."""
+    coded: dict[str, set[str]] = {}
+    for name in names:
+        if match := re.fullmatch(r"(?:C\()?`?([^`,:]+?)`?(?:,.*\)|\))?\[T\.([^]]*)\]", name):
+            coded.setdefault(match[1], set()).add(match[2])
+    left = {name: {*map(str, frame[name].dropna().unique())} - own for name, own in coded.items() if name in frame}
+    return [f"Each category of {name} is compared with {min(own)}." for name, own in left.items() if len(own) == 1]
+
+
 def _answer(fit: Fit, per: Mapping[str, float] | None) -> tuple[list[str], list[pd.DataFrame]]:
     """Sentences on the leading quantities, and the tables behind them."""
     model, summary = fit.model, pd.DataFrame(fit.summary())[COLUMNS]
@@ -83,6 +94,7 @@ def _answer(fit: Fit, per: Mapping[str, float] | None) -> tuple[list[str], list[
             else name
         )
         sentences.append(f"{subject} is {row['estimate']} (95% interval {row['lower']} to {row['upper']}).")
+    sentences += [] if totals else _baselines(slopes, model._portrait().frame)
     if ratios is None:
         return sentences, [main]
     return sentences, [

@@ -154,3 +154,13 @@ def test_the_report_in_a_browser(nasty, tmp_path, width):
         "ErrorRegression",
         text,
     )
+
+
+@pytest.mark.parametrize(
+    ("term", "baseline"), [("site", "east"), ("C(site)", "east"), ("C(site, Treatment('west'))", "west")]
+)
+def test_the_report_names_the_baseline_category(tmp_path, term, baseline):
+    data = bm.simulate_pooled(2, pools=30, seed=1)
+    data["site"] = (data.pool % 3).map({0: "north", 1: "west", 2: "east"})
+    bm.PooledRegression(f"y ~ {term} + x1", data, pool="pool").fit("mle").report(tmp_path / "report.html")
+    assert f"Each category of site is compared with {baseline}." in (tmp_path / "report.html").read_text()
