@@ -71,7 +71,8 @@ def skewed(model: "CaptureRecapture", summary: pd.DataFrame) -> list[BayesmeWarn
             message = (
                 f"The readings of {own.name!r} have a skewness of {real:.2f}, where a normal population would give "
                 f"{expected:.2f}. The unseen animals are counted from that normal's tail, so N may be far off. Correct "
-                f"any wild reading; then use its log, or pass latent={{{own.name!r}: 'mixture'}}."
+                f"any wild reading; then pass latent={{{own.name!r}: 'mixture'}}, or put its log in a new column and "
+                "name that in errors=. A log in the formula alone leaves it normal."
             )
             cautions.append(AssumptionWarning(message))
     return cautions

@@ -64,4 +64,5 @@ def portrait(model: "CaptureRecapture") -> Portrait:
         {"N": plot_size},
         "N",
         model._formula.declared,
+        {f"{name}, ": f"For {name}, look for wild readings; then try its logs, or a mixture." for name in readings},
     )

@@ -1,6 +1,6 @@
 """How a design's data are drawn and checked, and the statistics that the designs' checks share."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -32,6 +32,14 @@ class Portrait:
     first_plot: str = "curve"
     categories: Collection[str] = ()
     """Numeric covariates that the formula takes as categories, which have no values in between."""
+    remedies: Mapping[str, str] = field(default_factory=dict)
+    """In place of `advice`, for the statistics whose names begin with these."""
+
+    def advice_on(self, failed: Iterable[str]) -> str:
+        def remedy(name: str) -> str:
+            return next((text for start, text in self.remedies.items() if name.startswith(start)), self.advice)
+
+        return " ".join(dict.fromkeys(map(remedy, failed)))
 
 
 def row_means(values: Array) -> Array:

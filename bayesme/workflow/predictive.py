@@ -67,8 +67,8 @@ def check(fit: BayesianFit, draws: int, seed: int) -> Verdict:
     message = f"Data simulated from the fit resemble the real data in all {len(table)} statistics."
     if missed:
         message = (
-            f"The fit does not reproduce these: {'; '.join(missed)}. {portrait.advice} "
-            "A large study shows even small misfit, so see whether a better model changes the answer."
+            f"The fit does not reproduce these: {'; '.join(missed)}. {portrait.advice_on(table.index[~table['ok']])} "
+            "A misfit need not matter: see whether a better model changes the answer."
         )
     return Verdict(not missed, table, message, "Predictive check", lambda: _plot(table, simulated), None, fit.warnings)
 
