@@ -98,6 +98,7 @@ def test_the_authors_answers_for_matched_sets():
 
 
 @pytest.mark.filterwarnings("ignore:The model takes the labs to be unbiased")
+@pytest.mark.filterwarnings("ignore:Local less reference readings")
 def test_a_covariate_of_the_exposure_that_also_moves_the_outcome_is_flagged():
     """Unflagged, the posterior here is ten times the two-step estimate."""
     with pytest.warns(bm.AssumptionWarning, match="'smoke' is in exposure_model but not in the formula"):
@@ -139,6 +140,7 @@ def test_redrawing_the_first_step_agrees_with_the_sandwich():
     assert sd["hessian"] < 0.7 * sd["sandwich"]
 
 
+@pytest.mark.filterwarnings("ignore:Local less reference readings")
 def test_a_negative_variance_is_set_to_zero_and_said():
     data = bm.simulate_labs(studies=2, people=400, reassays=40, seed=1)
     data["reference"] = data.x.where(data.reference.notna()) * 0.2 + data.x_true * 0.8
