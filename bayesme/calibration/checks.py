@@ -75,7 +75,7 @@ def disagreeing_labs(people: People, *, bias: bool) -> list[BayesmeWarning]:
     """Labs that look to be in other units; and without `bias`, those that plainly differ from the reference."""
     scales, other_units, shifted = lab_scales(people), [], []
     for j, study in enumerate(people.studies):
-        pairs = people.readings[people.both & (people.study == j)]
+        pairs = people.reassays(j)
         ratio, error = scales[j], 0.0
         if len(pairs) >= 8 and pairs.std(axis=0).all():
             gaps, ratio = pairs[:, 0] - pairs[:, 1], pairs[:, 0].std() / pairs[:, 1].std()
@@ -112,7 +112,7 @@ def inflated_errors(people: People, estimates: pd.Series) -> list[BayesmeWarning
     """The studies share one SD of true values, so one with more varied people is taken to have a noisier lab."""
     found = []
     for j, study in enumerate(people.studies):
-        gaps = np.diff(people.readings[people.both & (people.study == j)]).ravel()
+        gaps = np.diff(people.reassays(j)).ravel()
         fitted = np.hypot(*(estimates.get(f"lab_sd[{lab}]", np.nan) for lab in (study, REFERENCE)))
         if len(gaps) < 8 or not fitted > 1.25 * (seen := gaps.std(ddof=1)):
             continue

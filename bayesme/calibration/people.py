@@ -67,6 +67,10 @@ class People:
         """Each person's position within the set."""
         return pd.Series(self.unit).groupby(self.unit).cumcount().to_numpy()
 
+    def reassays(self, study: int) -> Array:
+        """The readings of those in a study, by its position, whom both labs measured."""
+        return self.readings[self.both & (self.study == study)]
+
     def total(self, values: Array) -> Array:
         """Sums over each unit's people, who are the first axis."""
         return pd.DataFrame(values).groupby(self.unit).sum().to_numpy()

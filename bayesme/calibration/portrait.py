@@ -21,11 +21,11 @@ def plot_labs(fit: Any) -> "Figure":
     from bayesme.core import figures
 
     people, estimates, name = fit.model._people, fit.summary()["estimate"], figures.literal(fit.model._terms.exposure)
-    shown = [j for j in range(len(people.studies)) if (people.both & (people.study == j)).any()]
+    shown = [j for j in range(len(people.studies)) if len(people.reassays(j))]
     figure, grid = figures.panels(len(shown), size=(2.6, 2.6), across=4, doubtful=fit._doubtful)
     ends = np.array([people.readings[people.both].min(), people.readings[people.both].max()])
     for axes, j in zip(grid, shown, strict=True):
-        study, (local, reference) = people.studies[j], people.readings[people.both & (people.study == j)].T
+        study, (local, reference) = people.studies[j], people.reassays(j).T
         axes.plot(reference, local, "o", color=figures.BLUE, markersize=3, alpha=0.5, markeredgewidth=0)
         axes.plot(ends, ends, color=figures.GREY, linestyle="--", linewidth=1, label="agreement")
         if f"lab_slope[{study}]" in estimates:

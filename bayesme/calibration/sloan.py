@@ -20,7 +20,7 @@ def objection(model: "LabCalibration", method: str) -> str | None:
     people, terms = model._people, model._terms
     if len(terms.cuts):
         return "it is for a continuous exposure, without cuts"
-    pairs = [people.readings[people.both & (people.study == j), 0] for j in range(len(people.studies))]
+    pairs = [people.reassays(j)[:, 0] for j in range(len(people.studies))]
     if few := [study for study, own in zip(people.studies, pairs, strict=True) if len(own) < 3 or np.ptp(own) == 0]:
         return (
             f"it calibrates each study by its own re-assays, and study {listing(few)} has fewer than three that differ"

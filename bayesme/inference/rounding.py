@@ -18,7 +18,7 @@ _WIDEST, _STEEPEST = 1.5, 6.0
 
 
 class NormalInterval(SymbolicOp):
-    """A compiled graph takes the difference of two tails. NumPy integrates the density, in a fifth of the time."""
+    """A compiled graph takes the difference of two tails. NumPy integrates the density, in a quarter of the time."""
 
     inline = True
 

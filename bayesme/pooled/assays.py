@@ -23,7 +23,7 @@ def summarise_assays(pools: Pools) -> pd.DataFrame:
     SD; and `freedom`, `squares` and `constant`, for their scatter. Of the rest: `censored`, `limit` and `limit_sd`.
     """
     assays = pools.assays
-    censored, exact = assays["reading"] <= assays["limit"], assays["sd"] == 0
+    censored, exact = pools.censored, assays["sd"] == 0
     value = assays["reading"].mask(censored, assays["limit"]) - assays["shift"]
     groups = assays.assign(value=value, censored=censored, exact=exact).groupby("pool")
 

@@ -136,8 +136,7 @@ def too_noisy(noise: Array, moments: Moments) -> list[BayesmeWarning]:
 
 def piled_up(pools: Pools, outcome: str) -> list[BayesmeWarning]:
     """Labs often fill in non-detects with one number. Rounding makes ties too, but at the next values as well."""
-    uncensored = pools.assays[~(pools.assays["reading"] <= pools.assays["limit"])]
-    counts = uncensored.groupby("reading")["pool"].nunique()
+    counts = pools.assays[~pools.censored].groupby("reading")["pool"].nunique()
     if len(counts) < 2 or counts.iloc[0] < max(5, 0.02 * len(pools.labels), 3 * counts.iloc[1:4].max()):
         return []
     message = (

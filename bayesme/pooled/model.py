@@ -141,7 +141,7 @@ class PooledRegression(Model):
         self._arguments = {"formula": formula, "data": frame, "family": family, "link": link, "assays": assays}
         self._arguments |= {"processing_error": processing_error, "priors": dict(given), **options}
         readings = np.fmax(pools.assays["reading"], pools.assays["limit"]).to_numpy()
-        censored = int((pools.assays["reading"] <= pools.assays["limit"]).sum())
+        censored = int(pools.censored.sum())
         bounds = (f"a limit for {censored:,} readings",) * bool(censored)
         self._observations = Observations(
             "pool", pools.labels, {self._outcome: pools.by_replicate(readings)}, bounds, True
@@ -208,7 +208,7 @@ class PooledRegression(Model):
         lines.append("no assay error" if arguments["error"] is None else f"assay error: {arguments['error']!r}")
         lines += ["processing error, in pools of two or more"] * bool(arguments["processing_error"])
         if (limits := pools.assays["limit"].dropna().unique()).size:
-            censored = (pools.assays["reading"] <= pools.assays["limit"]).sum()
+            censored = pools.censored.sum()
             lines.append(
                 f"{censored:,} readings are censored, at or below a limit of {listing(sorted(limits.tolist()), 3)}"
             )

@@ -41,6 +41,11 @@ class Pools:
     def size(self) -> Array:
         return np.bincount(self.pool)
 
+    @cached_property
+    def censored(self) -> pd.Series:
+        """Which of the assays are at or below their limit."""
+        return self.assays["reading"] <= self.assays["limit"]
+
     def total(self, values: Array) -> Array:
         """Sums over each pool's people, who are the first axis."""
         sums = np.zeros((len(self.labels), *values.shape[1:]))

@@ -73,10 +73,10 @@ def _answer(fit: Fit, per: Mapping[str, float] | None) -> tuple[list[str], list[
     model, summary = fit.model, pd.DataFrame(fit.summary())[COLUMNS]
     main = summary.loc[fit._main]
     totals, slopes = fit._total_names, fit._slopes
-    noisy = model._portrait().readings
+    portrait = model._portrait()
     leading = (
         totals[:1]
-        or [name for name in slopes if name.partition("[")[0] in noisy][:3]
+        or [name for name in slopes if name.partition("[")[0] in portrait.readings][:3]
         or slopes[:3]
         or list(main.index[:1])
     )
@@ -94,7 +94,7 @@ def _answer(fit: Fit, per: Mapping[str, float] | None) -> tuple[list[str], list[
             else name
         )
         sentences.append(f"{subject} is {row['estimate']} (95% interval {row['lower']} to {row['upper']}).")
-    sentences += [] if totals else _baselines(slopes, model._portrait().frame)
+    sentences += [] if totals else _baselines(slopes, portrait.frame)
     if ratios is None:
         return sentences, [main]
     return sentences, [
