@@ -1,8 +1,11 @@
 """Published answers, limiting cases, the explicit model, and repeated studies."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.special import expit, gammaln, softmax
 
 import bayesme as bm
@@ -212,9 +215,14 @@ def test_each_sandwich_is_the_spread_over_studies(measured, methods):
 @pytest.mark.slow
 @pytest.mark.parametrize("measured", [1, 0.6])
 def test_the_interval_of_n_covers(measured):
-    coverage = np.mean([covers(simulated(seed, measured=measured).fit(seed=seed), "N", 1000) for seed in range(200)])
-    print(f"coverage {coverage}")
-    assert abs(coverage - 0.95) < 2.5 * np.sqrt(0.95 * 0.05 / 200)
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.filterwarnings("always", "The readings of 'x' have a skewness", bm.AssumptionWarning)
+        covered = [covers(simulated(seed, measured=measured).fit(seed=seed), "N", 1000) for seed in range(200)]
+    false_alarms = sum(doubt.category is bm.AssumptionWarning for doubt in doubts)
+    print(f"coverage {np.mean(covered)}, false alarms {false_alarms}")
+    assert abs(np.mean(covered) - 0.95) < 2.5 * np.sqrt(0.95 * 0.05 / 200)
+    # The skew check is set to doubt one normal covariate in a hundred.
+    assert false_alarms <= stats.binom.ppf(0.995, 200, 0.01)
 
 
 @pytest.mark.thorough
