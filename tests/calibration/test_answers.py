@@ -37,8 +37,18 @@ def test_conditional_logistic_regression_on_infert(sets, estimates, errors):
     for method in ("mle", "bayes"):
         gaps = np.abs(model.fit(method, seed=1).summary().estimate[:2] - estimates) / errors
         assert gaps["spontaneous"] < 0.5
-        # The retrospective likelihood takes the exposure, here a count of 0 to 2, as normal given the covariate.
+        # The pooled sets miss the target of 0.5, as the next test records. This keeps the miss from growing.
         assert gaps["induced"] < (0.5 if sets == "stratum" else 0.6)
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the exposure, a count of 0 to 2, is taken as normal")
+@pytest.mark.filterwarnings("ignore:The likelihood is highest with 'set_sd'")
+def test_inferts_pooled_sets_are_within_half_a_standard_error_by_both_methods():
+    data = outside("infert.csv")
+    model = exact_labs("case ~ spontaneous + induced", data, "spontaneous", matched_set="pooled.stratum")
+    conditional = model.fit("naive").summary().loc["induced"]
+    joint = np.array([model.fit(method, seed=1).summary().estimate["induced"] for method in ("mle", "bayes")])
+    assert np.abs(joint - conditional.estimate).max() / conditional.sd < 0.5
 
 
 @pytest.mark.filterwarnings("ignore:The likelihood is highest with 'set_sd'")
