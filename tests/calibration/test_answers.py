@@ -1,5 +1,7 @@
 """Published answers, limiting cases, and standard errors against resampling."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,31 +26,40 @@ def exact_labs(formula, data, exposure, **options):
     return bm.LabCalibration(formula, data, exposure=exposure, reference="again", priors=tiny, **options)
 
 
-@pytest.mark.parametrize(
-    ("sets", "estimates", "errors"),
-    [("stratum", [1.98588, 1.40901], [0.35244, 0.36071]), ("pooled.stratum", [2.02789, 1.42651], [0.34601, 0.35028])],
-)
-@pytest.mark.filterwarnings("ignore:The likelihood is highest with 'set_sd'")
-def test_conditional_logistic_regression_on_infert(sets, estimates, errors):
+CLOGIT = {
+    "stratum": ([1.98588, 1.40901], [0.35244, 0.36071]),
+    "pooled.stratum": ([2.02789, 1.42651], [0.34601, 0.35028]),
+}
+
+
+@cache
+def infert(sets):
+    """The model, and how many of clogit's standard errors the further of the two joint fits lies from it."""
     model = exact_labs("case ~ spontaneous + induced", outside("infert.csv"), "spontaneous", matched_set=sets)
+    estimates, errors = CLOGIT[sets]
+    gaps = [
+        np.abs(model.fit(method, seed=1).summary().estimate[:2] - estimates) / errors for method in ("mle", "bayes")
+    ]
+    return model, np.maximum(*gaps)
+
+
+@pytest.mark.parametrize("sets", CLOGIT)
+@pytest.mark.filterwarnings("ignore:The likelihood is highest with 'set_sd'")
+def test_conditional_logistic_regression_on_infert(sets):
+    model, gaps = infert(sets)
     for method in ("naive", "exact"):
         table = model.fit(method, **{"se": "hessian"} if method == "exact" else {}).summary()[:2]
-        np.testing.assert_allclose(table[["estimate", "sd"]].T, [estimates, errors], atol=1e-4)
-    for method in ("mle", "bayes"):
-        gaps = np.abs(model.fit(method, seed=1).summary().estimate[:2] - estimates) / errors
-        assert gaps["spontaneous"] < 0.5
-        # The pooled sets miss the target of 0.5, as the next test records. This keeps the miss from growing.
-        assert gaps["induced"] < (0.5 if sets == "stratum" else 0.6)
+        np.testing.assert_allclose(table[["estimate", "sd"]].T, CLOGIT[sets], atol=1e-4)
+    assert gaps["spontaneous"] < 0.5
+    # The pooled sets miss the target of 0.5, as the next test records. This keeps the miss from growing.
+    assert gaps["induced"] < (0.5 if sets == "stratum" else 0.6)
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the exposure, a count of 0 to 2, is taken as normal")
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="a known limit: see Matched sets in docs/calibration.md")
 @pytest.mark.filterwarnings("ignore:The likelihood is highest with 'set_sd'")
 def test_inferts_pooled_sets_are_within_half_a_standard_error_by_both_methods():
-    data = outside("infert.csv")
-    model = exact_labs("case ~ spontaneous + induced", data, "spontaneous", matched_set="pooled.stratum")
-    conditional = model.fit("naive").summary().loc["induced"]
-    joint = np.array([model.fit(method, seed=1).summary().estimate["induced"] for method in ("mle", "bayes")])
-    assert np.abs(joint - conditional.estimate).max() / conditional.sd < 0.5
+    _, gaps = infert("pooled.stratum")
+    assert gaps["induced"] < 0.5
 
 
 @pytest.mark.filterwarnings("ignore:The likelihood is highest with 'set_sd'")
