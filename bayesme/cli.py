@@ -147,7 +147,7 @@ def fit(
         typer.echo(
             f"{harmless(plan.model._title())}; seed {plan.seed}\n\n{bm.compare_estimates(fits)._text(cautions=False)}\n"
         )
-        first.save(saved)
+        first.save(saved, **plan.save)
         tables = {
             method: pd.DataFrame(own.summary()).assign(warnings=" ".join(map(str, own.warnings)))
             for method, own in fits.items()

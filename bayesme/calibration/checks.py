@@ -56,7 +56,7 @@ def check_terms(terms: OutcomeTerms, people: People) -> None:
         check_rank(terms.names, columns)
         return
     contrasts = _contrasts(people, columns, True)
-    contrasts[np.abs(contrasts) < 1e-9 * np.abs(columns).max(axis=0)] = 0
+    contrasts[np.abs(contrasts) < 1e-13 * np.abs(columns).max(axis=0)] = 0
     if constant := [name for name, column in zip(terms.names, contrasts.T, strict=True) if not column.any()]:
         raise DataError(
             f"{listing(constant)} is constant within every matched set, so matching has removed its effect. Leave it "
@@ -67,7 +67,8 @@ def check_terms(terms: OutcomeTerms, people: People) -> None:
 
 
 def separated_terms(terms: OutcomeTerms, people: People) -> list[str]:
-    growing = separating(_contrasts(people, terms.columns(people.mean_reading), terms.matched))
+    contrasts = _contrasts(people, terms.columns(people.mean_reading), terms.matched)
+    growing = separating(contrasts, np.ones(len(contrasts)) if terms.matched else 2 * people.outcome - 1)
     return np.array(terms.names)[growing].tolist()
 
 

@@ -24,7 +24,7 @@ def direct_effects(model: "LabCalibration") -> list[BayesmeWarning]:
     candidates = model._exposure.columns[:, count : model._exposure.plain]
     joined = np.column_stack([terms.columns(people.mean_reading), candidates])
     within = joined - (people.total(joined) / people.size[:, None])[people.unit] if terms.matched else joined
-    within[np.abs(within) < 1e-9 * np.abs(joined).max(axis=0)] = 0
+    within[np.abs(within) < 1e-13 * np.abs(joined).max(axis=0)] = 0
     extra = [j - len(terms.names) for j in independent(within) if j >= len(terms.names)]
     if not extra or (model._structure.bias and model._structure.logged):
         return []

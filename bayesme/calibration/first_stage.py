@@ -1,13 +1,14 @@
 """The measurement model fitted to the readings alone, which is the first of the published methods' two steps."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayesme.calibration.mixed_model import fit_mixed_model
 from bayesme.calibration.moments import Moments
+from bayesme.core.coefficients import orthogonalising
 from bayesme.core.exceptions import BayesmeWarning, ConvergenceWarning, IdentificationWarning, listing
 from bayesme.inference.arrays import Array
 
@@ -28,11 +29,14 @@ class FirstStage:
     """From values to each person's mean and SD on the normal scale."""
     at_zero: list[str]
     cautions: list[BayesmeWarning]
+    basis: Array | None = None
+    """From `values`, whose mean's coefficients are for orthogonal columns, to the user's."""
 
-    def as_sds(self) -> tuple[Array, Array]:
-        """`values` and `root` as they are reported."""
+    def as_reported(self) -> tuple[Array, Array]:
+        """`values` as they are reported, and the derivative of that."""
         values = np.where(self.squared, np.sqrt(np.abs(self.values)), self.values)
-        return values, self.root / np.where(self.squared, 2 * values.clip(1e-150), 1)[:, None]
+        basis = np.eye(len(values)) if self.basis is None else self.basis
+        return basis @ values, basis / np.where(self.squared, 2 * values.clip(1e-150), 1)
 
 
 def _zero_variance(names: list[str], how: str) -> list[BayesmeWarning]:
@@ -50,7 +54,7 @@ def _by_moments(model: "LabCalibration", mean: Sequence[str], columns: Array) ->
     known = np.array([np.nan if model._space[name].prior else model._space[name].start for name in names])
     values, negative = moments.estimate(known ** (1 + squared))
     free = np.isnan(known) & ~negative
-    steps = 1e-5 * np.where(squared, values, [model._space[name].scale for name in names])
+    steps = np.where(squared, 1e-4 * values, 1e-3 * model._space["true_sd"].scale)
     totals = [
         (moments.equations(values + s) - moments.equations(values - s)).sum(axis=0) / 2 for s in np.diag(steps)[free]
     ]
@@ -91,4 +95,11 @@ def _by_mixed_model(model: "LabCalibration", mean: Sequence[str], columns: Array
 
 def fit_first_stage(model: "LabCalibration") -> FirstStage:
     exposure, estimate = model._exposure, _by_mixed_model if model._structure.bias else _by_moments
-    return estimate(model, exposure.names[: exposure.plain], exposure.columns[:, : exposure.plain])
+    names, columns = exposure.names[: exposure.plain], exposure.columns[:, : exposure.plain].copy()
+    free = [j for j, name in enumerate(names) if model._space[name].prior]
+    turn = orthogonalising(columns[:, free])
+    columns[:, free] = columns[:, free] @ turn
+    found = estimate(model, names, columns)
+    basis, own = np.eye(len(found.names)), [found.names.index(names[j]) for j in free]
+    basis[np.ix_(own, own)] = turn
+    return replace(found, basis=basis)

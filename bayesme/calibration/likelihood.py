@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from bayesme.calibration.integrand import Exposures, LogFactor, Structure
 from bayesme.inference.arrays import Tensor
 from bayesme.inference.blocks import Values
-from bayesme.inference.quadrature import Rule, held_still, log_normal, log_sum
+from bayesme.inference.quadrature import Rule, cancelling, log_normal, log_sum
 
 
 def logistic(outcome: Tensor) -> LogFactor:
@@ -22,7 +22,7 @@ def log_case_sets(log_odds: Tensor, present: Tensor, cases: Tensor, most: int) -
     Arrays end in (members, sets). After step k, `ways` holds that sum for k cases among the members so far.
     """
     log_odds = log_odds - 1e4 * (1 - present)
-    top = held_still(log_odds.max(axis=-2, keepdims=True))
+    top = cancelling(log_odds.max(axis=-2, keepdims=True))
     odds, scale = pt.exp(log_odds - top), top[..., 0, :]
     terms, total, result = odds, 0.0, 0.0
     for count in range(1, most + 1):

@@ -135,11 +135,11 @@ class SecondStage:
         return maximum.spread @ (ahead - behind) / 0.02
 
     def refit(self, nodes: Nodes, maximum: Maximum) -> tuple[Array, Array]:
-        """The estimates and their covariance under other `nodes`, by one Newton step from `maximum`."""
+        """The move from `maximum` under other `nodes`, by one Newton step, and the covariance; along its spread."""
         total = PerUnit(self.space.names, self.blocks(nodes)).total
         _, gradient, curvature = derivatives(total, maximum.values, maximum.spread)
-        inverse = maximum.spread @ np.linalg.inv(curvature)
-        return maximum.values + inverse @ gradient, inverse @ maximum.spread.T
+        inverse = np.linalg.inv(curvature)
+        return inverse @ gradient, inverse
 
     def influence(self, maximum: Maximum) -> Array:
         """(coefficients, all units)."""

@@ -70,7 +70,7 @@ def _calibrated(model: "LabCalibration", method: str, seed: int) -> Fit:
         f"Reference is regressed on local in each study, and the fitted value used for {whose}. Sandwich standard "
         "errors."
     ]
-    estimates = Estimates(maximum.estimated, maximum.values[free], influence @ influence.T)
+    estimates = Estimates.along(maximum.estimated, maximum.values[free], influence)
     return FrequentistFit(model, method, seed, estimates, notes, maximum_cautions(maximum))
 
 
@@ -95,7 +95,7 @@ def fit_two_stage(model: "LabCalibration", seed: int) -> Fit:
     columns, estimates, variances = terms.columns(people.mean_reading), np.zeros(count), np.zeros(count)
     if terms.matched:
         columns = columns - (people.total(columns) / people.size[:, None])[people.unit]
-        columns[np.abs(columns) < 1e-9 * np.abs(columns).max(axis=0)] = 0
+        columns[np.abs(columns) < 1e-13 * np.abs(columns).max(axis=0)] = 0
     for j in range(count):
         second = SecondStage(model, whole & (people.total(people.in_study)[:, j] > 0))
         usable = [terms.names[k] for k in independent(columns[second.used[people.unit]])]

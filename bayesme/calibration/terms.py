@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesme.calibration.people import People
 from bayesme.core import features
-from bayesme.core.coefficients import independent, solve
+from bayesme.core.coefficients import chosen_columns, solve
 from bayesme.core.design_matrix import DesignMatrix
 from bayesme.core.domain import Domain
 from bayesme.core.exceptions import DataError, ModelError, listing
@@ -128,7 +128,8 @@ class ExposureTerms:
         if self._matrix.has_offset:
             raise ModelError("exposure_model takes no offset. Write it as a plain term.")
         columns, count = self._matrix.matrix(self._matrix.inputs)[:-1].T, len(people.studies)
-        self._kept = [j - count for j in independent(np.column_stack([people.in_study, columns]))[count:]]
+        kept = chosen_columns("terms of the true value", np.column_stack([people.in_study, columns]))
+        self._kept = [j - count for j in kept[count:]]
         lost = [name for j, name in enumerate(self._matrix.names) if j not in self._kept and name != "Intercept"]
         if lost and given:
             raise DataError(
@@ -139,11 +140,11 @@ class ExposureTerms:
         plain = np.column_stack([people.in_study, columns[:, self._kept]])
         means = (people.total(plain) / people.size[:, None])[people.unit, count:]
         self.plain = plain.shape[1]
-        varying = [j - self.plain for j in independent(np.column_stack([plain, means]))[self.plain :]]
+        varying = [j - self.plain for j in chosen_columns("set means", np.column_stack([plain, means]))[self.plain :]]
         slopes = [*self.slopes, *(f"set mean of {self.slopes[j]}" for j in varying)]
         self.names = (*(f"true_intercept[{s}]" for s in people.studies), *(f"true_slope[{s}]" for s in slopes))
         self.columns = np.column_stack([plain, means[:, varying]])
-        self._expected = np.array([solve(plain, column) for column in self.columns.T]).T
+        self._expected = np.hstack([np.eye(self.plain), solve(plain, means[:, varying])])
 
     def columns_for(self, frame: pd.DataFrame, in_study: Array) -> Array:
         """For people in no set, whose set means are those to be expected from their own covariates."""

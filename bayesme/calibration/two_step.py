@@ -45,7 +45,7 @@ def fit_naive(model: "LabCalibration", seed: int) -> Fit:
 def _redrawn(
     second: SecondStage, maximum: Maximum, first: FirstStage, nodes_at: Callable[[Array], Nodes], count: int, seed: int
 ) -> Array:
-    """The joint covariance: the mean within redraws, plus that between them."""
+    """The joint covariance, along the maximum's spread and for the first step: within redraws, plus between them."""
     root = np.linalg.qr(first.root.T, mode="r").T
     noise = np.random.default_rng(seed).standard_normal((count, root.shape[1]))
     estimates, covariances = [], []
@@ -55,11 +55,9 @@ def _redrawn(
             estimates.append(estimate)
             covariances.append(covariance)
             progress.done += 1
-    sds = first.as_sds()[1]
-    deviations, size = np.array(estimates) - np.mean(estimates, axis=0), len(maximum.values)
-    joint = block_diag(np.mean(covariances, axis=0) + deviations.T @ deviations / (count - 1), sds @ sds.T)
-    scale = np.linalg.norm(sds, axis=1) / np.linalg.norm(root, axis=1).clip(1e-300)
-    joint[size:, :size] = (noise @ root.T * scale).T @ deviations / (count - 1)
+    deviations, size = np.array(estimates) - np.mean(estimates, axis=0), maximum.spread.shape[1]
+    joint = block_diag(np.mean(covariances, axis=0) + deviations.T @ deviations / (count - 1), root @ root.T)
+    joint[size:, :size] = (noise @ root.T).T @ deviations / (count - 1)
     joint[:size, size:] = joint[size:, :size].T
     return joint
 
@@ -83,20 +81,20 @@ def _two_steps(
         return plug_in(*first.true_values(values))
 
     maximum = second.maximise(nodes_at(first.values))
-    values, root = first.as_sds()
+    reported, directions = first.as_reported()
+    names, values, root = [*second.space.names, *first.names], np.r_[maximum.values, reported], directions @ first.root
     if se == "sandwich":
         with stage("Computing the sandwich"):
             influence = np.vstack([second.stacked(maximum, nodes_at, first.values, first.root), root])
-        covariance = influence @ influence.T
+        estimates = Estimates.along(names, values, influence)
     elif se == "redraw":
-        covariance = _redrawn(second, maximum, first, nodes_at, redraws, seed)
+        joint = _redrawn(second, maximum, first, nodes_at, redraws, seed)
+        estimates = Estimates.along(names, values, block_diag(maximum.spread, directions), joint)
     else:
-        covariance = block_diag(maximum.covariance("hessian"), root @ root.T)
-    names = [*second.space.names, *first.names]
+        estimates = Estimates.along(names, values, block_diag(maximum.spread, root))
     for i in map(names.index, first.at_zero):
-        covariance[i, i] = np.nan
-    free = np.flatnonzero([model._space[name].prior is not None for name in names])
-    estimates = Estimates([names[i] for i in free], np.r_[maximum.values, values][free], covariance[np.ix_(free, free)])
+        estimates.covariance[i, i] = np.nan
+    estimates = estimates.take(np.flatnonzero([model._space[name].prior is not None for name in names]))
     notes = [
         f"The labs were estimated first, by {'a mixed model' if bias else 'moment equations'}. {note}",
         f"Standard errors from {_SOURCES[se]}{f', {redraws} times; seed {seed}' * (se == 'redraw')}.",

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayesme.capture.captures import Captures
 from bayesme.core import table
+from bayesme.core.choices import since
 from bayesme.core.error_models import Classical
 from bayesme.core.exceptions import DataError, DataWarning, ModelError, listing
 from bayesme.core.priors import Prior, is_number
@@ -126,7 +127,8 @@ def _read(name: str, error: Classical, rows: pd.DataFrame, animal: Array, labels
             "missing categories are not supported yet: fill it in, or give the unknown ones a label of their own."
         )
     gaps = np.abs(readings.value - readings.summary["reading"][readings.animal]) * (readings.variance == 0)
-    if (differ := readings.total(gaps) > 1e-9 * np.abs(readings.value).max()).any():
+    rounding = np.abs(readings.value).max() * (1e-13 if since(2) else 1e-9) + 1e-9 * np.ptp(readings.value)
+    if (differ := readings.total(gaps) > rounding).any():
         raise DataError(
             f"The readings of {name!r} have an SD of 0, yet differ for animals {listing(labels[differ].tolist(), 5)}. "
             "Use bm.Classical() to learn the SD."
@@ -172,7 +174,7 @@ def read_animals(captures: Captures, exact: Sequence[str], errors: Mapping[str, 
     frame = pd.DataFrame({name: _exact(captures, name) for name in exact}, index=range(len(captures))).set_axis(
         captures._labels
     )
-    gaps = {name: frame[name].isna().to_numpy() for name in exact if frame[name].isna().any()}
+    gaps = table.as_saved({name: frame[name].isna() for name in exact}, len(frame))
     if gaps and missing == "raise":
         name = next(iter(gaps))
         keep = (

@@ -14,7 +14,7 @@ from bayesme.capture.huggins import Huggins, complete_cases, weighting
 from bayesme.capture.unmeasured import Rows, Share, imputed_rows
 from bayesme.core.exceptions import ConvergenceWarning, choose, whole_number
 from bayesme.core.fit import Fit
-from bayesme.core.frequentist import FrequentistFit
+from bayesme.core.frequentist import Estimates, FrequentistFit
 from bayesme.inference.arrays import Array
 
 if TYPE_CHECKING:
@@ -110,13 +110,10 @@ def _fit(
             )
             cautions.append(ConvergenceWarning(message))
     if pulls.any():
-        names, covariance = (
-            [*estimates.names, f"error_sd[{readings.name}]"],
-            block_diag(estimates.covariance, pulls @ pulls / (4 * variance)),
-        )
-        estimates = replace(
-            estimates, names=names, values=np.r_[estimates.values, np.sqrt(variance)], covariance=covariance
-        )
+        names, values = [*estimates.names, f"error_sd[{readings.name}]"], np.r_[estimates.values, np.sqrt(variance)]
+        root = estimates.covariance if estimates.root is None else estimates.root
+        root = block_diag(root, np.sqrt(pulls @ pulls / (4 * variance)))
+        estimates = replace(Estimates.along(names, values, root), totals=estimates.totals)
     return FrequentistFit(
         model, method, seed, estimates, [f"{note} Sandwich standard errors.", *notes], [*share.cautions, *cautions]
     )

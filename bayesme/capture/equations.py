@@ -1,7 +1,7 @@
 """Solve a set of estimating equations, look for other roots, and take the sandwich for the estimates and for N."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 # No capture probability is so steep: a root beyond this many logits, over the animals, is one at infinity.
 _FARTHEST = 40
+_STEP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -52,17 +53,17 @@ class Equations:
                 self.sums(start + self.steps @ (offset - 1), nobody) / len(nobody), nan=1e6, posinf=1e6, neginf=-1e6
             )
 
-        found = optimize.root(
-            function, np.ones(size), options={"xtol": 1e-10, "factor": 0.3, "maxfev": 40 * (size + 1)}
-        )
-        slopes = np.array([function(found.x + 1e-5 * step) - found.fun for step in np.eye(size)]) / 1e-5
+        # The steps of the differences are long enough for the rounding of a covariate that is far from zero.
+        options = {"xtol": 1e-10, "factor": 0.3, "maxfev": 40 * (size + 1), "eps": 1e-9}
+        found = optimize.root(function, np.ones(size), options=options)
+        slopes = np.array([function(found.x + _STEP * step) - found.fun for step in np.eye(size)]) / _STEP
         # Far out the equations fade to zero without crossing it.
         crosses = np.abs(found.fun).max() < 1e-7 and np.linalg.svd(slopes, compute_uv=False).min() > 1e-5
         return start + self.steps @ (found.x - 1) if crosses and np.abs(found.x).max() < _FARTHEST else None
 
     def roots(self, starts: Sequence[Array]) -> list[Array]:
         """The distinct roots, the nearest to the first start first."""
-        inverse, found = np.linalg.pinv(self.steps), list[Array]()
+        inverse, found = np.linalg.inv(self.steps[self.free]) @ np.eye(len(self.free))[self.free], list[Array]()
         for root in filter(lambda root: root is not None, map(self.root, starts)):
             assert root is not None
             found += [root] * all(np.abs(inverse @ (root - other)).max() > 1e-3 for other in found)
@@ -71,10 +72,8 @@ class Equations:
     def sandwich(self, root: Array, members: Array, information: Array | None = None) -> tuple[Array, Array, Array]:
         """The coefficients' influence (or with `information`, a root of its inverse); each group's N; its variance."""
         size, measured = self.steps.shape[1], self.share.measured
-        slopes = (
-            np.array([self.sums(root + 1e-5 * s, members) - self.sums(root - 1e-5 * s, members) for s in self.steps.T])
-            / 2e-5
-        )
+        slopes = np.array([self.sums(root + s, members) - self.sums(root - s, members) for s in _STEP * self.steps.T])
+        slopes /= 2 * _STEP
         scores, shares = self.terms(np.r_[root, self.nuisance])
         own = np.column_stack([scores @ self.steps, shares[:, None] * members])
         parts = self.share.influence(own * measured[:, None])
@@ -89,7 +88,7 @@ class Equations:
         if information is None:
             influence = -parts[:, :size] @ np.linalg.inv(slopes[:, :size])
         else:
-            influence = np.linalg.inv(np.linalg.cholesky(self.steps.T @ information @ self.steps))
+            influence = np.linalg.inv(np.linalg.cholesky(information))
         sizes, through = self.sums(root, members)[size:], influence @ slopes[:, size:]
         # Where the score has mean zero given what the share depends on, the two parts' variances add.
         squares = (parts[:, size:] ** 2).sum(axis=0) + (through**2).sum(axis=0)
@@ -123,11 +122,11 @@ def estimate(
         )
         return empty, [ConvergenceWarning(message)], []
     influence, sizes, variances = equations.sandwich(roots[0], members, information(roots[0]) if information else None)
-    covariance = influence[:, free].T @ influence[:, free]
-    estimates = Estimates(names, roots[0][free], covariance, totals=as_totals(model, sizes, variances, interval))
+    estimates = Estimates.along(names, roots[0][free], influence[:, free].T)
+    estimates = replace(estimates, totals=as_totals(model, sizes, variances, interval))
     if len(roots) == 1:
         return estimates, [], []
-    distances = np.abs([root - roots[0] for root in roots[1:]])[:, free] / np.sqrt(np.diag(covariance))
+    distances = np.abs([root - roots[0] for root in roots[1:]])[:, free] / np.sqrt(np.diag(estimates.covariance))
     worst = int(distances[0].argmax())
     others = listing([float(f"{root[free][worst]:.3g}") for root in roots[1:]])
     message = (

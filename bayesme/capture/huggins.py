@@ -9,7 +9,7 @@ from scipy.special import expit
 from bayesme.capture.equations import Equations, estimate
 from bayesme.capture.size import NEVER
 from bayesme.capture.unmeasured import Share, cell_share, logistic_share, one_share
-from bayesme.core.coefficients import check_rank
+from bayesme.core.coefficients import check_rank, orthogonalising
 from bayesme.core.exceptions import BayesmeWarning, DataWarning, ModelError, choose
 from bayesme.core.fit import Fit
 from bayesme.core.frequentist import FrequentistFit
@@ -70,9 +70,7 @@ class Huggins:
         columns, own = self._design[self._measured, :, :-1].reshape(-1, count), self.free[:count]
         check_rank(terms.names, columns, "measured animal")
         steps = np.eye(len(self.free))
-        steps[np.ix_(np.flatnonzero(own), np.flatnonzero(own))] = np.linalg.inv(
-            np.linalg.qr(columns[:, own], mode="r")
-        ) * np.sqrt(len(columns))
+        steps[np.ix_(np.flatnonzero(own), np.flatnonzero(own))] = orthogonalising(columns[:, own])
         self.steps = steps[:, self.free]
 
     def _log_odds(self, values: Array) -> tuple[Array, Array]:
@@ -111,18 +109,18 @@ class Huggins:
         )
 
     def information(self, values: Array) -> Array:
-        """Fisher's: the observed one, with whether an animal is marked at each occasion replaced by its chance."""
+        """Fisher's, along `steps`: the observed one, with whether an animal is marked replaced by its chance."""
         count, terms = len(self._measured), self._terms
         first = self._log_odds(values)[0]
         seen, chance = self._seen(first), np.broadcast_to(expit(first), (count, terms.occasions))
         again = np.broadcast_to(expit(first + values[-1] * terms.behaviour), chance.shape)
         marked = (1 - np.cumprod(1 - chance, axis=1) / (1 - chance).clip(1e-300)) / seen
-        pull = self._gradient(self._repeats * expit(first), 0)
+        pull = self._gradient(self._repeats * expit(first), 0) @ self.steps
         total = -(pull * self._measured[:, None] * (1 - seen) / seen**2).T @ pull
         for t in range(terms.occasions):
             here = np.eye(terms.occasions)[t] * np.ones((count, 1))
             for state, weight in enumerate([(1 / seen - marked) * chance * (1 - chance), marked * again * (1 - again)]):
-                row = self._gradient(here, state)
+                row = self._gradient(here, state) @ self.steps
                 total += (row.T * weight[:, t] * self._measured) @ row
         return total
 

@@ -19,6 +19,9 @@ from bayesme.inference.peaks import find_peak
 from bayesme.inference.picking import pick
 from bayesme.inference.quadrature import HALF_LOG_TWO_PI, Noise, Rule, held_still, log_normal, log_sum
 
+# The likelihood is divided by the chance of being seen, so a chance lost to rounding would make a peak of any height.
+_LEAST_SEEN = 1e-11
+
 
 @dataclass(frozen=True)
 class Structure:
@@ -170,12 +173,13 @@ class Population:
             if self.structure.linear:
                 # Where few are seen, they are those far out in the catchable tail.
                 gain = (sd * (self.parts[1] if len(self.means) == 1 else 1)).mean(axis=-2, keepdims=True)
-                shortfall = pt.maximum(-pt.log(self._hazard(mean) + 1e-300), 0)
+                odds = log_sum(pt.moveaxis(self.log_odds(mean), -2, 0), 1)[..., None, :]
+                shortfall = pt.maximum(-odds - pt.log(self._inputs["repeats"]), 0)
                 centre = held_still(gain * pt.minimum(1, shortfall / (pt.sqr(gain) + 1)))
             points, log_weights = Rule(self._inputs["wide"], mean.ndim - 1).around(centre, np.float64(1))
             index, log_weights = mean + sd * points, log_weights + log_normal(points, 0.0, 1.0) + self.log_weight
         chances = pt.exp(log_weights) * -pt.expm1(-self._hazard(index))
-        return pt.log(chances.sum(axis=tuple(range(chances.ndim - 1))) + 1e-300)
+        return pt.log(chances.sum(axis=tuple(range(chances.ndim - 1))) + _LEAST_SEEN)
 
 
 def _dot(weights: list[Tensor], terms: list[Tensor]) -> Tensor:

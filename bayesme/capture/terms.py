@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesme.capture.animals import Animals
 from bayesme.core import features, table
-from bayesme.core.coefficients import check_rank, independent
+from bayesme.core.coefficients import check_rank, chosen_columns, independent
 from bayesme.core.design_matrix import DesignMatrix
 from bayesme.core.exceptions import DataError, ModelError
 from bayesme.core.formula import Formula
@@ -104,5 +104,5 @@ def population_columns(
     groups = groups if animals.readings else {}
     names = [*matrix.names, *(name.removeprefix("N[").removesuffix("]") for name in groups)]
     columns = np.column_stack([matrix.matrix(matrix.inputs)[:-1].T, *groups.values()])
-    kept = independent(columns)
+    kept = chosen_columns("terms of the true values", columns)
     return [names[j] for j in kept], columns[:, kept]

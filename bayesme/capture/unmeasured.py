@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import expit
 
 from bayesme.capture.animals import Animals, Readings
-from bayesme.core.coefficients import solve
+from bayesme.core.coefficients import orthogonalising, solve
 from bayesme.core.exceptions import BayesmeWarning, DataWarning, ModelError, listing
 from bayesme.inference.arrays import Array
 
@@ -40,7 +40,7 @@ def one_share(measured: Array) -> Share:
 
 
 def logistic_share(measured: Array, columns: Array) -> Share:
-    log_odds = np.zeros(len(measured))
+    log_odds, columns = np.zeros(len(measured)), columns @ orthogonalising(columns)
     for _ in range(25):
         root = np.sqrt(expit(log_odds) * expit(-log_odds)).clip(1e-8)
         log_odds = log_odds + columns @ solve(columns * root[:, None], (measured - expit(log_odds)) / root)

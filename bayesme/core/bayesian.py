@@ -20,11 +20,12 @@ from bayesme.core.exceptions import (
     whole_number,
 )
 from bayesme.core.fit import ANYWHERE, COLUMNS, Bounds, Fit, Prediction, integration_cautions, workflow
+from bayesme.core.numerical import explained
 from bayesme.core.verdict import Verdict
 from bayesme.inference import export
 from bayesme.inference.arrays import Array
 from bayesme.inference.blocks import PerUnit
-from bayesme.inference.convergence import bulk_ess, r_hat
+from bayesme.inference.convergence import ENDS, bulk_ess, ends_mcse, r_hat
 from bayesme.inference.posterior import SAMPLERS, Posterior, sample_posterior
 from bayesme.inference.progress import stage
 from bayesme.inference.shortcut import scores_by_units
@@ -190,7 +191,7 @@ class BayesianFit(Fit):
                 warn(DataWarning(f"Thinned to {draws} draws a chain, to stay within 2 GB. Pass draws= to choose."))
         kept = np.linspace(0, total - 1, min(total, whole_number("draws", draws, 1))).astype(int)
         values = self._chains.values[:, kept].reshape(-1, size)
-        with stage("Drawing the true values"):
+        with stage("Drawing the true values"), explained("used to draw the true values"):
             seed = self.seed if seed is None else choose_seed(seed)
             arrays, labels = self.model._latent(values, self._posterior.level, seed)
         shaped = {name: array.reshape(chains, len(kept), -1) for name, array in arrays.items()}
@@ -199,20 +200,28 @@ class BayesianFit(Fit):
     def loo(self, *, refits: int = 10) -> Any:
         known = vars(self).setdefault("_loo", {})
         if whole_number("refits", refits, 0) not in known:
-            known[refits] = workflow("loo").loo(self, refits)
+            with explained("cross-validated"):
+                known[refits] = workflow("loo").loo(self, refits)
         return known[refits]
 
     def check(self, *, draws: int = 500, seed: int | None = None) -> Verdict:
         seed = self.seed if seed is None else choose_seed(seed)
-        return workflow("predictive").check(self, whole_number("draws", draws, 400), seed)
+        with explained("checked"):
+            return workflow("predictive").check(self, whole_number("draws", draws, 400), seed)
 
     def prior_sensitivity(self) -> Verdict:
-        return workflow("power_scaling").prior_sensitivity(self)
+        with explained("checked"):
+            return workflow("power_scaling").prior_sensitivity(self)
 
     def diagnostics(self) -> Verdict:
         checks = (*self._chains.checks, *self._posterior.integration)
-        rows = [(c.value, f"{'at least' if c.is_minimum else 'at most'} {c.limit:.4g}", c.ok) for c in checks]
-        table = pd.DataFrame(rows, pd.Index([c.name for c in checks], name="check"), ["value", "limit", "ok"])
+        rows = {c.name: (c.value, f"{'at least' if c.is_minimum else 'at most'} {c.limit:.4g}", c.ok) for c in checks}
+        # In each quantity's own units, and with no limit: the checks of the ESS have judged them already.
+        errors = ends_mcse(self._reported[:, :, [self._shown.index(name) for name in self._main]])
+        for name, own in zip(self._main, np.nan_to_num(errors).T, strict=True):
+            for end, error in zip(ENDS, own, strict=True):
+                rows[f"Monte Carlo error of the {end:.1%} point of {name}"] = (error, "", True)
+        table = pd.DataFrame(rows.values(), pd.Index(rows, name="check"), ["value", "limit", "ok"])
         findings = [str(failure) for failure in self._failures] or ["The chains mixed and the integration is accurate."]
         others = [f"Apart from that: {caution}" for caution in self.warnings if caution not in self._failures]
         message = " ".join([*findings, self._notes()[1], *others])

@@ -7,7 +7,8 @@ import pandas as pd
 from scipy.special import expit
 
 from bayesme.core import table
-from bayesme.core.coefficients import solve
+from bayesme.core.choices import recorded
+from bayesme.core.coefficients import growing, orthogonalising, solve
 from bayesme.core.exceptions import DataError, SeparationWarning, listing
 from bayesme.core.formula import Code, outcome_numbers
 from bayesme.inference.arrays import Array
@@ -38,9 +39,11 @@ def binary_outcome(code: Code, frame: pd.DataFrame) -> tuple[Array, str]:
             )
         return values, ""
     words = frame[column].astype(str).str.strip().str.lower()
+    event = recorded(f"event of {column}", lambda: next((e for e in _PAIRS if words.isin([e, _PAIRS[e]]).all()), None))
+    if event is not None:
+        return (words == event).to_numpy(dtype=float), f"the event is {event!r}"
     for event, other in _PAIRS.items():
-        if (known := words.isin([event, other])).all():
-            return (words == event).to_numpy(dtype=float), f"the event is {event!r}"
+        known = words.isin([event, other])
         if known.mean() > 0.8 and words[known].nunique() == 2:
             raise DataError(
                 f"The outcome {column!r} is neither {event!r} nor {other!r} in {table.rows(frame, ~known, column)}. "
@@ -54,20 +57,22 @@ def binary_outcome(code: Code, frame: pd.DataFrame) -> tuple[Array, str]:
     )
 
 
-def separating(contrasts: Array) -> Array:
+def separating(contrasts: Array, signs: Array) -> Array:
     """Which coefficients of a logistic model run to infinity. Each row is the event's covariates less the other's.
 
+    `signs` turn the rows back into plain covariates.
     Under separation each Newton step moves some row's predictor by about one, however little is left to gain.
     """
-    predictor = np.zeros(len(contrasts))
+    predictor, basis = np.zeros(len(contrasts)), orthogonalising(contrasts)
+    columns = contrasts @ basis
     for _ in range(25):
         root = np.sqrt(expit(predictor) * expit(-predictor)).clip(1e-100)
-        step = solve(contrasts * root[:, None], expit(-predictor) / root)
-        change = contrasts @ step
+        step = solve(columns * root[:, None], expit(-predictor) / root)
+        change = columns @ step
         predictor += change / max(1, np.abs(change).max() / 4)
         if np.abs(change).max() < 1e-3:
             break
-    return np.abs(step) * np.abs(contrasts).max(axis=0) > 0.05
+    return growing(basis @ step, contrasts * signs[:, None], 0.05)
 
 
 def separation_warning(names: Sequence[str], method: str) -> SeparationWarning:

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from formulaic.parser.types import Factor, Term
 
 from bayesme.core import features, table
+from bayesme.core.choices import recorded
 from bayesme.core.domain import Domain, find_domain
 from bayesme.core.exceptions import DataError, ModelError, listing
 from bayesme.core.features import Basis, Translator
@@ -61,14 +62,19 @@ class DesignMatrix:
         self.domains = [find_domain(drafted, j, readings, embedded) for j in range(len(readings))]
         self.typical = [_fill(x, domain) for x, domain in zip(readings.values(), self.domains, strict=True)]
 
-        self._translator = Translator(self.latent, self._training, self.typical)
+        learned = self.typical
+        if readings and draft.learns:
+            learned = recorded("values that place the knots", lambda: self.typical)
+        self._translator = Translator(self.latent, self._training, learned)
         bases, shifts = translate(self._translator)
         self.factors = tuple(dict.fromkeys([*shifts, *(f for basis in bases.values() for f in basis.features)]))
         """The features before any interaction multiplies them."""
         self.has_offset = bool(shifts)
-        self._assemble(terms, bases, shifts)
+        self._assemble(terms, bases, shifts, learned)
 
-    def _assemble(self, terms: Sequence[Term], bases: Mapping[str, Basis], shifts: Sequence[str]) -> None:
+    def _assemble(
+        self, terms: Sequence[Term], bases: Mapping[str, Basis], shifts: Sequence[str], typical: Sequence[Array]
+    ) -> None:
         """Let formulaic code the exact factors, with a column of ones standing for each error-prone one."""
         stand_ins = {expr: f"_true{i}_" for i, expr in enumerate(bases)}
         self._ones = dict.fromkeys(stand_ins.values(), 1.0)
@@ -96,7 +102,7 @@ class DesignMatrix:
                         mix[feature] = mix.get(feature, 0.0) + a * b
                 columns[name] = source, mix
 
-        trained = self._training.assign(**dict(zip(self.latent, self.typical, strict=True)))
+        trained = self._training.assign(**dict(zip(self.latent, typical, strict=True)))
         reference = model_matrix(terms, trained) if bases else exact
         self.names: list[str] = list(reference.columns)
         self.has_intercept = "Intercept" in self.names
@@ -111,7 +117,7 @@ class DesignMatrix:
         # The translation is held to formulaic's own matrix, so that an odd term is refused and never misread.
         self.inputs = self._inputs(self._training)
         expected = finite(reference, self._training)
-        error = np.abs(self.matrix(self.inputs, self.typical)[:-1].T - expected).max(axis=0)
+        error = np.abs(self.matrix(self.inputs, typical)[:-1].T - expected).max(axis=0)
         if not (agrees := error <= 1e-6 * np.abs(expected).max(axis=0)).all():
             wrong = listing(np.array(self.names)[~agrees].tolist(), 3)
             raise ModelError(f"Cannot write {wrong} in terms of the true value. Use plainer arithmetic, inside I().")
@@ -139,12 +145,6 @@ class DesignMatrix:
                     f"{table.rows(frame, unseen, name)}. It knows {listing(levels)}."
                 )
             new[name] = pd.Categorical(given, dtype=known.dtype)
-        few = self._inputs(self._training.iloc[-2:])
-        if not all(np.allclose(few[key], array[-2:]) for key, array in self.inputs.items()):
-            raise ModelError(
-                f"A term of {self.formula.text!r} depends on other rows, as np.mean(x) does, so it would mean "
-                "something else in new data. Use center(x) or scale(x), or make it a column first."
-            )
         return self._inputs(new)
 
     def feature_values(self, inputs: Mapping[str, Array], true_values: Sequence[Array]) -> Array:

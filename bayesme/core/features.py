@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.core.exceptions import ModelError, listing
-from bayesme.core.formula import CONTEXT, Code, as_term, finite, model_matrix
+from bayesme.core.formula import PLAIN, Code, as_term, finite, model_matrix
 from bayesme.core.safety import FUNCTIONS
 from bayesme.inference.arrays import Array, Tensor
 
@@ -115,6 +115,8 @@ class Translator:
 
     def __init__(self, latent: Sequence[str], frame: pd.DataFrame, typical: Sequence[Array] | None) -> None:
         self._latent, self._frame, self._typical = list(latent), frame, typical
+        self.learns = False
+        """Whether any factor has knots, a centre or a scale."""
         self.embedded: dict[str, Any] = {}
         """formulaic's spec for each exact expression inside a feature, in the order c0, c1, ..."""
 
@@ -147,6 +149,7 @@ class Translator:
             return f"{_COMPARISONS[type(node.ops[0])]}({left}, {right})"
         if isinstance(node, ast.Call) and node.args:
             function = _called(node)
+            self.learns |= function in _RESCALERS + _BASES
             if function == "I" or (self._typical is None and function in _RESCALERS + _BASES):
                 return self.source(code, node.args[0])
             if function in FUNCTIONS and not node.keywords:
@@ -166,9 +169,7 @@ class Translator:
 
     def _constant(self, code: Code, node: ast.AST) -> str:
         try:
-            value = float(
-                eval(code.text(node), {"__builtins__": {}, "np": np, "log": np.log, "exp": np.exp, **CONTEXT})
-            )
+            value = float(eval(code.text(node), {"__builtins__": {}, "np": np, "log": np.log, "exp": np.exp, **PLAIN}))
         except (ValueError, TypeError, NameError, AttributeError, ArithmeticError) as error:
             raise ModelError(f"In {code.text(code.tree)}, {code.text(node)} is not a number.") from error
         return f"({value!r})" if np.isfinite(value) else f"({np.sign(value) * 1e300})"

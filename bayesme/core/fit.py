@@ -22,6 +22,7 @@ from bayesme.core.exceptions import (
     is_doubtful,
     warn,
 )
+from bayesme.core.numerical import explained
 from bayesme.core.priors import is_number
 from bayesme.core.table import rows
 from bayesme.inference.arrays import Array
@@ -267,7 +268,7 @@ class Fit(BayesianOnly, Printable):
         """
         check_level(level)
         check_keywords("predict", options, self.model._prediction)
-        with stage("Predicting"):
+        with stage("Predicting"), explained("used to predict"):
             prediction = self.model._prediction(data, self.method, self._level, **options)
             table = self._predict(prediction, level)
         gaps = table["estimate"].isna() & bool(prediction.undefined)
@@ -325,7 +326,7 @@ class Fit(BayesianOnly, Printable):
         """
         raise self._needs("aic", "a method that maximises a likelihood, such as 'mle'")
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, log_likelihood: bool = True) -> None:
         """Save the fit as one netCDF file, for `load` or for ArviZ. **The file holds the model's whole table of data.**
 
         If saving fails, any earlier file at `path` is left whole.
@@ -333,12 +334,17 @@ class Fit(BayesianOnly, Printable):
         Parameters
         ----------
         path : str or path
+        log_likelihood : bool
+            Whether to keep a Bayesian fit's pointwise log-likelihood, which is most of the file. Only a program that
+            opens the file with ArviZ needs it: a fit from `load` recomputes it.
 
         Examples
         --------
-        >>> fit.save("fit.nc")
+        >>> fit.save("fit.nc", log_likelihood=False)
         """
-        import_module("bayesme.io.saving").save(self, path)
+        if not isinstance(log_likelihood, bool | np.bool_):
+            raise ModelError(f"log_likelihood is True or False, not {log_likelihood!r}.")
+        import_module("bayesme.io.saving").save(self, path, bool(log_likelihood))
 
     def report(
         self,

@@ -3,8 +3,9 @@
 import ast
 import re
 import warnings
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import formulaic
@@ -13,11 +14,40 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.formula import SimpleFormula
 from formulaic.parser.types import Factor, Term
+from formulaic.utils.stateful_transforms import stateful_transform
 
 from bayesme.core import safety, table
 from bayesme.core.exceptions import DataError, ModelError
 
-CONTEXT = {name: getattr(np, name) for name in (*safety.FUNCTIONS, *safety.EXACT_FUNCTIONS)}
+
+def _learned_once(statistic: Callable[[Any], Any]) -> Any:
+    """New rows get the value that the model's own rows gave."""
+
+    def transform(values: Any, _state: Any = None) -> Any:
+        if "value" not in _state:
+            _state["value"] = statistic(values)
+        return _state["value"]
+
+    return stateful_transform(transform)
+
+
+_learned = {name: _learned_once(getattr(np, name)) for name in ("mean", "median", "std")}
+_learned_set = _learned_once(np.array)
+
+
+@stateful_transform
+def _isin(values: Any, among: Any, _state: Any = None) -> Any:
+    return np.isin(values, _learned_set(among, _state=_state))
+
+
+@stateful_transform
+def _digitize(values: Any, edges: Any, _state: Any = None) -> Any:
+    return np.digitize(values, _learned_set(edges, _state=_state))
+
+
+PLAIN = {name: getattr(np, name) for name in (*safety.FUNCTIONS, *safety.EXACT_FUNCTIONS)}
+_FUNCTIONS = PLAIN | _learned | {"isin": _isin, "digitize": _digitize}
+_CONTEXT = _FUNCTIONS | {"np": SimpleNamespace(**_FUNCTIONS, pi=np.pi, e=np.e, inf=np.inf)}
 _NOT_COLUMNS = {"np", "contr", "Treatment", "Sum", "Poly", "Helmert", "Diff"}
 _REFUSED = {
     r"~.*\([^()<>=]*\|[^()<>=]*\)": "Group effects such as (1 | site) are not supported yet. C(site) gives fixed ones.",
@@ -180,7 +210,7 @@ def model_matrix(spec: Any, frame: pd.DataFrame) -> Any:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("error", DataMismatchWarning)
         try:
-            return spec.get_model_matrix(plain, context=CONTEXT)
+            return spec.get_model_matrix(plain, context=_CONTEXT)
         except DataMismatchWarning as error:
             raise DataError(f"{str(error).split('. ')[0]}. Use only categories that the model has seen.") from error
         except (FormulaicError, ValueError, TypeError, AttributeError) as error:

@@ -1,7 +1,7 @@
 """Fits that are an estimate and its covariance: maximum likelihood and the reference estimators."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -34,6 +34,40 @@ class Estimates:
     """Quantities that are not parameters: estimate, SD, and a floor above which it is lognormal, or -inf for Wald."""
     columns: Mapping[str, Array] = field(default_factory=dict)
     """More columns for the summary."""
+    root: Array | None = None
+    """The covariance is root * signs @ root.T. Predictions need it, since far from zero the terms of that cancel."""
+    signs: Array | None = None
+    """An extrapolated covariance may have directions of negative variance."""
+
+    @classmethod
+    def along(cls, names: Sequence[str], values: Array, directions: Array, inner: Array | None = None) -> "Estimates":
+        """With the covariance `inner` along these directions; by default that of independent standard normals."""
+        if inner is None:
+            root = np.linalg.qr(directions.T, mode="r").T if directions.shape[1] > len(names) else directions
+            return cls(names, values, root @ root.T, root=root, signs=np.ones(root.shape[1]))
+        root, signs = _factorised(inner)
+        return cls(names, values, directions @ inner @ directions.T, root=directions @ root, signs=signs)
+
+    def take(self, own: Array) -> "Estimates":
+        """Only the parameters at these positions."""
+        root = None if self.root is None else self.root[own]
+        names, covariance = [self.names[i] for i in own], self.covariance[np.ix_(own, own)]
+        return replace(self, names=names, values=self.values[own], covariance=covariance, root=root)
+
+    @property
+    def factors(self) -> tuple[Array, Array]:
+        """`root` and `signs`, with no spread for a parameter that has no standard error."""
+        root, signs = _factorised(self.covariance) if self.root is None else (self.root, self.signs)
+        assert signs is not None
+        return np.nan_to_num(root) * (np.diag(self.covariance) > 0)[:, None], signs
+
+
+def _factorised(covariance: Array) -> tuple[Array, Array]:
+    covariance = np.nan_to_num(covariance, posinf=0, neginf=0)
+    sd = np.sqrt(np.abs(np.diag(covariance)))
+    divisor = np.where(sd > 0, sd, np.inf)
+    variances, axes = np.linalg.eigh(covariance / divisor / divisor[:, None])
+    return sd[:, None] * axes * np.sqrt(np.abs(variances)), np.sign(variances)
 
 
 def wald(estimate: Array, sd: Array, critical: float, lower: Any, upper: Any) -> Array:
@@ -56,7 +90,7 @@ def wald(estimate: Array, sd: Array, critical: float, lower: Any, upper: Any) ->
 
 def _total(estimate: float, sd: float, floor: float, critical: float) -> list[float]:
     if not np.isfinite(floor) or not estimate > floor:
-        return [estimate, sd, max(floor, estimate - critical * sd), max(floor, estimate + critical * sd)]
+        return [estimate, sd, *np.maximum(floor, [estimate - critical * sd, estimate + critical * sd])]
     with np.errstate(over="ignore"):
         factor = np.exp(critical * np.sqrt(np.log1p(np.square(sd / (estimate - floor)))))
     return [estimate, sd, floor + (estimate - floor) / factor, floor + (estimate - floor) * factor]
@@ -117,14 +151,12 @@ class FrequentistFit(Fit):
     ) -> Array:
         """By the delta method."""
         found, space, values = self._estimates, self.model._space, self._point
-        sd = np.sqrt(np.diag(found.covariance))
-        varied = np.flatnonzero(sd > 0)
-        steps = np.zeros((len(varied), len(values)))
-        steps[np.arange(len(varied)), np.array(space.positions(found.names))[varied]] = 1e-4 * sd[varied]
+        sd, (root, signs) = np.sqrt(np.diag(found.covariance)), found.factors
+        steps = np.zeros((len(signs), len(values)))
+        steps[:, space.positions(found.names)] = 1e-3 * root.T
         results = function(np.vstack([values, values + steps, values - steps]))
-        slopes = (results[1 : len(varied) + 1] - results[len(varied) + 1 :]) / 2e-4
-        correlation = found.covariance[np.ix_(varied, varied)] / np.outer(sd[varied], sd[varied])
-        variance = (np.tensordot(correlation, slopes, 1) * slopes).sum(axis=0)
+        slopes = (results[1 : len(signs) + 1] - results[len(signs) + 1 :]) / 2e-3
+        variance = np.tensordot(signs, slopes**2, 1)
         lacking = any(
             np.isnan(x) and space[name].role == "coefficient" for name, x in zip(found.names, sd, strict=True)
         )
@@ -142,14 +174,9 @@ class FrequentistFit(Fit):
         """All parameters, with the coefficients drawn from their sampling distribution."""
         found, space = self._estimates, self.model._space
         varied = [i for i, name in enumerate(found.names) if space[name].role == "coefficient"]
-        sd = np.sqrt(np.diag(found.covariance))[varied]
-        correlation = np.nan_to_num(found.covariance[np.ix_(varied, varied)] / np.outer(sd, sd))
-        draws = np.tile(values, (4000, 1))
-        if varied:
-            noise = np.random.default_rng(0).multivariate_normal(
-                np.zeros(len(sd)), correlation, 4000, check_valid="ignore"
-            )
-            draws[:, space.positions([found.names[i] for i in varied])] += sd * noise
+        root, draws = found.factors[0][varied], np.tile(values, (4000, 1))
+        noise = np.random.default_rng(0).standard_normal((len(draws), root.shape[1]))
+        draws[:, space.positions([found.names[i] for i in varied])] += noise @ root.T
         return draws
 
     def _notes(self) -> list[str]:
@@ -192,11 +219,10 @@ def maximum_cautions(maximum: Maximum) -> list[BayesmeWarning]:
 def maximum_estimates(space: ParameterSpace, maximum: Maximum, se: str) -> Estimates:
     names = list(maximum.estimated)
     positions = space.positions(names)
-    covariance = maximum.covariance(se)[np.ix_(positions, positions)]
+    found = Estimates.along(names, maximum.values[positions], maximum.root(se)[positions])
     for i in map(names.index, maximum.at_bound):
-        covariance[i, i] = np.nan
-    values = maximum.values[positions]
-    return Estimates(names, values, covariance, log_likelihood=maximum.log_likelihood, level=maximum.level)
+        found.covariance[i, i] = np.nan
+    return replace(found, log_likelihood=maximum.log_likelihood, level=maximum.level)
 
 
 def fit_mle(model: "Model", seed: int, *, se: str = "hessian") -> Fit:

@@ -1,9 +1,8 @@
 """What every design's model can do."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from bayesme.core import choices
 from bayesme.core.account import Account
 from bayesme.core.bayesian import fit_bayes
 from bayesme.core.display import Page, Printable
@@ -28,13 +28,13 @@ from bayesme.core.exceptions import (
 )
 from bayesme.core.fit import Fit, Prediction, workflow
 from bayesme.core.frequentist import fit_mle
+from bayesme.core.numerical import explained
 from bayesme.core.portrait import Portrait, plain_statistics
 from bayesme.core.priors import prior_table
 from bayesme.core.table import NOTICES
 from bayesme.inference import export
 from bayesme.inference.arrays import Array
 from bayesme.inference.blocks import Block
-from bayesme.inference.density import NumericalError
 from bayesme.inference.parameters import ParameterSpace
 from bayesme.inference.progress import stage
 from bayesme.inference.refinement import Likelihood
@@ -86,15 +86,13 @@ class Observations:
         }
 
 
-@contextmanager
-def _explained() -> Any:
-    try:
-        yield
-    except NumericalError as error:
-        raise ModelError(
-            f"The model could not be fitted: {error}. Check that the priors, the fixed values and the error model "
-            "allow these data, and look for a value far from the rest."
-        ) from error
+def _keeping_choices(build: Callable[..., None]) -> Callable[..., None]:
+    @wraps(build)
+    def wrapper(self: "Model", *args: Any, **kwargs: Any) -> None:
+        with choices.building(vars(self).setdefault("_choices", choices.fresh())), explained("built"):
+            build(self, *args, **kwargs)
+
+    return wrapper
 
 
 class Model(Printable):
@@ -121,6 +119,12 @@ class Model(Printable):
     """What exp(coefficient) is called, where it means something."""
     _categorised: tuple[str, ...] = ()
     """Numeric columns whose coefficients are for categories."""
+    _choices: choices.Choices
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "__init__" in vars(cls):
+            cls.__init__ = _keeping_choices(cls.__init__)  # type: ignore[method-assign]
 
     def _blocks(self, level: int) -> Sequence[Block]:
         """Each unit's log-likelihood, with its latent values integrated out by the rule of this level."""
@@ -242,7 +246,7 @@ class Model(Printable):
         'mle'
         """
         self._check_request(method, options)
-        with stage("Preparing"), _explained(), serial_blas():
+        with stage("Preparing"), explained(), serial_blas():
             fit = self._estimators()[method](self, choose_seed(seed), **options)
         warn(*(caution for caution in fit.warnings if caution not in [*self._read_notices, *self._notices]))
         return fit
@@ -260,7 +264,7 @@ class Model(Printable):
     def _quiet_fit(self, method: str, seed: int = 0) -> Fit | None:
         """A fit to show beside another, which keeps its warnings but does not issue them; None if there is none."""
         try:
-            with _explained():
+            with explained():
                 return self._estimators()[method](self, seed) if method in self.methods else None
         except (DataError, ModelError):
             return None
@@ -319,7 +323,7 @@ class Model(Printable):
             values = self._space.draw_prior(whole_number("draws", draws, 1), rng)
         except NotImplementedError as error:
             raise ModelError(f"{error}, so it cannot be drawn from. Give it a proper prior.") from error
-        with stage("Simulating"), np.errstate(all="ignore"):
+        with stage("Simulating"), explained("simulated"), np.errstate(all="ignore"):
             simulated = {name: array[None] for name, array in self._simulate(values, rng).items()}
         free = [parameter.name for parameter in self._space.free]
         groups = {
@@ -340,7 +344,7 @@ class Model(Printable):
         >>> sorted(variable.name for variable in model.to_pymc().free_RVs)
         ['Intercept', 'sigma', 'true_intercept[x]', 'true_sd[x]', 'x']
         """
-        with stage("Preparing"), _explained():
+        with stage("Preparing"), explained():
             level, *_ = self._likelihood.settle(0, np.random.default_rng(0), priors=True)
         name, observed = next(iter(self._observations.observed.items()))
         values = np.nan_to_num(observed.reshape(len(observed), -1)[:, 0])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesme.core.choices import recorded
 from bayesme.core.exceptions import DataError, DataWarning, ModelError, choose, listing, suggestion
 from bayesme.inference.arrays import Array
 
@@ -160,12 +161,22 @@ def refuse_lookalikes(frame: pd.DataFrame, name: str, labels: pd.Categorical) ->
         )
 
 
+def as_saved(gaps: Mapping[str, Any], count: int) -> dict[str, Array]:
+    """The gaps that there are, by column. For a saved model, those that leave it the rows that it had."""
+    masks = {name: np.asarray(mask, dtype=bool) for name, mask in gaps.items()}
+    today = np.any([np.zeros(count, dtype=bool), *masks.values()], axis=0)
+    saved = np.isin(np.arange(count), recorded("incomplete rows", lambda: np.flatnonzero(today)))
+    masks = {name: mask & saved for name, mask in masks.items()} | {"a column then needed": saved & ~today}
+    return {name: mask for name, mask in masks.items() if mask.any()}
+
+
 def complete(
     frame: pd.DataFrame, gaps: Mapping[str, Any], missing: str | None
 ) -> tuple[pd.DataFrame, list[DataWarning]]:
     """Apply `missing=` to the rows marked in `gaps`, by column. With None, the caller has no such option."""
     if missing is not None:
         choose("value of missing", missing, ("raise", "drop"))
+        gaps = as_saved(gaps, len(frame))
     gaps = {name: np.asarray(mask) for name, mask in gaps.items() if np.any(mask)}
     if not gaps:
         return frame, []

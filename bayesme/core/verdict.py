@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 def _rounded(cell: Any) -> Any:
     if not isinstance(cell, float):
         return cell
-    return f"{cell:.4g}" if abs(cell) >= 1 else f"{cell:.3f}"
+    return f"{cell:.4g}" if abs(cell) >= 1 else f"{cell:.2g}" if 1e-9 < abs(cell) < 0.001 else f"{cell:.3f}"
 
 
 @dataclass(frozen=True, repr=False)

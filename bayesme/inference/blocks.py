@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 
 from bayesme.inference.arrays import Array, Tensor
+from bayesme.inference.gradients import gradient_function
 from bayesme.inference.graphs import NumpyFunction
 from bayesme.inference.progress import Stage
 from bayesme.inference.threads import in_threads
@@ -86,14 +87,24 @@ class Block:
         return tuple((name, array.dtype.name, array.ndim) for name, array in self._inputs.items())
 
 
-@lru_cache(maxsize=256)
-def _function(expression: Expression, names: tuple[str, ...], signature: Signature) -> NumpyFunction:
-    draw, draws = pt.tensor(dtype="float64", shape=(len(names),)), pt.tensor(shape=(None, len(names)))
-    noise, noises = pt.dmatrix(), pt.dtensor3()
-    inputs = {name: pt.tensor(dtype=dtype, shape=(None,) * ndim) for name, dtype, ndim in signature}
-    one = expression(Values(names, draw), {**inputs, "noise": noise})
-    many = vectorize_graph(one, {draw: draws, noise: noises})
-    return NumpyFunction([draws, noises, *inputs.values()], [pt.atleast_Nd(many, n=one.ndim + 1)])
+class _Graph:
+    """An expression over rows of draws."""
+
+    def __init__(self, expression: Expression, names: tuple[str, ...], signature: Signature) -> None:
+        draw, draws = pt.tensor(dtype="float64", shape=(len(names),)), pt.tensor(shape=(None, len(names)))
+        noise, noises = pt.dmatrix(), pt.dtensor3()
+        inputs = {name: pt.tensor(dtype=dtype, shape=(None,) * ndim) for name, dtype, ndim in signature}
+        one = expression(Values(names, draw), {**inputs, "noise": noise})
+        many = vectorize_graph(one, {draw: draws, noise: noises})
+        self._inputs, self._output = [draws, noises, *inputs.values()], pt.atleast_Nd(many, n=one.ndim + 1)
+        self.values = NumpyFunction(self._inputs, [self._output])
+
+    @cached_property
+    def gradient(self) -> NumpyFunction | None:
+        return gradient_function(self._inputs, self._output)
+
+
+_function = lru_cache(maxsize=256)(_Graph)
 
 
 def _evenly(total: int, step: int) -> int:
@@ -108,13 +119,14 @@ class PerUnit:
         self.names = tuple(names)
         self.blocks = list(blocks)
         self.size = sum(len(block.units) for block in blocks)
-        self._numbers = sum(len(block.units) * block.width for block in blocks)
-        self._functions = [_function(block.expression, self.names, block._signature) for block in blocks]
+        self.cost = sum(len(block.units) * block.width for block in blocks)
+        """About how many numbers are worked on for each draw."""
+        self._graphs = [_function(block.expression, self.names, block._signature) for block in blocks]
 
-    def _tasks(self, count: int) -> list[tuple[int, slice, slice]]:
+    def _tasks(self, count: int, chunk: int) -> list[tuple[int, slice, slice]]:
         tasks = []
         for i, block in enumerate(self.blocks):
-            cells, size = max(1, CHUNK // block.width), len(block.units)
+            cells, size = max(1, chunk // block.width), len(block.units)
             # Several draws together, so that what depends on the data alone is shared among them.
             draws = max(1, min(count, max(min(16, cells // 64), cells // size)))
             units = _evenly(size, max(1, cells // draws))
@@ -126,29 +138,46 @@ class PerUnit:
             ]
         return tasks
 
-    def pieces(
-        self, draws: Array, *, seed: int = 0, progress: Stage | None = None
-    ) -> Iterator[tuple[slice, Array, Array]]:
-        """Yield (which draws, which units, values), each small. The cuts do not depend on the cores."""
-
-        def work(task: tuple[int, slice, slice]) -> tuple[slice, Array, Array]:
+    def _run(
+        self, functions: Sequence[Any], draws: Array, seed: int, chunk: int
+    ) -> Iterator[tuple[slice, Array, list[Array]]]:
+        def work(task: tuple[int, slice, slice]) -> tuple[slice, Array, list[Array]]:
             i, rows, part = task
-            block, chunk = self.blocks[i], draws[rows]
+            block = self.blocks[i]
             units = block.units[part]
-            shape = (len(chunk), block.noise, len(units))
+            shape = (len(draws[rows]), block.noise, len(units))
             noise: Any = np.empty(shape)
             if block.noise:
                 noise = np.random.default_rng([seed, i, rows.start, part.start]).uniform(1e-16, 1, shape)
             inputs = (array[part] if name in block.data else array for name, array in block._inputs.items())
-            (result,) = self._functions[i](chunk, noise, *inputs)
-            return rows, units, np.broadcast_to(result, (len(chunk), *result.shape[1:-1], len(units)))
+            return rows, units, functions[i](draws[rows], noise, *inputs)
 
         # On small arrays, threads spend longer waiting for the interpreter than they save.
-        small = len(draws) * self._numbers < CHUNK
-        for rows, units, values in (map if small else in_threads)(work, self._tasks(len(draws))):
+        return (map if len(draws) * self.cost < CHUNK else in_threads)(work, self._tasks(len(draws), chunk))
+
+    def pieces(
+        self, draws: Array, *, seed: int = 0, progress: Stage | None = None
+    ) -> Iterator[tuple[slice, Array, Array]]:
+        """Yield (which draws, which units, values), each small. The cuts do not depend on the cores."""
+        for rows, units, (result,) in self._run([graph.values for graph in self._graphs], draws, seed, CHUNK):
+            values = np.broadcast_to(result, (len(draws[rows]), *result.shape[1:-1], len(units)))
             if progress is not None:
                 progress.done += len(values) * len(units) / self.size
             yield rows, units, values
+
+    def gradient(self, draws: Array) -> tuple[Array, Array]:
+        """The sum over units, and its gradient, which is NaN where the graph gives none."""
+        functions = [graph.gradient for graph in self._graphs]
+        if None in functions:
+            return self.total(draws), np.full(draws.shape, np.nan)
+        totals, gradients = np.zeros(len(draws)), np.zeros(draws.shape)
+        with np.errstate(all="ignore"):
+            # A gradient keeps many working arrays alive at once.
+            for rows, units, (values, gradient) in self._run(functions, draws, 0, CHUNK // 4):
+                repeats = len(units) / values.shape[-1]
+                totals[rows] += repeats * values.sum(axis=-1)
+                gradients[rows] += repeats * gradient
+        return totals, gradients
 
     def __call__(self, draws: Array, *, seed: int = 0, progress: Stage | None = None) -> Array:
         """An array of (draws, ..., units)."""

@@ -10,6 +10,8 @@ from arviz_stats.base import array_stats
 from bayesme.inference.arrays import Array
 
 PARETO_K_LIMIT = 0.7
+ENDS = (0.025, 0.975)
+_AT_ENDS = "ESS at the 2.5% and 97.5% points"
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,18 @@ def r_hat(chains: Array) -> Array:
         return np.asarray(array_stats.rhat(chains, chain_axis=0, draw_axis=1))
 
 
+def ends_ess(chains: Array) -> Array:
+    """The effective sample size at the worse end of the 95% interval, for an array of (chain, draw, quantity)."""
+    with np.errstate(all="ignore"):
+        return np.asarray(array_stats.ess(chains, chain_axis=0, draw_axis=1, method="tail", prob=ENDS))
+
+
+def ends_mcse(chains: Array) -> Array:
+    """The Monte Carlo errors of the 95% interval's ends, as (end, quantity), for (chain, draw, quantity)."""
+    with np.errstate(all="ignore"):
+        return np.array([array_stats.mcse(chains, chain_axis=0, draw_axis=1, method="quantile", prob=p) for p in ENDS])
+
+
 def pareto_k(log_weights: Array) -> float:
     """The tail shape of importance weights."""
     finite = log_weights[np.isfinite(log_weights)]
@@ -64,6 +78,15 @@ class Chains:
     own_checks: tuple[Check, ...] = ()
     stats: Mapping[str, Array] = field(default_factory=dict)
 
+    @classmethod
+    def checked(
+        cls, sampler: str, values: Array, watched: list[int], checks: tuple[Check, ...], stats: Mapping[str, Array]
+    ) -> "Chains":
+        """New draws, which must also pin down the ends of their intervals."""
+        least = values[:, :, 0].size / 8
+        ends = Check(_AT_ENDS, float(ends_ess(values[:, :, watched]).min()), least, is_minimum=True)
+        return cls(sampler, values, watched, (ends, *checks), stats)
+
     @cached_property
     def sizes(self) -> Array:
         """The bulk ESS of each watched parameter."""
@@ -75,8 +98,9 @@ class Chains:
 
     @property
     def shortfall(self) -> float:
-        """The least bulk ESS that passes, over the least that there is. Far cheaper than all the checks."""
-        return len(self.flat) / 4 / max(float(self.sizes.min()), 1)
+        """A quarter of the draws, over the least ESS in the bulk or at the ends. Far cheaper than all the checks."""
+        least = min([self.sizes.min(), *(check.value for check in self.own_checks if check.name == _AT_ENDS)])
+        return len(self.flat) / 4 / float(np.fmax(least, 1))
 
     @cached_property
     def mixing(self) -> tuple[Check, ...]:
@@ -101,6 +125,13 @@ class Chains:
     @property
     def flat(self) -> Array:
         return self.values.reshape(-1, self.values.shape[-1])
+
+    @property
+    def tails(self) -> Array:
+        """Two draws from each 2.5% tail of each watched parameter: (tail, draw, parameter)."""
+        ranks = (len(self.flat) * np.array([0.006, 0.019])).astype(int)
+        order = np.argsort(self.flat[:, self.watched], axis=0)
+        return self.flat[np.hstack([order[ranks], order[-1 - ranks]]).T]
 
     def subset(self, count: int) -> Array:
         """Up to `count` evenly spaced draws."""

@@ -6,8 +6,12 @@ import numpy as np
 
 from bayesme.inference.arrays import Array
 from bayesme.inference.blocks import Block, PerUnit
+from bayesme.inference.chart import pull_back
+from bayesme.inference.gradients import differences
 from bayesme.inference.parameters import ParameterSpace
 from bayesme.inference.progress import Stage
+
+_STEP = 1e-5
 
 
 class NumericalError(ArithmeticError):
@@ -22,33 +26,53 @@ class LogDensity:
         self.size = space.size
         self.log_likelihood = PerUnit(space.names, blocks)
         self._priors = priors
+        # Without priors, the density of the random effects' positions still counts.
+        random = [i for i, parameter in enumerate(space.free) if parameter.random]
+        self._log_prior = space.log_prior if priors else space.prior_terms(random) if random else None
+        self._logged = np.array([parameter.random and parameter.lower == 0 for parameter in space.free])
 
     def _split(self, positions: Array) -> tuple[Array, Array]:
         """Parameter values, and the part of the density that is not likelihood."""
-        values, log_jacobian = self.space.constrain(positions)
-        if not self._priors:
-            return values, self._log_random(values)
+        values, volume = self._constrain(positions)
         with np.errstate(all="ignore"):
-            return values, self.space.log_prior(values).sum(axis=1) + log_jacobian
+            return values, volume + (self._log_prior.total(values) if self._log_prior else 0)
 
-    def _log_random(self, values: Array) -> Array:
-        """The log density of the random effects' positions."""
-        random = np.array([parameter.random for parameter in self.space.free])
-        if not random.any():
-            return np.zeros(len(values))
-        logged = self.space.positions([p.name for p in self.space.free if p.random and p.lower == 0])
+    def _constrain(self, positions: Array) -> tuple[Array, Array]:
+        values, log_jacobian = self.space.constrain(positions)
+        if self._priors:
+            return values, log_jacobian
+        logged = self.space.positions([self.space.free[i].name for i in np.flatnonzero(self._logged)])
         with np.errstate(all="ignore"):
-            return self.space.log_prior(values)[:, random].sum(axis=1) + np.log(values[:, logged]).sum(axis=1)
+            return values, np.log(values[:, logged]).sum(axis=1)
 
     def total(self, values: Array, progress: Stage | None = None) -> Array:
         """The log-likelihood at rows of parameter values."""
         return self.log_likelihood.total(values, progress=progress)
+
+    def _total_gradient(self, values: Array) -> tuple[Array, Array]:
+        return self.log_likelihood.gradient(values)
 
     def __call__(self, positions: Array, progress: Stage | None = None) -> Array:
         values, log_prior = self._split(positions)
         with np.errstate(all="ignore"):
             total = self.total(values, progress) + log_prior
         return np.where(np.isfinite(total), total, -np.inf)
+
+    def gradient(self, positions: Array) -> tuple[Array, Array]:
+        """The log density and its gradient at each row. Differences stand in where the graph gives none."""
+        values, volume = self._constrain(positions)
+        with np.errstate(all="ignore"):
+            heights, slopes = self._total_gradient(values)
+            prior, pull = self._log_prior.gradient(values) if self._log_prior else (0, 0)
+            heights, slopes = heights + prior + volume, slopes + pull
+            free = self.space.positions([parameter.name for parameter in self.space.free])
+            # A fixed parameter may sit on a bound, where its own slope is infinite.
+            slopes[:, np.setdiff1d(np.arange(slopes.shape[1]), free)] = 0
+            slopes = pull_back(positions, slopes, self.space.chart, jacobian=self._priors or self._logged)
+        possible = np.isfinite(heights)
+        if (lacking := possible & ~np.isfinite(slopes).all(axis=1)).any():
+            slopes[lacking] = differences(self, positions[lacking], _STEP * np.eye(self.size)) / _STEP
+        return np.where(possible, heights, -np.inf), slopes
 
     def scores(self, position: Array, basis: Array, step: float = 1e-3) -> Array:
         """Each unit's log-likelihood gradient along the columns of `basis`: (columns, units)."""

@@ -15,10 +15,11 @@ from typing import Any
 
 import numpy as np
 from pytensor import scalar
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.basic import Join
+from pytensor.tensor.basic import Join, Split
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import CumOp
@@ -78,6 +79,8 @@ def _direct(node: Apply) -> Callable[..., Any] | None:
     if isinstance(op, DimShuffle) and not op.drop:
         index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
         return lambda x: x.transpose(op.shuffle)[index]
+    if isinstance(op, DimShuffle) and not op.augment and op.shuffle == sorted(op.shuffle):
+        return lambda x: x.squeeze(tuple(op.drop))
     if isinstance(op, CAReduce):
         return lambda x: op.ufunc.reduce(x, axis=op.axis, dtype=node.outputs[0].dtype)
     if isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot):
@@ -123,6 +126,19 @@ def _join(batch: int, axis: int, *parts: Array) -> Array:
     )
 
 
+def _split(batch: int, axis: int, whole: Array, sizes: Array) -> list[Array]:
+    return np.split(whole, sizes[(0,) * batch].cumsum()[:-1], axis=batch + axis if axis >= 0 else axis)
+
+
+def _is_split(node: Apply) -> bool:
+    return isinstance(node.op, Blockwise) and isinstance(node.op.core_op, Split)
+
+
+def is_slow(node: Apply) -> bool:
+    """Whether a node would run one element at a time, or need a compile."""
+    return isinstance(node.op, Elemwise | OpFromGraph) and _direct(node) is None
+
+
 def _runner(node: Apply, spare: int | None) -> Callable[..., list[Any]]:
     """`spare` is an input that nothing else needs, and that has the output's shape and type."""
     direct = _direct(node)
@@ -131,6 +147,8 @@ def _runner(node: Apply, spare: int | None) -> Callable[..., list[Any]]:
     if direct is not None:
         dtype = np.dtype(node.outputs[0].type.dtype)
         return lambda *inputs: [np.asarray(direct(*inputs), dtype=dtype)]
+    if _is_split(node):
+        return partial(_split, node.op.batch_ndim(node), node.op.core_op.axis)
     if isinstance(node.op, Elemwise | Blockwise):
         node.op.prepare_node(node, None, None, "py")
 

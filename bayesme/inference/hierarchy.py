@@ -11,9 +11,10 @@ import numpy as np
 from scipy.optimize import minimize
 
 from bayesme.inference.arrays import Array
+from bayesme.inference.chart import effect_priors
 from bayesme.inference.density import LogDensity
 from bayesme.inference.optimise import Mode, derivatives, first_mode
-from bayesme.inference.parameters import ParameterSpace, effect_priors
+from bayesme.inference.parameters import ParameterSpace
 from bayesme.inference.progress import stage
 from bayesme.inference.refinement import Likelihood
 

@@ -2,52 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp, softmax
-from scipy.stats import multivariate_t
+from scipy.special import softmax
 
 from bayesme.inference.arrays import Array
-from bayesme.inference.convergence import PARETO_K_LIMIT, Chains, Check, pareto_k
+from bayesme.inference.convergence import Chains, Check, pareto_k
 from bayesme.inference.optimise import Mode
 from bayesme.inference.progress import stage
+from bayesme.inference.proposals import MANY, Mixture, Peak
 from bayesme.inference.straighten import Straightened
 
-_GOOD_EFFICIENCY = 0.4
-# Above this many parameters, a few weighted draws cannot teach a proposal its shape.
-MANY = 15
-
-
-@dataclass(frozen=True)
-class _Peak:
-    centre: Array
-    shape: Array
-    share: float = 1.0
-
-
-def _laws(peaks: Sequence[_Peak]) -> tuple[list[Any], Array]:
-    """Each peak has a t, and a wider, heavier one that keeps the weights bounded."""
-    size = len(peaks[0].centre)
-    laws = [
-        multivariate_t(peak.centre, peak.shape * widening, df=df)
-        for peak in peaks
-        for widening, df in ((1, 10 + size * (1 if size <= MANY else 3)), (1 + 4 / size, 4))
-    ]
-    return laws, np.outer([peak.share for peak in peaks], [0.88, 0.12]).ravel()
-
-
-def _log_proposal(peaks: Sequence[_Peak], points: Array) -> Array:
-    laws, shares = _laws(peaks)
-    return logsumexp([law.logpdf(points) for law in laws], b=shares[:, None], axis=0)
-
-
-def _propose(peaks: Sequence[_Peak], count: int, rng: np.random.Generator) -> Array:
-    (laws, shares), size = _laws(peaks), len(peaks[0].centre)
-    chosen, points = rng.choice(len(laws), count, p=shares), np.empty((count, size))
-    for k in np.unique(chosen):
-        points[chosen == k] = laws[k].rvs(int((chosen == k).sum()), random_state=rng).reshape(-1, size)
-    return points
+_GOOD_EFFICIENCY, LEAST_EFFICIENCY = 0.4, 0.25
+# Proposals for each kept draw. Beyond this, the walkers would be as quick.
+_MOST_THINNING = 5
 
 
 @dataclass(frozen=True)
@@ -55,17 +23,15 @@ class Trial:
     """Weighted draws from one proposal."""
 
     target: Straightened
-    proposal: Sequence[_Peak]
+    proposal: Mixture
     points: Array
     log_weights: Array
 
     @classmethod
-    def run(
-        cls, target: Straightened, proposal: Sequence[_Peak], count: int, rng: np.random.Generator, label: str
-    ) -> "Trial":
-        points = _propose(proposal, count, rng)
+    def run(cls, target: Straightened, proposal: Mixture, count: int, rng: np.random.Generator, label: str) -> "Trial":
+        points = proposal.draw(count, rng)
         with stage(label, count) as progress:
-            return cls(target, proposal, points, target(points, progress) - _log_proposal(proposal, points))
+            return cls(target, proposal, points, target(points, progress) - proposal.log_density(points))
 
     @property
     def weights(self) -> Array:
@@ -87,54 +53,22 @@ class Trial:
         """The positions where the proposal fell furthest short, which is where a missed mode would be."""
         return list(self.target.positions(self.points[np.argsort(self.log_weights)[-3:]]))
 
-    def remixed(self, rng: np.random.Generator) -> "Trial":
-        """A trial of several peaks, fitted to these draws by EM, which can follow a funnel or a corner."""
-        count, size = self.points.shape
-        weights = self.steadied_weights
-        effective = 1 / (weights**2).sum()
-        overall = np.atleast_2d(np.cov(self.points.T, aweights=weights)) + 1e-3 * np.eye(size)
-        # Half the peaks start where the proposal was most lacking.
-        number = int(np.clip(effective / (15 * size), 1, 4))
-        starts = [*np.argsort(weights)[-number:], *rng.choice(count, number, p=weights)]
-        peaks = [_Peak(self.points[start], overall) for start in starts]
-        for _ in range(15):
-            fit = [np.log(p.share) + multivariate_t(p.centre, p.shape, df=30).logpdf(self.points) for p in peaks]
-            peaks = []
-            for own in softmax(fit, axis=0) * weights:
-                if (share := own.sum()) > 1e-4:
-                    centre = own @ self.points / share
-                    scatter = (self.points - centre).T * own @ (self.points - centre)
-                    doubt = size / 2 / effective
-                    peaks.append(_Peak(centre, (scatter + doubt * overall) / (share + doubt), share))
-        shares = np.sqrt([peak.share for peak in peaks])
-        mixture = [_Peak(p.centre, 1.15 * p.shape, 0.8 * s) for p, s in zip(peaks, shares / shares.sum(), strict=True)]
-        mixture += [replace(peak, share=0.2 * peak.share) for peak in self.proposal]
-        return Trial.run(self.target, mixture, 400 + 20 * size, rng, "Tuning")
-
-    def regressed(self) -> list[_Peak]:
+    def regressed(self) -> Mixture:
         """The proposal corrected by a regression of the log density, which in many dimensions weights cannot do."""
-        (old,) = self.proposal
-        root = np.linalg.cholesky(old.shape)
-        standard = np.linalg.solve(root, (self.points - old.centre).T).T
-        heights = self.log_weights + _log_proposal(self.proposal, self.points)
+        (old,) = self.proposal.peaks
+        standard = old.standard(self.points)
+        heights = self.log_weights + self.proposal.log_density(self.points)
         usual = self.log_weights > np.median(self.log_weights) - 5
         columns = np.column_stack([np.ones(len(standard)), standard, -(standard**2) / 2])[usual]
         slopes, precisions = np.linalg.lstsq(columns, heights[usual])[0][1:].reshape(2, -1)
         precisions = precisions.clip(0.5, 2)
-        return [_Peak(old.centre + root @ (slopes / precisions).clip(-1.5, 1.5), 1.03 * root / precisions @ root.T)]
+        centre = old.centre + old.root @ (slopes / precisions).clip(-1.5, 1.5)
+        return Mixture([Peak(centre, old.root * np.sqrt(1.03 / precisions))])
 
-    def adapted(self) -> list[_Peak]:
+    def adapted(self) -> Mixture:
         """The proposal moved towards the weighted draws, as far as their number can be trusted."""
         weights = self.steadied_weights
-        effective, size = 1 / (weights**2).sum(), self.points.shape[1]
-        mean = weights @ self.points
-        spread = (self.points - mean).T * weights @ (self.points - mean)
-        (old,) = self.proposal
-        centre = old.centre + effective / (effective + size) * (mean - old.centre)
-        # The overall width is one number, and is learned much sooner than the shape.
-        width = np.trace(np.linalg.solve(old.shape, spread)) / size
-        widened = old.shape * (1 + effective / (effective + 10) * (width - 1))
-        return [_Peak(centre, widened + effective / (effective + size**2 + 10) * (spread - widened))]
+        return Mixture([self.proposal.peaks[0].moved(self.points, weights, 1 / (weights**2).sum())])
 
 
 def tune(target: Straightened, modes: Sequence[Mode], rng: np.random.Generator) -> Trial:
@@ -146,16 +80,16 @@ def tune(target: Straightened, modes: Sequence[Mode], rng: np.random.Generator) 
         shares = 0.8 * softmax([mode.log_mass for mode in modes]) + 0.2 / len(modes)
         roots = [inverse @ Straightened.at(target.density, mode).frame["basis"] for mode in modes]
         peaks = [
-            _Peak(inverse @ (mode.position - target.frame["centre"]), root @ root.T, share)
+            Peak(inverse @ (mode.position - target.frame["centre"]), root, share)
             for mode, root, share in zip(modes, roots, shares, strict=True)
         ]
-        return Trial.run(target, peaks, count, rng, "Tuning")
+        return Trial.run(target, Mixture(peaks), count, rng, "Tuning")
     with stage("Following the posterior's ridges"):
         bent = target.bent()
-    best = latest = Trial.run(bent, [_Peak(np.zeros(size), np.eye(size))], count, rng, "Tuning")
+    best = latest = Trial.run(bent, Mixture([Peak(np.zeros(size), np.eye(size))]), count, rng, "Tuning")
     if size > MANY:
         return Trial.run(bent, best.regressed(), count, rng, "Tuning")
-    for _ in range(4):
+    for _ in range(2):
         if best.efficiency >= _GOOD_EFFICIENCY:
             break
         latest = Trial.run(bent, latest.adapted(), 2 * count, rng, "Tuning")
@@ -176,9 +110,19 @@ def _metropolis(log_weights: Array, thresholds: Array) -> Array:
     return held
 
 
-def sample(
-    trial: Trial, watched: list[int], chains: int, draws: int, rng: np.random.Generator, most_thinning: int
-) -> tuple[Chains, Trial]:
+def _coverage(trial: Trial, total: int) -> tuple[Check, Check]:
+    """Whether the proposal reaches all of the posterior. Where it does not, the chains look well and fall short.
+
+    A region that is missed has heavy weights on the way to it. So no weight may exceed half the Monte Carlo error of
+    a 2.5% tail's probability, and the weights must have a variance.
+    """
+    return (
+        Check("largest importance weight", float(trial.weights.max()), 0.08 / np.sqrt(total)),
+        Check("Pareto k", pareto_k(trial.log_weights), 0.5 if total >= 1000 else 0.7),
+    )
+
+
+def sample(trial: Trial, watched: list[int], chains: int, draws: int, rng: np.random.Generator) -> tuple[Chains, Trial]:
     """Run the chains, lengthening and thinning them until they mix or clearly will not. Also returns all proposals."""
     # Each chain starts from a weighted draw of the trial, which serves as its warm-up.
     first = rng.choice(len(trial.points), chains, p=trial.weights)
@@ -192,21 +136,21 @@ def sample(
         points = np.hstack([points, more.points.reshape(chains, steps, -1)])
         log_weights = np.hstack([log_weights, more.log_weights.reshape(chains, steps)])
         thresholds = np.hstack([thresholds, -rng.exponential(size=(chains, steps))])
+        trial = replace(
+            trial, points=np.vstack([trial.points, more.points]), log_weights=np.r_[trial.log_weights, more.log_weights]
+        )
         thinning = wanted
 
         held = _metropolis(log_weights, thresholds)
         kept = held[:, thinning::thinning]
         values = trial.target.values(points[rows, kept].reshape(chains * draws, -1))
-        tail = Check("Pareto k", pareto_k(log_weights[:, 1:].ravel()), PARETO_K_LIMIT)
+        heaviest, tail = _coverage(trial, chains * draws)
         accepted = (np.diff(held) > 0).reshape(chains, draws, thinning).mean(axis=2)
-        result = Chains("laplace", values.reshape(chains, draws, -1), watched, (tail,), {"acceptance_rate": accepted})
+        shaped = values.reshape(chains, draws, -1)
+        result = Chains.checked("laplace", shaped, watched, (heaviest, tail), {"acceptance_rate": accepted})
 
-        shortfall = result.shortfall
-        hopeless = thinning * shortfall > 2 * most_thinning or tail.value > 1
-        if hopeless or thinning == most_thinning or (shortfall <= 1 and not result.failures):
-            return result, replace(
-                trial,
-                points=points[:, 1:].reshape(-1, points.shape[2]),
-                log_weights=log_weights[:, 1:].ravel(),
-            )
-        wanted = int(min(most_thinning, np.ceil(thinning * np.clip(1.3 * shortfall, 1.5, 4))))
+        shortfall = max(result.shortfall, heaviest.value / heaviest.limit)
+        hopeless = thinning * shortfall > _MOST_THINNING or tail.value > tail.limit + 0.15
+        if hopeless or thinning == _MOST_THINNING or (shortfall <= 1 and not result.failures):
+            return result, trial
+        wanted = int(min(_MOST_THINNING, np.ceil(thinning * np.clip(1.2 * shortfall, 1.5, 4))))

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesme.inference.arrays import Array
+from bayesme.inference.chart import effect_priors, pull_back
 from bayesme.inference.convergence import Check
 from bayesme.inference.density import LogDensity
 from bayesme.inference.hierarchy import variance_components
 from bayesme.inference.optimise import Mode, all_modes, first_mode
-from bayesme.inference.parameters import effect_priors
 from bayesme.inference.progress import stage
 from bayesme.inference.refinement import Likelihood
 from bayesme.inference.shortcut import find_shortcut
@@ -42,12 +42,14 @@ class Maximum:
         """(parameters, units): how far each unit pulls the estimate."""
         return self.spread @ self.scores
 
+    def root(self, kind: str) -> Array:
+        """Its product with its transpose is the covariance."""
+        own = np.eye(len(self.values))[:, list(self.variance_components)]
+        sds = np.sqrt(np.nan_to_num(list(self.variance_components.values())))
+        return np.hstack([self.spread if kind == "hessian" else self.influence, own * sds])
+
     def covariance(self, kind: str) -> Array:
-        root = self.spread if kind == "hessian" else self.influence
-        covariance = root @ root.T
-        for position, variance in self.variance_components.items():
-            covariance[position, position] = variance
-        return covariance
+        return self.root(kind) @ self.root(kind).T
 
 
 def _at_bound(density: LogDensity, mode: Mode) -> dict[str, float]:
@@ -77,7 +79,7 @@ def _integrate_effects(density: LogDensity, mode: Mode, values: Array) -> tuple[
 
 def _highest(likelihood: Likelihood, level: int, density: LogDensity, mode: Mode, rng: np.random.Generator) -> Mode:
     quick = find_shortcut(likelihood, level, density, mode, rng)
-    highest = all_modes(quick or density, mode, rng, _TOLERANCE)[0]
+    highest = all_modes(quick or density, mode, rng, likelihood.finest_density(priors=False), _TOLERANCE)[0]
     if highest is mode or quick is None:
         return highest
     return max(mode, first_mode(density, highest.position, tolerance=_TOLERANCE), key=lambda peak: peak.height)
@@ -99,16 +101,15 @@ def maximise(likelihood: Likelihood, *, search: bool = True) -> Maximum:
             density = LogDensity(density.space.starting_at(values).fixing(held), likelihood.blocks(level), priors=False)
             mode = first_mode(density, tolerance=_TOLERANCE)
 
-    def values_at(positions: Array) -> Array:
-        return density.space.constrain(positions)[0]
-
-    step = 1e-4 * mode.basis.T
-    estimate = values_at(mode.position[None])[0]
+    estimate = density.space.constrain(mode.position[None])[0][0]
+    with np.errstate(all="ignore"):
+        at, each = np.tile(mode.position, (len(estimate), 1)), np.eye(len(estimate))
+        spread = pull_back(at, each, density.space.chart, jacobian=False) @ mode.basis
     volume, effects = _integrate_effects(density, mode, estimate)
     return Maximum(
         values=estimate,
         log_likelihood=mode.height + volume,
-        spread=(values_at(mode.position + step) - values_at(mode.position - step)).T / 2e-4,
+        spread=spread,
         scores=np.hstack([density.scores(mode.position, mode.basis), effects]),
         converged=mode.converged and confirmed,
         at_bound=(*held, *(name for name, variance in components.covariance.items() if np.isnan(variance))),

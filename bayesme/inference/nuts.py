@@ -1,150 +1,149 @@
-"""NUTS by nutpie, compiled once for each structure of model."""
+"""The No-U-Turn sampler, multinomial form, for many walkers at once and with no compile.
 
-import warnings
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from itertools import count
-from typing import Any
+A gradient costs little more for a hundred points than for one, so the walkers' trees grow in step. Samplers that take
+a Python function ask for one gradient at a time, and spend minutes in the interpreter.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pymc as pm
-import pytensor
-import pytensor.tensor as pt
 
-from bayesme.inference.arrays import Array, Tensor
-from bayesme.inference.blocks import Values
+from bayesme.inference.arrays import Array
 from bayesme.inference.convergence import Chains, Check
-from bayesme.inference.density import NumericalError
-from bayesme.inference.parameters import constrain
 from bayesme.inference.progress import stage
-from bayesme.inference.straighten import Straightened, unbend
-from bayesme.inference.threads import cores
+from bayesme.inference.walk import TooCoarse, Walkers
 
-_WARM_UP = 500
-_MOST_THINNING, _MOST_RUNS = 6, 3
-_STATS = ("diverging", "energy", "n_steps", "step_size", "depth")
-_compiled: dict[Any, Any] = {}
-
-
-def _parts(target: Straightened) -> list[Mapping[str, Array]]:
-    """Every number in the log posterior: the frame, the chart, then the inputs of the prior and of each block."""
-    space = target.density.space
-    blocks = [space.prior_block, *target.density.log_likelihood.blocks]
-    return [target.frame, space.chart, *(block._inputs for block in blocks)]
+_WARM_UPS = (8, 8, 6)
+_MOST_DEPTH, _MOST_THINNING = 6, 4
+_DIVERGENT = 1000
+_POINT, _MOMENTUM, _GRADIENT = range(3)
 
 
-def _pack(target: Straightened) -> dict[str, Array]:
-    """All numbers in one vector, with a table of where each array starts, ends and how long its axes are.
+@dataclass(frozen=True)
+class _Tree:
+    """A stretch of each walker's trajectory. A state is an array of (point, momentum or gradient; walker; axis)."""
 
-    nutpie's compile time grows with the square of the number of `pm.Data`: minutes for forty of them.
-    """
-    arrays = [array for part in _parts(target) for array in part.values()]
-    ends = np.cumsum([array.size for array in arrays])
-    layout = [(end - array.size, end, *array.shape, 0, 0, 0, 0)[:6] for array, end in zip(arrays, ends, strict=True)]
-    return {
-        "numbers": np.concatenate([array.ravel() for array in arrays], dtype=float),
-        "layout": np.array(layout),
-    }
-
-
-def _unpack(target: Straightened, numbers: Tensor, layout: Tensor) -> list[dict[str, Tensor]]:
-    rows = count()
-
-    def view(array: Array) -> Tensor:
-        i = next(rows)
-        flat = numbers[layout[i, 0] : layout[i, 1]]
-        if array.ndim < 2:
-            return (flat if array.ndim else flat[0]).astype(array.dtype)
-        return flat.reshape([layout[i, 2 + axis] for axis in range(array.ndim)]).astype(array.dtype)
-
-    return [{name: view(array) for name, array in part.items()} for part in _parts(target)]
+    first: Array
+    last: Array
+    momentum: Array
+    """Summed along it."""
+    log_weight: Array
+    chosen: Array
+    height: Array
+    """Of the chosen state."""
 
 
-def _compile(target: Straightened) -> Any:
-    import nutpie
-
-    space = target.density.space
-    blocks = [space.prior_block, *target.density.log_likelihood.blocks]
-    key = (space.names, space.size, tuple(space.chart), *((block.expression, block._signature) for block in blocks))
-    if key in _compiled:
-        return _compiled[key]
-    with pm.Model() as model:
-        frame, chart, *inputs = _unpack(target, *(pm.Data(name, array) for name, array in _pack(target).items()))
-        position, bending = unbend(pm.Flat("point", shape=space.size), frame, pt)
-        vector, log_jacobian = constrain(position, chart, pt)
-        values = Values(space.names, vector)
-        terms = [block.expression(values, given).sum() for block, given in zip(blocks, inputs, strict=True)]
-        pm.Potential("log_posterior", sum(terms) + log_jacobian + bending)
-    # An optional rewrite that fails is skipped, and would print a traceback that looks like a fault of the fit.
-    quiet = pytensor.config.change_flags(on_opt_error="ignore")
-    with stage("Compiling for NUTS, once for this kind of model"), warnings.catch_warnings(), quiet:
-        warnings.filterwarnings("ignore", module="numba|pytensor")
-        compiled = nutpie.compile_pymc_model(model, var_names=["point"])
-    if len(_compiled) >= 16:
-        del _compiled[next(iter(_compiled))]
-    return _compiled.setdefault(key, compiled)
+def _turned(old: _Tree, new: _Tree) -> Array:
+    """Whether the two together, or either with the nearest state of the other, make a U-turn."""
+    a, b, c, d = (state[_MOMENTUM] for state in (old.first, old.last, new.first, new.last))
+    spans = ((old.momentum + new.momentum, a, d), (old.momentum + c, a, c), (new.momentum + b, b, d))
+    return ~np.all([(total * end).sum(axis=1) > 0 for total, *ends in spans for end in ends], axis=0)
 
 
-def _run(target: Straightened, chains: int, draws: int, accept: float, label: str, rng: np.random.Generator) -> Any:
-    import nutpie
+class _Transition:
+    """One draw for each walker, in coordinates in which their overall spread is one."""
 
-    compiled = _compile(target)
-    with stage(label, chains * (draws + _WARM_UP)) as progress:
+    def __init__(self, walkers: Walkers, steps: Array, rng: np.random.Generator) -> None:
+        self._walkers, self._rng, count = walkers, rng, len(steps)
+        self._growing, self.accepted = np.ones(count, bool), np.zeros(count)
+        self.stats = {"diverging": np.zeros(count, bool), "step_size": steps}
+        self.stats |= {"n_steps": np.zeros(count, int), "depth": np.zeros(count, int)}
+        points = walkers.overall.standard(walkers.points)
+        heights, gradients = self._evaluate(points)
+        state = np.array([points, rng.standard_normal(points.shape), gradients])
+        self._start = heights - (state[_MOMENTUM] ** 2).sum(axis=1) / 2
+        tree = _Tree(state, state, state[_MOMENTUM], np.zeros(count), state, heights)
+        for depth in range(_MOST_DEPTH):
+            if not self._growing.any():
+                break
+            self.stats["depth"] += self._growing
+            # The tree is turned about where it is to grow backwards, so that it always grows from its last state.
+            back = rng.random(count) < 0.5
+            ends = np.where(back[:, None], [tree.last, tree.first], [tree.first, tree.last])
+            tree, steps = replace(tree, first=ends[0], last=ends[1]), np.where(back, -steps, steps)
+            tree = self._joined(tree, self._grow(tree.last, steps, depth), favour_new=True)
+        self.stats["energy"] = (tree.chosen[_MOMENTUM] ** 2).sum(axis=1) / 2 - tree.height
+        self.accepted /= self.stats["n_steps"]
+        walkers.points = walkers.overall.centre + tree.chosen[_POINT] @ walkers.overall.root.T
+        walkers.heights = tree.height
 
-        def report(states: Sequence[Any]) -> None:
-            progress.done = sum(state.finished_draws for state in states)
-
-        running = nutpie.sample(
-            compiled.with_data(**_pack(target)),
-            chains=chains,
-            draws=draws,
-            tune=_WARM_UP,
-            cores=cores(),
-            seed=int(rng.integers(2**62)),
-            adaptation="low_rank",
-            target_accept=accept,
-            save_warmup=False,
-            progress_bar=False,
-            progress_callback=report,
-            blocking=False,
+    def _evaluate(self, points: Array) -> tuple[Array, Array]:
+        overall, heights, gradients = self._walkers.overall, np.full(len(points), -np.inf), np.zeros(points.shape)
+        heights[self._growing], slopes = self._walkers.target.gradient(
+            overall.centre + points[self._growing] @ overall.root.T
         )
-        try:
-            return running.wait()
-        except RuntimeError as error:
-            raise NumericalError(f"NUTS stopped ({str(error).splitlines()[0]})") from error
-        except BaseException:
-            # nutpie's own blocking call would answer Ctrl-C with a short trace, as though it had finished.
-            with suppress(Exception):
-                running.cancel()
-            raise
+        gradients[self._growing] = np.nan_to_num(slopes @ overall.root, posinf=0, neginf=0).clip(-1e20, 1e20)
+        return heights, gradients
+
+    def _leapfrog(self, state: Array, steps: Array) -> _Tree:
+        momentum = state[_MOMENTUM] + steps[:, None] / 2 * state[_GRADIENT]
+        points = state[_POINT] + steps[:, None] * momentum
+        heights, gradients = self._evaluate(points)
+        momentum = momentum + steps[:, None] / 2 * gradients
+        log_weight = np.fmax(heights - (momentum**2).sum(axis=1) / 2 - self._start, -1e300)
+        self.stats["n_steps"] += self._growing
+        self.accepted += np.exp(log_weight.clip(max=0))
+        self.stats["diverging"] |= self._growing & (log_weight < -_DIVERGENT)
+        self._growing = self._growing & ~self.stats["diverging"]
+        state = np.array([points, momentum, gradients])
+        return _Tree(state, state, momentum, log_weight, state, heights)
+
+    def _grow(self, state: Array, steps: Array, depth: int) -> _Tree:
+        if not depth:
+            return self._leapfrog(state, steps)
+        half = self._grow(state, steps, depth - 1)
+        return self._joined(half, self._grow(half.last, steps, depth - 1)) if self._growing.any() else half
+
+    def _joined(self, old: _Tree, new: _Tree, *, favour_new: bool = False) -> _Tree:
+        both = np.logaddexp(old.log_weight, new.log_weight)
+        odds = new.log_weight - (old.log_weight if favour_new else both)
+        taken = self._growing & (odds > -self._rng.exponential(size=len(both)))
+        self._growing = self._growing & ~_turned(old, new)
+        chosen, height = np.where(taken[:, None], new.chosen, old.chosen), np.where(taken, new.height, old.height)
+        return _Tree(old.first, new.last, old.momentum + new.momentum, both, chosen, height)
+
+
+def _run(
+    walkers: Walkers, step: float, count: int, label: str, rng: np.random.Generator, accept: float | None = None
+) -> tuple[dict[str, Array], float]:
+    """Arrays of (walker, draw, ...), and the step, which is tuned if there is a rate to `accept`."""
+    rows = []
+    with stage(label, count) as progress, np.errstate(all="ignore"):
+        for _ in range(count):
+            # Some steps are short, so that walkers can enter and leave a narrow place.
+            transition = _Transition(walkers, step * np.exp(-rng.exponential(0.35, len(walkers.points))), rng)
+            # No trajectory leads from one mode to another, but one of these moves may.
+            log_weights = walkers.step()[1]
+            rows.append({"points": walkers.points, "log_weights": log_weights, **transition.stats})
+            if accept is not None:
+                step *= np.exp(np.clip((transition.accepted.mean() - accept) / (1 - accept) / 3, -0.7, 0.3))
+            progress.done += 1
+    return {key: np.stack([row[key] for row in rows], axis=1) for key in rows[0]}, step
 
 
 def sample(
-    targets: Sequence[Straightened], watched: list[int], chains: int, draws: int, rng: np.random.Generator
+    walkers: Walkers, watched: list[int], chains: int, draws: int, rng: np.random.Generator, too_coarse: TooCoarse
 ) -> Chains:
-    """Share the chains among `targets`, one for each mode, so that R-hat shows if they never meet."""
-    shares = [len(share) for share in np.array_split(np.arange(chains), len(targets))]
-    thinning, accept, label = 1, 0.85, "Sampling by NUTS"
-    for run in range(1, _MOST_RUNS + 1):
-        values, stats = [], []
-        for target, share in zip(targets, shares, strict=True):
-            if share:
-                trace = _run(target, share, draws * thinning, accept, label, rng)
-                points = trace.posterior["point"].values[:, ::thinning].reshape(share * draws, -1)
-                values.append(target.values(points).reshape(share, draws, -1))
-                stats.append(trace.sample_stats)
-        joined = {name: np.vstack([part[name].values for part in stats]) for name in _STATS}
-        divergent = Check("share of divergent transitions", float(joined["diverging"].mean()), 0.001)
-        kept = {name: array[:, ::thinning] for name, array in joined.items()}
-        result = Chains("nuts", np.vstack(values), watched, (divergent,), kept)
-
-        shortfall = result.shortfall
-        if not result.failures or thinning * shortfall > 8 * _MOST_THINNING:
-            break
-        change = "for longer" if divergent.ok else "in smaller steps"
-        label = f"Sampling again {change} (run {run + 1} of at most {_MOST_RUNS})"
-        if not divergent.ok:
-            accept = 1 - (1 - accept) / 4
-        if not all(check.ok for check in result.mixing):
-            thinning = int(min(_MOST_THINNING, np.ceil(thinning * max(1.5, 1.3 * shortfall))))
-    return result
+    """Lengthen and thin the paths until they mix or clearly will not; start again once, if steps diverge."""
+    step, length = walkers.points.shape[1] ** -0.25, -(-draws * chains // len(walkers.points))
+    for count in _WARM_UPS:
+        run, step = _run(walkers, step, count, "Tuning NUTS", rng, accept=0.85)
+        if count != _WARM_UPS[-1]:
+            walkers.refit(run["points"][:, 2:], run["log_weights"][:, 2:])
+    run, thinning, shortened = _run(walkers, step, length, "Sampling by NUTS", rng)[0], 1, False
+    while True:
+        kept = {key: own[:, thinning - 1 :: thinning] for key, own in run.items() if key != "log_weights"}
+        result = walkers.chains("nuts", kept.pop("points"), watched, (chains, draws), kept)
+        divergent = Check("share of divergent transitions", float(run["diverging"].mean()), 0.001)
+        result = replace(result, own_checks=(*result.own_checks, divergent))
+        if not result.failures or thinning * result.shortfall > 4 * _MOST_THINNING or too_coarse(result):
+            return result
+        if not divergent.ok and not shortened:
+            step, shortened = step / 2.5, True
+            run = _run(walkers, step, thinning * length, "Sampling by NUTS again, in smaller steps", rng)[0]
+        elif thinning == _MOST_THINNING or result.failures == [divergent]:
+            return result
+        else:
+            wanted = int(min(_MOST_THINNING, np.ceil(thinning * max(1.3, result.shortfall))))
+            more = _run(walkers, step, (wanted - thinning) * length, "Sampling by NUTS for longer", rng)[0]
+            run, thinning = {key: np.hstack([run[key], more[key]]) for key in run}, wanted

@@ -1,11 +1,9 @@
-"""Find modes and measure their curvature.
+"""Find modes and measure their curvature, along axes scaled to the density's own width."""
 
-Derivatives are differences, taken in one batch along axes scaled to the density's own width. That costs little
-beside the sampling that follows, and needs no gradient graph, whose building would take longer than the search.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy.optimize import minimize
@@ -13,12 +11,15 @@ from scipy.optimize import minimize
 from bayesme.inference.anneal import anneal
 from bayesme.inference.arrays import Array
 from bayesme.inference.density import LogDensity, NumericalError
-
-type Function = Callable[[Array], Array]
+from bayesme.inference.gradients import Function
 
 _STARTS, _STARTS_IF_RUGGED = 5, 24
 _POPULATIONS = (300, 300, 1000, 2000, 4000)
 RIVAL_MASS = 0.005
+
+
+class Differentiable(Protocol):
+    def gradient(self, points: Array, /) -> tuple[Array, Array]: ...
 
 
 @dataclass(frozen=True)
@@ -36,9 +37,13 @@ class Mode:
     def log_mass(self) -> float:
         return self.height + float(np.linalg.slogdet(self.basis)[1])
 
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.pinv(self.basis, rcond=1e-15)
+
     def distance(self, position: Array) -> float:
         """In standard deviations."""
-        return float(np.linalg.norm(np.linalg.solve(self.basis, position - self.position)))
+        return float(np.linalg.norm(self._inverse @ (position - self.position)))
 
 
 def _whiten(basis: Array, curvature: Array, least: float = 1e-4) -> Array:
@@ -51,20 +56,17 @@ def _reached(modes: Sequence[Mode], position: Array) -> bool:
 
 
 def ascend(
-    function: Function, position: Array, basis: Array, *, steps: int, tolerance: float, known: Sequence[Mode] = ()
+    function: Differentiable, position: Array, basis: Array, *, steps: int, tolerance: float, known: Sequence[Mode] = ()
 ) -> tuple[Array, float, Array, bool]:
     """BFGS within the span of `basis`. Returns the position, its height, a better basis, and whether it is flat.
 
     It stops on reaching a `known` mode.
     """
-    size, step = basis.shape[1], 1e-4
+    size = basis.shape[1]
 
     def objective(offset: Array) -> tuple[float, Array]:
-        here = position + basis @ offset
-        heights = function(np.vstack([here, here + step * basis.T]))
-        if not np.isfinite(heights).all():
-            return 1e30, np.zeros(size)
-        return -heights[0], (heights[0] - heights[1:]) / step
+        (height,), (slope,) = function.gradient((position + basis @ offset)[None])
+        return (-height, -slope @ basis) if np.isfinite([height, *slope]).all() else (1e30, np.zeros(size))
 
     def stop(offset: Array) -> None:
         if _reached(known, position + basis @ offset):
@@ -82,7 +84,7 @@ def ascend(
 
 
 def derivatives(function: Function, position: Array, basis: Array) -> tuple[float, Array, Array]:
-    """Height, gradient and minus the Hessian along `basis`."""
+    """Height, gradient and minus the Hessian along `basis`, by differences, for a function that is no graph."""
     size, step = basis.shape[1], 0.02
     rows, columns = np.triu_indices(size, 1)
     axes = step * basis.T
@@ -96,10 +98,20 @@ def derivatives(function: Function, position: Array, basis: Array) -> tuple[floa
         return heights[0], (ahead - behind)[size : 2 * size] / (step / 5), curvature
 
 
-def _polish(function: Function, position: Array, basis: Array, tolerance: float) -> Mode:
+def _curvature(density: LogDensity, position: Array, basis: Array) -> tuple[float, Array, Array]:
+    """Height, gradient and minus the Hessian along `basis`, which is the change in the exact gradient."""
+    step = 0.02
+    heights, slopes = density.gradient(np.vstack([position, position + step * basis.T, position - step * basis.T]))
+    with np.errstate(all="ignore"):
+        slopes = np.where(np.isfinite(heights)[:, None], slopes @ basis, np.nan)
+        ahead, behind = np.split(slopes[1:], 2)
+        return heights[0], slopes[0], (behind - ahead + (behind - ahead).T) / (4 * step)
+
+
+def _polish(function: LogDensity, position: Array, basis: Array, tolerance: float) -> Mode:
     """Newton steps, which end with the curvature measured at the peak."""
     for _ in range(8):
-        height, gradient, curvature = derivatives(function, position, basis)
+        height, gradient, curvature = _curvature(function, position, basis)
         if not np.isfinite(curvature).all():
             break
         widths = np.linalg.eigvalsh(curvature)
@@ -164,14 +176,24 @@ def _by_annealing(
     return [replace(mode, confirmed=False) for mode in modes]
 
 
+def _invented(found: Mode, best: Mode, finest: Function) -> bool:
+    """Whether a peak owes its height to a coarse rule, which far from the data can be wrong by any amount."""
+    with np.errstate(all="ignore"):
+        there, here = finest(np.array([found.position, best.position]))
+        return not (there - found.height > here - best.height - 1 or there > here - 5)
+
+
 def all_modes(
     density: LogDensity,
     first: Mode,
     rng: np.random.Generator,
+    finest: Function,
     tolerance: float = 0.05,
     leads: Sequence[Array] = (),
 ) -> list[Mode]:
     """Search from `leads` and from dispersed starts. Returns the modes that have real mass, highest first.
+
+    `finest` is the density under the finest rule, which must confirm each.
 
     One start has every slope reversed, since weak readings can leave a latent value's sign open. The rest lie by turns
     far off and a few SDs away: precise outcomes of a whole-number true value make peaks close together.
@@ -193,6 +215,8 @@ def all_modes(
         else:
             start = rng.uniform(-1, 1, density.size) * min(1, 3 / np.sqrt(density.size))
         if (found := climb(density, start, tolerance=tolerance, known=modes)) is None:
+            continue
+        if found.height > best.height - 20 and _invented(found, best, finest):
             continue
         if found.converged or found.height > best.height + 0.01:
             modes.append(found)

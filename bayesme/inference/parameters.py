@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,6 +10,7 @@ import pytensor.tensor as pt
 from bayesme.inference import distributions
 from bayesme.inference.arrays import Array, Tensor
 from bayesme.inference.blocks import Block, PerUnit, Values
+from bayesme.inference.chart import constrain
 from bayesme.inference.distributions import Distribution
 from bayesme.inference.threads import in_threads
 
@@ -40,6 +40,10 @@ class Parameter:
     """That prior is part of the model, so maximum likelihood keeps it."""
     guess: tuple[float, ...] = ()
     """Where the likelihood may have many peaks: a rough estimate, then its loadings on shared standard normals."""
+    predictor: str = ""
+    """For a slope, a name shared by the slopes of its linear predictor."""
+    column: tuple[float, ...] = ()
+    """Its centred column at unit length, in an orthonormal basis of theirs. They are searched along that basis."""
 
     @cached_property
     def support(self) -> tuple[float, float]:
@@ -74,74 +78,11 @@ class _LogPrior:
         return pt.concatenate(terms)
 
 
-def _softplus(x: Tensor, xp: Any) -> Tensor:
-    return np.logaddexp(0, x) if xp is np else xp.softplus(x)
-
-
-def effect_priors(values: Tensor, ancestry: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
-    """The prior mean and precision of the position of each parameter that has parents."""
-    sd = values @ ancestry["sigma_from"] + ancestry["sigma"]
-    return values @ ancestry["mu_from"] + ancestry["mu"], 1 / (sd * sd)
-
-
-def _normal(precision: Tensor, prior: Tensor, pull: Tensor, standard: Tensor) -> tuple[Tensor, Tensor]:
-    """The point `standard` SDs from the mean of a normal whose precision has `prior` added; and its root's diagonal."""
-    root = pt.linalg.cholesky(precision + pt.diag(prior))
-    inner = pt.linalg.solve_triangular(root, pull, lower=True) + standard
-    return pt.linalg.solve_triangular(root.T, inner, lower=False), pt.diagonal(root)
-
-
-def _normal_rows(precision: Array, prior: Array, pull: Array, standard: Array) -> tuple[Array, Array]:
-    """The same for rows of each. NumPy has no triangular solve for a batch, and its general one is the slower here."""
-    size = len(precision)
-    own = np.arange(size)
-    # Bordered by the pull, so that the root's last row is the first solve.
-    bordered = np.empty((len(prior), size + 1, size + 1))
-    bordered[:, :size, :size], bordered[:, size, :size], bordered[:, size, size] = precision, pull, 1e300
-    bordered[:, own, own] += prior
-    root = np.linalg.cholesky(bordered)
-    point, diagonal = root[:, size, :size] + standard, root[:, own, own]
-    for k in reversed(range(size)):
-        point[:, k] /= diagonal[:, k]
-        point[:, :k] -= root[:, k, :k] * point[:, k, None]
-    return point, diagonal
-
-
-def _open_funnel(position: Tensor, chart: Mapping[str, Tensor], xp: Any) -> tuple[Tensor, Tensor]:
-    """See `inference.hierarchy`, which measures these numbers."""
-    mean, prior = effect_priors(_bound(position, chart, xp)[0], chart)
-    own = position @ chart["picked"].T
-    if xp is np:
-        prior = np.nan_to_num(prior, nan=1).clip(1e-6, 1e100)
-    # A step of one, which is a large change, is four SDs.
-    effects, diagonal = (_normal_rows if xp is np else _normal)(
-        chart["precision"], prior, chart["pull"] + prior * mean, 4 * own
-    )
-    moved = position - own @ chart["picked"] + effects @ chart["following"] + chart["centre"]
-    return moved, -xp.log(diagonal).sum(axis=-1)
-
-
-def constrain(position: Tensor, chart: Mapping[str, Tensor], xp: Any = np) -> tuple[Tensor, Tensor]:
-    """All parameters' values at `position`, and the log Jacobian up to a constant. `xp` is NumPy or PyTensor."""
-    position, opening = _open_funnel(position, chart, xp) if "picked" in chart else (position, 0.0)
-    values, log_jacobian = _bound(position, chart, xp)
-    return values, log_jacobian + opening
-
-
-def _bound(position: Tensor, chart: Mapping[str, Tensor], xp: Any) -> tuple[Tensor, Tensor]:
-    shifted = position + chart["shift"]
-    # Masked before exp, so that a far unbounded coordinate cannot overflow a branch that it does not use.
-    log_distance = shifted * chart["bounded"] - chart["two_sided"] * _softplus(shifted, xp)
-    moved = chart["bounded"] * xp.exp(log_distance) + (1 - chart["bounded"]) * position
-    log_jacobian = log_distance - chart["two_sided"] * _softplus(shifted, xp)
-    return chart["origin"] + moved @ chart["stretch"], log_jacobian.sum(axis=-1)
-
-
 class ParameterSpace:
     """All of a model's parameters. Position zero is their start, and a step of one is a large change."""
 
-    def __init__(self, parameters: Sequence[Parameter], funnel: Mapping[str, Array] | None = None) -> None:
-        self.parameters, self._funnel = tuple(parameters), funnel or {}
+    def __init__(self, parameters: Sequence[Parameter], reshaping: Mapping[str, Array] | None = None) -> None:
+        self.parameters, self._reshaping = tuple(parameters), reshaping or {}
         self.names = tuple(parameter.name for parameter in parameters)
         self.free = tuple(parameter for parameter in parameters if parameter.prior is not None)
         self.size = len(self.free)
@@ -164,6 +105,17 @@ class ParameterSpace:
         plain = [replace(p, from_user=False, parents=p.parents if p.random else {}) for p in self.parameters]
         needless = set(self.parents) - set(ParameterSpace(plain).parents)
         return ParameterSpace(plain).fixing({name: self[name].start for name in needless})
+
+    def shortened(self, mode: Array) -> "ParameterSpace":
+        """With short tails toward those bounds where the prior leaves long ones. `mode` stays where it is."""
+        own = np.eye(self.size)
+        plain = ParameterSpace(self.parameters).chart
+        far = [constrain(mode + side * reach * own, plain)[0] for side in (-1, 1) for reach in (7, 8)]
+        with np.errstate(all="ignore"):
+            heights = np.diagonal(self.log_prior(np.vstack(far)).reshape(2, 2, self.size, -1), axis1=2, axis2=3)
+            long = heights[:, 0] - heights[:, 1] < 2.5
+        bounds = np.array([self.chart["bounded"], self.chart["two_sided"]]) * [not p.parents for p in self.free]
+        return ParameterSpace(self.parameters, {**self._reshaping, "mode": mode, "tails": bounds * long})
 
     def _inherited(self, parameters: Sequence[Parameter], key: str) -> tuple[Array, Array]:
         """Their priors' `key` is the first of these, plus all values times the second."""
@@ -205,6 +157,11 @@ class ParameterSpace:
                 stretch[i, j] = parameter.start - origin[j] if inside else side * parameter.scale / 4
             else:
                 stretch[i, j] = parameter.scale
+        predictors = np.where(bounded, "", [parameter.predictor for parameter in self.free])
+        for predictor in set(predictors) - {""}:
+            own = np.flatnonzero(predictors == predictor)
+            root = np.linalg.qr(np.array([self.free[i].column for i in own]).T, mode="r")
+            stretch[own] = np.linalg.inv(root * np.sign(np.diag(root))[:, None]).T @ stretch[own]
         # An intercept moves with its slopes, so that the fitted value at the means stays put.
         starts = np.array([parameter.start for parameter in self.parameters])
         for parameter, is_bounded in zip(self.free, bounded, strict=True):
@@ -219,7 +176,7 @@ class ParameterSpace:
             "shift": shift,
             "bounded": bounded,
             "two_sided": two_sided,
-            **self._funnel,
+            **self._reshaping,
         }
 
     def constrain(self, positions: Array) -> tuple[Array, Array]:
@@ -227,7 +184,7 @@ class ParameterSpace:
             with np.errstate(all="ignore"):
                 return constrain(rows, self.chart)
 
-        if not self._funnel:
+        if "picked" not in self._reshaping:
             return work(positions)
         # Opening a funnel takes a matrix for each row.
         values, log_jacobians = zip(
@@ -251,15 +208,18 @@ class ParameterSpace:
     def mirrored(self, position: Array) -> Array:
         """The position with the sign of each of the outcome's slopes reversed."""
         flips = [p.role == "coefficient" and not p.centring and not np.isfinite(p.support).any() for p in self.free]
-        return np.where(flips, -position - [2 * p.start / p.scale for p in self.free], position)
+        own, result = np.flatnonzero(flips), position.copy()
+        stretch = self.chart["stretch"][np.ix_(own, self.positions([self.free[i].name for i in own]))]
+        result[own] = -position[own] - 2 * np.linalg.solve(stretch.T, [self.free[i].start for i in own])
+        return result
 
-    @cached_property
-    def prior_block(self) -> Block:
-        """The log prior as a block whose units are the free parameters. It cannot be cut, so all is constant."""
+    def prior_terms(self, chosen: Sequence[int]) -> PerUnit:
+        """The log prior of some free parameters, as the units of a block. That cannot be cut, so all is constant."""
         groups: dict[tuple[str, tuple[str, ...]], list[int]] = {}
-        for i, parameter in enumerate(self.free):
-            assert parameter.prior is not None
-            groups.setdefault((parameter.prior.distribution, tuple(parameter.prior.parameters)), []).append(i)
+        for i in chosen:
+            prior = self.free[i].prior
+            assert prior is not None
+            groups.setdefault((prior.distribution, tuple(prior.parameters)), []).append(i)
         order = [i for members in groups.values() for i in members]
         ordered = [self.free[i] for i in order]
         weights = [self.centring(replace(p, centring={}) if p.from_user else p) for p in ordered]
@@ -269,15 +229,12 @@ class ParameterSpace:
                 constants[f"{g}_{key}"], inherited = self._inherited([self.free[i] for i in members], key)
                 constants |= {f"{g}_{key}_from": inherited} if inherited.any() else {}
         expression = _LogPrior(tuple((name, keys, len(members)) for (name, keys), members in groups.items()))
-        return Block(expression, np.array(order), {}, constants)
+        return PerUnit(self.names, [Block(expression, np.searchsorted(chosen, order), {}, constants)])
 
     @cached_property
-    def _log_prior(self) -> PerUnit:
-        return PerUnit(self.names, [self.prior_block])
-
-    def log_prior(self, draws: Array) -> Array:
-        """An array of (draws, free parameters)."""
-        return self._log_prior(draws)
+    def log_prior(self) -> PerUnit:
+        """Gives an array of (draws, free parameters)."""
+        return self.prior_terms(range(self.size))
 
     def draw_prior(self, count: int, rng: np.random.Generator) -> Array:
         """Independent draws of all parameters from their priors."""

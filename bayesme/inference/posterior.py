@@ -1,6 +1,6 @@
-"""From a likelihood to posterior draws: choose the integration rule and the sampler, and check both."""
+"""Draw from a posterior: choose the integration rule and the sampler, and check both."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,18 +8,17 @@ import numpy as np
 from bayesme.inference import laplace, nuts, walk
 from bayesme.inference.convergence import Chains, Check
 from bayesme.inference.density import LogDensity
+from bayesme.inference.gradients import Function
 from bayesme.inference.hierarchy import without_funnels
-from bayesme.inference.optimise import Mode, all_modes
+from bayesme.inference.optimise import Mode, all_modes, first_mode
 from bayesme.inference.progress import stage
 from bayesme.inference.refinement import CHECKED_DRAWS, Likelihood
 from bayesme.inference.shortcut import find_shortcut
 from bayesme.inference.straighten import Straightened
 
 SAMPLERS = ("auto", "laplace", "nuts")
-# The most proposals for each kept draw, in each attempt. Beyond these, NUTS would have been as quick.
-_ATTEMPTS = (2, 4, 10)
-type TooCoarse = Callable[[Chains], bool]
-"""A coarse rule can invent a far peak. When a sampler fails on one, the cure is a finer rule, not another sampler."""
+# With more parameters than this, moves that know nothing of the gradient are the slower.
+_MOST_WITHOUT_GRADIENTS = 80
 
 
 @dataclass(frozen=True)
@@ -37,85 +36,106 @@ def _ok(checks: Iterable[Check]) -> bool:
     return all(check.ok for check in checks)
 
 
-def _without_compiling(
-    trial: laplace.Trial,
-    modes: list[Mode],
-    watched: list[int],
-    chains: int,
-    draws: int,
-    rng: np.random.Generator,
-    too_coarse: TooCoarse,
-) -> tuple[Chains, laplace.Trial, list[Mode]]:
-    """Independent proposals, improved after each failure; then proposals that stay close."""
-    density = trial.target.density
-    attempts = _ATTEMPTS if density.size <= laplace.MANY or len(modes) > 1 else (4,) * (trial.efficiency > 0.4)
-    for most_thinning in attempts:
-        result, trial = laplace.sample(trial, watched, chains, draws, rng, most_thinning)
-        if not result.failures or too_coarse(result):
-            return result, trial, modes
-        if most_thinning == attempts[-1]:
-            break
+def _failed(result: Chains) -> str:
+    return "the laplace sampler failed: its " + ", and its ".join(map(str, result.failures))
+
+
+@dataclass(frozen=True)
+class _Run:
+    """The samplers in turn, under one rule, until one passes its checks."""
+
+    density: LogDensity
+    finest: Function
+    chains: int
+    draws: int
+    rng: np.random.Generator
+    too_coarse: walk.TooCoarse
+
+    @property
+    def _request(self) -> tuple[list[int], int, int]:
+        space = self.density.space
+        return space.positions([p.name for p in space.free if p.role != "internal"]), self.chains, self.draws
+
+    def _modes(self, first: Mode, leads: Iterable[np.ndarray] = ()) -> list[Mode]:
         with stage("Searching for other modes"):
-            found = all_modes(density, modes[0], rng, leads=trial.leads)
-        if any(all(known.distance(mode.position) > 1 for known in modes) for mode in found):
-            modes = found
-            trial = laplace.tune(Straightened.at(density, modes[0]), modes, rng)
-        else:
-            trial = trial.remixed(rng)
-    return walk.sample(trial, watched, chains, draws, rng), trial, modes
+            return all_modes(self.density, first, self.rng, self.finest, leads=list(leads))
 
+    def _tune(self, modes: list[Mode]) -> laplace.Trial:
+        return laplace.tune(Straightened.at(self.density, modes[0]), modes, self.rng)
 
-def _sample(
-    density: LogDensity,
-    first: Mode,
-    sampler: str,
-    chains: int,
-    draws: int,
-    rng: np.random.Generator,
-    too_coarse: TooCoarse,
-) -> tuple[Chains, str]:
-    space = density.space
-    watched = space.positions([parameter.name for parameter in space.free if parameter.role != "internal"])
-    with stage("Searching for other modes"):
-        modes = all_modes(density, first, rng)
-    trial = laplace.tune(Straightened.at(density, modes[0]), modes, rng)
-    if not modes[0].confirmed:
-        result = laplace.sample(trial, watched, chains, draws, rng, _ATTEMPTS[0])[0]
+    def _among_many_peaks(self, trial: laplace.Trial) -> tuple[Chains, str]:
+        result = laplace.sample(trial, *self._request, self.rng)[0]
         remedy = "If the true values are whole numbers, try a continuous error model, or an outcome with dispersion."
         doubt = Check("number of searches that agree on the highest peak", 1, 2, is_minimum=True, remedy=remedy)
         return replace(result, own_checks=(*result.own_checks, doubt)), "no sampler crosses between so many peaks"
-    reason = "it was asked for"
-    if sampler != "nuts":
-        result, trial, modes = _without_compiling(trial, modes, watched, chains, draws, rng, too_coarse)
-        if sampler == "auto":
-            reason = "it passed every check" + f", over {len(modes)} modes" * (len(modes) > 1)
-        if sampler == "laplace" or not result.failures or too_coarse(result):
-            return result, reason
-        reason = "the laplace sampler failed: its " + ", and its ".join(map(str, result.failures))
-    targets = [trial.target, *(Straightened.at(density, mode) for mode in modes[1:])]
-    return nuts.sample(targets, watched, chains, draws, rng), reason
+
+    def sample(self, first: Mode, sampler: str) -> tuple[Chains, str]:
+        modes = self._modes(first)
+        trial = self._tune(modes)
+        if not modes[0].confirmed:
+            return self._among_many_peaks(trial)
+
+        def because() -> str:
+            several = f", over {len(modes)} modes" * (len(modes) > 1)
+            return f"it passed every check{several}" if sampler == "auto" else "it was asked for"
+
+        if sampler != "nuts" and trial.efficiency > laplace.LEAST_EFFICIENCY:
+            result, trial = laplace.sample(trial, *self._request, self.rng)
+            if not result.failures or self.too_coarse(result):
+                return result, because()
+        found = self._modes(modes[0], trial.leads)
+        if any(all(known.distance(mode.position) > 1 for known in modes) for mode in found):
+            modes, trial = found, self._tune(found)
+
+        count = self.chains * walk.how_many(self.chains, self.draws)
+        reason = because() if sampler == "nuts" else f"there are {self.density.size} parameters"
+        if sampler != "laplace" and self.density.size > _MOST_WITHOUT_GRADIENTS:
+            walkers = walk.Walkers(trial, count, self.rng)
+        else:
+            with stage("Sampling", why="the posterior is far from normal, so its tails must be explored"):
+                walkers = walk.explore(trial, count, self.rng)
+                if sampler != "nuts":
+                    result = walk.sample(walkers, *self._request, self.too_coarse)
+                    if sampler == "laplace" or not result.failures or self.too_coarse(result):
+                        return result, because()
+                    reason = _failed(result)
+        with stage("Sampling by NUTS", why=f"it is using NUTS, which is slower, as {reason}"):
+            return nuts.sample(walkers, *self._request, self.rng, self.too_coarse), reason
+
+
+def _shortened(density: LogDensity, mode: Mode) -> tuple[LogDensity, Mode]:
+    """In positions with no long tails toward a bound. A mode that is wide enough to feel that is found again."""
+    density = LogDensity(density.space.shortened(mode.position), density.log_likelihood.blocks)
+    widths = np.linalg.norm(mode.basis, axis=1) * density.space.chart["tails"]
+    return density, first_mode(density, mode.position) if widths.max() > 0.25 else mode
 
 
 def sample_posterior(
     likelihood: Likelihood, *, sampler: str, chains: int, draws: int, rng: np.random.Generator
 ) -> Posterior:
     """Sample, and sample again under a finer rule for as long as the draws show the rule to be too coarse."""
-    likelihood, level, may_cut = without_funnels(likelihood), 0, sampler != "nuts"
+    likelihood, level, may_cut = without_funnels(likelihood), 0, True
 
-    def accuracy(result: Chains, shortcut: LogDensity | None) -> tuple[Check, Check]:
-        return likelihood.accuracy(level, result.subset(CHECKED_DRAWS), shortcut.total if shortcut else None)
+    def accuracy(result: Chains, shortcut: LogDensity | None) -> tuple[Check, ...]:
+        stand_in = shortcut.total if shortcut else None
+        return likelihood.accuracy(level, result.subset(CHECKED_DRAWS), stand_in, result.tails)
 
     def too_coarse(result: Chains) -> bool:
         return (level < likelihood.finest or shortcut is not None) and not _ok(accuracy(result, shortcut))
 
     while True:
         level, density, mode, _ = likelihood.settle(level, rng, priors=True)
+        density, mode = _shortened(density, mode)
         shortcut = find_shortcut(likelihood, level, density, mode, rng) if may_cut else None
-        result, reason = _sample(shortcut or density, mode, sampler, chains, draws, rng, too_coarse)
-        used = shortcut if result.sampler == "laplace" else None
-        if _ok(integration := accuracy(result, used)) or (level == likelihood.finest and not used):
+        finest = replace(likelihood, space=density.space).finest_density(priors=True)
+        run = _Run(shortcut or density, finest, chains, draws, rng, too_coarse)
+        with stage("Sampling", why="the true values need a fine integration rule" * (level > 0)):
+            result, reason = run.sample(mode, sampler)
+        if _ok(integration := accuracy(result, shortcut)) or (level == likelihood.finest and not shortcut):
             return Posterior(result, reason, level, integration)
-        if used and (level == likelihood.finest or _ok(accuracy(result, None))):
-            may_cut = False
-        else:
+        # A correction that failed in the tails would fail there again.
+        may_cut = may_cut and not shortcut
+        # The same draws show which rule will do, and so spare a run under each one between.
+        level += not shortcut
+        while level < likelihood.finest and not _ok(accuracy(result, None)):
             level += 1

@@ -1,14 +1,16 @@
-"""A progress bar that appears after two seconds, in a terminal or a notebook and nowhere else."""
+"""A progress bar after two seconds, in a terminal or a notebook; and anywhere, a line on why a fit is slow."""
 
 import html
+import logging
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 
-DELAY = 2.0
+DELAY, PATIENCE = 2.0, 45.0
 
 
 @dataclass
@@ -19,6 +21,8 @@ class Stage:
     total: float | None = None
     done: float = 0
     alone: bool = False
+    why: str = ""
+    """Why the work is slower than usual, if it is."""
 
 
 class _TerminalBar:
@@ -78,23 +82,32 @@ def _bar_type() -> type[_TerminalBar] | type[_NotebookBar] | None:
 _stages: ContextVar[list[Stage] | None] = ContextVar("stages", default=None)
 
 
+def _why(stages: list[Stage]) -> str:
+    current = list(stages)
+    return "" if any(stage.alone for stage in current) else ", and ".join(stage.why for stage in current if stage.why)
+
+
 def _watch(stages: list[Stage], finished: threading.Event) -> None:
-    bar_type = _bar_type()
-    if bar_type is None or finished.wait(DELAY):
+    if finished.wait(DELAY):
         return
-    bar = bar_type()
+    bar_type, start, said = _bar_type(), time.monotonic() - DELAY, ""
+    bar = bar_type() if bar_type else None
     try:
         while not finished.is_set():
             current = list(stages)
-            bar.show(next((stage for stage in current if stage.alone), current[-1]))
+            if bar:
+                bar.show(next((stage for stage in current if stage.alone), current[-1]))
+            if time.monotonic() - start > PATIENCE and (why := _why(current)) not in said:
+                logging.getLogger("bayesme").warning("bayesme is still fitting: %s.", said := why)
             finished.wait(0.2)
     finally:
-        bar.close()
+        if bar:
+            bar.close()
 
 
 @contextmanager
 def _watched(stages: list[Stage]) -> Iterator[None]:
-    # A thread draws, because a compile gives no sign of life. It takes our context to reach our cell.
+    # A thread draws, because one long step gives no sign of life. It takes our context to reach our cell.
     finished = threading.Event()
     watcher = threading.Thread(target=copy_context().run, args=(_watch, stages, finished), daemon=True)
     token = _stages.set(stages)
@@ -108,9 +121,9 @@ def _watched(stages: list[Stage]) -> Iterator[None]:
 
 
 @contextmanager
-def stage(label: str, total: float | None = None, *, alone: bool = False) -> Iterator[Stage]:
+def stage(label: str, total: float | None = None, *, alone: bool = False, why: str = "") -> Iterator[Stage]:
     """Announce a step of work. Nested steps share one bar, which shows the innermost unless one is `alone`."""
-    current = Stage(label, total, alone=alone)
+    current = Stage(label, total, alone=alone, why=why)
     stages = _stages.get()
     if stages is None:
         with _watched([current]):

@@ -11,7 +11,7 @@ from functools import cache
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad
+from pytensor.gradient import DisconnectedGrad, disconnected_grad
 from scipy.special import roots_hermitenorm, roots_legendre
 
 from bayesme.inference.arrays import Array, Tensor
@@ -21,7 +21,14 @@ HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)
 FAR = 1e100
 
 held_still = disconnected_grad
-"""Where the nodes lie does not change an integral, so the gradient need not follow them."""
+"""Where the nodes lie does not change an integral, so a compiled gradient need not follow them."""
+
+
+class Cancelling(DisconnectedGrad):
+    """Marks an amount that is taken off and put back, which no gradient need follow."""
+
+
+cancelling = Cancelling()
 
 
 def log_normal(value: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
@@ -41,7 +48,7 @@ def log_sum(terms: Tensor, axes: int | None = None) -> Tensor:
     axis = tuple(range(terms.ndim - 1 if axes is None else axes))
     if not axis:
         return terms
-    top = held_still(pt.maximum(terms.max(axis=axis), -1e300))
+    top = cancelling(pt.maximum(terms.max(axis=axis), -1e300))
     return pt.log(pt.exp(terms - top).sum(axis=axis)) + top
 
 

@@ -9,17 +9,20 @@ from bayesme.inference.arrays import Array
 from bayesme.inference.blocks import Block, PerUnit
 from bayesme.inference.convergence import Check
 from bayesme.inference.density import LogDensity
+from bayesme.inference.gradients import Function
 from bayesme.inference.optimise import Mode, first_mode
 from bayesme.inference.parameters import ParameterSpace
 from bayesme.inference.progress import stage
 
 # An error with this SD across draws moves an estimate by at most that many standard errors.
 SPREAD_LIMIT = 0.05
+# An error of this size in a tail changes its probability by that share.
+_TAIL_LIMIT = 0.1
 CHECKED_DRAWS = 32
 
 
-def _spread(errors: Array) -> float:
-    return float(np.nan_to_num(errors.std(), nan=np.inf, posinf=np.inf))
+def _worst(errors: Array) -> float:
+    return float(np.nan_to_num(np.abs(errors).max(), nan=np.inf, posinf=np.inf))
 
 
 @dataclass(frozen=True)
@@ -35,27 +38,36 @@ class Likelihood:
     def at(self, level: int) -> PerUnit:
         return PerUnit(self.space.names, self.blocks(level))
 
-    def accuracy(
-        self, level: int, draws: Array, stand_in: Callable[[Array], Array] | None = None
-    ) -> tuple[Check, Check]:
-        """How much the total log-likelihood changes under the next rule: across `draws`, and on average.
+    def finest_density(self, *, priors: bool) -> Function:
+        """For confirming a few positions. It is built only if it is called."""
+        return lambda positions: LogDensity(self.space, self.blocks(self.finest), priors=priors)(positions)
 
-        The first is the worse of this rule's and that of any `stand_in` for it.
+    def accuracy(
+        self, level: int, draws: Array, stand_in: Function | None = None, tails: Array | None = None
+    ) -> tuple[Check, ...]:
+        """How much the total log-likelihood changes under the next rule: across `draws`, on average, and in `tails`.
+
+        All but the average are the worse of this rule's and that of any `stand_in` for it.
         """
+        count = len(draws)
+        points = draws if tails is None else np.vstack([draws, *tails])
         with stage("Checking the integration"), np.errstate(all="ignore"):
-            rule, finer = self.at(level), self.at(level + 1).total(draws)
-            change = finer - rule.total(draws)
-            spreads = [_spread(change), *([] if stand_in is None else [_spread(finer - stand_in(draws))])]
-            offset = float(np.nan_to_num(abs(change.mean()), nan=np.inf, posinf=np.inf))
-        return (
-            Check("integration error, SD across draws", max(spreads), SPREAD_LIMIT),
-            # A constant error leaves the estimates alone, but would mislead a comparison of models.
-            Check("integration error, mean", offset, 0.1 + 1e-4 * rule.size),
-        )
+            rule, finer = self.at(level), self.at(level + 1).total(points)
+            changes = finer - np.array([own(points) for own in (rule.total, stand_in) if own is not None])
+            usual = changes[:, :count]
+            checks = [
+                Check("integration error, SD across draws", _worst(usual.std(axis=1)), SPREAD_LIMIT),
+                # A constant error leaves the estimates alone, but would mislead a comparison of models.
+                Check("integration error, mean", _worst(usual[0].mean()), 0.1 + 1e-4 * rule.size),
+            ]
+            if tails is not None:
+                extra = (changes[:, count:] - usual.mean(axis=1, keepdims=True)).reshape(-1, tails.shape[1])
+                checks.append(Check("integration error in the tails", _worst(extra.mean(axis=1)), _TAIL_LIMIT))
+        return tuple(checks)
 
     def settle(
         self, level: int, rng: np.random.Generator, *, priors: bool, tolerance: float = 0.05
-    ) -> tuple[int, LogDensity, Mode, tuple[Check, Check]]:
+    ) -> tuple[int, LogDensity, Mode, tuple[Check, ...]]:
         """The coarsest rule from `level` up that is accurate around its own mode."""
         start = None
         while True:
@@ -66,7 +78,8 @@ class Likelihood:
             if all(check.ok for check in checks) or level == self.finest:
                 return level, density, mode, checks
             level += 1
-            start = mode.position if mode.converged else None
+            # Where a rule is far out, the mode may be of its own making.
+            start = mode.position if mode.converged and checks[1].value < 20 * checks[1].limit else None
 
 
 def near(density: LogDensity, mode: Mode, rng: np.random.Generator, count: int = CHECKED_DRAWS // 2) -> Array:

@@ -1,5 +1,6 @@
 """The chance that a normal rounds to a given whole number."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from pytensor.graph.replace import _vectorize_node
 from scipy.special import log_ndtr, roots_legendre
 
 from bayesme.inference.arrays import Array, Tensor
-from bayesme.inference.quadrature import HALF_LOG_TWO_PI, log_phi
+from bayesme.inference.quadrature import HALF_LOG_TWO_PI, log_normal, log_phi
 
 # The positive half of a symmetric rule. Within the limits below, the log of its sum is right to 1e-12.
 _NODES, _WEIGHTS = (own[6:] for own in roots_legendre(12))
@@ -27,6 +28,15 @@ class NormalInterval(SymbolicOp):
         lower = pt.switch(middle > 0, -middle, middle)
         near, far = log_phi(lower + half_width), log_phi(lower - half_width)
         return [near + pt.log1mexp(pt.minimum(far - near, -1e-300))]
+
+    def pullback(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Any:
+        middle, half_width = inputs
+        upper, lower = (pt.exp(log_normal(end, -middle, 1.0) - outputs[0]) for end in (half_width, -half_width))
+        slopes = cotangents[0] * (upper - lower), cotangents[0] * (upper + lower)
+        return [
+            slope.sum(axis=[k for k, spread in enumerate(own.broadcastable) if spread], keepdims=True)
+            for slope, own in zip(slopes, inputs, strict=True)
+        ]
 
     @staticmethod
     def direct(middle: Array, half_width: Array) -> Array:

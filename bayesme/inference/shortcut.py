@@ -31,6 +31,13 @@ class _Features:
         distances = np.nan_to_num((values[:, self._free] - self._centre) / self._scale).clip(-6, 6)
         return np.column_stack([np.ones(len(values)), distances, distances**2])
 
+    def gradient(self, values: Array, weights: Array) -> Array:
+        """Of the features' weighted sum."""
+        distances, slopes = (values[:, self._free] - self._centre) / self._scale, np.zeros(values.shape)
+        linear, square = weights[1:].reshape(2, -1)
+        slopes[:, self._free] = np.where(np.abs(distances) < 6, (linear + 2 * square * distances) / self._scale, 0)
+        return slopes
+
 
 def _sample_size(space: ParameterSpace) -> int:
     return 4 * space.size + 16
@@ -47,7 +54,7 @@ def _correction(features: Array, errors: Array) -> Array | None:
 
 
 class Shortcut(LogDensity):
-    """Calls go to the corrected coarse rule; `log_likelihood` remains the fine one, for NUTS."""
+    """Calls go to the corrected coarse rule; `log_likelihood` remains the fine one."""
 
     def __init__(self, fine: LogDensity, coarse: PerUnit, features: _Features, weights: Array) -> None:
         super().__init__(fine.space, fine.log_likelihood.blocks, priors=fine._priors)
@@ -55,6 +62,10 @@ class Shortcut(LogDensity):
 
     def total(self, values: Array, progress: Stage | None = None) -> Array:
         return self._coarse.total(values, progress=progress) + self._features(values) @ self._weights
+
+    def _total_gradient(self, values: Array) -> tuple[Array, Array]:
+        totals, slopes = self._coarse.gradient(values)
+        return totals + self._features(values) @ self._weights, slopes + self._features.gradient(values, self._weights)
 
 
 def find_shortcut(

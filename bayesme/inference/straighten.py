@@ -7,34 +7,35 @@ one-to-one and its Jacobian is kept, so it changes a sampler's efficiency and ne
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 from scipy.linalg import null_space
 
-from bayesme.inference.arrays import Array, Tensor
+from bayesme.inference.arrays import Array
 from bayesme.inference.density import LogDensity
-from bayesme.inference.optimise import Function, Mode, ascend
+from bayesme.inference.optimise import Mode, ascend
 from bayesme.inference.progress import Stage
 
 BENDS = 3
 _KNOTS = np.linspace(-4.5, 4.5, 13)
 
 
-def unbend(points: Tensor, frame: Mapping[str, Tensor], xp: Any = np) -> tuple[Tensor, Tensor]:
-    """Positions for one straightened point or rows of them, and the log Jacobian. `xp` is NumPy or PyTensor."""
-    log_jacobian = 0.0
-    for i in reversed(range(BENDS)):
-        axis, cubic, linear = frame["axes"][i], frame["cubic"][i], frame["linear"][i]
-        along = (points @ axis)[..., None]
+def _unbend(points: Array, frame: Mapping[str, Array]) -> tuple[Array, Array, list[tuple[Array, Array, Array]]]:
+    """Positions for rows of straightened points, the log Jacobian, and each bend's axis, slope and Jacobian's slope."""
+    log_jacobian, bends = np.zeros(len(points)), []
+    for axis, cubic, linear in zip(frame["axes"][::-1], frame["cubic"][::-1], frame["linear"][::-1], strict=True):
+        if not axis.any():
+            continue
+        along = (points @ axis)[:, None]
         # Held within the knots, beyond which the natural spline is a line.
-        held = xp.clip(along, _KNOTS[0], _KNOTS[-1])
+        held = along.clip(_KNOTS[0], _KNOTS[-1])
         gap = held - _KNOTS
         slope = (3 * gap * abs(gap)) @ cubic + linear[1]
         points = points + abs(gap) ** 3 @ cubic + linear[0] + held * linear[1] + (along - held) * slope
-        log_jacobian = log_jacobian + xp.log1p(slope @ axis)
-    return frame["centre"] + points @ frame["basis"].T, log_jacobian
+        log_jacobian = log_jacobian + np.log1p(slope @ axis)
+        bends.append((axis, slope, 6 * abs(gap) @ (cubic @ axis) / (1 + slope @ axis)))
+    return frame["centre"] + points @ frame["basis"].T, log_jacobian, bends
 
 
 @dataclass(frozen=True)
@@ -59,11 +60,20 @@ class Straightened:
         return cls(density, frame)
 
     def __call__(self, points: Array, progress: Stage | None = None) -> Array:
-        positions, log_jacobian = unbend(points, self.frame)
+        positions, log_jacobian, _ = _unbend(points, self.frame)
         return self.density(positions, progress) + log_jacobian
 
+    def gradient(self, points: Array) -> tuple[Array, Array]:
+        positions, log_jacobian, bends = _unbend(points, self.frame)
+        heights, slopes = self.density.gradient(positions)
+        with np.errstate(all="ignore"):
+            slopes = slopes @ self.frame["basis"]
+            for axis, slope, volume in reversed(bends):
+                slopes = slopes + np.outer((slopes * slope).sum(axis=1) + volume, axis)
+        return heights + log_jacobian, slopes
+
     def positions(self, points: Array) -> Array:
-        return unbend(points, self.frame)[0]
+        return _unbend(points, self.frame)[0]
 
     def values(self, points: Array) -> Array:
         """All parameters on the user's scale."""
@@ -100,7 +110,7 @@ class Straightened:
         return float(np.abs(gaps - columns @ np.linalg.lstsq(columns, gaps)[0]).mean())
 
 
-def _trace(function: Function, axis: Array, origin: Array, side: int) -> tuple[list[float], list[Array]]:
+def _trace(function: Straightened, axis: Array, origin: Array, side: int) -> tuple[list[float], list[Array]]:
     """Walk down one side of the ridge. Returns its points, and how many SDs out a normal is equally low."""
     across = null_space(axis[None])
     top = function(origin[None])[0]
@@ -125,7 +135,7 @@ def _trace(function: Function, axis: Array, origin: Array, side: int) -> tuple[l
     return [side * root for root in roots[1:]], points[1:]
 
 
-def _ridge_spline(function: Function, axis: Array) -> tuple[Array, Array] | None:
+def _ridge_spline(function: Straightened, axis: Array) -> tuple[Array, Array] | None:
     """Coefficients of the natural spline from the axis to the ridge; None if that is not one-to-one."""
     # An earlier bend's Jacobian moves the peak off the origin.
     origin = (

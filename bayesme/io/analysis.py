@@ -13,7 +13,7 @@ from bayesme.core.table import as_path
 from bayesme.io.delimited import decode
 from bayesme.io.templates import DESIGNS
 
-_OWN = ("design", "methods", "seed", "per", "options", "read")
+_OWN = ("design", "methods", "seed", "per", "options", "read", "save")
 _ERRORS = ("Classical", "Undercount", "Overcount", "Detection", "Berkson")
 _LAYOUTS = ("wide", "strings", "counts", "long", "inp")
 _TABLES = ("data", "assays", "occasion_data")
@@ -64,6 +64,7 @@ class Analysis:
     options: Mapping[str, Mapping[str, Any]]
     inputs: list[Path]
     per: Mapping[str, float] | None
+    save: Mapping[str, bool]
 
 
 class _Reader:
@@ -124,6 +125,11 @@ def read_analysis(path: Path) -> Analysis:
     for method in options:
         choose("method in [options]:", method, methods)
 
+    save = _table(settings.get("save", {}), "save", "{log_likelihood = false}")
+    _check_keys(bm.Fit.save, save, "[save]", skip=2)
+    if not all(isinstance(value, bool) for value in save.values()):
+        raise ModelError("log_likelihood in [save] is true or false, with no quotation marks.")
+
     reader = _Reader(path.parent, _table(settings.get("read", {}), "read", '{decimal = ","}'))
     if "priors" in arguments:
         arguments["priors"] = {
@@ -154,4 +160,5 @@ def read_analysis(path: Path) -> Analysis:
         options,
         reader.inputs,
         settings.get("per"),
+        save,
     )

@@ -13,21 +13,25 @@ import xarray as xr
 import bayesme
 from bayesme.core import exceptions
 from bayesme.core.bayesian import BayesianFit
+from bayesme.core.choices import Choices
 from bayesme.core.exceptions import BayesmeWarning, DataError
 from bayesme.core.fit import Fit
 from bayesme.core.frequentist import Estimates, FrequentistFit
 from bayesme.core.model import Model
 from bayesme.core.table import as_path
+from bayesme.inference.arrays import Array
 from bayesme.inference.convergence import Chains, Check
 from bayesme.inference.distributions import CONTINUOUS, Distribution
-from bayesme.inference.parameters import ParameterSpace
+from bayesme.inference.parameters import Parameter, ParameterSpace
 from bayesme.inference.posterior import Posterior
 from bayesme.io.codec import decode, encode
 from bayesme.io.files import write_whole
 
-FORMAT = 1
+FORMAT = 2
 # Draws times units: 200 MB. Beyond it the pointwise log-likelihood is left to be recomputed.
 _MOST_SCORES = 25_000_000
+# What a parameter means. Its other fields only guide a search.
+_MEANING = ("start", "lower", "upper", "role", "centring", "prior_only", "parents", "random")
 
 
 def _descendants(kind: Any) -> Iterator[type]:
@@ -47,15 +51,20 @@ def _class(base: type, name: str) -> Any:
     )
 
 
+def _parameter(parameter: Parameter) -> dict[str, Any]:
+    """A user's own prior is among the model's arguments."""
+    own, prior = {key: getattr(parameter, key) for key in _MEANING}, parameter.prior
+    return own if parameter.from_user else own | {"prior": prior and [prior.distribution, dict(prior.parameters)]}
+
+
 def _describe(fit: Fit) -> dict[str, Any]:
-    defaults = [p for p in fit.model._space.free if p.prior and not p.from_user]
+    model = fit.model
     record = {
-        "design": type(fit.model).__name__,
-        "arguments": fit.model._arguments,
-        "parameters": list(fit.model._space.names),
-        "default_priors": {
-            p.name: [p.prior.distribution, dict(p.prior.parameters), dict(p.centring)] for p in defaults if p.prior
-        },
+        "design": type(model).__name__,
+        "arguments": model._arguments,
+        "edition": model._choices.edition,
+        "choices": model._choices.made,
+        "parameters": {parameter.name: _parameter(parameter) for parameter in model._space.parameters},
         "method": fit.method,
         "seed": fit.seed,
         "warnings": [[type(caution).__name__, str(caution)] for caution in fit.warnings],
@@ -84,19 +93,35 @@ def _describe(fit: Fit) -> dict[str, Any]:
     return record | draws | checks | {"reason": posterior.reason, "level": posterior.level}
 
 
-def _rebuild(record: dict[str, Any]) -> Fit:
+def _from_format_1(record: dict[str, Any]) -> dict[str, Any]:
+    parameters: dict[str, Any] = {name: {} for name in record["parameters"]}
+    for name, (law, own, centring) in record["default_priors"].items():
+        parameters[name] = {"prior": [law, own], "centring": centring}
+    return record | {"edition": 1, "choices": {}, "parameters": parameters}
+
+
+def _rebuild_model(record: dict[str, Any]) -> Model:
+    """With the choices and the priors under which it was fitted, whatever the defaults have since become."""
+    kind = _class(Model, record["design"])
+    model = kind.__new__(kind)
+    model._choices = Choices(record["edition"], record["choices"])
     with exceptions.silenced():
-        model = _class(Model, record["design"])(**record["arguments"])
-    if list(model._space.names) != record["parameters"]:
+        model.__init__(**record["arguments"])
+    if sorted(model._space.names) != sorted(record["parameters"]):
         raise ValueError("its parameters are not those of its model")
-    # The priors are those under which it was fitted, whatever the defaults have since become.
-    saved = {
-        name: {"prior": Distribution(law, **own), "centring": centring}
-        for name, (law, own, centring) in record["default_priors"].items()
-    }
-    for own in saved.values():
-        exceptions.choose("distribution", own["prior"].distribution, CONTINUOUS)
-    model._space = ParameterSpace([replace(p, **saved.get(p.name, {})) for p in model._space.parameters])
+    parameters = []
+    for parameter in model._space.parameters:
+        saved = dict(record["parameters"][parameter.name])
+        if saved.get("prior"):
+            exceptions.choose("distribution", saved["prior"][0], CONTINUOUS)
+            saved["prior"] = Distribution(saved["prior"][0], **saved["prior"][1])
+        parameters.append(replace(parameter, **saved))
+    model._space = ParameterSpace(parameters)
+    return model
+
+
+def _rebuild(record: dict[str, Any]) -> Fit:
+    model, saved = _rebuild_model(record), list(record["parameters"])
     fit: Fit
     if "estimates" in record:
         fit = _class(FrequentistFit, record["class"])(
@@ -107,7 +132,9 @@ def _rebuild(record: dict[str, Any]) -> Fit:
         checks, integration = (
             tuple(Check(**check) for check in record[key]) for key in ("sampler_checks", "integration_checks")
         )
-        chains = Chains(record["sampler"], record["draws"], record["watched"], checks, record["stats"])
+        draws = record["draws"][:, :, [saved.index(name) for name in model._space.names]]
+        watched = model._space.positions([saved[i] for i in record["watched"]])
+        chains = Chains(record["sampler"], np.ascontiguousarray(draws), watched, checks, record["stats"])
         fit = BayesianFit(
             model, record["seed"], Posterior(chains, record["reason"], record["level"], integration), record["totals"]
         )
@@ -115,13 +142,24 @@ def _rebuild(record: dict[str, Any]) -> Fit:
     return fit
 
 
-def _for_arviz(fit: Fit) -> dict[str, xr.Dataset]:
+def _rounded(scores: Array) -> Array:
+    """To a thousandth of each unit's SD, and within 0.00004. The digits beyond, which are noise, do not compress."""
+    with np.errstate(all="ignore"):
+        sd = np.nan_to_num(scores.std(axis=(0, 1)), posinf=0)
+        step = 2 ** np.floor(np.log2(sd / 1000)).clip(-60, -14)
+        return np.round(scores / step) * step
+
+
+def _for_arviz(fit: Fit, log_likelihood: bool) -> dict[str, xr.Dataset]:
     if not isinstance(fit, BayesianFit):
         return {"summary": xr.Dataset.from_dataframe(fit.summary())}
-    small = len(fit._chains.flat) * len(fit.model._observations.labels) <= _MOST_SCORES
+    scores = log_likelihood and len(fit._chains.flat) * len(fit.model._observations.labels) <= _MOST_SCORES
     groups = {
-        name: node.to_dataset() for name, node in (fit.idata if small else fit._tree(scores=False)).children.items()
+        name: node.to_dataset() for name, node in (fit.idata if scores else fit._tree(scores=False)).children.items()
     }
+    if "log_likelihood" in groups:
+        group = groups["log_likelihood"]
+        groups["log_likelihood"] = group.copy(data={key: _rounded(own.values) for key, own in group.items()})
     for name, group in groups.items():
         if "unit" in group.coords and group["unit"].dtype.kind not in "iuf":
             groups[name] = group.assign_coords(
@@ -130,20 +168,24 @@ def _for_arviz(fit: Fit) -> dict[str, xr.Dataset]:
     return groups
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+def _encoding(array: xr.DataArray) -> dict[str, Any]:
+    # A chain's repeated draws lie close enough in chunks of this shape for the compression to find them.
+    chunks = {"chunksizes": (1, min(1000, array.shape[1]), min(128, array.shape[2]))} if array.ndim == 3 else {}
+    return {"fletcher32": True, "zlib": True, "shuffle": True, **chunks}
+
+
+def save(fit: Fit, path: str | os.PathLike[str], log_likelihood: bool) -> None:
     text = json.dumps(encode(_describe(fit)), allow_nan=False).encode()
     groups = {
         "/": xr.Dataset(attrs={"bayesme_format": FORMAT, "bayesme_version": bayesme.__version__}),
-        **_for_arviz(fit),
+        **_for_arviz(fit, log_likelihood),
     }
     groups["bayesme"] = xr.Dataset(
         {"record": ("byte", np.frombuffer(text, np.uint8))}, attrs={"sha256": hashlib.sha256(text).hexdigest()}
     )
     encoding = {
         f"/{name}": {
-            key: {"fletcher32": True, "zlib": name == "bayesme"}
-            for key, own in group.data_vars.items()
-            if own.dtype.kind in "iuf" and own.size
+            key: _encoding(own) for key, own in group.data_vars.items() if own.dtype.kind in "iuf" and own.size
         }
         for name, group in groups.items()
         if name != "/"
@@ -186,7 +228,8 @@ def load(path: str | os.PathLike[str]) -> Fit:
         text = tree["bayesme"].to_dataset()["record"].values.tobytes()
         if hashlib.sha256(text).hexdigest() != tree["bayesme"].attrs["sha256"]:
             raise ValueError("its checksum is wrong")
-        return _rebuild(decode(json.loads(text)))
+        record = decode(json.loads(text))
+        return _rebuild(_from_format_1(record) if found == 1 else record)
     except (DataError, exceptions.ModelError, MemoryError):
         raise
     # HDF5 and the decoder fail in many ways on a damaged file.

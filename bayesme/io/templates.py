@@ -75,6 +75,9 @@ def analysis_file(design: str) -> str:
 design = "{DESIGNS[design]}"
 seed = 1
 {_BODIES[design]}
+[save]
+log_likelihood = false           # keeps fit.nc small; bayesme recomputes it, but ArviZ alone cannot
+
 [priors]                         # the report lists every name, with its default
 # Intercept = {{ distribution = "Normal", mu = 0, sigma = 10 }}
 

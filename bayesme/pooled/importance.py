@@ -106,14 +106,14 @@ class MonteCarloLikelihood:
         along = np.array(slopes) @ basis / 0.02
         return (along + along.T) / 2
 
-    def gradient_noise(self, values: Array) -> tuple[Array, float]:
-        """The gradient's Monte Carlo covariance, A / M, and the fewest effective draws in any pool.
+    def gradient_noise(self, values: Array, basis: Array) -> tuple[Array, float]:
+        """The gradient's Monte Carlo covariance along `basis`, and the fewest effective draws in any pool.
 
         Pools are drawn independently, so it is summed one pool at a time.
         """
-        covariance, fewest = np.zeros((len(values), len(values))), np.inf
+        covariance, fewest = np.zeros((basis.shape[1],) * 2), np.inf
         for sample in self.samples:
-            weights, scores = sample.weights(values)[1], sample.scores(values)
+            weights, scores = sample.weights(values)[1], basis.T @ sample.scores(values)
             pulls = (scores - scores @ weights[:, :, None]) * weights[:, None]
             covariance += (pulls @ pulls.transpose(0, 2, 1)).sum(axis=0)
             fewest = min(fewest, float(1 / (weights**2).sum(axis=1).max()))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.optimize import minimize
 
+from bayesme.core.coefficients import orthogonalising
 from bayesme.core.exceptions import BayesmeWarning, ConvergenceWarning, ModelError, whole_number
 from bayesme.core.fit import Fit
 from bayesme.core.frequentist import Estimates, FrequentistFit
@@ -33,6 +34,10 @@ class Problem:
         self.free = np.array([parameter.prior is not None for parameter in parameters])
         self.names = [parameter.name for parameter in parameters if parameter.prior is not None]
         self._lower = np.array([parameter.lower for parameter in parameters])
+        basis, count = np.eye(len(parameters)), len(model._design.names)
+        own = np.flatnonzero(self.free[:count])
+        basis[np.ix_(own, own)] = orthogonalising(model._columns[:, own])
+        self._directions = basis[:, self.free]
         self._noise = model._space["error_sd"].start if "error_sd" in model._space.names else 1.0
         self.most_draws = max(100, MOST_VALUES // len(model._pools.pool))
 
@@ -41,11 +46,11 @@ class Problem:
 
     def _basis(self, likelihood: MonteCarloLikelihood, values: Array) -> Array:
         """Directions about one standard error long."""
-        gradients = likelihood(values)[1][:, self.free]
+        gradients = likelihood(values)[1] @ self._directions
         gradients = gradients - gradients.mean(axis=0)
         scale = np.linalg.norm(gradients, axis=0).clip(1e-300)
         root = np.linalg.cholesky((gradients / scale).T @ (gradients / scale) + 1e-8 * np.eye(len(scale)))
-        return np.eye(len(values))[:, self.free] @ (np.linalg.inv(root).T / scale[:, None])
+        return self._directions @ (np.linalg.inv(root).T / scale[:, None])
 
     def maximise(self, likelihood: MonteCarloLikelihood, start: Array) -> Array:
         basis = self._basis(likelihood, start)
@@ -69,9 +74,9 @@ class Problem:
         """The estimates, their Monte Carlo standard errors, and any doubts."""
         basis, (height, gradients) = self._basis(likelihood, values), likelihood(values)
         information = np.nan_to_num(likelihood.information(values, basis))
-        noise, fewest = likelihood.gradient_noise(values)
+        noise, fewest = likelihood.gradient_noise(values, basis)
         peaked = np.linalg.eigvalsh(information).min() > 1e-4
-        inverse = basis @ np.linalg.inv(information) @ basis.T if peaked else np.full(noise.shape, np.nan)
+        inverse = np.linalg.inv(information) if peaked else np.full(noise.shape, np.nan)
         problems = []
         if not peaked or np.abs(gradients.sum(axis=0) @ basis).max() > tolerance:
             problems.append("No clear maximum of the Monte Carlo likelihood was found, so do not use these estimates.")
@@ -80,10 +85,9 @@ class Problem:
                 f"Some pool is so unusual that its draws are worth only {fewest:.1f}, so the Monte Carlo standard "
                 "errors are too small and the estimates may be biased."
             )
-        estimates = Estimates(
-            self.names, values[self.free], inverse[np.ix_(self.free, self.free)], log_likelihood=height
-        )
-        errors = np.sqrt(np.diag(inverse @ noise @ inverse).clip(0))[self.free]
+        own = basis[self.free]
+        estimates = replace(Estimates.along(self.names, values[self.free], own, inverse), log_likelihood=height)
+        errors = np.sqrt(np.diag(own @ (inverse @ noise @ inverse) @ own.T).clip(0))
         return estimates, errors, [ConvergenceWarning(f"{problem} 'mle' needs no draws.") for problem in problems]
 
 

@@ -11,7 +11,7 @@ from bayesme.core.coefficients import check_rank
 from bayesme.core.design_matrix import linear_predictor
 from bayesme.core.exceptions import BayesmeWarning, DataWarning
 from bayesme.core.fit import Fit
-from bayesme.core.frequentist import FrequentistFit, maximum_cautions, maximum_estimates
+from bayesme.core.frequentist import Estimates, FrequentistFit, maximum_cautions, maximum_estimates
 from bayesme.inference import distributions
 from bayesme.inference.arrays import Tensor
 from bayesme.inference.blocks import Block, Values
@@ -58,9 +58,8 @@ def fit_naive(model: "PooledRegression", seed: int) -> Fit:
         freedom = usable.sum() - len(estimates.names) + 1
         inflation = usable.sum() / freedom
         values = np.r_[estimates.values[:-1], estimates.values[-1] * np.sqrt(inflation)]
-        estimates = replace(
-            estimates, values=values, covariance=estimates.covariance * inflation, degrees_of_freedom=freedom
-        )
+        found = Estimates.along(estimates.names, values, estimates.factors[0] * np.sqrt(inflation))
+        estimates = replace(found, log_likelihood=estimates.log_likelihood, degrees_of_freedom=freedom)
     notes = [
         "The ordinary regression of each pool's mean reading on its mean covariates. sigma is a pool's, not a person's."
     ]

@@ -137,8 +137,8 @@ def _usable(
     people: pd.DataFrame, keys: pd.Series, needed: Sequence[str], read: pd.Series, outcome: str, missing: str
 ) -> tuple[Array, list[DataWarning]]:
     """Which people to keep. A pool stays or goes as a whole."""
-    gaps = {name: people[name].isna() for name in needed if people[name].isna().any()}
-    unread = ~keys.isin(read)
+    gaps = table.as_saved({name: people[name].isna() for name in needed} | {"": ~keys.isin(read)}, len(people))
+    unread = gaps.pop("", np.zeros(len(people), dtype=bool))
     causes = [f"{name!r} is empty in {table.rows(people, gap)}, of {_pools(keys[gap])}" for name, gap in gaps.items()]
     causes += [f"there is no assay of {outcome!r} for {_pools(keys[unread])}"] * bool(unread.any())
     if not causes:

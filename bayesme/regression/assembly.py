@@ -2,20 +2,30 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesme.core import domain, features, table
-from bayesme.core.coefficients import PRIOR_WIDTH, check_rank, coefficient_parameters, independent, sd_parameter
+from bayesme.core.choices import recorded
+from bayesme.core.coefficients import (
+    PRIOR_WIDTH,
+    check_rank,
+    chosen_columns,
+    coefficient_parameters,
+    independent,
+    orthogonalising,
+    sd_parameter,
+)
 from bayesme.core.design_matrix import DesignMatrix
 from bayesme.core.error_models import Berkson, ErrorModel
 from bayesme.core.exceptions import DataError, ModelError, choose
 from bayesme.core.formula import Formula, columns_in
 from bayesme.inference.arrays import Array
 from bayesme.inference.parameters import Parameter
-from bayesme.regression import checks, true_values
+from bayesme.regression import checks, format_1, true_values
 from bayesme.regression.defaults import Sketch, dispersion_parameter, error_parameters
 from bayesme.regression.families import FAMILIES, Gaussian
 from bayesme.regression.glm import Glm
@@ -60,15 +70,18 @@ class Assembly:
         for readings in self.readings:
             checks.check_varies(readings)
         self.design = DesignMatrix(formula, frame, {readings.name: readings.best for readings in self.readings})
-        self.glm = Glm(FAMILIES[family], self.outcome.data, max(1, len(self.outcome.categories) - 1))
         if self.outcome.categories and self.design.has_offset:
             raise ModelError(
                 "A multinomial outcome has several predictors, so an offset has no one meaning. Remove it."
             )
-        check_rank(self.design.names, self.design.matrix(self.design.inputs, self.design.typical)[:-1].T)
+        columns = self.design.matrix(self.design.inputs, self.design.typical)[:-1].T
+        check_rank(self.design.names, columns)
+        predictors = max(1, len(self.outcome.categories) - 1)
+        self.glm = Glm(FAMILIES[family], self.outcome.data, orthogonalising(columns), predictors)
 
         candidates = self._candidates(self.design.inputs)
-        self._covariate_names = [list(candidates)[j] for j in independent(np.column_stack(list(candidates.values())))]
+        kept = chosen_columns("terms of the true values", np.column_stack(list(candidates.values())))
+        self._covariate_names = [list(candidates)[j] for j in kept]
         self.covariates = self._covariates(self.design.inputs)
         self.sketches = [
             Sketch(readings, error_parameters(readings), limits, self.covariates)
@@ -104,7 +117,8 @@ class Assembly:
         name = sketch.readings.name
         if not isinstance(sketch.readings.error, Berkson):
             choose("true-value model", latent.get(name, "normal"), LATENT)
-            return sketch.law(latent.get(name) or sketch.default_law())
+            earlier = partial(format_1.default_law, sketch)
+            return sketch.law(latent.get(name) or recorded(f"law of {name}", sketch.default_law, earlier))
         if name in latent:
             raise ModelError(
                 f"Under Berkson error the reading gives the distribution of {name!r}. Take it out of latent=."

@@ -71,14 +71,9 @@ def fit_calibration(model: "ErrorRegression", seed: int) -> Fit:
             parts.glm.fit(design(first.values + side * direction), fitted.values).values[0] for side in (step, -step)
         )
         influence = influence + np.outer((ahead - behind) / (2 * step), scores)
-    estimates = glm_estimates(parts, fitted.values[0], influence @ influence.T)
+    influence = parts.glm.along_directions(influence.T)
+    estimates = glm_estimates(parts, fitted.values[0], influence.T @ influence)
     # The residual variation here includes the calibration's own error, so it is not the model's sigma.
-    size = len(estimates.names) - (parts.structure.family.extra is not None)
-    estimates = replace(
-        estimates,
-        names=estimates.names[:size],
-        values=estimates.values[:size],
-        covariance=estimates.covariance[:size, :size],
-    )
+    estimates = estimates.take(np.arange(len(estimates.names) - (parts.structure.family.extra is not None)))
     notes = ["Regression calibration; sandwich standard errors that include the calibration step."]
     return FrequentistFit(model, "calibration", seed, estimates, notes, first.cautions + unconverged(fitted))

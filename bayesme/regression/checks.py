@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import stats
 
 from bayesme.core import table
+from bayesme.core.coefficients import solve
 from bayesme.core.error_models import Classical, Undercount
 from bayesme.core.exceptions import (
     AssumptionWarning,
@@ -150,9 +151,8 @@ def _differential(sketch: Sketch, outcome: Array) -> list[BayesmeWarning]:
     if paired.sum() < known.shape[1] + 10:
         return []
     both = np.column_stack([readings.mean - readings.validated - readings.given.get("mean", 0), outcome])[paired]
-    known = known / np.linalg.norm(known, axis=0).clip(1e-300)
-    left = both - known @ np.linalg.lstsq(known, both)[0]
-    if (left.std(axis=0) <= 1e-9 * np.abs(both).max(axis=0)).any():
+    left = both - known @ solve(known, both)
+    if (left.std(axis=0) <= 1e-9 * np.abs(both).max(axis=0) + [1e-13 * np.abs(known[:, -1]).max(), 0]).any():
         return []
     correlation = np.corrcoef(left.T)[0, 1]
     if abs(correlation) < max(0.1, 3.1 / np.sqrt(paired.sum() - known.shape[1])):

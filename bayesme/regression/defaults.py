@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bayesme.core import mixture, table
-from bayesme.core.coefficients import coefficient_parameters, sd_parameter
+from bayesme.core.coefficients import coefficient_parameters, sd_parameter, solve
 from bayesme.core.domain import Domain
 from bayesme.core.exceptions import DataError, ModelError
 from bayesme.core.priors import with_prior
@@ -119,7 +119,7 @@ class Sketch:
         return {key: (float(low), float(high)) for key, (low, high) in zip(self.readings.learned, ends, strict=True)}
 
     @cached_property
-    def _moments(self) -> tuple[Array, float]:
+    def moments(self) -> tuple[Array, float]:
         """Unbiased guesses at the true values, NaN where there is none, and the mean variance of their error."""
         readings, read = self.readings, self.readings.is_read
         shift, variance = readings.mechanism.moments(readings.mean[read], self.settings)
@@ -132,7 +132,7 @@ class Sketch:
 
     @property
     def noise(self) -> float:
-        return self._moments[1]
+        return self.moments[1]
 
     @cached_property
     def shift_sd(self) -> float:
@@ -146,10 +146,10 @@ class Sketch:
 
     @cached_property
     def _fitted(self) -> tuple[Array, float]:
-        guesses = self._moments[0]
+        guesses = self.moments[0]
         known = ~np.isnan(guesses)
-        columns = self.covariates / np.linalg.norm(self.covariates, axis=0)
-        fitted = columns @ np.linalg.lstsq(columns[known], guesses[known])[0]
+        columns = self.covariates
+        fitted = columns @ solve(columns[known], guesses[known])
         return fitted, float(np.nansum((guesses - fitted) ** 2) / max(known.sum() - columns.shape[1], 1))
 
     @property
@@ -170,12 +170,12 @@ class Sketch:
     def values(self, lower: float = -np.inf, *, shrunk: bool = False) -> Array:
         """A value for every row, within the formula's domain; `shrunk` towards what the covariates predict."""
         fitted = self._fitted[0]
-        residuals = np.nan_to_num(self._moments[0] - fitted) * (self.reliability if shrunk else 1)
+        residuals = np.nan_to_num(self.moments[0] - fitted) * (self.reliability if shrunk else 1)
         return self._inside(fitted + residuals, max(lower, self.domain.lower))
 
     def default_law(self) -> str:
         readings = self.readings
-        guesses = self._moments[0]
+        guesses = self.moments[0]
         mean, count = float(np.nanmean(guesses)), int((~np.isnan(guesses)).sum())
         if not (readings.mechanism.discrete and table.is_whole(readings.mean).all() and mean > 0):
             return "lognormal" if self.domain.lower == 0 else "normal"
@@ -208,8 +208,7 @@ class Sketch:
     def parameters(self, law: TrueValues, names: Sequence[str], columns: Array) -> list[Parameter]:
         """Those of the true-value model, which regresses on `columns`."""
         values, label = self.working_values(law), self.readings.name
-        lengths = np.linalg.norm(columns, axis=0)
-        starts = np.linalg.lstsq(columns / lengths, values)[0] / lengths
+        starts = solve(columns, values)
         residuals = values - columns @ starts
         variance = residuals.var() * self.reliability
         level = max(float(self.values().mean()), 0.1 * float(self.values().std()))

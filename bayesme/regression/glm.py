@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag, solve_triangular
 from scipy.special import digamma
 
+from bayesme.core.coefficients import growing
 from bayesme.inference.arrays import Array
 from bayesme.regression.families import Family, Gaussian, Multinomial, NegativeBinomial
 
@@ -19,6 +22,7 @@ class Batch:
 
     values: Array
     covariance: Array
+    """Along `Glm.directions`: in the user's own terms, it would lose all precision for a column far from zero."""
     last_step: Array
     converged: Array
     influence: Array | None = None
@@ -31,7 +35,19 @@ class Glm:
 
     family: Family
     data: Mapping[str, Array]
+    basis: Array
+    """It makes a typical design's columns orthogonal, and the fit works on those."""
     predictors: int = 1
+
+    @cached_property
+    def directions(self) -> Array:
+        """From the fit's own parameters to the user's."""
+        return block_diag(*[self.basis] * self.predictors, *[1.0] * (self.family.extra is not None))
+
+    def along_directions(self, values: Array) -> Array:
+        """The other way, along the last axis."""
+        flat = solve_triangular(self.directions, values.reshape(-1, values.shape[-1]).T, check_finite=False)
+        return flat.T.reshape(values.shape)
 
     def take(self, rows: Array) -> "Glm":
         return replace(self, data={key: array[rows] for key, array in self.data.items()})
@@ -79,7 +95,8 @@ class Glm:
         self, design: Array, start: Array | None = None, *, tolerance: float = 1e-7, influence: bool = False
     ) -> Batch:
         """By Newton's method, until the last step is under `tolerance` standard errors."""
-        values = self._start(design) if start is None else np.array(start)
+        design = block_diag(self.basis.T, 1.0) @ design
+        values = self._start(design) if start is None else self.along_directions(start)
         size, rows = self.predictors * (design.shape[1] - 1), design.shape[2]
         gaussian, extra_scores, extra_variance = (
             isinstance(self.family, Gaussian),
@@ -119,7 +136,9 @@ class Glm:
         if influence:
             pulls = inverse @ (scores[:, :, None] * design[:, None, :-1]).reshape(len(design), size, rows)
             pulls = pulls if extra_scores is None else np.concatenate([pulls, extra_scores[:, None]], axis=1)
-        return Batch(values, covariance, step, gain <= max(tolerance**2, 1e-6), pulls)
+            pulls = self.directions @ pulls
+        step = step @ self.directions[:size, :size].T
+        return Batch(values @ self.directions.T, covariance, step, gain <= max(tolerance**2, 1e-6), pulls)
 
     def _move_dispersion(self, predictors: Array, values: Array) -> tuple[Array, Array, Array]:
         """One Newton step in its log, in place. Returns each row's influence, its variance, and the step's gain."""
@@ -139,8 +158,8 @@ class Glm:
 
         Under separation each Newton step moves some row's predictor by about one, however little is left to gain.
         """
-        moves = np.abs(fitted.last_step[0].reshape(self.predictors, -1)) * np.abs(design[0, :-1]).max(axis=1)
-        return ~(moves.ravel() < 0.01) & (not isinstance(self.family, Gaussian))
+        found = [growing(step, design[0, :-1].T, 0.01) for step in fitted.last_step[0].reshape(self.predictors, -1)]
+        return np.concatenate(found) & (not isinstance(self.family, Gaussian))
 
 
 def _inverse(matrices: Array) -> Array:

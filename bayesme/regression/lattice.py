@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesme.core.coefficients import orthogonalising
 from bayesme.inference.arrays import Array
 from bayesme.inference.parameters import Parameter
 
@@ -17,8 +18,8 @@ def with_guesses(coefficients: list[Parameter], design: Array, predictor: Array,
     `design` is (columns and the offset, rows). The regression is blind to whole numbers, so it has one peak, and its
     sandwich covers all those of the likelihood.
     """
-    lengths = np.linalg.norm(design[:-1], axis=1).clip(1e-300)
-    columns, target, scatter = design[:-1].T / lengths, predictor - design[-1], 0.0
+    basis = orthogonalising(design[:-1].T)
+    columns, target, scatter = design[:-1].T @ basis, predictor - design[-1], 0.0
     for _ in range(2):
         root = np.sqrt(precision / (1 + precision * scatter))
         inverse = np.linalg.pinv(columns * root[:, None]) * root
@@ -26,5 +27,5 @@ def with_guesses(coefficients: list[Parameter], design: Array, predictor: Array,
         scatter = float(np.median(residuals**2) / 0.455)
     leverages = np.einsum("ij,ji->i", columns, inverse).clip(max=0.9)
     pulls = inverse * np.hypot(residuals / (1 - leverages), np.sqrt(scatter) / 2)
-    guesses = np.column_stack([inverse @ target, _WIDENING * np.linalg.qr(pulls.T, mode="r").T]) / lengths[:, None]
+    guesses = basis @ np.column_stack([inverse @ target, _WIDENING * np.linalg.qr(pulls.T, mode="r").T])
     return [replace(own, guess=tuple(guess)) for own, guess in zip(coefficients, guesses.tolist(), strict=True)]

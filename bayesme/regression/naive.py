@@ -84,7 +84,7 @@ def unconverged(fitted: Batch) -> list[BayesmeWarning]:
 
 
 def glm_estimates(parts: Assembly, values: Array, covariance: Array) -> Estimates:
-    """Named, and with a variance turned into an SD."""
+    """Named, and with a variance turned into an SD. `covariance` is along the GLM's directions."""
     family = parts.structure.family
     names = [name for names in parts.structure.coefficients for name in names]
     values, scale = values.copy(), np.ones(len(values))
@@ -94,10 +94,10 @@ def glm_estimates(parts: Assembly, values: Array, covariance: Array) -> Estimate
         if isinstance(family, Gaussian):
             values[-1] = np.sqrt(values[-1])
             scale[-1] = 0.5 / values[-1]
-    covariance = covariance * np.outer(scale, scale)
-    variances = np.diag(covariance)
-    np.fill_diagonal(covariance, np.where((variances > 0) & ~np.isnan(values), variances, np.nan))
-    return Estimates(names, values, covariance)
+    found = Estimates.along(names, values, parts.glm.directions * np.nan_to_num(scale), covariance)
+    variances = np.diag(found.covariance)
+    np.fill_diagonal(found.covariance, np.where((variances > 0) & ~np.isnan(values), variances, np.nan))
+    return found
 
 
 def _log_likelihood(glm: Glm, matrix: Array, values: Array) -> float:

@@ -25,6 +25,7 @@ from bayesme.inference.arrays import Array
 from bayesme.inference.progress import stage
 from bayesme.regression.assembly import Assembly
 from bayesme.regression.extrapolants import EXTRAPOLANTS, extrapolate
+from bayesme.regression.glm import Glm
 from bayesme.regression.mechanisms import Assigned, Miscount, Thinning
 from bayesme.regression.naive import glm_estimates, usable_rows
 from bayesme.regression.remeasure import Path, Remeasurement
@@ -123,9 +124,9 @@ def _at_no_error(kind: str, lambdas: Array, estimates: Array) -> tuple[Array, Ar
     return np.concatenate(values), np.concatenate(slopes).T, np.array(fell_back)
 
 
-def _jackknife(path: Path, lambdas: Array) -> Array:
+def _jackknife(glm: Glm, path: Path, lambdas: Array) -> Array:
     """Stefanski and Cook's: the model's covariance less that between replicates, extrapolated by a quadratic."""
-    deviations = np.nan_to_num(path.replicates - path.estimates)
+    deviations = glm.along_directions(np.nan_to_num(path.replicates - path.estimates))
     between = np.einsum("rla,rlb->lab", deviations, deviations) / (len(deviations) - 1)
     weights = extrapolate("quadratic" if len(lambdas) > 2 else "linear", lambdas, lambdas, _NO_ERROR)[1][0]
     return np.tensordot(weights, path.model_covariance - between, 1)
@@ -150,7 +151,7 @@ def _bootstrap(
     estimates, variances = map(np.array, zip(*found, strict=True))
     size = rows.glm.predictors * len(rows.design.names)
     sound = (variances[:, :size] < 1e4 * np.median(variances[:, :size], axis=0)).all(axis=1)
-    return np.atleast_2d(np.cov(estimates[sound].T)), resamples - int(sound.sum())
+    return np.atleast_2d(np.cov(rows.glm.along_directions(estimates[sound]).T)), resamples - int(sound.sum())
 
 
 def _assumptions(rows: Remeasurement, se: str) -> tuple[list[str], list[BayesmeWarning]]:
@@ -206,10 +207,10 @@ def fit_simex(
 
     failed = {"refits": int(np.isnan(path.replicates[:, :, 0]).sum())}
     if se == "jackknife":
-        covariance = _jackknife(path, grid)
+        covariance = _jackknife(rows.glm, path, grid)
     elif path.influence is not None:
-        influence = (slopes[:, :, None] * path.influence).sum(axis=0)
-        covariance = influence @ influence.T
+        influence = rows.glm.along_directions((slopes[:, :, None] * path.influence).sum(axis=0).T)
+        covariance = influence.T @ influence
     else:
         # Fewer replicates within each resample add about 1% to the standard errors, and save most of the time.
         inner = min(replicates, max(25, replicates // 8))
