@@ -107,6 +107,10 @@ def measurement_parameters(
     parameters = _by_study(exposure.names, columns, found[:count], people, float(normal.mean()), spread, "nuisance")
     parameters.append(sd_parameter("true_sd", float(np.clip(np.sqrt(found[count]), 0.3 * left, left)), spread))
     parameters += [sd_parameter("set_sd", left / 4, spread / 2)] if matched else []
+    if structure.bias and not structure.logged:
+        # The readings say what the true values are only on the scale of the average lab.
+        shifts, per = structure.of_labs("lab_shift"), structure.of_labs("lab_slope")
+        parameters = [replace(p, per=per, less=shifts * p.name.startswith("true_intercept[")) for p in parameters]
     sds = np.sqrt(found[count + 1 :])
     sds = np.maximum(sds, 0.5 * np.median(sds) or raw / 10)
     return parameters + _lab_parameters(structure, sds * slopes, slopes, raw)

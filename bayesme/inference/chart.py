@@ -94,11 +94,18 @@ def _shorten(positions: Array, chart: Chart) -> tuple[Array, Array, Array]:
     return positions + moved, 1 + slope, bend
 
 
+def _log_units(values: Array, chart: Chart) -> Array:
+    return np.log(np.where(chart["per"].any(axis=1), values, 1)) @ chart["per"]
+
+
 def constrain(positions: Array, chart: Chart) -> tuple[Array, Array]:
     """All parameters' values at rows of positions, and the log Jacobian up to a constant."""
     positions, stretches, _ = _shorten(positions, chart)
     funnel = _Funnel(positions, chart) if "picked" in chart else None
     values, log_jacobian = _bound(funnel.positions if funnel else positions, chart)
+    if "per" in chart:
+        logs = _log_units(values, chart)
+        values, log_jacobian = (values - values @ chart["less"]) * np.exp(-logs), log_jacobian - logs.sum(axis=1)
     return values, log_jacobian + np.log(stretches).sum(axis=1) + (funnel.log_jacobian if funnel else 0)
 
 
@@ -109,6 +116,12 @@ def pull_back(positions: Array, slopes: Array, chart: Chart, *, jacobian: Array 
     """
     positions, stretches, bends = _shorten(positions, chart)
     funnel = _Funnel(positions, chart) if "picked" in chart else None
-    moves, volumes = _bound_slopes(funnel.positions if funnel else positions, chart)
+    positions = funnel.positions if funnel else positions
+    if "per" in chart:
+        values = _bound(positions, chart)[0]
+        slopes = slopes * np.exp(-_log_units(values, chart))
+        by_logs = (slopes * (values - values @ chart["less"]) + 1) @ chart["per"].T
+        slopes = slopes - slopes @ chart["less"].T - np.where(chart["per"].any(axis=1), by_logs / values, 0)
+    moves, volumes = _bound_slopes(positions, chart)
     slopes = slopes @ chart["stretch"].T * moves + jacobian * volumes
     return (funnel.pull_back(slopes) if funnel else slopes) * stretches + bends / stretches

@@ -15,6 +15,8 @@ from bayesme.inference.walk import TooCoarse, Walkers
 
 _WARM_UPS = (8, 8, 6)
 _MOST_DEPTH, _MOST_THINNING = 6, 4
+# Steps for each walker, on average, after which a run is not lengthened or repeated.
+_MOST_STEPS = 700
 _DIVERGENT = 1000
 _POINT, _MOMENTUM, _GRADIENT = range(3)
 
@@ -64,8 +66,7 @@ class _Transition:
             tree = self._joined(tree, self._grow(tree.last, steps, depth), favour_new=True)
         self.stats["energy"] = (tree.chosen[_MOMENTUM] ** 2).sum(axis=1) / 2 - tree.height
         self.accepted /= self.stats["n_steps"]
-        walkers.points = walkers.overall.centre + tree.chosen[_POINT] @ walkers.overall.root.T
-        walkers.heights = tree.height
+        walkers.move_to(walkers.overall.centre + tree.chosen[_POINT] @ walkers.overall.root.T, tree.height)
 
     def _evaluate(self, points: Array) -> tuple[Array, Array]:
         overall, heights, gradients = self._walkers.overall, np.full(len(points), -np.inf), np.zeros(points.shape)
@@ -136,7 +137,8 @@ def sample(
         result = walkers.chains("nuts", kept.pop("points"), watched, (chains, draws), kept)
         divergent = Check("share of divergent transitions", float(run["diverging"].mean()), 0.001)
         result = replace(result, own_checks=(*result.own_checks, divergent))
-        if not result.failures or thinning * result.shortfall > 4 * _MOST_THINNING or too_coarse(result):
+        spent = run["n_steps"].mean() * thinning * length > _MOST_STEPS * max(1, length / 20)
+        if not result.failures or spent or thinning * result.shortfall > 4 * _MOST_THINNING or too_coarse(result):
             return result
         if not divergent.ok and not shortened:
             step, shortened = step / 2.5, True

@@ -191,7 +191,7 @@ def all_modes(
     tolerance: float = 0.05,
     leads: Sequence[Array] = (),
 ) -> list[Mode]:
-    """Search from `leads` and from dispersed starts. Returns the modes that have real mass, highest first.
+    """Search from `leads`, or else from dispersed starts. Returns the modes that have real mass, highest first.
 
     `finest` is the density under the finest rule, which must confirm each.
 
@@ -201,9 +201,9 @@ def all_modes(
     call for annealing, which a search from `leads` has had already.
     """
     modes, guesses, strays = [first], None if leads else density.space.guesses(), 0
-    leads = [*leads, density.space.mirrored(first.position)]
+    least, leads = (0, list(leads)) if leads else (_STARTS, [density.space.mirrored(first.position)])
     for attempt in range(_STARTS_IF_RUGGED):
-        if attempt >= _STARTS and len(modes) == 1 and not leads:
+        if attempt >= least and len(modes) == 1 and not leads:
             break
         best = max(modes, key=lambda mode: mode.height)
         if leads:

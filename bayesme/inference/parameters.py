@@ -40,6 +40,9 @@ class Parameter:
     """That prior is part of the model, so maximum likelihood keeps it."""
     guess: tuple[float, ...] = ()
     """Where the likelihood may have many peaks: a rough estimate, then its loadings on shared standard normals."""
+    less: Sequence[str] = ()
+    per: Sequence[str] = ()
+    """Where the data fix only (mean of `less`) + (geometric mean of `per`) * this, the posterior is searched in that."""
     predictor: str = ""
     """For a slope, a name shared by the slopes of its linear predictor."""
     column: tuple[float, ...] = ()
@@ -102,7 +105,9 @@ class ParameterSpace:
 
     def without_priors(self) -> "ParameterSpace":
         """The same parameters, with the ranges that the model alone allows, and no parents but of random effects."""
-        plain = [replace(p, from_user=False, parents=p.parents if p.random else {}) for p in self.parameters]
+        plain = [
+            replace(p, from_user=False, parents=p.parents if p.random else {}, less=(), per=()) for p in self.parameters
+        ]
         needless = set(self.parents) - set(ParameterSpace(plain).parents)
         return ParameterSpace(plain).fixing({name: self[name].start for name in needless})
 
@@ -176,8 +181,17 @@ class ParameterSpace:
             "shift": shift,
             "bounded": bounded,
             "two_sided": two_sided,
+            **self._units(),
             **self._reshaping,
         }
+
+    def _units(self) -> dict[str, Array]:
+        """For `less` and `per`, which must not move a parameter out of its range."""
+        less, per = np.zeros((2, len(self.names), len(self.names)))
+        for p in (p for p in self.free if p.per and p.support in [(-np.inf, np.inf), (0, np.inf)][: 1 + (not p.less)]):
+            less[self.positions(p.less), self.names.index(p.name)] = 1 / max(1, len(p.less))
+            per[self.positions(p.per), self.names.index(p.name)] = 1 / len(p.per)
+        return {"less": less, "per": per} if per.any() else {}
 
     def constrain(self, positions: Array) -> tuple[Array, Array]:
         def work(rows: Array) -> tuple[Array, Array]:

@@ -133,8 +133,8 @@ def sample_posterior(
             result, reason = run.sample(mode, sampler)
         if _ok(integration := accuracy(result, shortcut)) or (level == likelihood.finest and not shortcut):
             return Posterior(result, reason, level, integration)
-        # A correction that failed in the tails would fail there again.
-        may_cut = may_cut and not shortcut
+        # A correction is measured near the mode, and is no cure for an error in the tails.
+        may_cut = may_cut and not shortcut and integration[-1].ok
         # The same draws show which rule will do, and so spare a run under each one between.
         level += not shortcut
         while level < likelihood.finest and not _ok(accuracy(result, None)):

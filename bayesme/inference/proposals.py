@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import gammaln, softmax
 
 from bayesme.inference.arrays import Array
+from bayesme.inference.optimise import Differentiable
 
 # Above this many parameters, a few weighted draws cannot teach a proposal its shape.
 MANY = 15
@@ -68,6 +69,10 @@ class Mixture:
     def log_density(self, points: Array) -> Array:
         return _log_sum(self._log_parts(points))
 
+    def responsibilities(self, points: Array) -> Array:
+        """(peaks, points): the chance that each point came from each peak."""
+        return softmax(self._log_parts(points), axis=0).reshape(len(self.peaks), 2, -1).sum(axis=1)
+
     def _noise(self, peaks: Array, spreads: Array, rng: np.random.Generator) -> Array:
         noise = rng.standard_normal((len(peaks), self._centres.shape[1])) * np.sqrt(spreads)[:, None]
         for k in np.unique(peaks):
@@ -90,6 +95,36 @@ class Mixture:
         return self._centres[peaks] + np.sqrt(1 - strides**2)[:, None] * offsets + self._noise(peaks, spreads, rng)
 
 
+def local_peaks(target: Differentiable, points: Array, overall: Peak) -> list[Peak]:
+    """A peak near each point, shaped by the curvature there. It fits a narrow place that few walkers have seen."""
+    count, size = points.shape
+    offsets, step = np.vstack([np.zeros(size), overall.root.T]), 0.02
+    for _ in range(3):
+        heights, slopes = target.gradient((points[:, None] + step * offsets).reshape(-1, size))
+        with np.errstate(all="ignore"):
+            slopes = np.nan_to_num(slopes @ overall.root, posinf=0, neginf=0).clip(-1e8, 1e8).reshape(count, -1, size)
+        slopes *= np.isfinite(heights).reshape(count, -1).all(axis=1)[:, None, None]
+        bends = (slopes[:, :1] - slopes[:, 1:]) / step
+        sharpness, axes = np.linalg.eigh((bends + bends.swapaxes(1, 2)) / 2)
+        precision = np.hypot(sharpness, 0.6)
+        # Onto the ridge, but not along it.
+        moves = (slopes[:, :1] @ axes)[:, 0] / precision * (sharpness.clip(0) / (precision + 1))
+        roots = overall.root @ axes / np.sqrt(precision)[:, None]
+        points = points + (roots @ (moves * np.sqrt(precision)).clip(-2, 2)[:, :, None])[:, :, 0]
+    return [Peak(point, root) for point, root in zip(points, roots, strict=True)]
+
+
+def reshared(peaks: Sequence[Peak], points: Array, weights: Array) -> list[Peak]:
+    """With half of the shares given by EM to the peaks that account for these points."""
+    mixture = Mixture(peaks)
+    parts, before = mixture.responsibilities(points), np.array([peak.share for peak in peaks])
+    shares = before = before / before.sum()
+    for _ in range(10):
+        own = parts * (shares / before)[:, None]
+        shares = own / own.sum(axis=0).clip(1e-300) @ weights
+    return [replace(peak, share=share) for peak, share in zip(peaks, (before + shares) / 2, strict=True)]
+
+
 def fit_peaks(
     points: Array, weights: Array, effective: float, overall: Peak, leads: Array, rng: np.random.Generator
 ) -> list[Peak]:
@@ -99,7 +134,7 @@ def fit_peaks(
     starts = [*leads[: number // 2], *points[rng.choice(len(points), number - len(leads[: number // 2]), p=weights)]]
     peaks = [replace(overall, centre=start) for start in starts]
     for _ in range(15 if number > 1 else 0):
-        parts = softmax(Mixture(peaks)._log_parts(points), axis=0).reshape(len(peaks), 2, -1).sum(axis=1)
+        parts = Mixture(peaks).responsibilities(points)
         peaks = [
             replace(overall, share=share).moved(points, own / share, max(share * effective, size + 2))
             for own in parts * weights

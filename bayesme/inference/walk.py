@@ -15,7 +15,8 @@ from bayesme.inference.arrays import Array
 from bayesme.inference.convergence import Chains, Check, r_hat
 from bayesme.inference.laplace import Trial
 from bayesme.inference.progress import stage
-from bayesme.inference.proposals import Mixture, fit_peaks
+from bayesme.inference.proposals import Mixture, Peak, fit_peaks, local_peaks, reshared
+from bayesme.inference.straighten import Straightened
 
 type TooCoarse = Callable[[Chains], bool]
 """A coarse rule can invent a far peak. When a sampler is drawn to one, the cure is a finer rule, not a longer run."""
@@ -23,17 +24,40 @@ type TooCoarse = Callable[[Chains], bool]
 # The first is a draw from the whole proposal.
 _STRIDES = np.array([1, 0.8, 0.55, 0.35, 0.2, 0.07])
 _WHEN_STUCK = np.array([0.1, 0.1, 0.2, 0.25, 0.2, 0.15])
-_ROUND, _MOST_ROUNDS, _MOST_REFITS = 15, 4, 2
+_LEAST_ROUND, _MOST_ROUND, _MOST_REFITS = 15, 80, 2
+_NEW_LOCAL, _MOST_LOCAL = 8, 20
 _WIDE_SHARE = 0.4
-_MOST_STEPS = 1000
+# Past this much thinning, a run that passes its checks is not lengthened for more precision.
+_AMPLE_THINNING, _MOST_STEPS = 12, 1000
 _MOST_FITTED = 4000
+
+
+class _Flattening:
+    """What is added to the log density, so that walkers spend much of their time in the tail of some parameter."""
+
+    def __init__(self, target: Straightened, points: Array) -> None:
+        self._target = target
+        self._free = target.density.space.positions([parameter.name for parameter in target.density.space.free])
+        self._low, self._middle, self._high = np.quantile(target.values(points)[:, self._free], [0.1, 0.5, 0.9], axis=0)
+
+    def __call__(self, points: Array, heights: Array) -> Array:
+        with np.errstate(all="ignore"):
+            gaps = self._target.values(points)[:, self._free] - self._middle
+            distances = 1.28 * gaps / (np.where(gaps > 0, self._high, self._low) - self._middle)
+        furthest = np.nan_to_num(distances).max(axis=1).clip(max=100)
+        # Tempering finds wide and low places. It shuns narrow ones, which the lift does not.
+        tempering = -np.nan_to_num(heights, neginf=0) / (1 + points.shape[1] / 3)
+        return tempering + (2 * (furthest - 2)).clip(0, 3.5)
 
 
 class Walkers:
     """Points that move together, with the proposal that moves them."""
 
     def __init__(self, trial: Trial, count: int, rng: np.random.Generator) -> None:
-        self.target, self._rng, self._power = trial.target, rng, 1.0
+        self.target, self._rng = trial.target, rng
+        self._fitted: list[Peak] = []
+        self._local: list[Peak] = []
+        self._flattening: _Flattening | None = None
         # The modes' own peaks stay in every proposal, so that one which the walkers have left is not forgotten.
         self._lasting = [replace(peak, share=0.05 * peak.share) for peak in trial.proposal.peaks]
         self._proposal, self._usual = trial.proposal, _WHEN_STUCK
@@ -42,25 +66,34 @@ class Walkers:
         chosen = rng.choice(len(trial.points), count, p=trial.steadied_weights)
         self.points = trial.points[chosen]
         self.heights = trial.log_weights[chosen] + trial.proposal.log_density(self.points)
-        self._typical = float(np.median(self._log_weights(self.points, self.heights)))
+        self._note_typical()
         self._tries, self._gains = np.zeros((2, len(_STRIDES)))
 
     def _log_weights(self, points: Array, heights: Array) -> Array:
-        return self._power * heights - self._proposal.log_density(points)
+        lift = self._flattening(points, heights) if self._flattening else 0
+        return heights + lift - self._proposal.log_density(points)
 
-    def flatten(self, power: float) -> None:
-        """From now on, walk on the posterior raised to this power."""
-        self._power = power
-        self._typical = float(np.median(self._log_weights(self.points, self.heights)))
+    def _note_typical(self) -> None:
+        self.move_to(self.points, self.heights)
+        self._typical = float(np.median(self._weights))
+
+    def move_to(self, points: Array, heights: Array) -> None:
+        self.points, self.heights, self._weights = points, heights, self._log_weights(points, heights)
+
+    def flatten(self, paths: Array) -> None:
+        """From now on, walk on a posterior that is lifted in the tails of these paths."""
+        self._flattening = _Flattening(self.target, paths.reshape(-1, paths.shape[2]))
+        self._note_typical()
 
     def restore(self, paths: Array) -> None:
         """Go back to the posterior itself, from the ends of these paths. The present proposal stays in the next."""
-        points = paths[:, ::-5][:, :3].reshape(-1, paths.shape[2])
+        assert self._flattening is not None
+        points = paths[:, ::-4][:, :8].reshape(-1, paths.shape[2])
         heights = self.target(points)
-        chosen = self._rng.choice(len(points), len(paths), p=softmax((1 - self._power) * heights))
-        self.points, self.heights = points[chosen], heights[chosen]
-        self._lasting = [replace(peak, share=_WIDE_SHARE * peak.share) for peak in self._proposal.peaks] + self._lasting
-        self.flatten(1.0)
+        chosen = self._rng.choice(len(points), len(paths), p=softmax(-self._flattening(points, heights)))
+        self.points, self.heights, self._flattening = points[chosen], heights[chosen], None
+        self._lasting = [replace(peak, share=_WIDE_SHARE * peak.share) for peak in self._fitted] + self._lasting
+        self._note_typical()
 
     def _chances(self, log_weights: Array) -> Array:
         """Of each stride. A walker with a high weight is where the proposal is thin, and only short ones lead out."""
@@ -70,7 +103,7 @@ class Walkers:
     def step(self) -> tuple[Array, Array]:
         """Which walkers moved, and all their log weights."""
         rng, count, proposal = self._rng, len(self.points), self._proposal
-        weights = self._log_weights(self.points, self.heights)
+        weights = self._weights
         here = self._chances(weights)
         kinds = (np.log(here) + rng.gumbel(size=here.shape)).argmax(axis=1)
         new = proposal.draw(count, rng)
@@ -83,9 +116,10 @@ class Walkers:
         taken = gains > -rng.exponential(size=count)
         self.points = np.where(taken[:, None], new, self.points)
         self.heights = np.where(taken, heights, self.heights)
+        self._weights = np.where(taken, proposed, weights)
         self._tries += np.bincount(kinds, minlength=len(_STRIDES))
         self._gains += np.bincount(kinds, taken, len(_STRIDES)) * (1 - np.sqrt(1 - _STRIDES**2))
-        return taken, np.where(taken, proposed, weights)
+        return taken, self._weights
 
     def run(self, steps: int, label: str) -> tuple[Array, Array, Array]:
         """Paths of (walker, step, dimension), which steps were accepted, and the log weights."""
@@ -108,12 +142,19 @@ class Walkers:
         effective = len(paths) / 2 + len(points) * moves / (4 - moves)
         self.overall = self.overall.moved(points, np.full(len(points), 1 / len(points)), effective)
         worst = excess.reshape(len(paths), -1).argmax(axis=1) + paths.shape[1] * np.arange(len(paths))
-        leads = points[worst[np.argsort(-excess[worst])]]
-        peaks = fit_peaks(points, softmax(excess.clip(0, 4) / 2), effective, self.overall, leads, self._rng)
+        worst, weights = worst[np.argsort(-excess[worst])], softmax(excess.clip(0, 4) / 2)
+        peaks = fit_peaks(points, weights, effective, self.overall, points[worst], self._rng)
+        if len(thin := worst[excess[worst] > 2][:_NEW_LOCAL]):
+            self._local += [replace(peak, share=0.01) for peak in local_peaks(self.target, points[thin], self.overall)]
         shares = softmax(0.7 * np.log([peak.share for peak in peaks]))
         peaks = [replace(peak, share=0.9 * share) for peak, share in zip(peaks, shares, strict=True)]
-        self._proposal = Mixture([*peaks, *self._lasting, replace(self.overall, share=0.05)])
-        self.flatten(self._power)
+        peaks = reshared([*self._lasting, replace(self.overall, share=0.05), *peaks, *self._local], points, weights)
+        others = peaks[: len(peaks) - len(self._local)]
+        self._local = sorted(peaks[len(others) :], key=lambda peak: -peak.share)[:_MOST_LOCAL]
+        self._proposal = Mixture([*others, *self._local])
+        self._local = [replace(peak, share=0.01) for peak in self._local]
+        self._fitted = others[len(self._lasting) :]
+        self._note_typical()
         best = np.arange(len(_STRIDES)) == (self._gains / (self._tries + 10)).argmax()
         self._usual = 0.8 * best + 0.2 * _WHEN_STUCK
         self._tries, self._gains = np.zeros((2, len(_STRIDES)))
@@ -142,18 +183,19 @@ def explore(trial: Trial, count: int, rng: np.random.Generator) -> Walkers:
     """Walkers that have spread over the posterior, with a proposal that follows them."""
     walkers = Walkers(trial, count, rng)
 
-    def rounds(least: int, label: str) -> Array:
-        for done in range(1, _MOST_ROUNDS + 1):
-            paths, _, log_weights = walkers.run(_ROUND, label)
-            walkers.refit(paths[:, _ROUND // 5 :], log_weights[:, _ROUND // 5 :])
+    steps = int(np.clip(2 * trial.points.shape[1], _LEAST_ROUND, _MOST_ROUND))
+
+    def rounds(least: int, most: int, label: str) -> Array:
+        for done in range(1, most + 1):
+            paths, _, log_weights = walkers.run(steps, label)
+            walkers.refit(paths[:, steps // 5 :], log_weights[:, steps // 5 :])
             if done >= least and (log_weights > np.median(log_weights) + 2).mean() < 0.03:
                 break
         return paths
 
-    # In any number of dimensions, this makes a typical point about as improbable as one in a 1% tail.
-    walkers.flatten(1 / (1 + 5 / walkers.points.shape[1]))
-    walkers.restore(rounds(2, "Exploring the tails"))
-    rounds(1, "Tuning")
+    walkers.flatten(rounds(1, 1, "Tuning"))
+    walkers.restore(rounds(2, 4, "Exploring the tails"))
+    rounds(1, 2, "Tuning")
     return walkers
 
 
@@ -166,7 +208,8 @@ def sample(walkers: Walkers, watched: list[int], chains: int, draws: int, too_co
         rates = {"acceptance_rate": accepted.reshape(len(paths), -1, thinning).mean(axis=2)}
         result = walkers.chains("laplace", paths[:, thinning - 1 :: thinning], watched, (chains, draws), rates)
         shortfall = result.shortfall
-        if (shortfall <= 1 and not result.failures) or thinning == most or too_coarse(result):
+        enough = not result.failures and (shortfall <= 1 or thinning >= _AMPLE_THINNING)
+        if enough or thinning == most or too_coarse(result):
             return result
         if shortfall > 2.5 and refits < _MOST_REFITS:
             walkers.refit(paths, log_weights)
