@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import bayesme as bm
+from evidence.awkward.verdicts import EXCUSES, TOLERANCE
 from evidence.judge import HERE, LIMIT, beside_printed, coverage_gap, summaries
 from evidence.settings import SETTINGS
 
@@ -80,9 +81,25 @@ def _targets():
 
 
 def _agreement():
-    gaps = [beside_printed(summaries(group), group)[["bias_gap", "coverage_gap"]] for group in DESIGNS]
-    gaps = pd.concat(gaps).to_numpy()
-    return f"Of {np.isfinite(gaps).sum()} printed biases and coverages, {(gaps <= LIMIT).sum()} agree with ours."
+    table = pd.concat(beside_printed(summaries(group), group) for group in DESIGNS)
+    gaps = table[["bias_gap", "coverage_gap"]].to_numpy()
+    naive = np.isfinite(gaps[table.method == "naive"]).sum()
+    return (
+        f"Of {np.isfinite(gaps).sum()} printed biases and coverages, {(gaps <= LIMIT).sum()} agree with ours within three "
+        f"Monte Carlo errors.\nAll are of frequentist estimators, {naive} of them of the naive one: they say nothing of the posterior."
+    )
+
+
+def _awkward():
+    rows = []
+    for name, label in (("tuning", "Used to mend the sampler"), ("fresh", "Fresh")):
+        own = summaries(f"awkward-{name}").fillna({"crash": "", "warnings": ""})
+        excused = own.warnings.str.contains("|".join(EXCUSES))
+        counts = (own.crash != "", own.seconds > 60, (own.gap > TOLERANCE) & ~excused, excused, own.warnings != "")
+        seconds = f"{own.seconds.median():.0f}, {own.seconds.max():.0f}"
+        rows.append([f"{label}: {own.seed.min()} to {own.seed.max()}", len(own), seconds, *map(sum, counts)])
+    headings = ["Seeds", "Studies", "Seconds on one core: median, most", "Crashed", "Over a minute", "Off, unwarned"]
+    return _table([*headings, "Warned of the draws", "Any warning"], rows)
 
 
 def _ranks():
@@ -100,7 +117,7 @@ def _ranks():
 
 def page():
     """Each marked place is filled anew; the prose around them stays."""
-    parts = {"targets": _targets, "agreement": _agreement, "ranks": _ranks}
+    parts = {"targets": _targets, "agreement": _agreement, "ranks": _ranks, "awkward": _awkward}
 
     def filled(found):
         content = parts[found[1]]() if found[1] in parts else _figures(found[1])

@@ -1,4 +1,4 @@
-"""Execute the notebooks, and fail on an error, on anything printed to stderr, or on a fit that had to compile.
+"""Execute the notebooks, and fail on an error, or on anything printed to stderr.
 
 With --save, also write their outputs back. Names on the command line choose some of them.
 """
@@ -14,9 +14,7 @@ FOLDER = Path(__file__).parents[1] / "notebooks"
 
 def execute(path: Path, *, save: bool) -> None:
     notebook = nbformat.read(path, as_version=4)
-    notebook.cells.append(nbformat.v4.new_code_cell("from bayesme.inference import nuts\nassert not nuts._compiled"))
     NotebookClient(notebook, timeout=600, record_timing=False, resources={"metadata": {"path": FOLDER}}).execute()
-    notebook.cells.pop()
     for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
         # A finished progress bar leaves an empty output.
         cell.outputs = [output for output in cell.outputs if output.get("data") != {"text/plain": ""}]

@@ -41,7 +41,7 @@ def sample_reference(model, draws, names, **options):
 
 
 def assert_same_posterior(ours, theirs, label=""):
-    """Two sets of (chain, draw) agree in mean and in spread, and are long enough for that to mean something."""
+    """Two sets of (chain, draw) agree in mean, spread and interval, and are long enough for that to mean something."""
     ours, theirs = np.asarray(ours, dtype=float), np.asarray(theirs, dtype=float)
     centre = ours.mean()
     for what, transform in (("mean", lambda x: x), ("spread", lambda x: np.abs(x - centre))):
@@ -49,6 +49,14 @@ def assert_same_posterior(ours, theirs, label=""):
         error = np.hypot(a_error, b_error)
         assert error < 0.12 * ours.std(), f"{label}: too few effective draws to compare"
         assert abs(a - b) < Z * error, f"{label} {what}: {a:.4g} against {b:.4g}, Monte Carlo error {error:.2g}"
+    # As the share of each beyond a common end, which suits whole numbers too.
+    for end in np.quantile(np.r_[ours.ravel(), theirs.ravel()], [0.025, 0.975]):
+        below = [(draws <= end).astype(float) for draws in (ours, theirs)]
+        share = np.r_[below[0].ravel(), below[1].ravel()].mean()
+        sizes = [float(array_stats.ess(own, 0, 1, method="mean")) for own in below]
+        error = np.sqrt(share * (1 - share) * sum(1 / size for size in sizes))
+        shares = [own.mean() for own in below]
+        assert abs(shares[0] - shares[1]) <= Z * error, f"{label}: shares below {end:.4g} are {shares}"
 
 
 def assert_mean(draws, expected, label=""):

@@ -42,7 +42,7 @@ class Parameter:
     """Where the likelihood may have many peaks: a rough estimate, then its loadings on shared standard normals."""
     less: Sequence[str] = ()
     per: Sequence[str] = ()
-    """Where the data fix only (mean of `less`) + (geometric mean of `per`) * this, the posterior is searched in that."""
+    """The posterior is searched in (mean of `less`) + (geometric mean of `per`) * this, which the data fix better."""
     predictor: str = ""
     """For a slope, a name shared by the slopes of its linear predictor."""
     column: tuple[float, ...] = ()

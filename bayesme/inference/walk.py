@@ -25,6 +25,7 @@ type TooCoarse = Callable[[Chains], bool]
 _STRIDES = np.array([1, 0.8, 0.55, 0.35, 0.2, 0.07])
 _WHEN_STUCK = np.array([0.1, 0.1, 0.2, 0.25, 0.2, 0.15])
 _LEAST_ROUND, _MOST_ROUND, _MOST_REFITS = 15, 80, 2
+_FEW_UNITS = 300
 _NEW_LOCAL, _MOST_LOCAL = 8, 20
 _WIDE_SHARE = 0.4
 # Past this much thinning, a run that passes its checks is not lengthened for more precision.
@@ -183,10 +184,12 @@ def explore(trial: Trial, count: int, rng: np.random.Generator) -> Walkers:
     """Walkers that have spread over the posterior, with a proposal that follows them."""
     walkers = Walkers(trial, count, rng)
 
-    steps = int(np.clip(2 * trial.points.shape[1], _LEAST_ROUND, _MOST_ROUND))
+    # Far tails and corners come of few data. With many units the search is dearer, and there is less to find.
+    effort = min(1, _FEW_UNITS / trial.target.density.log_likelihood.size)
+    steps = int(np.clip(2 * effort * trial.points.shape[1], _LEAST_ROUND, _MOST_ROUND))
 
     def rounds(least: int, most: int, label: str) -> Array:
-        for done in range(1, most + 1):
+        for done in range(1, 1 + max(least, round(effort * most))):
             paths, _, log_weights = walkers.run(steps, label)
             walkers.refit(paths[:, steps // 5 :], log_weights[:, steps // 5 :])
             if done >= least and (log_weights > np.median(log_weights) + 2).mean() < 0.03:

@@ -62,6 +62,11 @@ def _move(function, points, heights, power, archive, rng):
 
 def _temper(function, size, rng):
     points = rng.standard_normal((_PARTICLES, size))
+    # Under collinear terms the prior's typical draw can overflow. Such walkers start nearer its centre.
+    for _ in range(30):
+        if not (lost := function(points) == -1e30).mean() > 0.8:
+            break
+        points[lost] /= 3
     heights, power = function(points), 0.0
     while power < 1:
 

@@ -13,7 +13,7 @@ from evidence.awkward.studies import awkward_study
 TOLERANCE = 0.25
 """In posterior SDs, beyond Monte Carlo error."""
 EXCUSES = ("ConvergenceWarning", "IntegrationWarning")
-STEPS = (800, 6400)
+STEPS = (800, 4800)
 
 
 def fitted(model, seed):
@@ -47,7 +47,7 @@ def kept_reference(model, seed, steps, folder):
 
 
 def judged(seed, folder):
-    """One row of the sweep's table. Where the two disagree, a reference eight times as long decides."""
+    """One row of the sweep's table. Where the two disagree, a reference six times as long decides."""
     design, model, traits = awkward_study(seed)
     if not (path := folder / f"fit-{seed}.json").exists():
         path.write_text(json.dumps(fitted(model, seed)))

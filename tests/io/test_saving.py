@@ -14,6 +14,9 @@ import pytest
 import xarray as xr
 
 import bayesme as bm
+from bayesme.regression import assembly
+from bayesme.regression.assembly import Assembly
+from bayesme.regression.defaults import Sketch
 from tests.workflow import designs
 
 SAVED = Path(__file__).parent / "saved"
@@ -108,11 +111,62 @@ def test_a_formula_in_a_file_runs_no_code(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
+def assert_as_it_was(fit, expected):
+    """The earliest files have only their estimates."""
+    if "units" not in expected:
+        return
+    assert len(fit.model._observations.labels) == expected["units"]
+    assert fit.model.priors.distribution.to_dict() == expected["priors"]
+    if "log_likelihood" in expected:
+        found = fit.model._likelihood.at(fit._level).total(fit._chains.flat[[0, 50, 99]])
+        np.testing.assert_allclose(found, expected["log_likelihood"], atol=0.05)
+    if expected["predicted"]:
+        np.testing.assert_allclose(fit.predict().estimate[:4], expected["predicted"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["normal-skewed-question-mark", "lognormal", "poisson", "validation-without-outcome"])
+def test_a_change_of_default_changes_no_saved_fit(tmp_path, monkeypatch, name):
+    old, new = SAVED / f"format1-{name}.nc", tmp_path / "fit.nc"
+    fit = bm.load(old).model.update().fit(seed=1, chains=2, draws=50)
+    fit.save(new)
+    bm.load(old).save(again := tmp_path / "again.nc")
+    law, others = Sketch.default_law, {"normal": "lognormal", "lognormal": "normal", "poisson": "normal"}
+    # Some validated true values are negative.
+    others |= {"normal": "mixture"} if name == "validation-without-outcome" else {}
+    monkeypatch.setattr(Sketch, "default_law", lambda sketch: others[law(sketch)])
+    monkeypatch.setattr("bayesme.core.coefficients.PRIOR_WIDTH", 7.0)
+    assert str(fit.model.update()) != str(fit.model)
+    for path in (old, again):
+        assert_as_it_was(bm.load(path), json.loads(old.with_suffix(".json").read_text()))
+
+    # Format 2 also outlasts another choice of rows, and another order of the parameters.
+    parameters, gaps = Assembly.parameters, assembly._gaps
+    monkeypatch.setattr(Assembly, "parameters", lambda parts: [(own := parameters(parts))[-1], *own[:-1]])
+    monkeypatch.setattr(assembly, "_gaps", lambda *given: gaps(*given) | {"first": np.arange(len(given[1])) == 0})
+    if name != "poisson":
+        loaded = bm.load(new)
+        assert loaded.model._space.names != fit.model._space.names
+        assert loaded.summary().equals(fit.summary())
+        assert loaded.loo(refits=0).elpd == pytest.approx(fit.loo(refits=0).elpd, abs=0.05)
+
+
+def test_a_file_without_the_log_likelihood_is_small_and_as_good(tmp_path):
+    fit, small, whole = designs.fitted("regression"), tmp_path / "small.nc", tmp_path / "whole.nc"
+    fit.save(small, log_likelihood=False)
+    fit.save(whole)
+    assert "log_likelihood" not in xr.load_datatree(small)
+    assert bm.load(small).loo(refits=0).elpd == fit.loo(refits=0).elpd
+    (kept,), (exact,) = (tree.log_likelihood.data_vars.values() for tree in (az.from_netcdf(whole), fit.idata))
+    assert np.abs(kept - exact).max() < 4e-5
+    assert whole.stat().st_size - small.stat().st_size < exact.nbytes / 3
+
+
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.nc")), ids=lambda path: path.stem)
 def test_fits_saved_by_earlier_releases_open(path):
     """Never regenerate these. A new format adds files of its own."""
     fit, expected = bm.load(path), json.loads(path.with_suffix(".json").read_text())
     np.testing.assert_allclose(fit.summary().estimate[list(expected["estimate"])], list(expected["estimate"].values()))
+    assert_as_it_was(fit, expected)
     assert np.isfinite(fit.predict().estimate).any()
     assert fit.plot().axes
     assert fit.model.fit("naive").summary().estimate.notna().all()

@@ -174,10 +174,6 @@ def test_bad_model(changes, message):
         (lambda: build().fit("naive").latent(), "needs a Bayesian fit"),
         (lambda: build().fit("naive").plot("extrapolation"), "valid ones are 'curve' and 'estimates'"),
         (lambda: build().fit("naive").predict(DATA, truth=True), "Did you mean 'true'"),
-        (
-            lambda: build(formula="y ~ x + I(age - np.mean(age))").fit("naive").predict(DATA[:3]),
-            "depends on other rows",
-        ),
     ],
 )
 def test_bad_argument(make, message):

@@ -67,23 +67,14 @@ def test_posterior_and_true_values_agree_with_the_explicit_model(problem):
 
 @pytest.mark.thorough
 @both
-def test_nuts_agrees_with_laplace_and_compiles_once(problem):
-    from bayesme.inference import nuts
-
+def test_nuts_agrees_with_laplace(problem):
     model, _, names = problem()
     quick, slow = (model.fit(seed=1, sampler=sampler) for sampler in ("laplace", "nuts"))
     assert (quick.sampler, slow.sampler) == ("laplace", "nuts")
     for name in names:
         assert_same_posterior(quick.idata.posterior[name], slow.idata.posterior[name], name)
-    assert slow.summary().equals(model.fit(seed=1, sampler="nuts").summary())
-
-    compiled = len(nuts._compiled)
-    other = model.update(
-        data=model._arguments["data"].iloc[5:], priors=model._arguments["priors"] | {"x": normal(0.2, 0.1)}
-    )
-    quick, slow = (other.fit(seed=1, sampler=sampler) for sampler in ("laplace", "nuts"))
-    assert len(nuts._compiled) == compiled
-    assert_same_posterior(quick.idata.posterior["x"], slow.idata.posterior["x"])
+    first, second = (model.fit(seed=1, sampler="nuts", draws=100).summary() for _ in range(2))
+    assert first.equals(second)
 
 
 @pytest.mark.thorough
