@@ -29,6 +29,7 @@ class LogDensity:
         # Without priors, the density of the random effects' positions still counts.
         random = [i for i, parameter in enumerate(space.free) if parameter.random]
         self._log_prior = space.log_prior if priors else space.prior_terms(random) if random else None
+        self._fixed = np.array([parameter.prior is None for parameter in space.parameters])
         self._logged = np.array([parameter.random and parameter.lower == 0 for parameter in space.free])
 
     def _split(self, positions: Array) -> tuple[Array, Array]:
@@ -65,9 +66,8 @@ class LogDensity:
             heights, slopes = self._total_gradient(values)
             prior, pull = self._log_prior.gradient(values) if self._log_prior else (0, 0)
             heights, slopes = heights + prior + volume, slopes + pull
-            free = self.space.positions([parameter.name for parameter in self.space.free])
             # A fixed parameter may sit on a bound, where its own slope is infinite.
-            slopes[:, np.setdiff1d(np.arange(slopes.shape[1]), free)] = 0
+            slopes[:, self._fixed] = 0
             slopes = pull_back(positions, slopes, self.space.chart, jacobian=self._priors or self._logged)
         possible = np.isfinite(heights)
         if (lacking := possible & ~np.isfinite(slopes).all(axis=1)).any():

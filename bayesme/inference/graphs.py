@@ -29,14 +29,16 @@ from pytensor.tensor.shape import Reshape
 from bayesme.inference.arrays import Array, Tensor
 from bayesme.inference.picking import Pick
 from bayesme.inference.rounding import NormalInterval
+from bayesme.inference.summing import LogSum
 
 
 def _softplus(x: Array) -> Array:
     # Three times as fast as np.logaddexp, and right to 1e-16. Beyond 36 the result is x itself.
-    result = np.minimum(x, 36.0, out=np.empty(x.shape))
-    np.exp(result, out=result)
+    result, large = np.empty(x.shape), not x.max(initial=0) < 36
+    np.exp(np.minimum(x, 36.0, out=result) if large else x, out=result)
     result += 1
-    return np.maximum(np.log(result, out=result), x, out=result)
+    np.log(result, out=result)
+    return np.maximum(result, x, out=result) if large else result
 
 
 def _log1mexp(x: Array) -> Array:
@@ -91,7 +93,7 @@ def _direct(node: Apply) -> Callable[..., Any] | None:
         return partial(_reshape, op.batch_ndim(node))
     if isinstance(op, Blockwise) and isinstance(op.core_op, Pick):
         return Pick.batched
-    if isinstance(op, NormalInterval):
+    if isinstance(op, NormalInterval | LogSum):
         return op.direct
     if isinstance(op, CumOp) and op.mode == "add" and op.axis is not None and op.axis < node.outputs[0].ndim - 1:
         return partial(_cumulative_sum, op.axis)

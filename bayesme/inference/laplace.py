@@ -124,26 +124,22 @@ def _coverage(trial: Trial, total: int) -> tuple[Check, Check]:
 
 def sample(trial: Trial, watched: list[int], chains: int, draws: int, rng: np.random.Generator) -> tuple[Chains, Trial]:
     """Run the chains, lengthening and thinning them until they mix or clearly will not. Also returns all proposals."""
-    # Each chain starts from a weighted draw of the trial, which serves as its warm-up.
-    first = rng.choice(len(trial.points), chains, p=trial.weights)
-    points, log_weights = trial.points[first, None], trial.log_weights[first, None]
-    thresholds = np.zeros((chains, 1))
-    rows = np.arange(chains)[:, None]
-    thinning, wanted = 0, 1
+    # Each chain starts from a weighted draw of the trial, which serves as its warm-up. Then all its draws are proposed.
+    first, rows = rng.choice(len(trial.points), (chains, 1), p=trial.weights), np.arange(chains)[:, None]
+    thresholds, thinning = np.zeros((chains, 1)), 1
     while True:
-        steps = (wanted - thinning) * draws
-        more = Trial.run(trial.target, trial.proposal, chains * steps, rng, "Sampling")
-        points = np.hstack([points, more.points.reshape(chains, steps, -1)])
-        log_weights = np.hstack([log_weights, more.log_weights.reshape(chains, steps)])
-        thresholds = np.hstack([thresholds, -rng.exponential(size=(chains, steps))])
-        trial = replace(
-            trial, points=np.vstack([trial.points, more.points]), log_weights=np.r_[trial.log_weights, more.log_weights]
-        )
-        thinning = wanted
+        count = chains * thinning * draws
+        if count > len(trial.points):
+            more = Trial.run(trial.target, trial.proposal, count - len(trial.points), rng, "Sampling")
+            points, log_weights = np.vstack([trial.points, more.points]), np.r_[trial.log_weights, more.log_weights]
+            trial = replace(trial, points=points, log_weights=log_weights)
+        proposed = np.hstack([first, np.arange(count).reshape(-1, chains).T])
+        fresh = -rng.exponential(size=(chains, proposed.shape[1] - thresholds.shape[1]))
+        thresholds = np.hstack([thresholds, fresh])
 
-        held = _metropolis(log_weights, thresholds)
+        held = _metropolis(trial.log_weights[proposed], thresholds)
         kept = held[:, thinning::thinning]
-        values = trial.target.values(points[rows, kept].reshape(chains * draws, -1))
+        values = trial.target.values(trial.points[proposed[rows, kept].ravel()])
         heaviest, tail = _coverage(trial, chains * draws)
         accepted = (np.diff(held) > 0).reshape(chains, draws, thinning).mean(axis=2)
         shaped = values.reshape(chains, draws, -1)
@@ -153,4 +149,4 @@ def sample(trial: Trial, watched: list[int], chains: int, draws: int, rng: np.ra
         hopeless = thinning * shortfall > _MOST_THINNING or tail.value > tail.limit + 0.15
         if hopeless or thinning == _MOST_THINNING or (shortfall <= 1 and not result.failures):
             return result, trial
-        wanted = int(min(_MOST_THINNING, np.ceil(thinning * np.clip(1.2 * shortfall, 1.5, 4))))
+        thinning = int(min(_MOST_THINNING, np.ceil(thinning * np.clip(1.2 * shortfall, 1.5, 4))))

@@ -45,6 +45,13 @@ class Mode:
         """In standard deviations."""
         return float(np.linalg.norm(self._inverse @ (position - self.position)))
 
+    def draws_in(self, position: Array, height: float, slope: Array) -> bool:
+        """Whether a height and a slope are about what this peak's normal gives there, so that a climb would end here."""
+        standard = self._inverse @ (position - self.position)
+        fall = standard @ standard / 2
+        missed = np.linalg.norm(standard + slope @ self.basis)
+        return bool(abs(self.height - height - fall) < 0.2 * fall and missed < 0.3 * np.sqrt(2 * fall) and fall < 200)
+
 
 def _whiten(basis: Array, curvature: Array, least: float = 1e-4) -> Array:
     values, vectors = np.linalg.eigh(curvature)
@@ -62,19 +69,25 @@ def ascend(
 
     It stops on reaching a `known` mode.
     """
-    size = basis.shape[1]
+    size, bound_for = basis.shape[1], list[Mode]()
 
     def objective(offset: Array) -> tuple[float, Array]:
-        (height,), (slope,) = function.gradient((position + basis @ offset)[None])
-        return (-height, -slope @ basis) if np.isfinite([height, *slope]).all() else (1e30, np.zeros(size))
+        here = position + basis @ offset
+        (height,), (slope,) = function.gradient(here[None])
+        if not np.isfinite([height, *slope]).all():
+            return 1e30, np.zeros(size)
+        bound_for[:] = [mode for mode in known if mode.draws_in(here, height, slope)]
+        return -height, -slope @ basis
 
     def stop(offset: Array) -> None:
-        if _reached(known, position + basis @ offset):
+        if bound_for or _reached(known, position + basis @ offset):
             raise StopIteration
 
     with np.errstate(all="ignore"):
         options = {"maxiter": steps, "gtol": tolerance}
         found = minimize(objective, np.zeros(size), jac=True, method="BFGS", callback=stop, options=options)
+    if bound_for:
+        return bound_for[0].position, bound_for[0].height, basis, True
     position = position + basis @ found.x
     if np.isfinite(found.hess_inv).all():
         values, vectors = np.linalg.eigh(found.hess_inv)

@@ -15,6 +15,7 @@ from pytensor.gradient import DisconnectedGrad, disconnected_grad
 from scipy.special import roots_hermitenorm, roots_legendre
 
 from bayesme.inference.arrays import Array, Tensor
+from bayesme.inference.summing import LogSum
 
 HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)
 # Stands for a missing bound: an infinite one would give a gradient of NaN.
@@ -45,11 +46,8 @@ def log_phi(z: Tensor) -> Tensor:
 
 def log_sum(terms: Tensor, axes: int | None = None) -> Tensor:
     """Log of the sum of exp(terms) over the leading `axes`; by default over all but the units."""
-    axis = tuple(range(terms.ndim - 1 if axes is None else axes))
-    if not axis:
-        return terms
-    top = cancelling(pt.maximum(terms.max(axis=axis), -1e300))
-    return pt.log(pt.exp(terms - top).sum(axis=axis)) + top
+    axis = tuple(range(-terms.ndim, -1 if axes is None else axes - terms.ndim))
+    return LogSum(axis)(terms) if axis else terms
 
 
 def average(log_weights: Tensor, values: Tensor) -> Tensor:

@@ -47,21 +47,21 @@ class Likelihood:
     ) -> tuple[Check, ...]:
         """How much the total log-likelihood changes under the next rule: across `draws`, on average, and in `tails`.
 
-        All but the average are the worse of this rule's and that of any `stand_in` for it.
+        Any `stand_in` for this rule is held to the first as well, and to the last in its place.
         """
         count = len(draws)
         points = draws if tails is None else np.vstack([draws, *tails])
         with stage("Checking the integration"), np.errstate(all="ignore"):
             rule, finer = self.at(level), self.at(level + 1).total(points)
-            changes = finer - np.array([own(points) for own in (rule.total, stand_in) if own is not None])
-            usual = changes[:, :count]
+            used = finer - (stand_in or rule.total)(points)
+            own = finer[:count] - rule.total(draws) if stand_in else used[:count]
             checks = [
-                Check("integration error, SD across draws", _worst(usual.std(axis=1)), SPREAD_LIMIT),
+                Check("integration error, SD across draws", _worst(np.std([own, used[:count]], axis=1)), SPREAD_LIMIT),
                 # A constant error leaves the estimates alone, but would mislead a comparison of models.
-                Check("integration error, mean", _worst(usual[0].mean()), 0.1 + 1e-4 * rule.size),
+                Check("integration error, mean", _worst(own.mean()), 0.1 + 1e-4 * rule.size),
             ]
             if tails is not None:
-                extra = (changes[:, count:] - usual.mean(axis=1, keepdims=True)).reshape(-1, tails.shape[1])
+                extra = (used[count:] - used[:count].mean()).reshape(tails.shape[:2])
                 checks.append(Check("integration error in the tails", _worst(extra.mean(axis=1)), _TAIL_LIMIT))
         return tuple(checks)
 
