@@ -85,15 +85,16 @@ def _agreement():
     gaps = table[["bias_gap", "coverage_gap"]].to_numpy()
     naive = np.isfinite(gaps[table.method == "naive"]).sum()
     return (
-        f"Of {np.isfinite(gaps).sum()} printed biases and coverages, {(gaps <= LIMIT).sum()} agree with ours within three "
-        f"Monte Carlo errors.\nAll are of frequentist estimators, {naive} of them of the naive one: they say nothing of the posterior."
+        f"Of {np.isfinite(gaps).sum()} printed biases and coverages, {(gaps <= LIMIT).sum()} agree with ours within "
+        f"three Monte Carlo errors.\nAll are of frequentist estimators, {naive} of them of the naive one, so they say "
+        "nothing of the posterior."
     )
 
 
 def _awkward():
     rows = []
     for name, label in (("tuning", "Used to mend the sampler"), ("fresh", "Fresh")):
-        own = summaries(f"awkward-{name}").fillna({"crash": "", "warnings": ""})
+        own = summaries(f"awkward-{name}").fillna({"crash": ""})
         excused = own.warnings.str.contains("|".join(EXCUSES))
         counts = (own.crash != "", own.seconds > 60, (own.gap > TOLERANCE) & ~excused, excused, own.warnings != "")
         seconds = f"{own.seconds.median():.0f}, {own.seconds.max():.0f}"

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.core import table
+from bayesme.core.choices import recorded
 from bayesme.core.exceptions import DataError, choose
 from bayesme.core.fit import Fit
 from bayesme.core.frequentist import FrequentistFit, maximum_cautions, maximum_estimates
@@ -29,18 +30,22 @@ def groups(
 ) -> dict[str, Array]:
     """Which animals each total counts. By default the groups are those of the formula's categorical covariates."""
     found = {"N": np.ones(len(frame), dtype=bool)}
-    for name in covariates if by is None else by:
+
+    def few(name: str) -> bool:
+        most = MOST_GROUPS if table.is_text(frame[name]) or name in declared else 2
+        return frame[name].nunique(dropna=False) <= most
+
+    for name in recorded("groups", lambda: [*filter(few, covariates)]) if by is None else by:
         levels = frame[name].drop_duplicates().sort_values()
-        if by is not None and len(levels) > MOST_GROUPS:
+        if len(levels) > MOST_GROUPS:
             raise DataError(
                 f"by={name!r} has {len(levels)} values, and N is given for at most {MOST_GROUPS} groups. Merge some."
             )
-        if by is not None or len(levels) <= (MOST_GROUPS if table.is_text(frame[name]) or name in declared else 2):
-            table.covariate(frame, name, categorical=True)
-            found |= {
-                f"N[{name}={label}]": (frame[name] == level).to_numpy()
-                for level, label in zip(levels, table.identifiers(levels), strict=True)
-            }
+        table.covariate(frame, name, categorical=True)
+        found |= {
+            f"N[{name}={label}]": (frame[name] == level).to_numpy()
+            for level, label in zip(levels, table.identifiers(levels), strict=True)
+        }
     return found
 
 

@@ -12,7 +12,7 @@ from bayesme.inference.density import LogDensity
 from bayesme.inference.hierarchy import variance_components
 from bayesme.inference.optimise import Mode, all_modes, first_mode
 from bayesme.inference.progress import stage
-from bayesme.inference.refinement import Likelihood
+from bayesme.inference.refinement import Likelihood, why_slow
 from bayesme.inference.shortcut import find_shortcut
 
 _TOLERANCE = 1e-3
@@ -92,7 +92,7 @@ def maximise(likelihood: Likelihood, *, search: bool = True) -> Maximum:
         components = variance_components(replace(likelihood, space=space))
     likelihood, rng = replace(likelihood, space=components.space), np.random.default_rng(0)
     level, density, mode, integration = likelihood.settle(0, rng, priors=False, tolerance=_TOLERANCE)
-    with stage("Searching for other maxima"):
+    with stage("Searching for other maxima", why=why_slow(level)):
         mode = _highest(likelihood, level, density, mode, rng) if search else mode
         confirmed = mode.confirmed
         held = _at_bound(density, mode)

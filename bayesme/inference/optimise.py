@@ -12,6 +12,7 @@ from bayesme.inference.anneal import anneal
 from bayesme.inference.arrays import Array
 from bayesme.inference.density import LogDensity, NumericalError
 from bayesme.inference.gradients import Function
+from bayesme.inference.progress import stage
 
 _STARTS, _STARTS_IF_RUGGED = 5, 24
 _POPULATIONS = (300, 300, 1000, 2000, 4000)
@@ -46,7 +47,7 @@ class Mode:
         return float(np.linalg.norm(self._inverse @ (position - self.position)))
 
     def draws_in(self, position: Array, height: float, slope: Array) -> bool:
-        """Whether a height and a slope are about what this peak's normal gives there, so that a climb would end here."""
+        """Whether a height and a slope are about those of this peak's normal, so that a climb would end here."""
         standard = self._inverse @ (position - self.position)
         fall = standard @ standard / 2
         missed = np.linalg.norm(standard + slope @ self.basis)
@@ -236,7 +237,8 @@ def all_modes(
         # The reversed start often strays where all is smooth.
         strays += attempt > 0
         if guesses and strays >= 2:
-            modes = _by_annealing(density, modes, guesses, rng, tolerance)
+            with stage("Searching among many peaks", why="the likelihood has many peaks"):
+                modes = _by_annealing(density, modes, guesses, rng, tolerance)
             break
     modes.sort(key=lambda mode: -mode.height)
     return [mode for mode in modes if mode.log_mass >= modes[0].log_mass + np.log(RIVAL_MASS)]

@@ -12,7 +12,7 @@ from bayesme.inference.gradients import Function
 from bayesme.inference.hierarchy import without_funnels
 from bayesme.inference.optimise import Mode, all_modes, first_mode
 from bayesme.inference.progress import stage
-from bayesme.inference.refinement import CHECKED_DRAWS, Likelihood
+from bayesme.inference.refinement import CHECKED_DRAWS, Likelihood, why_slow
 from bayesme.inference.shortcut import find_shortcut
 from bayesme.inference.straighten import Straightened
 
@@ -129,7 +129,7 @@ def sample_posterior(
         shortcut = find_shortcut(likelihood, level, density, mode, rng) if may_cut else None
         finest = replace(likelihood, space=density.space).finest_density(priors=True)
         run = _Run(shortcut or density, finest, chains, draws, rng, too_coarse)
-        with stage("Sampling", why="the true values need a fine integration rule" * (level > 0)):
+        with stage("Sampling", why=why_slow(level)):
             result, reason = run.sample(mode, sampler)
         if _ok(integration := accuracy(result, shortcut)) or (level == likelihood.finest and not shortcut):
             return Posterior(result, reason, level, integration)

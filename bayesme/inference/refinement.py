@@ -21,6 +21,10 @@ _TAIL_LIMIT = 0.1
 CHECKED_DRAWS = 32
 
 
+def why_slow(level: int) -> str:
+    return "the true values need a fine integration rule" * (level > 0)
+
+
 def _worst(errors: Array) -> float:
     return float(np.nan_to_num(np.abs(errors).max(), nan=np.inf, posinf=np.inf))
 
@@ -72,7 +76,7 @@ class Likelihood:
         start = None
         while True:
             density = LogDensity(self.space, self.blocks(level), priors=priors)
-            with stage("Finding the mode"):
+            with stage("Finding the mode", why=why_slow(level)):
                 mode = first_mode(density, start, tolerance=tolerance)
             checks = self.accuracy(level, near(density, mode, rng))
             if all(check.ok for check in checks) or level == self.finest:
