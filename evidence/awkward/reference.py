@@ -41,7 +41,9 @@ def _log_likelihood(model, level):
     def function(normals):
         values = _values(model._space, normals)
         total = rule.total(values)
-        return np.where(np.isfinite(total) & ((lower < values) & (values < upper)).all(axis=1), total, -1e30)
+        return np.where(
+            np.isfinite(total) & ((lower < values) & (values < upper)).all(axis=1), total.clip(-1e30), -1e30
+        )
 
     return function
 

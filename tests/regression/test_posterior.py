@@ -1,5 +1,7 @@
 """The samplers against the explicit models, each other, and posteriors known by quadrature."""
 
+from dataclasses import replace
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -9,6 +11,8 @@ from scipy import stats
 from scipy.special import expit, softmax
 
 import bayesme as bm
+from bayesme.inference import laplace, walk
+from bayesme.inference.convergence import Check
 from models import classical, undercount
 from tests.regression.cases import Case
 from tests.support import assert_mean, assert_near_truth, assert_same_posterior, sample_reference
@@ -109,26 +113,36 @@ def test_nuts_has_a_gradient_through_the_moving_nodes(options):
 
 
 @pytest.mark.thorough
-def test_auto_gives_up_on_many_skewed_parameters_and_nuts_gets_them_right():
-    """Sixty log rates, each with one event: no proposal of a few ellipses fits so many skewed directions at once."""
-    sites = [f"s{i:02}" for i in range(60)]
-    data = pd.DataFrame({"y": [0, 1] * 60, "site": np.repeat(sites, 2), "x": np.arange(120.0)})
+def test_nuts_takes_over_for_many_skewed_parameters_and_gets_them_right():
+    """120 log rates, each with one event: no proposal of a few ellipses fits so many skewed directions at once."""
+    sites = [f"s{i:03}" for i in range(120)]
+    data = pd.DataFrame({"y": [0, 1] * 120, "site": np.repeat(sites, 2), "x": np.arange(240.0)})
     priors = {f"site[{site}]": normal(0, 5) for site in sites}
     model = bm.ErrorRegression("y ~ 0 + site", data, errors={"x": bm.Berkson(sd=0)}, family="poisson", priors=priors)
-    with pytest.warns(bm.ConvergenceWarning, match="sampler='auto'"):
-        doubtful = model.fit(seed=1, sampler="laplace")
-    assert not doubtful.diagnostics().ok
-    assert "ConvergenceWarning" in repr(doubtful.summary())
-
     fit = model.fit(seed=1)
     assert fit.sampler == "nuts"
-    assert "laplace sampler failed" in " ".join(repr(fit).split())
+    assert "there are 120 parameters" in " ".join(repr(fit).split())
     assert fit.summary().ess.min() >= 1000
     grid = np.linspace(-25, 5, 6001)
     weights = softmax(grid - 2 * np.exp(grid) + stats.norm.logpdf(grid, 0, 5))
-    for name in list(priors)[::6]:
+    for name in list(priors)[::12]:
         assert_mean(fit.idata.posterior[name], weights @ grid, name)
         assert_mean(fit.idata.posterior[name] ** 2, weights @ grid**2, name)
+
+
+def test_a_failed_check_warns_or_hands_over_to_nuts(monkeypatch):
+    """The check is made to fail. The draws are real."""
+    model, _, _ = continuous()
+    sample, failed = walk.sample, (Check("luck", 0, 1, is_minimum=True),)
+    monkeypatch.setattr(laplace, "LEAST_EFFICIENCY", 1)
+    monkeypatch.setattr(walk, "sample", lambda *given: replace(sample(*given), own_checks=failed))
+    with pytest.warns(bm.ConvergenceWarning, match="sampler='auto'"):
+        doubtful = model.fit(seed=1, sampler="laplace", draws=100)
+    assert not doubtful.diagnostics().ok
+    assert "ConvergenceWarning" in repr(doubtful.summary())
+    fit = model.fit(seed=1, draws=100)
+    assert fit.sampler == "nuts"
+    assert "laplace sampler failed: its luck" in " ".join(repr(fit).split())
 
 
 def test_two_separated_modes_get_their_true_weights():
