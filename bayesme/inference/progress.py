@@ -8,9 +8,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-DELAY, PATIENCE = 2.0, 45.0
+DELAY, PATIENCE = 2.0, 40.0
 
 
 @dataclass
@@ -23,6 +23,7 @@ class Stage:
     alone: bool = False
     why: str = ""
     """Why the work is slower than usual, if it is."""
+    start: float = field(default_factory=time.monotonic)
 
 
 class _TerminalBar:
@@ -83,21 +84,24 @@ _stages: ContextVar[list[Stage] | None] = ContextVar("stages", default=None)
 
 
 def _why(stages: list[Stage]) -> str:
-    current = list(stages)
-    return "" if any(stage.alone for stage in current) else ", and ".join(stage.why for stage in current if stage.why)
+    """Once one fit has been slow for long enough: a sweep of quick ones has nothing to explain."""
+    slow = [stage for stage in stages if stage.why]
+    if not slow or time.monotonic() - slow[0].start < PATIENCE or any(stage.alone for stage in stages):
+        return ""
+    return ", and ".join(stage.why for stage in slow)
 
 
 def _watch(stages: list[Stage], finished: threading.Event) -> None:
     if finished.wait(DELAY):
         return
-    bar_type, start, said = _bar_type(), time.monotonic() - DELAY, ""
+    bar_type, said = _bar_type(), ""
     bar = bar_type() if bar_type else None
     try:
         while not finished.is_set():
             current = list(stages)
             if bar:
                 bar.show(next((stage for stage in current if stage.alone), current[-1]))
-            if time.monotonic() - start > PATIENCE and (why := _why(current)) not in said:
+            if (why := _why(current)) not in said:
                 logging.getLogger("bayesme").warning("bayesme is still fitting: %s.", said := why)
             finished.wait(0.2)
     finally:

@@ -25,7 +25,7 @@ type TooCoarse = Callable[[Chains], bool]
 _STRIDES = np.array([1, 0.8, 0.55, 0.35, 0.2, 0.07])
 _WHEN_STUCK = np.array([0.1, 0.1, 0.2, 0.25, 0.2, 0.15])
 _LEAST_ROUND, _MOST_ROUND, _MOST_REFITS = 15, 80, 2
-_FEW_UNITS = 300
+_FEW_UNITS, _CHEAP = 300, 2500
 _NEW_LOCAL, _MOST_LOCAL = 8, 20
 _WIDE_SHARE = 0.4
 # Past this much thinning, a run that passes its checks is not lengthened for more precision.
@@ -184,8 +184,9 @@ def explore(trial: Trial, count: int, rng: np.random.Generator) -> Walkers:
     """Walkers that have spread over the posterior, with a proposal that follows them."""
     walkers = Walkers(trial, count, rng)
 
-    # Far tails and corners come of few data. With many units the search is dearer, and there is less to find.
-    effort = min(1, _FEW_UNITS / trial.target.density.log_likelihood.size)
+    # Far tails and corners come of few data, so with many there is less to find. Where each step is dear, take fewer.
+    likelihood = trial.target.density.log_likelihood
+    effort = min(1, _FEW_UNITS / likelihood.size, _CHEAP / likelihood.cost)
     steps = int(np.clip(2 * effort * trial.points.shape[1], _LEAST_ROUND, _MOST_ROUND))
 
     def rounds(least: int, most: int, label: str) -> Array:

@@ -62,14 +62,30 @@ def _move(function, points, heights, power, archive, rng):
     points[taken], heights[taken] = new[taken], proposed[taken]
 
 
-def _temper(function, size, rng):
+def _start(space):
+    """The design's starting values, for the parameters whose priors are normal."""
+    values, normals = np.array([p.start for p in space.parameters]), np.zeros(space.size)
+    for i, p in enumerate(space.free):
+        if p.prior.distribution == "Normal" and not p.parents:
+            normals[i] = (values @ space.centring(p) - p.prior.parameters["mu"]) / p.prior.parameters["sigma"]
+    return normals
+
+
+def _spread_from(start, function, rng):
+    """Under collinear terms nearly all the prior's draws overflow. Then the walkers spread out from one point."""
+    points = start + 1e-7 * rng.standard_normal((_PARTICLES, len(start)))
+    heights = function(points)
+    for _ in range(400):
+        _move(function, points, heights, 1.0, points.copy(), rng)
+    return points, heights
+
+
+def _temper(function, start, rng):
+    size = len(start)
     points = rng.standard_normal((_PARTICLES, size))
-    # Under collinear terms the prior's typical draw can overflow. Such walkers start nearer its centre.
-    for _ in range(30):
-        if not (lost := function(points) == -1e30).mean() > 0.8:
-            break
-        points[lost] /= 3
     heights, power = function(points), 0.0
+    if (heights == -1e30).mean() > 0.8:
+        return _spread_from(start, function, rng)
     while power < 1:
 
         def spare(log_step, heights=heights):
@@ -85,9 +101,9 @@ def _temper(function, size, rng):
     return points, heights
 
 
-def _draw(function, size, steps, rng):
+def _draw(function, start, steps, rng):
     """An array of (kept steps, walkers, parameters), and the log-likelihood there."""
-    archive, heights = _temper(function, size, rng)
+    archive, heights = _temper(function, start, rng)
     points, heights = archive[:_WALKERS].copy(), heights[:_WALKERS].copy()
     for length in (steps // 8, steps // 8, steps):
         kept = []
@@ -95,7 +111,7 @@ def _draw(function, size, steps, rng):
             _move(function, points, heights, 1.0, archive, rng)
             kept += [(points.copy(), heights.copy())] * ((length - 1 - step) % max(1, length // _KEPT) == 0)
         paths, path_heights = map(np.array, zip(*kept, strict=True))
-        archive = paths.reshape(-1, size)
+        archive = paths.reshape(-1, len(start))
     return paths, path_heights
 
 
@@ -116,7 +132,7 @@ def reference(model, seed, steps=800):
     first = max((level for level in range(min(finest, 3) + 1) if cost[level] <= 1000), default=0)
     with np.errstate(all="ignore"):
         for level in range(first, finest + 1):
-            paths, heights = _draw(_log_likelihood(model, level), space.size, steps, rng)
+            paths, heights = _draw(_log_likelihood(model, level), _start(space), steps, rng)
             flat = paths.reshape(-1, space.size)
             # The finest rules cost hundreds of times the coarsest. Where the next rule is as good, it stands in.
             exact, between = _log_likelihood(model, finest), _log_likelihood(model, min(level + 2, finest))
