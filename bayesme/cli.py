@@ -1,5 +1,6 @@
 """The `bayesme` command. Heavy imports wait inside the commands, so that --help answers at once."""
 
+import shutil
 import textwrap
 import warnings
 from collections.abc import Iterator
@@ -47,8 +48,15 @@ def _plainly() -> Iterator[None]:
             raise typer.Exit(CANNOT_WRITE if isinstance(error, OSError) else BAD_INPUT) from error
 
 
-def _finish(fit: "Fit", written: list[Path]) -> None:
+def _finish(fit: "Fit", page: Path, written: list[Path]) -> None:
+    """Write the report, and say what it found."""
+    from bayesme.workflow.report import report
+
+    with _plainly():
+        reservations = report(fit, page, None, None)
     typer.echo(harmless(f"Wrote {', '.join(map(str, written))}"))
+    if reservations:
+        _complain(f"These checks were not passed: {'; '.join(reservations).lower()}. The report says how.")
     if fit._doubtful:
         _complain(f"The {fit.method!r} fit should not be trusted as it stands: see the top of the report.")
         raise typer.Exit(NOT_TO_BE_TRUSTED)
@@ -147,14 +155,15 @@ def fit(
         typer.echo(
             f"{harmless(plan.model._title())}; seed {plan.seed}\n\n{bm.compare_estimates(fits)._text(cautions=False)}\n"
         )
+        first._report_others = {method: own for method, own in fits.items() if own is not first}
+        first._report_per = plan.per
         first.save(saved, **plan.save)
         tables = {
             method: pd.DataFrame(own.summary()).assign(warnings=" ".join(map(str, own.warnings)))
             for method, own in fits.items()
         }
         write_csv(summary, pd.concat(tables, names=["method"]).reset_index())
-        first.report(page, others=fits, per=plan.per)
-    _finish(first, written)
+    _finish(first, page, written)
 
 
 @app.command()
@@ -162,7 +171,7 @@ def report(
     saved: Annotated[Path, typer.Argument(help="A saved fit, such as fit.nc.")],
     out: Annotated[Path | None, typer.Option(help="The page to write.  [default: report.html, beside it]")] = None,
 ) -> None:
-    """Remake the report of a saved fit."""
+    """Remake the report of a saved fit, as bayesme fit made it."""
     with _plainly():
         loaded, out = (
             _load().load(saved),
@@ -170,5 +179,10 @@ def report(
         )
         if out.resolve() == saved.resolve() or (out.exists() and out.suffix.lower() not in (".html", ".htm")):
             raise DataError(f"The report would overwrite {out}, which is not a page. Give another --out.")
-        loaded.report(out)
-    _finish(loaded, [out])
+        if loaded._date is None and out.exists() and not (kept := out.with_stem(f"{out.stem}-earlier")).exists():
+            shutil.copy2(out, kept)
+            _complain(
+                f"{saved.name} is of an earlier release, and does not record how its page was made: the new page has "
+                f"ratios per 1 and the default methods. The old one is now {kept}."
+            )
+    _finish(loaded, out, [out])

@@ -40,7 +40,8 @@ def read_formula(formula: str, data: Any) -> tuple[pd.DataFrame, pd.Series, pd.D
     >>> outcome.name, list(design.columns)
     ('y', ['Intercept', 'x'])
     """
-    frame, parsed = table.as_frame(data), Formula.parse(formula)
+    parsed = Formula.parse(formula)
+    frame = table.as_frame(data, categories=[*parsed.declared])
     code, *others = parsed.outcomes
     used = [*code.columns(), *parsed.covariates]
     table.require(frame, used, "The formula")

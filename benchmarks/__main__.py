@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from bayesme.inference.threads import cores
-from benchmarks import designs, particular
+from benchmarks import designs, files, particular
 from benchmarks.examples import EXAMPLES, GROWING
 from benchmarks.harness import ROOT
 
@@ -17,6 +17,7 @@ BENCHMARKS = {
     **{name: partial(designs.against_explicit, name) for name in EXAMPLES},
     **{own.__name__: own for own in particular.ALL},
     **{f"{name}_sizes": partial(designs.with_size, name) for name in GROWING},
+    "reading": files.reading,
 }
 RESULTS, PAGE = Path(__file__).with_name("results.json"), ROOT / "docs" / "speed.md"
 

@@ -92,13 +92,11 @@ def _agreement():
 
 
 def _awkward():
-    rows = []
-    for name, label in (("tuning", "Used to mend the sampler"), ("fresh", "Fresh")):
-        own = summaries(f"awkward-{name}").fillna({"crash": ""})
-        excused = own.warnings.str.contains("|".join(EXCUSES))
-        counts = (own.crash != "", own.seconds > 60, (own.gap > TOLERANCE) & ~excused, excused, own.warnings != "")
-        seconds = f"{own.seconds.median():.0f}, {own.seconds.max():.0f}"
-        rows.append([f"{label}: {own.seed.min()} to {own.seed.max()}", len(own), seconds, *map(sum, counts)])
+    own = summaries("awkward").fillna({"crash": ""})
+    excused = own.warnings.str.contains("|".join(EXCUSES))
+    counts = (own.crash != "", own.seconds > 60, (own.gap > TOLERANCE) & ~excused, excused, own.warnings != "")
+    seconds = f"{own.seconds.median():.0f}, {own.seconds.max():.0f}"
+    rows = [[f"{own.seed.min()} to {own.seed.max()}", len(own), seconds, *map(sum, counts)]]
     headings = ["Seeds", "Studies", "Seconds on one core: median, most", "Crashed", "Over a minute", "Off, unwarned"]
     return _table([*headings, "Warned of the draws", "Any warning"], rows)
 

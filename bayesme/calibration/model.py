@@ -112,15 +112,17 @@ class LabCalibration(Model):
             raise ModelError(f"lab_bias is True or False, not {lab_bias!r}.")
         if transform is not None:
             choose("transform", transform, ["log"])
-        frame, parsed = table.as_frame(data), Formula.parse(formula)
+        parsed = Formula.parse(formula)
         logged, matched, given = transform == "log", matched_set is not None, exposure_model is not None
         predictors = Formula.parse(exposure_model, outcome=False) if given else parsed.without([exposure])
+        frame = table.as_frame(data, categories=[*parsed.declared, *predictors.declared])
         if wrong := [name for name in predictors.covariates if name in [exposure, *parsed.outcomes[0].columns()]]:
             raise ModelError(
                 f"exposure_model cannot use {listing(wrong)}: it describes the exposure before the outcome."
             )
         covariates = [name for name in dict.fromkeys(parsed.covariates + predictors.covariates) if name != exposure]
         columns = {"exposure": exposure, "reference": reference, "study": study, "matched_set": matched_set}
+        self._columns = [*parsed.outcomes[0].columns(), exposure, *filter(None, [reference]), *covariates]
         self._people = people = read_people(frame, parsed, covariates, columns, logged, missing)
         self._arguments = {"formula": formula, "data": frame, **columns, "exposure_model": exposure_model}
         self._arguments |= {"lab_bias": lab_bias, "transform": transform, "missing": missing}
@@ -146,8 +148,8 @@ class LabCalibration(Model):
         parameters = defaults.outcome_parameters(terms, people)
         parameters += defaults.measurement_parameters(structure, self._exposure, people, matched=matched)
         self._space = defaults.settle_labs(apply_priors(parameters, priors), people)
-        self._data = person_data(people.readings, people.in_study, self._exposure.columns, terms.design, terms.embedded)
-        self._groups = group_units(structure, people, terms, self._data)
+        self._rows = person_data(people.readings, people.in_study, self._exposure.columns, terms.design, terms.embedded)
+        self._groups = group_units(structure, people, terms, self._rows)
 
         code = parsed.outcomes[0]
         self._observed = code.label, exposure, reference
@@ -207,7 +209,9 @@ class LabCalibration(Model):
         people, terms, study = self._people, self._terms, self._arguments["study"]
         if method == "two_stage" or (method in ("full", "internalized") and not true):
             raise ModelError(f"{method!r} has no model for the readings to predict from. Use 'bayes' or 'exact'.")
-        frame = people.frame if data is None else table.as_frame(data)
+        frame = (
+            people.frame if data is None else table.as_frame(data, categories=[*Formula.parse(self.formula).declared])
+        )
         in_study = np.zeros((len(frame), len(people.studies)))
         if not (terms.matched and true):
             table.require(frame, filter(None, [study]), "The model")
@@ -235,6 +239,9 @@ class LabCalibration(Model):
     def _doubts(self, summary: pd.DataFrame) -> list[BayesmeWarning]:
         # With lab_bias, a lab's slope takes up its study's spread.
         return [] if self._structure.bias else checks.inflated_errors(self._people, summary["estimate"])
+
+    def _variables(self) -> dict[str, pd.Series]:
+        return {name: self._people.frame[name] for name in self._columns}
 
     def _portrait(self) -> Portrait:
         return portrait(self)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesme.core import table
+from bayesme.core import screening, table
 from bayesme.core.binary import binary_outcome
 from bayesme.core.exceptions import DataError, DataWarning, ModelError, listing
 from bayesme.core.formula import Formula
@@ -161,6 +161,7 @@ def read_people(
     gaps = {name: frame[name].isna() for name in [*code.columns(), *covariates, *filter(None, [study, matched_set])]}
     gaps[exposure] = np.isnan(read_readings(frame, [exposure, reference], logged=False)).all(axis=1)
     frame, cautions = table.complete(frame, gaps, missing)
+    cautions += [caution for name in filter(None, [study, matched_set]) for caution in screening.check_ids(frame, name)]
 
     outcome, event = binary_outcome(code, frame)
     if np.ptp(outcome) == 0:

@@ -2,10 +2,29 @@
 
 from typing import TYPE_CHECKING
 
-from bayesme.core.account import Account
+from bayesme.core.account import Account, Phrase, Source
+from bayesme.core.exceptions import in_words
 
 if TYPE_CHECKING:
     from bayesme.capture.model import CaptureRecapture
+
+_HUGGINS = Source("Huggins", 1989, "On the statistical analysis of capture experiments. Biometrika, 76")
+_STOKLOSA = Source(
+    "Stoklosa et al.",
+    2019,
+    "Closed population capture-recapture models with measurement error and missing observations in covariates. "
+    "Statistica Sinica, 29",
+    "Stoklosa, Lee and Hwang",
+)
+_CORRECTIONS = {
+    "rrc": "refined regression calibration",
+    "ncs": "the naive conditional score",
+    "cs1": "the conditional score of first readings",
+    "cs": "the conditional score",
+    "ipw": "inverse probability weighting",
+    "ipwcs": "the inverse-probability-weighted conditional score",
+    "mics": "the multiple-imputation conditional score",
+}
 
 
 def account(model: "CaptureRecapture") -> Account:
@@ -20,13 +39,20 @@ def account(model: "CaptureRecapture") -> Account:
         "p is the chance of capture on one occasion and π that of being seen at all; X are true covariates, Z exact "
         "ones, and t the formula's terms."
     )
-    latent = f", treating the true {' and '.join(terms.latent)} as latent" * bool(terms.latent)
-    method = (
-        "We estimated the size of a closed population from a logistic model of capture, conditioning each animal's "
-        f"likelihood on its having been seen{latent} (see Stoklosa et al. 2019)."
+    effects = [
+        *model._formula.covariates,
+        *["occasion"] * bool(terms.time_names),
+        *["earlier capture"] * terms.behaviour,
+    ]
+    fitted = (
+        f"We estimated the size of a closed population from {len(model._animals.counts):,} animals seen on "
+        f"{terms.occasions} occasions, with "
+        + (f"a logistic model of capture on {in_words(effects)}" if effects else "a constant probability of capture")
     )
-    citation = (
-        "Stoklosa, Lee and Hwang (2019). Closed population capture-recapture models with measurement error and "
-        "missing observations in covariates."
-    )
-    return Account(method, symbols, [citation], ["ipwcs", "mle"])
+    latent = Phrase("Each animal's likelihood was conditioned on its having been seen", [_HUGGINS])
+    if terms.latent:
+        words = f"{latent.words}, and the true {in_words(terms.latent)} treated as latent"
+        latent = Phrase(words, [_HUGGINS, _STOKLOSA])
+    naive = "the conditional likelihood" + (", taking the readings for the true values" if terms.latent else "")
+    estimators = {name: Phrase(words, [_STOKLOSA]) for name, words in _CORRECTIONS.items()}
+    return Account(fitted, latent, symbols, estimators | {"naive": Phrase(naive, [_HUGGINS])}, ["ipwcs", "mle"])

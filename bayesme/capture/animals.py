@@ -1,6 +1,6 @@
 """What a model needs of each animal: its exact covariates, and its readings of the error-prone ones."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from bayesme.capture.captures import Captures
-from bayesme.core import table
+from bayesme.core import screening, source, table
 from bayesme.core.choices import since
 from bayesme.core.error_models import Classical
-from bayesme.core.exceptions import DataError, DataWarning, ModelError, listing
+from bayesme.core.exceptions import DataError, DataWarning, ModelError, listing, warn
 from bayesme.core.priors import Prior, is_number
 from bayesme.inference.arrays import Array
 
@@ -151,9 +151,9 @@ def _is_category(column: pd.Series) -> bool:
     return table.is_text(column) or column.nunique() <= 2
 
 
-def _exact(captures: Captures, name: str) -> pd.Series:
+def _exact(captures: Captures, rows: pd.DataFrame, name: str) -> pd.Series:
     """One value for each animal. A row that lacks it takes it from the animal's others."""
-    rows, animal = captures._rows, captures._animal
+    animal = captures._animal
     grouped = rows[name].groupby(animal, observed=True)
     if len(rows) > len(captures) and (differ := (grouped.nunique() > 1).to_numpy()).any():
         advice = (
@@ -169,11 +169,18 @@ def _exact(captures: Captures, name: str) -> pd.Series:
     return grouped.first()
 
 
-def read_animals(captures: Captures, exact: Sequence[str], errors: Mapping[str, Classical], missing: str) -> Animals:
+def read_animals(
+    captures: Captures, exact: Sequence[str], declared: Collection[str], errors: Mapping[str, Classical], missing: str
+) -> Animals:
     table.require(captures._rows, exact, "The formula")
-    frame = pd.DataFrame({name: _exact(captures, name) for name in exact}, index=range(len(captures))).set_axis(
+    # The file was read before the formula said which columns are categories.
+    rows, unknown = screening.without_placeholders(captures._rows, [name for name in exact if name not in declared])
+    frame = pd.DataFrame({name: _exact(captures, rows, name) for name in exact}, index=range(len(captures))).set_axis(
         captures._labels
     )
+    frame.attrs = source.carried(rows)
+    if not captures._labels.equals(rows.index):
+        frame.attrs.pop(source.ORIGIN, None)
     gaps = table.as_saved({name: frame[name].isna() for name in exact}, len(frame))
     if gaps and missing == "raise":
         name = next(iter(gaps))
@@ -182,8 +189,12 @@ def read_animals(captures: Captures, exact: Sequence[str], errors: Mapping[str, 
             if _is_category(frame[name])
             else f"pass errors={{{name!r}: bm.Classical(sd=0)}} to keep them with it unknown, "
         )
+        which = f"for animals {listing(frame.index[gaps[name]].tolist(), 5)}"
+        if source.file_name(frame):
+            which = f"in {table.rows(frame, gaps[name])}"
+        warn(*unknown)
         raise DataError(
-            f"Column {name!r} is empty for animals {listing(frame.index[gaps[name]].tolist(), 5)}. Fill it in, "
+            f"Column {name!r} is empty {which}. Fill it in, "
             f"{keep}or pass missing='drop', after which N counts only animals like those that remain."
         )
     kept = ~np.any([np.zeros(len(frame), dtype=bool), *gaps.values()], axis=0)
@@ -203,4 +214,6 @@ def read_animals(captures: Captures, exact: Sequence[str], errors: Mapping[str, 
             "the ids match across them."
         )
     histories = None if captures._histories is None else captures._histories[kept].astype(float)
-    return Animals(frame, captures._counts[kept].astype(float), histories, captures._occasions, readings, cautions)
+    return Animals(
+        frame, captures._counts[kept].astype(float), histories, captures._occasions, readings, [*unknown, *cautions]
+    )

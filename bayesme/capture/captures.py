@@ -6,11 +6,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayesme.capture.inp import MOST_ANIMALS, history_fault, read_inp
+from bayesme.capture.inp import MOST_ANIMALS, history_fault, live_dead, read_inp
 from bayesme.capture.occasions import MOST_OCCASIONS, occasion_table, order_occasions
-from bayesme.core import table
+from bayesme.core import screening, source, spellings, table
 from bayesme.core.display import Page, Printable
-from bayesme.core.exceptions import DataError, DataWarning, ModelError, listing, warn, whole_number
+from bayesme.core.exceptions import DataError, DataWarning, ModelError, listing, whole_number
 from bayesme.inference.arrays import Array
 
 
@@ -34,10 +34,11 @@ def _repeated(frame: pd.DataFrame, frequency: str | None) -> pd.DataFrame:
         for name in (
             name for name in frame.columns if str(name).lower() in ("freq", "frequency") and (frame[name] != 1).any()
         ):
-            warn(
+            source.notify(
+                frame,
                 DataWarning(
                     f"Each row counts as one animal. If {name!r} is how many it stands for, pass frequency={name!r}."
-                )
+                ),
             )
         return frame
     _complete(frame, [frequency], "frequency")
@@ -92,7 +93,6 @@ class Captures(Printable):
         """`caught` is (animals, occasions), or counts."""
         self = object.__new__(cls)
         self._rows, self._occasions, self.attrs = rows, list(occasions), {}
-        self.attrs |= {table.NOTICES: rows.attrs[table.NOTICES]} if table.NOTICES in rows.attrs else {}
         self._animal, self._labels = animals or (np.arange(len(rows)), rows.index)
         self._histories = caught.astype(np.int8) if caught.ndim == 2 else None
         self._counts = (caught.sum(axis=1) if caught.ndim == 2 else caught).astype(int)
@@ -107,6 +107,8 @@ class Captures(Printable):
                 "leave those out."
             )
         self._occasion_data = occasion_table(occasion_data, self._occasions, occasion_key, dayfirst)
+        if notices := [text for own in (rows, self._occasion_data) for text in own.attrs.get(source.NOTICES, ())]:
+            self.attrs[source.NOTICES] = notices
         return self
 
     @classmethod
@@ -130,12 +132,12 @@ class Captures(Printable):
         >>> len(bm.Captures.from_wide({"mon": [1, 0, 1], "tue": [1, 1, 0]}, occasions=["mon", "tue"]))
         3
         """
-        frame, columns = _repeated(table.as_frame(data), frequency), _names("occasions", occasions)
+        frame, columns = _repeated(table.as_frame(data, categories=None), frequency), _names("occasions", occasions)
         table.require(frame, columns, "occasions=")
         for name in columns:
             words = frame[name].astype(str).str.strip().str.lower()
-            if table.is_text(frame[name]) and words.isin(["yes", "no", "y", "n"]).all():
-                frame[name] = words.str.startswith("y")
+            if table.is_text(frame[name]) and words.isin([*spellings.YES, *spellings.NO]).all():
+                frame[name] = words.isin(spellings.YES)
             if frame[name].isna().any():
                 raise DataError(
                     f"Column {name!r} is empty in {table.rows(frame, frame[name].isna())}. An empty cell is not a "
@@ -179,7 +181,7 @@ class Captures(Printable):
         >>> bm.Captures.from_strings({"ch": [101, 11, 1]}, occasions=3).counts.tolist()
         [2, 2, 1]
         """
-        frame = _repeated(table.as_frame(data, text=[history]), frequency)
+        frame = _repeated(table.as_frame(data, text=[history], categories=None), frequency)
         _complete(frame, [history], "history")
         words = table.identifiers(frame[history]).str.lstrip("'")
         numeric, lengths = not table.is_text(frame[history]), words.str.len()
@@ -207,6 +209,7 @@ class Captures(Printable):
                     f"In column {history!r}, {table.rows(frame, words == word)}: the history {word!r} {fault}"
                 )
         caught = np.frombuffer("".join(words).encode(), np.uint8).reshape(len(frame), -1) - ord("0")
+        source.notify(frame, *live_dead(caught))
         return cls._build(frame.drop(columns=history), caught, range(1, length + 1), occasion_data)
 
     @classmethod
@@ -228,7 +231,10 @@ class Captures(Printable):
         >>> len(bm.Captures.from_counts({"k": [1, 2], "n": [30, 8]}, count="k", occasions=5, frequency="n"))
         38
         """
-        frame, occasions = _repeated(table.as_frame(data), frequency), whole_number("occasions", occasions, 1)
+        frame, occasions = (
+            _repeated(table.as_frame(data, categories=None), frequency),
+            whole_number("occasions", occasions, 1),
+        )
         _complete(frame, [count], "count")
         counts = table.numbers(frame, count)
         if (wrong := (counts < 0) | (counts > occasions) | ~table.is_whole(counts)).any():
@@ -272,11 +278,14 @@ class Captures(Printable):
         >>> bm.Captures.from_long(log, animal="id", occasion="day", occasions=4).histories.loc["a"].tolist()
         [1, 0, 1, 0]
         """
-        frame = table.as_frame(data, text=[animal])
+        frame = table.as_frame(data, ids=[animal], categories=None)
         _complete(frame, [animal], "animal")
         _complete(frame, [occasion], "occasion")
         ids = table.identifiers(frame[animal])
         table.refuse_lookalikes(frame, animal, pd.Categorical(ids))
+        source.notify(
+            frame, *screening.check_ids(frame, animal), *screening.wild_values(frame[occasion], codes_only=True)
+        )
         codes = pd.factorize(ids)[0]
         labels = pd.Index(frame[animal].to_numpy()[np.unique(codes, return_index=True)[1]], name=animal)
         when, ordered = order_occasions(frame, occasion, occasions, dayfirst)

@@ -5,9 +5,11 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from bayesme.core.exceptions import DataError, ModelError
+from bayesme.core import source
+from bayesme.core.exceptions import DataError, DataWarning, ModelError
 from bayesme.core.table import as_path
 
 MOST_ANIMALS, _MOST_BYTES = 2_000_000, 200_000_000
@@ -88,7 +90,29 @@ def read_inp(path: Any, covariates: Sequence[str], groups: Sequence[Any]) -> pd.
     if not 0 < frame[3].sum() <= MOST_ANIMALS:
         raise DataError(f"{path.name} holds {frame[3].sum():,} animals; it must hold from 1 to {MOST_ANIMALS:,}.")
     frame = frame.iloc[pd.RangeIndex(len(frame)).repeat(frame.pop(3))].set_axis(["ch", "group", *covariates], axis=1)
-    return frame.assign(group=pd.Categorical(frame["group"], groups)) if groups else frame.drop(columns="group")
+    frame = frame.assign(group=pd.Categorical(frame["group"], groups)) if groups else frame.drop(columns="group")
+    source.set_origin(frame, path.name, "line", frame.index.to_numpy())
+    return frame
+
+
+def live_dead(caught: np.ndarray) -> list[DataWarning]:
+    """Warn of histories that have MARK's two characters for each occasion: caught alive, and then found dead."""
+    animals, length = caught.shape
+    if length % 2 or length < 4 or animals < 8:
+        return []
+    dead = caught[:, 1::2]
+    last = length - 1 - caught[:, ::-1].argmax(axis=1)
+    # Every animal starts alive, and a death is its last record.
+    if (caught.argmax(axis=1) % 2).any() or (dead.sum(axis=1) != last % 2).any():
+        return []
+    return [
+        DataWarning(
+            f"These histories look like MARK's live-dead format, with two characters for each of {length // 2} "
+            f"occasions: no animal starts on an even character, and nothing follows one. They were read as {length} "
+            "occasions, with each death as a capture, and N would then be wrong. If so, keep every other character, "
+            "starting from the first; and leave out the animals that died, adding their number to N."
+        )
+    ]
 
 
 def history_fault(history: str, length: int) -> str | None:

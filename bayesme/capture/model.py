@@ -134,7 +134,7 @@ class CaptureRecapture(Model):
         self._exact = [name for name in parsed.covariates if name not in [*given, *varying]]
         ordered = {name: given[name] for name in [*mixed, *given]}
         self._animals = animals = read_animals(
-            captures, list(dict.fromkeys([*self._exact, *(by or [])])), ordered, missing
+            captures, list(dict.fromkeys([*self._exact, *(by or [])])), parsed.declared, ordered, missing
         )
         self._terms = terms = CaptureTerms(
             parsed, animals, captures._occasion_data[varying], time=bool(time), behaviour=bool(behaviour)
@@ -223,7 +223,7 @@ class CaptureRecapture(Model):
                 [np.where(r.count > 0, x, np.nan) for r, x in zip(self._animals.readings, terms.typical, strict=True)]
             )
         else:
-            frame = table.as_frame(data)
+            frame = table.as_frame(data, categories=[*self._formula.declared])
             used = [name for name in terms.latent if name in self._formula.covariates]
             table.require(frame, used, "The formula")
             table.complete(frame, {name: frame[name].isna() for name in used}, None)
@@ -238,6 +238,21 @@ class CaptureRecapture(Model):
             terms.occasions,
         )
         return Prediction([block], frame.index, (0.0, 1.0))
+
+    @property
+    def _data(self) -> pd.DataFrame:
+        return self._arguments["captures"]._rows
+
+    def _variables(self) -> dict[str, pd.Series]:
+        captures, animals = self._arguments["captures"], self._animals
+        rows = captures._rows[captures._labels.isin(animals.frame.index)[captures._animal]]
+        found: dict[str, pd.Series] = {}
+        for name, error in self._arguments["errors"].items():
+            columns = [*(error.replicates or [name]), *(own for own in (error.sd, error.mean) if isinstance(own, str))]
+            found |= {column: rows[column] for column in columns}
+        found |= {name: animals.frame[name] for name in animals.frame}
+        varying = [name for name in self._formula.covariates if name not in [*found, *self._arguments["errors"]]]
+        return found | {name: captures._occasion_data[name] for name in varying}
 
     def _portrait(self) -> Portrait:
         return portrait(self)

@@ -1,6 +1,7 @@
 """Outcomes that are yes or no."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,19 +12,16 @@ from bayesme.core.choices import recorded
 from bayesme.core.coefficients import growing, orthogonalising, solve
 from bayesme.core.exceptions import DataError, SeparationWarning, listing
 from bayesme.core.formula import Code, outcome_numbers
+from bayesme.core.spellings import NO, YES
 from bayesme.inference.arrays import Array
 
-# The word for the event, and its opposite.
-_PAIRS = {
-    "yes": "no",
-    "y": "n",
-    "true": "false",
-    "t": "f",
-    "1": "0",
-    "case": "control",
-    "positive": "negative",
-    "present": "absent",
-}
+# The spellings of the event, and of its opposite.
+_PAIRS = (
+    (YES, NO),
+    (("case", "cases"), ("control", "controls", "ctrl")),
+    (("positive", "pos", "+"), ("negative", "neg", "-")),
+    (("present",), ("absent",)),
+)
 
 
 def binary_outcome(code: Code, frame: pd.DataFrame) -> tuple[Array, str]:
@@ -39,22 +37,31 @@ def binary_outcome(code: Code, frame: pd.DataFrame) -> tuple[Array, str]:
             )
         return values, ""
     words = frame[column].astype(str).str.strip().str.lower()
-    event = recorded(f"event of {column}", lambda: next((e for e in _PAIRS if words.isin([e, _PAIRS[e]]).all()), None))
-    if event is not None:
-        return (words == event).to_numpy(dtype=float), f"the event is {event!r}"
-    for event, other in _PAIRS.items():
-        known = words.isin([event, other])
-        if known.mean() > 0.8 and words[known].nunique() == 2:
+    words = words.str.replace(r"^([01])\.0+$", r"\1", regex=True)
+    for events, others in _PAIRS:
+        known = words.isin([*events, *others])
+        if known.all():
+            event = recorded(f"event of {column}", partial(_first_found, events, words))
+            return words.isin(events).to_numpy(dtype=float), f"the event is {event!r}"
+        if known.mean() > 0.8 and words.isin(events).any() and words.isin(others).any():
             raise DataError(
-                f"The outcome {column!r} is neither {event!r} nor {other!r} in {table.rows(frame, ~known, column)}. "
-                "Correct those cells, or empty them if the value is missing."
+                f"The outcome {column!r} is neither {_first_found(events, words)!r} nor "
+                f"{_first_found(others, words)!r} in {table.rows(frame, ~known, column)}. Correct those cells; "
+                "or if the value is missing, empty them or pass na_values= to bm.read_table."
             )
     quoted = column if column.isidentifier() else f"`{column}`"
     labels = frame[column].drop_duplicates().tolist()
+    advice = f"Say so in the formula: I({quoted} == {labels[0]!r}) ~ ..."
+    if len(labels) > 2:
+        advice = f"List every label that is the event, as all others count against it: isin({quoted}, [...]) ~ ..."
     raise DataError(
-        f"The outcome {column!r} holds {listing(labels, 5)}, and it is not clear which is the event. "
-        f"Say so in the formula: I({quoted} == {labels[0]!r}) ~ ..."
+        f"The outcome {column!r} holds {listing(labels, 8)}, and it is not clear which is the event. {advice}"
     )
+
+
+def _first_found(spellings: Sequence[str], words: pd.Series) -> str:
+    found = set(words.unique())
+    return next((word for word in spellings if word in found), spellings[0])
 
 
 def separating(contrasts: Array, signs: Array) -> Array:

@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
-EDITION = 2
+EDITION = 3
 """Raised by each release that cleans, drops or refuses data in a new way. Format 1 is edition 1."""
 
 

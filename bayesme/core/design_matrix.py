@@ -131,7 +131,7 @@ class DesignMatrix:
         """The exact part of the matrix for new rows, coded as the model's own were."""
         table.require(frame, self._training.columns, "The formula")
         table.complete(frame, {name: frame[name].isna() for name in self._training.columns}, None)
-        new = pd.DataFrame(index=frame.index)
+        new = table.like(frame, {})
         for name, known in self._training.items():
             if not table.is_text(known):
                 table.numbers(frame, name)

@@ -33,6 +33,27 @@ def readable(table: pd.DataFrame) -> pd.DataFrame:
     return shown
 
 
+def rounded(table: pd.DataFrame, *, ratios: bool = False) -> pd.DataFrame:
+    """Estimates as a paper gives them: to two significant digits of the interval's width; a ratio, at least two."""
+    width = 2 * np.fmin(table["estimate"] - table["lower"], table["upper"] - table["estimate"])
+    width = width.where(width > 0, table["upper"] - table["lower"])
+    width = width.where(np.isfinite(width) & (width > 0), table["estimate"].abs() / 10).fillna(1).replace(0, 1)
+
+    def text(value: float, scale: float) -> str:
+        scale = min(scale, value) if ratios and value > 0 else scale
+        places = 1 - int(np.floor(np.log10(np.clip(scale, 1e-300, 1e300))))
+        if places > 8 or not abs(value) < 1e10:
+            return f"{value:.3g}"
+        return f"{round(value, places) + 0.0:,.{max(places, 0)}f}"
+
+    shown = readable(table)
+    for name in table.columns.intersection(["estimate", "lower", "upper"]):
+        shown[name] = [text(value, scale) for value, scale in zip(table[name], width, strict=True)]
+    for name in table.columns.intersection(["sd", "mc_se"]):
+        shown[name] = [text(value, value if value > 0 else 1) for value in table[name]]
+    return shown
+
+
 def _alert_text(cautions: Sequence[Warning]) -> list[str]:
     return [textwrap.fill(f"{type(c).__name__}: {c}", 100, subsequent_indent="  ") for c in cautions]
 

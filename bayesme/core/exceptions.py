@@ -121,6 +121,12 @@ def listing(items: Iterable[Any], most: int = 20) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
+def in_words(items: Iterable[str]) -> str:
+    """As a, b and c."""
+    *first, last = items
+    return f"{', '.join(first)} and {last}" if first else last
+
+
 def suggestion(name: Any, choices: Iterable[Any]) -> str:
     """A sentence that offers the nearest of `choices`, or nothing."""
     spellings = {str(choice).strip().lower(): choice for choice in choices}

@@ -54,11 +54,11 @@ def legend_below(figure: Figure, axes: Any) -> None:
     figure.legend(handles, labels, loc="outside lower center", ncols=across, frameon=False, fontsize="small")
 
 
-def mark_zero(axes: Any, axis: str) -> None:
-    """Only if it is near, so that it does not flatten what is far from it."""
+def mark_zero(axes: Any, axis: str, at: float = 0) -> None:
+    """Mark no effect, which for a ratio is `at` 1. A mark far from the data would flatten them, and is left out."""
     low, high = axes.get_xlim() if axis == "x" else axes.get_ylim()
-    if low - (high - low) < 0 < high + (high - low):
-        (axes.axvline if axis == "x" else axes.axhline)(0, color=GREY, linewidth=0.8, linestyle=":")
+    if low - (high - low) < at < high + (high - low):
+        (axes.axvline if axis == "x" else axes.axhline)(at, color=GREY, linewidth=0.8, linestyle=":")
 
 
 def histogram(axes: Any, draws: Array, label: str) -> tuple[float, float]:

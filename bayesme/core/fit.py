@@ -1,5 +1,6 @@
 """What every fit can do, whatever its design and method."""
 
+import datetime
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayesme import __version__
 from bayesme.core.bayesian_only import BayesianOnly
 from bayesme.core.display import Page, Printable, with_cautions
 from bayesme.core.exceptions import (
@@ -120,6 +122,11 @@ class Fit(BayesianOnly, Printable):
         self.model = model
         self.method = method
         self.seed = seed
+        self._date: str | None = datetime.date.today().isoformat()
+        self._version = __version__
+        # What `report` takes by default. The command line saves them, so that the page can be made again.
+        self._report_others: Mapping[str, Fit] | None = None
+        self._report_per: Mapping[str, float] | None = None
         self.warnings = (*model._read_notices, *model._cautions_for(method), *cautions)
 
     def _summary(self, level: float) -> pd.DataFrame:
@@ -359,9 +366,10 @@ class Fit(BayesianOnly, Printable):
         ----------
         path : str or path
         others : dict, optional
-            Fits to set beside this one, by name. By default the naive one and the design's main reference estimator.
+            Fits to set beside this one, by name. By default the naive one and the design's main reference estimator;
+            or for a fit that the command line saved, the analysis file's other methods.
         per : dict, optional
-            As for `ratios`.
+            As for `ratios`; by default, likewise, the analysis file's.
 
         Examples
         --------

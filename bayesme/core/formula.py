@@ -198,7 +198,7 @@ class Formula:
             for term in self.terms
         ]
         safety.check_coefficients(wide, levels)
-        return pd.DataFrame(columns, index=frame.index)
+        return table.like(frame, columns)
 
 
 def model_matrix(spec: Any, frame: pd.DataFrame) -> Any:
@@ -237,12 +237,12 @@ def outcome_numbers(code: Code, node: ast.AST, frame: pd.DataFrame) -> Any:
     """A numeric outcome, or a part of one, such as y or log(y)."""
     if (name := code.column(node)) is not None:
         return table.numbers(frame, name)
-    compares = any(isinstance(child, ast.Compare) for child in ast.walk(node))
+    compares = any(isinstance(child, ast.Compare) or getattr(child, "id", "") == "isin" for child in ast.walk(node))
     columns = {
         name: pd.Categorical(frame[name]) if compares and table.is_text(frame[name]) else table.numbers(frame, name)
         for name in code.columns(node)
     }
-    matrix = model_matrix([as_term(code.text(node))], pd.DataFrame(columns, index=frame.index))
+    matrix = model_matrix([as_term(code.text(node))], table.like(frame, columns))
     if matrix.shape[1] != 1:
         raise ModelError(f"The outcome {code.text(node)} is not one number for each row. Make it a column first.")
     return finite(matrix, frame)[:, 0]

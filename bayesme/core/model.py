@@ -10,7 +10,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from bayesme.core import choices
+from bayesme.core import choices, screening
 from bayesme.core.account import Account
 from bayesme.core.bayesian import fit_bayes
 from bayesme.core.display import Page, Printable
@@ -27,11 +27,12 @@ from bayesme.core.exceptions import (
     whole_number,
 )
 from bayesme.core.fit import Fit, Prediction, workflow
+from bayesme.core.formula import Formula, columns_in
 from bayesme.core.frequentist import fit_mle
 from bayesme.core.numerical import explained
 from bayesme.core.portrait import Portrait, plain_statistics
 from bayesme.core.priors import prior_table
-from bayesme.core.table import NOTICES
+from bayesme.core.source import NOTICES
 from bayesme.inference import export
 from bayesme.inference.arrays import Array
 from bayesme.inference.blocks import Block
@@ -91,6 +92,9 @@ def _keeping_choices(build: Callable[..., None]) -> Callable[..., None]:
     def wrapper(self: "Model", *args: Any, **kwargs: Any) -> None:
         with choices.building(vars(self).setdefault("_choices", choices.fresh())), explained("built"):
             build(self, *args, **kwargs)
+            if type(self).__init__ is wrapper:
+                self._suspicions = self._screen()
+                warn(*self._suspicions)
 
     return wrapper
 
@@ -120,6 +124,8 @@ class Model(Printable):
     _categorised: tuple[str, ...] = ()
     """Numeric columns whose coefficients are for categories."""
     _choices: choices.Choices
+    _suspicions: Sequence[BayesmeWarning] = ()
+    """What screening found in the columns that are used."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -157,6 +163,38 @@ class Model(Printable):
     def _prediction(self, data: Any, method: str, level: int) -> Prediction:
         """The mean outcome in each row of `data`. Keyword-only arguments become options of `predict`."""
         raise ModelError(f"{type(self).__name__} does not define _prediction, so it cannot predict.")
+
+    @property
+    def _data(self) -> pd.DataFrame:
+        """The main table, as it was given."""
+        return next((own for own in self._arguments.values() if isinstance(own, pd.DataFrame)), pd.DataFrame())
+
+    @property
+    def _parsed(self) -> Formula | None:
+        """The formula, unless a design from outside has a syntax of its own."""
+        try:
+            return Formula.parse(
+                self.formula, outcome=not self.formula.lstrip().startswith("~") and "~" in self.formula
+            )
+        except (ModelError, KeyError, AttributeError):
+            return None
+
+    def _variables(self) -> dict[str, pd.Series]:
+        """The columns that the model uses, ids aside, with a value for each time that one was recorded."""
+        formula, frame = self._parsed, self._data
+        names = [] if formula is None else [*columns_in(formula.outcomes), *formula.covariates]
+        return {name: frame[name] for name in names if name in frame}
+
+    def _screen(self) -> list[DataWarning]:
+        formula = self._parsed
+        outcomes = [] if formula is None else [code.column(code.tree) for code in formula.outcomes]
+        # Every spelling of a yes or no outcome is read.
+        columns = {
+            name: own
+            for name, own in self._variables().items()
+            if name not in outcomes or not screening.is_yes_or_no(own)
+        }
+        return screening.screen(self._data, columns, set() if formula is None else formula.declared)
 
     def _portrait(self) -> Portrait:
         """How the data are drawn and checked."""
@@ -271,9 +309,9 @@ class Model(Printable):
 
     @cached_property
     def _read_notices(self) -> list[BayesmeWarning]:
-        """What was said when the data were read from their files."""
+        """What was said when the data were read from their files, and screened."""
         tables = [getattr(argument, "attrs", {}) for argument in self._arguments.values()]
-        return [DataWarning(text) for attrs in tables for text in attrs.get(NOTICES, ())]
+        return [*(DataWarning(text) for attrs in tables for text in attrs.get(NOTICES, ())), *self._suspicions]
 
     @property
     def _notices(self) -> list[BayesmeWarning]:
@@ -355,4 +393,4 @@ class Model(Printable):
         return f"{type(self).__name__}: {self.formula}, {count:,} {'people' if unit == 'person' else f'{unit}s'}"
 
     def _page(self) -> Page:
-        return Page(self._title(), self._cautions, [*self._describe(), ("Priors", self.priors)])
+        return Page(self._title(), [*self._suspicions, *self._cautions], [*self._describe(), ("Priors", self.priors)])

@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesme.core import source, spellings
 from bayesme.core.choices import recorded
 from bayesme.core.exceptions import DataError, DataWarning, ModelError, choose, listing, suggestion
 from bayesme.inference.arrays import Array
-
-NOTICES = "bayesme_notices"
-"""The key in a frame's attrs for what its reader warned of, which a fit then carries."""
 
 
 def as_path(path: Any) -> Path:
@@ -30,13 +28,17 @@ def _refuse_repeats(names: Iterable[Any]) -> None:
         raise DataError(f"More than one column is named {listing(index[index.duplicated()].unique())}. Rename them.")
 
 
-def as_frame(data: Any, text: Sequence[str] = ()) -> pd.DataFrame:
-    """A private copy of a pandas frame, of anything that converts to one, or of a file, whose `text` stays text."""
-    if isinstance(data, str | os.PathLike):
+def as_frame(data: Any, **roles: Sequence[str] | None) -> pd.DataFrame:
+    """A private copy of a pandas frame, of anything that converts to one, or of a file.
+
+    The `roles` name a file's columns that are `text` as written, `ids`, or declared `categories`.
+    """
+    if isinstance(data, str | os.PathLike | source.TableFile):
+        file = data if isinstance(data, source.TableFile) else source.TableFile(as_path(data))
         # By name, as the readers are built on this package.
-        frame = import_module("bayesme.io.tables").read(as_path(data), {"text": text})
+        frame = import_module("bayesme.io.tables").read_for_model(file, roles)
     elif isinstance(data, pd.DataFrame):
-        frame = data.copy()
+        source.verify_origin(frame := data.copy())
     elif hasattr(data, "to_pandas") or isinstance(data, Mapping | list | np.ndarray):
         try:
             frame = pd.DataFrame(data.to_pandas() if hasattr(data, "to_pandas") else data).copy()
@@ -53,11 +55,23 @@ def as_frame(data: Any, text: Sequence[str] = ()) -> pd.DataFrame:
     return frame
 
 
-def rows(frame: pd.DataFrame, mask: Any, column: str | None = None) -> str:
-    """The first rows where `mask` holds, by their index labels, with their values in `column`."""
+def like(frame: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """A table of other columns for the same rows, which messages can still trace to their file."""
+    new = pd.DataFrame(columns, index=frame.index)
+    new.attrs = source.carried(frame)
+    return new
+
+
+def rows(frame: pd.DataFrame | pd.Series, mask: Any, column: str | None = None) -> str:
+    """The first rows where `mask` holds, by their lines in the file or their labels, with their values in `column`."""
     chosen = frame.loc[np.asarray(mask, dtype=bool)]
-    text = f"row{'s' * (len(chosen) > 1)} {listing(chosen.index.tolist(), 5)}"
-    return text if column is None else f"{text} ({listing(chosen[column].drop_duplicates().tolist()[:3])})"
+    text = source.places(frame, chosen.index.tolist())
+    if column is None:
+        return text
+    values = chosen[column].drop_duplicates().tolist()
+    coded = all(map(spellings.is_code, values)) and any(abs(value) >= 9 for value in values)
+    hint = f"; if that stands for a missing value, pass na_values={ {column: values}!r} to bm.read_table"
+    return f"{text} ({listing(values[:3])}{hint if coded else ''})"
 
 
 def require(frame: pd.DataFrame, names: Iterable[str], role: str) -> None:
@@ -68,6 +82,8 @@ def require(frame: pd.DataFrame, names: Iterable[str], role: str) -> None:
                 f"{role} uses {name!r}, which is not a column.{suggestion(name, frame.columns)} "
                 f"The columns are {listing(frame.columns)}."
             )
+        if name in frame.attrs.get(source.UNCOMPUTED, ()) and frame[name].isna().all():
+            raise DataError(source.uncomputed_message([name]))
 
 
 def is_text(column: pd.Series) -> bool:
@@ -88,12 +104,18 @@ def below_limit(column: pd.Series) -> pd.Series:
     return pd.to_numeric(column.astype(str).str.extract(r"^\s*(?:<=?|≤)\s*([-+.\deE]+)\s*$")[0], errors="coerce")
 
 
-def _refuse_limits(frame: pd.DataFrame, name: str) -> None:
-    if (below := below_limit(frame[name]).notna()).any():
+def non_detects(column: pd.Series) -> pd.Series:
+    """Where a cell says that it is below a limit without giving it, as "<LOD" and "ND" do."""
+    words = [word for word in column.unique() if isinstance(word, str) and spellings.NON_DETECT.fullmatch(word.strip())]
+    return column.isin(words)
+
+
+def _refuse_limits(frame: pd.DataFrame, name: str, lead: str = "") -> None:
+    if (below := below_limit(frame[name]).notna() | non_detects(frame[name])).any():
         raise DataError(
-            f"Column {name!r} has values below a detection limit, in {rows(frame, below, name)}. Only the readings of "
-            "PooledRegression may be censored like that. Elsewhere, give each a number, or empty it if it is to be "
-            "missing."
+            f"Column {name!r} {lead}has values below a detection limit, in {rows(frame, below, name)}. Only the "
+            "readings of PooledRegression may be censored like that. Elsewhere, give each a number. Empty a cell only "
+            "if it was never measured: leaving out the low values would bias the fit."
         )
 
 
@@ -107,7 +129,7 @@ def numbers(frame: pd.DataFrame, name: str) -> Array:
         if (text := column.isna() & frame[name].notna()).any():
             raise DataError(
                 f"Column {name!r} should hold numbers, but has text in {rows(frame, text, name)}. "
-                "Correct those cells, or empty them if the value is missing."
+                "Correct those cells; or if the value is missing, empty them or pass na_values= to bm.read_table."
             )
     values = column.to_numpy(dtype=float, na_value=np.nan)
     if np.isinf(values).any():
@@ -135,11 +157,12 @@ def covariate(frame: pd.DataFrame, name: str, *, categorical: bool) -> Any:
         # Nor must a unit, as in "1.2 kg", or "ND" in most rows.
         amounts = words.drop_duplicates().str.fullmatch(r"[-+]?\d+(?:[.,]\d+)?(?: ?[^\W\d][^\d\s]{0,7})?")
         if numeric.mean() > 0.5 or amounts.sum() > 10:
-            _refuse_limits(frame, name)
+            _refuse_limits(frame, name, "looks like numbers, but " if non_detects(column).any() else "")
             text = pd.to_numeric(words, errors="coerce").isna() & column.notna()
             found = f"has text in {rows(frame, text, name)}" if text.any() else "stores them as text"
             raise DataError(
-                f"Column {name!r} looks like numbers, but {found}. Correct it, as with pandas.to_numeric; "
+                f"Column {name!r} looks like numbers, but {found}. Correct it, as with pandas.to_numeric or the "
+                "na_values= of bm.read_table; "
                 f"or write C({name}) in the formula if its values are categories."
             )
     labels = pd.Categorical(column.astype(str).where(column.notna()))
@@ -149,10 +172,12 @@ def covariate(frame: pd.DataFrame, name: str, *, categorical: bool) -> Any:
 
 def refuse_lookalikes(frame: pd.DataFrame, name: str, labels: pd.Categorical) -> None:
     """Labels such as "M" and "m " would quietly become two categories."""
-    spellings = labels.categories.to_series()
-    plain = spellings.str.normalize("NFKC").str.casefold().str.replace(r"\s|\.$", "", regex=True)
+    if name in frame.attrs.get(source.VERBATIM, ()) or isinstance(frame[name].dtype, pd.CategoricalDtype):
+        return
+    words = labels.categories.to_series()
+    plain = words.str.normalize("NFKC").str.casefold().str.replace(r"\s|\.$", "", regex=True)
     if plain.duplicated().any():
-        alike = spellings[plain == plain[plain.duplicated()].iloc[0]]
+        alike = words[plain == plain[plain.duplicated()].iloc[0]]
         rarest = labels.value_counts()[alike].idxmin()
         raise DataError(
             f"Column {name!r} has labels that differ only in case, spaces or the like: {listing(alike)}, the rarest "

@@ -93,8 +93,8 @@ def _direct(node: Apply) -> Callable[..., Any] | None:
         return partial(_reshape, op.batch_ndim(node))
     if isinstance(op, Blockwise) and isinstance(op.core_op, Pick):
         return Pick.batched
-    if isinstance(op, NormalInterval | LogSum):
-        return op.direct
+    if isinstance(core := op.core_op if isinstance(op, Blockwise) else op, NormalInterval | LogSum):
+        return core.direct
     if isinstance(op, CumOp) and op.mode == "add" and op.axis is not None and op.axis < node.outputs[0].ndim - 1:
         return partial(_cumulative_sum, op.axis)
     if isinstance(op.core_op if isinstance(op, Blockwise) else op, TypeCastingOp):
@@ -138,7 +138,8 @@ def _is_split(node: Apply) -> bool:
 
 def is_slow(node: Apply) -> bool:
     """Whether a node would run one element at a time, or need a compile."""
-    return isinstance(node.op, Elemwise | OpFromGraph) and _direct(node) is None
+    core = node.op.core_op if isinstance(node.op, Blockwise) else node.op
+    return isinstance(core, Elemwise | OpFromGraph) and _direct(node) is None
 
 
 def _runner(node: Apply, spare: int | None) -> Callable[..., list[Any]]:

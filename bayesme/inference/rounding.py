@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.builders import SymbolicOp
-from pytensor.graph.basic import Apply
-from pytensor.graph.replace import _vectorize_node
 from scipy.special import log_ndtr, roots_legendre
 
 from bayesme.inference.arrays import Array, Tensor
@@ -62,8 +60,3 @@ def log_normal_interval(middle: Tensor, half_width: Tensor) -> Tensor:
     # With equal numbers of axes, an axis of draws can be put ahead of either.
     axes = max(middle.ndim, half_width.ndim)
     return NormalInterval()(*(pt.atleast_Nd(own, n=axes) for own in (middle, half_width)))
-
-
-@_vectorize_node.register(NormalInterval)
-def _over_draws(op: NormalInterval, node: Apply, *inputs: Tensor) -> Any:
-    return log_normal_interval(*inputs).owner

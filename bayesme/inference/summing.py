@@ -7,8 +7,6 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.builders import SymbolicOp
 from pytensor.gradient import disconnected_grad
-from pytensor.graph.basic import Apply
-from pytensor.graph.replace import _vectorize_node
 
 from bayesme.inference.arrays import Array, Tensor
 
@@ -37,8 +35,3 @@ class LogSum(SymbolicOp):
         top = np.maximum(terms.max(axis=self.axes, keepdims=True), -1e300)
         shares = terms - top
         return np.log(np.exp(shares, out=shares).sum(axis=self.axes)) + top.squeeze(self.axes)
-
-
-@_vectorize_node.register(LogSum)
-def _over_draws(op: LogSum, node: Apply, terms: Tensor) -> Any:
-    return LogSum(op.axes)(terms).owner

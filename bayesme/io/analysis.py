@@ -9,6 +9,7 @@ from typing import Any
 
 import bayesme as bm
 from bayesme.core.exceptions import DataError, ModelError, choose, choose_seed, listing, suggestion
+from bayesme.core.source import TableFile
 from bayesme.core.table import as_path
 from bayesme.io.delimited import decode
 from bayesme.io.templates import DESIGNS
@@ -79,10 +80,8 @@ class _Reader:
                 raise ModelError(f'{key} must be the name of a file, such as "study.csv".')
             self.inputs.append(path := self._folder / as_path(arguments[key]))
             arguments[key] = path
-            if key == "data" and self._options:
-                text = [arguments[own] for own in ("history", "animal") if own in arguments]
-                options: dict[str, Any] = {"text": text, **self._options}
-                arguments[key] = bm.read_table(path, **options)
+            if key == "data":
+                arguments[key] = TableFile(path, self._options)
         return arguments
 
     def captures(self, value: Any) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import bayesme
+from bayesme.core import source
 from bayesme.core.error_models import ErrorModel
 from bayesme.core.priors import Prior
 
@@ -71,7 +72,8 @@ def encode(value: Any) -> Any:
         }
     if isinstance(value, pd.DataFrame):
         columns = [_column(value.iloc[:, j]) for j in range(value.shape[1])]
-        return {"kind": "frame", "index": encode(value.index), "names": encode(list(value.columns)), "columns": columns}
+        frame = {"index": encode(value.index), "names": encode(list(value.columns)), "columns": columns}
+        return {"kind": "frame", **frame, "attrs": source.carried(value)}
     if isinstance(value, Prior):
         return {"kind": "Prior", "distribution": value.distribution, "parameters": dict(value.parameters)}
     if isinstance(value, ErrorModel):
@@ -126,7 +128,9 @@ def decode(tagged: Any) -> Any:
         case "frame":
             index = decode(tagged["index"])
             columns = dict(zip(decode(tagged["names"]), decode(tagged["columns"]), strict=True))
-            return pd.DataFrame(columns, index=range(len(index))).set_axis(index)
+            frame = pd.DataFrame(columns, index=range(len(index))).set_axis(index)
+            frame.attrs = tagged.get("attrs", {})
+            return frame
         case "Prior":
             return Prior(tagged["distribution"], **tagged["parameters"])
         case "Captures":

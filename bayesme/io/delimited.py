@@ -1,4 +1,4 @@
-"""From the bytes of a text file to rows of cells."""
+"""From the bytes of a text file to its cells."""
 
 import codecs
 import csv
@@ -6,10 +6,14 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
+from functools import cache
 from itertools import islice
-from pathlib import Path
+
+import numpy as np
 
 from bayesme.core.exceptions import DataError, DataWarning, ModelError
+from bayesme.io.grid import Grid, from_bytes, stripped
+from bayesme.io.limits import MOST_CELLS, check_cells
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -61,10 +65,12 @@ def decode(raw: bytes, name: str, encoding: str | None, cautions: list[DataWarni
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
         raise DataError(
-            f"{name} is not a text table. The formats read are delimited text, Excel, Parquet, Stata, SPSS and SAS, "
-            "by their usual file extensions."
+            f"{name} is not a text table. The formats read are delimited text, Excel, Parquet, R, Stata, SPSS and "
+            "SAS, by their usual file extensions."
         )
-    return re.sub(r"\r+\n|\r", "\n", text)
+    while "\r" in text and "\r\n" in text:
+        text = text.replace("\r\n", "\n")
+    return text.replace("\r", "\n")
 
 
 def _holds_rows(cell: str, separator: str, width: int) -> bool:
@@ -98,30 +104,69 @@ def _records(text: str, separator: str, *, strict: bool) -> Iterator[tuple[int, 
 def _guess_separator(text: str) -> str:
     """The one that gives the most rows the same number of cells."""
 
+    @cache
     def agreement(separator: str) -> int:
-        widths = Counter(len(row) for _, row in islice(_records(text[:500_000], separator, strict=False), 200) if row)
+        if separator not in start:
+            return 0
+        widths = Counter(len(row) for _, row in islice(_records(start, separator, strict=False), 200) if row)
         return max((count for width, count in widths.items() if width > 1), default=0)
 
+    start = text[:500_000]
     best = max(_SEPARATORS, key=agreement)
-    lines = [line for line in text[:500_000].split("\n", 200)[:200] if line.strip()]
+    lines = [line for line in start.split("\n", 200)[:200] if line.strip()]
     if agreement(best) > len(lines) / 2 or not lines:
         return best
-    if agreement(" ") >= max(2, 0.9 * len(lines), agreement(best) + 1):
+    if agreement(" ") >= max(2, min(0.9 * len(lines), len(lines) - 1), agreement(best) + 1):
         return " "
     return best if agreement(best) > 1 else "\t"
 
 
-def read_rows(
-    path: Path, encoding: str | None, separator: str | None, cautions: list[DataWarning]
-) -> tuple[Iterator[tuple[int, list[str]]], str]:
-    """Numbered rows, and the separator."""
-    text = decode(path.read_bytes(), path.name, encoding, cautions)
+def _split(text: str, separator: str) -> Grid | None:
+    """Split all the text at once. If any quoted cell is irregular or spans lines, leave that to the csv module."""
+    data = np.frombuffer(text.encode() if text.endswith("\n") else f"{text}\n".encode(), np.uint8)
+    is_end = (data == ord(separator)) | (data == ord("\n"))
+    ends, kept = np.flatnonzero(is_end), ~is_end
+    edges = np.zeros(len(ends) + 1, dtype=np.int64)
+    if '"' in text:
+        quotes = np.flatnonzero(is_quote := data == ord('"'))
+        opening, closing = quotes[::2], quotes[1::2]
+        beside = is_end | is_quote
+        if len(quotes) % 2 or not (beside[opening - 1].all() and beside[closing + 1].all()):
+            return None
+        before = np.searchsorted(quotes, ends)
+        inside = (before & 1).astype(bool)
+        if (data[ends[inside]] == ord("\n")).any():
+            return None
+        # Of two quotation marks in a row, the second is text.
+        doubled = opening[is_quote[opening - 1]]
+        kept[quotes], kept[doubled], kept[ends[inside]] = False, True, True
+        ends, before = ends[~inside], before[~inside]
+        edges = np.concatenate([[0], np.searchsorted(doubled, ends) - before])
+    edges[1:] += ends
+    edges[1:] -= np.arange(len(ends))
+    rows = np.concatenate([[0], np.flatnonzero(data[ends] == ord("\n")) + 1])
+    return Grid(stripped(from_bytes(data[kept], edges)), rows, np.arange(1, len(rows)))
+
+
+def read_grid(
+    raw: bytes, name: str, encoding: str | None, separator: str | None, cautions: list[DataWarning]
+) -> tuple[Grid, str]:
+    """A text file's cells, and its separator."""
+    text = decode(raw, name, encoding, cautions)
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
     if separator is not None and not (isinstance(separator, str) and len(separator) == 1):
         raise ModelError(f"separator must be one character, such as ';'; not {separator!r}.")
     separator = separator or _guess_separator(text)
+    if separator == " " and '"' not in text:
+        text = re.sub(r"(?m)^ +| +$| +(?= )", "", text) if "  " in text or " \n" in text or "\n " in text else text
+        text = text.strip(" ")
+    if len(text) > MOST_CELLS:
+        check_cells(name, text.count(separator) + text.count("\n"))
+    simple = separator.isascii() and not (separator == " " and '"' in text)
+    if simple and (grid := _split(text, separator)) is not None:
+        return grid, separator
     if separator != " ":
         # Spaces after a closing quotation mark are not text.
         text = re.sub(rf'(?<!")" +(?={re.escape(separator)}|$)', '"', text, flags=re.MULTILINE)
-    return _records(text, separator, strict=True), separator
+    return Grid.of(_records(text, separator, strict=True)), separator

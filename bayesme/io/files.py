@@ -3,11 +3,50 @@
 import os
 import secrets
 import shutil
+import sys
+from contextlib import suppress
 from pathlib import Path
+from typing import IO
 
 import pandas as pd
 
 from bayesme.core.table import as_path
+
+
+def _lock(file: IO[bytes]) -> None:
+    """Hold a file until it is closed or the process dies. Windows does so for any open file."""
+    if sys.platform != "win32":
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _remove_abandoned(folder: Path) -> None:
+    """Remove the drafts of saves that were killed. One that is being written is locked."""
+    for draft in folder.glob(f".{'[0-9a-f]' * 16}.part"):
+        with suppress(OSError), draft.open("rb+") as file:
+            _lock(file)
+            if sys.platform == "win32":
+                file.close()
+            draft.unlink()
+
+
+def _locked(draft: Path) -> IO[bytes]:
+    """A new file that no other save will take for abandoned."""
+    while True:
+        file = draft.open("wb")
+        try:
+            _lock(file)
+        except BlockingIOError:
+            pass
+        except OSError:
+            # A file system with no locks, on which nothing is swept either.
+            return file
+        else:
+            if draft.exists():
+                return file
+        # Another save swept it away before it was locked.
+        file.close()
 
 
 def write_whole(path: str | os.PathLike[str], content: bytes) -> Path:
@@ -15,13 +54,16 @@ def write_whole(path: str | os.PathLike[str], content: bytes) -> Path:
     target = as_path(path).resolve()
     draft = target.with_name(f".{secrets.token_hex(8)}.part")
     try:
-        with draft.open("xb") as file:
+        _remove_abandoned(target.parent)
+        with _locked(draft) as file:
             if target.exists():
                 shutil.copymode(target, draft)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, target)
+            if sys.platform == "win32":
+                file.close()
+            os.replace(draft, target)
     except OSError as error:
         raise type(error)(
             error.errno, f"Cannot write {target}: {error.strerror}. Any earlier file is unchanged"

@@ -59,12 +59,25 @@ def _parameter(parameter: Parameter) -> dict[str, Any]:
 
 def _describe(fit: Fit) -> dict[str, Any]:
     model = fit.model
-    record = {
+    others = fit._report_others
+    return {
         "design": type(model).__name__,
         "arguments": model._arguments,
         "edition": model._choices.edition,
         "choices": model._choices.made,
         "parameters": {parameter.name: _parameter(parameter) for parameter in model._space.parameters},
+        "report": {
+            "per": fit._report_per,
+            "others": None if others is None else {name: _results(own) for name, own in others.items()},
+        },
+        **_results(fit),
+    }
+
+
+def _results(fit: Fit) -> dict[str, Any]:
+    record = {
+        "date": fit._date,
+        "version": fit._version,
         "method": fit.method,
         "seed": fit.seed,
         "warnings": [[type(caution).__name__, str(caution)] for caution in fit.warnings],
@@ -121,7 +134,16 @@ def _rebuild_model(record: dict[str, Any]) -> Model:
 
 
 def _rebuild(record: dict[str, Any]) -> Fit:
-    model, saved = _rebuild_model(record), list(record["parameters"])
+    model, names = _rebuild_model(record), list(record["parameters"])
+    fit, report = _rebuild_fit(record, model, names), record.get("report", {})
+    fit._report_per = report.get("per")
+    if (others := report.get("others")) is not None:
+        fit._report_others = {name: _rebuild_fit(own, model, names) for name, own in others.items()}
+    return fit
+
+
+def _rebuild_fit(record: dict[str, Any], model: Model, saved: list[str]) -> Fit:
+    """`saved` names the parameters in the order of the file's draws."""
     fit: Fit
     if "estimates" in record:
         fit = _class(FrequentistFit, record["class"])(
@@ -138,6 +160,7 @@ def _rebuild(record: dict[str, Any]) -> Fit:
         fit = BayesianFit(
             model, record["seed"], Posterior(chains, record["reason"], record["level"], integration), record["totals"]
         )
+    fit._date, fit._version = record.get("date"), record["version"]
     fit.warnings = tuple(_class(BayesmeWarning, kind)(text) for kind, text in record["warnings"])
     return fit
 
@@ -228,7 +251,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
         text = tree["bayesme"].to_dataset()["record"].values.tobytes()
         if hashlib.sha256(text).hexdigest() != tree["bayesme"].attrs["sha256"]:
             raise ValueError("its checksum is wrong")
-        record = decode(json.loads(text))
+        record = {"version": str(tree.attrs.get("bayesme_version"))} | decode(json.loads(text))
         return _rebuild(_from_format_1(record) if found == 1 else record)
     except (DataError, exceptions.ModelError, MemoryError):
         raise

@@ -1,17 +1,23 @@
 """Read a table from a file, as people really save one."""
 
 import os
-from collections.abc import Iterator, Sequence
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from pathlib import Path
+from dataclasses import replace
+from pathlib import Path, PurePath
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from bayesme.core.exceptions import DataError, DataWarning, ModelError, choose, listing, warn, whole_number
-from bayesme.core.table import NOTICES, as_path
-from bayesme.io import binary, cells, delimited, layout
-from bayesme.io.limits import MOST_BYTES
+from bayesme.core import source
+from bayesme.core.exceptions import DataError, DataWarning, ModelError, choose, listing
+from bayesme.core.table import as_path
+from bayesme.io import archives, delimited, layout, typed, workbooks
+from bayesme.io.cells import Tidier
+from bayesme.io.limits import check_bytes
+from bayesme.io.options import Options
 
 
 @contextmanager
@@ -32,65 +38,120 @@ def _explained(path: Path) -> Iterator[None]:
 
 def _distinct(names: list[str], number: bool, source: str) -> list[str]:
     index = pd.Index(names)
-    if index.has_duplicates and not number:
+    if not index.has_duplicates:
+        return names
+    if not number:
         raise DataError(
             f"More than one column of {source} is named {listing(index[index.duplicated()].unique())}. Rename them, "
             "or pass repeated='number' to bm.read_table to call the later ones name_2, name_3 and so on."
         )
-    seen: list[str] = []
-    for name in names:
-        seen.append(
-            next(
-                own
-                for k in range(1, len(names) + 2)
-                if (own := name if k == 1 else f"{name}_{k}") not in seen and (k == 1 or own not in names)
-            )
-        )
-    return seen
+    taken, numbered, last = set(names), [], dict.fromkeys(names, 1)
+    for name, repeated in zip(names, index.duplicated(), strict=True):
+        own = name
+        while repeated and own in taken:
+            last[name] += 1
+            own = f"{name}_{last[name]}"
+        taken.add(own)
+        numbered.append(own)
+    return numbered
 
 
-def read(path: Path, options: dict[str, Any]) -> pd.DataFrame:
-    """`options` are those of `read_table` and dates, whether to parse them; any may be left out."""
-    options = (
-        dict.fromkeys(["sheet", "header", "separator", "decimal", "dayfirst", "encoding", "dates"])
-        | {"text": (), "repeated": "raise"}
-        | options
+def _check_options(suffix: str, name: str, options: Options) -> None:
+    unused = (
+        ["separator", "encoding"] if suffix in workbooks.SUFFIXES else [] if suffix in typed.R_SUFFIXES else ["sheet"]
     )
-    suffix, cautions = path.suffix.lower(), list[DataWarning]()
-    unused = ["separator", "encoding"] if suffix in binary.SPREADSHEETS else ["sheet"]
-    unused += ["header", "separator", "decimal", "dayfirst"] * (suffix in binary.TYPED)
-    if given := [key for key in unused if options[key] is not None]:
-        raise ModelError(f"{given[0]}= has no meaning for {path.name}. Leave it out.")
+    if suffix in typed.SUFFIXES:
+        unused += ["header", "separator", "decimal", "dayfirst"]
+    if given := [key for key in unused if getattr(options, key) is not None]:
+        raise ModelError(f"{given[0]}= has no meaning for {name}. Leave it out.")
     if suffix == ".inp":
-        raise DataError(f"{path.name} is a file of Program MARK. Read it with bm.Captures.from_inp.")
+        raise DataError(f"{name} is a file of Program MARK. Read it with bm.Captures.from_inp.")
+
+
+def _tidier(options: Options, name: str, unit: str, places: np.ndarray, cautions: list[DataWarning]) -> Tidier:
+    def where(mask: np.ndarray) -> str:
+        return f"{unit}{'s' * int(mask.sum() > 1)} {listing(places[mask].tolist(), 5)} of {name}"
+
+    return Tidier(options, name, where, cautions)
+
+
+def _without_codes(frame: pd.DataFrame, options: Options) -> None:
+    for name in frame.columns if options.na_values else ():
+        codes, column = options.missing_numbers(name), frame[name]
+        if codes and column.dtype.kind in "iuf" and (found := column.isin(codes)).any():
+            frame[name] = column.mask(found)
+
+
+def _read_typed(path: Path, name: str, options: Options, cautions: list[DataWarning]) -> pd.DataFrame:
+    frame, labels = typed.read_typed(path, name, options)
+    names = _distinct([str(own).strip() for own in frame.columns], options.repeated == "number", name)
+    labels = {new: labels[old] for old, new in zip(frame.columns, names, strict=True) if old in labels}
+    frame.columns, frame.attrs = pd.Index(names), {}
+    _without_codes(frame, options)
+    typed.apply_labels(frame, labels if options.labels else {}, cautions)
+    places = np.arange(len(frame)) + 1
+    tidier = _tidier(options, name, "row", places, cautions)
+    for own in frame.columns[[dtype.kind not in "iufbMm" for dtype in frame.dtypes]]:
+        frame[own] = tidier.tidy(frame[own])
+    # A Parquet file may bring an index of its own, by which messages then name its rows.
+    source.set_origin(frame, name, "row", places if frame.index.equals(pd.RangeIndex(len(frame))) else None)
+    return frame
+
+
+def _read_cells(raw: bytes, suffix: str, name: str, options: Options, cautions: list[DataWarning]) -> pd.DataFrame:
+    separator, uncomputed = None, list[tuple[int, int]]()
+    if is_workbook := suffix in workbooks.SUFFIXES:
+        grid, uncomputed = workbooks.read_sheet(raw, name, options.sheet, cautions)
+    else:
+        grid, separator = delimited.read_grid(raw, name, options.encoding, options.separator, cautions)
+    sheet = layout.Sheet(grid, name, "row" if is_workbook else "line", separator)
+    columns, rows = layout.find_table(sheet, options.header, cautions)
+    names, places = _distinct(list(columns.values()), options.repeated == "number", name), grid.places[rows]
+    tidier = _tidier(options, name, sheet.unit, places, cautions)
+    frame = tidier.frame(names, *grid.columns(rows, list(columns)), separator)
+    _without_codes(frame, options)
+    cautions += layout.unlabelled_summary(frame, name)
+    source.set_origin(frame, name, sheet.unit, places)
+    lines = set(places.tolist()) if uncomputed else set()
+    blank = {column - 1 for row, column in uncomputed if row in lines}
+    if empty := [own for j, own in zip(columns, names, strict=True) if j in blank]:
+        frame.attrs[source.UNCOMPUTED] = empty
+        cautions.append(DataWarning(source.uncomputed_message(empty)))
+    return frame
+
+
+def read(path: Path, options: Options) -> pd.DataFrame:
+    """The table in a file of any format."""
+    name, suffix, raw, cautions = path.name, path.suffix.lower(), None, list[DataWarning]()
     with _explained(path):
-        if path.stat().st_size > MOST_BYTES:
-            raise DataError(
-                f"{path.name} is larger than {MOST_BYTES // 10**9} GB, the most that is read. Keep only the columns "
-                "that the model needs."
-            )
-        if suffix in binary.TYPED:
-            frame = binary.read_typed(path, options["encoding"])
-            frame.columns = pd.Index(
-                _distinct([str(name).strip() for name in frame.columns], options["repeated"] == "number", path.name)
-            )
-            for name in (
-                name
-                for name in frame
-                if pd.api.types.infer_dtype(frame[name]) == "string" and name not in options["text"]
-            ):
-                frame[name] = cells.tidy_text(frame[name], cautions)
+        if suffix in archives.SUFFIXES:
+            inner, raw, chosen = archives.unpack(path, options.sheet)
+            suffix, options = PurePath(inner).suffix.lower(), replace(options, sheet=None) if chosen else options
+        _check_options(suffix, name, options)
+        check_bytes(name, path.stat().st_size)
+        if suffix not in typed.SUFFIXES:
+            frame = _read_cells(path.read_bytes() if raw is None else raw, suffix, name, options, cautions)
+        elif raw is None:
+            frame = _read_typed(path, name, options, cautions)
         else:
-            if suffix in binary.SPREADSHEETS:
-                rows, separator = binary.sheet_rows(path, options["sheet"], cautions), None
-            else:
-                rows, separator = delimited.read_rows(path, options["encoding"], options["separator"], cautions)
-            names, columns = layout.find_table(rows, path.name, options["header"], cautions)
-            named = dict(zip(_distinct(names, options["repeated"] == "number", path.name), columns, strict=True))
-            frame = pd.DataFrame(cells.type_columns(named, path.name, separator, options, cautions))
-            cautions += layout.unlabelled_totals(frame, path.name)
-    warn(*cautions)
-    frame.attrs |= {NOTICES: [*map(str, cautions)]} if cautions else {}
+            with tempfile.TemporaryDirectory() as folder:
+                (unpacked := Path(folder, f"table{suffix}")).write_bytes(raw)
+                frame = _read_typed(unpacked, name, options, cautions)
+    for own in options.na_values if isinstance(options.na_values, dict) else ():
+        choose("column in na_values=", own, frame.columns)
+    if options.text:
+        frame.attrs[source.VERBATIM] = list(options.text)
+    source.notify(frame, *cautions)
+    return frame
+
+
+def read_for_model(file: source.TableFile, roles: Mapping[str, Any]) -> pd.DataFrame:
+    """The table, for a model that knows which columns are `text`, `ids` or `categories`."""
+    options = Options(**file.options)
+    asked, roles = list(options.text), dict(roles)
+    frame = read(file.path, replace(options, text=[*asked, *roles.pop("text", ())], **roles))
+    for name in asked:
+        choose("column in text=", name, frame.columns)
     return frame
 
 
@@ -105,17 +166,19 @@ def read_table(
     encoding: str | None = None,
     text: Sequence[str] = (),
     repeated: str = "raise",
+    na_values: Sequence[float | str] | Mapping[str, Sequence[float | str]] | None = None,
+    labels: bool = True,
 ) -> pd.DataFrame:
-    """Read delimited text, Excel, Parquet, Stata, SPSS or SAS, tidying what is unambiguous and refusing what is not.
+    """Read delimited text, Excel, Parquet, R, Stata, SPSS or SAS. What is ambiguous is warned of or refused.
 
     Every constructor that takes a path reads it this way. Each option is needed only if a message asks for it.
 
     Parameters
     ----------
     path : str or path
-        Its extension says the format; any unknown one is delimited text.
+        Its extension says the format; any unknown one is delimited text. It may be packed, as .gz or .zip.
     sheet : str or int, optional
-        A workbook's sheet, by name or by position from 0.
+        A workbook's sheet, by name or by position from 0; or the name of one table among several in an .rda or .zip.
     header : int, optional
         The line that holds the columns' names, counting from 1.
     separator : str, optional
@@ -130,6 +193,10 @@ def read_table(
         Columns to keep as text, with their labels as written. ``NA`` and the like are still missing.
     repeated : str
         Whether to "raise" on two columns of one name, or to "number" the later ones.
+    na_values : list or dict, optional
+        Numbers and words that stand for a missing value, such as ``[-999, "?"]``; or such a list for each column.
+    labels : bool
+        Whether to put the value labels of a Stata, SPSS or SAS file in place of their codes.
 
     Returns
     -------
@@ -142,17 +209,6 @@ def read_table(
     >>> bm.read_table("voles.csv").to_dict("list")
     {'id': ['007', '012'], 'weight': [21.5, nan]}
     """
-    choose("value of repeated", repeated, ("raise", "number"))
-    if decimal is not None:
-        choose("decimal mark", decimal, (".", ","))
-    if dayfirst not in (None, True, False):
-        raise ModelError(f"dayfirst is True or False, not {dayfirst!r}.")
-    header, text = (
-        None if header is None else whole_number("header", header, 1),
-        [text] if isinstance(text, str) else list(text),
-    )
     options = {"sheet": sheet, "header": header, "separator": separator, "decimal": decimal, "dayfirst": dayfirst}
-    frame = read(as_path(path), options | {"encoding": encoding, "text": text, "repeated": repeated, "dates": True})
-    for name in text:
-        choose("column in text=", name, map(str, frame.columns))
-    return frame
+    tidying = {"encoding": encoding, "text": text, "repeated": repeated, "na_values": na_values, "labels": labels}
+    return read_for_model(source.TableFile(as_path(path), {**options, **tidying, "dates": True}), {})

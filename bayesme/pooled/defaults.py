@@ -98,7 +98,7 @@ def check_readings(family: Family, pools: Pools, assays: pd.DataFrame, noisy: Ar
         raise DataError(
             f"{outcome!r} is zero or negative in {pools.name(wrong)}, which a {family.name} biomarker cannot be. "
             "If the assay is noisy, pass error=bm.Classical(sd=...); if such readings mean 'not detected', pass a "
-            "positive limit=."
+            "positive limit=; if they are codes for a missing value, pass na_values= to bm.read_table."
         )
     if not assays["observed"].any():
         raise DataError(f"Every reading of {outcome!r} is at or below the limit. Check limit=, and its units.")

@@ -109,8 +109,9 @@ class PooledRegression(Model):
     ) -> None:
         if not isinstance(processing_error, bool | np.bool_):
             raise ModelError("processing_error is True or False. Fix its SD with priors={'processing_sd': ...}.")
-        frame, assays = table.as_frame(data), None if assays is None else table.as_frame(assays)
         parsed, self._family = Formula.parse(formula), _family(family, link)
+        frame = table.as_frame(data, categories=[*parsed.declared])
+        assays = None if assays is None else table.as_frame(assays)
         self._outcome = _outcome(parsed)
         options: dict[str, Any] = {"pool": pool, "volume": volume, "error": error, "limit": limit, "missing": missing}
         self._pools = pools = read_pools(frame, assays, self._outcome, parsed.covariates, **options)
@@ -182,7 +183,9 @@ class PooledRegression(Model):
         return {self._outcome: pools.by_replicate(np.maximum(readings, assays["limit"].fillna(-np.inf).to_numpy()))}
 
     def _prediction(self, data: Any, method: str, level: int) -> Prediction:
-        frame = self._pools.people if data is None else table.as_frame(data)
+        frame = (
+            self._pools.people if data is None else table.as_frame(data, categories=[*self._design.formula.declared])
+        )
         columns = self._design.matrix(self._design.inputs_for(frame)).T
 
         def quantile(draws: Array, chances: Array, rows: slice) -> Array:
@@ -193,6 +196,20 @@ class PooledRegression(Model):
         undefined = "the inverse link may give a negative mean there. Stay nearer the data, or use the log link"
         undefined *= self._family.link == "inverse"
         return Prediction([block], frame.index, bounds, quantile=quantile, undefined=undefined)
+
+    def _variables(self) -> dict[str, pd.Series]:
+        arguments, people = self._arguments, self._pools.people
+        error, assays = arguments["error"], arguments["assays"]
+        settings = [getattr(error, "sd", None), getattr(error, "mean", None), arguments["limit"]]
+        found = {}
+        for name in [*(getattr(error, "replicates", None) or [self._outcome]), *settings]:
+            if isinstance(name, str) and assays is not None and name in assays:
+                found[name] = assays[name]
+            elif isinstance(name, str):
+                known = people[name].notna().to_numpy()
+                found[name] = people[name][known][~pd.Index(self._pools.pool[known]).duplicated()]
+        own = [*self._design.formula.covariates, *filter(None, [arguments["volume"]])]
+        return found | {name: people[name] for name in own}
 
     def _portrait(self) -> Portrait:
         return portrait(self)

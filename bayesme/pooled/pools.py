@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesme.core import table
+from bayesme.core import screening, spellings, table
 from bayesme.core.error_models import Classical
 from bayesme.core.exceptions import DataError, DataWarning, ModelError, choose, listing
 from bayesme.core.priors import is_number
@@ -82,36 +82,73 @@ def _per_pool(people: pd.DataFrame, keys: pd.Series, column: str) -> pd.Series:
     return values.first()
 
 
-def _split_limits(source: pd.DataFrame, readings: Sequence[str]) -> pd.DataFrame:
-    """A reading such as "<0.5" becomes 0.5, with that limit in a column beside it."""
+def _split_limits(source: pd.DataFrame, readings: Sequence[str], limit: Any) -> pd.DataFrame:
+    """A reading such as "<0.5" becomes 0.5, with that limit in a column beside it. Another column marks "<LOD"."""
     for name in (name for name in readings if name in source and table.is_text(source[name])):
-        limits = table.below_limit(source[name]).to_numpy()
-        source = source.assign(
-            **{name: np.where(np.isnan(limits), source[name].astype(object), limits), f"{name} <": limits}
-        )
+        limits, unstated = table.below_limit(source[name]).to_numpy(), table.non_detects(source[name]).to_numpy()
+        where = table.rows(source, unstated, name) if unstated.any() else ""
+        if where and not isinstance(limit, str) and np.isnan(limit):
+            raise DataError(
+                f"Column {name!r} has readings below a detection limit, in {where}. Pass limit=, that limit or its "
+                "column, and they are taken as censored. Emptying them would bias the fit."
+            )
+        if where and not isinstance(limit, str):
+            quantified = source[name][unstated].astype(str).str.contains("[qQ]")
+            if quantified.nunique() > 1:
+                raise DataError(
+                    f"Column {name!r} has readings below two limits, of detection and of quantification, in {where}. "
+                    "Give limit= a column with each reading's own, or write them out, as <0.5."
+                )
+        values = np.where(unstated, 0.0, np.where(np.isnan(limits), source[name].astype(object), limits))
+        marks = np.where(source[name].isna(), np.nan, unstated)
+        source = source.assign(**{name: values, f"{name} <": limits, f"{name} is below the limit": marks})
     return source
 
 
+def _assay_keys(assays: pd.DataFrame, pool: str, keys: pd.Series, cautions: list[DataWarning]) -> pd.Series:
+    """Each assay's pool, as the people's table spells it. A lab may write 4 for 004."""
+    cautions += screening.check_ids(assays, pool)
+    own, distinct = table.identifiers(assays[pool]), keys.drop_duplicates()
+    if (orphans := ~own.isin(keys)).any():
+        plain = pd.Series(distinct.to_numpy(), distinct.map(spellings.plain))
+        matched = own[orphans].map(spellings.plain).map(plain[~plain.index.duplicated(keep=False)])
+        if matched.isna().any():
+            orphans &= ~own.isin(own[orphans][matched.notna().to_numpy()])
+            raise DataError(
+                f"assays= has {_pools(own[orphans])}, in {table.rows(assays, orphans)}, with no members in the data. "
+                "Check the ids in both tables, or take those assays out."
+            )
+        cautions.append(
+            DataWarning(
+                f"The two tables spell the ids in {pool!r} in different ways. Read {own[orphans].iloc[0]!r} in assays= "
+                f"as {matched.iloc[0]!r}, and {matched.nunique() - 1:,} more likewise."
+            )
+        )
+        own = own.replace(dict(zip(own[orphans], matched, strict=True)))
+    return own
+
+
 def _read_assays(
-    people: pd.DataFrame, keys: pd.Series, pool: str, assays: Any, readings: Sequence[str], settings: dict[str, Any]
+    people: pd.DataFrame,
+    keys: pd.Series,
+    pool: str,
+    assays: Any,
+    readings: Sequence[str],
+    settings: dict[str, Any],
+    cautions: list[DataWarning],
 ) -> pd.DataFrame:
     """A row for each reading that is not empty, with its pool's key and each of `settings`."""
     if assays is None:
         table.require(people, readings, "The outcome")
-        split = _split_limits(people, readings)
-        own_limits = [f"{column} <" for column in readings if f"{column} <" in split]
+        split = _split_limits(people, readings, settings["limit"])
+        own_limits = split.columns.difference(people.columns)
         source = pd.DataFrame({column: _per_pool(split, keys, column) for column in [*readings, *own_limits]})
         own = source.index.to_series()
     else:
-        source = _split_limits(assays, readings)
+        source = _split_limits(assays, readings, settings["limit"])
         table.require(source, [pool, *readings], "assays=")
         table.complete(source, {pool: source[pool].isna()}, None)
-        own = table.identifiers(source[pool])
-        if (orphans := ~own.isin(keys)).any():
-            raise DataError(
-                f"assays= has {_pools(own[orphans])}, in {table.rows(source, orphans)}, with no members in the data. "
-                "Check the ids in both tables, or take those assays out."
-            )
+        own = _assay_keys(source, pool, keys, cautions)
     columns = {"key": own.to_numpy()}
     for role, setting in settings.items():
         if not isinstance(setting, str):
@@ -129,7 +166,14 @@ def _read_assays(
     parts = []
     for column in readings:
         limit = np.fmax(columns["limit"], np.asarray(source.get(f"{column} <", np.nan), dtype=float))
-        parts.append(pd.DataFrame(columns | {"reading": table.numbers(source, column), "limit": limit}))
+        unstated = np.asarray(source.get(f"{column} is below the limit", 0)) == 1
+        if (unknown := unstated & np.isnan(limit)).any():
+            raise DataError(
+                f"Column {column!r} is below the limit for {_pools(own[unknown])}, where {settings['limit']!r} is "
+                "empty. Fill in the limit."
+            )
+        reading = np.where(unstated, limit, table.numbers(source, column))
+        parts.append(pd.DataFrame(columns | {"reading": reading, "limit": limit}))
     return pd.concat(parts, ignore_index=True).dropna(subset="reading")
 
 
@@ -190,8 +234,8 @@ def read_pools(
     settings = _settings(error, limit)
     # Never dropped: such a person may be in a pool, whose reading would then be put down to the others.
     table.complete(people, {pool: people[pool].isna()}, None)
-    keys = table.identifiers(people[pool])
-    read = _read_assays(people, keys, pool, assays, getattr(error, "replicates", None) or [outcome], settings)
+    keys, cautions = table.identifiers(people[pool]), screening.check_ids(people, pool)
+    read = _read_assays(people, keys, pool, assays, getattr(error, "replicates", None) or [outcome], settings, cautions)
     kept, dropped = _usable(people, keys, [*covariates, *filter(None, [volume])], read["key"], outcome, missing)
     people, keys, read = people.loc[kept], keys[kept], read[read["key"].isin(keys[kept])]
 
@@ -204,7 +248,7 @@ def read_pools(
     codes, distinct = pd.factorize(keys)
     labels = pd.Index(people[pool].to_numpy()[np.unique(codes, return_index=True)[1]], name=pool)
     read = read.assign(pool=distinct.get_indexer(read["key"])).drop(columns="key").sort_values("pool", kind="stable")
-    pools = Pools(people, codes, volumes / np.bincount(codes, volumes)[codes], labels, read, dropped)
+    pools = Pools(people, codes, volumes / np.bincount(codes, volumes)[codes], labels, read, [*cautions, *dropped])
     if (large := pools.size > LARGEST_POOL).any():
         raise DataError(
             f"A pool may have at most {LARGEST_POOL} members, and there are up to {pools.size.max():,} in "

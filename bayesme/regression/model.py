@@ -12,7 +12,7 @@ from bayesme.core.account import Account
 from bayesme.core.error_models import Berkson, ErrorModel
 from bayesme.core.exceptions import BayesmeWarning, DataError, DataWarning, ModelError, choose, warn
 from bayesme.core.fit import Prediction
-from bayesme.core.formula import Formula
+from bayesme.core.formula import Formula, columns_in
 from bayesme.core.model import Estimator, Model, Observations
 from bayesme.core.portrait import Portrait
 from bayesme.core.priors import Prior, apply_priors
@@ -25,7 +25,7 @@ from bayesme.regression.assembly import Assembly
 from bayesme.regression.families import FAMILIES
 from bayesme.regression.likelihood import LogLikelihood, MeanOutcome, MeanOutcomeAtTruth, TrueValueDraw
 from bayesme.regression.portrait import portrait
-from bayesme.regression.readings import Readings, check_errors, reading_columns
+from bayesme.regression.readings import Readings, check_errors, columns_used, reading_columns
 
 
 class ErrorRegression(Model):
@@ -78,13 +78,14 @@ class ErrorRegression(Model):
         missing: str = "raise",
     ) -> None:
         choose("family", family, FAMILIES)
-        errors, frame = check_errors(errors), table.as_frame(data)
+        errors, parsed = check_errors(errors), Formula.parse(formula)
+        frame = table.as_frame(data, categories=[*parsed.declared])
         if not isinstance(latent, Mapping | None):
             raise ModelError(f"latent must be a dict such as {{{next(iter(errors))!r}: 'lognormal'}}, not {latent!r}.")
         latent = dict(latent or {})
         for name in latent:
             choose("error-prone covariate in latent=:", name, errors)
-        self._parts = parts = Assembly(Formula.parse(formula), frame, errors, family, latent, missing)
+        self._parts = parts = Assembly(parsed, frame, errors, family, latent, missing)
         self._space = apply_priors(parts.parameters(), priors)
         self._finest_level = parts.rows.finest_level(LogLikelihood)
         self._coarsest_level = parts.rows.coarsest_level
@@ -121,7 +122,7 @@ class ErrorRegression(Model):
 
     def _prediction(self, data: Any, method: str, level: int, *, true: bool = False) -> Prediction:
         parts = self._parts
-        frame = parts.frame if data is None else table.as_frame(data)
+        frame = parts.frame if data is None else table.as_frame(data, categories=[*parts.design.formula.declared])
         inputs = parts.design.inputs_for(frame)
         if true or method == "naive":
             values = [self._as_true(name, frame, prefer_name=true) for name in parts.errors]
@@ -153,6 +154,12 @@ class ErrorRegression(Model):
                 "value. Leave those rows out, or predict from readings with a fit that models the error."
             )
         return values
+
+    def _variables(self) -> dict[str, pd.Series]:
+        parts, formula = self._parts, self._parts.design.formula
+        read = [column for name, error in parts.errors.items() for column in columns_used(name, error, parts.frame)]
+        exact = [name for name in formula.covariates if name not in parts.errors]
+        return {name: parts.frame[name] for name in [*columns_in(formula.outcomes), *read, *exact]}
 
     def _portrait(self) -> Portrait:
         return portrait(self._parts, self._arguments["family"])

@@ -1,14 +1,18 @@
 """Run a study's repeats on any executor."""
 
 import os
+import threading
+import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import Any
 
 import numpy as np
-from joblib.externals.loky import process_executor
+import psutil
+from joblib.externals.loky import ProcessPoolExecutor
 
 from bayesme.core.exceptions import DataError, ModelError, choose, silenced, whole_number
 from bayesme.core.fit import check_level
@@ -70,15 +74,23 @@ def _sample(plan: Plan, setting: str) -> Any:
     return data
 
 
-def _allow_growth() -> None:
-    """loky would take a worker's cache of graphs for a leak, and restart it."""
-    process_executor._MAX_MEMORY_LEAK_SIZE = 4 * 10**9
+def _end_with(parent: int) -> None:
+    """Make this worker exit if its parent is killed, which leaves it no chance to say so."""
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def local_pool(workers: int) -> Any:
     """loky can send a function that was defined in a notebook, and needs no main guard in a script."""
     threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
-    return process_executor.ProcessPoolExecutor(workers, initializer=_allow_growth, env=threads)
+    return ProcessPoolExecutor(workers, initializer=_end_with, initargs=(os.getpid(),), env=threads)
 
 
 @contextmanager
@@ -88,7 +100,10 @@ def _executor(executor: Any, workers: int) -> Iterator[Any]:
         return
     pool = local_pool(workers)
     try:
-        yield pool
+        with warnings.catch_warnings():
+            # loky replaces a worker whose cache of graphs has grown, and loses no task in doing so.
+            warnings.filterwarnings("ignore", "A worker stopped while some jobs")
+            yield pool
     finally:
         pool.shutdown(kill_workers=True)
 

@@ -39,10 +39,13 @@ def side_by_side(fits: Mapping[Any, Fit], parameters: str | Sequence[str] | None
     return pd.DataFrame([summaries[name].loc[parameter].to_numpy() for parameter, name in pairs], index, COLUMNS)
 
 
-def plot_estimates(table: pd.DataFrame, level: float, *, doubtful: bool) -> "Figure":
+def plot_estimates(
+    table: pd.DataFrame, level: float, *, doubtful: bool, ratios: Mapping[str, str] | None = None
+) -> "Figure":
+    """A panel for each parameter. Those that are `ratios` have these titles, and a line at one."""
     from bayesme.core import figures
 
-    names, count = table.index.unique("parameter"), len(table.index.unique("fit"))
+    names, count = table.index.unique(0), len(table.index.unique(1))
     size = (5.5 if len(names) == 1 else 3.6, 0.7 + 0.27 * count)
     figure, grid = figures.panels(len(names), size=size, across=2, doubtful=doubtful)
     for axes, name in zip(grid, names, strict=True):
@@ -50,11 +53,11 @@ def plot_estimates(table: pd.DataFrame, level: float, *, doubtful: bool) -> "Fig
         places = -np.arange(len(rows))
         axes.hlines(places, rows["lower"], rows["upper"], color=figures.BLUE, linewidth=2)
         axes.plot(rows["estimate"], places, "o", color=figures.BLUE)
-        figures.mark_zero(axes, "x")
+        figures.mark_zero(axes, "x", at=1 if name in (ratios or {}) else 0)
         axes.set_yticks(places, [figures.literal(fit) for fit in rows.index])
         axes.set_ylim(places[-1] - 0.6, 0.6)
         axes.locator_params(axis="x", nbins=5)
-        axes.set_title(figures.literal(name), fontsize="medium")
+        axes.set_title(figures.wrapped((ratios or {}).get(name, name), 40), fontsize="medium")
     figure.supxlabel(f"Estimate and {level:.0%} interval", fontsize="medium")
     return figure
 

@@ -4,8 +4,7 @@ import base64
 import io
 import os
 import platform
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from typing import Any
 
@@ -16,14 +15,16 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayesme import __version__
+from bayesme.core import source
 from bayesme.core.bayesian import BayesianFit
-from bayesme.core.display import readable
+from bayesme.core.display import rounded
 from bayesme.core.exceptions import DataWarning, silenced
 from bayesme.core.fit import COLUMNS, Fit
 from bayesme.core.verdict import Verdict
 from bayesme.inference.progress import stage
 from bayesme.io.files import write_whole
-from bayesme.workflow.estimates import check_fits, compare_estimates
+from bayesme.workflow import wording
+from bayesme.workflow.estimates import check_fits, plot_estimates, side_by_side
 
 _HEADINGS = {"sd": "SD", "lower": "95% from", "upper": "to", "ess": "ESS", "r_hat": "R-hat", "mc_se": "Monte Carlo SE"}
 
@@ -37,8 +38,8 @@ def _picture(draw: Callable[[], Figure]) -> dict[str, Any]:
     return {"data": base64.b64encode(content.getvalue()).decode(), "width": round(figure.get_figwidth() * 96)}
 
 
-def _table(table: pd.DataFrame) -> dict[str, Any]:
-    shown = readable(table)
+def _table(table: pd.DataFrame, *, ratios: bool = False) -> dict[str, Any]:
+    shown = rounded(table, ratios=ratios) if "estimate" in table else table
 
     def text(cell: Any) -> str:
         if isinstance(cell, bool | np.bool_):
@@ -58,17 +59,7 @@ def _table(table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _baselines(names: Sequence[str], frame: pd.DataFrame) -> list[str]:
-    """A sentence for each categorical covariate, on the one category that has no coefficient."""
-    coded: dict[str, set[str]] = {}
-    for name in names:
-        if match := re.fullmatch(r"(?:C\()?`?([^`,:]+?)`?(?:,.*\)|\))?\[T\.([^]]*)\]", name):
-            coded.setdefault(match[1], set()).add(match[2])
-    left = {name: {*map(str, frame[name].dropna().unique())} - own for name, own in coded.items() if name in frame}
-    return [f"Each category of {name} is compared with {min(own)}." for name, own in left.items() if len(own) == 1]
-
-
-def _answer(fit: Fit, per: Mapping[str, float] | None) -> tuple[list[str], list[pd.DataFrame]]:
+def _answer(fit: Fit, ratios: pd.DataFrame | None) -> tuple[list[str], list[dict[str, Any]]]:
     """Sentences on the leading quantities, and the tables behind them."""
     model, summary = fit.model, pd.DataFrame(fit.summary())[COLUMNS]
     main = summary.loc[fit._main]
@@ -80,11 +71,10 @@ def _answer(fit: Fit, per: Mapping[str, float] | None) -> tuple[list[str], list[
         or slopes[:3]
         or list(main.index[:1])
     )
-    ratios = pd.DataFrame(fit.ratios(per)) if per or (model._ratio and slopes) else None
     sentences = []
     for name in leading:
         is_ratio = ratios is not None and name in ratios.index
-        row = readable(ratios if ratios is not None and is_ratio else main).loc[name]
+        row = rounded(ratios if ratios is not None and is_ratio else main, ratios=is_ratio).loc[name]
         step = f", per {row['per']}," if is_ratio and "[" not in name else ""
         subject = (
             f"The {model._ratio} for {name}{step}"
@@ -94,24 +84,39 @@ def _answer(fit: Fit, per: Mapping[str, float] | None) -> tuple[list[str], list[
             else name
         )
         sentences.append(f"{subject} is {row['estimate']} (95% interval {row['lower']} to {row['upper']}).")
-    sentences += [] if totals else _baselines(slopes, portrait.frame)
+    sentences += [] if totals else wording.baselines(slopes, portrait.frame)
     if ratios is None:
-        return sentences, [main]
-    return sentences, [
-        *([main.loc[totals]] if totals else []),
-        ratios.rename_axis(index=model._ratio),
-    ]
+        return sentences, [_table(main)]
+    sizes = [_table(main.loc[totals])] if totals else []
+    return sentences, [*sizes, _table(ratios.rename_axis(index=model._ratio), ratios=True)]
 
 
-def _data(fit: Fit) -> pd.DataFrame:
-    rows = {}
-    for name, values in fit.model._observations.observed.items():
-        known = values[np.isfinite(values)]
-        rows[name] = [
-            len(known),
-            *((known.mean(), known.std(), known.min(), known.max()) if len(known) else [np.nan] * 4),
-        ]
-    return pd.DataFrame(rows.values(), pd.Index(rows, name="column"), ["values", "mean", "SD", "least", "most"])
+def _comparison(fits: Mapping[str, Fit], fit: Fit, ratios: pd.DataFrame | None) -> dict[str, Any]:
+    """The fits side by side, on the scale of the answer."""
+    names = fit._main if ratios is None else [*fit._total_names, *ratios.index]
+    table, titles = side_by_side(fits, names[:12], 0.95).rename_axis(index=["parameter", "method"]), {}
+    if ratios is None:
+        tables = [_table(table)]
+    else:
+        per = ratios["per"].reindex(table.index.get_level_values("parameter")).to_numpy()
+        slopes = ~np.isnan(per)
+        with np.errstate(over="ignore"):
+            scaled = np.exp(table.loc[slopes, ["estimate", "lower", "upper"]].mul(per[slopes], axis=0))
+        ends = scaled[["lower", "upper"]]
+        scaled = scaled.assign(lower=ends.min(axis=1), upper=ends.max(axis=1), per=per[slopes])
+        tables = [_table(table[~slopes])] if not slopes.all() else []
+        tables += [_table(scaled.rename_axis(index=[fit.model._ratio, "method"]), ratios=True)] if slopes.any() else []
+        table = pd.concat([table[~slopes], scaled])
+        titles = {
+            name: f"{name}: {fit.model._ratio}" + ("" if "[" in name and step == 1 else f" per {step:g}")
+            for name, step in ratios["per"].items()
+        }
+    return {"tables": tables, "picture": _picture(lambda: plot_estimates(table, 0.95, doubtful=False, ratios=titles))}
+
+
+def _files(fit: Fit) -> list[str]:
+    tables = [fit.model._data, *fit.model._arguments.values()]
+    return list(dict.fromkeys(filter(None, map(source.file_name, tables))))
 
 
 def _verdict(title: str, verdict: Verdict) -> dict[str, Any]:
@@ -119,40 +124,19 @@ def _verdict(title: str, verdict: Verdict) -> dict[str, Any]:
     return {"title": title, "ok": verdict.ok, "message": verdict.message, "table": _table(table)}
 
 
-def _methods(fit: Fit, others: Mapping[str, Fit]) -> str:
-    sentences = [fit.model._account().method]
-    if isinstance(fit, BayesianFit):
-        chains, draws, _ = fit._chains.values.shape
-        how = (
-            "the No-U-Turn sampler"
-            if fit.sampler == "nuts"
-            else "Metropolis sampling from a proposal fitted at the posterior mode"
-        )
-        sentences.append(
-            f"The posterior was drawn by {how}, in {chains} chains of {draws:,} draws, with the true values "
-            "integrated out numerically and the priors listed above. We report posterior medians and equal-tailed "
-            "95% intervals."
-        )
-    else:
-        sentences += fit._notes()
-    if others:
-        sentences.append(f"For comparison we also fitted: {', '.join(others)}.")
-    return " ".join([*sentences, f"The analysis used bayesme {__version__}, with seed {fit.seed}."])
-
-
-def page(fit: Fit, others: Mapping[str, Fit] | None, per: Mapping[str, float] | None) -> str:
+def page(fit: Fit, others: Mapping[str, Fit] | None, per: Mapping[str, float] | None) -> tuple[str, list[str]]:
+    """The HTML, and the titles of the checks that were not passed."""
     model, account = fit.model, fit.model._account()
+    others, per = fit._report_others if others is None else others, fit._report_per if per is None else per
     if others is None:
         wanted = ["naive", *[method for method in account.references if method in model.methods][:1]]
         others = {m: own for m in wanted if m != fit.method and (own := model._quiet_fit(m, fit.seed)) is not None}
     elif others != {}:
         check_fits(others)
     others = {name: own for name, own in others.items() if own is not fit}
-    sentences, answers = _answer(fit, per)
-    comparison = compare_estimates(
-        {fit.method if fit.method not in others else "this fit": fit, **others},
-        parameters=fit._named("coefficient", "outcome")[:12],
-    )
+    ratios = pd.DataFrame(fit.ratios(per)) if per or (model._ratio and fit._slopes) else None
+    sentences, answers = _answer(fit, ratios)
+    fits = {fit.method if fit.method not in others else "this fit": fit, **others}
     verdicts = {}
     if isinstance(fit, BayesianFit):
         verdicts = {
@@ -160,24 +144,33 @@ def page(fit: Fit, others: Mapping[str, Fit] | None, per: Mapping[str, float] | 
             "Predictive checks": fit.check(),
             "Sensitivity to the priors": fit.prior_sensitivity(),
         }
+    checks = ["convergence diagnostics", "posterior predictive checks", "sensitivity to the priors"]
+    methods, citations = wording.methods(fit, others, account, checks)
+    reservations = [title for title, verdict in verdicts.items() if not verdict.ok and title != "Diagnostics"]
+    # A slope is given on one scale only.
+    rest = pd.DataFrame(fit.summary()).drop(index=[] if ratios is None else ratios.index)
+    declared = [] if model._parsed is None else [*model._parsed.declared]
     template = jinja2.Environment(
         loader=jinja2.PackageLoader("bayesme.workflow", "."), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
-    return template.get_template("report.html").render(
+    text = template.get_template("report.html").render(
         title=model._title(),
         doubts=[str(caution) for caution in fit.warnings if not isinstance(caution, DataWarning)],
-        reservations=[title for title, verdict in verdicts.items() if not verdict.ok and title != "Diagnostics"],
+        reservations=reservations,
+        files=_files(fit),
+        date=fit._date,
+        version=fit._version,
+        ratio=None if ratios is None else model._ratio,
         notices=[str(caution) for caution in fit.warnings if isinstance(caution, DataWarning)],
         sentences=sentences,
-        answers=[_table(table) for table in answers],
+        answers=answers,
         picture=_picture(fit.plot),
-        data=_table(_data(fit)),
+        data=_table(wording.variables(model._variables(), declared)),
         description=model._describe(),
         account=account,
-        summary=_table(pd.DataFrame(fit.summary())),
+        summary=_table(rest) if len(rest) else None,
         priors=_table(model.priors) if isinstance(fit, BayesianFit) else None,
-        comparison=_table(pd.DataFrame(comparison).rename_axis(index=["parameter", "method"])) if others else None,
-        comparison_picture=_picture(comparison.plot) if others else None,
+        comparison=_comparison(fits, fit, ratios) if others else None,
         comparison_notes=[
             f"{name}: {caution}"
             for name, own in others.items()
@@ -186,17 +179,21 @@ def page(fit: Fit, others: Mapping[str, Fit] | None, per: Mapping[str, float] | 
         ],
         verdicts=[_verdict(title, verdict) for title, verdict in verdicts.items()],
         notes=fit._notes(),
-        methods=_methods(fit, others),
+        methods=methods,
+        citations=citations,
         versions={"bayesme": __version__, "Python": platform.python_version()}
         | {name: version(name) for name in ("PyMC", "PyTensor", "ArviZ", "NumPy")},
         seed=fit.seed,
     )
+    return text, reservations
 
 
 def report(
     fit: Fit, path: str | os.PathLike[str], others: Mapping[str, Fit] | None, per: Mapping[str, float] | None
-) -> None:
+) -> list[str]:
+    """Write the page, and return the titles of the checks that were not passed."""
     # Whatever there is to say is said on the page.
     with stage("Writing the report"), silenced():
-        text = page(fit, others, per)
+        text, reservations = page(fit, others, per)
     write_whole(path, text.encode())
+    return reservations

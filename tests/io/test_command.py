@@ -1,5 +1,7 @@
 """From a file to a page that can be mailed, with no code."""
 
+import datetime
+import html
 import os
 import re
 import shutil
@@ -43,15 +45,39 @@ def test_each_example_runs_as_it_stands(tmp_path, design):
     assert "naive" in done.stdout
     table = pd.read_csv(results / "summary.csv").query("method == 'bayes'")
     np.testing.assert_allclose(table.estimate, bm.load(results / "fit.nc").summary().estimate)
-    if design == "capture":
-        first = (results / "report.html").read_text()
-        (results / "report.html").unlink()
-        assert run("report", results / "fit.nc").exit_code == 0
-        assert (
-            re.findall('class="answer">.*?<', (results / "report.html").read_text())
-            == re.findall('class="answer">.*?<', first)
-            != []
-        )
+    first = (results / "report.html").read_text()
+    (results / "report.html").unlink()
+    assert run("report", results / "fit.nc").exit_code == 0
+    assert (results / "report.html").read_text() == first
+
+
+def words_of(page):
+    return " ".join(html.unescape(re.sub("<[^>]*>", " ", page.read_text())).split())
+
+
+def test_the_report_is_made_again_as_it_was_on_one_scale_and_of_just_what_was_run(tmp_path):
+    adults = bm.datasets.load("nhanes")[:1500]
+    adults.assign(sbp2=adults.sbp2.fillna(-999)).to_csv(tmp_path / "adults.csv", index=False)
+    (tmp_path / "a.toml").write_text(
+        'design = "regression"\nformula = "stroke ~ sbp + sex"\ndata = "adults.csv"\nfamily = "bernoulli"\nseed = 1\n'
+        'missing = "drop"\nmethods = ["mle", "calibration"]\nper = {sbp = 10}\nread = {na_values = {sbp2 = [-999]}}\n'
+        'errors = {sbp = {replicates = ["sbp1", "sbp2"]}}'
+    )
+    assert run("fit", tmp_path / "a.toml").exit_code == 0
+    page = tmp_path / "a-results" / "report.html"
+    first, text, fit = page.read_text(), words_of(page), bm.load(page.with_name("fit.nc"))
+    assert run("report", page.with_name("fit.nc")).exit_code == 0
+    assert page.read_text() == first
+
+    for method in ("mle", "calibration"):
+        ratio = fit.model.fit(method).ratios({"sbp": 10}).loc["sbp"]
+        assert f"{method} {ratio.estimate:.2f} {ratio.lower:.2f} {ratio.upper:.2f} 10 " in text
+    assert f"{fit.summary().estimate['sbp']:.3f}" not in text
+    assert f"Data: adults.csv. Fitted on {datetime.date.today().year}" in text
+    assert re.search(r"stroke [\d,]+ 0 0: .* sbp1 .* mean .* sbp2 .* sex [\d,]+ 0 female: ", text)
+    methods = text.partition(" Methods ")[2]
+    assert re.search(r"by maximum likelihood.*regression calibration \(Carroll et al. 2006\)", methods)
+    assert not re.search("(?i)simex|extrapolation|naive|posterior|prior", methods)
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ import pytest
 import xarray as xr
 
 import bayesme as bm
+from bayesme.io.files import write_whole
 from bayesme.regression import assembly
 from bayesme.regression.assembly import Assembly
 from bayesme.regression.defaults import Sketch
@@ -78,6 +79,21 @@ def test_a_failed_save_leaves_the_earlier_file_whole(tmp_path, monkeypatch):
         with pytest.raises(type(failure)):
             fit.model.fit("naive").save(path)
         assert (path.read_bytes(), os.listdir(tmp_path)) == (before, ["fit.nc"])
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs flock")
+def test_the_draft_of_a_killed_save_goes_at_the_next_but_not_one_being_written(tmp_path):
+    code = (
+        "import os, sys, time; from bayesme.io.files import write_whole;"
+        "os.fsync = lambda _: (print(flush=True), time.sleep(60)); write_whole(sys.argv[1], b'new')"
+    )
+    with subprocess.Popen([sys.executable, "-c", code, tmp_path / "a.nc"], stdout=subprocess.PIPE) as saving:
+        saving.stdout.readline()
+        write_whole(tmp_path / "b.nc", b"other")
+        assert len(list(tmp_path.glob(".*.part"))) == 1
+        saving.kill()
+    write_whole(tmp_path / "b.nc", b"other")
+    assert os.listdir(tmp_path) == ["b.nc"]
 
 
 def test_damage_and_newer_formats_are_named(tmp_path):

@@ -2,7 +2,9 @@
 
 import csv
 import datetime
+import gzip
 import io
+from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
@@ -13,6 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesme as bm
+from bayesme.io import delimited
 
 CLEAN = pd.DataFrame(
     {
@@ -89,11 +92,21 @@ def test_any_file_is_read_or_refused_with_a_cause(tmp_path_factory, content):
     assert "may be damaged" not in message
 
 
+@settings(max_examples=500)
+@given(st.text('a1é,,""\n ', max_size=14))
+def test_splitting_all_at_once_agrees_with_the_csv_module(text):
+    if (grid := delimited._split(text, ",")) is not None:
+        rows = [[" ".join(cell.split()) for cell in row] for row in csv.reader(io.StringIO(text), strict=True)]
+        assert [*filter(any, map(grid.row, range(len(grid.places))))] == [*filter(any, rows)]
+
+
 @pytest.mark.parametrize(
     ("content", "words", "options", "expected"),
     [
         ('a,b\n"1,234",1\n"2,500",2\n', "'1,234'.*decimal=", {"decimal": ","}, [1.234, 2.5]),
         ("a;b\n1.234;1\n2.500;2\n", "'1.234'.*decimal=", {"decimal": ","}, [1234, 2500]),
+        ("a\tb\n950\t1\n1.020\t2\n", "'1.020'.*decimal=", {"decimal": ","}, [950, 1020]),
+        ("a,b\n950,1\n1.025,2\n", "'1.025'.*decimal=", {"decimal": "."}, [950, 1.025]),
         ("a,a\n1,2\n3,4\n", "named 'a'.*repeated='number'", {"repeated": "number"}, [1, 3]),
         ("1,2\n3,4\n5,6\n", "Line 1.*header=1", {"header": 1}, [3, 5]),
     ],
@@ -147,7 +160,7 @@ def test_labels_and_truth_values(read):
 )
 def test_dates_put_the_occasions_in_order(tmp_path, spelling):
     days = [datetime.date(2024, 4, 2), datetime.date(2023, 12, 30), datetime.date(2024, 1, 5)]
-    pd.DataFrame({"id": ["07", "7", "7"], "day": [day.strftime(spelling) for day in days]}).to_csv(
+    pd.DataFrame({"id": ["07", "8", "8"], "day": [day.strftime(spelling) for day in days]}).to_csv(
         tmp_path / "log.csv", index=False
     )
     for data in (tmp_path / "log.csv", bm.read_table(tmp_path / "log.csv")):
@@ -220,6 +233,23 @@ def test_typed_formats_keep_their_value_labels(tmp_path, suffix):
     path.write_bytes(path.read_bytes()[:40])
     with pytest.raises(bm.DataError, match="damaged"):
         bm.read_table(path)
+
+
+def test_the_labels_of_a_sas_catalogue_come_in_the_order_of_their_codes(tmp_path, monkeypatch):
+    """No free program writes these two formats, so the library's own answers for them stand in."""
+    described = SimpleNamespace(number_rows=3, number_columns=1, variable_to_label={"dose": "DOSE"})
+    formats = SimpleNamespace(value_labels={"DOSE": {1.0: "none", 2.0: "low", 3.0: "high"}})
+    monkeypatch.setattr(pyreadstat, "read_sas7bdat", lambda *_, **__: (pd.DataFrame({"dose": [2.0, 3, 1]}), described))
+    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *_, **__: (None, formats))
+    for suffix in ("sas7bdat", "sas7bcat"):
+        (tmp_path / f"a.{suffix}").touch()
+    assert bm.read_table(tmp_path / "a.sas7bdat").dose.cat.categories.tolist() == ["none", "low", "high"]
+
+
+def test_a_packed_file_is_unpacked_only_up_to_the_limit(read, monkeypatch):
+    monkeypatch.setattr("bayesme.io.limits.MOST_BYTES", 10_000)
+    with pytest.raises(bm.DataError, match="unpacked"):
+        read(gzip.compress(b"a\n" + b"1\n" * 10_000), "table.csv.gz")
 
 
 def test_sizes_past_the_limits_are_refused(tmp_path, read):

@@ -1,9 +1,14 @@
 """A study's figures, its failures, and its results on disk."""
 
+import subprocess
+import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from scipy import stats
 
@@ -108,3 +113,19 @@ def test_a_study_resumes_lengthens_and_refuses_another(tmp_path):
 def test_a_mistake_is_refused_before_any_fit(change, words):
     with pytest.raises(bm.ModelError, match=words):
         run(**change)
+
+
+@pytest.mark.thorough
+def test_the_workers_of_a_killed_study_end():
+    code = (
+        "import os, time; from bayesme.studies.runner import local_pool; pool = local_pool(1);"
+        "print(pool.submit(os.getpid).result(), flush=True); pool.submit(time.sleep, 120).result()"
+    )
+    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as parent:
+        worker = psutil.Process(int(parent.stdout.readline()))
+        parent.kill()
+    deadline = time.monotonic() + 60
+    with suppress(psutil.NoSuchProcess):
+        while worker.status() != psutil.STATUS_ZOMBIE:
+            assert time.monotonic() < deadline
+            time.sleep(0.1)
