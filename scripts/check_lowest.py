@@ -26,6 +26,8 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         venv.create(folder, with_pip=True)
         python = str(Path(folder, "Scripts" if sys.platform == "win32" else "bin", "python"))
-        subprocess.run([python, "-m", "pip", "install", "--quiet", str(ROOT), *lowest(), *TOOLS], check=True)
+        subprocess.run(
+            [python, "-m", "pip", "install", "--quiet", "--prefer-binary", str(ROOT), *lowest(), *TOOLS], check=True
+        )
         subprocess.run([python, "-m", "bayesme", "fit", "--help"], check=True, stdout=subprocess.DEVNULL)
         sys.exit(subprocess.run([python, "-m", "pytest", "-q", *(sys.argv[1:] or TESTS)], cwd=ROOT).returncode)

@@ -98,7 +98,7 @@ def read_inp(path: Any, covariates: Sequence[str], groups: Sequence[Any]) -> pd.
 def live_dead(caught: np.ndarray) -> list[DataWarning]:
     """Warn of histories that have MARK's two characters for each occasion: caught alive, and then found dead."""
     animals, length = caught.shape
-    if length % 2 or length < 4 or animals < 8:
+    if length % 2 or animals < 8 or len(np.unique(caught[:1000], axis=0)) < 4:
         return []
     dead = caught[:, 1::2]
     last = length - 1 - caught[:, ::-1].argmax(axis=1)

@@ -46,7 +46,7 @@ def _high_outliers(values: Array, sign: int, *, codes_only: bool) -> Array:
         logs, resolution = np.log(tail - origin), np.log1p(step / (rest[-1] - origin))
         excess = max((logs[:-1] - logs[-1]).mean(), resolution / 2)
         gap = np.log(top[0] - origin) - logs[0] - resolution
-        weight = min(count, 4) if coded and top.all() else np.sqrt(min(count, 4))
+        weight = min(count, 4) if coded and top.all() else np.sqrt(min(counts[-k], 4))
         chance = (1 + max(0, weight * gap / excess) / (len(tail) - 1)) ** (1 - len(tail))
         matters = values[values <= top[0]].std() > 1.02 * kept.std()
         far = coded or top[0] > kept.mean() + 5 * kept.std()
@@ -175,6 +175,8 @@ def _summary_rows(frame: pd.DataFrame) -> list[DataWarning]:
 
 def _repeated_rows(frame: pd.DataFrame) -> list[DataWarning]:
     """A run of different rows that stands twice in the same order, as when a sheet is pasted in again."""
+    if frame.empty:
+        return []
     try:
         codes = pd.factorize(pd.util.hash_pandas_object(frame.iloc[:, :20], index=False))[0]
     except TypeError:

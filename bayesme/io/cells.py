@@ -71,7 +71,7 @@ class Tidier:
         for group in groups:
             usual, *others = sorted(group, key=lambda word: (-counts[word], word))
             changes |= dict.fromkeys(others, usual)
-        if not {word.casefold() for word in words} <= {"yes", "no", "true", "false"}:
+        if not {word.casefold() for word in words} <= {"yes", "no"}:
             examples = [f"{old!r} as {new!r}" for old, new in list(changes.items())[:5]]
             examples += [f"and {len(changes) - 5:,} more"] if len(changes) > 5 else []
             self.cautions.append(

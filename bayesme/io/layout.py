@@ -121,6 +121,8 @@ class _Body:
 
     def drop_units(self) -> None:
         def is_units(cells: list[str]) -> bool:
+            if len(self._named) > 1 and all(re.fullmatch("[-=]*", cell) for cell in cells):
+                return True
             if sum(map(_numeric, cells[:50])) > len(cells[:50]) / 3 or not (words := self._stray_words(cells)):
                 return False
             if len(words) > max(1, len(self._number_columns) / 2):

@@ -89,8 +89,8 @@ def _split_limits(source: pd.DataFrame, readings: Sequence[str], limit: Any) -> 
         where = table.rows(source, unstated, name) if unstated.any() else ""
         if where and not isinstance(limit, str) and np.isnan(limit):
             raise DataError(
-                f"Column {name!r} has readings below a detection limit, in {where}. Pass limit=, that limit or its "
-                "column, and they are taken as censored. Emptying them would bias the fit."
+                f"Column {name!r} has text for readings below a detection limit, in {where}. Pass limit=, that limit "
+                "or its column, and they are taken as censored. Emptying them would bias the fit."
             )
         if where and not isinstance(limit, str):
             quantified = source[name][unstated].astype(str).str.contains("[qQ]")

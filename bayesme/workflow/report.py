@@ -121,6 +121,9 @@ def _files(fit: Fit) -> list[str]:
 
 def _verdict(title: str, verdict: Verdict) -> dict[str, Any]:
     table = verdict.table[list(verdict._columns or verdict.table.columns)]
+    if "p" in table:
+        # No simulation was as extreme, and 500 of them cannot show a smaller p.
+        table = table.assign(p=[f"{p:.2g}" if p else "< 0.004" for p in table["p"]])
     return {"title": title, "ok": verdict.ok, "message": verdict.message, "table": _table(table)}
 
 

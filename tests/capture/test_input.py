@@ -183,7 +183,9 @@ def test_occasions_by_date_with_empty_ones_and_a_second_capture():
             "x": [1.0, 2, 3, 4],
         }
     )
-    captures = long(log, occasions=["2024-05-03"])
+    with pytest.warns(bm.DataWarning, match="'007' and '7', which were taken as different"):
+        captures = long(log, occasions=["2024-05-03"])
+    log["id"] = ["a", "b", "a", "a"]
     assert captures.histories.to_numpy().tolist() == [[1, 0, 1], [1, 0, 0]]
     assert captures.data.x.count() == 4
     with pytest.warns(bm.DataWarning, match=r"No row has 'day' 3.*occasions=\[3\]"):
