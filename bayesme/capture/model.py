@@ -240,7 +240,7 @@ class CaptureRecapture(Model):
         return Prediction([block], frame.index, (0.0, 1.0))
 
     @property
-    def _data(self) -> pd.DataFrame:
+    def _main_table(self) -> pd.DataFrame:
         return self._arguments["captures"]._rows
 
     def _variables(self) -> dict[str, pd.Series]:

@@ -165,7 +165,7 @@ class Model(Printable):
         raise ModelError(f"{type(self).__name__} does not define _prediction, so it cannot predict.")
 
     @property
-    def _data(self) -> pd.DataFrame:
+    def _main_table(self) -> pd.DataFrame:
         """The main table, as it was given."""
         return next((own for own in self._arguments.values() if isinstance(own, pd.DataFrame)), pd.DataFrame())
 
@@ -181,7 +181,7 @@ class Model(Printable):
 
     def _variables(self) -> dict[str, pd.Series]:
         """The columns that the model uses, ids aside, with a value for each time that one was recorded."""
-        formula, frame = self._parsed, self._data
+        formula, frame = self._parsed, self._main_table
         names = [] if formula is None else [*columns_in(formula.outcomes), *formula.covariates]
         return {name: frame[name] for name in names if name in frame}
 
@@ -194,7 +194,7 @@ class Model(Printable):
             for name, own in self._variables().items()
             if name not in outcomes or not screening.is_yes_or_no(own)
         }
-        return screening.screen(self._data, columns, set() if formula is None else formula.declared)
+        return screening.screen(self._main_table, columns, set() if formula is None else formula.declared)
 
     def _portrait(self) -> Portrait:
         """How the data are drawn and checked."""

@@ -115,7 +115,7 @@ def _comparison(fits: Mapping[str, Fit], fit: Fit, ratios: pd.DataFrame | None) 
 
 
 def _files(fit: Fit) -> list[str]:
-    tables = [fit.model._data, *fit.model._arguments.values()]
+    tables = [fit.model._main_table, *fit.model._arguments.values()]
     return list(dict.fromkeys(filter(None, map(source.file_name, tables))))
 
 
