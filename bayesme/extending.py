@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesme.core import table
-from bayesme.core.coefficients import check_rank, coefficient_parameters
-from bayesme.core.design_matrix import DesignMatrix
-from bayesme.core.exceptions import ModelError
-from bayesme.core.formula import Formula, outcome_numbers
-from bayesme.core.model import Observations
-from bayesme.core.priors import Prior, apply_priors
-from bayesme.inference import parameters
-from bayesme.inference.arrays import Array
-from bayesme.inference.blocks import Block, PerUnit
+from bayesme.api.model import Observations
+from bayesme.base import parameters
+from bayesme.base.arrays import Array
+from bayesme.base.exceptions import ModelError
+from bayesme.base.graphs.blocks import Block, PerUnit
+from bayesme.base.linear import check_rank
+from bayesme.base.parameters.defaults import coefficient_parameters
+from bayesme.base.parameters.priors import Prior, apply_priors
+from bayesme.data import table
+from bayesme.data.frames import as_frame
+from bayesme.formula.design_matrix import DesignMatrix
+from bayesme.formula.parsing import Formula, outcome_numbers
 
 __all__ = ["Block", "Observations", "coefficients", "evaluate", "parameter", "parameter_space", "read_formula"]
 
@@ -41,7 +43,7 @@ def read_formula(formula: str, data: Any) -> tuple[pd.DataFrame, pd.Series, pd.D
     ('y', ['Intercept', 'x'])
     """
     parsed = Formula.parse(formula)
-    frame = table.as_frame(data, categories=[*parsed.declared])
+    frame = as_frame(data, categories=[*parsed.declared])
     code, *others = parsed.outcomes
     used = [*code.columns(), *parsed.covariates]
     table.require(frame, used, "The formula")

@@ -8,14 +8,14 @@ from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
-from bayesme.inference.threads import cores
-from benchmarks import designs, files, particular
+from bayesme.base.threads import cores
+from benchmarks import design_specific, designs, files
 from benchmarks.examples import EXAMPLES, GROWING
 from benchmarks.harness import ROOT
 
 BENCHMARKS = {
     **{name: partial(designs.against_explicit, name) for name in EXAMPLES},
-    **{own.__name__: own for own in particular.ALL},
+    **{own.__name__: own for own in design_specific.ALL},
     **{f"{name}_sizes": partial(designs.with_size, name) for name in GROWING},
     "reading": files.reading,
 }

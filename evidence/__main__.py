@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 import bayesme as bm
-from bayesme.inference.threads import cores
+from bayesme.base.threads import cores
 from bayesme.studies.runner import local_pool
 from evidence.settings import REPEATS, SETTINGS
 from evidence.summarise import simulate, summarise

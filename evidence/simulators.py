@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 import bayesme as bm
-from bayesme.core.shapes import SHAPES
+from bayesme.components.families.shapes import SHAPES
 
 
 def negative_variance(seed):

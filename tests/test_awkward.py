@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import bayesme as bm
-from bayesme.inference import progress
+from bayesme.base import progress
 from evidence.awkward.verdicts import EXCUSES, TOLERANCE, judged
 from tests.support import Z
 

@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import bayesme as bm
-from bayesme.inference import blocks
+from bayesme.base.graphs import blocks
 from tests.workflow import designs
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")

@@ -8,14 +8,14 @@ import pytest
 from pytensor.graph import Apply, Op
 
 import bayesme as bm
-from bayesme.inference.blocks import Block
+from bayesme.base.graphs.blocks import Block
+from bayesme.base.graphs.gradients import differences
+from bayesme.base.parameters.distributions import Distribution
+from bayesme.base.parameters.space import Parameter, ParameterSpace
 from bayesme.inference.density import LogDensity
-from bayesme.inference.distributions import Distribution
-from bayesme.inference.gradients import differences
 from bayesme.inference.hierarchy import without_funnels
-from bayesme.inference.optimise import first_mode
-from bayesme.inference.parameters import Parameter, ParameterSpace
-from bayesme.inference.straighten import Straightened
+from bayesme.inference.optimisation.modes import first_mode
+from bayesme.inference.samplers.reparameterise import Reparameterised
 
 SAVED = Path(__file__).parent / "io" / "saved"
 QUICK = ["rounded-normal", "matched-bias-alike-ids", "capture-time-mixture", "pools-assays-limit"]
@@ -27,7 +27,7 @@ def test_the_gradient_is_exact(name):
     likelihood = without_funnels(bm.load(SAVED / f"format1-{name}.nc").model._likelihood)
     mode = first_mode(LogDensity(likelihood.space, likelihood.blocks(0)))
     density = LogDensity(likelihood.space.shortened(mode.position), likelihood.blocks(0))
-    target = Straightened.at(density, mode).bent()
+    target = Reparameterised.at(density, mode).bent()
     points = np.random.default_rng(0).standard_normal((5, density.size))
     # So that it is the graph's gradient, and not the differences that can stand in for it.
     assert np.isfinite(density.log_likelihood.gradient(target.values(points))[1]).all()

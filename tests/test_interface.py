@@ -17,7 +17,7 @@ from scipy import stats
 from scipy.special import expit
 
 import bayesme as bm
-from bayesme.inference import distributions
+from bayesme.base.parameters import distributions
 from tests.regression.cases import Case
 from tests.support import Z
 
@@ -264,7 +264,7 @@ def test_the_demo_prints_the_three_answers_beside_the_held_out_one():
     import statsmodels.formula.api as smf
     from typer.testing import CliRunner
 
-    from bayesme.cli import app
+    from bayesme.cli.commands import app
 
     lines = CliRunner().invoke(app, ["demo"], catch_exceptions=False).output.splitlines()
     rows = {

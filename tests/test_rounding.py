@@ -4,8 +4,8 @@ import pytensor.tensor as pt
 import pytest
 from scipy import integrate, stats
 
-from bayesme.inference.graphs import NumpyFunction
-from bayesme.inference.rounding import log_normal_interval
+from bayesme.base.graphs.evaluation import NumpyFunction
+from bayesme.base.graphs.rounding import log_normal_interval
 
 MIDDLES = np.array([-300, -40, -12.01, -4, -0.3, 0, 1, 3.99, 4.01, 11.99, 59.9, 1000])[:, None]
 HALF_WIDTHS = np.array([1e-4, 0.1, 0.5, 1.5, 1.51, 8])[None, :]

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.graph.replace import vectorize_graph
 
-from bayesme.inference.graphs import NumpyFunction
+from bayesme.base.graphs.evaluation import NumpyFunction
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ Examples
 from importlib.resources import files
 from typing import TYPE_CHECKING
 
-from bayesme.core.exceptions import choose
+from bayesme.base.arguments import choose
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,1 +1,1 @@
-"""Samplers, maximum likelihood and integration rules. Nothing here knows a design, a table or a `Model`."""
+"""Posteriors and maxima of any likelihood. This layer knows only parameters and blocks."""

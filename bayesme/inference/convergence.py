@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from arviz_stats.base import array_stats
 
-from bayesme.inference.arrays import Array
+from bayesme.base.arrays import Array
 
 PARETO_K_LIMIT = 0.7
 ENDS = (0.025, 0.975)

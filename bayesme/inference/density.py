@@ -4,18 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesme.inference.arrays import Array
-from bayesme.inference.blocks import Block, PerUnit
-from bayesme.inference.chart import pull_back
-from bayesme.inference.gradients import differences
-from bayesme.inference.parameters import ParameterSpace
-from bayesme.inference.progress import Stage
+from bayesme.base.arrays import Array
+from bayesme.base.graphs.blocks import Block, PerUnit
+from bayesme.base.graphs.gradients import differences
+from bayesme.base.parameters.space import ParameterSpace
+from bayesme.base.parameters.transform import backpropagate
+from bayesme.base.progress import Stage
 
 _STEP = 1e-5
-
-
-class NumericalError(ArithmeticError):
-    """The fit could not go on; the message says why."""
 
 
 class LogDensity:
@@ -68,7 +64,7 @@ class LogDensity:
             heights, slopes = heights + prior + volume, slopes + pull
             # A fixed parameter may sit on a bound, where its own slope is infinite.
             slopes[:, self._fixed] = 0
-            slopes = pull_back(positions, slopes, self.space.chart, jacobian=self._priors or self._logged)
+            slopes = backpropagate(positions, slopes, self.space.transform, jacobian=self._priors or self._logged)
         possible = np.isfinite(heights)
         if (lacking := possible & ~np.isfinite(slopes).all(axis=1)).any():
             slopes[lacking] = differences(self, positions[lacking], _STEP * np.eye(self.size)) / _STEP

@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import minimize
 
-from bayesme.inference.arrays import Array
-from bayesme.inference.chart import effect_priors
+from bayesme.base.arrays import Array
+from bayesme.base.parameters.space import ParameterSpace
+from bayesme.base.parameters.transform import effect_priors
+from bayesme.base.progress import stage
 from bayesme.inference.density import LogDensity
-from bayesme.inference.optimise import Mode, derivatives, first_mode
-from bayesme.inference.parameters import ParameterSpace
-from bayesme.inference.progress import stage
+from bayesme.inference.optimisation.modes import Mode, derivatives, first_mode
 from bayesme.inference.refinement import Likelihood
 
 

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesme.inference import laplace, nuts, walk
+from bayesme.base.graphs.gradients import Function
+from bayesme.base.progress import stage
 from bayesme.inference.convergence import Chains, Check
+from bayesme.inference.corrected_rule import find_corrected_rule
 from bayesme.inference.density import LogDensity
-from bayesme.inference.gradients import Function
 from bayesme.inference.hierarchy import without_funnels
-from bayesme.inference.optimise import Mode, all_modes, first_mode
-from bayesme.inference.progress import stage
+from bayesme.inference.optimisation.modes import Mode, all_modes, first_mode
 from bayesme.inference.refinement import CHECKED_DRAWS, Likelihood, why_slow
-from bayesme.inference.shortcut import find_shortcut
-from bayesme.inference.straighten import Straightened
+from bayesme.inference.samplers import laplace, nuts, walk
+from bayesme.inference.samplers.reparameterise import Reparameterised
 
 SAMPLERS = ("auto", "laplace", "nuts")
 # With more parameters than this, moves that know nothing of the gradient are the slower.
@@ -61,7 +61,7 @@ class _Run:
             return all_modes(self.density, first, self.rng, self.finest, leads=list(leads))
 
     def _tune(self, modes: list[Mode]) -> laplace.Trial:
-        return laplace.tune(Straightened.at(self.density, modes[0]), modes, self.rng)
+        return laplace.tune(Reparameterised.at(self.density, modes[0]), modes, self.rng)
 
     def _among_many_peaks(self, trial: laplace.Trial) -> tuple[Chains, str]:
         result = laplace.sample(trial, *self._request, self.rng)[0]
@@ -106,7 +106,7 @@ class _Run:
 def _shortened(density: LogDensity, mode: Mode) -> tuple[LogDensity, Mode]:
     """In positions with no long tails toward a bound. A mode that is wide enough to feel that is found again."""
     density = LogDensity(density.space.shortened(mode.position), density.log_likelihood.blocks)
-    widths = np.linalg.norm(mode.basis, axis=1) * density.space.chart["tails"]
+    widths = np.linalg.norm(mode.basis, axis=1) * density.space.transform["tails"]
     return density, first_mode(density, mode.position) if widths.max() > 0.25 else mode
 
 
@@ -116,26 +116,26 @@ def sample_posterior(
     """Sample, and sample again under a finer rule for as long as the draws show the rule to be too coarse."""
     likelihood, level, may_cut = without_funnels(likelihood), 0, True
 
-    def accuracy(result: Chains, shortcut: LogDensity | None) -> tuple[Check, ...]:
-        stand_in = shortcut.total if shortcut else None
+    def accuracy(result: Chains, corrected_rule: LogDensity | None) -> tuple[Check, ...]:
+        stand_in = corrected_rule.total if corrected_rule else None
         return likelihood.accuracy(level, result.subset(CHECKED_DRAWS), stand_in, result.tails)
 
     def too_coarse(result: Chains) -> bool:
-        return (level < likelihood.finest or shortcut is not None) and not _ok(accuracy(result, shortcut))
+        return (level < likelihood.finest or corrected_rule is not None) and not _ok(accuracy(result, corrected_rule))
 
     while True:
         level, density, mode, _ = likelihood.settle(level, rng, priors=True)
         density, mode = _shortened(density, mode)
-        shortcut = find_shortcut(likelihood, level, density, mode, rng) if may_cut else None
+        corrected_rule = find_corrected_rule(likelihood, level, density, mode, rng) if may_cut else None
         finest = replace(likelihood, space=density.space).finest_density(priors=True)
-        run = _Run(shortcut or density, finest, chains, draws, rng, too_coarse)
+        run = _Run(corrected_rule or density, finest, chains, draws, rng, too_coarse)
         with stage("Sampling", why=why_slow(level)):
             result, reason = run.sample(mode, sampler)
-        if _ok(integration := accuracy(result, shortcut)) or (level == likelihood.finest and not shortcut):
+        if _ok(integration := accuracy(result, corrected_rule)) or (level == likelihood.finest and not corrected_rule):
             return Posterior(result, reason, level, integration)
         # A correction is measured near the mode, and is no cure for an error in the tails.
-        may_cut = may_cut and not shortcut and integration[-1].ok
+        may_cut = may_cut and not corrected_rule and integration[-1].ok
         # The same draws show which rule will do, and so spare a run under each one between.
-        level += not shortcut
+        level += not corrected_rule
         while level < likelihood.finest and not _ok(accuracy(result, None)):
             level += 1

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesme.inference.arrays import Array
-from bayesme.inference.blocks import Block, PerUnit
+from bayesme.base.arrays import Array
+from bayesme.base.graphs.blocks import Block, PerUnit
+from bayesme.base.graphs.gradients import Function
+from bayesme.base.parameters.space import ParameterSpace
+from bayesme.base.progress import stage
 from bayesme.inference.convergence import Check
 from bayesme.inference.density import LogDensity
-from bayesme.inference.gradients import Function
-from bayesme.inference.optimise import Mode, first_mode
-from bayesme.inference.parameters import ParameterSpace
-from bayesme.inference.progress import stage
+from bayesme.inference.optimisation.modes import Mode, first_mode
 
 # An error with this SD across draws moves an estimate by at most that many standard errors.
 SPREAD_LIMIT = 0.05
@@ -37,7 +37,7 @@ class Likelihood:
     blocks: Callable[[int], Sequence[Block]]
     finest: int
     coarsest: int = 0
-    """Levels below zero are too rough to be used but with a correction: see `shortcut`."""
+    """Levels below zero are too rough to be used but with a correction: see `corrected_rule`."""
 
     def at(self, level: int) -> PerUnit:
         return PerUnit(self.space.names, self.blocks(level))

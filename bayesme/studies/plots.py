@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
 
-from bayesme.core import figures
-from bayesme.core.exceptions import choose_parameters
-from bayesme.inference.arrays import Array
+from bayesme.base import figures
+from bayesme.base.arguments import choose_parameters
+from bayesme.base.arrays import Array
 
 _MEASURES = {"bias": "Bias", "rmse": "RMSE", "coverage": "Coverage", "power": "Power"}
 _COLOURS = (figures.BLUE, figures.ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "black")

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from bayesme.core.bayesian import BayesianFit
-from bayesme.core.exceptions import DataWarning, ModelError, listing, silenced
-from bayesme.core.fit import COLUMNS, Fit
-from bayesme.core.model import Model
-from bayesme.inference.progress import hidden
-from bayesme.inference.threads import one_thread
+from bayesme.api.fit import COLUMNS, Fit
+from bayesme.api.model import Model
+from bayesme.base.exceptions import DataWarning, ModelError, listing, silenced
+from bayesme.base.progress import hidden
+from bayesme.base.threads import one_thread
+from bayesme.workflow.fits.bayesian import BayesianFit
 
 type Record = dict[str, Any]
 """One fit: its setting, repeat, method, seed, failure and warnings, and its rows by parameter."""

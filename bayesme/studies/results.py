@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayesme.core.display import with_cautions
-from bayesme.core.exceptions import BayesmeWarning, ConvergenceWarning, ModelError, listing, warn
-from bayesme.core.fit import COLUMNS
-from bayesme.core.verdict import Verdict
+from bayesme.api.fit import COLUMNS
+from bayesme.base.display import with_warnings
+from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, ModelError, listing, warn
+from bayesme.base.verdict import Verdict
 from bayesme.studies.repeats import Record
 
 if TYPE_CHECKING:
@@ -117,7 +117,7 @@ class Study(pd.DataFrame):
         groups = pd.DataFrame(self).groupby(KEYS, sort=False)
         table = pd.DataFrame([_figures(rows) for _, rows in groups], groups.size().index)
         places = [pd.factorize(table.index.get_level_values(key))[0] for key in reversed(KEYS)]
-        return with_cautions(table.iloc[np.lexsort(places)], self._failures())
+        return with_warnings(table.iloc[np.lexsort(places)], self._failures())
 
     def plot(self, *, parameters: str | Sequence[str] | None = None) -> "Figure":
         """Draw the bias, RMSE, coverage and power, each give or take two Monte Carlo errors.

@@ -14,11 +14,11 @@ import numpy as np
 import psutil
 from joblib.externals.loky import ProcessPoolExecutor
 
-from bayesme.core.exceptions import DataError, ModelError, choose, silenced, whole_number
-from bayesme.core.fit import check_level
-from bayesme.core.table import as_path
-from bayesme.inference.progress import stage
-from bayesme.inference.threads import cores, one_thread
+from bayesme.base.arguments import check_level, choose, whole_number
+from bayesme.base.exceptions import DataError, ModelError, silenced
+from bayesme.base.files import as_path
+from bayesme.base.progress import stage
+from bayesme.base.threads import cores, one_thread
 from bayesme.studies.repeats import Method, Plan, Record, build, run_repeat
 from bayesme.studies.results import Study
 from bayesme.studies.store import Store, describe

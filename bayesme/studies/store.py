@@ -9,9 +9,9 @@ from typing import Any
 
 import pandas as pd
 
-from bayesme import __version__
-from bayesme.core.exceptions import ModelError, listing
-from bayesme.io.files import write_whole
+from bayesme.base.exceptions import ModelError, listing
+from bayesme.base.files import write_whole
+from bayesme.base.version import __version__
 from bayesme.studies.repeats import Plan, Record
 
 

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from arviz_stats import compare as rank
 
-from bayesme.core.display import Report
-from bayesme.core.exceptions import ConvergenceWarning, ModelError, listing
-from bayesme.core.fit import Fit
-from bayesme.core.model import Observations
-from bayesme.inference.arrays import Array
-from bayesme.workflow.estimates import check_fits, named_cautions
+from bayesme.api.fit import Fit
+from bayesme.api.model import Observations
+from bayesme.base.arrays import Array
+from bayesme.base.display import Report
+from bayesme.base.exceptions import ConvergenceWarning, ModelError, listing
+from bayesme.workflow.side_by_side import check_fits, named_cautions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,7 +82,7 @@ def _verdict(table: pd.DataFrame) -> str:
 
 
 def _plot(table: pd.DataFrame) -> "Figure":
-    from bayesme.core import figures
+    from bayesme.base import figures
 
     figure, (axes,) = figures.panels(1, size=(6, 0.7 + 0.35 * len(table)), across=1)
     places = -np.arange(len(table))

@@ -9,14 +9,14 @@ from arviz_stats.base import array_stats
 from arviz_stats.utils import ELPDDataLOO
 from scipy.special import logsumexp
 
-from bayesme.core.bayesian import BayesianFit
-from bayesme.core.exceptions import ConvergenceWarning, listing, warn
-from bayesme.inference.arrays import Array
-from bayesme.inference.blocks import Block
-from bayesme.inference.export import per_unit_dataset
+from bayesme.base.arrays import Array
+from bayesme.base.exceptions import ConvergenceWarning, listing, warn
+from bayesme.base.graphs.blocks import Block
+from bayesme.base.labelled import per_unit_dataset
+from bayesme.base.progress import stage
+from bayesme.base.threads import cores, in_threads
 from bayesme.inference.posterior import sample_posterior
-from bayesme.inference.progress import stage
-from bayesme.inference.threads import cores, in_threads
+from bayesme.workflow.fits.bayesian import BayesianFit
 from bayesme.workflow.smoothing import leave_one_out
 
 

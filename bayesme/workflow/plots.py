@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayesme.core import figures, table
-from bayesme.core.bayesian import BayesianFit
-from bayesme.core.exceptions import ModelError, choose, choose_parameters
-from bayesme.core.fit import Fit
-from bayesme.core.portrait import Portrait
+from bayesme.api.fit import Fit
+from bayesme.base import figures
+from bayesme.base.arguments import choose, choose_parameters
+from bayesme.base.exceptions import ModelError
+from bayesme.data import table
+from bayesme.workflow.fits.bayesian import BayesianFit
+from bayesme.workflow.statistics import PredictiveChecks
 
 _STYLES = ("-", "--", "-.", ":")
 
 
-def _continuous(portrait: Portrait) -> list[str]:
+def _continuous(portrait: PredictiveChecks) -> list[str]:
     frame = portrait.frame
     return [
         name

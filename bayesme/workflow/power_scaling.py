@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from arviz_stats.base import array_stats
 
-from bayesme.core.bayesian import BayesianFit
-from bayesme.core.exceptions import listing
-from bayesme.core.verdict import Verdict
-from bayesme.inference.arrays import Array
-from bayesme.inference.parameters import Parameter
-from bayesme.inference.progress import stage
+from bayesme.base.arrays import Array
+from bayesme.base.exceptions import listing
+from bayesme.base.parameters.space import Parameter
+from bayesme.base.progress import stage
+from bayesme.base.verdict import Verdict
+from bayesme.workflow.fits.bayesian import BayesianFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +38,7 @@ def _at_bound(parameter: Parameter, draws: Array) -> bool:
 
 
 def _plot(table: pd.DataFrame) -> "Figure":
-    from bayesme.core import figures
+    from bayesme.base import figures
 
     figure, (axes,) = figures.panels(1, size=(6, 0.9 + 0.28 * len(table)), across=1)
     places = -np.arange(len(table))

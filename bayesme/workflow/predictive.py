@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesme.core.bayesian import BayesianFit
-from bayesme.core.verdict import Verdict
-from bayesme.inference.arrays import Array
-from bayesme.inference.progress import stage
+from bayesme.base.arrays import Array
+from bayesme.base.progress import stage
+from bayesme.base.verdict import Verdict
+from bayesme.workflow.fits.bayesian import BayesianFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,7 +21,7 @@ _CELLS = 2_000_000
 
 
 def _plot(table: pd.DataFrame, simulated: pd.DataFrame) -> "Figure":
-    from bayesme.core import figures
+    from bayesme.base import figures
 
     figure, grid = figures.panels(len(table), size=(2.9, 1.6), across=3)
     for axes, (name, row) in zip(grid, table.iterrows(), strict=True):
@@ -86,7 +86,7 @@ class PriorPredictive(xr.DataTree):
 
 
 def _plot_prior(observed: Mapping, simulated: Mapping) -> "Figure":
-    from bayesme.core import figures
+    from bayesme.base import figures
 
     shares = np.linspace(0, 1, 201)
 

@@ -7,7 +7,7 @@ times as much as the fit.
 import numpy as np
 from scipy.special import softmax
 
-from bayesme.inference.arrays import Array
+from bayesme.base.arrays import Array
 
 
 def _fit_tails(excess: Array) -> tuple[Array, Array]:

@@ -104,8 +104,8 @@ def test_equations_with_no_root_say_so():
 
 
 def test_several_roots_are_all_found():
-    from bayesme.capture.equations import Equations
-    from bayesme.capture.unmeasured import one_share
+    from bayesme.designs.capture.estimators.equations import Equations
+    from bayesme.designs.capture.estimators.unmeasured import one_share
 
     def terms(values):
         return np.full((4, 1), (values[0] - 1) * (values[0] + 2) * (values[0] - 5)), np.ones(4)

@@ -14,8 +14,8 @@ import pytest
 from typer.testing import CliRunner
 
 import bayesme as bm
-from bayesme.cli import app
-from bayesme.io.files import write_csv
+from bayesme.base.files import write_csv
+from bayesme.cli.commands import app
 
 NASTY = "=<b>$x_$</b>&\x1b[31m"
 

@@ -14,10 +14,10 @@ import pytest
 import xarray as xr
 
 import bayesme as bm
-from bayesme.io.files import write_whole
-from bayesme.regression import assembly
-from bayesme.regression.assembly import Assembly
-from bayesme.regression.defaults import Sketch
+from bayesme.base.files import write_whole
+from bayesme.designs.regression import assembly
+from bayesme.designs.regression.assembly import Assembly
+from bayesme.designs.regression.defaults import MomentEstimates
 from tests.workflow import designs
 
 SAVED = Path(__file__).parent / "saved"
@@ -146,11 +146,11 @@ def test_a_change_of_default_changes_no_saved_fit(tmp_path, monkeypatch, name):
     fit = bm.load(old).model.update().fit(seed=1, chains=2, draws=50)
     fit.save(new)
     bm.load(old).save(again := tmp_path / "again.nc")
-    law, others = Sketch.default_law, {"normal": "lognormal", "lognormal": "normal", "poisson": "normal"}
+    law, others = MomentEstimates.default_law, {"normal": "lognormal", "lognormal": "normal", "poisson": "normal"}
     # Some validated true values are negative.
     others |= {"normal": "mixture"} if name == "validation-without-outcome" else {}
-    monkeypatch.setattr(Sketch, "default_law", lambda sketch: others[law(sketch)])
-    monkeypatch.setattr("bayesme.core.coefficients.PRIOR_WIDTH", 7.0)
+    monkeypatch.setattr(MomentEstimates, "default_law", lambda estimates: others[law(estimates)])
+    monkeypatch.setattr("bayesme.base.parameters.defaults.PRIOR_WIDTH", 7.0)
     assert str(fit.model.update()) != str(fit.model)
     for path in (old, again):
         assert_as_it_was(bm.load(path), json.loads(old.with_suffix(".json").read_text()))

@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesme as bm
-from bayesme.io import delimited
+from bayesme.data.readers import delimited
 
 CLEAN = pd.DataFrame(
     {
@@ -247,7 +247,7 @@ def test_the_labels_of_a_sas_catalogue_come_in_the_order_of_their_codes(tmp_path
 
 
 def test_a_packed_file_is_unpacked_only_up_to_the_limit(read, monkeypatch):
-    monkeypatch.setattr("bayesme.io.limits.MOST_BYTES", 10_000)
+    monkeypatch.setattr("bayesme.data.readers.limits.MOST_BYTES", 10_000)
     with pytest.raises(bm.DataError, match="unpacked"):
         read(gzip.compress(b"a\n" + b"1\n" * 10_000), "table.csv.gz")
 

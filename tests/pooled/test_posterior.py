@@ -59,7 +59,7 @@ def test_a_corrected_coarse_rule_gives_the_fine_rules_posterior(monkeypatch):
     model = bm.PooledRegression("y ~ x1", data, pool="pool")
     quick = model.fit(seed=1)
     assert quick._posterior.level > 0
-    monkeypatch.setattr("bayesme.inference.posterior.find_shortcut", lambda *arguments: None)
+    monkeypatch.setattr("bayesme.inference.posterior.find_corrected_rule", lambda *arguments: None)
     plain = model.fit(seed=2)
     for name in ("Intercept", "x1", "sigma"):
         assert_same_posterior(quick.idata.posterior[name], plain.idata.posterior[name], name)

@@ -58,7 +58,7 @@ def test_true_values_follow_their_conditional_distribution(case):
 
 
 def test_prediction_integrates_the_true_value_out(case):
-    from bayesme.inference.blocks import PerUnit
+    from bayesme.base.graphs.blocks import PerUnit
 
     model, rows = built(case), case.data.iloc[4:8]
     blocks = model._prediction(rows, "bayes", 0).blocks

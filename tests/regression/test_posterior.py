@@ -11,8 +11,8 @@ from scipy import stats
 from scipy.special import expit, softmax
 
 import bayesme as bm
-from bayesme.inference import laplace, walk
 from bayesme.inference.convergence import Check
+from bayesme.inference.samplers import laplace, walk
 from models import classical, undercount
 from tests.regression.cases import Case
 from tests.support import assert_mean, assert_near_truth, assert_same_posterior, sample_reference

@@ -195,7 +195,7 @@ def test_loess_is_the_papers_nonlinear_extrapolant(scenario, printed):
 
 
 def test_extrapolants_recover_their_own_curves():
-    from bayesme.regression.extrapolants import extrapolate
+    from bayesme.designs.regression.estimators.extrapolants import extrapolate
 
     lambdas, at = np.arange(17) / 8, np.array([-1.0])
     curves = {

@@ -9,9 +9,9 @@ from arviz_stats.base import array_stats
 from scipy.special import logsumexp
 
 import bayesme as bm
-from bayesme.inference.parameters import ParameterSpace
+from bayesme.base.parameters.space import ParameterSpace
+from bayesme.inference.corrected_rule import pointwise_by_units
 from bayesme.inference.refinement import SPREAD_LIMIT
-from bayesme.inference.shortcut import scores_by_units
 from bayesme.workflow.smoothing import leave_one_out
 from tests.support import Z
 from tests.workflow import designs
@@ -133,7 +133,7 @@ def test_scores_by_a_corrected_coarse_rule_are_the_fine_rules():
     fit = bm.PooledRegression(data=data, **data.attrs["model"]).fit(seed=1, draws=250)
     likelihood, draws = fit.model._likelihood, fit._chains.flat
     fine, found = likelihood.at(2)(draws), np.empty((len(draws), 60))
-    for units, scores in scores_by_units(likelihood, 2, draws):
+    for units, scores in pointwise_by_units(likelihood, 2, draws):
         found[:, units] = scores
     assert 0 < (found - fine).sum(axis=1).std() < SPREAD_LIMIT
     assert np.abs((found - fine).mean(axis=0)).max() < 0.002 < np.abs(likelihood.at(0)(draws) - fine).max()

@@ -1,0 +1,1 @@
+"""`Model` and `Fit`, and the functions that take them."""

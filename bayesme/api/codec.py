@@ -1,0 +1,140 @@
+"""A model's arguments and a fit's results as JSON, and back. Only the kinds named here are built: no code runs."""
+
+import base64
+import datetime
+from collections.abc import Mapping
+from dataclasses import fields
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bayesme
+from bayesme.base.parameters.priors import Prior
+from bayesme.components.error_models import ErrorModel
+from bayesme.data import source
+
+_ERRORS = ("Classical", "Berkson", "Detection", "Undercount", "Overcount")
+
+
+def _column(values: pd.Series | pd.Index) -> Any:
+    dtype = values.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return {
+            "kind": "categorical",
+            "codes": encode(values.array.codes),
+            "categories": encode(dtype.categories),
+            "ordered": bool(dtype.ordered),
+        }
+    if isinstance(dtype, np.dtype) and dtype.kind in "biufMm":
+        return encode(values.to_numpy())
+    codes, distinct = pd.factorize(
+        values.astype(object).map(lambda cell: str(cell) if isinstance(cell, list | dict | set | np.ndarray) else cell)
+    )
+    kind = "text" if pd.api.types.is_string_dtype(dtype) and dtype != np.dtype(object) else "object"
+    nullable = str(dtype) if str(dtype) == "boolean" or str(dtype).startswith(("Int", "UInt", "Float")) else kind
+    return {"kind": "cells", "codes": encode(codes), "values": [encode(cell) for cell in distinct], "dtype": nullable}
+
+
+def _error_model(error: Any) -> dict[str, Any]:
+    if hasattr(error, "distribution"):
+        return {"distribution": error.distribution, "floor": error.floor, **error.parameters}
+    return {entry.name: getattr(error, entry.name) for entry in fields(error)}
+
+
+def encode(value: Any) -> Any:
+    if value is None or isinstance(value, str | bool):
+        return value
+    if isinstance(value, np.bool_ | Integral):
+        return bool(value) if isinstance(value, np.bool_) else int(value)
+    if isinstance(value, Real) or type(value).__name__ == "Decimal":
+        return float(value) if np.isfinite(float(value)) else {"kind": "float", "value": repr(float(value))}
+    if isinstance(value, list | tuple | range):
+        items = [encode(item) for item in value]
+        return {"kind": "tuple", "items": items} if isinstance(value, tuple) else items
+    if isinstance(value, Mapping):
+        return {"kind": "dict", "items": [[encode(key), encode(item)] for key, item in value.items()]}
+    if isinstance(value, np.ndarray):
+        return {
+            "kind": "array",
+            "dtype": value.dtype.str,
+            "shape": value.shape,
+            "bytes": base64.b64encode(value.tobytes()).decode(),
+        }
+    if isinstance(value, datetime.date):
+        return {"kind": "time" if isinstance(value, datetime.datetime) else "date", "value": value.isoformat()}
+    if isinstance(value, pd.Index):
+        return {
+            "kind": "index",
+            "levels": [_column(value.get_level_values(i)) for i in range(value.nlevels)],
+            "names": encode(list(value.names)),
+        }
+    if isinstance(value, pd.DataFrame):
+        columns = [_column(value.iloc[:, j]) for j in range(value.shape[1])]
+        frame = {"index": encode(value.index), "names": encode(list(value.columns)), "columns": columns}
+        return {"kind": "frame", **frame, "attrs": source.carried(value)}
+    if isinstance(value, Prior):
+        return {"kind": "Prior", "distribution": value.distribution, "parameters": dict(value.parameters)}
+    if isinstance(value, ErrorModel):
+        return {"kind": type(value).__name__, "arguments": encode(_error_model(value))}
+    if isinstance(value, bayesme.Captures):
+        return {"kind": "Captures", "arguments": encode(value._parts())}
+    return str(value)
+
+
+def _cells(tagged: Mapping[str, Any]) -> Any:
+    values = pd.Series([*map(decode, tagged["values"]), None], dtype=object).to_numpy()[decode(tagged["codes"])]
+    return (
+        pd.Series(values, dtype=object)
+        .astype({"text": "string", "object": object}.get(tagged["dtype"], tagged["dtype"]))
+        .array
+    )
+
+
+def _array(tagged: Mapping[str, Any]) -> np.ndarray:
+    if (dtype := np.dtype(tagged["dtype"])).kind not in "biufMm":
+        raise ValueError(f"an array of {dtype}")
+    return np.frombuffer(base64.b64decode(tagged["bytes"]), dtype).reshape(tagged["shape"]).copy()
+
+
+def decode(tagged: Any) -> Any:
+    if not isinstance(tagged, dict):
+        return [*map(decode, tagged)] if isinstance(tagged, list) else tagged
+    match tagged["kind"]:
+        case "float":
+            return float(tagged["value"])
+        case "tuple":
+            return tuple(decode(tagged["items"]))
+        case "dict":
+            return dict(decode(tagged["items"]))
+        case "array":
+            return _array(tagged)
+        case "date":
+            return datetime.date.fromisoformat(tagged["value"])
+        case "time":
+            return pd.Timestamp(tagged["value"])
+        case "cells":
+            return _cells(tagged)
+        case "categorical":
+            return pd.Categorical.from_codes(decode(tagged["codes"]), decode(tagged["categories"]), tagged["ordered"])
+        case "index":
+            levels, names = decode(tagged["levels"]), decode(tagged["names"])
+            return (
+                pd.Index(levels[0], name=names[0], tupleize_cols=False)
+                if len(levels) == 1
+                else pd.MultiIndex.from_arrays(levels, names=names)
+            )
+        case "frame":
+            index = decode(tagged["index"])
+            columns = dict(zip(decode(tagged["names"]), decode(tagged["columns"]), strict=True))
+            frame = pd.DataFrame(columns, index=range(len(index))).set_axis(index)
+            frame.attrs = tagged.get("attrs", {})
+            return frame
+        case "Prior":
+            return Prior(tagged["distribution"], **tagged["parameters"])
+        case "Captures":
+            return bayesme.Captures._build(**decode(tagged["arguments"]))
+        case kind if kind in _ERRORS:
+            return getattr(bayesme, kind)(**decode(tagged["arguments"]))
+    raise ValueError(f"an unknown kind of value, {tagged['kind']!r}")

@@ -1,0 +1,1 @@
+"""Errors, display, parameters and graph evaluation: what every other layer uses."""

@@ -1,0 +1,63 @@
+"""Checks of users' arguments."""
+
+import inspect
+import secrets
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from bayesme.base.exceptions import ModelError, listing, suggestion
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and bool(np.isfinite(float(value)))
+
+
+def choose(argument: str, value: Any, choices: Iterable[str]) -> None:
+    """Refuse a value that is not one of `choices`."""
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise ModelError(
+            f"Unknown {argument} {value!r}.{suggestion(value, choices)} The valid ones are {listing(choices, 60)}."
+        )
+
+
+def choose_parameters(parameters: Any, usual: Iterable[str], choices: Iterable[str]) -> list[str]:
+    """The one or several that were asked for, each once; or the `usual`."""
+    several = isinstance(parameters, Iterable) and not isinstance(parameters, str)
+    names = list(usual if parameters is None else parameters if several else [parameters])
+    choices = list(dict.fromkeys(choices))
+    if not names:
+        raise ModelError("parameters is empty. Name some, or leave it out.")
+    for name in names:
+        choose("parameter", name, choices)
+    return list(dict.fromkeys(names))
+
+
+def whole_number(argument: str, value: Any, least: int) -> int:
+    """Refuse anything but an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ModelError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_keywords(owner: str, given: Mapping[str, Any], function: Callable[..., Any]) -> None:
+    """Refuse options that `function` does not take."""
+    valid = [p.name for p in inspect.signature(function).parameters.values() if p.kind == p.KEYWORD_ONLY]
+    for key in given:
+        if key not in valid:
+            raise ModelError(
+                f"{owner} has no option {key!r}.{suggestion(key, valid)} It takes {listing(valid) or 'none'}."
+            )
+
+
+def choose_seed(seed: Any) -> int:
+    """The user's seed, or a fresh one that can be reported."""
+    return secrets.randbelow(2**31) if seed is None else whole_number("seed", seed, 0)
+
+
+def check_level(level: Any) -> None:
+    if not (is_number(level) and 0 < level < 1):
+        raise ModelError(f"level is the interval's probability, between 0 and 1, such as 0.95; not {level!r}.")

@@ -1,0 +1,88 @@
+"""Write a file so that a failure leaves the earlier one whole."""
+
+import os
+import secrets
+import shutil
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Any
+
+import pandas as pd
+
+from bayesme.base.exceptions import ModelError
+
+
+def as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"The path of a file is needed here, not a {type(path).__name__}.")
+    # Unlike Path.expanduser, this leaves a name such as ~$book.xlsx alone.
+    return Path(os.path.expanduser(path))
+
+
+def _lock(file: IO[bytes]) -> None:
+    """Hold a file until it is closed or the process dies. Windows does so for any open file."""
+    if sys.platform != "win32":
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _remove_abandoned(folder: Path) -> None:
+    """Remove the drafts of saves that were killed. One that is being written is locked."""
+    for draft in folder.glob(f".{'[0-9a-f]' * 16}.part"):
+        with suppress(OSError), draft.open("rb+") as file:
+            _lock(file)
+            if sys.platform == "win32":
+                file.close()
+            draft.unlink()
+
+
+def _locked(draft: Path) -> IO[bytes]:
+    """A new file that no other save will take for abandoned."""
+    while True:
+        file = draft.open("wb")
+        try:
+            _lock(file)
+        except BlockingIOError:
+            pass
+        except OSError:
+            # A file system with no locks, on which nothing is swept either.
+            return file
+        else:
+            if draft.exists():
+                return file
+        # Another save swept it away before it was locked.
+        file.close()
+
+
+def write_whole(path: str | os.PathLike[str], content: bytes) -> Path:
+    """The new content goes to a file beside it, which takes its name only once it is all on disk."""
+    target = as_path(path).resolve()
+    draft = target.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        _remove_abandoned(target.parent)
+        with _locked(draft) as file:
+            if target.exists():
+                shutil.copymode(target, draft)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+            if sys.platform == "win32":
+                file.close()
+            os.replace(draft, target)
+    except OSError as error:
+        raise type(error)(
+            error.errno, f"Cannot write {target}: {error.strerror}. Any earlier file is unchanged"
+        ) from error
+    finally:
+        draft.unlink(missing_ok=True)
+    return target
+
+
+def write_csv(path: Path, table: pd.DataFrame) -> Path:
+    """A spreadsheet would run text that starts like a formula, so it gets a leading apostrophe."""
+    safe = table.map(
+        lambda cell: f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+    )
+    return write_whole(path, safe.to_csv(index=False, lineterminator="\n").encode("utf-8-sig"))

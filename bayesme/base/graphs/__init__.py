@@ -1,0 +1,1 @@
+"""PyTensor expressions, and their evaluation on NumPy with no compile."""

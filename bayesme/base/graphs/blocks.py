@@ -1,0 +1,207 @@
+"""Per-unit expressions with their data, evaluated over many parameter draws at once."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.replace import vectorize_graph
+
+from bayesme.base.arrays import Array, Tensor
+from bayesme.base.graphs.evaluation import NumpyFunction
+from bayesme.base.graphs.gradients import gradient_function
+from bayesme.base.progress import Stage
+from bayesme.base.threads import in_threads
+
+# Numbers in one working array: enough to drown Python's overhead, few enough to stay in cache.
+CHUNK = 2**19
+# Having once freed a block this large, glibc keeps freed working arrays for reuse. Otherwise it returns them to
+# the system, and a fifth of the time goes in page faults.
+np.empty(4_000_000)
+
+
+class Values:
+    """One draw of the parameters, by name."""
+
+    def __init__(self, names: Sequence[str], vector: Tensor) -> None:
+        self._position = {name: i for i, name in enumerate(names)}
+        self.all = vector
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._position
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self.all[self._position[name]]
+
+    def vector(self, names: Sequence[str]) -> Tensor:
+        """Several parameters that were declared one after another."""
+        first = self._position[names[0]]
+        if [self._position[name] for name in names] != list(range(first, first + len(names))):
+            raise ValueError(f"{names} are not consecutive parameters")
+        return self.all[first : first + len(names)]
+
+
+type Expression = Callable[[Values, Mapping[str, Tensor]], Tensor]
+type Signature = tuple[tuple[str, str, int], ...]
+
+
+@dataclass(frozen=True)
+class Block:
+    """Units that share one expression.
+
+    Parameters
+    ----------
+    expression : callable
+        Of (values, inputs); gives a tensor whose last axis is the units. Graphs are cached by its hash, so a frozen
+        dataclass that holds structure, and no data, is built once for all models of that structure.
+    units : array of int
+        Where these units stand among the model's.
+    data, constants : dict
+        The inputs: arrays whose first axis is the units, and any others.
+    width : int
+        About how many numbers the expression holds for each unit, such as its integration nodes.
+    noise : int
+        Rows of ``inputs["noise"]``: uniform random numbers, fresh for each draw and unit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> block = bm.extending.Block(lambda values, data: values["slope"] * data["x"], np.arange(2), {"x": np.ones(2)})
+    """
+
+    expression: Expression
+    units: Array
+    data: Mapping[str, Array]
+    constants: Mapping[str, Array] = field(default_factory=dict)
+    width: int = 1
+    noise: int = 0
+
+    @cached_property
+    def _inputs(self) -> dict[str, Array]:
+        return {name: np.asarray(array) for name, array in {**self.data, **self.constants}.items()}
+
+    @cached_property
+    def _signature(self) -> Signature:
+        return tuple((name, array.dtype.name, array.ndim) for name, array in self._inputs.items())
+
+
+class _Graph:
+    """An expression over rows of draws."""
+
+    def __init__(self, expression: Expression, names: tuple[str, ...], signature: Signature) -> None:
+        draw, draws = pt.tensor(dtype="float64", shape=(len(names),)), pt.tensor(shape=(None, len(names)))
+        noise, noises = pt.dmatrix(), pt.dtensor3()
+        inputs = {name: pt.tensor(dtype=dtype, shape=(None,) * ndim) for name, dtype, ndim in signature}
+        one = expression(Values(names, draw), {**inputs, "noise": noise})
+        many = vectorize_graph(one, {draw: draws, noise: noises})
+        self._inputs, self._output = [draws, noises, *inputs.values()], pt.atleast_Nd(many, n=one.ndim + 1)
+        self.values = NumpyFunction(self._inputs, [self._output])
+
+    @cached_property
+    def gradient(self) -> NumpyFunction | None:
+        return gradient_function(self._inputs, self._output)
+
+
+_function = lru_cache(maxsize=256)(_Graph)
+
+
+def _evenly(total: int, step: int) -> int:
+    """About `step`, but leaving no short remainder."""
+    return max(1, -(-total // max(1, round(total / step))))
+
+
+class PerUnit:
+    """The value of each unit's expression, for rows of parameter values in the order of `names`."""
+
+    def __init__(self, names: Sequence[str], blocks: Sequence[Block]) -> None:
+        self.names = tuple(names)
+        self.blocks = list(blocks)
+        self.size = sum(len(block.units) for block in blocks)
+        self.cost = sum(len(block.units) * block.width for block in blocks)
+        """About how many numbers are worked on for each draw."""
+        self._graphs = [_function(block.expression, self.names, block._signature) for block in blocks]
+
+    def _tasks(self, count: int, chunk: int) -> list[tuple[int, slice, slice]]:
+        tasks = []
+        for i, block in enumerate(self.blocks):
+            cells, size = max(1, chunk // block.width), len(block.units)
+            # Several draws together, so that what depends on the data alone is shared among them.
+            draws = max(1, min(count, max(min(16, cells // 64), cells // size)))
+            units = _evenly(size, max(1, cells // draws))
+            draws = _evenly(count, draws)
+            tasks += [
+                (i, slice(first, first + draws), slice(start, start + units))
+                for start in range(0, size, units)
+                for first in range(0, count, draws)
+            ]
+        return tasks
+
+    def _run(
+        self, functions: Sequence[Any], draws: Array, seed: int, chunk: int
+    ) -> Iterator[tuple[slice, Array, list[Array]]]:
+        def work(task: tuple[int, slice, slice]) -> tuple[slice, Array, list[Array]]:
+            i, rows, part = task
+            block = self.blocks[i]
+            units = block.units[part]
+            shape = (len(draws[rows]), block.noise, len(units))
+            noise: Any = np.empty(shape)
+            if block.noise:
+                noise = np.random.default_rng([seed, i, rows.start, part.start]).uniform(1e-16, 1, shape)
+            inputs = (array[part] if name in block.data else array for name, array in block._inputs.items())
+            return rows, units, functions[i](draws[rows], noise, *inputs)
+
+        # On small arrays, threads spend longer waiting for the interpreter than they save.
+        return (map if len(draws) * self.cost < CHUNK else in_threads)(work, self._tasks(len(draws), chunk))
+
+    def pieces(
+        self, draws: Array, *, seed: int = 0, progress: Stage | None = None
+    ) -> Iterator[tuple[slice, Array, Array]]:
+        """Yield (which draws, which units, values), each small. The cuts do not depend on the cores."""
+        for rows, units, (result,) in self._run([graph.values for graph in self._graphs], draws, seed, CHUNK):
+            values = np.broadcast_to(result, (len(draws[rows]), *result.shape[1:-1], len(units)))
+            if progress is not None:
+                progress.done += len(values) * len(units) / self.size
+            yield rows, units, values
+
+    def gradient(self, draws: Array) -> tuple[Array, Array]:
+        """The sum over units, and its gradient, which is NaN where the graph gives none."""
+        functions = [graph.gradient for graph in self._graphs]
+        if None in functions:
+            return self.total(draws), np.full(draws.shape, np.nan)
+        totals, gradients = np.zeros(len(draws)), np.zeros(draws.shape)
+        with np.errstate(all="ignore"):
+            # A gradient keeps many working arrays alive at once.
+            for rows, units, (values, gradient) in self._run(functions, draws, 0, CHUNK // 4):
+                repeats = len(units) / values.shape[-1]
+                totals[rows] += repeats * values.sum(axis=-1)
+                gradients[rows] += repeats * gradient
+        return totals, gradients
+
+    def __call__(self, draws: Array, *, seed: int = 0, progress: Stage | None = None) -> Array:
+        """An array of (draws, ..., units)."""
+        result = None
+        for rows, units, values in self.pieces(draws, seed=seed, progress=progress):
+            if result is None:
+                result = np.empty((len(draws), *values.shape[1:-1], self.size))
+            result[rows][..., units] = values
+        assert result is not None
+        return result
+
+    def by_units(self, draws: Array, *, seed: int = 0, progress: Stage | None = None) -> Iterator[tuple[Array, Array]]:
+        """Yield (which units, their values at every draw), a few units at a time."""
+        gathered = []
+        for rows, units, values in self.pieces(draws, seed=seed, progress=progress):
+            gathered.append(values)
+            if rows.stop >= len(draws):
+                yield units, np.concatenate(gathered)
+                gathered = []
+
+    def total(self, draws: Array, *, progress: Stage | None = None) -> Array:
+        """The sum over units, without ever holding draws by units."""
+        result = np.zeros(len(draws))
+        with np.errstate(all="ignore"):
+            for rows, _, values in self.pieces(draws, progress=progress):
+                result[rows] += values.sum(axis=-1)
+        return result

@@ -1,0 +1,224 @@
+"""Run a PyTensor graph on NumPy, with no compile.
+
+PyTensor's Python linker does this too, but its functions cannot be shared by threads, and it runs softplus,
+casts and sums of three terms one element at a time.
+"""
+
+import operator
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from functools import partial, reduce
+from importlib import import_module
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from pytensor import scalar
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import TypeCastingOp
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import Join, Split
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Reshape
+
+from bayesme.base.arrays import Array, Tensor
+from bayesme.base.graphs.drawing import DrawNode
+from bayesme.base.graphs.rounding import NormalInterval
+from bayesme.base.graphs.summing import LogSum
+
+
+def _softplus(x: Array) -> Array:
+    # Three times as fast as np.logaddexp, and right to 1e-16. Beyond 36 the result is x itself.
+    result, large = np.empty(x.shape), not x.max(initial=0) < 36
+    np.exp(np.minimum(x, 36.0, out=result) if large else x, out=result)
+    result += 1
+    np.log(result, out=result)
+    return np.maximum(result, x, out=result) if large else result
+
+
+def _log1mexp(x: Array) -> Array:
+    return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+
+
+_SCALAR_OPS: dict[type, Callable[..., Any]] = {
+    scalar.Add: lambda *terms: reduce(operator.add, sorted(terms, key=np.size)),
+    scalar.Mul: lambda *terms: reduce(operator.mul, sorted(terms, key=np.size)),
+    scalar.Clip: lambda x, low, high: np.minimum(np.maximum(x, low), high),
+    scalar.Identity: lambda x: x,
+    scalar.Reciprocal: lambda x: 1.0 / x,
+    scalar.Second: lambda model, x: np.broadcast_to(x, np.broadcast_shapes(model.shape, x.shape)),
+    scalar.Switch: np.where,
+    scalar.math.Log1mexp: _log1mexp,
+    scalar.math.Softplus: _softplus,
+}
+
+
+def _elementwise(node: Apply) -> Callable[..., Any] | None:
+    op = node.op.scalar_op
+    if isinstance(op, scalar.Add | scalar.Mul) and len(node.inputs) == 2:
+        return np.add if isinstance(op, scalar.Add) else np.multiply
+    if type(op) in _SCALAR_OPS:
+        return _SCALAR_OPS[type(op)]
+    if isinstance(op, scalar.Cast):
+        return lambda x: x.astype(node.outputs[0].dtype)
+    spec = getattr(op, "nfunc_spec", None)
+    if spec is None or spec[1:] != (len(node.inputs), 1):
+        return None
+    module, _, name = spec[0].rpartition(".")
+    return getattr(import_module(module or "numpy"), name)
+
+
+def _direct(node: Apply) -> Callable[..., Any] | None:
+    """A NumPy function for a node with one output, where we know a quick one."""
+    op = node.op
+    if isinstance(op, Elemwise):
+        return _elementwise(node)
+    if isinstance(op, DimShuffle) and not op.drop:
+        index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
+        return lambda x: x.transpose(op.shuffle)[index]
+    if isinstance(op, DimShuffle) and not op.augment and op.shuffle == sorted(op.shuffle):
+        return lambda x: x.squeeze(tuple(op.drop))
+    if isinstance(op, CAReduce):
+        return lambda x: op.ufunc.reduce(x, axis=op.axis, dtype=node.outputs[0].dtype)
+    if isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot):
+        return _matmul
+    if isinstance(op, Blockwise) and isinstance(op.core_op, Join):
+        return partial(_join, op.batch_ndim(node), op.core_op.axis)
+    if isinstance(op, Blockwise) and isinstance(op.core_op, Reshape):
+        return partial(_reshape, op.batch_ndim(node))
+    if isinstance(op, Blockwise) and isinstance(op.core_op, DrawNode):
+        return DrawNode.batched
+    if isinstance(core := op.core_op if isinstance(op, Blockwise) else op, NormalInterval | LogSum):
+        return core.direct
+    if isinstance(op, CumOp) and op.mode == "add" and op.axis is not None and op.axis < node.outputs[0].ndim - 1:
+        return partial(_cumulative_sum, op.axis)
+    if isinstance(op.core_op if isinstance(op, Blockwise) else op, TypeCastingOp):
+        return lambda x: x
+    return None
+
+
+def _matmul(left: Array, right: Array) -> Array:
+    """One large product, in place of one for each draw, where only one side varies by draw."""
+    if left.ndim == right.ndim == 3 and len(right) == 1:
+        return (left.reshape(-1, left.shape[-1]) @ right[0]).reshape(*left.shape[:2], right.shape[-1])
+    return left @ right
+
+
+def _cumulative_sum(axis: int, terms: Array) -> Array:
+    """A slice at a time, which along a short leading axis is several times as fast as np.cumsum."""
+    total = np.array(terms)
+    for before, after in pairwise(np.moveaxis(total, axis, 0)):
+        after += before
+    return total
+
+
+def _reshape(batch: int, array: Array, shapes: Array) -> Array:
+    return array.reshape(*array.shape[:batch], *shapes[(0,) * batch])
+
+
+def _join(batch: int, axis: int, *parts: Array) -> Array:
+    shape = np.broadcast_shapes(*(part.shape[:batch] for part in parts))
+    return np.concatenate(
+        [np.broadcast_to(part, shape + part.shape[batch:]) for part in parts], axis=batch + axis if axis >= 0 else axis
+    )
+
+
+def _split(batch: int, axis: int, whole: Array, sizes: Array) -> list[Array]:
+    return np.split(whole, sizes[(0,) * batch].cumsum()[:-1], axis=batch + axis if axis >= 0 else axis)
+
+
+def _is_split(node: Apply) -> bool:
+    return isinstance(node.op, Blockwise) and isinstance(node.op.core_op, Split)
+
+
+def is_slow(node: Apply) -> bool:
+    """Whether a node would run one element at a time, or need a compile."""
+    core = node.op.core_op if isinstance(node.op, Blockwise) else node.op
+    return isinstance(core, Elemwise | OpFromGraph) and _direct(node) is None
+
+
+def _runner(node: Apply, spare: int | None) -> Callable[..., list[Any]]:
+    """`spare` is an input that nothing else needs, and that has the output's shape and type."""
+    direct = _direct(node)
+    if isinstance(direct, np.ufunc) and spare is not None:
+        return lambda *inputs: [direct(*inputs, out=inputs[spare])]
+    if direct is not None:
+        dtype = np.dtype(node.outputs[0].type.dtype)
+        return lambda *inputs: [np.asarray(direct(*inputs), dtype=dtype)]
+    if _is_split(node):
+        return partial(_split, node.op.batch_ndim(node), node.op.core_op.axis)
+    if isinstance(node.op, Elemwise | Blockwise):
+        node.op.prepare_node(node, None, None, "py")
+
+    # A Blockwise passes each draw through storage on its node, where another thread's draw could replace it.
+    guard = threading.Lock() if isinstance(node.op, Blockwise) else nullcontext()
+
+    def perform(*inputs: Any) -> list[Any]:
+        storage: list[list[Any]] = [[None] for _ in node.outputs]
+        with guard:
+            node.op.perform(node, inputs, storage)
+        return [cell[0] for cell in storage]
+
+    return perform
+
+
+def _alike(node: Apply, position: int) -> bool:
+    given, result = node.inputs[position].type, node.outputs[0].type
+    return bool(given.dtype == result.dtype and given.broadcastable == result.broadcastable)
+
+
+class NumpyFunction:
+    """`outputs` as a function of `inputs`. Equal nodes run once, and arrays are reused or freed at their last use."""
+
+    def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
+        slots = {variable: i for i, variable in enumerate(inputs)}
+        self._blank: list[Any] = [None] * len(inputs)
+        known: dict[Any, list[int]] = {}
+
+        def new_slot(value: Any = None) -> int:
+            self._blank.append(value)
+            return len(self._blank) - 1
+
+        def slot(variable: Tensor) -> int:
+            if variable not in slots:
+                if not isinstance(variable, Constant):
+                    raise TypeError(f"{variable} is neither an input nor a constant")
+                signature = (variable.type, variable.signature())
+                slots[variable] = known.setdefault(signature, [new_slot(variable.data)])[0]
+            return slots[variable]
+
+        steps = []
+        for node in toposort(outputs, blockers=inputs):
+            reads = tuple(slot(variable) for variable in node.inputs)
+            if (node.op, reads) not in known:
+                known[node.op, reads] = [new_slot() for _ in node.outputs]
+                steps.append((node, reads, known[node.op, reads]))
+            slots.update(zip(node.outputs, known[node.op, reads], strict=True))
+
+        self._results = [slot(variable) for variable in outputs]
+        last_use = {read: i for i, (_, reads, _) in enumerate(steps) for read in reads}
+        # An array may be overwritten if a ufunc made it, and no view of it can be alive.
+        is_ufunc = [isinstance(_direct(node), np.ufunc) for node, _, _ in steps]
+        private = {writes[0] for (_, _, writes), fresh in zip(steps, is_ufunc, strict=True) if fresh}
+        for (node, reads, _), fresh in zip(steps, is_ufunc, strict=True):
+            private -= set() if fresh or isinstance(node.op, CAReduce) else set(reads)
+        self._steps = []
+        for i, (node, reads, writes) in enumerate(steps):
+            spent = [read for read in reads if last_use[read] == i and read not in self._results]
+            spare = (k for k, read in enumerate(reads) if read in private and read in spent and _alike(node, k))
+            self._steps.append((_runner(node, next(spare, None)), reads, writes, spent))
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        values = [*inputs, *self._blank[len(inputs) :]]
+        with np.errstate(all="ignore"):
+            for run, reads, writes, spent in self._steps:
+                for write, result in zip(writes, run(*[values[read] for read in reads]), strict=True):
+                    values[write] = result
+                for read in spent:
+                    values[read] = None
+        return [values[result] for result in self._results]

@@ -1,0 +1,55 @@
+"""Small functions of tensors. The units are always the last axis, and integration nodes lie along leading ones."""
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedGrad, disconnected_grad
+
+from bayesme.base.arrays import Tensor
+from bayesme.base.graphs.summing import LogSum
+
+HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)
+# Stands for a missing bound: an infinite one would give a gradient of NaN.
+FAR = 1e100
+stop_gradient = disconnected_grad
+"""Where the nodes lie does not change an integral, so a compiled gradient need not follow them."""
+
+
+class Cancelling(DisconnectedGrad):
+    """Marks an amount that is taken off and put back, which no gradient need follow."""
+
+
+cancelling = Cancelling()
+
+
+def log_normal(value: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
+    """Log density of a normal."""
+    return -0.5 * pt.sqr((value - mean) / sd) - (pt.log(sd) + HALF_LOG_TWO_PI)
+
+
+def log_phi(z: Tensor) -> Tensor:
+    """Log of the standard normal distribution function, accurate far into both tails."""
+    distance = pt.minimum(pt.abs(z), 1e4) / np.sqrt(2)
+    tail = pt.log(pt.erfcx(distance) / 2) - pt.sqr(distance)
+    return pt.switch(z < 0, tail, pt.log1p(-pt.exp(tail)))
+
+
+def log_sum(terms: Tensor, axes: int | None = None) -> Tensor:
+    """Log of the sum of exp(terms) over the leading `axes`; by default over all but the units."""
+    axis = tuple(range(-terms.ndim, -1 if axes is None else axes - terms.ndim))
+    return LogSum(axis)(terms) if axis else terms
+
+
+def leading(vector: Tensor, depth: int) -> Tensor:
+    """`vector` along a new axis, ahead of `depth` node axes and the units."""
+    return vector.dimshuffle(0, *["x"] * (depth + 1))
+
+
+def weighted(weights: Tensor, array: Tensor) -> Tensor:
+    """The weighted sum over an array's last axis, with its other axes reversed, so that the units come last."""
+    flat = (weights[None, :] @ array.T.reshape((array.shape[-1], -1)))[0]
+    return flat.reshape(tuple(array.shape[axis] for axis in reversed(range(array.ndim - 1))))
+
+
+def linear_predictor(coefficients: Tensor, design: Tensor) -> Tensor:
+    """For a design of (units, ..., columns and the offset); the result is (..., units), reversed."""
+    return weighted(pt.concatenate([coefficients, np.ones(1)]), design)

@@ -1,0 +1,1 @@
+"""Parameters, their priors, and the unconstrained space in which they are searched."""

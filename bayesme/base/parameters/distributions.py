@@ -1,0 +1,164 @@
+"""PyMC's univariate distributions, reached by name and evaluated without a compile."""
+
+import warnings
+from collections.abc import Mapping
+from functools import cache
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions import continuous, discrete, transforms
+from pymc.distributions.distribution import support_point
+from pymc.distributions.moments.means import mean as exact_mean
+from pymc.exceptions import UndefinedMomentException
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.mode import Mode
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.rewriting.basic import node_rewriter, out2in
+from pytensor.graph.rewriting.utils import rewrite_graph
+
+from bayesme.base.arrays import Array, Tensor
+from bayesme.base.graphs.evaluation import NumpyFunction
+
+# The ones left out take arrays, or a linear predictor, as their parameters.
+_NOT_SCALAR = {"Categorical", "Interpolated", "OrderedLogistic", "OrderedProbit"}
+CONTINUOUS = sorted(set(continuous.__all__) - _NOT_SCALAR)
+DISCRETE = sorted(set(discrete.__all__) - _NOT_SCALAR)
+
+
+class Distribution:
+    """A distribution's name and its parameters' values."""
+
+    def __init__(self, distribution: str, /, **parameters: float) -> None:
+        self._name = distribution
+        self._values = dict(parameters)
+
+    @property
+    def distribution(self) -> str:
+        """The name of the PyMC distribution."""
+        return self._name
+
+    @property
+    def parameters(self) -> Mapping[str, float]:
+        """Its parameters, by PyMC's names."""
+        return MappingProxyType(self._values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Distribution) and (self._name, self._values) == (other._name, other._values)
+
+    def __hash__(self) -> int:
+        return hash((self._name, frozenset(self._values.items())))
+
+    def __str__(self) -> str:
+        return f"{self._name}({', '.join(f'{key}={value:.4g}' for key, value in self._values.items())})"
+
+
+def variable(name: str, parameters: Mapping[str, Tensor], **options: Any) -> Tensor:
+    """The random variable, outside any model."""
+    return getattr(pm, name).dist(**parameters, **options)
+
+
+@node_rewriter([CheckParameterValue])
+def _drop_check(fgraph: Any, node: Any) -> list[Tensor]:
+    return [node.inputs[0]]
+
+
+@node_rewriter([CheckParameterValue])
+def _check_to_nan(fgraph: Any, node: Any) -> list[Tensor]:
+    result, *conditions = node.inputs
+    valid = pt.all(pt.stack([pt.as_tensor(condition) for condition in conditions]))
+    return [pt.switch(valid, result, np.nan).astype(result.dtype)]
+
+
+def _unchecked(build: Any, name: str, parameters: Mapping[str, Tensor], *values: Tensor) -> Tensor:
+    """`build` without PyMC's assertions, which do not vectorise. Parameters are validated beforehand."""
+    given = [pt.as_tensor(x) for x in (*parameters.values(), *values)]
+    stand_ins = [x.type() for x in given]
+    keyed = dict(zip(parameters, stand_ins, strict=False))
+    graph = build(variable(name, keyed), *stand_ins[len(keyed) :])
+    graph = rewrite_graph(graph, include=(), custom_rewrite=out2in(_drop_check), clone=False)
+    return vectorize_graph(graph, dict(zip(stand_ins, given, strict=True)))
+
+
+def log_density(name: str, parameters: Mapping[str, Tensor], value: Tensor) -> Tensor:
+    """The log density, or log probability, of `value`."""
+    return _unchecked(pm.logp, name, parameters, value)
+
+
+def log_survival(name: str, parameters: Mapping[str, Tensor], value: Tensor) -> Tensor:
+    """The log probability of exceeding `value`."""
+    # Held below zero, where a far tail would give an infinity and spoil the gradient.
+    return pt.log1mexp(pt.minimum(_unchecked(pm.logcdf, name, parameters, value), -1e-300))
+
+
+def _centre(random: Tensor) -> Tensor:
+    typical = support_point(random).astype("float64")
+    try:
+        mean = exact_mean(random)
+    except (NotImplementedError, UndefinedMomentException):
+        return typical
+    return pt.switch(pt.isinf(mean) | pt.isnan(mean), typical, mean)
+
+
+def centre(name: str, parameters: Mapping[str, Tensor]) -> Tensor:
+    """The mean where there is one, and else a typical value."""
+    return _unchecked(_centre, name, parameters)
+
+
+def bounds(name: str, parameters: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+    """The ends of a continuous distribution's support."""
+    random = variable(name, parameters)
+    transform = transforms._default_transform(random.owner.op, random)
+    if isinstance(transform, transforms.Interval):
+        lower, upper = transform.args_fn(*random.owner.inputs)
+    else:
+        known = {"log": (0, None), "logodds": (0, 1), "circular": (-np.pi, np.pi)}
+        lower, upper = known.get(getattr(transform, "name", ""), (None, None))
+    ends = (-np.inf if lower is None else lower, np.inf if upper is None else upper)
+    return pt.as_tensor(ends[0]).astype("float64"), pt.as_tensor(ends[1]).astype("float64")
+
+
+def _checked_log_density(name: str, parameters: Mapping[str, Tensor], value: Tensor) -> Tensor:
+    graph = pm.logp(variable(name, parameters), value)
+    return rewrite_graph(graph, include=(), custom_rewrite=out2in(_check_to_nan), clone=False)
+
+
+_QUANTITIES = {
+    "log_density": _checked_log_density,
+    "centre": lambda name, parameters, _: centre(name, parameters),
+    "mean": lambda name, parameters, _: _unchecked(exact_mean, name, parameters),
+    "lower": lambda name, parameters, _: bounds(name, parameters)[0],
+    "upper": lambda name, parameters, _: bounds(name, parameters)[1],
+}
+
+
+@cache
+def _numeric(quantity: str, name: str, keys: tuple[str, ...]) -> NumpyFunction:
+    scalars = [pt.dscalar() for _ in range(len(keys) + 1)]
+    vectors = [pt.dvector() for _ in scalars]
+    graph = _QUANTITIES[quantity](name, dict(zip(keys, scalars[1:], strict=True)), scalars[0])
+    return NumpyFunction(vectors, [vectorize_graph(graph, dict(zip(scalars, vectors, strict=True)))])
+
+
+def evaluate(quantity: str, name: str, parameters: Mapping[str, Any], value: Any = 0.0) -> Array:
+    """One of `_QUANTITIES` in numbers, broadcast. Invalid parameters give a log density of NaN."""
+    arrays = np.broadcast_arrays(*(np.asarray(x, dtype=float) for x in (value, *parameters.values())))
+    (result,) = _numeric(quantity, name, tuple(parameters))(*(x.ravel() for x in arrays))
+    return np.broadcast_to(result, arrays[0].size).reshape(arrays[0].shape).astype(float)
+
+
+def is_valid(name: str, parameters: Mapping[str, Any]) -> Array:
+    """Whether the parameters, which may be arrays, define a distribution."""
+    typical = np.nan_to_num(evaluate("centre", name, parameters))
+    return ~np.isnan(evaluate("log_density", name, parameters, np.floor(typical) if name in DISCRETE else typical))
+
+
+def draw(name: str, parameters: Mapping[str, Any], size: tuple[int, ...], rng: np.random.Generator) -> Array:
+    """Random values. An improper distribution raises NotImplementedError."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        random = variable(name, parameters, size=size)
+        values = pm.draw(random, random_seed=int(rng.integers(2**62)), mode=Mode("py", None))
+    return np.asarray(values, dtype=float)

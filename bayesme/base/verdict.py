@@ -1,0 +1,59 @@
+"""The one shape in which every diagnostic answers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from bayesme.base.display import Page, Printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _rounded(cell: Any) -> Any:
+    if not isinstance(cell, float):
+        return cell
+    return f"{cell:.4g}" if abs(cell) >= 1 else f"{cell:.2g}" if 1e-9 < abs(cell) < 0.001 else f"{cell:.3f}"
+
+
+@dataclass(frozen=True, repr=False)
+class Verdict(Printable):
+    """The result of a diagnostic.
+
+    Attributes
+    ----------
+    ok : bool
+        Whether every check passed.
+    table : pandas.DataFrame
+        The figures behind the verdict.
+    message : str
+        What they mean, and what to do.
+
+    Examples
+    --------
+    >>> fit.diagnostics().ok
+    True
+    """
+
+    ok: bool
+    table: pd.DataFrame
+    message: str
+    _title: str
+    _draw: Callable[[], "Figure"]
+    _columns: Sequence[str] | None = None
+    """Those worth printing, if not all are."""
+    _cautions: Sequence[Warning] = ()
+
+    def plot(self) -> "Figure":
+        """Draw the diagnostic."""
+        return self._draw()
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def _page(self) -> Page:
+        title = f"{self._title}: {'passed' if self.ok else 'FAILED'}"
+        shown = self.table[list(self._columns or self.table.columns)].map(_rounded)
+        return Page(title, self._cautions, [("Verdict", [self.message]), ("Checks", shown)])

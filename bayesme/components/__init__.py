@@ -1,0 +1,1 @@
+"""The parts from which a design describes its model."""

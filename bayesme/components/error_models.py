@@ -1,0 +1,216 @@
+"""How a reading differs from the true value."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from bayesme.base.arguments import is_number
+from bayesme.base.exceptions import ModelError, listing
+from bayesme.base.parameters import distributions
+from bayesme.base.parameters.priors import Prior, check_distribution
+
+type Setting = float | str | Prior
+
+
+def _check_setting(owner: str, key: str, value: Any) -> None:
+    if not (is_number(value) or isinstance(value, str | Prior)):
+        shown = repr(value) if np.ndim(value) == 0 else f"a {type(value).__name__}"
+        raise ModelError(
+            f"{owner}: {key} must be a finite number, the name of a column, or a Prior, not {shown}. "
+            "For a value in each row, put them in the data and name that column."
+        )
+
+
+def _check_sd(owner: str, sd: Any) -> None:
+    _check_setting(owner, "sd", sd)
+    if is_number(sd) and sd < 0:
+        raise ModelError(f"{owner}: sd is {sd:g}, and an SD cannot be negative. Use sd=0 for an exact reading.")
+
+
+class ErrorModel:
+    """Base of the error models."""
+
+    def _arguments(self) -> dict[str, Any]:
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}  # type: ignore[arg-type]
+        return {key: value for key, value in values.items() if value is not None}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in self._arguments().items())})"
+
+
+@dataclass(frozen=True, repr=False, init=False)
+class Classical(ErrorModel):
+    """Noise added to the true value: reading = true + Normal(mean, sd).
+
+    Parameters
+    ----------
+    sd : float, str or Prior, optional
+        The SD of one reading's error: a number, a column, or a prior. Zero is an exact reading.
+        Left out, it is learned from `replicates` or `validation`.
+    mean : float, str or Prior, optional
+        The error's mean. Left out, it is learned where there is `validation`, and is otherwise zero.
+    replicates : list of str, optional
+        All the columns that hold readings of this one true value. Any cell may be empty.
+    validation : str, optional
+        A column with the true value in some rows, and empty in the rest.
+
+    Examples
+    --------
+    >>> bm.Classical(sd=0.08)
+    Classical(sd=0.08)
+    >>> bm.Classical(replicates=["sbp1", "sbp2", "sbp3"])
+    Classical(replicates=('sbp1', 'sbp2', 'sbp3'))
+    """
+
+    sd: Setting | None
+    mean: Setting | None
+    replicates: tuple[str, ...] | None
+    validation: str | None
+
+    def __init__(
+        self,
+        sd: Setting | None = None,
+        *,
+        mean: Setting | None = None,
+        replicates: Sequence[str] | None = None,
+        validation: str | None = None,
+    ) -> None:
+        if sd is not None:
+            _check_sd("Classical", sd)
+        if mean is not None:
+            _check_setting("Classical", "mean", mean)
+        if validation is not None and not isinstance(validation, str):
+            raise ModelError("Classical: validation must be the name of the column that holds the true values.")
+        columns = None
+        if replicates is not None:
+            columns = () if isinstance(replicates, str) or not np.iterable(replicates) else tuple(replicates)
+            if len(columns) < 2 or len(set(columns)) < len(columns) or not all(isinstance(c, str) for c in columns):
+                raise ModelError(
+                    "Classical: replicates must list two or more different columns, the first reading among "
+                    f"them, such as ['sbp1', 'sbp2']; not {replicates!r}."
+                )
+            if validation in columns:
+                raise ModelError(f"Classical: {validation!r} cannot be both a replicate and the validation column.")
+        self.__dict__.update(sd=sd, mean=mean, replicates=columns, validation=validation)
+
+
+@dataclass(frozen=True, repr=False)
+class Berkson(ErrorModel):
+    """True values scattered around an assigned one: true = reading + Normal(0, sd).
+
+    Parameters
+    ----------
+    sd : float, str or Prior
+        A number, a column, or a prior.
+
+    Examples
+    --------
+    >>> bm.Berkson(sd=2)
+    Berkson(sd=2)
+    """
+
+    sd: Setting
+
+    def __post_init__(self) -> None:
+        _check_sd("Berkson", self.sd)
+
+
+@dataclass(frozen=True, repr=False)
+class Detection(ErrorModel):
+    """Each item is seen with probability `p`: reading ~ Binomial(true, p).
+
+    Parameters
+    ----------
+    p : float, str or Prior
+        A number, a column, or a prior.
+
+    Examples
+    --------
+    >>> bm.Detection(p=bm.Prior("Beta", alpha=15, beta=5))
+    Detection(p=Prior('Beta', alpha=15, beta=5))
+    """
+
+    p: Setting
+
+    def __post_init__(self) -> None:
+        _check_setting("Detection", "p", self.p)
+        if is_number(self.p) and not 0 < self.p <= 1:  # type: ignore[operator]
+            raise ModelError(f"Detection: p is {self.p}, but must be a probability above 0 and at most 1.")
+
+
+@dataclass(frozen=True, repr=False, init=False)
+class _Miscount(ErrorModel):
+    distribution: str
+    _settings: tuple[tuple[str, Setting], ...]
+    floor: float | None
+
+    def __init__(self, distribution: str, parameters: Mapping[str, Setting], floor: float | None) -> None:
+        owner = type(self).__name__
+        check_distribution(owner, distribution, parameters)
+        for key, value in parameters.items():
+            _check_setting(owner, key, value)
+        if floor is not None and not is_number(floor):
+            raise ModelError(f"{owner}: floor must be a number, the lowest that a reading can be; not {floor!r}.")
+        if all(map(is_number, parameters.values())) and not distributions.is_valid(distribution, parameters):
+            given = listing([f"{key}={value}" for key, value in parameters.items()])
+            raise ModelError(f"{owner}: {given} is outside what {distribution} allows. See PyMC's page on it.")
+        self.__dict__.update(distribution=distribution, _settings=tuple(parameters.items()), floor=floor)
+
+    @property
+    def parameters(self) -> dict[str, Setting]:
+        """The distribution's parameters, by PyMC's names."""
+        return dict(self._settings)
+
+    def __repr__(self) -> str:
+        settings = self.parameters | ({} if self.floor is None else {"floor": self.floor})
+        listed = "".join(f", {key}={value!r}" for key, value in settings.items())
+        return f"{type(self).__name__}({self.distribution!r}{listed})"
+
+
+class Undercount(_Miscount):
+    """A reading that is too low by a random amount: reading = true - d.
+
+    Parameters
+    ----------
+    distribution : str
+        PyMC's name for the distribution of d, which cannot be negative: "Poisson", "HalfNormal", ...
+    floor : float, optional
+        The lowest possible value. The true value is at least this, and reading = max(true - d, floor).
+    **parameters : float, str or Prior
+        The distribution's parameters, each a number, a column, or a prior. One with a prior is
+        reported as ``error_<keyword>[<covariate>]``.
+
+    Examples
+    --------
+    About 3 are missed, perhaps 1 to 10, from clusters that have at least one member:
+
+    >>> bm.Undercount("Poisson", mu=bm.Prior("LogNormal", mu=1.1, sigma=0.6), floor=1)
+    Undercount('Poisson', mu=Prior('LogNormal', mu=1.1, sigma=0.6), floor=1)
+    """
+
+    def __init__(self, distribution: str, *, floor: float | None = None, **parameters: Setting) -> None:
+        super().__init__(distribution, parameters, floor)
+
+
+class Overcount(_Miscount):
+    """A reading that is too high by a random amount: reading = true + d.
+
+    Parameters
+    ----------
+    distribution : str
+        PyMC's name for the distribution of d, which cannot be negative.
+    floor : float, optional
+        The lowest possible true value.
+    **parameters : float, str or Prior
+        As for `Undercount`.
+
+    Examples
+    --------
+    >>> bm.Overcount("HalfNormal", sigma=0.5)
+    Overcount('HalfNormal', sigma=0.5)
+    """
+
+    def __init__(self, distribution: str, *, floor: float | None = None, **parameters: Setting) -> None:
+        super().__init__(distribution, parameters, floor)

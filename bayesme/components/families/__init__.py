@@ -1,0 +1,1 @@
+"""Distributions of true values and of outcomes."""

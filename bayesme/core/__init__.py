@@ -1,1 +1,0 @@
-"""What every design shares: `Model`, `Fit`, priors, error models, formulas and exceptions."""

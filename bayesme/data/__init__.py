@@ -1,0 +1,1 @@
+"""Users' tables: where they came from, and their checked columns."""

@@ -1,0 +1,128 @@
+"""The calibration model's parameters, with their default priors and starting values."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import logit
+
+from bayesme.base.arrays import Array
+from bayesme.base.parameters.defaults import PRIOR_WIDTH, coefficient_parameters, sd_parameter
+from bayesme.base.parameters.distributions import Distribution
+from bayesme.base.parameters.space import Parameter, ParameterSpace
+from bayesme.designs.calibration.estimators.moments import Moments
+from bayesme.designs.calibration.integrand import Structure
+from bayesme.designs.calibration.people import People
+from bayesme.designs.calibration.terms import ExposureTerms, OutcomeTerms
+
+
+def _by_study(
+    names: Sequence[str], columns: Array, starts: Array, people: People, centre: float, spread: float, role: str
+) -> list[Parameter]:
+    """Slopes, for `columns`, after any intercepts that `names` begins with: one for each study."""
+    count = len(names) - columns.shape[1]
+    means = people.in_study.T @ columns / people.in_study.sum(axis=0)[:, None]
+    options = {"intercept": None, "centre": 0.0, "spread": spread, "role": role}
+    within = columns - means[people.study]
+    slopes = coefficient_parameters(names[count:], within, starts[count:], **options) if within.size else []  # type: ignore[arg-type]
+    prior = Distribution("Normal", mu=centre, sigma=PRIOR_WIDTH * spread)
+    intercepts = [
+        Parameter(
+            names[j],
+            prior,
+            float(starts[j]),
+            spread / 2,
+            role=role,
+            centring=dict(zip(names[count:], means[j], strict=True)),
+        )
+        for j in range(count)
+    ]
+    return intercepts + slopes
+
+
+def outcome_parameters(terms: OutcomeTerms, people: People) -> list[Parameter]:
+    cases, sizes = people.outcome @ people.in_study, people.in_study.sum(axis=0)
+    starts = np.r_[logit((cases + 0.5) / (sizes + 1))[: len(terms.intercepts)], np.zeros(len(terms.slopes))]
+    columns = terms.columns(people.mean_reading)[:, len(terms.intercepts) :]
+    return _by_study(terms.names, columns, starts, people, float(logit(people.outcome.mean())), 1.0, "coefficient")
+
+
+def lab_scales(people: People) -> Array:
+    """Each lab's readings' SD over the typical lab's; NaN where there are too few to say."""
+    own = [people.readings[(people.lab == d) & ~np.isnan(people.readings)] for d in range(len(people.labs))]
+    sds = np.array([values.std() if len(values) >= 10 else np.nan for values in own])
+    known = np.sort(sds[sds > 0])
+    return sds / (known[len(known) // 2] if len(known) else np.nan)
+
+
+def _lab_parameters(structure: Structure, sds: Array, slopes: Array, spread: float) -> list[Parameter]:
+    """`spread` is the SD of the readings."""
+    centre, pooled = float(np.log(sds).mean()), {"mu": "lab_error_centre", "sigma": "lab_error_spread"}
+    logged = Distribution("LogNormal", mu=0.0, sigma=1.0)
+    parameters = [
+        Parameter(name, logged, float(sd), spread, lower=0.0, parents=pooled)
+        for name, sd in zip(structure.of_labs("lab_sd"), sds, strict=True)
+    ]
+    parameters += [
+        Parameter(
+            pooled["mu"], Distribution("Normal", mu=float(np.log(spread / 3)), sigma=1.0), centre, role="internal"
+        ),
+        Parameter(pooled["sigma"], Distribution("Gamma", alpha=3.0, beta=6.0), 0.35, lower=0.0, role="internal"),
+    ]
+    if not structure.bias:
+        return parameters
+    shift = Parameter(
+        "", Distribution("Normal", mu=0.0, sigma=1.0), 0.0, spread / 2, parents={"sigma": "shift_sd"}, random=True
+    )
+    slope = Parameter("", logged, 1.0, lower=0.0, parents={"sigma": "slope_sd"}, random=True)
+    return [
+        *parameters,
+        *(replace(shift, name=name) for name in structure.of_labs("lab_shift")),
+        *(
+            replace(slope, name=name, start=float(x))
+            for name, x in zip(structure.of_labs("lab_slope"), slopes, strict=True)
+        ),
+        Parameter("shift_sd", Distribution("Gamma", alpha=2.0, beta=6 / spread), spread / 4, lower=0.0),
+        Parameter(
+            "slope_sd", Distribution("Gamma", alpha=2.0, beta=15.0), float(max(0.1, np.log(slopes).std())), lower=0.0
+        ),
+    ]
+
+
+def measurement_parameters(
+    structure: Structure, exposure: ExposureTerms, people: People, *, matched: bool
+) -> list[Parameter]:
+    scales = np.nan_to_num(lab_scales(people), nan=1).clip(1e-6)
+    slopes = np.where(structure.bias & (np.abs(np.log(scales)) > 0.4), scales, 1.0)
+    slopes /= np.exp(np.log(slopes).mean())
+    readings, count = people.readings / slopes[people.lab], len(exposure.names)
+    normal = np.nanmean(np.log(readings) if structure.logged else readings, axis=1)
+    found = Moments(people, exposure.columns, readings, structure.logged).estimate(
+        np.full(count + 1 + len(slopes), np.nan)
+    )[0]
+    spread, raw = float(normal.std()), float(np.nanmean(readings, axis=1).std())
+    left = float((normal - exposure.columns @ found[:count]).std())
+
+    columns = exposure.columns[:, len(people.studies) :]
+    parameters = _by_study(exposure.names, columns, found[:count], people, float(normal.mean()), spread, "nuisance")
+    parameters.append(sd_parameter("true_sd", float(np.clip(np.sqrt(found[count]), 0.3 * left, left)), spread))
+    parameters += [sd_parameter("set_sd", left / 4, spread / 2)] if matched else []
+    if structure.bias and not structure.logged:
+        # The readings say what the true values are only on the scale of the average lab.
+        shifts, per = structure.of_labs("lab_shift"), structure.of_labs("lab_slope")
+        parameters = [replace(p, per=per, less=shifts * p.name.startswith("true_intercept[")) for p in parameters]
+    sds = np.sqrt(found[count + 1 :])
+    sds = np.maximum(sds, 0.5 * np.median(sds) or raw / 10)
+    return parameters + _lab_parameters(structure, sds * slopes, slopes, raw)
+
+
+def settle_labs(space: ParameterSpace, people: People) -> ParameterSpace:
+    """Mark what no reading informs: a lab that read no one, and with no re-assays, every lab's error."""
+    read = np.bincount(people.lab[~np.isnan(people.readings)], minlength=len(people.labs)) > 0
+    idle = {f"lab_sd[{lab}]" for lab, used in zip(people.labs, read, strict=True) if not used}
+    space = space.fixing({name: space[name].start for name in idle if not space[name].from_user})
+    parameters = [p for p in space.parameters if not p.name.startswith("lab_error_") or p.name in space.parents]
+    unchecked = {
+        p.name for p in parameters if p.name in idle or (p.name.startswith("lab_sd[") and not people.both.any())
+    }
+    return ParameterSpace([replace(p, prior_only=True) if p.name in unchecked else p for p in parameters])

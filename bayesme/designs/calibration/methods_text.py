@@ -1,0 +1,64 @@
+"""How a report describes this design."""
+
+from typing import TYPE_CHECKING
+
+from bayesme.base.exceptions import in_words
+from bayesme.workflow.report.methods_text import MethodsText, Phrase, Source
+
+if TYPE_CHECKING:
+    from bayesme.designs.calibration.model import LabCalibration
+
+_CATEGORIES = Source(
+    "Cheng and Wang",
+    2020,
+    "Statistical methods for analysis of combined categorical biomarker data from multiple studies. The Annals of "
+    "Applied Statistics, 14",
+)
+_MATCHED = Source(
+    "Cheng et al.",
+    2021,
+    "Statistical methods for analysis of combined biomarker data from multiple nested case-control studies. "
+    "Statistical Methods in Medical Research, 30",
+    "Cheng, Sloan and Wang",
+)
+_SLOAN = Source(
+    "Sloan et al.",
+    2019,
+    "Design and analysis considerations for combining data from multiple biomarker studies. Statistics in Medicine, 38",
+)
+
+
+def account(model: "LabCalibration") -> MethodsText:
+    terms, structure = model._terms, model._structure
+    symbols = [
+        f"{'log X' if structure.logged else 'X'} ~ Normal(α[study] + τ′W{' + u[set]' * terms.matched}, "
+        f"σ²){', in controls' * terms.matched}",
+        f"H ~ Normal({'ξ[lab] + b[lab] X' if structure.bias else 'X'}, σ[lab]²)",
+        f"logit P(Y = 1) = β₀[{'set' if terms.matched else 'study'}] + β′ "
+        f"t({'category of X' if len(terms.cuts) else 'X'}, Z)",
+        "Y is the outcome, X the true exposure, H a lab's reading, W and Z covariates, and t the formula's terms.",
+    ]
+    people, exposure = model._people, terms.exposure
+    others = [name for name in model._parsed.covariates if name != exposure]  # type: ignore[union-attr]
+    fitted = (
+        f"We fitted a {'conditional ' * terms.matched}logistic regression of {model._observed[0]} on "
+        f"{in_words([f'categories of {exposure}' if len(terms.cuts) else exposure, *others])}, in "
+        f"{len(people.unit):,} people from {len(people.studies)} stud{'ies' if len(people.studies) > 1 else 'y'}, of "
+        f"whom {people.both.sum():,} were re-assayed in a reference lab"
+    )
+    latent = (
+        f"The true {exposure} was treated as a {'lognormal' if structure.logged else 'normal'} latent variable, which "
+        f"each lab read with a normal error{', a shift and a slope' if structure.bias else ''} of its own"
+    )
+    papers = [_CATEGORIES] if len(terms.cuts) or not (terms.matched or structure.bias) else []
+    papers += [_MATCHED] if terms.matched or structure.bias else []
+    estimators = {
+        "naive": Phrase("a naive regression that takes the readings for the true values"),
+        "exact": Phrase("exact calibration", papers),
+        "cutoff": Phrase("cut-off calibration", [_CATEGORIES]),
+        "approximate": Phrase("approximate calibration", [_MATCHED]),
+        "full": Phrase("full calibration", [_SLOAN]),
+        "internalized": Phrase("internalized calibration", [_SLOAN]),
+        "two_stage": Phrase("two-stage calibration", [_SLOAN]),
+    }
+    return MethodsText(fitted, Phrase(latent, papers), symbols, estimators, ["exact"])

@@ -1,0 +1,220 @@
+"""What a model needs of each animal: its exact covariates, and its readings of the error-prone ones."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesme.base.arguments import is_number
+from bayesme.base.arrays import Array
+from bayesme.base.choices import since
+from bayesme.base.exceptions import DataError, DataWarning, ModelError, listing, warn
+from bayesme.base.parameters.priors import Prior
+from bayesme.components.error_models import Classical
+from bayesme.data import screening, source, table
+from bayesme.designs.capture.captures import Captures
+
+
+@dataclass(frozen=True)
+class Readings:
+    """One covariate's readings, in order of animal. Where the SD is a parameter, `variance` is 1 and multiplies it."""
+
+    name: str
+    error: Classical
+    animal: Array
+    value: Array
+    variance: Array
+    animals: int
+
+    @property
+    def learned(self) -> bool:
+        return isinstance(self.error.sd, Prior | None)
+
+    def total(self, values: Any) -> Array:
+        return np.bincount(self.animal, values + 0 * self.value, self.animals)
+
+    @cached_property
+    def count(self) -> Array:
+        return self.total(1)
+
+    @cached_property
+    def turn(self) -> Array:
+        """Each reading's position among its animal's."""
+        return np.arange(len(self.animal)) - np.searchsorted(self.animal, self.animal)
+
+    @cached_property
+    def mean(self) -> Array:
+        """NaN for an animal that was never measured."""
+        return self.total(self.value) / np.where(self.count, self.count, np.nan)
+
+    @cached_property
+    def summary(self) -> dict[str, Array]:
+        """By animal: the precision-weighted `reading`, its `noise` variance, and the terms for the scatter about it."""
+        exact = self.total(self.variance == 0) > 0
+        weights = np.where(exact[self.animal], self.variance == 0, 1 / np.where(self.variance, self.variance, 1))
+        precision = np.where(self.count, self.total(weights), 1)
+        reading, noisy = self.total(weights * self.value) / precision, (self.count > 0) & ~exact
+        return {
+            "read": (self.count > 0).astype(float),
+            "reading": reading,
+            "noise": noisy / precision,
+            "freedom": noisy * (self.count - 1),
+            "squares": noisy * self.total(weights * (self.value - reading[self.animal]) ** 2),
+            "constant": noisy * (self.total(np.log(weights.clip(1e-300))) - np.log(precision)) / 2,
+        }
+
+    def by_animal(self, values: Array) -> Array:
+        """From (..., readings) to (..., animals, replicates), padded with NaN."""
+        wide = np.full((*values.shape[:-1], self.animals, int(self.count.max())), np.nan)
+        wide[..., self.animal, self.turn] = values
+        return wide
+
+
+@dataclass(frozen=True)
+class Animals:
+    frame: pd.DataFrame
+    """The exact covariates, under the animals' labels."""
+    counts: Array
+    histories: Array | None
+    occasions: list[Any]
+    readings: Sequence[Readings]
+    cautions: Sequence[DataWarning]
+
+
+def check_errors(errors: Any) -> dict[str, Classical]:
+    if errors is not None and not (
+        isinstance(errors, Mapping) and all(isinstance(e, Classical) for e in errors.values())
+    ):
+        raise ModelError(
+            f"errors must give a Classical error for each noisy covariate, as {{'weight': bm.Classical(sd=2)}}; not "
+            f"{errors!r}."
+        )
+    for name, error in (errors or {}).items():
+        if error.validation or isinstance(error.mean, Prior):
+            raise ModelError(
+                f"The error of {name!r} can have no validation, and no prior on its mean. Give exact readings an SD "
+                "of 0, in a column."
+            )
+    return dict(errors or {})
+
+
+def _read(name: str, error: Classical, rows: pd.DataFrame, animal: Array, labels: pd.Index) -> Readings:
+    columns = error.replicates or (name,)
+    settings: dict[str, Any] = {"sd": error.sd, "mean": error.mean or 0}
+    table.require(
+        rows, [*columns, *(x for x in settings.values() if isinstance(x, str))], f"The error model of {name!r}"
+    )
+    sd, shift = (
+        table.numbers(rows, x) if isinstance(x, str) else np.full(len(rows), float(x) if is_number(x) else 1.0)
+        for x in settings.values()
+    )
+    values = np.column_stack([table.numbers(rows, column) for column in columns])
+    if (wrong := ~np.isnan(values).all(axis=1) & ~((sd >= 0) & np.isfinite(shift))).any():
+        raise DataError(
+            f"The SD or mean of the error of {name!r} is empty or negative in {table.rows(rows, wrong)}. Correct it."
+        )
+    row, column = np.nonzero(~np.isnan(values))
+    order = np.argsort(animal[row], kind="stable")
+    row, column = row[order], column[order]
+    readings = Readings(name, error, animal[row], values[row, column] - shift[row], sd[row] ** 2, len(labels))
+    if (readings.count > 0).sum() < 3 or np.ptp(readings.value) == 0:
+        raise DataError(f"{name!r} has readings for fewer than three animals, or the same for all. Leave it out.")
+    if len(np.unique(readings.value)) == 2:
+        raise DataError(
+            f"{name!r} takes only two values, so it is a category, and errors= is for measurements. Misclassified or "
+            "missing categories are not supported yet: fill it in, or give the unknown ones a label of their own."
+        )
+    gaps = np.abs(readings.value - readings.summary["reading"][readings.animal]) * (readings.variance == 0)
+    rounding = np.abs(readings.value).max() * (1e-13 if since(2) else 1e-9) + 1e-9 * np.ptp(readings.value)
+    if (differ := readings.total(gaps) > rounding).any():
+        raise DataError(
+            f"The readings of {name!r} have an SD of 0, yet differ for animals {listing(labels[differ].tolist(), 5)}. "
+            "Use bm.Classical() to learn the SD."
+        )
+    freedom, squares = readings.summary["freedom"].sum(), readings.summary["squares"].sum()
+    if error.sd is None and not freedom:
+        raise ModelError(
+            f"Nothing identifies the SD of the error of {name!r}: no animal has two readings. Give sd=, as a number "
+            "or a Prior."
+        )
+    if readings.learned and freedom and not squares > 1e-20 * readings.value.var():
+        raise DataError(
+            f"Each animal's readings of {name!r} agree exactly. Were they copied down its rows? Keep only the real "
+            "ones, or give sd=."
+        )
+    return readings
+
+
+def _is_category(column: pd.Series) -> bool:
+    return table.is_text(column) or column.nunique() <= 2
+
+
+def _exact(captures: Captures, rows: pd.DataFrame, name: str) -> pd.Series:
+    """One value for each animal. A row that lacks it takes it from the animal's others."""
+    animal = captures._animal
+    grouped = rows[name].groupby(animal, observed=True)
+    if len(rows) > len(captures) and (differ := (grouped.nunique() > 1).to_numpy()).any():
+        advice = (
+            "Correct those rows"
+            if _is_category(rows[name])
+            else f"If they are noisy readings, pass errors={{{name!r}: bm.Classical()}}; else correct them"
+        )
+        raise DataError(
+            f"{name!r} is taken as exact and fixed, but differs between the rows of animals "
+            f"{listing(captures._labels[differ].tolist(), 5)}, as in "
+            f"{table.rows(rows, animal == differ.argmax(), name)}. {advice}."
+        )
+    return grouped.first()
+
+
+def read_animals(
+    captures: Captures, exact: Sequence[str], declared: Collection[str], errors: Mapping[str, Classical], missing: str
+) -> Animals:
+    table.require(captures._rows, exact, "The formula")
+    # The file was read before the formula said which columns are categories.
+    rows, unknown = screening.without_placeholders(captures._rows, [name for name in exact if name not in declared])
+    frame = pd.DataFrame({name: _exact(captures, rows, name) for name in exact}, index=range(len(captures))).set_axis(
+        captures._labels
+    )
+    frame.attrs = source.carried(rows)
+    if not captures._labels.equals(rows.index):
+        frame.attrs.pop(source.ORIGIN, None)
+    gaps = table.as_saved({name: frame[name].isna() for name in exact}, len(frame))
+    if gaps and missing == "raise":
+        name = next(iter(gaps))
+        keep = (
+            ""
+            if _is_category(frame[name])
+            else f"pass errors={{{name!r}: bm.Classical(sd=0)}} to keep them with it unknown, "
+        )
+        which = f"for animals {listing(frame.index[gaps[name]].tolist(), 5)}"
+        if source.file_name(frame):
+            which = f"in {table.rows(frame, gaps[name])}"
+        warn(*unknown)
+        raise DataError(
+            f"Column {name!r} is empty {which}. Fill it in, "
+            f"{keep}or pass missing='drop', after which N counts only animals like those that remain."
+        )
+    kept = ~np.any([np.zeros(len(frame), dtype=bool), *gaps.values()], axis=0)
+    frame, dropped = table.complete(frame, gaps, missing)
+    cautions = [
+        DataWarning(f"{caution} N is too low by those animals, and by the unseen ones like them.")
+        for caution in dropped
+    ]
+    own = kept[captures._animal]
+    readings = [
+        _read(name, error, captures._rows.loc[own], (kept.cumsum() - 1)[captures._animal[own]], frame.index)
+        for name, error in errors.items()
+    ]
+    if not (captures._counts[kept] > 1).any():
+        raise DataError(
+            "No animal was recaptured, so the data put no upper limit on N. Trap on more occasions, or check that "
+            "the ids match across them."
+        )
+    histories = None if captures._histories is None else captures._histories[kept].astype(float)
+    return Animals(
+        frame, captures._counts[kept].astype(float), histories, captures._occasions, readings, [*unknown, *cautions]
+    )

@@ -1,0 +1,224 @@
+"""The conditional scores and the refined regression calibration of Stoklosa, Lee and Hwang (2019)."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import expit, gammaln
+
+from bayesme.api.fit import Fit
+from bayesme.base.arguments import choose, whole_number
+from bayesme.base.arrays import Array
+from bayesme.base.exceptions import ConvergenceWarning
+from bayesme.designs.capture.animals import Readings
+from bayesme.designs.capture.estimators.equations import Equations, estimate
+from bayesme.designs.capture.estimators.huggins import Huggins, complete_cases, weighting
+from bayesme.designs.capture.estimators.unmeasured import Rows, Share, imputed_rows
+from bayesme.workflow.fits.frequentist import Estimates, FrequentistFit
+
+if TYPE_CHECKING:
+    from bayesme.designs.capture.model import CaptureRecapture
+
+type Terms = Callable[[Array], tuple[Array, Array]]
+
+
+def objection(model: "CaptureRecapture") -> str | None:
+    terms = model._terms
+    if len(terms.latent) != 1:
+        return "it corrects for the error of one covariate" + (
+            ", and errors= names several" if terms.latent else ". With none, use 'naive'"
+        )
+    if terms.varying or terms.behaviour:
+        return "it needs a capture probability that is the same on every occasion, with no time or behaviour effect"
+    return None if terms.linear else f"it needs {terms.latent[0]!r} to enter linearly"
+
+
+def _error_variance(model: "CaptureRecapture", readings: Readings) -> tuple[float, Array]:
+    """What multiplies the readings' variances, pooled within animals if it is learned; and each animal's influence."""
+    name = f"error_sd[{readings.name}]"
+    if not (readings.learned and model._space[name].prior):
+        return model._space[name].start ** 2 if readings.learned else 1.0, np.zeros(readings.animals)
+    freedom, squares = readings.summary["freedom"], readings.summary["squares"]
+    variance = squares.sum() / freedom.sum()
+    return float(variance), (squares - freedom * variance) / freedom.sum()
+
+
+def _conditional_score(model: "CaptureRecapture", rows: Rows) -> Terms:
+    """Given reading + captures * slope * error variance, the number of captures is free of the true value."""
+    design, captures, count = (
+        model._terms.design[rows.source, 0],
+        model._animals.counts[rows.source],
+        len(model._animals.counts),
+    )
+    occasions = model._terms.occasions
+    k = np.arange(1, occasions + 1)[:, None]
+    log_ways = gammaln(occasions + 1) - gammaln(k + 1) - gammaln(occasions - k + 1)
+
+    def terms(values: Array) -> tuple[Array, Array]:
+        (level, slope), variance = (design @ np.r_[values[:-1], 1]).T, rows.variance * values[-1]
+        sufficient = rows.value + captures * slope * variance
+        logs = log_ways + k * (level + slope * sufficient) - k**2 * (slope**2 * variance / 2)
+        top = logs.max(axis=0)
+        masses = np.exp(logs - top)
+        total = masses.sum(axis=0)
+        residuals = rows.weight * (captures - k[:, 0] @ masses / total)
+        scores = (design[:, 0, :-1] + design[:, 1, :-1] * sufficient[:, None]).T * residuals
+        shares = rows.weight * (1 + np.exp(-top) / total)
+        return np.column_stack([np.bincount(rows.owner, score, count) for score in scores]), np.bincount(
+            rows.owner, shares, count
+        )
+
+    return terms
+
+
+def _fit(
+    model: "CaptureRecapture",
+    method: str,
+    seed: int,
+    terms: Terms,
+    share: Share,
+    interval: str,
+    note: str,
+    more: tuple[Array, Array] | None = None,
+) -> Fit:
+    """`more` is nuisance parameters beside the error variance, which comes last, and their influence."""
+    (readings,), huggins = model._animals.readings, Huggins(model)
+    variance, pulls = _error_variance(model, readings)
+    others, influence = more or (np.zeros(0), np.zeros((readings.animals, 0)))
+    equations = Equations(
+        terms,
+        share,
+        method == "mics",
+        np.r_[others, variance],
+        np.column_stack([influence, pulls]),
+        huggins.free,
+        huggins.steps,
+        correlated=method == "rrc",
+    )
+    naive = huggins.equations(share).root(huggins.start)
+    naive = huggins.start if naive is None else naive
+    starts = [huggins.start + times * (naive - huggins.start) for times in (1, 0, 2, 4, -2)]
+    estimates, cautions, notes = estimate(model, equations, starts, interval)
+    if readings.name in estimates.names:
+        own = estimates.names.index(readings.name)
+        before, sd = naive[huggins.free][own], np.sqrt(estimates.covariance[own, own])
+        if estimates.values[own] * before < 0 and abs(estimates.values[own] - before) > sd:
+            message = (
+                f"The only root found gives {readings.name!r} the opposite sign to its naive estimate, which no "
+                "correction for noise should. The error is too large for this method: do not use these estimates."
+            )
+            cautions.append(ConvergenceWarning(message))
+    if pulls.any():
+        names, values = [*estimates.names, f"error_sd[{readings.name}]"], np.r_[estimates.values, np.sqrt(variance)]
+        root = estimates.covariance if estimates.root is None else estimates.root
+        root = block_diag(root, np.sqrt(pulls @ pulls / (4 * variance)))
+        estimates = replace(Estimates.along(names, values, root), totals=estimates.totals)
+    return FrequentistFit(
+        model, method, seed, estimates, [f"{note} Sandwich standard errors.", *notes], [*share.cautions, *cautions]
+    )
+
+
+def _each_reading(readings: Readings) -> Rows:
+    return Rows(
+        readings.animal, readings.animal, readings.value, readings.variance, 1 / readings.count[readings.animal]
+    )
+
+
+def fit_cs(model: "CaptureRecapture", seed: int, *, interval: str = "lognormal") -> Fit:
+    terms = _conditional_score(model, _each_reading(model._animals.readings[0]))
+    return _fit(
+        model,
+        "cs",
+        seed,
+        terms,
+        complete_cases(model, "cs"),
+        interval,
+        "The conditional score, averaged over each animal's readings.",
+    )
+
+
+def fit_cs1(model: "CaptureRecapture", seed: int, *, interval: str = "lognormal") -> Fit:
+    (readings,) = model._animals.readings
+    terms = _conditional_score(model, replace(_each_reading(readings), weight=1.0 * (readings.turn == 0)))
+    return _fit(
+        model,
+        "cs1",
+        seed,
+        terms,
+        complete_cases(model, "cs1"),
+        interval,
+        "The conditional score, on each animal's first reading.",
+    )
+
+
+def fit_ncs(model: "CaptureRecapture", seed: int, *, interval: str = "lognormal") -> Fit:
+    (readings,) = model._animals.readings
+    terms = _conditional_score(model, replace(_each_reading(readings), value=readings.mean[readings.animal]))
+    note = "The conditional score on the mean reading, taken to be as noisy as a single one, which overcorrects."
+    return _fit(model, "ncs", seed, terms, complete_cases(model, "ncs"), interval, note)
+
+
+def fit_ipwcs(
+    model: "CaptureRecapture", seed: int, *, share: str = "cells", cells: Any = None, interval: str = "lognormal"
+) -> Fit:
+    terms = _conditional_score(model, _each_reading(model._animals.readings[0]))
+    note = "The conditional score, each measured animal weighted by one over its chance of being measured."
+    return _fit(model, "ipwcs", seed, terms, weighting(model, share, cells), interval, note)
+
+
+def fit_mics(
+    model: "CaptureRecapture",
+    seed: int,
+    *,
+    impute: str = "score",
+    imputations: int = 200,
+    cells: Any = None,
+    interval: str = "lognormal",
+) -> Fit:
+    choose("value of impute", impute, ("score", "readings"))
+    (readings,), share = model._animals.readings, weighting(model, None, cells)
+    assert share.cell is not None
+    imputed = imputed_rows(
+        readings, share.cell, impute, whole_number("imputations", imputations, 1), np.random.default_rng(seed)
+    )
+    note = (
+        f"The conditional score, with an unmeasured animal's {impute} imputed {imputations} times from like animals; "
+        f"seed {seed}."
+    )
+    return _fit(
+        model, "mics", seed, _conditional_score(model, _each_reading(readings).join(imputed)), share, interval, note
+    )
+
+
+def fit_rrc(model: "CaptureRecapture", seed: int, *, interval: str = "lognormal") -> Fit:
+    (readings,), design, captures = model._animals.readings, model._terms.design[:, 0], model._animals.counts
+    measured, occasions, mean = readings.count > 0, model._terms.occasions, np.nan_to_num(readings.mean)
+    noise = readings.total(readings.variance) / readings.count.clip(1) ** 2
+    centre = mean[measured].mean()
+    spread = ((mean - centre) ** 2)[measured].mean()
+    influence = np.column_stack([mean - centre, (mean - centre) ** 2 - spread]) * measured[:, None] / measured.sum()
+
+    def terms(values: Array) -> tuple[Array, Array]:
+        (level, slope), (centre, spread, variance) = (design @ np.r_[values[:-3], 1]).T, values[-3:]
+        error, signal = variance * noise, max(spread - variance * noise[measured].mean(), 1e-12 * spread)
+        reliability = signal / (signal + error)
+        true = centre + reliability * (mean - centre)
+        log_odds = (level + slope * true) / np.sqrt(1 + 0.346 * slope**2 * reliability * error)
+        residuals = captures - occasions * expit(log_odds) / -np.expm1(-occasions * np.logaddexp(0, log_odds))
+        shares = captures / occasions / expit(level + slope * mean + slope**2 * error / 2)
+        return (design[:, 0, :-1] + design[:, 1, :-1] * true[:, None]) * (residuals * measured)[:, None], np.where(
+            measured, shares, 0
+        )
+
+    return _fit(
+        model,
+        "rrc",
+        seed,
+        terms,
+        complete_cases(model, "rrc"),
+        interval,
+        "Refined regression calibration.",
+        (np.array([centre, spread]), influence),
+    )

@@ -1,0 +1,69 @@
+"""How a trapping study is drawn and checked."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from bayesme.base.arrays import Array
+from bayesme.base.moments import correlation, residuals
+from bayesme.workflow.statistics import PredictiveChecks, replicate_spread, shape
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayesme.designs.capture.model import CaptureRecapture
+
+
+def plot_size(fit: Any) -> "Figure":
+    """N and its groups: the posterior, or for another method the interval, beside the number seen."""
+    from bayesme.base import figures
+
+    groups, table = fit.model._groups, fit.summary()
+    figure, grid = figures.panels(
+        len(groups), size=(5.5, 2.8) if len(groups) == 1 else (3.3, 2.4), across=3, doubtful=fit._doubtful
+    )
+    for axes, (name, members) in zip(grid, groups.items(), strict=True):
+        row = table.loc[name]
+        if (draws := getattr(fit, "_totals", {}).get(name)) is not None:
+            figures.histogram(axes, draws.ravel(), "posterior")
+        figures.interval_on_axis(axes, row)
+        axes.axvline(members.sum(), color="black", linestyle="--", linewidth=1, label="animals seen")
+        axes.set_xlabel(figures.literal(name))
+    figures.legend_below(figure, grid[0])
+    return figure
+
+
+def portrait(model: "CaptureRecapture") -> PredictiveChecks:
+    animals, exact = model._animals, model._plan.data["covariates"]
+
+    def statistics(observed: Mapping[str, Array]) -> dict[str, float]:
+        caught = observed["captures"]
+        counts = caught if caught.ndim == 1 else caught.sum(axis=1)
+        found = {f"animals caught {words}": float((counts == k).sum()) for k, words in ((1, "once"), (2, "twice"))}
+        found |= {"captures of an animal: SD": float(counts.std()), "captures of an animal: most": float(counts.max())}
+        if caught.ndim == 2:
+            first = caught.argmax(axis=1)
+            found["catch on an occasion: SD"] = float(caught.sum(axis=0).std())
+            found["occasion of first capture: mean"] = float(first.mean() + 1)
+            found["recapture rate"] = float((counts - 1).sum() / max(1, (caught.shape[1] - 1 - first).sum()))
+        for own in animals.readings:
+            # A simulated animal keeps the real one's number of readings, which follows its captures; so use the first.
+            first = residuals(observed[own.name][:, 0], exact)
+            found |= shape(f"{own.name}, residual", first) | replicate_spread(own.name, observed[own.name])
+            found[f"captures: slope in {own.name}"] = correlation(counts, first)
+        return found
+
+    readings = {own.name: own.mean for own in animals.readings}
+    return PredictiveChecks(
+        statistics,
+        "Try time=True or behaviour=True. If captures vary more between animals than the model allows, it lacks a "
+        "covariate, and N is too low.",
+        animals.frame.assign(**readings),
+        [*readings, *model._exact],
+        "Chance of capture on one occasion",
+        {},
+        readings,
+        {"N": plot_size},
+        "N",
+        model._formula.declared,
+        {f"{name}, ": f"For {name}, look for wild readings; then try its logs, or a mixture." for name in readings},
+    )

@@ -1,0 +1,102 @@
+"""The population's size, in all and by group."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayesme.api.fit import Fit
+from bayesme.base.arguments import choose
+from bayesme.base.arrays import Array
+from bayesme.base.choices import recorded
+from bayesme.base.exceptions import DataError
+from bayesme.base.graphs.blocks import PerUnit
+from bayesme.base.progress import stage
+from bayesme.data import table
+from bayesme.inference.optimisation.maximum import maximise
+from bayesme.workflow.fits.frequentist import FrequentistFit, maximum_cautions, maximum_estimates
+
+if TYPE_CHECKING:
+    from bayesme.designs.capture.model import CaptureRecapture
+
+MOST_GROUPS = 30
+NEVER = -30.0
+"""The log odds that stands for an occasion on which nothing can be caught."""
+
+
+def groups(
+    frame: pd.DataFrame, covariates: Sequence[str], by: Sequence[str] | None, declared: Collection[str]
+) -> dict[str, Array]:
+    """Which animals each total counts. By default the groups are those of the formula's categorical covariates."""
+    found = {"N": np.ones(len(frame), dtype=bool)}
+
+    def few(name: str) -> bool:
+        most = MOST_GROUPS if table.is_text(frame[name]) or name in declared else 2
+        return frame[name].nunique(dropna=False) <= most
+
+    for name in recorded("groups", lambda: [*filter(few, covariates)]) if by is None else by:
+        levels = frame[name].drop_duplicates().sort_values()
+        if len(levels) > MOST_GROUPS:
+            raise DataError(
+                f"by={name!r} has {len(levels)} values, and N is given for at most {MOST_GROUPS} groups. Merge some."
+            )
+        table.covariate(frame, name, categorical=True)
+        found |= {
+            f"N[{name}={label}]": (frame[name] == level).to_numpy()
+            for level, label in zip(levels, table.identifiers(levels), strict=True)
+        }
+    return found
+
+
+def chances_seen(model: "CaptureRecapture", level: int) -> Callable[[Array], Array]:
+    """From rows of parameters to the chance that each kind of animal is seen."""
+    log_seen = PerUnit(model._space.names, [model._plan.seen(level + 1)])
+    return lambda draws: np.exp(log_seen(draws).clip(-30, 0))
+
+
+def draw_sizes(model: "CaptureRecapture", draws: Array, level: int, seed: int) -> dict[str, Array]:
+    """Each animal seen stands for a geometric number like it that were not."""
+    members = np.column_stack([model._plan.kind, *model._groups.values()])
+    cells, counts = np.unique(members, axis=0, return_counts=True)
+    chances, rng, sizes = chances_seen(model, level), np.random.default_rng([seed, 1]), []
+    with stage("Counting the unseen", len(draws)) as progress:
+        for part in np.array_split(draws, 1 + len(draws) * len(cells) // 2_000_000):
+            seen = chances(part)[:, cells[:, 0]]
+            sizes.append((counts + rng.poisson(rng.gamma(counts, (1 - seen) / seen).clip(max=1e13))) @ cells[:, 1:])
+            progress.done += len(part)
+    return dict(zip(model._groups, np.vstack(sizes).T, strict=True))
+
+
+def as_totals(
+    model: "CaptureRecapture", sizes: Array, variances: Array, interval: str
+) -> dict[str, tuple[float, float, float]]:
+    choose("kind of interval", interval, ("lognormal", "wald"))
+    floors = [float(members.sum()) if interval == "lognormal" else -np.inf for members in model._groups.values()]
+    return dict(
+        zip(model._groups, zip(sizes.tolist(), np.sqrt(variances.clip(0)).tolist(), floors, strict=True), strict=True)
+    )
+
+
+def fit_mle(model: "CaptureRecapture", seed: int, *, se: str = "hessian", interval: str = "lognormal") -> Fit:
+    choose("kind of standard error", se, ("hessian", "sandwich"))
+    space = model._space.fixing({name: NEVER for name in model._terms.empty if model._space[name].prior})
+    maximum = maximise(replace(model._likelihood, space=space))
+    chances, members = chances_seen(model, maximum.level), np.column_stack(list(model._groups.values()))
+    weights = (
+        1
+        / chances(maximum.values + 0.01 * np.vstack([0 * maximum.values, maximum.spread.T, -maximum.spread.T]))[
+            :, model._plan.kind
+        ]
+    )
+    sizes = weights @ members
+    slopes = np.subtract(*sizes[1:].reshape(2, -1, members.shape[1])) / 0.02
+    slopes = slopes if se == "hessian" else maximum.scores.T @ slopes
+    variances = (weights[0] ** 2 - weights[0]) @ members + (slopes**2).sum(axis=0)
+    estimates = replace(maximum_estimates(space, maximum, se), totals=as_totals(model, sizes[0], variances, interval))
+    notes = [
+        "Maximum likelihood given capture, with the Horvitz-Thompson N; standard errors from the "
+        f"{se.replace('hes', 'Hes')}."
+    ]
+    return FrequentistFit(model, "mle", seed, estimates, notes, maximum_cautions(maximum))

@@ -1,0 +1,148 @@
+"""The pooled model's parameters, and what its design can and cannot identify."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesme.base.arrays import Array
+from bayesme.base.exceptions import (
+    AssumptionWarning,
+    BayesmeWarning,
+    DataError,
+    IdentificationWarning,
+    ModelError,
+    listing,
+)
+from bayesme.base.linear import solve
+from bayesme.base.parameters import distributions
+from bayesme.base.parameters.defaults import coefficient_parameters, sd_parameter
+from bayesme.base.parameters.distributions import Distribution
+from bayesme.base.parameters.priors import Prior, with_prior
+from bayesme.base.parameters.space import Parameter
+from bayesme.components.error_models import Classical
+from bayesme.designs.pooled.families import Family, StudentT
+from bayesme.designs.pooled.moments import Moments
+from bayesme.designs.pooled.pools import Pools
+from bayesme.formula.design_matrix import DesignMatrix
+from bayesme.integration.pool_points import LEAST_NU
+
+
+def outcome_parameters(
+    family: Family, pools: Pools, design: DesignMatrix, columns: Array, moments: Moments, priors: Mapping[str, Any]
+) -> list[Parameter]:
+    level, offset = float(moments.values.mean()), float(columns[:, -1].mean())
+    if family.link == "identity":
+        centre, spread = level - offset, float(moments.values.std() * np.sqrt(pools.size.mean()))
+    else:
+        centre, spread = (
+            (float(np.log(moments.values).mean()) - offset, 1.0)
+            if family.link == "log"
+            else (1 / level - offset, 1 / level)
+        )
+    intercept = design.names.index("Intercept") if design.has_intercept else None
+    parameters = coefficient_parameters(
+        design.names, columns[:, :-1], moments.coefficients, intercept=intercept, centre=centre, spread=spread
+    )
+    sigma = moments.sigma(family)
+    if not isinstance(family, StudentT):
+        return [*parameters, sd_parameter("sigma", sigma, 1.0 if family.positive else spread, "outcome")]
+    # A t's variance is sigma**2 * nu / (nu - 2).
+    ratio = (
+        (sigma / priors["sigma"]) ** 2 if isinstance(priors.get("sigma"), int | float) and priors["sigma"] > 0 else 1.5
+    )
+    nu = float(np.clip(2 * ratio / max(ratio - 1, 1e-9), 2.5, 30))
+    tails = Parameter("nu", Distribution("Gamma", alpha=2.0, beta=0.1), nu, lower=LEAST_NU, role="outcome")
+    return [*parameters, sd_parameter("sigma", sigma / np.sqrt(1.5), spread, "outcome"), tails]
+
+
+def error_parameter(error: Classical | None, assays: pd.DataFrame, moments: Moments) -> list[Parameter]:
+    """`error_sd`, unless the SDs are given."""
+    if error is None or not isinstance(error.sd, Prior | None):
+        return []
+    freedom, spread = assays["freedom"].sum(), float(moments.values.std())
+    if freedom and not assays["squares"].sum() > 1e-20 * spread**2:
+        raise DataError(
+            "The replicate assays agree exactly in every pool. Are they copies? If there is no error, leave out error=."
+        )
+    if not freedom and error.sd is None:
+        raise ModelError(
+            "Nothing identifies the SD of the assay error: no pool has two readings above the limit. Give sd= as a "
+            "number or a Prior, or give replicates in assays=, a row for each."
+        )
+    start = np.sqrt(assays["squares"].sum() / freedom) if freedom else np.median(moments.pool_sd) / 3
+    if error.sd is not None and not freedom:
+        typical = float(distributions.evaluate("centre", error.sd.distribution, error.sd.parameters))
+        start = typical if typical > 0 else start
+    parameter = replace(sd_parameter("error_sd", float(start), spread), prior_only=not freedom)
+    return [parameter if error.sd is None else with_prior(parameter, error.sd)]
+
+
+def processing_parameter(pools: Pools, moments: Moments, priors: Mapping[str, Any]) -> Parameter:
+    sizes = np.unique(pools.size)
+    if sizes.max() == 1:
+        raise ModelError("Every pool has one member, and those have no processing error. Leave out processing_error.")
+    if len(sizes) == 1 and "processing_sd" not in priors:
+        raise ModelError(
+            f"Every pool has {sizes[0]} members, so processing error cannot be told from the variation between people. "
+            "Add pools of one, or of another size; or give priors={'processing_sd': ...}, a number or a Prior."
+        )
+    parameter = sd_parameter("processing_sd", float(np.median(moments.pool_sd)) / 2, float(moments.values.std()))
+    return replace(parameter, prior_only=len(sizes) == 1)
+
+
+def check_readings(family: Family, pools: Pools, assays: pd.DataFrame, noisy: Array, outcome: str) -> None:
+    marks = np.where(assays["observed"] > 0, assays["reading"], assays["limit"])
+    if family.positive and (wrong := (marks <= 0) & ~noisy).any():
+        raise DataError(
+            f"{outcome!r} is zero or negative in {pools.name(wrong)}, which a {family.name} biomarker cannot be. "
+            "If the assay is noisy, pass error=bm.Classical(sd=...); if such readings mean 'not detected', pass a "
+            "positive limit=; if they are codes for a missing value, pass na_values= to bm.read_table."
+        )
+    if not assays["observed"].any():
+        raise DataError(f"Every reading of {outcome!r} is at or below the limit. Check limit=, and its units.")
+    if np.ptp(marks) == 0:
+        raise DataError(f"The outcome {outcome!r} is the same in every pool, so there is nothing to explain. Check it.")
+
+
+def weak_covariates(pools: Pools, design: DesignMatrix, columns: Array) -> list[BayesmeWarning]:
+    """Coefficients whose covariate varies between people but, beyond the other covariates, not between pools."""
+    people, means, weak = columns[:, :-1], pools.mean(columns[:, :-1]), []
+    for j, name in enumerate(design.names):
+        left = [(x[:, j] - (rest := np.delete(x, j, axis=1)) @ solve(rest, x[:, j])).std() for x in (people, means)]
+        # Random pools leave a share of 1 / sqrt(size).
+        if name != "Intercept" and left[1] < 0.1 * left[0] / np.sqrt(pools.size.mean()):
+            weak.append(name)
+    message = (
+        f"The mean of {listing(weak)} is the same in every pool, or nearly, once the other covariates are allowed "
+        "for. Its effect is barely identified, and rests on the prior and on the family's shape. Leave it out; in a "
+        "new study, pool people who are alike in it."
+    )
+    return [IdentificationWarning(message)] if weak else []
+
+
+def too_noisy(noise: Array, moments: Moments) -> list[BayesmeWarning]:
+    """`moments` ignored the error, so its spread should include it."""
+    if np.mean(noise**2) <= np.mean(moments.pool_sd**2) * 1.5:
+        return []
+    message = (
+        f"The assay error SD, {np.sqrt(np.mean(noise**2)):.3g}, is larger than the pools' own scatter about the "
+        f"regression, {np.sqrt(np.mean(moments.pool_sd**2)):.3g}. That leaves nothing for people to vary by. Check "
+        "the error's units, and that it is an SD and not a variance."
+    )
+    return [IdentificationWarning(message)]
+
+
+def piled_up(pools: Pools, outcome: str) -> list[BayesmeWarning]:
+    """Labs often fill in non-detects with one number. Rounding makes ties too, but at the next values as well."""
+    counts = pools.assays[~pools.censored].groupby("reading")["pool"].nunique()
+    if len(counts) < 2 or counts.iloc[0] < max(5, 0.02 * len(pools.labels), 3 * counts.iloc[1:4].max()):
+        return []
+    message = (
+        f"{counts.iloc[0]:,} pools have the same lowest reading of {outcome!r}, {counts.index[0]:g}. If that stands "
+        "for 'below the detection limit', taking it as measured biases the slopes. Pass the limit itself, as a "
+        "number or a column, in limit=."
+    )
+    return [AssumptionWarning(message)]

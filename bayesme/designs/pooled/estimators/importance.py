@@ -1,0 +1,120 @@
+"""The Monte Carlo likelihood of Liu, McMahan and Gallagher: members drawn once, and reweighted for any parameters."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+from scipy.special import log_ndtr, logsumexp
+
+from bayesme.base.arrays import Array
+from bayesme.base.threads import in_threads
+from bayesme.designs.pooled.families import Family
+from bayesme.joint.pools.planning import Group
+
+_CELLS = 200_000
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Draws for a few pools of one size. Parameter vectors are the coefficients, then the family's `keys`."""
+
+    family: Family
+    design: Array
+    """(pools, members, columns and the offset)."""
+    people: Array
+    """(pools, members, draws)."""
+    log_base: Array
+    """(pools, draws): a draw's log weight, less its members' log density."""
+
+    def at(self, values: Array) -> tuple[Array, dict[str, float]]:
+        return _unpack(self.family, self.design, values)
+
+    def weights(self, values: Array) -> tuple[Array, Array]:
+        """Each pool's log-likelihood, and its draws' weights, which sum to one."""
+        log_weights = self.family.log_density(self.people, *self.at(values)).sum(axis=1) + self.log_base
+        total = logsumexp(log_weights, axis=1)
+        return total - np.log(log_weights.shape[1]), np.exp(log_weights - total[:, None])
+
+    def scores(self, values: Array) -> Array:
+        """(pools, parameters, draws): as if each draw's members had been measured."""
+        slopes, *shapes = self.family.scores(self.people, *self.at(values))
+        coefficients = self.design[:, :, :-1].transpose(0, 2, 1) @ slopes
+        return np.concatenate([coefficients, *(score.sum(axis=1, keepdims=True) for score in shapes)], axis=1)
+
+
+def _unpack(family: Family, design: Array, values: Array) -> tuple[Array, dict[str, float]]:
+    count = design.shape[2] - 1
+    return (design @ [*values[:count], 1])[:, :, None], dict(zip(family.keys, values[count:], strict=True))
+
+
+def _draw(group: Group, own: slice, values: Array, noise: float, count: int, rng: np.random.Generator) -> Sample:
+    family, design = group.expression.family, group.data["design"][own]
+    share, size = group.data["share"][own][:, :, None], design.shape[1]
+    reading, sd = group.data["reading"][own, None], noise * group.data["sd"][own, None]
+    predictor, shape = _unpack(family, design, values)
+    people = family.draw(np.broadcast_to(predictor, (len(design), size, count)), shape, rng)
+    total, log_base = reading + np.zeros(count), np.zeros((len(design), count))
+    if group.expression.noisy and family.positive:
+        # Only errors that leave the pool positive.
+        log_base = log_base + log_ndtr(reading / sd)
+        total = stats.truncnorm.rvs(-reading / sd, np.inf, reading, sd, total.shape, random_state=rng)
+    elif group.expression.noisy:
+        total = rng.normal(total, sd)
+    if not family.positive:
+        # All are drawn but the first, who makes up the reading.
+        people[:, 0] += (total - (share * people).sum(axis=1)) / share[:, 0]
+        drawn = family.log_density(people[:, 1:], predictor[:, 1:], shape).sum(axis=1)
+        return Sample(family, design, people, log_base - np.log(share[:, 0]) - drawn)
+    # All are drawn and rescaled to the reading, so the weight is the density of the pool given their proportions.
+    people *= (total / (share * people).sum(axis=1))[:, None]
+    log_base += np.subtract(*family.log_overall(people, predictor, shape, axis=1)) - np.log(total)
+    return Sample(family, design, people, log_base - family.log_density(people, predictor, shape).sum(axis=1))
+
+
+def draw_samples(groups: Sequence[Group], values: Array, noise: float, count: int, seed: int) -> Iterator[Sample]:
+    """`count` draws for each pool at the parameter `values`. `noise` multiplies the assays' SDs."""
+    tasks = []
+    for group in groups:
+        step = max(1, _CELLS // (count * group.members.shape[1]))
+        tasks += [(group, slice(first, first + step)) for first in range(0, len(group.pools), step)]
+
+    def work(number: int) -> Sample:
+        return _draw(*tasks[number], values, noise, count, np.random.default_rng([seed, number]))
+
+    return in_threads(work, range(len(tasks)))
+
+
+@dataclass(frozen=True)
+class MonteCarloLikelihood:
+    samples: Sequence[Sample]
+
+    def __call__(self, values: Array) -> tuple[float, Array]:
+        """The log-likelihood, and each pool's gradient, as (pools, parameters)."""
+
+        def work(sample: Sample) -> tuple[float, Array]:
+            with np.errstate(all="ignore"):
+                heights, weights = sample.weights(values)
+                return heights.sum(), (sample.scores(values) @ weights[:, :, None])[:, :, 0]
+
+        heights, gradients = zip(*in_threads(work, self.samples), strict=True)
+        return float(sum(heights)), np.vstack(gradients)
+
+    def information(self, values: Array, basis: Array) -> Array:
+        """Minus the Hessian along the columns of `basis`. This is also Louis's observed information."""
+        slopes = [self(values - step)[1].sum(axis=0) - self(values + step)[1].sum(axis=0) for step in 0.01 * basis.T]
+        along = np.array(slopes) @ basis / 0.02
+        return (along + along.T) / 2
+
+    def gradient_noise(self, values: Array, basis: Array) -> tuple[Array, float]:
+        """The gradient's Monte Carlo covariance along `basis`, and the fewest effective draws in any pool.
+
+        Pools are drawn independently, so it is summed one pool at a time.
+        """
+        covariance, fewest = np.zeros((basis.shape[1],) * 2), np.inf
+        for sample in self.samples:
+            weights, scores = sample.weights(values)[1], basis.T @ sample.scores(values)
+            pulls = (scores - scores @ weights[:, :, None]) * weights[:, None]
+            covariance += (pulls @ pulls.transpose(0, 2, 1)).sum(axis=0)
+            fewest = min(fewest, float(1 / (weights**2).sum(axis=1).max()))
+        return covariance, fewest

@@ -1,0 +1,50 @@
+"""How a report describes this design."""
+
+from typing import TYPE_CHECKING
+
+from bayesme.base.exceptions import in_words
+from bayesme.workflow.report.methods_text import MethodsText, Phrase, Source
+
+if TYPE_CHECKING:
+    from bayesme.designs.pooled.model import PooledRegression
+
+_LIU = Source(
+    "Liu et al.",
+    2017,
+    "A general framework for the regression analysis of pooled biomarker assessments. Statistics in Medicine, 36",
+    "Liu, McMahan and Gallagher",
+)
+_MITCHELL = Source(
+    "Mitchell et al.", 2014, "Regression for skewed biomarker outcomes subject to pooling. Biometrics, 70"
+)
+_ESTIMATORS = {
+    "naive": Phrase("a naive regression that takes each pool for one person"),
+    "mcmle": Phrase("Monte Carlo maximum likelihood", [_LIU]),
+    "mcem": Phrase("Monte Carlo EM", [_MITCHELL]),
+}
+
+
+def account(model: "PooledRegression") -> MethodsText:
+    family, arguments = model._family, model._arguments
+    mean = "exp(β′x)" if family.link == "log" else "1 / β′x"
+    laws = {"gaussian": "Y ~ Normal(β′x, σ²)", "lognormal": "log Y ~ Normal(β′x, σ²)", "student_t": "Y ~ t(ν, β′x, σ)"}
+    noise = " + processing error" * bool(arguments["processing_error"]) + " + assay error" * (
+        arguments["error"] is not None
+    )
+    symbols = [laws.get(family.name, f"Y ~ Gamma(mean {mean}, coefficient of variation σ)"), f"reading = Σ v Y{noise}"]
+    symbols.append("Y is a person's value, x their covariates, and v their share of the pool's volume.")
+    pools, covariates = model._pools, model._design.formula.covariates
+    fitted = (
+        f"We fitted a {family.name.replace('_', ' ')} regression of {model._outcome}"
+        f"{f' on {in_words(covariates)}' if covariates else ''} for {len(pools.pool):,} people, from assays of "
+        f"{len(pools.labels):,} pools"
+    )
+    allowed = ["normal assay error"] if arguments["error"] is not None else []
+    allowed += ["normal processing error"] if arguments["processing_error"] else []
+    allowed += [f"the censoring of {pools.censored.sum():,} readings below a limit"] if pools.censored.any() else []
+    latent = (
+        "Each person's value was treated as a latent variable, and each pool as the "
+        f"{'mean' if arguments['volume'] is None else 'volume-weighted mean'} of its members"
+        + (f", allowing for {in_words(allowed)}" if allowed else "")
+    )
+    return MethodsText(fitted, Phrase(latent, [_LIU]), symbols, _ESTIMATORS, ["mcmle", "mle"])

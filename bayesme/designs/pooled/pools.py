@@ -1,0 +1,263 @@
+"""Match people to pools and pools to assays, and check both tables."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesme.base.arguments import choose, is_number
+from bayesme.base.arrays import Array
+from bayesme.base.exceptions import DataError, DataWarning, ModelError, listing
+from bayesme.components.error_models import Classical
+from bayesme.data import screening, spellings, table
+
+LARGEST_POOL = 100
+
+
+def _pools(labels: Any) -> str:
+    labels = [int(label) if re.fullmatch(r"[1-9][0-9]*", str(label)) else label for label in dict.fromkeys(labels)]
+    return f"pool{'s' * (len(labels) > 1)} {listing(labels, 5)}"
+
+
+@dataclass(frozen=True)
+class Pools:
+    """People in the order of the data, and a row of `assays` for each reading."""
+
+    people: pd.DataFrame
+    pool: Array
+    """Each person's pool, by its position in `labels`."""
+    share: Array
+    """Each person's share of the pool's volume."""
+    labels: pd.Index
+    assays: pd.DataFrame
+    """pool; reading; limit, NaN for none; shift, the error's mean; sd, which is 1 where it is a parameter."""
+    cautions: Sequence[DataWarning]
+
+    @cached_property
+    def size(self) -> Array:
+        return np.bincount(self.pool)
+
+    @cached_property
+    def censored(self) -> pd.Series:
+        """Which of the assays are at or below their limit."""
+        return self.assays["reading"] <= self.assays["limit"]
+
+    def total(self, values: Array) -> Array:
+        """Sums over each pool's people, who are the first axis."""
+        sums = np.zeros((len(self.labels), *values.shape[1:]))
+        np.add.at(sums, self.pool, values)
+        return sums
+
+    def mean(self, values: Array) -> Array:
+        """Means by volume."""
+        return self.total((values.T * self.share).T)
+
+    def name(self, which: Any) -> str:
+        """As "pools 3 and 8", from a mask or positions."""
+        return _pools(self.labels[np.asarray(which)].tolist())
+
+    def by_replicate(self, values: Array) -> Array:
+        """From (..., assays) to (..., pools, replicates), padded with NaN; with no replicates, to (..., pools)."""
+        turn = self.assays.groupby("pool").cumcount().to_numpy()
+        wide = np.full((*values.shape[:-1], len(self.labels), turn.max() + 1), np.nan)
+        wide[..., self.assays["pool"].to_numpy(), turn] = values
+        return wide if turn.any() else wide[..., 0]
+
+
+def _per_pool(people: pd.DataFrame, keys: pd.Series, column: str) -> pd.Series:
+    """A column of the people's table that describes their pool. One member's value may stand for all."""
+    values = pd.Series(table.numbers(people, column)).groupby(keys.to_numpy(), sort=False)
+    differs = values.max() - values.min() > 1e-9 * values.max().abs()
+    if differs.any():
+        wrong = keys.isin(differs.index[differs])
+        raise DataError(
+            f"The members of a pool share one {column!r}, but it differs between them in "
+            f"{table.rows(people, wrong, column)}, of {_pools(keys[wrong])}. Give each member the pool's value; "
+            "put replicate readings in assays=, a row for each."
+        )
+    return values.first()
+
+
+def _split_limits(source: pd.DataFrame, readings: Sequence[str], limit: Any) -> pd.DataFrame:
+    """A reading such as "<0.5" becomes 0.5, with that limit in a column beside it. Another column marks "<LOD"."""
+    for name in (name for name in readings if name in source and table.is_text(source[name])):
+        limits, unstated = table.below_limit(source[name]).to_numpy(), table.non_detects(source[name]).to_numpy()
+        where = table.rows(source, unstated, name) if unstated.any() else ""
+        if where and not isinstance(limit, str) and np.isnan(limit):
+            raise DataError(
+                f"Column {name!r} has text for readings below a detection limit, in {where}. Pass limit=, that limit "
+                "or its column, and they are taken as censored. Emptying them would bias the fit."
+            )
+        if where and not isinstance(limit, str):
+            quantified = source[name][unstated].astype(str).str.contains("[qQ]")
+            if quantified.nunique() > 1:
+                raise DataError(
+                    f"Column {name!r} has readings below two limits, of detection and of quantification, in {where}. "
+                    "Give limit= a column with each reading's own, or write them out, as <0.5."
+                )
+        values = np.where(unstated, 0.0, np.where(np.isnan(limits), source[name].astype(object), limits))
+        marks = np.where(source[name].isna(), np.nan, unstated)
+        source = source.assign(**{name: values, f"{name} <": limits, f"{name} is below the limit": marks})
+    return source
+
+
+def _assay_keys(assays: pd.DataFrame, pool: str, keys: pd.Series, cautions: list[DataWarning]) -> pd.Series:
+    """Each assay's pool, as the people's table spells it. A lab may write 4 for 004."""
+    cautions += screening.check_ids(assays, pool)
+    own, distinct = table.identifiers(assays[pool]), keys.drop_duplicates()
+    if (orphans := ~own.isin(keys)).any():
+        plain = pd.Series(distinct.to_numpy(), distinct.map(spellings.plain))
+        matched = own[orphans].map(spellings.plain).map(plain[~plain.index.duplicated(keep=False)])
+        if matched.isna().any():
+            orphans &= ~own.isin(own[orphans][matched.notna().to_numpy()])
+            raise DataError(
+                f"assays= has {_pools(own[orphans])}, in {table.rows(assays, orphans)}, with no members in the data. "
+                "Check the ids in both tables, or take those assays out."
+            )
+        cautions.append(
+            DataWarning(
+                f"The two tables spell the ids in {pool!r} in different ways. Read {own[orphans].iloc[0]!r} in assays= "
+                f"as {matched.iloc[0]!r}, and {matched.nunique() - 1:,} more likewise."
+            )
+        )
+        own = own.replace(dict(zip(own[orphans], matched, strict=True)))
+    return own
+
+
+def _read_assays(
+    people: pd.DataFrame,
+    keys: pd.Series,
+    pool: str,
+    assays: Any,
+    readings: Sequence[str],
+    settings: dict[str, Any],
+    cautions: list[DataWarning],
+) -> pd.DataFrame:
+    """A row for each reading that is not empty, with its pool's key and each of `settings`."""
+    if assays is None:
+        table.require(people, readings, "The outcome")
+        split = _split_limits(people, readings, settings["limit"])
+        own_limits = split.columns.difference(people.columns)
+        source = pd.DataFrame({column: _per_pool(split, keys, column) for column in [*readings, *own_limits]})
+        own = source.index.to_series()
+    else:
+        source = _split_limits(assays, readings, settings["limit"])
+        table.require(source, [pool, *readings], "assays=")
+        table.complete(source, {pool: source[pool].isna()}, None)
+        own = _assay_keys(source, pool, keys, cautions)
+    columns = {"key": own.to_numpy()}
+    for role, setting in settings.items():
+        if not isinstance(setting, str):
+            columns[role] = np.full(len(source), setting, dtype=float)
+        elif assays is not None and setting in source.columns:
+            columns[role] = table.numbers(source, setting)
+        else:
+            table.require(people, [setting], f"The assays' {role}")
+            columns[role] = _per_pool(people, keys, setting)[own].to_numpy()
+    if set(columns["limit"][~np.isnan(columns["limit"])]) == {0, 1}:
+        raise DataError(
+            f"Column {settings['limit']!r} holds only 0 and 1, so it looks like a flag. limit= needs the detection "
+            "limit itself, in the readings' units, and an empty cell where there is none."
+        )
+    parts = []
+    for column in readings:
+        limit = np.fmax(columns["limit"], np.asarray(source.get(f"{column} <", np.nan), dtype=float))
+        unstated = np.asarray(source.get(f"{column} is below the limit", 0)) == 1
+        if (unknown := unstated & np.isnan(limit)).any():
+            raise DataError(
+                f"Column {column!r} is below the limit for {_pools(own[unknown])}, where {settings['limit']!r} is "
+                "empty. Fill in the limit."
+            )
+        reading = np.where(unstated, limit, table.numbers(source, column))
+        parts.append(pd.DataFrame(columns | {"reading": reading, "limit": limit}))
+    return pd.concat(parts, ignore_index=True).dropna(subset="reading")
+
+
+def _usable(
+    people: pd.DataFrame, keys: pd.Series, needed: Sequence[str], read: pd.Series, outcome: str, missing: str
+) -> tuple[Array, list[DataWarning]]:
+    """Which people to keep. A pool stays or goes as a whole."""
+    gaps = table.as_saved({name: people[name].isna() for name in needed} | {"": ~keys.isin(read)}, len(people))
+    unread = gaps.pop("", np.zeros(len(people), dtype=bool))
+    causes = [f"{name!r} is empty in {table.rows(people, gap)}, of {_pools(keys[gap])}" for name, gap in gaps.items()]
+    causes += [f"there is no assay of {outcome!r} for {_pools(keys[unread])}"] * bool(unread.any())
+    if not causes:
+        return np.ones(len(people), dtype=bool), []
+    hint = " A reading below a detection limit is not missing: enter it as <0.5, or as the limit with limit=."
+    hint *= bool(unread.any())
+    if missing == "raise":
+        why = " Dropping one person alone would be wrong, since their specimen is in the pool's reading." * bool(gaps)
+        raise DataError(
+            f"Some pools are incomplete: {'; '.join(causes)}.{why} Fill in the values, or pass missing='drop' to "
+            f"leave out those whole pools.{hint}"
+        )
+    dropped = keys.isin(keys[np.any([unread, *gaps.values()], axis=0)]).to_numpy()
+    if dropped.all():
+        raise DataError(f"No pools are left after dropping the incomplete ones: {'; '.join(causes)}.")
+    count = f"{keys[dropped].nunique():,} of {keys.nunique():,} whole pools ({dropped.sum():,} people)"
+    return ~dropped, [DataWarning(f"Dropped {count}: {'; '.join(causes)}.{hint}")]
+
+
+def _settings(error: Any, limit: Any) -> dict[str, Any]:
+    if not isinstance(error, Classical | None) or (error and error.validation):
+        raise ModelError(f"error must be the assay's additive error, such as bm.Classical(sd=0.1); not {error!r}.")
+    if error and not (error.mean is None or isinstance(error.mean, str) or is_number(error.mean)):
+        raise ModelError("The mean of the assay error must be a number or a column: the pools cannot identify it.")
+    if not (limit is None or isinstance(limit, str) or is_number(limit)):
+        raise ModelError(f"limit must be a number or the name of a column, not {limit!r}.")
+    sd = 0 if error is None else error.sd if isinstance(error.sd, str) or is_number(error.sd) else 1
+    return {"limit": np.nan if limit is None else limit, "sd": sd, "shift": getattr(error, "mean", None) or 0}
+
+
+def read_pools(
+    people: pd.DataFrame,
+    assays: pd.DataFrame | None,
+    outcome: str,
+    covariates: Sequence[str],
+    *,
+    pool: str,
+    volume: str | None,
+    error: Classical | None,
+    limit: Any,
+    missing: str,
+) -> Pools:
+    choose("value of missing", missing, ("raise", "drop"))
+    for argument, column in {"pool": pool, **({} if volume is None else {"volume": volume})}.items():
+        if not isinstance(column, str):
+            raise ModelError(f"{argument} must be the name of a column, not a {type(column).__name__}.")
+        table.require(people, [column], f"{argument}=")
+    table.require(people, covariates, "The formula")
+    settings = _settings(error, limit)
+    # Never dropped: such a person may be in a pool, whose reading would then be put down to the others.
+    table.complete(people, {pool: people[pool].isna()}, None)
+    keys, cautions = table.identifiers(people[pool]), screening.check_ids(people, pool)
+    read = _read_assays(people, keys, pool, assays, getattr(error, "replicates", None) or [outcome], settings, cautions)
+    kept, dropped = _usable(people, keys, [*covariates, *filter(None, [volume])], read["key"], outcome, missing)
+    people, keys, read = people.loc[kept], keys[kept], read[read["key"].isin(keys[kept])]
+
+    volumes = np.ones(len(people)) if volume is None else table.numbers(people, volume)
+    if (empty := volumes <= 0).any():
+        raise DataError(
+            f"Column {volume!r} is zero or negative in {table.rows(people, empty, volume)}. Give each person's "
+            "volume, and leave out anyone who put nothing into the pool."
+        )
+    codes, distinct = pd.factorize(keys)
+    labels = pd.Index(people[pool].to_numpy()[np.unique(codes, return_index=True)[1]], name=pool)
+    read = read.assign(pool=distinct.get_indexer(read["key"])).drop(columns="key").sort_values("pool", kind="stable")
+    pools = Pools(people, codes, volumes / np.bincount(codes, volumes)[codes], labels, read, [*cautions, *dropped])
+    if (large := pools.size > LARGEST_POOL).any():
+        raise DataError(
+            f"A pool may have at most {LARGEST_POOL} members, and there are up to {pools.size.max():,} in "
+            f"{pools.name(large)}. Check that {pool!r} is the column of pool ids."
+        )
+    for role in ("sd", "shift"):
+        if (wrong := read[role].isna() | ((read[role] < 0) & (role == "sd"))).any():
+            raise DataError(
+                f"Column {settings[role]!r}, of the assay error, is empty{' or negative' * (role == 'sd')} for "
+                f"{pools.name(read['pool'][wrong])}. Correct it."
+            )
+    return pools

@@ -1,0 +1,206 @@
+"""Compare a variable's readings with what its error model and true-value model allow."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayesme.base.arrays import Array
+from bayesme.base.exceptions import (
+    AssumptionWarning,
+    BayesmeWarning,
+    DataError,
+    DataWarning,
+    IdentificationWarning,
+    ModelError,
+    listing,
+)
+from bayesme.base.linear import solve
+from bayesme.base.moments import residuals, skewness
+from bayesme.base.parameters import distributions
+from bayesme.components.error_models import Classical, Undercount
+from bayesme.components.measurement.readings import Readings
+from bayesme.data import table
+from bayesme.designs.regression.defaults import MomentEstimates
+from bayesme.designs.regression.families import Family
+from bayesme.designs.regression.mechanisms import Miscount, NormalNoise
+from bayesme.designs.regression.true_values import Normal, TrueValues
+from bayesme.joint.structure import Variable
+
+
+def check_varies(readings: Readings) -> None:
+    values = readings.mean[readings.is_read]
+    if len(values) < 3:
+        raise DataError(f"{readings.name!r} has a reading in only {len(values)} rows. Check the column.")
+    if np.ptp(values) == 0:
+        raise DataError(
+            f"{readings.name!r} is constant, {values[0]:g} in every row, so it has no effect to estimate. "
+            "Leave it out of the formula and of errors=."
+        )
+
+
+def check_amount(estimates: MomentEstimates) -> None:
+    """Refuse a miscount that could be negative."""
+    mechanism = estimates.readings.mechanism
+    if not isinstance(mechanism, Miscount):
+        return
+    law, name = mechanism.distribution, estimates.readings.name
+    if not distributions.is_valid(law, estimates.settings).all():
+        raise ModelError(f"The parameters of {estimates.readings.error!r} for {name!r} are outside what {law} allows.")
+    if mechanism.discrete:
+        negative = np.isfinite(distributions.evaluate("log_density", law, estimates.settings, -1))
+    else:
+        negative = distributions.evaluate("lower", law, estimates.settings) < 0
+    if negative.any() or law == "HalfFlat":
+        raise ModelError(
+            f"The amount by which {name!r} is miscounted needs a proper distribution that is never negative, which "
+            f"this {law} is not. Use one such as 'Poisson' or 'HalfNormal'; or Classical(sd=, mean=) for error that "
+            "goes both ways."
+        )
+
+
+def check_possible(readings: Readings, law: TrueValues, frame: pd.DataFrame) -> None:
+    """Refuse rows that no true value of this distribution could have produced."""
+    name, mechanism = readings.name, readings.mechanism
+
+    def refuse(wrong: np.ndarray, cause: str, remedy: str) -> None:
+        if wrong.any():
+            raise DataError(
+                f"{name!r} {cause}, in {table.rows(frame, wrong, name if name in frame else None)}. {remedy}"
+            )
+
+    other = "Correct those rows, or choose another distribution in latent=."
+    whole = table.is_whole(readings.mean if mechanism.discrete else readings.known)
+    if law.whole:
+        refuse(~whole, f"is not a whole number, as its {law.label} true values need", other)
+    elif mechanism.discrete and readings.is_censored.any():
+        refuse(
+            ~whole,
+            "is not a whole number, as a discrete undercount with a floor needs",
+            "Use a continuous one.",
+        )
+    highest = readings.mean if getattr(mechanism, "sign", 1) < 0 else readings.known
+    too_low = highest < law.lower if law.whole or not law.on_log_scale else highest <= law.lower
+    refuse(too_low, f"is too low for true values that the model holds above {law.lower:g}", other)
+
+
+def _too_noisy(estimates: MomentEstimates) -> list[BayesmeWarning]:
+    readings = estimates.readings
+    if estimates.noise < estimates.residual_variance or readings.is_censored.any():
+        return []
+    beside = " once the other covariates are allowed for" * (estimates.covariates.shape[1] > 1)
+    return [
+        IdentificationWarning(
+            f"The error SD of {readings.name!r}, {np.sqrt(estimates.noise):.3g}, is larger than the spread of the "
+            f"readings themselves, {np.sqrt(estimates.residual_variance):.3g}{beside}. That leaves the true values "
+            "nothing to vary by, so their effect cannot be estimated. Check the error's units, and that it is an SD "
+            "and not a variance."
+        )
+    ]
+
+
+def _piled_up(estimates: MomentEstimates) -> list[BayesmeWarning]:
+    readings = estimates.readings
+    if not isinstance(readings.error, Undercount) or readings.error.floor is not None:
+        return []
+    levels, counts = np.unique(readings.mean[readings.is_read], return_counts=True)
+    # Each row at the minimum had about this chance of being read lower still.
+    chance = distributions.evaluate("log_density", readings.error.distribution, estimates.settings, 0)
+    lower = 1 - np.exp(chance).mean() if readings.mechanism.discrete else 1
+    if counts[0] * lower < 6 or counts[0] < 0.7 * counts[1]:
+        return []
+    return [
+        AssumptionWarning(
+            f"{counts[0]:,} readings of {readings.name!r} pile up at their minimum, {levels[0]:g}, and the undercount "
+            f"would have given lower ones. If readings cannot fall below it, pass floor={levels[0]:g} to Undercount: "
+            "ignoring a floor biases the slope."
+        )
+    ]
+
+
+def _uneven(readings: Readings) -> list[BayesmeWarning]:
+    """Whether validated rows show error that depends on the true value."""
+    paired = readings.is_read & ~np.isnan(readings.validated)
+    true, error = (
+        readings.validated[paired],
+        (readings.mean - readings.validated - readings.given.get("mean", 0))[paired],
+    )
+    if paired.sum() < 10 or np.ptp(true) == 0 or np.ptp(error) == 0:
+        return []
+    trend = stats.linregress(true, error)
+    growth = stats.spearmanr(
+        true,
+        np.abs(error - np.median(error)) / readings.given.get("sd", np.ones(len(paired)))[paired].clip(1e-300),
+    )
+    found = []
+    if trend.pvalue < 0.002 and abs(trend.slope) > 0.15:
+        found.append(f"its mean changes by {trend.slope:.2g} for each unit of the true value")
+    if growth.pvalue < 0.002 and abs(growth.statistic) > 0.3:
+        found.append(f"its size changes with the true value (rank correlation {growth.statistic:.2f})")
+    message = (
+        f"The validated rows show that the error of {readings.name!r} is not classical: {' and '.join(found)}. "
+        "The correction may be wrong. Try the logs of readings and true values, or Detection for a count."
+    )
+    return [AssumptionWarning(message)] if found else []
+
+
+def _differential(estimates: MomentEstimates, outcome: Array) -> list[BayesmeWarning]:
+    """Whether validated rows show error that is related to the outcome, given the true value and the covariates."""
+    readings = estimates.readings
+    paired = readings.is_read & ~np.isnan(readings.validated)
+    known = np.column_stack([estimates.covariates, readings.validated])[paired]
+    if paired.sum() < known.shape[1] + 10:
+        return []
+    both = np.column_stack([readings.mean - readings.validated - readings.given.get("mean", 0), outcome])[paired]
+    left = both - known @ solve(known, both)
+    if (left.std(axis=0) <= 1e-9 * np.abs(both).max(axis=0) + [1e-13 * np.abs(known[:, -1]).max(), 0]).any():
+        return []
+    correlation = np.corrcoef(left.T)[0, 1]
+    if abs(correlation) < max(0.1, 3.1 / np.sqrt(paired.sum() - known.shape[1])):
+        return []
+    message = (
+        f"In the validated rows, the error of {readings.name!r} is related to the outcome (partial correlation "
+        f"{correlation:.2f}), and every method here assumes that it is not. The corrected slope may be biased "
+        "either way: set it beside the regression on the validated rows alone."
+    )
+    return [AssumptionWarning(message)]
+
+
+def _shadowed(readings: Readings, frame: pd.DataFrame) -> list[BayesmeWarning]:
+    """A column that has the true value's name, but is neither a replicate nor their mean."""
+    error, name = readings.error, readings.name
+    if not (isinstance(error, Classical) and error.replicates and name in frame.columns):
+        return []
+    column = pd.to_numeric(frame[name], errors="coerce").to_numpy(dtype=float)
+    if name in (*error.replicates, error.validation) or np.allclose(column, readings.mean, equal_nan=True):
+        return []
+    message = (
+        f"Column {name!r} is not used: the readings of {name!r} are {listing(error.replicates)}. "
+        "If it is one more reading, add it to replicates=."
+    )
+    return [DataWarning(message)]
+
+
+def skewed(estimates: MomentEstimates, variable: Variable, family: Family) -> list[BayesmeWarning]:
+    """Skewed true values taken for normal. A line hardly minds, but a curve or a log link is bent by it."""
+    law, name = variable.true_values, variable.name
+    plain = type(law) is Normal and not (law.truncated or law.whole) and isinstance(variable.mechanism, NormalNoise)
+    if not plain or estimates.reliability > 0.95 or (variable.linear and family.link != "log"):
+        return []
+    skew, error = skewness(residuals(estimates.readings.best, estimates.covariates))
+    if not abs(skew) > max(0.3, 3.3 * error):
+        return []
+    message = (
+        f"The readings of {name!r} have a skewness of {skew:.2f}, yet its true values are taken as normal. That can "
+        f"invent a curve, or bias a rate ratio. Pass latent={{{name!r}: 'mixture'}}, or 'lognormal' if it is positive."
+    )
+    return [AssumptionWarning(message)]
+
+
+def cautions(estimates: MomentEstimates, frame: pd.DataFrame, outcome: Array) -> list[BayesmeWarning]:
+    return [
+        *_too_noisy(estimates),
+        *_differential(estimates, outcome),
+        *_piled_up(estimates),
+        *_uneven(estimates.readings),
+        *_shadowed(estimates.readings, frame),
+    ]

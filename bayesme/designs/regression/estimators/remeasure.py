@@ -1,0 +1,120 @@
+"""SIMEX's simulation step: add more error to the readings, and refit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bayesme.base.arrays import Array
+from bayesme.base.parameters import distributions
+from bayesme.base.progress import stage
+from bayesme.base.threads import in_threads
+from bayesme.components.measurement.readings import Readings
+from bayesme.designs.regression.estimators.naive import design_at
+from bayesme.designs.regression.glm import Glm
+from bayesme.designs.regression.mechanisms import Miscount
+from bayesme.formula.design_matrix import DesignMatrix
+
+_CELLS = 250_000
+_REMEDY = (
+    "SIMEX regresses on the readings with more error added, so it cannot fit this model. "
+    "Use the Bayesian fit, or put the error on the transformed scale."
+)
+
+
+@dataclass(frozen=True)
+class Path:
+    """Means over the replicates, at each lambda."""
+
+    estimates: Array
+    """(lambdas, parameters)."""
+    replicates: Array
+    """(replicates, lambdas, parameters), with NaN for a fit that failed."""
+    model_covariance: Array
+    influence: Array | None
+    """(lambdas, parameters, rows)."""
+
+
+@dataclass(frozen=True)
+class Remeasurement:
+    """The rows that SIMEX uses."""
+
+    design: DesignMatrix
+    inputs: Mapping[str, Array]
+    glm: Glm
+    readings: Sequence[Readings]
+    frame: pd.DataFrame
+    fixed: Mapping[str, float]
+    """Parameters that priors= fixes."""
+
+    def take(self, rows: Array) -> "Remeasurement":
+        return replace(
+            self,
+            inputs={key: array[rows] for key, array in self.inputs.items()},
+            glm=self.glm.take(rows),
+            readings=[readings.take(rows) for readings in self.readings],
+            frame=self.frame.iloc[rows, :0],
+        )
+
+    def _errors(self, readings: Readings, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Readings with the error's mean taken off, and `count` fresh errors of mean zero for each."""
+        learned = readings.moment_estimates()[0]
+        settings = {
+            **readings.given,
+            **{key: self.fixed.get(readings.parameter(key), learned.get(key)) for key in readings.learned},
+        }
+        shape, mechanism = (count, len(readings.raw)), readings.mechanism
+        if isinstance(mechanism, Miscount):
+            mean = distributions.evaluate("mean", mechanism.distribution, settings)
+            return readings.mean + mechanism.sign * mean, mechanism.sign * (
+                mean - mechanism.amounts(settings, shape, rng)
+            )
+        validated = ~np.isnan(readings.validated)
+        sd = np.where(validated, 0, settings["sd"] / np.sqrt(readings.count.clip(1)))
+        return np.where(validated, readings.validated, readings.mean - settings["mean"]), sd * rng.standard_normal(
+            shape
+        )
+
+    def _refit(self, lambdas: Array, count: int, seed: int, influence: bool) -> tuple[Array, Array, Array | None]:
+        """Sums over `count` replicates. Each keeps its errors across the lambdas, so its path is smooth."""
+        rng = np.random.default_rng(seed)
+        drawn = [self._errors(readings, count, rng) for readings in self.readings]
+        roots, covariances, pulls = np.sqrt(lambdas), [], []
+        values: list[Array] = []
+        for k, root in enumerate(roots):
+            pseudo = [centre + root * errors if k else centre[None] for centre, errors in drawn]
+            design = design_at(self.design, self.inputs, pseudo, self.frame, _REMEDY)
+            # The last three points of the path predict the next so well that one Newton step mostly does.
+            past = np.arange(max(k - 3, 0), k)
+            ahead = [np.prod([(root - roots[j]) / (roots[i] - roots[j]) for j in past if j != i]) for i in past]
+            start = np.nan_to_num(np.tensordot(ahead, values[-3:], 1)) if k else None
+            fitted = self.glm.fit(design, start, tolerance=0.03 if k else 1e-7, influence=influence)
+            good = fitted.converged
+            values.append(
+                np.broadcast_to(np.where(good[:, None], fitted.values, np.nan), (count, fitted.values.shape[1]))
+            )
+            covariances.append(fitted.covariance[good].sum(axis=0) * count / len(good))
+            if fitted.influence is not None:
+                pulls.append(fitted.influence[good].sum(axis=0) * count / len(good))
+        return np.stack(values, axis=1), np.array(covariances), np.array(pulls) if influence else None
+
+    def path(self, lambdas: Array, replicates: int, rng: np.random.Generator, *, influence: bool = False) -> Path:
+        """`lambdas` start at zero."""
+        size = max(1, _CELLS // self.inputs["exact"].size)
+        counts = [min(size, replicates - first) for first in range(0, replicates, size)]
+        tasks = list(zip(counts, rng.integers(2**62, size=len(counts)).tolist(), strict=True))
+        parts, covariance, pulls = [], np.zeros(()), np.zeros(())
+        with stage("Adding error and refitting", replicates) as progress:
+            for values, own_covariance, own_pulls in in_threads(
+                lambda task: self._refit(lambdas, *task, influence), tasks
+            ):
+                parts.append(values)
+                covariance = covariance + own_covariance
+                pulls = pulls if own_pulls is None else pulls + own_pulls
+                progress.done += len(values)
+        values = np.concatenate(parts)
+        good = (~np.isnan(values[:, :, :1])).sum(axis=0)
+        with np.errstate(all="ignore"):
+            means = np.nansum(values, axis=0) / good
+            return Path(means, values, covariance / good[:, None], pulls / good[:, None] if influence else None)

@@ -1,0 +1,241 @@
+"""SIMEX, with the non-zero-mean error of Parveen, Moodie and Brenner."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayesme.api.fit import Fit
+from bayesme.base.arguments import choose, is_number, whole_number
+from bayesme.base.arrays import Array
+from bayesme.base.exceptions import (
+    AssumptionWarning,
+    BayesmeWarning,
+    ConvergenceWarning,
+    ExtrapolationWarning,
+    ModelError,
+    listing,
+)
+from bayesme.base.linear import check_rank
+from bayesme.base.parameters import distributions
+from bayesme.base.progress import stage
+from bayesme.designs.regression.assembly import Assembly
+from bayesme.designs.regression.estimators.extrapolants import EXTRAPOLANTS, extrapolate
+from bayesme.designs.regression.estimators.naive import glm_estimates, usable_rows
+from bayesme.designs.regression.estimators.remeasure import Path, Remeasurement
+from bayesme.designs.regression.glm import Glm
+from bayesme.designs.regression.mechanisms import Assigned, Miscount, Thinning
+from bayesme.workflow.fits.frequentist import FrequentistFit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayesme.designs.regression.model import ErrorRegression
+
+_NO_ERROR = np.array([-1.0])
+
+
+def objection(parts: Assembly) -> str | None:
+    """Why SIMEX is undefined for this model, if it is."""
+    for estimates in parts.moments:
+        readings, mechanism = estimates.readings, estimates.readings.mechanism
+        if isinstance(mechanism, Assigned | Thinning):
+            return (
+                "SIMEX is undefined unless the error is added to the true value independently of it, and the "
+                f"{type(readings.error).__name__} error of {readings.name!r} is not"
+            )
+        if unknown := [parameter.name for parameter in estimates.errors if parameter.prior_only]:
+            return f"SIMEX is undefined when {listing(unknown)} has only a prior. Fix it at a number, and try several"
+        if isinstance(mechanism, Miscount):
+            try:
+                has_mean = all(
+                    np.isfinite(distributions.evaluate("mean", mechanism.distribution, estimates.settings)).flat
+                )
+            except Exception:  # PyMC says "no mean" with several unrelated exception types.
+                has_mean = False
+            if not has_mean:
+                return f"SIMEX needs the mean of the error, and PyMC gives none for this {mechanism.distribution}"
+    return None
+
+
+class SimexFit(FrequentistFit):
+    """Also holds the mean estimate at each lambda."""
+
+    _extras = ("path", "extrapolant")
+    _path: pd.DataFrame
+    _extrapolant: str
+
+    def _plots(self) -> dict[str, Callable[[], "Figure"]]:
+        return {"extrapolation": self._plot_extrapolation}
+
+    def _plot_extrapolation(self) -> "Figure":
+        from bayesme.base import figures
+
+        names, lambdas = self._named("coefficient"), self._path.index.to_numpy()
+        figure, grid = figures.panels(
+            len(names), size=(3.3, 2.5), across=2 if len(names) == 4 else 3, doubtful=self._doubtful
+        )
+        points = np.linspace(-1, lambdas[-1], 80)
+        for axes, name in zip(grid, names, strict=True):
+            path = self._path[name].to_numpy()
+            curve = extrapolate(self._extrapolant, lambdas, path, points)[0]
+            axes.plot(
+                points,
+                curve,
+                color=figures.GREY,
+                linestyle="--",
+                linewidth=1,
+                label=f"{self._extrapolant} extrapolant",
+            )
+            axes.plot(lambdas, path, "o", color=figures.BLUE, markersize=3.5, label="mean with added error")
+            axes.plot(-1, curve[0], "D", color=figures.ORANGE, label="SIMEX estimate")
+            axes.set_xlabel("Added error variance, λ")
+            axes.set_ylabel(figures.literal(name))
+        figure.legend(
+            *grid[0].get_legend_handles_labels(),
+            loc="outside lower center",
+            ncols=len(grid[:3]),
+            frameon=False,
+        )
+        return figure
+
+
+def _check_lambdas(lambdas: Any, extrapolant: str) -> Array:
+    if lambdas is None:
+        return np.arange(17) / 8
+    if not (np.iterable(lambdas) and all(is_number(value) and value >= 0 for value in lambdas)):
+        raise ModelError(
+            f"lambdas must be a list of numbers, none negative, such as [0.5, 1, 1.5, 2]; not {lambdas!r}."
+        )
+    values = np.unique([0.0, *lambdas])
+    if len(values) < EXTRAPOLANTS[extrapolant]:
+        raise ModelError(
+            f"The {extrapolant} extrapolant needs at least {EXTRAPOLANTS[extrapolant] - 1} lambdas above 0."
+        )
+    return values
+
+
+def _at_no_error(kind: str, lambdas: Array, estimates: Array) -> tuple[Array, Array, Array]:
+    """For all parameters: the estimates, their derivatives as (lambdas, parameters), and which fell back."""
+    values, slopes, fell_back = zip(*(extrapolate(kind, lambdas, own, _NO_ERROR) for own in estimates.T), strict=True)
+    return np.concatenate(values), np.concatenate(slopes).T, np.array(fell_back)
+
+
+def _jackknife(glm: Glm, path: Path, lambdas: Array) -> Array:
+    """Stefanski and Cook's: the model's covariance less that between replicates, extrapolated by a quadratic."""
+    deviations = glm.along_directions(np.nan_to_num(path.replicates - path.estimates))
+    between = np.einsum("rla,rlb->lab", deviations, deviations) / (len(deviations) - 1)
+    weights = extrapolate("quadratic" if len(lambdas) > 2 else "linear", lambdas, lambdas, _NO_ERROR)[1][0]
+    return np.tensordot(weights, path.model_covariance - between, 1)
+
+
+def _bootstrap(
+    rows: Remeasurement, lambdas: Array, kind: str, replicates: int, resamples: int, rng: np.random.Generator
+) -> tuple[Array, int]:
+    """The covariance over resampled rows, each with the error estimated anew; and how many resamples failed."""
+    found = []
+    with stage("Bootstrapping", resamples, alone=True) as progress:
+        for _ in range(resamples):
+            resample = rows.take(rng.integers(len(rows.frame), size=len(rows.frame)))
+            path = resample.path(lambdas, replicates, rng)
+            # A resample that lost a whole category, or is separated, has no estimate.
+            scales = np.diagonal(path.model_covariance[0])
+            if np.isfinite(path.estimates).all():
+                found.append((_at_no_error(kind, lambdas, path.estimates)[0], scales))
+            progress.done += 1
+    if len(found) < 10:
+        raise ModelError("Nearly every bootstrap resample failed to fit. Use se='sandwich', or a simpler model.")
+    estimates, variances = map(np.array, zip(*found, strict=True))
+    size = rows.glm.predictors * len(rows.design.names)
+    sound = (variances[:, :size] < 1e4 * np.median(variances[:, :size], axis=0)).all(axis=1)
+    return np.atleast_2d(np.cov(rows.glm.along_directions(estimates[sound]).T)), resamples - int(sound.sum())
+
+
+def _assumptions(rows: Remeasurement, se: str) -> tuple[list[str], list[BayesmeWarning]]:
+    notes, cautions = [], list[BayesmeWarning]()
+    for readings in rows.readings:
+        if readings.is_censored.any():
+            message = (
+                f"SIMEX takes no account of the floor, at which {readings.is_censored.sum():,} readings of "
+                f"{readings.name!r} lie, so its estimate is biased. The Bayesian fit treats them as censored."
+            )
+            cautions.append(AssumptionWarning(message))
+        learned = [key for key in readings.learned if readings.parameter(key) not in rows.fixed]
+        if learned and se != "bootstrap":
+            estimates, freedom = readings.moment_estimates()
+            values = " and ".join(f"{key} ({estimates[key]:.4g})" for key in learned)
+            text = f"The estimated error {values} of {readings.name!r} is taken as known; se='bootstrap' allows for it."
+            if min(freedom[key] for key in learned) < 50:
+                cautions.append(AssumptionWarning(f"{text} It rests on few rows, so these intervals are too narrow."))
+            else:
+                notes.append(text)
+    return notes, cautions
+
+
+def fit_simex(
+    model: "ErrorRegression",
+    seed: int,
+    *,
+    lambdas: Sequence[float] | None = None,
+    replicates: int = 200,
+    extrapolant: str = "quadratic",
+    se: str = "jackknife",
+    resamples: int | None = None,
+) -> Fit:
+    choose("extrapolant", extrapolant, EXTRAPOLANTS)
+    choose("kind of standard error", se, ("jackknife", "sandwich", "bootstrap"))
+    if resamples is not None and se != "bootstrap":
+        raise ModelError("resamples is the size of the bootstrap. Pass se='bootstrap' with it, or leave it out.")
+    grid, replicates = _check_lambdas(lambdas, extrapolant), whole_number("replicates", replicates, 2)
+    resamples = whole_number("resamples", 200 if resamples is None else resamples, 20)
+
+    parts, rng = model._parts, np.random.default_rng(seed)
+    usable, cautions = usable_rows(parts, [readings.best for readings in parts.readings], "simex")
+    check_rank(parts.design.names, parts.design.matrix(parts.design.inputs, parts.design.typical)[:-1, usable].T)
+    fixed = {p.name: p.start for p in model._space.parameters if p.prior is None}
+    rows = Remeasurement(parts.design, parts.design.inputs, parts.glm, parts.readings, parts.frame, fixed)
+    rows = rows.take(np.flatnonzero(usable))
+    path = rows.path(grid, replicates, rng, influence=se == "sandwich")
+    if not np.isfinite(path.estimates).all():
+        raise ModelError(
+            "SIMEX's regressions did not converge. Look for a value far from the rest, or simplify the model."
+        )
+    values, slopes, fell_back = _at_no_error(extrapolant, grid, path.estimates)
+
+    failed = {"refits": int(np.isnan(path.replicates[:, :, 0]).sum())}
+    if se == "jackknife":
+        covariance = _jackknife(rows.glm, path, grid)
+    elif path.influence is not None:
+        influence = rows.glm.along_directions((slopes[:, :, None] * path.influence).sum(axis=0).T)
+        covariance = influence.T @ influence
+    else:
+        # Fewer replicates within each resample add about 1% to the standard errors, and save most of the time.
+        inner = min(replicates, max(25, replicates // 8))
+        covariance, failed["bootstrap resamples"] = _bootstrap(rows, grid, extrapolant, inner, resamples, rng)
+    estimates = glm_estimates(parts, values, covariance)
+
+    names = np.array(estimates.names)
+    size = len(names) - (parts.structure.family.extra is not None)
+    notes, doubts = _assumptions(rows, se)
+    cautions += doubts
+    cautions += [
+        ConvergenceWarning(f"{count:,} of SIMEX's {what} failed, and were left out.")
+        for what, count in failed.items()
+        if count
+    ]
+    if fell_back[:size].any():
+        message = f"The nonlinear extrapolant does not fit {listing(names[:size][fell_back[:size]].tolist())}"
+        cautions.append(ExtrapolationWarning(f"{message}; a quadratic was used there. See fit.plot('extrapolation')."))
+    if (lacking := np.isnan(np.diag(estimates.covariance))[:size]).any():
+        message = f"The jackknife variance of {listing(names[:size][lacking].tolist())} extrapolates below zero"
+        cautions.append(ExtrapolationWarning(f"{message}. Use se='sandwich' or se='bootstrap'."))
+    if np.isnan(estimates.values[size:]).any():
+        notes.append(f"{names[-1]} extrapolates below zero, and has no estimate.")
+    heading = (
+        f"SIMEX with {len(grid) - 1} lambdas up to {grid[-1]:g}, {replicates:,} replicates and the {extrapolant} "
+        f"extrapolant; {se} standard errors; seed {seed}."
+    )
+    fit = SimexFit(model, "simex", seed, estimates, [heading, *notes], cautions)
+    fit._path, fit._extrapolant = pd.DataFrame(path.estimates, grid, names), extrapolant
+    return fit

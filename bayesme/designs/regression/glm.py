@@ -1,0 +1,169 @@
+"""Ordinary generalised linear models, many at once: the same outcome on a batch of design matrices."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag, solve_triangular
+from scipy.special import digamma
+
+from bayesme.base.arrays import Array
+from bayesme.base.linear import growing
+from bayesme.designs.regression.families import Family, Gaussian, Multinomial, NegativeBinomial
+
+_LEAST_DISPERSION = 1e-6
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Estimates, as (batch, parameters): the coefficients, predictor by predictor, then any variance or dispersion."""
+
+    values: Array
+    covariance: Array
+    """Along `Glm.directions`: in the user's own terms, it would lose all precision for a column far from zero."""
+    last_step: Array
+    converged: Array
+    influence: Array | None = None
+    """(batch, parameters, rows): each row's pull on the estimate."""
+
+
+@dataclass(frozen=True)
+class Glm:
+    """Design matrices are (batch, columns, rows), and their last column is the offset."""
+
+    family: Family
+    data: Mapping[str, Array]
+    basis: Array
+    """It makes a typical design's columns orthogonal, and the fit works on those."""
+    predictors: int = 1
+
+    @cached_property
+    def directions(self) -> Array:
+        """From the fit's own parameters to the user's."""
+        return block_diag(*[self.basis] * self.predictors, *[1.0] * (self.family.extra is not None))
+
+    def along_directions(self, values: Array) -> Array:
+        """The other way, along the last axis."""
+        flat = solve_triangular(self.directions, values.reshape(-1, values.shape[-1]).T, check_finite=False)
+        return flat.T.reshape(values.shape)
+
+    def take(self, rows: Array) -> "Glm":
+        return replace(self, data={key: array[rows] for key, array in self.data.items()})
+
+    def _linear(self, design: Array, values: Array) -> Array:
+        width = design.shape[1] - 1
+        coefficients = values[:, : self.predictors * width].reshape(len(design), self.predictors, width)
+        return np.concatenate([coefficients, np.ones((len(design), self.predictors, 1))], axis=2) @ design
+
+    def _derivatives(self, design: Array, values: Array) -> tuple[Array, Array, Array]:
+        """The predictors, the scores in them, and the information for the coefficients."""
+        predictors, columns = self._linear(design, values), design[:, :-1]
+        across = columns.transpose(0, 2, 1)
+        if isinstance(self.family, Multinomial):
+            chances, others = self.family.chances(predictors)[:, 1:], range(self.predictors)
+            scores = (self.data["y"] == np.arange(1, self.predictors + 1)[:, None]) - chances
+            weights = [[chances[:, [a]] * ((a == b) - chances[:, [b]]) for b in others] for a in others]
+            return (
+                predictors,
+                scores,
+                np.block([[columns * weight @ across for weight in row] for row in weights]),
+            )
+        extra = values[:, -1, None, None] if isinstance(self.family, NegativeBinomial) else 1.0
+        scores, weight = self.family.score(predictors, extra, self.data, np)
+        return predictors, scores, (columns if np.ndim(weight) == 0 else columns * weight) @ across
+
+    def _dispersion_scores(self, predictors: Array, dispersion: Array) -> Array:
+        """Each row's, in the log of the dispersion."""
+        y, mean, shape = self.data["y"], np.exp(predictors[:, 0]), 1 / dispersion[:, None]
+        return shape * (digamma(shape) - digamma(y + shape) + np.log1p(mean / shape) + (y - mean) / (shape + mean))
+
+    def _start(self, design: Array) -> Array:
+        count, width, _ = design.shape
+        values = np.zeros((count, self.predictors * (width - 1) + (self.family.extra is not None)))
+        if self.family.extra is not None:
+            values[:, -1] = 0.1
+        if self.family.can_be_precise:
+            target, weight = self.family.as_normal(0.1, self.data, np)
+            weighted = design[:, :-1] * (weight + 0.1)
+            moments = weighted @ (target - design[:, -1])[:, :, None]
+            values[:, : width - 1] = (_inverse(weighted @ design[:, :-1].transpose(0, 2, 1)) @ moments)[:, :, 0]
+        return values
+
+    def fit(
+        self, design: Array, start: Array | None = None, *, tolerance: float = 1e-7, influence: bool = False
+    ) -> Batch:
+        """By Newton's method, until the last step is under `tolerance` standard errors."""
+        design = block_diag(self.basis.T, 1.0) @ design
+        values = self._start(design) if start is None else self.along_directions(start)
+        size, rows = self.predictors * (design.shape[1] - 1), design.shape[2]
+        gaussian, extra_scores, extra_variance = (
+            isinstance(self.family, Gaussian),
+            None,
+            np.zeros(len(design)),
+        )
+        with np.errstate(all="ignore"):
+            for _ in range(60):
+                predictors, scores, information = self._derivatives(design, values)
+                gradient = (scores @ design[:, :-1].transpose(0, 2, 1)).reshape(len(design), size)
+                inverse = _inverse(information)
+                step = (inverse @ gradient[:, :, None])[:, :, 0]
+                gain = np.abs((step * gradient).sum(axis=1))
+                if not gaussian and gain.max() > 4:
+                    change = self._linear(design, step) - design[:, -1:]
+                    step /= (np.abs(change).max(axis=(1, 2)) / 4).clip(1)[:, None]
+                values[:, :size] += step
+                if isinstance(self.family, NegativeBinomial):
+                    extra_scores, extra_variance, moved = self._move_dispersion(predictors, values)
+                    gain = gain + moved
+                if gaussian or not np.nanmax(gain, initial=0) > tolerance**2:
+                    break
+        variance: Any = 1.0
+        if gaussian:
+            scores = self.data["y"] - self._linear(design, values)
+            values[:, -1] = (scores[:, 0] ** 2).sum(axis=1) / (rows - size)
+            variance, extra_variance = values[:, -1, None, None], 2 * values[:, -1] ** 2 / (rows - size)
+            extra_scores, gain = (
+                (scores[:, 0] ** 2 - (scores[:, 0] ** 2).mean(axis=1, keepdims=True)) / (rows - size),
+                0 * gain,
+            )
+        covariance = np.zeros((*values.shape, values.shape[1]))
+        covariance[:, :size, :size] = inverse * variance
+        if extra_scores is not None:
+            covariance[:, -1, -1] = extra_variance
+        pulls = None
+        if influence:
+            pulls = inverse @ (scores[:, :, None] * design[:, None, :-1]).reshape(len(design), size, rows)
+            pulls = pulls if extra_scores is None else np.concatenate([pulls, extra_scores[:, None]], axis=1)
+            pulls = self.directions @ pulls
+        step = step @ self.directions[:size, :size].T
+        return Batch(values @ self.directions.T, covariance, step, gain <= max(tolerance**2, 1e-6), pulls)
+
+    def _move_dispersion(self, predictors: Array, values: Array) -> tuple[Array, Array, Array]:
+        """One Newton step in its log, in place. Returns each row's influence, its variance, and the step's gain."""
+        dispersion = values[:, -1].clip(_LEAST_DISPERSION)
+        scores = self._dispersion_scores(predictors, dispersion)
+        slope = scores.sum(axis=1)
+        curvature = (slope - self._dispersion_scores(predictors, dispersion * np.exp(1e-3)).sum(axis=1)) / 1e-3
+        step = np.where(curvature > 0, slope / curvature, np.sign(slope)).clip(-1, 1)
+        values[:, -1] = (dispersion * np.exp(step)).clip(_LEAST_DISPERSION)
+        free = (values[:, -1] > _LEAST_DISPERSION) & (curvature > 0)
+        scale = np.where(free, dispersion / curvature, 0)
+        moved = np.abs(slope * np.log(values[:, -1] / dispersion))
+        return scores * scale[:, None], scale * dispersion, np.where(moved < 1e-10, 0, moved)
+
+    def separated(self, design: Array, fitted: Batch) -> Array:
+        """Which coefficients of a single fit are on their way to infinity.
+
+        Under separation each Newton step moves some row's predictor by about one, however little is left to gain.
+        """
+        found = [growing(step, design[0, :-1].T, 0.01) for step in fitted.last_step[0].reshape(self.predictors, -1)]
+        return np.concatenate(found) & (not isinstance(self.family, Gaussian))
+
+
+def _inverse(matrices: Array) -> Array:
+    """Of information matrices, whatever their columns' units. A singular one gives vast variances."""
+    scale = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2)).clip(1e-150)
+    outer = scale[:, :, None] * scale[:, None, :]
+    return np.linalg.inv(np.nan_to_num(matrices / outer) + 1e-15 * np.eye(matrices.shape[1])) / outer

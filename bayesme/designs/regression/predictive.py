@@ -1,0 +1,51 @@
+"""How a regression's data are drawn and checked."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bayesme.base.arrays import Array
+from bayesme.base.moments import correlation, residuals, row_means
+from bayesme.designs.regression.assembly import Assembly
+from bayesme.designs.regression.generate import validated_name
+from bayesme.workflow.statistics import PredictiveChecks, replicate_spread, shape
+
+
+def portrait(parts: Assembly, family: str) -> PredictiveChecks:
+    outcome, exact = parts.outcome.name, parts.covariates
+
+    def statistics(observed: Mapping[str, Array]) -> dict[str, float]:
+        read = {own.name: row_means(observed[own.name]) if own.name in observed else own.mean for own in parts.readings}
+        y = observed[outcome]
+        left = residuals(y, np.column_stack([exact, *read.values()]))
+        found = {} if family in ("bernoulli", "multinomial") else shape(f"{outcome}, residual", left)
+        found[f"{outcome}: spread against level"] = correlation(np.abs(left), y - left)
+        if family in ("poisson", "negative_binomial", "binomial"):
+            found[f"{outcome}: share of zeros"] = float((y == 0).mean())
+        for own in parts.readings:
+            name, spread = own.name, residuals(read[own.name], exact)
+            found[f"{outcome}: slope in {name}"] = correlation(residuals(y, exact), spread)
+            found[f"{outcome}: curvature in {name}"] = correlation(left, residuals(read[name]) ** 2)
+            if name in observed:
+                found |= shape(f"{name}, residual", spread) | replicate_spread(name, observed[name])
+            if (validation := validated_name(own)) is not None:
+                true = observed[validation]
+                error = residuals(read[name] - true, true)
+                found[f"{name}: error against true value"] = correlation(read[name] - true, true)
+                found[f"{name}: error against {outcome}"] = correlation(
+                    error, residuals(y, np.column_stack([exact, true]))
+                )
+        return found
+
+    readings = {own.name: own.best for own in parts.readings}
+    used = parts.design.formula.covariates
+    return PredictiveChecks(
+        statistics,
+        "For the outcome, try another family or more terms; for the readings, latent= or another error model.",
+        parts.frame.assign(**readings),
+        sorted(used, key=lambda name: name not in readings),
+        f"{'Probability' if family in ('bernoulli', 'binomial', 'multinomial') else 'Mean'} of {outcome}",
+        {"true": True},
+        readings,
+        categories=parts.design.formula.declared,
+    )

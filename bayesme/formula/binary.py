@@ -1,0 +1,92 @@
+"""Outcomes that are yes or no."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from bayesme.base.arrays import Array
+from bayesme.base.choices import recorded
+from bayesme.base.exceptions import DataError, SeparationWarning, listing
+from bayesme.base.linear import growing, orthogonalising, solve
+from bayesme.data import table
+from bayesme.data.spellings import NO, YES
+from bayesme.formula.parsing import Code, outcome_numbers
+
+# The spellings of the event, and of its opposite.
+_PAIRS = (
+    (YES, NO),
+    (("case", "cases"), ("control", "controls", "ctrl")),
+    (("positive", "pos", "+"), ("negative", "neg", "-")),
+    (("present",), ("absent",)),
+)
+
+
+def binary_outcome(code: Code, frame: pd.DataFrame) -> tuple[Array, str]:
+    """Zeros and ones, and which label is the event. Labels whose order we could only guess are refused."""
+    column = code.column(code.tree)
+    if column is None or not table.is_text(frame[column]):
+        values = outcome_numbers(code, code.tree, frame)
+        if (wrong := ~np.isin(values, (0, 1))).any():
+            name = code.label
+            raise DataError(
+                f"The outcome {name!r} must be 0 or 1, and is not in {table.rows(frame, wrong, column)}. "
+                f"Correct those rows, say which value is the event, as I({name} == 2), or choose another family."
+            )
+        return values, ""
+    words = frame[column].astype(str).str.strip().str.lower()
+    words = words.str.replace(r"^([01])\.0+$", r"\1", regex=True)
+    for events, others in _PAIRS:
+        known = words.isin([*events, *others])
+        if known.all():
+            event = recorded(f"event of {column}", partial(_first_found, events, words))
+            return words.isin(events).to_numpy(dtype=float), f"the event is {event!r}"
+        if known.mean() > 0.8 and words.isin(events).any() and words.isin(others).any():
+            raise DataError(
+                f"The outcome {column!r} is neither {_first_found(events, words)!r} nor "
+                f"{_first_found(others, words)!r} in {table.rows(frame, ~known, column)}. Correct those cells; "
+                "or if the value is missing, empty them or pass na_values= to bm.read_table."
+            )
+    quoted = column if column.isidentifier() else f"`{column}`"
+    labels = frame[column].drop_duplicates().tolist()
+    advice = f"Say so in the formula: I({quoted} == {labels[0]!r}) ~ ..."
+    if len(labels) > 2:
+        advice = f"List every label that is the event, as all others count against it: isin({quoted}, [...]) ~ ..."
+    raise DataError(
+        f"The outcome {column!r} holds {listing(labels, 8)}, and it is not clear which is the event. {advice}"
+    )
+
+
+def _first_found(spellings: Sequence[str], words: pd.Series) -> str:
+    found = set(words.unique())
+    return next((word for word in spellings if word in found), spellings[0])
+
+
+def separating(contrasts: Array, signs: Array) -> Array:
+    """Which coefficients of a logistic model run to infinity. Each row is the event's covariates less the other's.
+
+    `signs` turn the rows back into plain covariates.
+    Under separation each Newton step moves some row's predictor by about one, however little is left to gain.
+    """
+    predictor, basis = np.zeros(len(contrasts)), orthogonalising(contrasts)
+    columns = contrasts @ basis
+    for _ in range(25):
+        root = np.sqrt(expit(predictor) * expit(-predictor)).clip(1e-100)
+        step = solve(columns * root[:, None], expit(-predictor) / root)
+        change = columns @ step
+        predictor += change / max(1, np.abs(change).max() / 4)
+        if np.abs(change).max() < 1e-3:
+            break
+    return growing(basis @ step, contrasts * signs[:, None], 0.05)
+
+
+def separation_warning(names: Sequence[str], method: str) -> SeparationWarning:
+    culprits = [name for name in names if not name.startswith("Intercept")] or names
+    effect = "Its posterior is set by its prior" if method == "bayes" else "The estimate and its interval mean nothing"
+    return SeparationWarning(
+        f"Perfect separation: {listing(culprits, 6)} can predict some outcomes exactly, so the data put no limit on "
+        f"the size of the effect. {effect}. Merge rare categories, leave the term out, or use the Bayesian fit with "
+        "a prior that you can defend."
+    )

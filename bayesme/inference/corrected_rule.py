@@ -1,0 +1,103 @@
+"""A cheap stand-in for a fine integration rule, good across one posterior.
+
+A coarse rule's error is a smooth function of the parameters, and nearly linear over the few SDs that the posterior
+spans. Measured at a few dozen points and taken off, it leaves a rule as accurate as one ten times as costly.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayesme.base.arrays import Array
+from bayesme.base.graphs.blocks import PerUnit
+from bayesme.base.parameters.space import ParameterSpace
+from bayesme.base.progress import Stage, stage
+from bayesme.inference.density import LogDensity
+from bayesme.inference.optimisation.modes import Mode
+from bayesme.inference.refinement import SPREAD_LIMIT, Likelihood, near
+
+_MOST_CELLS = 10_000_000
+
+
+class _Features:
+    """What a rule's error is regressed on: each free parameter's distance from the middle of `values`."""
+
+    def __init__(self, space: ParameterSpace, values: Array) -> None:
+        self._free = space.positions([parameter.name for parameter in space.free])
+        self._centre, self._scale = values[:, self._free].mean(axis=0), values[:, self._free].std(axis=0)
+
+    def __call__(self, values: Array) -> Array:
+        # Bounded, so that the correction cannot reshape the far tails.
+        distances = np.nan_to_num((values[:, self._free] - self._centre) / self._scale).clip(-6, 6)
+        return np.column_stack([np.ones(len(values)), distances, distances**2])
+
+    def gradient(self, values: Array, weights: Array) -> Array:
+        """Of the features' weighted sum."""
+        distances, slopes = (values[:, self._free] - self._centre) / self._scale, np.zeros(values.shape)
+        linear, square = weights[1:].reshape(2, -1)
+        slopes[:, self._free] = np.where(np.abs(distances) < 6, (linear + 2 * square * distances) / self._scale, 0)
+        return slopes
+
+
+def _sample_size(space: ParameterSpace) -> int:
+    return 4 * space.size + 16
+
+
+def _correction(features: Array, errors: Array) -> Array | None:
+    """Weights of the features for each column of `errors`, if they predict every one, and the sum, well enough."""
+    if not np.isfinite(errors).all():
+        return None
+    inverse = np.linalg.pinv(features)
+    weights = inverse @ errors
+    left_out = (errors - features @ weights) / (1 - np.diag(features @ inverse))[:, None]
+    return weights if max(left_out.sum(axis=1).std(), left_out.std(axis=0).max()) < 0.6 * SPREAD_LIMIT else None
+
+
+class CorrectedRule(LogDensity):
+    """Calls go to the corrected coarse rule; `log_likelihood` remains the fine one."""
+
+    def __init__(self, fine: LogDensity, coarse: PerUnit, features: _Features, weights: Array) -> None:
+        super().__init__(fine.space, fine.log_likelihood.blocks, priors=fine._priors)
+        self._coarse, self._features, self._weights = coarse, features, weights
+
+    def total(self, values: Array, progress: Stage | None = None) -> Array:
+        return self._coarse.total(values, progress=progress) + self._features(values) @ self._weights
+
+    def _total_gradient(self, values: Array) -> tuple[Array, Array]:
+        totals, slopes = self._coarse.gradient(values)
+        return totals + self._features(values) @ self._weights, slopes + self._features.gradient(values, self._weights)
+
+
+def find_corrected_rule(
+    likelihood: Likelihood, level: int, density: LogDensity, mode: Mode, rng: np.random.Generator
+) -> CorrectedRule | None:
+    """The coarsest corrected rule that agrees with the one above `level`, if any is coarser than `level`."""
+    if level == likelihood.coarsest or not mode.converged:
+        return None
+    values = near(density, mode, rng, _sample_size(density.space))
+    features = _Features(density.space, values)
+    with stage("Checking the integration"), np.errstate(all="ignore"):
+        wanted = likelihood.at(level + 1).total(values)
+        for rule in map(likelihood.at, range(likelihood.coarsest, level)):
+            if (weights := _correction(features(values), (wanted - rule.total(values))[:, None])) is not None:
+                return CorrectedRule(density, rule, features, weights[:, 0])
+    return None
+
+
+def pointwise_by_units(likelihood: Likelihood, level: int, draws: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield (which units, their log-likelihood at every draw), by a corrected coarse rule where one will do."""
+    # A Metropolis chain repeats its draws.
+    moved = np.r_[True, (np.diff(draws, axis=0) != 0).any(axis=1)]
+    distinct, rule, weights = draws[moved], likelihood.at(level), None
+    values = distinct[np.linspace(0, len(distinct) - 1, 2 * _sample_size(likelihood.space)).astype(int)]
+    with stage("Scoring each unit", len(distinct)) as progress:
+        features = _Features(likelihood.space, values)
+        if level > likelihood.coarsest and len(distinct) > 4 * len(values) and len(values) * rule.size < _MOST_CELLS:
+            wanted = rule(values)
+            for coarse in map(likelihood.at, range(likelihood.coarsest, level)):
+                if (weights := _correction(features(values), wanted - coarse(values))) is not None:
+                    rule = coarse
+                    break
+        for units, scores in rule.by_units(distinct, progress=progress):
+            corrected = scores if weights is None else scores + features(distinct) @ weights[:, units]
+            yield units, corrected[moved.cumsum() - 1]

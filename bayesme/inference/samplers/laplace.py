@@ -1,0 +1,154 @@
+"""Independence Metropolis, with a heavy-tailed proposal built on the mode and its curvature."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import softmax
+
+from bayesme.base.arrays import Array
+from bayesme.base.progress import stage
+from bayesme.inference.convergence import Chains, Check, pareto_k
+from bayesme.inference.optimisation.modes import Mode
+from bayesme.inference.samplers.proposals import MANY, Mixture, Peak
+from bayesme.inference.samplers.reparameterise import Reparameterised
+
+_GOOD_EFFICIENCY, LEAST_EFFICIENCY = 0.4, 0.25
+# Proposals for each kept draw. Beyond this, the walkers would be as quick.
+_MOST_THINNING = 5
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Weighted draws from one proposal."""
+
+    target: Reparameterised
+    proposal: Mixture
+    points: Array
+    log_weights: Array
+
+    @classmethod
+    def run(
+        cls, target: Reparameterised, proposal: Mixture, count: int, rng: np.random.Generator, label: str
+    ) -> "Trial":
+        points = proposal.draw(count, rng)
+        with stage(label, count) as progress:
+            return cls(target, proposal, points, target(points, progress) - proposal.log_density(points))
+
+    @property
+    def weights(self) -> Array:
+        return softmax(self.log_weights.clip(-1e300))
+
+    @property
+    def efficiency(self) -> float:
+        """The effective share of the draws."""
+        return float(1 / (self.weights**2).sum() / len(self.points))
+
+    @property
+    def steadied_weights(self) -> Array:
+        """Capped, so that no one draw decides the next proposal."""
+        weights = np.minimum(self.weights, 1 / np.sqrt(len(self.points)))
+        return weights / weights.sum()
+
+    @property
+    def leads(self) -> list[Array]:
+        """The positions where the proposal fell furthest short, which is where a missed mode would be."""
+        return list(self.target.positions(self.points[np.argsort(self.log_weights)[-3:]]))
+
+    def regressed(self) -> Mixture:
+        """The proposal corrected by a regression of the log density, which in many dimensions weights cannot do."""
+        (old,) = self.proposal.peaks
+        standard = old.standard(self.points)
+        heights = self.log_weights + self.proposal.log_density(self.points)
+        usual = self.log_weights > np.median(self.log_weights) - 5
+        columns = np.column_stack([np.ones(len(standard)), standard, -(standard**2) / 2])[usual]
+        slopes, precisions = np.linalg.lstsq(columns, heights[usual])[0][1:].reshape(2, -1)
+        precisions = precisions.clip(0.5, 2)
+        centre = old.centre + old.root @ (slopes / precisions).clip(-1.5, 1.5)
+        return Mixture([Peak(centre, old.root * np.sqrt(1.03 / precisions))])
+
+    def adapted(self) -> Mixture:
+        """The proposal moved towards the weighted draws, as far as their number can be trusted."""
+        weights = self.steadied_weights
+        return Mixture([self.proposal.peaks[0].moved(self.points, weights, 1 / (weights**2).sum())])
+
+
+def tune(target: Reparameterised, modes: Sequence[Mode], rng: np.random.Generator) -> Trial:
+    """A proposal with a peak at each mode. With one mode, straighten the posterior, then adapt if need be."""
+    size = target.density.size
+    count = 400 + 20 * size
+    if len(modes) > 1:
+        inverse = np.linalg.inv(target.frame["basis"])
+        shares = 0.8 * softmax([mode.log_mass for mode in modes]) + 0.2 / len(modes)
+        roots = [inverse @ Reparameterised.at(target.density, mode).frame["basis"] for mode in modes]
+        peaks = [
+            Peak(inverse @ (mode.position - target.frame["centre"]), root, share)
+            for mode, root, share in zip(modes, roots, shares, strict=True)
+        ]
+        return Trial.run(target, Mixture(peaks), count, rng, "Tuning")
+    with stage("Following the posterior's ridges"):
+        bent = target.bent()
+    best = latest = Trial.run(bent, Mixture([Peak(np.zeros(size), np.eye(size))]), count, rng, "Tuning")
+    if size > MANY:
+        return Trial.run(bent, best.regressed(), count, rng, "Tuning")
+    for _ in range(2):
+        if best.efficiency >= _GOOD_EFFICIENCY:
+            break
+        latest = Trial.run(bent, latest.adapted(), 2 * count, rng, "Tuning")
+        best = latest if latest.efficiency > 0.7 * best.efficiency else best
+    return best
+
+
+def _metropolis(log_weights: Array, thresholds: Array) -> Array:
+    """For each chain and step, which of its proposals it holds. It starts at the first."""
+    held = np.zeros(log_weights.shape, dtype=int)
+    for chain, (weights, barriers) in enumerate(zip(log_weights.tolist(), thresholds.tolist(), strict=True)):
+        current, path = 0, []
+        for step, (weight, barrier) in enumerate(zip(weights, barriers, strict=True)):
+            if weight - weights[current] > barrier:
+                current = step
+            path.append(current)
+        held[chain] = path
+    return held
+
+
+def _coverage(trial: Trial, total: int) -> tuple[Check, Check]:
+    """Whether the proposal reaches all of the posterior. Where it does not, the chains look well and fall short.
+
+    A region that is missed has heavy weights on the way to it. So no weight may exceed half the Monte Carlo error of
+    a 2.5% tail's probability, and the weights must have a variance.
+    """
+    return (
+        Check("largest importance weight", float(trial.weights.max()), 0.08 / np.sqrt(total)),
+        Check("Pareto k", pareto_k(trial.log_weights), 0.5 if total >= 1000 else 0.7),
+    )
+
+
+def sample(trial: Trial, watched: list[int], chains: int, draws: int, rng: np.random.Generator) -> tuple[Chains, Trial]:
+    """Run the chains, lengthening and thinning them until they mix or clearly will not. Also returns all proposals."""
+    # Each chain starts from a weighted draw of the trial, which serves as its warm-up. Then all its draws are proposed.
+    first, rows = rng.choice(len(trial.points), (chains, 1), p=trial.weights), np.arange(chains)[:, None]
+    thresholds, thinning = np.zeros((chains, 1)), 1
+    while True:
+        count = chains * thinning * draws
+        if count > len(trial.points):
+            more = Trial.run(trial.target, trial.proposal, count - len(trial.points), rng, "Sampling")
+            points, log_weights = np.vstack([trial.points, more.points]), np.r_[trial.log_weights, more.log_weights]
+            trial = replace(trial, points=points, log_weights=log_weights)
+        proposed = np.hstack([first, np.arange(count).reshape(-1, chains).T])
+        fresh = -rng.exponential(size=(chains, proposed.shape[1] - thresholds.shape[1]))
+        thresholds = np.hstack([thresholds, fresh])
+
+        held = _metropolis(trial.log_weights[proposed], thresholds)
+        kept = held[:, thinning::thinning]
+        values = trial.target.values(trial.points[proposed[rows, kept].ravel()])
+        heaviest, tail = _coverage(trial, chains * draws)
+        accepted = (np.diff(held) > 0).reshape(chains, draws, thinning).mean(axis=2)
+        shaped = values.reshape(chains, draws, -1)
+        result = Chains.checked("laplace", shaped, watched, (heaviest, tail), {"acceptance_rate": accepted})
+
+        shortfall = max(result.shortfall, heaviest.value / heaviest.limit)
+        hopeless = thinning * shortfall > _MOST_THINNING or tail.value > tail.limit + 0.15
+        if hopeless or thinning == _MOST_THINNING or (shortfall <= 1 and not result.failures):
+            return result, trial
+        thinning = int(min(_MOST_THINNING, np.ceil(thinning * np.clip(1.2 * shortfall, 1.5, 4))))

@@ -1,0 +1,1 @@
+"""Closed forms and rules by which true values are integrated out."""

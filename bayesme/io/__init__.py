@@ -1,1 +1,0 @@
-"""Files in and out: tables, saved fits and analysis files."""

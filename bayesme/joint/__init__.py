@@ -1,0 +1,1 @@
+"""The joint model of true values, readings and outcome, and all that is derived from it."""

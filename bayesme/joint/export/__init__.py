@@ -1,0 +1,1 @@
+"""The joint model as PyMC models."""

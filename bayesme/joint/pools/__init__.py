@@ -1,0 +1,1 @@
+"""Integrals over all the members of a pool."""

@@ -1,0 +1,47 @@
+"""The public names that need PyMC."""
+
+from bayesme.api.fit import Fit
+from bayesme.api.model import Model
+from bayesme.api.saving import load
+from bayesme.base.parameters.priors import Prior
+from bayesme.base.verdict import Verdict
+from bayesme.components.error_models import Berkson, Classical, Detection, Overcount, Undercount
+from bayesme.designs.calibration.model import LabCalibration
+from bayesme.designs.calibration.scenarios import simulate_labs, simulate_matched_labs
+from bayesme.designs.capture.captures import Captures
+from bayesme.designs.capture.model import CaptureRecapture
+from bayesme.designs.capture.scenarios import simulate_captures
+from bayesme.designs.pooled.model import PooledRegression
+from bayesme.designs.pooled.scenarios import simulate_pooled
+from bayesme.designs.regression.model import ErrorRegression
+from bayesme.designs.regression.scenarios import simulate_regression
+from bayesme.workflow.comparison import compare
+from bayesme.workflow.side_by_side import compare_estimates
+from bayesme.workflow.sweeps import sensitivity
+
+__all__ = [
+    "Berkson",
+    "CaptureRecapture",
+    "Captures",
+    "Classical",
+    "Detection",
+    "ErrorRegression",
+    "Fit",
+    "LabCalibration",
+    "Model",
+    "Overcount",
+    "PooledRegression",
+    "Prior",
+    "Undercount",
+    "Verdict",
+    "bayesme",
+    "compare",
+    "compare_estimates",
+    "load",
+    "sensitivity",
+    "simulate_captures",
+    "simulate_labs",
+    "simulate_matched_labs",
+    "simulate_pooled",
+    "simulate_regression",
+]

@@ -1,0 +1,1 @@
+"""What a fit is made from, and what it holds."""

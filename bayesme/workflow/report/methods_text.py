@@ -1,0 +1,54 @@
+"""How a design is described in a report."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Source:
+    """A published work."""
+
+    authors: str
+    """As they are cited in a sentence."""
+    year: int
+    reference: str
+    """The rest of its entry in a list of references."""
+    names: str = ""
+    """All the authors, if `authors` abbreviates them."""
+
+    def __str__(self) -> str:
+        return f"{self.names or self.authors} ({self.year}). {self.reference}."
+
+
+@dataclass(frozen=True)
+class Phrase:
+    """Words for a paper's methods section, and the works that they rest on."""
+
+    words: str
+    sources: Sequence[Source] = ()
+
+    def __str__(self) -> str:
+        cited = "; ".join(f"{source.authors} {source.year}" for source in self.sources)
+        return f"{self.words} ({cited})" if cited else self.words
+
+
+CARROLL = Source(
+    "Carroll et al.",
+    2006,
+    "Measurement Error in Nonlinear Models: A Modern Perspective, 2nd edition. Chapman and Hall",
+    "Carroll, Ruppert, Stefanski and Crainiceanu",
+)
+
+
+@dataclass(frozen=True)
+class MethodsText:
+    model: str = "We fitted the model above"
+    """What was fitted, by whichever method, as a sentence with no full stop."""
+    latent: Phrase = field(default_factory=lambda: Phrase("Any latent variables were integrated out"))
+    """What the Bayesian and maximum-likelihood fits assume, likewise."""
+    symbols: Sequence[str] = ()
+    """The model's equations, as plain text."""
+    estimators: Mapping[str, Phrase] = field(default_factory=dict)
+    """The name in a sentence of each of the design's other methods."""
+    references: Sequence[str] = ()
+    """The reference estimators to show beside the naive one, of which the first that applies is fitted."""

@@ -1,0 +1,93 @@
+"""The estimates of several fits, side by side."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayesme.api.fit import COLUMNS, Fit
+from bayesme.base.arguments import choose_parameters
+from bayesme.base.display import Report
+from bayesme.base.exceptions import BayesmeWarning, ModelError, is_doubtful
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def check_fits(fits: Any) -> None:
+    if not (isinstance(fits, Mapping) and fits and all(isinstance(fit, Fit) for fit in fits.values())):
+        raise ModelError(
+            "fits must be a dict of fits by name, such as {'bayes': model.fit(), 'naive': model.fit('naive')}."
+        )
+
+
+def named_cautions(fits: Mapping[Any, Fit]) -> list[BayesmeWarning]:
+    """Each warning once, under the names of the fits that have it."""
+    owners: dict[tuple[type[BayesmeWarning], str], list[str]] = {}
+    for name, fit in fits.items():
+        for caution in fit.warnings:
+            owners.setdefault((type(caution), str(caution)), []).append(str(name))
+    return [kind(f"[{', '.join(names)}] {text}") for (kind, text), names in owners.items()]
+
+
+def side_by_side(fits: Mapping[Any, Fit], parameters: str | Sequence[str] | None, level: float) -> pd.DataFrame:
+    summaries = {name: fit.summary(level)[COLUMNS] for name, fit in fits.items()}
+    usual = (name for fit in fits.values() for name in fit._main)
+    wanted = choose_parameters(parameters, usual, (name for table in summaries.values() for name in table.index))
+    pairs = [(parameter, name) for parameter in wanted for name in fits if parameter in summaries[name].index]
+    index = pd.MultiIndex.from_tuples(pairs, names=["parameter", "fit"])
+    return pd.DataFrame([summaries[name].loc[parameter].to_numpy() for parameter, name in pairs], index, COLUMNS)
+
+
+def plot_estimates(
+    table: pd.DataFrame, level: float, *, doubtful: bool, ratios: Mapping[str, str] | None = None
+) -> "Figure":
+    """A panel for each parameter. Those that are `ratios` have these titles, and a line at one."""
+    from bayesme.base import figures
+
+    names, count = table.index.unique(0), len(table.index.unique(1))
+    size = (5.5 if len(names) == 1 else 3.6, 0.7 + 0.27 * count)
+    figure, grid = figures.panels(len(names), size=size, across=2, doubtful=doubtful)
+    for axes, name in zip(grid, names, strict=True):
+        rows = table.loc[name]
+        places = -np.arange(len(rows))
+        axes.hlines(places, rows["lower"], rows["upper"], color=figures.BLUE, linewidth=2)
+        axes.plot(rows["estimate"], places, "o", color=figures.BLUE)
+        figures.mark_zero(axes, "x", at=1 if name in (ratios or {}) else 0)
+        axes.set_yticks(places, [figures.literal(fit) for fit in rows.index])
+        axes.set_ylim(places[-1] - 0.6, 0.6)
+        axes.locator_params(axis="x", nbins=5)
+        axes.set_title(figures.wrapped((ratios or {}).get(name, name), 40), fontsize="medium")
+    figure.supxlabel(f"Estimate and {level:.0%} interval", fontsize="medium")
+    return figure
+
+
+def compare_estimates(
+    fits: Mapping[str, Fit], *, parameters: str | Sequence[str] | None = None, level: float = 0.95
+) -> pd.DataFrame:
+    """Set the estimates of several fits side by side.
+
+    Parameters
+    ----------
+    fits : dict
+        Fits by name.
+    parameters : str or list of str, optional
+        By default, those of the outcome model.
+    level : float
+        The probability of the intervals.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``estimate``, ``sd``, ``lower`` and ``upper``, indexed by (parameter, fit). Its ``plot()`` draws them.
+
+    Examples
+    --------
+    >>> table = bm.compare_estimates({"bayes": fit, "naive": model.fit("naive")})
+    >>> list(table.loc["x"].index)
+    ['bayes', 'naive']
+    """
+    check_fits(fits)
+    table, cautions = side_by_side(fits, parameters, level), named_cautions(fits)
+    return Report._of(table, "", cautions, lambda: plot_estimates(table, level, doubtful=is_doubtful(cautions)))

@@ -1,0 +1,67 @@
+"""How a design's data are drawn and checked, and the statistics that the designs' checks share."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesme.base.arrays import Array
+from bayesme.base.moments import correlation, row_means
+
+type Statistics = Callable[[Mapping[str, Array]], dict[str, float]]
+
+
+@dataclass(frozen=True)
+class PredictiveChecks:
+    statistics: Statistics
+    """From one set of `Observations.observed`, real or simulated, to named summaries that a wrong model would miss."""
+    advice: str = "Try another model."
+    frame: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Rows that `predict` takes, with each error-prone covariate at its best reading."""
+    covariates: Sequence[str] = ()
+    """Along which a curve can be drawn; the first that has more than two values is the default."""
+    response: str = ""
+    """What `predict` gives."""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """With which `predict` takes those rows as true values."""
+    readings: Mapping[str, Array] = field(default_factory=dict)
+    """For each of `latent()`'s variables, what was read of each of its units."""
+    plots: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    """The design's own, as functions of the fit."""
+    first_plot: str = "curve"
+    categories: Collection[str] = ()
+    """Numeric covariates that the formula takes as categories, which have no values in between."""
+    remedies: Mapping[str, str] = field(default_factory=dict)
+    """In place of `advice`, for the statistics whose names begin with these."""
+
+    def advice_on(self, failed: Iterable[str]) -> str:
+        def remedy(name: str) -> str:
+            return next((text for start, text in self.remedies.items() if name.startswith(start)), self.advice)
+
+        return " ".join(dict.fromkeys(map(remedy, failed)))
+
+
+def shape(label: str, values: Array) -> dict[str, float]:
+    values = values[np.isfinite(values)]
+    if len(values) < 5:
+        return {}
+    standard = (values - values.mean()) / values.std()
+    squares = standard * standard
+    moments = {"SD": values.std(), "skewness": (squares * standard).mean(), "kurtosis": (squares * squares).mean()}
+    return {f"{label}: {name}": float(value) for name, value in moments.items()}
+
+
+def replicate_spread(label: str, readings: Array) -> dict[str, float]:
+    """Whether replicates scatter as a normal error of one size would."""
+    if readings.ndim == 1 or readings.shape[1] == 1:
+        return {}
+    gaps = readings[:, 0] - readings[:, 1]
+    growth = correlation(np.abs(gaps), readings[:, 0] + readings[:, 1])
+    found = {key: value for key, value in shape(f"{label}, between replicates", gaps).items() if "skew" not in key}
+    return found | {f"{label}, between replicates: spread against level": growth}
+
+
+def plain_statistics(observed: Mapping[str, Array]) -> dict[str, float]:
+    return {key: value for name, values in observed.items() for key, value in shape(name, row_means(values)).items()}
