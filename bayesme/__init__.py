@@ -9,6 +9,8 @@ Examples
 ['Intercept', 'height_reported', 'sigma']
 """
 
+# ruff: noqa: F405
+
 from typing import TYPE_CHECKING, Any
 
 from bayesme.base.exceptions import (
@@ -55,7 +57,6 @@ __all__ = [
     "SeparationWarning",
     "Undercount",
     "Verdict",
-    "bayesme",
     "compare",
     "compare_estimates",
     "datasets",
@@ -69,7 +70,7 @@ __all__ = [
     "simulate_pooled",
     "simulate_regression",
     "studies",
-]  # noqa: F405
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesme.api.model import Observations
-from bayesme.base import parameters
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError
 from bayesme.base.graphs.blocks import Block, PerUnit
 from bayesme.base.linear import check_rank
 from bayesme.base.parameters.defaults import coefficient_parameters
 from bayesme.base.parameters.priors import Prior, apply_priors
+from bayesme.base.parameters.space import Parameter
 from bayesme.data import table
 from bayesme.data.frames import as_frame
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.formula.parsing import Formula, outcome_numbers
+from bayesme.workflow.fits.observations import Observations
 
 __all__ = ["Block", "Observations", "coefficients", "evaluate", "parameter", "parameter_space", "read_formula"]
 
@@ -93,8 +93,8 @@ def parameter(name: str, prior: Prior, *, start: float, scale: float = 1.0) -> A
     --------
     >>> detection = bm.extending.parameter("detection", bm.Prior("Beta", alpha=1, beta=1), start=0.5)
     """
-    lower, upper = parameters.Parameter(name, prior, start, from_user=True).support
-    return parameters.Parameter(name, prior, start, scale, lower, upper, role="outcome")
+    lower, upper = Parameter(name, prior, start, from_user=True).support
+    return Parameter(name, prior, start, scale, lower, upper, role="outcome")
 
 
 def parameter_space(defaults: list[Any], priors: Mapping[str, Prior | float] | None) -> Any:

@@ -1,8 +1,9 @@
 """The public names that need PyMC."""
 
+from bayesme.api.comparing import compare, compare_estimates, sensitivity
 from bayesme.api.fit import Fit
+from bayesme.api.loading import load
 from bayesme.api.model import Model
-from bayesme.api.saving import load
 from bayesme.base.parameters.priors import Prior
 from bayesme.base.verdict import Verdict
 from bayesme.components.error_models import Berkson, Classical, Detection, Overcount, Undercount
@@ -15,9 +16,6 @@ from bayesme.designs.pooled.model import PooledRegression
 from bayesme.designs.pooled.scenarios import simulate_pooled
 from bayesme.designs.regression.model import ErrorRegression
 from bayesme.designs.regression.scenarios import simulate_regression
-from bayesme.workflow.comparison import compare
-from bayesme.workflow.side_by_side import compare_estimates
-from bayesme.workflow.sweeps import sensitivity
 
 __all__ = [
     "Berkson",
@@ -34,7 +32,6 @@ __all__ = [
     "Prior",
     "Undercount",
     "Verdict",
-    "bayesme",
     "compare",
     "compare_estimates",
     "load",

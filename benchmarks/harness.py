@@ -7,7 +7,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from importlib import import_module
 from itertools import pairwise
 from pathlib import Path
 
@@ -36,8 +35,6 @@ def answer(function, *arguments):
 
     for name in bayesme.__all__:
         getattr(bayesme, name)
-    for name in ("loo", "predictive", "power_scaling"):
-        import_module(f"bayesme.workflow.{name}")
     result = function(*arguments)
     unit = 1 if sys.platform == "darwin" else 1024
     print(json.dumps(result | {"gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}))

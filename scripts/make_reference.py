@@ -7,7 +7,7 @@ from pathlib import Path
 import griffe
 
 import bayesme as bm
-from bayesme.calibration import reports
+from bayesme.designs.calibration.fit import LabFit
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 
@@ -37,7 +37,7 @@ def public():
         if inspect.isclass(value):
             yield from _members(name, value)
         if name == "LabCalibration":
-            yield from ((f"{name}.fit().{own.__name__}", own) for own in (reports.labs, reports.reading_ratios))
+            yield from ((f"{name}.fit().{own.__name__}", own) for own in (LabFit.labs, LabFit.reading_ratios))
 
 
 def signature(value):
@@ -47,7 +47,7 @@ def signature(value):
     if inspect.isclass(value) and issubclass(value, Exception):
         return ""
     found = inspect.signature(value)
-    kept = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name not in ("self", "fit")]
+    kept = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name != "self"]
     return str(found.replace(parameters=kept, return_annotation=found.empty))
 
 

@@ -9,6 +9,8 @@ import pymc as pm
 import pytest
 from arviz_stats.base import array_stats
 
+from bayesme.api.model import specification_of
+
 DATA = Path(os.environ.get("BAYESME_DATA", Path(__file__).parents[2] / "shared" / "data"))
 # Standard errors. The suite makes about a thousand such comparisons, and a right answer fails one in 150,000.
 Z = 4.5
@@ -81,4 +83,4 @@ def covers(fit, name, value):
 
 def per_unit(model, values, level):
     """Each unit's log-likelihood at named parameter values."""
-    return model._likelihood.at(level)(np.array([[values[name] for name in model._space.names]]))[0]
+    return specification_of(model).likelihood.at(level)(np.array([[values[name] for name in model._space.names]]))[0]

@@ -8,6 +8,7 @@ import pytest
 from pytensor.graph import Apply, Op
 
 import bayesme as bm
+from bayesme.api.model import specification_of
 from bayesme.base.graphs.blocks import Block
 from bayesme.base.graphs.gradients import differences
 from bayesme.base.parameters.distributions import Distribution
@@ -24,7 +25,7 @@ MORE = ["floor", "spline", "mixture-berkson", "negative-binomial", "lognormal", 
 
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.thorough) for name in MORE)])
 def test_the_gradient_is_exact(name):
-    likelihood = without_funnels(bm.load(SAVED / f"format1-{name}.nc").model._likelihood)
+    likelihood = without_funnels(specification_of(bm.load(SAVED / f"format1-{name}.nc").model).likelihood)
     mode = first_mode(LogDensity(likelihood.space, likelihood.blocks(0)))
     density = LogDensity(likelihood.space.shortened(mode.position), likelihood.blocks(0))
     target = Reparameterised.at(density, mode).bent()

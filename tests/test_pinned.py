@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import bayesme as bm
+from bayesme.api.model import specification_of
 from tests.calibration import reference
 from tests.calibration.test_likelihood import study
 from tests.capture.test_likelihood import CASES, build
@@ -74,7 +75,7 @@ MODELS = {
 def measured(model):
     space = model._space
     values = space.constrain(0.3 * np.cos(np.arange(space.size))[None])[0]
-    scores = [model._likelihood.at(level)(values)[0, :UNITS].round(9).tolist() for level in LEVELS]
+    scores = [specification_of(model).likelihood.at(level)(values)[0, :UNITS].round(9).tolist() for level in LEVELS]
     return {"priors": model.priors.distribution.to_dict(), "scores": scores}
 
 

@@ -3,19 +3,27 @@
 import base64
 import datetime
 from collections.abc import Mapping
-from dataclasses import fields
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-import bayesme
 from bayesme.base.parameters.priors import Prior
-from bayesme.components.error_models import ErrorModel
+from bayesme.components.error_models import ERROR_MODELS, ErrorModel, error_arguments
 from bayesme.data import source
 
-_ERRORS = ("Classical", "Berkson", "Detection", "Undercount", "Overcount")
+
+class Storable:
+    """A kind of argument that a design adds. Its class must have been imported before a fit is loaded."""
+
+    def _stored(self) -> dict[str, Any]:
+        """Return the arguments with which `_restored` makes this again."""
+        raise NotImplementedError
+
+    @classmethod
+    def _restored(cls, **arguments: Any) -> Self:
+        raise NotImplementedError
 
 
 def _column(values: pd.Series | pd.Index) -> Any:
@@ -35,12 +43,6 @@ def _column(values: pd.Series | pd.Index) -> Any:
     kind = "text" if pd.api.types.is_string_dtype(dtype) and dtype != np.dtype(object) else "object"
     nullable = str(dtype) if str(dtype) == "boolean" or str(dtype).startswith(("Int", "UInt", "Float")) else kind
     return {"kind": "cells", "codes": encode(codes), "values": [encode(cell) for cell in distinct], "dtype": nullable}
-
-
-def _error_model(error: Any) -> dict[str, Any]:
-    if hasattr(error, "distribution"):
-        return {"distribution": error.distribution, "floor": error.floor, **error.parameters}
-    return {entry.name: getattr(error, entry.name) for entry in fields(error)}
 
 
 def encode(value: Any) -> Any:
@@ -77,9 +79,10 @@ def encode(value: Any) -> Any:
     if isinstance(value, Prior):
         return {"kind": "Prior", "distribution": value.distribution, "parameters": dict(value.parameters)}
     if isinstance(value, ErrorModel):
-        return {"kind": type(value).__name__, "arguments": encode(_error_model(value))}
-    if isinstance(value, bayesme.Captures):
-        return {"kind": "Captures", "arguments": encode(value._parts())}
+        return {"kind": type(value).__name__, "arguments": encode(error_arguments(value))}
+    if isinstance(value, Storable):
+        kind = next(own for own in type(value).__mro__ if Storable in own.__bases__)
+        return {"kind": kind.__name__, "arguments": encode(value._stored())}
     return str(value)
 
 
@@ -133,8 +136,9 @@ def decode(tagged: Any) -> Any:
             return frame
         case "Prior":
             return Prior(tagged["distribution"], **tagged["parameters"])
-        case "Captures":
-            return bayesme.Captures._build(**decode(tagged["arguments"]))
-        case kind if kind in _ERRORS:
-            return getattr(bayesme, kind)(**decode(tagged["arguments"]))
+        case kind if kind in ERROR_MODELS:
+            return ERROR_MODELS[kind](**decode(tagged["arguments"]))
+    for storable in Storable.__subclasses__():
+        if storable.__name__ == tagged["kind"]:
+            return storable._restored(**decode(tagged["arguments"]))
     raise ValueError(f"an unknown kind of value, {tagged['kind']!r}")

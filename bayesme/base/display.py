@@ -137,14 +137,6 @@ class Report(pd.DataFrame):
     warnings: Sequence[Warning] = ()
     _draw: Callable[[], Any]
 
-    @classmethod
-    def _of(
-        cls, table: pd.DataFrame, message: str, cautions: Sequence[Warning], draw: Callable[[], Any], **more: Any
-    ) -> "Report":
-        report: Any = cls(table)
-        vars(report).update(message=message, warnings=tuple(cautions), _draw=draw, **more)
-        return report
-
     @property
     def table(self) -> pd.DataFrame:
         """The plain frame."""
@@ -154,15 +146,24 @@ class Report(pd.DataFrame):
         """Draw the table, and return the Matplotlib figure."""
         return self._draw()
 
-    def _text(self, *, cautions: bool = True) -> str:
-        """As it prints; without `cautions`, with no warnings beneath it."""
-        lines = [readable(self.table).to_string(float_format="{:.2f}".format), textwrap.fill(self.message, 100)]
-        return harmless("\n".join(filter(None, [*lines, *_alert_text(self.warnings if cautions else ())])))
-
     def __repr__(self) -> str:
-        return self._text()
+        return report_text(self, self.warnings)
 
     def _repr_html_(self) -> str:
         body = readable(self.table).to_html(float_format="{:.2f}".format, border=0)
         message = f'<p style="max-width: 50em">{html.escape(self.message)}</p>' * bool(self.message)
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}{message}{"".join(_alert_html(self.warnings))}</div>'
+
+
+def make_report(
+    table: pd.DataFrame, message: str, cautions: Sequence[Warning], draw: Callable[[], Any], **more: Any
+) -> Report:
+    report: Any = Report(table)
+    vars(report).update(message=message, warnings=tuple(cautions), _draw=draw, **more)
+    return report
+
+
+def report_text(report: Report, cautions: Sequence[Warning]) -> str:
+    """Return the table and its message, with these warnings beneath them."""
+    lines = [readable(report.table).to_string(float_format="{:.2f}".format), textwrap.fill(report.message, 100)]
+    return harmless("\n".join(filter(None, [*lines, *_alert_text(cautions)])))

@@ -105,6 +105,11 @@ def is_doubtful(cautions: Iterable[Warning]) -> bool:
     return any(not isinstance(caution, DataWarning) for caution in cautions)
 
 
+def notices(cautions: Iterable[BayesmeWarning]) -> list[BayesmeWarning]:
+    """Return those that only say which data were left out."""
+    return [caution for caution in cautions if isinstance(caution, DataWarning)]
+
+
 def harmless(text: str) -> str:
     """With control characters spelt out, so that a name from a file cannot steer a terminal."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", lambda found: repr(found[0])[1:-1], text)

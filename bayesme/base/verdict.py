@@ -55,5 +55,10 @@ class Verdict(Printable):
 
     def _page(self) -> Page:
         title = f"{self._title}: {'passed' if self.ok else 'FAILED'}"
-        shown = self.table[list(self._columns or self.table.columns)].map(_rounded)
+        shown = shown_table(self).map(_rounded)
         return Page(title, self._cautions, [("Verdict", [self.message]), ("Checks", shown)])
+
+
+def shown_table(verdict: Verdict) -> pd.DataFrame:
+    """Return the columns of a verdict's table that are worth printing."""
+    return verdict.table[list(verdict._columns or verdict.table.columns)]

@@ -8,15 +8,16 @@ from pathlib import Path
 from typing import Any
 
 import bayesme as bm
+from bayesme.api.model import specification_of
 from bayesme.base.arguments import choose, choose_seed
 from bayesme.base.exceptions import DataError, ModelError, listing, suggestion
 from bayesme.base.files import as_path
 from bayesme.cli.templates import DESIGNS
+from bayesme.components.error_models import ERROR_MODELS
 from bayesme.data.readers.delimited import decode
 from bayesme.data.source import TableFile
 
 _OWN = ("design", "methods", "seed", "per", "options", "read", "save")
-_ERRORS = ("Classical", "Undercount", "Overcount", "Detection", "Berkson")
 _LAYOUTS = ("wide", "strings", "counts", "long", "inp")
 _TABLES = ("data", "assays", "occasion_data")
 
@@ -53,7 +54,7 @@ def _prior(value: Any, key: str) -> Any:
 
 def _error(value: Any, key: str) -> Any:
     settings = _table(value, key, '{model = "Classical", sd = 0.5}')
-    choose(f"error model in {key}:", name := settings.pop("model", "Classical"), _ERRORS)
+    choose(f"error model in {key}:", name := settings.pop("model", "Classical"), ERROR_MODELS)
     _check_keys(getattr(bm, name), settings, key, also=("model",))
     return getattr(bm, name)(**{own: _prior(setting, f"{key}.{own}") for own, setting in settings.items()})
 
@@ -152,7 +153,7 @@ def read_analysis(path: Path) -> Analysis:
         ) from error
     # So that a mistake in the last method costs no waiting.
     for method in methods:
-        model._check_request(method, options.get(method, {}))
+        specification_of(model).check_request(method, options.get(method, {}))
     return Analysis(
         model,
         list(dict.fromkeys(methods)),

@@ -17,7 +17,7 @@ from bayesme.base.version import __version__
 from bayesme.cli.templates import DATA, DESIGNS, analysis_file
 
 if TYPE_CHECKING:
-    from bayesme.api.fit import Fit
+    from bayesme.workflow.fits.results import Results
 
 CANNOT_WRITE, BAD_INPUT, NOT_TO_BE_TRUSTED = 1, 2, 3
 
@@ -49,16 +49,16 @@ def _plainly() -> Iterator[None]:
             raise typer.Exit(CANNOT_WRITE if isinstance(error, OSError) else BAD_INPUT) from error
 
 
-def _finish(fit: "Fit", page: Path, written: list[Path]) -> None:
+def _finish(fit: "Results", page: Path, written: list[Path]) -> None:
     """Write the report, and say what it found."""
-    pass
+    from bayesme.workflow.report.page import write_report
 
     with _plainly():
-        reservations = report(fit, page, None, None)
+        reservations = write_report(fit, page, None, None)
     typer.echo(harmless(f"Wrote {', '.join(map(str, written))}"))
     if reservations:
         _complain(f"These checks were not passed: {'; '.join(reservations).lower()}. The report says how.")
-    if fit._doubtful:
+    if fit.doubtful:
         _complain(f"The {fit.method!r} fit should not be trusted as it stands: see the top of the report.")
         raise typer.Exit(NOT_TO_BE_TRUSTED)
 
@@ -137,6 +137,8 @@ def fit(
         bm = _load()
         import pandas as pd
 
+        from bayesme.api.fit import results_of
+        from bayesme.base.display import report_text
         from bayesme.base.files import write_csv
         from bayesme.cli.analysis import read_analysis
 
@@ -150,21 +152,21 @@ def fit(
         fits = {
             method: plan.model.fit(method, seed=plan.seed, **plan.options.get(method, {})) for method in plan.methods
         }
-        first = fits[plan.methods[0]]
+        first, *others = plan.methods
+        results = results_of(fits[first])
         if plan.per:
-            first.ratios(plan.per)
+            results.ratios(plan.per)
         typer.echo(
-            f"{harmless(plan.model._title())}; seed {plan.seed}\n\n{bm.compare_estimates(fits)._text(cautions=False)}\n"
+            f"{harmless(results.model.title)}; seed {plan.seed}\n\n{report_text(bm.compare_estimates(fits), ())}\n"
         )
-        first._report_others = {method: own for method, own in fits.items() if own is not first}
-        first._report_per = plan.per
-        first.save(saved, **plan.save)
+        results.report_others, results.report_per = {method: results_of(fits[method]) for method in others}, plan.per
+        fits[first].save(saved, **plan.save)
         tables = {
             method: pd.DataFrame(own.summary()).assign(warnings=" ".join(map(str, own.warnings)))
             for method, own in fits.items()
         }
         write_csv(summary, pd.concat(tables, names=["method"]).reset_index())
-    _finish(first, page, written)
+    _finish(results, page, written)
 
 
 @app.command()
@@ -174,13 +176,16 @@ def report(
 ) -> None:
     """Remake the report of a saved fit, as bayesme fit made it."""
     with _plainly():
+        bm = _load()
+        from bayesme.api.fit import results_of
+
         loaded, out = (
-            _load().load(saved),
+            results_of(bm.load(saved)),
             out or saved.with_name("report.html" if saved.stem == "fit" else f"{saved.stem}.html"),
         )
         if out.resolve() == saved.resolve() or (out.exists() and out.suffix.lower() not in (".html", ".htm")):
             raise DataError(f"The report would overwrite {out}, which is not a page. Give another --out.")
-        if loaded._date is None and out.exists() and not (kept := out.with_stem(f"{out.stem}-earlier")).exists():
+        if loaded.date is None and out.exists() and not (kept := out.with_stem(f"{out.stem}-earlier")).exists():
             shutil.copy2(out, kept)
             _complain(
                 f"{saved.name} is of an earlier release, and does not record how its page was made: the new page has "

@@ -214,3 +214,13 @@ class Overcount(_Miscount):
 
     def __init__(self, distribution: str, *, floor: float | None = None, **parameters: Setting) -> None:
         super().__init__(distribution, parameters, floor)
+
+
+def error_arguments(error: Any) -> dict[str, Any]:
+    """Return the arguments with which an error model's class makes it again."""
+    if isinstance(error, _Miscount):
+        return {"distribution": error.distribution, "floor": error.floor, **error.parameters}
+    return {entry.name: getattr(error, entry.name) for entry in fields(error)}
+
+
+ERROR_MODELS = {kind.__name__: kind for kind in (Classical, Undercount, Overcount, Detection, Berkson)}

@@ -2,14 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
 from formulaic.parser.types import Factor, Term
 
-from bayesme.base.arrays import Array, Tensor
+from bayesme.base.arrays import Array
 from bayesme.base.choices import recorded
 from bayesme.base.exceptions import DataError, ModelError, listing
 from bayesme.data import table
@@ -181,18 +179,3 @@ class DesignMatrix:
         named = zip(self._labels, inputs["exact"].T, strict=False)
         found = {label: column for label, column in named if label not in ("", "Intercept")}
         return found | dict(zip(self._translator.embedded, inputs["embedded"].T, strict=True))
-
-
-class Predictor:
-    """A linear predictor inside a graph, as a function of the true values. Inputs hold exact, embedded and mix."""
-
-    def __init__(self, terms: Sequence[str], coefficients: Tensor, inputs: Mapping[str, Any]) -> None:
-        weights = inputs["mix"] * pt.concatenate([coefficients, np.ones(1)])
-        self._slopes = weights @ inputs["exact"].T
-        self._terms, self._embedded = terms, inputs["embedded"]
-
-    def __call__(self, true_values: Sequence[Tensor] = ()) -> Tensor:
-        total = self._slopes[0]
-        for f, feature in enumerate(self._terms[1:], start=1):
-            total = total + self._slopes[f] * features.evaluate(feature, true_values, self._embedded, pt)
-        return total

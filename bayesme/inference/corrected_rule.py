@@ -57,7 +57,7 @@ class CorrectedRule(LogDensity):
     """Calls go to the corrected coarse rule; `log_likelihood` remains the fine one."""
 
     def __init__(self, fine: LogDensity, coarse: PerUnit, features: _Features, weights: Array) -> None:
-        super().__init__(fine.space, fine.log_likelihood.blocks, priors=fine._priors)
+        super().__init__(fine.space, fine.log_likelihood.blocks, priors=fine.with_priors)
         self._coarse, self._features, self._weights = coarse, features, weights
 
     def total(self, values: Array, progress: Stage | None = None) -> Array:
@@ -98,6 +98,6 @@ def pointwise_by_units(likelihood: Likelihood, level: int, draws: Array) -> Iter
                 if (weights := _correction(features(values), wanted - coarse(values))) is not None:
                     rule = coarse
                     break
-        for units, scores in rule.by_units(distinct, progress=progress):
-            corrected = scores if weights is None else scores + features(distinct) @ weights[:, units]
+        for units, log_likelihood in rule.by_units(distinct, progress=progress):
+            corrected = log_likelihood if weights is None else log_likelihood + features(distinct) @ weights[:, units]
             yield units, corrected[moved.cumsum() - 1]

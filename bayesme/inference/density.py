@@ -21,7 +21,7 @@ class LogDensity:
         self.space = space
         self.size = space.size
         self.log_likelihood = PerUnit(space.names, blocks)
-        self._priors = priors
+        self.with_priors = priors
         # Without priors, the density of the random effects' positions still counts.
         random = [i for i, parameter in enumerate(space.free) if parameter.random]
         self._log_prior = space.log_prior if priors else space.prior_terms(random) if random else None
@@ -36,7 +36,7 @@ class LogDensity:
 
     def _constrain(self, positions: Array) -> tuple[Array, Array]:
         values, log_jacobian = self.space.constrain(positions)
-        if self._priors:
+        if self.with_priors:
             return values, log_jacobian
         logged = self.space.positions([self.space.free[i].name for i in np.flatnonzero(self._logged)])
         with np.errstate(all="ignore"):
@@ -64,7 +64,7 @@ class LogDensity:
             heights, slopes = heights + prior + volume, slopes + pull
             # A fixed parameter may sit on a bound, where its own slope is infinite.
             slopes[:, self._fixed] = 0
-            slopes = backpropagate(positions, slopes, self.space.transform, jacobian=self._priors or self._logged)
+            slopes = backpropagate(positions, slopes, self.space.transform, jacobian=self.with_priors or self._logged)
         possible = np.isfinite(heights)
         if (lacking := possible & ~np.isfinite(slopes).all(axis=1)).any():
             slopes[lacking] = differences(self, positions[lacking], _STEP * np.eye(self.size)) / _STEP

@@ -3,18 +3,54 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar, Protocol, Self
 
 import numpy as np
 import pytensor.tensor as pt
 
 from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.tensors import FAR, leading, stop_gradient
-from bayesme.designs.regression.families import Gaussian
-from bayesme.designs.regression.placement import OutcomePull
-from bayesme.designs.regression.true_values import TrueValues
 from bayesme.integration.peaks import find_peak
 from bayesme.integration.quadrature import Noise, Rule
-from bayesme.joint.structure import Seen, Variable
+
+
+class Scale(Protocol):
+    """The range of a true value, and the working scale on which it is roughly normal."""
+
+    on_log_scale: ClassVar[bool]
+
+    @property
+    def lower(self) -> float: ...
+
+    def working(self, value: Tensor) -> Tensor: ...
+
+    def natural(self, working: Tensor) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """How the outcome's predictor depends on one true value."""
+
+    linear: bool = True
+    turns: bool = False
+    """The predictor may take one value at two true values, so that a row's integrand has two peaks."""
+    breaks: bool = False
+    """A term jumps, or has a corner."""
+
+
+@dataclass(frozen=True)
+class OutcomeGradient:
+    """What a row's outcome says about a point on the working scale."""
+
+    predictor: Callable[[Tensor], tuple[Tensor, Tensor]]
+    """Gives the linear predictor at a point, and its slope there."""
+    newton_step: Callable[[Tensor, Tensor, bool], tuple[Tensor, Tensor, Tensor]]
+    """Gives the log density's slope and curvature from those, and the longest step that they can be trusted for."""
+    quadratic: bool
+    """The log density is exactly quadratic in the predictor."""
+
+    def __call__(self, point: Tensor, first: bool) -> tuple[Tensor, Tensor, Tensor]:
+        return self.newton_step(*self.predictor(point), first)
 
 
 @dataclass(frozen=True)
@@ -23,30 +59,29 @@ class Nodes:
     log_weights: Tensor
     possible: Tensor = None
     """False at nodes that only pad the array."""
-
-
-def by_table(numbers: Tensor) -> Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]:
-    """As `operator.call`, for values among the consecutive whole `numbers`: far cheaper for a costly function."""
-    return lambda function, values: function(numbers)[pt.round(values - numbers[0]).astype("int64")]
+    working: Tensor = None
+    """For quadrature, the nodes on the working scale. The weights are then for a density on that scale."""
 
 
 @dataclass(frozen=True)
-class Site:
+class NodePlacement:
     """What is known of one true value before its nodes are placed. `mean` and `sd` are on the working scale."""
 
-    variable: Variable
-    law: TrueValues
+    scale: Scale
+    dependence: Dependence
     mean: Tensor
     sd: Tensor
     row: Mapping[str, Tensor]
     depth: int
     noise: Noise | None
+    steps: int
+    """The number of Newton steps towards a peak on the log scale."""
     reading: tuple[Tensor, Tensor] | None = None
     """The value that the readings suggest, and its SD."""
     limits: tuple[Tensor, Tensor] = (-FAR, FAR)
 
-    def given(self, reading: tuple[Tensor, Tensor], limits: tuple[Tensor, Tensor], seen: Seen) -> "Site":
-        if seen == Seen.CENSORED:
+    def given(self, reading: tuple[Tensor, Tensor], limits: tuple[Tensor, Tensor], *, at_floor: bool) -> Self:
+        if at_floor:
             # Anything from the floor up to the floor plus d would have been read as the floor.
             floor = self.row["reading"]
             reading, limits = (floor, reading[0] - floor + reading[1]), (floor, limits[1])
@@ -56,31 +91,32 @@ class Site:
         slope, curvature = (self.mean - working) / pt.sqr(self.sd), 1 / pt.sqr(self.sd)
         if self.reading is None:
             return slope, curvature
-        value = self.law.natural(working)
-        gain = (value if self.law.on_log_scale else 1) / self.reading[1]
+        value = self.scale.natural(working)
+        gain = (value if self.scale.on_log_scale else 1) / self.reading[1]
         return slope + gain * (self.reading[0] - value) / self.reading[1], curvature + pt.sqr(gain)
 
     @cached_property
-    def _before_outcome(self) -> tuple[Tensor, Tensor]:
+    def before_outcome(self) -> tuple[Tensor, Tensor]:
         if self.reading is None:
             return stop_gradient(self.mean), stop_gradient(self.sd)
-        logged = self.law.on_log_scale
-        start = self.law.working(pt.maximum(*self.reading)) if logged else self.reading[0]
-        return find_peak(start, self._slope, None, steps=5 if logged else 2, longest=1.5 if logged else 1e300)
+        if not self.scale.on_log_scale:
+            return find_peak(self.reading[0], self._slope, None, steps=2)
+        start = self.scale.working(pt.maximum(self.reading[0], pt.minimum(self.reading[1], pt.exp(self.mean))))
+        return find_peak(start, self._slope, None, steps=self.steps, longest=1.5)
 
     @property
     def nudge(self) -> Tensor:
         """A step small enough for a derivative."""
-        return 1e-5 * self._before_outcome[1]
+        return 1e-5 * self.before_outcome[1]
 
     @property
     def _range(self) -> tuple[Tensor, Tensor]:
-        return pt.maximum(self.limits[0], max(self.law.lower, -FAR)), pt.as_tensor(self.limits[1])
+        return pt.maximum(self.limits[0], max(self.scale.lower, -FAR)), pt.as_tensor(self.limits[1])
 
     def _peak(
-        self, outcome: OutcomePull | None, limits: tuple[Tensor, Tensor] | None, start: Tensor = None
+        self, outcome: OutcomeGradient | None, limits: tuple[Tensor, Tensor] | None, start: Tensor = None
     ) -> tuple[Tensor, Tensor]:
-        centre, width = self._before_outcome
+        centre, width = self.before_outcome
         if outcome is None and limits is None:
             return centre, width
         if limits is not None:
@@ -89,34 +125,34 @@ class Site:
                 limits[0] + 2 * self.nudge,
                 pt.maximum(limits[1] - 2 * self.nudge, limits[0] + 2 * self.nudge),
             )
-        straight = self.variable.linear and not self.law.on_log_scale
-        exact = outcome is None or (straight and isinstance(outcome.family, Gaussian))
+        straight = self.dependence.linear and not self.scale.on_log_scale
+        exact = outcome is None or (straight and outcome.quadratic)
         return find_peak(
             centre if start is None or outcome is None else start,
             self._slope,
             outcome,
-            steps=2 if exact else 8 if self.variable.turns else 5,
+            steps=2 if exact else 8 if self.dependence.turns else 5,
             longest=(50 if straight else 3) * width,
             limits=limits,
         )
 
-    def nodes(self, method: str, outcome: OutcomePull | None) -> Nodes:
+    def nodes(self, method: str, outcome: OutcomeGradient | None) -> Nodes:
         return {"sum": self._sum, "strided": self._strided, "line": self._line, "interval": self._interval}[method](
             outcome
         )
 
-    def _sum(self, outcome: OutcomePull | None) -> Nodes:
+    def _sum(self, outcome: OutcomeGradient | None) -> Nodes:
         """Every plausible whole number. These depend on the data alone, which makes them cheap."""
         values = self.row["first"] + leading(self.row["steps"], self.depth)
         return Nodes(pt.minimum(values, self.row["last"]), pt.switch(values <= self.row["last"] + 0.5, 0.0, -np.inf))
 
-    def _strided(self, outcome: OutcomePull | None) -> Nodes:
+    def _strided(self, outcome: OutcomeGradient | None) -> Nodes:
         """Whole numbers around the peak; where that is wide, every few of them stand for the rest."""
         low, high = self._range
-        outcome = None if self.variable.turns or self.variable.breaks else outcome
-        centre, width = self._peak(outcome, (self.law.working(low), self.law.working(high)))
-        centre = self.law.natural(centre)
-        stride = pt.ceil(self.row["coarseness"] * width * (centre if self.law.on_log_scale else 1))
+        outcome = None if self.dependence.turns or self.dependence.breaks else outcome
+        centre, width = self._peak(outcome, (self.scale.working(low), self.scale.working(high)))
+        centre = self.scale.natural(centre)
+        stride = pt.ceil(self.row["coarseness"] * width * (centre if self.scale.on_log_scale else 1))
         steps, origin = self.row["steps"], self.row["origin"]
         first = pt.minimum(
             origin + pt.round(centre - origin - stride * steps[-1] / 2),
@@ -129,16 +165,26 @@ class Site:
         return Nodes(pt.minimum(values, stop_gradient(high)), pt.log(stride), values <= high + 1e-9)
 
     def _natural(self, working: Tensor, log_weights: Tensor, possible: Tensor = None) -> Nodes:
-        jacobian = log_weights + working if self.law.on_log_scale else log_weights
-        return Nodes(self.law.natural(working), jacobian, possible)
+        return Nodes(self.scale.natural(working), log_weights, possible, working)
 
-    def _line(self, outcome: OutcomePull | None) -> Nodes:
+    def _line(self, outcome: OutcomeGradient | None) -> Nodes:
         rule = Rule(self.row["rule"], self.depth, self.noise)
-        return self._natural(*rule.around(*self._peak(None if self.variable.turns else outcome, None)))
+        return self._natural(*rule.around(*self._peak(None if self.dependence.turns else outcome, None)))
 
-    def _halves(self, low: Tensor, high: Tensor, outcome: OutcomePull | None, depth: int) -> list[Tensor]:
+    def by_category(self, cuts: Tensor) -> Nodes:
+        """Quadrature within each category, on two new axes: the nodes, then the categories."""
+        centre, width = self.before_outcome
+        edges = pt.concatenate([np.full(1, -FAR), cuts, np.full(1, FAR)])
+        low, high = (
+            pt.clip(leading(side, self.depth), centre - 9 * width, centre + 6 * width)
+            for side in (edges[:-1], edges[1:])
+        )
+        rule = Rule(self.row["category_rule"], self.depth + 1, self.noise)
+        return self._natural(*rule.between(low, high, centre, 2 * width))
+
+    def _halves(self, low: Tensor, high: Tensor, outcome: OutcomeGradient | None, depth: int) -> list[Tensor]:
         """Cut each cell where the predictor turns, which parts its two peaks. Returns ends and middles."""
-        centre, width = self._before_outcome
+        centre, width = self.before_outcome
         left = pt.maximum(low, pt.minimum(centre, high) - 6 * width)
         right = pt.minimum(high, pt.maximum(centre, low) + 6 * width)
         cut, span = (left + right) / 2, (right - left) / 2
@@ -154,16 +200,16 @@ class Site:
         middles = (left + cut) / 2, (cut + right) / 2
         return [pt.switch(first, *pair) for pair in ((low, cut), (cut, high), middles)]
 
-    def _interval(self, outcome: OutcomePull | None) -> Nodes:
+    def _interval(self, outcome: OutcomeGradient | None) -> Nodes:
         """Quadrature within the bounds, in cells that each have a peak of their own and no jump."""
-        low, high = map(self.law.working, self._range)
+        low, high = map(self.scale.working, self._range)
         depth, inside = self.depth, (low, high)
         cuts = []
-        if self.variable.breaks:
+        if self.dependence.breaks:
             cuts.append([leading(self.row["pieces"][end], depth) for end in (0, 1)])
             depth += 1
-        if self.variable.turns:
-            centre, width = self._before_outcome
+        if self.dependence.turns:
+            centre, width = self.before_outcome
             cuts.append([centre + width * leading(self.row["cells"][end], depth) for end in (0, 1)])
             depth += 1
         for start, end in cuts:
@@ -173,7 +219,7 @@ class Site:
         low, high = pt.switch(possible, low, inside[0]), pt.switch(possible, high, inside[1])
 
         start = None
-        if self.variable.turns:
+        if self.dependence.turns:
             low, high, start = self._halves(low, high, outcome, depth)
             depth += 1
 

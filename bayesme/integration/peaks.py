@@ -26,8 +26,8 @@ def find_peak(
         slope, curvature = base(point)
         reach = longest
         if outcome is not None:
-            pull, sharpness, trusted = outcome(point, step == 0)
-            slope, curvature, reach = slope + pull, curvature + sharpness, pt.minimum(longest, trusted)
+            gradient, sharpness, trusted = outcome(point, step == 0)
+            slope, curvature, reach = slope + gradient, curvature + sharpness, pt.minimum(longest, trusted)
         wanted = point + pt.clip(slope / curvature, -reach, reach)
         moved = (wanted if limits is None else pt.clip(wanted, *limits)) - point
         point = point + moved

@@ -5,7 +5,6 @@ A rule can be shifted at random. Picking one of its nodes by weight then gives a
 integrand, as accurate as the rule itself.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
 
@@ -14,7 +13,7 @@ import pytensor.tensor as pt
 from scipy.special import roots_hermitenorm, roots_legendre
 
 from bayesme.base.arrays import Array, Tensor
-from bayesme.base.graphs.tensors import leading, log_sum
+from bayesme.base.graphs.tensors import leading, log_normal, log_sum
 
 
 def average(log_weights: Tensor, values: Tensor) -> Tensor:
@@ -52,14 +51,14 @@ def _grade(nodes: Tensor, log_weights: Tensor, xp: Tensor) -> tuple[Tensor, Tens
 
 
 class Noise:
-    """Hands out the rows of a block's uniform random numbers, each once."""
+    """Hands out a block's uniform random numbers, each once. With `sets`, each has a row for every member."""
 
-    def __init__(self, inputs: Mapping[str, Tensor]) -> None:
-        self._rows, self._used = inputs["noise"], 0
+    def __init__(self, rows: Tensor, sets: int = 0) -> None:
+        self._rows, self._sets, self._used = rows, sets, 0
 
     def uniform(self) -> Tensor:
         self._used += 1
-        return self._rows[self._used - 1]
+        return self._rows[self._used - 1 :: self._sets] if self._sets else self._rows[self._used - 1]
 
     def normal(self) -> Tensor:
         return -np.sqrt(2) * pt.erfcinv(2 * self.uniform())
@@ -79,6 +78,11 @@ class Rule:
             # Every weight is the spacing.
             nodes = nodes + (self.noise.uniform() - 0.5) * pt.exp(self.table[1, 0])
         return nodes, log_weights
+
+    def normal(self) -> tuple[Tensor, Tensor]:
+        """A line rule for the mean of a function of a standard normal."""
+        nodes, log_weights = self.standard()
+        return nodes, log_weights + log_normal(nodes, 0.0, 1.0)
 
     def around(self, centre: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         """A line rule, moved to where the integrand lives."""

@@ -1,77 +1,99 @@
-"""The per-row expressions of a regression: its likelihood, its predictions and its true values."""
+"""The per-unit expressions of a joint model: its likelihood, its predictions and its true values."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import ClassVar
 
 import pytensor.tensor as pt
 
 from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.blocks import Values
-from bayesme.base.graphs.drawing import draw_node
-from bayesme.base.graphs.tensors import log_sum
 from bayesme.formula import features
-from bayesme.formula.design_matrix import Predictor
-from bayesme.integration.quadrature import Noise, average
+from bayesme.integration.quadrature import average
+from bayesme.integration.schedules import Purpose
+from bayesme.joint.context import Context
 from bayesme.joint.integrand import Integrand
-from bayesme.joint.structure import Step, Structure
+from bayesme.joint.structure import Plan, Structure
+from bayesme.joint.units import draw_true_values, log_likelihood, log_selected
 
 
 @dataclass(frozen=True)
-class RowExpression:
+class UnitExpression:
     structure: Structure
-    plan: tuple[Step, ...]
+    plan: Plan = field(default_factory=Plan)
+
+    purpose: ClassVar[Purpose]
 
     def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
+        return self._of(Context(self.structure, values, inputs))
+
+    def _of(self, context: Context) -> Tensor:
         raise NotImplementedError
 
 
-class LogLikelihood(RowExpression):
-    """Of a row's outcome and readings."""
+class LogLikelihood(UnitExpression):
+    """The log density of a unit's outcomes and readings."""
 
-    def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
-        return log_sum(Integrand(self.structure, self.plan, values, inputs, outcome=True).log_weight)
+    purpose = Purpose.LIKELIHOOD
 
-
-class ReadingsLogLikelihood(RowExpression):
-    """Of its readings alone."""
-
-    def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
-        return log_sum(Integrand(self.structure, self.plan, values, inputs, outcome=False).log_weight)
+    def _of(self, context: Context) -> Tensor:
+        return log_likelihood(context, self.plan)
 
 
-class ExpectedFeatures(RowExpression):
-    """The mean of each of the formula's features, given the readings."""
+class LogSelected(UnitExpression):
+    """The log probability of being in the study, given any inputs "effect" and "known_0", "known_1" and so on."""
 
-    def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
-        integrand = Integrand(self.structure, self.plan, values, inputs, outcome=False)
-        at_nodes = (features.evaluate(f, integrand.true, inputs["embedded"], pt) for f in self.structure.features)
-        return pt.stack([average(integrand.log_weight, value) for value in at_nodes])
+    purpose = Purpose.SELECTION
 
-
-class MeanOutcome(RowExpression):
-    """Given the readings."""
-
-    def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
-        integrand = Integrand(self.structure, self.plan, values, inputs, outcome=False)
-        means = self.structure.family.means(integrand.predictors())
-        return pt.stack([average(integrand.log_weight, mean) for mean in means])
+    def _of(self, context: Context) -> Tensor:
+        known = {int(index): own for index, own in context.with_prefix("known_").items()}
+        return log_selected(context, self.plan, context.inputs.get("effect"), known)
 
 
-class MeanOutcomeAtTruth(RowExpression):
-    """Given the true values, which are the columns of inputs["true"]."""
+class ReadingsLogLikelihood(UnitExpression):
+    """The log density of a row's readings alone."""
 
-    def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
-        true = [inputs["true"][:, j] for j in range(len(self.structure.variables))]
-        predictors = [
-            Predictor(self.structure.features, values.vector(names), inputs) for names in self.structure.coefficients
-        ]
-        return pt.stack(self.structure.family.means([predictor(true) for predictor in predictors]))
+    purpose = Purpose.READINGS
+
+    def _of(self, context: Context) -> Tensor:
+        return Integrand(context, self.plan.steps).log_integral()
 
 
-class TrueValueDraw(RowExpression):
-    """One draw of each true value, given the outcome and the readings."""
+class ExpectedFeatures(UnitExpression):
+    """The mean of each of the outcome's features, given the readings."""
 
-    def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
-        noise = Noise(inputs)
-        integrand = Integrand(self.structure, self.plan, values, inputs, outcome=True, noise=noise)
-        return pt.stack(draw_node(integrand.log_weight, integrand.true, noise.uniform()))
+    purpose = Purpose.READINGS
+
+    def _of(self, context: Context) -> Tensor:
+        integrand, embedded = Integrand(context, self.plan.steps), context.inputs["embedded"]
+        at_nodes = (features.evaluate(f, integrand.true, embedded, pt) for f in self.structure.outcome.terms.features)
+        means = [average(integrand.log_weight, value) for value in at_nodes]
+        return pt.stack([pt.second(context.inputs["covariates"][:, 0], mean) for mean in means])
+
+
+class MeanOutcome(UnitExpression):
+    """The outcome's mean given the readings, as (means, rows)."""
+
+    purpose = Purpose.MEAN
+
+    def _of(self, context: Context) -> Tensor:
+        return pt.stack(Integrand(context, self.plan.steps).mean_outcome())
+
+
+class MeanAtTrueValues(UnitExpression):
+    """The outcome's mean given the columns of inputs["true"], as (means, rows)."""
+
+    def _of(self, context: Context) -> Tensor:
+        family = self.structure.outcome.family
+        true = [context.inputs["true"][:, j] for j in range(len(self.structure.variables))]
+        means = family.mean(context.predictor(true), context.given)
+        return pt.stack(means if family.several_predictors else [means])
+
+
+class TrueValueDraw(UnitExpression):
+    """One draw of each true value, given the outcomes and the readings."""
+
+    purpose = Purpose.DRAW
+
+    def _of(self, context: Context) -> Tensor:
+        return pt.stack(draw_true_values(context, self.plan))

@@ -1,153 +1,166 @@
-"""One block's joint density of readings, true values and outcome, at the nodes of its integration rules."""
+"""Each row's joint density at the nodes of its integration rules.
 
-import operator
-from collections.abc import Mapping
-from functools import partial
-from typing import Any
+    p(readings, outcome) = integral of p(true values) p(readings | true values) p(outcome | true values)
+
+The variables are taken in turn. Those that stay normal are integrated in closed form, together. Each of the others
+adds a leading axis of nodes.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 import pytensor.tensor as pt
 
 from bayesme.base.arrays import Tensor
-from bayesme.base.graphs.blocks import Values
-from bayesme.base.graphs.tensors import log_normal, log_sum
-from bayesme.designs.regression import true_values
-from bayesme.designs.regression.families import Gaussian
-from bayesme.designs.regression.mechanisms import Miscount, NormalNoise
-from bayesme.designs.regression.placement import OutcomePull
-from bayesme.formula.design_matrix import Predictor
-from bayesme.integration.nodes import Nodes, Site, by_table
-from bayesme.integration.normal_group import NormalGroup
-from bayesme.integration.peaks import find_peak
-from bayesme.integration.quadrature import Noise, Rule
-from bayesme.joint.structure import Plan, Seen, Step, Structure, Variable
+from bayesme.base.graphs.drawing import draw_node
+from bayesme.base.graphs.tensors import dot, log_sum
+from bayesme.components.families.family import Family, Given
+from bayesme.components.measurement.measurement import Seen
+from bayesme.integration.categories import category_probabilities, draw_across_categories
+from bayesme.integration.nodes import NodePlacement, Nodes, OutcomeGradient
+from bayesme.integration.normal import NormalGroup, NormalPredictor
+from bayesme.integration.quadrature import Noise, Rule, average
+from bayesme.joint.context import Context
+from bayesme.joint.structure import Step, Variable
 
 
 class Integrand:
-    """Takes the variables in turn. Each that needs nodes adds a leading axis to `log_weight` and to `true`.
+    """It starts as the density of the true values and the readings; `add_outcome` multiplies it by the outcome's.
 
-    Without `outcome`, the weights are those given the readings alone. With `noise`, the rules are shifted at random.
+    `rules` is the prefix of the inputs that hold the rules. With `noise` they are shifted at random, for `draw`.
+    `effect` is the group effect, and `known` holds any true values that are conditioned on.
     """
 
     def __init__(
         self,
-        structure: Structure,
-        plan: Plan,
-        values: Values,
-        inputs: Mapping[str, Tensor],
+        context: Context,
+        steps: Sequence[Step],
         *,
-        outcome: bool,
+        follows_outcome: bool = False,
+        rules: str = "",
         noise: Noise | None = None,
+        effect: Tensor = None,
+        known: Mapping[int, Tensor] | None = None,
     ) -> None:
-        self._structure, self._values, self._inputs, self._noise = structure, values, inputs, noise
-        self._family, self._with_outcome = structure.family, outcome
-        self._extra = values[self._family.extra] if self._family.extra else None
-        self._predictors = [
-            Predictor(structure.features, values.vector(names), inputs) for names in structure.coefficients
-        ]
-        self._group, self._depth = NormalGroup(), 0
-        # Kept apart, so that what is the same at every node is added once and not at each.
-        self._terms: list[Tensor] = [pt.zeros_like(inputs["exact"][:, 0])]
+        self._context, self._rules, self._noise, self._effect = context, rules, noise, effect
+        self._kept = self._depth = context.inner if effect is None else effect.ndim - 1
+        self._group, self._z = NormalGroup(), None
+        # The terms are kept apart, so that what is the same at every node is added once and not at each.
+        self._terms: list[Tensor] = []
         self._possible: list[Tensor] = []
-        self.true: list[Tensor] = [None] * len(plan)
-
-        steps = list(zip(structure.variables, plan, strict=True))
-        for variable, step in steps:
+        self._categories: list[Tensor] = []
+        """Each category's probability given the readings, if the true value acts through those."""
+        self.true: list[Tensor] = [(known or {}).get(index) for index in range(len(steps))]
+        """By feature. A member of the normal group stands at its mean."""
+        pending = [
+            pair for pair in zip(context.structure.variables, steps, strict=True) if self.true[pair[0].index] is None
+        ]
+        uncertain = [variable for variable, step in pending if step.seen.uncertain]
+        for variable, step in pending:
             if not step.seen.uncertain:
-                self.true[variable.index] = self._known(variable, step.seen)
-        last = max(
-            (variable for variable, step in steps if step.seen.uncertain),
-            key=structure.variables.index,
-            default=None,
-        )
-        for variable, step in steps:
-            self._add(variable, step, follows_outcome=outcome and variable is last and self._family.can_be_precise)
-        self._uncertain = [v.index for v, step in steps if step.method == "normal" and step.seen.uncertain]
-        for index in self._uncertain:
+                value = context.row(variable)["known"]
+                shifted = step.seen == Seen.EXACT and "mean" in variable.measurement.learned
+                self.true[variable.index] = value - context.settings(variable)["mean"] if shifted else value
+        follows_outcome &= context.structure.outcome.family.can_be_precise
+        for variable, step in pending:
+            self._add(variable, step, follows_outcome and variable in uncertain[-1:])
+        self._normal = [own.index for own, step in pending if step.method == "normal" and step.seen.uncertain]
+        for index in self._normal:
             self.true[index] = self._group.mean[index]
-        if outcome:
-            self._add_outcome()
 
-    @property
-    def log_weight(self) -> Tensor:
-        terms = sorted((pt.as_tensor(term) for term in self._terms), key=lambda term: term.ndim)
-        total = sum(terms[1:], terms[0])
-        for possible in self._possible:
-            total = pt.switch(possible, total, -np.inf)
-        return total
+    def _add(self, variable: Variable, step: Step, follows_outcome: bool) -> None:
+        seen, index, measurement = step.seen, variable.index, variable.measurement
+        if measurement.assigns and not seen.uncertain:
+            return
+        seen = Seen.MISSING if measurement.assigns else seen
+        means = [self._group.mean.get(j, value) for j, value in enumerate(self.true)]
+        predictor, shape = self._context.distribution(variable, means, self._effect)
+        if variable.family.truncated:
+            self._terms.append(-variable.family.log_mass(predictor, shape))
+        family, predictor, shape, log_share = variable.family.split(predictor, shape, self._depth)
+        if variable.family.components > 1:
+            self._terms.append(log_share)
+            self._depth += 1
+        if step.method == "normal":
+            slopes = {
+                own.index: b for own, b in self._context.slopes(variable).items() if own.index in self._group.mean
+            }
+            self._group.add(index, predictor, shape["sigma"], slopes)
+            if seen == Seen.READ:
+                self._terms.append(self._group.observe(index, self._context.normal_summary(variable)))
+            elif not seen.uncertain:
+                self._terms.append(self._group.fix(index, self.true[index]))
+            if seen == Seen.VALIDATED:
+                self._add_readings(variable, seen)
+        elif step.method == "value":
+            self._terms.append(family.log_kernel(self.true[index], predictor, shape))
+            self._terms.append(family.log_constant(self.true[index], shape))
+            self._add_readings(variable, seen)
+        else:
+            self._add_nodes(variable, Step(seen, step.method), family, predictor, shape, follows_outcome)
 
     def _row(self, variable: Variable) -> dict[str, Tensor]:
-        prefix = f"u{variable.index}_"
-        return {key.removeprefix(prefix): value for key, value in self._inputs.items() if key.startswith(prefix)}
+        return self._context.row(variable) | self._context.with_prefix(f"{self._rules}rule{variable.index}_")
 
-    def _settings(self, variable: Variable) -> dict[str, Tensor]:
-        given = {key: self._row(variable)[f"given_{key}"] for key in variable.given}
-        return given | {key: self._values[f"error_{key}[{variable.name}]"] for key in variable.learned}
+    def _add_readings(self, variable: Variable, seen: Seen) -> None:
+        if seen in (Seen.READ, Seen.CENSORED, Seen.VALIDATED):
+            given = self.true[variable.index], self._row(variable), self._context.settings(variable)
+            self._terms.append(variable.measurement.log_density(*given, censored=seen == Seen.CENSORED))
 
-    def _known(self, variable: Variable, seen: Seen) -> Tensor:
-        known = self._row(variable)["known"]
-        return known - self._settings(variable)["mean"] if seen == Seen.EXACT and "mean" in variable.learned else known
-
-    def _regression(self, variable: Variable) -> tuple[Tensor, dict[int, Tensor]]:
-        """The predictor of this true value, and its slopes on the members of the normal group."""
-        earlier = self._structure.variables[: self._structure.variables.index(variable)]
-        exact = variable.coefficients[: len(variable.coefficients) - len(earlier)]
-        predictor = (self._values.vector(exact)[None, :] @ self._inputs["covariates"].T)[0]
-        slopes = {}
-        for other, name in zip(earlier, variable.coefficients[len(exact) :], strict=True):
-            value = self._group.mean.get(other.index, self.true[other.index])
-            predictor = predictor + self._values[name] * other.law.working(value)
-            if other.index in self._group.mean:
-                slopes[other.index] = self._values[name]
-        return predictor, slopes
-
-    def _add(self, variable: Variable, step: Step, *, follows_outcome: bool) -> None:
-        row, settings, mechanism = self._row(variable), self._settings(variable), variable.mechanism
-        law, seen = variable.true_values, step.seen
-        shape = {key: self._values[variable.shape_parameter(key)] for key in law.keys} if law else {}
-        if law is None:
-            if not seen.uncertain:
-                return
-            # Berkson: the reading gives the distribution of the true value, and is not itself scored.
-            law, seen, slopes = variable.law, Seen.MISSING, dict[int, Any]()
-            predictor, shape = row["reading"], {"sd": settings["sd"]}
+    def _add_nodes(
+        self, variable: Variable, step: Step, family: Family, predictor: Tensor, shape: Given, follows_outcome: bool
+    ) -> None:
+        seen, method, row = step.seen, step.method, self._row(variable)
+        if method in ("line", "categories") and seen == Seen.READ and not family.on_log_scale:
+            # The readings are conjugate, and leave a narrower normal.
+            variance = pt.sqr(shape["sigma"])
+            log_density, score, factor = self._context.normal_summary(variable).marginal(predictor, variance)
+            self._terms.append(log_density)
+            seen, predictor, shape = Seen.MISSING, predictor + variance * score, {"sigma": pt.sqrt(variance / factor)}
+        placement = place(
+            self._context, variable, seen, family.roughly(predictor, shape), row, self._depth, self._noise
+        )
+        follows_outcome &= not (method == "line" and variable.dependence.turns)
+        if method == "categories":
+            self._add_categories(variable, placement, seen, predictor, shape)
+        elif method == "line" and seen == Seen.MISSING and not follows_outcome:
+            z, log_weights = Rule(row["rule"], self._depth, self._noise).normal()
+            self._take(variable, Nodes(family.natural(predictor + shape["sigma"] * z), log_weights))
         else:
-            predictor, slopes = self._regression(variable)
-        mean, sd, log_share = law.components(predictor, shape, self._depth)
-        mixed = isinstance(law, true_values.Mixture)
-        self._terms.append(log_share)
-        if law.truncated:
-            self._terms.append(-log_sum(log_share + law.log_mass(mean, sd, predictor, shape, self._depth), int(mixed)))
-        self._depth += mixed
+            nodes = placement.nodes(method, self._gradient(variable, placement) if follows_outcome else None)
+            self._take(variable, nodes)
+            if nodes.working is None:
+                self._terms.append(family.log_kernel(nodes.values, predictor, {**shape, "numbers": row.get("numbers")}))
+                self._terms.append(family.log_constant(nodes.values, shape))
+            else:
+                self._terms.append(family.log_working_density(nodes.working, predictor, shape))
+            self._add_readings(variable, seen)
 
-        if step.method == "normal":
-            self._group.add(variable.index, mean, sd, slopes)
-            if seen == Seen.READ:
-                assert isinstance(mechanism, NormalNoise)
-                self._terms += [
-                    self._group.observe(variable.index, *mechanism.as_normal(row, settings)),
-                    mechanism.scatter(row, settings),
-                ]
-                return
-            if not seen.uncertain:
-                self._terms.append(self._group.observe(variable.index, self.true[variable.index], 0.0))
-        else:
-            if seen.uncertain:
-                site = Site(variable, law, mean, sd, row, self._depth, self._noise)
-                if seen != Seen.MISSING:
-                    site = site.given(
-                        mechanism.as_normal(row, settings), mechanism.limits(row["reading"], settings), seen
-                    )
-                self._take(variable, site.nodes(step.method, self._pull(variable, site) if follows_outcome else None))
-            apply = by_table(row["numbers"]) if "numbers" in row else operator.call
-            self._terms.append(law.log_density(self.true[variable.index], mean, sd, predictor, shape, apply))
-        true = self.true[variable.index]
-        if isinstance(mechanism, Miscount) and seen in (Seen.READ, Seen.CENSORED):
-            measure = mechanism.log_at_least if seen == Seen.CENSORED else mechanism.log_amount
-            apply = by_table(row["amounts"]) if "amounts" in row else operator.call
-            self._terms.append(apply(partial(measure, settings=settings), mechanism.sign * (true - row["reading"])))
-        elif seen in (Seen.READ, Seen.VALIDATED):
-            self._terms.append(mechanism.log_density(true, row, settings))
+    def _add_categories(
+        self, variable: Variable, placement: NodePlacement, seen: Seen, predictor: Tensor, shape: Given
+    ) -> None:
+        family, count = variable.family, self._context.structure.outcome.terms.categories
+        cuts = family.working(self._context.inputs["cuts"])
+        if seen == Seen.MISSING:
+            self._across = predictor, shape["sigma"]
+            self._categories = category_probabilities(*self._across, [cuts[k] for k in range(count - 1)])
+            return
+
+        def log_weights(nodes: Nodes) -> Tensor:
+            density = family.log_working_density(nodes.working, predictor, shape)
+            return nodes.log_weights + density + self._context.normal_summary(variable).log_density(nodes.values)
+
+        cells = placement.by_category(cuts)
+        if self._noise is not None:
+            self._take(variable, Nodes(cells.values, log_weights(cells)))
+            return
+        # The cells only share out the density, which the rule over the whole line gives better.
+        self._terms.append(log_sum(log_weights(placement.nodes("line", None)), 1))
+        masses = log_sum(log_weights(cells), 1)
+        shares = pt.exp(masses - log_sum(masses, 1))
+        self._categories = [shares[k] for k in range(count)]
 
     def _take(self, variable: Variable, nodes: Nodes) -> None:
         self.true[variable.index], self._depth = nodes.values, nodes.values.ndim - 1
@@ -155,52 +168,127 @@ class Integrand:
         if nodes.possible is not None:
             self._possible.append(nodes.possible)
 
-    def _at(self, changes: Mapping[int, Tensor]) -> Tensor:
-        """The first linear predictor, with some true values replaced."""
-        return self._predictors[0]([changes.get(index, value) for index, value in enumerate(self.true)])
+    def _gradient(self, variable: Variable, placement: NodePlacement) -> OutcomeGradient:
+        context, family = self._context, self._context.structure.outcome.family
 
-    def _pull(self, variable: Variable, site: Site) -> OutcomePull:
+        def at(working: Tensor) -> Tensor:
+            value = variable.family.natural(working)
+            return context.predictor([value if j == variable.index else own for j, own in enumerate(self.true)])
+
         def predictor(working: Tensor) -> tuple[Tensor, Tensor]:
-            here, ahead = (self._at({variable.index: site.law.natural(working + step)}) for step in (0, site.nudge))
-            return here, (ahead - here) / site.nudge
+            return (here := at(working)), (at(working + placement.nudge) - here) / placement.nudge
 
-        return OutcomePull(self._family, self._extra, self._inputs, predictor)
+        step = partial(family.newton_step, context.inputs["y"].T, context.given)
+        return OutcomeGradient(predictor, step, family.gaussian)
 
-    def _spread(self) -> tuple[Tensor, dict[int, Tensor]]:
-        """The variance of the predictor over the normal group, and its covariance with each member."""
-        centre, scale = self._at({}), self._group.scale
-        slopes = {j: (self._at({j: self.true[j] + scale[j]}) - centre) / scale[j] for j in self._uncertain}
+    @cached_property
+    def _slopes(self) -> dict[int, Tensor]:
+        """The predictor's, in the uncertain members of the normal group."""
+        predictor = self._context.predictors[0]
+        slopes = {j: predictor.slope(j, self.true, self._group.scale[j]) for j in self._normal}
+        if len(slopes) == 1 or not self._context.structure.outcome.family.has_cells:
+            return slopes
+        # One axis serves several members only if their slopes are the same in every cell.
+        return {j: slope[0] if slope.ndim == 2 else slope for j, slope in slopes.items()}
+
+    @cached_property
+    def _normal_predictor(self) -> NormalPredictor:
+        """However many members it has, the normal group acts through one normal: the linear predictor."""
+        mean, slopes = self._context.predictor(self.true), self._slopes
+        if len(slopes) == 1:
+            ((j, slope),) = slopes.items()
+            variance = self._group.covariance[j, j]
+            return NormalPredictor(mean, slope * pt.sqrt(variance), pt.sqr(slope) * variance)
         shared = self._group.covariance_with(slopes)
-        return pt.maximum(sum(slope * shared[j] for j, slope in slopes.items()), 0) + 1e-100, shared
+        variance = pt.maximum(dot(slopes.values(), (shared[j] for j in slopes)), 0) + 1e-100
+        return NormalPredictor(mean, pt.sqrt(variance), variance)
 
-    def predictors(self) -> list[Tensor]:
-        """The linear predictors at the nodes. However many members it has, the normal group adds one axis."""
-        if not self._uncertain:
-            return [predictor(self.true) for predictor in self._predictors]
-        centre, sd = self._at({}), pt.sqrt(self._spread()[0])
-        rule = Rule(self._inputs["rule"], self._depth, self._noise)
-        if self._with_outcome and self._family.can_be_precise:
-            pull = OutcomePull(self._family, self._extra, self._inputs, lambda z: (centre + sd * z, sd))
-            nodes, log_weights = rule.around(*find_peak(0.0, lambda z: (-z, 1.0), pull, steps=4))
-        else:
-            nodes, log_weights = rule.standard()
-        self._terms.append(log_weights + log_normal(nodes, 0.0, np.float64(1)))
-        return [centre + sd * nodes]
+    @property
+    def _rule(self) -> Rule:
+        return Rule(self._context.inputs[f"{self._rules}rule"], self._depth, self._noise)
 
-    def _add_outcome(self) -> None:
-        self._terms.append(self._inputs["constant"])
-        if self._uncertain and isinstance(self._family, Gaussian):
-            seen, error = self._inputs["y"], self._extra
-            self._terms.append(log_normal(seen, self._at({}), pt.sqrt(self._spread()[0] + pt.sqr(error))))
+    def add_outcome(self, family: Family, value: Tensor) -> Self:
+        """Multiply by the kernel of this family at `value`."""
+        context = self._context
+        if self._categories:
+            kernels = (family.log_kernel(value, part, context.given) for part in context.predictors[0].parts)
+            self._masses = [share * pt.exp(own) for share, own in zip(self._categories, kernels, strict=True)]
+            self._terms.append(pt.log(pt.add(*self._masses)))
+        elif self._normal:
+            self._z, log_weights = family.over_normal(value, self._normal_predictor, context.given, self._rule)
+            self._terms.append(log_weights)
         else:
-            predictors = self.predictors()
-            seen, error = predictors[0], None
-            self._terms.append(self._family.log_density(predictors, self._extra, self._inputs))
-        if self._uncertain and self._noise is not None:
-            # A draw given the readings, moved by how far its own outcome misses the real one, is a draw given both.
-            (variance, shared), draw = self._spread(), self._group.draw(self._uncertain, self._noise)
-            drawn = self._at(draw)
-            if error is not None:
-                drawn, variance = drawn + error * self._noise.normal(), variance + pt.sqr(error)
-            for index in self._uncertain:
-                self.true[index] = draw[index] + shared[index] / variance * (seen - drawn)
+            self._terms.append(family.log_kernel(value, context.predictor(self.true), context.given))
+        return self
+
+    def _sum(self, terms: Iterable[Tensor]) -> Tensor:
+        # A term that is a plain number is zero.
+        ordered = sorted((term for term in terms if not isinstance(term, float)), key=lambda term: term.ndim)
+        return sum(ordered[1:], ordered[0]) if ordered else pt.as_tensor(np.zeros(1))
+
+    def _masked(self, log_weight: Tensor) -> Tensor:
+        for possible in self._possible:
+            log_weight = pt.switch(possible, log_weight, -np.inf)
+        return log_weight
+
+    @property
+    def log_weight(self) -> Tensor:
+        return self._masked(self._sum(self._terms))
+
+    def log_integral(self) -> Tensor:
+        """Sum over the nodes. The axes of the rows, and of any group effect, remain."""
+        terms = [term for term in self._terms if not isinstance(term, float)]
+        plain, at_nodes = ([t for t in terms if (t.ndim > self._kept + 1) == wanted] for wanted in (False, True))
+        if at_nodes:
+            log_weight = self._masked(self._sum(at_nodes))
+            plain.append(log_sum(log_weight, log_weight.ndim - self._kept - 1))
+        return self._sum(plain)
+
+    def mean_outcome(self) -> list[Tensor]:
+        """Return the outcome's mean given the readings; for several predictors, each category's probability."""
+        context, family = self._context, self._context.structure.outcome.family
+        if self._categories:
+            return [dot(self._categories, (family.mean(part, context.given) for part in context.predictors[0].parts))]
+        if self._normal:
+            means, log_weights = family.mean_over_normal(self._normal_predictor, context.given, self._rule)
+            self._terms.append(log_weights)
+        else:
+            means = family.mean(context.predictor(self.true), context.given)
+        return [average(self.log_weight, mean) for mean in (means if family.several_predictors else [means])]
+
+    def draw(self) -> list[Tensor]:
+        """Draw each true value given the readings and the outcome."""
+        assert self._noise is not None
+        noise, true, group = self._noise, list(self.true), self._group
+        if self._categories:
+            return [draw_across_categories(*self._across, self._categories, self._masses, noise.uniform())]
+        if len(self._normal) == 1:
+            (j,) = self._normal
+            true[j] = true[j] + pt.sqrt(group.covariance[j, j]) * self._z
+        elif self._normal:
+            # Matheron's rule: x | predictor = x* + Cov(x, predictor) / Var(predictor) * (predictor - predictor(x*)).
+            predictor, drawn = self._normal_predictor, group.draw(self._normal, noise)
+            moved = dot(self._slopes.values(), (drawn[j] - true[j] for j in self._slopes))
+            shared, gap = group.covariance_with(self._slopes), (predictor.gain * self._z - moved) / predictor.variance
+            for j in self._normal:
+                true[j] = drawn[j] + shared[j] * gap
+        return draw_node(self.log_weight, true, noise.uniform())
+
+
+def place(
+    context: Context,
+    variable: Variable,
+    seen: Seen,
+    roughly: tuple[Tensor, Tensor],
+    row: Mapping[str, Tensor],
+    depth: int,
+    noise: Noise | None = None,
+) -> NodePlacement:
+    """Gather what is known of a true value whose mean and SD before its readings are `roughly` these."""
+    steps, measurement = context.structure.schedule.log_scale_steps, variable.measurement
+    placement = NodePlacement(variable.family, variable.dependence, *roughly, row, depth, noise, steps)
+    if seen == Seen.MISSING:
+        return placement
+    settings = context.settings(variable)
+    reading, limits = measurement.as_normal(row, settings), measurement.limits(row, settings)
+    return placement.given(reading, limits, at_floor=seen == Seen.CENSORED)

@@ -1,31 +1,23 @@
-"""The shape of a regression, with none of its data. Models of one structure share their graphs."""
+"""The description of a joint model, with none of its data. Models of one structure share their graphs.
+
+    true value j ~ family(exact covariates and the true values before it)
+    readings     ~ measurement(true value)
+    outcome      ~ family(terms in the true values and the exact covariates)
+
+Rows may be grouped into units, and the units selected by their outcomes.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from enum import IntEnum
+from dataclasses import dataclass, field
 
-from bayesme.designs.regression.families import Family
-from bayesme.designs.regression.mechanisms import Mechanism
-from bayesme.designs.regression.true_values import Normal, TrueValues
-
-
-class Seen(IntEnum):
-    """What a row shows of one true value."""
-
-    READ = 0
-    CENSORED = 1
-    """A reading at the floor."""
-    MISSING = 2
-    EXACT = 3
-    """A reading with no noise."""
-    VALIDATED = 4
-    """The true value and a reading."""
-    KNOWN = 5
-    """The true value alone."""
-
-    @property
-    def uncertain(self) -> bool:
-        return self <= Seen.MISSING
+from bayesme.components.families.family import Family
+from bayesme.components.measurement.measurement import Measurement, Seen
+from bayesme.components.measurement.pool_assay import PoolAssay
+from bayesme.components.structure.grouping import Grouping
+from bayesme.components.structure.selection import Selection
+from bayesme.components.structure.terms import Terms
+from bayesme.integration.nodes import Dependence
+from bayesme.integration.schedules import Doubling, Schedule
 
 
 @dataclass(frozen=True)
@@ -33,39 +25,53 @@ class Variable:
     """One error-prone covariate."""
 
     name: str
-    index: int
-    """Its number in the formula's features."""
-    mechanism: Mechanism
-    given: tuple[str, ...]
-    learned: tuple[str, ...]
-    true_values: TrueValues | None
-    """None under Berkson error, which needs no model of them."""
-    coefficients: tuple[str, ...]
-    """Of its own model: the intercept, the exact covariates, then the variables before it."""
-    linear: bool
-    turns: bool
-    """The predictor may take one value at two true values, so that a row's integrand has two peaks."""
-    breaks: bool
-    """A term jumps, or has a corner."""
-    defined_above: float
+    family: Family
+    measurement: Measurement
+    index: int = 0
+    """Its number in the outcome's features."""
+    coefficients: tuple[str, ...] = ()
+    """Those of the exact covariates, then of the variables before it. Berkson error needs none."""
+    dependence: Dependence = field(default_factory=Dependence)
+    labelled: bool = True
+    """The names of its shape parameters end in its own."""
 
     @property
-    def law(self) -> TrueValues:
-        """The distribution that is integrated over. Under Berkson error it is centred on the reading."""
-        return self.true_values or Normal(self.defined_above, whole=False)
+    def shape_names(self) -> dict[str, str]:
+        """The names of the family's shape parameters, by key."""
+        suffix, keys = f"[{self.name}]" if self.labelled else "", () if self.measurement.assigns else self.family.keys
+        return {key: f"true_{'sd' if key == 'sigma' else key}{suffix}" for key in keys}
 
-    def shape_parameter(self, key: str) -> str:
-        return f"true_{key}[{self.name}]"
+
+@dataclass(frozen=True)
+class Outcome:
+    name: str = field(compare=False)
+    family: Family
+    terms: Terms
+    measurement: PoolAssay | None = None
+    """How it was read, if it was not seen itself."""
+
+    @property
+    def shape_names(self) -> dict[str, str]:
+        return {key: key for key in self.family.keys}
 
 
 @dataclass(frozen=True)
 class Structure:
-    family: Family
-    coefficients: tuple[tuple[str, ...], ...]
-    """For each linear predictor."""
-    features: tuple[str, ...]
-    variables: tuple[Variable, ...]
+    outcome: Outcome
+    variables: tuple[Variable, ...] = ()
     """Each is modelled given those before it."""
+    grouping: Grouping | None = None
+    selection: Selection | None = None
+    schedule: Schedule = field(default_factory=Doubling)
+
+    @property
+    def effect_sd(self) -> str | None:
+        return None if self.grouping is None else self.grouping.effect_sd
+
+
+def regression_names(name: str, covariates: Sequence[str]) -> tuple[str, ...]:
+    """Name the coefficients of a true value's regression on an intercept and these covariates."""
+    return f"true_intercept[{name}]", *(f"true_slope[{name}, {covariate}]" for covariate in covariates)
 
 
 @dataclass(frozen=True)
@@ -73,11 +79,18 @@ class Step:
     """How one variable is dealt with in a block of rows.
 
     `method` is "value" where it is known; "normal" where it is integrated in closed form or along the linear
-    predictor; "sum" or "strided" over whole numbers; "line" or "interval" by quadrature.
+    predictor; "categories"; "sum" or "strided" over whole numbers; or "line" or "interval" by quadrature.
     """
 
     seen: Seen
     method: str
 
 
-type Plan = Sequence[Step]
+@dataclass(frozen=True)
+class Plan:
+    """How a block of units is integrated."""
+
+    steps: tuple[Step, ...] = ()
+    selection: Selection | None = None
+    selection_steps: tuple[Step, ...] = ()
+    """For the integral without the readings."""

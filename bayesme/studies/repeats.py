@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from bayesme.api.fit import COLUMNS, Fit
+from bayesme.api.fit import Fit, results_of
 from bayesme.api.model import Model
 from bayesme.base.exceptions import DataWarning, ModelError, listing, silenced
 from bayesme.base.progress import hidden
 from bayesme.base.threads import one_thread
-from bayesme.workflow.fits.bayesian import BayesianFit
+from bayesme.workflow.fits.bayesian import BayesianResults
+from bayesme.workflow.fits.prediction import COLUMNS
 
 type Record = dict[str, Any]
 """One fit: its setting, repeat, method, seed, failure and warnings, and its rows by parameter."""
@@ -58,9 +59,9 @@ def build(data: Any, **changes: Any) -> Model:
 
 def _rank(fit: Fit, name: str, truth: float, rng: np.random.Generator) -> float:
     """The share of draws below the truth. Ties are broken at random, so that it is uniform for a whole number too."""
-    if not isinstance(fit, BayesianFit):
+    if not isinstance(results := results_of(fit), BayesianResults):
         return np.nan
-    draws = fit._draws_of(name)
+    draws = results.draws_of(name)
     draws = draws[:: max(1, len(draws) // _RANKED)]
     return float(((draws < truth).sum() + rng.random() * (1 + (draws == truth).sum())) / (len(draws) + 1))
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayesme.api.fit import COLUMNS
 from bayesme.base.display import with_warnings
 from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, ModelError, listing, warn
 from bayesme.base.verdict import Verdict
 from bayesme.studies.repeats import Record
+from bayesme.workflow.fits.prediction import COLUMNS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -67,25 +67,6 @@ class Study(pd.DataFrame):
     @property
     def _constructor(self) -> Any:
         return Study
-
-    @classmethod
-    def _from_records(cls, records: Sequence[Record], level: float) -> "Study":
-        """A failed fit gets a row for each parameter that the method estimates elsewhere."""
-        estimated, rows = defaultdict[tuple[str, str], dict](dict), []
-        for record in records:
-            estimated[record["setting"], record["method"]] |= record["rows"]
-        for record in records:
-            for name in estimated[record["setting"], record["method"]] or [""]:
-                numbers = dict(zip(_NUMBERS, record["rows"].get(name, [np.nan] * len(_NUMBERS)), strict=True))
-                answered = np.isfinite([numbers[key] for key in COLUMNS]).all()
-                failure = record["failure"] or "There is no estimate, or no interval." * (not answered)
-                rows.append({**record, "parameter": name, **numbers, "failure": failure})
-        study = cls(
-            rows, columns=["setting", "method", "parameter", "repeat", "seed", *_NUMBERS, "warnings", "failure"]
-        )
-        study.attrs["level"] = level
-        warn(*study._failures())
-        return study
 
     def _failures(self) -> list[BayesmeWarning]:
         fits = self.sort_values("failure", kind="stable").drop_duplicates(["setting", "method", "repeat"], keep="last")
@@ -167,3 +148,20 @@ class Study(pd.DataFrame):
         wrong = listing(table.index[~table["ok"]].unique("parameter"), 6)
         message = f"The ranks of {wrong} are not uniform." if wrong else "The ranks are as uniform as chance allows."
         return Verdict(not wrong, table, message, "Calibration", lambda: rank_histograms(ranks), None, self._failures())
+
+
+def study_from(records: Sequence[Record], level: float) -> Study:
+    """A failed fit gets a row for each parameter that the method estimates elsewhere."""
+    estimated, rows = defaultdict[tuple[str, str], dict](dict), []
+    for record in records:
+        estimated[record["setting"], record["method"]] |= record["rows"]
+    for record in records:
+        for name in estimated[record["setting"], record["method"]] or [""]:
+            numbers = dict(zip(_NUMBERS, record["rows"].get(name, [np.nan] * len(_NUMBERS)), strict=True))
+            answered = np.isfinite([numbers[key] for key in COLUMNS]).all()
+            failure = record["failure"] or "There is no estimate, or no interval." * (not answered)
+            rows.append({**record, "parameter": name, **numbers, "failure": failure})
+    study = Study(rows, columns=["setting", "method", "parameter", "repeat", "seed", *_NUMBERS, "warnings", "failure"])
+    study.attrs["level"] = level
+    warn(*study._failures())
+    return study

@@ -14,13 +14,14 @@ import numpy as np
 import psutil
 from joblib.externals.loky import ProcessPoolExecutor
 
+from bayesme.api.model import specification_of
 from bayesme.base.arguments import check_level, choose, whole_number
 from bayesme.base.exceptions import DataError, ModelError, silenced
 from bayesme.base.files import as_path
 from bayesme.base.progress import stage
 from bayesme.base.threads import cores, one_thread
 from bayesme.studies.repeats import Method, Plan, Record, build, run_repeat
-from bayesme.studies.results import Study
+from bayesme.studies.results import Study, study_from
 from bayesme.studies.store import Store, describe
 
 type Task = tuple[str, int, list[str]]
@@ -61,10 +62,10 @@ def _sample(plan: Plan, setting: str) -> Any:
     try:
         data = plan.simulate(setting, 0)
         for method in plan.methods.values():
-            model = build(data, **method.update)
-            choose("method", method.name, model._estimators())
+            model = specification_of(build(data, **method.update))
+            choose("method", method.name, model.estimators)
             if method.name in model.methods:
-                model._check_request(method.name, method.options)
+                model.check_request(method.name, method.options)
     except DataError:
         return None
     except TypeError as error:
@@ -207,4 +208,4 @@ def run(
             records |= {(own["setting"], own["repeat"], own["method"]): own for own in finished}
             progress.done += len(finished)
     keys = [(name, repeat, label) for name in plan.settings for label in counts for repeat in range(counts[label])]
-    return Study._from_records([records[key] for key in keys], level)
+    return study_from([records[key] for key in keys], level)

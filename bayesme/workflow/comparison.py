@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 from arviz_stats import compare as rank
 
-from bayesme.api.fit import Fit
-from bayesme.api.model import Observations
 from bayesme.base.arrays import Array
-from bayesme.base.display import Report
+from bayesme.base.display import make_report
 from bayesme.base.exceptions import ConvergenceWarning, ModelError, listing
-from bayesme.workflow.side_by_side import check_fits, named_cautions
+from bayesme.workflow.fits.bayesian import BayesianResults
+from bayesme.workflow.fits.observations import Observations, in_order
+from bayesme.workflow.fits.results import Results
+from bayesme.workflow.loo import loo
+from bayesme.workflow.side_by_side import named_warnings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,7 +64,7 @@ def _matching(names: tuple[Any, Any], first: Observations, second: Observations)
         and (matched := second.labels.get_indexer(first.labels)).min() >= 0
     ):
         orders.insert(0, matched)
-    ours, theirs = first._in_order(), second._in_order()
+    ours, theirs = in_order(first), in_order(second)
     for order in orders:
         differing = [name for name, values in ours.items() if not _same(values, theirs[name][order])]
         if not differing:
@@ -94,41 +96,20 @@ def _plot(table: pd.DataFrame) -> "Figure":
     return figure
 
 
-def compare(fits: Mapping[str, Fit], *, refits: int = 10) -> pd.DataFrame:
-    """Rank Bayesian fits of the same data by leave-one-unit-out cross-validation.
-
-    Parameters
-    ----------
-    fits : dict
-        Two or more fits by name. They must score the same units and the same observed columns.
-    refits : int
-        As for `Fit.loo`.
-
-    Returns
-    -------
-    pandas.DataFrame
-        Best first: ``elpd``, its ``se``, the effective number of parameters ``p``, ``elpd_diff`` from the best with
-        its standard error ``dse``, and the stacking ``weight``. It also has a ``message`` and a ``plot()``.
-
-    Examples
-    --------
-    >>> table = bm.compare({"slope": fit, "none": model.update(formula="y ~ 1").fit(seed=1)})
-    >>> table.message
-    "'slope' predicts clearly better than 'none'."
-    """
-    check_fits(fits)
+def rank_by_loo(fits: Mapping[str, Results], refits: int) -> pd.DataFrame:
     if len(fits) < 2:
         raise ModelError("compare needs two or more fits. For one, see fit.loo().")
     for name, fit in fits.items():
-        if fit.method != "bayes":
+        if not isinstance(fit, BayesianResults):
             raise ModelError(f"compare needs Bayesian fits, and {name!r} is by {fit.method!r}. See compare_estimates.")
     (first, reference), *_ = fits.items()
     orders = [
-        _matching((first, name), reference.model._observations, fit.model._observations) for name, fit in fits.items()
+        _matching((first, name), reference.model.observations, fit.model.observations) for name, fit in fits.items()
     ]
-    scores, cautions = {}, named_cautions(fits)
+    scores, cautions = {}, named_warnings(fits)
     for i, ((name, fit), order) in enumerate(zip(fits.items(), orders, strict=True)):
-        own = fit.loo(refits=refits)
+        assert isinstance(fit, BayesianResults)
+        own = loo(fit, refits)
         scores[str(i)] = replace(
             own, elpd_i=own.elpd_i[order].drop_vars("unit"), pareto_k=own.pareto_k[order].drop_vars("unit")
         )
@@ -140,4 +121,4 @@ def compare(fits: Mapping[str, Fit], *, refits: int = 10) -> pd.DataFrame:
     ranked = rank({key: replace(own, elpd_i=own.elpd_i - top) for key, own in scores.items()}, round_to="none")
     table = pd.DataFrame(ranked)[["elpd", "se", "p", "elpd_diff", "dse", "weight"]].astype(float)
     table.index = pd.Index([list(fits)[int(key)] for key in table.index], name="model", tupleize_cols=False)
-    return Report._of(table, _verdict(table), cautions, lambda: _plot(table))
+    return make_report(table, _verdict(table), cautions, lambda: _plot(table))

@@ -9,14 +9,16 @@ from arviz_stats.base import array_stats
 from arviz_stats.utils import ELPDDataLOO
 from scipy.special import logsumexp
 
+from bayesme.base.arguments import whole_number
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ConvergenceWarning, listing, warn
 from bayesme.base.graphs.blocks import Block
 from bayesme.base.labelled import per_unit_dataset
+from bayesme.base.numerical import explained
 from bayesme.base.progress import stage
 from bayesme.base.threads import cores, in_threads
 from bayesme.inference.posterior import sample_posterior
-from bayesme.workflow.fits.bayesian import BayesianFit
+from bayesme.workflow.fits.bayesian import BayesianResults
 from bayesme.workflow.smoothing import leave_one_out
 
 
@@ -26,41 +28,41 @@ def _without(block: Block, unit: int) -> Block:
     return replace(block, units=units - (units > unit), data={name: array[kept] for name, array in block.data.items()})
 
 
-def _exact(fit: BayesianFit, unit: int) -> float | None:
+def _exact(fit: BayesianResults, unit: int) -> float | None:
     """The log predictive density of one unit, from a fit to the others under the same priors; None if that fails."""
-    whole = fit.model._likelihood
+    whole = fit.model.likelihood
     rest = replace(
         whole, blocks=lambda level: [b for block in whole.blocks(level) if len((b := _without(block, unit)).units)]
     )
-    chains, draws, _ = fit._chains.values.shape
+    chains, draws, _ = fit.chains.values.shape
     posterior = sample_posterior(
         rest, sampler=fit.sampler, chains=chains, draws=draws, rng=np.random.default_rng([fit.seed, unit])
     )
     if posterior.chains.failures:
         return None
-    (block,) = (block for block in whole.blocks(max(fit._level, posterior.level)) if unit in block.units)
+    (block,) = (block for block in whole.blocks(max(fit.integration_level, posterior.level)) if unit in block.units)
     own = block.units == unit
     alone = replace(block, units=np.zeros(1, int), data={name: array[own] for name, array in block.data.items()})
-    scores = replace(whole, blocks=lambda level: [alone]).at(0).total(posterior.chains.flat)
-    return float(logsumexp(scores) - np.log(len(scores)))
+    log_likelihood = replace(whole, blocks=lambda level: [alone]).at(0).total(posterior.chains.flat)
+    return float(logsumexp(log_likelihood) - np.log(len(log_likelihood)))
 
 
-def _smoothed(fit: BayesianFit) -> tuple[Array, Array, Array]:
+def _smoothed(fit: BayesianResults) -> tuple[Array, Array, Array]:
     """Each unit's elpd, its log predictive density with itself left in, and its Pareto k."""
-    draws = fit._chains.flat
-    free = fit._chains.values[:, :, fit.model._space.positions([p.name for p in fit.model._space.free])]
+    draws = fit.chains.flat
+    free = fit.chains.values[:, :, fit.space.positions([p.name for p in fit.space.free])]
     efficiency = float(array_stats.ess(free, chain_axis=0, draw_axis=1, method="mean").mean() / len(draws))
-    elpd, within, shape = np.empty((3, len(fit.model._observations.labels)))
+    elpd, within, shape = np.empty((3, len(fit.model.observations.labels)))
     with stage("Leaving out each unit"):
-        for units, scores in fit._scores_by_units():
-            parts = np.array_split(np.ascontiguousarray(scores.T), min(len(units), cores()))
+        for units, log_likelihood in fit.pointwise_by_units():
+            parts = np.array_split(np.ascontiguousarray(log_likelihood.T), min(len(units), cores()))
             found = in_threads(partial(leave_one_out, efficiency=efficiency), parts)
             elpd[units], within[units], shape[units] = np.hstack(list(found))
     return elpd, within, shape
 
 
-def loo(fit: BayesianFit, refits: int) -> ELPDDataLOO:
-    observations, count = fit.model._observations, len(fit._chains.flat)
+def _cross_validate(fit: BayesianResults, refits: int) -> ELPDDataLOO:
+    observations, count = fit.model.observations, len(fit.chains.flat)
     elpd, within, shape = _smoothed(fit)
     good = min(1 - 1 / np.log10(count), 0.7)
     doubtful = [int(unit) for unit in np.argsort(-np.nan_to_num(shape, nan=np.inf)) if not shape[unit] <= good]
@@ -90,3 +92,10 @@ def loo(fit: BayesianFit, refits: int) -> ELPDDataLOO:
         elpd_i=pointwise["elpd_i"],
         pareto_k=pointwise["pareto_k"],
     )
+
+
+def loo(fit: BayesianResults, refits: int) -> ELPDDataLOO:
+    if whole_number("refits", refits, 0) not in fit.loo:
+        with explained("cross-validated"):
+            fit.loo[refits] = _cross_validate(fit, refits)
+    return fit.loo[refits]

@@ -8,22 +8,23 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayesme.api.fit import Fit
 from bayesme.base import figures
-from bayesme.base.arguments import choose, choose_parameters
+from bayesme.base.arguments import check_keywords, choose, choose_parameters
 from bayesme.base.exceptions import ModelError
 from bayesme.data import table
-from bayesme.workflow.fits.bayesian import BayesianFit
+from bayesme.workflow.fits.bayesian import BayesianResults
+from bayesme.workflow.fits.fitting import quiet_fit
+from bayesme.workflow.fits.results import Results
 from bayesme.workflow.statistics import PredictiveChecks
 
 _STYLES = ("-", "--", "-.", ":")
 
 
-def _continuous(portrait: PredictiveChecks) -> list[str]:
-    frame = portrait.frame
+def _continuous(checks: PredictiveChecks) -> list[str]:
+    frame = checks.frame
     return [
         name
-        for name in portrait.covariates
+        for name in checks.covariates
         if name in frame and not table.is_text(frame[name]) and frame[name].nunique() > 2
     ]
 
@@ -40,16 +41,16 @@ def _typical(column: pd.Series) -> Any:
     )
 
 
-def curve(fit: Fit, *, covariate: str | None = None, level: float = 0.95) -> Figure:
-    portrait = fit.model._portrait()
-    frame, covariate = portrait.frame, covariate or _continuous(portrait)[0]
-    choose("covariate to draw along", covariate, _continuous(portrait))
+def curve(fit: Results, *, covariate: str | None = None, level: float = 0.95) -> Figure:
+    checks = fit.model.predictive_checks()
+    frame, covariate = checks.frame, covariate or _continuous(checks)[0]
+    choose("covariate to draw along", covariate, _continuous(checks))
     values = np.linspace(frame[covariate].quantile(0.005), frame[covariate].quantile(0.995), 200)
     grid = pd.DataFrame({name: [_typical(frame[name])] * len(values) for name in frame}).assign(**{covariate: values})
-    if covariate in portrait.categories:
+    if covariate in checks.categories:
         grid = grid[: frame[covariate].nunique()].assign(**{covariate: (values := np.unique(frame[covariate]))})
-    figure, (axes,) = figures.panels(1, size=(5.5, 3.6), across=1, doubtful=fit._doubtful)
-    fitted = fit.predict(grid, level=level, **portrait.options)
+    figure, (axes,) = figures.panels(1, size=(5.5, 3.6), across=1, doubtful=fit.doubtful)
+    fitted = fit.predict(grid, level=level, **checks.options)
     parts = fitted.groupby(level="category", sort=False) if "category" in fitted.index.names else [(None, fitted)]
     for i, (category, own) in enumerate(parts):
         name = fit.method.replace("bayes", "posterior") if category is None else figures.literal(category)
@@ -61,10 +62,10 @@ def curve(fit: Fit, *, covariate: str | None = None, level: float = 0.95) -> Fig
             linestyle=_STYLES[i % 4],
             label=f"{name}, with its {level:.0%} band",
         )
-    if fit.method != "naive" and (naive := fit.model._quiet_fit("naive")) is not None:
+    if fit.method != "naive" and (naive := quiet_fit(fit.model, "naive")) is not None:
         lines = axes.plot(
             values,
-            naive.predict(grid, **portrait.options)["estimate"].to_numpy().reshape(len(values), -1),
+            naive.predict(grid, **checks.options)["estimate"].to_numpy().reshape(len(values), -1),
             color=figures.ORANGE,
             linestyle=(0, (4, 2)),
             linewidth=1.2,
@@ -81,32 +82,32 @@ def curve(fit: Fit, *, covariate: str | None = None, level: float = 0.95) -> Fig
         transform=axes.get_xaxis_transform(),
         markersize=10,
     )
-    others = [name for name in portrait.covariates if name != covariate and name in frame]
+    others = [name for name in checks.covariates if name != covariate and name in frame]
     held = ", ".join(
         f"{name} = {value:.4g}" if isinstance(value := grid[name].iloc[0], float) else f"{name} = {value}"
         for name in others
     )
     axes.set_title(figures.wrapped(f"At {held}" * bool(held), 70), fontsize="small", loc="left")
-    axes.set_xlabel(figures.literal(f"True {covariate}" if covariate in portrait.readings else covariate))
-    axes.set_ylabel(figures.wrapped(portrait.response, 42))
+    axes.set_xlabel(figures.literal(f"True {covariate}" if covariate in checks.readings else covariate))
+    axes.set_ylabel(figures.wrapped(checks.response, 42))
     axes.legend(frameon=False)
     return figure
 
 
-def posterior(fit: BayesianFit, *, parameters: str | Sequence[str] | None = None) -> Figure:
+def posterior(fit: BayesianResults, *, parameters: str | Sequence[str] | None = None) -> Figure:
     """Each posterior, under its prior over the same range."""
-    space = fit.model._space
-    names = choose_parameters(parameters, fit._of_interest, fit._shown)
+    space = fit.space
+    names = choose_parameters(parameters, fit.of_interest, fit.shown)
     summary = fit.summary()
-    figure, grid = figures.panels(len(names), size=(3.2, 1.9), across=3, doubtful=fit._doubtful)
+    figure, grid = figures.panels(len(names), size=(3.2, 1.9), across=3, doubtful=fit.doubtful)
     for axes, name in zip(grid, names, strict=True):
-        draws = fit._draws_of(name)
+        draws = fit.draws_of(name)
         low, high = figures.histogram(axes, draws, "posterior")
         if name in space.names:
             lower, upper = space[name].support
             values = np.linspace(max(lower, low - (high - low) / 2), min(upper, high + (high - low) / 2), 202)[1:-1]
             # Given the other parameters' medians, for the priors that depend on them.
-            rows = np.tile(np.median(fit._chains.flat, axis=0), (len(values), 1))
+            rows = np.tile(np.median(fit.chains.flat, axis=0), (len(values), 1))
             rows[:, space.names.index(name)] = values
             density = np.exp(space.log_prior(rows)[:, space.free.index(space[name])])
             axes.plot(values, density, color=figures.ORANGE, linestyle="--", label="prior")
@@ -116,10 +117,10 @@ def posterior(fit: BayesianFit, *, parameters: str | Sequence[str] | None = None
     return figure
 
 
-def latent(fit: BayesianFit) -> Figure:
+def latent(fit: BayesianResults) -> Figure:
     """Each unit's true value against what was read of it."""
-    readings, draws = fit.model._portrait().readings, fit.latent(draws=50)
-    figure, grid = figures.panels(len(readings), size=(4.4, 3.8), across=2, doubtful=fit._doubtful)
+    readings, draws = fit.model.predictive_checks().readings, fit.latent(draws=50)
+    figure, grid = figures.panels(len(readings), size=(4.4, 3.8), across=2, doubtful=fit.doubtful)
     for axes, (name, read), true in zip(grid, readings.items(), draws.data_vars.values(), strict=False):
         shown = np.flatnonzero(np.isfinite(read))
         shown = shown[:: 1 + len(shown) // 400]
@@ -134,23 +135,32 @@ def latent(fit: BayesianFit) -> Figure:
     return figure
 
 
-def estimates(fit: Fit, *, level: float = 0.95) -> Figure:
+def estimates(fit: Results, *, level: float = 0.95) -> Figure:
     label = f"Estimate and {level:.0%} interval ({fit.method})"
-    return figures.intervals(fit.summary(level).loc[fit._main], label, doubtful=fit._doubtful)
+    return figures.intervals(fit.summary(level).loc[fit.main], label, doubtful=fit.doubtful)
 
 
-def kinds(fit: Fit) -> dict[str, Callable[..., Figure]]:
+def kinds(fit: Results) -> dict[str, Callable[..., Figure]]:
     """The plots of this fit, the most useful first."""
-    portrait, found = fit.model._portrait(), dict[str, Callable[..., Figure]]()
-    if _continuous(portrait):
+    checks, found = fit.model.predictive_checks(), dict[str, Callable[..., Figure]]()
+    if _continuous(checks):
         try:
-            fit.predict(portrait.frame.dropna(subset=_continuous(portrait))[:1], **portrait.options)
+            fit.predict(checks.frame.dropna(subset=_continuous(checks))[:1], **checks.options)
             found["curve"] = curve
         except ModelError:
             pass
-    found |= {**portrait.plots, "estimates": estimates}
-    if isinstance(fit, BayesianFit):
-        found["posterior"], found["trace"] = posterior, BayesianFit._plot_trace
-        found |= {"latent": latent} if portrait.readings else {}
-    ordered = sorted(found, key=lambda kind: kind != portrait.first_plot)
-    return {**fit._plots(), **{kind: partial(found[kind], fit) for kind in ordered}}
+    found |= {**checks.plots, "estimates": estimates}
+    if isinstance(fit, BayesianResults):
+        found["posterior"], found["trace"] = posterior, BayesianResults.plot_trace
+        found |= {"latent": latent} if checks.readings else {}
+    ordered = sorted(found, key=lambda kind: kind != checks.first_plot)
+    own = checks.method_plots.get(fit.method, {})
+    return {kind: partial((found | dict(own))[kind], fit) for kind in [*own, *ordered]}
+
+
+def plot(fit: Results, kind: str | None = None, **options: Any) -> Figure:
+    plots = kinds(fit)
+    kind = next(iter(plots)) if kind is None else kind
+    choose("kind of plot", kind, plots)
+    check_keywords(f"plot({kind!r})", options, plots[kind])
+    return plots[kind](**options)

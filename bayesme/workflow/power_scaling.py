@@ -8,10 +8,11 @@ from arviz_stats.base import array_stats
 
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import listing
+from bayesme.base.numerical import explained
 from bayesme.base.parameters.space import Parameter
 from bayesme.base.progress import stage
 from bayesme.base.verdict import Verdict
-from bayesme.workflow.fits.bayesian import BayesianFit
+from bayesme.workflow.fits.bayesian import BayesianResults
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -69,14 +70,15 @@ def _message(table: pd.DataFrame, priors: list[str]) -> str:
     return " ".join([*sentences, "Defend that prior, or show the answer under others with bm.sensitivity."])
 
 
-def prior_sensitivity(fit: BayesianFit) -> Verdict:
-    space, flat = fit.model._space, fit._chains.flat
-    names = fit._of_interest
-    draws = {name: fit._draws_of(name).astype(float) for name in names}
-    if fit.model._ratio is not None:
+@explained("checked")
+def prior_sensitivity(fit: BayesianResults) -> Verdict:
+    space, flat = fit.space, fit.chains.flat
+    names = fit.of_interest
+    draws = {name: fit.draws_of(name).astype(float) for name in names}
+    if fit.model.ratio is not None:
         draws |= {
-            f"{fit.model._ratio}[{name}]": np.exp((draws[name] - draws[name].mean()).clip(-50, 50))
-            for name in fit._slopes
+            f"{fit.model.ratio}[{name}]": np.exp((draws[name] - draws[name].mean()).clip(-50, 50))
+            for name in fit.slopes
         }
     stacked = np.array(list(draws.values()))
 
@@ -89,7 +91,9 @@ def prior_sensitivity(fit: BayesianFit) -> Verdict:
         }
         densities = {
             "prior": np.sum(list(priors.values()), axis=0),
-            "likelihood": np.sum([scores.sum(axis=1) for _, scores in fit._scores_by_units()], axis=0),
+            "likelihood": np.sum(
+                [log_likelihood.sum(axis=1) for _, log_likelihood in fit.pointwise_by_units()], axis=0
+            ),
         }
         table = pd.DataFrame(
             {key: _sensitivity(stacked, own) for key, own in (densities | priors).items()},

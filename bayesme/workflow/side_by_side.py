@@ -6,23 +6,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayesme.api.fit import COLUMNS, Fit
 from bayesme.base.arguments import choose_parameters
-from bayesme.base.display import Report
-from bayesme.base.exceptions import BayesmeWarning, ModelError, is_doubtful
+from bayesme.base.display import Report, make_report
+from bayesme.base.exceptions import BayesmeWarning, is_doubtful
+from bayesme.workflow.fits.prediction import COLUMNS
+from bayesme.workflow.fits.results import Results
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def check_fits(fits: Any) -> None:
-    if not (isinstance(fits, Mapping) and fits and all(isinstance(fit, Fit) for fit in fits.values())):
-        raise ModelError(
-            "fits must be a dict of fits by name, such as {'bayes': model.fit(), 'naive': model.fit('naive')}."
-        )
-
-
-def named_cautions(fits: Mapping[Any, Fit]) -> list[BayesmeWarning]:
+def named_warnings(fits: Mapping[Any, Results]) -> list[BayesmeWarning]:
     """Each warning once, under the names of the fits that have it."""
     owners: dict[tuple[type[BayesmeWarning], str], list[str]] = {}
     for name, fit in fits.items():
@@ -31,9 +25,9 @@ def named_cautions(fits: Mapping[Any, Fit]) -> list[BayesmeWarning]:
     return [kind(f"[{', '.join(names)}] {text}") for (kind, text), names in owners.items()]
 
 
-def side_by_side(fits: Mapping[Any, Fit], parameters: str | Sequence[str] | None, level: float) -> pd.DataFrame:
+def side_by_side(fits: Mapping[Any, Results], parameters: str | Sequence[str] | None, level: float) -> pd.DataFrame:
     summaries = {name: fit.summary(level)[COLUMNS] for name, fit in fits.items()}
-    usual = (name for fit in fits.values() for name in fit._main)
+    usual = (name for fit in fits.values() for name in fit.main)
     wanted = choose_parameters(parameters, usual, (name for table in summaries.values() for name in table.index))
     pairs = [(parameter, name) for parameter in wanted for name in fits if parameter in summaries[name].index]
     index = pd.MultiIndex.from_tuples(pairs, names=["parameter", "fit"])
@@ -63,31 +57,6 @@ def plot_estimates(
     return figure
 
 
-def compare_estimates(
-    fits: Mapping[str, Fit], *, parameters: str | Sequence[str] | None = None, level: float = 0.95
-) -> pd.DataFrame:
-    """Set the estimates of several fits side by side.
-
-    Parameters
-    ----------
-    fits : dict
-        Fits by name.
-    parameters : str or list of str, optional
-        By default, those of the outcome model.
-    level : float
-        The probability of the intervals.
-
-    Returns
-    -------
-    pandas.DataFrame
-        ``estimate``, ``sd``, ``lower`` and ``upper``, indexed by (parameter, fit). Its ``plot()`` draws them.
-
-    Examples
-    --------
-    >>> table = bm.compare_estimates({"bayes": fit, "naive": model.fit("naive")})
-    >>> list(table.loc["x"].index)
-    ['bayes', 'naive']
-    """
-    check_fits(fits)
-    table, cautions = side_by_side(fits, parameters, level), named_cautions(fits)
-    return Report._of(table, "", cautions, lambda: plot_estimates(table, level, doubtful=is_doubtful(cautions)))
+def estimates_report(fits: Mapping[str, Results], parameters: str | Sequence[str] | None, level: float) -> Report:
+    table, cautions = side_by_side(fits, parameters, level), named_warnings(fits)
+    return make_report(table, "", cautions, lambda: plot_estimates(table, level, doubtful=is_doubtful(cautions)))

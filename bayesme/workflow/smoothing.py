@@ -22,12 +22,12 @@ def _fit_tails(excess: Array) -> tuple[Array, Array]:
     return (count * shape + 5) / (count + 10), -shape / rate
 
 
-def leave_one_out(scores: Array, efficiency: float) -> tuple[Array, Array, Array]:
+def leave_one_out(log_likelihood: Array, efficiency: float) -> tuple[Array, Array, Array]:
     """Each unit's elpd, its log predictive density with itself left in, and its Pareto k, from (units, draws)."""
-    draws = scores.shape[1]
+    draws = log_likelihood.shape[1]
     count = int(3 * np.sqrt(draws / efficiency) if draws * efficiency > 225 else draws / 5)
     with np.errstate(all="ignore"):
-        ordered = np.sort(scores, axis=1)
+        ordered = np.sort(log_likelihood, axis=1)
         least, most = ordered[:, :1], ordered[:, -1:]
         weights = np.exp(least - ordered)
         tail, threshold = weights[:, count - 1 :: -1], weights[:, [count]]

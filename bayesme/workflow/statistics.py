@@ -13,36 +13,6 @@ from bayesme.base.moments import correlation, row_means
 type Statistics = Callable[[Mapping[str, Array]], dict[str, float]]
 
 
-@dataclass(frozen=True)
-class PredictiveChecks:
-    statistics: Statistics
-    """From one set of `Observations.observed`, real or simulated, to named summaries that a wrong model would miss."""
-    advice: str = "Try another model."
-    frame: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """Rows that `predict` takes, with each error-prone covariate at its best reading."""
-    covariates: Sequence[str] = ()
-    """Along which a curve can be drawn; the first that has more than two values is the default."""
-    response: str = ""
-    """What `predict` gives."""
-    options: Mapping[str, Any] = field(default_factory=dict)
-    """With which `predict` takes those rows as true values."""
-    readings: Mapping[str, Array] = field(default_factory=dict)
-    """For each of `latent()`'s variables, what was read of each of its units."""
-    plots: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
-    """The design's own, as functions of the fit."""
-    first_plot: str = "curve"
-    categories: Collection[str] = ()
-    """Numeric covariates that the formula takes as categories, which have no values in between."""
-    remedies: Mapping[str, str] = field(default_factory=dict)
-    """In place of `advice`, for the statistics whose names begin with these."""
-
-    def advice_on(self, failed: Iterable[str]) -> str:
-        def remedy(name: str) -> str:
-            return next((text for start, text in self.remedies.items() if name.startswith(start)), self.advice)
-
-        return " ".join(dict.fromkeys(map(remedy, failed)))
-
-
 def shape(label: str, values: Array) -> dict[str, float]:
     values = values[np.isfinite(values)]
     if len(values) < 5:
@@ -65,3 +35,42 @@ def replicate_spread(label: str, readings: Array) -> dict[str, float]:
 
 def plain_statistics(observed: Mapping[str, Array]) -> dict[str, float]:
     return {key: value for name, values in observed.items() for key, value in shape(name, row_means(values)).items()}
+
+
+def _outcome_mean(observed: Mapping[str, Array]) -> Array:
+    return row_means(next(iter(observed.values())))
+
+
+@dataclass(frozen=True)
+class PredictiveChecks:
+    statistics: Statistics = plain_statistics
+    """From one set of `Observations.observed`, real or simulated, to named summaries that a wrong model would miss."""
+    advice: str = "Try another model."
+    frame: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Rows that `predict` takes, with each error-prone covariate at its best reading."""
+    covariates: Sequence[str] = ()
+    """Along which a curve can be drawn; the first that has more than two values is the default."""
+    response: str = ""
+    """What `predict` gives."""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """With which `predict` takes those rows as true values."""
+    readings: Mapping[str, Array] = field(default_factory=dict)
+    """For each of `latent()`'s variables, what was read of each of its units."""
+    plots: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    """The design's own, as functions of the results."""
+    first_plot: str = "curve"
+    categories: Collection[str] = ()
+    """Numeric covariates that the formula takes as categories, which have no values in between."""
+    remedies: Mapping[str, str] = field(default_factory=dict)
+    """In place of `advice`, for the statistics whose names begin with these."""
+
+    method_plots: Mapping[str, Mapping[str, Callable[..., Any]]] = field(default_factory=dict)
+    """Likewise, by the one method that has them."""
+    unit_outcome: Callable[[Mapping[str, Array]], Array] = _outcome_mean
+    """From one set of `Observations.observed` to one number for each unit's outcome, as ArviZ needs it."""
+
+    def advice_on(self, failed: Iterable[str]) -> str:
+        def remedy(name: str) -> str:
+            return next((text for start, text in self.remedies.items() if name.startswith(start)), self.advice)
+
+        return " ".join(dict.fromkeys(map(remedy, failed)))

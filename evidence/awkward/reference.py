@@ -10,6 +10,8 @@ import pandas as pd
 from scipy import special
 from scipy.optimize import brentq
 
+from bayesme.api.model import specification_of
+
 ENDS = (0.025, 0.975)
 _PARTICLES, _WALKERS, _KEPT = 500, 200, 25
 _QUANTILES = {
@@ -34,7 +36,7 @@ def _values(space, normals):
 
 def _log_likelihood(model, level):
     rule, (lower, upper) = (
-        model._likelihood.at(level),
+        specification_of(model).likelihood.at(level),
         np.array([(p.lower, p.upper) for p in model._space.parameters]).T,
     )
 
@@ -142,6 +144,6 @@ def reference(model, seed, steps=800):
                 break
     values = _values(space, flat)
     draws = {p.name: values[:, space.names.index(p.name)] for p in space.free if p.role != "internal"}
-    draws = model._totals(values, finest, seed) | draws
+    draws = specification_of(model).totals(values, finest, seed) | draws
     rows = {name: _ends(own.reshape(heights.shape), weights, rng) for name, own in draws.items()}
     return pd.DataFrame.from_dict(rows, "index", columns=["sd", "lower", "upper", "lower_mcse", "upper_mcse"])

@@ -6,6 +6,7 @@ import time
 import numpy as np
 import pandas as pd
 
+from bayesme.api.fit import results_of
 from bayesme.inference.convergence import ends_mcse
 from evidence.awkward.reference import reference
 from evidence.awkward.studies import awkward_study
@@ -24,7 +25,7 @@ def fitted(model, seed):
     except Exception as error:
         return {"seconds": time.perf_counter() - start, "crash": f"{type(error).__name__}: {error}"}
     seconds, table = time.perf_counter() - start, fit.summary()[["lower", "upper"]]
-    table[["lower_mcse", "upper_mcse"]] = ends_mcse(fit._reported).T
+    table[["lower_mcse", "upper_mcse"]] = ends_mcse(results_of(fit).reported).T
     kinds = sorted({type(caution).__name__ for caution in fit.warnings})
     return {"seconds": seconds, "sampler": fit.sampler, "warnings": kinds, "table": table.to_dict()}
 

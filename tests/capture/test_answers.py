@@ -9,6 +9,8 @@ from scipy import stats
 from scipy.special import expit, gammaln, softmax
 
 import bayesme as bm
+from bayesme.api.model import specification_of
+from bayesme.workflow.fits.fitting import quiet_fit
 from models import augmented
 from tests.support import (
     DATA,
@@ -236,7 +238,7 @@ def test_the_variance_of_rrcs_n_allows_for_counting_captures_twice():
 
 def skew_warnings(shape, seed, method="mle", **changes):
     study = bm.simulate_captures(size=1200, shape=shape, group_effect=None, seed=seed)
-    fit = bm.CaptureRecapture(captures=study, **study.attrs["model"] | changes)._quiet_fit(method)
+    fit = quiet_fit(specification_of(bm.CaptureRecapture(captures=study, **study.attrs["model"] | changes)), method)
     return [caution for caution in fit.warnings if "skewness" in str(caution)]
 
 

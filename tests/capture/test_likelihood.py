@@ -7,6 +7,7 @@ from scipy import stats
 from scipy.special import expit
 
 import bayesme as bm
+from bayesme.api.model import specification_of
 from tests.support import Z, per_unit
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
@@ -58,7 +59,7 @@ def brute_force(model, rows):
         )
     density /= density.sum()
     joint, missed = density.copy(), 1.0
-    curve = np.tanh(x.clip(*model._terms.limits))
+    curve = np.tanh(x.clip(*model._study.terms.limits))
     for t, rain in enumerate(RAIN, start=1):
         slope = v["x"] + v["x:z"] * z + v["x:rain"] * rain
         log_odds = v["Intercept"] + slope * x + v["tanh(x)"] * curve + v["z"] * z + v["w"] * w
@@ -81,7 +82,7 @@ def test_likelihood_true_covariates_and_size(case, continuous):
     log_likelihood, seen, *moments = np.array([brute_force(model, rows) for _, rows in log.groupby("id")]).T
     np.testing.assert_allclose(per_unit(model, VALUES, 4), log_likelihood, atol=1e-3)
     draws = np.tile([VALUES[name] for name in model._space.names], (1500, 1))
-    found = {"N": (model._totals(draws, 2, 1)["N"][:, None], (1 / seen).sum())}
+    found = {"N": (specification_of(model).totals(draws, 2, 1)["N"][:, None], (1 / seen).sum())}
     for j, (name, true) in enumerate(model._latent(draws, 1, 1)[0].items()):
         found |= {name: (true, moments[j]), f"{name} squared": (true**2, moments[j + 2])}
     for name, (values, expected) in found.items():
@@ -96,7 +97,7 @@ def test_simulated_data_come_from_the_likelihood(options):
     values = np.array([VALUES[name] for name in model._space.names])
     new = model._simulate(values[None], np.random.default_rng(1))
     wide = pd.DataFrame(np.hstack([new["captures"][0], new["x"][0]])).rename(columns=str)
-    captures = bm.Captures.from_wide(wide.assign(z=model._animals.frame.z.to_numpy()), occasions=list("01234"))
+    captures = bm.Captures.from_wide(wide.assign(z=model._study.animals.frame.z.to_numpy()), occasions=list("01234"))
     likelihood = model.update(
         captures=captures, errors={"x": bm.Classical(replicates=list(wide.columns[5:]))}
     )._likelihood.at(2)

@@ -14,6 +14,8 @@ import pytest
 import xarray as xr
 
 import bayesme as bm
+from bayesme.api.fit import results_of
+from bayesme.api.model import specification_of
 from bayesme.base.files import write_whole
 from bayesme.designs.regression import assembly
 from bayesme.designs.regression.assembly import Assembly
@@ -134,7 +136,11 @@ def assert_as_it_was(fit, expected):
     assert len(fit.model._observations.labels) == expected["units"]
     assert fit.model.priors.distribution.to_dict() == expected["priors"]
     if "log_likelihood" in expected:
-        found = fit.model._likelihood.at(fit._level).total(fit._chains.flat[[0, 50, 99]])
+        found = (
+            specification_of(fit.model)
+            .likelihood.at(results_of(fit).integration_level)
+            .total(results_of(fit).chains.flat[[0, 50, 99]])
+        )
         np.testing.assert_allclose(found, expected["log_likelihood"], atol=0.05)
     if expected["predicted"]:
         np.testing.assert_allclose(fit.predict().estimate[:4], expected["predicted"], rtol=1e-3)
@@ -146,10 +152,10 @@ def test_a_change_of_default_changes_no_saved_fit(tmp_path, monkeypatch, name):
     fit = bm.load(old).model.update().fit(seed=1, chains=2, draws=50)
     fit.save(new)
     bm.load(old).save(again := tmp_path / "again.nc")
-    law, others = MomentEstimates.default_law, {"normal": "lognormal", "lognormal": "normal", "poisson": "normal"}
+    law, others = MomentEstimates.default_family, {"normal": "lognormal", "lognormal": "normal", "poisson": "normal"}
     # Some validated true values are negative.
     others |= {"normal": "mixture"} if name == "validation-without-outcome" else {}
-    monkeypatch.setattr(MomentEstimates, "default_law", lambda estimates: others[law(estimates)])
+    monkeypatch.setattr(MomentEstimates, "default_family", lambda estimates: others[law(estimates)])
     monkeypatch.setattr("bayesme.base.parameters.defaults.PRIOR_WIDTH", 7.0)
     assert str(fit.model.update()) != str(fit.model)
     for path in (old, again):

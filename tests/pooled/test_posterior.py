@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import bayesme as bm
+from bayesme.api.fit import results_of
 from models import pooled
 from tests.pooled import reference
 from tests.support import Z, assert_same_posterior, sample_reference
@@ -58,7 +59,7 @@ def test_a_corrected_coarse_rule_gives_the_fine_rules_posterior(monkeypatch):
     data["y"] = (data.y_true**2.4).groupby(data.pool).transform("mean")
     model = bm.PooledRegression("y ~ x1", data, pool="pool")
     quick = model.fit(seed=1)
-    assert quick._posterior.level > 0
+    assert results_of(quick).posterior.level > 0
     monkeypatch.setattr("bayesme.inference.posterior.find_corrected_rule", lambda *arguments: None)
     plain = model.fit(seed=2)
     for name in ("Intercept", "x1", "sigma"):

@@ -114,7 +114,7 @@ def test_fit_summary_prediction_and_plots(data, formula, family, slope):
             assert ((whole.lower < whole.estimate) & (whole.estimate < whole.upper)).all()
             for rows in ([3], [30, 2, 11], list(range(39, -1, -1))):
                 pd.testing.assert_frame_equal(fit.predict(data.iloc[rows], true=true), whole.iloc[rows], rtol=1e-6)
-        for kind in (None, *fit._plots()):
+        for kind in (None, *(["extrapolation"] if fit.method == "simex" else [])):
             assert fit.plot(kind).axes
 
 

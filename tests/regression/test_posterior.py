@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.special import expit, softmax
 
 import bayesme as bm
+from bayesme.api.fit import results_of
 from bayesme.inference.convergence import Check
 from bayesme.inference.samplers import laplace, walk
 from models import classical, undercount
@@ -199,7 +200,7 @@ def test_a_coarse_rule_is_refined_and_the_finest_one_warns():
     case = Case(term="I((u - 7) ** 2)", precise=True, rows=40)
     model = case.model(priors={"sigma": 0.01})
     fit = model.fit("mle")
-    assert fit._estimates.level > 0
+    assert results_of(fit).estimates.level > 0
     assert fit.log_likelihood == pytest.approx(
         case.log_likelihood({**fit.summary().estimate, "sigma": 0.01}).sum(), abs=0.1
     )

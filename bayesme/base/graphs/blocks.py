@@ -28,6 +28,8 @@ class Values:
     def __init__(self, names: Sequence[str], vector: Tensor) -> None:
         self._position = {name: i for i, name in enumerate(names)}
         self.all = vector
+        self.axes = vector.ndim - 1
+        """Beyond the first, which is the parameters. A simulation may put draws on a second."""
 
     def __contains__(self, name: str) -> bool:
         return name in self._position
@@ -78,13 +80,9 @@ class Block:
     width: int = 1
     noise: int = 0
 
-    @cached_property
-    def _inputs(self) -> dict[str, Array]:
-        return {name: np.asarray(array) for name, array in {**self.data, **self.constants}.items()}
 
-    @cached_property
-    def _signature(self) -> Signature:
-        return tuple((name, array.dtype.name, array.ndim) for name, array in self._inputs.items())
+def block_inputs(block: Block) -> dict[str, Array]:
+    return {name: np.asarray(array) for name, array in {**block.data, **block.constants}.items()}
 
 
 class _Graph:
@@ -121,7 +119,9 @@ class PerUnit:
         self.size = sum(len(block.units) for block in blocks)
         self.cost = sum(len(block.units) * block.width for block in blocks)
         """About how many numbers are worked on for each draw."""
-        self._graphs = [_function(block.expression, self.names, block._signature) for block in blocks]
+        self._inputs = [block_inputs(block) for block in blocks]
+        signatures = [tuple((key, x.dtype.name, x.ndim) for key, x in own.items()) for own in self._inputs]
+        self._graphs = [_function(b.expression, self.names, own) for b, own in zip(blocks, signatures, strict=True)]
 
     def _tasks(self, count: int, chunk: int) -> list[tuple[int, slice, slice]]:
         tasks = []
@@ -149,7 +149,7 @@ class PerUnit:
             noise: Any = np.empty(shape)
             if block.noise:
                 noise = np.random.default_rng([seed, i, rows.start, part.start]).uniform(1e-16, 1, shape)
-            inputs = (array[part] if name in block.data else array for name, array in block._inputs.items())
+            inputs = (array[part] if name in block.data else array for name, array in self._inputs[i].items())
             return rows, units, functions[i](draws[rows], noise, *inputs)
 
         # On small arrays, threads spend longer waiting for the interpreter than they save.

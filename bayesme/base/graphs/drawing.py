@@ -36,6 +36,12 @@ class DrawNode(Op):
 
 
 def draw_node(log_weights: Tensor, values: Sequence[Tensor], uniform: Tensor) -> list[Tensor]:
-    """Each of `values` at one node for each unit: the same node for all of them."""
-    flat = (-1, log_weights.shape[-1])
-    return [DrawNode()(log_weights.reshape(flat), pt.second(log_weights, own).reshape(flat), uniform) for own in values]
+    """Return each of `values` at one node, the same for all of them, for each element of `uniform`."""
+    if log_weights.ndim <= uniform.ndim:
+        return [pt.second(uniform, own) for own in values]
+    log_weights, flat = pt.second(uniform, log_weights), (-1, uniform.size)
+    drawn = [
+        DrawNode()(log_weights.reshape(flat), pt.second(log_weights, own).reshape(flat), uniform.flatten())
+        for own in values
+    ]
+    return drawn if uniform.ndim == 1 else [own.reshape((uniform.shape[0], uniform.shape[1])) for own in drawn]

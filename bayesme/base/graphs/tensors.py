@@ -1,10 +1,13 @@
 """Small functions of tensors. The units are always the last axis, and integration nodes lie along leading ones."""
 
+from collections.abc import Callable, Iterable
+
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedGrad, disconnected_grad
 
 from bayesme.base.arrays import Tensor
+from bayesme.base.graphs.backend import backend
 from bayesme.base.graphs.summing import LogSum
 
 HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)
@@ -23,7 +26,8 @@ cancelling = Cancelling()
 
 def log_normal(value: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
     """Log density of a normal."""
-    return -0.5 * pt.sqr((value - mean) / sd) - (pt.log(sd) + HALF_LOG_TWO_PI)
+    standard = (value - mean) / sd
+    return -0.5 * backend(standard).square(standard) - (backend(sd).log(sd) + HALF_LOG_TWO_PI)
 
 
 def log_phi(z: Tensor) -> Tensor:
@@ -52,4 +56,21 @@ def weighted(weights: Tensor, array: Tensor) -> Tensor:
 
 def linear_predictor(coefficients: Tensor, design: Tensor) -> Tensor:
     """For a design of (units, ..., columns and the offset); the result is (..., units), reversed."""
-    return weighted(pt.concatenate([coefficients, np.ones(1)]), design)
+    return weighted(backend(coefficients).concatenate([coefficients, np.ones(1)]), design)
+
+
+def capped_exp(value: Tensor) -> Tensor:
+    """The exponential, held finite: an infinity at a node with no weight would still spoil the gradient."""
+    xp = backend(value)
+    return xp.exp(xp.minimum(value, 200.0))
+
+
+def tabulated(function: Callable[[Tensor], Tensor], values: Tensor, numbers: Tensor | None) -> Tensor:
+    """Apply a costly function, through a table if the values are known to be among the consecutive whole `numbers`."""
+    return function(values) if numbers is None else function(numbers)[pt.round(values - numbers[0]).astype("int64")]
+
+
+def dot(weights: Iterable[Tensor], terms: Iterable[Tensor]) -> Tensor:
+    """The sum of one or more products."""
+    first, *rest = (weight * term for weight, term in zip(weights, terms, strict=True))
+    return sum(rest, first)

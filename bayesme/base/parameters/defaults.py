@@ -61,3 +61,8 @@ def sd_parameter(name: str, start: float, ceiling: float, role: str = "nuisance"
     """An SD that is unlikely to be much above `ceiling`."""
     prior = Distribution("HalfNormal", sigma=float(2 * ceiling))
     return Parameter(name, prior, float(max(start, 1e-3 * ceiling)), float(ceiling), lower=0.0, role=role)
+
+
+def log_odds_parameter(name: str) -> Parameter:
+    """The change in a log odds between two states, such as two occasions."""
+    return Parameter(name, Distribution("Normal", mu=0.0, sigma=PRIOR_WIDTH), 0.0, 0.5, role="coefficient")

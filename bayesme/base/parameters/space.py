@@ -94,6 +94,10 @@ class ParameterSpace:
     def __getitem__(self, name: str) -> Parameter:
         return self.parameters[self.names.index(name)]
 
+    @property
+    def starts(self) -> Array:
+        return np.array([parameter.start for parameter in self.parameters])
+
     def positions(self, names: Sequence[str]) -> list[int]:
         return [self.names.index(name) for name in names]
 

@@ -10,10 +10,12 @@ from bayesme.base.arrays import Array
 from bayesme.base.parameters.defaults import PRIOR_WIDTH, coefficient_parameters, sd_parameter
 from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.space import Parameter, ParameterSpace
+from bayesme.components.families.family import ShapeEstimates
+from bayesme.components.measurement.lab_error import LabError
 from bayesme.designs.calibration.estimators.moments import Moments
-from bayesme.designs.calibration.integrand import Structure
 from bayesme.designs.calibration.people import People
 from bayesme.designs.calibration.terms import ExposureTerms, OutcomeTerms
+from bayesme.joint.structure import Variable
 
 
 def _by_study(
@@ -55,65 +57,31 @@ def lab_scales(people: People) -> Array:
     return sds / (known[len(known) // 2] if len(known) else np.nan)
 
 
-def _lab_parameters(structure: Structure, sds: Array, slopes: Array, spread: float) -> list[Parameter]:
-    """`spread` is the SD of the readings."""
-    centre, pooled = float(np.log(sds).mean()), {"mu": "lab_error_centre", "sigma": "lab_error_spread"}
-    logged = Distribution("LogNormal", mu=0.0, sigma=1.0)
-    parameters = [
-        Parameter(name, logged, float(sd), spread, lower=0.0, parents=pooled)
-        for name, sd in zip(structure.of_labs("lab_sd"), sds, strict=True)
-    ]
-    parameters += [
-        Parameter(
-            pooled["mu"], Distribution("Normal", mu=float(np.log(spread / 3)), sigma=1.0), centre, role="internal"
-        ),
-        Parameter(pooled["sigma"], Distribution("Gamma", alpha=3.0, beta=6.0), 0.35, lower=0.0, role="internal"),
-    ]
-    if not structure.bias:
-        return parameters
-    shift = Parameter(
-        "", Distribution("Normal", mu=0.0, sigma=1.0), 0.0, spread / 2, parents={"sigma": "shift_sd"}, random=True
-    )
-    slope = Parameter("", logged, 1.0, lower=0.0, parents={"sigma": "slope_sd"}, random=True)
-    return [
-        *parameters,
-        *(replace(shift, name=name) for name in structure.of_labs("lab_shift")),
-        *(
-            replace(slope, name=name, start=float(x))
-            for name, x in zip(structure.of_labs("lab_slope"), slopes, strict=True)
-        ),
-        Parameter("shift_sd", Distribution("Gamma", alpha=2.0, beta=6 / spread), spread / 4, lower=0.0),
-        Parameter(
-            "slope_sd", Distribution("Gamma", alpha=2.0, beta=15.0), float(max(0.1, np.log(slopes).std())), lower=0.0
-        ),
-    ]
-
-
 def measurement_parameters(
-    structure: Structure, exposure: ExposureTerms, people: People, *, matched: bool
+    variable: Variable, labs: LabError, exposure: ExposureTerms, people: People, *, matched: bool
 ) -> list[Parameter]:
+    logged = variable.family.on_log_scale
     scales = np.nan_to_num(lab_scales(people), nan=1).clip(1e-6)
-    slopes = np.where(structure.bias & (np.abs(np.log(scales)) > 0.4), scales, 1.0)
+    slopes = np.where(labs.bias & (np.abs(np.log(scales)) > 0.4), scales, 1.0)
     slopes /= np.exp(np.log(slopes).mean())
     readings, count = people.readings / slopes[people.lab], len(exposure.names)
-    normal = np.nanmean(np.log(readings) if structure.logged else readings, axis=1)
-    found = Moments(people, exposure.columns, readings, structure.logged).estimate(
-        np.full(count + 1 + len(slopes), np.nan)
-    )[0]
+    normal = np.nanmean(np.log(readings) if logged else readings, axis=1)
+    found = Moments(people, exposure.columns, readings, logged).estimate(np.full(count + 1 + len(slopes), np.nan))[0]
     spread, raw = float(normal.std()), float(np.nanmean(readings, axis=1).std())
     left = float((normal - exposure.columns @ found[:count]).std())
 
     columns = exposure.columns[:, len(people.studies) :]
     parameters = _by_study(exposure.names, columns, found[:count], people, float(normal.mean()), spread, "nuisance")
-    parameters.append(sd_parameter("true_sd", float(np.clip(np.sqrt(found[count]), 0.3 * left, left)), spread))
+    rough = ShapeEstimates(float(np.clip(np.sqrt(found[count]), 0.3 * left, left)), spread)
+    parameters += variable.family.shape_parameters(variable.shape_names, rough, "nuisance")
     parameters += [sd_parameter("set_sd", left / 4, spread / 2)] if matched else []
-    if structure.bias and not structure.logged:
+    if labs.bias and not logged:
         # The readings say what the true values are only on the scale of the average lab.
-        shifts, per = structure.of_labs("lab_shift"), structure.of_labs("lab_slope")
+        shifts, per = labs.names("shift"), labs.names("slope")
         parameters = [replace(p, per=per, less=shifts * p.name.startswith("true_intercept[")) for p in parameters]
     sds = np.sqrt(found[count + 1 :])
     sds = np.maximum(sds, 0.5 * np.median(sds) or raw / 10)
-    return parameters + _lab_parameters(structure, sds * slopes, slopes, raw)
+    return parameters + labs.lab_parameters(sds * slopes, slopes, raw)
 
 
 def settle_labs(space: ParameterSpace, people: People) -> ParameterSpace:

@@ -4,37 +4,35 @@ The joint fit leans on that. Where it is false, the fit can explain the covariat
 far noisier, and the exposure's effect far larger, than they are.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import stats
 
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, listing
 from bayesme.base.linear import independent
+from bayesme.designs.calibration.estimators.first_stage import FirstStage
 from bayesme.designs.calibration.estimators.second_stage import Nodes, SecondStage, at_values, by_quadrature
+from bayesme.designs.calibration.study import Study
+from bayesme.workflow.fits.estimator import Once
 
-if TYPE_CHECKING:
-    from bayesme.designs.calibration.model import LabCalibration
 
-
-def direct_effects(model: "LabCalibration") -> list[BayesmeWarning]:
+def direct_effects(study: Study, first_step: Once[FirstStage]) -> list[BayesmeWarning]:
     """A Wald test of those covariates, added to the two-step fit."""
-    people, terms, count = model._people, model._terms, len(model._people.studies)
-    candidates = model._exposure.columns[:, count : model._exposure.plain]
+    people, terms, count = study.people, study.terms, len(study.people.studies)
+    candidates = study.exposure.columns[:, count : study.exposure.plain]
     joined = np.column_stack([terms.columns(people.mean_reading), candidates])
-    within = joined - (people.total(joined) / people.size[:, None])[people.unit] if terms.matched else joined
+    within = joined - (people.groups.total(joined) / people.size[:, None])[people.unit] if terms.matched else joined
     within[np.abs(within) < 1e-13 * np.abs(joined).max(axis=0)] = 0
     extra = [j - len(terms.names) for j in independent(within) if j >= len(terms.names)]
-    if not extra or (model._structure.bias and model._structure.logged):
+    if not extra or (study.labs.bias and study.logged):
         return []
-    first, second = model._first_stage, SecondStage(model, extra=stats.zscore(candidates[:, extra]))
+    first, second = first_step.result, SecondStage(study, extra=stats.zscore(candidates[:, extra]))
 
     def nodes_at(values: Array) -> Nodes:
         mean, sd = first.true_values(values)
         if len(terms.cuts) and (len(terms.cuts) + 1) ** people.size.max() <= 30:
-            return by_quadrature(model, mean, sd)
-        return at_values(np.exp(mean) if model._structure.logged else mean)
+            return by_quadrature(study, mean, sd)
+        return at_values(np.exp(mean) if study.logged else mean)
 
     maximum = second.maximise(nodes_at(first.values))
     estimates, covariance = maximum.values[-len(extra) :], maximum.covariance("hessian")
@@ -50,7 +48,7 @@ def direct_effects(model: "LabCalibration") -> list[BayesmeWarning]:
     if passes(covariance := covariance + passed_on @ passed_on.T):
         return []
     scores = np.abs(estimates) / np.sqrt(np.diag(covariance))[-len(extra) :]
-    names = [model._exposure.slopes[j] for j, z in zip(extra, scores, strict=True) if z >= min(3, scores.max())]
+    names = [study.exposure.slopes[j] for j, z in zip(extra, scores, strict=True) if z >= min(3, scores.max())]
     return [
         AssumptionWarning(
             f"{listing(names)} is in exposure_model but not in the formula, yet predicts the outcome beyond its link "

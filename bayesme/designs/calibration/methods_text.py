@@ -1,12 +1,8 @@
 """How a report describes this design."""
 
-from typing import TYPE_CHECKING
-
 from bayesme.base.exceptions import in_words
+from bayesme.designs.calibration.study import Study
 from bayesme.workflow.report.methods_text import MethodsText, Phrase, Source
-
-if TYPE_CHECKING:
-    from bayesme.designs.calibration.model import LabCalibration
 
 _CATEGORIES = Source(
     "Cheng and Wang",
@@ -28,30 +24,30 @@ _SLOAN = Source(
 )
 
 
-def account(model: "LabCalibration") -> MethodsText:
-    terms, structure = model._terms, model._structure
+def methods_text(study: Study) -> MethodsText:
+    terms = study.terms
     symbols = [
-        f"{'log X' if structure.logged else 'X'} ~ Normal(α[study] + τ′W{' + u[set]' * terms.matched}, "
+        f"{'log X' if study.logged else 'X'} ~ Normal(α[study] + τ′W{' + u[set]' * terms.matched}, "
         f"σ²){', in controls' * terms.matched}",
-        f"H ~ Normal({'ξ[lab] + b[lab] X' if structure.bias else 'X'}, σ[lab]²)",
+        f"H ~ Normal({'ξ[lab] + b[lab] X' if study.labs.bias else 'X'}, σ[lab]²)",
         f"logit P(Y = 1) = β₀[{'set' if terms.matched else 'study'}] + β′ "
         f"t({'category of X' if len(terms.cuts) else 'X'}, Z)",
         "Y is the outcome, X the true exposure, H a lab's reading, W and Z covariates, and t the formula's terms.",
     ]
-    people, exposure = model._people, terms.exposure
-    others = [name for name in model._parsed.covariates if name != exposure]  # type: ignore[union-attr]
+    people, exposure = study.people, terms.exposure
+    others = [name for name in study.formula.covariates if name != exposure]
     fitted = (
-        f"We fitted a {'conditional ' * terms.matched}logistic regression of {model._observed[0]} on "
+        f"We fitted a {'conditional ' * terms.matched}logistic regression of {study.columns[0]} on "
         f"{in_words([f'categories of {exposure}' if len(terms.cuts) else exposure, *others])}, in "
         f"{len(people.unit):,} people from {len(people.studies)} stud{'ies' if len(people.studies) > 1 else 'y'}, of "
         f"whom {people.both.sum():,} were re-assayed in a reference lab"
     )
     latent = (
-        f"The true {exposure} was treated as a {'lognormal' if structure.logged else 'normal'} latent variable, which "
-        f"each lab read with a normal error{', a shift and a slope' if structure.bias else ''} of its own"
+        f"The true {exposure} was treated as a {'lognormal' if study.logged else 'normal'} latent variable, which "
+        f"each lab read with a normal error{', a shift and a slope' if study.labs.bias else ''} of its own"
     )
-    papers = [_CATEGORIES] if len(terms.cuts) or not (terms.matched or structure.bias) else []
-    papers += [_MATCHED] if terms.matched or structure.bias else []
+    papers = [_CATEGORIES] if len(terms.cuts) or not (terms.matched or study.labs.bias) else []
+    papers += [_MATCHED] if terms.matched or study.labs.bias else []
     estimators = {
         "naive": Phrase("a naive regression that takes the readings for the true values"),
         "exact": Phrase("exact calibration", papers),

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import DataError, DataWarning, ModelError, listing
+from bayesme.components.structure.grouping import Groups
 from bayesme.data import screening, table
 from bayesme.formula.binary import binary_outcome
 from bayesme.formula.parsing import Formula
@@ -31,7 +32,7 @@ class People:
     unit: Array
     """Each person's matched set, by its position in `labels`; with no sets, the person's own position."""
     labels: pd.Index
-    cautions: Sequence[DataWarning]
+    warnings: Sequence[DataWarning]
 
     @property
     def labs(self) -> tuple[str, ...]:
@@ -55,42 +56,20 @@ class People:
         return np.nanmean(self.readings, axis=1)
 
     @cached_property
+    def groups(self) -> Groups:
+        return Groups(self.unit, self.labels)
+
+    @property
     def size(self) -> Array:
-        return np.bincount(self.unit)
+        return self.groups.size
 
     @cached_property
     def cases(self) -> Array:
         return np.bincount(self.unit, self.outcome).astype(int)
 
-    @cached_property
-    def place(self) -> Array:
-        """Each person's position within the set."""
-        return pd.Series(self.unit).groupby(self.unit).cumcount().to_numpy()
-
     def reassays(self, study: int) -> Array:
         """The readings of those in a study, by its position, whom both labs measured."""
         return self.readings[self.both & (self.study == study)]
-
-    def total(self, values: Array) -> Array:
-        """Sums over each unit's people, who are the first axis."""
-        return pd.DataFrame(values).groupby(self.unit).sum().to_numpy()
-
-    def members(self, units: Array) -> Array:
-        """(units, members): positions among the people, padded with -1."""
-        row = np.full(len(self.size), -1)
-        row[units] = np.arange(len(units))
-        own = np.flatnonzero(row[self.unit] >= 0)
-        members = np.full((len(units), self.size[units].max()), -1)
-        members[row[self.unit[own]], self.place[own]] = own
-        return members
-
-    def by_unit(self, values: Array) -> Array:
-        """From (..., people) to (..., units, members), padded with NaN; with no sets, as it is."""
-        if self.size.max() == 1:
-            return values
-        wide = np.full((*values.shape[:-1], len(self.size), self.size.max()), np.nan)
-        wide[..., self.unit, self.place] = values
-        return wide
 
 
 def study_labels(frame: pd.DataFrame, study: str | None) -> pd.Series:

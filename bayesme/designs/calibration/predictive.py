@@ -1,37 +1,37 @@
 """How a calibration study is drawn and checked."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayesme.base.arrays import Array
 from bayesme.base.moments import correlation, residuals, row_means
 from bayesme.designs.calibration.people import REFERENCE
-from bayesme.formula.parsing import Formula
+from bayesme.designs.calibration.study import Study
+from bayesme.workflow.fits.results import Results
 from bayesme.workflow.statistics import PredictiveChecks, shape
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from bayesme.designs.calibration.model import LabCalibration
 
-
-def plot_labs(fit: Any) -> "Figure":
+def plot_labs(study: Study, fit: Results) -> "Figure":
     """Each study's re-assays, with the line on which error-free readings would lie."""
     from bayesme.base import figures
 
-    people, estimates, name = fit.model._people, fit.summary()["estimate"], figures.literal(fit.model._terms.exposure)
+    people, estimates, name = study.people, fit.summary()["estimate"], figures.literal(study.terms.exposure)
     shown = [j for j in range(len(people.studies)) if len(people.reassays(j))]
-    figure, grid = figures.panels(len(shown), size=(2.6, 2.6), across=4, doubtful=fit._doubtful)
+    figure, grid = figures.panels(len(shown), size=(2.6, 2.6), across=4, doubtful=fit.doubtful)
     ends = np.array([people.readings[people.both].min(), people.readings[people.both].max()])
     for axes, j in zip(grid, shown, strict=True):
-        study, (local, reference) = people.studies[j], people.reassays(j).T
+        label, (local, reference) = people.studies[j], people.reassays(j).T
         axes.plot(reference, local, "o", color=figures.BLUE, markersize=3, alpha=0.5, markeredgewidth=0)
         axes.plot(ends, ends, color=figures.GREY, linestyle="--", linewidth=1, label="agreement")
-        if f"lab_slope[{study}]" in estimates:
+        if f"lab_slope[{label}]" in estimates:
             shifts, slopes = (
-                [estimates.get(f"{stem}[{lab}]", np.nan) for lab in (study, REFERENCE)]
+                [estimates.get(f"{stem}[{lab}]", np.nan) for lab in (label, REFERENCE)]
                 for stem in ("lab_shift", "lab_slope")
             )
             axes.plot(
@@ -41,19 +41,19 @@ def plot_labs(fit: Any) -> "Figure":
                 linewidth=1.2,
                 label="fitted",
             )
-        axes.set_title(f"Study {figures.literal(study)}", fontsize="medium")
+        axes.set_title(f"Study {figures.literal(label)}", fontsize="medium")
     grid[0].legend(frameon=False, fontsize="small")
     figure.supxlabel(f"{name}, reference lab", fontsize="medium")
     figure.supylabel(f"{name}, local lab", fontsize="medium")
     return figure
 
 
-def portrait(model: "LabCalibration") -> PredictiveChecks:
-    people, terms, (outcome, exposure, reference) = model._people, model._terms, model._observed
-    columns = model._exposure.columns
+def predictive_checks(study: Study) -> PredictiveChecks:
+    people, terms, (outcome, exposure, reference) = study.people, study.terms, study.columns
+    columns = study.exposure.columns
 
     def statistics(observed: Mapping[str, Array]) -> dict[str, float]:
-        own = {name: x if x.ndim == 1 else x[people.unit, people.place] for name, x in observed.items()}
+        own = {name: x if x.ndim == 1 else x[people.unit, people.groups.place] for name, x in observed.items()}
         y, local = own[outcome], own[exposure]
         again = own[reference] if reference is not None else np.full(len(y), np.nan)
         left = residuals(row_means(np.column_stack([local, again])), columns)
@@ -76,7 +76,15 @@ def portrait(model: "LabCalibration") -> PredictiveChecks:
             found[f"{label}: spread against level"] = correlation(np.abs(gaps), levels)
         return found
 
-    formula = Formula.parse(model.formula)
+    def unit_outcome(observed: Mapping[str, Array]) -> Array:
+        """A set's number of cases is fixed, so it gives whether the member with the highest reading is one."""
+        if observed[outcome].ndim == 1:
+            return observed[outcome]
+        readings = np.fmax(observed[exposure], observed[reference or exposure])
+        readings = np.where(np.isnan(observed[exposure]), readings, observed[exposure])
+        return observed[outcome][np.arange(len(readings)), np.nanargmax(readings, axis=1)]
+
+    formula = study.formula
     return PredictiveChecks(
         statistics,
         "If the labs disagree, try lab_bias=True; for skewed readings, transform='log'; for curvature, cuts= or a "
@@ -86,6 +94,7 @@ def portrait(model: "LabCalibration") -> PredictiveChecks:
         f"Odds of {outcome}, against the average person's" if terms.matched else f"Probability of {outcome}",
         {"true": True},
         {exposure: people.mean_reading},
-        {"labs": plot_labs} if people.both.any() else {},
+        {"labs": partial(plot_labs, study)} if people.both.any() else {},
         categories=formula.declared,
+        unit_outcome=unit_outcome,
     )

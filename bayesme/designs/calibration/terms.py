@@ -118,9 +118,9 @@ class OutcomeTerms:
 class ExposureTerms:
     """The true value's mean is `columns` @ parameters: an intercept for each study, then slopes.
 
-    In matched sets, each covariate's mean in the set comes last. Matching ties a set's level to its covariates, and
+    In matched sets, each covariate's mean in the set comes last. Matching ties a set's effect to its covariates, and
     without these the slopes would mix that in, and bias the covariates' coefficients. The two-step methods have no
-    set level, and use only the first `plain` columns.
+    set effect, and use only the first `plain` columns.
     """
 
     def __init__(self, formula: Formula, people: People, *, given: bool) -> None:
@@ -138,7 +138,7 @@ class ExposureTerms:
             )
         self.slopes: Sequence[str] = [self._matrix.names[j] for j in self._kept]
         plain = np.column_stack([people.in_study, columns[:, self._kept]])
-        means = (people.total(plain) / people.size[:, None])[people.unit, count:]
+        means = (people.groups.total(plain) / people.size[:, None])[people.unit, count:]
         self.plain = plain.shape[1]
         varying = [j - self.plain for j in chosen_columns("set means", np.column_stack([plain, means]))[self.plain :]]
         slopes = [*self.slopes, *(f"set mean of {self.slopes[j]}" for j in varying)]

@@ -8,22 +8,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesme.base.arguments import is_number
 from bayesme.base.arrays import Array
 from bayesme.base.choices import since
 from bayesme.base.exceptions import DataError, DataWarning, ModelError, listing, warn
 from bayesme.base.parameters.priors import Prior
 from bayesme.components.error_models import Classical
+from bayesme.components.measurement.columns import read_columns, reading_columns
+from bayesme.components.measurement.normal_error import NormalError
+from bayesme.components.measurement.readings import Readings
 from bayesme.data import screening, source, table
-from bayesme.designs.capture.captures import Captures
 
 
 @dataclass(frozen=True)
-class Readings:
+class Sightings:
+    """What a `Captures` holds."""
+
+    rows: pd.DataFrame
+    animal: Array
+    """Whose each of `rows` is, by position in `labels`."""
+    labels: pd.Index
+    occasions: list[Any]
+    histories: Array | None
+    counts: Array
+    occasion_data: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Replicates:
     """One covariate's readings, in order of animal. Where the SD is a parameter, `variance` is 1 and multiplies it."""
 
     name: str
     error: Classical
+    measurement: NormalError
     animal: Array
     value: Array
     variance: Array
@@ -51,20 +67,18 @@ class Readings:
         return self.total(self.value) / np.where(self.count, self.count, np.nan)
 
     @cached_property
+    def readings(self) -> Readings:
+        """The same, with a row for each animal."""
+        given = {} if self.learned else {"sd": self.by_animal(np.sqrt(self.variance))}
+        learned = {key: getattr(self.error, key) for key in self.measurement.learned}
+        return Readings(self.name, self.by_animal(self.value), given, learned)
+
+    @cached_property
     def summary(self) -> dict[str, Array]:
-        """By animal: the precision-weighted `reading`, its `noise` variance, and the terms for the scatter about it."""
-        exact = self.total(self.variance == 0) > 0
-        weights = np.where(exact[self.animal], self.variance == 0, 1 / np.where(self.variance, self.variance, 1))
-        precision = np.where(self.count, self.total(weights), 1)
-        reading, noisy = self.total(weights * self.value) / precision, (self.count > 0) & ~exact
-        return {
-            "read": (self.count > 0).astype(float),
-            "reading": reading,
-            "noise": noisy / precision,
-            "freedom": noisy * (self.count - 1),
-            "squares": noisy * self.total(weights * (self.value - reading[self.animal]) ** 2),
-            "constant": noisy * (self.total(np.log(weights.clip(1e-300))) - np.log(precision)) / 2,
-        }
+        """By animal: the weighted `reading`, its `noise` variance, and the `degrees` and `squares` of the scatter."""
+        own, noisy = self.measurement.replicates(self.readings), ~self.measurement.is_exact(self.readings)
+        noise = np.where(noisy & (self.count > 0), 1 / own["precision"].clip(1e-300), 0)
+        return own | {"noise": noise, "degrees": (own["count"] - 1).clip(0)}
 
     def by_animal(self, values: Array) -> Array:
         """From (..., readings) to (..., animals, replicates), padded with NaN."""
@@ -80,8 +94,8 @@ class Animals:
     counts: Array
     histories: Array | None
     occasions: list[Any]
-    readings: Sequence[Readings]
-    cautions: Sequence[DataWarning]
+    readings: Sequence[Replicates]
+    warnings: Sequence[DataWarning]
 
 
 def check_errors(errors: Any) -> dict[str, Classical]:
@@ -101,25 +115,15 @@ def check_errors(errors: Any) -> dict[str, Classical]:
     return dict(errors or {})
 
 
-def _read(name: str, error: Classical, rows: pd.DataFrame, animal: Array, labels: pd.Index) -> Readings:
-    columns = error.replicates or (name,)
-    settings: dict[str, Any] = {"sd": error.sd, "mean": error.mean or 0}
-    table.require(
-        rows, [*columns, *(x for x in settings.values() if isinstance(x, str))], f"The error model of {name!r}"
-    )
-    sd, shift = (
-        table.numbers(rows, x) if isinstance(x, str) else np.full(len(rows), float(x) if is_number(x) else 1.0)
-        for x in settings.values()
-    )
-    values = np.column_stack([table.numbers(rows, column) for column in columns])
-    if (wrong := ~np.isnan(values).all(axis=1) & ~((sd >= 0) & np.isfinite(shift))).any():
-        raise DataError(
-            f"The SD or mean of the error of {name!r} is empty or negative in {table.rows(rows, wrong)}. Correct it."
-        )
-    row, column = np.nonzero(~np.isnan(values))
+def _read(name: str, error: Classical, rows: pd.DataFrame, animal: Array, labels: pd.Index) -> Replicates:
+    table.require(rows, reading_columns(name, error), f"The error model of {name!r}")
+    by_row = read_columns(name, error, rows)
+    row, column = np.nonzero(by_row.present)
     order = np.argsort(animal[row], kind="stable")
-    row, column = row[order], column[order]
-    readings = Readings(name, error, animal[row], values[row, column] - shift[row], sd[row] ** 2, len(labels))
+    cells = row[order], column[order]
+    values, sd = (by_row.raw - by_row.setting("mean", 0.0))[cells], by_row.setting("sd", 1.0)[cells]
+    assert isinstance(by_row.measurement, NormalError)
+    readings = Replicates(name, error, by_row.measurement, animal[cells[0]], values, sd**2, len(labels))
     if (readings.count > 0).sum() < 3 or np.ptp(readings.value) == 0:
         raise DataError(f"{name!r} has readings for fewer than three animals, or the same for all. Leave it out.")
     if len(np.unique(readings.value)) == 2:
@@ -134,13 +138,13 @@ def _read(name: str, error: Classical, rows: pd.DataFrame, animal: Array, labels
             f"The readings of {name!r} have an SD of 0, yet differ for animals {listing(labels[differ].tolist(), 5)}. "
             "Use bm.Classical() to learn the SD."
         )
-    freedom, squares = readings.summary["freedom"].sum(), readings.summary["squares"].sum()
-    if error.sd is None and not freedom:
+    degrees, squares = readings.summary["degrees"].sum(), readings.summary["squares"].sum()
+    if error.sd is None and not degrees:
         raise ModelError(
             f"Nothing identifies the SD of the error of {name!r}: no animal has two readings. Give sd=, as a number "
             "or a Prior."
         )
-    if readings.learned and freedom and not squares > 1e-20 * readings.value.var():
+    if readings.learned and degrees and not squares > 1e-20 * readings.value.var():
         raise DataError(
             f"Each animal's readings of {name!r} agree exactly. Were they copied down its rows? Keep only the real "
             "ones, or give sd=."
@@ -152,11 +156,11 @@ def _is_category(column: pd.Series) -> bool:
     return table.is_text(column) or column.nunique() <= 2
 
 
-def _exact(captures: Captures, rows: pd.DataFrame, name: str) -> pd.Series:
+def _exact(captures: Sightings, rows: pd.DataFrame, name: str) -> pd.Series:
     """One value for each animal. A row that lacks it takes it from the animal's others."""
-    animal = captures._animal
+    animal = captures.animal
     grouped = rows[name].groupby(animal, observed=True)
-    if len(rows) > len(captures) and (differ := (grouped.nunique() > 1).to_numpy()).any():
+    if len(rows) > len(captures.labels) and (differ := (grouped.nunique() > 1).to_numpy()).any():
         advice = (
             "Correct those rows"
             if _is_category(rows[name])
@@ -164,23 +168,23 @@ def _exact(captures: Captures, rows: pd.DataFrame, name: str) -> pd.Series:
         )
         raise DataError(
             f"{name!r} is taken as exact and fixed, but differs between the rows of animals "
-            f"{listing(captures._labels[differ].tolist(), 5)}, as in "
+            f"{listing(captures.labels[differ].tolist(), 5)}, as in "
             f"{table.rows(rows, animal == differ.argmax(), name)}. {advice}."
         )
     return grouped.first()
 
 
 def read_animals(
-    captures: Captures, exact: Sequence[str], declared: Collection[str], errors: Mapping[str, Classical], missing: str
+    captures: Sightings, exact: Sequence[str], declared: Collection[str], errors: Mapping[str, Classical], missing: str
 ) -> Animals:
-    table.require(captures._rows, exact, "The formula")
+    table.require(captures.rows, exact, "The formula")
     # The file was read before the formula said which columns are categories.
-    rows, unknown = screening.without_placeholders(captures._rows, [name for name in exact if name not in declared])
-    frame = pd.DataFrame({name: _exact(captures, rows, name) for name in exact}, index=range(len(captures))).set_axis(
-        captures._labels
-    )
+    rows, unknown = screening.without_placeholders(captures.rows, [name for name in exact if name not in declared])
+    frame = pd.DataFrame(
+        {name: _exact(captures, rows, name) for name in exact}, index=range(len(captures.labels))
+    ).set_axis(captures.labels)
     frame.attrs = source.carried(rows)
-    if not captures._labels.equals(rows.index):
+    if not captures.labels.equals(rows.index):
         frame.attrs.pop(source.ORIGIN, None)
     gaps = table.as_saved({name: frame[name].isna() for name in exact}, len(frame))
     if gaps and missing == "raise":
@@ -204,17 +208,17 @@ def read_animals(
         DataWarning(f"{caution} N is too low by those animals, and by the unseen ones like them.")
         for caution in dropped
     ]
-    own = kept[captures._animal]
+    own = kept[captures.animal]
     readings = [
-        _read(name, error, captures._rows.loc[own], (kept.cumsum() - 1)[captures._animal[own]], frame.index)
+        _read(name, error, captures.rows.loc[own], (kept.cumsum() - 1)[captures.animal[own]], frame.index)
         for name, error in errors.items()
     ]
-    if not (captures._counts[kept] > 1).any():
+    if not (captures.counts[kept] > 1).any():
         raise DataError(
             "No animal was recaptured, so the data put no upper limit on N. Trap on more occasions, or check that "
             "the ids match across them."
         )
-    histories = None if captures._histories is None else captures._histories[kept].astype(float)
+    histories = None if captures.histories is None else captures.histories[kept].astype(float)
     return Animals(
-        frame, captures._counts[kept].astype(float), histories, captures._occasions, readings, [*unknown, *cautions]
+        frame, captures.counts[kept].astype(float), histories, captures.occasions, readings, [*unknown, *cautions]
     )

@@ -6,12 +6,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from bayesme.api.codec import Storable
 from bayesme.base.arguments import whole_number
 from bayesme.base.arrays import Array
 from bayesme.base.display import Page, Printable
 from bayesme.base.exceptions import DataError, DataWarning, ModelError, listing
 from bayesme.data import screening, source, spellings, table
 from bayesme.data.frames import as_frame
+from bayesme.designs.capture.animals import Sightings
 from bayesme.designs.capture.inp import MOST_ANIMALS, history_fault, live_dead, read_inp
 from bayesme.designs.capture.occasions import MOST_OCCASIONS, occasion_table, order_occasions
 
@@ -54,7 +56,7 @@ def _repeated(frame: pd.DataFrame, frequency: str | None) -> pd.DataFrame:
     return frame.iloc[np.repeat(np.arange(len(frame)), counts.round().astype(int))].drop(columns=frequency)
 
 
-class Captures(Printable):
+class Captures(Printable, Storable):
     """The animals seen in a closed population: when each was caught, and what was recorded of it.
 
     Build one with `from_wide`, `from_strings`, `from_counts`, `from_long` or `from_inp`. Each but `from_counts` takes
@@ -69,14 +71,7 @@ class Captures(Printable):
 
     attrs: dict[str, Any]
     """Notes of your own, as on a data frame."""
-    _rows: pd.DataFrame
-    _animal: Array
-    """Whose each of `_rows` is, by position in `_labels`."""
-    _labels: pd.Index
-    _occasions: list[Any]
-    _histories: Array | None
-    _counts: Array
-    _occasion_data: pd.DataFrame
+    _seen: Sightings
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         raise ModelError("Use Captures.from_wide, from_strings, from_counts, from_long or from_inp.")
@@ -93,23 +88,22 @@ class Captures(Printable):
         dayfirst: bool | None = None,
     ) -> Self:
         """`caught` is (animals, occasions), or counts."""
-        self = object.__new__(cls)
-        self._rows, self._occasions, self.attrs = rows, list(occasions), {}
-        self._animal, self._labels = animals or (np.arange(len(rows)), rows.index)
-        self._histories = caught.astype(np.int8) if caught.ndim == 2 else None
-        self._counts = (caught.sum(axis=1) if caught.ndim == 2 else caught).astype(int)
+        counts = (caught.sum(axis=1) if caught.ndim == 2 else caught).astype(int)
         if not 2 <= len(occasions) <= MOST_OCCASIONS:
             raise DataError(
                 f"There {'is a single occasion' if len(occasions) < 2 else f'are {len(occasions):,} occasions'}. "
                 f"Capture-recapture needs from two to {MOST_OCCASIONS:,}: check which columns were given."
             )
-        if (unseen := self._counts == 0).any():
+        if (unseen := counts == 0).any():
             raise DataError(
                 f"There is no capture in {table.rows(rows, unseen)}. Only animals that were seen belong in the data: "
                 "leave those out."
             )
-        self._occasion_data = occasion_table(occasion_data, self._occasions, occasion_key, dayfirst)
-        if notices := [text for own in (rows, self._occasion_data) for text in own.attrs.get(source.NOTICES, ())]:
+        self, by_occasion = object.__new__(cls), occasion_table(occasion_data, list(occasions), occasion_key, dayfirst)
+        animal, labels = animals or (np.arange(len(rows)), rows.index)
+        histories = caught.astype(np.int8) if caught.ndim == 2 else None
+        self._seen, self.attrs = Sightings(rows, animal, labels, list(occasions), histories, counts, by_occasion), {}
+        if notices := [text for own in (rows, by_occasion) for text in own.attrs.get(source.NOTICES, ())]:
             self.attrs[source.NOTICES] = notices
         return self
 
@@ -327,44 +321,51 @@ class Captures(Printable):
             read_inp(path, _names("covariates", covariates), _names("groups", groups)), occasion_data=occasion_data
         )
 
-    def _parts(self) -> dict[str, Any]:
-        """The arguments with which `_build` makes this again."""
-        caught, data = self._counts if self._histories is None else self._histories, self._occasion_data
+    @classmethod
+    def _restored(cls, **arguments: Any) -> Self:
+        return cls._build(**arguments)
+
+    def _stored(self) -> dict[str, Any]:
+        caught, data = (
+            self._seen.counts if self._seen.histories is None else self._seen.histories,
+            self._seen.occasion_data,
+        )
         parts = {
-            "rows": self._rows,
+            "rows": self._seen.rows,
             "caught": caught,
-            "occasions": self._occasions,
-            "animals": (self._animal, self._labels),
+            "occasions": self._seen.occasions,
+            "animals": (self._seen.animal, self._seen.labels),
         }
         return parts | {"occasion_data": data if data.size else None, "occasion_key": None}
 
     def __len__(self) -> int:
-        return len(self._labels)
+        return len(self._seen.labels)
 
     @property
     def counts(self) -> pd.Series:
         """On how many occasions each animal was caught."""
-        return pd.Series(self._counts, self._labels, name="captures")
+        return pd.Series(self._seen.counts, self._seen.labels, name="captures")
 
     @property
     def histories(self) -> pd.DataFrame | None:
         """A row for each animal and a 0/1 column for each occasion; None if only counts were given."""
         return (
             None
-            if self._histories is None
-            else pd.DataFrame(self._histories.astype(int), self._labels, self._occasions)
+            if self._seen.histories is None
+            else pd.DataFrame(self._seen.histories.astype(int), self._seen.labels, self._seen.occasions)
         )
 
     @property
     def data(self) -> pd.DataFrame:
         """A copy of the covariates: a row for each animal or, from `from_long`, for each capture."""
-        return self._rows.copy()
+        return self._seen.rows.copy()
 
     def _page(self) -> Page:
-        title = f"Captures: {len(self):,} animals, {len(self._occasions)} occasions, {self._counts.sum():,} captures"
+        total = self._seen.counts.sum()
+        title = f"Captures: {len(self):,} animals, {len(self._seen.occasions)} occasions, {total:,} captures"
         sections: list[tuple[str, Any]] = []
         if (histories := self.histories) is not None:
-            new = np.bincount(histories.to_numpy().argmax(axis=1), minlength=len(self._occasions))
+            new = np.bincount(histories.to_numpy().argmax(axis=1), minlength=len(self._seen.occasions))
             sections.append(("Catches on each occasion", pd.DataFrame({"caught": histories.sum(), "new": new}).T))
         sections.append(
             (
@@ -372,14 +373,18 @@ class Captures(Printable):
                 self.counts.value_counts().sort_index().to_frame("animals").T,
             )
         )
-        readings, lines = self._rows.notna().groupby(self._animal).sum(), []
-        for name in readings.columns[:20].drop(self._labels.name, errors="ignore"):
+        readings, lines = self._seen.rows.notna().groupby(self._seen.animal).sum(), []
+        for name in readings.columns[:20].drop(self._seen.labels.name, errors="ignore"):
             span = "-".join(map(str, sorted({readings[name].min(), readings[name].max()})))
             lines.append(
                 f"{name}: {span}" + (f"; none for {gaps:,} animals" if (gaps := (readings[name] == 0).sum()) else "")
             )
         sections += [("Readings per animal", lines)] * bool(lines)
-        sections += [("Occasion data", [", ".join(map(str, self._occasion_data.columns))])] * bool(
-            self._occasion_data.size
+        sections += [("Occasion data", [", ".join(map(str, self._seen.occasion_data.columns))])] * bool(
+            self._seen.occasion_data.size
         )
         return Page(title, (), sections)
+
+
+def sightings_of(captures: Captures) -> Sightings:
+    return captures._seen

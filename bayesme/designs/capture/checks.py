@@ -1,16 +1,12 @@
 """What a fit's own estimates show that should make one doubt its N."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, IdentificationWarning
 from bayesme.base.moments import residuals, skewness
 from bayesme.designs.capture.animals import Animals
-
-if TYPE_CHECKING:
-    from bayesme.designs.capture.model import CaptureRecapture
+from bayesme.designs.capture.study import Study
 
 # In standard errors, so that a normal covariate is doubted in about one study of a hundred.
 _SURPRISING = 2.6
@@ -52,21 +48,21 @@ def barely_identified(summary: pd.DataFrame, animals: Animals) -> list[BayesmeWa
     ]
 
 
-def skewed(model: "CaptureRecapture", summary: pd.DataFrame) -> list[BayesmeWarning]:
+def skewed(study: Study, summary: pd.DataFrame) -> list[BayesmeWarning]:
     """The unseen are counted from a normal's tail. Catching skews the readings too, so the fit says by how much."""
-    space, cautions = model._space, list[BayesmeWarning]()
+    space, cautions = study.space, list[BayesmeWarning]()
     # A mixture's shape is not in the summary, and nor is the true covariates' under a method that does without it.
     if any(parameter.name not in summary.index for parameter in space.free):
         return []
     values = np.array([summary["estimate"].get(parameter.name, parameter.start) for parameter in space.parameters])
-    exact, used = model._plan.data["covariates"], model._formula.covariates
-    for own in (own for own in model._animals.readings if own.name in used):
+    exact, used = study.covariates, study.formula.covariates
+    for own in (own for own in study.animals.readings if own.name in used):
         real, error = skewness(residuals(own.by_animal(own.value)[:, 0], exact))
         if not (abs(real) > max(0.2, 2 * error) and np.isfinite(values).all()):
             continue
         repeats = min(30, 1 + _SIMULATED_ANIMALS // own.animals)
-        simulated = model._simulate(np.tile(values, (repeats, 1)), np.random.default_rng(0))[own.name]
-        expected = np.mean([skewness(residuals(readings[:, 0], exact))[0] for readings in simulated])
+        simulated = study.joint.simulate(space.names, np.tile(values, (repeats, 1)), np.random.default_rng(0))
+        expected = np.mean([skewness(residuals(readings[:, 0], exact))[0] for readings in simulated.readings[own.name]])
         if abs(real - expected) > max(0.2, _SURPRISING * error):
             message = (
                 f"The readings of {own.name!r} have a skewness of {real:.2f}, where a normal population would give "
@@ -76,3 +72,18 @@ def skewed(model: "CaptureRecapture", summary: pd.DataFrame) -> list[BayesmeWarn
             )
             cautions.append(AssumptionWarning(message))
     return cautions
+
+
+def too_noisy(animals: Animals) -> list[BayesmeWarning]:
+    return [
+        IdentificationWarning(
+            f"The error SD of {own.name!r}, {np.sqrt(own.variance.mean()):.3g}, is larger than the SD of its "
+            f"readings, {own.value.std():.3g}. Check its units, and that it is an SD and not a variance."
+        )
+        for own in animals.readings
+        if not own.learned and own.variance.mean() > own.value.var()
+    ]
+
+
+def summary_warnings(study: Study, summary: pd.DataFrame) -> list[BayesmeWarning]:
+    return [*barely_identified(summary, study.animals), *skewed(study, summary)]

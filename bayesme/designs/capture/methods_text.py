@@ -1,12 +1,8 @@
 """How a report describes this design."""
 
-from typing import TYPE_CHECKING
-
 from bayesme.base.exceptions import in_words
+from bayesme.designs.capture.study import Study
 from bayesme.workflow.report.methods_text import MethodsText, Phrase, Source
-
-if TYPE_CHECKING:
-    from bayesme.designs.capture.model import CaptureRecapture
 
 _HUGGINS = Source("Huggins", 1989, "On the statistical analysis of capture experiments. Biometrika, 76")
 _STOKLOSA = Source(
@@ -27,8 +23,8 @@ _CORRECTIONS = {
 }
 
 
-def account(model: "CaptureRecapture") -> MethodsText:
-    terms = model._terms
+def methods_text(study: Study) -> MethodsText:
+    terms = study.terms
     symbols = [
         "logit p = β′ t(X, "
         f"Z){' + time[occasion]' * bool(terms.time_names)}{' + behaviour, once marked' * terms.behaviour}"
@@ -40,12 +36,12 @@ def account(model: "CaptureRecapture") -> MethodsText:
         "ones, and t the formula's terms."
     )
     effects = [
-        *model._formula.covariates,
+        *study.formula.covariates,
         *["occasion"] * bool(terms.time_names),
         *["earlier capture"] * terms.behaviour,
     ]
     fitted = (
-        f"We estimated the size of a closed population from {len(model._animals.counts):,} animals seen on "
+        f"We estimated the size of a closed population from {len(study.animals.counts):,} animals seen on "
         f"{terms.occasions} occasions, with "
         + (f"a logistic model of capture on {in_words(effects)}" if effects else "a constant probability of capture")
     )

@@ -1,30 +1,32 @@
 """How a trapping study is drawn and checked."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 from bayesme.base.arrays import Array
 from bayesme.base.moments import correlation, residuals
+from bayesme.designs.capture.study import Study
+from bayesme.workflow.fits.bayesian import BayesianResults
+from bayesme.workflow.fits.results import Results
 from bayesme.workflow.statistics import PredictiveChecks, replicate_spread, shape
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from bayesme.designs.capture.model import CaptureRecapture
 
-
-def plot_size(fit: Any) -> "Figure":
+def plot_size(groups: Mapping[str, Array], fit: Results) -> "Figure":
     """N and its groups: the posterior, or for another method the interval, beside the number seen."""
     from bayesme.base import figures
 
-    groups, table = fit.model._groups, fit.summary()
+    table = fit.summary()
     figure, grid = figures.panels(
-        len(groups), size=(5.5, 2.8) if len(groups) == 1 else (3.3, 2.4), across=3, doubtful=fit._doubtful
+        len(groups), size=(5.5, 2.8) if len(groups) == 1 else (3.3, 2.4), across=3, doubtful=fit.doubtful
     )
     for axes, (name, members) in zip(grid, groups.items(), strict=True):
         row = table.loc[name]
-        if (draws := getattr(fit, "_totals", {}).get(name)) is not None:
-            figures.histogram(axes, draws.ravel(), "posterior")
+        if isinstance(fit, BayesianResults):
+            figures.histogram(axes, fit.totals[name].ravel(), "posterior")
         figures.interval_on_axis(axes, row)
         axes.axvline(members.sum(), color="black", linestyle="--", linewidth=1, label="animals seen")
         axes.set_xlabel(figures.literal(name))
@@ -32,12 +34,16 @@ def plot_size(fit: Any) -> "Figure":
     return figure
 
 
-def portrait(model: "CaptureRecapture") -> PredictiveChecks:
-    animals, exact = model._animals, model._plan.data["covariates"]
+def _captures(observed: Mapping[str, Array]) -> Array:
+    caught = observed["captures"]
+    return caught if caught.ndim == 1 else caught.sum(axis=1)
+
+
+def predictive_checks(study: Study) -> PredictiveChecks:
+    animals, exact = study.animals, study.covariates
 
     def statistics(observed: Mapping[str, Array]) -> dict[str, float]:
-        caught = observed["captures"]
-        counts = caught if caught.ndim == 1 else caught.sum(axis=1)
+        caught, counts = observed["captures"], _captures(observed)
         found = {f"animals caught {words}": float((counts == k).sum()) for k, words in ((1, "once"), (2, "twice"))}
         found |= {"captures of an animal: SD": float(counts.std()), "captures of an animal: most": float(counts.max())}
         if caught.ndim == 2:
@@ -58,12 +64,13 @@ def portrait(model: "CaptureRecapture") -> PredictiveChecks:
         "Try time=True or behaviour=True. If captures vary more between animals than the model allows, it lacks a "
         "covariate, and N is too low.",
         animals.frame.assign(**readings),
-        [*readings, *model._exact],
+        [*readings, *study.exact],
         "Chance of capture on one occasion",
         {},
         readings,
-        {"N": plot_size},
+        {"N": partial(plot_size, study.groups)},
         "N",
-        model._formula.declared,
+        study.formula.declared,
         {f"{name}, ": f"For {name}, look for wild readings; then try its logs, or a mixture." for name in readings},
+        unit_outcome=_captures,
     )

@@ -2,12 +2,10 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayesme.api.fit import Fit
 from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
 from bayesme.base.choices import recorded
@@ -15,11 +13,10 @@ from bayesme.base.exceptions import DataError
 from bayesme.base.graphs.blocks import PerUnit
 from bayesme.base.progress import stage
 from bayesme.data import table
+from bayesme.designs.capture.study import Study
 from bayesme.inference.optimisation.maximum import maximise
-from bayesme.workflow.fits.frequentist import FrequentistFit, maximum_cautions, maximum_estimates
-
-if TYPE_CHECKING:
-    from bayesme.designs.capture.model import CaptureRecapture
+from bayesme.inference.refinement import Likelihood
+from bayesme.workflow.fits.estimates import Estimation, maximum_estimates, maximum_warnings
 
 MOST_GROUPS = 30
 NEVER = -30.0
@@ -50,53 +47,53 @@ def groups(
     return found
 
 
-def chances_seen(model: "CaptureRecapture", level: int) -> Callable[[Array], Array]:
-    """From rows of parameters to the chance that each kind of animal is seen."""
-    log_seen = PerUnit(model._space.names, [model._plan.seen(level + 1)])
+def probabilities_seen(study: Study, level: int) -> Callable[[Array], Array]:
+    """From rows of parameters to the probability that each kind of animal is seen."""
+    log_seen = PerUnit(study.space.names, [study.joint.by_rows.selection_by_kind(level + 1)])
     return lambda draws: np.exp(log_seen(draws).clip(-30, 0))
 
 
-def draw_sizes(model: "CaptureRecapture", draws: Array, level: int, seed: int) -> dict[str, Array]:
+def draw_sizes(study: Study, draws: Array, level: int, seed: int) -> dict[str, Array]:
     """Each animal seen stands for a geometric number like it that were not."""
-    members = np.column_stack([model._plan.kind, *model._groups.values()])
+    members = np.column_stack([study.joint.by_rows.kinds[0], *study.groups.values()])
     cells, counts = np.unique(members, axis=0, return_counts=True)
-    chances, rng, sizes = chances_seen(model, level), np.random.default_rng([seed, 1]), []
+    probabilities, rng, sizes = probabilities_seen(study, level), np.random.default_rng([seed, 1]), []
     with stage("Counting the unseen", len(draws)) as progress:
         for part in np.array_split(draws, 1 + len(draws) * len(cells) // 2_000_000):
-            seen = chances(part)[:, cells[:, 0]]
+            seen = probabilities(part)[:, cells[:, 0]]
             sizes.append((counts + rng.poisson(rng.gamma(counts, (1 - seen) / seen).clip(max=1e13))) @ cells[:, 1:])
             progress.done += len(part)
-    return dict(zip(model._groups, np.vstack(sizes).T, strict=True))
+    return dict(zip(study.groups, np.vstack(sizes).T, strict=True))
 
 
-def as_totals(
-    model: "CaptureRecapture", sizes: Array, variances: Array, interval: str
-) -> dict[str, tuple[float, float, float]]:
+def as_totals(study: Study, sizes: Array, variances: Array, interval: str) -> dict[str, tuple[float, float, float]]:
     choose("kind of interval", interval, ("lognormal", "wald"))
-    floors = [float(members.sum()) if interval == "lognormal" else -np.inf for members in model._groups.values()]
+    floors = [float(members.sum()) if interval == "lognormal" else -np.inf for members in study.groups.values()]
     return dict(
-        zip(model._groups, zip(sizes.tolist(), np.sqrt(variances.clip(0)).tolist(), floors, strict=True), strict=True)
+        zip(study.groups, zip(sizes.tolist(), np.sqrt(variances.clip(0)).tolist(), floors, strict=True), strict=True)
     )
 
 
-def fit_mle(model: "CaptureRecapture", seed: int, *, se: str = "hessian", interval: str = "lognormal") -> Fit:
+def fit_horvitz_thompson(
+    study: Study, likelihood: Likelihood, seed: int, *, se: str = "hessian", interval: str = "lognormal"
+) -> Estimation:
     choose("kind of standard error", se, ("hessian", "sandwich"))
-    space = model._space.fixing({name: NEVER for name in model._terms.empty if model._space[name].prior})
-    maximum = maximise(replace(model._likelihood, space=space))
-    chances, members = chances_seen(model, maximum.level), np.column_stack(list(model._groups.values()))
+    space = study.space.fixing({name: NEVER for name in study.terms.empty if study.space[name].prior})
+    maximum = maximise(replace(likelihood, space=space))
+    probabilities, members = probabilities_seen(study, maximum.level), np.column_stack(list(study.groups.values()))
     weights = (
         1
-        / chances(maximum.values + 0.01 * np.vstack([0 * maximum.values, maximum.spread.T, -maximum.spread.T]))[
-            :, model._plan.kind
+        / probabilities(maximum.values + 0.01 * np.vstack([0 * maximum.values, maximum.spread.T, -maximum.spread.T]))[
+            :, study.joint.by_rows.kinds[0]
         ]
     )
     sizes = weights @ members
     slopes = np.subtract(*sizes[1:].reshape(2, -1, members.shape[1])) / 0.02
     slopes = slopes if se == "hessian" else maximum.scores.T @ slopes
     variances = (weights[0] ** 2 - weights[0]) @ members + (slopes**2).sum(axis=0)
-    estimates = replace(maximum_estimates(space, maximum, se), totals=as_totals(model, sizes[0], variances, interval))
+    estimates = replace(maximum_estimates(space, maximum, se), totals=as_totals(study, sizes[0], variances, interval))
     notes = [
         "Maximum likelihood given capture, with the Horvitz-Thompson N; standard errors from the "
         f"{se.replace('hes', 'Hes')}."
     ]
-    return FrequentistFit(model, "mle", seed, estimates, notes, maximum_cautions(maximum))
+    return Estimation(estimates, notes, maximum_warnings(maximum))

@@ -86,6 +86,13 @@ class CaptureTerms:
         """`design` and `embedded` for new rows. A covariate of the occasion that they lack takes the study's values."""
         return self._arrays(self._matrix.inputs_for(self._crossed(frame)), self._repeats)
 
+    def inputs(self, design: Array, embedded: Array) -> dict[str, Array]:
+        """Return those arrays as `Terms` takes them, with an axis of occasions only if they differ along it."""
+        return {
+            key: own if self._repeats > 1 else own[:, 0]
+            for key, own in {"design": design, "embedded": embedded}.items()
+        }
+
     def at(self, true: Sequence[Array], arrays: Sequence[Array] | None = None) -> Array:
         """(animals, occasions or 1, columns and the offset), at a true value of each covariate for each animal."""
         design, embedded = arrays or (self.design, self.embedded)

@@ -17,21 +17,18 @@ from bayesme.base.exceptions import (
     listing,
 )
 from bayesme.base.linear import solve
-from bayesme.base.parameters import distributions
 from bayesme.base.parameters.defaults import coefficient_parameters, sd_parameter
-from bayesme.base.parameters.distributions import Distribution
-from bayesme.base.parameters.priors import Prior, with_prior
 from bayesme.base.parameters.space import Parameter
-from bayesme.components.error_models import Classical
-from bayesme.designs.pooled.families import Family, StudentT
+from bayesme.components.families.family import Continuous, ShapeEstimates
+from bayesme.components.measurement.pool_assay import PoolAssay
+from bayesme.components.measurement.readings import Readings
 from bayesme.designs.pooled.moments import Moments
 from bayesme.designs.pooled.pools import Pools
 from bayesme.formula.design_matrix import DesignMatrix
-from bayesme.integration.pool_points import LEAST_NU
 
 
 def outcome_parameters(
-    family: Family, pools: Pools, design: DesignMatrix, columns: Array, moments: Moments, priors: Mapping[str, Any]
+    family: Continuous, pools: Pools, design: DesignMatrix, columns: Array, moments: Moments, priors: Mapping[str, Any]
 ) -> list[Parameter]:
     level, offset = float(moments.values.mean()), float(columns[:, -1].mean())
     if family.link == "identity":
@@ -47,37 +44,30 @@ def outcome_parameters(
         design.names, columns[:, :-1], moments.coefficients, intercept=intercept, centre=centre, spread=spread
     )
     sigma = moments.sigma(family)
-    if not isinstance(family, StudentT):
-        return [*parameters, sd_parameter("sigma", sigma, 1.0 if family.positive else spread, "outcome")]
     # A t's variance is sigma**2 * nu / (nu - 2).
     ratio = (
         (sigma / priors["sigma"]) ** 2 if isinstance(priors.get("sigma"), int | float) and priors["sigma"] > 0 else 1.5
     )
     nu = float(np.clip(2 * ratio / max(ratio - 1, 1e-9), 2.5, 30))
-    tails = Parameter("nu", Distribution("Gamma", alpha=2.0, beta=0.1), nu, lower=LEAST_NU, role="outcome")
-    return [*parameters, sd_parameter("sigma", sigma / np.sqrt(1.5), spread, "outcome"), tails]
+    rough = ShapeEstimates(sigma, 1.0 if family.on_log_scale else spread, nu=nu)
+    return parameters + family.shape_parameters({key: key for key in family.keys}, rough, "outcome")
 
 
-def error_parameter(error: Classical | None, assays: pd.DataFrame, moments: Moments) -> list[Parameter]:
-    """`error_sd`, unless the SDs are given."""
-    if error is None or not isinstance(error.sd, Prior | None):
+def error_parameter(assay: PoolAssay, readings: Readings, assays: pd.DataFrame, moments: Moments) -> list[Parameter]:
+    """Return `error_sd`, unless the SDs are given."""
+    if not readings.learned:
         return []
-    freedom, spread = assays["freedom"].sum(), float(moments.values.std())
-    if freedom and not assays["squares"].sum() > 1e-20 * spread**2:
+    degrees, spread = assays["degrees"].sum(), float(moments.values.std())
+    if degrees and not assays["squares"].sum() > 1e-20 * spread**2:
         raise DataError(
             "The replicate assays agree exactly in every pool. Are they copies? If there is no error, leave out error=."
         )
-    if not freedom and error.sd is None:
+    if not degrees and readings.learned["sd"] is None:
         raise ModelError(
             "Nothing identifies the SD of the assay error: no pool has two readings above the limit. Give sd= as a "
             "number or a Prior, or give replicates in assays=, a row for each."
         )
-    start = np.sqrt(assays["squares"].sum() / freedom) if freedom else np.median(moments.pool_sd) / 3
-    if error.sd is not None and not freedom:
-        typical = float(distributions.evaluate("centre", error.sd.distribution, error.sd.parameters))
-        start = typical if typical > 0 else start
-    parameter = replace(sd_parameter("error_sd", float(start), spread), prior_only=not freedom)
-    return [parameter if error.sd is None else with_prior(parameter, error.sd)]
+    return assay.parameters(readings, spread)
 
 
 def processing_parameter(pools: Pools, moments: Moments, priors: Mapping[str, Any]) -> Parameter:
@@ -93,11 +83,11 @@ def processing_parameter(pools: Pools, moments: Moments, priors: Mapping[str, An
     return replace(parameter, prior_only=len(sizes) == 1)
 
 
-def check_readings(family: Family, pools: Pools, assays: pd.DataFrame, noisy: Array, outcome: str) -> None:
+def check_readings(family: Continuous, pools: Pools, assays: pd.DataFrame, noisy: Array, outcome: str) -> None:
     marks = np.where(assays["observed"] > 0, assays["reading"], assays["limit"])
-    if family.positive and (wrong := (marks <= 0) & ~noisy).any():
+    if family.on_log_scale and (wrong := (marks <= 0) & ~noisy).any():
         raise DataError(
-            f"{outcome!r} is zero or negative in {pools.name(wrong)}, which a {family.name} biomarker cannot be. "
+            f"{outcome!r} is zero or negative in {pools.name(wrong)}, which a {family.label} biomarker cannot be. "
             "If the assay is noisy, pass error=bm.Classical(sd=...); if such readings mean 'not detected', pass a "
             "positive limit=; if they are codes for a missing value, pass na_values= to bm.read_table."
         )

@@ -1,12 +1,11 @@
 """How a report describes this design."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import Any
 
 from bayesme.base.exceptions import in_words
+from bayesme.designs.pooled.study import Study
 from bayesme.workflow.report.methods_text import MethodsText, Phrase, Source
-
-if TYPE_CHECKING:
-    from bayesme.designs.pooled.model import PooledRegression
 
 _LIU = Source(
     "Liu et al.",
@@ -24,18 +23,25 @@ _ESTIMATORS = {
 }
 
 
-def account(model: "PooledRegression") -> MethodsText:
-    family, arguments = model._family, model._arguments
+def methods_text(study: Study, arguments: Mapping[str, Any]) -> MethodsText:
+    family = study.family
     mean = "exp(β′x)" if family.link == "log" else "1 / β′x"
-    laws = {"gaussian": "Y ~ Normal(β′x, σ²)", "lognormal": "log Y ~ Normal(β′x, σ²)", "student_t": "Y ~ t(ν, β′x, σ)"}
+    equations = {
+        "gaussian": "Y ~ Normal(β′x, σ²)",
+        "lognormal": "log Y ~ Normal(β′x, σ²)",
+        "student_t": "Y ~ t(ν, β′x, σ)",
+    }
     noise = " + processing error" * bool(arguments["processing_error"]) + " + assay error" * (
         arguments["error"] is not None
     )
-    symbols = [laws.get(family.name, f"Y ~ Gamma(mean {mean}, coefficient of variation σ)"), f"reading = Σ v Y{noise}"]
+    symbols = [
+        equations.get(study.family_name, f"Y ~ Gamma(mean {mean}, coefficient of variation σ)"),
+        f"reading = Σ v Y{noise}",
+    ]
     symbols.append("Y is a person's value, x their covariates, and v their share of the pool's volume.")
-    pools, covariates = model._pools, model._design.formula.covariates
+    pools, covariates = study.pools, study.design.formula.covariates
     fitted = (
-        f"We fitted a {family.name.replace('_', ' ')} regression of {model._outcome}"
+        f"We fitted a {study.family_name.replace('_', ' ')} regression of {study.outcome}"
         f"{f' on {in_words(covariates)}' if covariates else ''} for {len(pools.pool):,} people, from assays of "
         f"{len(pools.labels):,} pools"
     )

@@ -1,43 +1,50 @@
 """Regression for individuals, from assays of their pooled specimens."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesme.api.fit import Prediction
-from bayesme.api.model import Estimator, Model, Observations
+from bayesme.api.joint_design import JointDesign
 from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
-from bayesme.base.exceptions import DataError, ModelError, listing, warn
-from bayesme.base.graphs.blocks import Block
+from bayesme.base.exceptions import BayesmeWarning, DataError, ModelError, listing, warn
 from bayesme.base.linear import check_rank
 from bayesme.base.parameters.priors import Prior, apply_priors
 from bayesme.components.error_models import Classical
-from bayesme.components.measurement.assays import summarise_assays
+from bayesme.components.families.catalogue import FAMILIES
+from bayesme.components.families.family import Continuous, Family
+from bayesme.components.families.gamma import GammaInverseLink
 from bayesme.data.frames import as_frame
 from bayesme.designs.pooled import defaults
-from bayesme.designs.pooled.estimators import mcem, mcmle, naive
-from bayesme.designs.pooled.families import FAMILIES, Family, LogNormal
-from bayesme.designs.pooled.methods_text import account
+from bayesme.designs.pooled.estimators.catalogue import reference_estimators
+from bayesme.designs.pooled.methods_text import methods_text
 from bayesme.designs.pooled.moments import estimate_moments
 from bayesme.designs.pooled.pools import read_pools
-from bayesme.designs.pooled.predictive import portrait
+from bayesme.designs.pooled.predictive import predictive_checks
+from bayesme.designs.pooled.study import Study, describe, describe_assays
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.formula.parsing import Formula
-from bayesme.joint.pools import members
-from bayesme.joint.pools.likelihood import PersonMean
-from bayesme.joint.pools.planning import FINEST_LEVEL, group_pools
-from bayesme.workflow.report.methods_text import MethodsText
-from bayesme.workflow.statistics import PredictiveChecks
+from bayesme.joint.rows import PoolExtent, Sample
+from bayesme.workflow.fits.prediction import Prediction
+from bayesme.workflow.fits.specification import Specification
+
+_FAMILIES = ("gaussian", "lognormal", "student_t", "gamma")
 
 
-def _family(name: str, link: str | None) -> Family:
-    choose("family", name, FAMILIES)
-    link = FAMILIES[name].links[0] if link is None else link
-    choose(f"link for the {name} family:", link, FAMILIES[name].links)
-    return FAMILIES[name](link)
+def pool_family(name: str, link: str | None) -> Continuous:
+    choose("family", name, _FAMILIES)
+    kinds: dict[str, type[Family]] = {FAMILIES[name].link: FAMILIES[name]}
+    if name == "gamma":
+        kinds["inverse"] = GammaInverseLink
+    link = FAMILIES[name].link if link is None else link
+    choose(f"link for the {name} family:", link, kinds)
+    family = kinds[link]()
+    assert isinstance(family, Continuous)
+    return family
 
 
 def _outcome(formula: Formula) -> str:
@@ -52,7 +59,7 @@ def _outcome(formula: Formula) -> str:
     return name
 
 
-class PooledRegression(Model):
+class PooledRegression(JointDesign):
     """A regression for each person's biomarker, which was assayed only in pools.
 
     Parameters
@@ -112,114 +119,107 @@ class PooledRegression(Model):
     ) -> None:
         if not isinstance(processing_error, bool | np.bool_):
             raise ModelError("processing_error is True or False. Fix its SD with priors={'processing_sd': ...}.")
-        parsed, self._family = Formula.parse(formula), _family(family, link)
+        parsed, distribution = Formula.parse(formula), pool_family(family, link)
         frame = as_frame(data, categories=[*parsed.declared])
-        assays = None if assays is None else as_frame(assays)
-        self._outcome = _outcome(parsed)
+        assays, name = None if assays is None else as_frame(assays), _outcome(parsed)
         options: dict[str, Any] = {"pool": pool, "volume": volume, "error": error, "limit": limit, "missing": missing}
-        self._pools = pools = read_pools(frame, assays, self._outcome, parsed.covariates, **options)
-        self._assays = summarise_assays(pools)
-        self._design = design = DesignMatrix(parsed, pools.people)
-        self._columns = columns = design.matrix(design.inputs).T
+        pools = read_pools(frame, assays, name, parsed.covariates, **options)
+        assay, readings = describe_assays(name, pools, error, processing=bool(processing_error))
+        summary, design = pd.DataFrame(assay.summarise(readings)), DesignMatrix(parsed, pools.people)
+        columns = design.matrix(design.inputs).T
         check_rank(design.names, columns[:, :-1])
         if len(pools.labels) <= len(design.names):
             raise DataError(
                 f"There are {len(pools.labels)} pools for {len(design.names)} coefficients. Use fewer terms."
             )
-        assay_sd = np.where(self._assays["observed"] > 0, self._assays["sd"], self._assays["limit_sd"])
+        assay_sd = np.where(summary["observed"] > 0, summary["sd"], summary["limit_sd"])
         mixed = (pools.size > 1) & processing_error
-        defaults.check_readings(self._family, pools, self._assays, (assay_sd > 0) | mixed, self._outcome)
+        defaults.check_readings(distribution, pools, summary, (assay_sd > 0) | mixed, name)
 
-        moments = estimate_moments(self._family, pools, columns, self._assays)
+        moments = estimate_moments(distribution, pools, columns, summary)
         given = priors if isinstance(priors, Mapping) else {}
-        parameters = defaults.outcome_parameters(self._family, pools, design, columns, moments, given)
-        parameters += defaults.error_parameter(error, self._assays, moments)
+        parameters = defaults.outcome_parameters(distribution, pools, design, columns, moments, given)
+        parameters += defaults.error_parameter(assay, readings, summary, moments)
         parameters += [defaults.processing_parameter(pools, moments, given)] if processing_error else []
-        self._space = apply_priors(parameters, priors)
-        typical = {parameter.name: parameter.start for parameter in self._space.parameters}
+        space = apply_priors(parameters, priors)
+        typical = {parameter.name: parameter.start for parameter in space.parameters}
         assay_sd = assay_sd * typical.get("error_sd", 1)
         noise = np.hypot(assay_sd, mixed * typical.get("processing_sd", 0))
-        self._groups = group_pools(self._family, design.names, pools, columns, self._assays, moments, noise)
-        self._finest_level = FINEST_LEVEL
-
+        joint = describe(
+            distribution,
+            design.names,
+            columns,
+            pools,
+            assay,
+            readings,
+            PoolExtent(noise, moments.pool_sd, moments.surprise),
+        )
+        self._study = Study(name, family, distribution, pools, assay, summary, design, columns, joint, space)
+        censored = int(pools.censored.sum())
+        self._describe(joint, space, "pool", given=(f"a limit for {censored:,} readings",) if censored else ())
         self._arguments = {"formula": formula, "data": frame, "family": family, "link": link, "assays": assays}
         self._arguments |= {"processing_error": processing_error, "priors": dict(given), **options}
-        readings = np.fmax(pools.assays["reading"], pools.assays["limit"]).to_numpy()
-        censored = int(pools.censored.sum())
-        bounds = (f"a limit for {censored:,} readings",) * bool(censored)
-        self._observations = Observations(
-            "pool", pools.labels, {self._outcome: pools.by_replicate(readings)}, bounds, True
-        )
-        self._ratio = (
-            "geometric-mean ratio" if family == "lognormal" else "mean ratio" if self._family.link == "log" else None
-        )
-        self._cautions = [
-            *pools.cautions,
+        self._warnings = [
+            *pools.warnings,
             *defaults.weak_covariates(pools, design, columns),
             *defaults.too_noisy(assay_sd, moments),
-            *defaults.piled_up(pools, self._outcome),
+            *defaults.piled_up(pools, name),
         ]
-        warn(*self._cautions)
+        warn(*self._warnings)
 
-    def _blocks(self, level: int) -> Sequence[Block]:
-        return [group.block(level) for group in self._groups]
+    def _lay_out(self, sample: Sample) -> dict[str, Array]:
+        return {name: raw[..., 0] if raw.shape[-1] == 1 else raw for name, raw in sample.readings.items()}
 
-    def _latent(self, draws: Array, level: int, seed: int) -> tuple[dict[str, Array], pd.Index]:
-        return {
-            self._outcome: members.draw_people(self._groups, self._space.names, draws, seed)
-        }, self._pools.people.index
-
-    def _unpack(self, draws: Array, columns: Array) -> tuple[Array, dict[str, Array]]:
-        """The linear predictor, as (draws, people), and each parameter as a column."""
-        coefficients = draws[:, self._space.positions(self._design.names)]
-        return coefficients @ columns[:, :-1].T + columns[:, -1], dict(
-            zip(self._space.names, draws.T[:, :, None], strict=True)
+    def _complete(self, model: Specification) -> Specification:
+        study = replace(self._study, space=model.space)
+        return replace(
+            model,
+            variables=self._variables(),
+            estimators={**model.estimators, **reference_estimators(study)},
+            prediction=self._prediction,
+            warnings=self._warnings,
+            warnings_before=self._warnings_before,
+            description=self._description,
+            predictive_checks=partial(predictive_checks, study),
+            methods_text=partial(methods_text, study, self._arguments),
         )
 
-    def _simulate(self, draws: Array, rng: np.random.Generator) -> dict[str, Array]:
-        predictor, values = self._unpack(draws, self._columns)
-        pools, assays = self._pools, self._pools.assays
-        true = pools.mean(self._family.draw(predictor, values, rng).T).T
-        true += values.get("processing_sd", 0) * (pools.size > 1) * rng.standard_normal(true.shape)
-        sd = values.get("error_sd", 1) * assays["sd"].to_numpy()
-        readings = rng.normal(true[:, assays["pool"].to_numpy()] + assays["shift"].to_numpy(), sd)
-        return {self._outcome: pools.by_replicate(np.maximum(readings, assays["limit"].fillna(-np.inf).to_numpy()))}
+    def _warnings_before(self, method: str) -> list[BayesmeWarning]:
+        return list(self._warnings)
 
     def _prediction(self, data: Any, method: str, level: int) -> Prediction:
-        frame = self._pools.people if data is None else as_frame(data, categories=[*self._design.formula.declared])
-        columns = self._design.matrix(self._design.inputs_for(frame)).T
+        design, family, space = self._study.design, self._study.family, self._space
+        frame = self._study.pools.people if data is None else as_frame(data, categories=[*design.formula.declared])
+        columns = design.matrix(design.inputs_for(frame)).T
 
-        def quantile(draws: Array, chances: Array, rows: slice) -> Array:
-            return self._family.quantile(chances[:, None], *self._unpack(draws, columns[rows]))
+        def quantile(draws: Array, probabilities: Array, rows: slice) -> Array:
+            predictor = draws[:, space.positions(design.names)] @ columns[rows, :-1].T + columns[rows, -1]
+            return family.quantile(
+                probabilities[:, None], predictor, {key: draws[:, space.positions([key])] for key in family.keys}
+            )
 
-        block = Block(PersonMean(self._family, tuple(self._design.names)), np.arange(len(frame)), {"design": columns})
-        bounds = (0.0 if self._family.positive else -np.inf, np.inf)
-        undefined = "the inverse link may give a negative mean there. Stay nearer the data, or use the log link"
-        undefined *= self._family.link == "inverse"
-        return Prediction([block], frame.index, bounds, quantile=quantile, undefined=undefined)
+        undefined = ""
+        if family.link == "inverse":
+            undefined = "the inverse link may give a negative mean there. Stay nearer the data, or use the log link"
+        blocks = self._joint.mean_at({"design": columns[:, None]})
+        return Prediction(blocks, frame.index, family.mean_range, quantile=quantile, undefined=undefined)
 
     def _variables(self) -> dict[str, pd.Series]:
-        arguments, people = self._arguments, self._pools.people
+        arguments, people = self._arguments, self._study.pools.people
         error, assays = arguments["error"], arguments["assays"]
         settings = [getattr(error, "sd", None), getattr(error, "mean", None), arguments["limit"]]
         found = {}
-        for name in [*(getattr(error, "replicates", None) or [self._outcome]), *settings]:
+        for name in [*(getattr(error, "replicates", None) or [self._study.outcome]), *settings]:
             if isinstance(name, str) and assays is not None and name in assays:
                 found[name] = assays[name]
             elif isinstance(name, str):
                 known = people[name].notna().to_numpy()
-                found[name] = people[name][known][~pd.Index(self._pools.pool[known]).duplicated()]
-        own = [*self._design.formula.covariates, *filter(None, [arguments["volume"]])]
+                found[name] = people[name][known][~pd.Index(self._study.pools.pool[known]).duplicated()]
+        own = [*self._study.design.formula.covariates, *filter(None, [arguments["volume"]])]
         return found | {name: people[name] for name in own}
 
-    def _portrait(self) -> PredictiveChecks:
-        return portrait(self)
-
-    def _account(self) -> MethodsText:
-        return account(self)
-
-    def _describe(self) -> list[tuple[str, list[str]]]:
-        arguments, pools = self._arguments, self._pools
+    def _description(self) -> list[tuple[str, list[str]]]:
+        arguments, pools = self._arguments, self._study.pools
         sizes = "-".join(map(str, dict.fromkeys([pools.size.min(), pools.size.max()])))
         volumes = "in equal volumes" if arguments["volume"] is None else f"in the volumes of {arguments['volume']}"
         lines = [f"{len(pools.pool):,} people in pools of {sizes}, {volumes}; {len(pools.assays):,} assays"]
@@ -230,20 +230,5 @@ class PooledRegression(Model):
             lines.append(
                 f"{censored:,} readings are censored, at or below a limit of {listing(sorted(limits.tolist()), 3)}"
             )
-        outcome = f"{self._outcome}, in each person: {self._family.name}, {self._family.link} link"
+        outcome = f"{self._study.outcome}, in each person: {self._study.family_name}, {self._study.family.link} link"
         return [("Outcome", [outcome]), ("Measurement", lines)]
-
-    def _estimators(self) -> dict[str, Estimator]:
-        return {**super()._estimators(), "naive": naive.fit_naive, "mcmle": mcmle.fit_mcmle, "mcem": mcem.fit_mcem}
-
-    def _objection(self, method: str) -> str | None:
-        if method in ("mcmle", "mcem"):
-            if self._arguments["processing_error"] or self._assays["censored"].any():
-                return "it allows for neither processing error nor readings below a limit"
-            if any(parameter.name == "error_sd" for parameter in self._space.free):
-                return "it takes the SD of the assay error as known. Give it as a number"
-            if self._assays["freedom"].any():
-                return "it takes one reading for each pool. Give the replicates' mean, with its SD in a column"
-        if method == "mcem" and (not isinstance(self._family, LogNormal) or self._assays["sd"].any()):
-            return "it is for the lognormal family with no assay error"
-        return super()._objection(method)

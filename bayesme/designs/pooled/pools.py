@@ -13,6 +13,7 @@ from bayesme.base.arguments import choose, is_number
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import DataError, DataWarning, ModelError, listing
 from bayesme.components.error_models import Classical
+from bayesme.components.structure.grouping import Groups
 from bayesme.data import screening, spellings, table
 
 LARGEST_POOL = 100
@@ -35,37 +36,32 @@ class Pools:
     labels: pd.Index
     assays: pd.DataFrame
     """pool; reading; limit, NaN for none; shift, the error's mean; sd, which is 1 where it is a parameter."""
-    cautions: Sequence[DataWarning]
+    warnings: Sequence[DataWarning]
 
     @cached_property
+    def groups(self) -> Groups:
+        return Groups(self.pool, self.labels)
+
+    @property
     def size(self) -> Array:
-        return np.bincount(self.pool)
+        return self.groups.size
 
     @cached_property
     def censored(self) -> pd.Series:
         """Which of the assays are at or below their limit."""
         return self.assays["reading"] <= self.assays["limit"]
 
-    def total(self, values: Array) -> Array:
-        """Sums over each pool's people, who are the first axis."""
-        sums = np.zeros((len(self.labels), *values.shape[1:]))
-        np.add.at(sums, self.pool, values)
-        return sums
-
     def mean(self, values: Array) -> Array:
         """Means by volume."""
-        return self.total((values.T * self.share).T)
+        return self.groups.total((values.T * self.share).T)
 
     def name(self, which: Any) -> str:
         """As "pools 3 and 8", from a mask or positions."""
         return _pools(self.labels[np.asarray(which)].tolist())
 
-    def by_replicate(self, values: Array) -> Array:
-        """From (..., assays) to (..., pools, replicates), padded with NaN; with no replicates, to (..., pools)."""
-        turn = self.assays.groupby("pool").cumcount().to_numpy()
-        wide = np.full((*values.shape[:-1], len(self.labels), turn.max() + 1), np.nan)
-        wide[..., self.assays["pool"].to_numpy(), turn] = values
-        return wide if turn.any() else wide[..., 0]
+    def by_replicate(self, values: Any) -> Array:
+        """Turn a value for each assay into (pools, replicates), padded with NaN."""
+        return Groups(self.assays["pool"].to_numpy(), self.labels).side_by_side(np.asarray(values))
 
 
 def _per_pool(people: pd.DataFrame, keys: pd.Series, column: str) -> pd.Series:

@@ -6,8 +6,7 @@ import pandas as pd
 from bayesme.base.arguments import choose, choose_seed, is_number, whole_number
 from bayesme.base.exceptions import ModelError
 from bayesme.components.error_models import Classical
-from bayesme.designs.pooled.families import FAMILIES
-from bayesme.designs.pooled.model import PooledRegression
+from bayesme.designs.pooled.model import PooledRegression, pool_family
 
 # The supplement does not give the true values. These reproduce the SDs in its tables.
 _USUAL = {"Intercept": -1.0, "x1": 0.75, "x2": 1.25, "sigma": 0.5}
@@ -68,7 +67,7 @@ def simulate_pooled(
     if pooling == "alike":
         people = people.sort_values(["x2", "x1"], ignore_index=True)
     predictor = truth["Intercept"] + people.to_numpy() @ [truth["x1"], truth["x2"]]
-    true = FAMILIES[family](link).draw(predictor, truth, rng)
+    true = pool_family(family, link).draw(predictor, truth, rng)
     readings = rng.normal(true.reshape(pools, size).mean(axis=1), error_sd)
     people = people.assign(pool=np.arange(count) // size + 1, y=readings.repeat(size), y_true=true)
     model = {"formula": "y ~ x1 + x2", "pool": "pool", "family": family, "link": link if link == "inverse" else None}

@@ -18,16 +18,17 @@ from bayesme.base.linear import solve
 from bayesme.base.moments import residuals, skewness
 from bayesme.base.parameters import distributions
 from bayesme.components.error_models import Classical, Undercount
-from bayesme.components.measurement.readings import Readings
+from bayesme.components.families.family import Family
+from bayesme.components.families.normal import Normal
+from bayesme.components.measurement.columns import CovariateReadings
+from bayesme.components.measurement.miscount import Miscount
+from bayesme.components.measurement.normal_error import NormalError
 from bayesme.data import table
 from bayesme.designs.regression.defaults import MomentEstimates
-from bayesme.designs.regression.families import Family
-from bayesme.designs.regression.mechanisms import Miscount, NormalNoise
-from bayesme.designs.regression.true_values import Normal, TrueValues
 from bayesme.joint.structure import Variable
 
 
-def check_varies(readings: Readings) -> None:
+def check_varies(readings: CovariateReadings) -> None:
     values = readings.mean[readings.is_read]
     if len(values) < 3:
         raise DataError(f"{readings.name!r} has a reading in only {len(values)} rows. Check the column.")
@@ -38,29 +39,29 @@ def check_varies(readings: Readings) -> None:
         )
 
 
-def check_amount(estimates: MomentEstimates) -> None:
+def check_amount(rough: MomentEstimates) -> None:
     """Refuse a miscount that could be negative."""
-    mechanism = estimates.readings.mechanism
-    if not isinstance(mechanism, Miscount):
+    measurement = rough.readings.measurement
+    if not isinstance(measurement, Miscount):
         return
-    law, name = mechanism.distribution, estimates.readings.name
-    if not distributions.is_valid(law, estimates.settings).all():
-        raise ModelError(f"The parameters of {estimates.readings.error!r} for {name!r} are outside what {law} allows.")
-    if mechanism.discrete:
-        negative = np.isfinite(distributions.evaluate("log_density", law, estimates.settings, -1))
+    amount, name = measurement.distribution, rough.readings.name
+    if not distributions.is_valid(amount, rough.settings).all():
+        raise ModelError(f"The parameters of {rough.readings.error!r} for {name!r} are outside what {amount} allows.")
+    if measurement.discrete:
+        negative = np.isfinite(distributions.evaluate("log_density", amount, rough.settings, -1))
     else:
-        negative = distributions.evaluate("lower", law, estimates.settings) < 0
-    if negative.any() or law == "HalfFlat":
+        negative = distributions.evaluate("lower", amount, rough.settings) < 0
+    if negative.any() or amount == "HalfFlat":
         raise ModelError(
             f"The amount by which {name!r} is miscounted needs a proper distribution that is never negative, which "
-            f"this {law} is not. Use one such as 'Poisson' or 'HalfNormal'; or Classical(sd=, mean=) for error that "
+            f"this {amount} is not. Use one such as 'Poisson' or 'HalfNormal'; or Classical(sd=, mean=) for error that "
             "goes both ways."
         )
 
 
-def check_possible(readings: Readings, law: TrueValues, frame: pd.DataFrame) -> None:
+def check_possible(readings: CovariateReadings, family: Family, frame: pd.DataFrame) -> None:
     """Refuse rows that no true value of this distribution could have produced."""
-    name, mechanism = readings.name, readings.mechanism
+    name, measurement = readings.name, readings.measurement
 
     def refuse(wrong: np.ndarray, cause: str, remedy: str) -> None:
         if wrong.any():
@@ -69,43 +70,44 @@ def check_possible(readings: Readings, law: TrueValues, frame: pd.DataFrame) -> 
             )
 
     other = "Correct those rows, or choose another distribution in latent=."
-    whole = table.is_whole(readings.mean if mechanism.discrete else readings.known)
-    if law.whole:
-        refuse(~whole, f"is not a whole number, as its {law.label} true values need", other)
-    elif mechanism.discrete and readings.is_censored.any():
+    known = measurement.known(readings)
+    whole = table.is_whole(readings.mean if measurement.discrete else known)
+    if family.whole:
+        refuse(~whole, f"is not a whole number, as its {family.label} true values need", other)
+    elif measurement.discrete and readings.is_censored.any():
         refuse(
             ~whole,
             "is not a whole number, as a discrete undercount with a floor needs",
             "Use a continuous one.",
         )
-    highest = readings.mean if getattr(mechanism, "sign", 1) < 0 else readings.known
-    too_low = highest < law.lower if law.whole or not law.on_log_scale else highest <= law.lower
-    refuse(too_low, f"is too low for true values that the model holds above {law.lower:g}", other)
+    highest = readings.mean if measurement.direction < 0 else known
+    too_low = highest < family.lower if family.whole or not family.on_log_scale else highest <= family.lower
+    refuse(too_low, f"is too low for true values that the model holds above {family.lower:g}", other)
 
 
-def _too_noisy(estimates: MomentEstimates) -> list[BayesmeWarning]:
-    readings = estimates.readings
-    if estimates.noise < estimates.residual_variance or readings.is_censored.any():
+def _too_noisy(rough: MomentEstimates) -> list[BayesmeWarning]:
+    readings = rough.readings
+    if rough.noise < rough.residual_variance or readings.is_censored.any():
         return []
-    beside = " once the other covariates are allowed for" * (estimates.covariates.shape[1] > 1)
+    beside = " once the other covariates are allowed for" * (rough.covariates.shape[1] > 1)
     return [
         IdentificationWarning(
-            f"The error SD of {readings.name!r}, {np.sqrt(estimates.noise):.3g}, is larger than the spread of the "
-            f"readings themselves, {np.sqrt(estimates.residual_variance):.3g}{beside}. That leaves the true values "
+            f"The error SD of {readings.name!r}, {np.sqrt(rough.noise):.3g}, is larger than the spread of the "
+            f"readings themselves, {np.sqrt(rough.residual_variance):.3g}{beside}. That leaves the true values "
             "nothing to vary by, so their effect cannot be estimated. Check the error's units, and that it is an SD "
             "and not a variance."
         )
     ]
 
 
-def _piled_up(estimates: MomentEstimates) -> list[BayesmeWarning]:
-    readings = estimates.readings
+def _piled_up(rough: MomentEstimates) -> list[BayesmeWarning]:
+    readings = rough.readings
     if not isinstance(readings.error, Undercount) or readings.error.floor is not None:
         return []
     levels, counts = np.unique(readings.mean[readings.is_read], return_counts=True)
-    # Each row at the minimum had about this chance of being read lower still.
-    chance = distributions.evaluate("log_density", readings.error.distribution, estimates.settings, 0)
-    lower = 1 - np.exp(chance).mean() if readings.mechanism.discrete else 1
+    # Each row at the minimum had about this probability of being read lower still.
+    probability = distributions.evaluate("log_density", readings.error.distribution, rough.settings, 0)
+    lower = 1 - np.exp(probability).mean() if readings.measurement.discrete else 1
     if counts[0] * lower < 6 or counts[0] < 0.7 * counts[1]:
         return []
     return [
@@ -117,7 +119,7 @@ def _piled_up(estimates: MomentEstimates) -> list[BayesmeWarning]:
     ]
 
 
-def _uneven(readings: Readings) -> list[BayesmeWarning]:
+def _uneven(readings: CovariateReadings) -> list[BayesmeWarning]:
     """Whether validated rows show error that depends on the true value."""
     paired = readings.is_read & ~np.isnan(readings.validated)
     true, error = (
@@ -143,11 +145,11 @@ def _uneven(readings: Readings) -> list[BayesmeWarning]:
     return [AssumptionWarning(message)] if found else []
 
 
-def _differential(estimates: MomentEstimates, outcome: Array) -> list[BayesmeWarning]:
+def _differential(rough: MomentEstimates, outcome: Array) -> list[BayesmeWarning]:
     """Whether validated rows show error that is related to the outcome, given the true value and the covariates."""
-    readings = estimates.readings
+    readings = rough.readings
     paired = readings.is_read & ~np.isnan(readings.validated)
-    known = np.column_stack([estimates.covariates, readings.validated])[paired]
+    known = np.column_stack([rough.covariates, readings.validated])[paired]
     if paired.sum() < known.shape[1] + 10:
         return []
     both = np.column_stack([readings.mean - readings.validated - readings.given.get("mean", 0), outcome])[paired]
@@ -165,7 +167,7 @@ def _differential(estimates: MomentEstimates, outcome: Array) -> list[BayesmeWar
     return [AssumptionWarning(message)]
 
 
-def _shadowed(readings: Readings, frame: pd.DataFrame) -> list[BayesmeWarning]:
+def _shadowed(readings: CovariateReadings, frame: pd.DataFrame) -> list[BayesmeWarning]:
     """A column that has the true value's name, but is neither a replicate nor their mean."""
     error, name = readings.error, readings.name
     if not (isinstance(error, Classical) and error.replicates and name in frame.columns):
@@ -180,13 +182,13 @@ def _shadowed(readings: Readings, frame: pd.DataFrame) -> list[BayesmeWarning]:
     return [DataWarning(message)]
 
 
-def skewed(estimates: MomentEstimates, variable: Variable, family: Family) -> list[BayesmeWarning]:
+def skewed(rough: MomentEstimates, variable: Variable, family: Family) -> list[BayesmeWarning]:
     """Skewed true values taken for normal. A line hardly minds, but a curve or a log link is bent by it."""
-    law, name = variable.true_values, variable.name
-    plain = type(law) is Normal and not (law.truncated or law.whole) and isinstance(variable.mechanism, NormalNoise)
-    if not plain or estimates.reliability > 0.95 or (variable.linear and family.link != "log"):
+    own, name = variable.family, variable.name
+    plain = type(own) is Normal and not (own.truncated or own.whole) and type(variable.measurement) is NormalError
+    if not plain or rough.reliability > 0.95 or (variable.dependence.linear and family.link != "log"):
         return []
-    skew, error = skewness(residuals(estimates.readings.best, estimates.covariates))
+    skew, error = skewness(residuals(rough.readings.best, rough.covariates))
     if not abs(skew) > max(0.3, 3.3 * error):
         return []
     message = (
@@ -196,11 +198,11 @@ def skewed(estimates: MomentEstimates, variable: Variable, family: Family) -> li
     return [AssumptionWarning(message)]
 
 
-def cautions(estimates: MomentEstimates, frame: pd.DataFrame, outcome: Array) -> list[BayesmeWarning]:
+def reading_warnings(rough: MomentEstimates, frame: pd.DataFrame, outcome: Array) -> list[BayesmeWarning]:
     return [
-        *_too_noisy(estimates),
-        *_differential(estimates, outcome),
-        *_piled_up(estimates),
-        *_uneven(estimates.readings),
-        *_shadowed(estimates.readings, frame),
+        *_too_noisy(rough),
+        *_differential(rough, outcome),
+        *_piled_up(rough),
+        *_uneven(rough.readings),
+        *_shadowed(rough.readings, frame),
     ]

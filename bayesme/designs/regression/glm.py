@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
-from scipy.special import digamma
+from scipy.special import digamma, softmax
 
 from bayesme.base.arrays import Array
 from bayesme.base.linear import growing
-from bayesme.designs.regression.families import Family, Gaussian, Multinomial, NegativeBinomial
+from bayesme.components.families.counts import NegativeBinomial
+from bayesme.components.families.family import Family
+from bayesme.components.families.logistic import Multinomial
+from bayesme.components.families.normal import Normal
 
 _LEAST_DISPERSION = 1e-6
 
@@ -26,7 +29,7 @@ class Batch:
     last_step: Array
     converged: Array
     influence: Array | None = None
-    """(batch, parameters, rows): each row's pull on the estimate."""
+    """(batch, parameters, rows): each row's influence on the estimate."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ class Glm:
     @cached_property
     def directions(self) -> Array:
         """From the fit's own parameters to the user's."""
-        return block_diag(*[self.basis] * self.predictors, *[1.0] * (self.family.extra is not None))
+        return block_diag(*[self.basis] * self.predictors, *[1.0] * (bool(self.family.keys)))
 
     def along_directions(self, values: Array) -> Array:
         """The other way, along the last axis."""
@@ -62,16 +65,19 @@ class Glm:
         predictors, columns = self._linear(design, values), design[:, :-1]
         across = columns.transpose(0, 2, 1)
         if isinstance(self.family, Multinomial):
-            chances, others = self.family.chances(predictors)[:, 1:], range(self.predictors)
-            scores = (self.data["y"] == np.arange(1, self.predictors + 1)[:, None]) - chances
-            weights = [[chances[:, [a]] * ((a == b) - chances[:, [b]]) for b in others] for a in others]
+            probabilities, others = (
+                softmax(np.pad(predictors, [(0, 0), (1, 0), (0, 0)]), axis=1)[:, 1:],
+                range(self.predictors),
+            )
+            scores = (self.data["y"] == np.arange(1, self.predictors + 1)[:, None]) - probabilities
+            weights = [[probabilities[:, [a]] * ((a == b) - probabilities[:, [b]]) for b in others] for a in others]
             return (
                 predictors,
                 scores,
                 np.block([[columns * weight @ across for weight in row] for row in weights]),
             )
-        extra = values[:, -1, None, None] if isinstance(self.family, NegativeBinomial) else 1.0
-        scores, weight = self.family.score(predictors, extra, self.data, np)
+        given = {**self.data, "sigma": 1.0, "dispersion": values[:, -1, None, None]}
+        scores, weight = self.family.derivatives(self.data["y"], predictors, given)
         return predictors, scores, (columns if np.ndim(weight) == 0 else columns * weight) @ across
 
     def _dispersion_scores(self, predictors: Array, dispersion: Array) -> Array:
@@ -81,11 +87,11 @@ class Glm:
 
     def _start(self, design: Array) -> Array:
         count, width, _ = design.shape
-        values = np.zeros((count, self.predictors * (width - 1) + (self.family.extra is not None)))
-        if self.family.extra is not None:
+        values = np.zeros((count, self.predictors * (width - 1) + (bool(self.family.keys))))
+        if self.family.keys:
             values[:, -1] = 0.1
         if self.family.can_be_precise:
-            target, weight = self.family.as_normal(0.1, self.data, np)
+            target, weight = self.family.as_normal(self.data["y"], {**self.data, "sigma": 0.1, "dispersion": 0.1})
             weighted = design[:, :-1] * (weight + 0.1)
             moments = weighted @ (target - design[:, -1])[:, :, None]
             values[:, : width - 1] = (_inverse(weighted @ design[:, :-1].transpose(0, 2, 1)) @ moments)[:, :, 0]
@@ -99,7 +105,7 @@ class Glm:
         values = self._start(design) if start is None else self.along_directions(start)
         size, rows = self.predictors * (design.shape[1] - 1), design.shape[2]
         gaussian, extra_scores, extra_variance = (
-            isinstance(self.family, Gaussian),
+            isinstance(self.family, Normal),
             None,
             np.zeros(len(design)),
         )
@@ -132,13 +138,15 @@ class Glm:
         covariance[:, :size, :size] = inverse * variance
         if extra_scores is not None:
             covariance[:, -1, -1] = extra_variance
-        pulls = None
+        influences = None
         if influence:
-            pulls = inverse @ (scores[:, :, None] * design[:, None, :-1]).reshape(len(design), size, rows)
-            pulls = pulls if extra_scores is None else np.concatenate([pulls, extra_scores[:, None]], axis=1)
-            pulls = self.directions @ pulls
+            influences = inverse @ (scores[:, :, None] * design[:, None, :-1]).reshape(len(design), size, rows)
+            influences = (
+                influences if extra_scores is None else np.concatenate([influences, extra_scores[:, None]], axis=1)
+            )
+            influences = self.directions @ influences
         step = step @ self.directions[:size, :size].T
-        return Batch(values @ self.directions.T, covariance, step, gain <= max(tolerance**2, 1e-6), pulls)
+        return Batch(values @ self.directions.T, covariance, step, gain <= max(tolerance**2, 1e-6), influences)
 
     def _move_dispersion(self, predictors: Array, values: Array) -> tuple[Array, Array, Array]:
         """One Newton step in its log, in place. Returns each row's influence, its variance, and the step's gain."""
@@ -159,7 +167,7 @@ class Glm:
         Under separation each Newton step moves some row's predictor by about one, however little is left to gain.
         """
         found = [growing(step, design[0, :-1].T, 0.01) for step in fitted.last_step[0].reshape(self.predictors, -1)]
-        return np.concatenate(found) & (not isinstance(self.family, Gaussian))
+        return np.concatenate(found) & (not isinstance(self.family, Normal))
 
 
 def _inverse(matrices: Array) -> Array:

@@ -26,6 +26,6 @@ def with_guesses(coefficients: list[Parameter], design: Array, predictor: Array,
         residuals = target - columns @ (inverse @ target)
         scatter = float(np.median(residuals**2) / 0.455)
     leverages = np.einsum("ij,ji->i", columns, inverse).clip(max=0.9)
-    pulls = inverse * np.hypot(residuals / (1 - leverages), np.sqrt(scatter) / 2)
-    guesses = basis @ np.column_stack([inverse @ target, _WIDENING * np.linalg.qr(pulls.T, mode="r").T])
+    influences = inverse * np.hypot(residuals / (1 - leverages), np.sqrt(scatter) / 2)
+    guesses = basis @ np.column_stack([inverse @ target, _WIDENING * np.linalg.qr(influences.T, mode="r").T])
     return [replace(own, guess=tuple(guess)) for own, guess in zip(coefficients, guesses.tolist(), strict=True)]

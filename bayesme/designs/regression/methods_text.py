@@ -1,16 +1,12 @@
 """How a report describes this design."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from bayesme.base.exceptions import in_words
 from bayesme.components.error_models import Berkson, Classical, Detection, Overcount, Undercount
-from bayesme.components.measurement.readings import Readings
+from bayesme.components.measurement.columns import CovariateReadings
+from bayesme.designs.regression.assembly import Assembly
 from bayesme.workflow.report.methods_text import CARROLL, MethodsText, Phrase, Source
-
-if TYPE_CHECKING:
-    from bayesme.designs.regression.model import ErrorRegression
 
 _NAMES = {"gaussian": "linear", "bernoulli": "logistic", "binomial": "logistic", "poisson": "Poisson"}
 
@@ -28,7 +24,7 @@ _PARVEEN = Source(
 )
 
 
-def _error_sentence(readings: Readings) -> str:
+def _error_sentence(readings: CovariateReadings) -> str:
     """How one covariate was read, and where the size of its error came from."""
     error, name = readings.error, readings.name
     if isinstance(error, Classical):
@@ -54,28 +50,27 @@ def _error_sentence(readings: Readings) -> str:
     return f"{kind} ({', '.join(facts).replace('sd', 'SD')})"
 
 
-def account(model: "ErrorRegression") -> MethodsText:
-    parts, family = model._parts, model._arguments["family"]
-    link = parts.structure.family.link
-    laws = {
+def methods_text(parts: Assembly, family: str) -> MethodsText:
+    link = parts.family.link
+    equations = {
         "Classical": "W = X + ε, with ε ~ Normal(mean, sd²)",
         "Berkson": "X = W + ε, with ε ~ Normal(0, sd²)",
         "Detection": "W ~ Binomial(X, p)",
     }
-    laws |= {"Undercount": "W = X - d, with d ≥ 0", "Overcount": "W = X + d, with d ≥ 0"}
+    equations |= {"Undercount": "W = X - d, with d ≥ 0", "Overcount": "W = X + d, with d ≥ 0"}
     symbols = [f"Y | X, Z ~ {family}, with {'E[Y]' if link == 'identity' else f'{link} E[Y]'} = β′ t(X, Z)"]
-    symbols += [f"{name}: {laws[type(error).__name__]}" for name, error in parts.errors.items()]
+    symbols += [f"{name}: {equations[type(error).__name__]}" for name, error in parts.errors.items()]
     symbols.append(
         "Y is the outcome, X a true value, W its reading, Z the exact covariates, and t the formula's terms."
     )
     covariates = parts.design.formula.covariates
     fitted = f"We fitted a {_NAMES.get(family, family.replace('_', ' '))} regression of {parts.outcome.name}"
     fitted += f" on {in_words(covariates)}" if covariates else ""
-    laws_of = [f"{own.name} as {own.true_values.label}" for own in parts.structure.variables if own.true_values]
+    modelled = [f"{own.name} as {own.family.label}" for own in parts.structure.variables if own.coefficients]
     latent = (
         f"We assumed that {in_words([_error_sentence(own) for own in parts.readings])}, and that given the true "
         "values the readings say nothing more about the outcome. The true values were treated as latent variables"
-        + (f", modelling {in_words(laws_of)} given the other covariates" if laws_of else "")
+        + (f", modelling {in_words(modelled)} given the other covariates" if modelled else "")
     )
     shifted = any(not isinstance(error, Classical) or error.mean or error.validation for error in parts.errors.values())
     estimators = {

@@ -1,37 +1,45 @@
 """Regression on covariates that were measured with error."""
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesme.api.fit import Prediction
-from bayesme.api.model import Estimator, Model, Observations
+from bayesme.api.joint_design import JointDesign
 from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
-from bayesme.base.exceptions import BayesmeWarning, DataError, DataWarning, ModelError, warn
-from bayesme.base.graphs.blocks import Block, PerUnit
+from bayesme.base.exceptions import BayesmeWarning, DataError, ModelError, notices, warn
 from bayesme.base.parameters.priors import Prior, apply_priors
-from bayesme.base.progress import stage
 from bayesme.components.error_models import Berkson, ErrorModel
-from bayesme.components.measurement.readings import Readings, check_errors, columns_used, reading_columns
+from bayesme.components.measurement.columns import (
+    check_errors,
+    columns_used,
+    read_columns,
+    reading_columns,
+    validated_name,
+)
 from bayesme.data import table
 from bayesme.data.frames import as_frame
-from bayesme.designs.regression import checks, generate
+from bayesme.designs.regression import checks
 from bayesme.designs.regression.assembly import Assembly
-from bayesme.designs.regression.estimators import calibration, naive, simex
-from bayesme.designs.regression.families import FAMILIES
-from bayesme.designs.regression.methods_text import account
-from bayesme.designs.regression.predictive import portrait
+from bayesme.designs.regression.estimators.calibration import FirstStage, first_stage
+from bayesme.designs.regression.estimators.catalogue import reference_estimators
+from bayesme.designs.regression.estimators.naive import design_at, separation
+from bayesme.designs.regression.methods_text import methods_text
+from bayesme.designs.regression.predictive import predictive_checks
 from bayesme.formula.parsing import Formula, columns_in
-from bayesme.joint.expressions import LogLikelihood, MeanOutcome, MeanOutcomeAtTruth, TrueValueDraw
-from bayesme.workflow.report.methods_text import MethodsText
-from bayesme.workflow.statistics import PredictiveChecks
+from bayesme.joint.rows import Sample
+from bayesme.workflow.fits.estimator import Once
+from bayesme.workflow.fits.prediction import Prediction
+from bayesme.workflow.fits.specification import Specification
+
+_FAMILIES = ("gaussian", "bernoulli", "binomial", "poisson", "negative_binomial", "multinomial")
 
 
-class ErrorRegression(Model):
+class ErrorRegression(JointDesign):
     """A generalised linear model in the true values of covariates that were measured with error.
 
     Parameters
@@ -80,7 +88,7 @@ class ErrorRegression(Model):
         priors: Mapping[str, Prior | float] | None = None,
         missing: str = "raise",
     ) -> None:
-        choose("family", family, FAMILIES)
+        choose("family", family, _FAMILIES)
         errors, parsed = check_errors(errors), Formula.parse(formula)
         frame = as_frame(data, categories=[*parsed.declared])
         if not isinstance(latent, Mapping | None):
@@ -89,9 +97,10 @@ class ErrorRegression(Model):
         for name in latent:
             choose("error-prone covariate in latent=:", name, errors)
         self._parts = parts = Assembly(parsed, frame, errors, family, latent, missing)
-        self._space = apply_priors(parts.parameters(), priors)
-        self._finest_level = parts.rows.finest_level(LogLikelihood)
-        self._coarsest_level = parts.rows.coarsest_level
+        assigned = tuple(name for name, error in errors.items() if isinstance(error, Berkson))
+        self._describe(parts.joint, apply_priors(parts.parameters(), priors), "row", given=assigned)
+        if parts.family.link == "identity" and parts.outcome.is_log:
+            self._ratio = "geometric-mean ratio"
         self._arguments = {
             "formula": formula,
             "data": frame,
@@ -101,27 +110,33 @@ class ErrorRegression(Model):
             "priors": dict(priors or {}),
             "missing": missing,
         }
-        given = tuple(name for name, error in errors.items() if isinstance(error, Berkson))
-        self._observations = Observations(
-            "row", parts.frame.index, generate.observed(parts), given, family == "gaussian"
+        warn(*parts.warnings)
+
+    def _lay_out(self, sample: Sample) -> dict[str, Array]:
+        found = {self._parts.outcome.name: sample.outcome}
+        for name, raw in sample.readings.items():
+            found[name] = raw[..., 0] if raw.shape[-1] == 1 else raw
+            if validation := validated_name(name, self._parts.errors[name]):
+                found[validation] = sample.validated[name]
+        return found
+
+    def _complete(self, model: Specification) -> Specification:
+        parts, formula, family = self._parts, self._parts.design.formula, self._arguments["family"]
+        read = [column for name, error in parts.errors.items() for column in columns_used(name, error, parts.frame)]
+        exact = [name for name in formula.covariates if name not in parts.errors]
+        first = Once(partial(first_stage, parts, model.space))
+        return replace(
+            model,
+            variables={name: parts.frame[name] for name in [*columns_in(formula.outcomes), *read, *exact]},
+            estimators={**model.estimators, **reference_estimators(parts, model.space, first)},
+            prediction=self._prediction,
+            unestimated=partial(self._unestimated, first),
+            warnings=parts.warnings,
+            warnings_before=self._warnings_before,
+            description=self._description,
+            predictive_checks=partial(predictive_checks, parts, family),
+            methods_text=partial(methods_text, parts, family),
         )
-        self._ratio = (
-            "geometric-mean ratio" if family == "gaussian" and parts.outcome.is_log else FAMILIES[family].ratio
-        )
-        self._cautions = parts.cautions
-        warn(*self._cautions)
-
-    def _blocks(self, level: int) -> Sequence[Block]:
-        return self._parts.rows.blocks(LogLikelihood, level)
-
-    def _latent(self, draws: Array, level: int, seed: int) -> tuple[dict[str, Array], pd.Index]:
-        sampler = PerUnit(self._space.names, self._parts.rows.blocks(TrueValueDraw, level))
-        with stage("Drawing the true values", len(draws)) as progress:
-            true = sampler(draws, seed=seed, progress=progress)
-        return {name: true[:, j] for j, name in enumerate(self._parts.errors)}, self._parts.frame.index
-
-    def _simulate(self, draws: Array, rng: np.random.Generator) -> dict[str, Array]:
-        return generate.generate(self._parts, self._space, draws, rng)
 
     def _prediction(self, data: Any, method: str, level: int, *, true: bool = False) -> Prediction:
         parts = self._parts
@@ -129,24 +144,18 @@ class ErrorRegression(Model):
         inputs = parts.design.inputs_for(frame)
         if true or method == "naive":
             values = [self._as_true(name, frame, prefer_name=true) for name in parts.errors]
-            naive.design_at(parts.design, inputs, values, frame, "Predict for other values.")
-            given = {**inputs, "true": np.column_stack(values)}
-            blocks = [
-                Block(
-                    MeanOutcomeAtTruth(parts.structure, ()),
-                    np.arange(len(frame)),
-                    given,
-                    {"mix": parts.design.mix},
-                )
-            ]
+            design_at(parts.design, inputs, values, frame, "Predict for other values.")
+            blocks = parts.joint.mean_at(inputs, values)
         else:
-            readings = [Readings.read(name, error, frame) for name, error in parts.errors.items()]
+            readings = [read_columns(name, error, frame) for name, error in parts.errors.items()]
             table.complete(frame, {name: frame[name].isna() for name in self._observations.given}, None)
-            blocks = parts.rows_for(frame, readings, inputs).blocks(MeanOutcome, min(level, self._finest_level) + 1)
-        return Prediction(blocks, frame.index, parts.structure.family.mean_range, parts.outcome.categories)
+            blocks = parts.joint.mean_outcome(
+                parts.rows_for(frame, readings, inputs), min(level, self._finest_level) + 1
+            )
+        return Prediction(blocks, frame.index, parts.family.mean_range, parts.outcome.categories)
 
     def _as_true(self, name: str, frame: pd.DataFrame, *, prefer_name: bool) -> Array:
-        """The column of this name, or the mean of its replicates."""
+        """Return the column of this name, or the mean of its replicates."""
         columns = [column for column in reading_columns(name, self._parts.errors[name]) if column in frame.columns]
         columns = [name] if not columns or (prefer_name and name in frame.columns) else columns
         table.require(frame, columns, "The formula")
@@ -158,49 +167,23 @@ class ErrorRegression(Model):
             )
         return values
 
-    def _variables(self) -> dict[str, pd.Series]:
-        parts, formula = self._parts, self._parts.design.formula
-        read = [column for name, error in parts.errors.items() for column in columns_used(name, error, parts.frame)]
-        exact = [name for name in formula.covariates if name not in parts.errors]
-        return {name: parts.frame[name] for name in [*columns_in(formula.outcomes), *read, *exact]}
-
-    def _portrait(self) -> PredictiveChecks:
-        return portrait(self._parts, self._arguments["family"])
-
-    def _account(self) -> MethodsText:
-        return account(self)
-
-    def _describe(self) -> list[tuple[str, list[str]]]:
+    def _description(self) -> list[tuple[str, list[str]]]:
         parts = self._parts
-        outcome = [f"{self._arguments['family']}, {parts.structure.family.link} link", parts.outcome.remark]
+        outcome = [f"{self._arguments['family']}, {parts.family.link} link", parts.outcome.remark]
         return [
             ("Outcome", [f"{parts.outcome.name}: {'; '.join(filter(None, outcome))}"]),
             ("Measurement", [readings.describe() for readings in parts.readings]),
             ("True values", parts.describe_true_values(self._arguments["latent"])),
         ]
 
-    def _estimators(self) -> dict[str, Estimator]:
-        own = {"naive": naive.fit_naive, "calibration": calibration.fit_calibration, "simex": simex.fit_simex}
-        return {**super()._estimators(), **own}
-
-    def _objection(self, method: str) -> str | None:
-        fixed = [p.name for p in self._space.parameters if p.prior is None and p.role in ("coefficient", "outcome")]
-        if fixed and method not in ("bayes", "mle"):
-            return f"it is an ordinary regression, and cannot hold {fixed[0]!r} fixed. Use an offset, or free it"
-        return (simex.objection(self._parts) if method == "simex" else None) or super()._objection(method)
-
-    def _cautions_for(self, method: str) -> list[BayesmeWarning]:
-        relevant = [caution for caution in self._cautions if method != "naive" or isinstance(caution, DataWarning)]
+    def _warnings_before(self, method: str) -> list[BayesmeWarning]:
         parts = self._parts
+        relevant = notices(parts.warnings) if method == "naive" else list(parts.warnings)
         for variable in parts.structure.variables if method not in ("naive", "simex") else ():
-            relevant += checks.skewed(parts.moments[variable.index], variable, parts.structure.family)
-        return [*relevant, *naive.separation(parts, method)]
+            relevant += checks.skewed(parts.moments[variable.index], variable, parts.family)
+        return [*relevant, *separation(parts, method)]
 
-    @cached_property
-    def _first_stage(self) -> calibration.FirstStage:
-        return calibration.first_stage(self._parts, self._space)
-
-    def _unestimated(self, method: str) -> tuple[Array, int]:
+    def _unestimated(self, first: Once[FirstStage], method: str) -> tuple[Array, int]:
         if method in ("calibration", "simex"):
-            return self._first_stage.values, self._first_stage.level
-        return super()._unestimated(method)
+            return first.result.values, first.result.level
+        return self._space.starts, 0

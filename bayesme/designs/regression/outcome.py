@@ -9,16 +9,15 @@ import pandas as pd
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import DataError, ModelError
 from bayesme.data import table
-from bayesme.designs.regression.families import FAMILIES
 from bayesme.formula.binary import binary_outcome
 from bayesme.formula.parsing import Formula, outcome_numbers
 
 
 @dataclass(frozen=True)
-class Outcome:
+class OutcomeColumn:
     name: str
     data: dict[str, Array]
-    """As the families take it."""
+    """Each row's "y" and "trials"."""
     remark: str = ""
     categories: tuple[object, ...] = ()
     is_log: bool = False
@@ -58,7 +57,7 @@ def _binomial(formula: Formula, frame: pd.DataFrame) -> tuple[str, Array, Array]
     return names[0], y, trials
 
 
-def read_outcome(formula: Formula, frame: pd.DataFrame, family: str) -> Outcome:
+def read_outcome(formula: Formula, frame: pd.DataFrame, family: str) -> OutcomeColumn:
     code = formula.outcomes[0]
     column = code.column(code.tree)
     name, trials = column or code.text(code.tree), np.ones(len(frame))
@@ -86,5 +85,4 @@ def read_outcome(formula: Formula, frame: pd.DataFrame, family: str) -> Outcome:
     if constant and (y[0] == 0 or family not in ("poisson", "negative_binomial")):
         raise DataError(f"The outcome {name!r} is the same in every row, so there is nothing to explain. Check it.")
     is_log = isinstance(code.tree, ast.Call) and ast.unparse(code.tree.func) in ("log", "np.log")
-    data = {"y": y, "trials": trials, "constant": FAMILIES[family].constant(y, trials)}
-    return Outcome(name, data, remark, categories, is_log)
+    return OutcomeColumn(name, {"y": y, "trials": trials}, remark, categories, is_log)

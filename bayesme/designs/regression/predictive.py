@@ -6,12 +6,13 @@ import numpy as np
 
 from bayesme.base.arrays import Array
 from bayesme.base.moments import correlation, residuals, row_means
+from bayesme.components.measurement.columns import validated_name
 from bayesme.designs.regression.assembly import Assembly
-from bayesme.designs.regression.generate import validated_name
+from bayesme.designs.regression.estimators.simex import plot_extrapolation
 from bayesme.workflow.statistics import PredictiveChecks, replicate_spread, shape
 
 
-def portrait(parts: Assembly, family: str) -> PredictiveChecks:
+def predictive_checks(parts: Assembly, family: str) -> PredictiveChecks:
     outcome, exact = parts.outcome.name, parts.covariates
 
     def statistics(observed: Mapping[str, Array]) -> dict[str, float]:
@@ -28,7 +29,7 @@ def portrait(parts: Assembly, family: str) -> PredictiveChecks:
             found[f"{outcome}: curvature in {name}"] = correlation(left, residuals(read[name]) ** 2)
             if name in observed:
                 found |= shape(f"{name}, residual", spread) | replicate_spread(name, observed[name])
-            if (validation := validated_name(own)) is not None:
+            if (validation := validated_name(own.name, own.error)) is not None:
                 true = observed[validation]
                 error = residuals(read[name] - true, true)
                 found[f"{name}: error against true value"] = correlation(read[name] - true, true)
@@ -48,4 +49,5 @@ def portrait(parts: Assembly, family: str) -> PredictiveChecks:
         {"true": True},
         readings,
         categories=parts.design.formula.declared,
+        method_plots={"simex": {"extrapolation": plot_extrapolation}},
     )

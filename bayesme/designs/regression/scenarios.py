@@ -50,7 +50,7 @@ def simulate_regression(scenario: int, *, n: int = 1000, seed: int | None = None
     Parameters
     ----------
     scenario : int
-        1-4: a Gaussian outcome, and half-normal error of rising size. 5-6: a count with Poisson error.
+        1-4: a Normal outcome, and half-normal error of rising size. 5-6: a count with Poisson error.
         7-10: as 2 and 5, but the analyst assumes too small or too large an error.
         11-12: a Poisson outcome. 13: a Bernoulli outcome.
     n : int

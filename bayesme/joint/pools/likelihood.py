@@ -1,4 +1,7 @@
-"""Each pool's log-likelihood, with its members integrated out."""
+"""Each pool's log-likelihood, with its members integrated out.
+
+p(readings) = integral of p(readings | sum of share * value) * product over members of p(value)
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,8 +12,11 @@ import pytensor.tensor as pt
 from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.blocks import Values
 from bayesme.base.graphs.tensors import leading, linear_predictor, log_normal, log_phi, log_sum, stop_gradient
-from bayesme.components.measurement.assays import Assays
-from bayesme.designs.pooled.families import Family, Gamma, LogNormal, StudentT
+from bayesme.components.families.family import Continuous
+from bayesme.components.families.gamma import Gamma
+from bayesme.components.families.normal import LogNormal
+from bayesme.components.families.student_t import StudentT
+from bayesme.components.measurement.pool_assay import Assays, PoolAssay
 from bayesme.integration import gamma_sum
 from bayesme.integration.peaks import find_peak
 from bayesme.integration.quadrature import Rule
@@ -24,9 +30,9 @@ def _ahead(array: Tensor, value: Tensor) -> Tensor:
 class _PositiveSum:
     """The true value of a pool of positive biomarkers. `parts` is each member's mean contribution."""
 
-    def __init__(self, family: Family, predictor: Tensor, sigma: Tensor, inputs: Mapping[str, Tensor]) -> None:
+    def __init__(self, family: Continuous, predictor: Tensor, sigma: Tensor, inputs: Mapping[str, Tensor]) -> None:
         self._sigma, self._inputs, self._is_gamma = sigma, inputs, isinstance(family, Gamma)
-        self._parts = inputs["share"].T * family.mean(predictor, {"sigma": sigma}, pt)
+        self._parts = inputs["share"].T * family.mean(predictor, {"sigma": sigma})
 
     def roughly(self) -> tuple[Tensor, Tensor, Tensor]:
         """The mean and SD of its log, by matching moments, and a value of the log below which there is no mass."""
@@ -91,8 +97,9 @@ def _over_true_value(pool: _PositiveSum, assays: Assays, rule: Tensor, clear: bo
 class PoolLogLikelihood:
     """For pools of one size. Inputs: "design" and "share" by member, the assays' summary, and the rules."""
 
-    family: Family
+    family: Continuous
     coefficients: tuple[str, ...]
+    assay: PoolAssay
     observed: bool
     censored: bool
     noisy: bool
@@ -100,9 +107,7 @@ class PoolLogLikelihood:
     """The reading is far above zero, and far more precise than the pool is variable."""
 
     def assays(self, values: Values | Mapping[str, Tensor], inputs: Mapping[str, Tensor]) -> Assays:
-        error_sd = values["error_sd"] if "error_sd" in values else np.float64(1)
-        processing_sd = values["processing_sd"] if "processing_sd" in values else np.float64(0)
-        return Assays(inputs, self.observed, self.censored, error_sd, processing_sd)
+        return self.assay.in_graph(values, inputs, observed=self.observed, censored=self.censored)
 
     def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
         predictor = linear_predictor(values.vector(self.coefficients), inputs["design"])
@@ -121,13 +126,3 @@ class PoolLogLikelihood:
         factors = pt.exp(terms[None, :] @ series.reshape((series.shape[0], -1)))
         variance = pt.sqr(sigma) * factors.reshape((series.shape[1], series.shape[2])).T @ squares
         return log_sum(leading(inputs["log_weights"], 0) + assays.log_density(mean, variance))
-
-
-@dataclass(frozen=True)
-class PersonMean:
-    family: Family
-    coefficients: tuple[str, ...]
-
-    def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
-        predictor = linear_predictor(values.vector(self.coefficients), inputs["design"])
-        return self.family.mean(predictor, {"sigma": values["sigma"]}, pt)

@@ -17,9 +17,10 @@ from bayesme.base.graphs.blocks import CHUNK
 from bayesme.base.graphs.evaluation import NumpyFunction
 from bayesme.base.progress import stage
 from bayesme.base.threads import in_threads
-from bayesme.designs.pooled.families import Family, StudentT
+from bayesme.components.families.family import Continuous
+from bayesme.components.families.student_t import StudentT
+from bayesme.joint.pools.batch import PoolBatch
 from bayesme.joint.pools.likelihood import PoolLogLikelihood
-from bayesme.joint.pools.planning import Group
 
 SWEEPS = 30
 _MOST_REJECTIONS = 100
@@ -39,7 +40,7 @@ class _Chains:
     """Arrays are (members, draws, pools). `parts` holds each member's share times their value."""
 
     def __init__(
-        self, family: Family, predictor: Array, share: Array, shape: Mapping[str, Array], rng: np.random.Generator
+        self, family: Continuous, predictor: Array, share: Array, shape: Mapping[str, Array], rng: np.random.Generator
     ) -> None:
         self.family, self.predictor, self.share, self.shape, self.rng = family, predictor, share, shape, rng
         self.parts = self._fresh(slice(None))
@@ -48,7 +49,7 @@ class _Chains:
         return self.share[who] * self.family.draw(self.predictor[who], self.shape, self.rng)
 
     def _height(self, parts: Array, who: Array | slice) -> Array:
-        return self.family.log_density(parts / self.share[who], self.predictor[who], self.shape)
+        return self.family.log_kernel(parts / self.share[who], self.predictor[who], self.shape)
 
     def _accepts(self, log_ratio: Array) -> Array:
         return log_ratio > -self.rng.standard_exponential(log_ratio.shape)
@@ -59,7 +60,7 @@ class _Chains:
 
     def moved_to(self, total: Array) -> Array:
         now = self.parts.sum(axis=0)
-        if self.family.positive:
+        if self.family.on_log_scale:
             return self.parts * (total / now)
         return self.parts + self.share**2 / (self.share**2).sum(axis=0) * (total - now)
 
@@ -73,7 +74,7 @@ class _Chains:
         own, other = np.where(taken, fresh, own), np.where(taken, both - fresh, other)
 
         steps = self.shape["sigma"] * self._steps(own.shape)
-        if self.family.positive:
+        if self.family.on_log_scale:
             log_odds = np.log(own / other) + 1.5 * steps
             new, rest = both * expit(log_odds), both * expit(-log_odds)
             log_ratio = np.log(new / own * rest / other)
@@ -90,7 +91,7 @@ class _Chains:
         spread = self.shape["sigma"] * np.sqrt((self.share**2).sum(axis=0))
         for size in (spread, noise):
             steps = self._steps(total.shape)
-            if self.family.positive:
+            if self.family.on_log_scale:
                 steps *= size
                 new, log_ratio = total * np.exp(steps), len(self.parts) * steps
             else:
@@ -129,7 +130,7 @@ def _by_rejection(chains: _Chains, total: Array) -> Array:
 def _given_total(chains: _Chains, total: Array) -> None:
     if isinstance(chains.family, StudentT):
         left = np.ones(total.shape, dtype=bool)
-    elif chains.family.positive:
+    elif chains.family.on_log_scale:
         left = _by_rejection(chains, total)
     else:
         return
@@ -145,7 +146,7 @@ def _given_total(chains: _Chains, total: Array) -> None:
         chains.parts[:, left] = rest.parts
 
 
-def _draw_group(group: Group, own: slice, names: Sequence[str], draws: Array, rng: np.random.Generator) -> Array:
+def _draw_group(group: PoolBatch, own: slice, names: Sequence[str], draws: Array, rng: np.random.Generator) -> Array:
     """(members, draws, pools), for some of the group's pools."""
     expression, family = group.expression, group.expression.family
     values = dict(zip(names, draws.T[:, :, None], strict=True))
@@ -155,7 +156,7 @@ def _draw_group(group: Group, own: slice, names: Sequence[str], draws: Array, rn
     chains = _Chains(family, coefficients @ design.transpose(1, 2, 0), share, values, rng)
     prior, mark = chains.parts.sum(axis=0), row["reading" if expression.observed else "limit"]
     start = mark + 0 * prior if expression.observed else np.minimum(prior, mark - 1e-9 * np.abs(mark))
-    if family.positive:
+    if family.on_log_scale:
         start = np.where(start > 0, start, prior / 4)
     chains.parts = chains.moved_to(start)
     if group.exact:
@@ -172,7 +173,7 @@ def _draw_group(group: Group, own: slice, names: Sequence[str], draws: Array, rn
         function = _assay_function(expression, tuple(row), learned)
         given = [*row.values(), group.excess, *(values[name] for name in learned)]
         assays, noise = lambda total: function(total, *given)[0], function(prior, *given)[1]
-        noise = noise / np.maximum(mark, noise) if family.positive else noise
+        noise = noise / np.maximum(mark, noise) if family.on_log_scale else noise
     for _ in range(SWEEPS):
         if len(share) > 1:
             chains.exchange()
@@ -180,13 +181,13 @@ def _draw_group(group: Group, own: slice, names: Sequence[str], draws: Array, rn
     return chains.parts / share
 
 
-def draw_people(groups: Sequence[Group], names: Sequence[str], draws: Array, seed: int) -> Array:
+def draw_people(groups: Sequence[PoolBatch], names: Sequence[str], draws: Array, seed: int) -> Array:
     """(draws, people)."""
     tasks = []
     for group in groups:
         count, size = group.members.shape
         # Rejection soon leaves few, so it starts with more.
-        cells = CHUNK // (2 if group.exact and group.expression.family.positive else 16)
+        cells = CHUNK // (2 if group.exact and group.expression.family.on_log_scale else 16)
         width = min(count, max(1, cells // size))
         height = max(1, cells // (width * size))
         tasks += [

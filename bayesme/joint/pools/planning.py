@@ -1,93 +1,65 @@
-"""Sort pools into blocks, and choose each block's integration rules for a level of fineness."""
+"""Sort pools into blocks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import Block
-from bayesme.components.measurement.assays import excess_rule
-from bayesme.designs.pooled.families import Family, Gamma, LogNormal, StudentT
-from bayesme.designs.pooled.moments import Moments
-from bayesme.designs.pooled.pools import Pools
-from bayesme.integration.gamma_sum import contour_rule
-from bayesme.integration.quadrature import interval_rule, line_rule
+from bayesme.components.families.family import Continuous
+from bayesme.components.families.normal import LogNormal
+from bayesme.components.families.student_t import StudentT
+from bayesme.components.measurement.pool_assay import excess_rule
+from bayesme.joint.pools.batch import PoolBatch
 from bayesme.joint.pools.likelihood import PoolLogLikelihood
-from bayesme.pooled import points
+from bayesme.joint.pools.members import draw_people
+from bayesme.joint.rows import Rows
+from bayesme.joint.structure import Structure
 
-FINEST_LEVEL = 4
-# Nearly all the error of a rule is in the few pools far from their mean, so those get a rule this much finer.
-_UNUSUAL, _EXTRA_LEVELS = 1.8, 2
-
-
-@dataclass(frozen=True)
-class Group:
-    """Pools of one size whose assays have one pattern."""
-
-    expression: PoolLogLikelihood
-    pools: Array
-    members: Array
-    """(pools, size): positions among the people."""
-    data: dict[str, Array]
-    excess: Array
-    unusual: bool
-
-    @property
-    def exact(self) -> bool:
-        """Whether the readings are the pools' true values."""
-        return self.expression.observed and not self.expression.noisy
-
-    def block(self, level: int) -> Block:
-        expression, size = self.expression, self.members.shape[1]
-        family, constants, width = expression.family, {"excess": self.excess}, 1
-        finer = level + min(level + 1, _EXTRA_LEVELS) * self.unusual
-        if isinstance(family, Gamma):
-            constants["contour"] = contour_rule(level)
-            width = size * constants["contour"].shape[1]
-        elif isinstance(family, LogNormal | StudentT):
-            source = points.contrasts if isinstance(family, LogNormal) else points.variance_factors
-            constants["points"], constants["log_weights"] = source(size, finer)
-            width = len(constants["log_weights"]) * (1 if family.positive else self.excess.shape[1])
-        if family.positive and expression.noisy:
-            count = int((5 if expression.clear else 16) * 1.4**level)
-            constants["rule"] = line_rule(count) if expression.clear else interval_rule(count)
-            width *= count * (2 - expression.observed)
-        return Block(expression, self.pools, self.data, constants, max(width, size))
+# Pools that lie this many SDs from their mean get a finer rule.
+_UNUSUAL = 1.8
 
 
-def group_pools(
-    family: Family,
-    coefficients: Sequence[str],
-    pools: Pools,
-    design: Array,
-    assays: pd.DataFrame,
-    moments: Moments,
-    noise: Array,
-) -> list[Group]:
-    """`noise` is about the SD of each pool's reading around its true value."""
-    observed, by_points = assays["observed"].to_numpy() > 0, isinstance(family, LogNormal | StudentT)
-    clear = observed & (noise < np.minimum(0.15 * assays["reading"], 0.5 * moments.pool_sd).to_numpy())
-    patterns = {
-        "size": pools.size,
-        "observed": observed,
-        "censored": assays["censored"].astype(int),
-        "noisy": noise > 0,
-        "clear": clear & (noise > 0) & family.positive,
-        "unusual": (np.abs(moments.surprise) > _UNUSUAL) & by_points & (pools.size > 1),
-    }
-    # Members stand in an order of their own, so that the order of the rows cannot change a result.
-    order = np.lexsort([*design.T, pools.share, pools.pool])
-    starts = pools.size.cumsum() - pools.size
-    groups = []
-    for (size, seen, censored, noisy, sharp, unusual), rows in pd.DataFrame(patterns).groupby(list(patterns)):
-        own = rows.index.to_numpy()
-        members = order[starts[own, None] + np.arange(size)]
-        data = {"design": np.asfortranarray(design[members]), "share": np.asfortranarray(pools.share[members])}
-        data |= {name: column.to_numpy()[own] for name, column in assays.items()}
-        expression = PoolLogLikelihood(
-            family, tuple(coefficients), bool(seen), bool(censored), bool(noisy), bool(sharp)
-        )
-        groups.append(Group(expression, own, members, data, excess_rule(int(censored)), bool(unusual)))
-    return groups
+class PoolPlan:
+    """The blocks of a model whose outcome was read only in pools."""
+
+    finest_level, coarsest_level = 4, 0
+
+    def __init__(self, structure: Structure, rows: Rows) -> None:
+        outcome, pools, extent = structure.outcome, rows.groups, rows.pool_extent
+        family, assay = outcome.family, outcome.measurement
+        assert pools is not None
+        assert extent is not None
+        assert assay is not None
+        assert isinstance(family, Continuous)
+        self._name, summary = outcome.name, assay.summarise(rows.readings[outcome.name])
+        design, share, observed = rows.data["design"][:, 0], rows.data["share"], summary["observed"] > 0
+        clear = observed & (extent.noise < np.minimum(0.15 * summary["reading"], 0.5 * extent.sd))
+        patterns = {
+            "size": pools.size,
+            "observed": observed,
+            "censored": summary["censored"].astype(int),
+            "noisy": extent.noise > 0,
+            "clear": clear & (extent.noise > 0) & family.on_log_scale,
+            "unusual": (np.abs(extent.surprise) > _UNUSUAL)
+            & isinstance(family, LogNormal | StudentT)
+            & (pools.size > 1),
+        }
+        # Members stand in an order of their own, so that the order of the rows cannot change a result.
+        order, starts = np.lexsort([*design.T, share, pools.index]), pools.size.cumsum() - pools.size
+        self.batches = []
+        for (size, seen, censored, noisy, sharp, unusual), alike in pd.DataFrame(patterns).groupby(list(patterns)):
+            own = alike.index.to_numpy()
+            members = order[starts[own, None] + np.arange(size)]
+            data = {"design": np.asfortranarray(design[members]), "share": np.asfortranarray(share[members])}
+            data |= {name: column[own] for name, column in summary.items()}
+            pattern = bool(seen), bool(censored), bool(noisy), bool(sharp)
+            expression = PoolLogLikelihood(family, outcome.terms.coefficients[0], assay, *pattern)
+            self.batches.append(PoolBatch(expression, own, members, data, excess_rule(int(censored)), bool(unusual)))
+
+    def log_likelihood(self, level: int) -> list[Block]:
+        return [batch.block(level) for batch in self.batches]
+
+    def draw(self, names: Sequence[str], draws: Array, level: int, seed: int) -> dict[str, Array]:
+        return {self._name: draw_people(self.batches, names, draws, seed)}

@@ -1,15 +1,14 @@
-"""The Bayesian fit."""
+"""Results that are posterior draws."""
 
 import json
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesme.api.fit import ANYWHERE, COLUMNS, Bounds, Fit, Prediction, integration_cautions, workflow
 from bayesme.base.arguments import choose, choose_seed, whole_number
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, DataWarning, warn
@@ -22,23 +21,23 @@ from bayesme.base.version import __version__
 from bayesme.inference.convergence import ENDS, bulk_ess, ends_mcse, r_hat
 from bayesme.inference.corrected_rule import pointwise_by_units
 from bayesme.inference.posterior import SAMPLERS, Posterior, sample_posterior
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from bayesme.api.model import Model
+from bayesme.inference.refinement import Likelihood
+from bayesme.workflow.fits.estimates import integration_warnings
+from bayesme.workflow.fits.prediction import ANYWHERE, COLUMNS, Bounds, Prediction
+from bayesme.workflow.fits.results import Results
+from bayesme.workflow.fits.specification import Specification
 
 # The most numbers, draws times units, that we hold without being told to: 2 GB.
 MOST_CELLS = 250_000_000
 
 
-def summarise(draws: Array, level: float) -> Array:
+def summarise_draws(draws: Array, level: float) -> Array:
     """COLUMNS, over the first axis."""
     lower, median, upper = np.quantile(draws, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
     return np.array([median, draws.std(axis=0, ddof=1), lower, upper])
 
 
-def _sampler_cautions(posterior: Posterior) -> list[BayesmeWarning]:
+def _sampler_warnings(posterior: Posterior) -> list[BayesmeWarning]:
     if not posterior.chains.failures:
         return []
     remedy = {
@@ -51,119 +50,119 @@ def _sampler_cautions(posterior: Posterior) -> list[BayesmeWarning]:
     return [ConvergenceWarning(f"These draws may not represent the posterior: the {failures}. {remedy}")]
 
 
-class BayesianFit(Fit):
-    """Posterior draws."""
-
-    def __init__(self, model: "Model", seed: int, posterior: Posterior, totals: Mapping[str, Array]) -> None:
-        self._posterior, self._chains = posterior, posterior.chains
-        self._totals = {name: draws.reshape(self._chains.values.shape[:2]) for name, draws in totals.items()}
-        self._failures = _sampler_cautions(posterior) + integration_cautions(posterior.integration)
+class BayesianResults(Results):
+    def __init__(self, model: Specification, seed: int, posterior: Posterior, totals: Mapping[str, Array]) -> None:
+        self.posterior, self.chains = posterior, posterior.chains
+        self.totals = {name: draws.reshape(self.chains.values.shape[:2]) for name, draws in totals.items()}
+        self.loo: dict[int, Any] = {}
+        """The cross-validations that have been run, by their number of refits."""
+        self._failures = _sampler_warnings(posterior) + integration_warnings(posterior.integration)
         super().__init__(model, "bayes", seed, self._failures)
-        self._shown = [*self._totals, *(model._space.names[i] for i in self._chains.watched)]
-        self.warnings += tuple(model._doubts(self._summary(0.95)))
+        self.shown = [*self.totals, *(self.space.names[i] for i in self.chains.watched)]
+        self.warnings += tuple(model.warnings_after(self._summary(0.95)))
 
     @cached_property
-    def _reported(self) -> Array:
-        """(chain, draw, quantity), for `_shown`."""
-        return np.dstack([*self._totals.values(), self._chains.values[:, :, self._chains.watched]])
+    def reported(self) -> Array:
+        """(chain, draw, quantity), for `shown`."""
+        return np.dstack([*self.totals.values(), self.chains.values[:, :, self.chains.watched]])
 
     @property
-    def _of_interest(self) -> list[str]:
+    def of_interest(self) -> list[str]:
         """An error's own parameter is the user's business when they gave its prior, or when nothing else informs it."""
-        asked = [p.name for p in self.model._space.free if (p.from_user or p.prior_only) and p.role != "internal"]
-        return list(dict.fromkeys([*self._main, *asked]))
+        asked = [p.name for p in self.space.free if (p.from_user or p.prior_only) and p.role != "internal"]
+        return list(dict.fromkeys([*self.main, *asked]))
 
-    def _draws_of(self, name: str) -> Array:
-        return self._reported[:, :, self._shown.index(name)].ravel()
+    def draws_of(self, name: str) -> Array:
+        return self.reported[:, :, self.shown.index(name)].ravel()
 
     @cached_property
     def _mixing(self) -> dict[str, Array]:
-        sizes, r_hats = self._chains.sizes, self._chains.r_hats
-        if self._totals:
-            totals = self._reported[:, :, : len(self._totals)]
+        sizes, r_hats = self.chains.sizes, self.chains.r_hats
+        if self.totals:
+            totals = self.reported[:, :, : len(self.totals)]
             # A total that never varies, as N when every animal was seen, has nothing to mix.
             own = np.where(np.ptp(totals, axis=(0, 1)) == 0, 1.0, r_hat(totals))
             sizes, r_hats = np.r_[bulk_ess(totals), sizes], np.r_[own, r_hats]
         return {"ess": sizes, "r_hat": r_hats}
 
     def _summary(self, level: float) -> pd.DataFrame:
-        table = summarise(self._reported.reshape(-1, len(self._shown)), level)
-        return pd.DataFrame(table.T, self._shown, COLUMNS).assign(**self._mixing)
+        table = summarise_draws(self.reported.reshape(-1, len(self.shown)), level)
+        return pd.DataFrame(table.T, self.shown, COLUMNS).assign(**self._mixing)
 
     def _ratios(self, increments: Mapping[str, float], level: float) -> pd.DataFrame:
-        draws = self._chains.flat[:, self.model._space.positions(list(increments))] * list(increments.values())
+        draws = self.chains.flat[:, self.space.positions(list(increments))] * list(increments.values())
         with np.errstate(over="ignore"):
-            return pd.DataFrame(np.exp(summarise(draws, level)).T, list(increments), COLUMNS).drop(columns="sd")
+            return pd.DataFrame(np.exp(summarise_draws(draws, level)).T, list(increments), COLUMNS).drop(columns="sd")
 
     @property
-    def _level(self) -> int:
-        return self._posterior.level
+    def integration_level(self) -> int:
+        return self.posterior.level
 
-    def _derive(
+    def derive(
         self, function: Callable[[Array], Array], level: float, bounds: Bounds = ANYWHERE, most: int | None = None
     ) -> Array:
-        return summarise(function(self._chains.flat if most is None else self._chains.subset(most)), level)
+        return summarise_draws(function(self.chains.flat if most is None else self.chains.subset(most)), level)
 
     def _predict(self, prediction: Prediction, level: float) -> pd.DataFrame:
-        means = PerUnit(self.model._space.names, prediction.blocks)
+        means = PerUnit(self.space.names, prediction.blocks)
         table = np.empty((len(COLUMNS), len(prediction.categories) or 1, means.size))
-        with stage("Predicting", len(self._chains.flat)) as progress:
-            for units, values in means.by_units(self._chains.flat, progress=progress):
-                table[:, :, units] = summarise(values, level).reshape(*table.shape[:2], -1)
-        return prediction.with_interval(prediction.frame(table), self._chains.flat, level)
+        with stage("Predicting", len(self.chains.flat)) as progress:
+            for units, values in means.by_units(self.chains.flat, progress=progress):
+                table[:, :, units] = summarise_draws(values, level).reshape(*table.shape[:2], -1)
+        return prediction.with_interval(prediction.frame(table), self.chains.flat, level)
 
-    def _notes(self) -> list[str]:
-        chains, draws, _ = self._chains.values.shape
+    def notes(self) -> list[str]:
+        chains, draws, _ = self.chains.values.shape
         return [
             f"Posterior medians and equal-tailed intervals, from {chains} chains of {draws:,} draws; seed {self.seed}.",
-            f"The {self.sampler} sampler was used: {self._posterior.reason}.",
+            f"The {self.sampler} sampler was used: {self.posterior.reason}.",
         ]
 
-    def _plot_trace(self) -> "Figure":
+    def plot_trace(self) -> Any:
         from bayesme.base import figures
 
-        return figures.traces(self._shown, self._reported)
+        return figures.traces(self.shown, self.reported)
 
     @property
     def sampler(self) -> str:
-        return self._chains.sampler
+        return self.chains.sampler
 
     @cached_property
     def idata(self) -> xr.DataTree:
-        small = len(self._chains.flat) * len(self.model._observations.labels) <= MOST_CELLS
+        small = len(self.chains.flat) * len(self.model.observations.labels) <= MOST_CELLS
         if not small:
             warn(DataWarning("idata has no log_likelihood, which would take over 2 GB. fit.loo() does not need it."))
-        return self._tree(scores=small)
+        return self.tree(pointwise=small)
 
     @cached_property
-    def _scores(self) -> Array:
+    def _pointwise(self) -> Array:
         """(draws, units): the pointwise log-likelihood."""
-        scores = np.empty((len(self.model._observations.labels), len(self._chains.flat)))
-        for units, own in pointwise_by_units(self.model._likelihood, self._level, self._chains.flat):
-            scores[units] = own.T
-        return scores.T
+        pointwise = np.empty((len(self.model.observations.labels), len(self.chains.flat)))
+        for units, own in pointwise_by_units(self.model.likelihood, self.integration_level, self.chains.flat):
+            pointwise[units] = own.T
+        return pointwise.T
 
-    def _scores_by_units(self) -> Iterator[tuple[Array, Array]]:
+    def pointwise_by_units(self) -> Iterator[tuple[Array, Array]]:
         """Some units at a time; kept for the next caller, unless they are many."""
-        count = len(self.model._observations.labels)
-        if len(self._chains.flat) * count > MOST_CELLS // 10:
-            return pointwise_by_units(self.model._likelihood, self._level, self._chains.flat)
-        scores = self._scores.T
-        return ((units, scores[units].T) for units in np.array_split(np.arange(count), 1 + count // 100))
+        count = len(self.model.observations.labels)
+        if len(self.chains.flat) * count > MOST_CELLS // 10:
+            return pointwise_by_units(self.model.likelihood, self.integration_level, self.chains.flat)
+        pointwise = self._pointwise.T
+        return ((units, pointwise[units].T) for units in np.array_split(np.arange(count), 1 + count // 100))
 
-    def _tree(self, *, scores: bool) -> xr.DataTree:
-        space, observations, chains = self.model._space, self.model._observations, self._chains
+    def tree(self, *, pointwise: bool) -> xr.DataTree:
+        space, observations, chains = self.space, self.model.observations, self.chains
         free, shape = [parameter.name for parameter in space.free], chains.values.shape[:2]
         groups = {
             "posterior": as_dataset(free, chains.values[:, :, space.positions(free)]),
             "log_prior": as_dataset(free, space.log_prior(chains.flat).reshape(*shape, -1)),
             "observed_data": per_unit_dataset(observations.observed, observations.labels, ()),
         }
-        groups["posterior"].update({stored_name(n): (("chain", "draw"), x) for n, x in self._totals.items()})
+        groups["posterior"].update({stored_name(n): (("chain", "draw"), x) for n, x in self.totals.items()})
         stats = {name: (("chain", "draw"), array) for name, array in chains.stats.items()}
         groups["sample_stats"] = xr.Dataset(stats, groups["posterior"].coords)
-        if scores:
-            named = {next(iter(observations.observed)): self._scores.reshape(*shape, -1)}
+        if pointwise:
+            named = {next(iter(observations.observed)): self._pointwise.reshape(*shape, -1)}
             scored = {
                 "unit": observations.unit,
                 "observed": list(observations.observed),
@@ -176,54 +175,44 @@ class BayesianFit(Fit):
         )
         return xr.DataTree.from_dict(groups)
 
-    def latent(self, *, draws: int | None = None, seed: int | None = None) -> xr.Dataset:
-        chains, total, size = self._chains.values.shape
+    def thinned(self, draws: int | None) -> Array:
+        """Return which draws of each chain to keep for a result that has a value for every unit."""
+        chains, total, _ = self.chains.values.shape
         if draws is None:
-            draws = max(1, MOST_CELLS // (chains * len(self.model._observations.labels)))
+            draws = max(1, MOST_CELLS // (chains * len(self.model.observations.labels)))
             if draws < total:
                 warn(DataWarning(f"Thinned to {draws} draws a chain, to stay within 2 GB. Pass draws= to choose."))
-        kept = np.linspace(0, total - 1, min(total, whole_number("draws", draws, 1))).astype(int)
-        values = self._chains.values[:, kept].reshape(-1, size)
+        return np.linspace(0, total - 1, min(total, whole_number("draws", draws, 1))).astype(int)
+
+    def latent(self, *, draws: int | None = None, seed: int | None = None) -> xr.Dataset:
+        chains, _, size = self.chains.values.shape
+        kept = self.thinned(draws)
+        values = self.chains.values[:, kept].reshape(-1, size)
         with stage("Drawing the true values"), explained("used to draw the true values"):
             seed = self.seed if seed is None else choose_seed(seed)
-            arrays, labels = self.model._latent(values, self._posterior.level, seed)
+            arrays, labels = self.model.draw_true_values(values, self.posterior.level, seed)
         shaped = {name: array.reshape(chains, len(kept), -1) for name, array in arrays.items()}
-        return self.model._with_summaries(per_unit_dataset(shaped, labels).assign_coords(draw=kept))
-
-    def loo(self, *, refits: int = 10) -> Any:
-        known = vars(self).setdefault("_loo", {})
-        if whole_number("refits", refits, 0) not in known:
-            with explained("cross-validated"):
-                known[refits] = workflow("loo").loo(self, refits)
-        return known[refits]
-
-    def check(self, *, draws: int = 500, seed: int | None = None) -> Verdict:
-        seed = self.seed if seed is None else choose_seed(seed)
-        with explained("checked"):
-            return workflow("predictive").check(self, whole_number("draws", draws, 400), seed)
-
-    def prior_sensitivity(self) -> Verdict:
-        with explained("checked"):
-            return workflow("power_scaling").prior_sensitivity(self)
+        found = per_unit_dataset(shaped, labels).assign_coords(draw=kept)
+        return found if self.model.summarise_true_values is None else self.model.summarise_true_values(found)
 
     def diagnostics(self) -> Verdict:
-        checks = (*self._chains.checks, *self._posterior.integration)
+        checks = (*self.chains.checks, *self.posterior.integration)
         rows = {c.name: (c.value, f"{'at least' if c.is_minimum else 'at most'} {c.limit:.4g}", c.ok) for c in checks}
         # In each quantity's own units, and with no limit: the checks of the ESS have judged them already.
-        errors = ends_mcse(self._reported[:, :, [self._shown.index(name) for name in self._main]])
-        for name, own in zip(self._main, np.nan_to_num(errors).T, strict=True):
+        errors = ends_mcse(self.reported[:, :, [self.shown.index(name) for name in self.main]])
+        for name, own in zip(self.main, np.nan_to_num(errors).T, strict=True):
             for end, error in zip(ENDS, own, strict=True):
                 rows[f"Monte Carlo error of the {end:.1%} point of {name}"] = (error, "", True)
         table = pd.DataFrame(rows.values(), pd.Index(rows, name="check"), ["value", "limit", "ok"])
         findings = [str(failure) for failure in self._failures] or ["The chains mixed and the integration is accurate."]
         others = [f"Apart from that: {caution}" for caution in self.warnings if caution not in self._failures]
-        message = " ".join([*findings, self._notes()[1], *others])
-        return Verdict(not self._failures, table, message, "Diagnostics", self._plot_trace)
+        message = " ".join([*findings, self.notes()[1], *others])
+        return Verdict(not self._failures, table, message, "Diagnostics", self.plot_trace)
 
 
-def fit_bayes(model: "Model", seed: int, *, sampler: str = "auto", chains: int = 4, draws: int = 1000) -> Fit:
+def fit_bayes(
+    likelihood: Likelihood, seed: int, *, sampler: str = "auto", chains: int = 4, draws: int = 1000
+) -> Posterior:
     choose("sampler", sampler, SAMPLERS)
     chains, draws = whole_number("chains", chains, 2), whole_number("draws", draws, 50)
-    rng = np.random.default_rng(seed)
-    posterior = sample_posterior(model._likelihood, sampler=sampler, chains=chains, draws=draws, rng=rng)
-    return BayesianFit(model, seed, posterior, model._totals(posterior.chains.flat, posterior.level, seed))
+    return sample_posterior(likelihood, sampler=sampler, chains=chains, draws=draws, rng=np.random.default_rng(seed))

@@ -1,74 +1,18 @@
-"""Fits that are an estimate and its covariance: maximum likelihood and the reference estimators."""
+"""Results that are an estimate and its covariance, with Wald intervals."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from bayesme.api.fit import ANYWHERE, COLUMNS, Bounds, Fit, Prediction, integration_cautions
-from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
-from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, IdentificationWarning, listing
 from bayesme.base.graphs.blocks import PerUnit
-from bayesme.base.parameters.space import ParameterSpace
-from bayesme.inference.optimisation.maximum import Maximum, maximise
-
-if TYPE_CHECKING:
-    from bayesme.api.model import Model
-
-
-@dataclass(frozen=True)
-class Estimates:
-    """Some of a model's parameters. A variance of NaN means that there is no standard error to be had."""
-
-    names: Sequence[str]
-    values: Array
-    covariance: Array
-    degrees_of_freedom: float = np.inf
-    log_likelihood: float | None = None
-    level: int = 0
-    """Of the integration rule."""
-    totals: Mapping[str, tuple[float, float, float]] = field(default_factory=dict)
-    """Quantities that are not parameters: estimate, SD, and a floor above which it is lognormal, or -inf for Wald."""
-    columns: Mapping[str, Array] = field(default_factory=dict)
-    """More columns for the summary."""
-    root: Array | None = None
-    """The covariance is root * signs @ root.T. Predictions need it, since far from zero the terms of that cancel."""
-    signs: Array | None = None
-    """An extrapolated covariance may have directions of negative variance."""
-
-    @classmethod
-    def along(cls, names: Sequence[str], values: Array, directions: Array, inner: Array | None = None) -> "Estimates":
-        """With the covariance `inner` along these directions; by default that of independent standard normals."""
-        if inner is None:
-            root = np.linalg.qr(directions.T, mode="r").T if directions.shape[1] > len(names) else directions
-            return cls(names, values, root @ root.T, root=root, signs=np.ones(root.shape[1]))
-        root, signs = _factorised(inner)
-        return cls(names, values, directions @ inner @ directions.T, root=directions @ root, signs=signs)
-
-    def take(self, own: Array) -> "Estimates":
-        """Only the parameters at these positions."""
-        root = None if self.root is None else self.root[own]
-        names, covariance = [self.names[i] for i in own], self.covariance[np.ix_(own, own)]
-        return replace(self, names=names, values=self.values[own], covariance=covariance, root=root)
-
-    @property
-    def factors(self) -> tuple[Array, Array]:
-        """`root` and `signs`, with no spread for a parameter that has no standard error."""
-        root, signs = _factorised(self.covariance) if self.root is None else (self.root, self.signs)
-        assert signs is not None
-        return np.nan_to_num(root) * (np.diag(self.covariance) > 0)[:, None], signs
-
-
-def _factorised(covariance: Array) -> tuple[Array, Array]:
-    covariance = np.nan_to_num(covariance, posinf=0, neginf=0)
-    sd = np.sqrt(np.abs(np.diag(covariance)))
-    divisor = np.where(sd > 0, sd, np.inf)
-    variances, axes = np.linalg.eigh(covariance / divisor / divisor[:, None])
-    return sd[:, None] * axes * np.sqrt(np.abs(variances)), np.sign(variances)
+from bayesme.workflow.fits.estimates import Estimation
+from bayesme.workflow.fits.prediction import ANYWHERE, COLUMNS, Bounds, Prediction
+from bayesme.workflow.fits.results import Results
+from bayesme.workflow.fits.specification import Specification
 
 
 def wald(estimate: Array, sd: Array, critical: float, lower: Any, upper: Any) -> Array:
@@ -97,31 +41,18 @@ def _total(estimate: float, sd: float, floor: float, critical: float) -> list[fl
     return [estimate, sd, floor + (estimate - floor) / factor, floor + (estimate - floor) * factor]
 
 
-class FrequentistFit(Fit):
-    """A point estimate with Wald intervals."""
-
-    _extras: tuple[str, ...] = ()
-    """What else a subclass holds, each as an attribute with a leading underscore, which is saved with it."""
-
-    def __init__(
-        self,
-        model: "Model",
-        method: str,
-        seed: int,
-        estimates: Estimates,
-        notes: Sequence[str],
-        cautions: Sequence[BayesmeWarning] = (),
-    ) -> None:
-        super().__init__(model, method, seed, cautions)
-        self._estimates, self._sentences = estimates, list(notes)
-        self.warnings += tuple(model._doubts(self._summary(0.95)))
+class FrequentistResults(Results):
+    def __init__(self, model: Specification, method: str, seed: int, estimation: Estimation) -> None:
+        super().__init__(model, method, seed, estimation.warnings)
+        self.estimation, self.estimates = estimation, estimation.estimates
+        self.warnings += tuple(model.warnings_after(self._summary(0.95)))
 
     def _critical(self, level: float) -> float:
-        return float(stats.t.ppf((1 + level) / 2, self._estimates.degrees_of_freedom))
+        return float(stats.t.ppf((1 + level) / 2, self.estimates.degrees_of_freedom))
 
     def _summary(self, level: float) -> pd.DataFrame:
-        found = self._estimates
-        parameters = [self.model._space[name] for name in found.names]
+        found = self.estimates
+        parameters = [self.space[name] for name in found.names]
         lower, upper = np.array([(parameter.lower, parameter.upper) for parameter in parameters]).T
         table = wald(found.values, np.sqrt(np.diag(found.covariance)), self._critical(level), lower, upper)
         frame = pd.DataFrame(table.T, list(found.names), COLUMNS).assign(**found.columns)
@@ -138,20 +69,20 @@ class FrequentistFit(Fit):
     @property
     def _point(self) -> Array:
         """All parameters, with stand-ins for those that the method does not estimate."""
-        found, values = self._estimates, self.model._unestimated(self.method)[0].copy()
-        positions = self.model._space.positions(found.names)
+        found, values = self.estimates, self.model.stand_ins(self.method)[0].copy()
+        positions = self.space.positions(found.names)
         values[positions] = np.where(np.isnan(found.values), values[positions], found.values)
         return values
 
     @property
-    def _level(self) -> int:
-        return max(self.model._unestimated(self.method)[1], self._estimates.level)
+    def integration_level(self) -> int:
+        return max(self.model.stand_ins(self.method)[1], self.estimates.level)
 
-    def _derive(
+    def derive(
         self, function: Callable[[Array], Array], level: float, bounds: Bounds = ANYWHERE, most: int | None = None
     ) -> Array:
         """By the delta method."""
-        found, space, values = self._estimates, self.model._space, self._point
+        found, space, values = self.estimates, self.space, self._point
         sd, (root, signs) = np.sqrt(np.diag(found.covariance)), found.factors
         steps = np.zeros((len(signs), len(values)))
         steps[:, space.positions(found.names)] = 1e-3 * root.T
@@ -165,71 +96,28 @@ class FrequentistFit(Fit):
         return wald(results[0], spread, self._critical(level), *bounds)
 
     def _predict(self, prediction: Prediction, level: float) -> pd.DataFrame:
-        means = PerUnit(self.model._space.names, prediction.blocks)
-        table = prediction.frame(self._derive(means, level, prediction.bounds))
+        means = PerUnit(self.space.names, prediction.blocks)
+        table = prediction.frame(self.derive(means, level, prediction.bounds))
         if prediction.quantile is None:
             return table
         return prediction.with_interval(table, self._redrawn(self._point), level)
 
     def _redrawn(self, values: Array) -> Array:
         """All parameters, with the coefficients drawn from their sampling distribution."""
-        found, space = self._estimates, self.model._space
+        found, space = self.estimates, self.space
         varied = [i for i, name in enumerate(found.names) if space[name].role == "coefficient"]
         root, draws = found.factors[0][varied], np.tile(values, (4000, 1))
         noise = np.random.default_rng(0).standard_normal((len(draws), root.shape[1]))
         draws[:, space.positions([found.names[i] for i in varied])] += noise @ root.T
         return draws
 
-    def _notes(self) -> list[str]:
-        if self._estimates.log_likelihood is None:
-            return self._sentences
-        return [*self._sentences, f"Log-likelihood {self.log_likelihood:,.2f}, AIC {self.aic:,.2f}."]
-
-    @property
-    def log_likelihood(self) -> float:
-        value = self._estimates.log_likelihood
-        return super().log_likelihood if value is None else float(value)
+    def notes(self) -> list[str]:
+        if self.estimates.log_likelihood is None:
+            return list(self.estimation.notes)
+        return [*self.estimation.notes, f"Log-likelihood {self.estimates.log_likelihood:,.2f}, AIC {self.aic:,.2f}."]
 
     @property
     def aic(self) -> float:
-        value = self._estimates.log_likelihood
-        count = sum(not self.model._space[name].random for name in self._estimates.names)
-        return super().aic if value is None else 2 * count - 2 * float(value)
-
-
-def maximum_cautions(maximum: Maximum) -> list[BayesmeWarning]:
-    cautions = integration_cautions(maximum.integration)
-    if maximum.at_bound:
-        cautions.append(
-            IdentificationWarning(
-                f"The likelihood is highest with {listing(maximum.at_bound)} at the end of its range. It has no "
-                "standard error there, and the others take it as known, so they may be too small. "
-                "The Bayesian fit has no such trouble."
-            )
-        )
-    if not maximum.converged:
-        cautions.append(
-            ConvergenceWarning(
-                "No clear maximum of the likelihood was found: it is flat, or still rising, in some direction. "
-                "Do not use these estimates. Simplify the model, or use the Bayesian fit."
-            )
-        )
-    return cautions
-
-
-def maximum_estimates(space: ParameterSpace, maximum: Maximum, se: str) -> Estimates:
-    names = list(maximum.estimated)
-    positions = space.positions(names)
-    found = Estimates.along(names, maximum.values[positions], maximum.root(se)[positions])
-    for i in map(names.index, maximum.at_bound):
-        found.covariance[i, i] = np.nan
-    return replace(found, log_likelihood=maximum.log_likelihood, level=maximum.level)
-
-
-def fit_mle(model: "Model", seed: int, *, se: str = "hessian") -> Fit:
-    choose("kind of standard error", se, ("hessian", "sandwich"))
-    maximum = maximise(model._likelihood)
-    estimates = maximum_estimates(model._space, maximum, se)
-    source = {"hessian": "the Hessian", "sandwich": "the sandwich"}[se]
-    notes = [f"Maximum likelihood, with no priors; standard errors from {source}."]
-    return FrequentistFit(model, "mle", seed, estimates, notes, maximum_cautions(maximum))
+        assert self.estimates.log_likelihood is not None
+        count = sum(not self.space[name].random for name in self.estimates.names)
+        return 2 * count - 2 * float(self.estimates.log_likelihood)

@@ -5,6 +5,7 @@ import io
 import os
 import platform
 from collections.abc import Callable, Mapping
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
@@ -14,17 +15,23 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayesme.api.fit import COLUMNS, Fit
 from bayesme.base.display import rounded
 from bayesme.base.exceptions import DataWarning, silenced
 from bayesme.base.files import write_whole
+from bayesme.base.parameters.priors import prior_table
 from bayesme.base.progress import stage
-from bayesme.base.verdict import Verdict
+from bayesme.base.verdict import Verdict, shown_table
 from bayesme.base.version import __version__
 from bayesme.data import source
-from bayesme.workflow.fits.bayesian import BayesianFit
+from bayesme.workflow.fits.bayesian import BayesianResults
+from bayesme.workflow.fits.fitting import quiet_fit
+from bayesme.workflow.fits.prediction import COLUMNS
+from bayesme.workflow.fits.results import Results
+from bayesme.workflow.plots import plot
+from bayesme.workflow.power_scaling import prior_sensitivity
+from bayesme.workflow.predictive import check
 from bayesme.workflow.report import wording
-from bayesme.workflow.side_by_side import check_fits, plot_estimates, side_by_side
+from bayesme.workflow.side_by_side import plot_estimates, side_by_side
 
 _HEADINGS = {"sd": "SD", "lower": "95% from", "upper": "to", "ess": "ESS", "r_hat": "R-hat", "mc_se": "Monte Carlo SE"}
 
@@ -59,15 +66,15 @@ def _table(table: pd.DataFrame, *, ratios: bool = False) -> dict[str, Any]:
     }
 
 
-def _answer(fit: Fit, ratios: pd.DataFrame | None) -> tuple[list[str], list[dict[str, Any]]]:
+def _answer(fit: Results, ratios: pd.DataFrame | None) -> tuple[list[str], list[dict[str, Any]]]:
     """Sentences on the leading quantities, and the tables behind them."""
     model, summary = fit.model, pd.DataFrame(fit.summary())[COLUMNS]
-    main = summary.loc[fit._main]
-    totals, slopes = fit._total_names, fit._slopes
-    portrait = model._portrait()
+    main = summary.loc[fit.main]
+    totals, slopes = fit.total_names, fit.slopes
+    checks = model.predictive_checks()
     leading = (
         totals[:1]
-        or [name for name in slopes if name.partition("[")[0] in portrait.readings][:3]
+        or [name for name in slopes if name.partition("[")[0] in checks.readings][:3]
         or slopes[:3]
         or list(main.index[:1])
     )
@@ -77,23 +84,23 @@ def _answer(fit: Fit, ratios: pd.DataFrame | None) -> tuple[list[str], list[dict
         row = rounded(ratios if ratios is not None and is_ratio else main, ratios=is_ratio).loc[name]
         step = f", per {row['per']}," if is_ratio and "[" not in name else ""
         subject = (
-            f"The {model._ratio} for {name}{step}"
+            f"The {model.ratio} for {name}{step}"
             if is_ratio
             else f"The coefficient of {name}"
             if name in slopes
             else name
         )
         sentences.append(f"{subject} is {row['estimate']} (95% interval {row['lower']} to {row['upper']}).")
-    sentences += [] if totals else wording.baselines(slopes, portrait.frame)
+    sentences += [] if totals else wording.baselines(slopes, checks.frame)
     if ratios is None:
         return sentences, [_table(main)]
     sizes = [_table(main.loc[totals])] if totals else []
-    return sentences, [*sizes, _table(ratios.rename_axis(index=model._ratio), ratios=True)]
+    return sentences, [*sizes, _table(ratios.rename_axis(index=model.ratio), ratios=True)]
 
 
-def _comparison(fits: Mapping[str, Fit], fit: Fit, ratios: pd.DataFrame | None) -> dict[str, Any]:
+def _comparison(fits: Mapping[str, Results], fit: Results, ratios: pd.DataFrame | None) -> dict[str, Any]:
     """The fits side by side, on the scale of the answer."""
-    names = fit._main if ratios is None else [*fit._total_names, *ratios.index]
+    names = fit.main if ratios is None else [*fit.total_names, *ratios.index]
     table, titles = side_by_side(fits, names[:12], 0.95).rename_axis(index=["parameter", "method"]), {}
     if ratios is None:
         tables = [_table(table)]
@@ -105,54 +112,52 @@ def _comparison(fits: Mapping[str, Fit], fit: Fit, ratios: pd.DataFrame | None) 
         ends = scaled[["lower", "upper"]]
         scaled = scaled.assign(lower=ends.min(axis=1), upper=ends.max(axis=1), per=per[slopes])
         tables = [_table(table[~slopes])] if not slopes.all() else []
-        tables += [_table(scaled.rename_axis(index=[fit.model._ratio, "method"]), ratios=True)] if slopes.any() else []
+        tables += [_table(scaled.rename_axis(index=[fit.model.ratio, "method"]), ratios=True)] if slopes.any() else []
         table = pd.concat([table[~slopes], scaled])
         titles = {
-            name: f"{name}: {fit.model._ratio}" + ("" if "[" in name and step == 1 else f" per {step:g}")
+            name: f"{name}: {fit.model.ratio}" + ("" if "[" in name and step == 1 else f" per {step:g}")
             for name, step in ratios["per"].items()
         }
     return {"tables": tables, "picture": _picture(lambda: plot_estimates(table, 0.95, doubtful=False, ratios=titles))}
 
 
-def _files(fit: Fit) -> list[str]:
-    tables = [fit.model._main_table, *fit.model._arguments.values()]
+def _files(fit: Results) -> list[str]:
+    tables = [fit.model.table, *fit.model.arguments.values()]
     return list(dict.fromkeys(filter(None, map(source.file_name, tables))))
 
 
 def _verdict(title: str, verdict: Verdict) -> dict[str, Any]:
-    table = verdict.table[list(verdict._columns or verdict.table.columns)]
+    table = shown_table(verdict)
     if "p" in table:
         # No simulation was as extreme, and 500 of them cannot show a smaller p.
         table = table.assign(p=[f"{p:.2g}" if p else "< 0.004" for p in table["p"]])
     return {"title": title, "ok": verdict.ok, "message": verdict.message, "table": _table(table)}
 
 
-def page(fit: Fit, others: Mapping[str, Fit] | None, per: Mapping[str, float] | None) -> tuple[str, list[str]]:
+def page(fit: Results, others: Mapping[str, Results] | None, per: Mapping[str, float] | None) -> tuple[str, list[str]]:
     """The HTML, and the titles of the checks that were not passed."""
-    model, account = fit.model, fit.model._account()
-    others, per = fit._report_others if others is None else others, fit._report_per if per is None else per
+    model, described = fit.model, fit.model.methods_text()
+    others, per = fit.report_others if others is None else others, fit.report_per if per is None else per
     if others is None:
-        wanted = ["naive", *[method for method in account.references if method in model.methods][:1]]
-        others = {m: own for m in wanted if m != fit.method and (own := model._quiet_fit(m, fit.seed)) is not None}
-    elif others != {}:
-        check_fits(others)
+        wanted = ["naive", *[method for method in described.references if method in model.methods][:1]]
+        others = {m: own for m in wanted if m != fit.method and (own := quiet_fit(model, m, fit.seed)) is not None}
     others = {name: own for name, own in others.items() if own is not fit}
-    ratios = pd.DataFrame(fit.ratios(per)) if per or (model._ratio and fit._slopes) else None
+    ratios = pd.DataFrame(fit.ratios(per)) if per or (model.ratio and fit.slopes) else None
     sentences, answers = _answer(fit, ratios)
     fits = {fit.method if fit.method not in others else "this fit": fit, **others}
     verdicts = {}
-    if isinstance(fit, BayesianFit):
+    if isinstance(fit, BayesianResults):
         verdicts = {
             "Diagnostics": fit.diagnostics(),
-            "Predictive checks": fit.check(),
-            "Sensitivity to the priors": fit.prior_sensitivity(),
+            "Predictive checks": check(fit, 500, fit.seed),
+            "Sensitivity to the priors": prior_sensitivity(fit),
         }
     checks = ["convergence diagnostics", "posterior predictive checks", "sensitivity to the priors"]
-    methods, citations = wording.methods(fit, others, account, checks)
+    methods, citations = wording.methods(fit, others, described, checks)
     reservations = [title for title, verdict in verdicts.items() if not verdict.ok and title != "Diagnostics"]
     # A slope is given on one scale only.
     rest = pd.DataFrame(fit.summary()).drop(index=[] if ratios is None else ratios.index)
-    declared = [] if model._parsed is None else [*model._parsed.declared]
+    declared = [] if model.formula is None else [*model.formula.declared]
     template = jinja2.Environment(
         loader=jinja2.PackageLoader("bayesme.workflow.report", "."),
         autoescape=True,
@@ -160,22 +165,22 @@ def page(fit: Fit, others: Mapping[str, Fit] | None, per: Mapping[str, float] | 
         lstrip_blocks=True,
     )
     text = template.get_template("report.html").render(
-        title=model._title(),
+        title=model.title,
         doubts=[str(caution) for caution in fit.warnings if not isinstance(caution, DataWarning)],
         reservations=reservations,
         files=_files(fit),
-        date=fit._date,
-        version=fit._version,
-        ratio=None if ratios is None else model._ratio,
+        date=fit.date,
+        version=fit.version,
+        ratio=None if ratios is None else model.ratio,
         notices=[str(caution) for caution in fit.warnings if isinstance(caution, DataWarning)],
         sentences=sentences,
         answers=answers,
-        picture=_picture(fit.plot),
-        data=_table(wording.variables(model._variables(), declared)),
-        description=model._describe(),
-        account=account,
+        picture=_picture(partial(plot, fit)),
+        data=_table(wording.variables(model.variables, declared)),
+        description=model.description(),
+        account=described,
         summary=_table(rest) if len(rest) else None,
-        priors=_table(model.priors) if isinstance(fit, BayesianFit) else None,
+        priors=_table(prior_table(model.space)) if isinstance(fit, BayesianResults) else None,
         comparison=_comparison(fits, fit, ratios) if others else None,
         comparison_notes=[
             f"{name}: {caution}"
@@ -184,7 +189,7 @@ def page(fit: Fit, others: Mapping[str, Fit] | None, per: Mapping[str, float] | 
             if str(caution) not in map(str, fit.warnings)
         ],
         verdicts=[_verdict(title, verdict) for title, verdict in verdicts.items()],
-        notes=fit._notes(),
+        notes=fit.notes(),
         methods=methods,
         citations=citations,
         versions={"bayesme": __version__, "Python": platform.python_version()}
@@ -194,8 +199,8 @@ def page(fit: Fit, others: Mapping[str, Fit] | None, per: Mapping[str, float] | 
     return text, reservations
 
 
-def report(
-    fit: Fit, path: str | os.PathLike[str], others: Mapping[str, Fit] | None, per: Mapping[str, float] | None
+def write_report(
+    fit: Results, path: str | os.PathLike[str], others: Mapping[str, Results] | None, per: Mapping[str, float] | None
 ) -> list[str]:
     """Write the page, and return the titles of the checks that were not passed."""
     # Whatever there is to say is said on the page.

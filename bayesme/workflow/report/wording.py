@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bayesme.api.fit import Fit
 from bayesme.base.exceptions import in_words
 from bayesme.data import table
-from bayesme.workflow.fits.bayesian import BayesianFit
+from bayesme.workflow.fits.bayesian import BayesianResults
+from bayesme.workflow.fits.results import Results
 from bayesme.workflow.report.methods_text import MethodsText, Phrase
 
 _FEW_VALUES = 8
@@ -60,24 +60,30 @@ def variables(columns: Mapping[str, pd.Series], categories: Sequence[str]) -> pd
     return pd.DataFrame(rows, pd.Index(list(columns), name="variable"), ["values", "missing", "distribution"])
 
 
-def _estimator(method: str, account: MethodsText) -> Phrase:
+def _estimator(method: str, described: MethodsText) -> Phrase:
     shared = {"bayes": "Bayesian inference", "mle": "maximum likelihood"}
-    return account.estimators.get(method) or Phrase(shared.get(method, f"the method {method!r}"))
+    return described.estimators.get(method) or Phrase(shared.get(method, f"the method {method!r}"))
 
 
-def methods(fit: Fit, others: Mapping[str, Fit], account: MethodsText, checks: Sequence[str]) -> tuple[str, list[str]]:
+def methods(
+    fit: Results, others: Mapping[str, Results], described: MethodsText, checks: Sequence[str]
+) -> tuple[str, list[str]]:
     """A paragraph on just what was run, and the references that it cites."""
-    alike = {name: own for name, own in others.items() if own.model is fit.model or str(own.model) == str(fit.model)}
-    compared = [_estimator(own.method, account) for own in alike.values()]
+    alike = {
+        name: own
+        for name, own in others.items()
+        if own.model is fit.model or own.model.page().text() == fit.model.page().text()
+    }
+    compared = [_estimator(own.method, described) for own in alike.values()]
     compared = list({str(phrase): phrase for phrase in compared}.values())
-    used = [account.latent] if fit.method in ("bayes", "mle") else []
-    sentences = [account.model, *map(str, used)]
-    if isinstance(fit, BayesianFit):
-        chains, draws, _ = fit._chains.values.shape
+    used = [described.latent] if fit.method in ("bayes", "mle") else []
+    sentences = [described.model, *map(str, used)]
+    if isinstance(fit, BayesianResults):
+        chains, draws, _ = fit.chains.values.shape
         how = (
             "the No-U-Turn sampler" if fit.sampler == "nuts" else "Metropolis-Hastings sampling with a fitted proposal"
         )
-        own = [parameter.name for parameter in fit.model._space.free if parameter.from_user]
+        own = [parameter.name for parameter in fit.space.free if parameter.from_user]
         sentences += [
             "Priors were weakly informative and scaled to the data"
             + (f", except for those that we set for {in_words(own)}" if own else ""),
@@ -87,12 +93,12 @@ def methods(fit: Fit, others: Mapping[str, Fit], account: MethodsText, checks: S
             f"We examined {in_words(checks)}",
         ]
     else:
-        used.append(_estimator(fit.method, account))
+        used.append(_estimator(fit.method, described))
         sentences += [f"Estimates are by {used[-1]}, with 95% confidence intervals"]
     if compared:
         sentences.append(f"For comparison we also used {in_words(map(str, compared))}")
     if variants := [name for name in others if name not in alike]:
         sentences.append(f"Other models that we fitted are shown as {in_words(map(str, variants))}")
-    sentences.append(f"The analysis used bayesme {fit._version}, with seed {fit.seed}")
+    sentences.append(f"The analysis used bayesme {fit.version}, with seed {fit.seed}")
     sources = {str(source) for phrase in [*used, *compared] for source in phrase.sources}
     return " ".join(f"{sentence}." for sentence in sentences), sorted(sources)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,9 +10,7 @@ from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, Identifi
 from bayesme.base.linear import orthogonalising
 from bayesme.designs.calibration.estimators.mixed_model import fit_mixed_model
 from bayesme.designs.calibration.estimators.moments import Moments
-
-if TYPE_CHECKING:
-    from bayesme.designs.calibration.model import LabCalibration
+from bayesme.designs.calibration.study import Study
 
 
 @dataclass(frozen=True)
@@ -47,18 +44,18 @@ def _zero_variance(names: list[str], how: str) -> list[BayesmeWarning]:
     return [IdentificationWarning(message)] if names else []
 
 
-def _by_moments(model: "LabCalibration", mean: Sequence[str], columns: Array) -> FirstStage:
-    people, names = model._people, [*mean, "true_sd", *model._structure.of_labs("lab_sd")]
+def _by_moments(study: Study, mean: Sequence[str], columns: Array) -> FirstStage:
+    people, names = study.people, [*mean, "true_sd", *study.labs.names("sd")]
     squared = np.arange(len(names)) >= len(mean)
-    moments = Moments(people, columns, people.readings, model._structure.logged)
-    known = np.array([np.nan if model._space[name].prior else model._space[name].start for name in names])
+    moments = Moments(people, columns, people.readings, study.logged)
+    known = np.array([np.nan if study.space[name].prior else study.space[name].start for name in names])
     values, negative = moments.estimate(known ** (1 + squared))
     free = np.isnan(known) & ~negative
-    steps = np.where(squared, 1e-4 * values, 1e-3 * model._space["true_sd"].scale)
+    steps = np.where(squared, 1e-4 * values, 1e-3 * study.space["true_sd"].scale)
     totals = [
         (moments.equations(values + s) - moments.equations(values - s)).sum(axis=0) / 2 for s in np.diag(steps)[free]
     ]
-    jacobian, parts = np.array(totals).T[free], people.total(moments.equations(values))[:, free].T
+    jacobian, parts = np.array(totals).T[free], people.groups.total(moments.equations(values))[:, free].T
     sizes, root = np.abs(jacobian).max(axis=1, keepdims=True), np.zeros((len(names), len(people.size)))
     root[free] = -np.linalg.solve(jacobian / sizes, parts / sizes) * steps[free, None]
     at_zero = np.array(names)[negative].tolist()
@@ -66,10 +63,10 @@ def _by_moments(model: "LabCalibration", mean: Sequence[str], columns: Array) ->
     return FirstStage(names, values, squared, root, moments.true_values, at_zero, cautions)
 
 
-def _by_mixed_model(model: "LabCalibration", mean: Sequence[str], columns: Array) -> FirstStage:
-    people, structure, space, labs = model._people, model._structure, model._space, len(model._people.labs)
-    effects = [*structure.of_labs("lab_shift"), *structure.of_labs("lab_slope"), *mean]
-    sds, ones = ["true_sd", *structure.of_labs("lab_sd"), "shift_sd", "slope_sd"], np.zeros(len(effects))
+def _by_mixed_model(study: Study, mean: Sequence[str], columns: Array) -> FirstStage:
+    people, space, labs = study.people, study.space, len(study.people.labs)
+    effects = [*study.labs.names("shift"), *study.labs.names("slope"), *mean]
+    sds, ones = ["true_sd", *study.labs.names("sd"), "shift_sd", "slope_sd"], np.zeros(len(effects))
     ones[labs : 2 * labs] = 1
     known = np.array([np.nan if space[name].prior else space[name].start for name in effects]) - ones
     typical = {"shift_sd": people.mean_reading.std() / 4, "slope_sd": 0.1}
@@ -93,13 +90,13 @@ def _by_mixed_model(model: "LabCalibration", mean: Sequence[str], columns: Array
     )
 
 
-def fit_first_stage(model: "LabCalibration") -> FirstStage:
-    exposure, estimate = model._exposure, _by_mixed_model if model._structure.bias else _by_moments
+def fit_first_stage(study: Study) -> FirstStage:
+    exposure, estimate = study.exposure, _by_mixed_model if study.labs.bias else _by_moments
     names, columns = exposure.names[: exposure.plain], exposure.columns[:, : exposure.plain].copy()
-    free = [j for j, name in enumerate(names) if model._space[name].prior]
+    free = [j for j, name in enumerate(names) if study.space[name].prior]
     turn = orthogonalising(columns[:, free])
     columns[:, free] = columns[:, free] @ turn
-    found = estimate(model, names, columns)
+    found = estimate(study, names, columns)
     basis, own = np.eye(len(found.names)), [found.names.index(names[j]) for j in free]
     basis[np.ix_(own, own)] = turn
     return replace(found, basis=basis)

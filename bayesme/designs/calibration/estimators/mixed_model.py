@@ -56,9 +56,9 @@ class _Deviance:
     def equations(self, variances: Array) -> tuple[Array, Array]:
         """For rows of variances: Henderson's, bordered by the readings; and the covariances' log determinant."""
         true, errors = variances[:, :1], variances[:, 1:-2][:, self._labs]
-        pulls = self._read * self._slopes / errors
-        spread = 1 + true * (pulls * self._slopes).sum(axis=2)
-        shared = pulls[..., None] * pulls[:, :, None] * (true / spread)[..., None, None]
+        weights = self._read * self._slopes / errors
+        spread = 1 + true * (weights * self._slopes).sum(axis=2)
+        shared = weights[..., None] * weights[:, :, None] * (true / spread)[..., None, None]
         matrices = np.tensordot((self._read / errors)[..., None] * np.eye(2) - shared, self._products, 3)
         random, own = variances[:, -2:][:, self._kinds], np.arange(len(self._kinds))
         matrices[:, own, own] += 1 / random

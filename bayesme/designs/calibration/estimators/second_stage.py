@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtr, roots_hermitenorm
@@ -13,14 +12,13 @@ from bayesme.base.graphs.blocks import Block, PerUnit, Values
 from bayesme.base.graphs.tensors import linear_predictor, log_sum
 from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.space import Parameter, ParameterSpace
-from bayesme.designs.calibration.likelihood import log_case_sets, logistic
-from bayesme.designs.calibration.planning import by_member
+from bayesme.components.families.logistic import Bernoulli
+from bayesme.components.structure.grouping import by_member
+from bayesme.components.structure.selection import log_case_sets
+from bayesme.designs.calibration.study import Study
 from bayesme.inference.optimisation.maximum import Maximum, maximise
 from bayesme.inference.optimisation.modes import derivatives
 from bayesme.inference.refinement import Likelihood
-
-if TYPE_CHECKING:
-    from bayesme.designs.calibration.model import LabCalibration
 
 MOST_NODES = 1500
 type Nodes = Callable[[Array], tuple[Array, Array]]
@@ -38,7 +36,7 @@ class _Expected:
         parts, outcome = linear_predictor(values.vector(self.coefficients), inputs["design"]), inputs["outcome"].T
         log_odds = (inputs["shapes"].T * parts).sum(axis=1)
         if self.most_cases is None:
-            return log_sum(inputs["log_weights"].T + logistic(outcome)(log_odds)[:, 0])
+            return log_sum(inputs["log_weights"].T + Bernoulli().log_kernel(outcome, log_odds, {})[:, 0])
         ways = log_case_sets(log_odds, inputs["present"].T, inputs["cases"], self.most_cases)
         return log_sum(inputs["log_weights"].T + (outcome * log_odds).sum(axis=1) - ways)
 
@@ -47,25 +45,25 @@ def at_values(true: Array) -> Nodes:
     return lambda members: (true[members][None], np.zeros((1, len(members))))
 
 
-def quadrature_order(model: "LabCalibration", size: int) -> tuple[int, int]:
+def quadrature_order(study: Study, size: int) -> tuple[int, int]:
     """Nodes for each dimension, and dimensions. With a common slope only differences within a set matter."""
-    terms = model._terms
+    terms = study.terms
     if len(terms.cuts):
         return len(terms.cuts) + 1, size
-    dimensions = size - (terms.matched and terms.common_slope and not model._structure.logged)
+    dimensions = size - (terms.matched and terms.common_slope and not study.logged)
     return {1: 12, 2: 8, 3: 6}.get(dimensions, 5), dimensions
 
 
-def by_quadrature(model: "LabCalibration", mean: Array, sd: Array) -> Nodes:
-    cuts, logged = model._terms.cuts, model._structure.logged
+def by_quadrature(study: Study, mean: Array, sd: Array) -> Nodes:
+    cuts, logged = study.terms.cuts, study.logged
 
     def nodes(members: Array) -> tuple[Array, Array]:
-        order, dimensions = quadrature_order(model, members.shape[1])
+        order, dimensions = quadrature_order(study, members.shape[1])
         picks, centre, spread = np.array(list(product(range(order), repeat=dimensions))), mean[members], sd[members]
         if len(cuts):
             edges = np.r_[-np.inf, np.log(cuts) if logged else cuts, np.inf]
-            chances = np.diff(ndtr((edges[:, None, None] - centre) / spread), axis=0).clip(1e-300)
-            log_weights = sum(np.log(chances[picks[:, m], :, m]) for m in range(dimensions))
+            probabilities = np.diff(ndtr((edges[:, None, None] - centre) / spread), axis=0).clip(1e-300)
+            log_weights = sum(np.log(probabilities[picks[:, m], :, m]) for m in range(dimensions))
             return np.r_[cuts[0] - abs(cuts[0]) - 1, cuts][picks][:, None] + 0 * centre, np.asarray(log_weights)
         points, weights = roots_hermitenorm(order)
         moves = points[picks][:, None] * spread[:, -dimensions:]
@@ -80,20 +78,20 @@ def by_quadrature(model: "LabCalibration", mean: Array, sd: Array) -> Nodes:
     return nodes
 
 
-def by_monte_carlo(model: "LabCalibration", mean: Array, sd: Array, draws: int, seed: int) -> Nodes:
+def by_monte_carlo(study: Study, mean: Array, sd: Array, draws: int, seed: int) -> Nodes:
     def nodes(members: Array) -> tuple[Array, Array]:
         noise = np.random.default_rng([seed, members.shape[1]]).standard_normal(((draws + 1) // 2, *members.shape))
         true = mean[members] + sd[members] * np.concatenate([noise, -noise])
-        return np.exp(true) if model._structure.logged else true, np.full(true.shape[:2], -np.log(len(true)))
+        return np.exp(true) if study.logged else true, np.full(true.shape[:2], -np.log(len(true)))
 
     return nodes
 
 
 class SecondStage:
-    def __init__(self, model: "LabCalibration", units: Array | None = None, extra: Array | None = None) -> None:
+    def __init__(self, study: Study, units: Array | None = None, extra: Array | None = None) -> None:
         """`units` marks the people or sets to use; `extra` holds more columns, standardised."""
-        people, self._terms = model._people, model._terms
-        parameters, design = [model._space[name] for name in self._terms.names], self._terms.design
+        people, self._terms = study.people, study.terms
+        parameters, design = [study.space[name] for name in self._terms.names], self._terms.design
         if extra is not None:
             parameters += [Parameter(f" {j}", Distribution("Flat"), 0.0, 0.5) for j in range(extra.shape[1])]
             added = self._terms.constant[:, None] * extra[:, None]
@@ -105,7 +103,7 @@ class SecondStage:
         self._groups = []
         for size in np.unique(people.size[self.used]):
             own = np.flatnonzero(self.used & (people.size == size))
-            members = people.members(own)
+            members = people.groups.members(own)
             data = by_member({"design": design, "outcome": people.outcome}, members)
             most = int(people.cases[own].max()) if self._terms.matched else None
             place = self.used.cumsum()[own] - 1
@@ -127,7 +125,7 @@ class SecondStage:
         blocks = self.blocks(nodes)
         return maximise(Likelihood(self.space, lambda level: blocks, 0), search=False)
 
-    def pull(self, nodes: Nodes, maximum: Maximum) -> Array:
+    def one_step(self, nodes: Nodes, maximum: Maximum) -> Array:
         """How far the estimates would move under other `nodes`, by one step with the Hessian as it was."""
         steps, total = 0.01 * maximum.spread.T, PerUnit(self.space.names, self.blocks(nodes)).total
         ahead, behind = total(np.vstack([maximum.values + steps, maximum.values - steps])).reshape(2, -1)
@@ -155,7 +153,7 @@ class SecondStage:
         for j, step in enumerate(0.5 * np.linalg.norm(first, axis=1)):
             if step > 0:
                 ahead, behind = (
-                    self.pull(nodes_at(values + side * step * np.eye(len(values))[j]), maximum) for side in (1, -1)
+                    self.one_step(nodes_at(values + side * step * np.eye(len(values))[j]), maximum) for side in (1, -1)
                 )
                 influence += np.outer((ahead - behind) / (2 * step), first[j])
         return influence

@@ -1,34 +1,29 @@
 """Calibration to the reference lab, taken as exact (Sloan et al. 2019): full, internalized and two-stage."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from bayesme.api.fit import Fit
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, DataWarning, listing
 from bayesme.base.linear import independent
 from bayesme.designs.calibration.estimators.second_stage import Nodes, SecondStage, at_values
 from bayesme.designs.calibration.people import People
-from bayesme.workflow.fits.frequentist import Estimates, FrequentistFit, maximum_cautions
-
-if TYPE_CHECKING:
-    from bayesme.designs.calibration.model import LabCalibration
+from bayesme.designs.calibration.study import Study
+from bayesme.workflow.fits.estimates import Estimates, Estimation, maximum_warnings
 
 
-def objection(model: "LabCalibration", method: str) -> str | None:
-    people, terms = model._people, model._terms
+def unsuitable(study: Study, method: str) -> str | None:
+    people, terms = study.people, study.terms
     if len(terms.cuts):
         return "it is for a continuous exposure, without cuts"
     pairs = [people.reassays(j)[:, 0] for j in range(len(people.studies))]
-    if few := [study for study, own in zip(people.studies, pairs, strict=True) if len(own) < 3 or np.ptp(own) == 0]:
+    if few := [label for label, own in zip(people.studies, pairs, strict=True) if len(own) < 3 or np.ptp(own) == 0]:
         return (
             f"it calibrates each study by its own re-assays, and study {listing(few)} has fewer than three that differ"
         )
     if method == "two_stage" and not (
         terms.common_slope
         and terms.exposure in terms.names
-        and model._space[terms.exposure].prior
+        and study.space[terms.exposure].prior
         and not terms.design[:, -1, -1].any()
     ):
         return "it needs the exposure as a plain term with a free coefficient, in no interaction or offset"
@@ -48,13 +43,13 @@ def _lines(people: People) -> tuple[Array, Array, Array, Array]:
     return (
         columns,
         values,
-        inverse @ people.total(used * residuals[:, None]).T,
+        inverse @ people.groups.total(used * residuals[:, None]).T,
         np.diag(inverse) * np.tile(variances, 2),
     )
 
 
-def _calibrated(model: "LabCalibration", method: str, seed: int) -> Fit:
-    people, second = model._people, SecondStage(model)
+def _calibrated(study: Study, method: str) -> Estimation:
+    people, second = study.people, SecondStage(study)
     columns, values, first, _ = _lines(people)
     local, reference = people.readings.T
     kept = ~np.isnan(reference) if method == "internalized" else np.isnan(local)
@@ -71,38 +66,37 @@ def _calibrated(model: "LabCalibration", method: str, seed: int) -> Fit:
         "errors."
     ]
     estimates = Estimates.along(maximum.estimated, maximum.values[free], influence)
-    return FrequentistFit(model, method, seed, estimates, notes, maximum_cautions(maximum))
+    return Estimation(estimates, notes, maximum_warnings(maximum))
 
 
-def fit_full(model: "LabCalibration", seed: int) -> Fit:
-    return _calibrated(model, "full", seed)
+def fit_full(study: Study, seed: int) -> Estimation:
+    return _calibrated(study, "full")
 
 
-def fit_internalized(model: "LabCalibration", seed: int) -> Fit:
-    return _calibrated(model, "internalized", seed)
+def fit_internalized(study: Study, seed: int) -> Estimation:
+    return _calibrated(study, "internalized")
 
 
-def fit_two_stage(model: "LabCalibration", seed: int) -> Fit:
-    people, terms, count = model._people, model._terms, len(model._people.studies)
+def fit_two_stage(study: Study, seed: int) -> Estimation:
+    people, terms, count = study.people, study.terms, len(study.people.studies)
     _, lines, _, line_variances = _lines(people)
     local, position = people.readings[:, 0], terms.names.index(terms.exposure)
-    whole = people.total(np.isnan(local))[:, 0] == 0
+    whole = people.groups.total(np.isnan(local)) == 0
     cautions: list[BayesmeWarning] = []
     if not whole.all():
-        cautions.append(
-            DataWarning(f"'two_stage' left out {(~whole).sum():,} {model._observations.unit}s with no local reading.")
-        )
+        unit = "matched set" if terms.matched else "person"
+        cautions.append(DataWarning(f"'two_stage' left out {(~whole).sum():,} {unit}s with no local reading."))
     columns, estimates, variances = terms.columns(people.mean_reading), np.zeros(count), np.zeros(count)
     if terms.matched:
-        columns = columns - (people.total(columns) / people.size[:, None])[people.unit]
+        columns = columns - (people.groups.total(columns) / people.size[:, None])[people.unit]
         columns[np.abs(columns) < 1e-13 * np.abs(columns).max(axis=0)] = 0
     for j in range(count):
-        second = SecondStage(model, whole & (people.total(people.in_study)[:, j] > 0))
+        second = SecondStage(study, whole & (people.groups.total(people.in_study)[:, j] > 0))
         usable = [terms.names[k] for k in independent(columns[second.used[people.unit]])]
         second.space = second.space.fixing({name: 0.0 for name in terms.names if name not in [*usable, terms.exposure]})
         maximum, slope = second.maximise(at_values(local)), lines[count + j]
         cautions += [
-            type(caution)(f"In study {people.studies[j]!r}: {caution}") for caution in maximum_cautions(maximum)
+            type(caution)(f"In study {people.studies[j]!r}: {caution}") for caution in maximum_warnings(maximum)
         ]
         estimates[j] = maximum.values[position] / slope
         variances[j] = (
@@ -113,4 +107,4 @@ def fit_two_stage(model: "LabCalibration", seed: int) -> Fit:
     notes = [
         "Each study's own coefficient is divided by its calibration slope, and these are pooled by inverse variance."
     ]
-    return FrequentistFit(model, "two_stage", seed, pooled, notes, cautions)
+    return Estimation(pooled, notes, cautions)

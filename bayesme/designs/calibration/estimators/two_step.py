@@ -1,12 +1,10 @@
 """The naive fit, and the exact, approximate and cut-off methods of Cheng and Wang (2020) and Cheng et al. (2021)."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayesme.api.fit import Fit
 from bayesme.base.arguments import choose, whole_number
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError
@@ -21,11 +19,10 @@ from bayesme.designs.calibration.estimators.second_stage import (
     by_quadrature,
     quadrature_order,
 )
+from bayesme.designs.calibration.study import Study
 from bayesme.inference.optimisation.maximum import Maximum
-from bayesme.workflow.fits.frequentist import Estimates, FrequentistFit, maximum_cautions, maximum_estimates
-
-if TYPE_CHECKING:
-    from bayesme.designs.calibration.model import LabCalibration
+from bayesme.workflow.fits.estimates import Estimates, Estimation, maximum_estimates, maximum_warnings
+from bayesme.workflow.fits.estimator import Once
 
 _SOURCES = {
     "sandwich": "the sandwich over both steps",
@@ -34,13 +31,13 @@ _SOURCES = {
 }
 
 
-def fit_naive(model: "LabCalibration", seed: int) -> Fit:
-    second = SecondStage(model)
-    maximum = second.maximise(at_values(model._people.mean_reading))
-    kind = "conditional logistic" if model._terms.matched else "logistic"
+def fit_naive(study: Study, seed: int) -> Estimation:
+    second = SecondStage(study)
+    maximum = second.maximise(at_values(study.people.mean_reading))
+    kind = "conditional logistic" if study.terms.matched else "logistic"
     notes = [f"The ordinary {kind} regression on each person's reading, or the mean of their two."]
     estimates = maximum_estimates(second.space, maximum, "hessian")
-    return FrequentistFit(model, "naive", seed, estimates, notes, maximum_cautions(maximum))
+    return Estimation(estimates, notes, maximum_warnings(maximum))
 
 
 def _redrawn(
@@ -64,18 +61,18 @@ def _redrawn(
 
 
 def _two_steps(
-    model: "LabCalibration",
-    method: str,
+    study: Study,
+    first_step: Once[FirstStage],
     seed: int,
     plug_in: Callable[[Array, Array], Nodes],
     note: str,
     se: str | None,
     redraws: int,
-) -> Fit:
-    bias, redraws = model._structure.bias, whole_number("redraws", redraws, 5)
+) -> Estimation:
+    bias, redraws = study.labs.bias, whole_number("redraws", redraws, 5)
     if se is not None:
         choose(f"kind of standard error, with lab_bias={bias}:", se, ["redraw", "hessian", *["sandwich"] * (not bias)])
-    first, second = model._first_stage, SecondStage(model)
+    first, second = first_step.result, SecondStage(study)
     se = se or ("redraw" if bias else "hessian" if first.at_zero else "sandwich")
 
     def nodes_at(values: Array) -> Nodes:
@@ -95,43 +92,44 @@ def _two_steps(
         estimates = Estimates.along(names, values, block_diag(maximum.spread, root))
     for i in map(names.index, first.at_zero):
         estimates.covariance[i, i] = np.nan
-    estimates = estimates.take(np.flatnonzero([model._space[name].prior is not None for name in names]))
+    estimates = estimates.take(np.flatnonzero([study.space[name].prior is not None for name in names]))
     notes = [
         f"The labs were estimated first, by {'a mixed model' if bias else 'moment equations'}. {note}",
         f"Standard errors from {_SOURCES[se]}{f', {redraws} times; seed {seed}' * (se == 'redraw')}.",
     ]
-    return FrequentistFit(model, method, seed, estimates, notes, first.cautions + maximum_cautions(maximum))
+    return Estimation(estimates, notes, first.cautions + maximum_warnings(maximum))
 
 
 def fit_exact(
-    model: "LabCalibration",
+    study: Study,
+    first_step: Once[FirstStage],
     seed: int,
     *,
     integration: str | None = None,
     draws: int = 200,
     se: str | None = None,
     redraws: int = 50,
-) -> Fit:
-    order, dimensions = quadrature_order(model, int(model._people.size.max()))
+) -> Estimation:
+    order, dimensions = quadrature_order(study, int(study.people.size.max()))
     small, draws = order**dimensions <= MOST_NODES, whole_number("draws", draws, 2)
     integration = ("quadrature" if small else "monte_carlo") if integration is None else integration
     choose("integration", integration, ("quadrature", "monte_carlo"))
     if integration == "quadrature" and not small:
         raise ModelError(
-            f"A set of {model._people.size.max()} is too large for quadrature. Use integration='monte_carlo'."
+            f"A set of {study.people.size.max()} is too large for quadrature. Use integration='monte_carlo'."
         )
 
     def plug_in(mean: Array, sd: Array) -> Nodes:
         return (
-            by_quadrature(model, mean, sd)
+            by_quadrature(study, mean, sd)
             if integration == "quadrature"
-            else by_monte_carlo(model, mean, sd, draws, seed)
+            else by_monte_carlo(study, mean, sd, draws, seed)
         )
 
     how = "quadrature" if integration == "quadrature" else f"{draws} draws, seed {seed}"
     return _two_steps(
-        model,
-        "exact",
+        study,
+        first_step,
         seed,
         plug_in,
         f"The outcome's likelihood is averaged over the true exposure, by {how}.",
@@ -140,19 +138,34 @@ def fit_exact(
     )
 
 
-def fit_cutoff(model: "LabCalibration", seed: int, *, se: str | None = None, redraws: int = 50) -> Fit:
+def fit_cutoff(
+    study: Study, first_step: Once[FirstStage], seed: int, *, se: str | None = None, redraws: int = 50
+) -> Estimation:
     def plug_in(mean: Array, sd: Array) -> Nodes:
-        return at_values(np.exp(mean) if model._structure.logged else mean)
+        return at_values(np.exp(mean) if study.logged else mean)
 
     return _two_steps(
-        model, "cutoff", seed, plug_in, "Each person is put in the category of their predicted exposure.", se, redraws
+        study, first_step, seed, plug_in, "Each person is put in the category of their predicted exposure.", se, redraws
     )
 
 
-def fit_approximate(model: "LabCalibration", seed: int, *, se: str | None = None, redraws: int = 50) -> Fit:
+def fit_approximate(
+    study: Study, first_step: Once[FirstStage], seed: int, *, se: str | None = None, redraws: int = 50
+) -> Estimation:
     def plug_in(mean: Array, sd: Array) -> Nodes:
-        return at_values(np.exp(mean + sd**2 / 2) if model._structure.logged else mean)
+        return at_values(np.exp(mean + sd**2 / 2) if study.logged else mean)
 
     return _two_steps(
-        model, "approximate", seed, plug_in, "Each person's predicted exposure stands for the true one.", se, redraws
+        study, first_step, seed, plug_in, "Each person's predicted exposure stands for the true one.", se, redraws
     )
+
+
+def unsuitable(study: Study, method: str) -> str | None:
+    """Return why one of the two-step methods does not apply, if it does not."""
+    if study.labs.bias and study.logged:
+        return "its first step allows for lab_bias or for a transform, but not for both"
+    if method == "cutoff" and not len(study.terms.cuts):
+        return "it is for categories. Give cuts=, or use 'approximate'"
+    if method == "approximate" and len(study.terms.cuts):
+        return "it is for a continuous exposure. With cuts, its counterpart is 'cutoff'"
+    return None

@@ -2,30 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import expit, gammaln
 
-from bayesme.api.fit import Fit
 from bayesme.base.arguments import choose, whole_number
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ConvergenceWarning
-from bayesme.designs.capture.animals import Readings
+from bayesme.designs.capture.animals import Replicates
 from bayesme.designs.capture.estimators.equations import Equations, estimate
 from bayesme.designs.capture.estimators.huggins import Huggins, complete_cases, weighting
-from bayesme.designs.capture.estimators.unmeasured import Rows, Share, imputed_rows
-from bayesme.workflow.fits.frequentist import Estimates, FrequentistFit
+from bayesme.designs.capture.estimators.unmeasured import ScoreTerms, Share, imputed_rows
+from bayesme.designs.capture.study import Study
+from bayesme.workflow.fits.estimates import Estimates, Estimation
 
-if TYPE_CHECKING:
-    from bayesme.designs.capture.model import CaptureRecapture
-
-type Terms = Callable[[Array], tuple[Array, Array]]
+type Contributions = Callable[[Array], tuple[Array, Array]]
 
 
-def objection(model: "CaptureRecapture") -> str | None:
-    terms = model._terms
+def unsuitable(study: Study) -> str | None:
+    terms = study.terms
     if len(terms.latent) != 1:
         return "it corrects for the error of one covariate" + (
             ", and errors= names several" if terms.latent else ". With none, use 'naive'"
@@ -35,24 +32,24 @@ def objection(model: "CaptureRecapture") -> str | None:
     return None if terms.linear else f"it needs {terms.latent[0]!r} to enter linearly"
 
 
-def _error_variance(model: "CaptureRecapture", readings: Readings) -> tuple[float, Array]:
+def _error_variance(study: Study, readings: Replicates) -> tuple[float, Array]:
     """What multiplies the readings' variances, pooled within animals if it is learned; and each animal's influence."""
     name = f"error_sd[{readings.name}]"
-    if not (readings.learned and model._space[name].prior):
-        return model._space[name].start ** 2 if readings.learned else 1.0, np.zeros(readings.animals)
-    freedom, squares = readings.summary["freedom"], readings.summary["squares"]
-    variance = squares.sum() / freedom.sum()
-    return float(variance), (squares - freedom * variance) / freedom.sum()
+    if not (readings.learned and study.space[name].prior):
+        return study.space[name].start ** 2 if readings.learned else 1.0, np.zeros(readings.animals)
+    degrees, squares = readings.summary["degrees"], readings.summary["squares"]
+    variance = squares.sum() / degrees.sum()
+    return float(variance), (squares - degrees * variance) / degrees.sum()
 
 
-def _conditional_score(model: "CaptureRecapture", rows: Rows) -> Terms:
+def _conditional_score(study: Study, rows: ScoreTerms) -> Contributions:
     """Given reading + captures * slope * error variance, the number of captures is free of the true value."""
     design, captures, count = (
-        model._terms.design[rows.source, 0],
-        model._animals.counts[rows.source],
-        len(model._animals.counts),
+        study.terms.design[rows.source, 0],
+        study.animals.counts[rows.source],
+        len(study.animals.counts),
     )
-    occasions = model._terms.occasions
+    occasions = study.terms.occasions
     k = np.arange(1, occasions + 1)[:, None]
     log_ways = gammaln(occasions + 1) - gammaln(k + 1) - gammaln(occasions - k + 1)
 
@@ -74,25 +71,24 @@ def _conditional_score(model: "CaptureRecapture", rows: Rows) -> Terms:
 
 
 def _fit(
-    model: "CaptureRecapture",
+    study: Study,
     method: str,
-    seed: int,
-    terms: Terms,
+    terms: Contributions,
     share: Share,
     interval: str,
     note: str,
     more: tuple[Array, Array] | None = None,
-) -> Fit:
+) -> Estimation:
     """`more` is nuisance parameters beside the error variance, which comes last, and their influence."""
-    (readings,), huggins = model._animals.readings, Huggins(model)
-    variance, pulls = _error_variance(model, readings)
+    (readings,), huggins = study.animals.readings, Huggins(study)
+    variance, on_variance = _error_variance(study, readings)
     others, influence = more or (np.zeros(0), np.zeros((readings.animals, 0)))
     equations = Equations(
         terms,
         share,
         method == "mics",
         np.r_[others, variance],
-        np.column_stack([influence, pulls]),
+        np.column_stack([influence, on_variance]),
         huggins.free,
         huggins.steps,
         correlated=method == "rrc",
@@ -100,7 +96,7 @@ def _fit(
     naive = huggins.equations(share).root(huggins.start)
     naive = huggins.start if naive is None else naive
     starts = [huggins.start + times * (naive - huggins.start) for times in (1, 0, 2, 4, -2)]
-    estimates, cautions, notes = estimate(model, equations, starts, interval)
+    estimates, cautions, notes = estimate(study, equations, starts, interval)
     if readings.name in estimates.names:
         own = estimates.names.index(readings.name)
         before, sd = naive[huggins.free][own], np.sqrt(estimates.covariance[own, own])
@@ -110,75 +106,71 @@ def _fit(
                 "correction for noise should. The error is too large for this method: do not use these estimates."
             )
             cautions.append(ConvergenceWarning(message))
-    if pulls.any():
+    if on_variance.any():
         names, values = [*estimates.names, f"error_sd[{readings.name}]"], np.r_[estimates.values, np.sqrt(variance)]
         root = estimates.covariance if estimates.root is None else estimates.root
-        root = block_diag(root, np.sqrt(pulls @ pulls / (4 * variance)))
+        root = block_diag(root, np.sqrt(on_variance @ on_variance / (4 * variance)))
         estimates = replace(Estimates.along(names, values, root), totals=estimates.totals)
-    return FrequentistFit(
-        model, method, seed, estimates, [f"{note} Sandwich standard errors.", *notes], [*share.cautions, *cautions]
-    )
+    return Estimation(estimates, [f"{note} Sandwich standard errors.", *notes], [*share.cautions, *cautions])
 
 
-def _each_reading(readings: Readings) -> Rows:
-    return Rows(
+def _each_reading(readings: Replicates) -> ScoreTerms:
+    return ScoreTerms(
         readings.animal, readings.animal, readings.value, readings.variance, 1 / readings.count[readings.animal]
     )
 
 
-def fit_cs(model: "CaptureRecapture", seed: int, *, interval: str = "lognormal") -> Fit:
-    terms = _conditional_score(model, _each_reading(model._animals.readings[0]))
+def fit_cs(study: Study, seed: int, *, interval: str = "lognormal") -> Estimation:
+    terms = _conditional_score(study, _each_reading(study.animals.readings[0]))
     return _fit(
-        model,
+        study,
         "cs",
-        seed,
         terms,
-        complete_cases(model, "cs"),
+        complete_cases(study, "cs"),
         interval,
         "The conditional score, averaged over each animal's readings.",
     )
 
 
-def fit_cs1(model: "CaptureRecapture", seed: int, *, interval: str = "lognormal") -> Fit:
-    (readings,) = model._animals.readings
-    terms = _conditional_score(model, replace(_each_reading(readings), weight=1.0 * (readings.turn == 0)))
+def fit_cs1(study: Study, seed: int, *, interval: str = "lognormal") -> Estimation:
+    (readings,) = study.animals.readings
+    terms = _conditional_score(study, replace(_each_reading(readings), weight=1.0 * (readings.turn == 0)))
     return _fit(
-        model,
+        study,
         "cs1",
-        seed,
         terms,
-        complete_cases(model, "cs1"),
+        complete_cases(study, "cs1"),
         interval,
         "The conditional score, on each animal's first reading.",
     )
 
 
-def fit_ncs(model: "CaptureRecapture", seed: int, *, interval: str = "lognormal") -> Fit:
-    (readings,) = model._animals.readings
-    terms = _conditional_score(model, replace(_each_reading(readings), value=readings.mean[readings.animal]))
+def fit_ncs(study: Study, seed: int, *, interval: str = "lognormal") -> Estimation:
+    (readings,) = study.animals.readings
+    terms = _conditional_score(study, replace(_each_reading(readings), value=readings.mean[readings.animal]))
     note = "The conditional score on the mean reading, taken to be as noisy as a single one, which overcorrects."
-    return _fit(model, "ncs", seed, terms, complete_cases(model, "ncs"), interval, note)
+    return _fit(study, "ncs", terms, complete_cases(study, "ncs"), interval, note)
 
 
 def fit_ipwcs(
-    model: "CaptureRecapture", seed: int, *, share: str = "cells", cells: Any = None, interval: str = "lognormal"
-) -> Fit:
-    terms = _conditional_score(model, _each_reading(model._animals.readings[0]))
+    study: Study, seed: int, *, share: str = "cells", cells: Any = None, interval: str = "lognormal"
+) -> Estimation:
+    terms = _conditional_score(study, _each_reading(study.animals.readings[0]))
     note = "The conditional score, each measured animal weighted by one over its chance of being measured."
-    return _fit(model, "ipwcs", seed, terms, weighting(model, share, cells), interval, note)
+    return _fit(study, "ipwcs", terms, weighting(study, share, cells), interval, note)
 
 
 def fit_mics(
-    model: "CaptureRecapture",
+    study: Study,
     seed: int,
     *,
     impute: str = "score",
     imputations: int = 200,
     cells: Any = None,
     interval: str = "lognormal",
-) -> Fit:
+) -> Estimation:
     choose("value of impute", impute, ("score", "readings"))
-    (readings,), share = model._animals.readings, weighting(model, None, cells)
+    (readings,), share = study.animals.readings, weighting(study, None, cells)
     assert share.cell is not None
     imputed = imputed_rows(
         readings, share.cell, impute, whole_number("imputations", imputations, 1), np.random.default_rng(seed)
@@ -187,14 +179,12 @@ def fit_mics(
         f"The conditional score, with an unmeasured animal's {impute} imputed {imputations} times from like animals; "
         f"seed {seed}."
     )
-    return _fit(
-        model, "mics", seed, _conditional_score(model, _each_reading(readings).join(imputed)), share, interval, note
-    )
+    return _fit(study, "mics", _conditional_score(study, _each_reading(readings).join(imputed)), share, interval, note)
 
 
-def fit_rrc(model: "CaptureRecapture", seed: int, *, interval: str = "lognormal") -> Fit:
-    (readings,), design, captures = model._animals.readings, model._terms.design[:, 0], model._animals.counts
-    measured, occasions, mean = readings.count > 0, model._terms.occasions, np.nan_to_num(readings.mean)
+def fit_rrc(study: Study, seed: int, *, interval: str = "lognormal") -> Estimation:
+    (readings,), design, captures = study.animals.readings, study.terms.design[:, 0], study.animals.counts
+    measured, occasions, mean = readings.count > 0, study.terms.occasions, np.nan_to_num(readings.mean)
     noise = readings.total(readings.variance) / readings.count.clip(1) ** 2
     centre = mean[measured].mean()
     spread = ((mean - centre) ** 2)[measured].mean()
@@ -213,11 +203,10 @@ def fit_rrc(model: "CaptureRecapture", seed: int, *, interval: str = "lognormal"
         )
 
     return _fit(
-        model,
+        study,
         "rrc",
-        seed,
         terms,
-        complete_cases(model, "rrc"),
+        complete_cases(study, "rrc"),
         interval,
         "Refined regression calibration.",
         (np.array([centre, spread]), influence),

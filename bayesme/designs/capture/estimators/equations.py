@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import optimize
@@ -11,10 +10,8 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, listing
 from bayesme.designs.capture.estimators.unmeasured import Share
 from bayesme.designs.capture.size import as_totals
-from bayesme.workflow.fits.frequentist import Estimates
-
-if TYPE_CHECKING:
-    from bayesme.designs.capture.model import CaptureRecapture
+from bayesme.designs.capture.study import Study
+from bayesme.workflow.fits.estimates import Estimates
 
 # No capture probability is so steep: a root beyond this many logits, over the animals, is one at infinity.
 _FARTHEST = 40
@@ -40,7 +37,7 @@ class Equations:
 
     def sums(self, coefficients: Array, members: Array, nuisance: Array | None = None) -> Array:
         """The equations along `steps`, and then each group's N."""
-        weights = np.ones(len(members)) if self.imputed else self.share.measured / self.share.chance
+        weights = np.ones(len(members)) if self.imputed else self.share.measured / self.share.probability
         with np.errstate(all="ignore"):
             scores, shares = self.terms(np.r_[coefficients, self.nuisance if nuisance is None else nuisance])
             return np.r_[weights @ scores @ self.steps, (weights * shares) @ members]
@@ -98,15 +95,15 @@ class Equations:
 
 
 def estimate(
-    model: "CaptureRecapture",
+    study: Study,
     equations: Equations,
     starts: Sequence[Array],
     interval: str,
     information: Callable[[Array], Array] | None = None,
 ) -> tuple[Estimates, list[BayesmeWarning], list[str]]:
     """The estimates, any doubts, and notes."""
-    free, members = equations.free, np.column_stack(list(model._groups.values()))
-    names, roots = np.array(model._terms.all_names)[free].tolist(), equations.roots(starts)
+    free, members = equations.free, np.column_stack(list(study.groups.values()))
+    names, roots = np.array(study.terms.all_names)[free].tolist(), equations.roots(starts)
     if not roots:
         nothing = np.full(members.shape[1], np.nan)
         message = (
@@ -118,12 +115,12 @@ def estimate(
             names,
             np.full(len(names), np.nan),
             np.full((len(names),) * 2, np.nan),
-            totals=as_totals(model, nothing, nothing, interval),
+            totals=as_totals(study, nothing, nothing, interval),
         )
         return empty, [ConvergenceWarning(message)], []
     influence, sizes, variances = equations.sandwich(roots[0], members, information(roots[0]) if information else None)
     estimates = Estimates.along(names, roots[0][free], influence[:, free].T)
-    estimates = replace(estimates, totals=as_totals(model, sizes, variances, interval))
+    estimates = replace(estimates, totals=as_totals(study, sizes, variances, interval))
     if len(roots) == 1:
         return estimates, [], []
     distances = np.abs([root - roots[0] for root in roots[1:]])[:, free] / np.sqrt(np.diag(estimates.covariance))

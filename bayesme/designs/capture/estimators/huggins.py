@@ -1,12 +1,11 @@
 """Huggins's conditional likelihood on the mean readings: on the measured animals, or weighted up to all."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
-from bayesme.api.fit import Fit
 from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, DataWarning, ModelError
@@ -14,18 +13,16 @@ from bayesme.base.linear import check_rank, orthogonalising
 from bayesme.designs.capture.estimators.equations import Equations, estimate
 from bayesme.designs.capture.estimators.unmeasured import Share, cell_share, logistic_share, one_share
 from bayesme.designs.capture.size import NEVER
-from bayesme.workflow.fits.frequentist import FrequentistFit
-
-if TYPE_CHECKING:
-    from bayesme.designs.capture.model import CaptureRecapture
+from bayesme.designs.capture.study import Study
+from bayesme.workflow.fits.estimates import Estimation
 
 
-def measured_animals(model: "CaptureRecapture") -> Array:
-    return np.all([np.ones(len(model._animals.counts), bool), *(r.count > 0 for r in model._animals.readings)], axis=0)
+def measured_animals(study: Study) -> Array:
+    return np.all([np.ones(len(study.animals.counts), bool), *(r.count > 0 for r in study.animals.readings)], axis=0)
 
 
-def complete_cases(model: "CaptureRecapture", method: str) -> Share:
-    measured = measured_animals(model)
+def complete_cases(study: Study, method: str) -> Share:
+    measured = measured_animals(study)
     message = (
         f"{method!r} uses only the {measured.sum():,} measured animals of {len(measured):,}, and scales N up by that "
         "ratio. If animals caught more often were more often measured, that is too low: use 'ipwcs', 'mics' or the "
@@ -34,18 +31,18 @@ def complete_cases(model: "CaptureRecapture", method: str) -> Share:
     return replace(one_share(measured), cautions=[DataWarning(message)] * (not measured.all()))
 
 
-def weighting(model: "CaptureRecapture", share: str | None, cells: Any) -> Share:
+def weighting(study: Study, share: str | None, cells: Any) -> Share:
     """`share` is None for a method that needs cells."""
-    animals, measured = model._animals, measured_animals(model)
+    animals, measured = study.animals, measured_animals(study)
     if share is not None:
         choose("model of the share measured", share, ("cells", "logistic"))
     if share == "logistic":
         if cells is not None:
             raise ModelError("cells= has no use with share='logistic'. Leave one out.")
-        columns = np.column_stack([model._plan.data["covariates"], animals.counts])
+        columns = np.column_stack([study.covariates, animals.counts])
         return one_share(measured) if measured.all() else logistic_share(measured, columns)
     names = (
-        [name for name in animals.frame if name in model._exact]
+        [name for name in animals.frame if name in study.exact]
         if cells is None
         else [cells]
         if isinstance(cells, str)
@@ -57,11 +54,13 @@ def weighting(model: "CaptureRecapture", share: str | None, cells: Any) -> Share
 
 
 class Huggins:
-    def __init__(self, model: "CaptureRecapture") -> None:
-        self._terms = terms = model._terms
-        data, space, self._measured = model._plan.data, model._space, measured_animals(model)
+    def __init__(self, study: Study) -> None:
+        self._terms = terms = study.terms
+        space, self._measured, outcome = study.space, measured_animals(study), study.joint.rows.outcome
+        assert outcome is not None
+        data = study.joint.structure.outcome.family.summarise(outcome, {})
         self._design = terms.at(terms.typical)
-        self._caught, self._trials, self._marked = data["caught"], data["trials"], data["marked"]
+        self._caught, self._trials, self._marked = data["y"], data["trials"], data["marked"]
         self._repeats = 1 if terms.varying else terms.occasions
         self.free = np.array([space[name].prior is not None and name not in terms.empty for name in terms.all_names])
         self.start = np.array(
@@ -82,12 +81,12 @@ class Huggins:
             first = first + values[count : count + len(terms.time_names)] @ terms.time
         return first, first + (values[-1] * self._marked if terms.behaviour else 0)
 
-    def _gradient(self, pulls: Array, marked: Any) -> Array:
+    def _gradient(self, slopes: Array, marked: Any) -> Array:
         """From derivatives in each cell's log odds to (animals, coefficients)."""
         design, terms = self._design[:, :, :-1], self._terms
-        own = np.einsum("it,itc->ic", pulls.sum(axis=1, keepdims=True) if design.shape[1] == 1 else pulls, design)
-        extras = [pulls @ terms.time.T] if terms.time_names else []
-        return np.hstack([own, *extras, *[(pulls * marked).sum(axis=1, keepdims=True)] * terms.behaviour])
+        own = np.einsum("it,itc->ic", slopes.sum(axis=1, keepdims=True) if design.shape[1] == 1 else slopes, design)
+        extras = [slopes @ terms.time.T] if terms.time_names else []
+        return np.hstack([own, *extras, *[(slopes * marked).sum(axis=1, keepdims=True)] * terms.behaviour])
 
     def _seen(self, first: Array) -> Array:
         return -np.expm1(-self._repeats * np.logaddexp(0, first).sum(axis=1, keepdims=True))
@@ -110,17 +109,19 @@ class Huggins:
         )
 
     def information(self, values: Array) -> Array:
-        """Fisher's, along `steps`: the observed one, with whether an animal is marked replaced by its chance."""
+        """Fisher's, along `steps`: the observed one, with whether an animal is marked replaced by its probability."""
         count, terms = len(self._measured), self._terms
         first = self._log_odds(values)[0]
-        seen, chance = self._seen(first), np.broadcast_to(expit(first), (count, terms.occasions))
-        again = np.broadcast_to(expit(first + values[-1] * terms.behaviour), chance.shape)
-        marked = (1 - np.cumprod(1 - chance, axis=1) / (1 - chance).clip(1e-300)) / seen
-        pull = self._gradient(self._repeats * expit(first), 0) @ self.steps
-        total = -(pull * self._measured[:, None] * (1 - seen) / seen**2).T @ pull
+        seen, probability = self._seen(first), np.broadcast_to(expit(first), (count, terms.occasions))
+        again = np.broadcast_to(expit(first + values[-1] * terms.behaviour), probability.shape)
+        marked = (1 - np.cumprod(1 - probability, axis=1) / (1 - probability).clip(1e-300)) / seen
+        gradient = self._gradient(self._repeats * expit(first), 0) @ self.steps
+        total = -(gradient * self._measured[:, None] * (1 - seen) / seen**2).T @ gradient
         for t in range(terms.occasions):
             here = np.eye(terms.occasions)[t] * np.ones((count, 1))
-            for state, weight in enumerate([(1 / seen - marked) * chance * (1 - chance), marked * again * (1 - again)]):
+            for state, weight in enumerate(
+                [(1 / seen - marked) * probability * (1 - probability), marked * again * (1 - again)]
+            ):
                 row = self._gradient(here, state) @ self.steps
                 total += (row.T * weight[:, t] * self._measured) @ row
         return total
@@ -131,31 +132,38 @@ class Huggins:
         )
 
 
-def _fit(model: "CaptureRecapture", method: str, seed: int, share: Share, se: str, interval: str, note: str) -> Fit:
-    huggins = Huggins(model)
+def _fit(study: Study, method: str, share: Share, se: str, interval: str, note: str) -> Estimation:
+    huggins = Huggins(study)
     information = huggins.information if se == "information" else None
-    estimates, cautions, _ = estimate(model, huggins.equations(share), [huggins.start], interval, information)
+    estimates, cautions, _ = estimate(study, huggins.equations(share), [huggins.start], interval, information)
     if method == "naive":
         values = huggins.start.copy()
         values[huggins.free] = estimates.values
         estimates = replace(estimates, log_likelihood=huggins.log_likelihood(values) if not cautions else np.nan)
     source = "Fisher's information" if se == "information" else "the sandwich"
     doubts: list[BayesmeWarning] = [*share.cautions, *cautions]
-    return FrequentistFit(
-        model, method, seed, estimates, [f"{note} Horvitz-Thompson N; standard errors from {source}."], doubts
-    )
+    return Estimation(estimates, [f"{note} Horvitz-Thompson N; standard errors from {source}."], doubts)
 
 
-def fit_naive(model: "CaptureRecapture", seed: int, *, se: str = "information", interval: str = "lognormal") -> Fit:
+def fit_naive(study: Study, seed: int, *, se: str = "information", interval: str = "lognormal") -> Estimation:
     choose("kind of standard error", se, ("information", "sandwich"))
-    note = f"Huggins's conditional likelihood{', which takes the mean reading as exact' * bool(model._terms.latent)}."
-    return _fit(model, "naive", seed, complete_cases(model, "naive"), se, interval, note)
+    note = f"Huggins's conditional likelihood{', which takes the mean reading as exact' * bool(study.terms.latent)}."
+    return _fit(study, "naive", complete_cases(study, "naive"), se, interval, note)
 
 
 def fit_ipw(
-    model: "CaptureRecapture", seed: int, *, share: str = "cells", cells: Any = None, interval: str = "lognormal"
-) -> Fit:
+    study: Study, seed: int, *, share: str = "cells", cells: Any = None, interval: str = "lognormal"
+) -> Estimation:
     note = (
         "Huggins's score on the mean reading, each measured animal weighted by one over its chance of being measured."
     )
-    return _fit(model, "ipw", seed, weighting(model, share, cells), "sandwich", interval, note)
+    return _fit(study, "ipw", weighting(study, share, cells), "sandwich", interval, note)
+
+
+def unsuitable(study: Study) -> str | None:
+    """Return why inverse probability weighting does not apply, if it does not."""
+    if not study.terms.latent:
+        return "it weights for animals with no reading, and errors= names no covariate. Use 'naive'"
+    if study.terms.varying or study.terms.behaviour:
+        return "it is for a capture probability that is the same on every occasion"
+    return None

@@ -10,28 +10,28 @@ from scipy.special import expit
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, DataWarning, ModelError, listing
 from bayesme.base.linear import orthogonalising, solve
-from bayesme.designs.capture.animals import Animals, Readings
+from bayesme.designs.capture.animals import Animals, Replicates
 
 
 @dataclass(frozen=True)
 class Share:
-    """The chance that an animal is measured, by a logistic model on `columns`; cells are its saturated case."""
+    """The probability that an animal is measured, by a logistic model on `columns`; cells are its saturated case."""
 
     measured: Array
-    chance: Array
+    probability: Array
     columns: Array
     cell: Array | None = None
     cautions: Sequence[BayesmeWarning] = ()
 
     def expected(self, terms: Array) -> Array:
         """For each animal, what `terms` of (animals, k), known for the measured, would be like: its cell's mean."""
-        root = np.sqrt(self.chance * (1 - self.chance))
-        target = terms * (self.measured * root / self.chance**2)[:, None]
-        return self.columns @ np.linalg.lstsq(self.columns * root[:, None], target)[0] * self.chance[:, None]
+        root = np.sqrt(self.probability * (1 - self.probability))
+        target = terms * (self.measured * root / self.probability**2)[:, None]
+        return self.columns @ np.linalg.lstsq(self.columns * root[:, None], target)[0] * self.probability[:, None]
 
     def influence(self, terms: Array) -> Array:
-        """Each animal's part in the weighted sum of `terms`, allowing for the chances having been estimated."""
-        weights = (self.measured / self.chance)[:, None]
+        """Each animal's part in the weighted sum of `terms`, allowing for the probabilities having been estimated."""
+        weights = (self.measured / self.probability)[:, None]
         return weights * terms - (weights - 1) * self.expected(terms)
 
 
@@ -63,14 +63,14 @@ def cell_share(animals: Animals, measured: Array, names: Sequence[str], remedy: 
         lost = (stratum == k) & ~np.isin(counts, known)
         counts[lost], merged = known[np.abs(counts[lost, None] - known).argmin(axis=1)], merged + lost.sum()
     cell = pd.MultiIndex.from_arrays([stratum, counts]).factorize()[0]
-    chance = (np.bincount(cell, measured) / np.bincount(cell))[cell]
+    probability = (np.bincount(cell, measured) / np.bincount(cell))[cell]
     message = (
         f"{merged} unmeasured animals had no measured one with as many captures, and were matched with the nearest "
         "number."
     )
     return Share(
         measured,
-        chance,
+        probability,
         (cell[:, None] == np.unique(cell[~measured])).astype(float),
         cell,
         [DataWarning(message)] * bool(merged),
@@ -78,7 +78,7 @@ def cell_share(animals: Animals, measured: Array, names: Sequence[str], remedy: 
 
 
 @dataclass(frozen=True)
-class Rows:
+class ScoreTerms:
     """Terms of an estimating function. Each is a reading, scored with the captures and covariates of `source`."""
 
     owner: Array
@@ -87,11 +87,13 @@ class Rows:
     variance: Array
     weight: Array
 
-    def join(self, other: "Rows") -> "Rows":
-        return Rows(*(np.concatenate(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True)))
+    def join(self, other: "ScoreTerms") -> "ScoreTerms":
+        return ScoreTerms(
+            *(np.concatenate(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
 
 
-def imputed_rows(readings: Readings, cell: Array, how: str, imputations: int, rng: np.random.Generator) -> Rows:
+def imputed_rows(readings: Replicates, cell: Array, how: str, imputations: int, rng: np.random.Generator) -> ScoreTerms:
     """For each unmeasured animal, the scores of measured ones from its cell, or readings from that cell."""
     owners, picks, weights = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
     for animal in np.flatnonzero(readings.count == 0):
@@ -108,7 +110,7 @@ def imputed_rows(readings: Readings, cell: Array, how: str, imputations: int, rn
             [*weights, share[share > 0] / imputations],
         )
     owner, pick = np.concatenate(owners), np.concatenate(picks)
-    return Rows(
+    return ScoreTerms(
         owner,
         owner if how == "readings" else readings.animal[pick],
         readings.value[pick],

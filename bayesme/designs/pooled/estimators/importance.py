@@ -9,17 +9,17 @@ from scipy.special import log_ndtr, logsumexp
 
 from bayesme.base.arrays import Array
 from bayesme.base.threads import in_threads
-from bayesme.designs.pooled.families import Family
-from bayesme.joint.pools.planning import Group
+from bayesme.components.families.family import Continuous
+from bayesme.joint.pools.batch import PoolBatch
 
 _CELLS = 200_000
 
 
 @dataclass(frozen=True)
-class Sample:
+class Draws:
     """Draws for a few pools of one size. Parameter vectors are the coefficients, then the family's `keys`."""
 
-    family: Family
+    family: Continuous
     design: Array
     """(pools, members, columns and the offset)."""
     people: Array
@@ -32,7 +32,7 @@ class Sample:
 
     def weights(self, values: Array) -> tuple[Array, Array]:
         """Each pool's log-likelihood, and its draws' weights, which sum to one."""
-        log_weights = self.family.log_density(self.people, *self.at(values)).sum(axis=1) + self.log_base
+        log_weights = self.family.log_kernel(self.people, *self.at(values)).sum(axis=1) + self.log_base
         total = logsumexp(log_weights, axis=1)
         return total - np.log(log_weights.shape[1]), np.exp(log_weights - total[:, None])
 
@@ -43,43 +43,43 @@ class Sample:
         return np.concatenate([coefficients, *(score.sum(axis=1, keepdims=True) for score in shapes)], axis=1)
 
 
-def _unpack(family: Family, design: Array, values: Array) -> tuple[Array, dict[str, float]]:
+def _unpack(family: Continuous, design: Array, values: Array) -> tuple[Array, dict[str, float]]:
     count = design.shape[2] - 1
     return (design @ [*values[:count], 1])[:, :, None], dict(zip(family.keys, values[count:], strict=True))
 
 
-def _draw(group: Group, own: slice, values: Array, noise: float, count: int, rng: np.random.Generator) -> Sample:
+def _draw(group: PoolBatch, own: slice, values: Array, noise: float, count: int, rng: np.random.Generator) -> Draws:
     family, design = group.expression.family, group.data["design"][own]
     share, size = group.data["share"][own][:, :, None], design.shape[1]
     reading, sd = group.data["reading"][own, None], noise * group.data["sd"][own, None]
     predictor, shape = _unpack(family, design, values)
     people = family.draw(np.broadcast_to(predictor, (len(design), size, count)), shape, rng)
     total, log_base = reading + np.zeros(count), np.zeros((len(design), count))
-    if group.expression.noisy and family.positive:
+    if group.expression.noisy and family.on_log_scale:
         # Only errors that leave the pool positive.
         log_base = log_base + log_ndtr(reading / sd)
         total = stats.truncnorm.rvs(-reading / sd, np.inf, reading, sd, total.shape, random_state=rng)
     elif group.expression.noisy:
         total = rng.normal(total, sd)
-    if not family.positive:
+    if not family.on_log_scale:
         # All are drawn but the first, who makes up the reading.
         people[:, 0] += (total - (share * people).sum(axis=1)) / share[:, 0]
-        drawn = family.log_density(people[:, 1:], predictor[:, 1:], shape).sum(axis=1)
-        return Sample(family, design, people, log_base - np.log(share[:, 0]) - drawn)
+        drawn = family.log_kernel(people[:, 1:], predictor[:, 1:], shape).sum(axis=1)
+        return Draws(family, design, people, log_base - np.log(share[:, 0]) - drawn)
     # All are drawn and rescaled to the reading, so the weight is the density of the pool given their proportions.
     people *= (total / (share * people).sum(axis=1))[:, None]
     log_base += np.subtract(*family.log_overall(people, predictor, shape, axis=1)) - np.log(total)
-    return Sample(family, design, people, log_base - family.log_density(people, predictor, shape).sum(axis=1))
+    return Draws(family, design, people, log_base - family.log_kernel(people, predictor, shape).sum(axis=1))
 
 
-def draw_samples(groups: Sequence[Group], values: Array, noise: float, count: int, seed: int) -> Iterator[Sample]:
+def draw_samples(groups: Sequence[PoolBatch], values: Array, noise: float, count: int, seed: int) -> Iterator[Draws]:
     """`count` draws for each pool at the parameter `values`. `noise` multiplies the assays' SDs."""
     tasks = []
     for group in groups:
         step = max(1, _CELLS // (count * group.members.shape[1]))
         tasks += [(group, slice(first, first + step)) for first in range(0, len(group.pools), step)]
 
-    def work(number: int) -> Sample:
+    def work(number: int) -> Draws:
         return _draw(*tasks[number], values, noise, count, np.random.default_rng([seed, number]))
 
     return in_threads(work, range(len(tasks)))
@@ -87,12 +87,12 @@ def draw_samples(groups: Sequence[Group], values: Array, noise: float, count: in
 
 @dataclass(frozen=True)
 class MonteCarloLikelihood:
-    samples: Sequence[Sample]
+    samples: Sequence[Draws]
 
     def __call__(self, values: Array) -> tuple[float, Array]:
         """The log-likelihood, and each pool's gradient, as (pools, parameters)."""
 
-        def work(sample: Sample) -> tuple[float, Array]:
+        def work(sample: Draws) -> tuple[float, Array]:
             with np.errstate(all="ignore"):
                 heights, weights = sample.weights(values)
                 return heights.sum(), (sample.scores(values) @ weights[:, :, None])[:, :, 0]
@@ -114,7 +114,7 @@ class MonteCarloLikelihood:
         covariance, fewest = np.zeros((basis.shape[1],) * 2), np.inf
         for sample in self.samples:
             weights, scores = sample.weights(values)[1], basis.T @ sample.scores(values)
-            pulls = (scores - scores @ weights[:, :, None]) * weights[:, None]
-            covariance += (pulls @ pulls.transpose(0, 2, 1)).sum(axis=0)
+            influences = (scores - scores @ weights[:, :, None]) * weights[:, None]
+            covariance += (influences @ influences.transpose(0, 2, 1)).sum(axis=0)
             fewest = min(fewest, float(1 / (weights**2).sum(axis=1).max()))
         return covariance, fewest

@@ -1,20 +1,15 @@
 """Monte Carlo EM for lognormal pools with no error (Mitchell et al. 2014), with Louis's standard errors."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from bayesme.api.fit import Fit
 from bayesme.base.arguments import whole_number
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ConvergenceWarning, ModelError
 from bayesme.base.linear import solve
 from bayesme.base.progress import stage
 from bayesme.designs.pooled.estimators.mcmle import Problem
-from bayesme.workflow.fits.frequentist import FrequentistFit
-
-if TYPE_CHECKING:
-    from bayesme.designs.pooled.model import PooledRegression
+from bayesme.designs.pooled.study import Study
+from bayesme.workflow.fits.estimates import Estimation
 
 _MOST_STEPS = 1000
 
@@ -37,8 +32,8 @@ def _step(problem: Problem, values: Array, draws: int, seed: int) -> tuple[Array
     return new, float(max(np.abs(change).max(), abs(new[-1] - values[-1])) / new[-1])
 
 
-def fit_mcem(model: "PooledRegression", seed: int, *, draws: int = 2000) -> Fit:
-    problem, draws = Problem(model), whole_number("draws", draws, 10)
+def fit_mcem(study: Study, seed: int, *, draws: int = 2000) -> Estimation:
+    problem, draws = Problem(study), whole_number("draws", draws, 10)
     if draws > problem.most_draws:
         raise ModelError(
             f"{draws:,} draws of each person would take too much memory. Use at most {problem.most_draws:,}."
@@ -58,4 +53,4 @@ def fit_mcem(model: "PooledRegression", seed: int, *, draws: int = 2000) -> Fit:
     notes = [
         f"Monte Carlo EM: {steps} steps, ending with {draws:,} draws a pool; Louis's standard errors; seed {seed}."
     ]
-    return FrequentistFit(model, "mcem", seed, estimates, notes, cautions)
+    return Estimation(estimates, notes, cautions)

@@ -1,22 +1,18 @@
 """Monte Carlo maximum likelihood (Liu, McMahan and Gallagher 2017, Appendices A and C)."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.optimize import minimize
 
-from bayesme.api.fit import Fit
 from bayesme.base.arguments import is_number, whole_number
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, ModelError
 from bayesme.base.linear import orthogonalising
 from bayesme.base.progress import stage
 from bayesme.designs.pooled.estimators.importance import MonteCarloLikelihood, draw_samples
-from bayesme.workflow.fits.frequentist import Estimates, FrequentistFit
-
-if TYPE_CHECKING:
-    from bayesme.designs.pooled.model import PooledRegression
+from bayesme.designs.pooled.study import Study
+from bayesme.workflow.fits.estimates import Estimates, Estimation
 
 # People times draws: 0.5 GB.
 MOST_VALUES = 60_000_000
@@ -25,24 +21,24 @@ MOST_VALUES = 60_000_000
 class Problem:
     """The coefficients and the family's parameters, of which some may be fixed."""
 
-    def __init__(self, model: "PooledRegression") -> None:
-        self.model = model
-        parameters = [
-            parameter for parameter in model._space.parameters if parameter.role in ("coefficient", "outcome")
-        ]
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        parameters = [parameter for parameter in study.space.parameters if parameter.role in ("coefficient", "outcome")]
         self.start = np.array([parameter.start for parameter in parameters])
         self.free = np.array([parameter.prior is not None for parameter in parameters])
         self.names = [parameter.name for parameter in parameters if parameter.prior is not None]
         self._lower = np.array([parameter.lower for parameter in parameters])
-        basis, count = np.eye(len(parameters)), len(model._design.names)
+        basis, count = np.eye(len(parameters)), len(study.design.names)
         own = np.flatnonzero(self.free[:count])
-        basis[np.ix_(own, own)] = orthogonalising(model._columns[:, own])
+        basis[np.ix_(own, own)] = orthogonalising(study.columns[:, own])
         self._directions = basis[:, self.free]
-        self._noise = model._space["error_sd"].start if "error_sd" in model._space.names else 1.0
-        self.most_draws = max(100, MOST_VALUES // len(model._pools.pool))
+        self._noise = study.space["error_sd"].start if "error_sd" in study.space.names else 1.0
+        self.most_draws = max(100, MOST_VALUES // len(study.pools.pool))
 
     def likelihood(self, values: Array, draws: int, seed: int) -> MonteCarloLikelihood:
-        return MonteCarloLikelihood(list(draw_samples(self.model._groups, values, self._noise, draws, seed)))
+        return MonteCarloLikelihood(
+            list(draw_samples(self.study.joint.by_pools.batches, values, self._noise, draws, seed))
+        )
 
     def _basis(self, likelihood: MonteCarloLikelihood, values: Array) -> Array:
         """Directions about one standard error long."""
@@ -91,8 +87,8 @@ class Problem:
         return estimates, errors, [ConvergenceWarning(f"{problem} 'mle' needs no draws.") for problem in problems]
 
 
-def fit_mcmle(model: "PooledRegression", seed: int, *, draws: int = 2000, mc_se: float | None = 0.01) -> Fit:
-    problem, draws = Problem(model), whole_number("draws", draws, 10)
+def fit_mcmle(study: Study, seed: int, *, draws: int = 2000, mc_se: float | None = 0.01) -> Estimation:
+    problem, draws = Problem(study), whole_number("draws", draws, 10)
     if mc_se is not None and not (is_number(mc_se) and mc_se > 0):
         raise ModelError(f"mc_se is the largest Monte Carlo standard error to accept, or None for any; not {mc_se!r}.")
     if draws > problem.most_draws:
@@ -121,4 +117,4 @@ def fit_mcmle(model: "PooledRegression", seed: int, *, draws: int = 2000, mc_se:
     notes = [
         f"Monte Carlo maximum likelihood with {draws:,} draws for each pool; Hessian standard errors; seed {seed}."
     ]
-    return FrequentistFit(model, "mcmle", seed, replace(estimates, columns={"mc_se": errors}), notes, cautions)
+    return Estimation(replace(estimates, columns={"mc_se": errors}), notes, cautions)

@@ -2,11 +2,9 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayesme.api.fit import Fit
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, IdentificationWarning
 from bayesme.base.graphs.blocks import PerUnit
@@ -16,10 +14,8 @@ from bayesme.designs.regression.estimators.naive import glm_estimates, unconverg
 from bayesme.inference.optimisation.maximum import maximise
 from bayesme.inference.refinement import Likelihood
 from bayesme.joint.expressions import ExpectedFeatures, ReadingsLogLikelihood
-from bayesme.workflow.fits.frequentist import FrequentistFit, maximum_cautions
-
-if TYPE_CHECKING:
-    from bayesme.designs.regression.model import ErrorRegression
+from bayesme.workflow.fits.estimates import Estimation, maximum_warnings
+from bayesme.workflow.fits.estimator import Once
 
 
 @dataclass(frozen=True)
@@ -38,13 +34,13 @@ def first_stage(parts: Assembly, space: ParameterSpace) -> FirstStage:
     if not space.size:
         values = np.array([parameter.start for parameter in space.parameters])
         return FirstStage(values, np.empty((len(values), 0)), np.empty((0, len(parts.frame))), 0, [])
-    rows = parts.rows
+    plan = parts.joint.by_rows
     found = maximise(
-        Likelihood(space, partial(rows.blocks, ReadingsLogLikelihood), rows.finest_level(ReadingsLogLikelihood))
+        Likelihood(space, partial(plan.blocks, ReadingsLogLikelihood), plan.finest_for(ReadingsLogLikelihood))
     )
     # With no spread beyond a Poisson's, or with one component to a mixture, the calibration is as good as ever.
     harmful = tuple(name for name in found.at_bound if name.startswith(("true_sd[", "error_")))
-    cautions = maximum_cautions(replace(found, at_bound=()))
+    cautions = maximum_warnings(replace(found, at_bound=()))
     if harmful:
         cautions.append(
             IdentificationWarning(
@@ -55,16 +51,16 @@ def first_stage(parts: Assembly, space: ParameterSpace) -> FirstStage:
     return FirstStage(found.values, found.spread, found.scores, found.level, cautions)
 
 
-def fit_calibration(model: "ErrorRegression", seed: int) -> Fit:
-    parts, first = model._parts, model._first_stage
-    expected = PerUnit(model._space.names, parts.rows.blocks(ExpectedFeatures, first.level + 1))
+def fit_calibration(parts: Assembly, space: ParameterSpace, first_step: Once[FirstStage], seed: int) -> Estimation:
+    first = first_step.result
+    expected = PerUnit(space.names, parts.joint.by_rows.blocks(ExpectedFeatures, first.level + 1))
 
     def design(values: Array) -> Array:
         return parts.design.from_features(parts.design.inputs, expected(values[None]))
 
     fitted = parts.glm.fit(design(first.values), influence=True)
     assert fitted.influence is not None
-    # Each row pulls on the estimate directly, and again through its pull on the calibration.
+    # Each row influences the estimate directly, and again through the calibration.
     influence, step = fitted.influence[0], 1e-2
     for direction, scores in zip(first.spread.T, first.scores, strict=True):
         ahead, behind = (
@@ -74,6 +70,6 @@ def fit_calibration(model: "ErrorRegression", seed: int) -> Fit:
     influence = parts.glm.along_directions(influence.T)
     estimates = glm_estimates(parts, fitted.values[0], influence.T @ influence)
     # The residual variation here includes the calibration's own error, so it is not the model's sigma.
-    estimates = estimates.take(np.arange(len(estimates.names) - (parts.structure.family.extra is not None)))
+    estimates = estimates.take(np.arange(len(estimates.names) - len(parts.family.keys)))
     notes = ["Regression calibration; sandwich standard errors that include the calibration step."]
-    return FrequentistFit(model, "calibration", seed, estimates, notes, first.cautions + unconverged(fitted))
+    return Estimation(estimates, notes, first.cautions + unconverged(fitted))

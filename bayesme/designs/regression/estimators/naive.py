@@ -2,27 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
 
-from bayesme.api.fit import Fit
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, DataError, DataWarning
-from bayesme.base.graphs.evaluation import NumpyFunction
 from bayesme.base.linear import check_rank
+from bayesme.base.parameters.space import ParameterSpace
+from bayesme.components.families.normal import Normal
 from bayesme.data import table
 from bayesme.designs.regression.assembly import Assembly
-from bayesme.designs.regression.families import Gaussian
 from bayesme.designs.regression.glm import Batch, Glm
 from bayesme.formula.binary import separation_warning
 from bayesme.formula.design_matrix import DesignMatrix
-from bayesme.workflow.fits.frequentist import Estimates, FrequentistFit
-
-if TYPE_CHECKING:
-    from bayesme.designs.regression.model import ErrorRegression
+from bayesme.workflow.fits.estimates import Estimates, Estimation
 
 
 def design_at(
@@ -61,11 +55,11 @@ def usable_rows(parts: Assembly, values: Sequence[Array], method: str) -> tuple[
 
 def separation(parts: Assembly, method: str) -> list[BayesmeWarning]:
     """A warning if the readings, or the exact covariates, predict some outcomes perfectly."""
-    if isinstance(parts.structure.family, Gaussian):
+    if isinstance(parts.family, Normal):
         return []
     design = parts.design
     read = ~np.isnan([readings.best for readings in parts.readings]).any(axis=0)
-    names = np.array([name for names in parts.structure.coefficients for name in names])
+    names = np.array([name for names in parts.terms.coefficients for name in names])
     for rows in [read] if read.all() or read.sum() <= len(names) else [read, np.ones_like(read)]:
         glm, matrix = parts.glm.take(rows), design.matrix(design.inputs, design.typical)[None, :, rows]
         if (growing := glm.separated(matrix, glm.fit(matrix, tolerance=1e-4))).any():
@@ -80,13 +74,13 @@ def unconverged(fitted: Batch) -> list[BayesmeWarning]:
 
 def glm_estimates(parts: Assembly, values: Array, covariance: Array) -> Estimates:
     """Named, and with a variance turned into an SD. `covariance` is along the GLM's directions."""
-    family = parts.structure.family
-    names = [name for names in parts.structure.coefficients for name in names]
+    family = parts.family
+    names = [name for names in parts.terms.coefficients for name in names]
     values, scale = values.copy(), np.ones(len(values))
-    if family.extra is not None:
-        names.append(family.extra)
+    if family.keys:
+        names += family.keys
         values[-1] = values[-1] if values[-1] > 0 else np.nan
-        if isinstance(family, Gaussian):
+        if isinstance(family, Normal):
             values[-1] = np.sqrt(values[-1])
             scale[-1] = 0.5 / values[-1]
     found = Estimates.along(names, values, parts.glm.directions * np.nan_to_num(scale), covariance)
@@ -98,16 +92,14 @@ def glm_estimates(parts: Assembly, values: Array, covariance: Array) -> Estimate
 def _log_likelihood(glm: Glm, matrix: Array, values: Array) -> float:
     size, rows = glm.predictors * (len(matrix) - 1), matrix.shape[1]
     predictors = values[:size].reshape(glm.predictors, -1) @ matrix[:-1] + matrix[-1]
-    extra = np.sqrt(values[-1] * (rows - size) / rows) if isinstance(glm.family, Gaussian) else values[-1]
-    data = {key: pt.as_tensor(array) for key, array in glm.data.items()}
-    total = (
-        glm.family.log_density([pt.as_tensor(row) for row in predictors], pt.as_tensor(extra), data) + data["constant"]
+    extra = np.sqrt(values[-1] * (rows - size) / rows) if isinstance(glm.family, Normal) else values[-1]
+    predictor = list(predictors) if glm.family.several_predictors else predictors[0]
+    return float(
+        glm.family.log_density(glm.data["y"], predictor, {**glm.data, **dict.fromkeys(glm.family.keys, extra)}).sum()
     )
-    return float(NumpyFunction([], [total])()[0].sum())
 
 
-def fit_naive(model: "ErrorRegression", seed: int) -> Fit:
-    parts = model._parts
+def fit_naive(parts: Assembly, seed: int) -> Estimation:
     readings = [reading.mean for reading in parts.readings]
     rows, cautions = usable_rows(parts, readings, "naive")
     inputs = {key: array[rows] for key, array in parts.design.inputs.items()}
@@ -119,7 +111,17 @@ def fit_naive(model: "ErrorRegression", seed: int) -> Fit:
     estimates = replace(
         glm_estimates(parts, fitted.values[0], fitted.covariance[0]),
         log_likelihood=_log_likelihood(glm, matrix, fitted.values[0]),
-        degrees_of_freedom=rows.sum() - len(parts.design.names) if isinstance(glm.family, Gaussian) else np.inf,
+        degrees_of_freedom=rows.sum() - len(parts.design.names) if isinstance(glm.family, Normal) else np.inf,
     )
     notes = ["The ordinary regression, which takes each reading (or the mean of replicates) for the true value."]
-    return FrequentistFit(model, "naive", seed, estimates, notes, cautions + unconverged(fitted))
+    return Estimation(estimates, notes, cautions + unconverged(fitted))
+
+
+def fixed_coefficient(space: ParameterSpace) -> str | None:
+    """Return why an ordinary regression does not apply, if priors= fixes one of its parameters."""
+    fixed = [p.name for p in space.parameters if p.prior is None and p.role in ("coefficient", "outcome")]
+    return (
+        f"it is an ordinary regression, and cannot hold {fixed[0]!r} fixed. Use an offset, or free it"
+        if fixed
+        else None
+    )

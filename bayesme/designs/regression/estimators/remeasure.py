@@ -10,10 +10,11 @@ from bayesme.base.arrays import Array
 from bayesme.base.parameters import distributions
 from bayesme.base.progress import stage
 from bayesme.base.threads import in_threads
-from bayesme.components.measurement.readings import Readings
+from bayesme.components.measurement.columns import CovariateReadings
+from bayesme.components.measurement.miscount import Miscount
+from bayesme.designs.regression.defaults import moment_estimates
 from bayesme.designs.regression.estimators.naive import design_at
 from bayesme.designs.regression.glm import Glm
-from bayesme.designs.regression.mechanisms import Miscount
 from bayesme.formula.design_matrix import DesignMatrix
 
 _CELLS = 250_000
@@ -43,7 +44,7 @@ class Remeasurement:
     design: DesignMatrix
     inputs: Mapping[str, Array]
     glm: Glm
-    readings: Sequence[Readings]
+    readings: Sequence[CovariateReadings]
     frame: pd.DataFrame
     fixed: Mapping[str, float]
     """Parameters that priors= fixes."""
@@ -57,18 +58,18 @@ class Remeasurement:
             frame=self.frame.iloc[rows, :0],
         )
 
-    def _errors(self, readings: Readings, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def _errors(self, readings: CovariateReadings, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Readings with the error's mean taken off, and `count` fresh errors of mean zero for each."""
-        learned = readings.moment_estimates()[0]
+        learned = moment_estimates(readings)[0]
         settings = {
             **readings.given,
-            **{key: self.fixed.get(readings.parameter(key), learned.get(key)) for key in readings.learned},
+            **{key: self.fixed.get(readings.measurement.parameter(key), learned.get(key)) for key in readings.learned},
         }
-        shape, mechanism = (count, len(readings.raw)), readings.mechanism
-        if isinstance(mechanism, Miscount):
-            mean = distributions.evaluate("mean", mechanism.distribution, settings)
-            return readings.mean + mechanism.sign * mean, mechanism.sign * (
-                mean - mechanism.amounts(settings, shape, rng)
+        shape, measurement = (count, len(readings.raw)), readings.measurement
+        if isinstance(measurement, Miscount):
+            mean = distributions.evaluate("mean", measurement.distribution, settings)
+            return readings.mean + measurement.sign * mean, measurement.sign * (
+                mean - measurement.amounts(settings, shape, rng)
             )
         validated = ~np.isnan(readings.validated)
         sd = np.where(validated, 0, settings["sd"] / np.sqrt(readings.count.clip(1)))
@@ -80,7 +81,7 @@ class Remeasurement:
         """Sums over `count` replicates. Each keeps its errors across the lambdas, so its path is smooth."""
         rng = np.random.default_rng(seed)
         drawn = [self._errors(readings, count, rng) for readings in self.readings]
-        roots, covariances, pulls = np.sqrt(lambdas), [], []
+        roots, covariances, influences = np.sqrt(lambdas), [], []
         values: list[Array] = []
         for k, root in enumerate(roots):
             pseudo = [centre + root * errors if k else centre[None] for centre, errors in drawn]
@@ -96,25 +97,25 @@ class Remeasurement:
             )
             covariances.append(fitted.covariance[good].sum(axis=0) * count / len(good))
             if fitted.influence is not None:
-                pulls.append(fitted.influence[good].sum(axis=0) * count / len(good))
-        return np.stack(values, axis=1), np.array(covariances), np.array(pulls) if influence else None
+                influences.append(fitted.influence[good].sum(axis=0) * count / len(good))
+        return np.stack(values, axis=1), np.array(covariances), np.array(influences) if influence else None
 
     def path(self, lambdas: Array, replicates: int, rng: np.random.Generator, *, influence: bool = False) -> Path:
         """`lambdas` start at zero."""
         size = max(1, _CELLS // self.inputs["exact"].size)
         counts = [min(size, replicates - first) for first in range(0, replicates, size)]
         tasks = list(zip(counts, rng.integers(2**62, size=len(counts)).tolist(), strict=True))
-        parts, covariance, pulls = [], np.zeros(()), np.zeros(())
+        parts, covariance, influences = [], np.zeros(()), np.zeros(())
         with stage("Adding error and refitting", replicates) as progress:
-            for values, own_covariance, own_pulls in in_threads(
+            for values, own_covariance, own_influences in in_threads(
                 lambda task: self._refit(lambdas, *task, influence), tasks
             ):
                 parts.append(values)
                 covariance = covariance + own_covariance
-                pulls = pulls if own_pulls is None else pulls + own_pulls
+                influences = influences if own_influences is None else influences + own_influences
                 progress.done += len(values)
         values = np.concatenate(parts)
         good = (~np.isnan(values[:, :, :1])).sum(axis=0)
         with np.errstate(all="ignore"):
             means = np.nansum(values, axis=0) / good
-            return Path(means, values, covariance / good[:, None], pulls / good[:, None] if influence else None)
+            return Path(means, values, covariance / good[:, None], influences / good[:, None] if influence else None)

@@ -1,12 +1,11 @@
 """SIMEX, with the non-zero-mean error of Parveen, Moodie and Brenner."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayesme.api.fit import Fit
 from bayesme.base.arguments import choose, is_number, whole_number
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import (
@@ -19,86 +18,81 @@ from bayesme.base.exceptions import (
 )
 from bayesme.base.linear import check_rank
 from bayesme.base.parameters import distributions
+from bayesme.base.parameters.space import ParameterSpace
 from bayesme.base.progress import stage
+from bayesme.components.measurement.miscount import Miscount, Thinning
+from bayesme.components.measurement.normal_error import BerksonError
 from bayesme.designs.regression.assembly import Assembly
+from bayesme.designs.regression.defaults import moment_estimates
 from bayesme.designs.regression.estimators.extrapolants import EXTRAPOLANTS, extrapolate
-from bayesme.designs.regression.estimators.naive import glm_estimates, usable_rows
+from bayesme.designs.regression.estimators.naive import fixed_coefficient, glm_estimates, usable_rows
 from bayesme.designs.regression.estimators.remeasure import Path, Remeasurement
 from bayesme.designs.regression.glm import Glm
-from bayesme.designs.regression.mechanisms import Assigned, Miscount, Thinning
-from bayesme.workflow.fits.frequentist import FrequentistFit
+from bayesme.workflow.fits.estimates import Estimation
+from bayesme.workflow.fits.frequentist import FrequentistResults
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from bayesme.designs.regression.model import ErrorRegression
-
 _NO_ERROR = np.array([-1.0])
 
 
-def objection(parts: Assembly) -> str | None:
-    """Why SIMEX is undefined for this model, if it is."""
-    for estimates in parts.moments:
-        readings, mechanism = estimates.readings, estimates.readings.mechanism
-        if isinstance(mechanism, Assigned | Thinning):
+def unsuitable(parts: Assembly, space: ParameterSpace) -> str | None:
+    """Return why SIMEX is undefined for this model, if it is."""
+    if reason := fixed_coefficient(space):
+        return reason
+    for rough in parts.moments:
+        readings, measurement = rough.readings, rough.readings.measurement
+        if isinstance(measurement, BerksonError | Thinning):
             return (
                 "SIMEX is undefined unless the error is added to the true value independently of it, and the "
                 f"{type(readings.error).__name__} error of {readings.name!r} is not"
             )
-        if unknown := [parameter.name for parameter in estimates.errors if parameter.prior_only]:
+        if unknown := [parameter.name for parameter in rough.errors if parameter.prior_only]:
             return f"SIMEX is undefined when {listing(unknown)} has only a prior. Fix it at a number, and try several"
-        if isinstance(mechanism, Miscount):
+        if isinstance(measurement, Miscount):
             try:
                 has_mean = all(
-                    np.isfinite(distributions.evaluate("mean", mechanism.distribution, estimates.settings)).flat
+                    np.isfinite(distributions.evaluate("mean", measurement.distribution, rough.settings)).flat
                 )
             except Exception:  # PyMC says "no mean" with several unrelated exception types.
                 has_mean = False
             if not has_mean:
-                return f"SIMEX needs the mean of the error, and PyMC gives none for this {mechanism.distribution}"
+                return f"SIMEX needs the mean of the error, and PyMC gives none for this {measurement.distribution}"
     return None
 
 
-class SimexFit(FrequentistFit):
-    """Also holds the mean estimate at each lambda."""
+def plot_extrapolation(fit: FrequentistResults) -> "Figure":
+    from bayesme.base import figures
 
-    _extras = ("path", "extrapolant")
-    _path: pd.DataFrame
-    _extrapolant: str
-
-    def _plots(self) -> dict[str, Callable[[], "Figure"]]:
-        return {"extrapolation": self._plot_extrapolation}
-
-    def _plot_extrapolation(self) -> "Figure":
-        from bayesme.base import figures
-
-        names, lambdas = self._named("coefficient"), self._path.index.to_numpy()
-        figure, grid = figures.panels(
-            len(names), size=(3.3, 2.5), across=2 if len(names) == 4 else 3, doubtful=self._doubtful
+    means, extrapolant = fit.estimation.extras["path"], fit.estimation.extras["extrapolant"]
+    names, lambdas = fit.named("coefficient"), means.index.to_numpy()
+    figure, grid = figures.panels(
+        len(names), size=(3.3, 2.5), across=2 if len(names) == 4 else 3, doubtful=fit.doubtful
+    )
+    points = np.linspace(-1, lambdas[-1], 80)
+    for axes, name in zip(grid, names, strict=True):
+        path = means[name].to_numpy()
+        curve = extrapolate(extrapolant, lambdas, path, points)[0]
+        axes.plot(
+            points,
+            curve,
+            color=figures.GREY,
+            linestyle="--",
+            linewidth=1,
+            label=f"{extrapolant} extrapolant",
         )
-        points = np.linspace(-1, lambdas[-1], 80)
-        for axes, name in zip(grid, names, strict=True):
-            path = self._path[name].to_numpy()
-            curve = extrapolate(self._extrapolant, lambdas, path, points)[0]
-            axes.plot(
-                points,
-                curve,
-                color=figures.GREY,
-                linestyle="--",
-                linewidth=1,
-                label=f"{self._extrapolant} extrapolant",
-            )
-            axes.plot(lambdas, path, "o", color=figures.BLUE, markersize=3.5, label="mean with added error")
-            axes.plot(-1, curve[0], "D", color=figures.ORANGE, label="SIMEX estimate")
-            axes.set_xlabel("Added error variance, λ")
-            axes.set_ylabel(figures.literal(name))
-        figure.legend(
-            *grid[0].get_legend_handles_labels(),
-            loc="outside lower center",
-            ncols=len(grid[:3]),
-            frameon=False,
-        )
-        return figure
+        axes.plot(lambdas, path, "o", color=figures.BLUE, markersize=3.5, label="mean with added error")
+        axes.plot(-1, curve[0], "D", color=figures.ORANGE, label="SIMEX estimate")
+        axes.set_xlabel("Added error variance, λ")
+        axes.set_ylabel(figures.literal(name))
+    figure.legend(
+        *grid[0].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=len(grid[:3]),
+        frameon=False,
+    )
+    return figure
 
 
 def _check_lambdas(lambdas: Any, extrapolant: str) -> Array:
@@ -161,12 +155,12 @@ def _assumptions(rows: Remeasurement, se: str) -> tuple[list[str], list[BayesmeW
                 f"{readings.name!r} lie, so its estimate is biased. The Bayesian fit treats them as censored."
             )
             cautions.append(AssumptionWarning(message))
-        learned = [key for key in readings.learned if readings.parameter(key) not in rows.fixed]
+        learned = [key for key in readings.learned if readings.measurement.parameter(key) not in rows.fixed]
         if learned and se != "bootstrap":
-            estimates, freedom = readings.moment_estimates()
+            estimates, degrees = moment_estimates(readings)
             values = " and ".join(f"{key} ({estimates[key]:.4g})" for key in learned)
             text = f"The estimated error {values} of {readings.name!r} is taken as known; se='bootstrap' allows for it."
-            if min(freedom[key] for key in learned) < 50:
+            if min(degrees[key] for key in learned) < 50:
                 cautions.append(AssumptionWarning(f"{text} It rests on few rows, so these intervals are too narrow."))
             else:
                 notes.append(text)
@@ -174,7 +168,8 @@ def _assumptions(rows: Remeasurement, se: str) -> tuple[list[str], list[BayesmeW
 
 
 def fit_simex(
-    model: "ErrorRegression",
+    parts: Assembly,
+    space: ParameterSpace,
     seed: int,
     *,
     lambdas: Sequence[float] | None = None,
@@ -182,7 +177,7 @@ def fit_simex(
     extrapolant: str = "quadratic",
     se: str = "jackknife",
     resamples: int | None = None,
-) -> Fit:
+) -> Estimation:
     choose("extrapolant", extrapolant, EXTRAPOLANTS)
     choose("kind of standard error", se, ("jackknife", "sandwich", "bootstrap"))
     if resamples is not None and se != "bootstrap":
@@ -190,10 +185,10 @@ def fit_simex(
     grid, replicates = _check_lambdas(lambdas, extrapolant), whole_number("replicates", replicates, 2)
     resamples = whole_number("resamples", 200 if resamples is None else resamples, 20)
 
-    parts, rng = model._parts, np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
     usable, cautions = usable_rows(parts, [readings.best for readings in parts.readings], "simex")
     check_rank(parts.design.names, parts.design.matrix(parts.design.inputs, parts.design.typical)[:-1, usable].T)
-    fixed = {p.name: p.start for p in model._space.parameters if p.prior is None}
+    fixed = {p.name: p.start for p in space.parameters if p.prior is None}
     rows = Remeasurement(parts.design, parts.design.inputs, parts.glm, parts.readings, parts.frame, fixed)
     rows = rows.take(np.flatnonzero(usable))
     path = rows.path(grid, replicates, rng, influence=se == "sandwich")
@@ -216,7 +211,7 @@ def fit_simex(
     estimates = glm_estimates(parts, values, covariance)
 
     names = np.array(estimates.names)
-    size = len(names) - (parts.structure.family.extra is not None)
+    size = len(names) - len(parts.family.keys)
     notes, doubts = _assumptions(rows, se)
     cautions += doubts
     cautions += [
@@ -236,6 +231,5 @@ def fit_simex(
         f"SIMEX with {len(grid) - 1} lambdas up to {grid[-1]:g}, {replicates:,} replicates and the {extrapolant} "
         f"extrapolant; {se} standard errors; seed {seed}."
     )
-    fit = SimexFit(model, "simex", seed, estimates, [heading, *notes], cautions)
-    fit._path, fit._extrapolant = pd.DataFrame(path.estimates, grid, names), extrapolant
-    return fit
+    extras = {"path": pd.DataFrame(path.estimates, grid, names), "extrapolant": extrapolant}
+    return Estimation(estimates, [heading, *notes], cautions, extras)

@@ -4,15 +4,29 @@ from typing import Any
 
 import xarray as xr
 
+from bayesme.base.arguments import choose_seed, whole_number
 from bayesme.base.exceptions import NotForThisMethod
 from bayesme.base.verdict import Verdict
+from bayesme.workflow.fits.bayesian import BayesianResults
+from bayesme.workflow.fits.results import Results
+from bayesme.workflow.loo import loo
+from bayesme.workflow.power_scaling import prior_sensitivity
+from bayesme.workflow.predictive import check
+from bayesme.workflow.simulations import to_arviz
 
 
-class BayesianOnly:
+class BayesianMethods:
     method: str
+    seed: int
+    _results: Results
 
     def _needs(self, what: str, kind: str) -> NotForThisMethod:
         return NotForThisMethod(f"{what} needs {kind}, and this fit's method is {self.method!r}.")
+
+    def _bayesian(self, what: str) -> BayesianResults:
+        if not isinstance(self._results, BayesianResults):
+            raise self._needs(what, "a Bayesian fit")
+        return self._results
 
     @property
     def sampler(self) -> str:
@@ -23,7 +37,7 @@ class BayesianOnly:
         >>> fit.sampler
         'laplace'
         """
-        raise self._needs("sampler", "a Bayesian fit")
+        return self._bayesian("sampler").sampler
 
     @property
     def idata(self) -> xr.DataTree:
@@ -34,7 +48,32 @@ class BayesianOnly:
         >>> fit.idata.posterior["x"].shape
         (4, 1000)
         """
-        raise self._needs("idata", "a Bayesian fit")
+        return self._bayesian("idata").idata
+
+    def to_arviz(self, *, seed: int | None = None, draws: int | None = None) -> xr.DataTree:
+        """`idata` with the groups ``prior``, ``prior_predictive`` and ``posterior_predictive``, for ArviZ's plots.
+
+        ``observed_data`` and the predictive groups hold one number for each unit, as ``log_likelihood`` does: a row's
+        outcome, a pool's mean reading, an animal's number of captures, or whether the member of a matched set with
+        the highest reading is a case. The readings of the covariates are in ``constant_data``.
+
+        Parameters
+        ----------
+        seed : int, optional
+            By default, the fit's.
+        draws : int, optional
+            Thin each chain to this many draws, to save time and memory.
+
+        Returns
+        -------
+        xarray.DataTree
+
+        Examples
+        --------
+        >>> fit.to_arviz(draws=100).posterior_predictive["y"].shape
+        (4, 100, 200)
+        """
+        return to_arviz(self._bayesian("to_arviz()"), draws, self.seed if seed is None else choose_seed(seed))
 
     def latent(self, *, draws: int | None = None, seed: int | None = None) -> xr.Dataset:
         """Draws of the true values, one set for each posterior draw of a Bayesian fit.
@@ -56,7 +95,7 @@ class BayesianOnly:
         >>> fit.latent(draws=100)["x"].mean(["chain", "draw"]).shape
         (200,)
         """
-        raise self._needs("latent()", "a Bayesian fit")
+        return self._bayesian("latent()").latent(draws=draws, seed=seed)
 
     def diagnostics(self) -> Verdict:
         """The health of a Bayesian fit's sampler and integration.
@@ -71,7 +110,7 @@ class BayesianOnly:
         >>> fit.diagnostics().ok
         True
         """
-        raise self._needs("diagnostics()", "a Bayesian fit")
+        return self._bayesian("diagnostics()").diagnostics()
 
     def loo(self, *, refits: int = 10) -> Any:
         """Leave-one-unit-out cross-validation of a Bayesian fit: of a row, pool, person, matched set or animal.
@@ -91,7 +130,7 @@ class BayesianOnly:
         >>> fit.loo().elpd_i.shape
         (200,)
         """
-        raise self._needs("loo()", "a Bayesian fit")
+        return loo(self._bayesian("loo()"), refits)
 
     def check(self, *, draws: int = 500, seed: int | None = None) -> Verdict:
         """Set statistics of the data beside those of data simulated from a Bayesian fit.
@@ -113,7 +152,8 @@ class BayesianOnly:
         >>> list(fit.check().table.columns)
         ['observed', 'lower', 'upper', 'p', 'ok']
         """
-        raise self._needs("check()", "a Bayesian fit")
+        results, seed = self._bayesian("check()"), self.seed if seed is None else choose_seed(seed)
+        return check(results, whole_number("draws", draws, 400), seed)
 
     def prior_sensitivity(self) -> Verdict:
         """How much a Bayesian fit's answers lean on its priors, by power-scaling, with no refit.
@@ -128,4 +168,4 @@ class BayesianOnly:
         >>> fit.prior_sensitivity().ok
         True
         """
-        raise self._needs("prior_sensitivity()", "a Bayesian fit")
+        return prior_sensitivity(self._bayesian("prior_sensitivity()"))

@@ -1,0 +1,134 @@
+"""Compare fits, and refit a model under other assumptions."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from bayesme.api.fit import Fit, named_results
+from bayesme.api.model import Model, specification_of
+from bayesme.base.arguments import check_level, choose_seed
+from bayesme.base.exceptions import DataError, ModelError, silenced
+from bayesme.base.progress import stage
+from bayesme.workflow.comparison import rank_by_loo
+from bayesme.workflow.side_by_side import estimates_report
+from bayesme.workflow.sweeps import sweep_report
+
+
+def compare(fits: Mapping[str, Fit], *, refits: int = 10) -> pd.DataFrame:
+    """Rank Bayesian fits of the same data by leave-one-unit-out cross-validation.
+
+    Parameters
+    ----------
+    fits : dict
+        Two or more fits by name. They must score the same units and the same observed columns.
+    refits : int
+        As for `Fit.loo`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Best first: ``elpd``, its ``se``, the effective number of parameters ``p``, ``elpd_diff`` from the best with
+        its standard error ``dse``, and the stacking ``weight``. It also has a ``message`` and a ``plot()``.
+
+    Examples
+    --------
+    >>> table = bm.compare({"slope": fit, "none": model.update(formula="y ~ 1").fit(seed=1)})
+    >>> table.message
+    "'slope' predicts clearly better than 'none'."
+    """
+    return rank_by_loo(named_results(fits), refits)
+
+
+def compare_estimates(
+    fits: Mapping[str, Fit], *, parameters: str | Sequence[str] | None = None, level: float = 0.95
+) -> pd.DataFrame:
+    """Set the estimates of several fits side by side.
+
+    Parameters
+    ----------
+    fits : dict
+        Fits by name.
+    parameters : str or list of str, optional
+        By default, those of the outcome model.
+    level : float
+        The probability of the intervals.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``estimate``, ``sd``, ``lower`` and ``upper``, indexed by (parameter, fit). Its ``plot()`` draws them.
+
+    Examples
+    --------
+    >>> table = bm.compare_estimates({"bayes": fit, "naive": model.fit("naive")})
+    >>> list(table.loc["x"].index)
+    ['bayes', 'naive']
+    """
+    return estimates_report(named_results(fits), parameters, level)
+
+
+def sensitivity(
+    model: Model,
+    changes: Mapping[Any, Mapping[str, Any]],
+    *,
+    parameters: str | Sequence[str] | None = None,
+    label: str = "value",
+    method: str = "bayes",
+    level: float = 0.95,
+    seed: int | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Refit a model under each of several changes, such as other priors or other error models.
+
+    Parameters
+    ----------
+    model : Model
+    changes : dict
+        For each name, the arguments of `Model.update`; ``{}`` is the model as it stands. If the names are numbers,
+        this is a sweep, which is drawn as a curve.
+    parameters : str or list of str, optional
+        By default, those of the outcome model.
+    label : str
+        What a sweep's numbers are, for its plot.
+    method, seed, **options
+        As for `Model.fit`. Every fit gets the same seed.
+    level : float
+        The probability of the intervals.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``estimate``, ``sd``, ``lower`` and ``upper``, indexed by (parameter, fit). It also has a ``message``, a
+        ``plot()``, the ``fits`` by name, and ``reaches_zero``: for each slope, the first name at which its interval
+        does, or None.
+
+    Examples
+    --------
+    >>> sweep = {sd: {"errors": {"x": bm.Classical(sd=sd)}} for sd in (0.1, 0.2, 0.3)}
+    >>> bm.sensitivity(model, sweep, parameters="x", label="error SD", seed=1).reaches_zero
+    {'x': None}
+    """
+    check_level(level)
+    if not isinstance(model, Model):
+        raise ModelError(f"sensitivity takes the model, not a {type(model).__name__}. For a fit, pass fit.model.")
+    if not (isinstance(changes, Mapping) and changes and all(isinstance(own, Mapping) for own in changes.values())):
+        raise ModelError(
+            "changes must give each name the arguments of update, as {'tight': {'priors': {'x': bm.Prior(...)}}}."
+        )
+    seed, models, fits = choose_seed(seed), {}, dict[Any, Fit]()
+    # Each warning is given once at the end, under its fit's name.
+    with silenced():
+        # All are built before any is fitted, so that a mistake in the last costs no waiting.
+        for name, own in changes.items():
+            try:
+                models[name] = model.update(**own)
+            except (DataError, ModelError) as error:
+                raise type(error)(f"Under {name!r}: {error}") from error
+        with stage("Refitting", len(models)) as progress:
+            for name, changed in models.items():
+                fits[name] = changed.fit(method, seed=seed, **options)
+                progress.done += 1
+    report = sweep_report(specification_of(model), changes, named_results(fits), parameters, label, level)
+    report.fits = fits
+    return report

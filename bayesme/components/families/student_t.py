@@ -1,0 +1,51 @@
+"""Student's t, with a scale `sigma` and `nu` degrees of freedom."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy import special, stats
+
+from bayesme.base.arrays import Array, Tensor
+from bayesme.base.graphs.backend import backend
+from bayesme.base.parameters.distributions import Distribution
+from bayesme.base.parameters.space import Parameter
+from bayesme.components.families.family import Continuous, Given, ShapeEstimates
+from bayesme.integration.pool_points import LEAST_NU
+
+
+class StudentT(Continuous):
+    label = "Student t"
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return "sigma", "nu"
+
+    def shape_parameters(self, names: Mapping[str, str], rough: ShapeEstimates, role: str) -> list[Parameter]:
+        tails = Parameter(names["nu"], Distribution("Gamma", alpha=2.0, beta=0.1), rough.nu, lower=LEAST_NU, role=role)
+        # With six degrees of freedom, the variance is 1.5 times the square of the scale.
+        return [*super().shape_parameters(names, replace(rough, sd=rough.sd / np.sqrt(1.5)), role), tails]
+
+    def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
+        sigma, nu = given["sigma"], given["nu"]
+        xp = backend(predictor, sigma, nu)
+        constant = xp.gammaln((nu + 1) / 2) - xp.gammaln(nu / 2) - xp.log(sigma * xp.sqrt(np.pi * nu))
+        return constant - (nu + 1) / 2 * xp.log1p(xp.square((value - predictor) / sigma) / nu)
+
+    def draw(self, predictor: Any, given: Given, rng: np.random.Generator) -> Array:
+        return predictor + given["sigma"] * rng.standard_t(given["nu"], predictor.shape)
+
+    def quantile(self, probability: Array, predictor: Array, given: Given) -> Array:
+        return predictor + given["sigma"] * stats.t.ppf(probability, given["nu"])
+
+    def to_pymc(self, predictor: Tensor, given: Given) -> Tensor | None:
+        return pm.StudentT.dist(given["nu"], mu=predictor, sigma=given["sigma"])
+
+    def scores(self, value: Array, predictor: Array, given: Given) -> list[Array]:
+        sigma, nu = given["sigma"], given["nu"]
+        z = (value - predictor) / sigma
+        slope = (nu + 1) * z / (nu + z**2)
+        gap = special.digamma((nu + 1) / 2) - special.digamma(nu / 2)
+        return [slope / sigma, (slope * z - 1) / sigma, (gap - np.log1p(z**2 / nu) + (slope * z - 1) / nu) / 2]

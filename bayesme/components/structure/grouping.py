@@ -1,0 +1,74 @@
+"""Rows that belong together, and so form one independent unit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayesme.base.arrays import Array
+
+
+@dataclass(frozen=True)
+class Grouping:
+    name: str
+    """What a group is called, such as "set"."""
+    effect_sd: str | None = None
+    """The parameter that is the SD of a normal group effect on the first true value."""
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Which rows are in which group."""
+
+    index: Array
+    """Each row's group, by position in `labels`."""
+    labels: pd.Index
+
+    @cached_property
+    def size(self) -> Array:
+        return np.bincount(self.index)
+
+    @cached_property
+    def place(self) -> Array:
+        """Each row's position within its group."""
+        return pd.Series(self.index).groupby(self.index).cumcount().to_numpy()
+
+    @cached_property
+    def _indicators(self) -> Any:
+        return sparse.csr_array((np.ones(len(self.index)), (self.index, np.arange(len(self.index)))))
+
+    def total(self, values: Array) -> Array:
+        """Sum over each group's rows, which are the first of one or two axes."""
+        return self._indicators @ values
+
+    def members(self, groups: Array) -> Array:
+        """Return the rows of these groups as (groups, members), padded with -1."""
+        position = np.full(len(self.size), -1)
+        position[groups] = np.arange(len(groups))
+        own = np.flatnonzero(position[self.index] >= 0)
+        members = np.full((len(groups), self.size[groups].max()), -1)
+        members[position[self.index[own]], self.place[own]] = own
+        return members
+
+    @cached_property
+    def bands(self) -> list[tuple[Array, Array]]:
+        """The groups of about one size, with their members. There are few, since each is a graph of its own."""
+        band = np.digitize(self.size, [3, 7, 21, 81])
+        return [(own := np.flatnonzero(band == k), self.members(own)) for k in np.unique(band)]
+
+    def side_by_side(self, values: Array) -> Array:
+        """Turn (..., rows) into (..., groups, members), padded with NaN."""
+        wide = np.full((*values.shape[:-1], len(self.labels), self.size.max()), np.nan)
+        wide[..., self.index, self.place] = values
+        return wide
+
+
+def by_member(data: Mapping[str, Array], members: Array) -> dict[str, Array]:
+    """Turn (rows, ...) into (groups, members, ...). Padding is all zeros, and the groups run fastest in memory."""
+    present = members >= 0
+    laid = {name: (array[members].T * present.T).T for name, array in data.items()}
+    return {name: np.asfortranarray(array, dtype=float) for name, array in (laid | {"present": present}).items()}

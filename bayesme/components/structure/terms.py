@@ -1,0 +1,72 @@
+"""The outcome's linear predictor, as a function of the true values.
+
+It is a sum over features of the true values, each times a part that depends on the coefficients and the exact
+covariates. The inputs give those parts in one of two forms. "design" is (rows, ..., features, columns and the offset).
+"exact" and "mix" are the factors of that array, as `DesignMatrix` has them, and take less memory.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayesme.base.arrays import Tensor
+from bayesme.base.graphs.backend import backend
+from bayesme.base.graphs.blocks import Values
+from bayesme.base.graphs.tensors import linear_predictor, weighted
+from bayesme.formula import features
+
+
+@dataclass(frozen=True)
+class Terms:
+    coefficients: tuple[tuple[str, ...], ...]
+    """Those of each linear predictor. Only a multinomial outcome has more than one."""
+    features: tuple[str, ...] = ("1.0",)
+    clipped: bool = False
+    """The one true value is held within inputs["limits"]."""
+    categories: int = 0
+    """The one true value acts through this many categories, between inputs["cuts"], which replace the features."""
+    occasion_effects: tuple[str, ...] = ()
+    """These are added along a new axis, through the indicators inputs["occasions"]."""
+
+    @property
+    def names(self) -> list[str]:
+        return [*(name for names in self.coefficients for name in names), *self.occasion_effects]
+
+
+class Predictor:
+    """One linear predictor, for one draw of the parameters."""
+
+    def __init__(self, terms: Terms, which: int, values: Values, inputs: Mapping[str, Tensor]) -> None:
+        coefficients = values.vector(terms.coefficients[which])
+        self._terms, self._inputs, self._xp = terms, inputs, backend(coefficients)
+        if "design" in inputs:
+            parts = linear_predictor(coefficients, inputs["design"])
+        else:
+            parts = inputs["mix"] * self._xp.concatenate([coefficients, np.ones(1)]) @ inputs["exact"].T
+        self.parts = [parts[k] for k in range(terms.categories or len(terms.features))]
+        if terms.occasion_effects:
+            self.parts[0] = (
+                self.parts[0] + weighted(values.vector(terms.occasion_effects), inputs["occasions"])[:, None]
+            )
+
+    def __call__(self, true: Sequence[Tensor]) -> Tensor:
+        inputs, total = self._inputs, self.parts[0]
+        if self._terms.categories:
+            for k, part in enumerate(self.parts[1:]):
+                total = self._xp.where(true[0] >= inputs["cuts"][k], part, total)
+            return total
+        if self._terms.clipped:
+            true = [self._xp.clip(true[0], inputs["limits"][0], inputs["limits"][1])]
+        embedded = inputs.get("embedded")
+        embedded = embedded.transpose(1, 2, 0) if embedded is not None and embedded.ndim == 3 else embedded
+        for part, feature in zip(self.parts[1:], self._terms.features[1:], strict=True):
+            total = total + part * features.evaluate(feature, true, embedded, pt if self._xp is pt else np)
+        return total
+
+    def slope(self, index: int, true: Sequence[Tensor], step: Tensor) -> Tensor:
+        """Return the slope in a true value that enters linearly. `step` is of about that value's own spread."""
+        if list(features.only_in(self._terms.features, index)) == [f"u{index}"]:
+            return self.parts[self._terms.features.index(f"u{index}")]
+        return (self([own + step if j == index else own for j, own in enumerate(true)]) - self(true)) / step

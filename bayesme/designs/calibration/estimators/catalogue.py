@@ -1,0 +1,32 @@
+"""The reference estimators of a calibration study, and the features that each supports."""
+
+from collections.abc import Callable
+from functools import partial
+
+from bayesme.designs.calibration.estimators import sloan, two_step
+from bayesme.designs.calibration.estimators.first_stage import FirstStage
+from bayesme.designs.calibration.study import Study
+from bayesme.workflow.fits.estimates import Estimation
+from bayesme.workflow.fits.estimator import Estimator, Once
+
+_SHARED = ("reference=", "study=", "exposure_model=", "matched_set=", "lab_bias=", "transform='log'")
+
+
+def reference_estimators(study: Study, first: Once[FirstStage]) -> dict[str, Estimator]:
+    def two_steps(method: str, fit: Callable[..., Estimation], *more: str) -> Estimator:
+        return Estimator(partial(fit, study, first), (*_SHARED, *more), partial(two_step.unsuitable, study, method))
+
+    def to_reference(method: str, fit: Callable[..., Estimation]) -> Estimator:
+        return Estimator(
+            partial(fit, study), _SHARED, partial(sloan.unsuitable, study, method), needs_identified_error=False
+        )
+
+    return {
+        "naive": Estimator(partial(two_step.fit_naive, study), (*_SHARED, "cuts="), needs_identified_error=False),
+        "exact": two_steps("exact", two_step.fit_exact, "cuts="),
+        "cutoff": two_steps("cutoff", two_step.fit_cutoff, "cuts="),
+        "approximate": two_steps("approximate", two_step.fit_approximate),
+        "full": to_reference("full", sloan.fit_full),
+        "internalized": to_reference("internalized", sloan.fit_internalized),
+        "two_stage": to_reference("two_stage", sloan.fit_two_stage),
+    }

@@ -1,0 +1,80 @@
+"""A calibration study, as its estimators and checks take it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bayesme.base.arrays import Array
+from bayesme.base.graphs.blocks import Block
+from bayesme.base.parameters.space import ParameterSpace
+from bayesme.components.families.logistic import Bernoulli, Odds
+from bayesme.components.families.normal import LogNormal, Normal
+from bayesme.components.measurement.lab_error import LabError
+from bayesme.components.measurement.readings import Readings
+from bayesme.components.structure.grouping import Grouping
+from bayesme.components.structure.selection import FixedCases
+from bayesme.components.structure.terms import Terms
+from bayesme.designs.calibration.people import People
+from bayesme.designs.calibration.terms import LINE, ExposureTerms, OutcomeTerms
+from bayesme.formula.parsing import Formula
+from bayesme.integration.nodes import Dependence
+from bayesme.integration.schedules import Fibonacci
+from bayesme.joint.model import JointModel
+from bayesme.joint.rows import Rows
+from bayesme.joint.structure import Outcome, Structure, Variable
+
+
+@dataclass(frozen=True)
+class Study:
+    formula: Formula
+    columns: tuple[str, str, str | None]
+    """The names of the outcome, the local readings and the reference readings."""
+    people: People
+    terms: OutcomeTerms
+    exposure: ExposureTerms
+    labs: LabError
+    joint: JointModel
+    space: ParameterSpace
+
+    @property
+    def logged(self) -> bool:
+        return self.joint.structure.variables[0].family.on_log_scale
+
+    def risks(self, readings: Array, study: Array, arrays: Sequence[Array], level: int) -> list[Block]:
+        """Return blocks for the probability of being a case, or in matched sets the odds against the average person's.
+
+        They are for people in no set. `arrays` are their columns of the exposure's model, and those of `terms.arrays`.
+        """
+        rows = _rows(pd.RangeIndex(len(readings)), self.terms, readings, study, len(self.people.studies), arrays)
+        return self.joint.mean_outcome(rows, max(level, 2))
+
+
+def _rows(
+    labels: pd.Index, terms: OutcomeTerms, raw: Array, study: Array, studies: int, arrays: Sequence[Array]
+) -> Rows:
+    readings = Readings(terms.exposure, raw, {"lab": np.column_stack([study, np.full(len(study), studies)])})
+    data = dict(zip(("covariates", "design", "embedded"), arrays, strict=True))
+    return Rows(labels, data, {"cuts": terms.cuts, "limits": terms.limits}, {terms.exposure: readings})
+
+
+def describe(
+    name: str, people: People, terms: OutcomeTerms, exposure: ExposureTerms, labs: LabError, *, logged: bool
+) -> JointModel:
+    """Describe the model of the outcome `name`."""
+    family, dependence = LogNormal() if logged else Normal(), Dependence(terms.features == LINE)
+    variable = Variable(terms.exposure, family, labs, 0, exposure.names, dependence, labelled=False)
+    predictor = Terms((terms.names,), terms.features, terms.clipped, len(terms.cuts) + 1 if len(terms.cuts) else 0)
+    structure = Structure(Outcome(name, Bernoulli(), predictor), (variable,), schedule=Fibonacci())
+    arrays = exposure.columns, terms.design, terms.embedded
+    rows = _rows(people.frame.index, terms, people.readings, people.study, len(people.studies), arrays)
+    if not terms.matched:
+        return JointModel(structure, replace(rows, outcome=people.outcome))
+    structure = replace(
+        structure,
+        outcome=Outcome(name, Odds(), predictor),
+        grouping=Grouping("set", effect_sd="set_sd"),
+        selection=FixedCases(terms.common_slope and not logged),
+    )
+    return JointModel(structure, replace(rows, outcome=people.outcome, groups=people.groups))

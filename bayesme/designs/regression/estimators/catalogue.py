@@ -1,0 +1,33 @@
+"""The reference estimators of a regression, and the features that each supports."""
+
+from functools import partial
+
+from bayesme.base.parameters.space import ParameterSpace
+from bayesme.designs.regression.assembly import Assembly
+from bayesme.designs.regression.estimators import simex
+from bayesme.designs.regression.estimators.calibration import FirstStage, fit_calibration
+from bayesme.designs.regression.estimators.naive import fit_naive, fixed_coefficient
+from bayesme.designs.regression.estimators.simex import fit_simex
+from bayesme.workflow.fits.estimator import Estimator, Once
+
+_SHARED = (
+    *(
+        "family='bernoulli'",
+        "family='binomial'",
+        "family='poisson'",
+        "family='negative_binomial'",
+        "family='multinomial'",
+    ),
+    *("Classical", "Classical(sd=)", "Classical(mean=)", "Classical(replicates=)", "Classical(validation=)"),
+    *("Undercount", "Undercount(floor=)", "Overcount", "Overcount(floor=)", "latent="),
+)
+_NOT_ADDITIVE = ("Berkson", "Berkson(sd=)", "Detection", "Detection(p=)")
+
+
+def reference_estimators(parts: Assembly, space: ParameterSpace, first: Once[FirstStage]) -> dict[str, Estimator]:
+    ordinary, every_error = partial(fixed_coefficient, space), (*_SHARED, *_NOT_ADDITIVE)
+    return {
+        "naive": Estimator(partial(fit_naive, parts), every_error, ordinary, needs_identified_error=False),
+        "calibration": Estimator(partial(fit_calibration, parts, space, first), every_error, ordinary),
+        "simex": Estimator(partial(fit_simex, parts, space), _SHARED, partial(simex.unsuitable, parts, space)),
+    }

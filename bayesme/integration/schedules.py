@@ -1,0 +1,98 @@
+"""How many nodes a rule has at each level of fineness.
+
+A saved fit records its level, so no count here may ever fall.
+"""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import ClassVar
+
+import numpy as np
+
+from bayesme.integration.nodes import Dependence
+
+_FIBONACCI = (3, 5, 8, 13, 21, 34, 55, 89, 144)
+
+
+class Purpose(Enum):
+    """What an integral is for."""
+
+    LIKELIHOOD = auto()
+    READINGS = auto()
+    """It leaves out the outcome."""
+    SELECTION = auto()
+    MEAN = auto()
+    DRAW = auto()
+
+
+@dataclass(frozen=True)
+class Schedule:
+    finest: ClassVar[int]
+    coarsest: ClassVar[int] = 0
+    """The coarsest level for a yes or no outcome over a normal predictor."""
+    most_nodes: ClassVar[float] = np.inf
+    """For one unit. It can lower the finest level."""
+    log_scale_steps: ClassVar[int]
+
+    def predictor_nodes(self, level: int, purpose: Purpose) -> int:
+        """Return the count for a normal linear predictor."""
+        raise NotImplementedError
+
+    def line_nodes(self, dependence: Dependence, level: int, purpose: Purpose) -> int:
+        """Return the Gauss-Hermite count for one true value."""
+        raise NotImplementedError
+
+    def shifted(self, count: int, *, flat: bool = False) -> int:
+        """Return the count to draw with. A `flat` outcome hardly changes the normal."""
+        raise NotImplementedError
+
+    def trusts_line(self, level: int, *, straight: bool) -> bool:
+        """Return whether Gauss-Hermite is still used at this level. It is the cheapest, but can miss a second peak."""
+        return True
+
+    def effect_nodes(self, level: int) -> int:
+        return _FIBONACCI[level]
+
+    def category_nodes(self, level: int) -> int:
+        return _FIBONACCI[level + 1]
+
+
+@dataclass(frozen=True)
+class Doubling(Schedule):
+    """For an outcome of any family and terms of any shape, whose integrand may be narrow or have two peaks."""
+
+    finest, coarsest, most_nodes, log_scale_steps = 5, -2, 5000, 5
+
+    def predictor_nodes(self, level: int, purpose: Purpose) -> int:
+        # A mean is not checked as the likelihood is, so it gets nodes to spare.
+        return 2 ** (level + 2) + (12 if purpose is Purpose.MEAN else 0)
+
+    def line_nodes(self, dependence: Dependence, level: int, purpose: Purpose) -> int:
+        return (8 if dependence.linear else 20 if dependence.turns else 12) * 2**level
+
+    def shifted(self, count: int, *, flat: bool = False) -> int:
+        return count + (4 if flat else 12)
+
+    def trusts_line(self, level: int, *, straight: bool) -> bool:
+        return level <= (2 if straight else 0)
+
+
+@dataclass(frozen=True)
+class Fibonacci(Schedule):
+    """Smaller steps, for logistic outcomes, whose integrands are smooth, and whose units need several integrals."""
+
+    line: int = 1
+    """How many levels finer than a normal predictor's are the rules for a true value of its own."""
+    selection: int = 1
+    """The same for the integral without the readings, which is wider."""
+
+    finest, log_scale_steps = 4, 4
+
+    def predictor_nodes(self, level: int, purpose: Purpose) -> int:
+        return _FIBONACCI[level + (self.selection if purpose is Purpose.SELECTION else 0)]
+
+    def line_nodes(self, dependence: Dependence, level: int, purpose: Purpose) -> int:
+        return _FIBONACCI[level + (self.selection if purpose is Purpose.SELECTION else self.line)]
+
+    def shifted(self, count: int, *, flat: bool = False) -> int:
+        return max(12, count)

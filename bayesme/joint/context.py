@@ -1,0 +1,81 @@
+"""A joint model's parts for one draw of the parameters, in a graph or in NumPy.
+
+The rows are the last axis of every array. Before it may come one inner axis: a group's members, or a row's cells.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+from bayesme.base.arrays import Tensor
+from bayesme.base.graphs.blocks import Values
+from bayesme.base.graphs.tensors import weighted
+from bayesme.components.families.family import Given
+from bayesme.components.structure.terms import Predictor
+from bayesme.integration.normal import NormalSummary
+from bayesme.joint.structure import Structure, Variable
+
+
+class Context:
+    def __init__(self, structure: Structure, values: Values, inputs: Mapping[str, Tensor]) -> None:
+        self.structure, self.values, self.inputs = structure, values, inputs
+        self.inner = int("present" in inputs or structure.outcome.family.has_cells)
+        self._means: dict[int, Tensor] = {}
+        self._summaries: dict[int, NormalSummary] = {}
+
+    @cached_property
+    def predictors(self) -> list[Predictor]:
+        terms = self.structure.outcome.terms
+        return [Predictor(terms, which, self.values, self.inputs) for which in range(len(terms.coefficients))]
+
+    def predictor(self, true: Sequence[Tensor]) -> Tensor:
+        """Return the outcome's predictor, as its family takes it. `true` is in the order of the features."""
+        found = [predictor(true) for predictor in self.predictors]
+        return found if self.structure.outcome.family.several_predictors else found[0]
+
+    @cached_property
+    def given(self) -> dict[str, Tensor]:
+        """The outcome family's columns and shape parameters."""
+        outcome = self.structure.outcome
+        columns = {key: self.inputs[key].T for key in outcome.family.columns if key in self.inputs}
+        return columns | {key: self.values[name] for key, name in outcome.shape_names.items()}
+
+    def with_prefix(self, prefix: str) -> dict[str, Tensor]:
+        return {key.removeprefix(prefix): own for key, own in self.inputs.items() if key.startswith(prefix)}
+
+    def row(self, variable: Variable) -> dict[str, Tensor]:
+        """Return what the rows hold of one variable."""
+        return {key: own.T for key, own in self.with_prefix(f"u{variable.index}_").items()}
+
+    def settings(self, variable: Variable) -> dict[str, Tensor]:
+        return variable.measurement.settings(self.values, self.row(variable))
+
+    def normal_summary(self, variable: Variable) -> NormalSummary:
+        if variable.index not in self._summaries:
+            summary = variable.measurement.normal_summary(self.row(variable), self.settings(variable))
+            self._summaries[variable.index] = summary
+        return self._summaries[variable.index]
+
+    def slopes(self, variable: Variable) -> dict[Variable, Tensor]:
+        """Return a true value's slopes on those before it."""
+        variables, names = self.structure.variables, variable.coefficients
+        earlier = variables[: variables.index(variable)] if names else ()
+        return {own: self.values[name] for own, name in zip(earlier, names[len(names) - len(earlier) :], strict=True)}
+
+    def distribution(self, variable: Variable, true: Sequence[Tensor], effect: Tensor = None) -> tuple[Tensor, Given]:
+        """Return a true value's predictor and shape, given those before it and any group effect."""
+        if variable.measurement.assigns:
+            return self.row(variable)["reading"], {"sigma": self.settings(variable)["sd"]}
+        slopes = self.slopes(variable)
+        if variable.index not in self._means:
+            exact = self.values.vector(variable.coefficients[: len(variable.coefficients) - len(slopes)])
+            self._means[variable.index] = weighted(exact, self.inputs["covariates"])
+        predictor = self._means[variable.index]
+        for other, slope in slopes.items():
+            predictor = predictor + slope * other.family.working(true[other.index])
+        shape = {key: self.values[name] for key, name in variable.shape_names.items()}
+        if self.structure.effect_sd is None or slopes:
+            return predictor, shape
+        if effect is not None:
+            return predictor + effect, shape
+        # A row in no known group has the spread of the groups as well.
+        return predictor, shape | {"sigma": (shape["sigma"] ** 2 + self.values[self.structure.effect_sd] ** 2) ** 0.5}

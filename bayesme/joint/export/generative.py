@@ -1,0 +1,250 @@
+"""A joint model as a generative PyMC model, in which every true value is a variable.
+
+Where units were selected, each distribution is the population's given that. By Bayes's rule its density is the
+population's times P(selected | this and what came before) / P(selected | what came before).
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayesme.base.arrays import Array, Tensor
+from bayesme.base.graphs.blocks import Values, block_inputs
+from bayesme.base.parameters import distributions
+from bayesme.base.parameters.space import ParameterSpace
+from bayesme.components.families.family import Given
+from bayesme.components.measurement.measurement import Seen
+from bayesme.components.measurement.miscount import Miscount
+from bayesme.components.structure.selection import Selection
+from bayesme.joint.context import Context
+from bayesme.joint.export.pieces import Inputs, Names, Rescaled, between, custom
+from bayesme.joint.export.pools import add_pools
+from bayesme.joint.export.priors import NamedValues, add_parameters
+from bayesme.joint.export.starts import feasible
+from bayesme.joint.model import JointModel
+from bayesme.joint.simulation import Simulator, exact_inputs
+from bayesme.joint.structure import Variable
+
+
+class _Builder:
+    def __init__(self, joint: JointModel, space: ParameterSpace, level: int, names: Names) -> None:
+        self._structure, self._rows, self._space, self._names = joint.structure, joint.rows, space, names
+        self._values = NamedValues(add_parameters(space, as_data=False))
+        self._data = exact_inputs(joint.structure, joint.rows)
+        self._selection = [] if joint.structure.selection is None else joint.by_rows.selection_blocks(level)
+        self._unit = names.dimension("unit", joint.rows.labels)
+        self._latent: dict[str, Tensor] = {}
+        """The group effect and the true values so far, by the names that `LogSelected` gives them."""
+
+    def _context(self, values: Values) -> Context:
+        arrays = {**self._data, **self._rows.constants}
+        return Context(self._structure, values, {key: pt.as_tensor(array) for key, array in arrays.items()})
+
+    def _true(self, latent: Inputs) -> list[Tensor]:
+        return [latent.get(f"known_{index}") for index in range(len(self._structure.variables))]
+
+    def _distribution(self, variable: Variable, values: Values, latent: Inputs, rows: Array) -> tuple[Tensor, Given]:
+        groups = self._rows.groups
+        effect = latent["effect"][groups.index] if groups is not None and "effect" in latent else None
+        predictor, shape = self._context(values).distribution(variable, self._true(latent), effect)
+        return predictor[rows], {key: own[rows] if own.ndim else own for key, own in shape.items()}
+
+    def _log_selected(self, values: Values, latent: Inputs) -> Tensor:
+        """Return each row's share of its unit's log probability of being selected."""
+        terms, groups = [], self._rows.groups
+        for block, rows in self._selection:
+            inputs = {key: pt.as_tensor(array) for key, array in block_inputs(block).items()}
+            inputs |= {key: own[rows.T] for key, own in latent.items() if key.startswith("known_")}
+            if "effect" in latent:
+                inputs["effect"] = latent["effect"][block.units]
+            terms.append(block.expression(values, inputs) + np.zeros(len(block.units)))
+        total = pt.concatenate(terms)[np.argsort(np.concatenate([block.units for block, _ in self._selection]))]
+        return total if groups is None else (total / groups.size)[groups.index]
+
+    def _parameters(self, variables: Iterable[Variable], *, outcome: bool) -> list[str]:
+        """Return the names of the parameters of some distributions, in the order of the model's."""
+        wanted = {name for own in variables for name in (*own.coefficients, *own.shape_names.values())}
+        wanted |= {
+            own.measurement.parameter(k)
+            for own in variables
+            if own.measurement.assigns
+            for k in own.measurement.learned
+        }
+        if outcome:
+            wanted |= {*self._structure.outcome.terms.names, *self._structure.outcome.shape_names.values()}
+        return [name for name in self._space.names if name in wanted]
+
+    def _inputs(self, names: Sequence[str]) -> dict[str, Tensor]:
+        return {"parameters": self._values.vector(names) if names else np.zeros(0), **self._latent}
+
+    def _simulator(self, names: Sequence[str], inputs: Inputs) -> Simulator:
+        known = {index: own for index, own in enumerate(self._true(inputs)) if own is not None}
+        values, rows = Values(names, inputs["parameters"]), self._rows
+        return Simulator(self._structure, values, self._data, rows.constants, rows.groups, known, inputs.get("effect"))
+
+    def _true_values(
+        self, variable: Variable, rows: Array, start: Array, *, plain: bool, offset: Tensor = None
+    ) -> Tensor:
+        """Return the distribution of some rows' true values, plus any `offset`. `plain` allows PyMC's own."""
+        family, selected = variable.family, bool(self._selection)
+        if plain and offset is None and not (selected or family.truncated or (family.whole and family.continuous)):
+            own = family.to_pymc(*self._distribution(variable, self._values, self._latent, rows))
+            if own is not None:
+                return own
+        later = self._structure.variables[self._structure.variables.index(variable) :]
+        names = self._parameters(later if selected else [variable], outcome=selected)
+
+        def log_density(value: Tensor, inputs: Inputs) -> Tensor:
+            values, value = Values(names, inputs["parameters"]), value - inputs.get("offset", 0.0)
+            total = family.log_density(value, *self._distribution(variable, values, inputs, rows))
+            if not selected:
+                return total
+            with_this = {**inputs, f"known_{variable.index}": pt.zeros(len(self._rows.labels))[rows].set(value)}
+            return total + (self._log_selected(values, with_this) - self._log_selected(values, inputs))[rows]
+
+        def draw(inputs: Inputs, rng: np.random.Generator) -> Array:
+            simulator = self._simulator(names, inputs)
+            if selected:
+                true = simulator.true_values(self._rows.outcome, rng)[variable.index]
+            else:
+                effect = None if self._rows.groups is None else inputs["effect"][self._rows.groups.index]
+                true = family.draw(*simulator.context.distribution(variable, self._true(inputs), effect), rng)
+            return true[rows] + inputs.get("offset", 0.0)
+
+        inputs = self._inputs(names) | ({} if offset is None else {"offset": offset})
+        label = f"{self._structure.selection.label if self._structure.selection else ''} {family.label}"
+        return custom(label, inputs, log_density, draw, start, whole=family.whole and offset is None)
+
+    def _add(self, name: str, distribution: Tensor, rows: Array, **options: Any) -> Tensor:
+        """Add a variable over some of the rows, which may repeat."""
+        everyone = np.array_equal(rows, np.arange(len(self._rows.labels)))
+        dims = self._unit if everyone else self._names.dimension(f"{name}_unit", self._rows.labels[rows])
+        return self._names.register(name, distribution, dims, **options)
+
+    def _add_unknown(self, variable: Variable, name: str, rows: Array) -> Tensor:
+        readings, family = self._rows.readings[variable.name], variable.family
+        typical = {key: self._space[variable.measurement.parameter(key)].start for key in variable.measurement.learned}
+        start, lower, upper = (own[rows] for own in feasible(variable, readings, typical))
+        transform = None if family.whole else Rescaled(float(np.nanstd(readings.best)) / 2)
+        if not family.whole and np.isfinite([lower, upper]).any():
+            transform = between(lower, upper)
+        plain = not (family.whole or variable.measurement.direction)
+        return self._add(name, self._true_values(variable, rows, start, plain=plain), rows, default_transform=transform)
+
+    def _add_known(self, variable: Variable, name: str, rows: Array, observed: Array, offset: Tensor = None) -> Tensor:
+        distribution = self._true_values(variable, rows, observed, plain=True, offset=offset)
+        found = self._add(name, distribution, rows, observed=observed.astype(distribution.dtype))
+        return found if offset is None else found - offset
+
+    def add_variable(self, variable: Variable) -> None:
+        """Add a true value and its readings. Rows where it is known are observed, each kind under its own name."""
+        name, measurement, readings = variable.name, variable.measurement, self._rows.readings[variable.name]
+        seen, known, parts = measurement.seen(readings), measurement.known(readings), []
+        # A continuous true value with a whole-numbered error can, given its reading, take only some values.
+        lattice = (seen == Seen.READ) & measurement.discrete & (not variable.family.whole)
+        noisy = np.isin(seen, (Seen.READ, Seen.CENSORED, Seen.VALIDATED)) & ~lattice & (not measurement.assigns)
+
+        def settings(rows: Array) -> dict[str, Tensor]:
+            own = readings.take(rows)
+            return measurement.each_setting(self._values, own, own.present & (own.present.cumsum(axis=1) == 1))
+
+        if len(rows := np.flatnonzero(seen >= Seen.VALIDATED)):
+            parts.append((rows, self._add_known(variable, f"validated[{name}]", rows, known[rows])))
+        if len(rows := np.flatnonzero(seen == Seen.EXACT)) and measurement.assigns:
+            parts.append((rows, known[rows]))
+        elif len(rows):
+            mean, label = settings(rows).get("mean", 0.0), "exact" if noisy.any() else "reading"
+            observed = known[rows] + (0.0 if "mean" in measurement.learned else mean)
+            offset = mean if "mean" in measurement.learned or np.any(mean) else None
+            parts.append((rows, self._add_known(variable, f"{label}[{name}]", rows, observed, offset)))
+        if len(rows := np.flatnonzero(lattice)):
+            assert isinstance(measurement, Miscount)
+            amount = distributions.variable(measurement.distribution, settings(rows), shape=len(rows))
+            offset = -measurement.sign * self._add(f"miscount[{name}]", amount, rows)
+            parts.append((rows, self._add_known(variable, f"reading[{name}]", rows, readings.mean[rows], offset)))
+        rows = np.flatnonzero((seen <= Seen.MISSING) & ~lattice)
+        if not parts:
+            true = self._add_unknown(variable, f"true[{name}]", rows)
+        else:
+            parts += [(rows, self._add_unknown(variable, f"unknown[{name}]", rows))] if len(rows) else []
+            order = np.argsort(np.concatenate([rows for rows, _ in parts]))
+            joined = pt.concatenate([pt.as_tensor(values) for _, values in parts])[order]
+            true = pm.Deterministic(self._names.free(f"true[{name}]"), joined, dims=self._unit)
+        self._latent[f"known_{variable.index}"] = true.astype("float64")
+        if noisy.any():
+            self._add_readings(variable, readings.present & noisy[:, None], true)
+
+    def _add_readings(self, variable: Variable, cells: Array, true: Tensor) -> None:
+        measurement, readings = variable.measurement, self._rows.readings[variable.name]
+        rows, observed = np.nonzero(cells)[0], readings.raw[cells]
+        settings = measurement.each_setting(self._values, readings, cells)
+        if (distribution := measurement.to_pymc(true[rows], settings)) is None:
+            distribution = custom(
+                type(measurement).__name__,
+                {"true": true[rows].astype("float64"), **settings},
+                lambda value, given: measurement.log_each(value, given["true"], {key: given[key] for key in settings}),
+                lambda given, rng: measurement.draw(given["true"], {key: given[key] for key in settings}, rng),
+                observed,
+            )
+        self._add(f"reading[{variable.name}]", distribution, rows, observed=observed.astype(distribution.dtype))
+
+    def add_effect(self) -> None:
+        grouping, groups = self._structure.grouping, self._rows.groups
+        if grouping is not None and groups is not None and grouping.effect_sd is not None:
+            effect = pm.Normal.dist(0.0, self._values[grouping.effect_sd], shape=len(groups.labels))
+            dims = self._names.dimension(grouping.name, groups.labels)
+            self._latent["effect"] = self._names.register(
+                f"{grouping.name}_effect", effect, dims, default_transform=Rescaled(None)
+            )
+
+    def add_outcome(self) -> None:
+        outcome, observed, context = self._structure.outcome, self._rows.outcome, self._context(self._values)
+        family, dims = outcome.family, [self._unit]
+        if self._structure.selection is None:
+            distribution = family.to_pymc(context.predictor(self._true(self._latent)), context.given)
+        else:
+            distribution = self._selected_outcome(self._structure.selection)
+        if outcome.measurement is not None:
+            add_pools(self._structure, self._rows, distribution, self._values, self._names, self._unit)
+            return
+        assert observed is not None
+        assert distribution is not None
+        if observed.ndim == 2:
+            dims.append(self._names.dimension("occasion", self._rows.cell_labels))
+        self._names.register(outcome.name, distribution, dims, observed=observed.astype(distribution.dtype))
+
+    def _selected_outcome(self, selection: Selection) -> Tensor:
+        family, observed, names = self._structure.outcome.family, self._rows.outcome, self._parameters([], outcome=True)
+        assert observed is not None
+
+        def log_density(value: Tensor, inputs: Inputs) -> Tensor:
+            context = self._context(values := Values(names, inputs["parameters"]))
+            total = family.log_density(value, context.predictor(self._true(inputs)), context.given)
+            return total - self._log_selected(values, inputs)
+
+        def draw(inputs: Inputs, rng: np.random.Generator) -> Array:
+            return self._simulator(names, inputs).outcome(self._true(inputs), observed, rng)
+
+        inputs = {key: own for key, own in self._inputs(names).items() if key != "effect"}
+        return custom(family.label, inputs, log_density, draw, observed, whole=True)
+
+    def add_inclusion(self) -> None:
+        """Add each row's probability of being selected, given its exact covariates, which estimates a population."""
+        if self._selection and self._rows.groups is None:
+            probability = pt.exp(self._log_selected(self._values, {}))
+            pm.Deterministic(self._names.free("inclusion_probability"), probability, dims=self._unit)
+
+
+def generative_model(joint: JointModel, space: ParameterSpace, level: int) -> pm.Model:
+    """Return the model in PyMC. Only the probability of selection is integrated, by the rule of this `level`."""
+    with pm.Model() as model:
+        builder = _Builder(joint, space, level, Names(model))
+        builder.add_effect()
+        for variable in joint.structure.variables:
+            builder.add_variable(variable)
+        builder.add_outcome()
+        builder.add_inclusion()
+    return model

@@ -1,0 +1,109 @@
+"""Pieces of PyMC models: custom distributions, transforms and names."""
+
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+
+from bayesme.base.arrays import Array, Tensor
+from bayesme.base.labelled import flat_labels, stored_name
+
+type Inputs = Mapping[str, Any]
+
+
+class Rescaled(Transform):
+    """Samples in steps of a variable's own size, so that PyMC's starting jitter suits any units.
+
+    With no `scale`, the steps are the SD of the normal itself, which is its non-centred form.
+    """
+
+    name = "rescaled"
+    ndim_supp = 0
+
+    def __init__(self, scale: float | None, *, follows_mean: bool = False) -> None:
+        self.scale, self.follows_mean = scale, follows_mean
+
+    def _frame(self, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        return inputs[-2] if self.follows_mean else 0.0, inputs[-1] if self.scale is None else np.float64(self.scale)
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        origin, scale = self._frame(inputs)
+        return (value - origin) / scale
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        origin, scale = self._frame(inputs)
+        return origin + scale * value
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return pt.zeros_like(value) + pt.log(self._frame(inputs)[1])
+
+
+def between(lower: Any, upper: Any) -> Transform:
+    """Return the transform for values between bounds, of which any may be infinite."""
+    ends = [pt.as_tensor(np.asarray(end, dtype=float)) if np.isfinite(end).any() else None for end in (lower, upper)]
+    return pm.distributions.transforms.Interval(bounds_fn=lambda *inputs: ends)
+
+
+def custom(
+    label: str,
+    inputs: Inputs,
+    log_density: Callable[[Tensor, Inputs], Tensor],
+    draw: Callable[[Inputs, np.random.Generator], Array],
+    start: Array,
+    *,
+    whole: bool = False,
+) -> Tensor:
+    """Return a distribution with a symbolic density and a simulator in NumPy. Samplers begin at `start`.
+
+    An `initval` would do for that, but `pm.do` refuses a model that has one.
+    """
+    name, dtype = re.sub(r"\W", "", label.title()), "int64" if whole else "float64"
+    tensors = [pt.as_tensor(own) for own in (*inputs.values(), np.asarray(start).astype(dtype))]
+    axes = [f"({','.join(f'n{i}x{k}' for k in range(own.ndim))})" for i, own in enumerate(tensors)]
+
+    def named(given: Sequence[Any]) -> Inputs:
+        return dict(zip(inputs, given, strict=False))
+
+    def random(*given: Array, rng: np.random.Generator, size: Any) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(draw(named(given), rng)).astype(dtype)
+
+    # The simulator is meant to run in Python.
+    warnings.filterwarnings("ignore", f"Numba will use object mode to run {name}_rv")
+    return pm.CustomDist.dist(
+        *tensors,
+        logp=lambda value, *given: log_density(value.astype("float64"), named(given)),
+        random=random,
+        support_point=lambda variable, size, *given: given[-1],
+        signature=f"{','.join(axes)}->{axes[-1]}",
+        dtype=dtype,
+        class_name=name,
+    )
+
+
+class Names:
+    """Adds variables and dimensions to a model, under names that nothing else has."""
+
+    def __init__(self, model: pm.Model) -> None:
+        self.model = model
+
+    def free(self, name: str) -> str:
+        name = stored_name(name)
+        while name in self.model.named_vars or name in self.model.coords or name in ("chain", "draw"):
+            name += "_"
+        return name
+
+    def dimension(self, name: str, labels: Any) -> str:
+        self.model.add_coord(name := self.free(name), flat_labels(pd.Index(labels)))
+        return name
+
+    def register(self, name: str, distribution: Tensor, dims: str | Sequence[str], **options: Any) -> Tensor:
+        return self.model.register_rv(
+            distribution, self.free(name), dims=tuple(np.atleast_1d(dims).tolist()), **options
+        )

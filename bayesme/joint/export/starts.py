@@ -1,0 +1,36 @@
+"""The true values that a reading allows, and one of them for a sampler to start from."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayesme.base.arrays import Array
+from bayesme.base.graphs.evaluation import NumpyFunction
+from bayesme.base.graphs.tensors import FAR
+from bayesme.components.measurement.readings import Readings
+from bayesme.joint.structure import Variable
+
+
+def feasible(variable: Variable, readings: Readings, typical: Mapping[str, float]) -> tuple[Array, Array, Array]:
+    """Return each row's start, lower bound and upper bound. `typical` holds the error's learned settings."""
+    family, measurement, read = variable.family, variable.measurement, readings.is_read
+    start = np.where(read, readings.mean, np.nanmedian(readings.best))
+    lower = np.full(len(read), max(family.lower, 0.0 if family.on_log_scale else -np.inf))
+    upper = np.full(len(read), np.inf)
+    if measurement.direction:
+        reading = readings.mean[read]
+        settings = {**{key: own[read] for key, own in readings.given.items()}, **typical}
+        start[read] += measurement.moments(reading, settings)[0]
+        ends = [reading, upper[read]] if measurement.direction > 0 else [lower[read], reading]
+        if not typical:
+            tensors = {key: pt.as_tensor(own) for key, own in settings.items()}
+            limits = measurement.limits({"reading": pt.as_tensor(reading)}, tensors)
+            ends = NumpyFunction([], [pt.as_tensor(np.float64(0)) + end for end in limits])()
+        low, high = (np.where(np.abs(end) < FAR / 2, end, np.copysign(np.inf, end)) for end in ends)
+        low = np.where(measurement.is_censored(readings)[read], reading, low)
+        lower[read], upper[read] = np.maximum(lower[read], low), high
+    if family.whole:
+        return np.round(start).clip(lower, upper), lower, upper
+    margin = np.minimum(np.nanstd(readings.best) / 20, (upper - lower) / 4)
+    return start.clip(lower + margin, upper - margin), lower, upper

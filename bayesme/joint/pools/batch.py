@@ -1,0 +1,51 @@
+"""Pools that share an expression, and their rules for a level of fineness."""
+
+from dataclasses import dataclass
+
+from bayesme.base.arrays import Array
+from bayesme.base.graphs.blocks import Block
+from bayesme.components.families.gamma import Gamma
+from bayesme.components.families.normal import LogNormal
+from bayesme.components.families.student_t import StudentT
+from bayesme.integration.gamma_sum import contour_rule
+from bayesme.integration.pool_points import contrasts, variance_factors
+from bayesme.integration.quadrature import interval_rule, line_rule
+from bayesme.joint.pools.likelihood import PoolLogLikelihood
+
+# Nearly all the error of a rule is in the few pools far from their mean, so those get a rule this much finer.
+_EXTRA_LEVELS = 2
+
+
+@dataclass(frozen=True)
+class PoolBatch:
+    """Pools of one size whose assays have one pattern."""
+
+    expression: PoolLogLikelihood
+    pools: Array
+    members: Array
+    """(pools, size): positions among the people."""
+    data: dict[str, Array]
+    excess: Array
+    unusual: bool
+
+    @property
+    def exact(self) -> bool:
+        """Whether the readings are the pools' true values."""
+        return self.expression.observed and not self.expression.noisy
+
+    def block(self, level: int) -> Block:
+        expression, size = self.expression, self.members.shape[1]
+        family, constants, width = expression.family, {"excess": self.excess}, 1
+        finer = level + min(level + 1, _EXTRA_LEVELS) * self.unusual
+        if isinstance(family, Gamma):
+            constants["contour"] = contour_rule(level)
+            width = size * constants["contour"].shape[1]
+        elif isinstance(family, LogNormal | StudentT):
+            source = contrasts if isinstance(family, LogNormal) else variance_factors
+            constants["points"], constants["log_weights"] = source(size, finer)
+            width = len(constants["log_weights"]) * (1 if family.on_log_scale else self.excess.shape[1])
+        if family.on_log_scale and expression.noisy:
+            count = int((5 if expression.clear else 16) * 1.4**level)
+            constants["rule"] = line_rule(count) if expression.clear else interval_rule(count)
+            width *= count * (2 - expression.observed)
+        return Block(expression, self.pools, self.data, constants, max(width, size))

@@ -1,0 +1,114 @@
+"""New data from a joint model: the true values, then the outcomes, then the readings."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from bayesme.base.arrays import Array
+from bayesme.base.graphs.blocks import Values
+from bayesme.components.measurement.measurement import Measurement
+from bayesme.components.measurement.readings import Readings
+from bayesme.components.structure.grouping import Groups
+from bayesme.joint.context import Context
+from bayesme.joint.rows import Rows, Sample
+from bayesme.joint.structure import Structure
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """Some rows of a model, for one draw of the parameters."""
+
+    structure: Structure
+    values: Values
+    data: Mapping[str, Array]
+    constants: Mapping[str, Array]
+    groups: Groups | None = None
+    known: Mapping[int, Array] = field(default_factory=dict)
+    """True values that are held, by feature."""
+    effect: Array | None = None
+    """Each group's."""
+
+    @property
+    def size(self) -> int:
+        return len(next(iter(self.data.values())))
+
+    @cached_property
+    def context(self) -> Context:
+        return Context(self.structure, self.values, {**self.data, **self.constants})
+
+    def take(self, rows: Array) -> Self:
+        data = {key: array[rows] for key, array in self.data.items()}
+        return replace(self, data=data, known={index: array[rows] for index, array in self.known.items()})
+
+    def predictor(self, true: Sequence[Array]) -> Array:
+        return self.context.predictor(true)
+
+    def draw(self, rng: np.random.Generator, strata: int = 0) -> list[Array]:
+        """Draw true values before any selection; with `strata`, one from each of so many slices of the distribution."""
+        true: list[Any] = [self.known.get(index) for index in range(len(self.structure.variables))]
+        effect = None if self.effect is None or self.groups is None else self.effect[self.groups.index]
+        for variable in (own for own in self.structure.variables if own.index not in self.known):
+            predictor, shape = self.context.distribution(variable, true, effect)
+            if strata:
+                probabilities = (np.arange(strata)[:, None] + rng.random(self.size)) / strata
+                true[variable.index] = variable.family.quantile(probabilities, predictor, shape)
+            else:
+                true[variable.index] = variable.family.draw(predictor, shape, rng)
+        return true
+
+    def true_values(self, outcome: Any, rng: np.random.Generator) -> list[Array]:
+        """Draw the true values of units that are in the study. `outcome` is the real one."""
+        selection, family = self.structure.selection, self.structure.outcome.family
+        return self.draw(rng) if selection is None else selection.draw_true_values(self, family, outcome, rng)
+
+    def outcome(self, true: Sequence[Array], outcome: Any, rng: np.random.Generator) -> Array:
+        selection, family, given = self.structure.selection, self.structure.outcome.family, self.context.given
+        if selection is None:
+            return family.draw(self.predictor(true), given, rng)
+        return selection.draw_outcome(self.predictor(true), family, given, outcome, self.groups, rng)
+
+
+def exact_inputs(structure: Structure, rows: Rows) -> dict[str, Array]:
+    """Return the arrays over rows that the model takes as given, Berkson readings among them."""
+    data = {key: np.asfortranarray(array) for key, array in rows.data.items()}
+    for variable in (own for own in structure.variables if own.measurement.assigns):
+        summary = variable.measurement.summarise(rows.readings[variable.name])
+        data |= {f"u{variable.index}_{key}": array for key, array in summary.items()}
+    return data
+
+
+def _read(measurement: Measurement, readings: Readings, true: Array, values: Values, rng: np.random.Generator) -> Array:
+    """Draw readings where the study has them, from true values of (draws, rows)."""
+    cells, raw = readings.present, np.full((len(true), *readings.raw.shape), np.nan)
+    raw[:, cells] = measurement.draw(
+        true.T[np.nonzero(cells)[0]], measurement.each_setting(values, readings, cells), rng
+    ).T
+    return raw
+
+
+def simulate(structure: Structure, rows: Rows, names: Sequence[str], draws: Array, rng: np.random.Generator) -> Sample:
+    """Simulate a study like the real one, with its gaps, for each row of `draws`."""
+    data, groups, true, outcomes = exact_inputs(structure, rows), rows.groups, [], []
+    for draw in draws:
+        values, effect = Values(names, draw), None
+        if structure.effect_sd is not None and groups is not None:
+            effect = values[structure.effect_sd] * rng.standard_normal(len(groups.labels))
+        simulator = Simulator(structure, values, data, rows.constants, groups, effect=effect)
+        true.append(simulator.true_values(rows.outcome, rng))
+        outcomes.append(simulator.outcome(true[-1], rows.outcome, rng))
+    values, outcome, readings, validated = Values(names, draws.T), np.array(outcomes), {}, {}
+    for variable in (own for own in structure.variables if not own.measurement.assigns):
+        real, own = rows.readings[variable.name], np.array([each[variable.index] for each in true])
+        readings[variable.name] = _read(variable.measurement, real, own, values, rng)
+        if real.true_values is not None:
+            validated[variable.name] = np.where(real.is_validated, own, np.nan)
+    if (assay := structure.outcome.measurement) is None:
+        return Sample(outcome, readings, validated)
+    assert groups is not None
+    real, pools = rows.readings[structure.outcome.name], groups.total(outcome.T * data["share"][:, None])
+    if assay.processing:
+        pools += values["processing_sd"] * real.given["mixed"][:, None] * rng.standard_normal(pools.shape)
+    return Sample(None, readings | {real.name: _read(assay, real, pools.T, values, rng)}, validated)

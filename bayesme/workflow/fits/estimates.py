@@ -1,0 +1,147 @@
+"""Point estimates with their covariance, as maximum likelihood and the reference estimators give them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesme.base.arguments import choose
+from bayesme.base.arrays import Array
+from bayesme.base.exceptions import (
+    BayesmeWarning,
+    ConvergenceWarning,
+    IdentificationWarning,
+    IntegrationWarning,
+    listing,
+)
+from bayesme.base.parameters.space import ParameterSpace
+from bayesme.components.families.family import Family
+from bayesme.components.structure.terms import Terms
+from bayesme.inference.convergence import Check
+from bayesme.inference.optimisation.maximum import Maximum, maximise
+from bayesme.inference.refinement import Likelihood
+from bayesme.joint.model import JointModel
+from bayesme.joint.rows import Rows
+from bayesme.joint.structure import Outcome, Structure
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Some of a model's parameters. A variance of NaN means that there is no standard error to be had."""
+
+    names: Sequence[str]
+    values: Array
+    covariance: Array
+    degrees_of_freedom: float = np.inf
+    log_likelihood: float | None = None
+    level: int = 0
+    """Of the integration rule."""
+    totals: Mapping[str, tuple[float, float, float]] = field(default_factory=dict)
+    """Quantities that are not parameters: estimate, SD, and a floor above which it is lognormal, or -inf for Wald."""
+    columns: Mapping[str, Array] = field(default_factory=dict)
+    """More columns for the summary."""
+    root: Array | None = None
+    """The covariance is root * signs @ root.T. Predictions need it, since far from zero the terms of that cancel."""
+    signs: Array | None = None
+    """An extrapolated covariance may have directions of negative variance."""
+
+    @classmethod
+    def along(cls, names: Sequence[str], values: Array, directions: Array, inner: Array | None = None) -> "Estimates":
+        """With the covariance `inner` along these directions; by default that of independent standard normals."""
+        if inner is None:
+            root = np.linalg.qr(directions.T, mode="r").T if directions.shape[1] > len(names) else directions
+            return cls(names, values, root @ root.T, root=root, signs=np.ones(root.shape[1]))
+        root, signs = _factorised(inner)
+        return cls(names, values, directions @ inner @ directions.T, root=directions @ root, signs=signs)
+
+    def take(self, own: Array) -> "Estimates":
+        """Only the parameters at these positions."""
+        root = None if self.root is None else self.root[own]
+        names, covariance = [self.names[i] for i in own], self.covariance[np.ix_(own, own)]
+        return replace(self, names=names, values=self.values[own], covariance=covariance, root=root)
+
+    @property
+    def factors(self) -> tuple[Array, Array]:
+        """`root` and `signs`, with no spread for a parameter that has no standard error."""
+        root, signs = _factorised(self.covariance) if self.root is None else (self.root, self.signs)
+        assert signs is not None
+        return np.nan_to_num(root) * (np.diag(self.covariance) > 0)[:, None], signs
+
+
+def _factorised(covariance: Array) -> tuple[Array, Array]:
+    covariance = np.nan_to_num(covariance, posinf=0, neginf=0)
+    sd = np.sqrt(np.abs(np.diag(covariance)))
+    divisor = np.where(sd > 0, sd, np.inf)
+    variances, axes = np.linalg.eigh(covariance / divisor / divisor[:, None])
+    return sd[:, None] * axes * np.sqrt(np.abs(variances)), np.sign(variances)
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """What an estimator returns."""
+
+    estimates: Estimates
+    notes: Sequence[str]
+    """Sentences on how they were made."""
+    warnings: Sequence[BayesmeWarning] = ()
+    extras: Mapping[str, Any] = field(default_factory=dict)
+    """Anything else that its plots need. It is saved with the fit."""
+
+
+def integration_warnings(checks: Sequence[Check]) -> list[BayesmeWarning]:
+    failed = [str(check) for check in checks if not check.ok]
+    message = (
+        f"The true values could not be integrated out accurately, even by the finest rule: the "
+        f"{'; the '.join(failed)}. The results may be off. Look for a value far from the rest, or try a simpler model."
+    )
+    return [IntegrationWarning(message)] if failed else []
+
+
+def maximum_warnings(maximum: Maximum) -> list[BayesmeWarning]:
+    cautions = integration_warnings(maximum.integration)
+    if maximum.at_bound:
+        cautions.append(
+            IdentificationWarning(
+                f"The likelihood is highest with {listing(maximum.at_bound)} at the end of its range. It has no "
+                "standard error there, and the others take it as known, so they may be too small. "
+                "The Bayesian fit has no such trouble."
+            )
+        )
+    if not maximum.converged:
+        cautions.append(
+            ConvergenceWarning(
+                "No clear maximum of the likelihood was found: it is flat, or still rising, in some direction. "
+                "Do not use these estimates. Simplify the model, or use the Bayesian fit."
+            )
+        )
+    return cautions
+
+
+def maximum_estimates(space: ParameterSpace, maximum: Maximum, se: str) -> Estimates:
+    names = list(maximum.estimated)
+    positions = space.positions(names)
+    found = Estimates.along(names, maximum.values[positions], maximum.root(se)[positions])
+    for i in map(names.index, maximum.at_bound):
+        found.covariance[i, i] = np.nan
+    return replace(found, log_likelihood=maximum.log_likelihood, level=maximum.level)
+
+
+def fit_mle(likelihood: Likelihood, seed: int, *, se: str = "hessian") -> Estimation:
+    choose("kind of standard error", se, ("hessian", "sandwich"))
+    maximum = maximise(likelihood)
+    source = {"hessian": "the Hessian", "sandwich": "the sandwich"}[se]
+    notes = [f"Maximum likelihood, with no priors; standard errors from {source}."]
+    return Estimation(maximum_estimates(likelihood.space, maximum, se), notes, maximum_warnings(maximum))
+
+
+def fit_ordinary(
+    family: Family, names: Sequence[str], space: ParameterSpace, design: Array, outcome: Array
+) -> tuple[Estimates, list[BayesmeWarning]]:
+    """Fit a regression with no error by maximum likelihood. `design` is (rows, columns and the offset)."""
+    space = ParameterSpace([p for p in space.parameters if p.role in ("coefficient", "outcome")])
+    rows = Rows(pd.RangeIndex(len(outcome)), {"design": design[:, None]}, outcome=outcome)
+    blocks = JointModel(Structure(Outcome("y", family, Terms((tuple(names),)))), rows).plan.log_likelihood(0)
+    maximum = maximise(Likelihood(space, lambda level: blocks, 0))
+    return maximum_estimates(space, maximum, "hessian"), maximum_warnings(maximum)

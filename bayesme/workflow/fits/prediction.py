@@ -1,0 +1,49 @@
+"""What a design gives a fit to predict with."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesme.base.arrays import Array
+from bayesme.base.graphs.blocks import Block
+
+COLUMNS = ["estimate", "sd", "lower", "upper"]
+type Bounds = tuple[Any, Any]
+ANYWHERE: Bounds = (-np.inf, np.inf)
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """A design's expression for the mean outcome in new rows."""
+
+    blocks: Sequence[Block]
+    """Each gives (rows,), or (categories, rows)."""
+    index: pd.Index
+    bounds: Bounds = ANYWHERE
+    categories: Sequence[Any] = ()
+    quantile: Callable[[Array, Array, slice], Array] | None = None
+    """For a predictive interval: the outcome in some rows, given rows of parameter values and a probability each."""
+    undefined: str = ""
+    """Why a row may have no prediction."""
+
+    def with_interval(self, table: pd.DataFrame, draws: Array, level: float) -> pd.DataFrame:
+        """Add the predictive interval, if there is one. Every row gets the same evenly spread probabilities."""
+        if self.quantile is None:
+            return table
+        probabilities = np.random.default_rng(0).permutation((np.arange(len(draws)) + 0.5) / len(draws))
+        pieces = (self.quantile(draws, probabilities, slice(first, first + 500)) for first in range(0, len(table), 500))
+        ends = np.hstack([np.quantile(piece, [(1 - level) / 2, (1 + level) / 2], axis=0) for piece in pieces])
+        return table.assign(predictive_lower=ends[0], predictive_upper=ends[1])
+
+    def frame(self, summaries: np.ndarray) -> pd.DataFrame:
+        """From an array of (COLUMNS, ..., rows)."""
+        index = self.index
+        if self.categories:
+            repeated = index.repeat(len(self.categories))
+            levels = [repeated.get_level_values(i) for i in range(index.nlevels)]
+            categories = list(self.categories) * len(index)
+            index = pd.MultiIndex.from_arrays([*levels, categories], names=[*index.names, "category"])
+        return pd.DataFrame(summaries.T.reshape(len(index), -1), index, COLUMNS)

@@ -1,0 +1,118 @@
+"""All that fitting and the workflow know of a model."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesme.base.arguments import check_keywords, choose
+from bayesme.base.arrays import Array
+from bayesme.base.choices import Choices
+from bayesme.base.display import Page
+from bayesme.base.exceptions import BayesmeWarning, DataWarning, ModelError, listing
+from bayesme.base.parameters.priors import prior_table
+from bayesme.base.parameters.space import ParameterSpace
+from bayesme.data.source import NOTICES
+from bayesme.formula.parsing import Formula
+from bayesme.inference.refinement import Likelihood
+from bayesme.workflow.fits.estimator import Estimator, Feature
+from bayesme.workflow.fits.observations import Observations
+from bayesme.workflow.fits.prediction import Prediction
+from bayesme.workflow.report.methods_text import MethodsText
+from bayesme.workflow.statistics import PredictiveChecks
+
+
+def _no_totals(draws: Array, level: int, seed: int) -> dict[str, Array]:
+    return {}
+
+
+def _no_warnings(given: Any) -> list[BayesmeWarning]:
+    return []
+
+
+@dataclass(frozen=True, kw_only=True)
+class Specification:
+    """A `draws` array has a row for each draw and a column for each parameter. `level` is the integration rule's."""
+
+    design: str
+    """The name of the model's class."""
+    arguments: Mapping[str, Any]
+    choices: Choices
+    formula: Formula | None
+    """None if a design from outside has a syntax of its own."""
+    table: pd.DataFrame
+    """The main table, as it was given."""
+    variables: Mapping[str, pd.Series]
+    """The columns that the model uses, ids aside, with a value for each time that one was recorded."""
+    likelihood: Likelihood
+    observations: Observations
+    estimators: Mapping[str, Estimator]
+    features: Sequence[Feature] = ()
+    ratio: str | None = None
+    """What exp(coefficient) is called, where it means something."""
+    categorised: Collection[str] = ()
+    """Numeric columns whose coefficients are for categories."""
+
+    draw_true_values: Callable[[Array, int, int], tuple[dict[str, Array], pd.Index]]
+    """Takes draws, a level and a seed. Gives arrays of (draws, rows) by name, and the rows' labels."""
+    summarise_true_values: Callable[[xr.Dataset], xr.Dataset] | None = None
+    """Adds to what `Fit.latent` returns."""
+    simulate: Callable[[Array, np.random.Generator], dict[str, Array]]
+    """Gives new `observations.observed` for each draw."""
+    totals: Callable[[Array, int, int], dict[str, Array]] = _no_totals
+    """Gives, for each draw, the reported quantities that are not parameters, such as a population's size."""
+    prediction: Callable[..., Prediction] | None = None
+    """Takes new data, a method and a level. Its keyword-only arguments are the options of `Fit.predict`."""
+    unestimated: Callable[[str], tuple[Array, int]] | None = None
+    """Gives all parameters' values and a level, to stand in for those that a method does not estimate."""
+
+    screening: Sequence[BayesmeWarning] = ()
+    """What was found in the columns that are used."""
+    warnings: Sequence[BayesmeWarning] = ()
+    """What the design found as it was built."""
+    warnings_before: Callable[[str], list[BayesmeWarning]] = _no_warnings
+    """Gives the reasons to doubt a method's fit that are known beforehand."""
+    warnings_after: Callable[[pd.DataFrame], list[BayesmeWarning]] = _no_warnings
+    """Gives those that a fit's summary shows."""
+
+    description: Callable[[], list[tuple[str, list[str]]]] = list
+    """Gives headed lines on the outcome, the measurement and the true values."""
+    predictive_checks: Callable[[], PredictiveChecks] = PredictiveChecks
+    methods_text: Callable[[], MethodsText] = MethodsText
+
+    @property
+    def space(self) -> ParameterSpace:
+        return self.likelihood.space
+
+    @property
+    def title(self) -> str:
+        count, unit = len(self.observations.labels), self.observations.unit
+        return f"{self.design}: {self.arguments['formula']}, {count:,} {'people' if unit == 'person' else f'{unit}s'}"
+
+    def page(self) -> Page:
+        sections = [*self.description(), ("Priors", prior_table(self.space))]
+        return Page(self.title, [*self.screening, *self.warnings], sections)
+
+    @cached_property
+    def data_warnings(self) -> list[BayesmeWarning]:
+        """What was said when the data were read from their files, and screened."""
+        tables = [getattr(argument, "attrs", {}) for argument in self.arguments.values()]
+        return [*(DataWarning(text) for attrs in tables for text in attrs.get(NOTICES, ())), *self.screening]
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return tuple(name for name, own in self.estimators.items() if own.refusal(self.features, self.space) is None)
+
+    def check_request(self, method: str, options: Mapping[str, Any]) -> None:
+        if not (isinstance(method, str) and method in self.estimators):
+            choose("method", method, self.methods)
+        if (reason := self.estimators[method].refusal(self.features, self.space)) is not None:
+            raise ModelError(f"{method!r} does not apply: {reason}. This model's methods are {listing(self.methods)}.")
+        check_keywords(f"fit({method!r})", options, self.estimators[method].fit)
+
+    def stand_ins(self, method: str) -> tuple[Array, int]:
+        return (self.space.starts, 0) if self.unestimated is None else self.unestimated(method)

@@ -1,0 +1,128 @@
+"""Data simulated from the priors and from the posterior, as ArviZ takes them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesme.base.arrays import Array
+from bayesme.base.exceptions import DataWarning, ModelError, warn
+from bayesme.base.labelled import as_dataset, per_unit_dataset, per_unit_name, stored_name
+from bayesme.base.numerical import explained
+from bayesme.base.progress import stage
+from bayesme.workflow.fits.bayesian import BayesianResults
+from bayesme.workflow.fits.specification import Specification
+
+_PRIOR_DRAWS, _CELLS = 1000, 2_000_000
+
+
+def _prior_values(model: Specification, count: int, rng: np.random.Generator) -> Array:
+    try:
+        return model.space.draw_prior(count, rng)
+    except NotImplementedError as error:
+        raise ModelError(f"{error}, so it cannot be drawn from. Give it a proper prior.") from error
+
+
+def _prior_group(model: Specification, values: Array) -> xr.Dataset:
+    free = [parameter.name for parameter in model.space.free]
+    return as_dataset(free, values[None][:, :, model.space.positions(free)])
+
+
+def prior_predictive(model: Specification, draws: int, seed: int) -> xr.DataTree:
+    rng, observations = np.random.default_rng(seed), model.observations
+    values = _prior_values(model, draws, rng)
+    with stage("Simulating"), explained("simulated"), np.errstate(all="ignore"):
+        simulated = {name: array[None] for name, array in model.simulate(values, rng).items()}
+    groups = {
+        "prior": _prior_group(model, values),
+        "prior_predictive": per_unit_dataset(simulated, observations.labels),
+        "observed_data": per_unit_dataset(observations.observed, observations.labels, ()),
+    }
+    return PriorPredictive.from_dict(groups)
+
+
+def simulated_sets(model: Specification, values: Array, rng: np.random.Generator) -> Iterator[dict[str, Array]]:
+    """Yield one data set for each row of `values`, holding only some in memory at a time."""
+    size = sum(array.size for array in model.observations.observed.values())
+    with stage("Simulating data", len(values)) as progress:
+        for part in np.array_split(values, min(len(values), 1 + len(values) * size // _CELLS)):
+            new = model.simulate(part, rng)
+            yield from ({name: array[i] for name, array in new.items()} for i in range(len(part)))
+            progress.done += len(part)
+
+
+@explained("simulated")
+def to_arviz(fit: BayesianResults, draws: int | None, seed: int) -> xr.DataTree:
+    """Return `idata` with the predictive groups, in which a unit has one number, as it has in the log-likelihood."""
+    model, rng, kept = fit.model, np.random.default_rng([seed, 4]), fit.thinned(draws)
+    observations, unit_outcome = model.observations, model.predictive_checks().unit_outcome
+    name, *others = observations.observed
+
+    def labelled(outcomes: Array, leading: Sequence[str] = ("chain", "draw")) -> xr.Dataset:
+        # ArviZ tells a discrete outcome by its type.
+        whole = not observations.continuous and np.isfinite(outcomes).all() and (outcomes == np.round(outcomes)).all()
+        return per_unit_dataset({name: outcomes.astype(int) if whole else outcomes}, observations.labels, leading)
+
+    def predictive(values: Array) -> xr.Dataset:
+        with np.errstate(all="ignore"):
+            outcomes = [unit_outcome(new) for new in simulated_sets(model, values.reshape(-1, values.shape[-1]), rng)]
+        return labelled(np.reshape(outcomes, (*values.shape[:2], -1)))
+
+    groups = {key: node.to_dataset().isel(draw=kept, missing_dims="ignore") for key, node in fit.idata.children.items()}
+    if others:
+        groups["constant_data"] = groups["observed_data"].drop_vars(per_unit_name(name))
+    groups["observed_data"] = labelled(unit_outcome(observations.observed), ())
+    groups["posterior_predictive"] = predictive(fit.chains.values[:, kept]).assign_coords(draw=kept)
+    try:
+        values = _prior_values(model, min(_PRIOR_DRAWS, len(kept) * len(fit.chains.values)), rng)
+    except ModelError as error:
+        warn(DataWarning(f"There is no prior or prior_predictive group. {error}"))
+        return xr.DataTree.from_dict(groups)
+    with np.errstate(all="ignore"):
+        totals = model.totals(values, fit.integration_level, seed)
+    groups["prior"] = _prior_group(model, values).assign(
+        {stored_name(n): (("chain", "draw"), x[None]) for n, x in totals.items()}
+    )
+    groups["prior_predictive"] = predictive(values[None])
+    return xr.DataTree.from_dict(groups)
+
+
+class PriorPredictive(xr.DataTree):
+    """A DataTree that can draw itself."""
+
+    __slots__ = ()
+
+    def plot(self) -> Any:
+        """The distribution of each observed column, in the data and in 40 simulations from the priors."""
+        return _plot_prior(
+            self["observed_data"].to_dataset().data_vars, self["prior_predictive"].to_dataset().data_vars
+        )
+
+
+def _plot_prior(observed: Mapping, simulated: Mapping) -> Any:
+    from bayesme.base import figures
+
+    shares = np.linspace(0, 1, 201)
+
+    def quantiles(values: Array) -> Array:
+        # A history is best shown by its number of captures.
+        binary = values.ndim == 2 and np.isin(values, (0, 1)).all()
+        values = values.sum(axis=1) if binary else values[np.isfinite(values)]
+        return np.quantile(values, shares, method="lower") if len(values) else np.nan * shares
+
+    # A matched set's number of cases is fixed by design.
+    observed = {name: real for name, real in observed.items() if np.ptp(quantiles(real.values)) > 0}
+    figure, grid = figures.panels(len(observed), size=(3.4, 2.6), across=3)
+    for axes, (name, real) in zip(grid, observed.items(), strict=True):
+        own, curves = quantiles(real.values), np.array([quantiles(values) for values in simulated[name].values[0, :40]])
+        lines = axes.plot(curves.T, shares, color=figures.BLUE, alpha=0.3, linewidth=0.7)
+        lines[0].set_label("from the priors")
+        axes.plot(own, shares, color="black", linewidth=2, label="observed")
+        low, high, reach = *np.nanquantile(curves, [0.02, 0.98]), 5 * np.ptp(own)
+        low, high = min(own[0], max(low, own[0] - reach)), max(own[-1], min(high, own[-1] + reach))
+        axes.set_xlim(low - 0.03 * (high - low), high + 0.03 * (high - low))
+        axes.set_xlabel(figures.literal(name))
+    grid[0].set_ylabel("Cumulative share")
+    figures.legend_below(figure, grid[0])
+    return figure
