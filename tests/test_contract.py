@@ -60,6 +60,7 @@ FIT = {
     "aic": lambda fit: not hasattr(fit, "aic") and np.isfinite(fit.model.fit("mle").aic),
     "check": lambda fit: verdict(fit.check()),
     "diagnostics": lambda fit: verdict(fit.diagnostics()),
+    "to_arviz": lambda fit: "prior_predictive" in fit.to_arviz(draws=5).children,
     "idata": lambda fit: fit.idata.log_likelihood.sizes["unit"] == units(fit),
     "latent": lambda fit: dict(fit.latent(draws=3).sizes).items() >= {"chain": 4, "draw": 3}.items(),
     "log_likelihood": lambda fit: np.isfinite(fit.model.fit("naive").log_likelihood),

@@ -98,8 +98,7 @@ def test_simulated_data_come_from_the_likelihood(options):
     new = model._simulate(values[None], np.random.default_rng(1))
     wide = pd.DataFrame(np.hstack([new["captures"][0], new["x"][0]])).rename(columns=str)
     captures = bm.Captures.from_wide(wide.assign(z=model._study.animals.frame.z.to_numpy()), occasions=list("01234"))
-    likelihood = model.update(
-        captures=captures, errors={"x": bm.Classical(replicates=list(wide.columns[5:]))}
-    )._likelihood.at(2)
+    again = model.update(captures=captures, errors={"x": bm.Classical(replicates=list(wide.columns[5:]))})
+    likelihood = specification_of(again).likelihood.at(2)
     scores = likelihood(values + 1e-4 * np.eye(len(values))) - likelihood(values - 1e-4 * np.eye(len(values)))
     assert (np.abs(scores.sum(axis=1)) < Z * np.linalg.norm(scores, axis=1)).all()

@@ -110,7 +110,9 @@ def centre(name: str, parameters: Mapping[str, Tensor]) -> Tensor:
 def bounds(name: str, parameters: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
     """The ends of a continuous distribution's support."""
     random = variable(name, parameters)
-    transform = transforms._default_transform(random.owner.op, random)
+    # The transform that PyMC would sample it under says where it ends.
+    scratch = pm.Model(model=None)
+    transform = scratch.rvs_to_transforms[scratch.register_rv(random, name)]
     if isinstance(transform, transforms.Interval):
         lower, upper = transform.args_fn(*random.owner.inputs)
     else:

@@ -31,7 +31,10 @@ class Poisson(Family):
         return backend(predictor).exp(predictor)
 
     def draw(self, predictor: Any, given: Given, rng: np.random.Generator) -> Array:
-        mean, dispersion = np.exp(predictor.clip(max=35)), given.get("dispersion", 0.0) + _LEAST_DISPERSION
+        mean, dispersion = (
+            np.exp(predictor.clip(max=35)),
+            (given["dispersion"] if self.keys else 0.0) + _LEAST_DISPERSION,
+        )
         rate = rng.gamma(1 / dispersion, mean * dispersion) if self.keys else mean
         values = rng.poisson(rate.clip(max=1e17)).astype(float)
         if (low := values < self.lower).any():

@@ -19,11 +19,14 @@ class Binomial(Family):
     label, link, ratio, mean_range, continuous = "binomial", "logit", "odds ratio", (0.0, 1.0), False
     columns: ClassVar[tuple[str, ...]] = ("trials",)
 
+    def _trials(self, given: Given) -> Tensor:
+        return given["trials"] if self.columns else 1.0
+
     def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
         return value * predictor - given["trials"] * backend(predictor).softplus(predictor)
 
     def log_constant(self, value: Tensor, given: Given) -> Tensor:
-        trials = given.get("trials", 1.0)
+        trials = self._trials(given)
         xp = backend(value, trials)
         return xp.gammaln(trials + 1) - xp.gammaln(value + 1) - xp.gammaln(trials - value + 1)
 
@@ -31,13 +34,13 @@ class Binomial(Family):
         return backend(predictor).sigmoid(predictor)
 
     def draw(self, predictor: Any, given: Given, rng: np.random.Generator) -> Array:
-        return rng.binomial(np.asarray(given.get("trials", 1), dtype=int), expit(predictor)).astype(float)
+        return rng.binomial(np.asarray(self._trials(given), dtype=int), expit(predictor)).astype(float)
 
     def to_pymc(self, predictor: Tensor, given: Given) -> Tensor | None:
-        return pm.Binomial.dist(given["trials"], logit_p=predictor)
+        return pm.Binomial.dist(given["trials"].astype("int64"), logit_p=predictor)
 
     def typical(self, value: Array, given: Given, offset: Array) -> tuple[list[float], float]:
-        return [float(np.log(value.sum() / (given.get("trials", 1.0) - value).sum()) - offset.mean())], 1.0
+        return [float(np.log(value.sum() / (self._trials(given) - value).sum()) - offset.mean())], 1.0
 
     def derivatives(self, value: Tensor, predictor: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         probability = 1 / (1 + capped_exp(-predictor))

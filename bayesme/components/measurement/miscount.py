@@ -159,4 +159,4 @@ class Thinning(Measurement):
         return rng.binomial(true.clip(0, 1e17).astype(np.int64), settings["p"]).astype(float)
 
     def to_pymc(self, true: Tensor, settings: Settings) -> Tensor | None:
-        return pm.Binomial.dist(true, settings["p"])
+        return pm.Binomial.dist(true.astype("int64"), settings["p"])

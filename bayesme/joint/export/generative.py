@@ -20,7 +20,7 @@ from bayesme.components.measurement.measurement import Seen
 from bayesme.components.measurement.miscount import Miscount
 from bayesme.components.structure.selection import Selection
 from bayesme.joint.context import Context
-from bayesme.joint.export.pieces import Inputs, Names, Rescaled, between, custom
+from bayesme.joint.export.pieces import Between, Inputs, Names, Rescaled, custom
 from bayesme.joint.export.pools import add_pools
 from bayesme.joint.export.priors import NamedValues, add_parameters
 from bayesme.joint.export.starts import feasible
@@ -128,9 +128,7 @@ class _Builder:
         readings, family = self._rows.readings[variable.name], variable.family
         typical = {key: self._space[variable.measurement.parameter(key)].start for key in variable.measurement.learned}
         start, lower, upper = (own[rows] for own in feasible(variable, readings, typical))
-        transform = None if family.whole else Rescaled(float(np.nanstd(readings.best)) / 2)
-        if not family.whole and np.isfinite([lower, upper]).any():
-            transform = between(lower, upper)
+        transform = None if family.whole else Between(lower, upper, float(np.nanstd(readings.best)) / 2)
         plain = not (family.whole or variable.measurement.direction)
         return self._add(name, self._true_values(variable, rows, start, plain=plain), rows, default_transform=transform)
 

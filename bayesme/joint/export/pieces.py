@@ -44,10 +44,28 @@ class Rescaled(Transform):
         return pt.zeros_like(value) + pt.log(self._frame(inputs)[1])
 
 
-def between(lower: Any, upper: Any) -> Transform:
-    """Return the transform for values between bounds, of which any may be infinite."""
-    ends = [pt.as_tensor(np.asarray(end, dtype=float)) if np.isfinite(end).any() else None for end in (lower, upper)]
-    return pm.distributions.transforms.Interval(bounds_fn=lambda *inputs: ends)
+class Between(Transform):
+    """For values of which each has two bounds, one or none. PyMC's own gives NaN gradients for such a mix."""
+
+    name = "bounded"
+    ndim_supp = 0
+
+    def __init__(self, lower: Any, upper: Any, scale: float) -> None:
+        below, above = np.isfinite(lower), np.isfinite(upper)
+        self._two, self._one = below & above, below ^ above
+        self._origin = np.where(below, lower, np.where(above, upper, 0.0))
+        self._step = np.where(self._two, np.subtract(upper, lower), np.where(above, -scale, scale))
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        steps = (value - self._origin) / self._step
+        return pt.switch(self._two, pt.log(steps / (1 - steps)), pt.switch(self._one, pt.log(steps), steps))
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        steps = pt.switch(self._two, pt.sigmoid(value), pt.switch(self._one, pt.exp(value * self._one), value))
+        return self._origin + self._step * steps
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return np.log(np.abs(self._step)) + self._one * value - self._two * (pt.softplus(value) + pt.softplus(-value))
 
 
 def custom(

@@ -45,7 +45,7 @@ class _WithinPools(Transform):
         if self._positive:
             working, ratio = pt.log(value), mean / np.where(self._below, mark, self._scale)
             # A starting point need not be below its limit.
-            level = pt.switch(self._below, pt.logit(pt.switch(ratio < 1, ratio, 0.5)), pt.log(ratio))
+            level = pt.switch(self._below, -pt.log(pt.switch(ratio < 1, 1 / ratio - 1, 1.0)), pt.log(ratio))
         else:
             working, gap = value / self._scale, (mark - mean) / self._scale
             level = pt.switch(self._below, pt.log(pt.switch(gap > 0, gap, 0.5)), -gap)

@@ -11,7 +11,7 @@ from bayesme.base.graphs.blocks import Values
 from bayesme.base.labelled import stored_name
 from bayesme.base.parameters import distributions
 from bayesme.base.parameters.space import Parameter, ParameterSpace
-from bayesme.joint.export.pieces import Inputs, Rescaled, between, custom
+from bayesme.joint.export.pieces import Between, Inputs, Rescaled, custom
 
 
 class NamedValues(Values):
@@ -46,7 +46,9 @@ def _add_parameter(parameter: Parameter, earlier: Mapping[str, Tensor], as_data:
         ends = {end: value for end, value in (("lower", lower), ("upper", upper)) if np.isfinite(value)}
         if prior.distribution in ("Flat", "HalfFlat"):
             flat = custom("flat", {}, lambda value, inputs: pt.zeros_like(value), _improper, np.array(parameter.start))
-            return pm.modelcontext(None).register_rv(flat, name, default_transform=between(lower, upper))
+            return pm.modelcontext(None).register_rv(
+                flat, name, default_transform=Between(lower, upper, parameter.scale)
+            )
         return pm.Truncated(name, distributions.variable(prior.distribution, settings), **ends)
     centred = bool(parameter.centring) and not parameter.from_user
     if centred:

@@ -1,0 +1,82 @@
+"""Small models of every design and every error model, each with parameter values that suit its data."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import bayesme as bm
+from tests.capture.test_likelihood import build
+from tests.regression.cases import ERRORS, FAMILIES, Case
+from tests.test_pinned import labs
+
+
+def regression(**options):
+    case = Case(**options, rows=30)
+    return case.model(), case.truth
+
+
+def at_start(make):
+    """Away from the start itself, at which many slopes are zero."""
+    space = (model := make())._space
+    return model, dict(zip(space.names, space.constrain(0.3 * np.cos(np.arange(space.size))[None])[0][0], strict=True))
+
+
+def people(**errors):
+    rng = np.random.default_rng(1)
+    true, rows = rng.normal(5, 1, 30), np.arange(30)
+    data = pd.DataFrame({"y": rng.normal(true), "x": rng.normal(true, 0.5), "v": rng.normal(size=30), "count": 0.0})
+    data["again"] = np.where(rows % 2, rng.normal(true, 0.5), np.nan)
+    data["gold"], data["sd"] = np.where(rows % 3, np.nan, true), np.where(rows % 4, 0.5, 0)
+    data.loc[[3, 7], "x"] = np.nan
+    return bm.ErrorRegression(f"y ~ {' + '.join(errors)}", data, errors=errors)
+
+
+def pools(family, replicates=False, **options):
+    data = bm.simulate_pooled(2, pools=12, size=3, seed=1)[2:].assign(volume=lambda own: 1 + own.index % 2)
+    if replicates:
+        first = data.groupby("pool").y.first().reset_index()
+        options["assays"] = pd.concat([first, first[:6].assign(y=first.y[:6] + 0.1)])
+    return bm.PooledRegression("y ~ x1", data, pool="pool", family=family, volume="volume", **options)
+
+
+def counts_only():
+    study = bm.simulate_captures(size=40, error_variance=0, measured=0.6, seed=1)
+    table = pd.DataFrame({"k": study.counts, "x": study.data.groupby("id").x.first()})
+    return bm.CaptureRecapture(
+        "~ x", bm.Captures.from_counts(table, count="k", occasions=5), errors={"x": bm.Classical(sd=0)}
+    )
+
+
+def _untouched(make):
+    """No fit draws a matched set's effect, so it is held at zero."""
+    return make().update(priors={"set_sd": 1e-4})
+
+
+OTHERS = {
+    "replicates": partial(people, x=bm.Classical(replicates=["x", "again"])),
+    "validation": partial(people, x=bm.Classical(validation="gold")),
+    "some exact": partial(people, x=bm.Classical(sd="sd", mean=bm.Prior("Normal", mu=0, sigma=1))),
+    "two covariates": partial(people, x=bm.Classical(sd=0.5), v=bm.Berkson(sd="sd")),
+    "whole error, continuous value": partial(people, x=bm.Undercount("Poisson", mu=0.5)),
+    **{
+        f"capture, {case}": lambda case=case: build(case, False)[0]
+        for case in ("occasion covariate", "curved", "two with a mixture")
+    },
+    "capture, counts and exact readings": counts_only,
+    "capture, no error": lambda: bm.CaptureRecapture("~ sex", bm.Captures.from_strings(bm.datasets.load("deer_mice"))),
+    "labs, cuts": partial(labs, "cuts", False, True, True),
+    "matched": partial(_untouched, partial(labs, "x * z", True, False, True)),
+    "matched, cuts": partial(_untouched, partial(labs, "cuts", True, True, False)),
+    **{f"pools, {family}": partial(pools, family) for family in ("gaussian", "lognormal", "student_t", "gamma")},
+    "pools, noisy and censored": partial(pools, "lognormal", True, error=bm.Classical(), limit=0.4),
+    "pools, exact and censored": partial(pools, "gamma", limit=0.4),
+    "pools, processing": partial(pools, "gaussian", processing_error=True),
+}
+CASES = {
+    **{family: partial(regression, family=family) for family in FAMILIES},
+    **{error: partial(regression, family="poisson", error=error) for error in ERRORS if error != "classical"},
+    **{f"true {name}": partial(regression, latent=name) for name in ("lognormal", "negative_binomial", "mixture")},
+    "rounded": partial(regression, error="floored", latent="normal"),
+    **{name: partial(at_start, make) for name, make in OTHERS.items()},
+}
