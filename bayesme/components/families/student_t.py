@@ -6,14 +6,19 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from scipy import special, stats
 
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.backend import backend
+from bayesme.base.graphs.tensors import stop_gradient
 from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.space import Parameter
 from bayesme.components.families.family import Continuous, Given, ShapeEstimates
+from bayesme.components.families.normal import Normal
+from bayesme.integration.normal import NormalPredictor
 from bayesme.integration.pool_points import LEAST_NU
+from bayesme.integration.quadrature import Rule
 
 
 class StudentT(Continuous):
@@ -42,6 +47,28 @@ class StudentT(Continuous):
 
     def to_pymc(self, predictor: Tensor, given: Given) -> Tensor | None:
         return pm.StudentT.dist(given["nu"], mu=predictor, sigma=given["sigma"])
+
+    def derivatives(self, value: Tensor, predictor: Tensor, given: Given) -> tuple[Tensor, Tensor]:
+        weight = (given["nu"] + 1) / (given["nu"] * given["sigma"] ** 2 + (value - predictor) ** 2)
+        return weight * (value - predictor), weight
+
+    def newton_step(
+        self, value: Tensor, given: Given, predictor: Tensor, gain: Tensor, first: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        # Reweighting at every step, the first too, leaves the nodes where they are if the outcome is an outlier.
+        slope, weight = self.derivatives(value, predictor, given)
+        return gain * slope, pt.sqr(gain) * weight, 1e300
+
+    def over_normal(self, value: Tensor, predictor: NormalPredictor, given: Given, rule: Rule) -> tuple[Tensor, Tensor]:
+        """A t is a normal whose precision has a gamma factor. The nodes are for its log, and the rest is exact."""
+        half, variance = given["nu"] / 2, pt.sqr(given["sigma"])
+        surprise = pt.sqr(value - predictor.mean) / (variance + predictor.variance)
+        centre = stop_gradient(pt.log((2 * half + 1) / (2 * half + surprise + 1)))
+        logs, log_weights = rule.around(centre, stop_gradient(1.2 / pt.sqrt(half + 0.5)))
+        logs = pt.clip(logs, -200, 200)
+        log_weights = log_weights + half * (pt.log(half) + logs - pt.exp(logs)) - pt.gammaln(half)
+        z, log_density = Normal().over_normal(value, predictor, {"sigma": given["sigma"] * pt.exp(-logs / 2)}, rule)
+        return z, log_weights + log_density
 
     def scores(self, value: Array, predictor: Array, given: Given) -> list[Array]:
         sigma, nu = given["sigma"], given["nu"]

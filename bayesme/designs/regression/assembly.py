@@ -80,7 +80,10 @@ class Assembly:
         check_rank(self.design.names, columns)
         predictors = max(1, len(self.outcome.categories) - 1)
         self.family = FAMILIES[family]()
-        self.glm = Glm(self.family, self.outcome.data, orthogonalising(columns), predictors)
+        # Least squares gives the starting values of any continuous outcome.
+        self.glm = Glm(
+            Normal() if self.family.continuous else self.family, self.outcome.data, orthogonalising(columns), predictors
+        )
 
         candidates = self._candidates(self.design.inputs)
         kept = chosen_columns("terms of the true values", np.column_stack(list(candidates.values())))
@@ -219,7 +222,9 @@ class Assembly:
             )
         whole, is_binary = any(own.family.whole for own in self.structure.variables), np.isin(data["y"], (0, 1)).all()
         if whole and family.can_be_precise and len(starts) == 1 and not is_binary:
-            suggested, precision = family.as_normal(data["y"], {**data, **dict.fromkeys(family.keys, 1e-3 * spread)})
+            suggested, precision = self.glm.family.as_normal(
+                data["y"], {**data, **dict.fromkeys(family.keys, 1e-3 * spread)}
+            )
             parameters = with_guesses(parameters, shrunk[0], suggested, precision + np.zeros(len(suggested)))
         # The regression's last value is a variance or a dispersion, if the family has one.
         last, ceiling = (

@@ -8,7 +8,13 @@ from bayesme.components.measurement.columns import CovariateReadings
 from bayesme.designs.regression.assembly import Assembly
 from bayesme.workflow.report.methods_text import CARROLL, MethodsText, Phrase, Source
 
-_NAMES = {"gaussian": "linear", "bernoulli": "logistic", "binomial": "logistic", "poisson": "Poisson"}
+_NAMES = {
+    "gaussian": "linear",
+    "student_t": "linear Student t",
+    "bernoulli": "logistic",
+    "binomial": "logistic",
+    "poisson": "Poisson",
+}
 
 _COOK = Source(
     "Cook and Stefanski",

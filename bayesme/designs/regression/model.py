@@ -36,7 +36,7 @@ from bayesme.workflow.fits.estimator import Once
 from bayesme.workflow.fits.prediction import Prediction
 from bayesme.workflow.fits.specification import Specification
 
-_FAMILIES = ("gaussian", "bernoulli", "binomial", "poisson", "negative_binomial", "multinomial")
+_FAMILIES = ("gaussian", "student_t", "bernoulli", "binomial", "poisson", "negative_binomial", "multinomial")
 
 
 class ErrorRegression(JointDesign):
@@ -53,7 +53,7 @@ class ErrorRegression(JointDesign):
     errors : dict
         For each error-prone covariate, a `Classical`, `Undercount`, `Overcount`, `Detection` or `Berkson`.
     family : str
-        "gaussian", "bernoulli", "binomial", "poisson", "negative_binomial" or "multinomial".
+        "gaussian", "student_t", "bernoulli", "binomial", "poisson", "negative_binomial" or "multinomial".
     latent : dict, optional
         For an error-prone covariate, the distribution of its true values given the other covariates: "normal",
         "lognormal", "poisson", "negative_binomial" or "mixture". Print the model to see the default.

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import DataError, ModelError
+from bayesme.components.families.catalogue import FAMILIES
 from bayesme.data import table
 from bayesme.formula.binary import binary_outcome
 from bayesme.formula.parsing import Formula, outcome_numbers
@@ -80,8 +81,10 @@ def read_outcome(formula: Formula, frame: pd.DataFrame, family: str) -> OutcomeC
         y, remark = binary_outcome(code, frame)
     else:
         y = outcome_numbers(code, code.tree, frame)
-        y = y if family == "gaussian" else _counts(frame, name, y, family)
-    constant = np.ptp(y / trials) == 0 and (family in ("gaussian", "multinomial") or y[0] in (0, trials[0]))
+        y = y if FAMILIES[family].continuous else _counts(frame, name, y, family)
+    constant = np.ptp(y / trials) == 0 and (
+        family in ("gaussian", "student_t", "multinomial") or y[0] in (0, trials[0])
+    )
     if constant and (y[0] == 0 or family not in ("poisson", "negative_binomial")):
         raise DataError(f"The outcome {name!r} is the same in every row, so there is nothing to explain. Check it.")
     is_log = isinstance(code.tree, ast.Call) and ast.unparse(code.tree.func) in ("log", "np.log")

@@ -27,7 +27,12 @@ _NOT_ADDITIVE = ("Berkson", "Berkson(sd=)", "Detection", "Detection(p=)")
 def reference_estimators(parts: Assembly, space: ParameterSpace, first: Once[FirstStage]) -> dict[str, Estimator]:
     ordinary, every_error = partial(fixed_coefficient, space), (*_SHARED, *_NOT_ADDITIVE)
     return {
-        "naive": Estimator(partial(fit_naive, parts), every_error, ordinary, needs_identified_error=False),
+        "naive": Estimator(
+            partial(fit_naive, parts, space),
+            (*every_error, "family='student_t'"),
+            ordinary,
+            needs_identified_error=False,
+        ),
         "calibration": Estimator(partial(fit_calibration, parts, space, first), every_error, ordinary),
         "simex": Estimator(partial(fit_simex, parts, space), _SHARED, partial(simex.unsuitable, parts, space)),
     }

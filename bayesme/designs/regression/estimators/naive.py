@@ -16,7 +16,7 @@ from bayesme.designs.regression.assembly import Assembly
 from bayesme.designs.regression.glm import Batch, Glm
 from bayesme.formula.binary import separation_warning
 from bayesme.formula.design_matrix import DesignMatrix
-from bayesme.workflow.fits.estimates import Estimates, Estimation
+from bayesme.workflow.fits.estimates import Estimates, Estimation, fit_ordinary
 
 
 def design_at(
@@ -55,7 +55,7 @@ def usable_rows(parts: Assembly, values: Sequence[Array], method: str) -> tuple[
 
 def separation(parts: Assembly, method: str) -> list[BayesmeWarning]:
     """A warning if the readings, or the exact covariates, predict some outcomes perfectly."""
-    if isinstance(parts.family, Normal):
+    if parts.family.continuous:
         return []
     design = parts.design
     read = ~np.isnan([readings.best for readings in parts.readings]).any(axis=0)
@@ -99,21 +99,24 @@ def _log_likelihood(glm: Glm, matrix: Array, values: Array) -> float:
     )
 
 
-def fit_naive(parts: Assembly, seed: int) -> Estimation:
+def fit_naive(parts: Assembly, space: ParameterSpace, seed: int) -> Estimation:
     readings = [reading.mean for reading in parts.readings]
     rows, cautions = usable_rows(parts, readings, "naive")
     inputs = {key: array[rows] for key, array in parts.design.inputs.items()}
     remedy = "The naive fit must use the readings as they are; the Bayesian fit need not."
     matrix = design_at(parts.design, inputs, [values[rows] for values in readings], parts.frame.loc[rows], remedy)
     check_rank(parts.design.names, matrix[:-1].T)
+    notes = ["The ordinary regression, which takes each reading (or the mean of replicates) for the true value."]
     glm = parts.glm.take(rows)
+    if glm.family != parts.family:
+        estimates, doubts = fit_ordinary(parts.family, parts.design.names, space, matrix.T, glm.data["y"])
+        return Estimation(estimates, notes, cautions + doubts)
     fitted = glm.fit(matrix[None])
     estimates = replace(
         glm_estimates(parts, fitted.values[0], fitted.covariance[0]),
         log_likelihood=_log_likelihood(glm, matrix, fitted.values[0]),
         degrees_of_freedom=rows.sum() - len(parts.design.names) if isinstance(glm.family, Normal) else np.inf,
     )
-    notes = ["The ordinary regression, which takes each reading (or the mean of replicates) for the true value."]
     return Estimation(estimates, notes, cautions + unconverged(fitted))
 
 
