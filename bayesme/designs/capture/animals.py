@@ -44,6 +44,8 @@ class Replicates:
     value: Array
     variance: Array
     animals: int
+    true_values: Array | None = None
+    """Each animal's, if some were validated."""
 
     @property
     def learned(self) -> bool:
@@ -71,7 +73,7 @@ class Replicates:
         """The same, with a row for each animal."""
         given = {} if self.learned else {"sd": self.by_animal(np.sqrt(self.variance))}
         learned = {key: getattr(self.error, key) for key in self.measurement.learned}
-        return Readings(self.name, self.by_animal(self.value), given, learned)
+        return Readings(self.name, self.by_animal(self.value), given, learned, self.true_values)
 
     @cached_property
     def summary(self) -> dict[str, Array]:
@@ -106,24 +108,27 @@ def check_errors(errors: Any) -> dict[str, Classical]:
             f"errors must give a Classical error for each noisy covariate, as {{'weight': bm.Classical(sd=2)}}; not "
             f"{errors!r}."
         )
-    for name, error in (errors or {}).items():
-        if error.validation or isinstance(error.mean, Prior):
-            raise ModelError(
-                f"The error of {name!r} can have no validation, and no prior on its mean. Give exact readings an SD "
-                "of 0, in a column."
-            )
     return dict(errors or {})
 
 
 def _read(name: str, error: Classical, rows: pd.DataFrame, animal: Array, labels: pd.Index) -> Replicates:
-    table.require(rows, reading_columns(name, error), f"The error model of {name!r}")
+    table.require(
+        rows, [*reading_columns(name, error), *filter(None, [error.validation])], f"The error model of {name!r}"
+    )
     by_row = read_columns(name, error, rows)
     row, column = np.nonzero(by_row.present)
     order = np.argsort(animal[row], kind="stable")
     cells = row[order], column[order]
     values, sd = (by_row.raw - by_row.setting("mean", 0.0))[cells], by_row.setting("sd", 1.0)[cells]
     assert isinstance(by_row.measurement, NormalError)
-    readings = Replicates(name, error, by_row.measurement, animal[cells[0]], values, sd**2, len(labels))
+    known = pd.Series(by_row.validated).groupby(animal)
+    if (differ := known.nunique() > 1).any():
+        raise DataError(
+            f"{error.validation!r} holds the true {name!r}, but differs between the rows of animals "
+            f"{listing(labels[differ].tolist(), 5)}. Correct those rows."
+        )
+    true_values = known.first().to_numpy() if error.validation else None
+    readings = Replicates(name, error, by_row.measurement, animal[cells[0]], values, sd**2, len(labels), true_values)
     if (readings.count > 0).sum() < 3 or np.ptp(readings.value) == 0:
         raise DataError(f"{name!r} has readings for fewer than three animals, or the same for all. Leave it out.")
     if len(np.unique(readings.value)) == 2:
@@ -139,7 +144,7 @@ def _read(name: str, error: Classical, rows: pd.DataFrame, animal: Array, labels
             "Use bm.Classical() to learn the SD."
         )
     degrees, squares = readings.summary["degrees"].sum(), readings.summary["squares"].sum()
-    if error.sd is None and not degrees:
+    if error.sd is None and not (degrees or error.validation):
         raise ModelError(
             f"Nothing identifies the SD of the error of {name!r}: no animal has two readings. Give sd=, as a number "
             "or a Prior."

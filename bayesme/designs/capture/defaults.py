@@ -40,7 +40,8 @@ def covariate_parameters(
         read, error = own.count > 0, own.measurement.parameters(own.readings, float(own.value.std()))
         columns = np.column_stack([joint.rows.data["covariates"], *terms.typical[: variable.index]])[read]
         check_rank([*names, *terms.latent[: variable.index]], columns, "measured animal")
-        guesses, scale = own.mean[read], {p.name: p.start for p in error}.get(own.measurement.parameter("sd"), 1)
+        starts = dict(zip(own.measurement.learned, (p.start for p in error), strict=True))
+        guesses, scale = own.mean[read] - starts.get("mean", 0), starts.get("sd", 1)
         noise = own.summary["noise"][read].mean() * scale**2
         reliability = max(1 - noise / max((guesses - columns @ solve(columns, guesses)).var(), 1e-300), 0.1)
         parameters += [*true_value_parameters(variable, columns, guesses, reliability), *error]

@@ -14,6 +14,7 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, DataError, ModelError, listing, notices, warn
 from bayesme.base.parameters.priors import Prior, apply_priors
 from bayesme.components.error_models import Classical
+from bayesme.components.measurement.columns import validated_name
 from bayesme.data import table
 from bayesme.data.frames import as_frame
 from bayesme.designs.capture import checks, defaults, size
@@ -65,6 +66,7 @@ class CaptureRecapture(JointDesign):
     captures : Captures
     errors : dict, optional
         A `Classical` error for each covariate that is noisy, or with ``sd=0``, exact but missing for some animals.
+        With ``validation=``, a column holds the true value of some animals.
     time : bool
         Give each occasion its own level.
     behaviour : bool
@@ -146,7 +148,9 @@ class CaptureRecapture(JointDesign):
         warn(*self._warnings)
 
     def _lay_out(self, sample: Sample) -> dict[str, Array]:
-        return {"captures": sample.outcome, **sample.readings}
+        errors = {own.name: own.error for own in self._study.animals.readings}
+        validated = {str(validated_name(name, errors[name])): true for name, true in sample.validated.items()}
+        return {"captures": sample.outcome, **sample.readings, **validated}
 
     def _complete(self, model: Specification) -> Specification:
         study = replace(self._study, space=model.space)
@@ -194,7 +198,10 @@ class CaptureRecapture(JointDesign):
         rows = captures.rows[captures.labels.isin(animals.frame.index)[captures.animal]]
         found: dict[str, pd.Series] = {}
         for name, error in self._arguments["errors"].items():
-            columns = [*(error.replicates or [name]), *(own for own in (error.sd, error.mean) if isinstance(own, str))]
+            columns = [
+                *(error.replicates or [name]),
+                *(own for own in (error.sd, error.mean, error.validation) if isinstance(own, str)),
+            ]
             found |= {column: rows[column] for column in columns}
         found |= {name: animals.frame[name] for name in animals.frame}
         varying = [name for name in self._study.formula.covariates if name not in [*found, *self._arguments["errors"]]]

@@ -22,7 +22,9 @@ _CORRECTED: dict[str, Callable[..., Estimation]] = {
 def reference_estimators(study: Study) -> dict[str, Estimator]:
     ignoring_error = partial(Estimator, needs_identified_error=False)
     return {
-        "naive": ignoring_error(partial(huggins.fit_naive, study), (*_SHARED, "time=", "behaviour=")),
+        "naive": ignoring_error(
+            partial(huggins.fit_naive, study), (*_SHARED, "time=", "behaviour=", "Classical(validation=)")
+        ),
         "ipw": ignoring_error(partial(huggins.fit_ipw, study), _SHARED, partial(huggins.unsuitable, study)),
         **{
             name: Estimator(partial(fit, study), _SHARED, partial(corrected.unsuitable, study))
