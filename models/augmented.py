@@ -15,19 +15,19 @@ import numpy as np
 import pymc as pm
 from scipy.special import expit
 
-PARAMETERS = ["intercept", "slope", "true_mean", "true_sd"]
+PARAMETERS = ["Intercept", "x", "true_intercept[x]", "true_sd[x]"]
 
 
 def build(captures, occasions, readings, animal, bound, error_sd=None):
     """`animal` says whose each reading is, counting from 0. Left out, `error_sd` is learned."""
     seen = len(captures)
     with pm.Model() as model:
-        true_mean, true_sd = pm.Normal("true_mean", 0, 2.5), pm.HalfNormal("true_sd", 2)
-        true = pm.Normal("true", true_mean, true_sd, shape=seen)
+        true_mean, true_sd = pm.Normal("true_intercept[x]", 0, 2.5), pm.HalfNormal("true_sd[x]", 2)
+        true = pm.Normal("true[x]", true_mean, true_sd, shape=seen)
         unseen = pm.Deterministic("unseen", true_mean + true_sd * pm.Normal("unseen_residual", shape=bound - seen))
-        pm.Normal("readings", true[animal], error_sd or pm.HalfNormal("error_sd", 2), observed=readings)
+        pm.Normal("reading[x]", true[animal], error_sd or pm.HalfNormal("error_sd[x]", 2), observed=readings)
 
-        intercept, slope = pm.Normal("intercept", 0, 2.5), pm.Normal("slope", 0, 2.5)
+        intercept, slope = pm.Normal("Intercept", 0, 2.5), pm.Normal("x", 0, 2.5)
         log_inclusion = pm.Uniform("log_inclusion", -10, 0, initval=-0.7)
         pm.Binomial("captures", occasions, logit_p=intercept + slope * true, observed=captures)
         caught = 1 - pm.math.sigmoid(-intercept - slope * unseen) ** occasions
@@ -37,10 +37,10 @@ def build(captures, occasions, readings, animal, bound, error_sd=None):
 
 def population_size(posterior, occasions, seed=0):
     """Draws of N, as (chain, draw)."""
-    missed = expit(-posterior["intercept"] - posterior["slope"] * posterior["unseen"]) ** occasions
+    missed = expit(-posterior["Intercept"] - posterior["x"] * posterior["unseen"]) ** occasions
     inclusion = np.exp(posterior["log_inclusion"])
     present = (missed * inclusion / (missed * inclusion + 1 - inclusion)).values
-    return posterior["true"].shape[2] + np.random.default_rng(seed).binomial(1, present).sum(axis=2)
+    return posterior["true[x]"].shape[2] + np.random.default_rng(seed).binomial(1, present).sum(axis=2)
 
 
 if __name__ == "__main__":

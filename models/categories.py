@@ -14,7 +14,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-PARAMETERS = ["intercept", "effect", "true_intercept", "true_slope", "true_sd", "lab_sd"]
+PARAMETERS = ["Intercept", "x", "true_intercept", "true_slope[w]", "true_sd", "lab_sd"]
 
 
 def build(outcome, local, reference, study, covariate, cuts):
@@ -23,20 +23,20 @@ def build(outcome, local, reference, study, covariate, cuts):
     studies, again = int(study.max()) + 1, ~np.isnan(reference)
     with pm.Model() as model:
         true_intercept = pm.Normal("true_intercept", 0, 10, shape=studies, initval=np.full(studies, local.mean()))
-        true_slope = pm.Normal("true_slope", 0, 5)
+        true_slope = pm.Normal("true_slope[w]", 0, 5)
         true_sd = pm.HalfNormal("true_sd", 5, initval=local.std() / 2)
-        true = pm.Normal("true", true_intercept[study] + true_slope * covariate, true_sd, initval=local)
+        true = pm.Normal("true[x]", true_intercept[study] + true_slope * covariate, true_sd, initval=local)
 
         lab_error_centre = pm.Normal("lab_error_centre", 0, 1)
         lab_error_spread = pm.Gamma("lab_error_spread", 3, 6)
         lab_sd = pm.LogNormal("lab_sd", lab_error_centre, lab_error_spread, shape=studies + 1)
-        pm.Normal("local", true, lab_sd[study], observed=local)
-        pm.Normal("reference", true[again], lab_sd[-1], observed=reference[again])
+        pm.Normal("reading[x]", true, lab_sd[study], observed=local)
+        pm.Normal("reading[reference]", true[again], lab_sd[-1], observed=reference[again])
 
-        intercept = pm.Normal("intercept", 0, 2.5, shape=studies)
-        effect = pm.Normal("effect", 0, 2.5, shape=len(cuts))
+        intercept = pm.Normal("Intercept", 0, 2.5, shape=studies)
+        effect = pm.Normal("x", 0, 2.5, shape=len(cuts))
         category = (true[:, None] >= np.asarray(cuts)).sum(axis=1)
-        pm.Bernoulli("outcome", logit_p=intercept[study] + pt.concatenate([[0], effect])[category], observed=outcome)
+        pm.Bernoulli("y", logit_p=intercept[study] + pt.concatenate([[0], effect])[category], observed=outcome)
     return model
 
 

@@ -11,24 +11,24 @@ import arviz as az
 import numpy as np
 import pymc as pm
 
-PARAMETERS = ["intercept", "slope", "slopes", "true_intercept", "true_slopes", "true_sd"]
+PARAMETERS = ["Intercept", "x", "z", "true_intercept[x]", "true_slope[x, z]", "true_sd[x]"]
 
 
 def build(outcome, reading, covariates, error_sd):
     """`covariates` has a column for each one that is measured exactly."""
     rows, columns = covariates.shape
     with pm.Model() as model:
-        true_intercept = pm.Normal("true_intercept", 0, 2.5)
-        true_slopes = pm.Normal("true_slopes", 0, 2.5, shape=columns)
-        true_sd = pm.HalfNormal("true_sd", 2)
-        true = pm.Normal("true", true_intercept + covariates @ true_slopes, true_sd, shape=rows)
+        true_intercept = pm.Normal("true_intercept[x]", 0, 2.5)
+        true_slopes = pm.Normal("true_slope[x, z]", 0, 2.5, shape=columns)
+        true_sd = pm.HalfNormal("true_sd[x]", 2)
+        true = pm.Normal("true[x]", true_intercept + covariates @ true_slopes, true_sd, shape=rows)
 
-        pm.Normal("reading", true, error_sd, observed=reading)
+        pm.Normal("reading[x]", true, error_sd, observed=reading)
 
-        intercept = pm.Normal("intercept", 0, 2.5)
-        slope = pm.Normal("slope", 0, 2.5)
-        slopes = pm.Normal("slopes", 0, 2.5, shape=columns)
-        pm.Bernoulli("outcome", logit_p=intercept + slope * true + covariates @ slopes, observed=outcome)
+        intercept = pm.Normal("Intercept", 0, 2.5)
+        slope = pm.Normal("x", 0, 2.5)
+        slopes = pm.Normal("z", 0, 2.5, shape=columns)
+        pm.Bernoulli("y", logit_p=intercept + slope * true + covariates @ slopes, observed=outcome)
     return model
 
 

@@ -1,6 +1,6 @@
 """Matched sets with one case each, whose exposure several biased labs read, with every true exposure explicit.
 
-    a control's true value ~ Normal(true_intercept[study] + covariates @ true_slopes + the set's level, true_sd)
+    a control's true value ~ Normal(true_intercept[study] + covariates @ true_slopes + the set's effect, true_sd)
     a case's               ~ the same, tilted by exp(slope * true), which moves its mean by slope * true_sd**2
     who is the case        ~ in proportion to each member's mean odds
     a lab's reading        ~ Normal(lab_shift + lab_slope * true, lab_sd)
@@ -12,23 +12,25 @@ import arviz as az
 import numpy as np
 import pymc as pm
 
-PARAMETERS = ["slope", "true_intercept", "true_slopes", "true_sd", "set_sd", "lab_sd"]
+PARAMETERS = ["x", "true_intercept", "true_slope", "true_sd", "set_sd", "lab_sd"]
 
 
 def build(local, reference, study, covariates, lab_bias=True, lab_error_spread=None):
     """Arrays are (sets, members, ...) with the case first, but `study`, which has one entry a set and counts from 0."""
     labs, again = int(study.max()) + 2, ~np.isnan(reference)
-    # A set's level may depend on its members' covariates, as well as each member's own value.
+    # A set's effect may depend on its members' covariates, as well as each member's own value.
     covariates = np.concatenate([covariates, 0 * covariates + covariates.mean(axis=1, keepdims=True)], axis=2)
     with pm.Model() as model:
-        slope = pm.Normal("slope", 0, 2.5)
+        slope = pm.Normal("x", 0, 2.5)
         true_intercept = pm.Normal("true_intercept", 0, 10, shape=labs - 1, initval=np.full(labs - 1, local.mean()))
-        true_slopes = pm.Normal("true_slopes", 0, 2.5, shape=covariates.shape[2])
+        true_slopes = pm.Normal("true_slope", 0, 2.5, shape=covariates.shape[2])
         true_sd, set_sd = pm.HalfNormal("true_sd", 2), pm.HalfNormal("set_sd", 1)
-        level = set_sd * pm.Normal("level", shape=len(study))
-        mean = (true_intercept[study] + level)[:, None] + (covariates * true_slopes).sum(axis=2)
-        true = pm.Normal("true", mean + slope * true_sd**2 * (np.arange(local.shape[1]) == 0), true_sd, initval=local)
-        pm.Categorical("case", logit_p=slope * mean, observed=np.zeros(len(study), dtype=int))
+        effect = pm.Deterministic("set_effect", set_sd * pm.Normal("set_residual", shape=len(study)))
+        mean = (true_intercept[study] + effect)[:, None] + (covariates * true_slopes).sum(axis=2)
+        true = pm.Normal(
+            "true[x]", mean + slope * true_sd**2 * (np.arange(local.shape[1]) == 0), true_sd, initval=local
+        )
+        pm.Categorical("y", logit_p=slope * mean, observed=np.zeros(len(study), dtype=int))
 
         lab_error_centre = pm.Normal("lab_error_centre", 0, 1)
         lab_error_spread = lab_error_spread or pm.Gamma("lab_error_spread", 3, 6)
@@ -39,8 +41,10 @@ def build(local, reference, study, covariates, lab_bias=True, lab_error_spread=N
             lab_shift = pm.Deterministic("lab_shift", shift_sd * pm.Normal("shifts", shape=labs))
             lab_slope = pm.Deterministic("lab_slope", pm.math.exp(slope_sd * pm.Normal("log_slopes", shape=labs)))
         own = study[:, None]
-        pm.Normal("local", lab_shift[own] + lab_slope[own] * true, lab_sd[own], observed=local)
-        pm.Normal("reference", lab_shift[-1] + lab_slope[-1] * true[again], lab_sd[-1], observed=reference[again])
+        pm.Normal("reading[x]", lab_shift[own] + lab_slope[own] * true, lab_sd[own], observed=local)
+        pm.Normal(
+            "reading[reference]", lab_shift[-1] + lab_slope[-1] * true[again], lab_sd[-1], observed=reference[again]
+        )
     return model
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-PARAMETERS = ["intercept", "slopes", "sigma"]
+PARAMETERS = ["Intercept", "x", "sigma"]
 
 
 def build(reading, covariates, pool, volume=None, error_sd=0.0):
@@ -25,21 +25,21 @@ def build(reading, covariates, pool, volume=None, error_sd=0.0):
         return pt.zeros(len(reading))[pool].inc(values)
 
     with pm.Model() as model:
-        intercept = pm.Normal("intercept", 0, 5)
-        slopes = pm.Normal("slopes", 0, 2.5, shape=covariates.shape[1])
+        intercept = pm.Normal("Intercept", 0, 5)
+        slopes = pm.Normal("x", 0, 2.5, shape=covariates.shape[1])
         sigma = pm.HalfNormal("sigma", 2)
         mean_log = intercept + covariates @ slopes
 
         if error_sd:
             residual = pm.Normal("residual", shape=len(pool))
-            value = pm.Deterministic("value", pt.exp(mean_log + sigma * residual))
-            pm.Normal("reading", pool_sums(share * value), error_sd, observed=reading)
+            value = pm.Deterministic("true[y]", pt.exp(mean_log + sigma * residual))
+            pm.Normal("y", pool_sums(share * value), error_sd, observed=reading)
             return model
 
         # An exact reading leaves free only how it is split among the members: their log odds against the first.
         others = np.setdiff1d(np.arange(len(pool)), np.unique(pool, return_index=True)[1])
         odds = pt.exp(pt.zeros(len(pool))[others].set(pm.Flat("log_odds", shape=len(others))))
-        value = pm.Deterministic("value", reading[pool] * odds / pool_sums(odds)[pool] / share)
+        value = pm.Deterministic("true[y]", reading[pool] * odds / pool_sums(odds)[pool] / share)
         # The Jacobian cancels the lognormal's 1 / value, up to a constant.
         pm.Potential("members", pm.logp(pm.Normal.dist(mean_log, sigma), pt.log(value)).sum())
     return model

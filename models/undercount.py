@@ -11,28 +11,28 @@ import arviz as az
 import numpy as np
 import pymc as pm
 
-PARAMETERS = ["intercept", "slope", "covariate_slope", "interaction", "sigma", "true_intercept", "true_slope"]
+PARAMETERS = ["Intercept", "u", "v", "u:v", "sigma", "true_intercept[u]", "true_slope[u, v]"]
 
 
 def build(outcome, reading, covariate, mean_missed):
     """`mean_missed` is a number, or the (alpha, beta) of a gamma prior for it."""
     outcome, reading, covariate = map(np.asarray, (outcome, reading, covariate))
     with pm.Model() as model:
-        true_intercept = pm.Normal("true_intercept", 2, 1)
-        true_slope = pm.Normal("true_slope", 0, 1)
+        true_intercept = pm.Normal("true_intercept[u]", 2, 1)
+        true_slope = pm.Normal("true_slope[u, v]", 0, 1)
         rate = pm.math.exp(true_intercept + true_slope * covariate)
-        true = pm.Poisson("true", rate, initval=reading.clip(0).astype(int) + 1)
+        true = pm.Poisson("true[u]", rate, initval=reading.clip(0).astype(int) + 1)
 
         if isinstance(mean_missed, tuple):
-            mean_missed = pm.Gamma("mean_missed", *mean_missed)
-        pm.Potential("reading", pm.logp(pm.Poisson.dist(mean_missed), true - reading.astype(int)))
+            mean_missed = pm.Gamma("error_mu[u]", *mean_missed)
+        pm.Potential("reading[u]", pm.logp(pm.Poisson.dist(mean_missed), true - reading.astype(int)))
 
-        intercept = pm.Normal("intercept", 0, 10)
-        slope = pm.Normal("slope", 0, 5)
-        covariate_slope = pm.Normal("covariate_slope", 0, 5)
-        interaction = pm.Normal("interaction", 0, 5)
+        intercept = pm.Normal("Intercept", 0, 10)
+        slope = pm.Normal("u", 0, 5)
+        covariate_slope = pm.Normal("v", 0, 5)
+        interaction = pm.Normal("u:v", 0, 5)
         mean = intercept + slope * true + covariate_slope * covariate + interaction * true * covariate
-        pm.Normal("outcome", mean, pm.HalfNormal("sigma", 5), observed=outcome)
+        pm.Normal("y", mean, pm.HalfNormal("sigma", 5), observed=outcome)
     return model
 
 

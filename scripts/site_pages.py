@@ -31,4 +31,5 @@ def on_files(files, config):
 
 def on_page_markdown(markdown, **context):
     markdown = re.sub(r"]\(\.\./models/(\w+)\.py\)", r"](models.md#\1)", markdown)
+    markdown = markdown.replace("](../notebooks/", "](notebooks/")
     return re.sub(r"]\((?:\.\./)?(models|notebooks)\)", r"](\1.md)", markdown)

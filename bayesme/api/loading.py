@@ -82,7 +82,8 @@ def _results(record: dict[str, Any], model: Specification, saved: list[str]) -> 
     """`saved` names the parameters in the order of the file's draws."""
     results: Results
     if "estimates" in record:
-        estimation = Estimation(Estimates(**record["estimates"]), record["notes"], extras=record["extras"])
+        estimates = {"factor" if key == "root" else key: value for key, value in record["estimates"].items()}
+        estimation = Estimation(Estimates(**estimates), record["notes"], extras=record["extras"])
         results = FrequentistResults(model, record["method"], record["seed"], estimation)
     else:
         checks, integration = (

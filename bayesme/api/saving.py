@@ -57,8 +57,9 @@ def _results(fit: Results) -> dict[str, Any]:
         "warnings": [[type(caution).__name__, str(caution)] for caution in fit.warnings],
     }
     if isinstance(fit, FrequentistResults):
-        estimation = fit.estimation
-        return record | {"estimates": vars(fit.estimates), "notes": list(estimation.notes), "extras": estimation.extras}
+        estimation, estimates = fit.estimation, dict(vars(fit.estimates))
+        estimates["root"] = estimates.pop("factor")
+        return record | {"estimates": estimates, "notes": list(estimation.notes), "extras": estimation.extras}
     assert isinstance(fit, BayesianResults)
     chains, posterior = fit.chains, fit.posterior
     checks = {

@@ -40,8 +40,8 @@ def orthogonalising(columns: Array) -> Array:
     """
     kept, matrix = independent(columns), np.eye(columns.shape[1])
     if kept:
-        root = np.linalg.qr(columns[:, kept], mode="r") / np.sqrt(len(columns))
-        matrix[np.ix_(kept, kept)] = solve_triangular(root * np.sign(np.diag(root))[:, None], np.eye(len(kept)))
+        triangle = np.linalg.qr(columns[:, kept], mode="r") / np.sqrt(len(columns))
+        matrix[np.ix_(kept, kept)] = solve_triangular(triangle * np.sign(np.diag(triangle))[:, None], np.eye(len(kept)))
     return matrix
 
 

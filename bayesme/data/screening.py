@@ -47,12 +47,12 @@ def _high_outliers(values: Array, sign: int, *, codes_only: bool) -> Array:
         excess = max((logs[:-1] - logs[-1]).mean(), resolution / 2)
         gap = np.log(top[0] - origin) - logs[0] - resolution
         weight = min(count, 4) if coded and top.all() else np.sqrt(min(counts[-k], 4))
-        chance = (1 + max(0, weight * gap / excess) / (len(tail) - 1)) ** (1 - len(tail))
+        probability = (1 + max(0, weight * gap / excess) / (len(tail) - 1)) ** (1 - len(tail))
         matters = values[values <= top[0]].std() > 1.02 * kept.std()
         far = coded or top[0] > kept.mean() + 5 * kept.std()
         # A few values show too little of a tail for the test, but enough for this.
         absurd = len(rest) > 5 and skew < 1 and top[0] > kept.mean() + 15 * kept.std()
-        if (absurd or chance < (0.005 if coded else 0.002)) and matters and far:
+        if (absurd or probability < (0.005 if coded else 0.002)) and matters and far:
             found = k
     return sign * levels[len(levels) - found :]
 

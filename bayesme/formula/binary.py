@@ -73,8 +73,8 @@ def separating(contrasts: Array, signs: Array) -> Array:
     predictor, basis = np.zeros(len(contrasts)), orthogonalising(contrasts)
     columns = contrasts @ basis
     for _ in range(25):
-        root = np.sqrt(expit(predictor) * expit(-predictor)).clip(1e-100)
-        step = solve(columns * root[:, None], expit(-predictor) / root)
+        sqrt_weights = np.sqrt(expit(predictor) * expit(-predictor)).clip(1e-100)
+        step = solve(columns * sqrt_weights[:, None], expit(-predictor) / sqrt_weights)
         change = columns @ step
         predictor += change / max(1, np.abs(change).max() / 4)
         if np.abs(change).max() < 1e-3:

@@ -60,8 +60,8 @@ class LogDensity:
         values, volume = self._constrain(positions)
         with np.errstate(all="ignore"):
             heights, slopes = self._total_gradient(values)
-            prior, pull = self._log_prior.gradient(values) if self._log_prior else (0, 0)
-            heights, slopes = heights + prior + volume, slopes + pull
+            prior, prior_slopes = self._log_prior.gradient(values) if self._log_prior else (0, 0)
+            heights, slopes = heights + prior + volume, slopes + prior_slopes
             # A fixed parameter may sit on a bound, where its own slope is infinite.
             slopes[:, self._fixed] = 0
             slopes = backpropagate(positions, slopes, self.space.transform, jacobian=self.with_priors or self._logged)

@@ -21,10 +21,10 @@ from bayesme.inference.refinement import Likelihood
 
 @dataclass(frozen=True)
 class Quadratic:
-    """The log-likelihood in the effects' positions, with all else profiled out: pull @ e - e @ precision @ e / 2."""
+    """The profile log-likelihood in the effects' positions: gradient @ e - e @ precision @ e / 2."""
 
     precision: Array
-    pull: Array
+    gradient: Array
     conditional: Array
     """The precision with all else held."""
     following: Array
@@ -39,14 +39,14 @@ class Quadratic:
         posterior = np.linalg.inv(covariance[np.ix_(own, own)])
         values, vectors = np.linalg.eigh(posterior - np.diag(prior))
         precision = vectors * values.clip(0) @ vectors.T
-        pull = (precision + np.diag(prior)) @ mode.position[own] - prior * mean
+        gradient = (precision + np.diag(prior)) @ mode.position[own] - prior * mean
         conditional = np.linalg.inv(covariance)[np.ix_(own, own)] - np.diag(prior)
-        return cls(precision, pull, conditional, posterior @ covariance[own])
+        return cls(precision, gradient, conditional, posterior @ covariance[own])
 
     def log_marginal(self, mean: Array, prior: Array) -> float:
         """With the effects integrated out, up to a constant. `prior` is their prior precision."""
-        pull = self.pull + prior * mean
-        height = pull @ np.linalg.solve(self.precision + np.diag(prior), pull) - prior @ mean**2
+        gradient = self.gradient + prior * mean
+        height = gradient @ np.linalg.solve(self.precision + np.diag(prior), gradient) - prior @ mean**2
         return float(height + np.log(prior).sum() - np.linalg.slogdet(self.conditional + np.diag(prior))[1]) / 2
 
 
@@ -68,7 +68,12 @@ def without_funnels(likelihood: Likelihood) -> Likelihood:
     widen = np.array([[mine.name == other.name for other in space.free] for mine in held.free], dtype=float)
     centre, following = mode.position @ widen, quadratic.following @ widen
     picked = np.eye(space.size)[[bool(parameter.parents) for parameter in space.free]]
-    numbers = {"precision": quadratic.precision, "pull": quadratic.pull, "picked": picked, "following": following}
+    numbers = {
+        "precision": quadratic.precision,
+        "gradient": quadratic.gradient,
+        "picked": picked,
+        "following": following,
+    }
     numbers["centre"] = centre - picked @ centre @ following
     return replace(likelihood, space=ParameterSpace(space.parameters, numbers | space.ancestry))
 

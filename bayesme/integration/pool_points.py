@@ -47,8 +47,8 @@ def _balanced(weights: Array, symmetric: list[Array], by_member: list[Array]) ->
     for _ in range(8):
         error = weights @ controls
         centred = controls - error
-        pull = np.linalg.solve(centred.T * weights @ centred + 1e-6 * np.eye(len(error)), error)
-        weights = weights * (1 - centred @ pull).clip(0.3, 3)
+        step = np.linalg.solve(centred.T * weights @ centred + 1e-6 * np.eye(len(error)), error)
+        weights = weights * (1 - centred @ step).clip(0.3, 3)
         weights = weights / weights.sum()
     return np.log(weights)
 

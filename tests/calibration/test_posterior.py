@@ -17,10 +17,10 @@ def unmatched():
     """A model of ours, the explicit one with the same priors, and where each parameter is in that."""
     data = bm.simulate_labs(studies=2, people=60, reassays=30, odds_ratio=2, seed=1)
     names = {
-        "x[2]": ("effect", 0),
-        "x[3]": ("effect", 1),
-        "Intercept[1]": ("intercept", 0),
-        "Intercept[2]": ("intercept", 1),
+        "x[2]": ("x", 0),
+        "x[3]": ("x", 1),
+        "Intercept[1]": ("Intercept", 0),
+        "Intercept[2]": ("Intercept", 1),
     }
     priors = dict.fromkeys(names, normal(2.5)) | {
         "true_slope[w]": normal(5),
@@ -48,7 +48,7 @@ def in_sets():
     columns = table[..., 0], table[..., 1], table[:, 0, 2].astype(int) - 1, table[..., 3:]
     explicit = matched.build(*columns, lab_error_spread=0.15)
     names = {
-        "x": ("slope",),
+        "x": ("x",),
         "lab_sd[1]": ("lab_sd", 0),
         "lab_slope[2]": ("lab_slope", 1),
         "lab_shift[3]": ("lab_shift", 2),
@@ -63,13 +63,15 @@ def test_posterior_and_true_exposures_agree_with_the_explicit_model(problem):
     ours, explicit, names = problem()
     # NUTS alone cannot feel a cut.
     options = (
-        {"step": pm.Metropolis([explicit["true"]], model=explicit)} if problem is unmatched else {"target_accept": 0.95}
+        {"step": pm.Metropolis([explicit["true[x]"]], model=explicit)}
+        if problem is unmatched
+        else {"target_accept": 0.95}
     )
     theirs = sample_reference(explicit, 3000, {own for own, *_ in names.values()}, **options).posterior
     fit = ours.fit(seed=1, sampler="laplace", draws=500)
     for name, (own, *index) in names.items():
         assert_same_posterior(fit.idata.posterior[name], theirs[own].values[(..., *index)], name)
-    true, explicit_true = fit.latent()["x"].values, theirs["true"].values
+    true, explicit_true = fit.latent()["x"].values, theirs["true[x]"].values
     explicit_true = explicit_true.reshape(*explicit_true.shape[:2], -1)
     for person in range(0, true.shape[2], 25):
         assert_same_posterior(true[..., person], explicit_true[..., person], f"person {person}")

@@ -149,10 +149,10 @@ def test_the_posterior_agrees_with_data_augmentation():
     explicit = augmented.build(study.counts, 5, log.x, log.animal, 600)
     theirs = sample_reference(explicit, 2000, augmented.PARAMETERS).posterior
     assert_same_posterior(np.log(fit.idata.posterior["N"]), np.log(augmented.population_size(theirs, 5)), "N")
-    for name, own in zip(priors, [*augmented.PARAMETERS, "error_sd"], strict=True):
-        assert_same_posterior(fit.idata.posterior[name], theirs[own], name)
+    for name in priors:
+        assert_same_posterior(fit.idata.posterior[name], theirs[name], name)
     for animal in range(0, len(study), 10):
-        assert_same_posterior(fit.latent()["x"][..., animal], theirs["true"][..., animal], f"animal {animal}")
+        assert_same_posterior(fit.latent()["x"][..., animal], theirs["true[x]"][..., animal], f"animal {animal}")
 
 
 @pytest.mark.slow

@@ -48,6 +48,14 @@ def counts_only():
     )
 
 
+def validated_captures(size=40, seed=1, shift=0.4):
+    """A third of the animals were also weighed exactly, and the scales read too high."""
+    log = bm.simulate_captures(size=size, group_effect=None, measured=0.8, seed=seed).data
+    log = log.assign(x=log.x + shift, gold=log.x_true.where((log.id % 3 == 0) & ~log.id.duplicated()))
+    captures = bm.Captures.from_long(log, animal="id", occasion="occasion", occasions=5)
+    return bm.CaptureRecapture("~ x", captures, errors={"x": bm.Classical(validation="gold")})
+
+
 def _untouched(make):
     """No fit draws a matched set's effect, so it is held at zero."""
     return make().update(priors={"set_sd": 1e-4})
@@ -63,6 +71,7 @@ OTHERS = {
         f"capture, {case}": lambda case=case: build(case, False)[0]
         for case in ("occasion covariate", "curved", "two with a mixture")
     },
+    "capture, validation": validated_captures,
     "capture, counts and exact readings": counts_only,
     "capture, no error": lambda: bm.CaptureRecapture("~ sex", bm.Captures.from_strings(bm.datasets.load("deer_mice"))),
     "labs, cuts": partial(labs, "cuts", False, True, True),
@@ -74,7 +83,7 @@ OTHERS = {
     "pools, processing": partial(pools, "gaussian", processing_error=True),
 }
 CASES = {
-    **{family: partial(regression, family=family) for family in FAMILIES},
+    **{family: partial(regression, family=family) for family in (*FAMILIES, "student_t")},
     **{error: partial(regression, family="poisson", error=error) for error in ERRORS if error != "classical"},
     **{f"true {name}": partial(regression, latent=name) for name in ("lognormal", "negative_binomial", "mixture")},
     "rounded": partial(regression, error="floored", latent="normal"),

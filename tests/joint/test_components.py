@@ -140,7 +140,7 @@ def over_normal(family, value, mean, gain, more=None):
     return logsumexp(evaluated(found)), logsumexp(kernel + stats.norm.logpdf(z)) + np.log(0.003)
 
 
-@pytest.mark.parametrize("kind", [Normal, LogNormal, Poisson, NegativeBinomial, Binomial, Bernoulli, Odds])
+@pytest.mark.parametrize("kind", [Normal, LogNormal, StudentT, Poisson, NegativeBinomial, Binomial, Bernoulli, Odds])
 @pytest.mark.parametrize("gain", [-0.2, 1.5])
 def test_an_outcomes_integral(kind, gain):
     found, expected = over_normal(kind(), constant([1.0 if kind in (Bernoulli, Odds) else 5.0]), [0.4], gain)

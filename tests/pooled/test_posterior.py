@@ -35,12 +35,12 @@ def test_posterior_and_people_agree_with_the_explicit_model(error_sd):
     ours, explicit = uneven(error_sd)
     theirs = sample_reference(explicit, 3000, pooled.PARAMETERS, target_accept=0.95).posterior
     fit = ours.fit(seed=1)
-    for name, own in zip(["Intercept", "x", "sigma"], pooled.PARAMETERS, strict=True):
-        assert_same_posterior(fit.idata.posterior[name], theirs[own].squeeze(), name)
+    for name in pooled.PARAMETERS:
+        assert_same_posterior(fit.idata.posterior[name], theirs[name].squeeze(), name)
     people = np.log(fit.latent()["y"].values)
     for person in range(0, people.shape[2], 5):
         if error_sd or people[..., person].std() > 1e-9:
-            assert_same_posterior(people[..., person], np.log(theirs["value"][..., person]), f"person {person}")
+            assert_same_posterior(people[..., person], np.log(theirs["true[y]"][..., person]), f"person {person}")
 
 
 @pytest.mark.slow

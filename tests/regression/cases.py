@@ -116,8 +116,10 @@ class Case:
             self.truth = {
                 f"{key}[{k}]": sign * v for k, sign in (("b", 1), ("c", -0.5)) for key, v in self.truth.items()
             }
-        if self.family == "gaussian":
+        if self.family in ("gaussian", "student_t"):
             self.truth["sigma"] = 0.01 if self.precise else 0.7
+        if self.family == "student_t":
+            self.truth["nu"] = 3.0
         if self.family == "negative_binomial":
             self.truth["dispersion"] = 0.001 if self.precise else 0.3
         logged = self.latent not in ("normal", "mixture")
@@ -189,6 +191,7 @@ class Case:
         predictor = self._predictor(values, u, z)
         return {
             "gaussian": lambda: stats.norm(predictor, values["sigma"]),
+            "student_t": lambda: stats.t(values["nu"], predictor, values["sigma"]),
             "bernoulli": lambda: stats.bernoulli(expit(predictor)),
             "binomial": lambda: stats.binom(self.trials, expit(predictor)),
             "poisson": lambda: stats.poisson(np.exp(predictor)),
@@ -285,6 +288,9 @@ CASES = [
             ("poisson_under", False),
         )
     ),
+    *({"family": "student_t", "error": error} for error in ("classical", "poisson_under", "halfnormal_under")),
+    {"family": "student_t", "precise": True},
+    {"family": "student_t", "term": "I((u - 7) ** 2)"},
     {"term": "log(u)", "latent": "normal"},
     {"latent": "mixture", "precise": True},
     {"latent": "lognormal", "precise": True},

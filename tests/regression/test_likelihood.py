@@ -39,7 +39,9 @@ def test_likelihood(case):
     level = chosen_level(model, case.truth)
     assert per_unit(model, case.truth, level).sum() == pytest.approx(expected.sum(), abs=0.11)
     # The grid itself is good to about 1e-4 where the outcome is precise.
-    assert per_unit(model, case.truth, level + 2) == pytest.approx(expected, abs=2e-3 if case.precise else 1e-5)
+    # The rule for a t gains fewer digits with each level than the others do.
+    finer = level + (3 if case.family == "student_t" else 2)
+    assert per_unit(model, case.truth, finer) == pytest.approx(expected, abs=2e-3 if case.precise else 1e-5)
 
 
 def test_true_values_follow_their_conditional_distribution(case):

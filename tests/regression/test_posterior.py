@@ -24,18 +24,12 @@ def normal(mu, sigma):
 
 
 def continuous():
-    """A model of ours, the explicit one with the same priors, and what each calls the parameters."""
+    """A model of ours, the explicit one with the same priors, and the parameters' names in both."""
     rng = np.random.default_rng(0)
     z = rng.normal(size=150)
     true = rng.normal(0.5 * z, 0.9)
     data = pd.DataFrame({"y": rng.binomial(1, expit(true - 0.5 * z)), "x": rng.normal(true, 0.6), "z": z})
-    names = dict(
-        zip(
-            ["Intercept", "x", "z", "true_intercept[x]", "true_slope[x, z]", "true_sd[x]"],
-            classical.PARAMETERS,
-            strict=True,
-        )
-    )
+    names = classical.PARAMETERS
     priors = dict.fromkeys(names, normal(0, 2.5)) | {"true_sd[x]": bm.Prior("HalfNormal", sigma=2)}
     ours = bm.ErrorRegression("y ~ x + z", data, errors={"x": bm.Classical(sd=0.6)}, family="bernoulli", priors=priors)
     return ours, classical.build(data.y, data.x, data[["z"]].to_numpy(), 0.6), names
@@ -45,14 +39,13 @@ def discrete():
     rng = np.random.default_rng(0)
     v = rng.normal(size=40)
     true = rng.poisson(np.exp(1.6 + 0.2 * v))
-    data = pd.DataFrame({"y": rng.normal(1 + true + v, 3), "x": true - rng.poisson(1.5, 40), "v": v})
-    ours_names = ["Intercept", "x", "v", "x:v", "sigma", "true_intercept[x]", "true_slope[x, v]"]
+    data = pd.DataFrame({"y": rng.normal(1 + true + v, 3), "u": true - rng.poisson(1.5, 40), "v": v})
     laws = [normal(0, 10), *[normal(0, 5)] * 3, bm.Prior("HalfNormal", sigma=5), normal(2, 1), normal(0, 1)]
     error = bm.Undercount("Poisson", mu=bm.Prior("Gamma", alpha=15, beta=10))
-    priors = dict(zip(ours_names, laws, strict=True))
-    ours = bm.ErrorRegression("y ~ x * v", data, errors={"x": error}, latent={"x": "poisson"}, priors=priors)
-    names = dict(zip(ours_names, undercount.PARAMETERS, strict=True)) | {"error_mu[x]": "mean_missed"}
-    return ours, undercount.build(data.y, data.x, data.v, (15, 10)), names
+    priors = dict(zip(undercount.PARAMETERS, laws, strict=True))
+    ours = bm.ErrorRegression("y ~ u * v", data, errors={"u": error}, latent={"u": "poisson"}, priors=priors)
+    names = [*undercount.PARAMETERS, "error_mu[u]"]
+    return ours, undercount.build(data.y, data.u, data.v, (15, 10)), names
 
 
 both = pytest.mark.parametrize("problem", [continuous, discrete])
@@ -61,13 +54,13 @@ both = pytest.mark.parametrize("problem", [continuous, discrete])
 @both
 def test_posterior_and_true_values_agree_with_the_explicit_model(problem):
     ours, explicit, names = problem()
-    theirs = sample_reference(explicit, 2500, names.values()).posterior
+    theirs = sample_reference(explicit, 2500, names).posterior
     fit = ours.fit(seed=1, sampler="laplace")
-    for name, other in names.items():
-        assert_same_posterior(fit.idata.posterior[name], theirs[other].squeeze(), name)
-    true = fit.latent()["x"]
+    for name in names:
+        assert_same_posterior(fit.idata.posterior[name], theirs[name].squeeze(), name)
+    ((name, true),) = fit.latent().data_vars.items()
     for row in range(5):
-        assert_same_posterior(true[:, :, row], theirs["true"][:, :, row], f"row {row}")
+        assert_same_posterior(true[:, :, row], theirs[f"true[{name}]"][:, :, row], f"row {row}")
 
 
 @pytest.mark.thorough

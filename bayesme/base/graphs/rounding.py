@@ -1,4 +1,4 @@
-"""The chance that a normal rounds to a given whole number."""
+"""The probability that a normal rounds to a given whole number."""
 
 from collections.abc import Sequence
 from typing import Any

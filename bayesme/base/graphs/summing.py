@@ -26,8 +26,8 @@ class LogSum(SymbolicOp):
         return [pt.log(pt.exp(inputs[0] - top).sum(axis=self.axes)) + top.squeeze(self.axes)]
 
     def pullback(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Any:
-        total, pull = (pt.expand_dims(own[0], self.axes) for own in (outputs, cotangents))
-        return [pull * pt.exp(inputs[0] - pt.maximum(total, -1e300))]
+        total, cotangent = (pt.expand_dims(own[0], self.axes) for own in (outputs, cotangents))
+        return [cotangent * pt.exp(inputs[0] - pt.maximum(total, -1e300))]
 
     def direct(self, terms: Array) -> Array:
         if all(terms.shape[axis] == 1 for axis in self.axes):

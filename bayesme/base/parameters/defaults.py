@@ -33,9 +33,9 @@ def coefficient_parameters(
     means = columns.mean(axis=0) * (intercept is not None)
     centred = (columns - means)[:, slopes]
     lengths = np.linalg.norm(centred, axis=0)
-    root = np.linalg.qr(centred / lengths, mode="r")
+    triangle = np.linalg.qr(centred / lengths, mode="r")
     sizes = lengths / np.sqrt(len(columns))
-    unexplained = sizes / np.linalg.norm(np.linalg.inv(root), axis=1)
+    unexplained = sizes / np.linalg.norm(np.linalg.inv(triangle), axis=1)
     reach = spread if intercept is not None else float(np.hypot(spread, centre))
     parameters = [
         Parameter(
@@ -45,7 +45,7 @@ def coefficient_parameters(
             float(spread / sizes[k] / 2),
             role=role,
             predictor=names[0],
-            column=tuple(root[:, k].tolist()),
+            column=tuple(triangle[:, k].tolist()),
         )
         for k, j in enumerate(slopes)
     ]

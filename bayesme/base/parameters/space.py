@@ -169,8 +169,8 @@ class ParameterSpace:
         predictors = np.where(bounded, "", [parameter.predictor for parameter in self.free])
         for predictor in set(predictors) - {""}:
             own = np.flatnonzero(predictors == predictor)
-            root = np.linalg.qr(np.array([self.free[i].column for i in own]).T, mode="r")
-            stretch[own] = np.linalg.inv(root * np.sign(np.diag(root))[:, None]).T @ stretch[own]
+            triangle = np.linalg.qr(np.array([self.free[i].column for i in own]).T, mode="r")
+            stretch[own] = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]).T @ stretch[own]
         # An intercept moves with its slopes, so that the fitted value at the means stays put.
         starts = np.array([parameter.start for parameter in self.parameters])
         for parameter, is_bounded in zip(self.free, bounded, strict=True):
@@ -211,7 +211,7 @@ class ParameterSpace:
         return np.vstack(values), np.concatenate(log_jacobians)
 
     def guesses(self) -> tuple[Array, Array] | None:
-        """A centre and a root of the covariance of the positions where to look among many peaks, if there may be."""
+        """Return a centre and a Cholesky factor for where to look among many peaks, if there may be many."""
         own = [i for i, p in enumerate(self.free) if p.guess and not self.transform["bounded"][i]]
         if not own:
             return None
@@ -219,9 +219,9 @@ class ParameterSpace:
         rough = np.array([self.free[i].guess for i in own])
         rough[:, 0] -= self.constrain(np.zeros((1, self.size)))[0][0, columns]
         rough = np.linalg.solve(self.transform["stretch"][np.ix_(own, columns)].T, rough)
-        centre, root = np.zeros(self.size), np.eye(self.size) / 2
-        centre[own], root[np.ix_(own, own)] = rough[:, 0], np.linalg.qr(rough[:, 1:].T, mode="r").T
-        return centre, root
+        centre, cholesky = np.zeros(self.size), np.eye(self.size) / 2
+        centre[own], cholesky[np.ix_(own, own)] = rough[:, 0], np.linalg.qr(rough[:, 1:].T, mode="r").T
+        return centre, cholesky
 
     def mirrored(self, position: Array) -> Array:
         """The position with the sign of each of the outcome's slopes reversed."""
@@ -260,8 +260,8 @@ class ParameterSpace:
         for parameter in (parameter for parameter in self.free if not parameter.parents):
             draws[:, self.names.index(parameter.name)] = draw_within(parameter, count, rng)
         for parameter in (parameter for parameter in self.free if parameter.parents):
-            laws = (self._inherited([parameter], key) for key in ("mu", "sigma"))
-            normal = rng.normal(*((own + draws @ inherited)[:, 0] for own, inherited in laws))
+            settings = (self._inherited([parameter], key) for key in ("mu", "sigma"))
+            normal = rng.normal(*((own + draws @ inherited)[:, 0] for own, inherited in settings))
             draws[:, self.names.index(parameter.name)] = np.exp(normal) if parameter.lower == 0 else normal
         for parameter in self.free:
             if parameter.centring and not parameter.from_user:

@@ -50,29 +50,33 @@ class _Funnel:
         own = positions @ transform["picked"].T
         size, self._standard = own.shape[1], _SDS * own
         along = np.arange(size)
-        # Bordered by the pull, so that the root's last row is the first solve: NumPy has no batched triangular one.
+        # The border makes the factor's last row the first triangular solve, which NumPy cannot do in batches.
         bordered = np.empty((len(own), size + 1, size + 1))
         bordered[:, :size, :size], bordered[:, size, size] = transform["precision"], 1e300
-        bordered[:, size, :size] = np.nan_to_num(transform["pull"] + self._prior * self._mean).clip(-1e120, 1e120)
+        bordered[:, size, :size] = np.nan_to_num(transform["gradient"] + self._prior * self._mean).clip(-1e120, 1e120)
         bordered[:, along, along] += self._prior
-        root = np.linalg.cholesky(bordered)
-        self._root, self._solved, diagonal = root[:, :size, :size], root[:, size, :size], root[:, along, along]
+        cholesky = np.linalg.cholesky(bordered)
+        self._cholesky, self._solved, diagonal = (
+            cholesky[:, :size, :size],
+            cholesky[:, size, :size],
+            cholesky[:, along, along],
+        )
         effects = self._solved + self._standard
         for k in reversed(range(size)):
             effects[:, k] /= diagonal[:, k]
-            effects[:, :k] -= root[:, k, :k] * effects[:, k, None]
+            effects[:, :k] -= cholesky[:, k, :k] * effects[:, k, None]
         self.positions = positions - own @ transform["picked"] + effects @ transform["following"] + transform["centre"]
         self.log_jacobian = -np.log(diagonal).sum(axis=-1)
 
     def backpropagate(self, slopes: Array) -> Array:
-        transform, inverse = self._chart, np.linalg.inv(self._root)
+        transform, inverse = self._chart, np.linalg.inv(self._cholesky)
         by_standard = (inverse @ (slopes @ transform["following"].T)[:, :, None])[:, :, 0]
         terms = inverse * by_standard[:, :, None]
-        by_pull, centre = terms.sum(axis=1), (self._solved[:, None] @ inverse)[:, 0]
-        by_root = (self._standard[:, :, None] * inverse * (terms.cumsum(axis=1) - terms / 2)).sum(axis=1)
-        by_prior = by_pull * (self._mean - centre) - by_root - (inverse**2).sum(axis=1) / 2
+        by_gradient, centre = terms.sum(axis=1), (self._solved[:, None] @ inverse)[:, 0]
+        by_cholesky = (self._standard[:, :, None] * inverse * (terms.cumsum(axis=1) - terms / 2)).sum(axis=1)
+        by_prior = by_gradient * (self._mean - centre) - by_cholesky - (inverse**2).sum(axis=1) / 2
         by_sd = -2 * by_prior * self._prior**1.5
-        by_parents = by_sd @ transform["sigma_from"].T + (by_pull * self._prior) @ transform["mu_from"].T
+        by_parents = by_sd @ transform["sigma_from"].T + (by_gradient * self._prior) @ transform["mu_from"].T
         inherited = by_parents @ transform["stretch"].T * _bound_slopes(self._start, transform)[0]
         return slopes + (_SDS * by_standard - slopes @ transform["picked"].T) @ transform["picked"] + inherited
 

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.backend import backend
-from bayesme.base.graphs.tensors import stop_gradient
+from bayesme.base.graphs.tensors import log_sum, stop_gradient
 from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.space import Parameter
 from bayesme.components.families.family import Continuous, Given, ShapeEstimates
@@ -61,14 +61,26 @@ class StudentT(Continuous):
 
     def over_normal(self, value: Tensor, predictor: NormalPredictor, given: Given, rule: Rule) -> tuple[Tensor, Tensor]:
         """A t is a normal whose precision has a gamma factor. The nodes are for its log, and the rest is exact."""
-        half, variance = given["nu"] / 2, pt.sqr(given["sigma"])
-        surprise = pt.sqr(value - predictor.mean) / (variance + predictor.variance)
-        centre = stop_gradient(pt.log((2 * half + 1) / (2 * half + surprise + 1)))
-        logs, log_weights = rule.around(centre, stop_gradient(1.2 / pt.sqrt(half + 0.5)))
-        logs = pt.clip(logs, -200, 200)
-        log_weights = log_weights + half * (pt.log(half) + logs - pt.exp(logs)) - pt.gammaln(half)
-        z, log_density = Normal().over_normal(value, predictor, {"sigma": given["sigma"] * pt.exp(-logs / 2)}, rule)
-        return z, log_weights + log_density
+        half, variance, square = given["nu"] / 2, pt.sqr(given["sigma"]), pt.sqr(value - predictor.mean)
+
+        def log_gamma(logs: Tensor, shape: Tensor) -> Tensor:
+            return shape * (pt.log(shape) + logs - pt.exp(logs)) - pt.gammaln(shape)
+
+        def given_factor(logs: Tensor, rule: Rule) -> tuple[Tensor, Tensor]:
+            z, log_density = Normal().over_normal(value, predictor, {"sigma": given["sigma"] * pt.exp(-logs / 2)}, rule)
+            return z, log_density + log_gamma(logs, half)
+
+        # A large residual is the doing of either the true value or the t's tail. EM starts from the likelier.
+        outlier, still = pt.log((2 * half + 1) / (2 * half + square / variance)), replace(rule, noise=None)
+        factor = pt.exp(outlier * (given_factor(outlier, still)[1] > given_factor(0 * half, still)[1]))
+        for _ in range(2):
+            share = variance / (variance + factor * predictor.variance)
+            factor = (2 * half + 1) / (2 * half + share * (share * square + predictor.variance) / variance)
+        shape = stop_gradient(half + share / 2)
+        steps, log_weights = rule.around(0.0, 1 / pt.sqrt(shape))
+        z, log_density = given_factor(pt.clip(steps + stop_gradient(pt.log(factor)), -200, 200), rule)
+        # The rule is rescaled to be exact for the gamma that the integrand resembles.
+        return z, log_weights + log_density - log_sum(log_weights + log_gamma(steps, shape), 1)
 
     def scores(self, value: Array, predictor: Array, given: Given) -> list[Array]:
         sigma, nu = given["sigma"], given["nu"]

@@ -44,7 +44,7 @@ def direct_effects(study: Study, first_step: Once[FirstStage]) -> list[BayesmeWa
     # The first step's uncertainty can only widen it, so that is computed only when it could matter.
     if not maximum.converged or passes(covariance):
         return []
-    passed_on = second.passed_on(maximum, nodes_at, first.values, first.root)
+    passed_on = second.passed_on(maximum, nodes_at, first.values, first.factor)
     if passes(covariance := covariance + passed_on @ passed_on.T):
         return []
     scores = np.abs(estimates) / np.sqrt(np.diag(covariance))[-len(extra) :]

@@ -32,8 +32,8 @@ def methods_text(study: Study) -> MethodsText:
     symbols += ["W ~ Normal(X, error SD²), for each reading"] * bool(terms.latent)
     symbols.append("N = Σ (1 + U), over the animals seen, with U ~ Geometric(π(Z))")
     symbols.append(
-        "p is the chance of capture on one occasion and π that of being seen at all; X are true covariates, Z exact "
-        "ones, and t the formula's terms."
+        "p is the probability of capture on one occasion and π that of being seen at all; X are true covariates, Z "
+        "exact ones, and t the formula's terms."
     )
     effects = [
         *study.formula.covariates,

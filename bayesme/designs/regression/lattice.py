@@ -21,8 +21,8 @@ def with_guesses(coefficients: list[Parameter], design: Array, predictor: Array,
     basis = orthogonalising(design[:-1].T)
     columns, target, scatter = design[:-1].T @ basis, predictor - design[-1], 0.0
     for _ in range(2):
-        root = np.sqrt(precision / (1 + precision * scatter))
-        inverse = np.linalg.pinv(columns * root[:, None]) * root
+        sqrt_weights = np.sqrt(precision / (1 + precision * scatter))
+        inverse = np.linalg.pinv(columns * sqrt_weights[:, None]) * sqrt_weights
         residuals = target - columns @ (inverse @ target)
         scatter = float(np.median(residuals**2) / 0.455)
     leverages = np.einsum("ij,ji->i", columns, inverse).clip(max=0.9)

@@ -23,11 +23,11 @@ def _step(gains: Array, most: float) -> float:
     return most if spare(most) >= 0 else brentq(spare, 0, most, xtol=1e-300, rtol=1e-3, maxiter=500, disp=False)
 
 
-def anneal(density: LogDensity, centre: Array, root: Array, count: int, rng: np.random.Generator) -> Array:
-    """The highest position that was met, on the way from the normal of `centre` and `root` to the density itself."""
+def anneal(density: LogDensity, centre: Array, factor: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return the highest position met on the way from the normal of `centre` and `factor` to the density itself."""
 
     def gain(points: Array) -> Array:
-        return density(centre + points @ root.T).clip(-1e30) + (points**2).sum(axis=1) / 2
+        return density(centre + points @ factor.T).clip(-1e30) + (points**2).sum(axis=1) / 2
 
     points = rng.standard_normal((count, density.size))
     gains, power, top, best = gain(points), 0.0, -np.inf, points[0]
@@ -46,4 +46,4 @@ def anneal(density: LogDensity, centre: Array, root: Array, count: int, rng: np.
             points[taken], gains[taken] = new[taken], proposed[taken]
         if power >= 1 - 1e-9:
             break
-    return centre + root @ best
+    return centre + factor @ best

@@ -39,17 +39,17 @@ class Maximum:
 
     @property
     def influence(self) -> Array:
-        """(parameters, units): how far each unit pulls the estimate."""
+        """(parameters, units): each unit's influence on the estimate."""
         return self.spread @ self.scores
 
-    def root(self, kind: str) -> Array:
+    def covariance_factor(self, kind: str) -> Array:
         """Its product with its transpose is the covariance."""
         own = np.eye(len(self.values))[:, list(self.variance_components)]
         sds = np.sqrt(np.nan_to_num(list(self.variance_components.values())))
         return np.hstack([self.spread if kind == "hessian" else self.influence, own * sds])
 
     def covariance(self, kind: str) -> Array:
-        return self.root(kind) @ self.root(kind).T
+        return self.covariance_factor(kind) @ self.covariance_factor(kind).T
 
 
 def _at_bound(density: LogDensity, mode: Mode) -> dict[str, float]:

@@ -64,8 +64,8 @@ class Trial:
         columns = np.column_stack([np.ones(len(standard)), standard, -(standard**2) / 2])[usual]
         slopes, precisions = np.linalg.lstsq(columns, heights[usual])[0][1:].reshape(2, -1)
         precisions = precisions.clip(0.5, 2)
-        centre = old.centre + old.root @ (slopes / precisions).clip(-1.5, 1.5)
-        return Mixture([Peak(centre, old.root * np.sqrt(1.03 / precisions))])
+        centre = old.centre + old.factor @ (slopes / precisions).clip(-1.5, 1.5)
+        return Mixture([Peak(centre, old.factor * np.sqrt(1.03 / precisions))])
 
     def adapted(self) -> Mixture:
         """The proposal moved towards the weighted draws, as far as their number can be trusted."""
@@ -80,10 +80,10 @@ def tune(target: Reparameterised, modes: Sequence[Mode], rng: np.random.Generato
     if len(modes) > 1:
         inverse = np.linalg.inv(target.frame["basis"])
         shares = 0.8 * softmax([mode.log_mass for mode in modes]) + 0.2 / len(modes)
-        roots = [inverse @ Reparameterised.at(target.density, mode).frame["basis"] for mode in modes]
+        factors = [inverse @ Reparameterised.at(target.density, mode).frame["basis"] for mode in modes]
         peaks = [
-            Peak(inverse @ (mode.position - target.frame["centre"]), root, share)
-            for mode, root, share in zip(modes, roots, shares, strict=True)
+            Peak(inverse @ (mode.position - target.frame["centre"]), factor, share)
+            for mode, factor, share in zip(modes, factors, shares, strict=True)
         ]
         return Trial.run(target, Mixture(peaks), count, rng, "Tuning")
     with stage("Following the posterior's ridges"):

@@ -66,14 +66,14 @@ class _Transition:
             tree = self._joined(tree, self._grow(tree.last, steps, depth), favour_new=True)
         self.stats["energy"] = (tree.chosen[_MOMENTUM] ** 2).sum(axis=1) / 2 - tree.height
         self.accepted /= self.stats["n_steps"]
-        walkers.move_to(walkers.overall.centre + tree.chosen[_POINT] @ walkers.overall.root.T, tree.height)
+        walkers.move_to(walkers.overall.centre + tree.chosen[_POINT] @ walkers.overall.factor.T, tree.height)
 
     def _evaluate(self, points: Array) -> tuple[Array, Array]:
         overall, heights, gradients = self._walkers.overall, np.full(len(points), -np.inf), np.zeros(points.shape)
         heights[self._growing], slopes = self._walkers.target.gradient(
-            overall.centre + points[self._growing] @ overall.root.T
+            overall.centre + points[self._growing] @ overall.factor.T
         )
-        gradients[self._growing] = np.nan_to_num(slopes @ overall.root, posinf=0, neginf=0).clip(-1e20, 1e20)
+        gradients[self._growing] = np.nan_to_num(slopes @ overall.factor, posinf=0, neginf=0).clip(-1e20, 1e20)
         return heights, gradients
 
     def _leapfrog(self, state: Array, steps: Array) -> _Tree:

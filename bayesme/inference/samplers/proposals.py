@@ -16,14 +16,14 @@ _MOST_PEAKS = 10
 
 @dataclass(frozen=True)
 class Peak:
-    """Near a peak, centre + root @ standard normal approximates the density."""
+    """Near a peak, centre + factor @ standard normal approximates the density."""
 
     centre: Array
-    root: Array
+    factor: Array
     share: float = 1.0
 
     def standard(self, points: Array) -> Array:
-        return (points - self.centre) @ np.linalg.inv(self.root).T
+        return (points - self.centre) @ np.linalg.inv(self.factor).T
 
     def moved(self, points: Array, weights: Array, effective: float) -> "Peak":
         """Towards the mean and spread of the points, as far as they differ from this by more than noise would."""
@@ -35,7 +35,9 @@ class Peak:
         typical = np.median(logs)
         excess = np.sqrt(((logs - typical) ** 2 - 3 * size / effective).clip(0))
         logs = typical + np.sign(logs - typical) * excess
-        return replace(self, centre=self.centre + self.root @ mean, root=self.root @ axes * np.exp(logs / 2) @ axes.T)
+        return replace(
+            self, centre=self.centre + self.factor @ mean, factor=self.factor @ axes * np.exp(logs / 2) @ axes.T
+        )
 
 
 def _log_sum(terms: Array) -> Array:
@@ -49,39 +51,39 @@ class Mixture:
     def __init__(self, peaks: Sequence[Peak]) -> None:
         self.peaks, size = list(peaks), len(peaks[0].centre)
         self._centres = np.array([peak.centre for peak in peaks])
-        self._roots = np.array([peak.root for peak in peaks])
-        self._inverses = np.linalg.inv(self._roots).swapaxes(1, 2)
-        self._freedoms = np.array([10 + size * (1 if size <= MANY else 3), 4.0])
+        self._factors = np.array([peak.factor for peak in peaks])
+        self._inverses = np.linalg.inv(self._factors).swapaxes(1, 2)
+        self._degrees = np.array([10 + size * (1 if size <= MANY else 3), 4.0])
         self._widenings = np.array([1, 1 + 4 / size])
         shares = np.outer([peak.share for peak in peaks], [0.88, 0.12])
         self._shares = shares.ravel() / shares.sum()
-        scale = gammaln((self._freedoms + size) / 2) - gammaln(self._freedoms / 2)
-        scale -= size / 2 * np.log(np.pi * self._freedoms * self._widenings)
-        self._constants = np.log(shares / shares.sum()) + scale - np.linalg.slogdet(self._roots)[1][:, None]
+        scale = gammaln((self._degrees + size) / 2) - gammaln(self._degrees / 2)
+        scale -= size / 2 * np.log(np.pi * self._degrees * self._widenings)
+        self._constants = np.log(shares / shares.sum()) + scale - np.linalg.slogdet(self._factors)[1][:, None]
 
     def _log_parts(self, points: Array) -> Array:
         """(peaks times two, points)."""
         squares = (((points - self._centres[:, None]) @ self._inverses) ** 2).sum(axis=2)
-        falls = np.log1p(squares[:, None] / (self._freedoms * self._widenings)[:, None])
-        parts = self._constants[:, :, None] - (self._freedoms[:, None] + points.shape[1]) / 2 * falls
+        falls = np.log1p(squares[:, None] / (self._degrees * self._widenings)[:, None])
+        parts = self._constants[:, :, None] - (self._degrees[:, None] + points.shape[1]) / 2 * falls
         return parts.reshape(-1, len(points))
 
     def log_density(self, points: Array) -> Array:
         return _log_sum(self._log_parts(points))
 
     def responsibilities(self, points: Array) -> Array:
-        """(peaks, points): the chance that each point came from each peak."""
+        """(peaks, points): the probability that each point came from each peak."""
         return softmax(self._log_parts(points), axis=0).reshape(len(self.peaks), 2, -1).sum(axis=1)
 
     def _noise(self, peaks: Array, spreads: Array, rng: np.random.Generator) -> Array:
         noise = rng.standard_normal((len(peaks), self._centres.shape[1])) * np.sqrt(spreads)[:, None]
         for k in np.unique(peaks):
-            noise[peaks == k] = noise[peaks == k] @ self._roots[k].T
+            noise[peaks == k] = noise[peaks == k] @ self._factors[k].T
         return noise
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         peaks, kinds = np.divmod(rng.choice(len(self._shares), count, p=self._shares), 2)
-        spreads = (self._widenings * self._freedoms)[kinds] / rng.chisquare(self._freedoms[kinds])
+        spreads = (self._widenings * self._degrees)[kinds] / rng.chisquare(self._degrees[kinds])
         return self._centres[peaks] + self._noise(peaks, spreads, rng)
 
     def draw_near(self, points: Array, strides: Array, rng: np.random.Generator) -> Array:
@@ -90,28 +92,28 @@ class Mixture:
         peaks, kinds = np.divmod((parts + rng.gumbel(size=parts.shape)).argmax(axis=0), 2)
         offsets = points - self._centres[peaks]
         squares = ((offsets @ self._inverses) ** 2).sum(axis=2)[peaks, np.arange(len(points))]
-        spreads = (self._widenings * self._freedoms)[kinds] + squares
-        spreads = spreads / rng.chisquare(self._freedoms[kinds] + points.shape[1]) * strides**2
+        spreads = (self._widenings * self._degrees)[kinds] + squares
+        spreads = spreads / rng.chisquare(self._degrees[kinds] + points.shape[1]) * strides**2
         return self._centres[peaks] + np.sqrt(1 - strides**2)[:, None] * offsets + self._noise(peaks, spreads, rng)
 
 
 def local_peaks(target: Differentiable, points: Array, overall: Peak) -> list[Peak]:
     """A peak near each point, shaped by the curvature there. It fits a narrow place that few walkers have seen."""
     count, size = points.shape
-    offsets, step = np.vstack([np.zeros(size), overall.root.T]), 0.02
+    offsets, step = np.vstack([np.zeros(size), overall.factor.T]), 0.02
     for _ in range(3):
         heights, slopes = target.gradient((points[:, None] + step * offsets).reshape(-1, size))
         with np.errstate(all="ignore"):
-            slopes = np.nan_to_num(slopes @ overall.root, posinf=0, neginf=0).clip(-1e8, 1e8).reshape(count, -1, size)
+            slopes = np.nan_to_num(slopes @ overall.factor, posinf=0, neginf=0).clip(-1e8, 1e8).reshape(count, -1, size)
         slopes *= np.isfinite(heights).reshape(count, -1).all(axis=1)[:, None, None]
         bends = (slopes[:, :1] - slopes[:, 1:]) / step
         sharpness, axes = np.linalg.eigh((bends + bends.swapaxes(1, 2)) / 2)
         precision = np.hypot(sharpness, 0.6)
         # Onto the ridge, but not along it.
         moves = (slopes[:, :1] @ axes)[:, 0] / precision * (sharpness.clip(0) / (precision + 1))
-        roots = overall.root @ axes / np.sqrt(precision)[:, None]
-        points = points + (roots @ (moves * np.sqrt(precision)).clip(-2, 2)[:, :, None])[:, :, 0]
-    return [Peak(point, root) for point, root in zip(points, roots, strict=True)]
+        factors = overall.factor @ axes / np.sqrt(precision)[:, None]
+        points = points + (factors @ (moves * np.sqrt(precision)).clip(-2, 2)[:, :, None])[:, :, 0]
+    return [Peak(point, factor) for point, factor in zip(points, factors, strict=True)]
 
 
 def reshared(peaks: Sequence[Peak], points: Array, weights: Array) -> list[Peak]:

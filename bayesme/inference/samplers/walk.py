@@ -96,7 +96,7 @@ class Walkers:
         self._lasting = [replace(peak, share=_WIDE_SHARE * peak.share) for peak in self._fitted] + self._lasting
         self._note_typical()
 
-    def _chances(self, log_weights: Array) -> Array:
+    def _probabilities(self, log_weights: Array) -> Array:
         """Of each stride. A walker with a high weight is where the proposal is thin, and only short ones lead out."""
         stuck = expit(log_weights - self._typical - 2)[:, None]
         return stuck * _WHEN_STUCK + (1 - stuck) * self._usual
@@ -105,7 +105,7 @@ class Walkers:
         """Which walkers moved, and all their log weights."""
         rng, count, proposal = self._rng, len(self.points), self._proposal
         weights = self._weights
-        here = self._chances(weights)
+        here = self._probabilities(weights)
         kinds = (np.log(here) + rng.gumbel(size=here.shape)).argmax(axis=1)
         new = proposal.draw(count, rng)
         if (near := kinds > 0).any():
@@ -113,7 +113,7 @@ class Walkers:
         heights = self.target(new)
         proposed = self._log_weights(new, heights)
         # The way back needs a stride of the same length.
-        gains = proposed - weights + np.log(self._chances(proposed) / here)[np.arange(count), kinds]
+        gains = proposed - weights + np.log(self._probabilities(proposed) / here)[np.arange(count), kinds]
         taken = gains > -rng.exponential(size=count)
         self.points = np.where(taken[:, None], new, self.points)
         self.heights = np.where(taken, heights, self.heights)

@@ -42,8 +42,8 @@ class Estimates:
     """Quantities that are not parameters: estimate, SD, and a floor above which it is lognormal, or -inf for Wald."""
     columns: Mapping[str, Array] = field(default_factory=dict)
     """More columns for the summary."""
-    root: Array | None = None
-    """The covariance is root * signs @ root.T. Predictions need it, since far from zero the terms of that cancel."""
+    factor: Array | None = None
+    """The covariance is factor * signs @ factor.T. Predictions need it, since far from zero those terms cancel."""
     signs: Array | None = None
     """An extrapolated covariance may have directions of negative variance."""
 
@@ -51,23 +51,23 @@ class Estimates:
     def along(cls, names: Sequence[str], values: Array, directions: Array, inner: Array | None = None) -> "Estimates":
         """With the covariance `inner` along these directions; by default that of independent standard normals."""
         if inner is None:
-            root = np.linalg.qr(directions.T, mode="r").T if directions.shape[1] > len(names) else directions
-            return cls(names, values, root @ root.T, root=root, signs=np.ones(root.shape[1]))
-        root, signs = _factorised(inner)
-        return cls(names, values, directions @ inner @ directions.T, root=directions @ root, signs=signs)
+            factor = np.linalg.qr(directions.T, mode="r").T if directions.shape[1] > len(names) else directions
+            return cls(names, values, factor @ factor.T, factor=factor, signs=np.ones(factor.shape[1]))
+        factor, signs = _factorised(inner)
+        return cls(names, values, directions @ inner @ directions.T, factor=directions @ factor, signs=signs)
 
     def take(self, own: Array) -> "Estimates":
         """Only the parameters at these positions."""
-        root = None if self.root is None else self.root[own]
+        factor = None if self.factor is None else self.factor[own]
         names, covariance = [self.names[i] for i in own], self.covariance[np.ix_(own, own)]
-        return replace(self, names=names, values=self.values[own], covariance=covariance, root=root)
+        return replace(self, names=names, values=self.values[own], covariance=covariance, factor=factor)
 
     @property
     def factors(self) -> tuple[Array, Array]:
-        """`root` and `signs`, with no spread for a parameter that has no standard error."""
-        root, signs = _factorised(self.covariance) if self.root is None else (self.root, self.signs)
+        """`factor` and `signs`, with no spread for a parameter that has no standard error."""
+        factor, signs = _factorised(self.covariance) if self.factor is None else (self.factor, self.signs)
         assert signs is not None
-        return np.nan_to_num(root) * (np.diag(self.covariance) > 0)[:, None], signs
+        return np.nan_to_num(factor) * (np.diag(self.covariance) > 0)[:, None], signs
 
 
 def _factorised(covariance: Array) -> tuple[Array, Array]:
@@ -122,7 +122,7 @@ def maximum_warnings(maximum: Maximum) -> list[BayesmeWarning]:
 def maximum_estimates(space: ParameterSpace, maximum: Maximum, se: str) -> Estimates:
     names = list(maximum.estimated)
     positions = space.positions(names)
-    found = Estimates.along(names, maximum.values[positions], maximum.root(se)[positions])
+    found = Estimates.along(names, maximum.values[positions], maximum.covariance_factor(se)[positions])
     for i in map(names.index, maximum.at_bound):
         found.covariance[i, i] = np.nan
     return replace(found, log_likelihood=maximum.log_likelihood, level=maximum.level)

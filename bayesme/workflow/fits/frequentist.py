@@ -83,9 +83,9 @@ class FrequentistResults(Results):
     ) -> Array:
         """By the delta method."""
         found, space, values = self.estimates, self.space, self._point
-        sd, (root, signs) = np.sqrt(np.diag(found.covariance)), found.factors
+        sd, (factor, signs) = np.sqrt(np.diag(found.covariance)), found.factors
         steps = np.zeros((len(signs), len(values)))
-        steps[:, space.positions(found.names)] = 1e-3 * root.T
+        steps[:, space.positions(found.names)] = 1e-3 * factor.T
         results = function(np.vstack([values, values + steps, values - steps]))
         slopes = (results[1 : len(signs) + 1] - results[len(signs) + 1 :]) / 2e-3
         variance = np.tensordot(signs, slopes**2, 1)
@@ -106,9 +106,9 @@ class FrequentistResults(Results):
         """All parameters, with the coefficients drawn from their sampling distribution."""
         found, space = self.estimates, self.space
         varied = [i for i, name in enumerate(found.names) if space[name].role == "coefficient"]
-        root, draws = found.factors[0][varied], np.tile(values, (4000, 1))
-        noise = np.random.default_rng(0).standard_normal((len(draws), root.shape[1]))
-        draws[:, space.positions([found.names[i] for i in varied])] += noise @ root.T
+        factor, draws = found.factors[0][varied], np.tile(values, (4000, 1))
+        noise = np.random.default_rng(0).standard_normal((len(draws), factor.shape[1]))
+        draws[:, space.positions([found.names[i] for i in varied])] += noise @ factor.T
         return draws
 
     def notes(self) -> list[str]:

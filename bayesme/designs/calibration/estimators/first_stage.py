@@ -15,12 +15,12 @@ from bayesme.designs.calibration.study import Study
 
 @dataclass(frozen=True)
 class FirstStage:
-    """In `values` and `root`, the SDs marked by `squared` are variances, whose estimates are nearer to normal."""
+    """In `values` and `factor`, the SDs marked by `squared` are variances, whose estimates are nearer to normal."""
 
     names: list[str]
     values: Array
     squared: Array
-    root: Array
+    factor: Array
     """Its product with its transpose is the covariance. From moments, its columns are the units' influences."""
     true_values: Callable[[Array], tuple[Array, Array]]
     """From values to each person's mean and SD on the normal scale."""
@@ -56,11 +56,11 @@ def _by_moments(study: Study, mean: Sequence[str], columns: Array) -> FirstStage
         (moments.equations(values + s) - moments.equations(values - s)).sum(axis=0) / 2 for s in np.diag(steps)[free]
     ]
     jacobian, parts = np.array(totals).T[free], people.groups.total(moments.equations(values))[:, free].T
-    sizes, root = np.abs(jacobian).max(axis=1, keepdims=True), np.zeros((len(names), len(people.size)))
-    root[free] = -np.linalg.solve(jacobian / sizes, parts / sizes) * steps[free, None]
+    sizes, factor = np.abs(jacobian).max(axis=1, keepdims=True), np.zeros((len(names), len(people.size)))
+    factor[free] = -np.linalg.solve(jacobian / sizes, parts / sizes) * steps[free, None]
     at_zero = np.array(names)[negative].tolist()
     cautions = _zero_variance(at_zero, "came out negative, and was set to zero by non-negative least squares")
-    return FirstStage(names, values, squared, root, moments.true_values, at_zero, cautions)
+    return FirstStage(names, values, squared, factor, moments.true_values, at_zero, cautions)
 
 
 def _by_mixed_model(study: Study, mean: Sequence[str], columns: Array) -> FirstStage:
@@ -86,7 +86,7 @@ def _by_mixed_model(study: Study, mean: Sequence[str], columns: Array) -> FirstS
         cautions.append(ConvergenceWarning("The labs' mixed model did not settle, so do not use these estimates."))
     names, values = [*effects, *sds[:-2]], np.r_[found.effects + ones, found.variances[:-2]]
     return FirstStage(
-        names, values, np.arange(len(names)) >= len(effects), found.root[:-2], true_values, at_zero, cautions
+        names, values, np.arange(len(names)) >= len(effects), found.factor[:-2], true_values, at_zero, cautions
     )
 
 

@@ -28,7 +28,7 @@ class MixedModel:
 
     effects: Array
     variances: Array
-    root: Array
+    factor: Array
     """Of the covariance of the effects, then the variances."""
     at_zero: Array
     converged: bool
@@ -103,9 +103,9 @@ def fit_mixed_model(people: People, columns: Array, known: Array, start: Array, 
             ratios = _least(lambda rows, own=deviance: own(variances(rows)), ratios)  # type: ignore[misc]
         matrix, before = deviance.equations(variances(ratios)[None])[0][0], effects.copy()
         scale = np.sqrt(np.diag(matrix))[:-1]
-        root = np.linalg.inv(np.linalg.cholesky(matrix[:-1, :-1] / np.outer(scale, scale))).T / scale[:, None]
-        effects[deviance.free] = root @ root.T @ matrix[:-1, -1]
-        if converged := bool((np.abs(effects - before)[deviance.free] < 0.01 * np.linalg.norm(root, axis=1)).all()):
+        factor = np.linalg.inv(np.linalg.cholesky(matrix[:-1, :-1] / np.outer(scale, scale))).T / scale[:, None]
+        effects[deviance.free] = factor @ factor.T @ matrix[:-1, -1]
+        if converged := bool((np.abs(effects - before)[deviance.free] < 0.01 * np.linalg.norm(factor, axis=1)).all()):
             break
     values = variances(ratios)
     at_zero = free & (values < 1e-3 * start)
@@ -116,5 +116,5 @@ def fit_mixed_model(people: People, columns: Array, known: Array, start: Array, 
         widths, axes = np.linalg.eigh(derivatives(lambda rows: -deviance(rows) / 2, values, basis)[2])
         spread = basis @ axes / np.sqrt(widths.clip(1e-6))
     return MixedModel(
-        effects, values, block_diag(np.eye(len(effects))[:, deviance.free] @ root, spread), at_zero, converged
+        effects, values, block_diag(np.eye(len(effects))[:, deviance.free] @ factor, spread), at_zero, converged
     )

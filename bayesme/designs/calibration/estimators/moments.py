@@ -76,9 +76,9 @@ class Moments:
             system = np.diag(gain @ there)
             system[:, 0] = sizes
             # Least squares over the individual products, which solves the equations unless a variance is negative.
-            root, own = np.sqrt(sizes.clip(1)), free[count:]
-            right = (products.sum(axis=0) - system[:, ~own] @ known[count:][~own]) / root
-            left = system[:, own] / root[:, None]
+            sqrt_sizes, own = np.sqrt(sizes.clip(1)), free[count:]
+            right = (products.sum(axis=0) - system[:, ~own] @ known[count:][~own]) / sqrt_sizes
+            left = system[:, own] / sqrt_sizes[:, None]
             lengths = np.linalg.norm(left, axis=0).clip(1e-300)
             before = values[count:].copy()
             if own.any():

@@ -44,18 +44,18 @@ def _redrawn(
     second: SecondStage, maximum: Maximum, first: FirstStage, nodes_at: Callable[[Array], Nodes], count: int, seed: int
 ) -> Array:
     """The joint covariance, along the maximum's spread and for the first step: within redraws, plus between them."""
-    root = np.linalg.qr(first.root.T, mode="r").T
-    noise = np.random.default_rng(seed).standard_normal((count, root.shape[1]))
+    factor = np.linalg.qr(first.factor.T, mode="r").T
+    noise = np.random.default_rng(seed).standard_normal((count, factor.shape[1]))
     estimates, covariances = [], []
     with stage("Redrawing the first step", count) as progress:
-        for values in first.values + noise @ root.T:
+        for values in first.values + noise @ factor.T:
             estimate, covariance = second.refit(nodes_at(values), maximum)
             estimates.append(estimate)
             covariances.append(covariance)
             progress.done += 1
     deviations, size = np.array(estimates) - np.mean(estimates, axis=0), maximum.spread.shape[1]
-    joint = block_diag(np.mean(covariances, axis=0) + deviations.T @ deviations / (count - 1), root @ root.T)
-    joint[size:, :size] = (noise @ root.T).T @ deviations / (count - 1)
+    joint = block_diag(np.mean(covariances, axis=0) + deviations.T @ deviations / (count - 1), factor @ factor.T)
+    joint[size:, :size] = (noise @ factor.T).T @ deviations / (count - 1)
     joint[:size, size:] = joint[size:, :size].T
     return joint
 
@@ -80,16 +80,20 @@ def _two_steps(
 
     maximum = second.maximise(nodes_at(first.values))
     reported, directions = first.as_reported()
-    names, values, root = [*second.space.names, *first.names], np.r_[maximum.values, reported], directions @ first.root
+    names, values, factor = (
+        [*second.space.names, *first.names],
+        np.r_[maximum.values, reported],
+        directions @ first.factor,
+    )
     if se == "sandwich":
         with stage("Computing the sandwich"):
-            influence = np.vstack([second.stacked(maximum, nodes_at, first.values, first.root), root])
+            influence = np.vstack([second.stacked(maximum, nodes_at, first.values, first.factor), factor])
         estimates = Estimates.along(names, values, influence)
     elif se == "redraw":
         joint = _redrawn(second, maximum, first, nodes_at, redraws, seed)
         estimates = Estimates.along(names, values, block_diag(maximum.spread, directions), joint)
     else:
-        estimates = Estimates.along(names, values, block_diag(maximum.spread, root))
+        estimates = Estimates.along(names, values, block_diag(maximum.spread, factor))
     for i in map(names.index, first.at_zero):
         estimates.covariance[i, i] = np.nan
     estimates = estimates.take(np.flatnonzero([study.space[name].prior is not None for name in names]))

@@ -108,9 +108,9 @@ def _fit(
             cautions.append(ConvergenceWarning(message))
     if on_variance.any():
         names, values = [*estimates.names, f"error_sd[{readings.name}]"], np.r_[estimates.values, np.sqrt(variance)]
-        root = estimates.covariance if estimates.root is None else estimates.root
-        root = block_diag(root, np.sqrt(on_variance @ on_variance / (4 * variance)))
-        estimates = replace(Estimates.along(names, values, root), totals=estimates.totals)
+        factor = estimates.covariance if estimates.factor is None else estimates.factor
+        factor = block_diag(factor, np.sqrt(on_variance @ on_variance / (4 * variance)))
+        estimates = replace(Estimates.along(names, values, factor), totals=estimates.totals)
     return Estimation(estimates, [f"{note} Sandwich standard errors.", *notes], [*share.cautions, *cautions])
 
 

@@ -67,7 +67,7 @@ class Equations:
         return sorted(found, key=lambda root: float(np.linalg.norm(inverse @ (root - starts[0]))))
 
     def sandwich(self, root: Array, members: Array, information: Array | None = None) -> tuple[Array, Array, Array]:
-        """The coefficients' influence (or with `information`, a root of its inverse); each group's N; its variance."""
+        """The coefficients' influence (with `information`, a factor of its inverse), each N and its variance."""
         size, measured = self.steps.shape[1], self.share.measured
         slopes = np.array([self.sums(root + s, members) - self.sums(root - s, members) for s in _STEP * self.steps.T])
         slopes /= 2 * _STEP

@@ -25,9 +25,11 @@ class Share:
 
     def expected(self, terms: Array) -> Array:
         """For each animal, what `terms` of (animals, k), known for the measured, would be like: its cell's mean."""
-        root = np.sqrt(self.probability * (1 - self.probability))
-        target = terms * (self.measured * root / self.probability**2)[:, None]
-        return self.columns @ np.linalg.lstsq(self.columns * root[:, None], target)[0] * self.probability[:, None]
+        sqrt_weights = np.sqrt(self.probability * (1 - self.probability))
+        target = terms * (self.measured * sqrt_weights / self.probability**2)[:, None]
+        return (
+            self.columns @ np.linalg.lstsq(self.columns * sqrt_weights[:, None], target)[0] * self.probability[:, None]
+        )
 
     def influence(self, terms: Array) -> Array:
         """Each animal's part in the weighted sum of `terms`, allowing for the probabilities having been estimated."""
@@ -42,8 +44,10 @@ def one_share(measured: Array) -> Share:
 def logistic_share(measured: Array, columns: Array) -> Share:
     log_odds, columns = np.zeros(len(measured)), columns @ orthogonalising(columns)
     for _ in range(25):
-        root = np.sqrt(expit(log_odds) * expit(-log_odds)).clip(1e-8)
-        log_odds = log_odds + columns @ solve(columns * root[:, None], (measured - expit(log_odds)) / root)
+        sqrt_weights = np.sqrt(expit(log_odds) * expit(-log_odds)).clip(1e-8)
+        log_odds = log_odds + columns @ solve(
+            columns * sqrt_weights[:, None], (measured - expit(log_odds)) / sqrt_weights
+        )
     return Share(measured, expit(log_odds).clip(1e-3), columns / np.linalg.norm(columns, axis=0))
 
 

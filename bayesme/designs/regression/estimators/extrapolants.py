@@ -12,12 +12,12 @@ _SPAN = 0.75
 
 def _weights(kind: str, lambdas: Array, at: float) -> Array:
     """These curves are linear in the estimates; this is their value at one point."""
-    root = np.ones(len(lambdas))
+    sqrt_weights = np.ones(len(lambdas))
     if kind == "loess":
         distance = np.abs(lambdas - at)
-        root = (1 - (distance / np.sort(distance)[int(_SPAN * len(lambdas)) - 1]).clip(max=1) ** 3) ** 1.5
+        sqrt_weights = (1 - (distance / np.sort(distance)[int(_SPAN * len(lambdas)) - 1]).clip(max=1) ** 3) ** 1.5
     powers = np.vander(lambdas - at, 2 if kind == "linear" else 3, increasing=True)
-    return np.linalg.pinv(powers * root[:, None])[0] * root
+    return np.linalg.pinv(powers * sqrt_weights[:, None])[0] * sqrt_weights
 
 
 def _rational(lambdas: Array, estimates: Array, at: Array) -> tuple[Array, Array] | None:
