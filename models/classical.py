@@ -17,9 +17,9 @@ PARAMETERS = ["Intercept", "x", "z", "true_intercept[x]", "true_slope[x, z]", "t
 def build(outcome, reading, covariates, error_sd):
     """`covariates` has a column for each one that is measured exactly."""
     rows, columns = covariates.shape
-    with pm.Model() as model:
+    with pm.Model(coords={"covariate": range(columns)}) as model:
         true_intercept = pm.Normal("true_intercept[x]", 0, 2.5)
-        true_slopes = pm.Normal("true_slope[x, z]", 0, 2.5, shape=columns)
+        true_slopes = pm.Normal("true_slope[x, z]", 0, 2.5, dims="covariate")
         true_sd = pm.HalfNormal("true_sd[x]", 2)
         true = pm.Normal("true[x]", true_intercept + covariates @ true_slopes, true_sd, shape=rows)
 
@@ -27,7 +27,7 @@ def build(outcome, reading, covariates, error_sd):
 
         intercept = pm.Normal("Intercept", 0, 2.5)
         slope = pm.Normal("x", 0, 2.5)
-        slopes = pm.Normal("z", 0, 2.5, shape=columns)
+        slopes = pm.Normal("z", 0, 2.5, dims="covariate")
         pm.Bernoulli("y", logit_p=intercept + slope * true + covariates @ slopes, observed=outcome)
     return model
 

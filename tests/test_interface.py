@@ -115,7 +115,7 @@ def test_ctrl_c_leaves_the_model_usable(model, fit, request):
 
 
 def test_progress_shows_in_a_terminal_and_not_in_a_log():
-    code = "import time\nfrom bayesme.inference.progress import stage\n"
+    code = "import time\nfrom bayesme.base.progress import stage\n"
     code += "with stage('Brief'): pass\nwith stage('Long', 1): time.sleep(3)"
     assert python(code, stderr=subprocess.PIPE).stderr == ""
     ours, theirs = pty.openpty()

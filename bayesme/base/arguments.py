@@ -1,18 +1,17 @@
 """Checks of users' arguments."""
 
 import inspect
+import math
 import secrets
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
-import numpy as np
-
 from bayesme.base.exceptions import ModelError, listing, suggestion
 
 
 def is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and bool(np.isfinite(float(value)))
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def choose(argument: str, value: Any, choices: Iterable[str]) -> None:

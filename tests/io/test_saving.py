@@ -86,7 +86,7 @@ def test_a_failed_save_leaves_the_earlier_file_whole(tmp_path, monkeypatch):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs flock")
 def test_the_draft_of_a_killed_save_goes_at_the_next_but_not_one_being_written(tmp_path):
     code = (
-        "import os, sys, time; from bayesme.io.files import write_whole;"
+        "import os, sys, time; from bayesme.base.files import write_whole;"
         "os.fsync = lambda _: (print(flush=True), time.sleep(60)); write_whole(sys.argv[1], b'new')"
     )
     with subprocess.Popen([sys.executable, "-c", code, tmp_path / "a.nc"], stdout=subprocess.PIPE) as saving:

@@ -61,6 +61,7 @@ def test_an_sd_larger_than_the_readings_spread(data):
         assert "IdentificationWarning" in repr(model.fit("simex", seed=1, se="sandwich"))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("idle", ["z", "w2"], ids=["exact, correlated 0.6", "error-prone, correlated 0.7"])
 def test_a_covariate_gets_no_credit_for_the_true_value_that_it_goes_with(idle):
     """One interval in twenty misses by design, so count over data sets: 14 or fewer of 20 has chance 0.0003."""
@@ -158,6 +159,7 @@ def test_a_pile_at_the_minimum_warns_of_a_floor(floored):
         bm.ErrorRegression("y ~ x", floored, errors={"x": bm.Undercount("Poisson", mu=3)}, family="bernoulli")
 
 
+@pytest.mark.thorough
 def test_an_undercount_with_a_prior_is_one_fit():
     data = bm.simulate_regression(13, n=300, seed=0)
     known = bm.ErrorRegression(data=data, **data.attrs["model"])
@@ -250,6 +252,7 @@ def test_any_term_is_formulaics_at_other_true_values(data, terms):
     )
 
 
+@pytest.mark.thorough
 def test_a_spline_of_the_true_value(data):
     y = np.random.default_rng(1).normal(np.sin(1.5 * data.u), 0.4)
     model = bm.ErrorRegression("y ~ bs(w, df=6)", data.assign(y=y), errors={"w": NOISE})

@@ -51,6 +51,7 @@ def discrete():
 both = pytest.mark.parametrize("problem", [continuous, discrete])
 
 
+@pytest.mark.thorough
 @both
 def test_posterior_and_true_values_agree_with_the_explicit_model(problem):
     ours, explicit, names = problem()
@@ -189,6 +190,7 @@ def test_the_mode_search_is_not_trapped_by_one_large_count():
     assert first.summary().estimate["u:v"] == pytest.approx(model.fit("mle").summary().estimate["u:v"], abs=0.005)
 
 
+@pytest.mark.thorough
 def test_a_coarse_rule_is_refined_and_the_finest_one_warns():
     case = Case(term="I((u - 7) ** 2)", precise=True, rows=40)
     model = case.model(priors={"sigma": 0.01})

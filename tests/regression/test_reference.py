@@ -185,6 +185,7 @@ def test_the_papers_tables(scenario):
     assert (np.abs(mean - PRINTED[scenario][1:]) < Z * error).all(), mean
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("scenario", "printed"), [(3, 0.939), (4, 0.829)])
 def test_loess_is_the_papers_nonlinear_extrapolant(scenario, printed):
     def slope(model, seed):

@@ -60,6 +60,7 @@ def test_failed_fits_are_kept_counted_and_shown():
     assert f"({sum(failed)} failed)" in study.plot().legends[0].texts[0].get_text()
 
 
+@pytest.mark.thorough
 def test_results_depend_on_the_seed_alone():
     options = {"methods": {"bayes": {"draws": 100}, "line": {"method": "simex", "extrapolant": "linear"}}, "repeats": 3}
     settings = {"weak": {"slope": 0.1}, "strong": {"slope": 2}}

@@ -19,6 +19,7 @@ from tests.support import Z
 from tests.workflow import designs
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("design", designs.BUILDERS)
 def test_loo_agrees_with_refits_and_with_arviz(design):
     fit = designs.fitted(design)

@@ -118,7 +118,8 @@ class Names:
         return name
 
     def dimension(self, name: str, labels: Any) -> str:
-        self.model.add_coord(name := self.free(name), flat_labels(pd.Index(labels)))
+        # nutpie splits the names of dimensions at commas.
+        self.model.add_coord(name := self.free(name.replace(",", ";")), flat_labels(pd.Index(labels)))
         return name
 
     def register(self, name: str, distribution: Tensor, dims: str | Sequence[str], **options: Any) -> Tensor:
