@@ -130,6 +130,13 @@ def test_a_family(family):
     assert_draws_follow(draws, grid, np.exp(log_density) * (1 if discrete else 0.002))
 
 
+@pytest.mark.parametrize("kind", [Poisson, NegativeBinomial, Binomial, Bernoulli, Multinomial])
+def test_no_predictor_gives_a_probability_above_one(kind):
+    """A sampler that strays so far would otherwise find a peak there, and never come back."""
+    far = constant([-1e100, -1e3, 1e3, 1e100])
+    assert (evaluated(kind().log_density(constant(1), predictor_of(kind(), far), given())) <= 0).all()
+
+
 def over_normal(family, value, mean, gain, more=None):
     """The log of the kernel's integral, by the family's own rule and by a dense sum."""
     mean, shape = constant(mean), given() | (more or {})

@@ -113,6 +113,10 @@ def test_the_members_of_exact_pools_move_with_the_right_jacobian(family):
     assert np.ptp(gaps) < 1e-5
 
 
+def test_metropolis_can_move_whole_true_values_one_at_a_time():
+    assert CASES["poisson_under"]()[0].to_pymc(latent=True)["true[u]"].owner.op.ndim_supp == 0
+
+
 def small(design):
     if design == "regression":
         data = bm.simulate_regression(1, n=40, seed=1).assign(gold=lambda own: own.u_true[::3])

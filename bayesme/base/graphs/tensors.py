@@ -59,10 +59,16 @@ def linear_predictor(coefficients: Tensor, design: Tensor) -> Tensor:
     return weighted(backend(coefficients).concatenate([coefficients, np.ones(1)]), design)
 
 
+def capped(value: Tensor) -> Tensor:
+    """Hold a value where its exponential is finite: an infinity at a node with no weight would spoil the gradient.
+
+    A density must use the capped value throughout. Capping its normaliser alone would leave it with no upper bound.
+    """
+    return backend(value).minimum(value, 200.0)
+
+
 def capped_exp(value: Tensor) -> Tensor:
-    """The exponential, held finite: an infinity at a node with no weight would still spoil the gradient."""
-    xp = backend(value)
-    return xp.exp(xp.minimum(value, 200.0))
+    return backend(value).exp(capped(value))
 
 
 def tabulated(function: Callable[[Tensor], Tensor], values: Tensor, numbers: Tensor | None) -> Tensor:

@@ -10,7 +10,7 @@ from scipy import stats
 
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.backend import backend
-from bayesme.base.graphs.tensors import capped_exp, leading, log_sum, tabulated
+from bayesme.base.graphs.tensors import capped, capped_exp, leading, log_sum, tabulated
 from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.space import Parameter
 from bayesme.components.families.family import Family, Given, ShapeEstimates
@@ -22,7 +22,7 @@ class Poisson(Family):
     label, link, ratio, mean_range, continuous = "Poisson", "log", "rate ratio", (0.0, np.inf), False
 
     def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
-        return value * predictor - capped_exp(predictor)
+        return value * capped(predictor) - capped_exp(predictor)
 
     def log_constant(self, value: Tensor, given: Given) -> Tensor:
         return -backend(value).gammaln(value + 1)

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.backend import backend
-from bayesme.base.graphs.tensors import capped_exp
+from bayesme.base.graphs.tensors import capped, capped_exp
 from bayesme.components.families.family import Family, Given
 from bayesme.integration.normal import NormalPredictor
 from bayesme.integration.quadrature import Rule
@@ -91,7 +91,7 @@ class Multinomial(Family):
 
     def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
         xp = backend(*predictor)
-        own = sum(xp.eq(value, k) * log_odds for k, log_odds in enumerate(predictor, start=1))
+        own = sum(xp.eq(value, k) * capped(log_odds) for k, log_odds in enumerate(predictor, start=1))
         return own - xp.log1p(sum(map(capped_exp, predictor)))
 
     def mean(self, predictor: Tensor, given: Given) -> Tensor:

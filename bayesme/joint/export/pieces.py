@@ -85,8 +85,14 @@ def custom(
     tensors = [pt.as_tensor(own) for own in (*inputs.values(), np.asarray(start).astype(dtype))]
     axes = [f"({','.join(f'n{i}x{k}' for k in range(own.ndim))})" for i, own in enumerate(tensors)]
 
+    if whole and tensors[-1].ndim == 1:
+        # Metropolis moves one element at a time only in a variable that is declared elementwise.
+        axes[-1] = "()"
+
     def named(given: Sequence[Any]) -> Inputs:
-        return dict(zip(inputs, given, strict=False))
+        """PyMC gives the inputs of an elementwise variable a leading axis."""
+        pairs = zip(inputs, given, tensors, strict=False)
+        return {key: own[(0,) * (own.ndim - core.ndim)] if own.ndim > core.ndim else own for key, own, core in pairs}
 
     def random(*given: Array, rng: np.random.Generator, size: Any) -> Array:
         with np.errstate(all="ignore"):

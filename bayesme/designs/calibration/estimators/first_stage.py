@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, Identifi
 from bayesme.base.linear import orthogonalising
 from bayesme.designs.calibration.estimators.mixed_model import fit_mixed_model
 from bayesme.designs.calibration.estimators.moments import Moments
+from bayesme.designs.calibration.people import People
 from bayesme.designs.calibration.study import Study
 
 
@@ -63,6 +65,14 @@ def _by_moments(study: Study, mean: Sequence[str], columns: Array) -> FirstStage
     return FirstStage(names, values, squared, factor, moments.true_values, at_zero, cautions)
 
 
+def _given_biased_labs(people: People, columns: Array, values: Array) -> tuple[Array, Array]:
+    labs = len(people.labs)
+    shift, slope = values[: 2 * labs].reshape(2, labs)
+    readings = (people.readings - shift[people.lab]) / slope[people.lab]
+    unbiased = np.r_[values[2 * labs : -labs], values[-labs:] / slope**2]
+    return Moments(people, columns, readings, logged=False).true_values(unbiased)
+
+
 def _by_mixed_model(study: Study, mean: Sequence[str], columns: Array) -> FirstStage:
     people, space, labs = study.people, study.space, len(study.people.labs)
     effects = [*study.labs.names("shift"), *study.labs.names("slope"), *mean]
@@ -74,12 +84,7 @@ def _by_mixed_model(study: Study, mean: Sequence[str], columns: Array) -> FirstS
     free = np.array([name not in space.names or space[name].prior is not None for name in sds])
     found = fit_mixed_model(people, columns, known, start, free)
 
-    def true_values(values: Array) -> tuple[Array, Array]:
-        shift, slope = values[: 2 * labs].reshape(2, labs)
-        readings = (people.readings - shift[people.lab]) / slope[people.lab]
-        unbiased = np.r_[values[2 * labs : -labs], values[-labs:] / slope**2]
-        return Moments(people, columns, readings, logged=False).true_values(unbiased)
-
+    true_values = partial(_given_biased_labs, people, columns)
     at_zero = np.array(sds)[:-2][found.at_zero[:-2]].tolist()
     cautions = _zero_variance(at_zero, "is estimated as zero")
     if not found.converged:
