@@ -81,7 +81,8 @@ def test_nuts_agrees_with_laplace(problem):
 def test_pymc_samples_the_exported_model(problem):
     model, _, names = problem()
     # Default priors too, and one that has to be truncated.
-    model = model.update(priors={"x": normal(0, 2), list(names)[4 if "sigma" in names else 5]: normal(1, 2)})
+    slope, scale = list(names)[1], "sigma" if "sigma" in names else "true_sd[x]"
+    model = model.update(priors={slope: normal(0, 2), scale: normal(1, 2)})
     fit, exported = model.fit(seed=1), model.to_pymc()
     theirs = sample_reference(exported, 1500, names)
     for name in names:
