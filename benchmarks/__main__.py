@@ -26,7 +26,8 @@ def machine():
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     processor = named[1] if named else platform.processor()
-    return f"{cores()} cores ({processor}), with Python {platform.python_version()} and PyMC {version('pymc')}"
+    used = "1 core" if cores() == 1 else f"{cores()} cores"
+    return f"{used} ({processor}), with Python {platform.python_version()} and PyMC {version('pymc')}"
 
 
 def write(results):
