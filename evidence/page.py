@@ -92,7 +92,7 @@ def _agreement():
 
 
 def _awkward():
-    own = summaries("awkward").fillna({"crash": ""})
+    own = summaries("awkward").astype({"crash": object}).fillna({"crash": ""})
     excused = own.warnings.str.contains("|".join(EXCUSES))
     counts = (own.crash != "", own.seconds > 60, (own.gap > TOLERANCE) & ~excused, excused, own.warnings != "")
     seconds = f"{own.seconds.median():.0f}, {own.seconds.max():.0f}"
