@@ -9,12 +9,13 @@ import numpy as np
 
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import Values
+from bayesme.components.families.family import Given
 from bayesme.components.measurement.measurement import Measurement
 from bayesme.components.measurement.readings import Readings
 from bayesme.components.structure.grouping import Groups
 from bayesme.joint.context import Context
 from bayesme.joint.rows import Rows, Sample
-from bayesme.joint.structure import Structure
+from bayesme.joint.structure import Structure, Variable
 
 
 @dataclass(frozen=True)
@@ -46,12 +47,16 @@ class Simulator:
     def predictor(self, true: Sequence[Array]) -> Array:
         return self.context.predictor(true)
 
+    def distribution(self, variable: Variable, true: Sequence[Array]) -> tuple[Array, Given]:
+        """Return a true value's predictor and shape in each row, given those before it and its group's effect."""
+        effect = None if self.effect is None or self.groups is None else self.effect[self.groups.index]
+        return self.context.distribution(variable, true, effect)
+
     def draw(self, rng: np.random.Generator, strata: int = 0) -> list[Array]:
         """Draw true values before any selection; with `strata`, one from each of so many slices of the distribution."""
         true: list[Any] = [self.known.get(index) for index in range(len(self.structure.variables))]
-        effect = None if self.effect is None or self.groups is None else self.effect[self.groups.index]
         for variable in (own for own in self.structure.variables if own.index not in self.known):
-            predictor, shape = self.context.distribution(variable, true, effect)
+            predictor, shape = self.distribution(variable, true)
             if strata:
                 probabilities = (np.arange(strata)[:, None] + rng.random(self.size)) / strata
                 true[variable.index] = variable.family.quantile(probabilities, predictor, shape)

@@ -110,8 +110,7 @@ class _Builder:
             if selected:
                 true = simulator.true_values(self._rows.outcome, rng)[variable.index]
             else:
-                effect = None if self._rows.groups is None else inputs["effect"][self._rows.groups.index]
-                true = family.draw(*simulator.context.distribution(variable, self._true(inputs), effect), rng)
+                true = family.draw(*simulator.distribution(variable, self._true(inputs)), rng)
             return true[rows] + inputs.get("offset", 0.0)
 
         inputs = self._inputs(names) | ({} if offset is None else {"offset": offset})
