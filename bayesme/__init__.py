@@ -55,6 +55,7 @@ __all__ = [
     "PooledRegression",
     "Prior",
     "SeparationWarning",
+    "TrueValue",
     "Undercount",
     "Verdict",
     "compare",

@@ -7,6 +7,7 @@ from bayesme.api.model import Model
 from bayesme.base.parameters.priors import Prior
 from bayesme.base.verdict import Verdict
 from bayesme.components.error_models import Berkson, Classical, Detection, Overcount, Undercount
+from bayesme.components.true_value import TrueValue
 from bayesme.designs.calibration.model import LabCalibration
 from bayesme.designs.calibration.scenarios import simulate_labs, simulate_matched_labs
 from bayesme.designs.capture.captures import Captures
@@ -30,6 +31,7 @@ __all__ = [
     "Overcount",
     "PooledRegression",
     "Prior",
+    "TrueValue",
     "Undercount",
     "Verdict",
     "compare",

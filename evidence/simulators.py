@@ -40,11 +40,17 @@ def lognormal_labs(seed, error_variance):
     return data
 
 
-def shaped_regression(seed, shape):
-    """A logistic slope of 1, with classical error that leaves the reading a reliability of two thirds."""
+def shaped_regression(seed, shape, outcome="logistic", rows=500):
+    """Classical error of a known SD, which leaves the reading a reliability of two thirds."""
     rng = np.random.default_rng(seed)
-    true = SHAPES[shape](rng, 500)
-    data = pd.DataFrame({"y": rng.binomial(1, expit(true - 1)), "x": rng.normal(true, np.sqrt(0.5))})
-    model = {"formula": "y ~ x", "errors": {"x": bm.Classical(sd=np.sqrt(0.5))}, "family": "bernoulli"}
-    data.attrs = {"design": bm.ErrorRegression, "model": model | {"latent": {"x": "normal"}}, "truth": {"x": 1.0}}
+    true = SHAPES[shape](rng, rows)
+    formula, family, truth, draw = {
+        "linear": ("y ~ x", "gaussian", {"x": 1.0}, lambda: rng.normal(true)),
+        "logistic": ("y ~ x", "bernoulli", {"x": 1.0}, lambda: rng.binomial(1, expit(true - 1))),
+        "Poisson": ("y ~ x", "poisson", {"x": 0.4}, lambda: rng.poisson(np.exp(0.4 * true))),
+        "curve": ("y ~ x + I(x**2)", "gaussian", {"I(x ** 2)": 0.3}, lambda: rng.normal(true + 0.3 * true**2)),
+    }[outcome]
+    data = pd.DataFrame({"y": draw(), "x": rng.normal(true, np.sqrt(0.5))})
+    model = {"formula": formula, "errors": {"x": bm.Classical(sd=np.sqrt(0.5))}, "family": family}
+    data.attrs = {"design": bm.ErrorRegression, "model": model, "truth": truth}
     return data

@@ -112,13 +112,15 @@ class BayesianMethods:
         """
         return self._bayesian("diagnostics()").diagnostics()
 
-    def loo(self, *, refits: int = 10) -> Any:
+    def loo(self, *, refits: int = 10, score: str = "all") -> Any:
         """Leave-one-unit-out cross-validation of a Bayesian fit: of a row, pool, person, matched set or animal.
 
         Parameters
         ----------
         refits : int
             The most units with a high Pareto k to refit exactly. Their k is then reported as 0.
+        score : str
+            "all" scores each unit's outcome and readings together, and "outcome" its outcome given its readings.
 
         Returns
         -------
@@ -130,7 +132,7 @@ class BayesianMethods:
         >>> fit.loo().elpd_i.shape
         (200,)
         """
-        return loo(self._bayesian("loo()"), refits)
+        return loo(self._bayesian("loo()"), refits, score)
 
     def check(self, *, draws: int = 500, seed: int | None = None) -> Verdict:
         """Set statistics of the data beside those of data simulated from a Bayesian fit.

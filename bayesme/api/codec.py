@@ -3,6 +3,7 @@
 import base64
 import datetime
 from collections.abc import Mapping
+from dataclasses import asdict
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ import pandas as pd
 
 from bayesme.base.parameters.priors import Prior
 from bayesme.components.error_models import ERROR_MODELS, ErrorModel, error_arguments
+from bayesme.components.true_value import TrueValue
 from bayesme.data import source
 
 
@@ -80,6 +82,8 @@ def encode(value: Any) -> Any:
         return {"kind": "Prior", "distribution": value.distribution, "parameters": dict(value.parameters)}
     if isinstance(value, ErrorModel):
         return {"kind": type(value).__name__, "arguments": encode(error_arguments(value))}
+    if isinstance(value, TrueValue):
+        return {"kind": "TrueValue", "arguments": encode(asdict(value))}
     if isinstance(value, Storable):
         kind = next(own for own in type(value).__mro__ if Storable in own.__bases__)
         return {"kind": kind.__name__, "arguments": encode(value._stored())}
@@ -136,6 +140,8 @@ def decode(tagged: Any) -> Any:
             return frame
         case "Prior":
             return Prior(tagged["distribution"], **tagged["parameters"])
+        case "TrueValue":
+            return TrueValue(**decode(tagged["arguments"]))
         case kind if kind in ERROR_MODELS:
             return ERROR_MODELS[kind](**decode(tagged["arguments"]))
     for storable in Storable.__subclasses__():

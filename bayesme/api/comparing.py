@@ -15,7 +15,7 @@ from bayesme.workflow.side_by_side import estimates_report
 from bayesme.workflow.sweeps import sweep_report
 
 
-def compare(fits: Mapping[str, Fit], *, refits: int = 10) -> pd.DataFrame:
+def compare(fits: Mapping[str, Fit], *, refits: int = 10, score: str | None = None) -> pd.DataFrame:
     """Rank Bayesian fits of the same data by leave-one-unit-out cross-validation.
 
     Parameters
@@ -24,20 +24,25 @@ def compare(fits: Mapping[str, Fit], *, refits: int = 10) -> pd.DataFrame:
         Two or more fits by name. They must score the same units and the same observed columns.
     refits : int
         As for `Fit.loo`.
+    score : str, optional
+        "outcome" scores each unit's outcome given its readings, which is what choosing covariates needs. "all" scores
+        the readings too, which is what choosing error or true-value models needs. By default it is "outcome" if the
+        formulas differ, and otherwise "all". A design with no separate readings always scores all.
 
     Returns
     -------
     pandas.DataFrame
         Best first: ``elpd``, its ``se``, the effective number of parameters ``p``, ``elpd_diff`` from the best with
-        its standard error ``dse``, and the stacking ``weight``. It also has a ``message`` and a ``plot()``.
+        its standard error ``dse``, and the stacking ``weight``. It also has the ``score`` that was used, a
+        ``message`` and a ``plot()``.
 
     Examples
     --------
     >>> table = bm.compare({"slope": fit, "none": model.update(formula="y ~ 1").fit(seed=1)})
-    >>> table.message
-    "'slope' predicts clearly better than 'none'."
+    >>> table.index[0], table.score
+    ('slope', 'outcome')
     """
-    return rank_by_loo(named_results(fits), refits)
+    return rank_by_loo(named_results(fits), refits, score)
 
 
 def compare_estimates(

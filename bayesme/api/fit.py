@@ -45,13 +45,15 @@ class Fit(BayesianMethods, Printable):
         self.model, self._results = model, results
         self.method, self.seed, self.warnings = results.method, results.seed, results.warnings
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, level: float = 0.95, *, p_values: bool = False) -> pd.DataFrame:
         """The estimates, one row for each parameter.
 
         Parameters
         ----------
         level : float
             The probability of the equal-tailed interval.
+        p_values : bool
+            For any method but "bayes", add a column ``p``: each coefficient's two-sided Wald test against zero.
 
         Returns
         -------
@@ -63,8 +65,17 @@ class Fit(BayesianMethods, Printable):
         --------
         >>> list(fit.summary(level=0.9).columns)
         ['estimate', 'sd', 'lower', 'upper', 'ess', 'r_hat']
+        >>> bool(model.fit("simex", seed=1).summary(p_values=True).loc["x", "p"] < 0.001)
+        True
         """
-        return self._results.summary(level)
+        if not isinstance(p_values, bool | np.bool_):
+            raise ModelError(f"p_values is True or False, not {p_values!r}.")
+        table = self._results.summary(level)
+        if not p_values:
+            return table
+        if not isinstance(self._results, FrequentistResults):
+            raise self._needs("p_values=True", "a frequentist method, such as 'mle'")
+        return table.assign(p=self._results.p_values(table))
 
     def ratios(self, per: Mapping[str, float] | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Odds, rate or geometric-mean ratios: exp(coefficient), for every coefficient but the intercept.
@@ -159,7 +170,10 @@ class Fit(BayesianMethods, Printable):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. It compares only fits that score the same observations: "naive" scores no readings.
+        """Akaike's criterion. It compares only fits that score the same observations.
+
+        Under "mle" it scores the outcome and the readings together, so to choose covariates by it, give every model
+        the same ``TrueValue(mean=)``. Under "naive" it scores the outcome alone.
 
         Examples
         --------

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from bayesme.base.numerical import explained
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.inference.refinement import Likelihood
 from bayesme.joint.export.generative import generative_model
+from bayesme.joint.expressions import LogOutcome
 from bayesme.joint.model import JointModel
 from bayesme.joint.rows import Sample
 from bayesme.workflow.fits.estimator import requested_features
@@ -63,7 +65,14 @@ class JointDesign(Model):
     def _bayesme_specify(self) -> Specification:
         # A subclass from outside may have other arguments than those that the design keeps.
         design = next(kind for kind in type(self).__mro__ if JointDesign in kind.__bases__)
-        return self._complete(replace(super()._bayesme_specify(), features=requested_features(design, self._arguments)))
+        scored = [variable for variable in self._joint.structure.variables if variable.is_scored]
+        model = replace(
+            super()._bayesme_specify(),
+            features=requested_features(design, self._arguments),
+            outcome_blocks=partial(self._joint.by_rows.blocks, LogOutcome) if scored else None,
+            true_value_models={own.name: (own.family, frozenset(own.parameters)) for own in scored},
+        )
+        return self._complete(model)
 
     def _bayesme_generative(self) -> pm.Model:
         level = 0 if self._joint.structure.selection is None else self._bayesme_level()

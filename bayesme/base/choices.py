@@ -6,8 +6,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
-EDITION = 3
-"""Raised by each release that cleans, drops or refuses data in a new way. Format 1 is edition 1."""
+EDITION = 4
+"""Raised by each release that cleans, refuses or models data in a new way. Format 1 is edition 1."""
 
 
 @dataclass
@@ -34,7 +34,7 @@ def building(choices: Choices) -> Iterator[None]:
 
 
 def since(edition: int) -> bool:
-    """Whether a cleaning, a choice of rows or a refusal that came with `edition` applies to the model being built."""
+    """Whether a cleaning, a refusal or a default that came with `edition` applies to the model being built."""
     return fresh().edition >= edition
 
 
@@ -44,3 +44,8 @@ def recorded[Choice](key: str, choose: Callable[[], Choice], in_format_1: Callab
     if key not in choices.made:
         choices.made[key] = (choose if since(2) else in_format_1 or choose)()
     return choices.made[key]
+
+
+def recorded_since[Choice](edition: int, key: str, choose: Callable[[], Choice], before: Choice) -> Choice:
+    """The saved choice, or else today's. A fit from before `edition` had no such choice, and gets `before`."""
+    return recorded(key, choose) if since(edition) else before

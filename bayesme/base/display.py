@@ -132,7 +132,14 @@ def with_warnings(table: pd.DataFrame, cautions: Sequence[Warning]) -> pd.DataFr
 class Report(pd.DataFrame):
     """A table across fits, with a sentence on what it shows and a plot. What is computed from it is a plain frame."""
 
-    _internal_names_set = pd.DataFrame._internal_names_set | {"message", "warnings", "fits", "reaches_zero", "_draw"}
+    _internal_names_set = pd.DataFrame._internal_names_set | {
+        "message",
+        "warnings",
+        "fits",
+        "reaches_zero",
+        "score",
+        "_draw",
+    }
     message: str = ""
     warnings: Sequence[Warning] = ()
     _draw: Callable[[], Any]

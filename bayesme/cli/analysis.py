@@ -59,6 +59,13 @@ def _error(value: Any, key: str) -> Any:
     return getattr(bm, name)(**{own: _prior(setting, f"{key}.{own}") for own, setting in settings.items()})
 
 
+def _true_value(value: Any, key: str) -> Any:
+    if not isinstance(value, dict):
+        return value
+    _check_keys(bm.TrueValue, value, key)
+    return bm.TrueValue(**value)
+
+
 @dataclass(frozen=True)
 class Analysis:
     model: "bm.Model"
@@ -140,6 +147,11 @@ def read_analysis(path: Path) -> Analysis:
         arguments["errors"] = {
             name: _error(own, f"errors.{name}")
             for name, own in _table(arguments["errors"], "errors", "{x = {sd = 1}}").items()
+        }
+    if "latent" in arguments:
+        arguments["latent"] = {
+            name: _true_value(own, f"latent.{name}")
+            for name, own in _table(arguments["latent"], "latent", '{x = "lognormal"}').items()
         }
     if "error" in arguments:
         arguments["error"] = _error(arguments["error"], "error")

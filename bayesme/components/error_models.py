@@ -55,6 +55,9 @@ class Classical(ErrorModel):
         All the columns that hold readings of this one true value. Any cell may be empty.
     validation : str, optional
         A column with the true value in some rows, and empty in the rest.
+    shift : bool, optional
+        Whether each replicate column after the first has a shift of its own, ``error_shift[x, column]``, as when a
+        second reading runs lower. The first is taken as unbiased. Left out, the readings decide.
 
     Examples
     --------
@@ -68,6 +71,7 @@ class Classical(ErrorModel):
     mean: Setting | None
     replicates: tuple[str, ...] | None
     validation: str | None
+    shift: bool | None
 
     def __init__(
         self,
@@ -76,6 +80,7 @@ class Classical(ErrorModel):
         mean: Setting | None = None,
         replicates: Sequence[str] | None = None,
         validation: str | None = None,
+        shift: bool | None = None,
     ) -> None:
         if sd is not None:
             _check_sd("Classical", sd)
@@ -93,7 +98,12 @@ class Classical(ErrorModel):
                 )
             if validation in columns:
                 raise ModelError(f"Classical: {validation!r} cannot be both a replicate and the validation column.")
-        self.__dict__.update(sd=sd, mean=mean, replicates=columns, validation=validation)
+        if not isinstance(shift, bool | np.bool_ | None):
+            raise ModelError(f"Classical: shift is True or False, not {shift!r}. For a known bias, give mean=.")
+        if shift and columns is None:
+            raise ModelError("Classical: shift=True sets replicate columns against the first, so it needs replicates=.")
+        shift = None if shift is None else bool(shift)
+        self.__dict__.update(sd=sd, mean=mean, replicates=columns, validation=validation, shift=shift)
 
 
 @dataclass(frozen=True, repr=False)

@@ -175,6 +175,10 @@ class Formula:
         terms += [Term([Factor(name, eval_method="lookup")]) for name in rest]
         return Formula(self.text, (), tuple(dict.fromkeys([Term([Factor("1", eval_method="literal")]), *terms])))
 
+    def partners(self, name: str) -> set[str]:
+        """The other columns of every term that holds this one."""
+        return {other for term in self.terms if name in (own := columns_in(_codes([term]))) for other in own} - {name}
+
     @property
     def declared(self) -> set[str]:
         """The columns inside C(), which are categories whatever they hold."""

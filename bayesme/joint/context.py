@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 from bayesme.base.arrays import Tensor
+from bayesme.base.graphs.backend import backend
 from bayesme.base.graphs.blocks import Values
 from bayesme.base.graphs.tensors import weighted
 from bayesme.components.families.family import Given
@@ -37,7 +38,14 @@ class Context:
         """The outcome family's columns and shape parameters."""
         outcome = self.structure.outcome
         columns = {key: self.inputs[key].T for key in outcome.family.columns if key in self.inputs}
-        return columns | {key: self.values[name] for key, name in outcome.shape_names.items()}
+        return columns | self._shape(outcome.shape_names, outcome.spread, "spread")
+
+    def _shape(self, names: Mapping[str, str], spread: Sequence[str], columns: str) -> dict[str, Tensor]:
+        shape = {key: self.values[name] for key, name in names.items()}
+        if spread:
+            log_ratio = weighted(self.values.vector(spread), self.inputs[columns])
+            shape["sigma"] = shape["sigma"] * backend(log_ratio).exp(log_ratio)
+        return shape
 
     def with_prefix(self, prefix: str) -> dict[str, Tensor]:
         return {key.removeprefix(prefix): own for key, own in self.inputs.items() if key.startswith(prefix)}
@@ -58,24 +66,29 @@ class Context:
     def slopes(self, variable: Variable) -> dict[Variable, Tensor]:
         """Return a true value's slopes on those before it."""
         variables, names = self.structure.variables, variable.coefficients
-        earlier = variables[: variables.index(variable)] if names else ()
+        earlier = [own for own in variables[: variables.index(variable)] if names and own.measurement.reads]
         return {own: self.values[name] for own, name in zip(earlier, names[len(names) - len(earlier) :], strict=True)}
 
     def distribution(self, variable: Variable, true: Sequence[Tensor], effect: Tensor = None) -> tuple[Tensor, Given]:
         """Return a true value's predictor and shape, given those before it and any group effect."""
         if variable.measurement.assigns:
             return self.row(variable)["reading"], {"sigma": self.settings(variable)["sd"]}
-        slopes = self.slopes(variable)
+        shape, slopes = (
+            self._shape(variable.shape_names, variable.spread, f"spread{variable.index}"),
+            self.slopes(variable),
+        )
+        if not variable.coefficients:
+            return 0 * self.inputs["covariates"][:, 0], shape
         if variable.index not in self._means:
             exact = self.values.vector(variable.coefficients[: len(variable.coefficients) - len(slopes)])
-            self._means[variable.index] = weighted(exact, self.inputs["covariates"])
+            columns = self.inputs.get(f"mean{variable.index}", self.inputs["covariates"])
+            self._means[variable.index] = weighted(exact, columns)
         predictor = self._means[variable.index]
         for other, slope in slopes.items():
             predictor = predictor + slope * other.family.working(true[other.index])
-        shape = {key: self.values[name] for key, name in variable.shape_names.items()}
         if self.structure.effect_sd is None or slopes:
             return predictor, shape
         if effect is not None:
             return predictor + effect, shape
         # A row in no known group has the spread of the groups as well.
-        return predictor, shape | {"sigma": (shape["sigma"] ** 2 + self.values[self.structure.effect_sd] ** 2) ** 0.5}
+        return predictor, variable.family.widened(shape, self.values[self.structure.effect_sd])

@@ -8,13 +8,14 @@ import pytensor.tensor as pt
 
 from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.blocks import Values
+from bayesme.base.graphs.tensors import leading
 from bayesme.formula import features
 from bayesme.integration.quadrature import average
 from bayesme.integration.schedules import Purpose
 from bayesme.joint.context import Context
 from bayesme.joint.integrand import Integrand
 from bayesme.joint.structure import Plan, Structure
-from bayesme.joint.units import draw_true_values, log_likelihood, log_selected
+from bayesme.joint.units import draw_true_values, log_likelihood, log_readings, log_selected
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,13 @@ class LogLikelihood(UnitExpression):
 
     def _of(self, context: Context) -> Tensor:
         return log_likelihood(context, self.plan)
+
+
+class LogOutcome(LogLikelihood):
+    """The log density of a unit's outcomes, given its readings and that it is in the study."""
+
+    def _of(self, context: Context) -> Tensor:
+        return log_likelihood(context, self.plan) - log_readings(context, self.plan)
 
 
 class LogSelected(UnitExpression):
@@ -81,12 +89,18 @@ class MeanOutcome(UnitExpression):
 
 
 class MeanAtTrueValues(UnitExpression):
-    """The outcome's mean given the columns of inputs["true"], as (means, rows)."""
+    """The outcome's mean given the columns of inputs["true"], as (means, rows). A value never read is averaged over."""
 
     def _of(self, context: Context) -> Tensor:
-        family = self.structure.outcome.family
+        family, weights = self.structure.outcome.family, None
         true = [context.inputs["true"][:, j] for j in range(len(self.structure.variables))]
+        for variable in (own for own in self.structure.variables if not own.measurement.reads):
+            points, weights = variable.family.points(
+                {key: context.values[n] for key, n in variable.shape_names.items()}
+            )
+            true[variable.index] = leading(points, context.inner)
         means = family.mean(context.predictor(true), context.given)
+        means = means if weights is None else (leading(weights, 0) * means).sum(axis=0)
         return pt.stack(means if family.several_predictors else [means])
 
 

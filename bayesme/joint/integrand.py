@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 
 from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.drawing import draw_node
-from bayesme.base.graphs.tensors import dot, log_sum
+from bayesme.base.graphs.tensors import dot, leading, log_sum
 from bayesme.components.families.family import Family, Given
 from bayesme.components.measurement.measurement import Seen
 from bayesme.integration.categories import category_probabilities, draw_across_categories
@@ -97,6 +97,10 @@ class Integrand:
         elif step.method == "value":
             self._terms.append(family.log_kernel(self.true[index], predictor, shape))
             self._terms.append(family.log_constant(self.true[index], shape))
+            self._add_readings(variable, seen)
+        elif step.method == "classes":
+            classes = leading(pt.as_tensor(np.arange(float(family.classes))), self._depth)
+            self._take(variable, Nodes(classes, family.log_kernel(classes, predictor, shape)))
             self._add_readings(variable, seen)
         else:
             self._add_nodes(variable, Step(seen, step.method), family, predictor, shape, follows_outcome)
@@ -248,7 +252,8 @@ class Integrand:
         """Return the outcome's mean given the readings; for several predictors, each category's probability."""
         context, family = self._context, self._context.structure.outcome.family
         if self._categories:
-            return [dot(self._categories, (family.mean(part, context.given) for part in context.predictors[0].parts))]
+            mean = dot(self._categories, (family.mean(part, context.given) for part in context.predictors[0].parts))
+            return [average(self.log_weight, mean) if self._depth > self._kept else mean]
         if self._normal:
             means, log_weights = family.mean_over_normal(self._normal_predictor, context.given, self._rule)
             self._terms.append(log_weights)
@@ -261,7 +266,8 @@ class Integrand:
         assert self._noise is not None
         noise, true, group = self._noise, list(self.true), self._group
         if self._categories:
-            return [draw_across_categories(*self._across, self._categories, self._masses, noise.uniform())]
+            true = [draw_across_categories(*self._across, self._categories, self._masses, noise.uniform())]
+            return draw_node(self.log_weight, true, noise.uniform()) if self._depth > self._kept else true
         if len(self._normal) == 1:
             (j,) = self._normal
             true[j] = true[j] + pt.sqrt(group.covariance[j, j]) * self._z

@@ -45,6 +45,8 @@ def choose_steps(structure: Structure, seen: Sequence[Seen], summed: Sequence[bo
             method = "normal"
         elif not state.uncertain:
             method = "value"
+        elif family.classes:
+            method = "classes"
         elif terms.categories:
             method = "categories"
         elif family.whole or (variable.measurement.discrete and state != Seen.MISSING):
@@ -88,7 +90,7 @@ def variable_rule(
         constants["category_rule"] = interval_rule(count, shifted=shifted)
         return constants, count * structure.outcome.terms.categories
     if step.method != "interval":
-        return {}, 1
+        return {}, variable.family.classes if step.method == "classes" else 1
     cells, count = _CELLS[level] if dependence.turns else (1, _INTERVAL_NODES[level])
     count *= 2 if shifted else 1
     constants = {"rule": interval_rule(count, shifted=shifted, graded=level > 2), "reach": np.array(9 * 3.0**level)}

@@ -36,10 +36,28 @@ class JointModel:
 
     @property
     def observed(self) -> Sample:
-        assigned = [variable.name for variable in self.structure.variables if variable.measurement.assigns]
-        scored = {name: own for name, own in self.rows.readings.items() if name not in assigned}
+        unscored = [variable.name for variable in self.structure.variables if not variable.is_scored]
+        scored = {name: own for name, own in self.rows.readings.items() if name not in unscored}
         validated = {name: own.true_values for name, own in scored.items() if own.true_values is not None}
         return Sample(self.rows.outcome, {name: own.raw for name, own in scored.items()}, validated)
+
+    def subsample(self, most: int) -> tuple["JointModel", Array]:
+        """Return the model of about `most` of the rows, in whole groups, and which rows they are.
+
+        They are spread evenly over the order of the readings, so that the order of the table does not matter.
+        """
+        rows, count = self.rows, len(self.rows.labels)
+        if count <= most:
+            return self, np.arange(count)
+        keys = [rows.readings[variable.name].best for variable in self.structure.variables]
+        keys += [] if rows.outcome is None else [rows.outcome.reshape(count, -1).sum(axis=1)]
+        if rows.groups is not None:
+            keys = [rows.groups.total(key) for key in keys] or [own.best for own in rows.readings.values()]
+        order, step = np.lexsort(keys[::-1]), count / most
+        units = np.sort(order[np.arange(step / 2, len(order), step).astype(int)])
+        pooled = self.structure.outcome.measurement is not None
+        taken, own = rows.take(units, by_group=[self.structure.outcome.name] if pooled else [])
+        return JointModel(self.structure, taken), own
 
     def simulate(self, names: Sequence[str], draws: Array, rng: np.random.Generator) -> Sample:
         return simulate(self.structure, self.rows, names, draws, rng)
@@ -51,5 +69,7 @@ class JointModel:
     def mean_at(self, data: Mapping[str, Array], true: Sequence[Array] = ()) -> list[Block]:
         """Return blocks for the mean outcome of new rows at these true values, in the order of the features."""
         count, cells = len(next(iter(data.values()))), getattr(self.structure.outcome.family, "occasions", 1)
-        given = {**data, "true": np.column_stack([np.empty((count, 0)), *true])}
+        unread = np.zeros((count, len(self.structure.variables) - len(true)))
+        given = {**data, "true": np.column_stack([*true, unread])}
+        cells *= 40 if unread.size else 1
         return [Block(MeanAtTrueValues(self.structure), np.arange(count), given, self.rows.constants, cells)]

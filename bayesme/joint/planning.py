@@ -25,7 +25,7 @@ from bayesme.joint.units import effect_is_normal
 _FEW_KINDS = 32
 _PREFIXES = {Purpose.DRAW: "shifted_", Purpose.SELECTION: "selection_"}
 # The inputs on which a row's selection depends.
-_EXACT = ("design", "exact", "embedded", "covariates")
+_EXACT = ("design", "exact", "embedded", "covariates", "mean", "spread")
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class RowPlan:
     @cached_property
     def kinds(self) -> tuple[Array, dict[str, Array]]:
         """Each row's kind, and the exact covariates of each kind."""
-        own = {key: array for key, array in self._rows.data.items() if key in _EXACT}
+        own = {key: array for key, array in self._rows.data.items() if key.rstrip("0123456789") in _EXACT}
         flat = np.hstack([array.reshape(len(array), -1) for array in own.values()])
         _, first, kind = np.unique(flat, axis=0, return_index=True, return_inverse=True)
         return kind.ravel(), {key: np.asfortranarray(array[first]) for key, array in own.items()}

@@ -1,7 +1,7 @@
 """The data of a joint model."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,10 @@ class Rows:
 
     labels: pd.Index
     data: Mapping[str, Array]
-    """Arrays over the rows: the inputs of `Terms`, the true values' "covariates", and the family's columns."""
+    """Arrays over the rows: the inputs of `Terms`, the true values' "covariates", and the family's columns.
+
+    The true value of index 0 may have its own covariates in "mean0", and those of its log SD in "spread0".
+    """
     constants: Mapping[str, Array] = field(default_factory=dict)
     readings: Mapping[str, Readings] = field(default_factory=dict)
     """By the name of what was read."""
@@ -51,6 +54,22 @@ class Rows:
     pool_extent: PoolExtent | None = None
     cell_labels: Sequence[Any] = ()
     """For an outcome with a second axis, such as occasions."""
+
+    def take(self, units: Array, by_group: Collection[str] = ()) -> tuple["Rows", Array]:
+        """Return the rows of some units, in order, and their positions. Readings `by_group` have a row for each group."""
+        rows, groups = units, self.groups
+        if groups is not None:
+            rows = np.flatnonzero(np.isin(groups.index, units))
+            groups = Groups(np.searchsorted(units, groups.index[rows]), groups.labels[units])
+        return replace(
+            self,
+            labels=self.labels[rows],
+            data={key: array[rows] for key, array in self.data.items()},
+            readings={name: own.take(units if name in by_group else rows) for name, own in self.readings.items()},
+            outcome=None if self.outcome is None else self.outcome[rows],
+            groups=groups,
+            pool_extent=None,
+        ), rows
 
 
 @dataclass(frozen=True)

@@ -105,7 +105,7 @@ def simulate(structure: Structure, rows: Rows, names: Sequence[str], draws: Arra
         true.append(simulator.true_values(rows.outcome, rng))
         outcomes.append(simulator.outcome(true[-1], rows.outcome, rng))
     values, outcome, readings, validated = Values(names, draws.T), np.array(outcomes), {}, {}
-    for variable in (own for own in structure.variables if not own.measurement.assigns):
+    for variable in (own for own in structure.variables if own.is_scored):
         real, own = rows.readings[variable.name], np.array([each[variable.index] for each in true])
         readings[variable.name] = _read(variable.measurement, real, own, values, rng)
         if real.true_values is not None:

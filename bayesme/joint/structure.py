@@ -8,7 +8,7 @@ Rows may be grouped into units, and the units selected by their outcomes.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from bayesme.components.families.family import Family
 from bayesme.components.measurement.measurement import Measurement, Seen
@@ -30,16 +30,29 @@ class Variable:
     index: int = 0
     """Its number in the outcome's features."""
     coefficients: tuple[str, ...] = ()
-    """Those of the exact covariates, then of the variables before it. Berkson error needs none."""
+    """Those of the exact covariates, then of the variables before it. Without them its mean is its reading, or zero."""
     dependence: Dependence = field(default_factory=Dependence)
     labelled: bool = True
     """The names of its shape parameters end in its own."""
+    spread: tuple[str, ...] = ()
+    """The coefficients of the log of its SD."""
 
     @property
     def shape_names(self) -> dict[str, str]:
         """The names of the family's shape parameters, by key."""
         suffix, keys = f"[{self.name}]" if self.labelled else "", () if self.measurement.assigns else self.family.keys
-        return {key: f"true_{'sd' if key == 'sigma' else key}{suffix}" for key in keys}
+        stem = "true" if self.measurement.reads else self.name
+        return {key: f"{stem}_{'sd' if key == 'sigma' else key}{suffix}" for key in keys}
+
+    @property
+    def is_scored(self) -> bool:
+        """Whether the likelihood includes its readings."""
+        return self.measurement.reads and not self.measurement.assigns
+
+    @property
+    def parameters(self) -> list[str]:
+        """The names of all the parameters of its own distribution."""
+        return [*self.coefficients, *self.shape_names.values(), *self.spread]
 
 
 @dataclass(frozen=True)
@@ -49,6 +62,8 @@ class Outcome:
     terms: Terms
     measurement: PoolAssay | None = None
     """How it was read, if it was not seen itself."""
+    spread: tuple[str, ...] = ()
+    """The coefficients of the log of `sigma`."""
 
     @property
     def shape_names(self) -> dict[str, str]:
@@ -63,6 +78,15 @@ class Structure:
     grouping: Grouping | None = None
     selection: Selection | None = None
     schedule: Schedule = field(default_factory=Doubling)
+
+    def variable(self, name: str) -> Variable:
+        return next(own for own in self.variables if own.name == name)
+
+    def with_variable(self, variable: Variable) -> "Structure":
+        """Return the structure with this variable in place of the one of its name."""
+        variables = tuple(variable if own.name == variable.name else own for own in self.variables)
+        selection = self.selection and self.selection.for_families([own.family for own in variables])
+        return replace(self, variables=variables, selection=selection)
 
     @property
     def effect_sd(self) -> str | None:
@@ -79,7 +103,7 @@ class Step:
     """How one variable is dealt with in a block of rows.
 
     `method` is "value" where it is known; "normal" where it is integrated in closed form or along the linear
-    predictor; "categories"; "sum" or "strided" over whole numbers; or "line" or "interval" by quadrature.
+    predictor; "categories"; "classes", "sum" or "strided" over whole numbers; or "line" or "interval" by quadrature.
     """
 
     seen: Seen

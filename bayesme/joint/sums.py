@@ -20,7 +20,7 @@ def sum_ranges(variable: Variable, readings: Readings, extent: Extent, seen: Arr
     """Return each row's first and last plausible true value, and whether to sum over all between; NaN where unknown."""
     first, last, longest = np.full((3, len(seen)), np.nan)
     family, read = variable.family, seen <= Seen.CENSORED
-    if variable.measurement.assigns:
+    if variable.measurement.assigns or family.classes:
         return first, last, longest > 0
     if family.whole:
         missing = seen == Seen.MISSING

@@ -63,6 +63,21 @@ def _given_effect(context: Context, plan: Plan, effect: Tensor = None) -> Tensor
     return total if plan.selection is None else total - log_selected(context, plan, effect)
 
 
+def _readings_given_effect(context: Context, plan: Plan, effect: Tensor = None) -> Tensor:
+    """Return the log density of a unit's readings, given that it is in the study."""
+    inputs, selection, members = context.inputs, plan.selection, None if effect is None else effect[..., None, :]
+    each = Integrand(context, plan.steps, effect=members).log_integral()
+    total = (each * inputs["present"].T).sum(axis=-2) if "present" in inputs else each[0] if each.ndim > 1 else each
+    if selection is None:
+        return total
+    selected = Integrand(context, plan.steps, effect=members)
+    selected.add_outcome(selection.event(context.structure.outcome.family), None)
+    # By Bayes's rule, the population's density times P(selected | readings) / P(selected).
+    return (
+        total + selection.log_probability(selected.log_integral() - each, inputs) - log_selected(context, plan, effect)
+    )
+
+
 def effect_is_normal(plan: Plan) -> bool:
     """Return whether a group's effect is exactly normal given its data."""
     return isinstance(plan.selection, FixedCases) and plan.selection.common_slope
@@ -109,6 +124,14 @@ def log_likelihood(context: Context, plan: Plan) -> Tensor:
     if context.structure.effect_sd is None:
         return _given_effect(context, plan)
     return log_sum(_effect_nodes(context, plan, None)[1])
+
+
+def log_readings(context: Context, plan: Plan) -> Tensor:
+    if context.structure.effect_sd is None:
+        return _readings_given_effect(context, plan)
+    sd = context.values[context.structure.effect_sd]
+    effects, log_weights = Rule(context.inputs["effect_rule"], 0).around(*_effect_peak(context, plan, sd))
+    return log_sum(log_weights + log_normal(effects, 0.0, sd) + _readings_given_effect(context, plan, effects))
 
 
 def draw_true_values(context: Context, plan: Plan) -> list[Tensor]:

@@ -1,6 +1,6 @@
 """Rank models by how well they predict a unit that was left out."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 from arviz_stats import compare as rank
 
+from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
 from bayesme.base.display import make_report
-from bayesme.base.exceptions import ConvergenceWarning, ModelError, listing
+from bayesme.base.exceptions import ConvergenceWarning, ModelError, in_words, listing
 from bayesme.workflow.fits.bayesian import BayesianResults
 from bayesme.workflow.fits.observations import Observations, in_order
 from bayesme.workflow.fits.results import Results
-from bayesme.workflow.loo import loo
+from bayesme.workflow.fits.specification import Specification
+from bayesme.workflow.loo import SCORES, loo
 from bayesme.workflow.side_by_side import named_warnings
 
 if TYPE_CHECKING:
@@ -96,7 +98,41 @@ def _plot(table: pd.DataFrame) -> "Figure":
     return figure
 
 
-def rank_by_loo(fits: Mapping[str, Results], refits: int) -> pd.DataFrame:
+def _terms(model: Specification) -> Any:
+    if model.formula is None:
+        return model.arguments.get("formula")
+    return {frozenset(factor.expr for factor in term.factors) for term in model.formula.terms}
+
+
+def _what_is_scored(models: Sequence[Specification], asked: str | None) -> tuple[str, list[str]]:
+    """Return the score, and sentences on what it means for these models."""
+    first, formulas_differ = models[0], any(_terms(own) != _terms(models[0]) for own in models)
+    if any(own.outcome_blocks is None for own in models):
+        return "all", ["Scored: all the data, since there are no separate readings."] if asked == "outcome" else []
+    score = asked or ("outcome" if formulas_differ else "all")
+    if score == "outcome":
+        sentences = ["Scored: the outcome given the readings (score='outcome')."]
+        gain = "by saying more about those true values, with no effect of its own"
+    else:
+        sentences = ["Scored: the outcome and the readings together (score='all')."]
+        gain = "just by predicting those readings"
+    unlike = [
+        name
+        for name, own in first.true_value_models.items()
+        if any(m.true_value_models.get(name) != own for m in models)
+    ]
+    if formulas_differ and unlike:
+        sentences.append(
+            f"The models of the true {in_words(unlike)} differ too, so a covariate can gain {gain}. To compare the "
+            f"formulas alone, give every fit the same latent={{{unlike[0]!r}: bm.TrueValue(mean='~ ...')}}, with all "
+            "their exact covariates in it, and any sd= or dist= in which they differ."
+        )
+    return score, sentences
+
+
+def rank_by_loo(fits: Mapping[str, Results], refits: int, score: str | None) -> pd.DataFrame:
+    if score is not None:
+        choose("score", score, SCORES)
     if len(fits) < 2:
         raise ModelError("compare needs two or more fits. For one, see fit.loo().")
     for name, fit in fits.items():
@@ -106,10 +142,11 @@ def rank_by_loo(fits: Mapping[str, Results], refits: int) -> pd.DataFrame:
     orders = [
         _matching((first, name), reference.model.observations, fit.model.observations) for name, fit in fits.items()
     ]
+    score, remarks = _what_is_scored([fit.model for fit in fits.values()], score)
     scores, cautions = {}, named_warnings(fits)
     for i, ((name, fit), order) in enumerate(zip(fits.items(), orders, strict=True)):
         assert isinstance(fit, BayesianResults)
-        own = loo(fit, refits)
+        own = loo(fit, refits, score)
         scores[str(i)] = replace(
             own, elpd_i=own.elpd_i[order].drop_vars("unit"), pareto_k=own.pareto_k[order].drop_vars("unit")
         )
@@ -121,4 +158,4 @@ def rank_by_loo(fits: Mapping[str, Results], refits: int) -> pd.DataFrame:
     ranked = rank({key: replace(own, elpd_i=own.elpd_i - top) for key, own in scores.items()}, round_to="none")
     table = pd.DataFrame(ranked)[["elpd", "se", "p", "elpd_diff", "dse", "weight"]].astype(float)
     table.index = pd.Index([list(fits)[int(key)] for key in table.index], name="model", tupleize_cols=False)
-    return make_report(table, _verdict(table), cautions, lambda: _plot(table))
+    return make_report(table, " ".join([_verdict(table), *remarks]), cautions, lambda: _plot(table), score=score)

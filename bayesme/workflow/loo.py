@@ -1,6 +1,7 @@
 """Leave-one-unit-out cross-validation, with exact refits where importance sampling fails."""
 
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,17 +10,21 @@ from arviz_stats.base import array_stats
 from arviz_stats.utils import ELPDDataLOO
 from scipy.special import logsumexp
 
-from bayesme.base.arguments import whole_number
-from bayesme.base.arrays import Array
+from bayesme.base.arguments import choose, whole_number
+from bayesme.base.arrays import Array, Tensor
 from bayesme.base.exceptions import ConvergenceWarning, listing, warn
-from bayesme.base.graphs.blocks import Block
+from bayesme.base.graphs.blocks import Block, Expression, Values
 from bayesme.base.labelled import per_unit_dataset
 from bayesme.base.numerical import explained
 from bayesme.base.progress import stage
 from bayesme.base.threads import cores, in_threads
+from bayesme.inference.corrected_rule import pointwise_by_units
 from bayesme.inference.posterior import sample_posterior
+from bayesme.inference.refinement import Likelihood
 from bayesme.workflow.fits.bayesian import BayesianResults
 from bayesme.workflow.smoothing import leave_one_out
+
+SCORES = ("all", "outcome")
 
 
 def _without(block: Block, unit: int) -> Block:
@@ -28,48 +33,80 @@ def _without(block: Block, unit: int) -> Block:
     return replace(block, units=units - (units > unit), data={name: array[kept] for name, array in block.data.items()})
 
 
-def _exact(fit: BayesianResults, unit: int) -> float | None:
-    """The log predictive density of one unit, from a fit to the others under the same priors; None if that fails."""
-    whole = fit.model.likelihood
-    rest = replace(
-        whole, blocks=lambda level: [b for block in whole.blocks(level) if len((b := _without(block, unit)).units)]
-    )
+@dataclass(frozen=True)
+class _Negated:
+    expression: Expression
+
+    def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
+        return -self.expression(values, inputs)
+
+
+def _only(blocks: Sequence[Block], unit: int) -> Block:
+    (block,) = (block for block in blocks if unit in block.units)
+    own = block.units == unit
+    return replace(block, units=np.zeros(1, int), data={name: array[own] for name, array in block.data.items()})
+
+
+def _scored(fit: BayesianResults, score: str) -> Likelihood:
+    whole, outcome = fit.model.likelihood, fit.model.outcome_blocks
+    if score == "all" or outcome is None:
+        return whole
+    # The fit has checked its rule on the whole likelihood only, so this gets the next finer one.
+    return replace(whole, blocks=lambda level: outcome(level + 1), coarsest=-1)
+
+
+def _exact(fit: BayesianResults, unit: int, score: str) -> float | None:
+    """The log predictive density of what is scored of one unit, from a fit to all else; None if that fails."""
+    whole, scored = fit.model.likelihood, _scored(fit, score)
+
+    def rest(level: int) -> list[Block]:
+        others = [own for block in whole.blocks(level) if len((own := _without(block, unit)).units)]
+        if score == "all":
+            return others
+        # Its readings stay in: they are its likelihood less its outcome's.
+        level, count = min(max(level, 0), whole.finest), len(fit.model.observations.labels)
+        every, outcome = _only(whole.blocks(level + 1), unit), _only(scored.blocks(level), unit)
+        outcome = replace(outcome, expression=_Negated(outcome.expression), units=np.array([count]))
+        return [*others, replace(every, units=np.array([count - 1])), outcome]
+
     chains, draws, _ = fit.chains.values.shape
-    posterior = sample_posterior(
-        rest, sampler=fit.sampler, chains=chains, draws=draws, rng=np.random.default_rng([fit.seed, unit])
-    )
+    rng = np.random.default_rng([fit.seed, unit])
+    posterior = sample_posterior(replace(whole, blocks=rest), sampler=fit.sampler, chains=chains, draws=draws, rng=rng)
     if posterior.chains.failures:
         return None
-    (block,) = (block for block in whole.blocks(max(fit.integration_level, posterior.level)) if unit in block.units)
-    own = block.units == unit
-    alone = replace(block, units=np.zeros(1, int), data={name: array[own] for name, array in block.data.items()})
+    alone = _only(scored.blocks(max(fit.integration_level, posterior.level)), unit)
     log_likelihood = replace(whole, blocks=lambda level: [alone]).at(0).total(posterior.chains.flat)
     return float(logsumexp(log_likelihood) - np.log(len(log_likelihood)))
 
 
-def _smoothed(fit: BayesianResults) -> tuple[Array, Array, Array]:
+def _smoothed(fit: BayesianResults, score: str) -> tuple[Array, Array, Array]:
     """Each unit's elpd, its log predictive density with itself left in, and its Pareto k."""
     draws = fit.chains.flat
     free = fit.chains.values[:, :, fit.space.positions([p.name for p in fit.space.free])]
     efficiency = float(array_stats.ess(free, chain_axis=0, draw_axis=1, method="mean").mean() / len(draws))
     elpd, within, shape = np.empty((3, len(fit.model.observations.labels)))
     with stage("Leaving out each unit"):
-        for units, log_likelihood in fit.pointwise_by_units():
+        pointwise = (
+            fit.pointwise_by_units()
+            if score == "all"
+            else pointwise_by_units(_scored(fit, score), fit.integration_level, draws)
+        )
+        for units, log_likelihood in pointwise:
             parts = np.array_split(np.ascontiguousarray(log_likelihood.T), min(len(units), cores()))
             found = in_threads(partial(leave_one_out, efficiency=efficiency), parts)
             elpd[units], within[units], shape[units] = np.hstack(list(found))
     return elpd, within, shape
 
 
-def _cross_validate(fit: BayesianResults, refits: int) -> ELPDDataLOO:
+def _cross_validate(fit: BayesianResults, refits: int, score: str) -> ELPDDataLOO:
     observations, count = fit.model.observations, len(fit.chains.flat)
-    elpd, within, shape = _smoothed(fit)
+    elpd, within, shape = _smoothed(fit, score)
     good = min(1 - 1 / np.log10(count), 0.7)
     doubtful = [int(unit) for unit in np.argsort(-np.nan_to_num(shape, nan=np.inf)) if not shape[unit] <= good]
     for i, unit in enumerate(doubtful[:refits]):
         with stage(f"Refitting without {observations.unit} {i + 1} of {len(doubtful[:refits])}"):
-            if (score := _exact(fit, unit)) is not None:
-                elpd[unit], shape[unit] = score, 0.0
+            if (exact := _exact(fit, unit, score)) is not None:
+                elpd[unit], shape[unit] = exact, 0.0
     left = ~(shape <= good)
     if left.any():
         warn(
@@ -94,8 +131,10 @@ def _cross_validate(fit: BayesianResults, refits: int) -> ELPDDataLOO:
     )
 
 
-def loo(fit: BayesianResults, refits: int) -> ELPDDataLOO:
-    if whole_number("refits", refits, 0) not in fit.loo:
+def loo(fit: BayesianResults, refits: int, score: str = "all") -> ELPDDataLOO:
+    choose("score", score, SCORES)
+    key = whole_number("refits", refits, 0), "all" if fit.model.outcome_blocks is None else score
+    if key not in fit.loo:
         with explained("cross-validated"):
-            fit.loo[refits] = _cross_validate(fit, refits)
-    return fit.loo[refits]
+            fit.loo[key] = _cross_validate(fit, *key)
+    return fit.loo[key]

@@ -63,6 +63,17 @@ def sd_parameter(name: str, start: float, ceiling: float, role: str = "nuisance"
     return Parameter(name, prior, float(max(start, 1e-3 * ceiling)), float(ceiling), lower=0.0, role=role)
 
 
+def log_ratio_parameters(names: Sequence[str], columns: Array, role: str = "nuisance") -> list[Parameter]:
+    """The slopes of a log SD. A factor of two, between two categories or across two SDs of a column, is ordinary."""
+    parameters = []
+    for name, column in zip(names, columns.T, strict=True):
+        width = float(np.ptp(column) if len(np.unique(column)) == 2 else 2 * column.std())
+        parameters.append(
+            Parameter(name, Distribution("Normal", mu=0.0, sigma=0.7 / width), 0.0, 0.5 / width, role=role)
+        )
+    return parameters
+
+
 def log_odds_parameter(name: str) -> Parameter:
     """The change in a log odds between two states, such as two occasions."""
     return Parameter(name, Distribution("Normal", mu=0.0, sigma=PRIOR_WIDTH), 0.0, 0.5, role="coefficient")

@@ -4,7 +4,7 @@ from bayesme.components.families.counts import NegativeBinomial, Poisson
 from bayesme.components.families.family import Family
 from bayesme.components.families.gamma import Gamma
 from bayesme.components.families.logistic import Bernoulli, Binomial, Multinomial
-from bayesme.components.families.mixture import Mixture
+from bayesme.components.families.mixture import Flexible, Mixture
 from bayesme.components.families.normal import LogNormal, Normal
 from bayesme.components.families.student_t import StudentT
 
@@ -12,6 +12,7 @@ FAMILIES: dict[str, type[Family]] = {
     "gaussian": Normal,
     "normal": Normal,
     "lognormal": LogNormal,
+    "flexible": Flexible,
     "mixture": Mixture,
     "student_t": StudentT,
     "gamma": Gamma,

@@ -59,6 +59,8 @@ class Family:
     """`over_normal` needs no rule."""
     several_predictors: ClassVar[bool] = False
     """The predictor is a list, and so is the mean."""
+    classes: ClassVar[int] = 0
+    """If it has only the values 0, 1, ..., how many."""
     has_cells: ClassVar[bool] = False
     """A row's outcome has several cells, along the axis before the rows."""
 
@@ -123,6 +125,14 @@ class Family:
     def split(self, predictor: Tensor, given: Given, depth: int) -> tuple["Family", Tensor, Given, Tensor]:
         """Return a mixture's parts along a new node axis: their family, predictor, shape and log weight."""
         return self, predictor, given, 0.0
+
+    def widened(self, given: Given, sd: Tensor) -> Given:
+        """Return the shape once an independent normal with this SD is added on the working scale."""
+        return {**given, "sigma": (given["sigma"] ** 2 + sd**2) ** 0.5}
+
+    def points(self, given: Given) -> tuple[Tensor, Tensor]:
+        """Return values and weights that average a smooth function, where the predictor is zero."""
+        raise NotImplementedError
 
     def roughly(self, predictor: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         """Return the mean and SD on the working scale."""

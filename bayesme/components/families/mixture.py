@@ -1,7 +1,6 @@
-"""Two normals, written by their overall mean and SD, which the data fix well, and three numbers for the shape.
+"""Mixtures of normals, written by their overall mean and SD, which the data fix well, and a few numbers for the shape.
 
-`weight` is the lower component's, `separation` the share of the SD that lies between the two, and `sd_ratio` the upper
-one's SD over the lower one's. Naming the components by their order leaves no mirror image to be found.
+Every closed form of the normal holds for each component.
 """
 
 from collections.abc import Mapping
@@ -21,8 +20,62 @@ from bayesme.components.families.family import Continuous, Family, Given, ShapeE
 from bayesme.components.families.normal import Normal
 
 
-class Mixture(Continuous):
-    label, gaussian = "mixture of two normals", True
+class NormalMixture(Continuous):
+    gaussian = True
+
+    def standard(self, given: Given) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the components' means, SDs and weights, as vectors, for an overall mean of zero and SD of one."""
+        raise NotImplementedError
+
+    @property
+    def _normal(self) -> Normal:
+        return Normal(self.lower, self.whole)
+
+    def widened(self, given: Given, sd: Tensor) -> Given:
+        return {**given, "added_sd": sd}
+
+    def split(self, predictor: Tensor, given: Given, depth: int) -> tuple[Family, Tensor, Given, Tensor]:
+        shift, sd, weight = (leading(pt.as_tensor(own), depth) for own in self.standard(given))
+        shape: Given = {"sigma": sd * given["sigma"]}
+        if "added_sd" in given:
+            shape = self._normal.widened(shape, given["added_sd"])
+        return self._normal, predictor + shift * given["sigma"], shape, pt.log(weight)
+
+    def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
+        normal, predictor, shape, log_weight = self.split(predictor, given, max(value.ndim, predictor.ndim) - 1)
+        return log_sum(log_weight + normal.log_kernel(value, predictor, shape), 1)
+
+    def log_mass(self, predictor: Tensor, given: Given) -> Tensor:
+        normal, predictor, shape, log_weight = self.split(predictor, given, predictor.ndim - 1)
+        return log_sum(log_weight + normal.log_mass(predictor, shape), 1)
+
+    def draw(self, predictor: Any, given: Given, rng: np.random.Generator) -> Array:
+        (shifts, sds, weights), sigma = self.standard(given), np.asarray(given["sigma"])
+        log_masses = np.log(weights) + np.zeros((*predictor.shape, 1))
+        if self.truncated:
+            log_masses += special.log_ndtr((((predictor - self._normal.edge) / sigma)[..., None] + shifts) / sds)
+        which = (log_masses + rng.gumbel(size=log_masses.shape)).argmax(axis=-1)
+        return self._normal.draw(predictor + sigma * shifts[which], {"sigma": sigma * sds[which]}, rng)
+
+    def quantile(self, probability: Array, predictor: Array, given: Given) -> Array:
+        shifts, sds, weights = self.standard(given)
+        grid = np.sort((shifts + sds * np.linspace(-7, 7, 400)[:, None]).ravel())
+        below = special.ndtr((grid[:, None] - shifts) / sds) @ weights
+        return predictor + given["sigma"] * np.interp(probability, below, grid)
+
+    def to_pymc(self, predictor: Tensor, given: Given) -> Tensor | None:
+        (shifts, sds, weights), sigma = self.standard(given), pt.as_tensor(given["sigma"])[..., None]
+        return pm.NormalMixture.dist(weights, predictor[..., None] + sigma * shifts, sigma * sds)
+
+
+class Mixture(NormalMixture):
+    """Two normals.
+
+    `weight` is the lower component's, `separation` the share of the SD that lies between the two, and `sd_ratio` the
+    upper one's SD over the lower one's. Naming the components by their order leaves no mirror image to be found.
+    """
+
+    label = "mixture of two normals"
 
     @property
     def keys(self) -> tuple[str, ...]:
@@ -31,10 +84,6 @@ class Mixture(Continuous):
     @property
     def components(self) -> int:
         return 2
-
-    @property
-    def _normal(self) -> Normal:
-        return Normal(self.lower, self.whole)
 
     def shape_parameters(self, names: Mapping[str, str], rough: ShapeEstimates, role: str) -> list[Parameter]:
         shapes = {
@@ -47,36 +96,46 @@ class Mixture(Continuous):
             for key, (prior, start, upper) in shapes.items()
         ]
 
-    def _parts(self, given: Given) -> list[list[Tensor]]:
-        """Return the two shifts, the two SDs and the two weights."""
-        weight, between = given["weight"], given["sigma"] * given["separation"]
-        xp = backend(weight, between)
-        odds = xp.sqrt(weight / (1 - weight))
-        within = xp.sqrt((given["sigma"] ** 2 - between**2) / (weight + (1 - weight) * given["sd_ratio"] ** 2))
-        return [[-between / odds, between * odds], [within, within * given["sd_ratio"]], [weight, 1 - weight]]
+    def standard(self, given: Given) -> tuple[Tensor, Tensor, Tensor]:
+        weight, between, ratio = given["weight"], given["separation"], given["sd_ratio"]
+        xp, (low, high) = backend(weight, between), np.eye(2)
+        odds, within = xp.sqrt(weight / (1 - weight)), xp.sqrt((1 - between**2) / (weight + (1 - weight) * ratio**2))
+        return between * (high * odds - low / odds), within * (low + high * ratio), low * weight + high * (1 - weight)
 
-    def split(self, predictor: Tensor, given: Given, depth: int) -> tuple[Family, Tensor, Given, Tensor]:
-        first = leading(pt.as_tensor(np.array([1.0, 0.0])), depth)
-        shift, sd, weight = (first * low + (1 - first) * high for low, high in self._parts(given))
-        return self._normal, predictor + shift, {"sigma": sd}, pt.log(weight)
 
-    def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
-        normal, predictor, shape, log_weight = self.split(predictor, given, max(value.ndim, predictor.ndim) - 1)
-        return log_sum(log_weight + normal.log_kernel(value, predictor, shape), 1)
+class Flexible(NormalMixture):
+    """Three normals that move together, under one number for the `skew` and one for the `tails`.
 
-    def log_mass(self, predictor: Tensor, given: Given) -> Tensor:
-        normal, predictor, shape, log_weight = self.split(predictor, given, predictor.ndim - 1)
-        return log_sum(log_weight + normal.log_mass(predictor, shape), 1)
+    At zero and zero it is a normal to within 0.002 of the distribution function. Unlike a free mixture it stays
+    identified there, so that its posterior is near normal and quick to sample. The constants minimise the
+    Kullback-Leibler divergence from gamma, lognormal, Student t, Laplace, beta and uniform distributions, as they are
+    seen through an error of 0.4 SD. A saved fit depends on them, so they may never change.
+    """
 
-    def draw(self, predictor: Any, given: Given, rng: np.random.Generator) -> Array:
-        shifts, sds, weights = self._parts(given)
-        log_masses = [
-            np.log(weight) + special.log_ndtr((predictor + shift - self._normal.edge) / sd)
-            for shift, sd, weight in zip(shifts, sds, weights, strict=True)
+    label = "flexible mixture of three normals"
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return "sigma", "skew", "tails"
+
+    @property
+    def components(self) -> int:
+        return 3
+
+    def shape_parameters(self, names: Mapping[str, str], rough: ShapeEstimates, role: str) -> list[Parameter]:
+        # An exponential has a skew of about 0.7, and a t with four degrees of freedom has tails of about 1.
+        starts = {"skew": 0.2 * float(np.sign(rough.skewness)), "tails": 0.0}
+        return super().shape_parameters(names, rough, role) + [
+            Parameter(names[key], Distribution("Normal", mu=0.0, sigma=sd), starts[key], 0.4, role="internal")
+            for key, sd in (("skew", 0.5), ("tails", 0.7))
         ]
-        low = rng.logistic(size=predictor.shape) < log_masses[0] - log_masses[1]
-        return self._normal.draw(predictor + np.where(low, *shifts), {"sigma": np.where(low, *sds)}, rng)
 
-    def to_pymc(self, predictor: Tensor, given: Given) -> Tensor | None:
-        shifts, sds, weights = map(pt.stack, self._parts(given))
-        return pm.NormalMixture.dist(weights, predictor[..., None] + shifts, sds)
+    def standard(self, given: Given) -> tuple[Tensor, Tensor, Tensor]:
+        skew, tails, side = given["skew"], given["tails"], np.array([-1.0, 0.0, 1.0])
+        xp, outer, square = backend(skew, tails), side**2, skew**2
+        weights = xp.exp(outer * (np.log(0.25) - 0.85 * tails + 1.5 * square) - side * 1.65 * skew)
+        means = side * 1.15 * xp.exp(1.15 * square - 0.9 * tails) + outer * 0.65 * skew
+        sds, weights = xp.exp(side * skew + outer * (tails - 0.3 * square)), weights / weights.sum()
+        means = means - (weights * means).sum()
+        overall = xp.sqrt((weights * (means**2 + sds**2)).sum())
+        return means / overall, sds / overall, weights

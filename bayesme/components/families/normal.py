@@ -51,6 +51,10 @@ class Normal(Continuous):
     def to_pymc(self, predictor: Tensor, given: Given) -> Tensor | None:
         return (pm.LogNormal if self.on_log_scale else pm.Normal).dist(predictor, given["sigma"])
 
+    def points(self, given: Given) -> tuple[Tensor, Tensor]:
+        nodes, weights = special.roots_hermitenorm(40)
+        return self.natural(given["sigma"] * nodes), pt.as_tensor(weights / weights.sum())
+
     def roughly(self, predictor: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         return predictor, given["sigma"]
 

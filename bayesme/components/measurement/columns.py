@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from bayesme.base.arrays import Array
-from bayesme.base.exceptions import DataError, ModelError, suggestion
+from bayesme.base.choices import recorded_since
+from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, DataError, ModelError, listing, suggestion
 from bayesme.base.parameters import distributions
 from bayesme.base.parameters.priors import Prior
 from bayesme.components.error_models import Berkson, Classical, Detection, ErrorModel, Overcount, Undercount
+from bayesme.components.measurement.drift import Drift, estimate_drift
 from bayesme.components.measurement.measurement import Measurement
 from bayesme.components.measurement.miscount import Miscount, Thinning
 from bayesme.components.measurement.normal_error import BerksonError, NormalError
@@ -40,6 +42,7 @@ class CovariateReadings(Readings):
         }
         facts = [f"{' and '.join(learned)} learned from the data"] if learned else []
         facts += [f"{n:,} row{'s' if n > 1 else ''} {what}" for what, mask in counts.items() if (n := mask.sum())]
+        facts += describe_shifts(self.error, self.measurement)
         return "; ".join([f"{self.name}: {self.measurement.equation}", repr(self.error), *facts])
 
 
@@ -83,8 +86,49 @@ def columns_used(name: str, error: ErrorModel, frame: pd.DataFrame) -> list[str]
     return used
 
 
-def read_columns(name: str, error: ErrorModel, frame: pd.DataFrame) -> CovariateReadings:
-    """Read one covariate. Columns of replicates or of validation may be absent, as they are in new data."""
+def describe_shifts(error: ErrorModel, measurement: Measurement) -> list[str]:
+    if not (isinstance(error, Classical) and isinstance(measurement, NormalError) and measurement.shifted):
+        return []
+    return [f"a shift for {listing(measurement.shifted)}{'' if error.shift else ' (chosen from the data)'}"]
+
+
+def _drift(readings: CovariateReadings) -> tuple[list[str], Drift]:
+    """Return the replicate columns that hold any reading, and their shifts."""
+    used = readings.present.any(axis=0)
+    values = (readings.raw - readings.setting("mean", 0.0))[:, used]
+    columns = np.array(reading_columns(readings.name, readings.error))[used].tolist()
+    return columns, estimate_drift(values, np.arange(used.sum()), used.sum())
+
+
+def _shifted_columns(readings: CovariateReadings) -> list[str]:
+    error, exact = readings.error, readings.measurement.is_exact(readings).any()
+    if not isinstance(error, Classical) or error.shift is False or readings.present.any(axis=0).sum() < 2:
+        return []
+    if error.shift and exact:
+        raise ModelError(
+            f"Some readings of {readings.name!r} have an SD of 0, so they can have no shift. Leave it out."
+        )
+    columns, drift = _drift(readings)
+    return columns[1:] if error.shift or (drift.is_clear and not exact) else []
+
+
+def drift_warnings(readings: CovariateReadings) -> list[BayesmeWarning]:
+    """Return a warning if replicate columns differ, and the model has no shift for them."""
+    if readings.column is not None or readings.present.any(axis=0).sum() < 2:
+        return []
+    columns, drift = _drift(readings)
+    j = int(np.abs(drift.shifts).argmax())
+    message = (
+        f"{columns[j]!r} reads {drift.shifts[j]:+.3g} against {columns[0]!r}, and the model of {readings.name!r} has no "
+        "shift. The gap is taken for noise, which overcorrects the slope. Pass shift=True to Classical."
+    )
+    return [AssumptionWarning(message)] if drift.matters else []
+
+
+def read_columns(
+    name: str, error: ErrorModel, frame: pd.DataFrame, like: Measurement | None = None
+) -> CovariateReadings:
+    """Read one covariate. New data are read `like` a model's own, and may lack columns of replicates or validation."""
     measurement, settings = _unpack(name, error)
     named = {key: value for key, value in settings.items() if isinstance(value, str)}
     columns = [column for column in reading_columns(name, error) if column in frame.columns] or [name]
@@ -107,7 +151,14 @@ def read_columns(name: str, error: ErrorModel, frame: pd.DataFrame) -> Covariate
     measurement = replace(measurement, learned=tuple(learned))
     readings = CovariateReadings(name, raw, given, learned, true_values, error=error, measurement=measurement)
     _check(readings, frame, named)
-    return readings
+    if like is None:
+        shifted = recorded_since(4, f"shifts of {name}", lambda: _shifted_columns(readings), [])
+    else:
+        shifted = list(getattr(like, "shifted", ()))
+    if not (shifted and isinstance(measurement, NormalError)):
+        return readings
+    column = np.broadcast_to([shifted.index(own) + 1 if own in shifted else 0 for own in columns], raw.shape)
+    return replace(readings, measurement=replace(measurement, shifted=tuple(shifted)), column=column)
 
 
 def _check(readings: CovariateReadings, frame: pd.DataFrame, columns: Mapping[str, str]) -> None:

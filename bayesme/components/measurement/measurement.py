@@ -61,6 +61,8 @@ class Measurement:
     """The log density is quadratic in the true value."""
     assigns: ClassVar[bool] = False
     """The reading gives the distribution of the true value, and is not itself scored."""
+    reads: ClassVar[bool] = True
+    """False for a true value of which nothing is ever read."""
     equation: ClassVar[str]
 
     @property
@@ -95,6 +97,14 @@ class Measurement:
                     low, middle, high = np.quantile(prior_draws(found[-1]), [0.16, 0.5, 0.84])
                     found[-1] = replace(found[-1], start=float(middle), scale=float(high - low) / 2)
         return found
+
+    def shift_parameters(self, readings: Readings) -> list[Parameter]:
+        """Return the shifts of any replicate columns."""
+        return []
+
+    def aligned[Own: Readings](self, readings: Own) -> Own:
+        """Return the readings less the estimated shifts of their columns."""
+        return readings
 
     def is_exact(self, readings: Readings) -> Array:
         """Return whether each row has a reading with no noise."""
@@ -167,3 +177,12 @@ class Measurement:
     def to_pymc(self, true: Tensor, settings: Settings) -> Tensor | None:
         """Return PyMC's own distribution for one reading of each true value, if it has one."""
         return None
+
+
+class Unread(Measurement):
+    """No readings at all, as of an animal's own catchability."""
+
+    reads, equation = False, "never read"
+
+    def summarise(self, readings: Readings) -> dict[str, Array]:
+        return {}

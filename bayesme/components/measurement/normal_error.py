@@ -1,6 +1,6 @@
-"""Normal error: reading ~ Normal(true + mean, sd), independently for each replicate."""
+"""Normal error: reading ~ Normal(true + mean + its column's shift, sd), independently for each replicate."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -10,10 +10,12 @@ import pytensor.tensor as pt
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.exceptions import DataError, ModelError
 from bayesme.base.graphs.backend import backend
-from bayesme.base.graphs.tensors import HALF_LOG_TWO_PI
+from bayesme.base.graphs.blocks import Values
+from bayesme.base.graphs.tensors import HALF_LOG_TWO_PI, weighted
 from bayesme.base.parameters.defaults import PRIOR_WIDTH, sd_parameter
 from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.space import Parameter
+from bayesme.components.measurement.drift import estimate_drift
 from bayesme.components.measurement.measurement import Measurement, Settings
 from bayesme.components.measurement.readings import Readings
 from bayesme.integration.normal import NormalSummary
@@ -44,9 +46,39 @@ def log_scatter(count: Tensor, squares: Tensor, constant: Tensor, sd: Tensor) ->
     return constant - count * (xp.log(sd) + HALF_LOG_TWO_PI) - squares * (0.5 / xp.square(sd))
 
 
+@dataclass(frozen=True, kw_only=True)
 class NormalError(Measurement):
+    shifted: tuple[str, ...] = ()
+    """The replicate columns that have a shift."""
+
     normal = True
     equation: ClassVar[str] = "reading = true + normal error"
+
+    @property
+    def shift_names(self) -> list[str]:
+        return [f"error_shift[{self.name}, {column}]" for column in self.shifted]
+
+    def shift_estimates(self, readings: Readings) -> Array:
+        """Return each column's shift by least squares, beginning with the unbiased one's zero."""
+        if readings.column is None:
+            return np.zeros(1)
+        return estimate_drift(
+            readings.raw - readings.setting("mean", 0.0), readings.column, len(self.shifted) + 1
+        ).shifts
+
+    def aligned[Own: Readings](self, readings: Own) -> Own:
+        if readings.column is None:
+            return readings
+        return replace(readings, raw=readings.raw - self.shift_estimates(readings)[readings.column], column=None)
+
+    def shift_parameters(self, readings: Readings) -> list[Parameter]:
+        spread, shifts = float(np.nanstd(self.aligned(readings).raw)), self.shift_estimates(readings)[1:].tolist()
+        return [
+            Parameter(
+                name, Distribution("Normal", mu=0.0, sigma=PRIOR_WIDTH * float(np.hypot(spread, x))), x, spread / 2
+            )
+            for name, x in zip(self.shift_names, shifts, strict=True)
+        ]
 
     def replicates(self, readings: Readings) -> dict[str, Array]:
         """Return `summarise_replicates`, with any known mean taken off. A learned SD counts as one."""
@@ -54,7 +86,7 @@ class NormalError(Measurement):
 
     def moment_estimates(self, readings: Readings) -> tuple[dict[str, float], dict[str, float]]:
         """Estimate the mean and SD from validation and replicates. Also return the degrees of freedom of each."""
-        own = self.replicates(readings)
+        own = self.replicates(readings := self.aligned(readings))
         paired = readings.is_read & readings.is_validated & ~self.is_exact(readings)
         weights, differences = own["count"][paired], (own["reading"] - readings.validated)[paired]
         learns_mean = paired.any() and "mean" in self.learned
@@ -95,13 +127,39 @@ class NormalError(Measurement):
         own = self.replicates(readings)
         if "sd" not in self.learned:
             own["constant"] = log_scatter(own.pop("count"), own.pop("squares"), own["constant"], 1.0)
+        if readings.column is not None:
+            weights = np.where(readings.present, readings.setting("sd", 1.0), np.inf) ** -2.0
+            gaps = np.nan_to_num(readings.raw - readings.setting("mean", 0.0) - own["reading"][:, None])
+            columns = readings.column[..., None] == np.arange(1, len(self.shifted) + 1)
+            own["column_share"] = np.einsum("ir,irc->ic", weights / own["precision"].clip(1e-300)[:, None], columns)
+            own["column_gap"] = np.einsum("ir,irc->ic", weights * gaps, columns)
         return own
+
+    def settings(self, values: Values, row: Settings) -> dict[str, Tensor]:
+        return super().settings(values, row) | ({"shifts": values.vector(self.shift_names)} if self.shifted else {})
+
+    def each_setting(self, values: Values, readings: Readings, cells: Array) -> dict[str, Tensor]:
+        settings = super().each_setting(values, readings, cells)
+        if readings.column is not None:
+            columns = np.eye(len(self.shifted) + 1)[readings.column[cells], 1:]
+            settings["mean"] = settings.get("mean", 0.0) + columns @ values.vector(self.shift_names)
+        return settings
 
     def normal_summary(self, row: Settings, settings: Settings) -> NormalSummary:
         reading = row["reading"] - settings["mean"] if "mean" in settings else row["reading"]
+        more = 0.0
+        if self.shifted:
+            # Taking the shifts off moves the row's mean, and adds `more` to its sum of squares.
+            shifts, shares = settings["shifts"], row["column_share"].T
+            moved = weighted(shifts, shares)
+            more = row["precision"] * (weighted(pt.sqr(shifts), shares) - pt.sqr(moved))
+            reading, more = reading - moved, more - 2 * weighted(shifts, row["column_gap"].T)
         if "sd" not in settings:
-            return NormalSummary(reading, row["precision"], row["constant"])
-        constant = log_scatter(row["count"], row["squares"], row["constant"], settings["sd"])
+            return NormalSummary(
+                reading, row["precision"], row["constant"] - more / 2 if self.shifted else row["constant"]
+            )
+        squares = row["squares"] + more if self.shifted else row["squares"]
+        constant = log_scatter(row["count"], squares, row["constant"], settings["sd"])
         return NormalSummary(reading, row["precision"] / pt.sqr(settings["sd"]), constant)
 
     def log_density(self, true: Tensor, row: Settings, settings: Settings, *, censored: bool = False) -> Tensor:

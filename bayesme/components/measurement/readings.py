@@ -23,11 +23,14 @@ class Readings:
     """The settings that are parameters, with the user's prior if there is one."""
     true_values: Array | None = None
     """Those of a validation sample."""
+    column: Array | None = None
+    """Shaped as `raw`: which of the shifted columns each reading is from, counting from 1; 0 for the unbiased one."""
 
     def take(self, rows: Array) -> Self:
         given = {key: values[rows] for key, values in self.given.items()}
         true_values = None if self.true_values is None else self.true_values[rows]
-        return replace(self, raw=self.raw[rows], given=given, true_values=true_values)
+        column = None if self.column is None else self.column[rows]
+        return replace(self, raw=self.raw[rows], given=given, true_values=true_values, column=column)
 
     def setting(self, key: str, default: float) -> Array:
         """Return a setting for each reading, shaped as `raw`."""

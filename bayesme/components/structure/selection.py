@@ -45,6 +45,10 @@ class Selection:
         """Return the family whose kernel is averaged over each row's true values."""
         raise NotImplementedError
 
+    def for_families(self, families: Sequence[Family]) -> Self:
+        """Return the selection as it applies to true values of these families."""
+        return self
+
     def for_units(self, data: Mapping[str, Array]) -> tuple[Self, dict[str, Array]]:
         """Return the selection as it applies to one block's data, and any more data that it needs."""
         return self, {}
@@ -151,6 +155,9 @@ class FixedCases(Selection):
 
     def event(self, family: Family) -> Family:
         return family
+
+    def for_families(self, families: Sequence[Family]) -> Self:
+        return replace(self, common_slope=self.common_slope and all(own.components == 1 for own in families))
 
     def for_units(self, data: Mapping[str, Array]) -> tuple[Self, dict[str, Array]]:
         cases = data["y"].sum(axis=1)

@@ -24,7 +24,7 @@ class Terms:
     """Those of each linear predictor. Only a multinomial outcome has more than one."""
     features: tuple[str, ...] = ("1.0",)
     clipped: bool = False
-    """The one true value is held within inputs["limits"]."""
+    """The first true value is held within inputs["limits"]."""
     categories: int = 0
     """The one true value acts through this many categories, between inputs["cuts"], which replace the features."""
     occasion_effects: tuple[str, ...] = ()
@@ -58,7 +58,7 @@ class Predictor:
                 total = self._xp.where(true[0] >= inputs["cuts"][k], part, total)
             return total
         if self._terms.clipped:
-            true = [self._xp.clip(true[0], inputs["limits"][0], inputs["limits"][1])]
+            true = [self._xp.clip(true[0], inputs["limits"][0], inputs["limits"][1]), *true[1:]]
         embedded = inputs.get("embedded")
         embedded = embedded.transpose(1, 2, 0) if embedded is not None and embedded.ndim == 3 else embedded
         for part, feature in zip(self.parts[1:], self._terms.features[1:], strict=True):

@@ -110,7 +110,7 @@ def disagreeing_labs(people: People, *, bias: bool) -> list[BayesmeWarning]:
 
 
 def inflated_errors(people: People, estimates: pd.Series) -> list[BayesmeWarning]:
-    """The studies share one SD of true values, so one with more varied people is taken to have a noisier lab."""
+    """Where the studies share one SD of true values, one with more varied people is taken to have a noisier lab."""
     found = []
     for j, study in enumerate(people.studies):
         gaps = np.diff(people.reassays(j)).ravel()
@@ -120,9 +120,9 @@ def inflated_errors(people: People, estimates: pd.Series) -> list[BayesmeWarning
         if stats.chi2.cdf((len(gaps) - 1) * (seen / fitted) ** 2, len(gaps) - 1) < 0.005 / len(people.studies):
             found.append(f"{seen:.3g} in study {study!r}, where the fit implies {fitted:.3g}")
     message = (
-        f"Local less reference readings have an SD of {'; and of '.join(found)}. The model gives every study the "
+        f"Local less reference readings have an SD of {'; and of '.join(found)}. This fit gives every study the "
         "same SD of true values, and puts any wider spread down to lab error, which overcorrects that study. If the "
-        "lab's scale may differ, pass lab_bias=True; if its people do, fit that study by itself."
+        "lab's scale may differ, pass lab_bias=True; if its people do, use the Bayesian fit with its default SDs."
     )
     return [AssumptionWarning(message)] if found else []
 

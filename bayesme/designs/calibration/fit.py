@@ -57,7 +57,11 @@ class LabFit(Fit):
         """
         self._check("labs()", level)
         study, people, space = self._study, self._study.people, self._study.space
-        columns = study.exposure.columns
+        columns, spread, slopes = (
+            study.exposure.columns,
+            study.settled.columns(),
+            study.joint.structure.variables[0].spread,
+        )
         quantities = {"error_sd": (0.0, np.inf), "reliability": (0.0, 1.0)}
         quantities |= {"shift": (-np.inf, np.inf), "slope": (0, np.inf)} if study.labs.bias else {}
 
@@ -65,14 +69,15 @@ class LabFit(Fit):
             def take(names: Any) -> Array:
                 return draws[:, space.positions([name for name in names if name in space.names])]
 
-            sd, within = take(study.labs.names("sd")), (take(["true_sd", "set_sd"]) ** 2).sum(axis=1)
-            variances = []
+            sd, variances = take(study.labs.names("sd")), []
             for j in range(len(people.studies)):
-                own = columns[people.study == j]
-                means = take(study.exposure.names) @ own[:: -(-len(own) // 2000)].T
+                own = np.flatnonzero(people.study == j)
+                own = own[:: -(-len(own) // 2000)]
+                means, ratios = take(study.exposure.names) @ columns[own].T, np.exp(take(slopes) @ spread[own].T)
+                within = (take(["true_sd"]) * ratios) ** 2 + (take(["set_sd"]) ** 2).sum(axis=1, keepdims=True)
                 if study.logged:
-                    first, second = (np.exp(k * means).mean(axis=1) * np.exp(k**2 * within / 2) for k in (1, 2))
-                variances.append(second - first**2 if study.logged else means.var(axis=1) + within)
+                    first, second = (np.exp(k * means + k**2 * within / 2).mean(axis=1) for k in (1, 2))
+                variances.append(second - first**2 if study.logged else means.var(axis=1) + within.mean(axis=1))
             variance = np.column_stack([*variances, np.average(variances, axis=0, weights=people.in_study.sum(axis=0))])
             bias = [take(study.labs.names(stem)) for stem in ("shift", "slope") if study.labs.bias]
             signal = variance * (bias[1] ** 2 if bias else 1)
@@ -126,8 +131,13 @@ class LabFit(Fit):
         def log_odds(draws: Array, reading: float) -> Array:
             readings = np.full((len(rows), 2), np.nan)
             readings[:, int(lab == REFERENCE)] = reading
-            arrays = study.exposure.columns[rows], study.terms.design[rows], study.terms.embedded[rows]
-            blocks = study.risks(readings, people.study[rows], arrays, self._results.integration_level)
+            arrays = (
+                study.exposure.columns[rows],
+                study.terms.design[rows],
+                study.terms.embedded[rows],
+                study.settled.columns()[rows],
+            )
+            blocks = study.risks(readings, people.study[rows], arrays, self._results.integration_level, self.method)
             risks = PerUnit(study.space.names, blocks)(draws)[:, 0]
             return (np.log(risks) if study.terms.matched else logit(risks)).mean(axis=1)
 

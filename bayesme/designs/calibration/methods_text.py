@@ -25,10 +25,11 @@ _SLOAN = Source(
 
 
 def methods_text(study: Study) -> MethodsText:
-    terms = study.terms
+    terms, sd_by = study.terms, f"[{', '.join(study.settled.sd_by)}]" if study.settled.sd_by else ""
+    shape = "Normal mixture" if study.joint.structure.variables[0].family.components > 1 else "Normal"
     symbols = [
-        f"{'log X' if study.logged else 'X'} ~ Normal(α[study] + τ′W{' + u[set]' * terms.matched}, "
-        f"σ²){', in controls' * terms.matched}",
+        f"{'log X' if study.logged else 'X'} ~ {shape}(α[study] + τ′W{' + u[set]' * terms.matched}, "
+        f"σ{sd_by}²){', in controls' * terms.matched}",
         f"H ~ Normal({'ξ[lab] + b[lab] X' if study.labs.bias else 'X'}, σ[lab]²)",
         f"logit P(Y = 1) = β₀[{'set' if terms.matched else 'study'}] + β′ "
         f"t({'category of X' if len(terms.cuts) else 'X'}, Z)",
@@ -42,8 +43,9 @@ def methods_text(study: Study) -> MethodsText:
         f"{len(people.unit):,} people from {len(people.studies)} stud{'ies' if len(people.studies) > 1 else 'y'}, of "
         f"whom {people.both.sum():,} were re-assayed in a reference lab"
     )
+    modelled = study.settled.in_words(study.joint.structure.variables[0].family)
     latent = (
-        f"The true {exposure} was treated as a {'lognormal' if study.logged else 'normal'} latent variable, which "
+        f"The true {exposure} was treated as a latent variable ({modelled}), which "
         f"each lab read with a normal error{', a shift and a slope' if study.labs.bias else ''} of its own"
     )
     papers = [_CATEGORIES] if len(terms.cuts) or not (terms.matched or study.labs.bias) else []

@@ -17,9 +17,10 @@ from bayesme.base.exceptions import BayesmeWarning, DataError, ModelError, listi
 from bayesme.base.labelled import per_unit_name
 from bayesme.base.parameters.priors import Prior, apply_priors
 from bayesme.components.measurement.lab_error import LabError
+from bayesme.components.true_value import TrueValue, categories_requested, columns_requested
 from bayesme.data import table
 from bayesme.data.frames import as_frame
-from bayesme.designs.calibration import checks, defaults
+from bayesme.designs.calibration import checks, defaults, true_exposure
 from bayesme.designs.calibration.estimators.catalogue import reference_estimators
 from bayesme.designs.calibration.estimators.first_stage import fit_first_stage
 from bayesme.designs.calibration.exclusion import direct_effects
@@ -63,6 +64,9 @@ class LabCalibration(JointDesign):
         Give every lab, the reference too, a shift and a slope of its own.
     transform : str, optional
         "log" makes the true exposure lognormal. Errors, cuts and coefficients stay on its own scale.
+    latent : dict, optional
+        For the exposure, a `TrueValue`, or just the name of its distribution: "normal", "flexible", "mixture" or
+        "lognormal". Its ``mean`` is `exposure_model`. Print the model to see what was chosen for you.
     priors : dict, optional
         A `Prior`, or a number that fixes it, for any parameter in `priors`.
     missing : str
@@ -94,6 +98,7 @@ class LabCalibration(JointDesign):
         matched_set: str | None = None,
         lab_bias: bool = False,
         transform: str | None = None,
+        latent: Mapping[str, str | TrueValue] | None = None,
         priors: Mapping[str, Prior | float] | None = None,
         missing: str = "raise",
     ) -> None:
@@ -102,19 +107,26 @@ class LabCalibration(JointDesign):
         if transform is not None:
             choose("transform", transform, ["log"])
         parsed = Formula.parse(formula)
-        logged, matched, given = transform == "log", matched_set is not None, exposure_model is not None
-        predictors = Formula.parse(exposure_model, outcome=False) if given else parsed.without([exposure])
-        frame = as_frame(data, categories=[*parsed.declared, *predictors.declared])
+        request = true_exposure.read_request(latent, exposure, exposure_model, transform, parsed)
+        logged, matched, given = request.dist == "lognormal", matched_set is not None, request.mean is not None
+        predictors, more = request.mean or parsed.without([exposure]), columns_requested({exposure: request})
+        self._categories = [*parsed.declared, *categories_requested({exposure: request})]
+        frame = as_frame(data, categories=self._categories)
         if wrong := [name for name in predictors.covariates if name in [exposure, *parsed.outcomes[0].columns()]]:
             raise ModelError(
                 f"exposure_model cannot use {listing(wrong)}: it describes the exposure before the outcome."
             )
-        covariates = [name for name in dict.fromkeys(parsed.covariates + predictors.covariates) if name != exposure]
+        covariates = [name for name in dict.fromkeys(parsed.covariates + more) if name != exposure]
         columns = {"exposure": exposure, "reference": reference, "study": study, "matched_set": matched_set}
         self._columns = [*parsed.outcomes[0].columns(), exposure, *filter(None, [reference]), *covariates]
         people = read_people(frame, parsed, covariates, columns, logged, missing)
         self._arguments = {"formula": formula, "data": frame, **columns, "exposure_model": exposure_model}
-        self._arguments |= {"lab_bias": lab_bias, "transform": transform, "missing": missing}
+        self._arguments |= {
+            "lab_bias": lab_bias,
+            "transform": transform,
+            "latent": dict(latent or {}),
+            "missing": missing,
+        }
         self._arguments["priors"] = dict(priors) if isinstance(priors, Mapping) else {}
         checks.check_identified(people, self._arguments)
 
@@ -129,8 +141,13 @@ class LabCalibration(JointDesign):
         parameters += defaults.measurement_parameters(
             joint.structure.variables[0], labs, exposure_terms, people, matched=matched
         )
-        space = defaults.settle_labs(apply_priors(parameters, priors), people)
-        self._study = Study(parsed, (name, exposure, reference), people, terms, exposure_terms, labs, joint, space)
+        joint, parameters, settled = true_exposure.complete(
+            joint, parameters, priors, request, people, terms, exposure_terms, study
+        )
+        space, self._request = defaults.settle_labs(apply_priors(parameters, priors), people), request
+        self._study = Study(
+            parsed, (name, exposure, reference), people, terms, exposure_terms, labs, joint, space, settled
+        )
         self._describe(joint, space, "matched set" if matched else "person", has_members=matched)
         omitted = [
             name for name in parsed.without([exposure]).covariates if name not in [*predictors.covariates, study]
@@ -168,6 +185,8 @@ class LabCalibration(JointDesign):
             warnings=self._warnings,
             warnings_before=partial(self._warnings_before, separated, direct),
             warnings_after=self._warnings_after,
+            check_fit=partial(true_exposure.check_fit, study),
+            kept_assumptions=true_exposure.kept_assumptions(study),
             description=self._description,
             predictive_checks=partial(predictive_checks, study),
             methods_text=partial(methods_text, study),
@@ -188,7 +207,7 @@ class LabCalibration(JointDesign):
         people, terms, study = self._study.people, self._study.terms, self._arguments["study"]
         if method == "two_stage" or (method in ("full", "internalized") and not true):
             raise ModelError(f"{method!r} has no model for the readings to predict from. Use 'bayes' or 'exact'.")
-        frame = people.frame if data is None else as_frame(data, categories=[*self._study.formula.declared])
+        frame = people.frame if data is None else as_frame(data, categories=self._categories)
         in_study, codes = np.zeros((len(frame), len(people.studies))), np.zeros(len(frame), dtype=int)
         if not (terms.matched and true):
             table.require(frame, filter(None, [study]), "The model")
@@ -207,13 +226,19 @@ class LabCalibration(JointDesign):
         if true or method == "naive":
             blocks = self._joint.mean_at({"design": design, "embedded": embedded}, [np.nanmean(readings, axis=1)])
         else:
-            arrays = self._study.exposure.columns_for(frame, in_study), design, embedded
-            blocks = self._study.risks(readings, codes, arrays, level)
+            columns, spread = (
+                self._study.exposure.columns_for(frame, in_study),
+                self._study.settled.columns(frame, in_study),
+            )
+            blocks = self._study.risks(readings, codes, (columns, design, embedded, spread), level, method)
         return Prediction(blocks, frame.index, self._joint.structure.outcome.family.mean_range)
 
     def _warnings_after(self, summary: pd.DataFrame) -> list[BayesmeWarning]:
-        # With lab_bias, a lab's slope takes up its study's spread.
-        return [] if self._study.labs.bias else checks.inflated_errors(self._study.people, summary["estimate"])
+        # Either a study's own SD or its lab's slope can take up its spread.
+        by_study = f"true_log_sd_ratio[{self._study.people.studies[0]}]" in summary.index
+        return (
+            [] if self._study.labs.bias or by_study else checks.inflated_errors(self._study.people, summary["estimate"])
+        )
 
     def _description(self) -> list[tuple[str, list[str]]]:
         people, terms = self._study.people, self._study.terms
@@ -237,12 +262,23 @@ class LabCalibration(JointDesign):
                 f"with none, the error of {listing(np.array(people.studies)[counts == 0].tolist())} rests on the "
                 "other studies"
             )
-        family = f"{'lognormal' if self._study.logged else 'normal'}{' in controls' * terms.matched}"
+        settled, family = self._study.settled, self._joint.structure.variables[0].family
+        shape = settled.describe_shape(family, asked=self._request.dist is not None)
         given = listing(["study", *["matched set"] * terms.matched, *self._study.exposure.slopes]).replace("'", "")
         return [
             ("Outcome", outcome),
             ("Measurement", labs),
-            ("True values", [f"{terms.exposure}: {family}, given {given}"]),
+            (
+                "True values",
+                [
+                    "; ".join(
+                        [
+                            f"{terms.exposure}: {shape}{' in controls' * terms.matched}, given {given}",
+                            *settled.describe_sd(),
+                        ]
+                    )
+                ],
+            ),
         ]
 
     def _warnings_before(

@@ -1,6 +1,6 @@
 """The simulation designs of Cheng and Wang (2020) and of Cheng, Sloan and Wang (2021)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,25 @@ def _check(**numbers: Any) -> None:
                 f"{name} must be a number {'from 0.001 to 0.999' if name == 'prevalence' else '0 or more'}, not "
                 f"{value!r}."
             )
+
+
+def _by_study(name: str, given: Any, studies: int) -> Array:
+    listed = list(given) if np.iterable(given) else [given] * studies
+    if len(listed) != studies or not all(map(is_number, listed)):
+        raise ModelError(f"{name} must be a number for each of the {studies} studies, not {given!r}.")
+    return np.array(listed, dtype=float)
+
+
+def _effect(covariate_effect: Any) -> float:
+    if not is_number(covariate_effect):
+        raise ModelError(f"covariate_effect must be a number, a log odds ratio; not {covariate_effect!r}.")
+    return float(covariate_effect)
+
+
+def _with_covariate(table: pd.DataFrame, effect: float) -> pd.DataFrame:
+    if effect:
+        table.attrs["model"]["formula"], table.attrs["truth"]["w"] = "y ~ x + w", float(effect)
+    return table
 
 
 def _intercept(effects: Array, prevalence: float) -> float:
@@ -52,6 +71,9 @@ def simulate_labs(
     odds_ratio: float = 2.0,
     prevalence: float = 0.25,
     error_variance: tuple[float, float] = (1.5, 2.5),
+    true_variance: float | Sequence[float] = 3.0,
+    study_means: Sequence[float] | None = None,
+    covariate_effect: float = 0.0,
     shape: str = "normal",
     seed: int | None = None,
 ) -> pd.DataFrame:
@@ -69,9 +91,15 @@ def simulate_labs(
         The share of cases.
     error_variance : (float, float)
         Each lab's is uniform between these.
+    true_variance : float or list of float
+        Of the true exposure given its covariate: one for all studies (Table S2), or one for each.
+    study_means : list of float, optional
+        Each study's mean exposure (Table S5). By default they are all near 6.
+    covariate_effect : float
+        The log odds ratio for one unit of ``w`` (Table S4). Unless it is 0, ``w`` is in the model's formula.
     shape : str
-        Of the true exposure: "normal", "uniform", "skewed" or "bimodal"; or "lognormal", for which the model takes
-        ``transform="log"``.
+        Of the true exposure: "normal", "uniform", "skewed", "heavy_tailed" or "bimodal"; or "lognormal", for which
+        the model takes ``transform="log"``.
     seed : int, optional
         Makes the result reproducible.
 
@@ -92,11 +120,14 @@ def simulate_labs(
     rng = np.random.default_rng(choose_seed(seed))
     study = np.repeat(np.arange(whole_number("studies", studies, 1)), whole_number("people", people, 1))
     w, residuals = rng.standard_normal(len(study)), SHAPES.get(shape, SHAPES["normal"])
-    true = rng.normal(6, np.sqrt(0.05), studies)[study] + 2 * w + np.sqrt(3) * residuals(rng, len(w))
+    means, variances = rng.normal(6, np.sqrt(0.05), studies), _by_study("true_variance", true_variance, studies)
+    means = means if study_means is None else _by_study("study_means", study_means, studies)
+    _check(true_variance=variances.min())
+    true = means[study] + 2 * w + np.sqrt(variances[study]) * residuals(rng, len(w))
     # Set well above zero, so that the readings can be logged.
     true = np.exp(2.7 + 0.07 * (true - 6)) if shape == "lognormal" else true
     cuts = np.quantile(true, [0.33, 0.66])
-    effects = np.log(odds_ratio) * np.digitize(true, cuts) / 2
+    effects = np.log(odds_ratio) * np.digitize(true, cuts) / 2 + _effect(covariate_effect) * w
     y = rng.binomial(1, expit(_intercept(effects, prevalence) + effects))
     sds = np.sqrt(rng.uniform(*error_variance, studies + 1))
     table = pd.DataFrame({"study": study + 1, "y": y, "w": w, "x_true": true})
@@ -104,7 +135,7 @@ def simulate_labs(
     table.attrs["model"] = {"formula": "y ~ x", **_COLUMNS, "exposure_model": "~ w", "cuts": cuts.tolist()}
     table.attrs["model"]["transform"] = "log" if shape == "lognormal" else None
     table.attrs["truth"] = {"x[2]": float(np.log(odds_ratio) / 2), "x[3]": float(np.log(odds_ratio))}
-    return table
+    return _with_covariate(table, covariate_effect)
 
 
 def simulate_matched_labs(
@@ -122,6 +153,7 @@ def simulate_matched_labs(
     error_variance: tuple[float, float] = (0.15, 0.35),
     shift_sd: float = 0.25,
     slope_sd: float = 0.1,
+    covariate_effect: float = 0.0,
     shape: str = "normal",
     seed: int | None = None,
 ) -> pd.DataFrame:
@@ -145,8 +177,10 @@ def simulate_matched_labs(
         Each lab's is uniform between these.
     shift_sd, slope_sd : float
         Of the labs' shifts about 0 and slopes about 1. If both are 0, the model has no `lab_bias`.
+    covariate_effect : float
+        The log odds ratio for one unit of ``w`` (Tables S1 and S3). Unless it is 0, ``w`` is in the model's formula.
     shape : str
-        Of the true exposure: "normal", "uniform", "skewed" or "bimodal".
+        Of the true exposure: "normal", "uniform", "skewed", "heavy_tailed" or "bimodal".
     seed : int, optional
         Makes the result reproducible.
 
@@ -174,13 +208,15 @@ def simulate_matched_labs(
         w = rng.normal(0, np.sqrt(2), size)
         return w, 0.5 * w + np.sqrt(true_variance) * SHAPES[shape](rng, size)
 
-    intercept = _intercept(slope * (population(100_000)[1] + rng.choice(levels, 100_000)), prevalence)
+    (w, true), effect = population(100_000), _effect(covariate_effect)
+    intercept = _intercept(slope * (true + rng.choice(levels, 100_000)) + effect * w, prevalence)
     w, true, wanted = np.empty(len(y)), np.empty(len(y)), np.arange(len(y))
     # Each place in a set goes to the first person of that set's population who has the right outcome.
     while len(wanted):
         w[wanted], true[wanted] = population(len(wanted))
         true[wanted] += levels[own[wanted]]
-        wanted = wanted[(rng.random(len(wanted)) < expit(intercept + slope * true[wanted])) != y[wanted]]
+        risks = expit(intercept + slope * true[wanted] + effect * w[wanted])
+        wanted = wanted[(rng.random(len(wanted)) < risks) != y[wanted]]
     sds, shifts = np.sqrt(rng.uniform(*error_variance, studies + 1)), rng.normal(0, shift_sd, studies + 1)
     slopes = rng.normal(1, slope_sd, studies + 1)
     table = pd.DataFrame({"study": study[own] + 1, "set": own + 1, "y": y, "w": w, "x_true": true + means[own]})
@@ -188,4 +224,4 @@ def simulate_matched_labs(
     table.attrs["model"] = {"formula": "y ~ x", **_COLUMNS, "exposure_model": "~ w", "matched_set": "set"}
     table.attrs["model"]["lab_bias"] = bool(shift_sd or slope_sd)
     table.attrs["truth"] = {"x": slope}
-    return table
+    return _with_covariate(table, covariate_effect)

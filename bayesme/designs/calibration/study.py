@@ -21,6 +21,7 @@ from bayesme.designs.calibration.terms import LINE, ExposureTerms, OutcomeTerms
 from bayesme.formula.parsing import Formula
 from bayesme.integration.nodes import Dependence
 from bayesme.integration.schedules import Fibonacci
+from bayesme.joint.choosing.defaults import Settled
 from bayesme.joint.model import JointModel
 from bayesme.joint.rows import Rows
 from bayesme.joint.structure import Outcome, Structure, Variable
@@ -37,25 +38,28 @@ class Study:
     labs: LabError
     joint: JointModel
     space: ParameterSpace
+    settled: Settled
 
     @property
     def logged(self) -> bool:
         return self.joint.structure.variables[0].family.on_log_scale
 
-    def risks(self, readings: Array, study: Array, arrays: Sequence[Array], level: int) -> list[Block]:
+    def risks(self, readings: Array, study: Array, arrays: Sequence[Array], level: int, method: str) -> list[Block]:
         """Return blocks for the probability of being a case, or in matched sets the odds against the average person's.
 
-        They are for people in no set. `arrays` are their columns of the exposure's model, and those of `terms.arrays`.
+        They are for people in no set. `arrays` are the columns of the exposure's mean, those of `terms.arrays`, and
+        those of its log SD.
         """
         rows = _rows(pd.RangeIndex(len(readings)), self.terms, readings, study, len(self.people.studies), arrays)
-        return self.joint.mean_outcome(rows, max(level, 2))
+        joint = self.joint if method in ("bayes", "mle") else self.settled.as_normal(self.joint, self.terms.exposure)
+        return joint.mean_outcome(rows, max(level, 2))
 
 
 def _rows(
     labels: pd.Index, terms: OutcomeTerms, raw: Array, study: Array, studies: int, arrays: Sequence[Array]
 ) -> Rows:
     readings = Readings(terms.exposure, raw, {"lab": np.column_stack([study, np.full(len(study), studies)])})
-    data = dict(zip(("covariates", "design", "embedded"), arrays, strict=True))
+    data = dict(zip(("covariates", "design", "embedded", "spread0"), arrays, strict=False))
     return Rows(labels, data, {"cuts": terms.cuts, "limits": terms.limits}, {terms.exposure: readings})
 
 

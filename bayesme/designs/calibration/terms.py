@@ -12,6 +12,7 @@ from bayesme.base.exceptions import DataError, ModelError, listing
 from bayesme.base.linear import chosen_columns, solve
 from bayesme.designs.calibration.people import People
 from bayesme.formula import features
+from bayesme.formula.covariates import Covariates
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.formula.domain import Domain
 from bayesme.formula.parsing import Formula, factor_code
@@ -46,7 +47,7 @@ class OutcomeTerms:
     def __init__(
         self, formula: Formula, people: People, exposure: str, cuts: Array, *, matched: bool, logged: bool
     ) -> None:
-        self.exposure, self.cuts, self.matched = exposure, cuts, matched
+        self.exposure, self.cuts, self.matched, self.formula = exposure, cuts, matched, formula
         readings, self._centre = people.mean_reading, 0.0
         if len(cuts):
             for code in (factor_code(factor) for term in formula.terms for factor in term.factors):
@@ -137,6 +138,7 @@ class ExposureTerms:
                 "Leave it out: each study has its own mean already."
             )
         self.slopes: Sequence[str] = [self._matrix.names[j] for j in self._kept]
+        self.covariates = Covariates(self._matrix, tuple(self.slopes))
         plain = np.column_stack([people.in_study, columns[:, self._kept]])
         means = (people.groups.total(plain) / people.size[:, None])[people.unit, count:]
         self.plain = plain.shape[1]

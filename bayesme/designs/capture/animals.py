@@ -1,7 +1,7 @@
 """What a model needs of each animal: its exact covariates, and its readings of the error-prone ones."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,10 +10,10 @@ import pandas as pd
 
 from bayesme.base.arrays import Array
 from bayesme.base.choices import since
-from bayesme.base.exceptions import DataError, DataWarning, ModelError, listing, warn
+from bayesme.base.exceptions import BayesmeWarning, DataError, DataWarning, ModelError, listing, warn
 from bayesme.base.parameters.priors import Prior
 from bayesme.components.error_models import Classical
-from bayesme.components.measurement.columns import read_columns, reading_columns
+from bayesme.components.measurement.columns import drift_warnings, read_columns, reading_columns
 from bayesme.components.measurement.normal_error import NormalError
 from bayesme.components.measurement.readings import Readings
 from bayesme.data import screening, source, table
@@ -46,6 +46,8 @@ class Replicates:
     animals: int
     true_values: Array | None = None
     """Each animal's, if some were validated."""
+    shifts: tuple[Array, Array] | None = None
+    """Each reading's `Readings.column`, and that column's estimated shift, which has been taken off `value`."""
 
     @property
     def learned(self) -> bool:
@@ -69,16 +71,23 @@ class Replicates:
         return self.total(self.value) / np.where(self.count, self.count, np.nan)
 
     @cached_property
-    def readings(self) -> Readings:
-        """The same, with a row for each animal."""
+    def _aligned(self) -> Readings:
         given = {} if self.learned else {"sd": self.by_animal(np.sqrt(self.variance))}
         learned = {key: getattr(self.error, key) for key in self.measurement.learned}
         return Readings(self.name, self.by_animal(self.value), given, learned, self.true_values)
 
     @cached_property
+    def readings(self) -> Readings:
+        """The same, with a row for each animal, and with any shifts left in."""
+        if self.shifts is None:
+            return self._aligned
+        column, shift = map(self.by_animal, self.shifts)
+        return replace(self._aligned, raw=self._aligned.raw + shift, column=np.nan_to_num(column).astype(int))
+
+    @cached_property
     def summary(self) -> dict[str, Array]:
         """By animal: the weighted `reading`, its `noise` variance, and the `degrees` and `squares` of the scatter."""
-        own, noisy = self.measurement.replicates(self.readings), ~self.measurement.is_exact(self.readings)
+        own, noisy = self.measurement.replicates(self._aligned), ~self.measurement.is_exact(self._aligned)
         noise = np.where(noisy & (self.count > 0), 1 / own["precision"].clip(1e-300), 0)
         return own | {"noise": noise, "degrees": (own["count"] - 1).clip(0)}
 
@@ -97,7 +106,18 @@ class Animals:
     histories: Array | None
     occasions: list[Any]
     readings: Sequence[Replicates]
-    warnings: Sequence[DataWarning]
+    warnings: Sequence[BayesmeWarning]
+
+    @property
+    def is_removal(self) -> bool:
+        """Whether none was recaptured, as when each is taken away."""
+        return not (self.counts > 1).any()
+
+    @property
+    def first_catches(self) -> Array:
+        """The number of new animals on each occasion."""
+        assert self.histories is not None
+        return np.bincount(self.histories.argmax(axis=1), minlength=len(self.occasions))
 
 
 def check_errors(errors: Any) -> dict[str, Classical]:
@@ -111,7 +131,9 @@ def check_errors(errors: Any) -> dict[str, Classical]:
     return dict(errors or {})
 
 
-def _read(name: str, error: Classical, rows: pd.DataFrame, animal: Array, labels: pd.Index) -> Replicates:
+def _read(
+    name: str, error: Classical, rows: pd.DataFrame, animal: Array, labels: pd.Index, cautions: list[BayesmeWarning]
+) -> Replicates:
     table.require(
         rows, [*reading_columns(name, error), *filter(None, [error.validation])], f"The error model of {name!r}"
     )
@@ -129,6 +151,10 @@ def _read(name: str, error: Classical, rows: pd.DataFrame, animal: Array, labels
         )
     true_values = known.first().to_numpy() if error.validation else None
     readings = Replicates(name, error, by_row.measurement, animal[cells[0]], values, sd**2, len(labels), true_values)
+    if by_row.column is not None:
+        shift = by_row.measurement.shift_estimates(by_row)[by_row.column[cells]]
+        readings = replace(readings, value=values - shift, shifts=(by_row.column[cells], shift))
+    cautions += drift_warnings(by_row)
     if (readings.count > 0).sum() < 3 or np.ptp(readings.value) == 0:
         raise DataError(f"{name!r} has readings for fewer than three animals, or the same for all. Leave it out.")
     if len(np.unique(readings.value)) == 2:
@@ -209,20 +235,15 @@ def read_animals(
         )
     kept = ~np.any([np.zeros(len(frame), dtype=bool), *gaps.values()], axis=0)
     frame, dropped = table.complete(frame, gaps, missing)
-    cautions = [
+    cautions: list[BayesmeWarning] = [
         DataWarning(f"{caution} N is too low by those animals, and by the unseen ones like them.")
         for caution in dropped
     ]
     own = kept[captures.animal]
     readings = [
-        _read(name, error, captures.rows.loc[own], (kept.cumsum() - 1)[captures.animal[own]], frame.index)
+        _read(name, error, captures.rows.loc[own], (kept.cumsum() - 1)[captures.animal[own]], frame.index, cautions)
         for name, error in errors.items()
     ]
-    if not (captures.counts[kept] > 1).any():
-        raise DataError(
-            "No animal was recaptured, so the data put no upper limit on N. Trap on more occasions, or check that "
-            "the ids match across them."
-        )
     histories = None if captures.histories is None else captures.histories[kept].astype(float)
     return Animals(
         frame, captures.counts[kept].astype(float), histories, captures.occasions, readings, [*unknown, *cautions]

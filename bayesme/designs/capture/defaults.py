@@ -1,16 +1,19 @@
 """The capture model's parameters, with their default priors and starting values."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import logit
 
+from bayesme.base.arrays import Array
+from bayesme.base.exceptions import DataError
 from bayesme.base.linear import check_rank, solve
 from bayesme.base.parameters.defaults import coefficient_parameters, log_odds_parameter
 from bayesme.base.parameters.space import Parameter
 from bayesme.designs.capture.animals import Animals
-from bayesme.designs.capture.terms import CaptureTerms
+from bayesme.designs.capture.terms import NEVER, CaptureTerms, Population
+from bayesme.joint.choosing.residuals import Residuals
 from bayesme.joint.defaults import true_value_parameters
 from bayesme.joint.model import JointModel
 
@@ -19,30 +22,46 @@ from bayesme.joint.model import JointModel
 _SLOPE_WIDTH = 1.0
 
 
+def _rough_probability(animals: Animals) -> float:
+    count = len(animals.occasions)
+    if animals.is_removal:
+        catches = animals.first_catches
+        return float(np.clip(1 - catches[1:].sum() / max(catches[:-1].sum(), 1), 0.05, 0.95))
+    mean = min(animals.counts.mean(), count - 0.01)
+    return brentq(lambda p: count * p / -np.expm1(count * np.log1p(-p)) - mean, 1e-12, 1 - 1e-9)
+
+
 def capture_parameters(terms: CaptureTerms, animals: Animals) -> list[Parameter]:
-    count, mean = terms.occasions, min(animals.counts.mean(), terms.occasions - 0.01)
-    probability = brentq(lambda p: count * p / -np.expm1(count * np.log1p(-p)) - mean, 1e-12, 1 - 1e-9)
-    level = float(logit(probability) - terms.at(terms.typical)[..., -1].mean())
+    level = float(logit(_rough_probability(animals)) - terms.at(terms.typical)[..., -1].mean())
     starts = solve(terms.columns, np.full(len(terms.columns), level))
     intercept = terms.names.index("Intercept") if terms.has_intercept else None
     parameters = coefficient_parameters(
         terms.names, terms.columns, starts, intercept=intercept, centre=level, spread=1.0, slope_width=_SLOPE_WIDTH
     )
-    return parameters + [log_odds_parameter(name) for name in terms.all_names[len(terms.names) :]]
+    parameters += [log_odds_parameter(name) for name in terms.all_names[len(terms.names) :]]
+    # An animal that was removed cannot be caught again.
+    return [own.fixed(NEVER) if animals.is_removal and own.name == "behaviour" else own for own in parameters]
 
 
 def covariate_parameters(
-    joint: JointModel, animals: Animals, terms: CaptureTerms, names: Sequence[str]
-) -> list[Parameter]:
-    """Return those of the true covariates and their errors. `names` are the exact columns that they regress on."""
-    parameters = []
-    for variable, own in zip(joint.structure.variables, animals.readings, strict=True):
+    joint: JointModel, animals: Animals, terms: CaptureTerms, means: Mapping[str, Population]
+) -> tuple[list[Parameter], dict[str, Residuals]]:
+    """Return those of the true covariates and their errors, and each covariate's residuals."""
+    parameters, residuals, earlier = [], {}, list[Array]()
+    for variable, own, typical in zip(joint.structure.variables, animals.readings, terms.typical, strict=True):
         read, error = own.count > 0, own.measurement.parameters(own.readings, float(own.value.std()))
-        columns = np.column_stack([joint.rows.data["covariates"], *terms.typical[: variable.index]])[read]
-        check_rank([*names, *terms.latent[: variable.index]], columns, "measured animal")
+        columns = np.column_stack([means[own.name].columns, *earlier])
+        check_rank([*means[own.name].names, *terms.latent[: variable.index]], columns[read], "measured animal")
         starts = dict(zip(own.measurement.learned, (p.start for p in error), strict=True))
-        guesses, scale = own.mean[read] - starts.get("mean", 0), starts.get("sd", 1)
-        noise = own.summary["noise"][read].mean() * scale**2
-        reliability = max(1 - noise / max((guesses - columns @ solve(columns, guesses)).var(), 1e-300), 0.1)
-        parameters += [*true_value_parameters(variable, columns, guesses, reliability), *error]
-    return parameters
+        guesses, noise = own.mean - starts.get("mean", 0), own.summary["noise"] * starts.get("sd", 1) ** 2
+        if variable.family.on_log_scale:
+            if not (level := np.nanmedian(guesses)) > 0 or (own.value[own.variance == 0] <= 0).any():
+                raise DataError(f"{own.name!r} is not positive, as a lognormal must be. Choose 'flexible' in latent=.")
+            guesses, typical = (np.log(np.maximum(values, level / 20)) for values in (guesses, typical))
+            noise = np.log1p(noise / level**2)
+        residuals[own.name] = rough = Residuals.of(guesses, noise, columns)
+        reliability = max(1 - noise[read].mean() / max(rough.values[read].var(), 1e-300), 0.1)
+        parameters += true_value_parameters(variable, columns[read], guesses[read], reliability)
+        parameters += [*error, *own.measurement.shift_parameters(own.readings)]
+        earlier.append(typical)
+    return parameters, residuals

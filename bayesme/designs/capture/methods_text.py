@@ -1,6 +1,7 @@
 """How a report describes this design."""
 
 from bayesme.base.exceptions import in_words
+from bayesme.designs.capture.heterogeneity import KINDS
 from bayesme.designs.capture.study import Study
 from bayesme.workflow.report.methods_text import MethodsText, Phrase, Source
 
@@ -28,6 +29,9 @@ def methods_text(study: Study) -> MethodsText:
     symbols = [
         "logit p = β′ t(X, "
         f"Z){' + time[occasion]' * bool(terms.time_names)}{' + behaviour, once marked' * terms.behaviour}"
+        + {None: "", "normal": " + h, with h ~ Normal(0, SD²)", "mixture": " + gap · h, with h ~ Bernoulli(share)"}[
+            study.heterogeneity
+        ]
     ]
     symbols += ["W ~ Normal(X, error SD²), for each reading"] * bool(terms.latent)
     symbols.append("N = Σ (1 + U), over the animals seen, with U ~ Geometric(π(Z))")
@@ -38,16 +42,21 @@ def methods_text(study: Study) -> MethodsText:
     effects = [
         *study.formula.covariates,
         *["occasion"] * bool(terms.time_names),
-        *["earlier capture"] * terms.behaviour,
+        *["earlier capture"] * (terms.behaviour and not study.animals.is_removal),
+        *filter(None, [KINDS.get(study.heterogeneity or "")]),
     ]
     fitted = (
-        f"We estimated the size of a closed population from {len(study.animals.counts):,} animals seen on "
+        f"We estimated the size of a closed population from {len(study.animals.counts):,} animals {'removed' if study.animals.is_removal else 'seen'} on "
         f"{terms.occasions} occasions, with "
         + (f"a logistic model of capture on {in_words(effects)}" if effects else "a constant probability of capture")
     )
     latent = Phrase("Each animal's likelihood was conditioned on its having been seen", [_HUGGINS])
     if terms.latent:
-        words = f"{latent.words}, and the true {in_words(terms.latent)} treated as latent"
+        modelled = [
+            f"{name} as {own.in_words(study.joint.structure.variable(name).family)}"
+            for name, own in study.settled.items()
+        ]
+        words = f"{latent.words}, and the true {in_words(terms.latent)} treated as latent ({'; '.join(modelled)})"
         latent = Phrase(words, [_HUGGINS, _STOKLOSA])
     naive = "the conditional likelihood" + (", taking the readings for the true values" if terms.latent else "")
     estimators = {name: Phrase(words, [_STOKLOSA]) for name, words in _CORRECTIONS.items()}

@@ -14,36 +14,36 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, DataError, ModelError, listing, notices, warn
 from bayesme.base.parameters.priors import Prior, apply_priors
 from bayesme.components.error_models import Classical
-from bayesme.components.measurement.columns import validated_name
+from bayesme.components.measurement.columns import describe_shifts, validated_name
+from bayesme.components.true_value import Request, TrueValue, categories_requested, columns_requested, read_latent
 from bayesme.data import table
 from bayesme.data.frames import as_frame
-from bayesme.designs.capture import checks, defaults, size
+from bayesme.designs.capture import checks, misfits, size
 from bayesme.designs.capture.animals import Sightings, check_errors, read_animals
+from bayesme.designs.capture.assembly import assemble
 from bayesme.designs.capture.captures import Captures, sightings_of
 from bayesme.designs.capture.estimators.catalogue import reference_estimators
+from bayesme.designs.capture.heterogeneity import KINDS, widen
 from bayesme.designs.capture.methods_text import methods_text
 from bayesme.designs.capture.predictive import predictive_checks
-from bayesme.designs.capture.study import Study, describe
-from bayesme.designs.capture.terms import CaptureTerms, population_columns
+from bayesme.designs.capture.study import Study
+from bayesme.designs.capture.terms import NEVER, CaptureTerms
 from bayesme.formula.parsing import Formula
 from bayesme.joint.rows import Sample
 from bayesme.workflow.fits.estimator import Estimator
 from bayesme.workflow.fits.prediction import Prediction
 from bayesme.workflow.fits.specification import Specification
 
+_TRUE_FAMILIES = ("normal", "flexible", "mixture", "lognormal")
 
-def _mixture(latent: Any, errors: Mapping[str, Classical]) -> list[str]:
-    """The covariate that is a mixture, if one is."""
-    if latent is not None and not isinstance(latent, Mapping):
-        raise ModelError(f"latent must be a dict such as {{'weight': 'mixture'}}, not {latent!r}.")
-    for name, family in (latent or {}).items():
-        choose("error-prone covariate", name, errors)
-        choose("distribution of a true covariate", family, ("normal", "mixture"))
-    if len(mixed := [name for name, family in (latent or {}).items() if family == "mixture"]) > 1:
+
+def _in_order(requests: Mapping[str, Request]) -> list[str]:
+    """Return the error-prone covariates. One that is a mixture goes first, and the others are regressed on it."""
+    if len(mixed := [name for name, own in requests.items() if own.dist == "mixture"]) > 1:
         raise ModelError(
             "Only one true covariate can be a mixture. The others are regressed on it, and so share its shape."
         )
-    return mixed
+    return list(dict.fromkeys([*mixed, *requests]))
 
 
 def _of_the_occasion(captures: Sightings, names: Sequence[str]) -> list[str]:
@@ -70,9 +70,14 @@ class CaptureRecapture(JointDesign):
     time : bool
         Give each occasion its own level.
     behaviour : bool
-        Let the log odds change after an animal's first capture.
+        Let the log odds change after an animal's first capture. With no recaptures at all, this is removal sampling.
+    heterogeneity : str, optional
+        Differences between animals that no covariate explains. "normal" gives each a normal effect on the log odds,
+        with SD ``heterogeneity_sd``. "mixture" gives two classes: a ``heterogeneity_share`` of the animals have log
+        odds that are higher by ``heterogeneity_gap``.
     latent : dict, optional
-        For an error-prone covariate, "normal" (the default) or "mixture": its distribution in the whole population.
+        For an error-prone covariate, a `TrueValue`, or just the name of its distribution in the whole population:
+        "normal", "flexible", "mixture" or "lognormal". Print the model to see what was chosen for you.
     by : str or list of str, optional
         The columns by whose groups N is also given; by default the formula's categorical covariates.
     priors : dict, optional
@@ -102,7 +107,8 @@ class CaptureRecapture(JointDesign):
         errors: Mapping[str, Classical] | None = None,
         time: bool = False,
         behaviour: bool = False,
-        latent: Mapping[str, str] | None = None,
+        heterogeneity: str | None = None,
+        latent: Mapping[str, str | TrueValue] | None = None,
         by: str | Sequence[str] | None = None,
         priors: Mapping[str, Prior | float] | None = None,
         missing: str = "raise",
@@ -118,23 +124,25 @@ class CaptureRecapture(JointDesign):
             )
         choose("value of missing", missing, ("raise", "drop"))
         parsed, given = Formula.parse(formula, outcome=False), check_errors(errors)
-        mixed, by = _mixture(latent, given), None if by is None else list(by) if np.ndim(by) else [by]  # type: ignore[list-item]
+        if heterogeneity is not None:
+            choose("kind of heterogeneity", heterogeneity, KINDS)
+        requests = read_latent(latent, given, _TRUE_FAMILIES)
+        by = None if by is None else list(by) if np.ndim(by) else [by]  # type: ignore[list-item]
         if not all(isinstance(name, str) for name in by or ()):
             raise ModelError(f"by must be the name of a column, or a list of names; not {listing(by or ())}.")
         seen = sightings_of(captures)
         varying = _of_the_occasion(seen, [name for name in parsed.covariates if name not in given])
-        exact, ordered = [name for name in parsed.covariates if name not in [*given, *varying]], [*mixed, *given]
-        used = list(dict.fromkeys([*exact, *(by or [])]))
-        animals = read_animals(seen, used, parsed.declared, {name: given[name] for name in ordered}, missing)
+        exact = [name for name in parsed.covariates if name not in [*given, *varying]]
+        used = list(dict.fromkeys([*exact, *(by or []), *columns_requested(requests)]))
+        declared, ordered = parsed.declared | categories_requested(requests), {n: given[n] for n in _in_order(requests)}
+        animals = read_animals(seen, used, declared, ordered, missing)
         terms = CaptureTerms(parsed, animals, seen.occasion_data[varying], time=bool(time), behaviour=bool(behaviour))
-        groups = size.groups(animals.frame, exact, by, parsed.declared)
-        names, columns = population_columns(parsed, animals, varying, groups)
-        joint, self._given = describe(animals, terms, mixed, names[1:], columns), names[1:]
-        parameters = defaults.capture_parameters(terms, animals)
-        parameters += defaults.covariate_parameters(joint, animals, terms, names)
         if "N" in terms.names:
             raise ModelError("The name 'N' is needed for the population's size. Rename that column.")
-        self._study = Study(parsed, exact, animals, terms, groups, joint, apply_priors(parameters, priors))
+        groups = size.groups(animals.frame, exact, by, parsed.declared)
+        joint, parameters, settled = assemble(parsed, varying, animals, terms, groups, requests, heterogeneity, priors)
+        space, self._requests = apply_priors(parameters, priors), requests
+        self._study = Study(parsed, exact, animals, terms, groups, joint, space, settled, heterogeneity)
         self._describe(joint, self._study.space, "animal")
         self._arguments = {
             "formula": formula,
@@ -142,6 +150,7 @@ class CaptureRecapture(JointDesign):
             "errors": given,
             "time": time,
             "behaviour": behaviour,
+            "heterogeneity": heterogeneity,
         }
         self._arguments |= {"latent": dict(latent or {}), "by": by, "priors": dict(priors or {}), "missing": missing}
         self._warnings = [*animals.warnings, *checks.too_noisy(animals)]
@@ -165,7 +174,9 @@ class CaptureRecapture(JointDesign):
             unestimated=self._unestimated,
             warnings=self._warnings,
             warnings_before=self._warnings_before,
-            warnings_after=partial(checks.summary_warnings, study),
+            warnings_after=partial(checks.barely_identified, study.animals),
+            check_fit=partial(misfits.check_fit, study),
+            kept_assumptions=misfits.kept_assumptions(study),
             description=self._description,
             predictive_checks=partial(predictive_checks, study),
             methods_text=partial(methods_text, study),
@@ -191,6 +202,7 @@ class CaptureRecapture(JointDesign):
             true = [table.numbers(frame, name) if name in used else np.zeros(len(frame)) for name in terms.latent]
             arrays = terms.arrays_for(frame)
         inputs = terms.inputs(*arrays) | {"marked": np.full((len(frame), 1), float(marked))}
+        inputs["design"] = widen(inputs["design"], self._study.heterogeneity)
         return Prediction(self._joint.mean_at(inputs, true), frame.index, (0.0, 1.0))
 
     def _variables(self) -> dict[str, pd.Series]:
@@ -212,23 +224,27 @@ class CaptureRecapture(JointDesign):
         effects = [
             self.formula.partition("~")[2].strip() or self.formula,
             *["occasion"] * bool(terms.time_names),
-            *["a change after first capture"] * terms.behaviour,
+            *["a change after first capture"] * (terms.behaviour and not animals.is_removal),
+            *filter(None, [KINDS.get(self._study.heterogeneity or "")]),
         ]
         recaptured = (animals.counts > 1).sum()
         capture = [
             f"log odds of capture: {' + '.join(effects)}",
             f"{len(animals.counts):,} animals seen over {terms.occasions} occasions, {recaptured:,} of them more than "
-            "once",
+            f"once{' (removal sampling)' if animals.is_removal else ''}",
         ]
-        measured = [
-            f"{r.name}: {r.error!r}; {len(r.value):,} readings, none for {(r.count == 0).sum():,} animals"
-            for r in animals.readings
-        ]
-        true = [
-            f"{own.name}: {'a ' if own.family.components > 1 else ''}{own.family.label} in the whole population"
-            + (f", given {listing(others)}" if (others := [*self._given, *terms.latent[: own.index]]) else "")
-            for own in self._joint.structure.variables
-        ]
+        measured, true = [], []
+        for own in animals.readings:
+            facts = [
+                f"{own.name}: {own.error!r}",
+                f"{len(own.value):,} readings, none for {(own.count == 0).sum():,} animals",
+            ]
+            measured.append("; ".join([*facts, *describe_shifts(own.error, own.measurement)]))
+            variable, settled = self._joint.structure.variable(own.name), self._study.settled[own.name]
+            shape = settled.describe_shape(variable.family, asked=self._requests[own.name].dist is not None)
+            given = [name.removeprefix(f"true_slope[{own.name}, ")[:-1] for name in variable.coefficients[1:]]
+            text = f"{own.name}: {'a ' if variable.family.components > 1 else ''}{shape} in the whole population"
+            true.append("; ".join([f"{text}, given {listing(given)}" if given else text, *settled.describe_sd()]))
         return [("Capture", capture), *([("Measurement", measured), ("True values", true)] if measured else [])]
 
     def _warnings_before(self, method: str) -> list[BayesmeWarning]:
@@ -236,5 +252,5 @@ class CaptureRecapture(JointDesign):
 
     def _unestimated(self, method: str) -> tuple[Array, int]:
         return np.array(
-            [size.NEVER if p.prior and p.name in self._study.terms.empty else p.start for p in self._space.parameters]
+            [NEVER if p.prior and p.name in self._study.terms.empty else p.start for p in self._space.parameters]
         ), 0

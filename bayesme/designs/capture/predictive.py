@@ -61,8 +61,8 @@ def predictive_checks(study: Study) -> PredictiveChecks:
     readings = {own.name: own.mean for own in animals.readings}
     return PredictiveChecks(
         statistics,
-        "Try time=True or behaviour=True. If captures vary more between animals than the model allows, it lacks a "
-        "covariate, and N is too low.",
+        "Try time=True or behaviour=True. If captures vary more between animals than the model allows, N is too "
+        "low: add a covariate, or pass heterogeneity='normal'.",
         animals.frame.assign(**readings),
         [*readings, *study.exact],
         "Chance of capture on one occasion",
@@ -71,6 +71,9 @@ def predictive_checks(study: Study) -> PredictiveChecks:
         {"N": partial(plot_size, study.groups)},
         "N",
         study.formula.declared,
-        {f"{name}, ": f"For {name}, look for wild readings; then try its logs, or a mixture." for name in readings},
+        {
+            f"{name}, ": f"For {name}, look for wild readings; then try 'flexible' or 'lognormal' in latent=."
+            for name in readings
+        },
         unit_outcome=_captures,
     )

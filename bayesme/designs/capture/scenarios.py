@@ -39,7 +39,7 @@ def simulate_captures(
     behaviour : float
         The change in the log odds after an animal's first capture.
     shape : str
-        Of the true covariate: "normal", "uniform", "skewed" or "bimodal", with mean 0.
+        Of the true covariate: "normal", "uniform", "skewed", "heavy_tailed" or "bimodal", with mean 0.
     true_variance, error_variance : float
         Of the true covariate, and of one reading's error.
     measured : float

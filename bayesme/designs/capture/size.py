@@ -14,13 +14,12 @@ from bayesme.base.graphs.blocks import PerUnit
 from bayesme.base.progress import stage
 from bayesme.data import table
 from bayesme.designs.capture.study import Study
+from bayesme.designs.capture.terms import NEVER
 from bayesme.inference.optimisation.maximum import maximise
 from bayesme.inference.refinement import Likelihood
 from bayesme.workflow.fits.estimates import Estimation, maximum_estimates, maximum_warnings
 
 MOST_GROUPS = 30
-NEVER = -30.0
-"""The log odds that stands for an occasion on which nothing can be caught."""
 
 
 def groups(

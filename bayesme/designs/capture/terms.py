@@ -1,6 +1,7 @@
 """The log odds of capture, and the true covariates' means, as arrays."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,12 @@ from bayesme.base.linear import check_rank, chosen_columns, independent
 from bayesme.data import table
 from bayesme.designs.capture.animals import Animals
 from bayesme.formula import features
+from bayesme.formula.covariates import Covariates
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.formula.parsing import Formula
+
+NEVER = -30.0
+"""The log odds that stands for an occasion on which nothing can be caught."""
 
 
 class CaptureTerms:
@@ -23,6 +28,12 @@ class CaptureTerms:
     ) -> None:
         self.occasion_data, self.behaviour, self.occasions = occasion_data, behaviour, len(animals.occasions)
         self.latent = [readings.name for readings in animals.readings]
+        if animals.is_removal and (time or not behaviour):
+            raise DataError(
+                "No animal was recaptured, so the data put no upper limit on N. Trap on more occasions, or check that "
+                "the ids match across them. If the animals were removed as they were caught, pass behaviour=True"
+                f"{', and leave out time=True' if time else ''}: N then follows from how fast the catches fall."
+            )
         if animals.histories is None and (time or behaviour):
             raise ModelError(
                 f"{'time' if time else 'behaviour'}=True needs to know when each animal was caught, and these data "
@@ -101,16 +112,25 @@ class CaptureTerms:
         return np.sum([design[:, :, f] * np.atleast_2d(shape)[..., None] for f, shape in enumerate(shapes)], axis=0)
 
 
-def population_columns(
-    formula: Formula, animals: Animals, varying: Sequence[str], groups: Mapping[str, Array]
-) -> tuple[list[str], Array]:
-    """What the true covariates are regressed on: an intercept, and the animal's exact covariates and group.
+@dataclass(frozen=True)
+class Population:
+    """What a true covariate is regressed on."""
+
+    names: list[str]
+    columns: Array
+    """The first is the intercept."""
+    covariates: Covariates
+    """Those of them that come from a formula."""
+
+
+def population_columns(formula: Formula, frame: pd.DataFrame, groups: Mapping[str, Array], key: str) -> Population:
+    """Return the formula's columns and the groups for which N is given. `key` names the choice in a saved fit.
 
     A group that is lighter is caught less often, so its N would be wrong if it shared the others' distribution.
     """
-    matrix = DesignMatrix(formula.without([*(readings.name for readings in animals.readings), *varying]), animals.frame)
-    groups = groups if animals.readings else {}
+    matrix = DesignMatrix(formula, frame)
     names = [*matrix.names, *(name.removeprefix("N[").removesuffix("]") for name in groups)]
     columns = np.column_stack([matrix.matrix(matrix.inputs)[:-1].T, *groups.values()])
-    kept = chosen_columns("terms of the true values", columns)
-    return [names[j] for j in kept], columns[:, kept]
+    kept = chosen_columns(key, columns)
+    own = tuple(names[j] for j in kept[1:] if j < len(matrix.names))
+    return Population([names[j] for j in kept], columns[:, kept], Covariates(matrix, own))

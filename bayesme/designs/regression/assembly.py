@@ -2,45 +2,47 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
 from bayesme.base.choices import recorded
 from bayesme.base.exceptions import DataError, ModelError
-from bayesme.base.linear import check_rank, chosen_columns, independent, orthogonalising
-from bayesme.base.parameters.defaults import PRIOR_WIDTH, coefficient_parameters
+from bayesme.base.linear import check_rank, chosen_columns, orthogonalising
 from bayesme.base.parameters.space import Parameter
 from bayesme.components.error_models import Berkson, ErrorModel
 from bayesme.components.families.catalogue import FAMILIES
-from bayesme.components.families.family import Family, ShapeEstimates
+from bayesme.components.families.family import Family
 from bayesme.components.families.normal import Normal
-from bayesme.components.measurement.columns import CovariateReadings, columns_used, read_columns
+from bayesme.components.measurement.columns import CovariateReadings, columns_used, drift_warnings, read_columns
 from bayesme.components.measurement.measurement import Seen
 from bayesme.components.structure.terms import Terms
+from bayesme.components.true_value import Request, columns_requested
 from bayesme.data import table
 from bayesme.designs.regression import checks, format_1
-from bayesme.designs.regression.defaults import MomentEstimates, error_parameters
+from bayesme.designs.regression.defaults import MomentEstimates, error_parameters, outcome_parameters
 from bayesme.designs.regression.glm import Glm
-from bayesme.designs.regression.lattice import with_guesses
 from bayesme.designs.regression.outcome import read_outcome
 from bayesme.formula import domain, features
+from bayesme.formula.covariates import Covariates
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.formula.parsing import Formula, columns_in
 from bayesme.integration.nodes import Dependence
+from bayesme.joint.choosing.defaults import Open, Settled, settle
 from bayesme.joint.integrators import is_smooth
 from bayesme.joint.model import JointModel
 from bayesme.joint.rows import Extent, Rows
 from bayesme.joint.structure import Outcome, Structure, Variable, regression_names
 
-TRUE_FAMILIES = ("normal", "lognormal", "poisson", "negative_binomial", "mixture")
+TRUE_FAMILIES = ("normal", "lognormal", "poisson", "negative_binomial", "flexible", "mixture")
 
 
-def _gaps(formula: Formula, frame: pd.DataFrame, errors: Mapping[str, ErrorModel]) -> dict[str, Any]:
+def _gaps(
+    formula: Formula, frame: pd.DataFrame, errors: Mapping[str, ErrorModel], more: Sequence[str]
+) -> dict[str, Any]:
     """The empty cells that the model cannot do without, having checked that every column exists."""
     outcomes = columns_in(formula.outcomes)
     needed = [*outcomes, *(name for name in formula.covariates if name not in errors)]
@@ -49,6 +51,8 @@ def _gaps(formula: Formula, frame: pd.DataFrame, errors: Mapping[str, ErrorModel
             raise ModelError(f"errors= names the outcome, {name!r}. It describes error in covariates only.")
         columns_used(name, error, frame)
     table.require(frame, needed, "The formula")
+    table.require(frame, more, "latent=")
+    needed += more
     needed += [name for name, error in errors.items() if isinstance(error, Berkson)]
     return {name: frame[name].isna() for name in needed}
 
@@ -62,11 +66,11 @@ class Assembly:
         frame: pd.DataFrame,
         errors: Mapping[str, ErrorModel],
         family: str,
-        latent: Mapping[str, str],
+        latent: Mapping[str, Request],
         missing: str,
     ) -> None:
-        frame, dropped = table.complete(frame, _gaps(formula, frame, errors), missing)
-        self.frame, self.errors = frame, errors
+        frame, dropped = table.complete(frame, _gaps(formula, frame, errors, columns_requested(latent)), missing)
+        self.frame, self.errors, self.latent = frame, errors, latent
         self.outcome = read_outcome(formula, frame, family)
         self.readings = [read_columns(name, error, frame) for name, error in errors.items()]
         for readings in self.readings:
@@ -85,23 +89,24 @@ class Assembly:
             Normal() if self.family.continuous else self.family, self.outcome.data, orthogonalising(columns), predictors
         )
 
-        candidates = self._candidates(self.design.inputs)
+        candidates = {"Intercept": np.ones(len(frame)), **self.design.exact_covariates(self.design.inputs)}
         kept = chosen_columns("terms of the true values", np.column_stack(list(candidates.values())))
-        self._covariate_names = [list(candidates)[j] for j in kept]
-        self.covariates = self._covariates(self.design.inputs)
+        self.exact = Covariates(self.design, tuple(list(candidates)[j] for j in kept[1:]))
+        self.covariates = self.exact.with_intercept()
+        self.means = {
+            name: self.exact if own.mean is None else Covariates.of(own.mean, frame) for name, own in latent.items()
+        }
+        """What each true value is regressed on."""
+        aligned = [readings.measurement.aligned(readings) for readings in self.readings]
         self.moments = [
-            MomentEstimates(
-                readings,
-                error_parameters(readings),
-                limits,
-                self.covariates,
-            )
-            for readings, limits in zip(self.readings, self.design.domains, strict=True)
+            MomentEstimates(readings, error_parameters(readings), limits, self.means[readings.name].with_intercept())
+            for readings, limits in zip(aligned, self.design.domains, strict=True)
         ]
         for rough in self.moments:
             checks.check_amount(rough)
         self.warnings = [
             *dropped,
+            *(caution for readings in self.readings for caution in drift_warnings(readings)),
             *(
                 caution
                 for rough in self.moments
@@ -111,7 +116,7 @@ class Assembly:
             ),
         ]
 
-        families = [self._true_family(rough, latent) for rough in self.moments]
+        families = [self._true_family(rough, latent[rough.readings.name]) for rough in self.moments]
         self._extents = {
             rough.readings.name: self._extent(rough, own) for rough, own in zip(self.moments, families, strict=True)
         }
@@ -122,22 +127,45 @@ class Assembly:
         own = {key: self.outcome.data[key] for key in self.family.columns}
         rows = self.rows_for(frame, self.readings, {**self.design.inputs, **own})
         self.joint = JointModel(self.structure, replace(rows, outcome=self.outcome.data["y"]))
+        """With one SD and the normal for each true value that is left to the data, until `settle` replaces it."""
+        self.settled: dict[str, Settled] = {}
 
-    def _candidates(self, inputs: Mapping[str, Array]) -> dict[str, Array]:
-        return {"Intercept": inputs["exact"][:, -1], **self.design.exact_covariates(inputs)}
+    @property
+    def normal_suffices(self) -> bool:
+        """A linear model's estimates rest on means and covariances alone, whatever the true values' shape."""
+        return self.family == Normal() and features.is_linear(self.design.features, range(len(self.readings)))
 
-    def _covariates(self, inputs: Mapping[str, Array]) -> Array:
-        """What the true values are regressed on."""
-        candidates = self._candidates(inputs)
-        return np.column_stack([candidates[name] for name in self._covariate_names])
+    def settle(self, priors: Any) -> list[Parameter]:
+        """Complete the true values' models, and return the parameters with their default priors."""
+        opens = {}
+        for variable in (own for own in self.structure.variables if own.is_scored):
+            request = self.latent[variable.name]
+            opens[variable.name] = Open(
+                self.moments[variable.index].residuals(variable.family),
+                self.means[variable.name],
+                self.exact,
+                self.design.formula.partners(variable.name),
+                None if request.sd is None else Covariates.of(request.sd, self.frame),
+                request.dist is None and not self.normal_suffices,
+            )
+        self.joint, parameters, self.settled = settle(self.joint, self._parameters(), priors, opens)
+        self.structure = self.joint.structure
+        return parameters
 
-    def _true_family(self, rough: MomentEstimates, latent: Mapping[str, str]) -> Family:
+    @cached_property
+    def published(self) -> JointModel:
+        """The model for regression calibration, which keeps the normal unless the user asked for another shape."""
+        joint = self.joint
+        for name, own in self.settled.items():
+            joint = own.as_normal(joint, name)
+        return joint
+
+    def _true_family(self, rough: MomentEstimates, request: Request) -> Family:
         name = rough.readings.name
         if not isinstance(rough.readings.error, Berkson):
-            choose("true-value model", latent.get(name, "normal"), TRUE_FAMILIES)
             earlier = partial(format_1.default_family, rough)
-            return rough.family(latent.get(name) or recorded(f"law of {name}", rough.default_family, earlier))
-        if name in latent:
+            return rough.family(request.dist or recorded(f"law of {name}", rough.default_family, earlier))
+        if request != Request():
             raise ModelError(
                 f"Under Berkson error the reading gives the distribution of {name!r}. Take it out of latent=."
             )
@@ -176,7 +204,7 @@ class Assembly:
 
         variables.sort(key=rank)
         for i, variable in enumerate(variables):
-            covariates = [*self._covariate_names[1:], *(earlier.name for earlier in variables[:i])]
+            covariates = [*self.means[variable.name].names, *(earlier.name for earlier in variables[:i])]
             if not variable.measurement.assigns:
                 variables[i] = replace(variable, coefficients=regression_names(variable.name, covariates))
         return tuple(variables)
@@ -185,80 +213,44 @@ class Assembly:
         for variable in self.structure.variables:
             if not variable.measurement.assigns:
                 checks.check_possible(readings[variable.index], variable.family, frame)
-        data, named = {**data, "covariates": self._covariates(data)}, {own.name: own for own in readings}
+        new = None if frame is self.frame else frame
+        data = {**data, "covariates": self.exact.with_intercept(new)}
+        for variable in self.structure.variables:
+            if self.means[variable.name] is not self.exact:
+                data[f"mean{variable.index}"] = self.means[variable.name].with_intercept(new)
+            if variable.spread:
+                data[f"spread{variable.index}"] = self.settled[variable.name].columns(new)
+        named = {own.name: own for own in readings}
         return Rows(frame.index, data, {"mix": self.design.mix}, named, extents=self._extents)
 
-    def _outcome_parameters(self) -> list[Parameter]:
-        family, design, data = self.family, self.design, self.outcome.data
-
-        def matrix(values: Sequence[Array]) -> Array:
-            return design.matrix(design.inputs, values)
-
-        guessed = matrix([rough.values() for rough in self.moments])
-        if len(independent(guessed[:-1].T)) < len(design.names):
-            guessed = matrix(design.typical)
-        shrunk = matrix([rough.values(shrunk=True) for rough in self.moments])[None]
-        fitted = self.glm.fit(shrunk, tolerance=1e-3)
-        centres, spread = family.typical(data["y"], data, guessed[-1])
-        intercept = design.names.index("Intercept") if design.has_intercept else None
-        starts = fitted.values[0, : len(centres) * len(design.names)].reshape(len(centres), -1)
-        usable = fitted.converged[0] and not self.glm.separated(shrunk, fitted).any()
-        if not usable or len(independent(shrunk[0, :-1].T)) < len(design.names):
-            starts = np.outer(centres, np.array(design.names) == "Intercept")
-        moved = matrix([rough.values() + rough.shift_sd for rough in self.moments])
-        drifts = np.abs(starts @ (moved - matrix([rough.values() for rough in self.moments]))[:-1].mean(axis=1))
-        # In log odds for one SD. The usual width would add to the logistic's upward bias in small samples.
-        parameters, width = [], 1.5 if family.link == "logit" else PRIOR_WIDTH
-        for names, start, centre, drift in zip(self.terms.coefficients, starts, centres, drifts, strict=True):
-            parameters += coefficient_parameters(
-                names,
-                guessed[:-1].T,
-                start,
-                intercept=intercept,
-                centre=centre,
-                spread=spread,
-                drift=drift,
-                slope_width=width,
-            )
-        whole, is_binary = any(own.family.whole for own in self.structure.variables), np.isin(data["y"], (0, 1)).all()
-        if whole and family.can_be_precise and len(starts) == 1 and not is_binary:
-            suggested, precision = self.glm.family.as_normal(
-                data["y"], {**data, **dict.fromkeys(family.keys, 1e-3 * spread)}
-            )
-            parameters = with_guesses(parameters, shrunk[0], suggested, precision + np.zeros(len(suggested)))
-        # The regression's last value is a variance or a dispersion, if the family has one.
-        last, ceiling = (
-            float(fitted.values[0, -1]),
-            spread if design.has_intercept else float(np.hypot(spread, centres[0])),
-        )
-        shape = ShapeEstimates(0.8 * abs(last) ** 0.5, ceiling, dispersion=last)
-        return parameters + family.shape_parameters(self.structure.outcome.shape_names, shape, "outcome")
-
-    def parameters(self) -> list[Parameter]:
+    def _parameters(self) -> list[Parameter]:
         """Return them with their default priors, or those given in an error model."""
-        parameters = [*self._outcome_parameters(), *(p for rough in self.moments for p in rough.errors)]
-        columns, names = self.covariates, list(self._covariate_names)
+        parameters, earlier = outcome_parameters(self.design, self.glm, self.structure, self.moments), {}
+        for readings, rough in zip(self.readings, self.moments, strict=True):
+            parameters += [*rough.errors, *readings.measurement.shift_parameters(readings)]
         for variable in self.structure.variables:
             rough = self.moments[variable.index]
             if not variable.measurement.assigns:
-                parameters += rough.parameters(variable, columns)
-            columns, names = np.column_stack([columns, rough.working_values(variable.family)]), [*names, variable.name]
-            check_rank(names, columns)
+                parameters += rough.parameters(variable, np.column_stack([rough.covariates, *earlier.values()]))
+            earlier[variable.name] = rough.working_values(variable.family)
+            names = ["Intercept", *self.means[variable.name].names, *earlier]
+            check_rank(names, np.column_stack([rough.covariates, *earlier.values()]))
         return parameters
 
-    def describe_true_values(self, chosen: Mapping[str, str]) -> list[str]:
-        lines, given = [], self._covariate_names[1:]
-        for variable in self.structure.variables:
-            family = variable.family
+    def describe_true_values(self) -> list[str]:
+        lines = []
+        for i, variable in enumerate(self.structure.variables):
+            name, family = variable.name, variable.family
+            if variable.measurement.assigns:
+                lines.append(f"{name}: needs no model under Berkson error")
+                continue
+            given = [*self.means[name].names, *(own.name for own in self.structure.variables[:i])]
             facts = {
-                family.label if variable.name in chosen else f"{family.label} (the default)": True,
+                self.settled[name].describe_shape(family, asked=self.latent[name].dist is not None): True,
                 "rounded to whole numbers": family.whole and family.continuous,
                 f"at least {family.lower:g}": family.truncated,
                 f"given {', '.join(given)}": bool(given),
             }
             text = ", ".join(fact for fact, holds in facts.items() if holds)
-            lines.append(
-                f"{variable.name}: {'needs no model under Berkson error' if variable.measurement.assigns else text}"
-            )
-            given = [*given, variable.name]
+            lines.append("; ".join([f"{name}: {text}", *self.settled[name].describe_sd()]))
         return lines

@@ -15,17 +15,13 @@ from bayesme.base.exceptions import (
     listing,
 )
 from bayesme.base.linear import solve
-from bayesme.base.moments import residuals, skewness
 from bayesme.base.parameters import distributions
 from bayesme.components.error_models import Classical, Undercount
 from bayesme.components.families.family import Family
-from bayesme.components.families.normal import Normal
 from bayesme.components.measurement.columns import CovariateReadings
 from bayesme.components.measurement.miscount import Miscount
-from bayesme.components.measurement.normal_error import NormalError
 from bayesme.data import table
 from bayesme.designs.regression.defaults import MomentEstimates
-from bayesme.joint.structure import Variable
 
 
 def check_varies(readings: CovariateReadings) -> None:
@@ -180,22 +176,6 @@ def _shadowed(readings: CovariateReadings, frame: pd.DataFrame) -> list[BayesmeW
         "If it is one more reading, add it to replicates=."
     )
     return [DataWarning(message)]
-
-
-def skewed(rough: MomentEstimates, variable: Variable, family: Family) -> list[BayesmeWarning]:
-    """Skewed true values taken for normal. A line hardly minds, but a curve or a log link is bent by it."""
-    own, name = variable.family, variable.name
-    plain = type(own) is Normal and not (own.truncated or own.whole) and type(variable.measurement) is NormalError
-    if not plain or rough.reliability > 0.95 or (variable.dependence.linear and family.link != "log"):
-        return []
-    skew, error = skewness(residuals(rough.readings.best, rough.covariates))
-    if not abs(skew) > max(0.3, 3.3 * error):
-        return []
-    message = (
-        f"The readings of {name!r} have a skewness of {skew:.2f}, yet its true values are taken as normal. That can "
-        f"invent a curve, or bias a rate ratio. Pass latent={{{name!r}: 'mixture'}}, or 'lognormal' if it is positive."
-    )
-    return [AssumptionWarning(message)]
 
 
 def reading_warnings(rough: MomentEstimates, frame: pd.DataFrame, outcome: Array) -> list[BayesmeWarning]:

@@ -1,4 +1,4 @@
-"""Default true-value models and starting values, from moments of the readings."""
+"""Default true-value models, priors and starting values, from moments of the readings."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,18 +7,23 @@ from functools import cached_property
 import numpy as np
 
 from bayesme.base.arrays import Array
-from bayesme.base.linear import solve
+from bayesme.base.linear import independent, solve
+from bayesme.base.parameters.defaults import PRIOR_WIDTH, coefficient_parameters
 from bayesme.base.parameters.space import Parameter
 from bayesme.components.families.catalogue import FAMILIES
-from bayesme.components.families.family import Family
+from bayesme.components.families.family import Family, ShapeEstimates
 from bayesme.components.measurement.columns import CovariateReadings
 from bayesme.components.measurement.measurement import prior_draws
 from bayesme.components.measurement.miscount import Thinning
 from bayesme.components.measurement.normal_error import BerksonError, NormalError
 from bayesme.data import table
+from bayesme.designs.regression.glm import Glm
+from bayesme.designs.regression.lattice import with_guesses
+from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.formula.domain import Domain
+from bayesme.joint.choosing.residuals import Residuals
 from bayesme.joint.defaults import true_value_parameters
-from bayesme.joint.structure import Variable
+from bayesme.joint.structure import Structure, Variable
 
 
 def moment_estimates(readings: CovariateReadings) -> tuple[dict[str, float], dict[str, float]]:
@@ -56,8 +61,7 @@ class MomentEstimates:
         return {key: (float(low), float(high)) for key, (low, high) in zip(self.readings.learned, ends, strict=True)}
 
     @cached_property
-    def moments(self) -> tuple[Array, float]:
-        """Unbiased guesses at the true values, NaN where there is none, and the mean variance of their error."""
+    def _guesses(self) -> tuple[Array, Array]:
         readings, read = self.readings, self.readings.is_read
         shift, variance = readings.measurement.moments(readings.mean[read], self.settings)
         guesses, noise = readings.mean, np.zeros(len(read))
@@ -65,7 +69,21 @@ class MomentEstimates:
         noise[read] = variance / readings.count[read] * (not isinstance(readings.measurement, BerksonError))
         validated = ~np.isnan(readings.validated)
         guesses[validated], noise[validated] = readings.validated[validated], 0
-        return guesses, float(noise[read | validated].mean())
+        return guesses, noise
+
+    @cached_property
+    def moments(self) -> tuple[Array, float]:
+        """Unbiased guesses at the true values, NaN where there is none, and the mean variance of their error."""
+        guesses, noise = self._guesses
+        return guesses, float(noise[~np.isnan(guesses)].mean())
+
+    def residuals(self, family: Family) -> Residuals:
+        """Return them on the family's working scale."""
+        guesses, noise = self._guesses
+        if family.on_log_scale:
+            values = np.where(np.isnan(guesses), np.nan, self.values(0.0))
+            guesses, noise = np.log(values), np.log1p(noise / self.values(0.0, shrunk=True) ** 2)
+        return Residuals.of(guesses, noise, self.covariates)
 
     @property
     def noise(self) -> float:
@@ -144,3 +162,51 @@ class MomentEstimates:
         level = max(float(self.values().mean()), 0.1 * float(self.values().std()))
         drift = self.shift_sd / (level if variable.family.on_log_scale else 1)
         return true_value_parameters(variable, columns, self.working_values(variable.family), self.reliability, drift)
+
+
+def outcome_parameters(
+    design: DesignMatrix, glm: Glm, structure: Structure, moments: Sequence[MomentEstimates]
+) -> list[Parameter]:
+    """Return the coefficients and the shape of the outcome's model."""
+    family, data = structure.outcome.family, glm.data
+
+    def matrix(values: Sequence[Array]) -> Array:
+        return design.matrix(design.inputs, values)
+
+    guessed = matrix([rough.values() for rough in moments])
+    if len(independent(guessed[:-1].T)) < len(design.names):
+        guessed = matrix(design.typical)
+    shrunk = matrix([rough.values(shrunk=True) for rough in moments])[None]
+    fitted = glm.fit(shrunk, tolerance=1e-3)
+    centres, spread = family.typical(data["y"], data, guessed[-1])
+    intercept = design.names.index("Intercept") if design.has_intercept else None
+    starts = fitted.values[0, : len(centres) * len(design.names)].reshape(len(centres), -1)
+    usable = fitted.converged[0] and not glm.separated(shrunk, fitted).any()
+    if not usable or len(independent(shrunk[0, :-1].T)) < len(design.names):
+        starts = np.outer(centres, np.array(design.names) == "Intercept")
+    moved = matrix([rough.values() + rough.shift_sd for rough in moments])
+    drifts = np.abs(starts @ (moved - matrix([rough.values() for rough in moments]))[:-1].mean(axis=1))
+    # In log odds for one SD. The usual width would add to the logistic's upward bias in small samples.
+    parameters, width = [], 1.5 if family.link == "logit" else PRIOR_WIDTH
+    for names, start, centre, drift in zip(structure.outcome.terms.coefficients, starts, centres, drifts, strict=True):
+        parameters += coefficient_parameters(
+            names,
+            guessed[:-1].T,
+            start,
+            intercept=intercept,
+            centre=centre,
+            spread=spread,
+            drift=drift,
+            slope_width=width,
+        )
+    whole, is_binary = any(own.family.whole for own in structure.variables), np.isin(data["y"], (0, 1)).all()
+    if whole and family.can_be_precise and len(starts) == 1 and not is_binary:
+        suggested, precision = glm.family.as_normal(data["y"], {**data, **dict.fromkeys(family.keys, 1e-3 * spread)})
+        parameters = with_guesses(parameters, shrunk[0], suggested, precision + np.zeros(len(suggested)))
+    # The regression's last value is a variance or a dispersion, if the family has one.
+    last, ceiling = (
+        float(fitted.values[0, -1]),
+        spread if design.has_intercept else float(np.hypot(spread, centres[0])),
+    )
+    shape = ShapeEstimates(0.8 * abs(last) ** 0.5, ceiling, dispersion=last)
+    return parameters + family.shape_parameters(structure.outcome.shape_names, shape, "outcome")

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayesme.base.exceptions import in_words
 from bayesme.components.error_models import Berkson, Classical, Detection, Overcount, Undercount
-from bayesme.components.measurement.columns import CovariateReadings
+from bayesme.components.measurement.columns import CovariateReadings, describe_shifts
 from bayesme.designs.regression.assembly import Assembly
 from bayesme.workflow.report.methods_text import CARROLL, MethodsText, Phrase, Source
 
@@ -53,7 +53,8 @@ def _error_sentence(readings: CovariateReadings) -> str:
         f"{key} estimated from {source}" if prior is None else f"a prior on {key}"
         for key, prior in readings.learned.items()
     ]
-    return f"{kind} ({', '.join(facts).replace('sd', 'SD')})"
+    facts = [fact.replace("sd", "SD") for fact in facts] + describe_shifts(error, readings.measurement)
+    return f"{kind} ({', '.join(facts)})"
 
 
 def methods_text(parts: Assembly, family: str) -> MethodsText:
@@ -72,7 +73,9 @@ def methods_text(parts: Assembly, family: str) -> MethodsText:
     covariates = parts.design.formula.covariates
     fitted = f"We fitted a {_NAMES.get(family, family.replace('_', ' '))} regression of {parts.outcome.name}"
     fitted += f" on {in_words(covariates)}" if covariates else ""
-    modelled = [f"{own.name} as {own.family.label}" for own in parts.structure.variables if own.coefficients]
+    modelled = [
+        f"{name} as {own.in_words(parts.structure.variable(name).family)}" for name, own in parts.settled.items()
+    ]
     latent = (
         f"We assumed that {in_words([_error_sentence(own) for own in parts.readings])}, and that given the true "
         "values the readings say nothing more about the outcome. The true values were treated as latent variables"

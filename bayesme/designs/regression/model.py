@@ -11,7 +11,7 @@ import pandas as pd
 from bayesme.api.joint_design import JointDesign
 from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
-from bayesme.base.exceptions import BayesmeWarning, DataError, ModelError, notices, warn
+from bayesme.base.exceptions import BayesmeWarning, DataError, notices, warn
 from bayesme.base.parameters.priors import Prior, apply_priors
 from bayesme.components.error_models import Berkson, ErrorModel
 from bayesme.components.measurement.columns import (
@@ -21,10 +21,11 @@ from bayesme.components.measurement.columns import (
     reading_columns,
     validated_name,
 )
+from bayesme.components.true_value import TrueValue, categories_requested, columns_requested, read_latent
 from bayesme.data import table
 from bayesme.data.frames import as_frame
-from bayesme.designs.regression import checks
-from bayesme.designs.regression.assembly import Assembly
+from bayesme.designs.regression import misfits
+from bayesme.designs.regression.assembly import TRUE_FAMILIES, Assembly
 from bayesme.designs.regression.estimators.calibration import FirstStage, first_stage
 from bayesme.designs.regression.estimators.catalogue import reference_estimators
 from bayesme.designs.regression.estimators.naive import design_at, separation
@@ -55,8 +56,8 @@ class ErrorRegression(JointDesign):
     family : str
         "gaussian", "student_t", "bernoulli", "binomial", "poisson", "negative_binomial" or "multinomial".
     latent : dict, optional
-        For an error-prone covariate, the distribution of its true values given the other covariates: "normal",
-        "lognormal", "poisson", "negative_binomial" or "mixture". Print the model to see the default.
+        For an error-prone covariate, a `TrueValue`, or just the name of its distribution: "normal", "flexible",
+        "mixture", "lognormal", "poisson" or "negative_binomial". Print the model to see what was chosen for you.
     priors : dict, optional
         A `Prior`, or a number that fixes it, for any parameter in `priors`.
     missing : str
@@ -84,21 +85,19 @@ class ErrorRegression(JointDesign):
         *,
         errors: Mapping[str, ErrorModel],
         family: str = "gaussian",
-        latent: Mapping[str, str] | None = None,
+        latent: Mapping[str, str | TrueValue] | None = None,
         priors: Mapping[str, Prior | float] | None = None,
         missing: str = "raise",
     ) -> None:
         choose("family", family, _FAMILIES)
         errors, parsed = check_errors(errors), Formula.parse(formula)
-        frame = as_frame(data, categories=[*parsed.declared])
-        if not isinstance(latent, Mapping | None):
-            raise ModelError(f"latent must be a dict such as {{{next(iter(errors))!r}: 'lognormal'}}, not {latent!r}.")
-        latent = dict(latent or {})
-        for name in latent:
-            choose("error-prone covariate in latent=:", name, errors)
-        self._parts = parts = Assembly(parsed, frame, errors, family, latent, missing)
+        requests = read_latent(latent, errors, TRUE_FAMILIES, columns_in(parsed.outcomes))
+        self._categories = [*parsed.declared, *categories_requested(requests)]
+        frame = as_frame(data, categories=self._categories)
+        self._parts = parts = Assembly(parsed, frame, errors, family, requests, missing)
+        space = apply_priors(parts.settle(priors), priors)
         assigned = tuple(name for name, error in errors.items() if isinstance(error, Berkson))
-        self._describe(parts.joint, apply_priors(parts.parameters(), priors), "row", given=assigned)
+        self._describe(parts.joint, space, "row", given=assigned)
         if parts.family.link == "identity" and parts.outcome.is_log:
             self._ratio = "geometric-mean ratio"
         self._arguments = {
@@ -106,7 +105,7 @@ class ErrorRegression(JointDesign):
             "data": frame,
             "errors": errors,
             "family": family,
-            "latent": latent,
+            "latent": dict(latent or {}),
             "priors": dict(priors or {}),
             "missing": missing,
         }
@@ -123,7 +122,7 @@ class ErrorRegression(JointDesign):
     def _complete(self, model: Specification) -> Specification:
         parts, formula, family = self._parts, self._parts.design.formula, self._arguments["family"]
         read = [column for name, error in parts.errors.items() for column in columns_used(name, error, parts.frame)]
-        exact = [name for name in formula.covariates if name not in parts.errors]
+        exact = [name for name in formula.covariates if name not in parts.errors] + columns_requested(parts.latent)
         first = Once(partial(first_stage, parts, model.space))
         return replace(
             model,
@@ -133,6 +132,8 @@ class ErrorRegression(JointDesign):
             unestimated=partial(self._unestimated, first),
             warnings=parts.warnings,
             warnings_before=self._warnings_before,
+            check_fit=partial(misfits.check_fit, parts, model.space),
+            kept_assumptions=misfits.kept_assumptions(parts),
             description=self._description,
             predictive_checks=partial(predictive_checks, parts, family),
             methods_text=partial(methods_text, parts, family),
@@ -140,16 +141,16 @@ class ErrorRegression(JointDesign):
 
     def _prediction(self, data: Any, method: str, level: int, *, true: bool = False) -> Prediction:
         parts = self._parts
-        frame = parts.frame if data is None else as_frame(data, categories=[*parts.design.formula.declared])
+        frame = parts.frame if data is None else as_frame(data, categories=self._categories)
         inputs = parts.design.inputs_for(frame)
         if true or method == "naive":
             values = [self._as_true(name, frame, prefer_name=true) for name in parts.errors]
             design_at(parts.design, inputs, values, frame, "Predict for other values.")
             blocks = parts.joint.mean_at(inputs, values)
         else:
-            readings = [read_columns(name, error, frame) for name, error in parts.errors.items()]
+            readings = [read_columns(own.name, own.error, frame, own.measurement) for own in parts.readings]
             table.complete(frame, {name: frame[name].isna() for name in self._observations.given}, None)
-            blocks = parts.joint.mean_outcome(
+            blocks = (parts.joint if method in ("bayes", "mle") else parts.published).mean_outcome(
                 parts.rows_for(frame, readings, inputs), min(level, self._finest_level) + 1
             )
         return Prediction(blocks, frame.index, parts.family.mean_range, parts.outcome.categories)
@@ -173,14 +174,13 @@ class ErrorRegression(JointDesign):
         return [
             ("Outcome", [f"{parts.outcome.name}: {'; '.join(filter(None, outcome))}"]),
             ("Measurement", [readings.describe() for readings in parts.readings]),
-            ("True values", parts.describe_true_values(self._arguments["latent"])),
+            ("True values", parts.describe_true_values()),
         ]
 
     def _warnings_before(self, method: str) -> list[BayesmeWarning]:
         parts = self._parts
         relevant = notices(parts.warnings) if method == "naive" else list(parts.warnings)
-        for variable in parts.structure.variables if method not in ("naive", "simex") else ():
-            relevant += checks.skewed(parts.moments[variable.index], variable, parts.family)
+        relevant += misfits.unsuited_to_calibration(parts) if method == "calibration" else []
         return [*relevant, *separation(parts, method)]
 
     def _unestimated(self, first: Once[FirstStage], method: str) -> tuple[Array, int]:

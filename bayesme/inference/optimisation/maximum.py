@@ -34,6 +34,8 @@ class Maximum:
     level: int
     integration: tuple[Check, ...]
     estimated: tuple[str, ...]
+    internal: tuple[str, ...]
+    """Those that no summary shows."""
     variance_components: Mapping[int, float]
     """The variance of each random effect's SD, by its position. The other parameters take these SDs as known."""
 
@@ -116,5 +118,6 @@ def maximise(likelihood: Likelihood, *, search: bool = True) -> Maximum:
         level=level,
         integration=integration,
         estimated=tuple(parameter.name for parameter in space.free),
+        internal=tuple(parameter.name for parameter in space.free if parameter.role == "internal"),
         variance_components={space.names.index(name): variance for name, variance in components.covariance.items()},
     )

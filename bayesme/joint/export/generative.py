@@ -23,7 +23,7 @@ from bayesme.joint.context import Context
 from bayesme.joint.export.pieces import Between, Inputs, Names, Rescaled, custom
 from bayesme.joint.export.pools import add_pools
 from bayesme.joint.export.priors import NamedValues, add_parameters
-from bayesme.joint.export.starts import feasible
+from bayesme.joint.export.starts import feasible, spread_of
 from bayesme.joint.model import JointModel
 from bayesme.joint.simulation import Simulator, exact_inputs
 from bayesme.joint.structure import Variable
@@ -66,7 +66,7 @@ class _Builder:
 
     def _parameters(self, variables: Iterable[Variable], *, outcome: bool) -> list[str]:
         """Return the names of the parameters of some distributions, in the order of the model's."""
-        wanted = {name for own in variables for name in (*own.coefficients, *own.shape_names.values())}
+        wanted = {name for own in variables for name in own.parameters}
         wanted |= {
             own.measurement.parameter(k)
             for own in variables
@@ -127,7 +127,7 @@ class _Builder:
         readings, family = self._rows.readings[variable.name], variable.family
         typical = {key: self._space[variable.measurement.parameter(key)].start for key in variable.measurement.learned}
         start, lower, upper = (own[rows] for own in feasible(variable, readings, typical))
-        transform = None if family.whole else Between(lower, upper, float(np.nanstd(readings.best)) / 2)
+        transform = None if family.whole else Between(lower, upper, spread_of(readings) / 2)
         plain = not (family.whole or variable.measurement.direction)
         return self._add(name, self._true_values(variable, rows, start, plain=plain), rows, default_transform=transform)
 

@@ -12,10 +12,15 @@ from bayesme.components.measurement.readings import Readings
 from bayesme.joint.structure import Variable
 
 
+def spread_of(readings: Readings) -> float:
+    """Return the SD of the readings, or one if there are none."""
+    return 1.0 if np.isnan(readings.best).all() else float(np.nanstd(readings.best))
+
+
 def feasible(variable: Variable, readings: Readings, typical: Mapping[str, float]) -> tuple[Array, Array, Array]:
     """Return each row's start, lower bound and upper bound. `typical` holds the error's learned settings."""
     family, measurement, read = variable.family, variable.measurement, readings.is_read
-    start = np.where(read, readings.mean, np.nanmedian(readings.best))
+    start = np.where(read, readings.mean, np.nanmedian(readings.best) if measurement.reads else 0.0)
     lower = np.full(len(read), max(family.lower, 0.0 if family.on_log_scale else -np.inf))
     upper = np.full(len(read), np.inf)
     if measurement.direction:
@@ -32,5 +37,5 @@ def feasible(variable: Variable, readings: Readings, typical: Mapping[str, float
         lower[read], upper[read] = np.maximum(lower[read], low), high
     if family.whole:
         return np.round(start).clip(lower, upper), lower, upper
-    margin = np.minimum(np.nanstd(readings.best) / 20, (upper - lower) / 4)
+    margin = np.minimum(spread_of(readings) / 20, (upper - lower) / 4)
     return start.clip(lower + margin, upper - margin), lower, upper

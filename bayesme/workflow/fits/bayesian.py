@@ -54,8 +54,8 @@ class BayesianResults(Results):
     def __init__(self, model: Specification, seed: int, posterior: Posterior, totals: Mapping[str, Array]) -> None:
         self.posterior, self.chains = posterior, posterior.chains
         self.totals = {name: draws.reshape(self.chains.values.shape[:2]) for name, draws in totals.items()}
-        self.loo: dict[int, Any] = {}
-        """The cross-validations that have been run, by their number of refits."""
+        self.loo: dict[tuple[int, str], Any] = {}
+        """The cross-validations that have been run, by their number of refits and what they score."""
         self._failures = _sampler_warnings(posterior) + integration_warnings(posterior.integration)
         super().__init__(model, "bayes", seed, self._failures)
         self.shown = [*self.totals, *(self.space.names[i] for i in self.chains.watched)]

@@ -101,10 +101,11 @@ def integration_warnings(checks: Sequence[Check]) -> list[BayesmeWarning]:
 
 def maximum_warnings(maximum: Maximum) -> list[BayesmeWarning]:
     cautions = integration_warnings(maximum.integration)
-    if maximum.at_bound:
+    # A shape or a variance between studies that falls to nothing leaves the simpler model, and its standard errors.
+    if at_bound := [name for name in maximum.at_bound if name not in maximum.internal]:
         cautions.append(
             IdentificationWarning(
-                f"The likelihood is highest with {listing(maximum.at_bound)} at the end of its range. It has no "
+                f"The likelihood is highest with {listing(at_bound)} at the end of its range. It has no "
                 "standard error there, and the others take it as known, so they may be too small. "
                 "The Bayesian fit has no such trouble."
             )

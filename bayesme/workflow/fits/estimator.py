@@ -11,6 +11,8 @@ import numpy as np
 from bayesme.base.exceptions import in_words, listing
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.components.error_models import ErrorModel
+from bayesme.components.true_value import TrueValue
+from bayesme.formula.parsing import Formula
 
 # These change no estimator's assumptions.
 _ALWAYS_SUPPORTED = ("priors", "missing")
@@ -34,6 +36,13 @@ def _features(key: str, value: Any) -> Iterator[Feature]:
         yield Feature(kind := type(value).__name__)
         given = [entry.name for entry in fields(value) if getattr(value, entry.name) is not None]  # type: ignore[arg-type]
         yield from (Feature(f"{kind}({name}=)") for name in given if name not in ("distribution", "_settings"))
+    elif isinstance(value, TrueValue):
+        if value.dist is not None:
+            yield from _features(key, value.dist)
+        if value.mean is not None:
+            yield Feature("TrueValue(mean=)")
+        if value.sd is not None and Formula.parse(value.sd, outcome=False).covariates:
+            yield Feature("TrueValue(sd=)")
     elif isinstance(value, Mapping):
         for own in value.values():
             yield from _features(key, own)

@@ -67,7 +67,7 @@ class FrequentistResults(Results):
             return np.exp(scaled[["estimate"]].assign(lower=ends.min(axis=1), upper=ends.max(axis=1)))
 
     @property
-    def _point(self) -> Array:
+    def point(self) -> Array:
         """All parameters, with stand-ins for those that the method does not estimate."""
         found, values = self.estimates, self.model.stand_ins(self.method)[0].copy()
         positions = self.space.positions(found.names)
@@ -82,7 +82,7 @@ class FrequentistResults(Results):
         self, function: Callable[[Array], Array], level: float, bounds: Bounds = ANYWHERE, most: int | None = None
     ) -> Array:
         """By the delta method."""
-        found, space, values = self.estimates, self.space, self._point
+        found, space, values = self.estimates, self.space, self.point
         sd, (factor, signs) = np.sqrt(np.diag(found.covariance)), found.factors
         steps = np.zeros((len(signs), len(values)))
         steps[:, space.positions(found.names)] = 1e-3 * factor.T
@@ -100,7 +100,7 @@ class FrequentistResults(Results):
         table = prediction.frame(self.derive(means, level, prediction.bounds))
         if prediction.quantile is None:
             return table
-        return prediction.with_interval(table, self._redrawn(self._point), level)
+        return prediction.with_interval(table, self._redrawn(self.point), level)
 
     def _redrawn(self, values: Array) -> Array:
         """All parameters, with the coefficients drawn from their sampling distribution."""
@@ -114,7 +114,22 @@ class FrequentistResults(Results):
     def notes(self) -> list[str]:
         if self.estimates.log_likelihood is None:
             return list(self.estimation.notes)
-        return [*self.estimation.notes, f"Log-likelihood {self.estimates.log_likelihood:,.2f}, AIC {self.aic:,.2f}."]
+        text = f"Log-likelihood {self.estimates.log_likelihood:,.2f}, AIC {self.aic:,.2f}"
+        if self.model.outcome_blocks is None:
+            text += "."
+        elif self.method == "mle":
+            text += (
+                ". They score the outcome and the readings together, so a covariate that only predicts the readings "
+                "lowers the AIC. To choose covariates by it, give every model the same TrueValue(mean=)."
+            )
+        else:
+            text += ". They score the outcome alone, and cannot be set against those of 'mle'."
+        return [*self.estimation.notes, text]
+
+    def p_values(self, table: pd.DataFrame) -> pd.Series:
+        """Return each coefficient's two-sided Wald p against zero. Zero is no possible value for the other rows."""
+        statistics = (table["estimate"] / table["sd"]).abs().where(table.index.isin(self.named("coefficient")))
+        return pd.Series(2 * stats.t.sf(statistics, self.estimates.degrees_of_freedom), table.index)
 
     @property
     def aic(self) -> float:

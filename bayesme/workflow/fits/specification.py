@@ -1,7 +1,7 @@
 """All that fitting and the workflow know of a model."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from bayesme.base.arrays import Array
 from bayesme.base.choices import Choices
 from bayesme.base.display import Page
 from bayesme.base.exceptions import BayesmeWarning, DataWarning, ModelError, listing
+from bayesme.base.graphs.blocks import Block
 from bayesme.base.parameters.priors import prior_table
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.data.source import NOTICES
@@ -78,6 +79,15 @@ class Specification:
     """Gives the reasons to doubt a method's fit that are known beforehand."""
     warnings_after: Callable[[pd.DataFrame], list[BayesmeWarning]] = _no_warnings
     """Gives those that a fit's summary shows."""
+    check_fit: Callable[[str, Mapping[str, Any], Array], list[BayesmeWarning]] | None = None
+    """Takes a method, its options, and its draws or its one estimate. Gives those that take a simulation to find."""
+    kept_assumptions: Mapping[str, str] = field(default_factory=dict)
+    """By method, a sentence on a default from the data that it does not follow."""
+
+    outcome_blocks: Callable[[int], Sequence[Block]] | None = None
+    """Takes a level. Gives each unit's log-likelihood given its readings, if it has any that are scored."""
+    true_value_models: Mapping[str, Hashable] = field(default_factory=dict)
+    """By name, something that is equal for two models if and only if they model that true value alike."""
 
     description: Callable[[], list[tuple[str, list[str]]]] = list
     """Gives headed lines on the outcome, the measurement and the true values."""

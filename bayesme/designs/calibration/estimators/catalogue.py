@@ -9,24 +9,32 @@ from bayesme.designs.calibration.study import Study
 from bayesme.workflow.fits.estimates import Estimation
 from bayesme.workflow.fits.estimator import Estimator, Once
 
-_SHARED = ("reference=", "study=", "exposure_model=", "matched_set=", "lab_bias=", "transform='log'")
+_SHARED: tuple[str, ...] = ("reference=", "study=", "exposure_model=", "matched_set=", "lab_bias=", "transform='log'")
+_SHARED += ("latent='normal'", "latent='lognormal'", "TrueValue(mean=)")
+# For the methods that have no use for a model of the true values.
+_ANY_TRUE_VALUES = (*_SHARED, "latent=", "TrueValue(sd=)")
 
 
 def reference_estimators(study: Study, first: Once[FirstStage]) -> dict[str, Estimator]:
     def two_steps(method: str, fit: Callable[..., Estimation], *more: str) -> Estimator:
         return Estimator(partial(fit, study, first), (*_SHARED, *more), partial(two_step.unsuitable, study, method))
 
-    def to_reference(method: str, fit: Callable[..., Estimation]) -> Estimator:
+    def to_reference(method: str, fit: Callable[..., Estimation], *more: str) -> Estimator:
         return Estimator(
-            partial(fit, study), _SHARED, partial(sloan.unsuitable, study, method), needs_identified_error=False
+            partial(fit, study),
+            (*_ANY_TRUE_VALUES, *more),
+            partial(sloan.unsuitable, study, method),
+            needs_identified_error=False,
         )
 
     return {
-        "naive": Estimator(partial(two_step.fit_naive, study), (*_SHARED, "cuts="), needs_identified_error=False),
+        "naive": Estimator(
+            partial(two_step.fit_naive, study), (*_ANY_TRUE_VALUES, "cuts="), needs_identified_error=False
+        ),
         "exact": two_steps("exact", two_step.fit_exact, "cuts="),
         "cutoff": two_steps("cutoff", two_step.fit_cutoff, "cuts="),
         "approximate": two_steps("approximate", two_step.fit_approximate),
-        "full": to_reference("full", sloan.fit_full),
+        "full": to_reference("full", sloan.fit_full, "cuts="),
         "internalized": to_reference("internalized", sloan.fit_internalized),
         "two_stage": to_reference("two_stage", sloan.fit_two_stage),
     }

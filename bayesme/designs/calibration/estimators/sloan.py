@@ -13,8 +13,8 @@ from bayesme.workflow.fits.estimates import Estimates, Estimation, maximum_warni
 
 def unsuitable(study: Study, method: str) -> str | None:
     people, terms = study.people, study.terms
-    if len(terms.cuts):
-        return "it is for a continuous exposure, without cuts"
+    if len(terms.cuts) and method != "full":
+        return "it is for a continuous exposure, without cuts. With them, use 'full'"
     pairs = [people.reassays(j)[:, 0] for j in range(len(people.studies))]
     if few := [label for label, own in zip(people.studies, pairs, strict=True) if len(own) < 3 or np.ptp(own) == 0]:
         return (

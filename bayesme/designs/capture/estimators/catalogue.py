@@ -8,7 +8,16 @@ from bayesme.designs.capture.study import Study
 from bayesme.workflow.fits.estimates import Estimation
 from bayesme.workflow.fits.estimator import Estimator
 
-_SHARED = ("Classical", "Classical(sd=)", "Classical(mean=)", "Classical(replicates=)", "latent=", "by=")
+_SHARED: tuple[str, ...] = (
+    "Classical",
+    "Classical(sd=)",
+    "Classical(mean=)",
+    "Classical(replicates=)",
+    "Classical(shift=)",
+)
+_SHARED += ("latent=", "by=")
+# For the methods that have no use for a model of the true values.
+_ANY_TRUE_VALUES = (*_SHARED, "TrueValue(mean=)", "TrueValue(sd=)")
 _CORRECTED: dict[str, Callable[..., Estimation]] = {
     "rrc": corrected.fit_rrc,
     "ncs": corrected.fit_ncs,
@@ -23,11 +32,15 @@ def reference_estimators(study: Study) -> dict[str, Estimator]:
     ignoring_error = partial(Estimator, needs_identified_error=False)
     return {
         "naive": ignoring_error(
-            partial(huggins.fit_naive, study), (*_SHARED, "time=", "behaviour=", "Classical(validation=)")
+            partial(huggins.fit_naive, study), (*_ANY_TRUE_VALUES, "time=", "behaviour=", "Classical(validation=)")
         ),
-        "ipw": ignoring_error(partial(huggins.fit_ipw, study), _SHARED, partial(huggins.unsuitable, study)),
+        "ipw": ignoring_error(partial(huggins.fit_ipw, study), _ANY_TRUE_VALUES, partial(huggins.unsuitable, study)),
         **{
-            name: Estimator(partial(fit, study), _SHARED, partial(corrected.unsuitable, study))
+            name: Estimator(
+                partial(fit, study),
+                _SHARED if name == "rrc" else _ANY_TRUE_VALUES,
+                partial(corrected.unsuitable, study),
+            )
             for name, fit in _CORRECTED.items()
         },
     }

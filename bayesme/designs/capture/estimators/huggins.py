@@ -12,8 +12,8 @@ from bayesme.base.exceptions import BayesmeWarning, DataWarning, ModelError
 from bayesme.base.linear import check_rank, orthogonalising
 from bayesme.designs.capture.estimators.equations import Equations, estimate
 from bayesme.designs.capture.estimators.unmeasured import Share, cell_share, logistic_share, one_share
-from bayesme.designs.capture.size import NEVER
 from bayesme.designs.capture.study import Study
+from bayesme.designs.capture.terms import NEVER
 from bayesme.workflow.fits.estimates import Estimation
 
 

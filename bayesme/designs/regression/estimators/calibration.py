@@ -30,11 +30,13 @@ class FirstStage:
 
 
 def first_stage(parts: Assembly, space: ParameterSpace) -> FirstStage:
-    space = space.fixing({p.name: p.start for p in space.parameters if p.role in ("coefficient", "outcome")})
+    used = {name for variable in parts.published.structure.variables for name in variable.parameters}
+    idle = [p for p in space.parameters if p.role in ("coefficient", "outcome", "internal") and p.name not in used]
+    space = space.fixing({p.name: p.start for p in idle})
     if not space.size:
         values = np.array([parameter.start for parameter in space.parameters])
         return FirstStage(values, np.empty((len(values), 0)), np.empty((0, len(parts.frame))), 0, [])
-    plan = parts.joint.by_rows
+    plan = parts.published.by_rows
     found = maximise(
         Likelihood(space, partial(plan.blocks, ReadingsLogLikelihood), plan.finest_for(ReadingsLogLikelihood))
     )
@@ -53,7 +55,7 @@ def first_stage(parts: Assembly, space: ParameterSpace) -> FirstStage:
 
 def fit_calibration(parts: Assembly, space: ParameterSpace, first_step: Once[FirstStage], seed: int) -> Estimation:
     first = first_step.result
-    expected = PerUnit(space.names, parts.joint.by_rows.blocks(ExpectedFeatures, first.level + 1))
+    expected = PerUnit(space.names, parts.published.by_rows.blocks(ExpectedFeatures, first.level + 1))
 
     def design(values: Array) -> Array:
         return parts.design.from_features(parts.design.inputs, expected(values[None]))

@@ -19,7 +19,8 @@ _SHARED = (
         "family='multinomial'",
     ),
     *("Classical", "Classical(sd=)", "Classical(mean=)", "Classical(replicates=)", "Classical(validation=)"),
-    *("Undercount", "Undercount(floor=)", "Overcount", "Overcount(floor=)", "latent="),
+    *("Undercount", "Undercount(floor=)", "Overcount", "Overcount(floor=)", "Classical(shift=)"),
+    *("latent=", "TrueValue(mean=)", "TrueValue(sd=)"),
 )
 _NOT_ADDITIVE = ("Berkson", "Berkson(sd=)", "Detection", "Detection(p=)")
 

@@ -60,6 +60,7 @@ class Remeasurement:
 
     def _errors(self, readings: CovariateReadings, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Readings with the error's mean taken off, and `count` fresh errors of mean zero for each."""
+        readings = readings.measurement.aligned(readings)
         learned = moment_estimates(readings)[0]
         settings = {
             **readings.given,

@@ -1,0 +1,127 @@
+"""The checks that every fit of a regression runs on itself."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayesme.base.arrays import Array
+from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, in_words
+from bayesme.base.moments import correlation, residuals, row_means
+from bayesme.base.parameters.space import ParameterSpace
+from bayesme.components.families.normal import Normal
+from bayesme.designs.regression.assembly import Assembly
+from bayesme.joint.choosing.shape import SUBSAMPLE
+from bayesme.joint.rows import Sample
+from bayesme.workflow.misfit import Misfit, find_misfits, true_value_misfits
+
+
+class _Naive:
+    """The ordinary regression of real or simulated outcomes on their readings, in some of the rows."""
+
+    def __init__(self, parts: Assembly, rows: Array) -> None:
+        self._parts, self._rows, self._glm = parts, rows, parts.glm.take(rows)
+        self._inputs = {key: array[rows] for key, array in parts.design.inputs.items()}
+        # A simulated reading may lie where a term is undefined.
+        self._lowest = [rough.values().min() if np.isfinite(rough.domain.lower) else None for rough in parts.moments]
+        self._last: tuple[Sample, Array, Array] | None = None
+
+    def readings(self, sample: Sample, index: int) -> Array:
+        own = self._parts.readings[index]
+        values = row_means(sample.readings[own.name]) if own.name in sample.readings else own.mean[self._rows]
+        return values.clip(self._lowest[index], None) if self._lowest[index] is not None else values
+
+    def _fit(self, sample: Sample) -> tuple[Array, Array]:
+        """Return the Pearson residuals, and the design times the roots of the weights; NaN with no reading."""
+        if self._last is None or self._last[0] is not sample:
+            design = self._parts.design.matrix(
+                self._inputs, [self.readings(sample, j) for j in range(len(self._lowest))]
+            )
+            used = np.isfinite(design).all(axis=0)
+            glm = replace(self._glm, data={**self._glm.data, "y": sample.outcome}).take(used)
+            values = glm.fit(design[None, :, used], tolerance=1e-2).values[0]
+            given = {**self._glm.data, **dict.fromkeys(glm.family.keys, 1.0 if glm.family.continuous else values[-1])}
+            scores, weights = glm.family.derivatives(
+                sample.outcome, np.r_[values[: len(design) - 1], 1] @ design, given
+            )
+            self._last = sample, scores / np.sqrt(weights), (np.sqrt(weights) * design[:-1]).T
+        return self._last[1:]
+
+    def dispersion(self, sample: Sample) -> float:
+        return float(np.log(np.nanmean(self._fit(sample)[0] ** 2)))
+
+    def curvature(self, index: int, sample: Sample) -> float:
+        (scores, columns), values = self._fit(sample), self.readings(sample, index)
+        # Capped, so that a few far readings do not decide it.
+        squares = np.minimum(((values - np.nanmean(values)) / np.nanstd(values)) ** 2, 9)
+        return correlation(scores, residuals(squares * np.abs(columns[:, 0]), columns))
+
+    def uneven_spread(self, index: int, sample: Sample) -> float:
+        """Return the log of the slope's sandwich standard error over its usual one."""
+        squares = self._fit(sample)[0] ** 2
+        leverage = residuals(self.readings(sample, index), self._parts.covariates[self._rows]) ** 2
+        return float(np.log(np.nanmean(squares * leverage) / np.nanmean(squares) / np.nanmean(leverage)) / 2)
+
+
+def _outcome_misfits(parts: Assembly, rows: Array, *, sandwich: bool) -> list[Misfit]:
+    family, outcome, naive, found = parts.family, parts.outcome.name, _Naive(parts, rows), []
+    if family.several_predictors or parts.glm.family != family:
+        return []
+    if not (family.continuous or family.keys or sandwich or np.isin(parts.outcome.data["y"], (0, 1)).all()):
+        remedy = "Pass family='negative_binomial'." if family.link == "log" else "Use fit('mle', se='sandwich')."
+        message = (
+            f"{outcome!r} varies more than a {family.label} outcome can. The intervals are then too narrow, and the "
+            f"excess is put down to the true values, which biases their slopes. {remedy}"
+        )
+        found.append(Misfit(naive.dispersion, float(np.log(1.25)), message, one_sided=True))
+    for variable in (own for own in parts.structure.variables if own.name in parts.design.formula.covariates):
+        name, index = variable.name, variable.index
+        if variable.dependence.linear and parts.design.has_intercept:
+            message = (
+                f"{outcome!r} follows a curve in {name!r}, and the formula has a straight line, so that one slope "
+                f"misdescribes it. Add I({name}**2), or use a spline such as bs({name}, df=4)."
+            )
+            found.append(Misfit(partial(naive.curvature, index), 0.15, message))
+        if family == Normal() and not sandwich:
+            message = (
+                f"The scatter of {outcome!r} is larger at extreme values of {name!r} than the model allows, so the "
+                "interval of its slope is too narrow. Try the log of the outcome, or fit('mle', se='sandwich')."
+            )
+            found.append(Misfit(partial(naive.uneven_spread, index), float(np.log(1.25)), message, one_sided=True))
+    return found
+
+
+def check_fit(
+    parts: Assembly, space: ParameterSpace, method: str, options: Mapping[str, Any], draws: Array
+) -> list[BayesmeWarning]:
+    if method not in ("bayes", "mle"):
+        return []
+    joint, rows = parts.joint.subsample(SUBSAMPLE)
+    effect = None if parts.normal_suffices else "can bias a slope or invent a curve"
+    misfits = true_value_misfits(joint, rows, parts.settled, effect)
+    misfits += _outcome_misfits(parts, rows, sandwich=options.get("se") == "sandwich")
+    return find_misfits(joint, space.names, draws, misfits)
+
+
+def _not_normal(parts: Assembly) -> list[str]:
+    return [name for name, own in parts.settled.items() if own.shape != "normal"]
+
+
+def kept_assumptions(parts: Assembly) -> dict[str, str]:
+    if not (names := _not_normal(parts)):
+        return {}
+    return {"calibration": f"As published, it takes the true {in_words(names)} as normal, though the readings are not."}
+
+
+def unsuited_to_calibration(parts: Assembly) -> list[BayesmeWarning]:
+    """A straight logistic slope hardly minds a wrong shape there, but a curve or a log link is bent by it."""
+    return [
+        AssumptionWarning(
+            f"The readings of {name!r} are not normal, yet regression calibration takes its true values to be. That "
+            f"can invent a curve, or bias a rate ratio. Pass latent={{{name!r}: {parts.settled[name].shape!r}}}."
+        )
+        for name in _not_normal(parts)
+        if parts.family.link == "log" or not parts.structure.variable(name).dependence.linear
+    ]

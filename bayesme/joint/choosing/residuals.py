@@ -1,0 +1,39 @@
+"""What the readings alone show of how true values vary about their mean."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesme.base.arrays import Array
+from bayesme.base.moments import residuals
+
+
+@dataclass(frozen=True)
+class Residuals:
+    values: Array
+    """Each row's guess at its true value, less what the covariates predict; NaN where there is no reading."""
+    noise: Array
+    """The variance of the error in each."""
+
+    @classmethod
+    def of(cls, guesses: Array, noise: Array, columns: Array) -> "Residuals":
+        return cls(residuals(guesses, columns), noise)
+
+    @property
+    def known(self) -> Array:
+        return ~np.isnan(self.values)
+
+    @property
+    def variance(self) -> float:
+        """The true values', which is taken to be at least a tenth of the guesses'."""
+        total = float(np.mean(self.values[self.known] ** 2))
+        return max(total - float(self.noise[self.known].mean()), total / 10, 1e-300)
+
+    @property
+    def standardised(self) -> Array:
+        return self.values / np.sqrt(self.variance + self.noise)
+
+    @property
+    def uncertain_share(self) -> float:
+        """The share of the true values' variance that the readings leave unknown."""
+        return float(np.where(self.known, self.noise / (self.noise + self.variance), 1).mean())
