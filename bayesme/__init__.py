@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from bayesme.public import *  # noqa: F403
 
 __all__ = [
+    "Additive",
     "AssumptionWarning",
     "BayesmeWarning",
     "Berkson",

@@ -6,7 +6,7 @@ from bayesme.api.loading import load
 from bayesme.api.model import Model
 from bayesme.base.parameters.priors import Prior
 from bayesme.base.verdict import Verdict
-from bayesme.components.error_models import Berkson, Classical, Detection, Overcount, Undercount
+from bayesme.components.error_models import Additive, Berkson, Classical, Detection, Overcount, Undercount
 from bayesme.components.true_value import TrueValue
 from bayesme.designs.calibration.model import LabCalibration
 from bayesme.designs.calibration.scenarios import simulate_labs, simulate_matched_labs
@@ -19,6 +19,7 @@ from bayesme.designs.regression.model import ErrorRegression
 from bayesme.designs.regression.scenarios import simulate_regression
 
 __all__ = [
+    "Additive",
     "Berkson",
     "CaptureRecapture",
     "Captures",

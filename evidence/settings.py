@@ -94,15 +94,20 @@ def _parveen():
 
 
 def _shapes():
-    both = BAYES | {"mixture": {"method": "bayes", "draws": 250, "update": {"latent": {"x": "mixture"}}}}
-    for shape in ("uniform", "skewed", "bimodal"):
-        name, methods = f"logistic slope, {shape}", _plain("simex") | both
-        yield Setting(
-            "shapes", name, simulators.shaped_regression, {"shape": shape}, methods, ("x",), ("simex",), False
-        )
-    for shape in ("uniform", "skewed", "bimodal"):
-        name, arguments = f"N 500, {shape}", {"size": 500, "shape": shape, "group_effect": None}
-        yield Setting("shapes", name, bm.simulate_captures, arguments, _plain("cs") | both, ("N",), ("cs",), False)
+    posteriors = BAYES | {"normal": {"method": "bayes", "draws": 250, "update": {"latent": "normal"}}}
+    regressions = {
+        outcome: (simulators.shaped_regression, {"outcome": outcome}, name, ("calibration", "simex"))
+        for outcome, name in (("linear", "x"), ("logistic", "x"), ("Poisson", "x"), ("curve", "I(x ** 2)"))
+    }
+    others = {
+        f"capture, N {size}": (bm.simulate_captures, {"size": size, "group_effect": None}, "N", ("rrc", "cs"))
+        for size in (200, 500)
+    }
+    others["labs"] = bm.simulate_labs, {"people": 100, "reassays": 10, "odds_ratio": 3}, "x[3]", ("cutoff", "exact")
+    for design, (simulator, arguments, name, rivals) in (regressions | others).items():
+        for shape in ("normal", "skewed", "heavy_tailed", "bimodal"):
+            label, own = f"{design}: {shape.replace('_', '-')}", arguments | {"shape": shape}
+            yield Setting("shapes", label, simulator, own, _plain(*rivals, "mle") | posteriors, (name,), rivals, False)
 
 
 def _ranks():

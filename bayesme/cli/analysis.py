@@ -148,7 +148,7 @@ def read_analysis(path: Path) -> Analysis:
             name: _error(own, f"errors.{name}")
             for name, own in _table(arguments["errors"], "errors", "{x = {sd = 1}}").items()
         }
-    if "latent" in arguments:
+    if not isinstance(arguments.get("latent", ""), str):
         arguments["latent"] = {
             name: _true_value(own, f"latent.{name}")
             for name, own in _table(arguments["latent"], "latent", '{x = "lognormal"}').items()

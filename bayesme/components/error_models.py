@@ -226,11 +226,39 @@ class Overcount(_Miscount):
         super().__init__(distribution, parameters, floor)
 
 
+class Additive(_Miscount):
+    """Noise from a named distribution, added to the true value: reading = true + d.
+
+    Parameters
+    ----------
+    distribution : str
+        PyMC's name for the continuous distribution of d: "Laplace", "StudentT", "Uniform", ...
+    **parameters : float, str or Prior
+        As for `Undercount`. Where the distribution needs a location ``mu``, it is zero unless it is given.
+
+    Examples
+    --------
+    >>> bm.Additive("StudentT", nu=4, sigma=0.2)
+    Additive('StudentT', nu=4, sigma=0.2)
+    >>> bm.Additive("Laplace", b=0.1)
+    Additive('Laplace', mu=0, b=0.1)
+    """
+
+    def __init__(self, distribution: str, **parameters: Setting) -> None:
+        if distribution in distributions.DISCRETE:
+            raise ModelError(f"Additive: {distribution} is a count. For that, use Undercount or Overcount.")
+        if distribution in ("Flat", "HalfFlat"):
+            raise ModelError(f"Additive: {distribution} is improper, so a reading would say nothing. Use another.")
+        centred = distribution in distributions.CONTINUOUS and "mu" in distributions.required(distribution)
+        super().__init__(distribution, {"mu": 0, **parameters} if centred else parameters, None)
+
+
 def error_arguments(error: Any) -> dict[str, Any]:
     """Return the arguments with which an error model's class makes it again."""
     if isinstance(error, _Miscount):
-        return {"distribution": error.distribution, "floor": error.floor, **error.parameters}
+        floor = {} if isinstance(error, Additive) else {"floor": error.floor}
+        return {"distribution": error.distribution, **floor, **error.parameters}
     return {entry.name: getattr(error, entry.name) for entry in fields(error)}
 
 
-ERROR_MODELS = {kind.__name__: kind for kind in (Classical, Undercount, Overcount, Detection, Berkson)}
+ERROR_MODELS = {kind.__name__: kind for kind in (Classical, Additive, Undercount, Overcount, Detection, Berkson)}

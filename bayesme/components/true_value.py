@@ -46,6 +46,9 @@ class TrueValue:
         return f"TrueValue({', '.join(f'{key}={own!r}' for key, own in given.items() if own is not None)})"
 
 
+type Latent = Mapping[str, str | TrueValue] | str | TrueValue | None
+
+
 def parse_exact(argument: str, text: Any, barred: Collection[str] = ()) -> Formula:
     """Parse a formula in exact covariates. It always has an intercept, and may not use the `barred` columns."""
     if not isinstance(text, str):
@@ -76,10 +79,17 @@ class Request:
         return [formula for formula in (self.mean, self.sd) if formula is not None]
 
 
+def as_given(latent: Latent) -> Latent:
+    """Return the argument as a model keeps it, safe from later changes to the user's dict."""
+    return latent if isinstance(latent, str | TrueValue) else dict(latent or {})
+
+
 def read_latent(
     latent: Any, names: Collection[str], families: Collection[str], outcomes: Collection[str] = ()
 ) -> dict[str, Request]:
-    """Check `latent=`, and return a request for each of the error-prone `names`."""
+    """Check `latent=`, and return a request for each of the error-prone `names`. One model may stand for all."""
+    if isinstance(latent, str | TrueValue) and names:
+        latent = dict.fromkeys(names, latent)
     if not isinstance(latent, Mapping | None):
         raise ModelError(f"latent must be a dict such as {{{next(iter(names), 'x')!r}: 'lognormal'}}, not {latent!r}.")
     requests = dict.fromkeys(names, Request())

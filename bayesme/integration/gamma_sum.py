@@ -1,4 +1,4 @@
-"""The distribution of a sum of gammas with one shape and different rates, by inverting its Laplace transform.
+"""The distribution of a sum of gammas, by inverting its Laplace transform.
 
 The contour is the parabola that follows the steepest descent from the saddlepoint. The integrand hardly oscillates
 there, so a dozen nodes of the trapezoid rule keep their relative accuracy far into both tails.
@@ -18,17 +18,23 @@ def contour_rule(level: int) -> Array:
 
 
 def log_inverse(value: Tensor, rates: Tensor, shape: Tensor, rule: Tensor, *, cumulative: bool) -> Tensor:
-    """The log density at `value`, or the log probability below it. `rates` is (members, pools)."""
+    """The log density at `value`, or the log probability below it. `rates` is (members, pools); `shape` may be."""
     # In units of the value. The distribution function's transform has one more factor, of rate 0 and shape 1.
     rates = rates.dimshuffle(0, *["x"] * (value.ndim - 1), 1) * value
-    least = 0.0 if cumulative else stop_gradient(rates.min(axis=0))
+    shapes = shape.dimshuffle(0, *["x"] * (value.ndim - 1), 1) if shape.ndim else shape
+
+    def total(terms: Tensor) -> Tensor:
+        """The sum over the members, each times its shape."""
+        if not shape.ndim:
+            return shape * terms.sum(axis=0)
+        return (shape.dimshuffle(0, *["x"] * (terms.ndim - 2), 1) * terms).sum(axis=0)
 
     def moment(point: Tensor, power: int) -> Tensor:
         own = pt.mul(*[1 / (rates + point)] * power)
-        return shape * own.sum(axis=0) + (1 / point**power if cumulative else 0)
+        return total(own) + (1 / point**power if cumulative else 0)
 
     # Newton's method on the reciprocal of the first moment, which is nearly a line, from a point below the root.
-    saddle = pt.zeros_like(value) + (1 if cumulative else shape) - least
+    saddle = pt.ones_like(value) if cumulative else stop_gradient((shapes - rates).max(axis=0))
     for _ in range(4):
         first = moment(saddle, 1)
         saddle = saddle + first * (first - 1) / moment(saddle, 2)
@@ -42,9 +48,9 @@ def log_inverse(value: Tensor, rates: Tensor, shape: Tensor, rule: Tensor, *, cu
     shifted = rates + saddle
     scales = (1 / shifted).dimshuffle(0, "x", *range(1, shifted.ndim))
     real, imaginary = 1 - scales * left, scales * up
-    size = -left - shape / 2 * pt.log(pt.sqr(real) + pt.sqr(imaginary)).sum(axis=0)
-    angle = up - shape * pt.arctan2(imaginary, real).sum(axis=0)
-    height = saddle + shape * pt.log(rates / shifted).sum(axis=0)
+    size = -left - total(pt.log(pt.sqr(real) + pt.sqr(imaginary))) / 2
+    angle = up - total(pt.arctan2(imaginary, real))
+    height = saddle + total(pt.log(rates / shifted))
     if cumulative:
         size = size - pt.log(pt.sqr(saddle - left) + pt.sqr(up)) / 2
         angle = angle - pt.arctan2(up, saddle - left)

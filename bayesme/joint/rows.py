@@ -56,7 +56,7 @@ class Rows:
     """For an outcome with a second axis, such as occasions."""
 
     def take(self, units: Array, by_group: Collection[str] = ()) -> tuple["Rows", Array]:
-        """Return the rows of some units, in order, and their positions. Readings `by_group` have a row for each group."""
+        """Return the rows of some units, in order, and their positions. Readings `by_group` have one for each group."""
         rows, groups = units, self.groups
         if groups is not None:
             rows = np.flatnonzero(np.isin(groups.index, units))

@@ -47,7 +47,7 @@ def _samples(joint: JointModel, names: Sequence[str], draws: Array, count: int, 
 def find_misfits(
     joint: JointModel, names: Sequence[str], draws: Array, misfits: Sequence[Misfit]
 ) -> list[BayesmeWarning]:
-    """Return a warning for each statistic that is both surprisingly and materially unlike those simulated at `draws`."""
+    """Return a warning for each statistic that is surprisingly and materially unlike those simulated at `draws`."""
     with stage("Checking the fit"), np.errstate(all="ignore"):
         for count, limit, share in ((_FIRST, _IN_DOUBT, 0.6), (_ALL, _SURPRISING, 1.0)):
             if not misfits:

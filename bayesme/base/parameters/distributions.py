@@ -1,7 +1,8 @@
 """PyMC's univariate distributions, reached by name and evaluated without a compile."""
 
+import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from types import MappingProxyType
 from typing import Any
@@ -60,6 +61,12 @@ def variable(name: str, parameters: Mapping[str, Tensor], **options: Any) -> Ten
     return getattr(pm, name).dist(**parameters, **options)
 
 
+def required(name: str) -> list[str]:
+    """The parameters that have no default."""
+    own = inspect.signature(getattr(pm, name).dist).parameters.values()
+    return [p.name for p in own if p.default is p.empty and p.kind == p.POSITIONAL_OR_KEYWORD]
+
+
 @node_rewriter([CheckParameterValue])
 def _drop_check(fgraph: Any, node: Any) -> list[Tensor]:
     return [node.inputs[0]]
@@ -87,10 +94,23 @@ def log_density(name: str, parameters: Mapping[str, Tensor], value: Tensor) -> T
     return _unchecked(pm.logp, name, parameters, value)
 
 
+def log_below(name: str, parameters: Mapping[str, Tensor], value: Tensor) -> Tensor:
+    """The log probability of not exceeding `value`."""
+    return _unchecked(pm.logcdf, name, parameters, value)
+
+
+def has_distribution_function(name: str, keys: Iterable[str]) -> bool:
+    try:
+        log_below(name, {key: pt.dscalar() for key in keys}, pt.dscalar())
+    except NotImplementedError:
+        return False
+    return True
+
+
 def log_survival(name: str, parameters: Mapping[str, Tensor], value: Tensor) -> Tensor:
     """The log probability of exceeding `value`."""
     # Held below zero, where a far tail would give an infinity and spoil the gradient.
-    return pt.log1mexp(pt.minimum(_unchecked(pm.logcdf, name, parameters, value), -1e-300))
+    return pt.log1mexp(pt.minimum(log_below(name, parameters, value), -1e-300))
 
 
 def _centre(random: Tensor) -> Tensor:

@@ -12,10 +12,10 @@ from bayesme.base.choices import recorded_since
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, DataError, ModelError, listing, suggestion
 from bayesme.base.parameters import distributions
 from bayesme.base.parameters.priors import Prior
-from bayesme.components.error_models import Berkson, Classical, Detection, ErrorModel, Overcount, Undercount
+from bayesme.components.error_models import Additive, Berkson, Classical, Detection, ErrorModel, Overcount, Undercount
 from bayesme.components.measurement.drift import Drift, estimate_drift
 from bayesme.components.measurement.measurement import Measurement
-from bayesme.components.measurement.miscount import Miscount, Thinning
+from bayesme.components.measurement.miscount import Miscount, NamedError, Thinning
 from bayesme.components.measurement.normal_error import BerksonError, NormalError
 from bayesme.components.measurement.readings import Readings
 from bayesme.data import table
@@ -55,6 +55,8 @@ def _unpack(name: str, error: ErrorModel) -> tuple[Measurement, dict[str, Any]]:
         return BerksonError(name), {"sd": error.sd, "mean": 0.0}
     if isinstance(error, Detection):
         return Thinning(name), {"p": error.p}
+    if isinstance(error, Additive):
+        return NamedError(name, distribution=error.distribution), error.parameters
     assert isinstance(error, Undercount | Overcount)
     sign, floor = (1, error.floor) if isinstance(error, Undercount) else (-1, None)
     return Miscount(name, distribution=error.distribution, sign=sign, floor=floor), error.parameters
@@ -119,8 +121,8 @@ def drift_warnings(readings: CovariateReadings) -> list[BayesmeWarning]:
     columns, drift = _drift(readings)
     j = int(np.abs(drift.shifts).argmax())
     message = (
-        f"{columns[j]!r} reads {drift.shifts[j]:+.3g} against {columns[0]!r}, and the model of {readings.name!r} has no "
-        "shift. The gap is taken for noise, which overcorrects the slope. Pass shift=True to Classical."
+        f"{columns[j]!r} reads {drift.shifts[j]:+.3g} against {columns[0]!r}, and the model of {readings.name!r} has "
+        "no shift. The gap is taken for noise, which overcorrects the slope. Pass shift=True to Classical."
     )
     return [AssumptionWarning(message)] if drift.matters else []
 

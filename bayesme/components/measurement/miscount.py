@@ -1,4 +1,4 @@
-"""Errors that go one way: an amount that is missed or added, or items that go undetected."""
+"""Errors that are not normal: an amount that is missed or added, or items that go undetected."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -89,7 +89,7 @@ class Miscount(Measurement):
 
     def limits(self, row: Settings, settings: Settings) -> tuple[Tensor, Tensor]:
         least, most = (0.0, FAR) if self.discrete else distributions.bounds(self.distribution, settings)
-        ends = row["reading"] + self.sign * least, row["reading"] + self.sign * pt.minimum(most, FAR)
+        ends = row["reading"] + self.sign * pt.maximum(least, -FAR), row["reading"] + self.sign * pt.minimum(most, FAR)
         return ends if self.sign > 0 else (ends[1], ends[0])
 
     def window(self, reading: Array, settings: Settings) -> tuple[Array, Array]:
@@ -119,6 +119,17 @@ class Miscount(Measurement):
     def draw(self, true: Array, settings: Settings, rng: np.random.Generator) -> Array:
         reading = true - self.sign * self.amounts(settings, true.shape, rng)
         return reading if self.floor is None else np.maximum(reading, self.floor)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NamedError(Miscount):
+    """reading = true + d, where d may have either sign."""
+
+    sign: int = -1
+
+    @property
+    def direction(self) -> int:
+        return 0
 
 
 class Thinning(Measurement):

@@ -26,7 +26,7 @@ from bayesme.components.measurement.readings import Readings
 class PoolAssay(NormalError):
     processing: bool = False
 
-    def _below_limit(self, readings: Readings) -> Array:
+    def below_limit(self, readings: Readings) -> Array:
         return readings.raw <= readings.setting("limit", np.nan)
 
     def kept(self, readings: Readings) -> Array:
@@ -35,7 +35,7 @@ class PoolAssay(NormalError):
         return np.where(exact.any(axis=1, keepdims=True), exact & (exact.cumsum(axis=1) == 1), readings.present)
 
     def replicates(self, readings: Readings) -> dict[str, Array]:
-        above = self.kept(readings) & ~self._below_limit(readings)
+        above = self.kept(readings) & ~self.below_limit(readings)
         return super().replicates(replace(readings, raw=np.where(above, readings.raw, np.nan)))
 
     def summarise(self, readings: Readings) -> dict[str, Array]:
@@ -45,7 +45,7 @@ class PoolAssay(NormalError):
         and the "degrees" of freedom, "squares" and "constant" of their scatter. Of the rest it holds the number
         "censored", their "limit" and their "limit_sd".
         """
-        above, below = self.replicates(readings), self.kept(readings) & self._below_limit(readings)
+        above, below = self.replicates(readings), self.kept(readings) & self.below_limit(readings)
         precision, first = (
             np.where(above["count"] > 0, above["precision"], 1),
             (range(len(below)), below.argmax(axis=1)),

@@ -17,7 +17,7 @@ from bayesme.base.exceptions import BayesmeWarning, DataError, ModelError, listi
 from bayesme.base.labelled import per_unit_name
 from bayesme.base.parameters.priors import Prior, apply_priors
 from bayesme.components.measurement.lab_error import LabError
-from bayesme.components.true_value import TrueValue, categories_requested, columns_requested
+from bayesme.components.true_value import Latent, as_given, categories_requested, columns_requested
 from bayesme.data import table
 from bayesme.data.frames import as_frame
 from bayesme.designs.calibration import checks, defaults, true_exposure
@@ -64,7 +64,7 @@ class LabCalibration(JointDesign):
         Give every lab, the reference too, a shift and a slope of its own.
     transform : str, optional
         "log" makes the true exposure lognormal. Errors, cuts and coefficients stay on its own scale.
-    latent : dict, optional
+    latent : dict, str or TrueValue, optional
         For the exposure, a `TrueValue`, or just the name of its distribution: "normal", "flexible", "mixture" or
         "lognormal". Its ``mean`` is `exposure_model`. Print the model to see what was chosen for you.
     priors : dict, optional
@@ -98,7 +98,7 @@ class LabCalibration(JointDesign):
         matched_set: str | None = None,
         lab_bias: bool = False,
         transform: str | None = None,
-        latent: Mapping[str, str | TrueValue] | None = None,
+        latent: Latent = None,
         priors: Mapping[str, Prior | float] | None = None,
         missing: str = "raise",
     ) -> None:
@@ -124,7 +124,7 @@ class LabCalibration(JointDesign):
         self._arguments |= {
             "lab_bias": lab_bias,
             "transform": transform,
-            "latent": dict(latent or {}),
+            "latent": as_given(latent),
             "missing": missing,
         }
         self._arguments["priors"] = dict(priors) if isinstance(priors, Mapping) else {}

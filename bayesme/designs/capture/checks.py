@@ -1,10 +1,137 @@
-"""What a fit's own estimates show that should make one doubt its N."""
+"""The checks that every fit of a trapping study runs on itself."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesme.base.exceptions import BayesmeWarning, IdentificationWarning
+from bayesme.base.arrays import Array
+from bayesme.base.exceptions import BayesmeWarning, IdentificationWarning, in_words
 from bayesme.designs.capture.animals import Animals
+from bayesme.designs.capture.heterogeneity import GAP, SD, SHARE
+from bayesme.designs.capture.size import probabilities_seen
+from bayesme.designs.capture.study import Study
+from bayesme.designs.capture.terms import NEVER
+from bayesme.inference.density import LogDensity
+from bayesme.inference.optimisation.modes import first_mode
+from bayesme.joint.choosing.shape import SUBSAMPLE
+from bayesme.joint.model import JointModel
+from bayesme.joint.rows import Sample
+from bayesme.workflow.misfit import Misfit, find_misfits, true_value_misfits
+
+# A fall in the log odds of capture that makes N many times larger, and the 95% limit of the profile likelihood.
+_FAR, _LIMIT = 6.0, 1.92
+
+
+def _dispersion(sample: Sample) -> float:
+    """Return the log of the variance of an animal's recaptures over their mean."""
+    counts = sample.outcome.reshape(len(sample.outcome), -1).sum(axis=1)
+    return float(np.log(counts.var() / (counts.mean() - 1)))
+
+
+def _response(sample: Sample) -> float:
+    """Return how the marked animals' share of the catch, against their number, changes as more are marked.
+
+    If marking changes nothing, their share is their number over N, whatever each occasion's catch.
+    """
+    caught = sample.outcome
+    before = np.cumsum(caught, axis=1) > caught
+    marked, recaptures = before.sum(axis=0) / len(caught), (caught * before).sum(axis=0)
+    expected = caught.sum(axis=0) * marked
+    expected = expected * recaptures.sum() / expected.sum()
+    centred = marked - np.average(marked, weights=expected) if expected.sum() > 0 else marked
+    return float((recaptures - expected) @ centred / (expected @ centred**2))
+
+
+def _capture_misfits(study: Study) -> list[Misfit]:
+    found, terms = [], study.terms
+    if study.heterogeneity is None and terms.occasions > 2 and not study.animals.is_removal:
+        message = (
+            "Some animals were caught far more often than the model allows, so they differ in catchability, and N is "
+            "too low. Pass heterogeneity='normal' (and compare 'mixture'), or add the covariate that explains it."
+        )
+        found.append(Misfit(_dispersion, 0.1, message, one_sided=True))
+    if study.animals.histories is not None and terms.occasions > 2 and not terms.behaviour:
+        message = (
+            "Marked animals were caught at another rate than unmarked ones, which the model does not allow, so N is "
+            "biased: too low if they return to the traps, too high if they shun them. Pass behaviour=True."
+        )
+        found.append(Misfit(_response, 0.25, message))
+    return found
+
+
+def _highest(
+    joint: JointModel, study: Study, starts: Mapping[str, float], held: Mapping[str, float]
+) -> tuple[float, Array]:
+    space = study.space.without_priors()
+    space = space.starting_at(np.array([starts[name] for name in space.names])).fixing(held)
+    density = LogDensity(space, joint.by_rows.log_likelihood(3), priors=False)
+    position = first_mode(density).position if space.size else np.zeros(0)
+    values = space.constrain(position[None])[0]
+    return float(density.total(values)[0]), values[0]
+
+
+def _has_no_upper_limit(study: Study, draws: Array) -> bool:
+    """Return whether the profile likelihood is nearly as high where almost no animal is seen as at its maximum."""
+    names, terms = study.space.names, study.terms
+    if not (terms.has_intercept and study.space["Intercept"].prior and np.isfinite(draws).all()):
+        return False
+    joint, estimates = study.joint.subsample(SUBSAMPLE)[0], dict(zip(names, np.median(draws, axis=0), strict=True))
+    estimates |= {
+        name: np.clip(estimates[name], 0.02, 0.98 if name == SHARE else 5)
+        for name in (SD, GAP, SHARE)
+        if name in names and study.space[name].prior
+    }
+    free = ["Intercept", "behaviour", SD, GAP, SHARE, *(name for name in terms.time_names if name not in terms.empty)]
+    held = {name: NEVER if name in terms.empty else estimates[name] for name in names if name not in free}
+    top, values = _highest(joint, study, estimates, held)
+    best = dict(zip(names, values, strict=True))
+    # Each of these starts where it leaves the animals that were seen as they were.
+    moved = {"behaviour": _FAR, SD: _FAR / 5, GAP: _FAR}
+    starts = {name: own + (moved.get(name, 0) if study.space[name].prior else 0) for name, own in estimates.items()}
+    if SHARE in names and study.space[SHARE].prior:
+        starts[SHARE] *= np.exp(-_FAR)
+    far, there = _highest(
+        joint, study, starts, held | {"Intercept": min(best["Intercept"], estimates["Intercept"]) - _FAR}
+    )
+    seen = probabilities_seen(study, 2)(np.array([np.median(draws, axis=0), there]))[:, study.joint.by_rows.kinds[0]]
+    sizes = (1 / seen).sum(axis=1)
+    return far > top - _LIMIT and sizes[1] > 5 * min(sizes[0], 10 * len(seen.T))
+
+
+def _no_upper_limit(study: Study, draws: Array) -> list[BayesmeWarning]:
+    if not ((study.heterogeneity or study.terms.behaviour) and _has_no_upper_limit(study, draws)):
+        return []
+    if study.heterogeneity:
+        cause = "they fit about as well with any number of animals that are almost never caught"
+        remedy = "Report the lower limit, and show N under the other kind of heterogeneity too"
+    else:
+        catches = study.animals.first_catches
+        listed = f" ({', '.join(map(str, catches))})" if len(catches) <= 12 else ""
+        cause = f"only first catches tell of N under behaviour=True, and they do not clearly fall{listed}"
+        remedy = "Report the lower limit, or trap on more occasions"
+    message = (
+        f"The data put no upper limit on N: {cause}. Any upper end shown comes from the prior or from an "
+        f"approximation. {remedy}."
+    )
+    return [IdentificationWarning(message)]
+
+
+def check_fit(study: Study, method: str, options: Mapping[str, Any], draws: Array) -> list[BayesmeWarning]:
+    # With no error-prone covariate, the naive fit is the maximum likelihood.
+    if not (method in ("bayes", "mle") or (method == "naive" and not study.terms.latent)):
+        return []
+    joint, rows = study.joint.subsample(SUBSAMPLE)
+    used = {name: own for name, own in study.settled.items() if name in study.formula.covariates}
+    effect = "can put N far off, since the unseen animals are counted from its tail"
+    misfits = [*true_value_misfits(joint, rows, used, effect, first_only=True), *_capture_misfits(study)]
+    return [*_no_upper_limit(study, draws), *find_misfits(joint, study.space.names, draws, misfits)]
+
+
+def kept_assumptions(study: Study) -> dict[str, str]:
+    names = [name for name, own in study.settled.items() if own.shape != "normal" or own.sd_by]
+    return {"rrc": f"As published, it gives the true {in_words(names)} a normal shape and one SD."} if names else {}
 
 
 def barely_identified(animals: Animals, summary: pd.DataFrame) -> list[BayesmeWarning]:

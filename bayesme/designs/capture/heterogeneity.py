@@ -52,7 +52,7 @@ def _parameters(kind: str) -> list[Parameter]:
 
 
 def widen(design: Array, kind: str | None) -> Array:
-    """Add the animal's effect to a design of (..., features, columns and the offset): in the offset, or with a slope."""
+    """Add the animal's effect to a design of (..., features, columns and the offset), as offset or column."""
     if kind is None:
         return design
     if kind == "mixture":

@@ -46,8 +46,8 @@ def methods_text(study: Study) -> MethodsText:
         *filter(None, [KINDS.get(study.heterogeneity or "")]),
     ]
     fitted = (
-        f"We estimated the size of a closed population from {len(study.animals.counts):,} animals {'removed' if study.animals.is_removal else 'seen'} on "
-        f"{terms.occasions} occasions, with "
+        f"We estimated the size of a closed population from {len(study.animals.counts):,} animals "
+        f"{'removed' if study.animals.is_removal else 'seen'} on {terms.occasions} occasions, with "
         + (f"a logistic model of capture on {in_words(effects)}" if effects else "a constant probability of capture")
     )
     latent = Phrase("Each animal's likelihood was conditioned on its having been seen", [_HUGGINS])

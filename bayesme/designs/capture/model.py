@@ -15,10 +15,17 @@ from bayesme.base.exceptions import BayesmeWarning, DataError, ModelError, listi
 from bayesme.base.parameters.priors import Prior, apply_priors
 from bayesme.components.error_models import Classical
 from bayesme.components.measurement.columns import describe_shifts, validated_name
-from bayesme.components.true_value import Request, TrueValue, categories_requested, columns_requested, read_latent
+from bayesme.components.true_value import (
+    Latent,
+    Request,
+    as_given,
+    categories_requested,
+    columns_requested,
+    read_latent,
+)
 from bayesme.data import table
 from bayesme.data.frames import as_frame
-from bayesme.designs.capture import checks, misfits, size
+from bayesme.designs.capture import checks, size
 from bayesme.designs.capture.animals import Sightings, check_errors, read_animals
 from bayesme.designs.capture.assembly import assemble
 from bayesme.designs.capture.captures import Captures, sightings_of
@@ -75,7 +82,7 @@ class CaptureRecapture(JointDesign):
         Differences between animals that no covariate explains. "normal" gives each a normal effect on the log odds,
         with SD ``heterogeneity_sd``. "mixture" gives two classes: a ``heterogeneity_share`` of the animals have log
         odds that are higher by ``heterogeneity_gap``.
-    latent : dict, optional
+    latent : dict, str or TrueValue, optional
         For an error-prone covariate, a `TrueValue`, or just the name of its distribution in the whole population:
         "normal", "flexible", "mixture" or "lognormal". Print the model to see what was chosen for you.
     by : str or list of str, optional
@@ -108,7 +115,7 @@ class CaptureRecapture(JointDesign):
         time: bool = False,
         behaviour: bool = False,
         heterogeneity: str | None = None,
-        latent: Mapping[str, str | TrueValue] | None = None,
+        latent: Latent = None,
         by: str | Sequence[str] | None = None,
         priors: Mapping[str, Prior | float] | None = None,
         missing: str = "raise",
@@ -152,7 +159,7 @@ class CaptureRecapture(JointDesign):
             "behaviour": behaviour,
             "heterogeneity": heterogeneity,
         }
-        self._arguments |= {"latent": dict(latent or {}), "by": by, "priors": dict(priors or {}), "missing": missing}
+        self._arguments |= {"latent": as_given(latent), "by": by, "priors": dict(priors or {}), "missing": missing}
         self._warnings = [*animals.warnings, *checks.too_noisy(animals)]
         warn(*self._warnings)
 
@@ -175,8 +182,8 @@ class CaptureRecapture(JointDesign):
             warnings=self._warnings,
             warnings_before=self._warnings_before,
             warnings_after=partial(checks.barely_identified, study.animals),
-            check_fit=partial(misfits.check_fit, study),
-            kept_assumptions=misfits.kept_assumptions(study),
+            check_fit=partial(checks.check_fit, study),
+            kept_assumptions=checks.kept_assumptions(study),
             description=self._description,
             predictive_checks=partial(predictive_checks, study),
             methods_text=partial(methods_text, study),

@@ -54,10 +54,12 @@ def outcome_parameters(
 
 
 def error_parameter(assay: PoolAssay, readings: Readings, assays: pd.DataFrame, moments: Moments) -> list[Parameter]:
-    """Return `error_sd`, unless the SDs are given."""
+    """Return the parameters of the assay error that are not given."""
     if not readings.learned:
         return []
     degrees, spread = assays["degrees"].sum(), float(moments.values.std())
+    if not assay.normal:
+        return assay.parameters(readings, spread)
     if degrees and not assays["squares"].sum() > 1e-20 * spread**2:
         raise DataError(
             "The replicate assays agree exactly in every pool. Are they copies? If there is no error, leave out error=."

@@ -45,7 +45,14 @@ def methods_text(study: Study, arguments: Mapping[str, Any]) -> MethodsText:
         f"{f' on {in_words(covariates)}' if covariates else ''} for {len(pools.pool):,} people, from assays of "
         f"{len(pools.labels):,} pools"
     )
-    allowed = ["normal assay error"] if arguments["error"] is not None else []
+    allowed = (
+        [f"{getattr(arguments['error'], 'distribution', 'normal')} assay error"]
+        if arguments["error"] is not None
+        else []
+    )
+    if study.spread is not None:
+        symbols.insert(1, "log σ = δ′z, for the covariates z of the spread")
+        allowed.append(f"a spread that differs by {in_words(study.spread.matrix.formula.covariates)}")
     allowed += ["normal processing error"] if arguments["processing_error"] else []
     allowed += [f"the censoring of {pools.censored.sum():,} readings below a limit"] if pools.censored.any() else []
     latent = (

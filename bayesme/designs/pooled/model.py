@@ -11,21 +11,25 @@ import pandas as pd
 from bayesme.api.joint_design import JointDesign
 from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
-from bayesme.base.exceptions import BayesmeWarning, DataError, ModelError, listing, warn
+from bayesme.base.exceptions import BayesmeWarning, DataError, ModelError, in_words, listing, warn
 from bayesme.base.linear import check_rank
+from bayesme.base.parameters.defaults import log_ratio_parameters
 from bayesme.base.parameters.priors import Prior, apply_priors
-from bayesme.components.error_models import Classical
+from bayesme.components.error_models import Additive, Classical
 from bayesme.components.families.catalogue import FAMILIES
 from bayesme.components.families.family import Continuous, Family
 from bayesme.components.families.gamma import GammaInverseLink
+from bayesme.components.true_value import parse_exact
 from bayesme.data.frames import as_frame
 from bayesme.designs.pooled import defaults
 from bayesme.designs.pooled.estimators.catalogue import reference_estimators
 from bayesme.designs.pooled.methods_text import methods_text
+from bayesme.designs.pooled.misfits import check_fit, drift_warnings
 from bayesme.designs.pooled.moments import estimate_moments
 from bayesme.designs.pooled.pools import read_pools
 from bayesme.designs.pooled.predictive import predictive_checks
-from bayesme.designs.pooled.study import Study, describe, describe_assays
+from bayesme.designs.pooled.study import Study, describe, describe_assays, spread_names
+from bayesme.formula.covariates import Covariates
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.formula.parsing import Formula
 from bayesme.joint.rows import PoolExtent, Sample
@@ -78,8 +82,12 @@ class PooledRegression(JointDesign):
         One row for each assay, with the pool's id and the reading. Several rows for a pool are replicates.
     volume : str, optional
         The column of the volume that each person put in, in any unit. By default they are equal.
-    error : Classical, optional
-        Additive assay error. Its SD is a number, a column or a `Prior`; left out, it is learned from replicates.
+    sigma : str, optional
+        A formula for the log of `sigma`, such as ``"~ race"``, where people's spread differs by group. `sigma` is
+        then that at the covariates' means, and each column has a ``log_sigma_ratio``.
+    error : Classical or Additive, optional
+        Additive assay error. The SD of `Classical` is a number, a column or a `Prior`; left out, it is learned from
+        replicates. `Additive` is for an error that is not normal.
     processing_error : bool
         Add a normal error that a pool's replicates share, and that pools of one do not have.
     limit : float or str, optional
@@ -111,7 +119,8 @@ class PooledRegression(JointDesign):
         link: str | None = None,
         assays: Any = None,
         volume: str | None = None,
-        error: Classical | None = None,
+        sigma: str | None = None,
+        error: Classical | Additive | None = None,
         processing_error: bool = False,
         limit: float | str | None = None,
         priors: Mapping[str, Prior | float] | None = None,
@@ -120,10 +129,13 @@ class PooledRegression(JointDesign):
         if not isinstance(processing_error, bool | np.bool_):
             raise ModelError("processing_error is True or False. Fix its SD with priors={'processing_sd': ...}.")
         parsed, distribution = Formula.parse(formula), pool_family(family, link)
-        frame = as_frame(data, categories=[*parsed.declared])
-        assays, name = None if assays is None else as_frame(assays), _outcome(parsed)
+        name = _outcome(parsed)
+        formulas = [parsed] if sigma is None else [parsed, parse_exact("sigma", sigma, [name])]
+        self._declared = [column for own in formulas for column in own.declared]
+        self._covariates = list(dict.fromkeys(column for own in formulas for column in own.covariates))
+        frame, assays = as_frame(data, categories=self._declared), None if assays is None else as_frame(assays)
         options: dict[str, Any] = {"pool": pool, "volume": volume, "error": error, "limit": limit, "missing": missing}
-        pools = read_pools(frame, assays, name, parsed.covariates, **options)
+        pools = read_pools(frame, assays, name, self._covariates, **options)
         assay, readings = describe_assays(name, pools, error, processing=bool(processing_error))
         summary, design = pd.DataFrame(assay.summarise(readings)), DesignMatrix(parsed, pools.people)
         columns = design.matrix(design.inputs).T
@@ -139,6 +151,8 @@ class PooledRegression(JointDesign):
         moments = estimate_moments(distribution, pools, columns, summary)
         given = priors if isinstance(priors, Mapping) else {}
         parameters = defaults.outcome_parameters(distribution, pools, design, columns, moments, given)
+        spread = Covariates.of(formulas[1], pools.people) if formulas[1:] and formulas[1].covariates else None
+        parameters += [] if spread is None else log_ratio_parameters(spread_names(spread), spread.values, "outcome")
         parameters += defaults.error_parameter(assay, readings, summary, moments)
         parameters += [defaults.processing_parameter(pools, moments, given)] if processing_error else []
         space = apply_priors(parameters, priors)
@@ -153,17 +167,19 @@ class PooledRegression(JointDesign):
             assay,
             readings,
             PoolExtent(noise, moments.pool_sd, moments.surprise),
+            spread,
         )
-        self._study = Study(name, family, distribution, pools, assay, summary, design, columns, joint, space)
+        self._study = Study(name, family, distribution, pools, assay, summary, design, columns, joint, space, spread)
         censored = int(pools.censored.sum())
         self._describe(joint, space, "pool", given=(f"a limit for {censored:,} readings",) if censored else ())
         self._arguments = {"formula": formula, "data": frame, "family": family, "link": link, "assays": assays}
-        self._arguments |= {"processing_error": processing_error, "priors": dict(given), **options}
+        self._arguments |= {"processing_error": processing_error, "sigma": sigma, "priors": dict(given), **options}
         self._warnings = [
             *pools.warnings,
             *defaults.weak_covariates(pools, design, columns),
             *defaults.too_noisy(assay_sd, moments),
             *defaults.piled_up(pools, name),
+            *drift_warnings(readings),
         ]
         warn(*self._warnings)
 
@@ -179,6 +195,7 @@ class PooledRegression(JointDesign):
             prediction=self._prediction,
             warnings=self._warnings,
             warnings_before=self._warnings_before,
+            check_fit=partial(check_fit, study, self._arguments),
             description=self._description,
             predictive_checks=partial(predictive_checks, study),
             methods_text=partial(methods_text, study, self._arguments),
@@ -189,25 +206,29 @@ class PooledRegression(JointDesign):
 
     def _prediction(self, data: Any, method: str, level: int) -> Prediction:
         design, family, space = self._study.design, self._study.family, self._space
-        frame = self._study.pools.people if data is None else as_frame(data, categories=[*design.formula.declared])
-        columns = design.matrix(design.inputs_for(frame)).T
+        frame = self._study.pools.people if data is None else as_frame(data, categories=self._declared)
+        columns, spread = design.matrix(design.inputs_for(frame)).T, self._study.spread
+        inputs = {"design": columns[:, None], **({} if spread is None else {"spread": spread.centred(frame)})}
 
         def quantile(draws: Array, probabilities: Array, rows: slice) -> Array:
             predictor = draws[:, space.positions(design.names)] @ columns[rows, :-1].T + columns[rows, -1]
-            return family.quantile(
-                probabilities[:, None], predictor, {key: draws[:, space.positions([key])] for key in family.keys}
-            )
+            shape = {key: draws[:, space.positions([key])] for key in family.keys}
+            if spread is not None:
+                log_ratios = draws[:, space.positions(spread_names(spread))] @ inputs["spread"][rows].T
+                shape["sigma"] = shape["sigma"] * np.exp(log_ratios)
+            return family.quantile(probabilities[:, None], predictor, shape)
 
         undefined = ""
         if family.link == "inverse":
             undefined = "the inverse link may give a negative mean there. Stay nearer the data, or use the log link"
-        blocks = self._joint.mean_at({"design": columns[:, None]})
+        blocks = self._joint.mean_at(inputs)
         return Prediction(blocks, frame.index, family.mean_range, quantile=quantile, undefined=undefined)
 
     def _variables(self) -> dict[str, pd.Series]:
         arguments, people = self._arguments, self._study.pools.people
         error, assays = arguments["error"], arguments["assays"]
         settings = [getattr(error, "sd", None), getattr(error, "mean", None), arguments["limit"]]
+        settings += getattr(error, "parameters", {}).values()
         found = {}
         for name in [*(getattr(error, "replicates", None) or [self._study.outcome]), *settings]:
             if isinstance(name, str) and assays is not None and name in assays:
@@ -215,7 +236,7 @@ class PooledRegression(JointDesign):
             elif isinstance(name, str):
                 known = people[name].notna().to_numpy()
                 found[name] = people[name][known][~pd.Index(self._study.pools.pool[known]).duplicated()]
-        own = [*self._study.design.formula.covariates, *filter(None, [arguments["volume"]])]
+        own = [*self._covariates, *filter(None, [arguments["volume"]])]
         return found | {name: people[name] for name in own}
 
     def _description(self) -> list[tuple[str, list[str]]]:
@@ -231,4 +252,5 @@ class PooledRegression(JointDesign):
                 f"{censored:,} readings are censored, at or below a limit of {listing(sorted(limits.tolist()), 3)}"
             )
         outcome = f"{self._study.outcome}, in each person: {self._study.family_name}, {self._study.family.link} link"
-        return [("Outcome", [outcome]), ("Measurement", lines)]
+        spread = [] if self._study.spread is None else [f"sigma differs by {in_words(self._study.spread.names)}"]
+        return [("Outcome", [outcome, *spread]), ("Measurement", lines)]

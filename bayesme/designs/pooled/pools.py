@@ -12,7 +12,8 @@ import pandas as pd
 from bayesme.base.arguments import choose, is_number
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import DataError, DataWarning, ModelError, listing
-from bayesme.components.error_models import Classical
+from bayesme.base.parameters.priors import Prior
+from bayesme.components.error_models import Additive, Classical
 from bayesme.components.structure.grouping import Groups
 from bayesme.data import screening, spellings, table
 
@@ -35,7 +36,10 @@ class Pools:
     """Each person's share of the pool's volume."""
     labels: pd.Index
     assays: pd.DataFrame
-    """pool; reading; limit, NaN for none; shift, the error's mean; sd, which is 1 where it is a parameter."""
+    """pool; reading; limit, NaN for none; shift, the error's mean; sd, which is 1 where it is a parameter.
+
+    An error that is not normal adds the parameters that are known.
+    """
     warnings: Sequence[DataWarning]
 
     @cached_property
@@ -199,14 +203,23 @@ def _usable(
 
 
 def _settings(error: Any, limit: Any) -> dict[str, Any]:
-    if not isinstance(error, Classical | None) or (error and error.validation):
-        raise ModelError(f"error must be the assay's additive error, such as bm.Classical(sd=0.1); not {error!r}.")
-    if error and not (error.mean is None or isinstance(error.mean, str) or is_number(error.mean)):
-        raise ModelError("The mean of the assay error must be a number or a column: the pools cannot identify it.")
     if not (limit is None or isinstance(limit, str) or is_number(limit)):
         raise ModelError(f"limit must be a number or the name of a column, not {limit!r}.")
+    limit = np.nan if limit is None else limit
+    if isinstance(error, Additive):
+        given = {key: own for key, own in error.parameters.items() if not isinstance(own, Prior)}
+        return {"limit": limit, "sd": 1, "shift": 0, **given}
+    if not isinstance(error, Classical | None) or (error and error.validation):
+        raise ModelError(
+            "error must be the assay's additive error, such as bm.Classical(sd=0.1) or bm.Additive('Laplace', b=0.1); "
+            f"not {error!r}."
+        )
+    if error and error.shift:
+        raise ModelError("Pools do not take Classical(shift=True). Subtract the later assays' mean shift beforehand.")
+    if error and not (error.mean is None or isinstance(error.mean, str) or is_number(error.mean)):
+        raise ModelError("The mean of the assay error must be a number or a column: the pools cannot identify it.")
     sd = 0 if error is None else error.sd if isinstance(error.sd, str) or is_number(error.sd) else 1
-    return {"limit": np.nan if limit is None else limit, "sd": sd, "shift": getattr(error, "mean", None) or 0}
+    return {"limit": limit, "sd": sd, "shift": getattr(error, "mean", None) or 0}
 
 
 def read_pools(
@@ -217,7 +230,7 @@ def read_pools(
     *,
     pool: str,
     volume: str | None,
-    error: Classical | None,
+    error: Classical | Additive | None,
     limit: Any,
     missing: str,
 ) -> Pools:
@@ -250,7 +263,7 @@ def read_pools(
             f"A pool may have at most {LARGEST_POOL} members, and there are up to {pools.size.max():,} in "
             f"{pools.name(large)}. Check that {pool!r} is the column of pool ids."
         )
-    for role in ("sd", "shift"):
+    for role in (role for role in settings if role != "limit"):
         if (wrong := read[role].isna() | ((read[role] < 0) & (role == "sd"))).any():
             raise DataError(
                 f"Column {settings[role]!r}, of the assay error, is empty{' or negative' * (role == 'sd')} for "

@@ -1,6 +1,6 @@
 """How pooled assays are drawn and checked."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -10,16 +10,20 @@ from bayesme.designs.pooled.study import Study
 from bayesme.workflow.statistics import PredictiveChecks, replicate_spread, shape
 
 
+def working_scale(study: Study) -> Callable[[Array], Array]:
+    """For a positive family, a log where readings are well above zero, and defined where error takes them below it."""
+    knee = np.abs(row_means(study.joint.rows.readings[study.outcome].raw)).mean() / 20
+    return (lambda means: np.arcsinh(means / knee)) if study.family.on_log_scale else np.asarray
+
+
 def predictive_checks(study: Study) -> PredictiveChecks:
     pools, name = study.pools, study.outcome
     columns, limits = pools.mean(study.columns), pools.by_replicate(pools.assays["limit"])
     real = row_means(study.joint.rows.readings[name].raw)
-    # A log where readings are well above zero, and still defined where error takes them below it.
-    knee = np.abs(real).mean() / 20
+    scale = working_scale(study)
 
     def statistics(observed: Mapping[str, Array]) -> dict[str, float]:
-        means = row_means(observed[name])
-        scaled = np.arcsinh(means / knee) if study.family.on_log_scale else means
+        scaled = scale(row_means(observed[name]))
         left = residuals(scaled, columns)
         found = shape(f"{name}, pool residual", left * np.sqrt(pools.size)) | replicate_spread(name, observed[name])
         found[f"{name}: spread against level"] = correlation(np.abs(left), scaled - left)

@@ -1,22 +1,25 @@
 """A pooled study, as its estimators and checks take it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from bayesme.base.arrays import Array
-from bayesme.base.exceptions import DataError
+from bayesme.base.exceptions import DataError, ModelError
+from bayesme.base.parameters import distributions
 from bayesme.base.parameters.priors import Prior
 from bayesme.base.parameters.space import ParameterSpace
-from bayesme.components.error_models import Classical
+from bayesme.components.error_models import Additive, Classical
 from bayesme.components.families.family import Continuous
+from bayesme.components.measurement.named_assay import NamedAssay
 from bayesme.components.measurement.pool_assay import PoolAssay
 from bayesme.components.measurement.readings import Readings
 from bayesme.components.structure.grouping import Grouping
 from bayesme.components.structure.terms import Terms
 from bayesme.designs.pooled.pools import Pools
+from bayesme.formula.covariates import Covariates
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.joint.model import JointModel
 from bayesme.joint.rows import PoolExtent, Rows
@@ -37,6 +40,8 @@ class Study:
     """(people, columns and the offset)."""
     joint: JointModel
     space: ParameterSpace
+    spread: Covariates | None
+    """The columns of the log of `sigma`."""
 
 
 def _check_replicates(pools: Pools) -> None:
@@ -62,18 +67,46 @@ def _check_replicates(pools: Pools) -> None:
     )
 
 
+def _named_assay(name: str, raw: Array, pools: Pools, error: Additive) -> tuple[NamedAssay, Readings]:
+    kind, assays = error.distribution, pools.assays
+    learned = {key: own for key, own in error.parameters.items() if isinstance(own, Prior)}
+    assay = NamedAssay(None, tuple(learned), distribution=kind, keys=tuple(error.parameters))
+    known = {key: assays[key].to_numpy() for key in assay.keys if key not in learned}
+    given = {key: pools.by_replicate(own) for key, own in {**known, "limit": assays["limit"]}.items()}
+    readings = Readings(name, raw, given | {"mixed": pools.size > 1}, learned)
+    starts = [own.start for own in assay.parameters(readings, float(np.nanstd(raw)))]
+    typical = known | dict(zip(learned, starts, strict=True))
+    if (wrong := ~distributions.is_valid(kind, typical)).any():
+        where = pools.name(assays["pool"][np.broadcast_to(wrong, len(assays))])
+        raise DataError(f"The parameters of the assay error are outside what {kind} allows, for {where}. Correct them.")
+    if pools.censored.any() and not distributions.has_distribution_function(kind, assay.keys):
+        raise ModelError(f"PyMC has no distribution function for {kind}, and limit= needs one. Use another.")
+    mean = distributions.evaluate("centre", kind, typical) + np.zeros(len(assays))
+    sd = np.exp(-distributions.evaluate("log_density", kind, typical, mean)) / np.sqrt(2 * np.pi)
+    rough = {"mean": pools.by_replicate(mean), "sd": pools.by_replicate(sd)}
+    return assay, replace(readings, given={**readings.given, **rough})
+
+
 def describe_assays(
-    name: str, pools: Pools, error: Classical | None, *, processing: bool
+    name: str, pools: Pools, error: Classical | Additive | None, *, processing: bool
 ) -> tuple[PoolAssay, Readings]:
-    _check_replicates(pools)
     assays = pools.assays
+    raw = pools.by_replicate(np.fmax(assays["reading"], assays["limit"]))
+    if isinstance(error, Additive):
+        if processing:
+            raise ModelError("processing_error=True needs normal assay error, bm.Classical; not Additive.")
+        return _named_assay(name, raw, pools, error)
+    _check_replicates(pools)
     learned = {"sd": error.sd} if error is not None and isinstance(error.sd, Prior | None) else {}
     columns = {"sd": "sd", "mean": "shift", "limit": "limit"}
     given = {key: pools.by_replicate(assays[column]) for key, column in columns.items() if key not in learned}
-    raw = pools.by_replicate(np.fmax(assays["reading"], assays["limit"]))
     return PoolAssay(None, tuple(learned), processing=processing), Readings(
         name, raw, given | {"mixed": pools.size > 1}, learned
     )
+
+
+def spread_names(spread: Covariates | None) -> tuple[str, ...]:
+    return () if spread is None else tuple(f"log_sigma_ratio[{name}]" for name in spread.names)
 
 
 def describe(
@@ -84,9 +117,12 @@ def describe(
     assay: PoolAssay,
     readings: Readings,
     extent: PoolExtent,
+    spread: Covariates | None,
 ) -> JointModel:
-    structure = Structure(Outcome(readings.name, family, Terms((tuple(names),)), assay), grouping=Grouping("pool"))
-    data = {"design": columns[:, None], "share": pools.share}
+    outcome = Outcome(readings.name, family, Terms((tuple(names),)), assay, spread_names(spread))
+    structure, data = Structure(outcome, grouping=Grouping("pool")), {"design": columns[:, None], "share": pools.share}
+    if spread is not None:
+        data["spread"] = spread.centred()
     return JointModel(
         structure,
         Rows(pools.people.index, data, readings={readings.name: readings}, groups=pools.groups, pool_extent=extent),

@@ -47,10 +47,10 @@ def check_amount(rough: MomentEstimates) -> None:
         negative = np.isfinite(distributions.evaluate("log_density", amount, rough.settings, -1))
     else:
         negative = distributions.evaluate("lower", amount, rough.settings) < 0
-    if negative.any() or amount == "HalfFlat":
+    if (measurement.direction and negative.any()) or amount == "HalfFlat":
         raise ModelError(
             f"The amount by which {name!r} is miscounted needs a proper distribution that is never negative, which "
-            f"this {amount} is not. Use one such as 'Poisson' or 'HalfNormal'; or Classical(sd=, mean=) for error that "
+            f"this {amount} is not. Use one such as 'Poisson' or 'HalfNormal'; or Classical or Additive for error that "
             "goes both ways."
         )
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesme.base.exceptions import in_words
-from bayesme.components.error_models import Berkson, Classical, Detection, Overcount, Undercount
+from bayesme.components.error_models import Additive, Berkson, Classical, Detection, Overcount, Undercount
 from bayesme.components.measurement.columns import CovariateReadings, describe_shifts
 from bayesme.designs.regression.assembly import Assembly
 from bayesme.workflow.report.methods_text import CARROLL, MethodsText, Phrase, Source
@@ -36,6 +36,8 @@ def _error_sentence(readings: CovariateReadings) -> str:
     if isinstance(error, Classical):
         count = f"up to {len(error.replicates)} readings" if error.replicates else "the reading"
         kind = f"{count} of {name} had {'independent ' * bool(error.replicates)}additive normal error"
+    elif isinstance(error, Additive):
+        kind = f"the reading of {name} had additive {error.distribution} error"
     elif isinstance(error, Berkson):
         kind = f"the true {name} had normal (Berkson) error about its assigned value"
     elif isinstance(error, Detection):
@@ -61,6 +63,7 @@ def methods_text(parts: Assembly, family: str) -> MethodsText:
     link = parts.family.link
     equations = {
         "Classical": "W = X + ε, with ε ~ Normal(mean, sd²)",
+        "Additive": "W = X + d",
         "Berkson": "X = W + ε, with ε ~ Normal(0, sd²)",
         "Detection": "W ~ Binomial(X, p)",
     }

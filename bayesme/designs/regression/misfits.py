@@ -55,8 +55,23 @@ class _Naive:
     def curvature(self, index: int, sample: Sample) -> float:
         (scores, columns), values = self._fit(sample), self.readings(sample, index)
         # Capped, so that a few far readings do not decide it.
-        squares = np.minimum(((values - np.nanmean(values)) / np.nanstd(values)) ** 2, 9)
-        return correlation(scores, residuals(squares * np.abs(columns[:, 0]), columns))
+        standard = (values - np.nanmean(values)) / np.nanstd(values)
+        bend = residuals(np.minimum(standard**2, 9) * np.abs(columns[:, 0]), columns)
+        found = correlation(scores, bend)
+        return float(found - self._bent_by_skew(index, sample, standard) / np.nanstd(scores) / np.nanstd(bend))
+
+    def _bent_by_skew(self, index: int, sample: Sample, standard: Array) -> float:
+        """Return the covariance of the outcome with the bend that a straight line in skewed true values gives.
+
+        It is needed where they are modelled as normal whatever their shape. Stein's lemma gives it for any shape.
+        """
+        own = self._parts.settled.get(self._parts.readings[index].name)
+        if own is None or not self._parts.normal_suffices:
+            return 0.0
+        left, rough = residuals(standard, self._parts.covariates[self._rows]), own.open.rough
+        slope, tilt = (np.nanmean(left * x) / np.nanvar(left) for x in (sample.outcome, np.minimum(standard**2, 9)))
+        noise = rough.noise[rough.known].mean() / rough.variance * np.nanvar(left)
+        return float(slope * noise * (tilt - 2 * np.nanmean(standard * ~(np.abs(standard) > 3))))
 
     def uneven_spread(self, index: int, sample: Sample) -> float:
         """Return the log of the slope's sandwich standard error over its usual one."""

@@ -21,7 +21,7 @@ from bayesme.components.measurement.columns import (
     reading_columns,
     validated_name,
 )
-from bayesme.components.true_value import TrueValue, categories_requested, columns_requested, read_latent
+from bayesme.components.true_value import Latent, as_given, categories_requested, columns_requested, read_latent
 from bayesme.data import table
 from bayesme.data.frames import as_frame
 from bayesme.designs.regression import misfits
@@ -52,10 +52,10 @@ class ErrorRegression(JointDesign):
     data : DataFrame or path
         One row for each unit. A missing reading is fine: its true value is still modelled.
     errors : dict
-        For each error-prone covariate, a `Classical`, `Undercount`, `Overcount`, `Detection` or `Berkson`.
+        For each error-prone covariate, a `Classical`, `Additive`, `Undercount`, `Overcount`, `Detection` or `Berkson`.
     family : str
         "gaussian", "student_t", "bernoulli", "binomial", "poisson", "negative_binomial" or "multinomial".
-    latent : dict, optional
+    latent : dict, str or TrueValue, optional
         For an error-prone covariate, a `TrueValue`, or just the name of its distribution: "normal", "flexible",
         "mixture", "lognormal", "poisson" or "negative_binomial". Print the model to see what was chosen for you.
     priors : dict, optional
@@ -85,7 +85,7 @@ class ErrorRegression(JointDesign):
         *,
         errors: Mapping[str, ErrorModel],
         family: str = "gaussian",
-        latent: Mapping[str, str | TrueValue] | None = None,
+        latent: Latent = None,
         priors: Mapping[str, Prior | float] | None = None,
         missing: str = "raise",
     ) -> None:
@@ -105,7 +105,7 @@ class ErrorRegression(JointDesign):
             "data": frame,
             "errors": errors,
             "family": family,
-            "latent": dict(latent or {}),
+            "latent": as_given(latent),
             "priors": dict(priors or {}),
             "missing": missing,
         }

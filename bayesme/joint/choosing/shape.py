@@ -28,9 +28,9 @@ from bayesme.joint.model import JointModel
 
 SUBSAMPLE = 5000
 # The gain in log-likelihood for which the normal is given up, and the further gain that two peaks must bring.
-_WORTHWHILE, _FOR_TWO_PEAKS = 2.0, 2.0
+_WORTHWHILE, _FOR_TWO_PEAKS = 2.5, 2.0
 # D'Agostino and Pearson's statistic is about twice that gain.
-_SUSPICIOUS = 3.0
+_SUSPICIOUS = 4.0
 _FEWEST_ROWS = 20
 # The share of the true values' variance that must be unknown before their shape can move an answer.
 LEAST_UNCERTAIN = 0.05

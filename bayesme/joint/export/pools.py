@@ -12,6 +12,7 @@ from pymc.logprob.transforms import Transform
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.blocks import Values
 from bayesme.components.measurement.measurement import Settings
+from bayesme.components.measurement.named_assay import NamedAssay
 from bayesme.components.measurement.pool_assay import PoolAssay
 from bayesme.components.structure.grouping import Groups
 from bayesme.joint.export.pieces import Inputs, Names, Rescaled, custom
@@ -97,11 +98,27 @@ def add_pools(structure: Structure, rows: Rows, members: Tensor, values: Values,
             error = pm.Normal.dist(0.0, sd, shape=len(shared))
             means = means[shared].inc(names.register("processing_error", error, dims, default_transform=Rescaled(None)))
     observed = readings.raw[cells]
-    if noiseless.any():
+    if isinstance(assay, NamedAssay):
+        distribution = _with_named_error(assay, means[pool], settings, observed)
+    elif noiseless.any():
         distribution = _partly_exact(assay, means[pool], settings, noiseless[pool], observed)
     else:
         distribution = assay.to_pymc(means[pool], settings)
     names.register(outcome.name, distribution, names.dimension("pool", pools.labels[pool]), observed=observed)
+
+
+def _with_named_error(assay: NamedAssay, means: Tensor, settings: Settings, observed: Array) -> Tensor:
+    limit = np.nan_to_num(settings["limit"], nan=-np.inf)
+
+    def log_density(value: Tensor, inputs: Inputs) -> Tensor:
+        below = value <= limit if np.isfinite(limit).any() else None
+        return assay.log_reading(value, inputs["means"], {**settings, **inputs}, below)
+
+    def draw(inputs: Inputs, rng: np.random.Generator) -> Array:
+        return assay.draw(inputs["means"], {**settings, **inputs}, rng)
+
+    inputs = {"means": means, **{key: settings[key] for key in assay.learned}}
+    return custom(f"{assay.distribution} assay", inputs, log_density, draw, observed)
 
 
 def _partly_exact(assay: PoolAssay, means: Tensor, settings: Settings, exact: Array, observed: Array) -> Tensor:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import Block
 from bayesme.components.families.gamma import Gamma
@@ -44,7 +46,12 @@ class PoolBatch:
             source = contrasts if isinstance(family, LogNormal) else variance_factors
             constants["points"], constants["log_weights"] = source(size, finer)
             width = len(constants["log_weights"]) * (1 if family.on_log_scale else self.excess.shape[1])
-        if family.on_log_scale and expression.noisy:
+            width *= size if expression.spread and not expression.noisy and family.on_log_scale else 1
+        if expression.replicates:
+            count = int(8 * 1.5**level)
+            constants |= {"rule": interval_rule(count), "reach": np.array(12 * 2.5**level)}
+            width *= count * 2 * (expression.replicates + 1)
+        elif family.on_log_scale and expression.noisy:
             count = int((5 if expression.clear else 16) * 1.4**level)
             constants["rule"] = line_rule(count) if expression.clear else interval_rule(count)
             width *= count * (2 - expression.observed)

@@ -5,63 +5,24 @@ p(readings) = integral of p(readings | sum of share * value) * product over memb
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 import pytensor.tensor as pt
 
 from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.blocks import Values
-from bayesme.base.graphs.tensors import leading, linear_predictor, log_normal, log_phi, log_sum, stop_gradient
+from bayesme.base.graphs.tensors import leading, linear_predictor, log_sum, stop_gradient, weighted
 from bayesme.components.families.family import Continuous
-from bayesme.components.families.gamma import Gamma
-from bayesme.components.families.normal import LogNormal
-from bayesme.components.families.student_t import StudentT
+from bayesme.components.measurement.named_assay import NamedAssay, Replicates
 from bayesme.components.measurement.pool_assay import Assays, PoolAssay
-from bayesme.integration import gamma_sum
 from bayesme.integration.peaks import find_peak
 from bayesme.integration.quadrature import Rule
+from bayesme.joint.pools.sums import NormalSum, PositiveSum
 
 
-def _ahead(array: Tensor, value: Tensor) -> Tensor:
-    """From (points, pools) to an array that broadcasts against `value`, with the points first."""
-    return array.dimshuffle(0, *["x"] * (value.ndim - 1), 1)
-
-
-class _PositiveSum:
-    """The true value of a pool of positive biomarkers. `parts` is each member's mean contribution."""
-
-    def __init__(self, family: Continuous, predictor: Tensor, sigma: Tensor, inputs: Mapping[str, Tensor]) -> None:
-        self._sigma, self._inputs, self._is_gamma = sigma, inputs, isinstance(family, Gamma)
-        self._parts = inputs["share"].T * family.mean(predictor, {"sigma": sigma})
-
-    def roughly(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean and SD of its log, by matching moments, and a value of the log below which there is no mass."""
-        mean = self._parts.sum(axis=0)
-        own = pt.sqr(self._sigma) if self._is_gamma else pt.expm1(pt.sqr(self._sigma))
-        relative = own * pt.sqr(self._parts / mean).sum(axis=0)
-        centre, sd = pt.log(mean) - pt.log1p(relative) / 2, pt.sqrt(pt.log1p(relative))
-        # The log of a gamma has an exponential left tail.
-        reach = 7 * sd + pt.minimum(14 * relative, 200) * float(self._is_gamma)
-        return stop_gradient(centre), stop_gradient(sd), stop_gradient(centre - reach)
-
-    def log_density(self, value: Tensor, *, cumulative: bool = False) -> Tensor:
-        sigma, inputs = self._sigma, self._inputs
-        if self._is_gamma:
-            shape = 1 / pt.sqr(sigma)
-            return gamma_sum.log_inverse(value, shape / self._parts, shape, inputs["contour"], cumulative=cumulative)
-        # Given how the members' residuals differ from their mean, the pool's log is exactly normal.
-        contrasts = inputs["points"]
-        centres = _ahead(pt.log(pt.exp(sigma * contrasts.T - pt.sqr(sigma) / 2) @ self._parts), value)
-        sd, logged = sigma / pt.sqrt(contrasts.shape[0].astype("float64")), pt.log(value)
-        log_weights = leading(inputs["log_weights"], value.ndim - 1)
-        if cumulative:
-            return log_sum(log_weights + log_phi((logged - centres) / sd), 1)
-        return (
-            log_sum(log_weights - pt.sqr(logged - centres) * (0.5 / pt.sqr(sd)), 1) + log_normal(0.0, 0.0, sd) - logged
-        )
-
-
-def _over_true_value(pool: _PositiveSum, assays: Assays, rule: Tensor, clear: bool) -> Tensor:
+def _over_true_value(pool: PositiveSum, assays: Assays, rule: Tensor, clear: bool) -> Tensor:
     """Integrate the readings' density over the log of the pool's true value."""
     centre, sd, floor = pool.roughly()
     reading, noise = assays.as_normal()
@@ -93,6 +54,49 @@ def _over_true_value(pool: _PositiveSum, assays: Assays, rule: Tensor, clear: bo
     return log_sum(log_weights + nodes + pool.log_density(value) + assays.log_density(value))
 
 
+def _in_order(points: list[Tensor]) -> list[Tensor]:
+    """Sort by insertion, which unlike a sorting operation keeps the gradient."""
+    ordered: list[Tensor] = []
+    for point in points:
+        for i, other in enumerate(ordered):
+            ordered[i], point = pt.minimum(point, other), pt.maximum(point, other)
+        ordered.append(point)
+    return ordered
+
+
+def _over_cells(pool: NormalSum | PositiveSum, assays: Replicates, rule: Tensor, reach: Tensor) -> Tensor:
+    """Integrate readings whose error may have a cusp, an end or long tails, over the pool's true value or its log.
+
+    The integrand may peak at each reading and at the pool's centre, so each of those has a cell on either side.
+    """
+    (centre, sd, floor), marks, (least, most) = pool.roughly(), assays.marks(), assays.limits()
+    ceiling = np.inf
+    if logged := isinstance(pool, PositiveSum):
+        small = [pt.minimum(noise, pt.exp(centre)) / 20 for _, noise in marks]
+        marks = [
+            (pt.log(pt.maximum(mark, own)), noise / pt.maximum(mark, noise))
+            for (mark, noise), own in zip(marks, small, strict=True)
+        ]
+        least, most = (pt.log(pt.clip(end, 1e-200, 1e200)) for end in (least, most))
+        ceiling = centre + 12 * sd
+    points = _in_order([pt.clip(point, least, most) for point in [centre, *(mark for mark, _ in marks)]])
+    scales = [
+        stop_gradient(reduce(pt.minimum, (pt.abs(point - mark) + noise for mark, noise in marks), sd))
+        for point in points
+    ]
+    first = pt.maximum(points[0] - reach * scales[0], pt.minimum(floor, points[0] - 2))
+    last = pt.minimum(points[-1] + reach * scales[-1], pt.maximum(ceiling, points[-1] + 2))
+    edges = [pt.maximum(first, least), *((low + high) / 2 for low, high in pairwise(points)), pt.minimum(last, most)]
+    cells = [
+        (*ends, point, scale)
+        for point, scale, (low, high) in zip(points, scales, pairwise(edges), strict=True)
+        for ends in ((low, point), (point, high))
+    ]
+    nodes, log_weights = Rule(rule, 1).between(*(pt.stack(own) for own in zip(*cells, strict=True)))
+    value = pt.exp(nodes) if logged else nodes
+    return log_sum(log_weights + nodes * float(logged) + pool.log_density(value) + assays.log_density(value))
+
+
 @dataclass(frozen=True)
 class PoolLogLikelihood:
     """For pools of one size. Inputs: "design" and "share" by member, the assays' summary, and the rules."""
@@ -105,24 +109,31 @@ class PoolLogLikelihood:
     noisy: bool
     clear: bool
     """The reading is far above zero, and far more precise than the pool is variable."""
+    spread: tuple[str, ...] = ()
+    """The coefficients of the log of `sigma`, whose columns are the input "spread"."""
+    replicates: int = 0
+    """The number of readings, where their error is not normal."""
 
-    def assays(self, values: Values | Mapping[str, Tensor], inputs: Mapping[str, Tensor]) -> Assays:
+    def assays(self, values: Values | Mapping[str, Tensor], inputs: Mapping[str, Tensor]) -> Assays | Replicates:
+        if isinstance(self.assay, NamedAssay):
+            return self.assay.replicates_in_graph(values, inputs, self.replicates, censored=self.censored)
         return self.assay.in_graph(values, inputs, observed=self.observed, censored=self.censored)
 
     def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
         predictor = linear_predictor(values.vector(self.coefficients), inputs["design"])
-        assays, sigma, share = self.assays(values, inputs), values["sigma"], inputs["share"].T
-        if isinstance(self.family, LogNormal | Gamma):
-            pool = _PositiveSum(self.family, predictor, sigma, inputs)
-            if self.noisy:
-                return _over_true_value(pool, assays, inputs["rule"], self.clear)
-            return pool.log_density(inputs["reading" if self.observed else "limit"], cumulative=not self.observed)
-        mean, squares = (share * predictor).sum(axis=0), pt.sqr(share)
-        if not isinstance(self.family, StudentT):
-            return assays.log_density(mean, pt.sqr(sigma) * squares.sum(axis=0))
-        # Given each member's variance factor, the pool is exactly normal.
-        series = inputs["points"]
-        terms = pt.cos(pt.arange(series.shape[0]) * pt.arccos(pt.sqrt(2 / values["nu"]) - 1))
-        factors = pt.exp(terms[None, :] @ series.reshape((series.shape[0], -1)))
-        variance = pt.sqr(sigma) * factors.reshape((series.shape[1], series.shape[2])).T @ squares
-        return log_sum(leading(inputs["log_weights"], 0) + assays.log_density(mean, variance))
+        assays, sigma = self.assays(values, inputs), values["sigma"]
+        if self.spread:
+            sigma = sigma * pt.exp(weighted(values.vector(self.spread), inputs["spread"]))
+        pool = (
+            PositiveSum(self.family, predictor, sigma, inputs)
+            if self.family.on_log_scale
+            else NormalSum(predictor, sigma, values["nu"] if "nu" in self.family.keys else None, inputs)
+        )
+        if isinstance(assays, Replicates):
+            return _over_cells(pool, assays, inputs["rule"], inputs["reach"])
+        if isinstance(pool, NormalSum):
+            each = assays.log_density(pool.mean, pool.variance)
+            return each if pool.log_weights is None else log_sum(leading(pool.log_weights, 0) + each)
+        if self.noisy:
+            return _over_true_value(pool, assays, inputs["rule"], self.clear)
+        return pool.log_density(inputs["reading" if self.observed else "limit"], cumulative=not self.observed)

@@ -24,7 +24,6 @@ from bayesme.joint.pools.likelihood import PoolLogLikelihood
 
 SWEEPS = 30
 _MOST_REJECTIONS = 100
-_NOISE = ("error_sd", "processing_sd")
 
 
 @lru_cache(maxsize=32)
@@ -37,19 +36,27 @@ def _assay_function(expression: PoolLogLikelihood, columns: tuple[str, ...], lea
 
 
 class _Chains:
-    """Arrays are (members, draws, pools). `parts` holds each member's share times their value."""
+    """Arrays are (members, draws, pools). `parts` holds each member's share times their value.
+
+    `sigma` has the axis of members only if it differs between them.
+    """
 
     def __init__(
         self, family: Continuous, predictor: Array, share: Array, shape: Mapping[str, Array], rng: np.random.Generator
     ) -> None:
         self.family, self.predictor, self.share, self.shape, self.rng = family, predictor, share, shape, rng
+        self.uneven = shape["sigma"].ndim == predictor.ndim
+        self.sigma = shape["sigma"].mean(axis=0) if self.uneven else shape["sigma"]
         self.parts = self._fresh(slice(None))
 
+    def _shape(self, who: Array | slice) -> Mapping[str, Array]:
+        return {**self.shape, "sigma": self.shape["sigma"][who]} if self.uneven else self.shape
+
     def _fresh(self, who: Array | slice) -> Array:
-        return self.share[who] * self.family.draw(self.predictor[who], self.shape, self.rng)
+        return self.share[who] * self.family.draw(self.predictor[who], self._shape(who), self.rng)
 
     def _height(self, parts: Array, who: Array | slice) -> Array:
-        return self.family.log_kernel(parts / self.share[who], self.predictor[who], self.shape)
+        return self.family.log_kernel(parts / self.share[who], self.predictor[who], self._shape(who))
 
     def _accepts(self, log_ratio: Array) -> Array:
         return log_ratio > -self.rng.standard_exponential(log_ratio.shape)
@@ -62,7 +69,8 @@ class _Chains:
         now = self.parts.sum(axis=0)
         if self.family.on_log_scale:
             return self.parts * (total / now)
-        return self.parts + self.share**2 / (self.share**2).sum(axis=0) * (total - now)
+        variances = (self.share * self.shape["sigma"] if self.uneven else self.share) ** 2
+        return self.parts + variances / variances.sum(axis=0) * (total - now)
 
     def exchange(self) -> None:
         """Pair the members at random. First redraw one of each pair, the other making up the rest; then nudge."""
@@ -73,7 +81,7 @@ class _Chains:
         taken = self._accepts(self._height(both - fresh, second) - self._height(other, second))
         own, other = np.where(taken, fresh, own), np.where(taken, both - fresh, other)
 
-        steps = self.shape["sigma"] * self._steps(own.shape)
+        steps = self.sigma * self._steps(own.shape)
         if self.family.on_log_scale:
             log_odds = np.log(own / other) + 1.5 * steps
             new, rest = both * expit(log_odds), both * expit(-log_odds)
@@ -88,7 +96,7 @@ class _Chains:
     def shift(self, assays: Callable[[Array], Array], noise: Array) -> None:
         """Move the pool's mean, by about its own spread or the assays', whichever is tried."""
         total, everyone = self.parts.sum(axis=0), slice(None)
-        spread = self.shape["sigma"] * np.sqrt((self.share**2).sum(axis=0))
+        spread = self.sigma * np.sqrt((self.share**2).sum(axis=0))
         for size in (spread, noise):
             steps = self._steps(total.shape)
             if self.family.on_log_scale:
@@ -128,7 +136,7 @@ def _by_rejection(chains: _Chains, total: Array) -> Array:
 
 
 def _given_total(chains: _Chains, total: Array) -> None:
-    if isinstance(chains.family, StudentT):
+    if isinstance(chains.family, StudentT) or (chains.uneven and chains.family.on_log_scale):
         left = np.ones(total.shape, dtype=bool)
     elif chains.family.on_log_scale:
         left = _by_rejection(chains, total)
@@ -138,7 +146,8 @@ def _given_total(chains: _Chains, total: Array) -> None:
         predictor, share = (
             np.broadcast_to(own, chains.parts.shape)[:, left] for own in (chains.predictor, chains.share)
         )
-        shape = {key: np.broadcast_to(chains.shape[key], left.shape)[left] for key in chains.family.keys}
+        given = {key: chains.shape[key] for key in chains.family.keys}
+        shape = {key: np.broadcast_to(own, (*own.shape[:-2], *left.shape))[..., left] for key, own in given.items()}
         rest = _Chains(chains.family, predictor, share, shape, chains.rng)
         rest.parts = rest.moved_to(total[left])
         for _ in range(SWEEPS):
@@ -153,6 +162,9 @@ def _draw_group(group: PoolBatch, own: slice, names: Sequence[str], draws: Array
     row = {name: array[own] for name, array in group.data.items()}
     design, share = row.pop("design"), row.pop("share").T[:, None]
     coefficients = np.column_stack([*(values[name] for name in expression.coefficients), np.ones(len(draws))])
+    if expression.spread:
+        slopes = np.column_stack([values[name] for name in expression.spread])
+        values["sigma"] = values["sigma"] * np.exp(slopes @ row.pop("spread").transpose(1, 2, 0))
     chains = _Chains(family, coefficients @ design.transpose(1, 2, 0), share, values, rng)
     prior, mark = chains.parts.sum(axis=0), row["reading" if expression.observed else "limit"]
     start = mark + 0 * prior if expression.observed else np.minimum(prior, mark - 1e-9 * np.abs(mark))
@@ -167,9 +179,10 @@ def _draw_group(group: PoolBatch, own: slice, names: Sequence[str], draws: Array
     def within_limit(total: Array) -> Array:
         return np.where(total <= mark, 0, -np.inf)
 
-    assays, noise = within_limit, values["sigma"] / 5 / np.sqrt(len(share))
+    assays, noise = within_limit, chains.sigma / 5 / np.sqrt(len(share))
     if expression.noisy:
-        learned = tuple(name for name in _NOISE if name in values)
+        assay = expression.assay
+        learned = (*map(assay.parameter, assay.learned), *(["processing_sd"] if assay.processing else []))
         function = _assay_function(expression, tuple(row), learned)
         given = [*row.values(), group.excess, *(values[name] for name in learned)]
         assays, noise = lambda total: function(total, *given)[0], function(prior, *given)[1]

@@ -45,16 +45,21 @@ class PoolPlan:
             "unusual": (np.abs(extent.surprise) > _UNUSUAL)
             & isinstance(family, LogNormal | StudentT)
             & (pools.size > 1),
+            "replicates": (summary["observed"] + summary["censored"]).astype(int) * (not assay.normal),
         }
         # Members stand in an order of their own, so that the order of the rows cannot change a result.
-        order, starts = np.lexsort([*design.T, share, pools.index]), pools.size.cumsum() - pools.size
+        spread = {"spread": rows.data["spread"]} if outcome.spread else {}
+        keys = np.column_stack([*spread.values(), design, share, pools.index])
+        order, starts = np.lexsort(keys.T), pools.size.cumsum() - pools.size
         self.batches = []
-        for (size, seen, censored, noisy, sharp, unusual), alike in pd.DataFrame(patterns).groupby(list(patterns)):
+        by_member = {"design": design, "share": share, **spread}
+        for kind, alike in pd.DataFrame(patterns).groupby(list(patterns)):
+            size, seen, censored, noisy, sharp, unusual, count = kind
             own = alike.index.to_numpy()
             members = order[starts[own, None] + np.arange(size)]
-            data = {"design": np.asfortranarray(design[members]), "share": np.asfortranarray(share[members])}
+            data = {key: np.asfortranarray(x[members]) for key, x in by_member.items()}
             data |= {name: column[own] for name, column in summary.items()}
-            pattern = bool(seen), bool(censored), bool(noisy), bool(sharp)
+            pattern = bool(seen), bool(censored), bool(noisy), bool(sharp), outcome.spread, int(count)
             expression = PoolLogLikelihood(family, outcome.terms.coefficients[0], assay, *pattern)
             self.batches.append(PoolBatch(expression, own, members, data, excess_rule(int(censored)), bool(unusual)))
 

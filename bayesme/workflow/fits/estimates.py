@@ -134,6 +134,11 @@ def fit_mle(likelihood: Likelihood, seed: int, *, se: str = "hessian") -> Estima
     maximum = maximise(likelihood)
     source = {"hessian": "the Hessian", "sandwich": "the sandwich"}[se]
     notes = [f"Maximum likelihood, with no priors; standard errors from {source}."]
+    notes += [
+        f"{name} is estimated at zero, and so are the differences that it governs. Their intervals are too narrow."
+        for name in maximum.at_bound
+        if name in maximum.internal and any(name in own.parents.values() for own in likelihood.space.free)
+    ]
     return Estimation(maximum_estimates(likelihood.space, maximum, se), notes, maximum_warnings(maximum))
 
 

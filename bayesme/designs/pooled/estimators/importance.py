@@ -1,6 +1,6 @@
 """The Monte Carlo likelihood of Liu, McMahan and Gallagher: members drawn once, and reweighted for any parameters."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.special import log_ndtr, logsumexp
 from bayesme.base.arrays import Array
 from bayesme.base.threads import in_threads
 from bayesme.components.families.family import Continuous
+from bayesme.components.measurement.named_assay import NamedAssay
 from bayesme.joint.pools.batch import PoolBatch
 
 _CELLS = 200_000
@@ -48,14 +49,39 @@ def _unpack(family: Continuous, design: Array, values: Array) -> tuple[Array, di
     return (design @ [*values[:count], 1])[:, :, None], dict(zip(family.keys, values[count:], strict=True))
 
 
-def _draw(group: PoolBatch, own: slice, values: Array, noise: float, count: int, rng: np.random.Generator) -> Draws:
+def _named_errors(
+    group: PoolBatch, own: slice, fixed: Mapping[str, float], count: int, seed: list[int]
+) -> Array | None:
+    """Draw assay errors that are not normal, as (pools, draws)."""
+    if not isinstance(assay := group.expression.assay, NamedAssay):
+        return None
+    settings = {
+        key: fixed[assay.parameter(key)] if key in assay.learned else group.data[f"0_{key}"][own, None]
+        for key in assay.keys
+    }
+    return assay.amount.amounts(settings, (len(group.pools[own]), count), np.random.default_rng(seed))
+
+
+def _draw(
+    group: PoolBatch,
+    own: slice,
+    errors: Array | None,
+    values: Array,
+    noise: float,
+    count: int,
+    rng: np.random.Generator,
+) -> Draws:
     family, design = group.expression.family, group.data["design"][own]
     share, size = group.data["share"][own][:, :, None], design.shape[1]
     reading, sd = group.data["reading"][own, None], noise * group.data["sd"][own, None]
     predictor, shape = _unpack(family, design, values)
     people = family.draw(np.broadcast_to(predictor, (len(design), size, count)), shape, rng)
     total, log_base = reading + np.zeros(count), np.zeros((len(design), count))
-    if group.expression.noisy and family.on_log_scale:
+    if errors is not None:
+        total = group.data["0_reading"][own, None] - errors
+        if family.on_log_scale:
+            log_base, total = np.where(total > 0, 0, -np.inf), np.where(total > 0, total, sd)
+    elif group.expression.noisy and family.on_log_scale:
         # Only errors that leave the pool positive.
         log_base = log_base + log_ndtr(reading / sd)
         total = stats.truncnorm.rvs(-reading / sd, np.inf, reading, sd, total.shape, random_state=rng)
@@ -72,15 +98,20 @@ def _draw(group: PoolBatch, own: slice, values: Array, noise: float, count: int,
     return Draws(family, design, people, log_base - family.log_kernel(people, predictor, shape).sum(axis=1))
 
 
-def draw_samples(groups: Sequence[PoolBatch], values: Array, noise: float, count: int, seed: int) -> Iterator[Draws]:
-    """`count` draws for each pool at the parameter `values`. `noise` multiplies the assays' SDs."""
+def draw_samples(
+    groups: Sequence[PoolBatch], values: Array, fixed: Mapping[str, float], count: int, seed: int
+) -> Iterator[Draws]:
+    """`count` draws for each pool at the parameter `values`. The assay error's parameters are among the `fixed`."""
     tasks = []
     for group in groups:
         step = max(1, _CELLS // (count * group.members.shape[1]))
         tasks += [(group, slice(first, first + step)) for first in range(0, len(group.pools), step)]
+    # PyMC draws these, which it cannot do in threads.
+    errors = [_named_errors(*task, fixed, count, [seed, number, 1]) for number, task in enumerate(tasks)]
 
     def work(number: int) -> Draws:
-        return _draw(*tasks[number], values, noise, count, np.random.default_rng([seed, number]))
+        rng = np.random.default_rng([seed, number])
+        return _draw(*tasks[number], errors[number], values, fixed.get("error_sd", 1.0), count, rng)
 
     return in_threads(work, range(len(tasks)))
 

@@ -32,12 +32,12 @@ class Problem:
         own = np.flatnonzero(self.free[:count])
         basis[np.ix_(own, own)] = orthogonalising(study.columns[:, own])
         self._directions = basis[:, self.free]
-        self._noise = study.space["error_sd"].start if "error_sd" in study.space.names else 1.0
+        self._fixed = {own.name: own.start for own in study.space.parameters if own.prior is None}
         self.most_draws = max(100, MOST_VALUES // len(study.pools.pool))
 
     def likelihood(self, values: Array, draws: int, seed: int) -> MonteCarloLikelihood:
         return MonteCarloLikelihood(
-            list(draw_samples(self.study.joint.by_pools.batches, values, self._noise, draws, seed))
+            list(draw_samples(self.study.joint.by_pools.batches, values, self._fixed, draws, seed))
         )
 
     def _basis(self, likelihood: MonteCarloLikelihood, values: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from bayesme.base.exceptions import BayesmeWarning, DataWarning
 from bayesme.base.linear import check_rank
 from bayesme.components.families.normal import Normal
-from bayesme.designs.pooled.study import Study
+from bayesme.designs.pooled.study import Study, spread_names
 from bayesme.workflow.fits.estimates import Estimates, Estimation, fit_ordinary
 
 
@@ -20,7 +20,8 @@ def fit_naive(study: Study, seed: int) -> Estimation:
         cautions.append(DataWarning(message))
     design = pools.mean(study.columns)[usable]
     check_rank(names, design[:, :-1], "pool")
-    estimates, doubts = fit_ordinary(family, names, study.space, design, readings[usable])
+    space = study.space.fixing(dict.fromkeys(spread_names(study.spread), 0.0))
+    estimates, doubts = fit_ordinary(family, names, space, design, readings[usable])
     if isinstance(family, Normal) and estimates.names[-1] == "sigma":
         # As least squares reports it.
         degrees = usable.sum() - len(estimates.names) + 1

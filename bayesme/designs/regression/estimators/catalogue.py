@@ -19,7 +19,7 @@ _SHARED = (
         "family='multinomial'",
     ),
     *("Classical", "Classical(sd=)", "Classical(mean=)", "Classical(replicates=)", "Classical(validation=)"),
-    *("Undercount", "Undercount(floor=)", "Overcount", "Overcount(floor=)", "Classical(shift=)"),
+    *("Undercount", "Undercount(floor=)", "Overcount", "Overcount(floor=)", "Classical(shift=)", "Additive"),
     *("latent=", "TrueValue(mean=)", "TrueValue(sd=)"),
 )
 _NOT_ADDITIVE = ("Berkson", "Berkson(sd=)", "Detection", "Detection(p=)")
