@@ -94,7 +94,7 @@ def _parveen():
 
 
 def _shapes():
-    posteriors = BAYES | {"normal": {"method": "bayes", "draws": 250, "update": {"latent": "normal"}}}
+    normal = {"normal": {"method": "bayes", "draws": 250, "update": {"latent": "normal"}}}
     regressions = {
         outcome: (simulators.shaped_regression, {"outcome": outcome}, name, ("calibration", "simex"))
         for outcome, name in (("linear", "x"), ("logistic", "x"), ("Poisson", "x"), ("curve", "I(x ** 2)"))
@@ -107,7 +107,8 @@ def _shapes():
     for design, (simulator, arguments, name, rivals) in (regressions | others).items():
         for shape in ("normal", "skewed", "heavy_tailed", "bimodal"):
             label, own = f"{design}: {shape.replace('_', '-')}", arguments | {"shape": shape}
-            yield Setting("shapes", label, simulator, own, _plain(*rivals, "mle") | posteriors, (name,), rivals, False)
+            methods = _plain(*rivals) | BAYES | (normal if shape in ("normal", "skewed") and design != "linear" else {})
+            yield Setting("shapes", label, simulator, own, methods, (name,), rivals, False)
 
 
 def _ranks():

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesme.integration.nodes import Dependence
 
-_FIBONACCI = (3, 5, 8, 13, 21, 34, 55, 89, 144)
+_FIBONACCI = (3, 5, 8, 13, 21, 34, 55, 89, 144, 233, 377, 610)
 
 
 class Purpose(Enum):
@@ -85,11 +85,13 @@ class Fibonacci(Schedule):
     """How many levels finer than a normal predictor's are the rules for a true value of its own."""
     selection: int = 1
     """The same for the integral without the readings, which is wider."""
+    wide: int = 0
+    """How many levels finer a normal predictor's rules are, where part of it is never read."""
 
     finest, log_scale_steps = 4, 4
 
     def predictor_nodes(self, level: int, purpose: Purpose) -> int:
-        return _FIBONACCI[level + (self.selection if purpose is Purpose.SELECTION else 0)]
+        return _FIBONACCI[level + self.wide + (self.selection if purpose is Purpose.SELECTION else 0)]
 
     def line_nodes(self, dependence: Dependence, level: int, purpose: Purpose) -> int:
         return _FIBONACCI[level + (self.selection if purpose is Purpose.SELECTION else self.line)]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.base.arrays import Array
-from bayesme.base.exceptions import BayesmeWarning, IdentificationWarning, in_words
+from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, IdentificationWarning, in_words
 from bayesme.designs.capture.animals import Animals
 from bayesme.designs.capture.heterogeneity import GAP, SD, SHARE
 from bayesme.designs.capture.size import probabilities_seen
@@ -22,6 +22,14 @@ from bayesme.workflow.misfit import Misfit, find_misfits, true_value_misfits
 
 # A fall in the log odds of capture that makes N many times larger, and the 95% limit of the profile likelihood.
 _FAR, _LIMIT = 6.0, 1.92
+_UNEVEN = (
+    "Some animals were caught far more often than the model allows, so they differ in catchability, and N is too low. "
+    "Pass heterogeneity='normal' (and compare 'mixture'), or add the covariate that explains it."
+)
+_MARKED = (
+    "Marked animals were caught at another rate than unmarked ones, which the model does not allow, so N is biased: "
+    "too low if they return to the traps, too high if they shun them. Pass behaviour=True."
+)
 
 
 def _dispersion(sample: Sample) -> float:
@@ -47,18 +55,17 @@ def _response(sample: Sample) -> float:
 def _capture_misfits(study: Study) -> list[Misfit]:
     found, terms = [], study.terms
     if study.heterogeneity is None and terms.occasions > 2 and not study.animals.is_removal:
-        message = (
-            "Some animals were caught far more often than the model allows, so they differ in catchability, and N is "
-            "too low. Pass heterogeneity='normal' (and compare 'mixture'), or add the covariate that explains it."
-        )
-        found.append(Misfit(_dispersion, 0.1, message, one_sided=True))
+        found.append(Misfit(_dispersion, 0.1, _UNEVEN, one_sided=True))
     if study.animals.histories is not None and terms.occasions > 2 and not terms.behaviour:
-        message = (
-            "Marked animals were caught at another rate than unmarked ones, which the model does not allow, so N is "
-            "biased: too low if they return to the traps, too high if they shun them. Pass behaviour=True."
-        )
-        found.append(Misfit(_response, 0.25, message))
+        found.append(Misfit(_response, 0.25, _MARKED))
     return found
+
+
+def _with_one_cause(found: list[BayesmeWarning]) -> list[BayesmeWarning]:
+    """Uneven catchability and a liking for the traps each fail both checks, so neither is blamed alone."""
+    others = [own for own in found if str(own) not in (_UNEVEN, _MARKED)]
+    both = f"{_UNEVEN} A response to capture can look the same, so set behaviour=True beside it in bm.compare."
+    return [AssumptionWarning(both), *others] if len(found) - len(others) == 2 else found
 
 
 def _highest(
@@ -126,7 +133,7 @@ def check_fit(study: Study, method: str, options: Mapping[str, Any], draws: Arra
     used = {name: own for name, own in study.settled.items() if name in study.formula.covariates}
     effect = "can put N far off, since the unseen animals are counted from its tail"
     misfits = [*true_value_misfits(joint, rows, used, effect, first_only=True), *_capture_misfits(study)]
-    return [*_no_upper_limit(study, draws), *find_misfits(joint, study.space.names, draws, misfits)]
+    return [*_no_upper_limit(study, draws), *_with_one_cause(find_misfits(joint, study.space.names, draws, misfits))]
 
 
 def kept_assumptions(study: Study) -> dict[str, str]:

@@ -1,6 +1,7 @@
 """The capture model's parameters, with their default priors and starting values."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -10,6 +11,7 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import DataError
 from bayesme.base.linear import check_rank, solve
 from bayesme.base.parameters.defaults import coefficient_parameters, log_odds_parameter
+from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.space import Parameter
 from bayesme.designs.capture.animals import Animals
 from bayesme.designs.capture.terms import NEVER, CaptureTerms, Population
@@ -31,6 +33,15 @@ def _rough_probability(animals: Animals) -> float:
     return brentq(lambda p: count * p / -np.expm1(count * np.log1p(-p)) - mean, 1e-12, 1 - 1e-9)
 
 
+def with_uniform_capture(parameters: Sequence[Parameter], offset: float) -> list[Parameter]:
+    """Make the intercept's prior uniform on the probability of capture.
+
+    It is for models whose likelihood can be flat as that falls to zero, where the usual prior would set N.
+    """
+    uniform = Distribution("Logistic", mu=-offset + 0.0, s=1.0)
+    return [replace(own, prior=uniform) if own.name == "Intercept" else own for own in parameters]
+
+
 def capture_parameters(terms: CaptureTerms, animals: Animals) -> list[Parameter]:
     level = float(logit(_rough_probability(animals)) - terms.at(terms.typical)[..., -1].mean())
     starts = solve(terms.columns, np.full(len(terms.columns), level))
@@ -39,8 +50,11 @@ def capture_parameters(terms: CaptureTerms, animals: Animals) -> list[Parameter]
         terms.names, terms.columns, starts, intercept=intercept, centre=level, spread=1.0, slope_width=_SLOPE_WIDTH
     )
     parameters += [log_odds_parameter(name) for name in terms.all_names[len(terms.names) :]]
+    if not animals.is_removal:
+        return parameters
+    parameters = with_uniform_capture(parameters, float(terms.at(terms.typical)[..., -1].mean()))
     # An animal that was removed cannot be caught again.
-    return [own.fixed(NEVER) if animals.is_removal and own.name == "behaviour" else own for own in parameters]
+    return [own.fixed(NEVER) if own.name == "behaviour" else own for own in parameters]
 
 
 def covariate_parameters(

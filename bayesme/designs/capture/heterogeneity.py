@@ -17,7 +17,9 @@ from bayesme.components.families.classes import TwoClasses
 from bayesme.components.families.normal import Normal
 from bayesme.components.measurement.measurement import Unread
 from bayesme.components.measurement.readings import Readings
+from bayesme.designs.capture.defaults import with_uniform_capture
 from bayesme.designs.capture.terms import CaptureTerms
+from bayesme.integration.schedules import Fibonacci
 from bayesme.joint.model import JointModel
 from bayesme.joint.structure import Variable
 
@@ -72,11 +74,10 @@ def with_heterogeneity(
     # The normal values go last, where they are integrated together.
     variables = (variable, *structure.variables) if mixture else (*structure.variables, variable)
     structure = replace(structure, outcome=replace(structure.outcome, terms=terms), variables=variables)
+    structure = structure if mixture else replace(structure, schedule=Fibonacci(line=2, selection=2, wide=3))
     data = {**rows.data, "design": widen(rows.data["design"], kind)}
     readings = {**rows.readings, NAME: Readings(NAME, np.full((len(rows.labels), 1), np.nan))}
-    # Uniform on the probability of capture. The usual wider prior gives much room to animals that are never seen.
-    offset = float(rows.data["design"][..., 0, -1].mean())
-    uniform = Distribution("Logistic", mu=-offset + 0.0, s=1.0)
-    own = [replace(p, prior=uniform, start=p.start - 0.5) if p.name == "Intercept" else p for p in parameters]
+    own = with_uniform_capture(parameters, float(rows.data["design"][..., 0, -1].mean()))
+    own = [replace(p, start=p.start - 0.5) if p.name == "Intercept" else p for p in own]
     joint = JointModel(structure, replace(rows, data=data, readings=readings))
     return joint, [*own[: len(names)], *_parameters(kind), *own[len(names) :]]

@@ -53,6 +53,11 @@ class _Residuals:
         left = self(sample)
         return float(np.sqrt(1 - residuals(left, np.column_stack([self.columns, columns])).var() / left.var()))
 
+    def uneven(self, columns: Array, sample: Sample) -> float:
+        """Return the multiple correlation of their sizes with some columns."""
+        sizes = np.abs(self.standardised(sample))
+        return float(np.sqrt(1 - residuals(sizes, columns).var() / sizes.var()))
+
     def spread_along(self, column: Array, sample: Sample) -> float:
         return correlation(np.abs(self.standardised(sample)), column)
 
@@ -91,15 +96,15 @@ def _misfits(study: Study, arguments: Mapping[str, Any], joint: JointModel, rows
     )
     yield Misfit(partial(left.shape, skewness_of), 0.5, message)
     yield Misfit(partial(left.shape, tails_of), 0.08, message)
-    allowed = () if study.spread is None else study.spread.names
+    allowed = ["Intercept", *map(term_of, () if study.spread is None else study.spread.names)]
+    terms = np.array([*map(term_of, study.design.names)])
     effect = "biases its coefficient" if study.family_name == "lognormal" else "makes intervals too wide or too narrow"
-    for label, values in zip(study.design.names, left.columns.T, strict=False):
-        if label not in ("Intercept", *allowed) and np.ptp(values) > 0:
-            message = (
-                f"The spread of {name!r} changes with {term_of(label)}, and the model does not allow that, which "
-                f"{effect}. Add it to sigma=, as in sigma='~ {term_of(label)}'."
-            )
-            yield Misfit(partial(left.spread_along, values), 0.15, message)
+    for term in (term for term in dict.fromkeys(terms.tolist()) if term not in allowed):
+        message = (
+            f"The spread of {name!r} changes with {term}, and the model does not allow that, which {effect}. Add it "
+            f"to sigma=, as in sigma='~ {term}'."
+        )
+        yield Misfit(partial(left.uneven, left.columns[:, :-1][:, terms == term]), 0.1, message, one_sided=True)
     if np.ptp(left.pools.size):
         remedy = "Compare other families" if study.assay.processing else "Allow for error= or processing_error=True"
         message = (
