@@ -9,6 +9,7 @@ from scipy.special import expit
 
 import bayesme as bm
 from bayesme.components.families.shapes import SHAPES
+from bayesme.designs.calibration.estimators.first_stage import fit_first_stage
 
 
 def negative_variance(seed):
@@ -19,7 +20,7 @@ def negative_variance(seed):
         sds = np.sqrt(rng.uniform([1.5, 0.25, 1.5], [2.5, 0.75, 2.5]))
         data["x"], data["reference"] = rng.normal(data.x, sds[data.study]), rng.normal(data.reference, sds[0])
         with warnings.catch_warnings(action="ignore"):
-            if bm.LabCalibration(data=data, **data.attrs["model"])._first_stage.at_zero:
+            if fit_first_stage(bm.LabCalibration(data=data, **data.attrs["model"])._study).at_zero:
                 return data
 
 
@@ -54,3 +55,31 @@ def shaped_regression(seed, shape, outcome="logistic", rows=500):
     model = {"formula": formula, "errors": {"x": bm.Classical(sd=np.sqrt(0.5))}, "family": family}
     data.attrs = {"design": bm.ErrorRegression, "model": model, "truth": truth}
     return data
+
+
+def _linear(data, formula, error, truth):
+    data.attrs = {"design": bm.ErrorRegression, "model": {"formula": formula, "errors": {"x": error}}, "truth": truth}
+    return data
+
+
+def unequal_spread(seed, by, rows=1000):
+    """The true SD is 0.8 and 1.2 in two groups, or at one SD either side of a continuous covariate's mean."""
+    rng = np.random.default_rng(seed)
+    g = rng.integers(2, size=rows) if by == "group" else rng.standard_normal(rows)
+    true = rng.normal(0, 0.8 * 1.5 ** (g if by == "group" else (g + 1) / 2))
+    data = pd.DataFrame({"y": rng.normal(true, 0.7), "x": rng.normal(true, 0.6), "g": g})
+    return _linear(data, "y ~ x * g", bm.Classical(sd=0.6), {"x:g": 0.0})
+
+
+def drifting_replicates(seed, rows=400):
+    """The second reading is higher by one SD of the true values."""
+    rng = np.random.default_rng(seed)
+    true = rng.standard_normal(rows)
+    data = pd.DataFrame({"y": rng.normal(true), "x1": rng.normal(true, 0.4), "x2": rng.normal(true + 1, 0.4)})
+    return _linear(data, "y ~ x", bm.Classical(replicates=["x1", "x2"]), {"x": 1.0})
+
+
+def unequal_studies(seed):
+    """The last study's true SD is twice the first's, and the labs are alike."""
+    options = {"studies": 3, "people": 300, "reassays": 60, "error_variance": (2, 2)}
+    return bm.simulate_labs(**options, true_variance=[1.5, 3, 6], seed=seed)

@@ -22,8 +22,8 @@ def _grid(logged):
     return low + step * (np.arange(-700, 760) + 0.5), step
 
 
-def joint(people, values, effect, *, matched, logged, limits=(-np.inf, np.inf)):
-    """The unit's likelihood, and each member's posterior mean."""
+def joint(people, values, effect, *, matched, logged, limits=(-np.inf, np.inf), shape=((0, 1, 1),)):
+    """The unit's likelihood, and each member's posterior mean. `shape` lists the normals of a mixture."""
     grid, step = _grid(logged)
     true = np.exp(grid) if logged else grid
     z = np.linspace(-6, 6, 61)[:, None] if matched else np.zeros((1, 1))
@@ -32,7 +32,8 @@ def joint(people, values, effect, *, matched, logged, limits=(-np.inf, np.inf)):
     for person in people.itertuples():
         mean = values[f"true_intercept[{person.study}]"] + values["true_slope[z]"] * person.z + values["set_sd"] * z
         mean = mean + matched * values.get("true_slope[set mean of z]", 0) * people.z.mean()
-        prior = stats.norm.pdf(grid, mean, values["true_sd"]) * step
+        sd = values["true_sd"] * np.exp(values[f"true_log_sd_ratio[{person.study}]"])
+        prior = sum(share * stats.norm.pdf(grid, mean + sd * at, sd * width) for at, width, share in shape) * step
         terms, log_odds = prior, effect(values, true.clip(*limits), person.z)
         for lab, reading in ((person.study, person.x), ("reference", person.reference)):
             if not np.isnan(reading):

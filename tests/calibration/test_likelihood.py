@@ -6,6 +6,7 @@ import pytest
 
 import bayesme as bm
 from bayesme.api.model import specification_of
+from bayesme.components.families.mixture import Flexible
 from tests.calibration import reference
 from tests.support import Z, per_unit
 
@@ -27,24 +28,30 @@ def study():
     return data.assign(z=rng.normal(size=len(data)), x=local, reference=again).reset_index(drop=True)
 
 
-def case(effect, matched, logged, bias):
+def case(effect, matched, logged, bias, latent=None):
     data = study()
     options = {"cuts": reference.CUTS if effect == "cuts" else None, "matched_set": "set" if matched else None}
     options |= {"transform": "log" if logged else None, "lab_bias": bias, "study": "study", "reference": "reference"}
-    model = bm.LabCalibration(f"y ~ {'x + z' if effect == 'cuts' else effect}", data, exposure="x", **options)
+    model = bm.LabCalibration(
+        f"y ~ {'x + z' if effect == 'cuts' else effect}", data, exposure="x", latent=latent, **options
+    )
     scale = 0.3 if logged else 1
     values = dict.fromkeys(model._space.names, 0.8) | {"z": -0.4, "x:z": 0.3, "x[3]": 1.5, "true_slope[z]": 0.3 * scale}
     values |= {"true_intercept[a]": 1.1 if logged else 3.1, "true_intercept[b]": 1.0 if logged else 2.8}
     values |= {"true_sd": 0.7 * scale, "set_sd": 0.5 * scale * matched, "Intercept[a]": -2.0, "Intercept[b]": -3.0}
     values |= {"true_slope[set mean of z]": -0.2 * scale}
     values |= {"lab_sd[a]": 0.5, "lab_sd[b]": 0.3, "lab_sd[reference]": 0.2}
+    values |= {"true_log_sd_ratio[a]": 0.15, "true_log_sd_ratio[b]": -0.2, "true_skew": 0.4, "true_tails": 0.2}
+    shape = [(0, 1, 1)] if latent is None else np.transpose(Flexible().standard({"skew": 0.4, "tails": 0.2}))
     if bias:
         values |= {"lab_shift[a]": 0.2, "lab_shift[b]": -0.3, "lab_shift[reference]": 0.1}
         values |= {"lab_slope[a]": 0.9, "lab_slope[b]": 1.15, "lab_slope[reference]": 1.05}
     limits = model._study.terms.limits if model._study.terms.clipped else (-np.inf, np.inf)
     units = data.groupby("set" if matched else data.index)
     expected = [
-        reference.joint(own, values, reference.EFFECTS[effect], matched=matched, logged=logged, limits=limits)
+        reference.joint(
+            own, values, reference.EFFECTS[effect], matched=matched, logged=logged, limits=limits, shape=shape
+        )
         for _, own in units
     ]
     return model, values, expected
@@ -61,6 +68,16 @@ def test_likelihood_and_true_exposures(effect, matched, logged, bias):
     np.testing.assert_allclose(per_unit(model, values, 5), log_likelihoods, atol=3e-3)
     draws = model._latent(np.tile([values[name] for name in model._space.names], (1000, 1)), 1, 1)[0]["x"]
     assert (np.abs(draws.mean(axis=0) - np.concatenate(means)) < Z * draws.std(axis=0) / np.sqrt(1000)).all()
+
+
+@pytest.mark.parametrize("matched", [False, True])
+@pytest.mark.parametrize("effect", ["x + z", "cuts"])
+def test_a_skewed_exposure(effect, matched):
+    model, values, expected = case(effect, matched, False, matched, "flexible")
+    log_likelihoods, means = zip(*expected, strict=True)
+    np.testing.assert_allclose(per_unit(model, values, 4), log_likelihoods, atol=3e-3)
+    draws = model._latent(np.tile([values[name] for name in model._space.names], (500, 1)), 1, 1)[0]["x"]
+    assert (np.abs(draws.mean(axis=0) - np.concatenate(means)) < Z * draws.std(axis=0) / np.sqrt(500)).all()
 
 
 @pytest.mark.parametrize("effect", ["x + z", "cuts"])

@@ -18,6 +18,7 @@ VALUES = {
     **{"true_intercept[x]": 0.2, "true_slope[x, z]": 0.4, "true_sd[x]": 1.1, "error_sd[x]": 0.6},
     **{"true_weight[x]": 0.7, "true_separation[x]": 0.8, "true_sd_ratio[x]": 1.4},
     **{"true_intercept[w]": -0.3, "true_slope[w, z]": 0.2, "true_slope[w, x]": 0.5, "true_sd[w]": 0.8},
+    **{"true_log_sd_ratio[x, z]": 0.3, "heterogeneity_sd": 0.8, "heterogeneity_gap": 1.3, "heterogeneity_share": 0.3},
 }
 CASES = {
     "plain": ("~ x + z", {}),
@@ -29,6 +30,9 @@ CASES = {
     "unused": ("~ z", {}),
     "two covariates": ("~ x * z + w + rain", {}),
     "two with a mixture": ("~ x + z + w", {"latent": {"x": "mixture"}, "behaviour": True}),
+    "uneven catchability": ("~ x + z", {"heterogeneity": "normal", "time": True, "behaviour": True}),
+    "two classes": ("~ x + z", {"heterogeneity": "mixture", "time": True, "behaviour": True}),
+    "uneven spread": ("~ x + z", {"latent": {"x": bm.TrueValue("normal", sd="~ z")}}),
 }
 
 
@@ -44,9 +48,13 @@ def build(case, continuous):
 
 def brute_force(model, rows):
     v = {name: VALUES[name] * (name in model._space.names) for name in VALUES}
-    x, w = np.meshgrid(np.linspace(-8, 8, 241), np.linspace(-8, 8, 81) if v["w"] else [0.0])
+    # The second axis is another covariate, or else the animal's own effect.
+    second = np.linspace(-8, 8, 81) if v["w"] or v["heterogeneity_sd"] else [0.0, 1.0]
+    x, w = np.meshgrid(np.linspace(-8, 8, 241), second)
+    own = (v["heterogeneity_sd"] + v["heterogeneity_gap"]) * w
     z = rows.z.iloc[0]
     mean, sd = v["true_intercept[x]"] + v["true_slope[x, z]"] * z, v["true_sd[x]"]
+    sd *= np.exp(v["true_log_sd_ratio[x, z]"] * (z - model._study.animals.frame.z.mean()))
     density = stats.norm.pdf(x, mean, sd)
     if weight := v["true_weight[x]"]:
         gap = sd * v["true_separation[x]"] / np.sqrt(weight * (1 - weight))
@@ -57,12 +65,14 @@ def brute_force(model, rows):
         density *= stats.norm.pdf(
             w, v["true_intercept[w]"] + v["true_slope[w, z]"] * z + v["true_slope[w, x]"] * x, 0.8
         )
+    else:
+        density *= stats.norm.pdf(w) if v["heterogeneity_sd"] else stats.bernoulli.pmf(w, v["heterogeneity_share"])
     density /= density.sum()
     joint, missed = density.copy(), 1.0
     curve = np.tanh(x.clip(*model._study.terms.limits))
     for t, rain in enumerate(RAIN, start=1):
         slope = v["x"] + v["x:z"] * z + v["x:rain"] * rain
-        log_odds = v["Intercept"] + slope * x + v["tanh(x)"] * curve + v["z"] * z + v["w"] * w
+        log_odds = v["Intercept"] + slope * x + v["tanh(x)"] * curve + v["z"] * z + v["w"] * w + own
         log_odds = log_odds + v["rain"] * rain + v.get(f"time[{t}]", 0)
         chance = expit(log_odds + v["behaviour"] * (t > rows.occasion.min()))
         joint, missed = joint * (chance if t in rows.occasion.values else 1 - chance), missed * expit(-log_odds)
@@ -83,7 +93,9 @@ def test_likelihood_true_covariates_and_size(case, continuous):
     np.testing.assert_allclose(per_unit(model, VALUES, 4), log_likelihood, atol=1e-3)
     draws = np.tile([VALUES[name] for name in model._space.names], (1500, 1))
     found = {"N": (specification_of(model).totals(draws, 2, 1)["N"][:, None], (1 / seen).sum())}
-    for j, (name, true) in enumerate(model._latent(draws, 1, 1)[0].items()):
+    for name, true in model._latent(draws, 1, 1)[0].items():
+        j = int(name != "x")
+        true = true / VALUES["heterogeneity_sd"] if case == "uneven catchability" and j else true
         found |= {name: (true, moments[j]), f"{name} squared": (true**2, moments[j + 2])}
     for name, (values, expected) in found.items():
         assert (np.abs(values.mean(axis=0) - expected) < Z * values.std(axis=0) / np.sqrt(1500)).all(), name

@@ -22,14 +22,14 @@ def at_start(make):
     return model, dict(zip(space.names, space.constrain(0.3 * np.cos(np.arange(space.size))[None])[0][0], strict=True))
 
 
-def people(**errors):
+def people(latent=None, **errors):
     rng = np.random.default_rng(1)
     true, rows = rng.normal(5, 1, 30), np.arange(30)
     data = pd.DataFrame({"y": rng.normal(true), "x": rng.normal(true, 0.5), "v": rng.normal(size=30), "count": 0.0})
     data["again"] = np.where(rows % 2, rng.normal(true, 0.5), np.nan)
     data["gold"], data["sd"] = np.where(rows % 3, np.nan, true), np.where(rows % 4, 0.5, 0)
     data.loc[[3, 7], "x"] = np.nan
-    return bm.ErrorRegression(f"y ~ {' + '.join(errors)}", data, errors=errors)
+    return bm.ErrorRegression(f"y ~ {' + '.join(errors)}", data, errors=errors, latent=latent)
 
 
 def pools(family, replicates=False, **options):
@@ -63,13 +63,16 @@ def _untouched(make):
 
 OTHERS = {
     "replicates": partial(people, x=bm.Classical(replicates=["x", "again"])),
+    "shifted replicates": partial(people, x=bm.Classical(replicates=["x", "again"], shift=True)),
+    "flexible, uneven spread": partial(people, bm.TrueValue("flexible", "~ v", "~ v"), x=bm.Classical(sd=0.5)),
+    "named error": partial(people, x=bm.Additive("StudentT", nu=4, sigma=0.4)),
     "validation": partial(people, x=bm.Classical(validation="gold")),
     "some exact": partial(people, x=bm.Classical(sd="sd", mean=bm.Prior("Normal", mu=0, sigma=1))),
     "two covariates": partial(people, x=bm.Classical(sd=0.5), v=bm.Berkson(sd="sd")),
     "whole error, continuous value": partial(people, x=bm.Undercount("Poisson", mu=0.5)),
     **{
         f"capture, {case}": lambda case=case: build(case, False)[0]
-        for case in ("occasion covariate", "curved", "two with a mixture")
+        for case in ("occasion covariate", "curved", "two with a mixture", "uneven catchability", "two classes")
     },
     "capture, validation": validated_captures,
     "capture, counts and exact readings": counts_only,
@@ -81,6 +84,13 @@ OTHERS = {
     "pools, noisy and censored": partial(pools, "lognormal", True, error=bm.Classical(), limit=0.4),
     "pools, exact and censored": partial(pools, "gamma", limit=0.4),
     "pools, processing": partial(pools, "gaussian", processing_error=True),
+    **{
+        f"pools, uneven {family}": partial(pools, family, sigma="~ x2 + volume")
+        for family in ("gaussian", "lognormal", "student_t", "gamma")
+    },
+    "pools, named error": partial(
+        pools, "lognormal", True, error=bm.Additive("Logistic", s=bm.Prior("LogNormal", mu=-2, sigma=0.3)), limit=0.4
+    ),
 }
 CASES = {
     **{family: partial(regression, family=family) for family in (*FAMILIES, "student_t")},

@@ -12,17 +12,19 @@ from scipy.special import logsumexp
 
 from bayesme.base.graphs.blocks import Values
 from bayesme.base.graphs.evaluation import NumpyFunction
+from bayesme.components.families.classes import TwoClasses
 from bayesme.components.families.counts import NegativeBinomial, Poisson
 from bayesme.components.families.family import Continuous, Family
 from bayesme.components.families.gamma import Gamma, GammaInverseLink
 from bayesme.components.families.history import AnyCapture, CaptureHistory
 from bayesme.components.families.logistic import Bernoulli, Binomial, Multinomial, Odds
-from bayesme.components.families.mixture import Mixture
+from bayesme.components.families.mixture import Flexible, Mixture, NormalMixture
 from bayesme.components.families.normal import LogNormal, Normal
 from bayesme.components.families.student_t import StudentT
 from bayesme.components.measurement.lab_error import LabError
-from bayesme.components.measurement.measurement import Measurement
-from bayesme.components.measurement.miscount import Miscount, Thinning
+from bayesme.components.measurement.measurement import Measurement, Unread
+from bayesme.components.measurement.miscount import Miscount, NamedError, Thinning
+from bayesme.components.measurement.named_assay import NamedAssay
 from bayesme.components.measurement.normal_error import BerksonError, NormalError
 from bayesme.components.measurement.pool_assay import PoolAssay
 from bayesme.components.measurement.readings import Readings
@@ -34,10 +36,11 @@ from tests.support import Z
 
 DRAWS = 20_000
 GIVEN = {"sigma": 0.6, "nu": 4.0, "dispersion": 0.3, "weight": 0.7, "separation": 0.8, "sd_ratio": 1.4, "trials": 6.0}
-GIVEN |= {"behaviour": 0.9}
+GIVEN |= {"behaviour": 0.9, "skew": 0.5, "tails": 0.4, "share": 0.3}
 PLAIN = [Normal, LogNormal, Mixture, StudentT, Gamma, GammaInverseLink, Poisson, NegativeBinomial, Binomial, Bernoulli]
 FAMILIES = [
-    *(kind() for kind in [*PLAIN, Multinomial]),
+    *(kind() for kind in [*PLAIN, Multinomial, Flexible, TwoClasses]),
+    Flexible(1.0, False),
     *(kind(1.0, whole) for kind in (Normal, LogNormal, Mixture) for whole in (False, True)),
     *(kind(2.0, True) for kind in (Poisson, NegativeBinomial)),
 ]
@@ -63,6 +66,7 @@ MEASUREMENTS = [
     (Miscount("x", ("mu",), distribution="Poisson", sign=1), [4.0], {}),
     (Miscount("x", ("mu",), distribution="Poisson", sign=1, floor=4), [4.0], {}),
     (Miscount("x", distribution="HalfNormal", sign=-1), [7.2], {"sigma": [1.3]}),
+    (NamedError("x", distribution="Laplace"), [5.4], {"mu": [0.2], "b": [0.6]}),
     (Thinning("x", ("p",)), [4.0], {}),
     (PoolAssay(None, ("sd",)), [5.8, 6.6], {"mean": [0.1], "limit": [5.8], "mixed": [True]}),
 ]
@@ -97,16 +101,19 @@ def assert_draws_follow(draws, grid, masses):
 
 
 def test_no_component_is_left_out():
-    """Berkson error is a normal centred on its reading, and the two events are tested with their selections."""
+    """Berkson error is a normal centred on its reading, and the two events are tested with their selections.
+
+    Unread values are tested with capture's likelihood, and assays of a named error with the pools'.
+    """
     tested = {type(own) for own in [*FAMILIES, *HISTORIES, *(case[0] for case in MEASUREMENTS)]}
-    tested |= {Continuous, BerksonError, Odds, AnyCapture, CaughtOnce, FixedCases}
+    tested |= {Continuous, NormalMixture, BerksonError, Odds, AnyCapture, CaughtOnce, FixedCases, Unread, NamedAssay}
     assert descendants(Family) | descendants(Measurement) | descendants(Selection) == tested
 
 
 @pytest.mark.parametrize("family", FAMILIES, ids=repr)
 def test_a_family(family):
     discrete = family.whole or not family.continuous
-    most = {Bernoulli: 1, Binomial: 6, Multinomial: 2}.get(type(family), 200)
+    most = {Bernoulli: 1, TwoClasses: 1, Binomial: 6, Multinomial: 2}.get(type(family), 200)
     low = max(family.lower, 0 if family.on_log_scale or not family.continuous else -60)
     grid = np.arange(low, most + 1.0) if discrete else np.arange(low + 0.001, 60, 0.002)
     predictor = predictor_of(family, constant([0.8]))
@@ -128,6 +135,14 @@ def test_a_family(family):
 
     draws = family.draw(predictor_of(family, np.full(DRAWS, 0.8)), given(False), np.random.default_rng(1))
     assert_draws_follow(draws, grid, np.exp(log_density) * (1 if discrete else 0.002))
+
+
+def test_the_flexible_family_nests_the_normal_and_keeps_its_mean_and_sd():
+    grid = np.linspace(-4, 4, 81)
+    means, sds, weights = Flexible().standard({"skew": 0.0, "tails": 0.0})
+    np.testing.assert_allclose(stats.norm.cdf(grid[:, None], means, sds) @ weights, stats.norm.cdf(grid), atol=0.002)
+    means, sds, weights = Flexible().standard({"skew": 0.6, "tails": -0.4})
+    np.testing.assert_allclose([weights.sum(), weights @ means, weights @ (means**2 + sds**2)], [1, 0, 1], atol=1e-12)
 
 
 @pytest.mark.parametrize("kind", [Poisson, NegativeBinomial, Binomial, Bernoulli, Multinomial])

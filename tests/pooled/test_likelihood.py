@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import bayesme as bm
 from tests.pooled import reference
@@ -21,14 +22,17 @@ FAMILIES = {
 class Pool:
     """One pool of unlike people in unequal volumes."""
 
-    def __init__(self, kind, size, sigma):
+    def __init__(self, kind, size, sigma, log_ratio=0.0):
         rng = np.random.default_rng(size)
         self.options, self.x, self.volume = FAMILIES[kind], rng.normal(size=size), rng.uniform(0.5, 2, size)
         slope = 0.15 if kind == "gamma-inverse" else 0.6
-        self.values = {"Intercept": 0.6, "x": slope, "sigma": sigma, "nu": 4.0}
+        self.values = {"Intercept": 0.6, "x": slope, "sigma": sigma, "nu": 4.0, "log_sigma_ratio[x]": log_ratio}
         self.shares = self.volume / self.volume.sum()
         link = self.options.get("link", "log")
-        self.laws = [reference.person(self.options["family"], 0.6 + slope * x, sigma, link=link) for x in self.x]
+        self.laws = [
+            reference.person(self.options["family"], 0.6 + slope * x, sigma * np.exp(log_ratio * x), link=link)
+            for x in self.x
+        ]
         self.draws = self.shares @ [law.rvs(200_000, random_state=rng) for law in self.laws]
 
     def ours(self, readings, level=3, **options):
@@ -41,7 +45,8 @@ class Pool:
         model = bm.PooledRegression(
             "y ~ x", pd.concat(people), pool="pool", assays=assays, volume="volume", **self.options, **options
         )
-        return per_unit(model, self.values | {"processing_sd": self.draws.std() / 3}, level)[:count]
+        sigma = self.values["sigma"] * np.exp(self.values["log_sigma_ratio[x]"] * pd.concat(people).x.mean())
+        return per_unit(model, self.values | {"sigma": sigma, "processing_sd": self.draws.std() / 3}, level)[:count]
 
     def grid(self):
         low, high = np.quantile(self.draws, [1e-5, 1 - 1e-5])
@@ -105,3 +110,43 @@ def test_pools_of_fifty():
         # A histogram's relative error is one over the root of its count.
         error = np.abs(pool.ours(edges.mean(axis=1)[:, None]) - np.log(share / np.diff(edges)[:, 0]))
         assert (error < 4 / np.sqrt(share * len(pool.draws))).all()
+
+
+@pytest.mark.parametrize("size", [3, 6])
+@pytest.mark.parametrize("kind", FAMILIES)
+def test_members_whose_spreads_differ(kind, size):
+    pool = Pool(kind, size, 0.5, log_ratio=0.3)
+    values = np.quantile(pool.draws, [0.02, 0.5, 0.98])
+    expected = [reference.log_density(pool.laws, pool.shares, value) for value in values]
+    np.testing.assert_allclose(pool.ours(values[:, None], level=5, sigma="~ x"), expected, atol=0.01)
+
+
+NAMED = {
+    "cusp": lambda s: (bm.Additive("Laplace", mu=s / 2, b=s), stats.laplace(s / 2, s)),
+    "long tails": lambda s: (bm.Additive("StudentT", nu=3, sigma=s), stats.t(3, 0, s)),
+    "two ends": lambda s: (bm.Additive("Uniform", lower=-2 * s, upper=2 * s), stats.uniform(-2 * s, 4 * s)),
+    "one end": lambda s: (bm.Additive("Exponential", scale=s), stats.expon(0, s)),
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "error", "noise"),
+    [
+        *(("lognormal", error, noise) for error in NAMED for noise in (0.2, 2)),
+        *((kind, "cusp", 0.7) for kind in ("gaussian", "student_t", "gamma")),
+        ("gaussian", "two ends", 0.7),
+    ],
+)
+def test_an_assay_error_that_is_not_normal(kind, error, noise):
+    pool = Pool(kind, 3, 0.5)
+    (ours, law), (true, mass) = NAMED[error](size := noise * pool.draws.std()), pool.grid()
+    limit, middle, high = np.quantile(pool.draws, [0.1, 0.5, 0.995])
+    readings = [[middle], [high], [limit], [middle, middle + size], [limit, limit + size / 2]]
+
+    def density(y):
+        """Averaged over each cell of the grid, since it may jump within one."""
+        step = true[1] - true[0]
+        return law.cdf(y - true) if y <= limit else (law.cdf(y - true + step / 2) - law.cdf(y - true - step / 2)) / step
+
+    expected = [np.log(np.prod([density(y) for y in own], axis=0) @ mass) for own in readings]
+    np.testing.assert_allclose(pool.ours(readings, error=ours, limit=limit), expected, atol=0.01)

@@ -6,6 +6,7 @@ choose starting values and rules.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,7 +15,7 @@ from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.blocks import Values
 from bayesme.base.parameters import distributions
 from bayesme.base.parameters.space import Parameter
-from bayesme.components.measurement.measurement import Settings
+from bayesme.components.measurement.measurement import Settings, prior_draws
 from bayesme.components.measurement.miscount import NamedError
 from bayesme.components.measurement.pool_assay import PoolAssay
 from bayesme.components.measurement.readings import Readings
@@ -41,9 +42,26 @@ class NamedAssay(PoolAssay):
 
     def parameters(self, readings: Readings, spread: float, largest_sd: float = 0.0) -> list[Parameter]:
         found = self.amount.parameters(replace(readings, given=self.own(readings.given)), spread)
-        replicated = bool((self.replicates(readings)["count"] > 1).any())
+        own = self.replicates(replace(readings, given={"limit": readings.given["limit"]}))
+        if not (degrees := (own["count"] - 1).clip(0).sum()):
+            return found
         # Replicates tell of the error's spread, but not of where it is centred.
-        return [replace(own, prior_only=not replicated or own.name == self.parameter("mu")) for own in found]
+        informed = {key: p for key, p in zip(self.learned, found, strict=True) if key != "mu"}
+        known = {key: np.nanmedian(values) for key, values in self.own(readings.given).items()}
+        candidates: dict[str, Any] = known | dict.fromkeys(self.learned, 0.0)
+        candidates |= {key: prior_draws(p) for key, p in informed.items()}
+        gaps = np.log(self.rough_moments(candidates)[1] ** 2 * degrees / max(own["squares"].sum(), 1e-300))
+        best = np.nanargmin(np.abs(gaps))
+        return [
+            replace(p, prior_only=False, start=float(candidates[key][best])) if key in informed else p
+            for key, p in zip(self.learned, found, strict=True)
+        ]
+
+    def rough_moments(self, settings: Settings) -> tuple[Array, Array]:
+        """Return the error's centre, and the SD of a normal that is as high there."""
+        centre = distributions.evaluate("centre", self.distribution, settings)
+        height = distributions.evaluate("log_density", self.distribution, settings, centre)
+        return centre, np.exp(-height) / np.sqrt(2 * np.pi)
 
     def summarise(self, readings: Readings) -> dict[str, Array]:
         """Add each replicate's reading, whether it is "below" its limit, and its settings, under its number."""

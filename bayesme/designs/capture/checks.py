@@ -26,6 +26,10 @@ _UNEVEN = (
     "Some animals were caught far more often than the model allows, so they differ in catchability, and N is too low. "
     "Pass heterogeneity='normal' (and compare 'mixture'), or add the covariate that explains it."
 )
+_TREND = (
+    "The catch rises or falls as more animals are marked. If they respond to capture, N is biased; if the occasions "
+    "just differ, it is not. Fit behaviour=True and time=True in turn, and set them side by side in bm.compare."
+)
 _MARKED = (
     "Marked animals were caught at another rate than unmarked ones, which the model does not allow, so N is biased: "
     "too low if they return to the traps, too high if they shun them. Pass behaviour=True."
@@ -52,17 +56,27 @@ def _response(sample: Sample) -> float:
     return float((recaptures - expected) @ centred / (expected @ centred**2))
 
 
+def _trend(sample: Sample) -> float:
+    """Return the relative change in an occasion's catch, from no animal marked to all that were seen."""
+    caught = sample.outcome
+    catch, marked = caught.sum(axis=0), (np.cumsum(caught, axis=1) > caught).mean(axis=0)
+    return float(np.cov(catch, marked)[0, 1] / marked.var(ddof=1) / catch.mean())
+
+
 def _capture_misfits(study: Study) -> list[Misfit]:
     found, terms = [], study.terms
     if study.heterogeneity is None and terms.occasions > 2 and not study.animals.is_removal:
         found.append(Misfit(_dispersion, 0.1, _UNEVEN, one_sided=True))
     if study.animals.histories is not None and terms.occasions > 2 and not terms.behaviour:
         found.append(Misfit(_response, 0.25, _MARKED))
+        found += [] if terms.varying else [Misfit(_trend, 0.25, _TREND)]
     return found
 
 
 def _with_one_cause(found: list[BayesmeWarning]) -> list[BayesmeWarning]:
     """Uneven catchability and a liking for the traps each fail both checks, so neither is blamed alone."""
+    if _MARKED in map(str, found):
+        found = [own for own in found if str(own) != _TREND]
     others = [own for own in found if str(own) not in (_UNEVEN, _MARKED)]
     both = f"{_UNEVEN} A response to capture can look the same, so set behaviour=True beside it in bm.compare."
     return [AssumptionWarning(both), *others] if len(found) - len(others) == 2 else found

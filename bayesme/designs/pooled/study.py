@@ -81,8 +81,7 @@ def _named_assay(name: str, raw: Array, pools: Pools, error: Additive) -> tuple[
         raise DataError(f"The parameters of the assay error are outside what {kind} allows, for {where}. Correct them.")
     if pools.censored.any() and not distributions.has_distribution_function(kind, assay.keys):
         raise ModelError(f"PyMC has no distribution function for {kind}, and limit= needs one. Use another.")
-    mean = distributions.evaluate("centre", kind, typical) + np.zeros(len(assays))
-    sd = np.exp(-distributions.evaluate("log_density", kind, typical, mean)) / np.sqrt(2 * np.pi)
+    mean, sd = (own + np.zeros(len(assays)) for own in assay.rough_moments(typical))
     rough = {"mean": pools.by_replicate(mean), "sd": pools.by_replicate(sd)}
     return assay, replace(readings, given={**readings.given, **rough})
 

@@ -115,9 +115,11 @@ def check_fit(
         return []
     joint, rows = parts.joint.subsample(SUBSAMPLE)
     effect = None if parts.normal_suffices else "can bias a slope or invent a curve"
-    misfits = true_value_misfits(joint, rows, parts.settled, effect)
-    misfits += _outcome_misfits(parts, rows, sandwich=options.get("se") == "sandwich")
-    return find_misfits(joint, space.names, draws, misfits)
+    of_values = true_value_misfits(joint, rows, parts.settled, effect)
+    of_outcome = _outcome_misfits(parts, rows, sandwich=options.get("se") == "sandwich")
+    found = find_misfits(joint, space.names, draws, [*of_values, *of_outcome])
+    # A wrong model of the true values fails the outcome's checks too, whose advice would then mislead.
+    return [own for own in found if str(own) in [misfit.message for misfit in of_values]] or found
 
 
 def _not_normal(parts: Assembly) -> list[str]:
