@@ -28,7 +28,8 @@ if __name__ == "__main__":
         tables = []
         for i, setting in enumerate(own for own in SETTINGS if own.group == group):
             folder = asked.folder / f"{group}-{i}"
-            study = simulate(setting, asked.repeats or REPEATS[group], folder=folder, executor=workers)
+            repeats = asked.repeats or ([setting.repeats] * 2 if setting.repeats else REPEATS[group])
+            study = simulate(setting, repeats, folder=folder, executor=workers)
             tables.append(summarise(setting, study))
             print(group, setting.name, flush=True)
         pd.concat(tables).to_csv(HERE / "summaries" / f"{group}.csv", index=False, float_format="%.5g")

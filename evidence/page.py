@@ -46,7 +46,7 @@ def _figures(group):
         rows.append(
             [
                 label * (label != last),
-                f"**{own.method}**" if own.method in ("bayes", "mixture") else own.method,
+                f"**{own.method}**" if own.method == "bayes" else own.method,
                 beside(bias, _number(own.printed_bias, places), own.bias_gap),
                 beside(_number(own.sd, places), _number(own.printed_sd, places)),
                 beside(_percent(own.coverage), _percent(own.printed_coverage), own.coverage_gap),
@@ -57,6 +57,55 @@ def _figures(group):
         )
         last = label
     return _table(["Setting", "Method", "Bias", "SD", "Coverage, %", "RMSE", "RMSE ratio", "Fits"], rows)
+
+
+def _bias_and_coverage(own, method):
+    if method not in own.index:
+        return ""
+    row = own.loc[method]
+    places = 0 if row.parameter == "N" else 3
+    return f"{_number(row.bias, places)} ± {_number(row.bias_mcse, places)}; {_percent(row.coverage)}%"
+
+
+def _by_setting(group):
+    return [(name, own.set_index("method")) for name, own in summaries(group).groupby("setting", sort=False)]
+
+
+def _shapes():
+    rows = []
+    for name, own in _by_setting("shapes"):
+        ours = own.loc["bayes"]
+        rival = "none covers" if pd.isna(ours.ratio) else f"{ours.ratio:.2f} ± {ours.ratio_mcse:.2f}, `{ours.rival}`"
+        cost = f"{ours.rmse / own.rmse['normal']:.2f}" if "normal" in own.index else ""
+        fits = f"{ours.repeats}" + f" ({ours.warned} warned)" * bool(ours.warned)
+        rows.append([name, _bias_and_coverage(own, "bayes"), _bias_and_coverage(own, "normal"), cost, rival, fits])
+    headings = [
+        "Setting",
+        "Default",
+        '`latent="normal"`',
+        "RMSE over the normal's",
+        "RMSE over the best rival's",
+        "Fits",
+    ]
+    return _table(headings, rows)
+
+
+def _ordinary():
+    rows = [
+        [
+            name,
+            *(_bias_and_coverage(own, method) for method in own.index),
+            f"{own.misfits['switched off']} of {own.repeats.max()}",
+        ]
+        for name, own in _by_setting("ordinary")
+    ]
+    return _table(["Setting", "Default", '`"mle"`', '`"mle"`, switched off', "Of those, warned"], rows)
+
+
+def _alarms():
+    own = pd.concat([summaries("alarms"), summaries("ordinary").query("method == 'bayes'")])
+    rows = [[row.setting, f"{row.misfits} of {row.repeats}"] for row in own.itertuples()]
+    return _table(["Setting", "Warned of misfit"], [*rows, ["All", f"{own.misfits.sum()} of {own.repeats.sum():,}"]])
 
 
 def _targets():
@@ -117,6 +166,7 @@ def _ranks():
 def page():
     """Each marked place is filled anew; the prose around them stays."""
     parts = {"targets": _targets, "agreement": _agreement, "ranks": _ranks, "awkward": _awkward}
+    parts |= {"shapes": _shapes, "ordinary": _ordinary, "alarms": _alarms}
 
     def filled(found):
         content = parts[found[1]]() if found[1] in parts else _figures(found[1])

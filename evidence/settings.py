@@ -23,6 +23,8 @@ class Setting:
     """The paper's corrected estimators, against the best of which the posterior's RMSE is set."""
     specified: bool = True
     """Whether the Bayesian model is the one that made the data."""
+    repeats: int | None = None
+    """Its own number of data sets, where the settings of a group differ much in cost."""
 
 
 def _plain(*methods, **options):
@@ -93,6 +95,17 @@ def _parveen():
         )
 
 
+_SHAPE_REPEATS = {
+    "linear": (5, 5, 5, 5),
+    "logistic": (5, 5, 5, 5),
+    "Poisson": (5, 5, 5, 5),
+    "curve": (5, 5, 5, 5),
+    "capture, N 200": (5, 5, 5, 5),
+    "capture, N 500": (5, 5, 5, 5),
+    "labs": (5, 5, 5, 5),
+}
+
+
 def _shapes():
     normal = {"normal": {"method": "bayes", "draws": 250, "update": {"latent": "normal"}}}
     regressions = {
@@ -105,10 +118,32 @@ def _shapes():
     }
     others["labs"] = bm.simulate_labs, {"people": 100, "reassays": 10, "odds_ratio": 3}, "x[3]", ("cutoff", "exact")
     for design, (simulator, arguments, name, rivals) in (regressions | others).items():
-        for shape in ("normal", "skewed", "heavy_tailed", "bimodal"):
+        for shape, count in zip(("normal", "skewed", "heavy_tailed", "bimodal"), _SHAPE_REPEATS[design], strict=True):
             label, own = f"{design}: {shape.replace('_', '-')}", arguments | {"shape": shape}
             methods = _plain(*rivals) | BAYES | (normal if shape in ("normal", "skewed") and design != "linear" else {})
-            yield Setting("shapes", label, simulator, own, methods, (name,), rivals, False)
+            yield Setting("shapes", label, simulator, own, methods, (name,), rivals, False, count)
+
+
+def _ordinary():
+    one_sd = {"latent": bm.TrueValue(sd="~ 1")}
+    no_shift = {"errors": {"x": bm.Classical(replicates=["x1", "x2"], shift=False)}}
+    for name, simulator, arguments, parameter, plain in (
+        ("spread by group", simulators.unequal_spread, {"by": "group"}, "x:g", one_sd),
+        ("spread by a continuous covariate", simulators.unequal_spread, {"by": "level"}, "x:g", one_sd),
+        ("drifting replicates", simulators.drifting_replicates, {}, "x", no_shift),
+    ):
+        methods = BAYES | _plain("mle") | {"switched off": {"method": "mle", "update": plain}}
+        yield Setting("ordinary", name, simulator, arguments, methods, (parameter,))
+
+
+def _alarms():
+    for name, simulator, arguments, parameter in (
+        ("Poisson regression", simulators.shaped_regression, {"shape": "normal", "outcome": "Poisson"}, "x"),
+        ("linear regression, skewed", simulators.shaped_regression, {"shape": "skewed", "outcome": "linear"}, "x"),
+        ("lognormal pools", bm.simulate_pooled, {"scenario": 2, "pools": 100}, "x1"),
+        ("capture", bm.simulate_captures, {"size": 300}, "N"),
+    ):
+        yield Setting("alarms", name, simulator, arguments, _plain("mle"), (parameter,))
 
 
 def _ranks():
@@ -123,7 +158,17 @@ def _ranks():
         yield Setting("ranks", name, getattr(from_priors, name), {}, methods)
 
 
-SETTINGS = [*_liu(), *_cheng_2020(), *_cheng_2021(), *_stoklosa(), *_parveen(), *_shapes(), *_ranks()]
+SETTINGS = [
+    *_liu(),
+    *_cheng_2020(),
+    *_cheng_2021(),
+    *_stoklosa(),
+    *_parveen(),
+    *_shapes(),
+    *_ordinary(),
+    *_alarms(),
+    *_ranks(),
+]
 # Data sets for each setting: for the reference estimators, and for the Bayesian fits.
 REPEATS = {
     "stoklosa": (200, 200),
@@ -132,5 +177,7 @@ REPEATS = {
     "cheng2020": (100, 30),
     "cheng2021": (40, 15),
     "shapes": (60, 60),
+    "ordinary": (200, 200),
+    "alarms": (150, 0),
     "ranks": (50, 200),
 }

@@ -10,7 +10,7 @@ SEED = 2017
 
 def simulate(setting, repeats, *, seed=SEED, **options):
     """`repeats` is for the reference estimators and the Bayesian fits; a wrong model gets the first."""
-    counts = {label: repeats[label in ("bayes", "mixture")] for label in setting.methods}
+    counts = {label: repeats[label == "bayes"] for label in setting.methods}
     methods = {label: own for label, own in setting.methods.items() if counts[label]}
     counts = {label: counts[label] for label in methods}
     settings = {setting.name: setting.arguments}
@@ -34,11 +34,14 @@ def summarise(setting, study):
     if setting.group == "ranks":
         return pd.DataFrame(study)[["setting", "method", "parameter", "repeat", "rank", "warnings", "failure"]]
     study = study[study.parameter.isin(setting.parameters)]
-    table = pd.DataFrame(study.summary()).reset_index()
+    table, rivals = pd.DataFrame(study.summary()).reset_index(), setting.rivals
+    if setting.group in ("shapes", "ordinary", "alarms"):
+        misfits = study.warnings.str.contains("AssumptionWarning").groupby(study.method).sum()
+        table["misfits"], coverage = misfits[table.method].to_numpy(), table.set_index("method").coverage
+        # Only a rival that covers as well counts.
+        rivals = [name for name in rivals if coverage[name] >= min(0.9, coverage["bayes"])]
     ratios = [
-        _against_best_rival(study[study.parameter == name], label, setting.rivals)
-        if label in ("bayes", "mixture")
-        else {}
+        _against_best_rival(study[study.parameter == name], label, rivals) if label == "bayes" and rivals else {}
         for name, label in zip(table.parameter, table.method, strict=True)
     ]
     return table.join(pd.DataFrame(ratios))

@@ -27,8 +27,8 @@ def regression(**options):
     return Case(**options, rows=30).model()
 
 
-def labs(effect, matched, logged, bias):
-    options = {"cuts": reference.CUTS if effect == "cuts" else None, "matched_set": "set" if matched else None}
+def labs(effect, matched, logged, bias, **options):
+    options |= {"cuts": reference.CUTS if effect == "cuts" else None, "matched_set": "set" if matched else None}
     options |= {"transform": "log" if logged else None, "lab_bias": bias, "study": "study", "reference": "reference"}
     return bm.LabCalibration(f"y ~ {'x + z' if effect == 'cuts' else effect}", study(), exposure="x", **options)
 
@@ -56,12 +56,14 @@ MODELS = {
     ),
     **{
         f"labs, {effect}{', matched' * matched}{', logged' * logged}{', biased' * bias}": partial(
-            labs, effect, matched, logged, bias
+            labs, effect, matched, logged, bias, latent=bm.TrueValue(sd="~ 1")
         )
         for effect in reference.EFFECTS
         for matched in (False, True)
         for logged, bias in ((False, matched), (True, not matched))
     },
+    "labs, an SD for each study": partial(labs, "cuts", False, False, False),
+    "labs, flexible": partial(labs, "x + z", True, False, False, latent="flexible"),
     **{f"pools, {family}": partial(pools, family) for family in ("gaussian", "lognormal", "student_t", "gamma")},
     **{
         f"pools, {family}, noisy and censored": partial(

@@ -17,7 +17,7 @@ class TrueValue:
     ----------
     dist : str, optional
         The distribution: "normal"; "flexible", for a skewed, heavy-tailed or flat shape; "mixture", for two peaks;
-        "lognormal"; or in `ErrorRegression`, "poisson" or "negative_binomial".
+        "lognormal"; or for a count in a regression, "poisson" or "negative_binomial".
     mean : str, optional
         A formula for the mean, such as ``"~ age + sex"``. By default, the outcome formula's exact covariates.
     sd : str, optional

@@ -12,7 +12,7 @@ from bayesme.base.moments import correlation, residuals, row_means
 from bayesme.base.progress import stage
 from bayesme.components.families.normal import Normal
 from bayesme.joint.choosing.defaults import Settled
-from bayesme.joint.choosing.shape import LEAST_UNCERTAIN
+from bayesme.joint.choosing.shape import model_matters
 from bayesme.joint.model import JointModel
 from bayesme.joint.rows import Sample
 from bayesme.joint.structure import Variable
@@ -108,8 +108,7 @@ def true_value_misfits(
 
     for name, own in settled.items():
         variable = joint.structure.variable(name)
-        uncertain = own.open.rough.uncertain_share >= LEAST_UNCERTAIN
-        if not (variable.family.continuous and (uncertain or joint.structure.selection is not None)):
+        if not (variable.family.continuous and model_matters(joint, name, own.open.rough)):
             continue
         if effect is not None:
             message = (

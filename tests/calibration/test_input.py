@@ -7,11 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesme as bm
+from tests.support import assert_near_truth
 
 DATA = bm.simulate_matched_labs(
     studies=3, sets=50, controls=2, reassays=60, shift_sd=0, slope_sd=0, set_variance=0.3, seed=1
 )
-MODEL = DATA.attrs["model"] | {"formula": "y ~ x + w"}
+MODEL = DATA.attrs["model"] | {"formula": "y ~ x + w", "latent": "normal"}
 FIRST = DATA.study == 1
 
 
@@ -90,7 +91,7 @@ def test_separation_is_flagged(matched_set):
 
 
 def test_methods_that_do_not_apply_say_why():
-    assert build(cuts=[3]).methods == ("bayes", "mle", "naive", "exact", "cutoff")
+    assert build(cuts=[3]).methods == ("bayes", "mle", "naive", "exact", "cutoff", "full")
     with pytest.raises(bm.ModelError, match="Give cuts="):
         build().fit("cutoff")
     with pytest.raises(bm.ModelError, match="method that estimates the labs' errors"):
@@ -156,16 +157,19 @@ def test_with_no_reassays_and_known_errors_the_two_step_methods_have_standard_er
         model.fit("naive").ratios(per={"x": 10})
 
 
-def test_a_study_of_more_varied_people_is_not_quietly_taken_for_a_noisy_lab():
+def test_a_study_of_more_varied_people_is_not_taken_for_a_noisy_lab():
     rng, study = np.random.default_rng(1), np.repeat([1, 2], 1000)
 
-    def fit(spread):
+    def fit(spread, **options):
         true = rng.normal(0, np.where(study == 2, spread, 1))
         local, reference = rng.normal(true, 0.4, (2, len(true)))
         data = {"y": 1 * (rng.logistic(true / 2) > 0), "x": local, "study": study}
         data["reference"] = np.where(np.arange(len(true)) % 25 == 0, reference, np.nan)
-        return bm.LabCalibration("y ~ x", data, exposure="x", reference="reference", study="study").fit("mle")
+        return bm.LabCalibration("y ~ x", data, exposure="x", reference="reference", study="study", **options).fit(
+            "mle"
+        )
 
     assert not fit(1).warnings
+    assert_near_truth(fit(1.5), {"lab_sd[2]": 0.4, "x": 0.5})
     with pytest.warns(bm.AssumptionWarning, match="in study '?2'?, where the fit implies.*same SD of true values"):
-        fit(1.5)
+        fit(1.5, latent=bm.TrueValue(sd="~ 1"))

@@ -61,7 +61,7 @@ VGAM = {
 
 
 @pytest.mark.parametrize("case", VGAM)
-@pytest.mark.filterwarnings("ignore:N is barely identified")
+@pytest.mark.filterwarnings("ignore:N is barely identified", "ignore::bayesme.AssumptionWarning")
 def test_huggins_matches_vgam(case):
     build, sizes, errors = VGAM[case]
     for effects, size, error in zip([(0, 0), (1, 0), (0, 1), (1, 1)], sizes, errors, strict=False):
@@ -87,11 +87,12 @@ def test_prinia_with_a_noisy_wing_length():
 
 
 def test_the_hares_weight_identifies_n_and_their_hind_foot_does_not():
-    with pytest.warns(bm.AssumptionWarning, match="'weight_g' have a skewness of 0.86"):
-        size = hares().fit(seed=1).summary().loc["N", ["estimate", "lower", "upper"]]
+    with pytest.warns(bm.AssumptionWarning) as caught:
+        size = hares().update(latent="normal").fit(seed=1).summary().loc["N", ["estimate", "lower", "upper"]]
+    assert any("The readings of 'weight_g' do not have the shape" in str(own.message) for own in caught)
     np.testing.assert_allclose(size, [131, 113, 165], rtol=0.04)
     with pytest.warns(bm.BayesmeWarning) as caught:
-        hares("hindfoot_mm").fit(seed=1, draws=250, sampler="laplace")
+        hares("hindfoot_mm").update(latent="normal").fit(seed=1, draws=250, sampler="laplace")
     assert any(
         "N is barely identified" in str(w.message) and "error of 'hindfoot_mm'" in str(w.message) for w in caught
     )
@@ -238,8 +239,11 @@ def test_the_variance_of_rrcs_n_allows_for_counting_captures_twice():
 
 def skew_warnings(shape, seed, method="mle", **changes):
     study = bm.simulate_captures(size=1200, shape=shape, group_effect=None, seed=seed)
-    fit = quiet_fit(specification_of(bm.CaptureRecapture(captures=study, **study.attrs["model"] | changes)), method)
-    return [caution for caution in fit.warnings if "skewness" in str(caution)]
+    fit = quiet_fit(
+        specification_of(bm.CaptureRecapture(captures=study, **study.attrs["model"] | {"latent": "normal"} | changes)),
+        method,
+    )
+    return [caution for caution in fit.warnings if "do not have the shape" in str(caution)]
 
 
 def test_a_skewed_covariate_is_doubted_by_the_methods_that_take_it_for_normal():
@@ -247,9 +251,9 @@ def test_a_skewed_covariate_is_doubted_by_the_methods_that_take_it_for_normal():
     assert not any(skew_warnings("normal", seed) for seed in range(3))
     (caution,) = skew_warnings("skewed", 0, "bayes")
     assert isinstance(caution, bm.AssumptionWarning)
-    assert "latent={'x': 'mixture'}" in str(caution)
+    assert "latent={'x': 'flexible'}" in str(caution)
     assert not skew_warnings("skewed", 0, "cs")
-    assert not skew_warnings("skewed", 0, latent={"x": "mixture"})
+    assert not skew_warnings("skewed", 0, latent={"x": "flexible"})
 
 
 def test_the_skew_that_catching_itself_makes_is_not_doubted():

@@ -188,5 +188,5 @@ def test_the_report_in_a_browser(nasty, tmp_path, width):
 def test_the_report_names_the_baseline_category(tmp_path, term, baseline):
     data = bm.simulate_pooled(2, pools=30, seed=1)
     data["site"] = (data.pool % 3).map({0: "north", 1: "west", 2: "east"})
-    bm.PooledRegression(f"y ~ {term} + x1", data, pool="pool").fit("mle").report(tmp_path / "report.html")
+    bm.PooledRegression(f"y ~ {term} + x1 + x2", data, pool="pool").fit("mle").report(tmp_path / "report.html")
     assert f"Each category of site is compared with {baseline}." in (tmp_path / "report.html").read_text()

@@ -162,8 +162,8 @@ def test_a_change_of_default_changes_no_saved_fit(tmp_path, monkeypatch, name):
         assert_as_it_was(bm.load(path), json.loads(old.with_suffix(".json").read_text()))
 
     # Format 2 also outlasts another choice of rows, and another order of the parameters.
-    parameters, gaps = Assembly.parameters, assembly._gaps
-    monkeypatch.setattr(Assembly, "parameters", lambda parts: [(own := parameters(parts))[-1], *own[:-1]])
+    parameters, gaps = Assembly.settle, assembly._gaps
+    monkeypatch.setattr(Assembly, "settle", lambda *given: [(own := parameters(*given))[-1], *own[:-1]])
     monkeypatch.setattr(assembly, "_gaps", lambda *given: gaps(*given) | {"first": np.arange(len(given[1])) == 0})
     if name != "poisson":
         loaded = bm.load(new)

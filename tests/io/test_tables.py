@@ -183,10 +183,12 @@ def test_a_reading_below_the_limit_is_censored_in_pools_and_refused_elsewhere(tm
     data.assign(y=data.y.map(lambda y: "<0,3" if y <= 0.3 else str(y).replace(".", ","))).to_csv(
         tmp_path / "pools.csv", sep=";", decimal=",", index=False
     )
-    expected = bm.PooledRegression("y ~ x1", data, pool="pool", limit=0.3).fit("mle").summary()
+    expected = bm.PooledRegression("y ~ x1 + x2", data, pool="pool", limit=0.3).fit("mle").summary()
     assays = bm.read_table(tmp_path / "pools.csv").drop_duplicates("pool")
     for options in ({"data": tmp_path / "pools.csv"}, {"data": data.drop(columns="y"), "assays": assays}):
-        np.testing.assert_allclose(bm.PooledRegression("y ~ x1", pool="pool", **options).fit("mle").summary(), expected)
+        np.testing.assert_allclose(
+            bm.PooledRegression("y ~ x1 + x2", pool="pool", **options).fit("mle").summary(), expected
+        )
     with pytest.raises(bm.DataError, match=r"'y' has values below a detection limit.*'<0\.3'"):
         bm.ErrorRegression("x1 ~ y", tmp_path / "pools.csv", errors={"y": bm.Classical(sd=0.1)})
 

@@ -40,6 +40,7 @@ KNOWN = {
 
 
 @pytest.mark.parametrize("case", KNOWN)
+@pytest.mark.filterwarnings("ignore:The pools were formed by 'race'")
 def test_answers_known_by_fft_convolution(case):
     build, estimates, errors = KNOWN[case]
     model = build()
@@ -136,7 +137,8 @@ def test_the_bundled_pools_recover_the_regression_on_individuals():
     people = bm.datasets.load("lead_pools")
     individual = smf.ols("np.log(lead_individual) ~ age + sex", people).fit().params
     model = bm.PooledRegression("lead ~ age + sex", people, pool="pool")
-    assert_near_truth(model.fit("mle"), individual.to_dict(), z=2)
+    with pytest.warns(bm.AssumptionWarning, match="sigma and the intercept, which rest on that shape"):
+        assert_near_truth(model.fit("mle"), individual.to_dict(), z=2)
     naive = model.fit("naive").summary().loc["Intercept"]
     assert naive.lower > individual["Intercept"]
 

@@ -10,6 +10,7 @@ import bayesme as bm
 
 DATA = bm.simulate_pooled(2, pools=30, size=3, seed=1).drop(columns="y_true").assign(volume=1.0)
 PEOPLE, ASSAYS = DATA.drop(columns="y"), DATA.drop_duplicates("pool")[["pool", "y"]]
+WRONG_FAMILY = pytest.mark.filterwarnings("ignore::bayesme.AssumptionWarning")
 
 
 def build(data=DATA, formula="y ~ x1 + x2", **options):
@@ -113,12 +114,14 @@ families = st.sampled_from(["lognormal", "gamma", "gaussian"])
 
 
 @given(st.integers(0, 1000), families)
+@WRONG_FAMILY
 def test_order_and_labels_change_nothing(seed, family):
     shuffled = DATA.sample(frac=1, random_state=seed).assign(pool=lambda data: "p" + (data.pool * 7 % 31).astype(str))
     np.testing.assert_allclose(estimates(shuffled, family=family), estimates(family=family), atol=1e-4)
 
 
 @given(st.floats(-6, 6), st.floats(-4, 4), families)
+@WRONG_FAMILY
 def test_units_change_no_conclusion(outcome_power, covariate_power, family):
     outcome, covariate = 10**outcome_power, 10**covariate_power
     plain = estimates(family=family, error=bm.Classical(sd=0.03))
@@ -128,6 +131,7 @@ def test_units_change_no_conclusion(outcome_power, covariate_power, family):
 
 
 @pytest.mark.parametrize("family", ["lognormal", "gamma", "gaussian"])
+@WRONG_FAMILY
 def test_a_vanishing_error_is_no_error(family):
     np.testing.assert_allclose(
         estimates(family=family, error=bm.Classical(sd=1e-6)), estimates(family=family), atol=1e-3

@@ -129,7 +129,9 @@ def test_rows_beyond_the_inverse_link_have_no_prediction_and_say_so():
 
 def test_prior_predictive_has_the_shape_of_the_assays():
     data = bm.simulate_pooled(2, pools=20, seed=1)
-    assays = pd.concat([pools := data.drop_duplicates("pool"), pools[:5].assign(y=pools.y * 1.1)])
+    assays = pd.concat(
+        [pools := data.drop_duplicates("pool"), pools[:5].assign(y=pools.y[:5] * [1.1, 0.9, 1.1, 0.9, 1])]
+    )
     model = bm.PooledRegression("y ~ x1", data.drop(columns="y"), pool="pool", assays=assays, error=bm.Classical())
     simulated = model.prior_predictive(draws=7, seed=1).prior_predictive["y"]
     assert simulated.shape == (1, 7, 20, 2)

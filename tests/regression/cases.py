@@ -141,7 +141,7 @@ class Case:
 
     def model(self, **options):
         outcome = "proportion(y, n)" if self.family == "binomial" else "y"
-        latent = {"u": self.latent} if self.latent else None
+        latent = {"u": bm.TrueValue(self.latent, sd="~ 1")} if self.latent else None
         formula, errors = f"{outcome} ~ {self.term} + z", {"u": self.error_model}
         return bm.ErrorRegression(formula, self.data, errors=errors, family=self.family, latent=latent, **options)
 

@@ -273,8 +273,8 @@ def test_skewed_true_values_that_would_invent_a_curve_are_doubted():
     rng = np.random.default_rng(1)
     true = rng.gamma(4, 0.5, 2000)
     data = pd.DataFrame({"x": rng.normal(true, 0.7), "y": rng.normal(true, 0.5)})
-    model = bm.ErrorRegression("y ~ x + I(x**2)", data, errors={"x": bm.Classical(sd=0.7)})
-    with pytest.warns(bm.AssumptionWarning, match="skewness of 0.* can invent a curve"):
+    model = bm.ErrorRegression("y ~ x + I(x**2)", data, errors={"x": bm.Classical(sd=0.7)}, latent="normal")
+    with pytest.warns(bm.AssumptionWarning, match="can bias a slope or invent a curve"):
         curve = model.fit("mle").summary().loc["I(x ** 2)"]
     assert curve.estimate > Z * curve.sd
     assert not model.fit("naive").warnings

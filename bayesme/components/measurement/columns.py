@@ -99,7 +99,7 @@ def _drift(readings: CovariateReadings) -> tuple[list[str], Drift]:
     used = readings.present.any(axis=0)
     values = (readings.raw - readings.setting("mean", 0.0))[:, used]
     columns = np.array(reading_columns(readings.name, readings.error))[used].tolist()
-    return columns, estimate_drift(values, np.arange(used.sum()), used.sum())
+    return columns, estimate_drift(values, np.arange(len(columns)), len(columns))
 
 
 def _shifted_columns(readings: CovariateReadings) -> list[str]:
@@ -154,13 +154,13 @@ def read_columns(
     readings = CovariateReadings(name, raw, given, learned, true_values, error=error, measurement=measurement)
     _check(readings, frame, named)
     if like is None:
-        shifted = recorded_since(4, f"shifts of {name}", lambda: _shifted_columns(readings), [])
+        shifted = recorded_since(4, f"shifts of {name}", lambda: _shifted_columns(readings), list[str]())
     else:
         shifted = list(getattr(like, "shifted", ()))
     if not (shifted and isinstance(measurement, NormalError)):
         return readings
-    column = np.broadcast_to([shifted.index(own) + 1 if own in shifted else 0 for own in columns], raw.shape)
-    return replace(readings, measurement=replace(measurement, shifted=tuple(shifted)), column=column)
+    numbers = np.broadcast_to([shifted.index(own) + 1 if own in shifted else 0 for own in columns], raw.shape)
+    return replace(readings, measurement=replace(measurement, shifted=tuple(shifted)), column=numbers)
 
 
 def _check(readings: CovariateReadings, frame: pd.DataFrame, columns: Mapping[str, str]) -> None:

@@ -23,12 +23,12 @@ class Drift:
 
     @property
     def is_clear(self) -> bool:
-        return self.p < _LEVEL and np.ptp(self.shifts) > _NEGLIGIBLE * self.sd
+        return bool(self.p < _LEVEL and np.ptp(self.shifts) > _NEGLIGIBLE * self.sd)
 
     @property
     def matters(self) -> bool:
         """Whether ignoring it would inflate the error's variance by a twentieth or more."""
-        return self.is_clear and self.shifts.var(ddof=1) > 0.05 * self.sd**2
+        return bool(self.is_clear and self.shifts.var(ddof=1) > 0.05 * self.sd**2)
 
 
 def estimate_drift(values: Array, column: Array, count: int) -> Drift:

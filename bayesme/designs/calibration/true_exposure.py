@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesme.base.arguments import is_number
 from bayesme.base.arrays import Array
 from bayesme.base.choices import since
 from bayesme.base.exceptions import BayesmeWarning, ModelError
@@ -41,8 +42,13 @@ def read_request(latent: Any, exposure: Any, exposure_model: Any, transform: str
     return request
 
 
-def _residuals(people: People, columns: Array, parameters: Sequence[Parameter], *, logged: bool) -> Residuals:
+def _residuals(
+    people: People, columns: Array, parameters: Sequence[Parameter], priors: Any, *, logged: bool
+) -> Residuals:
     starts = {parameter.name: parameter.start for parameter in parameters}
+    starts |= {
+        name: own for name, own in (priors if isinstance(priors, Mapping) else {}).items() if is_number(own) and own > 0
+    }
     sds, slopes = (np.array([starts.get(f"lab_{key}[{lab}]", 1.0) for lab in people.labs]) for key in ("sd", "slope"))
     precisions = ~np.isnan(people.readings) * ((slopes / sds) ** 2)[people.lab]
     noise = 1 / precisions.sum(axis=1)
@@ -64,7 +70,7 @@ def complete(
 ) -> tuple[JointModel, list[Parameter], Settled]:
     """Give the exposure its SDs and its shape. `study` is the column of studies."""
     name, spread, by_study = terms.exposure, None, len(people.studies) > 1 and since(4)
-    rough = _residuals(people, exposure.columns, parameters, logged=request.dist == "lognormal")
+    rough = _residuals(people, exposure.columns, parameters, priors, logged=request.dist == "lognormal")
     if request.sd is not None:
         by_study &= study in request.sd.covariates
         spread = Covariates.of(request.sd.without([study or ""]), people.frame)

@@ -94,8 +94,10 @@ def _misfits(study: Study, arguments: Mapping[str, Any], joint: JointModel, rows
         "sigma and the intercept, which rest on that shape, may be off. If the pools were formed by a covariate, put "
         "it in the formula and in sigma=. Otherwise correct any wild reading, or compare other families."
     )
-    yield Misfit(partial(left.shape, skewness_of), 0.5, message)
-    yield Misfit(partial(left.shape, tails_of), 0.08, message)
+    # A Gaussian's estimates rest on means and variances alone, unless readings are censored.
+    if study.family_name != "gaussian" or study.pools.censored.any():
+        yield Misfit(partial(left.shape, skewness_of), 0.5, message)
+        yield Misfit(partial(left.shape, tails_of), 0.08, message)
     allowed = ["Intercept", *map(term_of, () if study.spread is None else study.spread.names)]
     terms = np.array([*map(term_of, study.design.names)])
     effect = "biases its coefficient" if study.family_name == "lognormal" else "makes intervals too wide or too narrow"

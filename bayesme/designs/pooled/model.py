@@ -103,10 +103,10 @@ class PooledRegression(JointDesign):
 
     Examples
     --------
-    >>> people = bm.datasets.load("lead_pools")
-    >>> pooled = bm.PooledRegression("lead ~ age + sex", people, pool="pool")
-    >>> pooled.fit("mle").ratios(per={"age": 10})["estimate"].round(1).tolist()
-    [1.2, 1.4]
+    >>> people = bm.simulate_pooled(2, seed=1)
+    >>> pooled = bm.PooledRegression("y ~ x1 + x2", people, pool="pool")
+    >>> pooled.fit("mle").ratios().index.tolist()
+    ['x1', 'x2']
     """
 
     def __init__(

@@ -225,7 +225,8 @@ class Assembly:
 
     def _parameters(self) -> list[Parameter]:
         """Return them with their default priors, or those given in an error model."""
-        parameters, earlier = outcome_parameters(self.design, self.glm, self.structure, self.moments), {}
+        parameters = outcome_parameters(self.design, self.glm, self.structure, self.moments)
+        earlier: dict[str, Array] = {}
         for readings, rough in zip(self.readings, self.moments, strict=True):
             parameters += [*rough.errors, *readings.measurement.shift_parameters(readings)]
         for variable in self.structure.variables:

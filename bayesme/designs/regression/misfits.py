@@ -13,9 +13,12 @@ from bayesme.base.moments import correlation, residuals, row_means
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.components.families.normal import Normal
 from bayesme.designs.regression.assembly import Assembly
-from bayesme.joint.choosing.shape import SUBSAMPLE
+from bayesme.joint.choosing.shape import SUBSAMPLE, suspicion
 from bayesme.joint.rows import Sample
 from bayesme.workflow.misfit import Misfit, find_misfits, true_value_misfits
+
+# Normal readings pass this in one study of a hundred. A mixture is chosen on less.
+_CLEARLY_NOT_NORMAL = 10.0
 
 
 class _Naive:
@@ -31,7 +34,7 @@ class _Naive:
     def readings(self, sample: Sample, index: int) -> Array:
         own = self._parts.readings[index]
         values = row_means(sample.readings[own.name]) if own.name in sample.readings else own.mean[self._rows]
-        return values.clip(self._lowest[index], None) if self._lowest[index] is not None else values
+        return values if (lowest := self._lowest[index]) is None else values.clip(lowest, None)
 
     def _fit(self, sample: Sample) -> tuple[Array, Array]:
         """Return the Pearson residuals, and the design times the roots of the weights; NaN with no reading."""
@@ -140,5 +143,6 @@ def unsuited_to_calibration(parts: Assembly) -> list[BayesmeWarning]:
             f"can invent a curve, or bias a rate ratio. Pass latent={{{name!r}: {parts.settled[name].shape!r}}}."
         )
         for name in _not_normal(parts)
-        if parts.family.link == "log" or not parts.structure.variable(name).dependence.linear
+        if suspicion(parts.settled[name].open.rough) > _CLEARLY_NOT_NORMAL
+        and (parts.family.link == "log" or not parts.structure.variable(name).dependence.linear)
     ]

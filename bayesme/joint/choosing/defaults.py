@@ -18,7 +18,7 @@ from bayesme.components.families.family import Family
 from bayesme.components.families.normal import Normal
 from bayesme.formula.covariates import Covariates
 from bayesme.joint.choosing.residuals import Residuals
-from bayesme.joint.choosing.shape import choose_shape, suspicion, with_shape
+from bayesme.joint.choosing.shape import choose_shape, model_matters, suspicion, with_shape
 from bayesme.joint.choosing.spread import choose_spread, with_spread
 from bayesme.joint.model import JointModel
 from bayesme.joint.structure import Variable
@@ -101,7 +101,7 @@ def _spread_parameters(variable: Variable, settled: Settled) -> tuple[list[Param
     return effects + log_ratio_parameters(names[len(studies) :], settled.spread.values), [shared] if studies else []
 
 
-def _spread(variable: Variable, own: Open) -> Covariates:
+def _spread(joint: JointModel, variable: Variable, own: Open) -> Covariates:
     if "sigma" not in variable.shape_names:
         if own.spread is not None and own.spread.names:
             raise ModelError(
@@ -111,6 +111,9 @@ def _spread(variable: Variable, own: Open) -> Covariates:
         return own.candidates.only([])
     if own.spread is not None:
         return own.spread
+    if joint.structure.selection is not None and not model_matters(joint, variable.name, own.rough):
+        # Precise readings of a few values are no normal under any SD, and a second one would only fit their ties.
+        return own.candidates.only(recorded_since(4, f"spread of {variable.name}", list[str], []))
     always = np.column_stack([np.empty((len(own.rough.values), 0)), *own.studies.values()])
     choose = partial(choose_spread, own.rough, own.candidates, own.candidates.using(own.partners), always)
     return own.candidates.only(recorded_since(4, f"spread of {variable.name}", choose, []))
@@ -123,7 +126,7 @@ def settle(
     parameters, settled = list(parameters), {}
     for name, own in opens.items():
         variable = joint.structure.variable(name)
-        settled[name] = Settled(own, _spread(variable, own))
+        settled[name] = Settled(own, _spread(joint, variable, own))
         slopes, shared = _spread_parameters(variable, settled[name])
         joint, parameters = with_spread(joint, [*parameters, *shared], name, slopes, settled[name].columns())
     for name in sorted(opens, key=lambda name: -suspicion(opens[name].rough)):

@@ -33,7 +33,9 @@ _WORTHWHILE, _FOR_TWO_PEAKS = 2.5, 2.0
 _SUSPICIOUS = 4.0
 _FEWEST_ROWS = 20
 # The share of the true values' variance that must be unknown before their shape can move an answer.
-LEAST_UNCERTAIN = 0.05
+_LEAST_UNCERTAIN = 0.05
+# The share of precise readings that may have one value. A mixture would collapse onto more.
+_MOST_TIED = 0.15
 
 
 def with_shape(
@@ -49,6 +51,19 @@ def with_shape(
     after = 1 + max(i for i, own in enumerate(parameters) if own.name in before.parameters)
     structure = joint.structure.with_variable(variable)
     return JointModel(structure, joint.rows), [*parameters[:after], *added, *parameters[after:]]
+
+
+def model_matters(joint: JointModel, name: str, rough: Residuals) -> bool:
+    """Return whether a better model of this true value could move the answer.
+
+    With precise readings it can only if the units were selected by their outcomes.
+    """
+    if rough.uncertain_share >= _LEAST_UNCERTAIN:
+        return True
+    readings = joint.rows.readings[name].best
+    counts = np.unique(readings[~np.isnan(readings)], return_counts=True)[1]
+    tied = counts.max(initial=0) > _MOST_TIED * counts.sum()
+    return joint.structure.selection is not None and not tied
 
 
 def suspicion(rough: Residuals) -> float:
@@ -93,9 +108,7 @@ def choose_shape(
     joint: JointModel, parameters: Sequence[Parameter], priors: Mapping[str, Any], name: str, rough: Residuals
 ) -> str:
     """Return "normal", "flexible" or "mixture" for a true value that is normal in `joint`."""
-    if suspicion(rough) < _SUSPICIOUS or (
-        joint.structure.selection is None and rough.uncertain_share < LEAST_UNCERTAIN
-    ):
+    if suspicion(rough) < _SUSPICIOUS or not model_matters(joint, name, rough):
         return "normal"
     joint, parameters = _for_trials(joint, parameters, priors)
     if not any(own.prior for own in parameters):
