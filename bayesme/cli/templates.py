@@ -23,6 +23,10 @@ replicates = ["sbp1", "sbp2", "sbp3"]
 # With one reading, name its column above and give its error instead:
 # sd = 8
 # sd = { distribution = "LogNormal", mu = 2.1, sigma = 0.2 }
+
+# [latent.sbp]                   # the true values' model, which by default follows the readings
+# dist = "lognormal"
+# sd = "~ age"
 """,
     "pooled": """\
 formula = "lead ~ age + sex"     # a row for each person, with the reading of their pool
@@ -31,6 +35,8 @@ pool = "pool"
 family = "lognormal"             # or gamma, gaussian, student_t
 methods = ["bayes", "naive", "mcmle"]
 per = { age = 10 }               # the increments for the report's ratios
+# This example warns: lead has a longer tail than any of these families, which inflates sigma.
+# sigma = "~ sex"                # if people's spread differs by group
 # assays = "assays.csv"          # if the readings are in a file of their own
 # volume = "volume"
 # limit = 0.2
@@ -53,6 +59,7 @@ per = { hdl = 10, age = 10 }     # the increments for the report's odds ratios
 formula = "~ sex + age + weight" # the log odds of capture
 behaviour = true                 # a change after first capture
 time = false                     # a level for each occasion
+# heterogeneity = "normal"       # or mixture: differences in catchability that no covariate explains
 methods = ["bayes", "naive"]
 
 [captures]

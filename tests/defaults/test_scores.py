@@ -76,3 +76,15 @@ def test_a_sets_probabilities_of_each_case_sum_to_one(effect):
     model = model.update(data=pd.concat([data, *copies], ignore_index=True))
     scores = outcome_scores(model, [values[name] for name in model._space.names])[0]
     assert np.exp(scores[-len(first) :]).sum() == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
+def test_a_wild_row_is_refitted_under_either_score():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"x": rng.normal(size=20), "y": rng.normal(size=20)})
+    data.loc[0] = 6, -9
+    model = bm.ErrorRegression("y ~ x", data, errors={"x": bm.Classical(sd=0.2)})
+    fit = model.fit(seed=1)
+    assert fit.loo(refits=0, score="outcome").pareto_k[0] > 0.7
+    assert fit.loo(score="outcome").elpd_i[0] < fit.loo(refits=0, score="outcome").elpd_i[0]
+    assert fit.loo(score="outcome").elpd_i[0] > fit.loo().elpd_i[0]

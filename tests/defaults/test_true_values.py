@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesme as bm
+from bayesme.cli.analysis import read_analysis
 from bayesme.studies.repeats import build
 from evidence.simulators import drifting_replicates, shaped_regression, unequal_spread, unequal_studies
 from tests.support import assert_near_truth, covers
@@ -134,3 +135,16 @@ def test_p_values_are_asked_for():
     assert list(fit.summary()) == ["estimate", "sd", "lower", "upper"]
     expected = smf.ols("y ~ x * g", data).fit().pvalues
     np.testing.assert_allclose(fit.summary(p_values=True).p[expected.index], expected, rtol=1e-5)
+
+
+def test_an_analysis_file_says_the_same_and_the_report_names_it(tmp_path):
+    data = drifting_replicates(1).assign(g=[0, 1] * 200)
+    data.to_csv(tmp_path / "study.csv", index=False)
+    (tmp_path / "analysis.toml").write_text(
+        'design = "ErrorRegression"\nformula = "y ~ x + g"\ndata = "study.csv"\n'
+        '[errors.x]\nreplicates = ["x1", "x2"]\n[latent.x]\nsd = "~ g"\n'
+    )
+    read_analysis(tmp_path / "analysis.toml").model.fit("mle").report(tmp_path / "report.html")
+    text = " ".join((tmp_path / "report.html").read_text().split())
+    assert "with an SD that differs by g" in text
+    assert "a shift for" in text
