@@ -141,7 +141,7 @@ def test_a_covariate_of_the_exposure_that_also_moves_the_outcome_is_flagged():
 def test_the_stacked_sandwich_agrees_with_a_bootstrap(method, changes):
     """Few re-assays, a strong effect and no helpful covariate, so that the first step's share is large."""
     data = bm.simulate_labs(studies=2, people=1200, reassays=60, odds_ratio=30, error_variance=(3, 4), seed=1)
-    changes, name = changes | {"exposure_model": "~ 1"}, "x" if changes else "x[3]"
+    changes, name = changes | {"exposure_model": "~ 1", "latent": "normal"}, "x" if changes else "x[3]"
     options = {"se": "hessian"} if method in ("exact", "cutoff", "approximate") else {}
     samples = (data.sample(frac=1, replace=True, random_state=i) for i in range(100))
     estimates = [build(sample, **changes).fit(method, **options).summary().estimate[name] for sample in samples]

@@ -61,6 +61,7 @@ def in_sets():
 @pytest.mark.parametrize("problem", [unmatched, in_sets])
 def test_posterior_and_true_exposures_agree_with_the_explicit_model(problem):
     ours, explicit, names = problem()
+    ours = ours.update(latent=bm.TrueValue("normal", sd="~ 1"))
     # NUTS alone cannot feel a cut.
     options = (
         {"step": pm.Metropolis([explicit["true[x]"]], model=explicit)}

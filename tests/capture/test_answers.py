@@ -43,9 +43,9 @@ def rabbits():
     return bm.CaptureRecapture("~ 1", bm.Captures.from_inp(path("edwards_eberhardt_rabbits.inp")))
 
 
-def simulated(seed=1, **settings):
+def simulated(seed=1, latent=None, **settings):
     study = bm.simulate_captures(seed=seed, **settings)
-    return bm.CaptureRecapture(captures=study, **study.attrs["model"])
+    return bm.CaptureRecapture(captures=study, **study.attrs["model"], latent=latent)
 
 
 VGAM = {
@@ -205,7 +205,7 @@ def test_imputing_tends_to_weighting():
 )
 def test_each_sandwich_is_the_spread_over_studies(measured, methods):
     """The slopes are those of the paper's Web Table 3, or the truth."""
-    models = [simulated(seed, measured=measured, size=2000) for seed in range(100)]
+    models = [simulated(seed, "normal", measured=measured, size=2000) for seed in range(100)]
     for method, slope in methods.items():
         options = {"naive": {"se": "sandwich"}, "mics": {"imputations": 20}}.get(method, {})
         tables = pd.concat([model.fit(method, seed=1, **options).summary() for model in models]).groupby(level=0)

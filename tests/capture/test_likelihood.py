@@ -101,7 +101,13 @@ def test_likelihood_true_covariates_and_size(case, continuous):
         assert (np.abs(values.mean(axis=0) - expected) < Z * values.std(axis=0) / np.sqrt(1500)).all(), name
 
 
-@pytest.mark.parametrize("options", [{}, {"time": True, "behaviour": True, "latent": {"x": "mixture"}}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"latent": bm.TrueValue("normal", sd="~ 1")},
+        {"time": True, "behaviour": True, "latent": bm.TrueValue("mixture", sd="~ 1")},
+    ],
+)
 def test_simulated_data_come_from_the_likelihood(options):
     """At the true parameters, the score has mean zero."""
     study = bm.simulate_captures(size=4000, measured=0.7, seed=1)

@@ -57,10 +57,13 @@ def test_skew_bends_no_curve():
         assert not covers(model.update(latent="normal").fit("mle"), "I(x ** 2)", 0.3)
 
 
-def test_a_straight_line_keeps_the_normal_and_skew_raises_no_alarm_of_a_curve():
+def test_a_straight_line_keeps_the_normal_and_its_shape_raises_no_alarm():
     data = shaped_regression(1, "skewed", "linear", rows=4000)
     assert chosen(build(data))["x"][0] == "normal"
     assert_near_truth(build(data).fit("mle"), {"x": 1})
+    assert_near_truth(build(shaped_regression(1, "heavy_tailed", "linear", rows=4000)).fit("mle"), {"x": 1})
+    with pytest.warns(bm.AssumptionWarning, match="scatter of 'y' is larger"):
+        build(data.assign(y=data.x + data.x * np.cos(data.index) * 3)).fit("mle")
     with pytest.warns(bm.AssumptionWarning, match="follows a curve"):
         build(shaped_regression(1, "normal", "curve"), formula="y ~ x").fit("mle")
 

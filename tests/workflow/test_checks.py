@@ -162,7 +162,9 @@ def test_sensitivity_says_when_a_change_drops_another_prior(doctest_namespace):
 @pytest.mark.filterwarnings("ignore::bayesme.AssumptionWarning")
 def test_the_advice_is_for_the_statistic_that_failed():
     study = bm.simulate_captures(size=1000, shape="skewed", seed=1)
-    verdict = bm.CaptureRecapture(captures=study, **study.attrs["model"]).fit(seed=1, draws=250).check()
+    verdict = (
+        bm.CaptureRecapture(captures=study, **study.attrs["model"], latent="normal").fit(seed=1, draws=250).check()
+    )
     assert "skewness" in verdict.message
-    assert "mixture" in verdict.message
+    assert "flexible" in verdict.message
     assert "behaviour" not in verdict.message

@@ -70,6 +70,7 @@ def winner(model, **alternatives):
 
 
 @pytest.mark.parametrize("family", ["lognormal", "gamma"])
+@pytest.mark.filterwarnings("ignore::bayesme.AssumptionWarning")
 def test_it_picks_the_true_pooled_family(family):
     data, rng = bm.simulate_pooled(2, pools=500, size=2, seed=1), np.random.default_rng(1)
     true = np.exp(0.5 * data.x1) * (rng.lognormal(0, 1, 1000) if family == "lognormal" else rng.exponential(1, 1000))
@@ -78,6 +79,7 @@ def test_it_picks_the_true_pooled_family(family):
     assert winner(model, lognormal={}, gamma={"family": "gamma"}) == family
 
 
+@pytest.mark.filterwarnings("ignore:The catch rises or falls")
 def test_it_picks_a_real_behaviour_effect_and_is_undecided_on_a_needless_one():
     def model(effect):
         study = bm.simulate_captures(size=600, behaviour=effect, seed=1)

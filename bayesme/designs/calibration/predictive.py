@@ -87,7 +87,7 @@ def predictive_checks(study: Study) -> PredictiveChecks:
     formula = study.formula
     return PredictiveChecks(
         statistics,
-        "If the labs disagree, try lab_bias=True; for skewed readings, transform='log'; for curvature, cuts= or a "
+        "If the labs disagree, try lab_bias=True; for skewed readings, latent='flexible'; for curvature, cuts= or a "
         "spline.",
         people.frame.assign(**{exposure: people.mean_reading}),
         sorted(formula.covariates, key=lambda name: name != exposure),

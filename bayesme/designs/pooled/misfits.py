@@ -106,7 +106,12 @@ def _misfits(study: Study, arguments: Mapping[str, Any], joint: JointModel, rows
             f"The spread of {name!r} changes with {term}, and the model does not allow that, which {effect}. Add it "
             f"to sigma=, as in sigma='~ {term}'."
         )
-        yield Misfit(partial(left.uneven, left.columns[:, :-1][:, terms == term]), 0.1, message, one_sided=True)
+        columns = left.columns[:, :-1][:, terms == term]
+        # One column's multiple correlation is half a normal, and would pass a limit in SDs too often.
+        if columns.shape[1] == 1:
+            yield Misfit(partial(left.spread_along, columns[:, 0]), 0.15, message)
+        else:
+            yield Misfit(partial(left.uneven, columns), 0.1, message, one_sided=True)
     if np.ptp(left.pools.size):
         remedy = "Compare other families" if study.assay.processing else "Allow for error= or processing_error=True"
         message = (

@@ -63,24 +63,29 @@ class _Naive:
         found = correlation(scores, bend)
         return float(found - self._bent_by_skew(index, sample, standard) / np.nanstd(scores) / np.nanstd(bend))
 
-    def _bent_by_skew(self, index: int, sample: Sample, standard: Array) -> float:
-        """Return the covariance of the outcome with the bend that a straight line in skewed true values gives.
+    def _attenuation(self, index: int, sample: Sample, left: Array) -> float:
+        """Return what error takes off the slope on `left`, where the true values are taken as normal whatever they are.
 
-        It is needed where they are modelled as normal whatever their shape. Stein's lemma gives it for any shape.
+        Their real shape then shows in the naive residuals, though it does not move the corrected slope.
         """
         own = self._parts.settled.get(self._parts.readings[index].name)
         if own is None or not self._parts.normal_suffices:
             return 0.0
-        left, rough = residuals(standard, self._parts.covariates[self._rows]), own.open.rough
-        slope, tilt = (np.nanmean(left * x) / np.nanvar(left) for x in (sample.outcome, np.minimum(standard**2, 9)))
-        noise = rough.noise[rough.known].mean() / rough.variance * np.nanvar(left)
-        return float(slope * noise * (tilt - 2 * np.nanmean(standard * ~(np.abs(standard) > 3))))
+        rough, slope = own.open.rough, np.nanmean(left * sample.outcome) / np.nanvar(left)
+        return float(slope * rough.noise[rough.known].mean() / rough.variance)
+
+    def _bent_by_skew(self, index: int, sample: Sample, standard: Array) -> float:
+        """Return the outcome's covariance with the bend under a straight line, which Stein's lemma gives."""
+        left = residuals(standard, self._parts.covariates[self._rows])
+        tilt = np.nanmean(left * np.minimum(standard**2, 9)) / np.nanvar(left)
+        mean_slope = 2 * np.nanmean(standard * ~(np.abs(standard) > 3)) - tilt
+        return float(-self._attenuation(index, sample, left) * np.nanvar(left) * mean_slope)
 
     def uneven_spread(self, index: int, sample: Sample) -> float:
         """Return the log of the slope's sandwich standard error over its usual one."""
-        squares = self._fit(sample)[0] ** 2
-        leverage = residuals(self.readings(sample, index), self._parts.covariates[self._rows]) ** 2
-        return float(np.log(np.nanmean(squares * leverage) / np.nanmean(squares) / np.nanmean(leverage)) / 2)
+        left = residuals(self.readings(sample, index), self._parts.covariates[self._rows])
+        squares = (self._fit(sample)[0] - self._attenuation(index, sample, left) * left) ** 2
+        return float(np.log(np.nanmean(squares * left**2) / np.nanmean(squares) / np.nanmean(left**2)) / 2)
 
 
 def _outcome_misfits(parts: Assembly, rows: Array, *, sandwich: bool) -> list[Misfit]:
