@@ -4,9 +4,12 @@ import re
 import runpy
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
+
+import bayesme as bm
 
 ROOT = Path(__file__).parents[1]
 
@@ -23,7 +26,9 @@ PAGES = [path for path in sorted((ROOT / "docs").glob("*.md")) if blocks(path, "
 def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
-    assert "bm" in runpy.run_path("page.py")
+    # That page says why its example warns.
+    with pytest.warns(bm.AssumptionWarning, match="lognormal") if page.stem == "pooled" else nullcontext():
+        assert "bm" in runpy.run_path("page.py")
 
 
 @pytest.mark.thorough

@@ -34,7 +34,7 @@ def estimates(data=DATA, method="exact", **options):
         ({"data": pd.concat([DATA] * 20).assign(set=1)}, r"at most 500 members.*C\(set\)"),
         ({"cuts": [3, 30]}, "cut at 30 lies outside the readings"),
         (
-            {"data": DATA.assign(x=DATA.x.mask(DATA.index == 7, 0).abs()), "transform": "log"},
+            {"data": DATA.assign(x=DATA.x.mask(DATA.index == 7, 0).abs()), "transform": "log", "latent": None},
             "'x' is zero or negative in row 7",
         ),
         ({"data": DATA.assign(reference=np.nan)}, "too few reference readings"),
@@ -160,16 +160,16 @@ def test_with_no_reassays_and_known_errors_the_two_step_methods_have_standard_er
 def test_a_study_of_more_varied_people_is_not_taken_for_a_noisy_lab():
     rng, study = np.random.default_rng(1), np.repeat([1, 2], 1000)
 
-    def fit(spread, **options):
+    def fit(spread, method="mle", **options):
         true = rng.normal(0, np.where(study == 2, spread, 1))
         local, reference = rng.normal(true, 0.4, (2, len(true)))
         data = {"y": 1 * (rng.logistic(true / 2) > 0), "x": local, "study": study}
         data["reference"] = np.where(np.arange(len(true)) % 25 == 0, reference, np.nan)
         return bm.LabCalibration("y ~ x", data, exposure="x", reference="reference", study="study", **options).fit(
-            "mle"
+            method, seed=1
         )
 
     assert not fit(1).warnings
-    assert_near_truth(fit(1.5), {"lab_sd[2]": 0.4, "x": 0.5})
+    assert_near_truth(fit(1.5, "bayes"), {"lab_sd[2]": 0.4, "x": 0.5})
     with pytest.warns(bm.AssumptionWarning, match="in study '?2'?, where the fit implies.*same SD of true values"):
         fit(1.5, latent=bm.TrueValue(sd="~ 1"))

@@ -87,9 +87,8 @@ def test_prinia_with_a_noisy_wing_length():
 
 
 def test_the_hares_weight_identifies_n_and_their_hind_foot_does_not():
-    with pytest.warns(bm.AssumptionWarning) as caught:
-        size = hares().update(latent="normal").fit(seed=1).summary().loc["N", ["estimate", "lower", "upper"]]
-    assert any("The readings of 'weight_g' do not have the shape" in str(own.message) for own in caught)
+    assert "(chosen from the data)" in " ".join(str(hares()).split())
+    size = hares().update(latent="normal").fit(seed=1).summary().loc["N", ["estimate", "lower", "upper"]]
     np.testing.assert_allclose(size, [131, 113, 165], rtol=0.04)
     with pytest.warns(bm.BayesmeWarning) as caught:
         hares("hindfoot_mm").update(latent="normal").fit(seed=1, draws=250, sampler="laplace")

@@ -163,7 +163,9 @@ def test_a_change_of_default_changes_no_saved_fit(tmp_path, monkeypatch, name):
 
     # Format 2 also outlasts another choice of rows, and another order of the parameters.
     parameters, gaps = Assembly.settle, assembly._gaps
-    monkeypatch.setattr(Assembly, "settle", lambda *given: [(own := parameters(*given))[-1], *own[:-1]])
+    monkeypatch.setattr(
+        Assembly, "settle", lambda *given: sorted(parameters(*given), key=lambda own: "true_sd[" not in own.name)
+    )
     monkeypatch.setattr(assembly, "_gaps", lambda *given: gaps(*given) | {"first": np.arange(len(given[1])) == 0})
     if name != "poisson":
         loaded = bm.load(new)
