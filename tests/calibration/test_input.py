@@ -1,5 +1,7 @@
 """Bad input, unusual but valid input, and changes that must change no conclusion."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -171,5 +173,6 @@ def test_a_study_of_more_varied_people_is_not_taken_for_a_noisy_lab():
 
     assert not fit(1).warnings
     assert_near_truth(fit(1.5, "bayes"), {"lab_sd[2]": 0.4, "x": 0.5})
-    with pytest.warns(bm.AssumptionWarning, match="in study '?2'?, where the fit implies.*same SD of true values"):
-        fit(1.5, latent=bm.TrueValue(sd="~ 1"))
+    with pytest.warns(bm.BayesmeWarning) as caught:
+        fit(1.5, latent=bm.TrueValue("normal", sd="~ 1"))
+    assert any(re.search("in study '?2'?, where the fit implies.*same SD", str(own.message)) for own in caught)

@@ -20,7 +20,7 @@ def test_following_the_warnings_on_pfos_recovers_the_individuals_fit():
     model = model.update(formula="y ~ age + female + race")
     with pytest.warns(bm.AssumptionWarning, match="changes with race"):
         model.fit("mle")
-    pooled = model.update(sigma="~ race").fit(seed=1, draws=250)
+    pooled = model.update(sigma="~ race").fit("mle")
     singly = pooled.model.update(formula="pfos ~ age + female + race", pool="seqn").fit("mle").summary().estimate
     assert [name for name, value in singly.items() if not covers(pooled, name, value)] == []
 

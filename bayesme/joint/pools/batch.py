@@ -46,7 +46,7 @@ class PoolBatch:
             source = contrasts if isinstance(family, LogNormal) else variance_factors
             constants["points"], constants["log_weights"] = source(size, finer)
             width = len(constants["log_weights"]) * (1 if family.on_log_scale else self.excess.shape[1])
-            width *= size if expression.spread and not expression.noisy and family.on_log_scale else 1
+            width *= size if expression.uneven and not expression.noisy and family.on_log_scale else 1
         if expression.replicates:
             count = int(8 * 1.5**level)
             constants |= {"rule": interval_rule(count), "reach": np.array(12 * 2.5**level)}

@@ -113,6 +113,8 @@ class PoolLogLikelihood:
     """The coefficients of the log of `sigma`, whose columns are the input "spread"."""
     replicates: int = 0
     """The number of readings, where their error is not normal."""
+    uneven: bool = False
+    """Whether `sigma` differs between these pools' members. One for them all is many times quicker."""
 
     def assays(self, values: Values | Mapping[str, Tensor], inputs: Mapping[str, Tensor]) -> Assays | Replicates:
         if isinstance(self.assay, NamedAssay):
@@ -123,7 +125,8 @@ class PoolLogLikelihood:
         predictor = linear_predictor(values.vector(self.coefficients), inputs["design"])
         assays, sigma = self.assays(values, inputs), values["sigma"]
         if self.spread:
-            sigma = sigma * pt.exp(weighted(values.vector(self.spread), inputs["spread"]))
+            log_ratios = weighted(values.vector(self.spread), inputs["spread"])
+            sigma = sigma * pt.exp(log_ratios if self.uneven else log_ratios[0, 0])
         pool = (
             PositiveSum(self.family, predictor, sigma, inputs)
             if self.family.on_log_scale

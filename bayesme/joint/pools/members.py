@@ -164,7 +164,8 @@ def _draw_group(group: PoolBatch, own: slice, names: Sequence[str], draws: Array
     coefficients = np.column_stack([*(values[name] for name in expression.coefficients), np.ones(len(draws))])
     if expression.spread:
         slopes = np.column_stack([values[name] for name in expression.spread])
-        values["sigma"] = values["sigma"] * np.exp(slopes @ row.pop("spread").transpose(1, 2, 0))
+        log_ratios = slopes @ row.pop("spread").transpose(1, 2, 0)
+        values["sigma"] = values["sigma"] * np.exp(log_ratios if expression.uneven else log_ratios[0, :, :1])
     chains = _Chains(family, coefficients @ design.transpose(1, 2, 0), share, values, rng)
     prior, mark = chains.parts.sum(axis=0), row["reading" if expression.observed else "limit"]
     start = mark + 0 * prior if expression.observed else np.minimum(prior, mark - 1e-9 * np.abs(mark))

@@ -11,6 +11,7 @@ from bayesme.components.families.family import Continuous
 from bayesme.components.families.normal import LogNormal
 from bayesme.components.families.student_t import StudentT
 from bayesme.components.measurement.pool_assay import excess_rule
+from bayesme.components.structure.grouping import Groups
 from bayesme.joint.pools.batch import PoolBatch
 from bayesme.joint.pools.likelihood import PoolLogLikelihood
 from bayesme.joint.pools.members import draw_people
@@ -19,6 +20,14 @@ from bayesme.joint.structure import Structure
 
 # Pools that lie this many SDs from their mean get a finer rule.
 _UNUSUAL = 1.8
+_MOST_SPREADS = 12
+
+
+def _kinds_of_spread(pools: Groups, columns: Array) -> Array:
+    """Number the pools whose members all have the same row of `columns` by that row. The rest get -1."""
+    kinds = pd.Series(np.unique(columns, axis=0, return_inverse=True)[1].ravel()).groupby(pools.index)
+    found = np.where(kinds.nunique() == 1, kinds.first(), -1)
+    return found if len(set(found)) <= _MOST_SPREADS else np.full(len(found), -1)
 
 
 class PoolPlan:
@@ -46,6 +55,7 @@ class PoolPlan:
             & isinstance(family, LogNormal | StudentT)
             & (pools.size > 1),
             "replicates": (summary["observed"] + summary["censored"]).astype(int) * (not assay.normal),
+            "spread": _kinds_of_spread(pools, rows.data["spread"]) if outcome.spread else 0,
         }
         # Members stand in an order of their own, so that the order of the rows cannot change a result.
         spread = {"spread": rows.data["spread"]} if outcome.spread else {}
@@ -54,12 +64,20 @@ class PoolPlan:
         self.batches = []
         by_member = {"design": design, "share": share, **spread}
         for kind, alike in pd.DataFrame(patterns).groupby(list(patterns)):
-            size, seen, censored, noisy, sharp, unusual, count = kind
+            size, seen, censored, noisy, sharp, unusual, count, own_spread = kind
             own = alike.index.to_numpy()
             members = order[starts[own, None] + np.arange(size)]
             data = {key: np.asfortranarray(x[members]) for key, x in by_member.items()}
             data |= {name: column[own] for name, column in summary.items()}
-            pattern = bool(seen), bool(censored), bool(noisy), bool(sharp), outcome.spread, int(count)
+            pattern = (
+                bool(seen),
+                bool(censored),
+                bool(noisy),
+                bool(sharp),
+                outcome.spread,
+                int(count),
+                bool(own_spread < 0),
+            )
             expression = PoolLogLikelihood(family, outcome.terms.coefficients[0], assay, *pattern)
             self.batches.append(PoolBatch(expression, own, members, data, excess_rule(int(censored)), bool(unusual)))
 
