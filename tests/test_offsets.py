@@ -47,7 +47,9 @@ def labs(shift, terms, **options):
     data["y"] = np.column_stack([first, ~first]).ravel().astype(int)
     data["again"] = np.where(np.arange(SIZE) % 150 < 60, rng.normal(data.x, 0.4), np.nan)
     data["x"] += rng.normal(0, 0.5, SIZE)
-    return bm.LabCalibration(f"y ~ {terms}", shift(data), exposure="x", reference="again", study="study", **options)
+    return bm.LabCalibration(
+        f"y ~ {terms}", shift(data), exposure="x", reference="again", study="study", latent="normal", **options
+    )
 
 
 def matched(shift, terms):
