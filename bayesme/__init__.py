@@ -56,6 +56,7 @@ __all__ = [
     "PooledRegression",
     "Prior",
     "SeparationWarning",
+    "Survey",
     "TrueValue",
     "Undercount",
     "Verdict",

@@ -8,6 +8,7 @@ from bayesme.base.parameters.priors import Prior
 from bayesme.base.verdict import Verdict
 from bayesme.components.error_models import Additive, Berkson, Classical, Detection, Overcount, Undercount
 from bayesme.components.true_value import TrueValue
+from bayesme.components.weighting.survey import Survey
 from bayesme.designs.calibration.model import LabCalibration
 from bayesme.designs.calibration.scenarios import simulate_labs, simulate_matched_labs
 from bayesme.designs.capture.captures import Captures
@@ -32,6 +33,7 @@ __all__ = [
     "Overcount",
     "PooledRegression",
     "Prior",
+    "Survey",
     "TrueValue",
     "Undercount",
     "Verdict",

@@ -115,6 +115,8 @@ class BayesianMethods:
     def loo(self, *, refits: int = 10, score: str = "all") -> Any:
         """Leave-one-unit-out cross-validation of a Bayesian fit: of a row, pool, person, matched set or animal.
 
+        Where rows share group effects or true values, a whole group is left out, and the result says which kind.
+
         Parameters
         ----------
         refits : int

@@ -13,6 +13,7 @@ import pandas as pd
 from bayesme.base.parameters.priors import Prior
 from bayesme.components.error_models import ERROR_MODELS, ErrorModel, error_arguments
 from bayesme.components.true_value import TrueValue
+from bayesme.components.weighting.survey import Survey
 from bayesme.data import source
 
 
@@ -82,8 +83,8 @@ def encode(value: Any) -> Any:
         return {"kind": "Prior", "distribution": value.distribution, "parameters": dict(value.parameters)}
     if isinstance(value, ErrorModel):
         return {"kind": type(value).__name__, "arguments": encode(error_arguments(value))}
-    if isinstance(value, TrueValue):
-        return {"kind": "TrueValue", "arguments": encode(asdict(value))}
+    if isinstance(value, TrueValue | Survey):
+        return {"kind": "Survey" if isinstance(value, Survey) else "TrueValue", "arguments": encode(asdict(value))}
     if isinstance(value, Storable):
         kind = next(own for own in type(value).__mro__ if Storable in own.__bases__)
         return {"kind": kind.__name__, "arguments": encode(value._stored())}
@@ -142,6 +143,8 @@ def decode(tagged: Any) -> Any:
             return Prior(tagged["distribution"], **tagged["parameters"])
         case "TrueValue":
             return TrueValue(**decode(tagged["arguments"]))
+        case "Survey":
+            return Survey(**decode(tagged["arguments"]))
         case kind if kind in ERROR_MODELS:
             return ERROR_MODELS[kind](**decode(tagged["arguments"]))
     for storable in Storable.__subclasses__():

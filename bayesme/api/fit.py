@@ -100,13 +100,36 @@ class Fit(BayesianMethods, Printable):
         """
         return self._results.ratios(per, level=level)
 
+    def group_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """How each group differs from the coefficients in `summary`, for a formula with a term such as ``(1 | site)``.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `summary`, by ``factor``, ``group`` and ``term``. Any method but "bayes" gives each effect's
+            mean given the data, with an SD that includes the uncertainty of the parameters.
+
+        Examples
+        --------
+        >>> sites = model.update(formula="y ~ x + (1 | site)", data=data.assign(site=data.index % 10))
+        >>> sites.fit("mle").group_effects().index[0]
+        ('site', 0, '1')
+        """
+        return self._results.group_effects(level)
+
     def predict(self, data: Any = None, *, level: float = 0.95, **options: Any) -> pd.DataFrame:
         """The mean outcome in each row, with the uncertainty of that mean.
 
         Parameters
         ----------
         data : DataFrame or path, optional
-            New rows; by default the model's own.
+            New rows; by default the model's own. A row in a known group has that group's effects. One whose id is new,
+            empty or has no column is averaged over groups.
         level : float
             The probability of the interval.
         **options
@@ -134,8 +157,8 @@ class Fit(BayesianMethods, Printable):
         ----------
         kind : str, optional
             "curve", beside the naive one, or "estimates". For a Bayesian fit, also "posterior", against the priors;
-            "latent", true values against readings; and "trace". "labs", "N" and "extrapolation" are for the designs
-            and the method that have them. By default, the most useful one.
+            "latent", true values against readings; and "trace". "groups", "labs", "N" and "extrapolation" are for
+            the models and the method that have them. By default, the most useful one.
         **options
             ``covariate`` and ``level`` for "curve"; ``parameters`` for "posterior".
 
@@ -153,6 +176,7 @@ class Fit(BayesianMethods, Printable):
         return plot(self._results, kind, **options)
 
     def _maximised(self, what: str) -> FrequentistResults:
+        self._results.model.refuse_under_survey(what)
         if not isinstance(self._results, FrequentistResults) or self._results.estimates.log_likelihood is None:
             raise self._needs(what, "a method that maximises a likelihood, such as 'mle'")
         return self._results

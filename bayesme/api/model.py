@@ -1,5 +1,6 @@
 """What every design's model can do."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, wraps
 from typing import Any, Self
@@ -22,22 +23,28 @@ from bayesme.base.parameters.space import ParameterSpace
 from bayesme.base.progress import stage
 from bayesme.base.threads import serial_blas
 from bayesme.data import screening
-from bayesme.formula.parsing import Formula, columns_in
+from bayesme.formula.parsing import WHICH_WEIGHTS, Formula, columns_in
 from bayesme.inference.refinement import Likelihood
 from bayesme.joint.export.integrated import integrated_model
 from bayesme.workflow.fits.bayesian import fit_bayes
 from bayesme.workflow.fits.estimates import fit_mle
 from bayesme.workflow.fits.estimator import Estimator
 from bayesme.workflow.fits.fitting import run_estimator
-from bayesme.workflow.fits.observations import Observations
+from bayesme.workflow.fits.observations import LeftOut, Observations
 from bayesme.workflow.fits.results import Results
 from bayesme.workflow.fits.specification import Specification
 from bayesme.workflow.simulations import prior_predictive
 
 
+def _takes(build: Callable[..., None], key: str) -> bool:
+    return any(own.name == key or own.kind == own.VAR_KEYWORD for own in inspect.signature(build).parameters.values())
+
+
 def _keeping_choices(build: Callable[..., None]) -> Callable[..., None]:
     @wraps(build)
     def wrapper(self: "Model", *args: Any, **kwargs: Any) -> None:
+        if "weights" in kwargs and not _takes(build, "weights"):
+            raise ModelError(WHICH_WEIGHTS)
         with choices.building(vars(self).setdefault("_bayesme_choices", choices.fresh())), explained("built"):
             build(self, *args, **kwargs)
             if type(self).__init__ is wrapper:
@@ -59,7 +66,7 @@ def _screen(model: Specification) -> list[DataWarning]:
 
 def _parsed(text: Any) -> Formula | None:
     try:
-        return Formula.parse(text, outcome=not text.lstrip().startswith("~") and "~" in text)
+        return Formula.parse(text, outcome=not text.lstrip().startswith("~") and "~" in text, groups=True)
     except (ModelError, AttributeError):
         return None
 
@@ -120,6 +127,7 @@ class Model(Printable):
             variables={name: table[name] for name in names if name in table},
             likelihood=likelihood,
             observations=self._observations,
+            left_out=LeftOut(self._observations.unit, self._observations.labels),
             estimators={
                 "bayes": Estimator(partial(fit_bayes, likelihood), None, needs_identified_error=False),
                 "mle": Estimator(partial(fit_mle, likelihood), None),
@@ -214,6 +222,8 @@ class Model(Printable):
         'user'
         """
         for key in changes:
+            if key == "weights" and key not in self._arguments:
+                raise ModelError(WHICH_WEIGHTS)
             choose("argument", key, self._arguments)
         return type(self)(**{**self._arguments, **changes})
 
@@ -265,11 +275,17 @@ class Model(Printable):
         """
         if not isinstance(latent, bool | np.bool_):
             raise ModelError(f"latent is True or False here, not {latent!r}.")
+        model = specification_of(self)
+        model.refuse_under_survey("to_pymc(), whose intervals would ignore the design,")
         if latent:
             return self._bayesme_generative()
         name, observed = next(iter(self._observations.observed.items()))
         values, blocks = np.nan_to_num(observed.reshape(len(observed), -1)[:, 0]), self._blocks(self._bayesme_level())
-        return integrated_model(self._space, blocks, self._observations.labels, name, values)
+        labels, count = model.left_out.labels, sum(len(block.units) for block in blocks)
+        values = values if len(values) == count else np.zeros(count)
+        return integrated_model(
+            self._space, blocks, labels if len(labels) == count else pd.RangeIndex(count), name, values
+        )
 
     def _bayesme_level(self) -> int:
         """Return the level of the rule to export."""

@@ -87,7 +87,7 @@ def _rounded(pointwise: Array) -> Array:
 def _for_arviz(fit: Results, log_likelihood: bool) -> dict[str, xr.Dataset]:
     if not isinstance(fit, BayesianResults):
         return {"summary": xr.Dataset.from_dataframe(fit.summary())}
-    pointwise = log_likelihood and len(fit.chains.flat) * len(fit.model.observations.labels) <= _MOST_POINTWISE
+    pointwise = log_likelihood and len(fit.chains.flat) * fit.model.left_out.size <= _MOST_POINTWISE
     groups = {
         name: node.to_dataset()
         for name, node in (fit.idata if pointwise else fit.tree(pointwise=False)).children.items()

@@ -16,6 +16,7 @@ from bayesme.cli.templates import DESIGNS
 from bayesme.components.error_models import ERROR_MODELS
 from bayesme.data.readers.delimited import decode
 from bayesme.data.source import TableFile
+from bayesme.formula.parsing import WHICH_WEIGHTS
 
 _OWN = ("design", "methods", "seed", "per", "options", "read", "save")
 _LAYOUTS = ("wide", "strings", "counts", "long", "inp")
@@ -120,6 +121,8 @@ def read_analysis(path: Path) -> Analysis:
     design = DESIGNS.get(str(settings["design"]), settings["design"])
     choose("design", design, DESIGNS.values())
     arguments = {key: value for key, value in settings.items() if key not in _OWN}
+    if "weights" in arguments:
+        raise ModelError(f'{WHICH_WEIGHTS} In this file, write frequency = "n" or survey = {{weights = "w"}}.')
     _check_keys(getattr(bm, design), arguments, path.name, also=_OWN)
     methods = settings.get("methods", ["bayes", "naive"])
     if not (isinstance(methods, list) and methods and all(isinstance(method, str) for method in methods)):
@@ -153,6 +156,9 @@ def read_analysis(path: Path) -> Analysis:
             name: _true_value(own, f"latent.{name}")
             for name, own in _table(arguments["latent"], "latent", '{x = "lognormal"}').items()
         }
+    if "survey" in arguments:
+        _check_keys(bm.Survey, given := _table(arguments["survey"], "survey", '{weights = "w"}'), "survey")
+        arguments["survey"] = bm.Survey(**given)
     if "error" in arguments:
         arguments["error"] = _error(arguments["error"], "error")
     try:

@@ -1,7 +1,7 @@
 """How a reading differs from the true value."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -29,8 +29,15 @@ def _check_sd(owner: str, sd: Any) -> None:
         raise ModelError(f"{owner}: sd is {sd:g}, and an SD cannot be negative. Use sd=0 for an exact reading.")
 
 
+def _check_per(owner: str, per: Any) -> None:
+    if not isinstance(per, str | None):
+        raise ModelError(f"{owner}: per must be the name of the column of ids, such as 'subject'; not {per!r}.")
+
+
 class ErrorModel:
     """Base of the error models."""
+
+    per: str | None
 
     def _arguments(self) -> dict[str, Any]:
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}  # type: ignore[arg-type]
@@ -58,6 +65,10 @@ class Classical(ErrorModel):
     shift : bool, optional
         Whether each replicate column after the first has a shift of its own, ``error_shift[x, column]``, as when a
         second reading runs lower. The first is taken as unbiased. Left out, the readings decide.
+    per : str, optional
+        In `ErrorRegression`, a column of ids of which each has one true value, such as a subject with several visits.
+        A reading that is the same in all a group's rows counts once, and readings that differ are its replicates.
+        Where ids restart within a parent, name both, as ``"site:subject"``.
 
     Examples
     --------
@@ -72,6 +83,7 @@ class Classical(ErrorModel):
     replicates: tuple[str, ...] | None
     validation: str | None
     shift: bool | None
+    per: str | None
 
     def __init__(
         self,
@@ -81,7 +93,9 @@ class Classical(ErrorModel):
         replicates: Sequence[str] | None = None,
         validation: str | None = None,
         shift: bool | None = None,
+        per: str | None = None,
     ) -> None:
+        _check_per("Classical", per)
         if sd is not None:
             _check_sd("Classical", sd)
         if mean is not None:
@@ -103,7 +117,7 @@ class Classical(ErrorModel):
         if shift and columns is None:
             raise ModelError("Classical: shift=True sets replicate columns against the first, so it needs replicates=.")
         shift = None if shift is None else bool(shift)
-        self.__dict__.update(sd=sd, mean=mean, replicates=columns, validation=validation, shift=shift)
+        self.__dict__.update(sd=sd, mean=mean, replicates=columns, validation=validation, shift=shift, per=per)
 
 
 @dataclass(frozen=True, repr=False)
@@ -114,6 +128,8 @@ class Berkson(ErrorModel):
     ----------
     sd : float, str or Prior
         A number, a column, or a prior.
+    per : str, optional
+        A column of ids of which each has one true value and one reading. See `Classical`.
 
     Examples
     --------
@@ -122,8 +138,10 @@ class Berkson(ErrorModel):
     """
 
     sd: Setting
+    per: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        _check_per("Berkson", self.per)
         _check_sd("Berkson", self.sd)
 
 
@@ -135,6 +153,8 @@ class Detection(ErrorModel):
     ----------
     p : float, str or Prior
         A number, a column, or a prior.
+    per : str, optional
+        A column of ids of which each has one true value and one reading. See `Classical`.
 
     Examples
     --------
@@ -143,8 +163,10 @@ class Detection(ErrorModel):
     """
 
     p: Setting
+    per: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        _check_per("Detection", self.per)
         _check_setting("Detection", "p", self.p)
         if is_number(self.p) and not 0 < self.p <= 1:  # type: ignore[operator]
             raise ModelError(f"Detection: p is {self.p}, but must be a probability above 0 and at most 1.")
@@ -155,9 +177,13 @@ class _Miscount(ErrorModel):
     distribution: str
     _settings: tuple[tuple[str, Setting], ...]
     floor: float | None
+    per: str | None
 
-    def __init__(self, distribution: str, parameters: Mapping[str, Setting], floor: float | None) -> None:
+    def __init__(
+        self, distribution: str, parameters: Mapping[str, Setting], floor: float | None, per: str | None
+    ) -> None:
         owner = type(self).__name__
+        _check_per(owner, per)
         check_distribution(owner, distribution, parameters)
         for key, value in parameters.items():
             _check_setting(owner, key, value)
@@ -166,7 +192,7 @@ class _Miscount(ErrorModel):
         if all(map(is_number, parameters.values())) and not distributions.is_valid(distribution, parameters):
             given = listing([f"{key}={value}" for key, value in parameters.items()])
             raise ModelError(f"{owner}: {given} is outside what {distribution} allows. See PyMC's page on it.")
-        self.__dict__.update(distribution=distribution, _settings=tuple(parameters.items()), floor=floor)
+        self.__dict__.update(distribution=distribution, _settings=tuple(parameters.items()), floor=floor, per=per)
 
     @property
     def parameters(self) -> dict[str, Setting]:
@@ -174,7 +200,7 @@ class _Miscount(ErrorModel):
         return dict(self._settings)
 
     def __repr__(self) -> str:
-        settings = self.parameters | ({} if self.floor is None else {"floor": self.floor})
+        settings = self.parameters | {key: own for key in ("floor", "per") if (own := getattr(self, key)) is not None}
         listed = "".join(f", {key}={value!r}" for key, value in settings.items())
         return f"{type(self).__name__}({self.distribution!r}{listed})"
 
@@ -188,6 +214,8 @@ class Undercount(_Miscount):
         PyMC's name for the distribution of d, which cannot be negative: "Poisson", "HalfNormal", ...
     floor : float, optional
         The lowest possible value. The true value is at least this, and reading = max(true - d, floor).
+    per : str, optional
+        A column of ids of which each has one true value and one reading. See `Classical`.
     **parameters : float, str or Prior
         The distribution's parameters, each a number, a column, or a prior. One with a prior is
         reported as ``error_<keyword>[<covariate>]``.
@@ -200,8 +228,10 @@ class Undercount(_Miscount):
     Undercount('Poisson', mu=Prior('LogNormal', mu=1.1, sigma=0.6), floor=1)
     """
 
-    def __init__(self, distribution: str, *, floor: float | None = None, **parameters: Setting) -> None:
-        super().__init__(distribution, parameters, floor)
+    def __init__(
+        self, distribution: str, *, floor: float | None = None, per: str | None = None, **parameters: Setting
+    ) -> None:
+        super().__init__(distribution, parameters, floor, per)
 
 
 class Overcount(_Miscount):
@@ -213,6 +243,8 @@ class Overcount(_Miscount):
         PyMC's name for the distribution of d, which cannot be negative.
     floor : float, optional
         The lowest possible true value.
+    per : str, optional
+        A column of ids of which each has one true value and one reading. See `Classical`.
     **parameters : float, str or Prior
         As for `Undercount`.
 
@@ -222,8 +254,10 @@ class Overcount(_Miscount):
     Overcount('HalfNormal', sigma=0.5)
     """
 
-    def __init__(self, distribution: str, *, floor: float | None = None, **parameters: Setting) -> None:
-        super().__init__(distribution, parameters, floor)
+    def __init__(
+        self, distribution: str, *, floor: float | None = None, per: str | None = None, **parameters: Setting
+    ) -> None:
+        super().__init__(distribution, parameters, floor, per)
 
 
 class Additive(_Miscount):
@@ -233,6 +267,8 @@ class Additive(_Miscount):
     ----------
     distribution : str
         PyMC's name for the continuous distribution of d: "Laplace", "StudentT", "Uniform", ...
+    per : str, optional
+        A column of ids of which each has one true value and one reading. See `Classical`.
     **parameters : float, str or Prior
         As for `Undercount`. Where the distribution needs a location ``mu``, it is zero unless it is given.
 
@@ -244,21 +280,22 @@ class Additive(_Miscount):
     Additive('Laplace', mu=0, b=0.1)
     """
 
-    def __init__(self, distribution: str, **parameters: Setting) -> None:
+    def __init__(self, distribution: str, *, per: str | None = None, **parameters: Setting) -> None:
         if distribution in distributions.DISCRETE:
             raise ModelError(f"Additive: {distribution} is a count. For that, use Undercount or Overcount.")
         if distribution in ("Flat", "HalfFlat"):
             raise ModelError(f"Additive: {distribution} is improper, so a reading would say nothing. Use another.")
         centred = distribution in distributions.CONTINUOUS and "mu" in distributions.required(distribution)
-        super().__init__(distribution, {"mu": 0, **parameters} if centred else parameters, None)
+        super().__init__(distribution, {"mu": 0, **parameters} if centred else parameters, None, per)
 
 
 def error_arguments(error: Any) -> dict[str, Any]:
     """Return the arguments with which an error model's class makes it again."""
+    per = {} if error.per is None else {"per": error.per}
     if isinstance(error, _Miscount):
         floor = {} if isinstance(error, Additive) else {"floor": error.floor}
-        return {"distribution": error.distribution, **floor, **error.parameters}
-    return {entry.name: getattr(error, entry.name) for entry in fields(error)}
+        return {"distribution": error.distribution, **floor, **per, **error.parameters}
+    return {entry.name: getattr(error, entry.name) for entry in fields(error) if entry.name != "per"} | per
 
 
 ERROR_MODELS = {kind.__name__: kind for kind in (Classical, Additive, Undercount, Overcount, Detection, Berkson)}

@@ -19,7 +19,8 @@ class TrueValue:
         The distribution: "normal"; "flexible", for a skewed, heavy-tailed or flat shape; "mixture", for two peaks;
         "lognormal"; or for a count in a regression, "poisson" or "negative_binomial".
     mean : str, optional
-        A formula for the mean, such as ``"~ age + sex"``. By default, the outcome formula's exact covariates.
+        A formula for the mean, such as ``"~ age + sex"``, or in `ErrorRegression` ``"~ age + (1 | site)"``. By
+        default, the outcome formula's exact covariates, and an intercept for each of its groupings.
     sd : str, optional
         A formula for the log of the SD, such as ``"~ sex"``, or ``"~ 1"`` for a single SD. By default it differs by
         study, by the categories with which the covariate interacts, and wherever else the readings show it to.
@@ -39,7 +40,7 @@ class TrueValue:
             raise ModelError(f"TrueValue: dist must be a name such as 'lognormal', not {self.dist!r}.")
         for key, text in (("mean", self.mean), ("sd", self.sd)):
             if text is not None:
-                parse_exact(f"TrueValue: {key}", text)
+                parse_exact(f"TrueValue: {key}", text, groups=key == "mean")
 
     def __repr__(self) -> str:
         given = {entry.name: getattr(self, entry.name) for entry in fields(self)}
@@ -49,16 +50,16 @@ class TrueValue:
 type Latent = Mapping[str, str | TrueValue] | str | TrueValue | None
 
 
-def parse_exact(argument: str, text: Any, barred: Collection[str] = ()) -> Formula:
+def parse_exact(argument: str, text: Any, barred: Collection[str] = (), *, groups: bool = False) -> Formula:
     """Parse a formula in exact covariates. It always has an intercept, and may not use the `barred` columns."""
     if not isinstance(text, str):
         raise ModelError(
             f"{argument} must be a formula such as '~ sex', not {text!r}. To fix a parameter at a number, use priors=."
         )
-    formula = Formula.parse(text, outcome=False)
+    formula = Formula.parse(text, outcome=False, groups=groups)
     if "offset(" in text or not any(str(term) == "1" for term in formula.terms):
         raise ModelError(f"{argument} always has an intercept, and takes no offset. Write plain terms, not {text!r}.")
-    if wrong := [name for name in formula.covariates if name in barred]:
+    if wrong := [name for name in formula.all_covariates if name in barred]:
         raise ModelError(
             f"{argument} cannot use {listing(wrong)}. It takes exact covariates only: neither the outcome nor "
             "anything that is measured with error."
@@ -85,7 +86,12 @@ def as_given(latent: Latent) -> Latent:
 
 
 def read_latent(
-    latent: Any, names: Collection[str], families: Collection[str], outcomes: Collection[str] = ()
+    latent: Any,
+    names: Collection[str],
+    families: Collection[str],
+    outcomes: Collection[str] = (),
+    *,
+    groups: bool = False,
 ) -> dict[str, Request]:
     """Check `latent=`, and return a request for each of the error-prone `names`. One model may stand for all."""
     if isinstance(latent, str | TrueValue) and names:
@@ -99,7 +105,9 @@ def read_latent(
         if dist is not None or not texts:
             choose("true-value model", dist, families)
         formulas = {
-            key: parse_exact(f"The {key} of the true {name!r}", text, [*names, *outcomes])
+            key: parse_exact(
+                f"The {key} of the true {name!r}", text, [*names, *outcomes], groups=groups and key == "mean"
+            )
             for key, text in texts.items()
             if text is not None
         }
@@ -108,7 +116,7 @@ def read_latent(
 
 
 def columns_requested(requests: Mapping[str, Request]) -> list[str]:
-    return list(dict.fromkeys(name for own in requests.values() for f in own.formulas for name in f.covariates))
+    return list(dict.fromkeys(name for own in requests.values() for f in own.formulas for name in f.all_covariates))
 
 
 def categories_requested(requests: Mapping[str, Request]) -> set[str]:

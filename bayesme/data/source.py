@@ -70,6 +70,7 @@ def places(table: pd.DataFrame | pd.Series, labels: Sequence[Any]) -> str:
         starts, shifts = np.array(origin["runs"].split(), dtype=int).reshape(-1, 2).T
         labels = pd.unique(labels + shifts[np.searchsorted(starts, labels, side="right") - 1]).tolist()
         unit, file = origin["unit"], f" of {origin['file']}"
+    labels = list(dict.fromkeys(labels))
     return f"{unit}{'s' * (len(labels) > 1)} {listing(labels, 5)}{file}"
 
 

@@ -19,6 +19,7 @@ from formulaic.utils.stateful_transforms import stateful_transform
 from bayesme.base.exceptions import DataError, ModelError
 from bayesme.data import table
 from bayesme.formula import safety
+from bayesme.formula.group_terms import split_groups
 
 
 def _learned_once(statistic: Callable[[Any], Any]) -> Any:
@@ -50,10 +51,13 @@ PLAIN = {name: getattr(np, name) for name in (*safety.FUNCTIONS, *safety.EXACT_F
 _FUNCTIONS = PLAIN | _learned | {"isin": _isin, "digitize": _digitize}
 _CONTEXT = _FUNCTIONS | {"np": SimpleNamespace(**_FUNCTIONS, pi=np.pi, e=np.e, inf=np.inf)}
 _NOT_COLUMNS = {"np", "contr", "Treatment", "Sum", "Poly", "Helmert", "Diff"}
+WHICH_WEIGHTS = (
+    "Weights are of two kinds. If a row stands for several identical units, pass frequency='n' to ErrorRegression. If "
+    "they are a survey's sampling weights, pass survey=bm.Survey(weights='w') to it or to PooledRegression."
+)
 _REFUSED = {
-    r"~.*\([^()<>=]*\|[^()<>=]*\)": "Group effects such as (1 | site) are not supported yet. C(site) gives fixed ones.",
     r"\b(Surv|cens|censored)\(": "Survival outcomes are not supported yet.",
-    r"\b(weights|weighted)\(": "Survey weights are not supported yet.",
+    r"\b(weights|weighted)\(": WHICH_WEIGHTS,
     r"\b(me|mi)\(": "Write the covariate by its plain name, and describe its error in errors=.",
     r"\btrials\(": "Write a binomial outcome as proportion(successes, trials).",
 }
@@ -117,15 +121,34 @@ def columns_in(codes: Iterable[Code]) -> list[str]:
 
 
 @dataclass(frozen=True)
+class GroupTerm:
+    """A term such as (1 + x | site)."""
+
+    terms: "Formula"
+    columns: tuple[str, ...]
+    """Those of its ids."""
+    correlated: bool
+
+    @property
+    def factor(self) -> str:
+        return ":".join(self.columns)
+
+    def __str__(self) -> str:
+        return f"({self.terms.text.lstrip('~').strip()} {'|' if self.correlated else '||'} {self.factor})"
+
+
+@dataclass(frozen=True)
 class Formula:
     """A parsed `outcome ~ terms`."""
 
     text: str
     left: tuple[Term, ...]
     terms: tuple[Term, ...]
+    groups: tuple[GroupTerm, ...] = ()
 
     @classmethod
-    def parse(cls, text: Any, *, outcome: bool = True) -> "Formula":
+    def parse(cls, text: Any, *, outcome: bool = True, groups: bool = False) -> "Formula":
+        """Group effects are refused unless the caller can take `groups`."""
         example = "'y ~ x + z'" if outcome else "'~ x + z'"
         if not isinstance(text, str):
             raise ModelError(f"The formula must be text such as {example}, not a {type(text).__name__}.")
@@ -134,8 +157,15 @@ class Formula:
             if re.search(pattern, bare):
                 raise ModelError(f"Cannot use the formula {text!r}. {reason}")
         safety.check_width(text)
+        fixed, found = split_groups(text)
+        grouped = tuple(GroupTerm(cls.parse(f"~{own}", outcome=False), *rest) for own, *rest in found)  # type: ignore[arg-type]
+        if grouped and not groups:
+            raise ModelError(
+                f"Cannot use {grouped[0]} in {text!r}: group effects are for the formulas of ErrorRegression and "
+                f"PooledRegression. C({grouped[0].columns[-1]}) gives fixed ones."
+            )
         try:
-            parsed = formulaic.Formula(text)
+            parsed = formulaic.Formula(fixed)
         except (FormulaicError, SyntaxError, RecursionError) as error:
             cause = str(error).splitlines()[0].split(". ")[0].rstrip(".")
             raise ModelError(
@@ -156,7 +186,7 @@ class Formula:
                 safety.check_code(code.tree, code._quoted.values(), code.columns, factor.expr)
             elif code.column(code.tree) != factor.expr:
                 raise ModelError(f"Cannot use {factor.expr} in a formula: a name cannot hold a backtick. Rename it.")
-        return cls(text, tuple(left), tuple(right))
+        return cls(text, tuple(left), tuple(right), grouped)
 
     @property
     def outcomes(self) -> list[Code]:
@@ -165,6 +195,16 @@ class Formula:
     @property
     def covariates(self) -> list[str]:
         return columns_in(_codes(self.terms))
+
+    @property
+    def ids(self) -> list[str]:
+        """The columns that name groups."""
+        return list(dict.fromkeys(name for own in self.groups for name in own.columns))
+
+    @property
+    def all_covariates(self) -> list[str]:
+        """With those whose slopes differ by group."""
+        return list(dict.fromkeys([*self.covariates, *(name for own in self.groups for name in own.terms.covariates)]))
 
     def without(self, names: Collection[str]) -> "Formula":
         """An intercept, the terms that hold none of `names`, and any covariate that appears only beside them."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayesme.base.arrays import Array
-from bayesme.base.graphs.blocks import Block, PerUnit
+from bayesme.base.graphs.blocks import Block, Computed, PerUnit
 from bayesme.base.graphs.gradients import differences
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.base.parameters.transform import backpropagate
@@ -41,6 +41,10 @@ class LogDensity:
         logged = self.space.positions([self.space.free[i].name for i in np.flatnonzero(self._logged)])
         with np.errstate(all="ignore"):
             return values, np.log(values[:, logged]).sum(axis=1)
+
+    def log_prior(self, positions: Array) -> Array:
+        """All of the density that is not likelihood."""
+        return self._split(positions)[1]
 
     def total(self, values: Array, progress: Stage | None = None) -> Array:
         """The log-likelihood at rows of parameter values."""
@@ -79,10 +83,19 @@ class LogDensity:
     def rough_curvature(self, position: Array, basis: Array) -> Array:
         """A positive definite stand-in for minus the Hessian along `basis`, from the spread of the scores."""
         scores = np.nan_to_num(self.scores(position, basis), posinf=0, neginf=0).clip(-1e6, 1e6)
-        scores -= scores.mean(axis=1, keepdims=True)
+        weights = self.log_likelihood.weights
+        scores = (scores - scores.sum(axis=1, keepdims=True) * weights / weights.sum()) / np.sqrt(weights.clip(1e-300))
         step = 1e-2
         here, ahead, behind = (self._split(position + sign * step * basis.T)[1] for sign in (0, 1, -1))
         with np.errstate(all="ignore"):
             prior = np.nan_to_num((2 * here - ahead - behind) / step**2, posinf=0, neginf=0)
+            spread = scores @ scores.T
+            if (
+                any(isinstance(block.expression, Computed) for block in self.log_likelihood.blocks)
+                and len(weights) < 3 * self.size
+            ):
+                # The scores of a few large groups span too few directions.
+                here, ahead, behind = (self(position + sign * step * basis.T) for sign in (0, 1, -1))
+                spread = np.diag(np.nan_to_num(np.abs(2 * here - ahead - behind) / step**2, posinf=0))
         # The last term keeps a direction in which nothing changes from being stretched without end.
-        return scores @ scores.T + np.diag(prior.clip(0)) + 0.05 * basis.T @ basis
+        return spread + np.diag(prior.clip(0)) + 0.05 * basis.T @ basis

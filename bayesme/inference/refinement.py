@@ -62,7 +62,7 @@ class Likelihood:
             checks = [
                 Check("integration error, SD across draws", _worst(np.std([own, used[:count]], axis=1)), SPREAD_LIMIT),
                 # A constant error leaves the estimates alone, but would mislead a comparison of models.
-                Check("integration error, mean", _worst(own.mean()), 0.1 + 1e-4 * rule.size),
+                Check("integration error, mean", _worst(own.mean()), 0.1 + 1e-4 * rule.weights.sum()),
             ]
             if tails is not None:
                 extra = (used[count:] - used[:count].mean()).reshape(tails.shape[:2])

@@ -11,6 +11,7 @@ from bayesme.base.graphs.backend import backend
 from bayesme.base.graphs.blocks import Values
 from bayesme.base.graphs.tensors import weighted
 from bayesme.components.families.family import Given
+from bayesme.components.structure.effects import shifts
 from bayesme.components.structure.terms import Predictor
 from bayesme.integration.normal import NormalSummary
 from bayesme.joint.structure import Structure, Variable
@@ -25,8 +26,26 @@ class Context:
 
     @cached_property
     def predictors(self) -> list[Predictor]:
-        terms = self.structure.outcome.terms
-        return [Predictor(terms, which, self.values, self.inputs) for which in range(len(terms.coefficients))]
+        terms, effects = self.structure.outcome.terms, self.structure.effects_on(None)
+        found = [Predictor(terms, which, self.values, self.inputs) for which in range(len(terms.coefficients))]
+        for own in effects:
+            for feature, shift in shifts([own], self.values, self.inputs):
+                found[own.predictor].parts[feature] = found[own.predictor].parts[feature] + shift
+        return found
+
+    @cached_property
+    def shared(self) -> dict[int, Tensor]:
+        """By feature, each true value of which a group has one, where its slot is among the inputs."""
+        found = {}
+        for variable in (own for own in self.structure.variables if own.slot in self.inputs):
+            own, measurement = self.with_prefix(f"shared{variable.index}_"), variable.measurement
+            moved = own["step"] * own["slot"]
+            value = own["guess"] * backend(moved).exp(moved) if variable.slot_is_log else own["guess"] + moved
+            shifted = measurement.normal and "mean" in measurement.learned
+            found[variable.index] = (
+                value - own["exact"] * self.values[measurement.parameter("mean")] if shifted else value
+            )
+        return found
 
     def predictor(self, true: Sequence[Tensor]) -> Tensor:
         """Return the outcome's predictor, as its family takes it. `true` is in the order of the features."""
@@ -82,7 +101,8 @@ class Context:
         if variable.index not in self._means:
             exact = self.values.vector(variable.coefficients[: len(variable.coefficients) - len(slopes)])
             columns = self.inputs.get(f"mean{variable.index}", self.inputs["covariates"])
-            self._means[variable.index] = weighted(exact, columns)
+            moved = shifts(self.structure.effects_on(variable.name), self.values, self.inputs)
+            self._means[variable.index] = sum((own for _, own in moved), weighted(exact, columns))
         predictor = self._means[variable.index]
         for other, slope in slopes.items():
             predictor = predictor + slope * other.family.working(true[other.index])

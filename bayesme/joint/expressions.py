@@ -24,6 +24,8 @@ class UnitExpression:
     plan: Plan = field(default_factory=Plan)
 
     purpose: ClassVar[Purpose]
+    is_density: ClassVar[bool] = False
+    """It is a log-likelihood, to which any weights apply."""
 
     def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
         return self._of(Context(self.structure, values, inputs))
@@ -35,7 +37,7 @@ class UnitExpression:
 class LogLikelihood(UnitExpression):
     """The log density of a unit's outcomes and readings."""
 
-    purpose = Purpose.LIKELIHOOD
+    purpose, is_density = Purpose.LIKELIHOOD, True
 
     def _of(self, context: Context) -> Tensor:
         return log_likelihood(context, self.plan)
@@ -61,7 +63,7 @@ class LogSelected(UnitExpression):
 class ReadingsLogLikelihood(UnitExpression):
     """The log density of a row's readings alone."""
 
-    purpose = Purpose.READINGS
+    purpose, is_density = Purpose.READINGS, True
 
     def _of(self, context: Context) -> Tensor:
         return Integrand(context, self.plan.steps).log_integral()

@@ -52,7 +52,7 @@ class Integrand:
         self._possible: list[Tensor] = []
         self._categories: list[Tensor] = []
         """Each category's probability given the readings, if the true value acts through those."""
-        self.true: list[Tensor] = [(known or {}).get(index) for index in range(len(steps))]
+        self.true: list[Tensor] = [(context.shared | dict(known or {})).get(index) for index in range(len(steps))]
         """By feature. A member of the normal group stands at its mean."""
         pending = [
             pair for pair in zip(context.structure.variables, steps, strict=True) if self.true[pair[0].index] is None

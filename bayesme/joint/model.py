@@ -1,19 +1,23 @@
 """A joint model: a description and its data, from which everything else is derived."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import Block
+from bayesme.components.weighting.frequency import Frequencies
 from bayesme.joint.expressions import MeanAtTrueValues, MeanOutcome
+from bayesme.joint.groups.planning import GroupPlan
 from bayesme.joint.planning import RowPlan
 from bayesme.joint.pools.planning import PoolPlan
 from bayesme.joint.rows import Rows, Sample
 from bayesme.joint.simulation import simulate
 from bayesme.joint.structure import Structure
+
+_FEWEST_GROUPS = 100
 
 
 @dataclass(frozen=True)
@@ -29,10 +33,19 @@ class JointModel:
     def by_pools(self) -> PoolPlan:
         return PoolPlan(self.structure, self.rows)
 
+    @cached_property
+    def by_groups(self) -> GroupPlan:
+        return GroupPlan(self.structure, self.rows)
+
     @property
-    def plan(self) -> RowPlan | PoolPlan:
+    def plan(self) -> RowPlan | PoolPlan | GroupPlan:
         """A pool's reading ties its members together, so that they cannot be integrated one at a time."""
-        return self.by_rows if self.structure.outcome.measurement is None else self.by_pools
+        return self.by_units if self.rows.factors or self.structure.outcome.measurement is None else self.by_pools
+
+    @property
+    def by_units(self) -> RowPlan | GroupPlan:
+        """The plan for any expression of a model that has no pools."""
+        return self.by_groups if self.rows.factors else self.by_rows
 
     @property
     def observed(self) -> Sample:
@@ -40,6 +53,12 @@ class JointModel:
         scored = {name: own for name, own in self.rows.readings.items() if name not in unscored}
         validated = {name: own.true_values for name, own in scored.items() if own.true_values is not None}
         return Sample(self.rows.outcome, {name: own.raw for name, own in scored.items()}, validated)
+
+    def distinct(self, frequencies: Frequencies) -> "JointModel":
+        """Return the same likelihood from one copy of each row. A group's replicates would be lost, so then all stay."""
+        if any(own.per for own in self.structure.variables):
+            return self
+        return JointModel(self.structure, replace(self.rows.take(frequencies.first)[0], weights=frequencies.counts))
 
     def subsample(self, most: int) -> tuple["JointModel", Array]:
         """Return the model of about `most` of the rows, in whole groups, and which rows they are.
@@ -53,8 +72,13 @@ class JointModel:
         keys += [] if rows.outcome is None else [rows.outcome.reshape(count, -1).sum(axis=1)]
         if rows.groups is not None:
             keys = [rows.groups.total(key) for key in keys] or [own.best for own in rows.readings.values()]
+        shared = next((rows.factors[own.per] for own in self.structure.variables if own.per), None)
+        if shared is not None:
+            keys = [shared.total(np.nan_to_num(key)) for key in keys]
         order, step = np.lexsort(keys[::-1]), count / most
+        step = step if shared is None else max(1, min(step, len(order) / _FEWEST_GROUPS))
         units = np.sort(order[np.arange(step / 2, len(order), step).astype(int)])
+        units = units if shared is None else np.flatnonzero(np.isin(shared.index, units))
         pooled = self.structure.outcome.measurement is not None
         taken, own = rows.take(units, by_group=[self.structure.outcome.name] if pooled else [])
         return JointModel(self.structure, taken), own

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError
-from bayesme.base.graphs.blocks import Block, PerUnit
+from bayesme.base.graphs.blocks import Block, PerUnit, weighted_block
 from bayesme.base.progress import stage
 from bayesme.components.measurement.measurement import Seen
 from bayesme.components.structure.grouping import by_member
@@ -44,6 +44,8 @@ class _Batch:
 class RowPlan:
     """The blocks of a model whose rows are integrated one at a time, given any group effect."""
 
+    outcome_is_read_normally = True
+
     def __init__(self, structure: Structure, rows: Rows) -> None:
         self._structure, self._rows = structure, rows
         self._ranges: list[tuple[Array, Array]] = []
@@ -52,6 +54,11 @@ class RowPlan:
             data |= structure.outcome.family.summarise(rows.outcome, rows.data)
         for variable in structure.variables:
             measurement, readings = variable.measurement, rows.readings[variable.name]
+            if variable.per is not None:
+                # Given its group's slot, a row knows the value, and the readings are the group's business.
+                self._ranges.append((keys[0], keys[0]))
+                keys += [keys[0] + Seen.KNOWN, keys[0]]
+                continue
             seen = measurement.seen(readings)
             if is_smooth(variable, Seen.READ) and not variable.family.on_log_scale:
                 # No reading is a reading with no precision, which needs no block of its own.
@@ -113,7 +120,8 @@ class RowPlan:
         return self.blocks(LogLikelihood, level)
 
     def blocks(self, expression: type[UnitExpression], level: int) -> list[Block]:
-        return [self._block(expression, batch, level) for batch in self._batches]
+        weights = self._rows.weights if expression.is_density else None
+        return [weighted_block(self._block(expression, batch, level), weights) for batch in self._batches]
 
     def selection_blocks(self, level: int) -> list[tuple[Block, Array]]:
         """Return the blocks of `LogSelected`, each with its rows as (units,) or (units, members)."""
@@ -157,7 +165,7 @@ class RowPlan:
                 rule = {"steps": np.arange(float(count)), **lookup_tables(variable, step, row | own)}
             data |= {prefix + key: np.nan_to_num(array) for key, array in own.items()}
             constants |= {f"rule{variable.index}_{key}": array for key, array in rule.items()}
-            width *= count * variable.family.components
+            width *= 1 if variable.per else count * variable.family.components
         if purpose is not Purpose.READINGS and any(step.method == "normal" and step.seen.uncertain for step in steps):
             constants["rule"] = predictor_rule(structure, own_level, purpose)
             width *= constants["rule"].shape[1]

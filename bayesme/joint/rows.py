@@ -54,6 +54,10 @@ class Rows:
     pool_extent: PoolExtent | None = None
     cell_labels: Sequence[Any] = ()
     """For an outcome with a second axis, such as occasions."""
+    factors: Mapping[str, Groups] = field(default_factory=dict)
+    """By name, those whose groups share effects or true values."""
+    weights: Array | None = None
+    """What each row's log-likelihood is multiplied by, or each group's if there are `groups`."""
 
     def take(self, units: Array, by_group: Collection[str] = ()) -> tuple["Rows", Array]:
         """Return the rows of some units, in order, and their positions. Readings `by_group` have one for each group."""
@@ -69,6 +73,8 @@ class Rows:
             outcome=None if self.outcome is None else self.outcome[rows],
             groups=groups,
             pool_extent=None,
+            factors={name: own.take(rows) for name, own in self.factors.items()},
+            weights=None if self.weights is None else self.weights[units],
         ), rows
 
 

@@ -12,6 +12,7 @@ from bayesme.base.graphs.blocks import Values
 from bayesme.components.families.family import Given
 from bayesme.components.measurement.measurement import Measurement
 from bayesme.components.measurement.readings import Readings
+from bayesme.components.measurement.sharing import by_group
 from bayesme.components.structure.grouping import Groups
 from bayesme.joint.context import Context
 from bayesme.joint.rows import Rows, Sample
@@ -31,6 +32,7 @@ class Simulator:
     """True values that are held, by feature."""
     effect: Array | None = None
     """Each group's."""
+    factors: Mapping[str, Groups] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -62,6 +64,9 @@ class Simulator:
                 true[variable.index] = variable.family.quantile(probabilities, predictor, shape)
             else:
                 true[variable.index] = variable.family.draw(predictor, shape, rng)
+            if variable.per is not None:
+                groups = self.factors[variable.per]
+                true[variable.index] = true[variable.index][groups.first[groups.index]]
         return true
 
     def true_values(self, outcome: Any, rng: np.random.Generator) -> list[Array]:
@@ -80,7 +85,10 @@ def exact_inputs(structure: Structure, rows: Rows) -> dict[str, Array]:
     """Return the arrays over rows that the model takes as given, Berkson readings among them."""
     data = {key: np.asfortranarray(array) for key, array in rows.data.items()}
     for variable in (own for own in structure.variables if own.measurement.assigns):
-        summary = variable.measurement.summarise(rows.readings[variable.name])
+        readings = rows.readings[variable.name]
+        if variable.per is not None:
+            readings = by_group(readings, rows.factors[variable.per]).take(rows.factors[variable.per].index)
+        summary = variable.measurement.summarise(readings)
         data |= {f"u{variable.index}_{key}": array for key, array in summary.items()}
     return data
 
@@ -95,13 +103,18 @@ def _read(measurement: Measurement, readings: Readings, true: Array, values: Val
 
 
 def simulate(structure: Structure, rows: Rows, names: Sequence[str], draws: Array, rng: np.random.Generator) -> Sample:
-    """Simulate a study like the real one, with its gaps, for each row of `draws`."""
+    """Simulate a study like the real one, with its gaps and with new group effects, for each row of `draws`."""
     data, groups, true, outcomes = exact_inputs(structure, rows), rows.groups, [], []
     for draw in draws:
         values, effect = Values(names, draw), None
         if structure.effect_sd is not None and groups is not None:
             effect = values[structure.effect_sd] * rng.standard_normal(len(groups.labels))
-        simulator = Simulator(structure, values, data, rows.constants, groups, effect=effect)
+        for own in structure.effects:
+            factor = rows.factors[own.factor]
+            data |= {name: rng.standard_normal(len(factor.labels))[factor.index] for name in own.slots}
+        simulator = Simulator(
+            structure, values, dict(data), rows.constants, groups, effect=effect, factors=rows.factors
+        )
         true.append(simulator.true_values(rows.outcome, rng))
         outcomes.append(simulator.outcome(true[-1], rows.outcome, rng))
     values, outcome, readings, validated = Values(names, draws.T), np.array(outcomes), {}, {}

@@ -4,7 +4,8 @@
     readings     ~ measurement(true value)
     outcome      ~ family(terms in the true values and the exact covariates)
 
-Rows may be grouped into units, and the units selected by their outcomes.
+Rows may be grouped into units, and the units selected by their outcomes. Or they may share group effects, and true
+values of which each group has one.
 """
 
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ from dataclasses import dataclass, field, replace
 from bayesme.components.families.family import Family
 from bayesme.components.measurement.measurement import Measurement, Seen
 from bayesme.components.measurement.pool_assay import PoolAssay
+from bayesme.components.structure.effects import Effects
 from bayesme.components.structure.grouping import Grouping
 from bayesme.components.structure.selection import Selection
 from bayesme.components.structure.terms import Terms
@@ -36,6 +38,23 @@ class Variable:
     """The names of its shape parameters end in its own."""
     spread: tuple[str, ...] = ()
     """The coefficients of the log of its SD."""
+    per: str | None = None
+    """The factor of which each group has one such value, if each row does not have its own."""
+
+    @property
+    def slot(self) -> str:
+        """The input by which a group's value varies."""
+        return f"shared{self.index}_slot"
+
+    @property
+    def slot_kind(self) -> str:
+        if self.family.whole or self.measurement.discrete:
+            return "lattice"
+        return "line" if self.measurement.normal and not self.family.truncated else "interval"
+
+    @property
+    def slot_is_log(self) -> bool:
+        return self.family.on_log_scale and self.slot_kind == "line"
 
     @property
     def shape_names(self) -> dict[str, str]:
@@ -78,6 +97,15 @@ class Structure:
     grouping: Grouping | None = None
     selection: Selection | None = None
     schedule: Schedule = field(default_factory=Doubling)
+    effects: tuple[Effects, ...] = ()
+
+    def effects_on(self, true_value: str | None) -> list[Effects]:
+        """Return the group effects on a true value's mean, or with None those on the outcome."""
+        return [own for own in self.effects if own.true_value == true_value]
+
+    def parameters_of(self, variable: Variable) -> list[str]:
+        """Return the names of all the parameters of a true value's distribution, with those of its group effects."""
+        return [*variable.parameters, *(name for own in self.effects_on(variable.name) for name in own.parameters)]
 
     def variable(self, name: str) -> Variable:
         return next(own for own in self.variables if own.name == name)

@@ -74,6 +74,23 @@ def _matching(names: tuple[Any, Any], first: Observations, second: Observations)
     raise refuse(f"has one set of values for {listing(differing)}", "another", "Fit both to the same data.")
 
 
+def _aligned(names: tuple[Any, Any], first: Specification, second: Specification) -> Array:
+    """Return where each unit that the first fit leaves out stands among the second's."""
+    order, ours, theirs = _matching(names, first.observations, second.observations), first.left_out, second.left_out
+    if not (ours.are_groups or theirs.are_groups):
+        return order if len(order) == ours.size else np.arange(ours.size)
+    if ours.unit != theirs.unit or (ours.conditional is None) != (theirs.conditional is None):
+        crossed = [" given crossed effects" * (own.conditional is not None) for own in (ours, theirs)]
+        raise ModelError(
+            f"These fits cannot be compared: {names[0]!r} leaves out a {ours.unit}{crossed[0]}, and {names[1]!r} a "
+            f"{theirs.unit}{crossed[1]}. Give both the same groups. To ask whether an effect is needed, keep its term "
+            "and fix its SD, as with priors={'sd[1|site]': 0}."
+        )
+    if len(ours.labels) != len(theirs.labels) or (order := theirs.labels.get_indexer(ours.labels)).min() < 0:
+        raise ModelError(f"These fits cannot be compared: their groups differ. Give each {ours.unit} one id in both.")
+    return order
+
+
 def _verdict(table: pd.DataFrame) -> str:
     best, others = table.index[0], table[1:]
     close = others.index[-others["elpd_diff"] < np.maximum(_SMALL, 2 * others["dse"])].tolist()
@@ -101,7 +118,8 @@ def _plot(table: pd.DataFrame) -> "Figure":
 def _terms(model: Specification) -> Any:
     if model.formula is None:
         return model.arguments.get("formula")
-    return {frozenset(factor.expr for factor in term.factors) for term in model.formula.terms}
+    fixed = {frozenset(factor.expr for factor in term.factors) for term in model.formula.terms}
+    return fixed, set(map(str, model.formula.groups))
 
 
 def _what_is_scored(models: Sequence[Specification], asked: str | None) -> tuple[str, list[str]]:
@@ -138,11 +156,11 @@ def rank_by_loo(fits: Mapping[str, Results], refits: int, score: str | None) -> 
     for name, fit in fits.items():
         if not isinstance(fit, BayesianResults):
             raise ModelError(f"compare needs Bayesian fits, and {name!r} is by {fit.method!r}. See compare_estimates.")
+        fit.model.refuse_under_survey("compare")
     (first, reference), *_ = fits.items()
-    orders = [
-        _matching((first, name), reference.model.observations, fit.model.observations) for name, fit in fits.items()
-    ]
+    orders = [_aligned((first, name), reference.model, fit.model) for name, fit in fits.items()]
     score, remarks = _what_is_scored([fit.model for fit in fits.values()], score)
+    remarks += filter(None, [reference.model.left_out.remark])
     scores, cautions = {}, named_warnings(fits)
     for i, ((name, fit), order) in enumerate(zip(fits.items(), orders, strict=True)):
         assert isinstance(fit, BayesianResults)

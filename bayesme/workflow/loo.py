@@ -13,12 +13,11 @@ from scipy.special import logsumexp
 from bayesme.base.arguments import choose, whole_number
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.exceptions import ConvergenceWarning, listing, warn
-from bayesme.base.graphs.blocks import Block, Expression, Values
+from bayesme.base.graphs.blocks import Block, Combination, Computed, Expression, Values
 from bayesme.base.labelled import per_unit_dataset
 from bayesme.base.numerical import explained
 from bayesme.base.progress import stage
 from bayesme.base.threads import cores, in_threads
-from bayesme.inference.corrected_rule import pointwise_by_units
 from bayesme.inference.posterior import sample_posterior
 from bayesme.inference.refinement import Likelihood
 from bayesme.workflow.fits.bayesian import BayesianResults
@@ -27,10 +26,27 @@ from bayesme.workflow.smoothing import leave_one_out
 SCORES = ("all", "outcome")
 
 
+class _Scores(ELPDDataLOO):
+    """ArviZ's result, which also says what was left out."""
+
+    remark: str = ""
+
+    def __str__(self) -> str:
+        return "\n\n".join(filter(None, [super().__str__().rstrip(), self.remark]))
+
+    __repr__ = __str__
+
+
 def _without(block: Block, unit: int) -> Block:
     kept = block.units != unit
-    units = block.units[kept]
-    return replace(block, units=units - (units > unit), data={name: array[kept] for name, array in block.data.items()})
+    if (counts := block.data.get("unit_weight")) is not None and (counts[~kept] > 1).any():
+        return replace(block, data={**block.data, "unit_weight": counts - ~kept})
+    return replace(block, units=block.units[kept], data={name: array[kept] for name, array in block.data.items()})
+
+
+def _renumbered(blocks: Sequence[Block]) -> list[Block]:
+    ends = np.cumsum([len(block.units) for block in blocks])
+    return [replace(own, units=np.arange(end - len(own.units), end)) for own, end in zip(blocks, ends, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -44,7 +60,13 @@ class _Negated:
 def _only(blocks: Sequence[Block], unit: int) -> Block:
     (block,) = (block for block in blocks if unit in block.units)
     own = block.units == unit
-    return replace(block, units=np.zeros(1, int), data={name: array[own] for name, array in block.data.items()})
+    data = {name: np.ones(1) if name == "unit_weight" else array[own] for name, array in block.data.items()}
+    return replace(block, units=np.zeros(1, int), data=data)
+
+
+def _negated(block: Block) -> Block:
+    own = block.expression
+    return replace(block, expression=Combination([(-1, own)]) if isinstance(own, Computed) else _Negated(own))
 
 
 def _scored(fit: BayesianResults, score: str) -> Likelihood:
@@ -62,12 +84,10 @@ def _exact(fit: BayesianResults, unit: int, score: str) -> float | None:
     def rest(level: int) -> list[Block]:
         others = [own for block in whole.blocks(level) if len((own := _without(block, unit)).units)]
         if score == "all":
-            return others
+            return _renumbered(others)
         # Its readings stay in: they are its likelihood less its outcome's.
-        level, count = min(max(level, 0), whole.finest), len(fit.model.observations.labels)
-        every, outcome = _only(whole.blocks(level + 1), unit), _only(scored.blocks(level), unit)
-        outcome = replace(outcome, expression=_Negated(outcome.expression), units=np.array([count]))
-        return [*others, replace(every, units=np.array([count - 1])), outcome]
+        level = min(max(level, 0), whole.finest)
+        return _renumbered([*others, _only(whole.blocks(level + 1), unit), _negated(_only(scored.blocks(level), unit))])
 
     chains, draws, _ = fit.chains.values.shape
     rng = np.random.default_rng([fit.seed, unit])
@@ -84,13 +104,9 @@ def _smoothed(fit: BayesianResults, score: str) -> tuple[Array, Array, Array]:
     draws = fit.chains.flat
     free = fit.chains.values[:, :, fit.space.positions([p.name for p in fit.space.free])]
     efficiency = float(array_stats.ess(free, chain_axis=0, draw_axis=1, method="mean").mean() / len(draws))
-    elpd, within, shape = np.empty((3, len(fit.model.observations.labels)))
+    elpd, within, shape = np.empty((3, len(fit.model.left_out.labels)))
     with stage("Leaving out each unit"):
-        pointwise = (
-            fit.pointwise_by_units()
-            if score == "all"
-            else pointwise_by_units(_scored(fit, score), fit.integration_level, draws)
-        )
+        pointwise = fit.pointwise_by_units() if score == "all" else fit.scores(_scored(fit, score), score)
         for units, log_likelihood in pointwise:
             parts = np.array_split(np.ascontiguousarray(log_likelihood.T), min(len(units), cores()))
             found = in_threads(partial(leave_one_out, efficiency=efficiency), parts)
@@ -99,25 +115,38 @@ def _smoothed(fit: BayesianResults, score: str) -> tuple[Array, Array, Array]:
 
 
 def _cross_validate(fit: BayesianResults, refits: int, score: str) -> ELPDDataLOO:
-    observations, count = fit.model.observations, len(fit.chains.flat)
+    left_out, count = fit.model.left_out, len(fit.chains.flat)
+    # Crossed groups are no units of the likelihood, which therefore cannot be refitted without one.
+    refits *= left_out.conditional is None
     elpd, within, shape = _smoothed(fit, score)
     good = min(1 - 1 / np.log10(count), 0.7)
     doubtful = [int(unit) for unit in np.argsort(-np.nan_to_num(shape, nan=np.inf)) if not shape[unit] <= good]
     for i, unit in enumerate(doubtful[:refits]):
-        with stage(f"Refitting without {observations.unit} {i + 1} of {len(doubtful[:refits])}"):
+        with stage(f"Refitting without {left_out.unit} {i + 1} of {len(doubtful[:refits])}"):
             if (exact := _exact(fit, unit, score)) is not None:
                 elpd[unit], shape[unit] = exact, 0.0
     left = ~(shape <= good)
     if left.any():
+        remedy = (
+            f"Pass refits={len(doubtful)} to refit them all"
+            if left_out.conditional is None
+            else "Crossed groups cannot be refitted"
+        )
+        cause = (
+            "large groups often need that"
+            if left_out.are_groups
+            else "so many influential units also suggest a wrong model"
+        )
         warn(
             ConvergenceWarning(
-                f"The elpd is unreliable for {observations.unit} {listing(observations.labels[left].tolist(), 5)}, "
-                f"with a Pareto k above {good:.2f}, after {len(doubtful[:refits])} exact refits. Pass "
-                f"refits={len(doubtful)} to refit them all; so many influential units also suggest a wrong model."
+                f"The elpd is unreliable for {left_out.unit} {listing(left_out.labels[left].tolist(), 5)}, "
+                f"with a Pareto k above {good:.2f}, after {len(doubtful[:refits])} exact refits. {remedy}"
+                f"{f'; {cause}' if left_out.conditional is None else ''}."
             )
         )
-    pointwise: xr.Dataset = per_unit_dataset({"elpd_i": elpd, "pareto_k": shape}, observations.labels, ())
-    return ELPDDataLOO(
+    elpd, within, shape = left_out.each(np.array([elpd, within, shape]))
+    pointwise: xr.Dataset = per_unit_dataset({"elpd_i": elpd, "pareto_k": shape}, left_out.each_label, ())
+    found = (_Scores if left_out.remark else ELPDDataLOO)(
         elpd=float(elpd.sum()),
         se=float(np.sqrt(len(elpd) * elpd.var())),
         p=float((within - elpd).sum()),
@@ -129,10 +158,14 @@ def _cross_validate(fit: BayesianResults, refits: int, score: str) -> ELPDDataLO
         elpd_i=pointwise["elpd_i"],
         pareto_k=pointwise["pareto_k"],
     )
+    if isinstance(found, _Scores):
+        found.remark = left_out.remark
+    return found
 
 
 def loo(fit: BayesianResults, refits: int, score: str = "all") -> ELPDDataLOO:
     choose("score", score, SCORES)
+    fit.model.refuse_under_survey("Cross-validation")
     key = whole_number("refits", refits, 0), "all" if fit.model.outcome_blocks is None else score
     if key not in fit.loo:
         with explained("cross-validated"):

@@ -11,6 +11,7 @@ from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning
 from bayesme.base.moments import correlation, residuals, row_means
 from bayesme.base.progress import stage
 from bayesme.components.families.normal import Normal
+from bayesme.components.measurement.sharing import group_means
 from bayesme.joint.choosing.defaults import Settled
 from bayesme.joint.choosing.shape import model_matters
 from bayesme.joint.model import JointModel
@@ -118,10 +119,16 @@ def true_value_misfits(
             checks = ((skewness_of, 0.25), (tails_of, 0.04))
             found += [Misfit(partial(of_residuals, check, variable), least, message) for check, least in checks]
         for label, column in zip(own.open.exact.names, own.open.exact.values[rows].T, strict=True):
+            if variable.per is not None:
+                groups = joint.rows.factors[variable.per]
+                if (means := group_means(column, groups)).std() < 1e-6 * column.std():
+                    continue
+                column = means
             if label not in own.open.candidates.names:
                 message = (
                     f"The readings of {name!r} are correlated with {label}, which the mean of its true values leaves "
-                    "out, so that part of its effect is put down to that covariate. Add it to the formula of that mean."
+                    "out, so that part of its effect is put down to that covariate. Add it to the formula of that mean"
+                    f"{'' if variable.per is None else f', in latent=, as its own mean in each {variable.per}'}."
                 )
                 found.append(Misfit(partial(of_residuals, partial(correlation, column), variable), 0.05, message))
             if label in own.open.exact.using(own.open.partners) and label not in own.spread.names:

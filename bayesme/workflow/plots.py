@@ -18,6 +18,7 @@ from bayesme.workflow.fits.results import Results
 from bayesme.workflow.statistics import PredictiveChecks
 
 _STYLES = ("-", "--", "-.", ":")
+_MOST_NAMED = 40
 
 
 def _continuous(checks: PredictiveChecks) -> list[str]:
@@ -140,6 +141,29 @@ def estimates(fit: Results, *, level: float = 0.95) -> Figure:
     return figures.intervals(fit.summary(level).loc[fit.main], label, doubtful=fit.doubtful)
 
 
+def groups(fit: Results, *, level: float = 0.95) -> Figure:
+    """Each term's group effects in order, as a caterpillar."""
+    parts = list(fit.group_effects(level).groupby(level=["factor", "term"], sort=False))
+    tallest = max(len(own) for _, own in parts)
+    size = 4.2, 1.3 + 0.13 * min(tallest, _MOST_NAMED)
+    figure, grid = figures.panels(len(parts), size=size, across=2, doubtful=fit.doubtful)
+    for axes, ((factor, term), own) in zip(grid, parts, strict=True):
+        own, places, named = own.sort_values("estimate"), np.arange(len(own)), len(own) <= _MOST_NAMED
+        axes.hlines(places, own["lower"], own["upper"], color=figures.PALE, linewidth=2 if named else 0.8)
+        axes.plot(own["estimate"], places, "o", color=figures.BLUE, markersize=3.5 if named else 1.5)
+        if named:
+            labels = [figures.literal(label) for label in own.index.get_level_values("group")]
+            axes.set_yticks(places, labels, fontsize="x-small")
+        else:
+            axes.set_yticks([])
+        figures.mark_zero(axes, "x")
+        axes.set_ylabel(figures.literal(factor if named else f"{len(own):,} groups of {factor}"))
+        axes.set_xlabel(
+            figures.wrapped(f"Effect on {'the intercept' if term == '1' else term}, {level:.0%} interval", 45)
+        )
+    return figure
+
+
 def kinds(fit: Results) -> dict[str, Callable[..., Figure]]:
     """The plots of this fit, the most useful first."""
     checks, found = fit.model.predictive_checks(), dict[str, Callable[..., Figure]]()
@@ -150,6 +174,7 @@ def kinds(fit: Results) -> dict[str, Callable[..., Figure]]:
         except ModelError:
             pass
     found |= {**checks.plots, "estimates": estimates}
+    found |= {} if fit.model.groups is None else {"groups": groups}
     if isinstance(fit, BayesianResults):
         found["posterior"], found["trace"] = posterior, BayesianResults.plot_trace
         found |= {"latent": latent} if checks.readings else {}

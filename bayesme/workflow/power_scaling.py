@@ -72,6 +72,7 @@ def _message(table: pd.DataFrame, priors: list[str]) -> str:
 
 @explained("checked")
 def prior_sensitivity(fit: BayesianResults) -> Verdict:
+    fit.model.refuse_under_survey("prior_sensitivity()")
     space, flat = fit.space, fit.chains.flat
     names = fit.of_interest
     draws = {name: fit.draws_of(name).astype(float) for name in names}
@@ -91,9 +92,7 @@ def prior_sensitivity(fit: BayesianResults) -> Verdict:
         }
         densities = {
             "prior": np.sum(list(priors.values()), axis=0),
-            "likelihood": np.sum(
-                [log_likelihood.sum(axis=1) for _, log_likelihood in fit.pointwise_by_units()], axis=0
-            ),
+            "likelihood": fit.total_log_likelihood(),
         }
         table = pd.DataFrame(
             {key: _sensitivity(stacked, own) for key, own in (densities | priors).items()},

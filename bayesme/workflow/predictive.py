@@ -32,6 +32,7 @@ def _plot(table: pd.DataFrame, simulated: pd.DataFrame) -> "Figure":
 
 @explained("checked")
 def check(fit: BayesianResults, draws: int, seed: int) -> Verdict:
+    fit.model.refuse_under_survey("check()")
     model, rng = fit.model, np.random.default_rng([seed, 2])
     checks, observed, values = model.predictive_checks(), model.observations.observed, fit.chains.subset(draws)
     with np.errstate(all="ignore"):

@@ -55,6 +55,7 @@ def simulated_sets(model: Specification, values: Array, rng: np.random.Generator
 @explained("simulated")
 def to_arviz(fit: BayesianResults, draws: int | None, seed: int) -> xr.DataTree:
     """Return `idata` with the predictive groups, in which a unit has one number, as it has in the log-likelihood."""
+    fit.model.refuse_under_survey("to_arviz(), which simulates the sample,")
     model, rng, kept = fit.model, np.random.default_rng([seed, 4]), fit.thinned(draws)
     observations, unit_outcome = model.observations, model.predictive_checks().unit_outcome
     name, *others = observations.observed

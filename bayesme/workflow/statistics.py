@@ -9,6 +9,8 @@ import pandas as pd
 
 from bayesme.base.arrays import Array
 from bayesme.base.moments import correlation, row_means
+from bayesme.components.measurement.sharing import group_means
+from bayesme.components.structure.grouping import Groups
 
 type Statistics = Callable[[Mapping[str, Array]], dict[str, float]]
 
@@ -31,6 +33,13 @@ def replicate_spread(label: str, readings: Array) -> dict[str, float]:
     growth = correlation(np.abs(gaps), readings[:, 0] + readings[:, 1])
     found = {key: value for key, value in shape(f"{label}, between replicates", gaps).items() if "skew" not in key}
     return found | {f"{label}, between replicates: spread against level": growth}
+
+
+def between_groups(label: str, residuals: Array, groups: Groups) -> dict[str, float]:
+    """Whether groups differ as normal effects would make them, and are alike within."""
+    means, name = group_means(residuals, groups), groups.labels.name
+    found = shape(f"{label}, mean residual by {name}", means[groups.first])
+    return found | {f"{label}, within {name}: SD": float(np.nanstd(residuals - means))}
 
 
 def plain_statistics(observed: Mapping[str, Array]) -> dict[str, float]:

@@ -17,6 +17,24 @@ def test_full_calibration_by_category_has_the_bias_of_table_s6():
     assert abs(biases.mean() + 0.168) < 3 * biases.std() / np.sqrt(len(biases))
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("options", "printed"),
+    [
+        pytest.param({"true_variance": 0.5, "covariate_slope": np.sqrt(6.5)}, -0.245, id="S2"),
+        pytest.param(
+            {"covariate_effect": 1}, -0.395, id="S4", marks=pytest.mark.xfail(reason="ours is -43%", strict=True)
+        ),
+        pytest.param({"study_means": [2, 4, 6, 8, 10]}, -0.290, id="S5"),
+    ],
+)
+def test_the_simulator_gives_the_naive_bias_that_the_tables_print(options, printed):
+    """The figures are Cheng and Wang's for the top tertile, at an odds ratio of 3 and a prevalence of a quarter."""
+    models = [build(bm.simulate_labs(odds_ratio=3, seed=seed, **options), latent="normal") for seed in range(30)]
+    biases = np.array([model.fit("naive").summary().estimate["x[3]"] for model in models]) / np.log(3) - 1
+    assert abs(biases.mean() - printed) < 3 * biases.std() / np.sqrt(len(biases))
+
+
 def test_the_labs_simulator_takes_variances_means_and_a_covariates_effect():
     options = {"true_variance": [0.5, 6], "study_means": [4, 8], "covariate_effect": 0.4}
     data = bm.simulate_labs(studies=2, people=2000, seed=1, **options)

@@ -1,7 +1,7 @@
 """Per-unit expressions with their data, evaluated over many parameter draws at once."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -85,6 +85,78 @@ def block_inputs(block: Block) -> dict[str, Array]:
     return {name: np.asarray(array) for name, array in {**block.data, **block.constants}.items()}
 
 
+def signature_of(inputs: Mapping[str, Array]) -> Signature:
+    return tuple((key, array.dtype.name, array.ndim) for key, array in inputs.items())
+
+
+def some_units(block: Block, chosen: Array) -> Block:
+    """Return the block of the units at these positions in it."""
+    data = {name: np.asfortranarray(array[chosen]) for name, array in block.data.items()}
+    return replace(block, units=block.units[chosen], data=data)
+
+
+@dataclass(frozen=True)
+class Task:
+    """What a `Computed` expression is asked for."""
+
+    names: tuple[str, ...]
+    draws: Array
+    units: Array
+    """Some of its block's data["unit"]."""
+    typical: Array
+    """A draw in the middle of all those that are being evaluated."""
+    seed: Sequence[int]
+
+
+class Computed:
+    """Stands for an expression where the value takes a search, and so is no one graph."""
+
+    whole = False
+    """Its units share their work, and so are never asked for apart."""
+
+    def values(self, task: Task) -> Array:
+        """Return an array of (draws, ..., units)."""
+        raise NotImplementedError
+
+    def gradient(self, task: Task) -> tuple[Array, Array]:
+        """Return the values, and the gradient of their sum, which may be NaN."""
+        return self.values(task), np.full(task.draws.shape, np.nan)
+
+    def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
+        raise TypeError("a computed expression has no graph")
+
+
+@dataclass(eq=False)
+class Combination(Computed):
+    """A sum of computed expressions, each with its sign."""
+
+    terms: Sequence[tuple[int, Any]]
+
+    def values(self, task: Task) -> Array:
+        return np.sum([sign * own.values(task) for sign, own in self.terms], axis=0)
+
+
+def computed_block(expression: Computed, count: int, width: float) -> Block:
+    return Block(expression, np.arange(count), {"unit": np.arange(count)}, width=int(width) + 1)
+
+
+@dataclass(frozen=True)
+class _Weighted:
+    expression: Expression
+
+    def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
+        return inputs["unit_weight"] * self.expression(values, inputs)
+
+
+def weighted_block(block: Block, weights: Array | None) -> Block:
+    """Return the block with each unit's value multiplied by its weight. `weights` are for all the model's units."""
+    if weights is None:
+        return block
+    return replace(
+        block, expression=_Weighted(block.expression), data={**block.data, "unit_weight": weights[block.units]}
+    )
+
+
 class _Graph:
     """An expression over rows of draws."""
 
@@ -120,8 +192,18 @@ class PerUnit:
         self.cost = sum(len(block.units) * block.width for block in blocks)
         """About how many numbers are worked on for each draw."""
         self._inputs = [block_inputs(block) for block in blocks]
-        signatures = [tuple((key, x.dtype.name, x.ndim) for key, x in own.items()) for own in self._inputs]
-        self._graphs = [_function(b.expression, self.names, own) for b, own in zip(blocks, signatures, strict=True)]
+        self._graphs: list[Any] = [
+            own if isinstance(own := block.expression, Computed) else _function(own, self.names, signature_of(inputs))
+            for block, inputs in zip(blocks, self._inputs, strict=True)
+        ]
+
+    @property
+    def weights(self) -> Array:
+        """Those of `weighted_block`, or else ones."""
+        weights = np.ones(self.size)
+        for block in self.blocks:
+            weights[block.units] = block.data.get("unit_weight", 1.0)
+        return weights
 
     def _tasks(self, count: int, chunk: int) -> list[tuple[int, slice, slice]]:
         tasks = []
@@ -130,6 +212,8 @@ class PerUnit:
             # Several draws together, so that what depends on the data alone is shared among them.
             draws = max(1, min(count, max(min(16, cells // 64), cells // size)))
             units = _evenly(size, max(1, cells // draws))
+            if getattr(block.expression, "whole", False):
+                draws, units = max(1, min(count, cells // size)), size
             draws = _evenly(count, draws)
             tasks += [
                 (i, slice(first, first + draws), slice(start, start + units))
@@ -141,10 +225,20 @@ class PerUnit:
     def _run(
         self, functions: Sequence[Any], draws: Array, seed: int, chunk: int
     ) -> Iterator[tuple[slice, Array, list[Array]]]:
+        computed = [isinstance(graph, Computed) for graph in self._graphs]
+        typical = np.median(draws, axis=0) if any(computed) else draws
+
         def work(task: tuple[int, slice, slice]) -> tuple[slice, Array, list[Array]]:
             i, rows, part = task
             block = self.blocks[i]
             units = block.units[part]
+            if computed[i]:
+                asked = Task(
+                    self.names, draws[rows], block.data["unit"][part], typical, [seed, i, rows.start, part.start]
+                )
+                with np.errstate(all="ignore"):
+                    found = functions[i](asked)
+                return rows, units, list(found) if isinstance(found, tuple) else [found]
             shape = (len(draws[rows]), block.noise, len(units))
             noise: Any = np.empty(shape)
             if block.noise:

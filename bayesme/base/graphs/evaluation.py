@@ -104,8 +104,9 @@ def _direct(node: Apply) -> Callable[..., Any] | None:
 
 def _matmul(left: Array, right: Array) -> Array:
     """One large product, in place of one for each draw, where only one side varies by draw."""
-    if left.ndim == right.ndim == 3 and len(right) == 1:
-        return (left.reshape(-1, left.shape[-1]) @ right[0]).reshape(*left.shape[:2], right.shape[-1])
+    if left.ndim == right.ndim >= 3 and set(right.shape[:-2]) == {1}:
+        flat = left.reshape(-1, left.shape[-1]) @ right[(0,) * (right.ndim - 2)]
+        return flat.reshape(*left.shape[:-1], right.shape[-1])
     return left @ right
 
 

@@ -63,6 +63,11 @@ def sd_parameter(name: str, start: float, ceiling: float, role: str = "nuisance"
     return Parameter(name, prior, float(max(start, 1e-3 * ceiling)), float(ceiling), lower=0.0, role=role)
 
 
+def correlation_parameter(name: str, start: float, role: str = "nuisance") -> Parameter:
+    prior = Distribution("Uniform", lower=-1.0, upper=1.0)
+    return Parameter(name, prior, start, lower=-1.0, upper=1.0, role=role, may_end_at_bound=True)
+
+
 def log_ratio_parameters(names: Sequence[str], columns: Array, role: str = "nuisance") -> list[Parameter]:
     """The slopes of a log SD. A factor of two, between two categories or across two SDs of a column, is ordinary."""
     parameters = []

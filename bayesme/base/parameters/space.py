@@ -47,6 +47,8 @@ class Parameter:
     """For a slope, a name shared by the slopes of its linear predictor."""
     column: tuple[float, ...] = ()
     """Its centred column at unit length, in an orthonormal basis of theirs. They are searched along that basis."""
+    may_end_at_bound: bool = False
+    """A maximum there is a simpler model, as when groups do not differ, and no sign of trouble."""
 
     @cached_property
     def support(self) -> tuple[float, float]:

@@ -33,6 +33,20 @@ def _bound(positions: Array, transform: Transform) -> tuple[Array, Array]:
     return transform["origin"] + moved @ transform["stretch"], log_jacobian.sum(axis=-1)
 
 
+def unconstrain(values: Array, transform: Transform) -> Array:
+    """The inverse of `constrain`, for a space that has not been reshaped."""
+    stretch = transform["stretch"]
+    sizes = np.abs(stretch).max(axis=0)
+    own = sizes > 0
+    moved = np.linalg.lstsq((stretch[:, own] / sizes[own]).T, ((values - transform["origin"])[:, own] / sizes[own]).T)[
+        0
+    ].T
+    with np.errstate(all="ignore"):
+        inside = moved.clip(1e-300, np.where(transform["two_sided"], 1 - 1e-16, np.inf))
+        logs = np.log(inside) - np.where(transform["two_sided"], np.log1p(-inside), 0)
+    return np.where(transform["bounded"], logs - transform["shift"], moved)
+
+
 def _bound_slopes(positions: Array, transform: Transform) -> tuple[Array, Array]:
     """The derivatives in each position of its own move, and of the log Jacobian."""
     share = transform["two_sided"] * expit(positions + transform["shift"])

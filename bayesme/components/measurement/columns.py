@@ -18,6 +18,8 @@ from bayesme.components.measurement.measurement import Measurement
 from bayesme.components.measurement.miscount import Miscount, NamedError, Thinning
 from bayesme.components.measurement.normal_error import BerksonError, NormalError
 from bayesme.components.measurement.readings import Readings
+from bayesme.components.measurement.sharing import once_each, varies
+from bayesme.components.structure.grouping import Groups
 from bayesme.data import table
 
 
@@ -40,8 +42,9 @@ class CovariateReadings(Readings):
             "at the floor": self.is_censored,
             "with no reading": ~self.is_read,
         }
+        unit = "row" if self.error.per is None else "group"
         facts = [f"{' and '.join(learned)} learned from the data"] if learned else []
-        facts += [f"{n:,} row{'s' if n > 1 else ''} {what}" for what, mask in counts.items() if (n := mask.sum())]
+        facts += [f"{n:,} {unit}{'s' if n > 1 else ''} {what}" for what, mask in counts.items() if (n := mask.sum())]
         facts += describe_shifts(self.error, self.measurement)
         return "; ".join([f"{self.name}: {self.measurement.equation}", repr(self.error), *facts])
 
@@ -63,7 +66,7 @@ def _unpack(name: str, error: ErrorModel) -> tuple[Measurement, dict[str, Any]]:
 
 
 def check_errors(errors: Any) -> dict[str, ErrorModel]:
-    if not (isinstance(errors, Mapping) and errors and all(isinstance(e, ErrorModel) for e in errors.values())):
+    if not (isinstance(errors, Mapping) and all(isinstance(e, ErrorModel) for e in errors.values())):
         raise ModelError(
             "errors must say which covariates are error-prone and how, such as "
             f"{{'sbp': bm.Classical(sd=0.08)}}; not {errors!r}."
@@ -128,9 +131,12 @@ def drift_warnings(readings: CovariateReadings) -> list[BayesmeWarning]:
 
 
 def read_columns(
-    name: str, error: ErrorModel, frame: pd.DataFrame, like: Measurement | None = None
+    name: str, error: ErrorModel, frame: pd.DataFrame, like: Measurement | None = None, per: Groups | None = None
 ) -> CovariateReadings:
-    """Read one covariate. New data are read `like` a model's own, and may lack columns of replicates or validation."""
+    """Read one covariate. New data are read `like` a model's own, and may lack columns of replicates or validation.
+
+    Where each of the groups `per` has one true value, a reading that is copied to all its rows stays in just one.
+    """
     measurement, settings = _unpack(name, error)
     named = {key: value for key, value in settings.items() if isinstance(value, str)}
     columns = [column for column in reading_columns(name, error) if column in frame.columns] or [name]
@@ -153,6 +159,9 @@ def read_columns(
     measurement = replace(measurement, learned=tuple(learned))
     readings = CovariateReadings(name, raw, given, learned, true_values, error=error, measurement=measurement)
     _check(readings, frame, named)
+    if per is not None:
+        _check_shared(readings, frame, per)
+        readings = once_each(readings, per)
     if like is None:
         shifted = recorded_since(4, f"shifts of {name}", lambda: _shifted_columns(readings), list[str]())
     else:
@@ -189,6 +198,21 @@ def _check(readings: CovariateReadings, frame: pd.DataFrame, columns: Mapping[st
     if "mean" in readings.given:
         disagree |= readings.is_validated & ~np.isclose(readings.validated, mean - readings.given["mean"])
     refuse(measurement.is_exact(readings) & disagree, name, "has an error SD of 0, yet its values disagree,")
+
+
+def _check_shared(readings: CovariateReadings, frame: pd.DataFrame, groups: Groups) -> None:
+    measurement, name = readings.measurement, readings.name
+    exact = measurement.known(readings) if measurement.normal and "mean" not in readings.learned else readings.validated
+    fixed = {"validated or exact values": exact}
+    if measurement.assigns:
+        fixed = {"assigned values": readings.mean, "SDs": readings.given.get("sd", exact)}
+    for what, values in fixed.items():
+        if (wrong := varies(np.round(values / (np.nanstd(readings.raw) or 1), 9), groups)).any():
+            raise DataError(
+                f"Each group of {groups.labels.name!r} has one true {name!r}, but its {what} differ within a group, in "
+                f"{table.rows(frame, wrong)}. Correct them; or if ids restart within a parent such as a site, pass "
+                f"per='site:{groups.labels.name}'."
+            )
 
 
 def validated_name(name: str, error: ErrorModel) -> str | None:

@@ -33,6 +33,23 @@ class Groups:
         return np.bincount(self.index)
 
     @cached_property
+    def first(self) -> Array:
+        """Each group's first row."""
+        return np.unique(self.index, return_index=True)[1]
+
+    def take(self, rows: Array) -> "Groups":
+        """Return the groups of some rows, without those that are left empty."""
+        kept, index = np.unique(self.index[rows], return_inverse=True)
+        return Groups(index, self.labels[kept])
+
+    def within(self, other: "Groups") -> bool:
+        """Return whether each of these groups lies in just one of the other's."""
+        return bool((other.index[self.first][self.index] == other.index).all())
+
+    def same_as(self, other: "Groups") -> bool:
+        return len(self.labels) == len(other.labels) and self.within(other)
+
+    @cached_property
     def place(self) -> Array:
         """Each row's position within its group."""
         return pd.Series(self.index).groupby(self.index).cumcount().to_numpy()

@@ -72,6 +72,7 @@ def simulate_labs(
     prevalence: float = 0.25,
     error_variance: tuple[float, float] = (1.5, 2.5),
     true_variance: float | Sequence[float] = 3.0,
+    covariate_slope: float = 2.0,
     study_means: Sequence[float] | None = None,
     covariate_effect: float = 0.0,
     shape: str = "normal",
@@ -92,7 +93,10 @@ def simulate_labs(
     error_variance : (float, float)
         Each lab's is uniform between these.
     true_variance : float or list of float
-        Of the true exposure given its covariate: one for all studies (Table S2), or one for each.
+        Of the true exposure given its covariate: one for all studies, or one for each.
+    covariate_slope : float
+        Of the true exposure on ``w``. Table S2 is matched with ``sqrt(7 - true_variance)``, which keeps the
+        exposure's whole variance.
     study_means : list of float, optional
         Each study's mean exposure (Table S5). By default they are all near 6.
     covariate_effect : float
@@ -122,8 +126,8 @@ def simulate_labs(
     w, residuals = rng.standard_normal(len(study)), SHAPES.get(shape, SHAPES["normal"])
     means, variances = rng.normal(6, np.sqrt(0.05), studies), _by_study("true_variance", true_variance, studies)
     means = means if study_means is None else _by_study("study_means", study_means, studies)
-    _check(true_variance=variances.min())
-    true = means[study] + 2 * w + np.sqrt(variances[study]) * residuals(rng, len(w))
+    _check(true_variance=variances.min(), covariate_slope=covariate_slope)
+    true = means[study] + covariate_slope * w + np.sqrt(variances[study]) * residuals(rng, len(w))
     # Set well above zero, so that the readings can be logged.
     true = np.exp(2.7 + 0.07 * (true - 6)) if shape == "lognormal" else true
     cuts = np.quantile(true, [0.33, 0.66])

@@ -128,6 +128,8 @@ def check_errors(errors: Any) -> dict[str, Classical]:
             f"errors must give a Classical error for each noisy covariate, as {{'weight': bm.Classical(sd=2)}}; not "
             f"{errors!r}."
         )
+    if any(error.per for error in (errors or {}).values()):
+        raise ModelError("CaptureRecapture does not take Classical(per=): each animal has one true value already.")
     return dict(errors or {})
 
 

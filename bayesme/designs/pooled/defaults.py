@@ -22,13 +22,20 @@ from bayesme.base.parameters.space import Parameter
 from bayesme.components.families.family import Continuous, ShapeEstimates
 from bayesme.components.measurement.pool_assay import PoolAssay
 from bayesme.components.measurement.readings import Readings
+from bayesme.components.structure.group_effects import GroupEffects
 from bayesme.designs.pooled.moments import Moments
 from bayesme.designs.pooled.pools import Pools
 from bayesme.formula.design_matrix import DesignMatrix
 
 
 def outcome_parameters(
-    family: Continuous, pools: Pools, design: DesignMatrix, columns: Array, moments: Moments, priors: Mapping[str, Any]
+    family: Continuous,
+    pools: Pools,
+    design: DesignMatrix,
+    columns: Array,
+    moments: Moments,
+    priors: Mapping[str, Any],
+    groups: GroupEffects,
 ) -> list[Parameter]:
     level, offset = float(moments.values.mean()), float(columns[:, -1].mean())
     if family.link == "identity":
@@ -50,7 +57,11 @@ def outcome_parameters(
     )
     nu = float(np.clip(2 * ratio / max(ratio - 1, 1e-9), 2.5, 30))
     rough = ShapeEstimates(sigma, 1.0 if family.on_log_scale else spread, nu=nu)
-    return parameters + family.shape_parameters({key: key for key in family.keys}, rough, "outcome")
+    return (
+        parameters
+        + family.shape_parameters({key: key for key in family.keys}, rough, "outcome")
+        + groups.parameters(spread)
+    )
 
 
 def error_parameter(assay: PoolAssay, readings: Readings, assays: pd.DataFrame, moments: Moments) -> list[Parameter]:

@@ -42,7 +42,8 @@ def methods_text(study: Study, arguments: Mapping[str, Any]) -> MethodsText:
     pools, covariates = study.pools, study.design.formula.covariates
     fitted = (
         f"We fitted a {study.family_name.replace('_', ' ')} regression of {study.outcome}"
-        f"{f' on {in_words(covariates)}' if covariates else ''} for {len(pools.pool):,} people, from assays of "
+        f"{f' on {in_words(covariates)}' if covariates else ''}{study.groups.in_words()} "
+        f"for {len(pools.pool):,} people, from assays of "
         f"{len(pools.labels):,} pools"
     )
     allowed = (

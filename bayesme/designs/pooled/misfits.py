@@ -82,7 +82,7 @@ def _groupings(study: Study, rows: Array, used: set[Any]) -> Iterator[tuple[str,
 def _misfits(study: Study, arguments: Mapping[str, Any], joint: JointModel, rows: Array) -> Iterator[Misfit]:
     left, name, covariates = _Residuals(study, joint), study.outcome, study.design.formula.covariates
     settings = [arguments[key] for key in ("pool", "volume", "limit")] + [getattr(arguments["error"], "sd", None)]
-    for column, indicators in _groupings(study, rows, {name, *covariates, *settings}):
+    for column, indicators in _groupings(study, rows, {name, *covariates, *settings, *study.groups.ids}):
         message = (
             f"The pools were formed by {column!r}, and their readings differ by it, but the formula leaves it out. "
             "That difference is taken for variation between people, which inflates sigma and moves the intercept. "

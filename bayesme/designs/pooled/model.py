@@ -20,9 +20,13 @@ from bayesme.components.families.catalogue import FAMILIES
 from bayesme.components.families.family import Continuous, Family
 from bayesme.components.families.gamma import GammaInverseLink
 from bayesme.components.true_value import parse_exact
+from bayesme.components.weighting.survey import Survey, describe_weights, refuse_groups, survey_columns
+from bayesme.data import table
 from bayesme.data.frames import as_frame
 from bayesme.designs.pooled import defaults
 from bayesme.designs.pooled.estimators.catalogue import reference_estimators
+from bayesme.designs.pooled.estimators.naive import naive_model
+from bayesme.designs.pooled.groups import read_groups, read_sampling
 from bayesme.designs.pooled.methods_text import methods_text
 from bayesme.designs.pooled.misfits import check_fit, drift_warnings
 from bayesme.designs.pooled.moments import estimate_moments
@@ -32,6 +36,8 @@ from bayesme.designs.pooled.study import Study, describe, describe_assays, sprea
 from bayesme.formula.covariates import Covariates
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.formula.parsing import Formula
+from bayesme.joint.groups.planning import GroupPlan
+from bayesme.joint.groups.prediction import GroupPrediction
 from bayesme.joint.rows import PoolExtent, Sample
 from bayesme.workflow.fits.prediction import Prediction
 from bayesme.workflow.fits.specification import Specification
@@ -69,7 +75,8 @@ class PooledRegression(JointDesign):
     Parameters
     ----------
     formula : str
-        Such as ``"pcb ~ age + sex"``. The outcome is the column of the pools' readings.
+        Such as ``"pcb ~ age + sex"``. The outcome is the column of the pools' readings. Add ``(1 | site)`` where each
+        pool lies within one site.
     data : DataFrame or path
         One row for each person. Without `assays`, each row also holds the reading of the person's pool.
     pool : str
@@ -96,6 +103,9 @@ class PooledRegression(JointDesign):
         A `Prior`, or a number that fixes it, for any parameter in `priors`.
     missing : str
         Whether to "raise" on a pool with no reading or with an incomplete member, or to "drop" that whole pool.
+    survey : Survey, optional
+        The design of the survey from which the people came, in columns of `data`. A pool has its members' mean weight,
+        and must lie within one PSU.
 
     Notes
     -----
@@ -125,17 +135,25 @@ class PooledRegression(JointDesign):
         limit: float | str | None = None,
         priors: Mapping[str, Prior | float] | None = None,
         missing: str = "raise",
+        survey: Survey | None = None,
     ) -> None:
         if not isinstance(processing_error, bool | np.bool_):
             raise ModelError("processing_error is True or False. Fix its SD with priors={'processing_sd': ...}.")
-        parsed, distribution = Formula.parse(formula), pool_family(family, link)
+        parsed, distribution = Formula.parse(formula, groups=True), pool_family(family, link)
         name = _outcome(parsed)
         formulas = [parsed] if sigma is None else [parsed, parse_exact("sigma", sigma, [name])]
         self._declared = [column for own in formulas for column in own.declared]
         self._covariates = list(dict.fromkeys(column for own in formulas for column in own.covariates))
-        frame, assays = as_frame(data, categories=self._declared), None if assays is None else as_frame(assays)
+        refuse_groups(survey, parsed.ids)
+        self._ids, sampled = [name for name in parsed.ids if name not in self._covariates], survey_columns(survey)
+        frame, assays = (
+            as_frame(data, categories=self._declared, ids=self._ids),
+            None if assays is None else as_frame(assays),
+        )
         options: dict[str, Any] = {"pool": pool, "volume": volume, "error": error, "limit": limit, "missing": missing}
-        pools = read_pools(frame, assays, name, self._covariates, **options)
+        table.require(frame, sampled.values(), "survey=")
+        pools = read_pools(frame, assays, name, [*self._covariates, *self._ids, *sampled.values()], **options)
+        self._sampling = None if survey is None else read_sampling(survey, frame, pool, pools)
         assay, readings = describe_assays(name, pools, error, processing=bool(processing_error))
         summary, design = pd.DataFrame(assay.summarise(readings)), DesignMatrix(parsed, pools.people)
         columns = design.matrix(design.inputs).T
@@ -150,7 +168,8 @@ class PooledRegression(JointDesign):
 
         moments = estimate_moments(distribution, pools, columns, summary)
         given = priors if isinstance(priors, Mapping) else {}
-        parameters = defaults.outcome_parameters(distribution, pools, design, columns, moments, given)
+        groups = read_groups(design, pools)
+        parameters = defaults.outcome_parameters(distribution, pools, design, columns, moments, given, groups)
         spread = Covariates.of(formulas[1], pools.people) if formulas[1:] and formulas[1].covariates else None
         parameters += [] if spread is None else log_ratio_parameters(spread_names(spread), spread.values, "outcome")
         parameters += defaults.error_parameter(assay, readings, summary, moments)
@@ -168,14 +187,32 @@ class PooledRegression(JointDesign):
             readings,
             PoolExtent(noise, moments.pool_sd, moments.surprise),
             spread,
+            groups,
+            self._sampling,
         )
-        self._study = Study(name, family, distribution, pools, assay, summary, design, columns, joint, space, spread)
+        self._study = Study(
+            name,
+            family,
+            distribution,
+            pools,
+            assay,
+            summary,
+            design,
+            columns,
+            joint,
+            space,
+            spread,
+            groups,
+            self._sampling,
+        )
         censored = int(pools.censored.sum())
         self._describe(joint, space, "pool", given=(f"a limit for {censored:,} readings",) if censored else ())
         self._arguments = {"formula": formula, "data": frame, "family": family, "link": link, "assays": assays}
         self._arguments |= {"processing_error": processing_error, "sigma": sigma, "priors": dict(given), **options}
+        self._arguments["survey"] = survey
         self._warnings = [
             *pools.warnings,
+            *groups.id_warnings(),
             *defaults.weak_covariates(pools, design, columns),
             *defaults.too_noisy(assay_sd, moments),
             *defaults.piled_up(pools, name),
@@ -204,14 +241,26 @@ class PooledRegression(JointDesign):
     def _warnings_before(self, method: str) -> list[BayesmeWarning]:
         return list(self._warnings)
 
+    def _groups_under(self, method: str) -> GroupPlan:
+        return naive_model(self._study).by_groups if method == "naive" else super()._groups_under(method)
+
     def _prediction(self, data: Any, method: str, level: int) -> Prediction:
         design, family, space = self._study.design, self._study.family, self._space
-        frame = self._study.pools.people if data is None else as_frame(data, categories=self._declared)
+        frame = self._study.pools.people if data is None else as_frame(data, categories=self._declared, ids=self._ids)
         columns, spread = design.matrix(design.inputs_for(frame)).T, self._study.spread
         inputs = {"design": columns[:, None], **({} if spread is None else {"spread": spread.centred(frame)})}
+        blocks, grouped, shifts = self._joint.mean_at(inputs), None, dict[int, Any]()
+        if self._study.groups.effects:
+            found = self._study.groups.find(frame)
+            grouped = GroupPrediction(self._groups_under(method), found, level, drawn=method == "bayes")
+            blocks = grouped.at_true_values(*blocks)
 
         def quantile(draws: Array, probabilities: Array, rows: slice) -> Array:
             predictor = draws[:, space.positions(design.names)] @ columns[rows, :-1].T + columns[rows, -1]
+            if grouped is not None:
+                # The same draws come back for each batch of rows.
+                shifts[0] = shifts.get(0) or grouped.shifts(space.names, draws)
+                predictor = predictor + shifts[0](rows)
             shape = {key: draws[:, space.positions([key])] for key in family.keys}
             if spread is not None:
                 log_ratios = draws[:, space.positions(spread_names(spread))] @ inputs["spread"][rows].T
@@ -221,7 +270,6 @@ class PooledRegression(JointDesign):
         undefined = ""
         if family.link == "inverse":
             undefined = "the inverse link may give a negative mean there. Stay nearer the data, or use the log link"
-        blocks = self._joint.mean_at(inputs)
         return Prediction(blocks, frame.index, family.mean_range, quantile=quantile, undefined=undefined)
 
     def _variables(self) -> dict[str, pd.Series]:
@@ -253,4 +301,6 @@ class PooledRegression(JointDesign):
             )
         outcome = f"{self._study.outcome}, in each person: {self._study.family_name}, {self._study.family.link} link"
         spread = [] if self._study.spread is None else [f"sigma differs by {in_words(self._study.spread.names)}"]
-        return [("Outcome", [outcome, *spread]), ("Measurement", lines)]
+        weights = describe_weights(None, arguments["survey"], self._sampling)
+        more = [("Groups", self._study.groups.describe()), ("Weights", weights)]
+        return [("Outcome", [outcome, *spread]), *(own for own in more if own[1]), ("Measurement", lines)]

@@ -205,6 +205,8 @@ def _usable(
 def _settings(error: Any, limit: Any) -> dict[str, Any]:
     if not (limit is None or isinstance(limit, str) or is_number(limit)):
         raise ModelError(f"limit must be a number or the name of a column, not {limit!r}.")
+    if getattr(error, "per", None):
+        raise ModelError("Pools do not take per=: each pool has one true value already, and pool= names it.")
     limit = np.nan if limit is None else limit
     if isinstance(error, Additive):
         given = {key: own for key, own in error.parameters.items() if not isinstance(own, Prior)}

@@ -6,8 +6,9 @@ import numpy as np
 
 from bayesme.base.arrays import Array
 from bayesme.base.moments import correlation, residuals, row_means
+from bayesme.designs.pooled.groups import by_pool
 from bayesme.designs.pooled.study import Study
-from bayesme.workflow.statistics import PredictiveChecks, replicate_spread, shape
+from bayesme.workflow.statistics import PredictiveChecks, between_groups, replicate_spread, shape
 
 
 def working_scale(study: Study) -> Callable[[Array], Array]:
@@ -28,6 +29,8 @@ def predictive_checks(study: Study) -> PredictiveChecks:
         found = shape(f"{name}, pool residual", left * np.sqrt(pools.size)) | replicate_spread(name, observed[name])
         found[f"{name}: spread against level"] = correlation(np.abs(left), scaled - left)
         found[f"{name}: curvature"] = correlation(left, residuals(scaled - left) ** 2)
+        for groups in by_pool(study.groups, pools).values():
+            found |= between_groups(name, left, groups)
         if np.ptp(pools.size):
             found[f"{name}: spread against pool size"] = correlation(np.abs(left), np.log(pools.size))
         if np.isfinite(limits).any():
@@ -40,7 +43,7 @@ def predictive_checks(study: Study) -> PredictiveChecks:
     return PredictiveChecks(
         statistics,
         advice,
-        pools.people,
+        pools.people.drop(columns=[own for own in study.groups.ids if own not in study.design.formula.covariates]),
         study.design.formula.covariates,
         f"Mean of {name}, in a person",
         {},

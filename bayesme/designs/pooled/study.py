@@ -16,8 +16,10 @@ from bayesme.components.families.family import Continuous
 from bayesme.components.measurement.named_assay import NamedAssay
 from bayesme.components.measurement.pool_assay import PoolAssay
 from bayesme.components.measurement.readings import Readings
+from bayesme.components.structure.group_effects import GroupEffects
 from bayesme.components.structure.grouping import Grouping
 from bayesme.components.structure.terms import Terms
+from bayesme.components.weighting.survey import Sampling
 from bayesme.designs.pooled.pools import Pools
 from bayesme.formula.covariates import Covariates
 from bayesme.formula.design_matrix import DesignMatrix
@@ -42,6 +44,8 @@ class Study:
     space: ParameterSpace
     spread: Covariates | None
     """The columns of the log of `sigma`."""
+    groups: GroupEffects
+    sampling: Sampling | None
 
 
 def _check_replicates(pools: Pools) -> None:
@@ -117,12 +121,15 @@ def describe(
     readings: Readings,
     extent: PoolExtent,
     spread: Covariates | None,
+    groups: GroupEffects,
+    sampling: Sampling | None,
 ) -> JointModel:
     outcome = Outcome(readings.name, family, Terms((tuple(names),)), assay, spread_names(spread))
-    structure, data = Structure(outcome, grouping=Grouping("pool")), {"design": columns[:, None], "share": pools.share}
+    structure = Structure(outcome, grouping=Grouping("pool"), effects=groups.effects)
+    data = {"design": columns[:, None], "share": pools.share}
     if spread is not None:
         data["spread"] = spread.centred()
+    rows = Rows(pools.people.index, data, readings={readings.name: readings}, groups=pools.groups, pool_extent=extent)
     return JointModel(
-        structure,
-        Rows(pools.people.index, data, readings={readings.name: readings}, groups=pools.groups, pool_extent=extent),
+        structure, replace(rows, factors=groups.groups, weights=None if sampling is None else sampling.weights)
     )

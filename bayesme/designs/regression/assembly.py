@@ -1,6 +1,6 @@
 """From a formula, a table and error models to a regression's joint model and its parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayesme.base.arrays import Array
 from bayesme.base.choices import recorded
-from bayesme.base.exceptions import DataError, ModelError
+from bayesme.base.exceptions import BayesmeWarning, DataError, ModelError
 from bayesme.base.linear import check_rank, chosen_columns, orthogonalising
 from bayesme.base.parameters.space import Parameter
 from bayesme.components.error_models import Berkson, ErrorModel
@@ -19,13 +19,24 @@ from bayesme.components.families.family import Family
 from bayesme.components.families.normal import Normal
 from bayesme.components.measurement.columns import CovariateReadings, columns_used, drift_warnings, read_columns
 from bayesme.components.measurement.measurement import Seen
+from bayesme.components.measurement.sharing import by_group, repeat_warnings, run_warnings
+from bayesme.components.structure.effects import EXACT
+from bayesme.components.structure.grouping import Groups
 from bayesme.components.structure.terms import Terms
-from bayesme.components.true_value import Request, columns_requested
+from bayesme.components.true_value import Request
 from bayesme.data import table
 from bayesme.designs.regression import checks, format_1
 from bayesme.designs.regression.defaults import MomentEstimates, error_parameters, outcome_parameters
 from bayesme.designs.regression.glm import Glm
+from bayesme.designs.regression.groups import (
+    constant_covariates,
+    read_factors,
+    varying,
+    with_true_effects,
+    within_groups,
+)
 from bayesme.designs.regression.outcome import read_outcome
+from bayesme.designs.regression.sample import UsedRows
 from bayesme.formula import domain, features
 from bayesme.formula.covariates import Covariates
 from bayesme.formula.design_matrix import DesignMatrix
@@ -40,42 +51,27 @@ from bayesme.joint.structure import Outcome, Structure, Variable, regression_nam
 TRUE_FAMILIES = ("normal", "lognormal", "poisson", "negative_binomial", "flexible", "mixture")
 
 
-def _gaps(
-    formula: Formula, frame: pd.DataFrame, errors: Mapping[str, ErrorModel], more: Sequence[str]
-) -> dict[str, Any]:
-    """The empty cells that the model cannot do without, having checked that every column exists."""
-    outcomes = columns_in(formula.outcomes)
-    needed = [*outcomes, *(name for name in formula.covariates if name not in errors)]
-    for name, error in errors.items():
-        if name in outcomes:
-            raise ModelError(f"errors= names the outcome, {name!r}. It describes error in covariates only.")
-        columns_used(name, error, frame)
-    table.require(frame, needed, "The formula")
-    table.require(frame, more, "latent=")
-    needed += more
-    needed += [name for name, error in errors.items() if isinstance(error, Berkson)]
-    return {name: frame[name].isna() for name in needed}
-
-
 class Assembly:
     """Everything that `ErrorRegression` derives from its arguments. Lists are in the order of `errors`."""
 
     def __init__(
         self,
         formula: Formula,
-        frame: pd.DataFrame,
+        used: UsedRows,
         errors: Mapping[str, ErrorModel],
         family: str,
         latent: Mapping[str, Request],
-        missing: str,
     ) -> None:
-        frame, dropped = table.complete(frame, _gaps(formula, frame, errors, columns_requested(latent)), missing)
-        self.frame, self.errors, self.latent = frame, errors, latent
+        self.used, self.errors, self.latent = used, errors, latent
+        self.frame = frame = used.repeated
         self.outcome = read_outcome(formula, frame, family)
-        self.readings = [read_columns(name, error, frame) for name, error in errors.items()]
-        for readings in self.readings:
+        self.groups, self.per = read_factors(formula, frame, errors)
+        self.readings = [read_columns(name, error, frame, per=self.sharing(name)) for name, error in errors.items()]
+        self.joined = [by_group(own, per) if (per := self.sharing(own.name)) else own for own in self.readings]
+        """With one row for each true value."""
+        for readings in self.joined:
             checks.check_varies(readings)
-        self.design = DesignMatrix(formula, frame, {readings.name: readings.best for readings in self.readings})
+        self.design = DesignMatrix(formula, frame, {own.name: self.in_rows(own.name, own.best) for own in self.joined})
         if self.outcome.categories and self.design.has_offset:
             raise ModelError(
                 "A multinomial outcome has several predictors, so an offset has no one meaning. Remove it."
@@ -85,67 +81,109 @@ class Assembly:
         predictors = max(1, len(self.outcome.categories) - 1)
         self.family = FAMILIES[family]()
         # Least squares gives the starting values of any continuous outcome.
-        self.glm = Glm(
-            Normal() if self.family.continuous else self.family, self.outcome.data, orthogonalising(columns), predictors
-        )
+        data = self.outcome.data | ({} if used.weights is None else {"weight": used.weights})
+        self.glm = Glm(Normal() if self.family.continuous else self.family, data, orthogonalising(columns), predictors)
+        suffixes = [f"[{category}]" for category in self.outcome.categories[1:]] or [""]
+        self._add_effects(suffixes)
 
         candidates = {"Intercept": np.ones(len(frame)), **self.design.exact_covariates(self.design.inputs)}
         kept = chosen_columns("terms of the true values", np.column_stack(list(candidates.values())))
         self.exact = Covariates(self.design, tuple(list(candidates)[j] for j in kept[1:]))
         self.covariates = self.exact.with_intercept()
-        self.means = {
-            name: self.exact if own.mean is None else Covariates.of(own.mean, frame) for name, own in latent.items()
-        }
+        self.means = {name: self._mean(name, own) for name, own in latent.items()}
         """What each true value is regressed on."""
-        aligned = [readings.measurement.aligned(readings) for readings in self.readings]
-        self.moments = [
-            MomentEstimates(readings, error_parameters(readings), limits, self.means[readings.name].with_intercept())
-            for readings, limits in zip(aligned, self.design.domains, strict=True)
-        ]
+        self.moments = [self._moments(*pair) for pair in zip(self.joined, self.design.domains, strict=True)]
         for rough in self.moments:
             checks.check_amount(rough)
-        self.warnings = [
-            *dropped,
-            *(caution for readings in self.readings for caution in drift_warnings(readings)),
-            *(
-                caution
-                for rough in self.moments
-                for caution in checks.reading_warnings(
-                    rough, frame, self.outcome.data["y"] / self.outcome.data["trials"]
-                )
-            ),
-        ]
+        self.warnings = [*used.warnings, *self.groups.id_warnings(), *self._reading_warnings()]
 
         families = [self._true_family(rough, latent[rough.readings.name]) for rough in self.moments]
         self._extents = {
             rough.readings.name: self._extent(rough, own) for rough, own in zip(self.moments, families, strict=True)
         }
-        suffixes = [f"[{category}]" for category in self.outcome.categories[1:]] or [""]
         coefficients = tuple(tuple(name + suffix for name in self.design.names) for suffix in suffixes)
         self.terms = Terms(coefficients, self.design.features)
-        self.structure = Structure(Outcome(self.outcome.name, self.family, self.terms), self._variables(families))
+        outcome = Outcome(self.outcome.name, self.family, self.terms)
+        self.structure = Structure(outcome, self._variables(families), effects=self.groups.effects)
         own = {key: self.outcome.data[key] for key in self.family.columns}
         rows = self.rows_for(frame, self.readings, {**self.design.inputs, **own})
-        self.joint = JointModel(self.structure, replace(rows, outcome=self.outcome.data["y"]))
+        rows = replace(rows, outcome=self.outcome.data["y"], factors=self.groups.groups, weights=used.weights)
+        self.joint = JointModel(self.structure, rows)
         """With one SD and the normal for each true value that is left to the data, until `settle` replaces it."""
         self.settled: dict[str, Settled] = {}
+
+    def sharing(self, name: str) -> Groups | None:
+        """Return the groups that each have one of these true values, if rows do not have their own."""
+        return self.groups.groups[self.per[name]] if name in self.per else None
+
+    def in_rows(self, name: str, values: Array) -> Array:
+        """From a last axis of true values to one of rows."""
+        return values if (groups := self.sharing(name)) is None else values[..., groups.index]
+
+    def _add_effects(self, suffixes: Sequence[str]) -> None:
+        self.groups = self.groups.with_terms(self.design.formula.groups, self.design, suffixes)
+        # A Poisson or binomial outcome has no spread of its own, and an effect for each row gives it one.
+        if (
+            self.family.keys
+            or self.family.several_predictors
+            or (self.family.link == "logit" and self.outcome.data["trials"].max() == 1)
+        ):
+            self.groups.refuse_groups_of_one(self.groups.groups, "row")
+        for name, error in self.errors.items():
+            self.groups = with_true_effects(
+                self.groups, self.design, name, error, self.latent[name], self.per.get(name)
+            )
+
+    def _mean(self, name: str, request: Request) -> Covariates:
+        groups = self.sharing(name)
+        if request.mean is not None:
+            return constant_covariates(name, request.mean, self.frame, groups)
+        if groups is None:
+            return self.exact
+        wrong = varying(self.exact, groups)
+        return self.exact.only([own for own in self.exact.names if own not in wrong])
+
+    def _moments(self, readings: CovariateReadings, limits: domain.Domain) -> MomentEstimates:
+        aligned, groups = readings.measurement.aligned(readings), self.sharing(readings.name)
+        covariates = self.means[readings.name].with_intercept()
+        covariates = covariates if groups is None else covariates[groups.first]
+        return MomentEstimates(aligned, error_parameters(aligned), limits, covariates, groups)
+
+    def _reading_warnings(self) -> Iterator[BayesmeWarning]:
+        outcome = self.outcome.data["y"] / self.outcome.data["trials"]
+        for readings in self.readings:
+            yield from drift_warnings(readings)
+        for readings, rough in zip(self.readings, self.moments, strict=True):
+            if (groups := rough.per) is not None:
+                yield from checks.reading_warnings(rough, self.frame[[]], groups.total(outcome) / groups.size)
+                yield from run_warnings(readings, groups) if self.used.frequencies is None else []
+                continue
+            yield from checks.reading_warnings(rough, self.frame, outcome)
+            if not (readings.measurement.assigns or readings.measurement.is_exact(readings).all()):
+                own = readings if self.used.frequencies is None else readings.take(self.used.frequencies.first)
+                used = [*columns_used(own.name, own.error, self.frame), *columns_in(self.design.formula.outcomes)]
+                yield from repeat_warnings(own, self.used.distinct, used)
 
     @property
     def normal_suffices(self) -> bool:
         """A linear model's estimates rest on means and covariances alone, whatever the true values' shape."""
-        return self.family == Normal() and features.is_linear(self.design.features, range(len(self.readings)))
+        plain = all(weights == EXACT for own in self.groups.effects for weights in own.weights)
+        return plain and self.family == Normal() and features.is_linear(self.design.features, range(len(self.readings)))
 
     def settle(self, priors: Any) -> list[Parameter]:
         """Complete the true values' models, and return the parameters with their default priors."""
         opens = {}
         for variable in (own for own in self.structure.variables if own.is_scored):
             request = self.latent[variable.name]
+            rough, groups = self.moments[variable.index].residuals(variable.family), self.sharing(variable.name)
+            for own in self.structure.effects_on(variable.name):
+                rough = replace(rough, values=within_groups(rough.values, self.groups.groups[own.factor]))
             opens[variable.name] = Open(
-                self.moments[variable.index].residuals(variable.family),
+                rough,
                 self.means[variable.name],
                 self.exact,
                 self.design.formula.partners(variable.name),
-                None if request.sd is None else Covariates.of(request.sd, self.frame),
+                None if request.sd is None else constant_covariates(variable.name, request.sd, self.frame, groups),
                 request.dist is None and not self.normal_suffices,
             )
         self.joint, parameters, self.settled = settle(self.joint, self._parameters(), priors, opens)
@@ -175,7 +213,7 @@ class Assembly:
             if (near := rough.readings.mean - 5 * sd <= rough.domain.lower).any():
                 raise DataError(
                     f"Berkson error could take the true {name!r} below {rough.domain.lower:g}, where the formula is "
-                    f"undefined, in {table.rows(self.frame, near, name)}. Transform the column, "
+                    f"undefined, in {table.rows(self.frame, rough.in_rows(near), name)}. Transform the column, "
                     "and give the SD on that scale."
                 )
         return Normal(rough.domain.lower)
@@ -195,12 +233,14 @@ class Assembly:
             dependence = Dependence(
                 linear, domain.can_turn(self.design.factors, j, *extent.plausible), bool(extent.breaks)
             )
-            variables.append(Variable(readings.name, family, readings.measurement, j, dependence=dependence))
+            per = self.per.get(readings.name)
+            variables.append(Variable(readings.name, family, readings.measurement, j, dependence=dependence, per=per))
 
-        def rank(variable: Variable) -> int:
-            """Those that stay normal go last, where they can be integrated together."""
+        def rank(variable: Variable) -> tuple[float, int]:
+            """Those that most rows share go first. Those that stay normal go last, to be integrated together."""
+            count = np.inf if (groups := self.sharing(variable.name)) is None else len(groups.labels)
             normal = is_smooth(variable, Seen.READ) and variable.dependence.linear and not variable.family.on_log_scale
-            return 0 if variable.measurement.assigns else 2 if normal else 1
+            return count, 0 if variable.measurement.assigns else 2 if normal else 1
 
         variables.sort(key=rank)
         for i, variable in enumerate(variables):
@@ -214,7 +254,7 @@ class Assembly:
             if not variable.measurement.assigns:
                 checks.check_possible(readings[variable.index], variable.family, frame)
         new = None if frame is self.frame else frame
-        data = {**data, "covariates": self.exact.with_intercept(new)}
+        data = {**data, "covariates": self.exact.with_intercept(new), **self.groups.inputs(new)}
         for variable in self.structure.variables:
             if self.means[variable.name] is not self.exact:
                 data[f"mean{variable.index}"] = self.means[variable.name].with_intercept(new)
@@ -225,17 +265,19 @@ class Assembly:
 
     def _parameters(self) -> list[Parameter]:
         """Return them with their default priors, or those given in an error model."""
-        parameters = outcome_parameters(self.design, self.glm, self.structure, self.moments)
+        parameters = outcome_parameters(self.design, self.glm, self.structure, self.moments, self.groups)
         earlier: dict[str, Array] = {}
         for readings, rough in zip(self.readings, self.moments, strict=True):
             parameters += [*rough.errors, *readings.measurement.shift_parameters(readings)]
         for variable in self.structure.variables:
             rough = self.moments[variable.index]
             if not variable.measurement.assigns:
-                parameters += rough.parameters(variable, np.column_stack([rough.covariates, *earlier.values()]))
-            earlier[variable.name] = rough.working_values(variable.family)
+                columns = np.column_stack([rough.covariates, *map(rough.from_rows, earlier.values())])
+                parameters += rough.parameters(variable, columns, self.groups)
+            earlier[variable.name] = rough.in_rows(rough.working_values(variable.family))
             names = ["Intercept", *self.means[variable.name].names, *earlier]
-            check_rank(names, np.column_stack([rough.covariates, *earlier.values()]))
+            columns = np.column_stack([rough.covariates, *map(rough.from_rows, earlier.values())])
+            check_rank(names, columns, "row" if variable.per is None else "group")
         return parameters
 
     def describe_true_values(self) -> list[str]:
@@ -246,11 +288,14 @@ class Assembly:
                 lines.append(f"{name}: needs no model under Berkson error")
                 continue
             given = [*self.means[name].names, *(own.name for own in self.structure.variables[:i])]
+            effects = dict.fromkeys(own.factor for own in self.structure.effects_on(name))
             facts = {
                 self.settled[name].describe_shape(family, asked=self.latent[name].dist is not None): True,
                 "rounded to whole numbers": family.whole and family.continuous,
                 f"at least {family.lower:g}": family.truncated,
                 f"given {', '.join(given)}": bool(given),
+                f"with effects of {', '.join(effects)}": bool(effects),
+                f"one for each {variable.per}": variable.per is not None,
             }
             text = ", ".join(fact for fact, holds in facts.items() if holds)
             lines.append("; ".join([f"{name}: {text}", *self.settled[name].describe_sd()]))

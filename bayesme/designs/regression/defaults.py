@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from bayesme.base.arrays import Array
 from bayesme.base.linear import independent, solve
@@ -16,6 +17,8 @@ from bayesme.components.measurement.columns import CovariateReadings
 from bayesme.components.measurement.measurement import prior_draws
 from bayesme.components.measurement.miscount import Thinning
 from bayesme.components.measurement.normal_error import BerksonError, NormalError
+from bayesme.components.structure.group_effects import GroupEffects
+from bayesme.components.structure.grouping import Groups
 from bayesme.data import table
 from bayesme.designs.regression.glm import Glm
 from bayesme.designs.regression.lattice import with_guesses
@@ -47,6 +50,14 @@ class MomentEstimates:
     domain: Domain
     covariates: Array
     """The exact ones, with an intercept."""
+    per: Groups | None = None
+    """The groups that each have one true value. All the arrays here then run over them, and not over the rows."""
+
+    def in_rows(self, values: Array) -> Array:
+        return values if self.per is None else values[..., self.per.index]
+
+    def from_rows[Table: (Array, pd.DataFrame)](self, values: Table) -> Table:
+        return values if self.per is None else values.take(self.per.first, axis=0)
 
     @cached_property
     def settings(self) -> dict[str, Array | float]:
@@ -78,12 +89,15 @@ class MomentEstimates:
         return guesses, float(noise[~np.isnan(guesses)].mean())
 
     def residuals(self, family: Family) -> Residuals:
-        """Return them on the family's working scale."""
+        """Return them on the family's working scale, by row. A group's stands in its first row."""
         guesses, noise = self._guesses
         if family.on_log_scale:
             values = np.where(np.isnan(guesses), np.nan, self.values(0.0))
             guesses, noise = np.log(values), np.log1p(noise / self.values(0.0, shrunk=True) ** 2)
-        return Residuals.of(guesses, noise, self.covariates)
+        found = Residuals.of(guesses, noise, self.covariates)
+        if self.per is None:
+            return found
+        return Residuals(np.where(self.per.place == 0, self.in_rows(found.values), np.nan), self.in_rows(noise))
 
     @property
     def noise(self) -> float:
@@ -157,25 +171,27 @@ class MomentEstimates:
     def working_values(self, family: Family) -> Array:
         return family.working(self.values(0.0 if family.on_log_scale else -np.inf))
 
-    def parameters(self, variable: Variable, columns: Array) -> list[Parameter]:
+    def parameters(self, variable: Variable, columns: Array, groups: GroupEffects) -> list[Parameter]:
         """Return those of the true value's own model, which regresses on `columns`."""
         level = max(float(self.values().mean()), 0.1 * float(self.values().std()))
         drift = self.shift_sd / (level if variable.family.on_log_scale else 1)
-        return true_value_parameters(variable, columns, self.working_values(variable.family), self.reliability, drift)
+        guesses = self.working_values(variable.family)
+        effects = groups.parameters(float(guesses.std()) if variable.family.continuous else 1.0, variable.name)
+        return true_value_parameters(variable, columns, guesses, self.reliability, drift) + effects
 
 
 def outcome_parameters(
-    design: DesignMatrix, glm: Glm, structure: Structure, moments: Sequence[MomentEstimates]
+    design: DesignMatrix, glm: Glm, structure: Structure, moments: Sequence[MomentEstimates], groups: GroupEffects
 ) -> list[Parameter]:
-    """Return the coefficients and the shape of the outcome's model."""
+    """Return the coefficients, the shape and the group effects' SDs of the outcome's model."""
     family, data = structure.outcome.family, glm.data
 
     def matrix(values: Sequence[Array]) -> Array:
-        return design.matrix(design.inputs, values)
+        return design.matrix(design.inputs, [rough.in_rows(own) for rough, own in zip(moments, values, strict=True)])
 
     guessed = matrix([rough.values() for rough in moments])
     if len(independent(guessed[:-1].T)) < len(design.names):
-        guessed = matrix(design.typical)
+        guessed = design.matrix(design.inputs, design.typical)
     shrunk = matrix([rough.values(shrunk=True) for rough in moments])[None]
     fitted = glm.fit(shrunk, tolerance=1e-3)
     centres, spread = family.typical(data["y"], data, guessed[-1])
@@ -209,4 +225,8 @@ def outcome_parameters(
         spread if design.has_intercept else float(np.hypot(spread, centres[0])),
     )
     shape = ShapeEstimates(0.8 * abs(last) ** 0.5, ceiling, dispersion=last)
-    return parameters + family.shape_parameters(structure.outcome.shape_names, shape, "outcome")
+    return (
+        parameters
+        + family.shape_parameters(structure.outcome.shape_names, shape, "outcome")
+        + groups.parameters(spread)
+    )

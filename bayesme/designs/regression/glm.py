@@ -38,6 +38,7 @@ class Glm:
 
     family: Family
     data: Mapping[str, Array]
+    """Each row's "y" and "trials", and any "weight" of its log-likelihood."""
     basis: Array
     """It makes a typical design's columns orthogonal, and the fit works on those."""
     predictors: int = 1
@@ -55,6 +56,14 @@ class Glm:
     def take(self, rows: Array) -> "Glm":
         return replace(self, data={key: array[rows] for key, array in self.data.items()})
 
+    def _weighted(self, values: Any) -> Any:
+        return values * self.data["weight"] if "weight" in self.data else values
+
+    @property
+    def size(self) -> float:
+        """The number of units."""
+        return float(self._weighted(np.ones(len(self.data["y"]))).sum())
+
     def _linear(self, design: Array, values: Array) -> Array:
         width = design.shape[1] - 1
         coefficients = values[:, : self.predictors * width].reshape(len(design), self.predictors, width)
@@ -70,20 +79,22 @@ class Glm:
                 range(self.predictors),
             )
             scores = (self.data["y"] == np.arange(1, self.predictors + 1)[:, None]) - probabilities
-            weights = [[probabilities[:, [a]] * ((a == b) - probabilities[:, [b]]) for b in others] for a in others]
+            shares = self._weighted(probabilities)
+            weights = [[shares[:, [a]] * ((a == b) - probabilities[:, [b]]) for b in others] for a in others]
             return (
                 predictors,
-                scores,
+                self._weighted(scores),
                 np.block([[columns * weight @ across for weight in row] for row in weights]),
             )
         given = {**self.data, "sigma": 1.0, "dispersion": values[:, -1, None, None]}
-        scores, weight = self.family.derivatives(self.data["y"], predictors, given)
+        scores, weight = map(self._weighted, self.family.derivatives(self.data["y"], predictors, given))
         return predictors, scores, (columns if np.ndim(weight) == 0 else columns * weight) @ across
 
     def _dispersion_scores(self, predictors: Array, dispersion: Array) -> Array:
         """Each row's, in the log of the dispersion."""
         y, mean, shape = self.data["y"], np.exp(predictors[:, 0]), 1 / dispersion[:, None]
-        return shape * (digamma(shape) - digamma(y + shape) + np.log1p(mean / shape) + (y - mean) / (shape + mean))
+        own = digamma(shape) - digamma(y + shape) + np.log1p(mean / shape) + (y - mean) / (shape + mean)
+        return self._weighted(shape * own)
 
     def _start(self, design: Array) -> Array:
         count, width, _ = design.shape
@@ -92,7 +103,7 @@ class Glm:
             values[:, -1] = 0.1
         if self.family.can_be_precise:
             target, weight = self.family.as_normal(self.data["y"], {**self.data, "sigma": 0.1, "dispersion": 0.1})
-            weighted = design[:, :-1] * (weight + 0.1)
+            weighted = design[:, :-1] * self._weighted(weight + 0.1)
             moments = weighted @ (target - design[:, -1])[:, :, None]
             values[:, : width - 1] = (_inverse(weighted @ design[:, :-1].transpose(0, 2, 1)) @ moments)[:, :, 0]
         return values
@@ -127,13 +138,11 @@ class Glm:
                     break
         variance: Any = 1.0
         if gaussian:
-            scores = self.data["y"] - self._linear(design, values)
-            values[:, -1] = (scores[:, 0] ** 2).sum(axis=1) / (rows - size)
-            variance, extra_variance = values[:, -1, None, None], 2 * values[:, -1] ** 2 / (rows - size)
-            extra_scores, gain = (
-                (scores[:, 0] ** 2 - (scores[:, 0] ** 2).mean(axis=1, keepdims=True)) / (rows - size),
-                0 * gain,
-            )
+            left, degrees = self.data["y"] - self._linear(design, values), self.size - size
+            scores, squares = self._weighted(left), left[:, 0] ** 2
+            values[:, -1] = self._weighted(squares).sum(axis=1) / degrees
+            variance, extra_variance = values[:, -1, None, None], 2 * values[:, -1] ** 2 / degrees
+            extra_scores, gain = self._weighted(squares - values[:, -1:] * degrees / self.size) / degrees, 0 * gain
         covariance = np.zeros((*values.shape, values.shape[1]))
         covariance[:, :size, :size] = inverse * variance
         if extra_scores is not None:

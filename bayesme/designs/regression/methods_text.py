@@ -56,6 +56,7 @@ def _error_sentence(readings: CovariateReadings) -> str:
         for key, prior in readings.learned.items()
     ]
     facts = [fact.replace("sd", "SD") for fact in facts] + describe_shifts(error, readings.measurement)
+    facts += [] if error.per is None else [f"one true value for each {error.per}"]
     return f"{kind} ({', '.join(facts)})"
 
 
@@ -76,11 +77,14 @@ def methods_text(parts: Assembly, family: str) -> MethodsText:
     covariates = parts.design.formula.covariates
     fitted = f"We fitted a {_NAMES.get(family, family.replace('_', ' '))} regression of {parts.outcome.name}"
     fitted += f" on {in_words(covariates)}" if covariates else ""
+    fitted += parts.groups.in_words()
+    if parts.structure.effects_on(None):
+        symbols.insert(1, "Each group adds normal effects, of mean zero, to the coefficients named before a bar.")
     modelled = [
         f"{name} as {own.in_words(parts.structure.variable(name).family)}" for name, own in parts.settled.items()
     ]
     latent = (
-        f"We assumed that {in_words([_error_sentence(own) for own in parts.readings])}, and that given the true "
+        f"We assumed that {in_words([*map(_error_sentence, parts.readings)] or [''])}, and that given the true "
         "values the readings say nothing more about the outcome. The true values were treated as latent variables"
         + (f", modelling {in_words(modelled)} given the other covariates" if modelled else "")
     )
@@ -90,9 +94,10 @@ def methods_text(parts: Assembly, family: str) -> MethodsText:
         "calibration": Phrase("regression calibration", [CARROLL]),
         "simex": Phrase("simulation-extrapolation", [_COOK, _PARVEEN] if shifted else [_COOK]),
     }
+    counted = "" if (own := parts.used.frequencies) is None else f" that stand for {own.counts.sum():,.0f} units"
     return MethodsText(
-        f"{fitted}, in {len(parts.frame):,} rows",
-        Phrase(latent, [CARROLL]),
+        f"{fitted}, in {len(parts.used.distinct):,} rows{counted}",
+        Phrase(latent, [CARROLL]) if parts.errors else Phrase("Every covariate was taken as exact"),
         symbols,
         estimators,
         ["simex", "calibration"],

@@ -12,6 +12,7 @@ from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, in_words
 from bayesme.base.moments import correlation, residuals, row_means
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.components.families.normal import Normal
+from bayesme.components.measurement.sharing import group_means
 from bayesme.designs.regression.assembly import Assembly
 from bayesme.joint.choosing.shape import SUBSAMPLE, suspicion
 from bayesme.joint.rows import Sample
@@ -34,6 +35,8 @@ class _Naive:
     def readings(self, sample: Sample, index: int) -> Array:
         own = self._parts.readings[index]
         values = row_means(sample.readings[own.name]) if own.name in sample.readings else own.mean[self._rows]
+        if (groups := self._parts.sharing(own.name)) is not None:
+            values = group_means(values, groups.take(self._rows))
         return values if (lowest := self._lowest[index]) is None else values.clip(lowest, None)
 
     def _fit(self, sample: Sample) -> tuple[Array, Array]:

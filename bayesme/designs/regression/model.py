@@ -22,16 +22,20 @@ from bayesme.components.measurement.columns import (
     validated_name,
 )
 from bayesme.components.true_value import Latent, as_given, categories_requested, columns_requested, read_latent
+from bayesme.components.weighting.survey import Survey, describe_weights, survey_columns
 from bayesme.data import table
 from bayesme.data.frames import as_frame
 from bayesme.designs.regression import misfits
 from bayesme.designs.regression.assembly import TRUE_FAMILIES, Assembly
-from bayesme.designs.regression.estimators.calibration import FirstStage, first_stage
+from bayesme.designs.regression.estimators.calibration import FirstStage, first_stage, stand_ins
 from bayesme.designs.regression.estimators.catalogue import reference_estimators
-from bayesme.designs.regression.estimators.naive import design_at, separation
+from bayesme.designs.regression.estimators.naive import design_at, naive_model, separation
 from bayesme.designs.regression.methods_text import methods_text
 from bayesme.designs.regression.predictive import predictive_checks
+from bayesme.designs.regression.sample import id_columns, use_rows
 from bayesme.formula.parsing import Formula, columns_in
+from bayesme.joint.groups.planning import GroupPlan
+from bayesme.joint.groups.prediction import GroupPrediction
 from bayesme.joint.rows import Sample
 from bayesme.workflow.fits.estimator import Once
 from bayesme.workflow.fits.prediction import Prediction
@@ -48,11 +52,13 @@ class ErrorRegression(JointDesign):
     formula : str
         Such as ``"chd ~ sbp + age"``. A name in `errors` means its true value, in any term: ``u * v``, ``log(u)``,
         ``I(u**2)``, ``bs(u, df=4)``. Write an offset as ``offset(log(time))``, and a binomial outcome as
-        ``proportion(successes, trials)``.
+        ``proportion(successes, trials)``. Group effects are as in lme4: ``(1 | site)``, ``(1 + x | site)``,
+        ``(1 | school/class)`` or ``(1 | a) + (1 | b)``.
     data : DataFrame or path
         One row for each unit. A missing reading is fine: its true value is still modelled.
     errors : dict
         For each error-prone covariate, a `Classical`, `Additive`, `Undercount`, `Overcount`, `Detection` or `Berkson`.
+        With ``{}``, every covariate is exact.
     family : str
         "gaussian", "student_t", "bernoulli", "binomial", "poisson", "negative_binomial" or "multinomial".
     latent : dict, str or TrueValue, optional
@@ -62,6 +68,10 @@ class ErrorRegression(JointDesign):
         A `Prior`, or a number that fixes it, for any parameter in `priors`.
     missing : str
         Whether to "raise" on rows with no outcome or exact covariate, or to "drop" them.
+    frequency : str, optional
+        The column that says how many identical units each row stands for.
+    survey : Survey, optional
+        The sampling weights and design of a survey.
 
     Notes
     -----
@@ -88,13 +98,24 @@ class ErrorRegression(JointDesign):
         latent: Latent = None,
         priors: Mapping[str, Prior | float] | None = None,
         missing: str = "raise",
+        frequency: str | None = None,
+        survey: Survey | None = None,
     ) -> None:
         choose("family", family, _FAMILIES)
-        errors, parsed = check_errors(errors), Formula.parse(formula)
-        requests = read_latent(latent, errors, TRUE_FAMILIES, columns_in(parsed.outcomes))
-        self._categories = [*parsed.declared, *categories_requested(requests)]
-        frame = as_frame(data, categories=self._categories)
-        self._parts = parts = Assembly(parsed, frame, errors, family, requests, missing)
+        errors, parsed = check_errors(errors), Formula.parse(formula, groups=True)
+        requests = read_latent(latent, errors, TRUE_FAMILIES, columns_in(parsed.outcomes), groups=True)
+        declared = [name for own in [parsed, *(term.terms for term in parsed.groups)] for name in own.declared]
+        design = [name for key, name in survey_columns(survey).items() if key in ("strata", "psu")]
+        self._roles = {
+            "categories": [*declared, *categories_requested(requests)],
+            "ids": [
+                name for name in [*id_columns(parsed, errors, requests), *design] if name not in parsed.all_covariates
+            ],
+        }
+        frame = as_frame(data, **self._roles)
+        used = use_rows(parsed, frame, errors, requests, missing, frequency, survey)
+        self._parts = parts = Assembly(parsed, used, errors, family, requests)
+        self._frequencies, self._sampling = used.frequencies, used.sampling
         space = apply_priors(parts.settle(priors), priors)
         assigned = tuple(name for name, error in errors.items() if isinstance(error, Berkson))
         self._describe(parts.joint, space, "row", given=assigned)
@@ -108,6 +129,8 @@ class ErrorRegression(JointDesign):
             "latent": as_given(latent),
             "priors": dict(priors or {}),
             "missing": missing,
+            "frequency": frequency,
+            "survey": survey,
         }
         warn(*parts.warnings)
 
@@ -122,14 +145,14 @@ class ErrorRegression(JointDesign):
     def _complete(self, model: Specification) -> Specification:
         parts, formula, family = self._parts, self._parts.design.formula, self._arguments["family"]
         read = [column for name, error in parts.errors.items() for column in columns_used(name, error, parts.frame)]
-        exact = [name for name in formula.covariates if name not in parts.errors] + columns_requested(parts.latent)
+        exact = [name for name in formula.all_covariates if name not in parts.errors] + columns_requested(parts.latent)
         first = Once(partial(first_stage, parts, model.space))
         return replace(
             model,
             variables={name: parts.frame[name] for name in [*columns_in(formula.outcomes), *read, *exact]},
             estimators={**model.estimators, **reference_estimators(parts, model.space, first)},
             prediction=self._prediction,
-            unestimated=partial(self._unestimated, first),
+            unestimated=partial(self._unestimated, first, Once(partial(stand_ins, parts, model.space, first))),
             warnings=parts.warnings,
             warnings_before=self._warnings_before,
             check_fit=partial(misfits.check_fit, parts, model.space),
@@ -139,20 +162,34 @@ class ErrorRegression(JointDesign):
             methods_text=partial(methods_text, parts, family),
         )
 
+    def _groups_under(self, method: str) -> GroupPlan:
+        if method in ("bayes", "mle"):
+            return super()._groups_under(method)
+        return (naive_model(self._parts) if method == "naive" else self._parts.published).by_groups
+
     def _prediction(self, data: Any, method: str, level: int, *, true: bool = False) -> Prediction:
         parts = self._parts
-        frame = parts.frame if data is None else as_frame(data, categories=self._categories)
-        inputs = parts.design.inputs_for(frame)
-        if true or method == "naive":
+        frame = parts.used.distinct if data is None else as_frame(data, **self._roles)
+        inputs, grouped = parts.design.inputs_for(frame), None
+        if parts.structure.effects_on(None) or (parts.groups.factors and method != "naive"):
+            plan = self._groups_under(method)
+            grouped = GroupPrediction(plan, parts.groups.find(frame), level, drawn=method == "bayes")
+        if true or method == "naive" or not parts.errors:
             values = [self._as_true(name, frame, prefer_name=true) for name in parts.errors]
             design_at(parts.design, inputs, values, frame, "Predict for other values.")
-            blocks = parts.joint.mean_at(inputs, values)
+            blocks = parts.joint.mean_at(inputs | parts.groups.inputs(frame), values)
+            blocks = grouped.at_true_values(*blocks) if grouped and parts.structure.effects_on(None) else blocks
         else:
             readings = [read_columns(own.name, own.error, frame, own.measurement) for own in parts.readings]
             table.complete(frame, {name: frame[name].isna() for name in self._observations.given}, None)
-            blocks = (parts.joint if method in ("bayes", "mle") else parts.published).mean_outcome(
-                parts.rows_for(frame, readings, inputs), min(level, self._finest_level) + 1
+            joint, rows = (
+                parts.joint if method in ("bayes", "mle") else parts.published,
+                parts.rows_for(frame, readings, inputs),
             )
+            if grouped is None:
+                blocks = joint.mean_outcome(rows, min(level, self._finest_level) + 1)
+            else:
+                blocks = grouped.given_readings(joint.structure, rows)
         return Prediction(blocks, frame.index, parts.family.mean_range, parts.outcome.categories)
 
     def _as_true(self, name: str, frame: pd.DataFrame, *, prefer_name: bool) -> Array:
@@ -161,6 +198,10 @@ class ErrorRegression(JointDesign):
         columns = [name] if not columns or (prefer_name and name in frame.columns) else columns
         table.require(frame, columns, "The formula")
         values = pd.DataFrame({column: table.numbers(frame, column) for column in columns}).mean(axis=1).to_numpy()
+        if name in self._parts.per and not prefer_name:
+            factor, joined = self._parts.groups.factors[self._parts.per[name]], self._parts.joined
+            group = factor.find(frame)
+            values = np.where(group < 0, values, next(own for own in joined if own.name == name).mean[group])
         if np.isnan(values).any():
             raise DataError(
                 f"{name!r} is empty in {table.rows(frame, np.isnan(values))}, and this prediction takes it as the true "
@@ -171,11 +212,14 @@ class ErrorRegression(JointDesign):
     def _description(self) -> list[tuple[str, list[str]]]:
         parts = self._parts
         outcome = [f"{self._arguments['family']}, {parts.family.link} link", parts.outcome.remark]
-        return [
+        sections = [
             ("Outcome", [f"{parts.outcome.name}: {'; '.join(filter(None, outcome))}"]),
-            ("Measurement", [readings.describe() for readings in parts.readings]),
+            ("Groups", parts.groups.describe()),
+            ("Weights", describe_weights(self._arguments["frequency"], self._arguments["survey"], self._sampling)),
+            ("Measurement", [readings.describe() for readings in parts.joined]),
             ("True values", parts.describe_true_values()),
         ]
+        return [(heading, lines) for heading, lines in sections if lines]
 
     def _warnings_before(self, method: str) -> list[BayesmeWarning]:
         parts = self._parts
@@ -183,7 +227,7 @@ class ErrorRegression(JointDesign):
         relevant += misfits.unsuited_to_calibration(parts) if method == "calibration" else []
         return [*relevant, *separation(parts, method)]
 
-    def _unestimated(self, first: Once[FirstStage], method: str) -> tuple[Array, int]:
+    def _unestimated(self, first: Once[FirstStage], values: Once[Array], method: str) -> tuple[Array, int]:
         if method in ("calibration", "simex"):
-            return first.result.values, first.result.level
+            return values.result, first.result.level
         return self._space.starts, 0

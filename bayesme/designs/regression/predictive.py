@@ -7,9 +7,10 @@ import numpy as np
 from bayesme.base.arrays import Array
 from bayesme.base.moments import correlation, residuals, row_means
 from bayesme.components.measurement.columns import validated_name
+from bayesme.components.measurement.sharing import group_means
 from bayesme.designs.regression.assembly import Assembly
 from bayesme.designs.regression.estimators.simex import plot_extrapolation
-from bayesme.workflow.statistics import PredictiveChecks, replicate_spread, shape
+from bayesme.workflow.statistics import PredictiveChecks, between_groups, replicate_spread, shape
 
 
 def predictive_checks(parts: Assembly, family: str) -> PredictiveChecks:
@@ -17,12 +18,15 @@ def predictive_checks(parts: Assembly, family: str) -> PredictiveChecks:
 
     def statistics(observed: Mapping[str, Array]) -> dict[str, float]:
         read = {own.name: row_means(observed[own.name]) if own.name in observed else own.mean for own in parts.readings}
+        read |= {name: group_means(read[name], parts.groups.groups[factor]) for name, factor in parts.per.items()}
         y = observed[outcome]
         left = residuals(y, np.column_stack([exact, *read.values()]))
         found = {} if family in ("bernoulli", "multinomial") else shape(f"{outcome}, residual", left)
         found[f"{outcome}: spread against level"] = correlation(np.abs(left), y - left)
         if family in ("poisson", "negative_binomial", "binomial"):
             found[f"{outcome}: share of zeros"] = float((y == 0).mean())
+        for factor in dict.fromkeys(own.factor for own in parts.structure.effects_on(None)):
+            found |= between_groups(outcome, left, parts.groups.groups[factor])
         for own in parts.readings:
             name, spread = own.name, residuals(read[own.name], exact)
             found[f"{outcome}: slope in {name}"] = correlation(residuals(y, exact), spread)
@@ -38,12 +42,16 @@ def predictive_checks(parts: Assembly, family: str) -> PredictiveChecks:
                 )
         return found
 
-    readings = {own.name: own.best for own in parts.readings}
-    used = parts.design.formula.covariates
+    readings = {own.name: parts.in_rows(own.name, own.best) for own in parts.joined}
+    used = parts.design.formula.all_covariates
+    # Without its ids, a row is predicted for the average over groups.
+    frame = parts.frame.assign(**readings).drop(columns=[name for name in parts.groups.ids if name not in used])
+    if (frequencies := parts.used.frequencies) is not None:
+        readings = {name: own[frequencies.first] for name, own in readings.items()}
     return PredictiveChecks(
         statistics,
         "For the outcome, try another family or more terms; for the readings, latent= or another error model.",
-        parts.frame.assign(**readings),
+        frame,
         sorted(used, key=lambda name: name not in readings),
         f"{'Probability' if family in ('bernoulli', 'binomial', 'multinomial') else 'Mean'} of {outcome}",
         {"true": True},

@@ -36,6 +36,8 @@ class Maximum:
     estimated: tuple[str, ...]
     internal: tuple[str, ...]
     """Those that no summary shows."""
+    unremarkable: tuple[str, ...]
+    """Those for which the end of the range is just a simpler model."""
     variance_components: Mapping[int, float]
     """The variance of each random effect's SD, by its position. The other parameters take these SDs as known."""
 
@@ -119,5 +121,6 @@ def maximise(likelihood: Likelihood, *, search: bool = True) -> Maximum:
         integration=integration,
         estimated=tuple(parameter.name for parameter in space.free),
         internal=tuple(parameter.name for parameter in space.free if parameter.role == "internal"),
+        unremarkable=tuple(p.name for p in space.free if p.role == "internal" or p.may_end_at_bound),
         variance_components={space.names.index(name): variance for name, variance in components.covariance.items()},
     )

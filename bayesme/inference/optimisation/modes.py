@@ -135,7 +135,9 @@ def _polish(function: LogDensity, position: Array, basis: Array, tolerance: floa
         lengths = np.array([1, 0.5, 0.2, 0.05, 0])
         trials = position + np.outer(lengths, basis @ newton)
         heights = function(trials)
-        position, height = trials[heights.argmax()], heights.max()
+        # Where the gradient has a rule of its own, its root may lie a hair below the highest point.
+        best = 0 if heights[0] > heights.max() - 2e-3 and np.linalg.norm(newton) < 0.1 else heights.argmax()
+        position, height = trials[best], heights[best]
         if np.linalg.norm(newton) < tolerance and widths.min() > 0.05:
             return Mode(position, height, basis, True)
         # Wider than any data could leave it: the density is flat here, and more steps will not mend that.

@@ -85,7 +85,7 @@ class _Trial:
 
 def _try(joint: JointModel, parameters: Sequence[Parameter]) -> _Trial:
     expression = ReadingsLogLikelihood if joint.structure.selection is None else LogLikelihood
-    density = LogDensity(ParameterSpace(parameters), joint.by_rows.blocks(expression, 0))
+    density = LogDensity(ParameterSpace(parameters), joint.by_units.blocks(expression, 0))
     values = density.space.constrain(first_mode(density, tolerance=0.2).position[None])[0]
     return _Trial(float(density.total(values)[0]), list(density.space.starting_at(values[0]).parameters))
 

@@ -18,12 +18,13 @@ from bayesme.base.parameters.space import ParameterSpace
 from bayesme.components.families.family import Given
 from bayesme.components.measurement.measurement import Seen
 from bayesme.components.measurement.miscount import Miscount
+from bayesme.components.measurement.sharing import most_telling
 from bayesme.components.structure.selection import Selection
 from bayesme.joint.context import Context
 from bayesme.joint.export.pieces import Between, Inputs, Names, Rescaled, custom
 from bayesme.joint.export.pools import add_pools
 from bayesme.joint.export.priors import NamedValues, add_parameters
-from bayesme.joint.export.starts import feasible, spread_of
+from bayesme.joint.export.starts import feasible, feasible_by_group, spread_of
 from bayesme.joint.model import JointModel
 from bayesme.joint.simulation import Simulator, exact_inputs
 from bayesme.joint.structure import Variable
@@ -37,10 +38,14 @@ class _Builder:
         self._selection = [] if joint.structure.selection is None else joint.by_rows.selection_blocks(level)
         self._unit = names.dimension("unit", joint.rows.labels)
         self._latent: dict[str, Tensor] = {}
-        """The group effect and the true values so far, by the names that `LogSelected` gives them."""
+        """The group effects and the true values so far, by the names that the expressions give them."""
+        self._factors = {name: names.dimension(name, own.labels) for name, own in joint.rows.factors.items()}
 
-    def _context(self, values: Values) -> Context:
-        arrays = {**self._data, **self._rows.constants}
+    def _slots(self, latent: Inputs) -> dict[str, Tensor]:
+        return {name: latent[name] for own in self._structure.effects for name in own.slots if name in latent}
+
+    def _context(self, values: Values, latent: Inputs) -> Context:
+        arrays = {**self._data, **self._rows.constants, **self._slots(latent)}
         return Context(self._structure, values, {key: pt.as_tensor(array) for key, array in arrays.items()})
 
     def _true(self, latent: Inputs) -> list[Tensor]:
@@ -49,7 +54,7 @@ class _Builder:
     def _distribution(self, variable: Variable, values: Values, latent: Inputs, rows: Array) -> tuple[Tensor, Given]:
         groups = self._rows.groups
         effect = latent["effect"][groups.index] if groups is not None and "effect" in latent else None
-        predictor, shape = self._context(values).distribution(variable, self._true(latent), effect)
+        predictor, shape = self._context(values, latent).distribution(variable, self._true(latent), effect)
         return predictor[rows], {key: own[rows] if own.ndim else own for key, own in shape.items()}
 
     def _log_selected(self, values: Values, latent: Inputs) -> Tensor:
@@ -66,7 +71,7 @@ class _Builder:
 
     def _parameters(self, variables: Iterable[Variable], *, outcome: bool) -> list[str]:
         """Return the names of the parameters of some distributions, in the order of the model's."""
-        wanted = {name for own in variables for name in own.parameters}
+        wanted = {name for own in variables for name in self._structure.parameters_of(own)}
         wanted |= {
             own.measurement.parameter(k)
             for own in variables
@@ -83,7 +88,8 @@ class _Builder:
     def _simulator(self, names: Sequence[str], inputs: Inputs) -> Simulator:
         known = {index: own for index, own in enumerate(self._true(inputs)) if own is not None}
         values, rows = Values(names, inputs["parameters"]), self._rows
-        return Simulator(self._structure, values, self._data, rows.constants, rows.groups, known, inputs.get("effect"))
+        data = {**self._data, **self._slots(inputs)}
+        return Simulator(self._structure, values, data, rows.constants, rows.groups, known, inputs.get("effect"))
 
     def _true_values(
         self, variable: Variable, rows: Array, start: Array, *, plain: bool, offset: Tensor = None
@@ -117,59 +123,78 @@ class _Builder:
         label = f"{self._structure.selection.label if self._structure.selection else ''} {family.label}"
         return custom(label, inputs, log_density, draw, start, whole=family.whole and offset is None)
 
-    def _add(self, name: str, distribution: Tensor, rows: Array, **options: Any) -> Tensor:
-        """Add a variable over some of the rows, which may repeat."""
-        everyone = np.array_equal(rows, np.arange(len(self._rows.labels)))
-        dims = self._unit if everyone else self._names.dimension(f"{name}_unit", self._rows.labels[rows])
+    def _add(self, name: str, distribution: Tensor, rows: Array, per: str | None = None, **options: Any) -> Tensor:
+        """Add a variable over some of the rows, which may repeat; or over their groups of the factor `per`."""
+        labels, dims = self._rows.labels, self._unit
+        if per is not None:
+            labels, dims, rows = self._rows.factors[per].labels, self._factors[per], self._rows.factors[per].index[rows]
+        if not np.array_equal(rows, np.arange(len(labels))):
+            dims = self._names.dimension(f"{name}_unit", labels[rows])
         return self._names.register(name, distribution, dims, **options)
 
     def _add_unknown(self, variable: Variable, name: str, rows: Array) -> Tensor:
         readings, family = self._rows.readings[variable.name], variable.family
         typical = {key: self._space[variable.measurement.parameter(key)].start for key in variable.measurement.learned}
-        start, lower, upper = (own[rows] for own in feasible(variable, readings, typical))
+        if (groups := self._rows.factors.get(variable.per or "")) is None:
+            start, lower, upper = (own[rows] for own in feasible(variable, readings, typical))
+        else:
+            start, lower, upper = (
+                own[groups.index[rows]] for own in feasible_by_group(variable, readings, groups, typical)
+            )
         transform = None if family.whole else Between(lower, upper, spread_of(readings) / 2)
         plain = not (family.whole or variable.measurement.direction)
-        return self._add(name, self._true_values(variable, rows, start, plain=plain), rows, default_transform=transform)
+        distribution = self._true_values(variable, rows, start, plain=plain)
+        return self._add(name, distribution, rows, variable.per, default_transform=transform)
 
     def _add_known(self, variable: Variable, name: str, rows: Array, observed: Array, offset: Tensor = None) -> Tensor:
         distribution = self._true_values(variable, rows, observed, plain=True, offset=offset)
-        found = self._add(name, distribution, rows, observed=observed.astype(distribution.dtype))
+        found = self._add(name, distribution, rows, variable.per, observed=observed.astype(distribution.dtype))
         return found if offset is None else found - offset
 
     def add_variable(self, variable: Variable) -> None:
         """Add a true value and its readings. Rows where it is known are observed, each kind under its own name."""
         name, measurement, readings = variable.name, variable.measurement, self._rows.readings[variable.name]
         seen, known, parts = measurement.seen(readings), measurement.known(readings), []
+        # Where a group has one true value, one of its rows stands for it.
+        groups = self._rows.factors.get(variable.per or "")
+        leaders = np.arange(len(seen)) if groups is None else most_telling(seen, groups)
         # A continuous true value with a whole-numbered error can, given its reading, take only some values.
         lattice = (seen == Seen.READ) & measurement.discrete & (not variable.family.whole)
+        lattice &= np.isin(np.arange(len(seen)), leaders)
         noisy = np.isin(seen, (Seen.READ, Seen.CENSORED, Seen.VALIDATED)) & ~lattice & (not measurement.assigns)
+
+        def where(mask: Array) -> Array:
+            return leaders[mask[leaders]]
 
         def settings(rows: Array) -> dict[str, Tensor]:
             own = readings.take(rows)
             return measurement.each_setting(self._values, own, own.present & (own.present.cumsum(axis=1) == 1))
 
-        if len(rows := np.flatnonzero(seen >= Seen.VALIDATED)):
+        if len(rows := where(seen >= Seen.VALIDATED)):
             parts.append((rows, self._add_known(variable, f"validated[{name}]", rows, known[rows])))
-        if len(rows := np.flatnonzero(seen == Seen.EXACT)) and measurement.assigns:
+        if len(rows := where(seen == Seen.EXACT)) and measurement.assigns:
             parts.append((rows, known[rows]))
         elif len(rows):
             mean, label = settings(rows).get("mean", 0.0), "exact" if noisy.any() else "reading"
             observed = known[rows] + (0.0 if "mean" in measurement.learned else mean)
             offset = mean if "mean" in measurement.learned or np.any(mean) else None
             parts.append((rows, self._add_known(variable, f"{label}[{name}]", rows, observed, offset)))
-        if len(rows := np.flatnonzero(lattice)):
+        if len(rows := where(lattice)):
             assert isinstance(measurement, Miscount)
             amount = distributions.variable(measurement.distribution, settings(rows), shape=len(rows))
-            offset = -measurement.sign * self._add(f"miscount[{name}]", amount, rows)
+            offset = -measurement.sign * self._add(f"miscount[{name}]", amount, rows, variable.per)
             parts.append((rows, self._add_known(variable, f"reading[{name}]", rows, readings.mean[rows], offset)))
-        rows = np.flatnonzero((seen <= Seen.MISSING) & ~lattice)
+        rows = where((seen <= Seen.MISSING) & ~lattice)
         if not parts:
             true = self._add_unknown(variable, f"true[{name}]", rows)
         else:
             parts += [(rows, self._add_unknown(variable, f"unknown[{name}]", rows))] if len(rows) else []
-            order = np.argsort(np.concatenate([rows for rows, _ in parts]))
+            rows = np.concatenate([rows for rows, _ in parts])
+            order = np.argsort(rows if groups is None else groups.index[rows])
             joined = pt.concatenate([pt.as_tensor(values) for _, values in parts])[order]
-            true = pm.Deterministic(self._names.free(f"true[{name}]"), joined, dims=self._unit)
+            dims = self._unit if variable.per is None else self._factors[variable.per]
+            true = pm.Deterministic(self._names.free(f"true[{name}]"), joined, dims=dims)
+        true = true if groups is None else true[groups.index]
         self._latent[f"known_{variable.index}"] = true.astype("float64")
         if noisy.any():
             self._add_readings(variable, readings.present & noisy[:, None], true)
@@ -197,8 +222,18 @@ class _Builder:
                 f"{grouping.name}_effect", effect, dims, default_transform=Rescaled(None)
             )
 
+    def add_group_effects(self) -> None:
+        """Add them in their non-centred form, as functions of standard normals."""
+        for own in self._structure.effects:
+            groups, dims = self._rows.factors[own.factor], self._factors[own.factor]
+            standard = [self._names.register(n, pm.Normal.dist(shape=len(groups.labels)), dims) for n in own.names("z")]
+            for name, effect in zip(own.names("effect"), own.of(self._values, standard), strict=True):
+                pm.Deterministic(self._names.free(name), effect, dims=dims)
+            self._latent |= {slot: z[groups.index] for slot, z in zip(own.slots, standard, strict=True)}
+
     def add_outcome(self) -> None:
-        outcome, observed, context = self._structure.outcome, self._rows.outcome, self._context(self._values)
+        outcome, observed = self._structure.outcome, self._rows.outcome
+        context = self._context(self._values, self._latent)
         family, dims = outcome.family, [self._unit]
         if self._structure.selection is None:
             distribution = family.to_pymc(context.predictor(self._true(self._latent)), context.given)
@@ -218,7 +253,7 @@ class _Builder:
         assert observed is not None
 
         def log_density(value: Tensor, inputs: Inputs) -> Tensor:
-            context = self._context(values := Values(names, inputs["parameters"]))
+            context = self._context(values := Values(names, inputs["parameters"]), inputs)
             total = family.log_density(value, context.predictor(self._true(inputs)), context.given)
             return total - self._log_selected(values, inputs)
 
@@ -240,6 +275,7 @@ def generative_model(joint: JointModel, space: ParameterSpace, level: int) -> pm
     with pm.Model() as model:
         builder = _Builder(joint, space, level, Names(model))
         builder.add_effect()
+        builder.add_group_effects()
         for variable in joint.structure.variables:
             builder.add_variable(variable)
         builder.add_outcome()

@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.evaluation import NumpyFunction
 from bayesme.base.graphs.tensors import FAR
 from bayesme.components.measurement.readings import Readings
+from bayesme.components.measurement.sharing import by_group
+from bayesme.components.structure.grouping import Groups
 from bayesme.joint.structure import Variable
 
 
@@ -39,3 +42,14 @@ def feasible(variable: Variable, readings: Readings, typical: Mapping[str, float
         return np.round(start).clip(lower, upper), lower, upper
     margin = np.minimum(spread_of(readings) / 20, (upper - lower) / 4)
     return start.clip(lower + margin, upper - margin), lower, upper
+
+
+def feasible_by_group(
+    variable: Variable, readings: Readings, groups: Groups, typical: Mapping[str, float]
+) -> tuple[Array, Array, Array]:
+    """Return the same for a true value that the rows of each group share, which must suit all their readings."""
+    _, lower, upper = (pd.Series(own).groupby(groups.index) for own in feasible(variable, readings, typical))
+    lower, upper = lower.max().to_numpy(), upper.min().to_numpy()
+    start = feasible(variable, by_group(readings, groups), typical)[0]
+    margin = 0 if variable.family.whole else np.minimum((upper - lower) / 2, spread_of(readings) / 20)
+    return np.where((start > lower) & (start < upper), start, start.clip(lower + margin, upper - margin)), lower, upper

@@ -17,6 +17,7 @@ from bayesme.base.graphs.tensors import leading, linear_predictor, log_sum, stop
 from bayesme.components.families.family import Continuous
 from bayesme.components.measurement.named_assay import NamedAssay, Replicates
 from bayesme.components.measurement.pool_assay import Assays, PoolAssay
+from bayesme.components.structure.effects import Effects, shifts
 from bayesme.integration.peaks import find_peak
 from bayesme.integration.quadrature import Rule
 from bayesme.joint.pools.sums import NormalSum, PositiveSum
@@ -115,6 +116,8 @@ class PoolLogLikelihood:
     """The number of readings, where their error is not normal."""
     uneven: bool = False
     """Whether `sigma` differs between these pools' members. One for them all is many times quicker."""
+    effects: tuple[Effects, ...] = ()
+    """Intercepts of groups that each pool lies within."""
 
     def assays(self, values: Values | Mapping[str, Tensor], inputs: Mapping[str, Tensor]) -> Assays | Replicates:
         if isinstance(self.assay, NamedAssay):
@@ -123,6 +126,7 @@ class PoolLogLikelihood:
 
     def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
         predictor = linear_predictor(values.vector(self.coefficients), inputs["design"])
+        predictor = sum((own for _, own in shifts(self.effects, values, inputs)), predictor)
         assays, sigma = self.assays(values, inputs), values["sigma"]
         if self.spread:
             log_ratios = weighted(values.vector(self.spread), inputs["spread"])

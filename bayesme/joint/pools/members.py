@@ -155,7 +155,9 @@ def _given_total(chains: _Chains, total: Array) -> None:
         chains.parts[:, left] = rest.parts
 
 
-def _draw_group(group: PoolBatch, own: slice, names: Sequence[str], draws: Array, rng: np.random.Generator) -> Array:
+def _draw_group(
+    group: PoolBatch, own: slice, names: Sequence[str], draws: Array, shift: Array | float, rng: np.random.Generator
+) -> Array:
     """(members, draws, pools), for some of the group's pools."""
     expression, family = group.expression, group.expression.family
     values = dict(zip(names, draws.T[:, :, None], strict=True))
@@ -166,7 +168,7 @@ def _draw_group(group: PoolBatch, own: slice, names: Sequence[str], draws: Array
         slopes = np.column_stack([values[name] for name in expression.spread])
         log_ratios = slopes @ row.pop("spread").transpose(1, 2, 0)
         values["sigma"] = values["sigma"] * np.exp(log_ratios if expression.uneven else log_ratios[0, :, :1])
-    chains = _Chains(family, coefficients @ design.transpose(1, 2, 0), share, values, rng)
+    chains = _Chains(family, coefficients @ design.transpose(1, 2, 0) + shift, share, values, rng)
     prior, mark = chains.parts.sum(axis=0), row["reading" if expression.observed else "limit"]
     start = mark + 0 * prior if expression.observed else np.minimum(prior, mark - 1e-9 * np.abs(mark))
     if family.on_log_scale:
@@ -195,7 +197,9 @@ def _draw_group(group: PoolBatch, own: slice, names: Sequence[str], draws: Array
     return chains.parts / share
 
 
-def draw_people(groups: Sequence[PoolBatch], names: Sequence[str], draws: Array, seed: int) -> Array:
+def draw_people(
+    groups: Sequence[PoolBatch], names: Sequence[str], draws: Array, seed: int, shift: Array | None = None
+) -> Array:
     """(draws, people)."""
     tasks = []
     for group in groups:
@@ -212,8 +216,9 @@ def draw_people(groups: Sequence[PoolBatch], names: Sequence[str], draws: Array,
 
     def work(number: int) -> Array:
         group, own, rows = tasks[number]
+        moved = 0.0 if shift is None else shift[rows][:, group.pools[own]]
         with np.errstate(all="ignore"):
-            return _draw_group(group, own, names, draws[rows], np.random.default_rng([seed, number]))
+            return _draw_group(group, own, names, draws[rows], moved, np.random.default_rng([seed, number]))
 
     people = np.empty((len(draws), sum(group.members.size for group in groups)))
     with stage("Drawing each person's value", len(tasks)) as progress:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.base.arrays import Array
-from bayesme.base.graphs.blocks import Block
+from bayesme.base.graphs.blocks import Block, weighted_block
 from bayesme.components.families.family import Continuous
 from bayesme.components.families.normal import LogNormal
 from bayesme.components.families.student_t import StudentT
@@ -42,6 +42,7 @@ class PoolPlan:
         assert extent is not None
         assert assay is not None
         assert isinstance(family, Continuous)
+        self._weights = rows.weights
         self._name, summary = outcome.name, assay.summarise(rows.readings[outcome.name])
         design, share, observed = rows.data["design"][:, 0], rows.data["share"], summary["observed"] > 0
         clear = observed & (extent.noise < np.minimum(0.15 * summary["reading"], 0.5 * extent.sd))
@@ -61,6 +62,7 @@ class PoolPlan:
         spread = {"spread": rows.data["spread"]} if outcome.spread else {}
         keys = np.column_stack([*spread.values(), design, share, pools.index])
         order, starts = np.lexsort(keys.T), pools.size.cumsum() - pools.size
+        self.outcome_is_read_normally = assay.normal and not summary["censored"].any()
         self.batches = []
         by_member = {"design": design, "share": share, **spread}
         for kind, alike in pd.DataFrame(patterns).groupby(list(patterns)):
@@ -78,11 +80,14 @@ class PoolPlan:
                 int(count),
                 bool(own_spread < 0),
             )
-            expression = PoolLogLikelihood(family, outcome.terms.coefficients[0], assay, *pattern)
+            expression = PoolLogLikelihood(family, outcome.terms.coefficients[0], assay, *pattern, structure.effects)
             self.batches.append(PoolBatch(expression, own, members, data, excess_rule(int(censored)), bool(unusual)))
 
     def log_likelihood(self, level: int) -> list[Block]:
-        return [batch.block(level) for batch in self.batches]
+        return [weighted_block(batch.block(level), self._weights) for batch in self.batches]
 
-    def draw(self, names: Sequence[str], draws: Array, level: int, seed: int) -> dict[str, Array]:
-        return {self._name: draw_people(self.batches, names, draws, seed)}
+    def draw(
+        self, names: Sequence[str], draws: Array, level: int, seed: int, shift: Array | None = None
+    ) -> dict[str, Array]:
+        """`shift` is what group effects add to each pool's predictor, as (draws, pools)."""
+        return {self._name: draw_people(self.batches, names, draws, seed, shift)}

@@ -22,6 +22,7 @@ from bayesme.inference.convergence import ENDS, bulk_ess, ends_mcse, r_hat
 from bayesme.inference.corrected_rule import pointwise_by_units
 from bayesme.inference.posterior import SAMPLERS, Posterior, sample_posterior
 from bayesme.inference.refinement import Likelihood
+from bayesme.joint.groups.planning import GroupPlan
 from bayesme.workflow.fits.estimates import integration_warnings
 from bayesme.workflow.fits.prediction import ANYWHERE, COLUMNS, Bounds, Prediction
 from bayesme.workflow.fits.results import Results
@@ -103,6 +104,17 @@ class BayesianResults(Results):
     ) -> Array:
         return summarise_draws(function(self.chains.flat if most is None else self.chains.subset(most)), level)
 
+    def _group_effects(self, plan: GroupPlan, level: float) -> pd.DataFrame:
+        groups = sum(len(own.labels) for own in plan.rows.factors.values())
+        chains, total, size = self.chains.values.shape
+        kept = np.linspace(0, total - 1, min(total, max(100, MOST_CELLS // 20 // (chains * groups)))).astype(int)
+        draws = plan.draw_effects(
+            self.space.names, self.chains.values[:, kept].reshape(-1, size), self.integration_level, self.seed
+        )
+        shaped = draws.reshape(chains, len(kept), -1)
+        table = pd.DataFrame(summarise_draws(draws, level).T, plan.effect_labels, COLUMNS)
+        return table.assign(ess=bulk_ess(shaped), r_hat=r_hat(shaped))
+
     def _predict(self, prediction: Prediction, level: float) -> pd.DataFrame:
         means = PerUnit(self.space.names, prediction.blocks)
         table = np.empty((len(COLUMNS), len(prediction.categories) or 1, means.size))
@@ -116,6 +128,7 @@ class BayesianResults(Results):
         return [
             f"Posterior medians and equal-tailed intervals, from {chains} chains of {draws:,} draws; seed {self.seed}.",
             f"The {self.sampler} sampler was used: {self.posterior.reason}.",
+            *self.remarks(),
         ]
 
     def plot_trace(self) -> Any:
@@ -129,26 +142,43 @@ class BayesianResults(Results):
 
     @cached_property
     def idata(self) -> xr.DataTree:
-        small = len(self.chains.flat) * len(self.model.observations.labels) <= MOST_CELLS
-        if not small:
+        small = len(self.chains.flat) * self.model.left_out.size <= MOST_CELLS
+        if not small and self.model.sampling is None:
             warn(DataWarning("idata has no log_likelihood, which would take over 2 GB. fit.loo() does not need it."))
         return self.tree(pointwise=small)
+
+    def scores(self, likelihood: Likelihood, score: str) -> Iterator[tuple[Array, Array]]:
+        """Yield some of the units that can be left out, with the log-likelihood of each at every draw."""
+        left_out, draws = self.model.left_out, self.chains.flat
+        if left_out.conditional is not None:
+            blocks = left_out.conditional(score, self.integration_level)
+            return PerUnit(self.space.names, blocks).by_units(draws, seed=self.seed)
+        found, counts = pointwise_by_units(likelihood, self.integration_level, draws), left_out.counts
+        return found if counts is None else ((units, own / counts[units]) for units, own in found)
 
     @cached_property
     def _pointwise(self) -> Array:
         """(draws, units): the pointwise log-likelihood."""
-        pointwise = np.empty((len(self.model.observations.labels), len(self.chains.flat)))
-        for units, own in pointwise_by_units(self.model.likelihood, self.integration_level, self.chains.flat):
+        pointwise = np.empty((len(self.model.left_out.labels), len(self.chains.flat)))
+        for units, own in self.scores(self.model.likelihood, "all"):
             pointwise[units] = own.T
         return pointwise.T
 
     def pointwise_by_units(self) -> Iterator[tuple[Array, Array]]:
         """Some units at a time; kept for the next caller, unless they are many."""
-        count = len(self.model.observations.labels)
+        count = len(self.model.left_out.labels)
         if len(self.chains.flat) * count > MOST_CELLS // 10:
-            return pointwise_by_units(self.model.likelihood, self.integration_level, self.chains.flat)
+            return self.scores(self.model.likelihood, "all")
         pointwise = self._pointwise.T
         return ((units, pointwise[units].T) for units in np.array_split(np.arange(count), 1 + count // 100))
+
+    def total_log_likelihood(self) -> Array:
+        left_out = self.model.left_out
+        if left_out.conditional is None and left_out.counts is None:
+            pieces = self.pointwise_by_units()
+        else:
+            pieces = pointwise_by_units(self.model.likelihood, self.integration_level, self.chains.flat)
+        return np.sum([own.sum(axis=1) for _, own in pieces], axis=0)
 
     def tree(self, *, pointwise: bool) -> xr.DataTree:
         space, observations, chains = self.space, self.model.observations, self.chains
@@ -161,14 +191,15 @@ class BayesianResults(Results):
         groups["posterior"].update({stored_name(n): (("chain", "draw"), x) for n, x in self.totals.items()})
         stats = {name: (("chain", "draw"), array) for name, array in chains.stats.items()}
         groups["sample_stats"] = xr.Dataset(stats, groups["posterior"].coords)
-        if pointwise:
-            named = {next(iter(observations.observed)): self._pointwise.reshape(*shape, -1)}
+        if pointwise and self.model.sampling is None:
+            left_out = self.model.left_out
+            named = {next(iter(observations.observed)): left_out.each(self._pointwise).reshape(*shape, -1)}
             scored = {
-                "unit": observations.unit,
+                "unit": left_out.unit,
                 "observed": list(observations.observed),
                 "given": observations.given,
             }
-            groups["log_likelihood"] = per_unit_dataset(named, observations.labels)
+            groups["log_likelihood"] = per_unit_dataset(named, left_out.each_label)
             groups["log_likelihood"].attrs["scores"] = json.dumps(scored)
         groups["posterior"].attrs.update(
             inference_library="bayesme", inference_library_version=__version__, sampler=self.sampler

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
@@ -17,14 +16,10 @@ from bayesme.base.exceptions import (
     listing,
 )
 from bayesme.base.parameters.space import ParameterSpace
-from bayesme.components.families.family import Family
-from bayesme.components.structure.terms import Terms
+from bayesme.components.weighting.survey import Sampling
 from bayesme.inference.convergence import Check
 from bayesme.inference.optimisation.maximum import Maximum, maximise
 from bayesme.inference.refinement import Likelihood
-from bayesme.joint.model import JointModel
-from bayesme.joint.rows import Rows
-from bayesme.joint.structure import Outcome, Structure
 
 
 @dataclass(frozen=True)
@@ -102,7 +97,7 @@ def integration_warnings(checks: Sequence[Check]) -> list[BayesmeWarning]:
 def maximum_warnings(maximum: Maximum) -> list[BayesmeWarning]:
     cautions = integration_warnings(maximum.integration)
     # A shape or a variance between studies that falls to nothing leaves the simpler model, and its standard errors.
-    if at_bound := [name for name in maximum.at_bound if name not in maximum.internal]:
+    if at_bound := [name for name in maximum.at_bound if name not in maximum.unremarkable]:
         cautions.append(
             IdentificationWarning(
                 f"The likelihood is highest with {listing(at_bound)} at the end of its range. It has no "
@@ -120,18 +115,25 @@ def maximum_warnings(maximum: Maximum) -> list[BayesmeWarning]:
     return cautions
 
 
-def maximum_estimates(space: ParameterSpace, maximum: Maximum, se: str) -> Estimates:
+def maximum_estimates(space: ParameterSpace, maximum: Maximum, se: str, sampling: Sampling | None = None) -> Estimates:
+    """Any `sampling` design takes the place of `se`, and leaves no likelihood to report."""
     names = list(maximum.estimated)
     positions = space.positions(names)
-    found = Estimates.along(names, maximum.values[positions], maximum.covariance_factor(se)[positions])
+    factor = maximum.covariance_factor(se) if sampling is None else sampling.root(maximum.influence.T).T
+    found = Estimates.along(names, maximum.values[positions], factor[positions])
     for i in map(names.index, maximum.at_bound):
         found.covariance[i, i] = np.nan
+    if sampling is not None:
+        return replace(found, degrees_of_freedom=sampling.degrees_of_freedom, level=maximum.level)
     return replace(found, log_likelihood=maximum.log_likelihood, level=maximum.level)
 
 
 def fit_mle(likelihood: Likelihood, seed: int, *, se: str = "hessian") -> Estimation:
     choose("kind of standard error", se, ("hessian", "sandwich"))
     maximum = maximise(likelihood)
+    if ((counts := likelihood.at(0).weights) != 1).any():
+        # Each of a row's identical units has a score of its own.
+        maximum = replace(maximum, scores=maximum.scores / np.sqrt(counts))
     source = {"hessian": "the Hessian", "sandwich": "the sandwich"}[se]
     notes = [f"Maximum likelihood, with no priors; standard errors from {source}."]
     notes += [
@@ -140,14 +142,3 @@ def fit_mle(likelihood: Likelihood, seed: int, *, se: str = "hessian") -> Estima
         if name in maximum.internal and any(name in own.parents.values() for own in likelihood.space.free)
     ]
     return Estimation(maximum_estimates(likelihood.space, maximum, se), notes, maximum_warnings(maximum))
-
-
-def fit_ordinary(
-    family: Family, names: Sequence[str], space: ParameterSpace, design: Array, outcome: Array
-) -> tuple[Estimates, list[BayesmeWarning]]:
-    """Fit a regression with no error by maximum likelihood. `design` is (rows, columns and the offset)."""
-    space = ParameterSpace([p for p in space.parameters if p.role in ("coefficient", "outcome")])
-    rows = Rows(pd.RangeIndex(len(outcome)), {"design": design[:, None]}, outcome=outcome)
-    blocks = JointModel(Structure(Outcome("y", family, Terms((tuple(names),)))), rows).plan.log_likelihood(0)
-    maximum = maximise(Likelihood(space, lambda level: blocks, 0))
-    return maximum_estimates(space, maximum, "hessian"), maximum_warnings(maximum)

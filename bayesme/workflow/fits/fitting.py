@@ -28,7 +28,7 @@ def run_estimator(model: Specification, method: str, seed: int, options: Mapping
         draws = results.point[None]
     # What a fit that failed would simulate says nothing of the model.
     failed = any(isinstance(caution, ConvergenceWarning) for caution in results.warnings)
-    if model.check_fit is not None and not (failed and method != "bayes"):
+    if model.check_fit is not None and model.sampling is None and not (failed and method != "bayes"):
         results.warnings += tuple(model.check_fit(method, options, draws))
     return results
 

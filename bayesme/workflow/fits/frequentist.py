@@ -1,6 +1,7 @@
 """Results that are an estimate and its covariance, with Wald intervals."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import special, stats
 
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import PerUnit
+from bayesme.joint.groups.planning import GroupPlan
 from bayesme.workflow.fits.estimates import Estimation
 from bayesme.workflow.fits.prediction import ANYWHERE, COLUMNS, Bounds, Prediction
 from bayesme.workflow.fits.results import Results
@@ -95,6 +97,13 @@ class FrequentistResults(Results):
         spread = np.sqrt(np.where((variance < 0) | lacking, np.nan, variance))
         return wald(results[0], spread, self._critical(level), *bounds)
 
+    def _group_effects(self, plan: GroupPlan, level: float) -> pd.DataFrame:
+        """Each is its mean given the data. Its variance is that given the parameters, and what they add."""
+        moments = partial(plan.effect_moments, self.space.names, level=self.integration_level)
+        mean, spread = self.derive(lambda draws: moments(draws)[0], level)[:2]
+        sd = np.sqrt(moments(self.point[None])[1][0] + spread**2)
+        return pd.DataFrame(wald(mean, sd, self._critical(level), *ANYWHERE).T, plan.effect_labels, COLUMNS)
+
     def _predict(self, prediction: Prediction, level: float) -> pd.DataFrame:
         means = PerUnit(self.space.names, prediction.blocks)
         table = prediction.frame(self.derive(means, level, prediction.bounds))
@@ -113,7 +122,7 @@ class FrequentistResults(Results):
 
     def notes(self) -> list[str]:
         if self.estimates.log_likelihood is None:
-            return list(self.estimation.notes)
+            return [*self.estimation.notes, *self.remarks()]
         text = f"Log-likelihood {self.estimates.log_likelihood:,.2f}, AIC {self.aic:,.2f}"
         if self.model.outcome_blocks is None:
             text += "."
@@ -124,7 +133,7 @@ class FrequentistResults(Results):
             )
         else:
             text += ". They score the outcome alone, and cannot be set against those of 'mle'."
-        return [*self.estimation.notes, text]
+        return [*self.estimation.notes, text, *self.remarks()]
 
     def p_values(self, table: pd.DataFrame) -> pd.Series:
         """Return each coefficient's two-sided Wald p against zero. Zero is no possible value for the other rows."""

@@ -1,12 +1,14 @@
 """What a likelihood scores."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesme.base.arrays import Array
+from bayesme.base.graphs.blocks import Block
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,38 @@ class Observations:
     given: tuple[str, ...] = ()
     continuous: bool = False
     has_members: bool = False
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """The units that cross-validation leaves out, one at a time."""
+
+    unit: str
+    labels: pd.Index
+    counts: Array | None = None
+    """How many identical units each stands for."""
+    are_groups: bool = False
+    conditional: Callable[[str, int], Sequence[Block]] | None = None
+    """Where they are not the likelihood's own units: takes a score and a level, and gives their blocks."""
+
+    @property
+    def size(self) -> int:
+        return len(self.labels) if self.counts is None else int(self.counts.sum())
+
+    def each(self, values: Any) -> Any:
+        """Repeat a last axis of `labels` for the identical units."""
+        return values if self.counts is None else values[..., np.repeat(np.arange(len(self.labels)), self.counts)]
+
+    @property
+    def each_label(self) -> pd.Index:
+        return self.labels if self.counts is None else self.labels.repeat(self.counts)
+
+    @property
+    def remark(self) -> str:
+        if not self.are_groups:
+            return ""
+        given = ", given the effects of the factors that cross it" * (self.conditional is not None)
+        return f"Cross-validation leaves out one whole {self.unit} at a time{given}, and so scores predictions for a new one."
 
 
 def in_order(observations: Observations) -> dict[str, Array]:

@@ -14,7 +14,9 @@ from bayesme.base.numerical import explained
 from bayesme.base.progress import stage
 from bayesme.base.version import __version__
 from bayesme.data.table import rows
+from bayesme.joint.groups.planning import GroupPlan
 from bayesme.workflow.fits.prediction import ANYWHERE, Bounds, Prediction
+from bayesme.workflow.fits.remarks import group_remarks, survey_remarks
 from bayesme.workflow.fits.specification import Specification
 
 
@@ -50,6 +52,20 @@ class Results:
     def notes(self) -> list[str]:
         """Return sentences on how the fit was made."""
         raise NotImplementedError
+
+    def _group_effects(self, plan: GroupPlan, level: float) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def remarks(self) -> list[str]:
+        """Return sentences on any groups and survey design."""
+        return [*group_remarks(self.model, self.method, self._summary(0.95)), *survey_remarks(self.model, self.method)]
+
+    def group_effects(self, level: float = 0.95) -> pd.DataFrame:
+        check_level(level)
+        if self.model.groups is None:
+            raise ModelError("This model has no group effects. Add a term such as (1 | site) to its formula.")
+        with stage("Finding the group effects"), explained("used to find the group effects"):
+            return with_warnings(self._group_effects(self.model.groups(self.method), level), self.warnings)
 
     def named(self, *roles: str) -> list[str]:
         space = self.space

@@ -13,15 +13,17 @@ from bayesme.base.arguments import check_keywords, choose
 from bayesme.base.arrays import Array
 from bayesme.base.choices import Choices
 from bayesme.base.display import Page
-from bayesme.base.exceptions import BayesmeWarning, DataWarning, ModelError, listing
+from bayesme.base.exceptions import BayesmeWarning, DataWarning, ModelError, NotForThisMethod, listing
 from bayesme.base.graphs.blocks import Block
 from bayesme.base.parameters.priors import prior_table
 from bayesme.base.parameters.space import ParameterSpace
+from bayesme.components.weighting.survey import Sampling
 from bayesme.data.source import NOTICES
-from bayesme.formula.parsing import Formula
+from bayesme.formula.parsing import WHICH_WEIGHTS, Formula
 from bayesme.inference.refinement import Likelihood
+from bayesme.joint.groups.planning import GroupPlan
 from bayesme.workflow.fits.estimator import Estimator, Feature
-from bayesme.workflow.fits.observations import Observations
+from bayesme.workflow.fits.observations import LeftOut, Observations
 from bayesme.workflow.fits.prediction import Prediction
 from bayesme.workflow.report.methods_text import MethodsText
 from bayesme.workflow.statistics import PredictiveChecks
@@ -51,12 +53,17 @@ class Specification:
     """The columns that the model uses, ids aside, with a value for each time that one was recorded."""
     likelihood: Likelihood
     observations: Observations
+    left_out: LeftOut
     estimators: Mapping[str, Estimator]
     features: Sequence[Feature] = ()
     ratio: str | None = None
     """What exp(coefficient) is called, where it means something."""
     categorised: Collection[str] = ()
     """Numeric columns whose coefficients are for categories."""
+    sampling: Sampling | None = None
+    """A survey's design. The likelihood is then weighted, and is no model of the sample."""
+    groups: Callable[[str], GroupPlan] | None = None
+    """Takes a method, and gives the plan under which it has its group effects."""
 
     draw_true_values: Callable[[Array, int, int], tuple[dict[str, Array], pd.Index]]
     """Takes draws, a level and a seed. Gives arrays of (draws, rows) by name, and the rows' labels."""
@@ -101,6 +108,7 @@ class Specification:
     @property
     def title(self) -> str:
         count, unit = len(self.observations.labels), self.observations.unit
+        count = count if self.left_out.are_groups else self.left_out.size
         return f"{self.design}: {self.arguments['formula']}, {count:,} {'people' if unit == 'person' else f'{unit}s'}"
 
     def page(self) -> Page:
@@ -122,7 +130,17 @@ class Specification:
             choose("method", method, self.methods)
         if (reason := self.estimators[method].refusal(self.features, self.space)) is not None:
             raise ModelError(f"{method!r} does not apply: {reason}. This model's methods are {listing(self.methods)}.")
+        if "weights" in options:
+            raise ModelError(WHICH_WEIGHTS)
         check_keywords(f"fit({method!r})", options, self.estimators[method].fit)
+
+    def refuse_under_survey(self, what: str) -> None:
+        if self.sampling is not None:
+            raise NotForThisMethod(
+                f"{what} has no meaning under a survey design: the weighted likelihood describes the population, and "
+                "is no model of how this sample arose. Judge terms by their intervals, and vary priors with "
+                "bm.sensitivity; or explore the sample itself with model.update(survey=None)."
+            )
 
     def stand_ins(self, method: str) -> tuple[Array, int]:
         return (self.space.starts, 0) if self.unestimated is None else self.unestimated(method)

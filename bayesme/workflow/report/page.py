@@ -147,12 +147,11 @@ def page(fit: Results, others: Mapping[str, Results] | None, per: Mapping[str, f
     fits = {fit.method if fit.method not in others else "this fit": fit, **others}
     verdicts = {}
     if isinstance(fit, BayesianResults):
-        verdicts = {
-            "Diagnostics": fit.diagnostics(),
-            "Predictive checks": check(fit, 500, fit.seed),
-            "Sensitivity to the priors": prior_sensitivity(fit),
-        }
-    checks = ["convergence diagnostics", "posterior predictive checks", "sensitivity to the priors"]
+        verdicts["Diagnostics"] = fit.diagnostics()
+        if model.sampling is None:
+            verdicts["Predictive checks"] = check(fit, 500, fit.seed)
+            verdicts["Sensitivity to the priors"] = prior_sensitivity(fit)
+    checks = ["convergence diagnostics", "posterior predictive checks", "sensitivity to the priors"][: len(verdicts)]
     methods, citations = wording.methods(fit, others, described, checks)
     reservations = [title for title, verdict in verdicts.items() if not verdict.ok and title != "Diagnostics"]
     # A slope is given on one scale only.

@@ -10,9 +10,15 @@ from bayesme.base.exceptions import in_words
 from bayesme.data import table
 from bayesme.workflow.fits.bayesian import BayesianResults
 from bayesme.workflow.fits.results import Results
-from bayesme.workflow.report.methods_text import MethodsText, Phrase
+from bayesme.workflow.report.methods_text import MethodsText, Phrase, Source
 
 _FEW_VALUES = 8
+_WILLIAMS = Source(
+    "Williams and Savitsky",
+    2021,
+    "Uncertainty estimation for pseudo-Bayesian inference under complex sampling. International Statistical Review, 89",
+)
+_STRETCHED = Phrase("adjusting the draws to the design-based covariance", [_WILLIAMS])
 
 
 def baselines(names: Sequence[str], frame: pd.DataFrame) -> list[str]:
@@ -95,6 +101,14 @@ def methods(
     else:
         used.append(_estimator(fit.method, described))
         sentences += [f"Estimates are by {used[-1]}, with 95% confidence intervals"]
+    if (sampling := fit.model.sampling) is not None:
+        how = "linearisation"
+        if isinstance(fit, BayesianResults):
+            used.append(_STRETCHED)
+            how = str(_STRETCHED)
+        sentences.append(
+            f"The fit was weighted to the survey's population, and allowed for its design ({sampling.describe()}) by {how}"
+        )
     if compared:
         sentences.append(f"For comparison we also used {in_words(map(str, compared))}")
     if variants := [name for name in others if name not in alike]:

@@ -40,7 +40,9 @@ def _unsuitable(study: Study, method: str) -> str | None:
 def reference_estimators(study: Study) -> dict[str, Estimator]:
     return {
         "naive": Estimator(
-            partial(fit_naive, study), (*_ANY_FAMILY, "processing_error=", "sigma="), needs_identified_error=False
+            partial(fit_naive, study),
+            (*_ANY_FAMILY, "processing_error=", "sigma=", "group effects", "survey="),
+            needs_identified_error=False,
         ),
         "mcmle": Estimator(partial(fit_mcmle, study), _ANY_FAMILY, partial(_unsuitable, study, "mcmle")),
         "mcem": Estimator(partial(fit_mcem, study), _LOGNORMAL, partial(_unsuitable, study, "mcem")),

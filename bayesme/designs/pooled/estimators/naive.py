@@ -4,25 +4,43 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, DataWarning
 from bayesme.base.linear import check_rank
 from bayesme.components.families.normal import Normal
+from bayesme.designs.pooled.groups import by_pool
 from bayesme.designs.pooled.study import Study, spread_names
-from bayesme.workflow.fits.estimates import Estimates, Estimation, fit_ordinary
+from bayesme.joint.model import JointModel
+from bayesme.workflow.fits.estimates import Estimates, Estimation
+from bayesme.workflow.fits.ordinary import fit_ordinary, ordinary_model
+
+
+def _readings(study: Study) -> tuple[Array, Array]:
+    """Return each pool's mean reading, and whether the family allows it."""
+    readings = study.pools.assays.groupby("pool")["reading"].mean().to_numpy()
+    return readings, (readings > 0) | (not study.family.on_log_scale)
+
+
+def naive_model(study: Study) -> JointModel:
+    """A pool whose reading cannot be used keeps its place, with no weight."""
+    (readings, usable), weights = _readings(study), study.joint.rows.weights
+    weights = weights if usable.all() else usable * (1.0 if weights is None else weights)
+    design, factors = study.pools.mean(study.columns), by_pool(study.groups, study.pools)
+    design[~usable], readings = design[usable][0], np.where(usable, readings, readings[usable][0])
+    return ordinary_model(
+        study.joint.structure.outcome, design, {"y": readings}, study.groups.effects, factors, weights
+    )
 
 
 def fit_naive(study: Study, seed: int) -> Estimation:
-    pools, family, names = study.pools, study.family, study.design.names
-    readings = pools.assays.groupby("pool")["reading"].mean().to_numpy()
-    usable, cautions = (readings > 0) | (not family.on_log_scale), list[BayesmeWarning]()
+    pools, family, usable, cautions = study.pools, study.family, _readings(study)[1], list[BayesmeWarning]()
     if not usable.all():
         message = f"'naive' left out {pools.name(~usable)}, whose reading is not positive, as the {family.label} needs."
         cautions.append(DataWarning(message))
-    design = pools.mean(study.columns)[usable]
-    check_rank(names, design[:, :-1], "pool")
+    check_rank(study.design.names, pools.mean(study.columns)[usable, :-1], "pool")
     space = study.space.fixing(dict.fromkeys(spread_names(study.spread), 0.0))
-    estimates, doubts = fit_ordinary(family, names, space, design, readings[usable])
-    if isinstance(family, Normal) and estimates.names[-1] == "sigma":
+    estimates, doubts = fit_ordinary(naive_model(study), space, study.sampling)
+    if isinstance(family, Normal) and estimates.names[-1] == "sigma" and not (study.sampling or study.groups.effects):
         # As least squares reports it.
         degrees = usable.sum() - len(estimates.names) + 1
         inflation = usable.sum() / degrees

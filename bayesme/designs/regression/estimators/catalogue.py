@@ -20,13 +20,19 @@ _SHARED = (
     ),
     *("Classical", "Classical(sd=)", "Classical(mean=)", "Classical(replicates=)", "Classical(validation=)"),
     *("Undercount", "Undercount(floor=)", "Overcount", "Overcount(floor=)", "Classical(shift=)", "Additive"),
-    *("latent=", "TrueValue(mean=)", "TrueValue(sd=)"),
+    *("latent=", "TrueValue(mean=)", "TrueValue(sd=)", "group effects", "frequency="),
+    *(f"{kind}(per=)" for kind in ("Classical", "Additive", "Undercount", "Overcount")),
 )
-_NOT_ADDITIVE = ("Berkson", "Berkson(sd=)", "Detection", "Detection(p=)")
+_NOT_ADDITIVE = ("Berkson", "Berkson(sd=)", "Berkson(per=)", "Detection", "Detection(p=)", "Detection(per=)")
+
+
+def _nothing_to_correct() -> str:
+    return "no covariate has error, so there is nothing to correct"
 
 
 def reference_estimators(parts: Assembly, space: ParameterSpace, first: Once[FirstStage]) -> dict[str, Estimator]:
-    ordinary, every_error = partial(fixed_coefficient, space), (*_SHARED, *_NOT_ADDITIVE)
+    ordinary, every_error = partial(fixed_coefficient, space), (*_SHARED, *_NOT_ADDITIVE, "survey=")
+    checks = (ordinary, partial(simex.unsuitable, parts, space)) if parts.errors else (_nothing_to_correct,) * 2
     return {
         "naive": Estimator(
             partial(fit_naive, parts, space),
@@ -34,6 +40,6 @@ def reference_estimators(parts: Assembly, space: ParameterSpace, first: Once[Fir
             ordinary,
             needs_identified_error=False,
         ),
-        "calibration": Estimator(partial(fit_calibration, parts, space, first), every_error, ordinary),
-        "simex": Estimator(partial(fit_simex, parts, space), _SHARED, partial(simex.unsuitable, parts, space)),
+        "calibration": Estimator(partial(fit_calibration, parts, space, first), every_error, checks[0]),
+        "simex": Estimator(partial(fit_simex, parts, space), _SHARED, checks[1]),
     }

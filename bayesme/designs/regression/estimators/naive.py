@@ -11,12 +11,17 @@ from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, DataErro
 from bayesme.base.linear import check_rank
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.components.families.normal import Normal
+from bayesme.components.weighting.survey import Sampling
 from bayesme.data import table
 from bayesme.designs.regression.assembly import Assembly
 from bayesme.designs.regression.glm import Batch, Glm
 from bayesme.formula.binary import separation_warning
 from bayesme.formula.design_matrix import DesignMatrix
-from bayesme.workflow.fits.estimates import Estimates, Estimation, fit_ordinary
+from bayesme.joint.model import JointModel
+from bayesme.workflow.fits.estimates import Estimates, Estimation
+from bayesme.workflow.fits.ordinary import fit_ordinary, ordinary_model
+
+CLUSTERED = "Standard errors are clustered by the groups that share true values."
 
 
 def design_at(
@@ -41,9 +46,35 @@ def design_at(
     return matrix
 
 
+def complete_rows(parts: Assembly, values: Sequence[Array]) -> Array:
+    """Return which rows have all of `values`, which hold a number for each true value."""
+    gaps = [np.isnan(parts.in_rows(name, own)) for name, own in zip(parts.errors, values, strict=True)]
+    return ~np.any([np.zeros(len(parts.frame), dtype=bool), *gaps], axis=0)
+
+
+def clustering(parts: Assembly) -> Sampling | None:
+    """Return how the rows of an ordinary regression hang together: by a survey's design, or by shared true values."""
+    return Sampling.of_clusters(parts.joint.by_groups.units) if parts.joint.rows.factors else parts.used.sampling
+
+
+def sandwich(parts: Assembly, influence: Array, rows: Array | slice = slice(None)) -> Array:
+    """Return the covariance of an estimate from the influence of some rows, as (rows, parameters)."""
+    if (sampling := clustering(parts)) is not None:
+        influence = sampling.take(np.arange(len(parts.frame))[rows]).root(influence)
+    elif parts.used.weights is not None:
+        influence = influence / np.sqrt(parts.used.weights[rows, None])
+    return influence.T @ influence
+
+
+def with_degrees(parts: Assembly, estimates: Estimates) -> Estimates:
+    """Return estimates whose covariance is a `sandwich`, with its degrees of freedom."""
+    sampling = clustering(parts)
+    return estimates if sampling is None else replace(estimates, degrees_of_freedom=sampling.degrees_of_freedom)
+
+
 def usable_rows(parts: Assembly, values: Sequence[Array], method: str) -> tuple[Array, list[BayesmeWarning]]:
     """The rows that have all of `values`, and a warning if that is not all of them."""
-    usable = ~np.isnan(values).any(axis=0)
+    usable = complete_rows(parts, values)
     if usable.all():
         return usable, []
     message = (
@@ -58,7 +89,7 @@ def separation(parts: Assembly, method: str) -> list[BayesmeWarning]:
     if parts.family.continuous:
         return []
     design = parts.design
-    read = ~np.isnan([readings.best for readings in parts.readings]).any(axis=0)
+    read = complete_rows(parts, [readings.best for readings in parts.joined])
     names = np.array([name for names in parts.terms.coefficients for name in names])
     for rows in [read] if read.all() or read.sum() <= len(names) else [read, np.ones_like(read)]:
         glm, matrix = parts.glm.take(rows), design.matrix(design.inputs, design.typical)[None, :, rows]
@@ -90,33 +121,62 @@ def glm_estimates(parts: Assembly, values: Array, covariance: Array) -> Estimate
 
 
 def _log_likelihood(glm: Glm, matrix: Array, values: Array) -> float:
-    size, rows = glm.predictors * (len(matrix) - 1), matrix.shape[1]
+    size, rows = glm.predictors * (len(matrix) - 1), glm.size
     predictors = values[:size].reshape(glm.predictors, -1) @ matrix[:-1] + matrix[-1]
     extra = np.sqrt(values[-1] * (rows - size) / rows) if isinstance(glm.family, Normal) else values[-1]
     predictor = list(predictors) if glm.family.several_predictors else predictors[0]
-    return float(
-        glm.family.log_density(glm.data["y"], predictor, {**glm.data, **dict.fromkeys(glm.family.keys, extra)}).sum()
-    )
+    each = glm.family.log_density(glm.data["y"], predictor, {**glm.data, **dict.fromkeys(glm.family.keys, extra)})
+    return float((each * glm.data.get("weight", 1.0)).sum())
 
 
-def fit_naive(parts: Assembly, space: ParameterSpace, seed: int) -> Estimation:
-    readings = [reading.mean for reading in parts.readings]
+def _at_readings(parts: Assembly) -> tuple[Array, Array, list[BayesmeWarning]]:
+    """Return the rows that have every reading, their design matrix, and a warning of any others."""
+    readings = [own.mean for own in parts.joined]
     rows, cautions = usable_rows(parts, readings, "naive")
     inputs = {key: array[rows] for key, array in parts.design.inputs.items()}
     remedy = "The naive fit must use the readings as they are; the Bayesian fit need not."
-    matrix = design_at(parts.design, inputs, [values[rows] for values in readings], parts.frame.loc[rows], remedy)
+    values = [parts.in_rows(name, own)[rows] for name, own in zip(parts.errors, readings, strict=True)]
+    matrix = design_at(parts.design, inputs, values, parts.frame.loc[rows], remedy)
     check_rank(parts.design.names, matrix[:-1].T)
-    notes = ["The ordinary regression, which takes each reading (or the mean of replicates) for the true value."]
-    glm = parts.glm.take(rows)
-    if glm.family != parts.family:
-        estimates, doubts = fit_ordinary(parts.family, parts.design.names, space, matrix.T, glm.data["y"])
+    return rows, matrix, cautions
+
+
+def model_on(parts: Assembly, matrix: Array, rows: Array | None = None) -> JointModel:
+    """Return the regression on a (columns, rows) matrix. Rows that are not marked keep their place, with no weight."""
+    weights = parts.used.weights
+    if rows is not None and not rows.all():
+        matrix, given = np.zeros((len(matrix), len(rows))), matrix
+        matrix[:, rows], weights = given, rows * (1.0 if weights is None else weights)
+    effects, columns = parts.groups.at_readings(parts.design, matrix)
+    data = {**parts.outcome.data, "effect_columns": columns}
+    return ordinary_model(parts.structure.outcome, matrix.T, data, effects, parts.groups.groups, weights)
+
+
+def naive_model(parts: Assembly) -> JointModel:
+    rows, matrix, _ = _at_readings(parts)
+    return model_on(parts, matrix, rows)
+
+
+def fit_naive(parts: Assembly, space: ParameterSpace, seed: int) -> Estimation:
+    rows, matrix, cautions = _at_readings(parts)
+    mixed, glm = bool(parts.structure.effects_on(None)), parts.glm.take(rows)
+    kind = "mixed model, by maximum likelihood" if mixed else "regression"
+    notes = [f"The ordinary {kind}, which takes each reading (or the mean of replicates) for the true value."]
+    sampling = None if mixed else clustering(parts)
+    notes += [CLUSTERED] * (sampling is not None and parts.used.sampling is None)
+    if mixed or glm.family != parts.family:
+        estimates, doubts = fit_ordinary(model_on(parts, matrix, rows), space, sampling)
         return Estimation(estimates, notes, cautions + doubts)
-    fitted = glm.fit(matrix[None])
-    estimates = replace(
-        glm_estimates(parts, fitted.values[0], fitted.covariance[0]),
-        log_likelihood=_log_likelihood(glm, matrix, fitted.values[0]),
-        degrees_of_freedom=rows.sum() - len(parts.design.names) if isinstance(glm.family, Normal) else np.inf,
-    )
+    fitted = glm.fit(matrix[None], influence=sampling is not None)
+    if fitted.influence is not None:
+        covariance = sandwich(parts, glm.along_directions(fitted.influence[0].T), rows)
+        estimates = with_degrees(parts, glm_estimates(parts, fitted.values[0], covariance))
+    else:
+        estimates = replace(
+            glm_estimates(parts, fitted.values[0], fitted.covariance[0]),
+            log_likelihood=_log_likelihood(glm, matrix, fitted.values[0]),
+            degrees_of_freedom=glm.size - len(parts.design.names) if isinstance(glm.family, Normal) else np.inf,
+        )
     return Estimation(estimates, notes, cautions + unconverged(fitted))
 
 

@@ -1,6 +1,6 @@
 """SIMEX's simulation step: add more error to the readings, and refit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -48,13 +48,16 @@ class Remeasurement:
     frame: pd.DataFrame
     fixed: Mapping[str, float]
     """Parameters that priors= fixes."""
+    shared: Mapping[str, Array]
+    """Each row's group, for the readings that have one row for each group."""
 
     def take(self, rows: Array) -> "Remeasurement":
         return replace(
             self,
             inputs={key: array[rows] for key, array in self.inputs.items()},
             glm=self.glm.take(rows),
-            readings=[readings.take(rows) for readings in self.readings],
+            readings=[own if own.name in self.shared else own.take(rows) for own in self.readings],
+            shared={name: own[rows] for name, own in self.shared.items()},
             frame=self.frame.iloc[rows, :0],
         )
 
@@ -78,20 +81,28 @@ class Remeasurement:
             shape
         )
 
+    def draw(self, count: int, rng: np.random.Generator) -> Callable[[float], Array]:
+        """Draw errors for `count` replicates, and return the function from the root of lambda to their designs."""
+        pairs = [(self.shared.get(own.name, slice(None)), self._errors(own, count, rng)) for own in self.readings]
+        drawn = [(centre[rows], errors[:, rows]) for rows, (centre, errors) in pairs]
+
+        def designs(root: float) -> Array:
+            pseudo = [centre + root * errors if root else centre[None] for centre, errors in drawn]
+            return design_at(self.design, self.inputs, pseudo, self.frame, _REMEDY)
+
+        return designs
+
     def _refit(self, lambdas: Array, count: int, seed: int, influence: bool) -> tuple[Array, Array, Array | None]:
         """Sums over `count` replicates. Each keeps its errors across the lambdas, so its path is smooth."""
-        rng = np.random.default_rng(seed)
-        drawn = [self._errors(readings, count, rng) for readings in self.readings]
+        designs = self.draw(count, np.random.default_rng(seed))
         roots, covariances, influences = np.sqrt(lambdas), [], []
         values: list[Array] = []
         for k, root in enumerate(roots):
-            pseudo = [centre + root * errors if k else centre[None] for centre, errors in drawn]
-            design = design_at(self.design, self.inputs, pseudo, self.frame, _REMEDY)
             # The last three points of the path predict the next so well that one Newton step mostly does.
             past = np.arange(max(k - 3, 0), k)
             ahead = [np.prod([(root - roots[j]) / (roots[i] - roots[j]) for j in past if j != i]) for i in past]
             start = np.nan_to_num(np.tensordot(ahead, values[-3:], 1)) if k else None
-            fitted = self.glm.fit(design, start, tolerance=0.03 if k else 1e-7, influence=influence)
+            fitted = self.glm.fit(designs(root), start, tolerance=0.03 if k else 1e-7, influence=influence)
             good = fitted.converged
             values.append(
                 np.broadcast_to(np.where(good[:, None], fitted.values, np.nan), (count, fitted.values.shape[1]))

@@ -1,6 +1,6 @@
 """SIMEX, with the non-zero-mean error of Parveen, Moodie and Brenner."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,9 +25,9 @@ from bayesme.components.measurement.normal_error import BerksonError
 from bayesme.designs.regression.assembly import Assembly
 from bayesme.designs.regression.defaults import moment_estimates
 from bayesme.designs.regression.estimators.extrapolants import EXTRAPOLANTS, extrapolate
-from bayesme.designs.regression.estimators.naive import fixed_coefficient, glm_estimates, usable_rows
+from bayesme.designs.regression.estimators.mixed_path import MixedPath
+from bayesme.designs.regression.estimators.naive import fixed_coefficient, glm_estimates, sandwich, usable_rows
 from bayesme.designs.regression.estimators.remeasure import Path, Remeasurement
-from bayesme.designs.regression.glm import Glm
 from bayesme.workflow.fits.estimates import Estimation
 from bayesme.workflow.fits.frequentist import FrequentistResults
 
@@ -41,6 +41,10 @@ def unsuitable(parts: Assembly, space: ParameterSpace) -> str | None:
     """Return why SIMEX is undefined for this model, if it is."""
     if reason := fixed_coefficient(space):
         return reason
+    if parts.structure.effects_on(None) and parts.joint.by_groups.is_crossed:
+        return "it does not support crossed groups, such as those of {!r} and {!r}".format(
+            *parts.joint.by_groups.crossed_pair
+        )
     for rough in parts.moments:
         readings, measurement = rough.readings, rough.readings.measurement
         if isinstance(measurement, BerksonError | Thinning):
@@ -116,9 +120,9 @@ def _at_no_error(kind: str, lambdas: Array, estimates: Array) -> tuple[Array, Ar
     return np.concatenate(values), np.concatenate(slopes).T, np.array(fell_back)
 
 
-def _jackknife(glm: Glm, path: Path, lambdas: Array) -> Array:
+def _jackknife(along: Callable[[Array], Array], path: Path, lambdas: Array) -> Array:
     """Stefanski and Cook's: the model's covariance less that between replicates, extrapolated by a quadratic."""
-    deviations = glm.along_directions(np.nan_to_num(path.replicates - path.estimates))
+    deviations = along(np.nan_to_num(path.replicates - path.estimates))
     between = np.einsum("rla,rlb->lab", deviations, deviations) / (len(deviations) - 1)
     weights = extrapolate("quadratic" if len(lambdas) > 2 else "linear", lambdas, lambdas, _NO_ERROR)[1][0]
     return np.tensordot(weights, path.model_covariance - between, 1)
@@ -146,7 +150,7 @@ def _bootstrap(
     return np.atleast_2d(np.cov(rows.glm.along_directions(estimates[sound]).T)), resamples - int(sound.sum())
 
 
-def _assumptions(rows: Remeasurement, se: str) -> tuple[list[str], list[BayesmeWarning]]:
+def _assumptions(rows: Remeasurement, se: str, remedy: str) -> tuple[list[str], list[BayesmeWarning]]:
     notes, cautions = [], list[BayesmeWarning]()
     for readings in rows.readings:
         if readings.is_censored.any():
@@ -159,7 +163,7 @@ def _assumptions(rows: Remeasurement, se: str) -> tuple[list[str], list[BayesmeW
         if learned and se != "bootstrap":
             estimates, degrees = moment_estimates(readings)
             values = " and ".join(f"{key} ({estimates[key]:.4g})" for key in learned)
-            text = f"The estimated error {values} of {readings.name!r} is taken as known; se='bootstrap' allows for it."
+            text = f"The estimated error {values} of {readings.name!r} is taken as known{remedy}."
             if min(degrees[key] for key in learned) < 50:
                 cautions.append(AssumptionWarning(f"{text} It rests on few rows, so these intervals are too narrow."))
             else:
@@ -182,16 +186,25 @@ def fit_simex(
     choose("kind of standard error", se, ("jackknife", "sandwich", "bootstrap"))
     if resamples is not None and se != "bootstrap":
         raise ModelError("resamples is the size of the bootstrap. Pass se='bootstrap' with it, or leave it out.")
+    mixed = bool(parts.structure.effects_on(None))
+    if (se != "jackknife" and mixed) or (se == "bootstrap" and (parts.per or parts.used.weights is not None)):
+        raise ModelError(f"se={se!r} takes rows as independent units, which these are not. Use se='jackknife'.")
     grid, replicates = _check_lambdas(lambdas, extrapolant), whole_number("replicates", replicates, 2)
     resamples = whole_number("resamples", 200 if resamples is None else resamples, 20)
 
     rng = np.random.default_rng(seed)
-    usable, cautions = usable_rows(parts, [readings.best for readings in parts.readings], "simex")
+    usable, cautions = usable_rows(parts, [readings.best for readings in parts.joined], "simex")
     check_rank(parts.design.names, parts.design.matrix(parts.design.inputs, parts.design.typical)[:-1, usable].T)
     fixed = {p.name: p.start for p in space.parameters if p.prior is None}
-    rows = Remeasurement(parts.design, parts.design.inputs, parts.glm, parts.readings, parts.frame, fixed)
+    shared = {name: parts.groups.groups[factor].index for name, factor in parts.per.items()}
+    rows = Remeasurement(parts.design, parts.design.inputs, parts.glm, parts.joined, parts.frame, fixed, shared)
     rows = rows.take(np.flatnonzero(usable))
-    path = rows.path(grid, replicates, rng, influence=se == "sandwich")
+    by_groups = MixedPath(parts, space, rows, usable) if mixed else None
+    path = (
+        by_groups.path(grid, replicates, rng)
+        if by_groups
+        else rows.path(grid, replicates, rng, influence=se == "sandwich")
+    )
     if not np.isfinite(path.estimates).all():
         raise ModelError(
             "SIMEX's regressions did not converge. Look for a value far from the rest, or simplify the model."
@@ -200,19 +213,19 @@ def fit_simex(
 
     failed = {"refits": int(np.isnan(path.replicates[:, :, 0]).sum())}
     if se == "jackknife":
-        covariance = _jackknife(rows.glm, path, grid)
+        covariance = _jackknife(np.asarray if mixed else rows.glm.along_directions, path, grid)
     elif path.influence is not None:
         influence = rows.glm.along_directions((slopes[:, :, None] * path.influence).sum(axis=0).T)
-        covariance = influence.T @ influence
+        covariance = sandwich(parts, influence, usable)
     else:
         # Fewer replicates within each resample add about 1% to the standard errors, and save most of the time.
         inner = min(replicates, max(25, replicates // 8))
         covariance, failed["bootstrap resamples"] = _bootstrap(rows, grid, extrapolant, inner, resamples, rng)
-    estimates = glm_estimates(parts, values, covariance)
+    estimates = by_groups.estimates(values, covariance) if by_groups else glm_estimates(parts, values, covariance)
 
     names = np.array(estimates.names)
-    size = len(names) - len(parts.family.keys)
-    notes, doubts = _assumptions(rows, se)
+    size = len(parts.terms.names)
+    notes, doubts = _assumptions(rows, se, "" if parts.groups.factors else "; se='bootstrap' allows for it")
     cautions += doubts
     cautions += [
         ConvergenceWarning(f"{count:,} of SIMEX's {what} failed, and were left out.")
@@ -226,7 +239,7 @@ def fit_simex(
         message = f"The jackknife variance of {listing(names[:size][lacking].tolist())} extrapolates below zero"
         cautions.append(ExtrapolationWarning(f"{message}. Use se='sandwich' or se='bootstrap'."))
     if np.isnan(estimates.values[size:]).any():
-        notes.append(f"{names[-1]} extrapolates below zero, and has no estimate.")
+        notes.append(f"{names[size]} extrapolates below zero, and has no estimate.")
     heading = (
         f"SIMEX with {len(grid) - 1} lambdas up to {grid[-1]:g}, {replicates:,} replicates and the {extrapolant} "
         f"extrapolant; {se} standard errors; seed {seed}."

@@ -1,0 +1,75 @@
+"""Rows that each stand for several identical units.
+
+A model is built on the repeated rows, so that its priors and defaults are exactly theirs. Only its likelihood is
+computed on the distinct ones.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesme.base.arrays import Array
+from bayesme.base.exceptions import DataError, DataWarning, ModelError
+from bayesme.data import table
+
+# Beyond both of these, rows are repeated only in proportion, and each copy stands for several units.
+_MOST_COPIES, _MOST_EACH = 200_000, 10
+
+
+def without_zeros(frame: pd.DataFrame, name: Any, argument: str) -> tuple[Array, list[DataWarning]]:
+    """Check a column of weights of either kind, and return which rows to keep: all but those that stand for nobody."""
+    if not isinstance(name, str):
+        raise ModelError(f"{argument} must be the name of a column, not a {type(name).__name__}.")
+    table.require(frame, [name], f"{argument}=")
+    weights = table.numbers(frame, name)
+    if (negative := weights < 0).any():
+        raise DataError(
+            f"Column {name!r} is negative in {table.rows(frame, negative, name)}, and a row cannot stand for fewer "
+            "than nobody. Correct those rows, or set them to 0 to leave them out."
+        )
+    if not (weights > 0).any():
+        raise DataError(f"Column {name!r} is 0 or empty in every row, so there is nothing to fit. Check the column.")
+    if not (zero := weights == 0).any():
+        return ~zero, []
+    message = f"Left out {zero.sum():,} of {len(frame):,} rows, where {name!r} is 0: {table.rows(frame, zero)}."
+    return ~zero, [DataWarning(message)]
+
+
+@dataclass(frozen=True)
+class Frequencies:
+    counts: Array
+    """Of each distinct row."""
+
+    @classmethod
+    def read(cls, frame: pd.DataFrame, name: str) -> "Frequencies":
+        """The column has no gaps, and is positive."""
+        counts = table.numbers(frame, name)
+        if (parts := ~table.is_whole(counts)).any():
+            raise DataError(
+                f"Column {name!r} is not a whole number in {table.rows(frame, parts, name)}, and frequency= counts "
+                f"identical units. If these are sampling weights, pass survey=bm.Survey(weights={name!r}) instead."
+            )
+        return cls(np.round(counts))
+
+    @cached_property
+    def copies(self) -> Array:
+        share = min(1, max(_MOST_COPIES, _MOST_EACH * len(self.counts)) / self.counts.sum())
+        return np.ceil(self.counts * share).astype(int)
+
+    @cached_property
+    def source(self) -> Array:
+        """Each copy's distinct row."""
+        return np.repeat(np.arange(len(self.counts)), self.copies)
+
+    @property
+    def first(self) -> Array:
+        """Each distinct row's first copy."""
+        return self.copies.cumsum() - self.copies
+
+    @property
+    def weights(self) -> Array | None:
+        """How many units each copy stands for, unless that is one."""
+        return None if (self.copies == self.counts).all() else (self.counts / self.copies)[self.source]

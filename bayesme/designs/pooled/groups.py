@@ -1,0 +1,44 @@
+"""The sites that pools lie within, and the survey from which their members came."""
+
+import numpy as np
+import pandas as pd
+
+from bayesme.base.exceptions import DataError, ModelError
+from bayesme.components.structure.group_effects import GroupEffects
+from bayesme.components.structure.grouping import Groups
+from bayesme.components.weighting.frequency import without_zeros
+from bayesme.components.weighting.survey import Sampling, Survey, read_survey
+from bayesme.data import table
+from bayesme.designs.pooled.pools import Pools
+from bayesme.formula.design_matrix import DesignMatrix
+
+
+def by_pool(groups: GroupEffects, pools: Pools) -> dict[str, Groups]:
+    """Return each factor's groups of pools."""
+    return {name: own.take(pools.groups.first) for name, own in groups.groups.items()}
+
+
+def read_groups(design: DesignMatrix, pools: Pools) -> GroupEffects:
+    for term in design.formula.groups:
+        if [*map(str, term.terms.terms)] != ["1"]:
+            raise ModelError(
+                f"PooledRegression cannot take {term}: only its intercept may differ, as (1 | {term.factor})."
+            )
+    found = GroupEffects(pools.people).with_terms(design.formula.groups, design)
+    for name, groups in found.groups.items():
+        if (split := groups.index != groups.index[pools.groups.first][pools.pool]).any():
+            raise DataError(
+                f"(1 | {name}) needs each pool to lie within one group of {name!r}, and there are members of several in "
+                f"{pools.name(np.unique(pools.pool[split]))}. Give it fixed effects, as C({name}), which pools may mix."
+            )
+    found.refuse_groups_of_one(by_pool(found, pools), "pool")
+    return found
+
+
+def read_sampling(survey: Survey, whole: pd.DataFrame, pool: str, pools: Pools) -> Sampling:
+    """A pool has its members' mean weight."""
+    keys = table.identifiers(whole[pool])
+    codes, used = pd.factorize(keys)[0], keys.isin(table.identifiers(pools.people[pool])).to_numpy()
+    if survey.weights is not None:
+        without_zeros(whole, survey.weights, "weights")
+    return read_survey(survey, whole, used, Groups(codes, pd.RangeIndex(codes.max() + 1, name=pool)))

@@ -1,0 +1,102 @@
+"""Which rows a regression uses, and how many units each stands for."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesme.base.arrays import Array
+from bayesme.base.exceptions import DataWarning, ModelError
+from bayesme.components.error_models import Berkson, ErrorModel
+from bayesme.components.measurement.columns import columns_used
+from bayesme.components.true_value import Request, columns_requested
+from bayesme.components.weighting.frequency import Frequencies, without_zeros
+from bayesme.components.weighting.survey import Sampling, Survey, read_survey, refuse_groups, survey_columns
+from bayesme.data import table
+from bayesme.formula.group_terms import factors_in
+from bayesme.formula.parsing import Formula, columns_in
+
+
+@dataclass(frozen=True)
+class UsedRows:
+    distinct: pd.DataFrame
+    warnings: Sequence[DataWarning]
+    frequencies: Frequencies | None = None
+    sampling: Sampling | None = None
+
+    @property
+    def repeated(self) -> pd.DataFrame:
+        return self.distinct if self.frequencies is None else self.distinct.iloc[self.frequencies.source]
+
+    @property
+    def weights(self) -> Array | None:
+        """Those of the `repeated` rows."""
+        if self.sampling is not None:
+            return self.sampling.weights
+        return None if self.frequencies is None else self.frequencies.weights
+
+
+def per_columns(error: ErrorModel, columns: Any = ()) -> tuple[str, ...]:
+    """Return the columns of ids that `per` names."""
+    if error.per is None:
+        return ()
+    return (error.per,) if error.per in columns or not {":", "/"} & set(error.per) else factors_in(error.per)[-1]
+
+
+def id_columns(
+    formula: Formula, errors: Mapping[str, ErrorModel], latent: Mapping[str, Request], columns: Any = ()
+) -> list[str]:
+    ids = [*formula.ids, *(name for own in latent.values() if own.mean for name in own.mean.ids)]
+    return list(dict.fromkeys([*ids, *(name for error in errors.values() for name in per_columns(error, columns))]))
+
+
+def _needed(
+    formula: Formula, frame: pd.DataFrame, errors: Mapping[str, ErrorModel], latent: Mapping[str, Request]
+) -> list[str]:
+    """Return the columns in which the model can have no gap, having checked that every column exists."""
+    outcomes = columns_in(formula.outcomes)
+    needed = [*outcomes, *(name for name in formula.all_covariates if name not in errors), *formula.ids]
+    for name, error in errors.items():
+        if name in outcomes:
+            raise ModelError(f"errors= names the outcome, {name!r}. It describes error in covariates only.")
+        columns_used(name, error, frame)
+        table.require(frame, per_columns(error, frame.columns), f"per= in the error model of {name!r}")
+    table.require(frame, needed, "The formula")
+    ids = id_columns(formula, errors, latent, frame.columns)
+    table.require(frame, more := [*columns_requested(latent), *ids], "latent=")
+    if wrong := [name for name in ids if name in [*outcomes, *errors]]:
+        raise ModelError(f"{wrong[0]!r} cannot name groups, since it is the outcome or has error. Use a column of ids.")
+    return [*needed, *more, *(name for name, error in errors.items() if isinstance(error, Berkson))]
+
+
+def use_rows(
+    formula: Formula,
+    whole: pd.DataFrame,
+    errors: Mapping[str, ErrorModel],
+    latent: Mapping[str, Request],
+    missing: str,
+    frequency: str | None,
+    survey: Survey | None,
+) -> UsedRows:
+    needed, design = _needed(formula, whole, errors, latent), survey_columns(survey)
+    if survey is not None and frequency is not None:
+        raise ModelError(
+            "Pass frequency= or survey=, not both. Repeat the rows, or multiply the weights by the counts."
+        )
+    refuse_groups(survey, id_columns(formula, errors, latent, whole.columns))
+    table.require(whole, design.values(), "survey=")
+    weight, kept, cautions = design.get("weights", frequency), np.ones(len(whole), dtype=bool), list[DataWarning]()
+    if weight is not None:
+        kept, cautions = without_zeros(whole, weight, "frequency" if survey is None else "weights")
+    frame = whole if kept.all() else whole.loc[kept]
+    gaps = {name: frame[name].isna() for name in [*needed, *design.values(), *filter(None, [frequency])]}
+    frame, dropped = table.complete(frame, gaps, missing)
+    if survey is not None:
+        kept[kept] = ~np.any(list(gaps.values()), axis=0)
+        return UsedRows(frame, [*cautions, *dropped], sampling=read_survey(survey, whole, kept))
+    frequencies = None if frequency is None else Frequencies.read(frame, frequency)
+    if frequencies and frequencies.weights is not None and any(error.per for error in errors.values()):
+        raise ModelError("With per=, the frequencies may add up to at most 200,000. Leave out per=, or take a sample.")
+    return UsedRows(frame, [*cautions, *dropped], frequencies)

@@ -1,0 +1,1 @@
+"""Integrals over values that several rows share: group effects, and one true value for each group."""

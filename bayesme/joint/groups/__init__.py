@@ -1,0 +1,1 @@
+"""Models whose rows share group effects, or one true value for each group."""

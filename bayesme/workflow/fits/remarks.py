@@ -1,0 +1,46 @@
+"""What a fit says of its groups and its survey design. None of it is a reason to doubt the fit."""
+
+import numpy as np
+import pandas as pd
+
+from bayesme.base.exceptions import in_words
+from bayesme.workflow.fits.specification import Specification
+
+_FEW_GROUPS = 20
+
+
+def group_remarks(model: Specification, method: str, summary: pd.DataFrame) -> list[str]:
+    if model.groups is None:
+        return []
+    plan, found = model.groups("bayes"), []
+    with_effects = dict.fromkeys(own.factor for own in plan.structure.effects_on(None))
+    for name in with_effects:
+        if (count := len(plan.rows.factors[name].labels)) < _FEW_GROUPS:
+            found.append(
+                f"With only {count} groups of {name}, "
+                + (
+                    "the prior of their SD matters: see prior_sensitivity()."
+                    if method == "bayes"
+                    else "their SD tends to come out too low, and intervals too narrow. The Bayesian fit allows for that."
+                )
+            )
+    optional = [p.name for p in model.space.free if p.may_end_at_bound and p.name in summary.index]
+    if held := [name for name in optional if np.isnan(summary["sd"][name])]:
+        found.append(
+            f"The likelihood is highest with {in_words(held)} at the end of its range, which is zero for an SD. That is "
+            "no error: the groups differ no more than chance would make them. There is no standard error there."
+        )
+    if plan.is_crossed:
+        first, second = plan.crossed_pair
+        found.append(
+            f"{first} and {second} are taken as crossed: an id means the same group wherever it stands. If the ids of "
+            f"{second} restart within each {first}, write (1 | {first}/{second})."
+        )
+    return [*found, model.left_out.remark] if method == "bayes" else found
+
+
+def survey_remarks(model: Specification, method: str) -> list[str]:
+    if model.sampling is None:
+        return []
+    how = "The draws were stretched to the variance of" if method == "bayes" else "Standard errors are those of"
+    return [*filter(None, [f"{how} the survey design: {model.sampling.describe()}.", model.sampling.remark])]
