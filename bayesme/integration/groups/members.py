@@ -22,12 +22,16 @@ class _Graph:
     """An expression over draws and nodes. What depends on the draw alone is computed once for all its nodes."""
 
     def __init__(self, expression: Expression, names: tuple[str, ...], signature: Signature, slots: tuple[str, ...]):
-        draw, draws = pt.tensor(dtype="float64", shape=(len(names),)), pt.tensor(shape=(None, 1, len(names)))
-        varying = {"noise": (pt.dmatrix(), pt.dtensor4()), **{name: (pt.dvector(), pt.dtensor3()) for name in slots}}
+        draw, draws = pt.tensor(dtype="float64", shape=(len(names),)), pt.tensor(shape=(None, len(names)))
+        varying = {"noise": (pt.dmatrix(), pt.dtensor3(), pt.dtensor4())}
+        varying |= {name: (pt.dvector(), pt.dmatrix(), pt.dtensor3()) for name in slots}
         inputs = {name: pt.tensor(dtype=dtype, shape=(None,) * ndim) for name, dtype, ndim in signature}
-        one = expression(Values(names, draw), inputs | {name: pair[0] for name, pair in varying.items()})
-        self._output = pt.atleast_Nd(vectorize_graph(one, {draw: draws, **dict(varying.values())}), n=one.ndim + 2)
-        self._inputs = [draws, *(pair[1] for pair in varying.values()), *inputs.values()]
+        one = expression(Values(names, draw), inputs | {name: own[0] for name, own in varying.items()})
+        # One axis at a time, so that the graph knows which arrays lack the nodes' axis.
+        by_nodes = pt.atleast_Nd(vectorize_graph(one, {own[0]: own[1] for own in varying.values()}), n=one.ndim + 1)
+        by_draws = vectorize_graph(by_nodes, {draw: draws, **{own[1]: own[2] for own in varying.values()}})
+        self._output = pt.atleast_Nd(by_draws, n=one.ndim + 2)
+        self._inputs = [draws, *(own[2] for own in varying.values()), *inputs.values()]
         self.values = NumpyFunction(self._inputs, [self._output])
 
     @cached_property
@@ -79,7 +83,7 @@ class Members:
         shape = len(draws), nodes, self.block.noise, len(self.cells)
         noise = np.empty(shape) if rng is None else rng.uniform(1e-16, 1, shape)
         shared = (np.broadcast_to(self._in_rows(own), (*shape[:2], shape[3])) for own in slots.values())
-        return [draws[:, None], noise, *shared, *self._inputs.values()]
+        return [draws, noise, *shared, *self._inputs.values()]
 
     def __call__(
         self,
@@ -108,7 +112,7 @@ class Members:
         """Return that of the expression's sum in the parameters, with a weight for each node and cell, or else NaN."""
         if (function := self._graph(names, slots).gradient) is None:
             return np.full(draws.shape, np.nan)
-        return function(*self._arguments(draws, slots, None), self._in_rows(weights))[1][:, 0]
+        return function(*self._arguments(draws, slots, None), self._in_rows(weights))[1]
 
 
 def total(
