@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from bayesme.base.threads import cores
-from benchmarks import design_specific, designs, files
+from benchmarks import design_specific, designs, files, groups
 from benchmarks.examples import EXAMPLES, GROWING
 from benchmarks.harness import ROOT
 
@@ -17,6 +17,8 @@ BENCHMARKS = {
     **{name: partial(designs.against_explicit, name) for name in EXAMPLES},
     **{own.__name__: own for own in design_specific.ALL},
     **{f"{name}_sizes": partial(designs.with_size, name) for name in GROWING},
+    "groups": groups.first_answers,
+    "groups_sizes": groups.sizes,
     "reading": files.reading,
 }
 RESULTS, PAGE = Path(__file__).with_name("results.json"), ROOT / "docs" / "speed.md"

@@ -60,10 +60,14 @@ class CorrectedRule(LogDensity):
         super().__init__(fine.space, fine.log_likelihood.blocks, priors=fine.with_priors)
         self._coarse, self._features, self._weights = coarse, features, weights
 
+    @property
+    def rule_in_use(self) -> PerUnit:
+        return self._coarse
+
     def total(self, values: Array, progress: Stage | None = None) -> Array:
         return self._coarse.total(values, progress=progress) + self._features(values) @ self._weights
 
-    def _total_gradient(self, values: Array) -> tuple[Array, Array]:
+    def total_gradient(self, values: Array) -> tuple[Array, Array]:
         totals, slopes = self._coarse.gradient(values)
         return totals + self._features(values) @ self._weights, slopes + self._features.gradient(values, self._weights)
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayesme.base.arrays import Array
-from bayesme.base.graphs.blocks import Block, Computed, PerUnit
+from bayesme.base.graphs.blocks import Block, PerUnit
 from bayesme.base.graphs.gradients import differences
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.base.parameters.transform import backpropagate
@@ -42,6 +42,10 @@ class LogDensity:
         with np.errstate(all="ignore"):
             return values, np.log(values[:, logged]).sum(axis=1)
 
+    @property
+    def rule_in_use(self) -> PerUnit:
+        return self.log_likelihood
+
     def log_prior(self, positions: Array) -> Array:
         """All of the density that is not likelihood."""
         return self._split(positions)[1]
@@ -50,7 +54,7 @@ class LogDensity:
         """The log-likelihood at rows of parameter values."""
         return self.log_likelihood.total(values, progress=progress)
 
-    def _total_gradient(self, values: Array) -> tuple[Array, Array]:
+    def total_gradient(self, values: Array) -> tuple[Array, Array]:
         return self.log_likelihood.gradient(values)
 
     def __call__(self, positions: Array, progress: Stage | None = None) -> Array:
@@ -63,7 +67,7 @@ class LogDensity:
         """The log density and its gradient at each row. Differences stand in where the graph gives none."""
         values, volume = self._constrain(positions)
         with np.errstate(all="ignore"):
-            heights, slopes = self._total_gradient(values)
+            heights, slopes = self.total_gradient(values)
             prior, prior_slopes = self._log_prior.gradient(values) if self._log_prior else (0, 0)
             heights, slopes = heights + prior + volume, slopes + prior_slopes
             # A fixed parameter may sit on a bound, where its own slope is infinite.
@@ -90,10 +94,7 @@ class LogDensity:
         with np.errstate(all="ignore"):
             prior = np.nan_to_num((2 * here - ahead - behind) / step**2, posinf=0, neginf=0)
             spread = scores @ scores.T
-            if (
-                any(isinstance(block.expression, Computed) for block in self.log_likelihood.blocks)
-                and len(weights) < 3 * self.size
-            ):
+            if self.log_likelihood.is_computed and len(weights) < 3 * self.size:
                 # The scores of a few large groups span too few directions.
                 here, ahead, behind = (self(position + sign * step * basis.T) for sign in (0, 1, -1))
                 spread = np.diag(np.nan_to_num(np.abs(2 * here - ahead - behind) / step**2, posinf=0))

@@ -15,6 +15,7 @@ from bayesme.inference.optimisation.modes import Mode, all_modes, first_mode
 from bayesme.inference.refinement import CHECKED_DRAWS, Likelihood, why_slow
 from bayesme.inference.samplers import laplace, nuts, walk
 from bayesme.inference.samplers.reparameterise import Reparameterised
+from bayesme.inference.surrogate import find_surrogate
 
 SAMPLERS = ("auto", "laplace", "nuts")
 # With more parameters than this, moves that know nothing of the gradient are the slower.
@@ -114,28 +115,34 @@ def sample_posterior(
     likelihood: Likelihood, *, sampler: str, chains: int, draws: int, rng: np.random.Generator
 ) -> Posterior:
     """Sample, and sample again under a finer rule for as long as the draws show the rule to be too coarse."""
-    likelihood, level, may_cut = without_funnels(likelihood), 0, True
+    likelihood, level, may_cut, may_interpolate = without_funnels(likelihood), 0, True, True
 
-    def accuracy(result: Chains, corrected_rule: LogDensity | None) -> tuple[Check, ...]:
-        stand_in = corrected_rule.total if corrected_rule else None
-        return likelihood.accuracy(level, result.subset(CHECKED_DRAWS), stand_in, result.tails)
+    def accuracy(result: Chains, stand_in: LogDensity | None) -> tuple[Check, ...]:
+        total = stand_in.total if stand_in else None
+        return likelihood.accuracy(level, result.subset(CHECKED_DRAWS), total, result.tails)
 
     def too_coarse(result: Chains) -> bool:
-        return (level < likelihood.finest or corrected_rule is not None) and not _ok(accuracy(result, corrected_rule))
+        return (level < likelihood.finest or stand_in is not None) and not _ok(accuracy(result, stand_in))
 
     while True:
         level, density, mode, _ = likelihood.settle(level, rng, priors=True)
         density, mode = _shortened(density, mode)
         corrected_rule = find_corrected_rule(likelihood, level, density, mode, rng) if may_cut else None
+        surrogate = find_surrogate(corrected_rule or density, mode, rng) if may_interpolate else None
+        stand_in = surrogate or corrected_rule
         finest = replace(likelihood, space=density.space).finest_density(priors=True)
-        run = _Run(corrected_rule or density, finest, chains, draws, rng, too_coarse)
+        run = _Run(stand_in or density, finest, chains, draws, rng, too_coarse)
         with stage("Sampling", why=why_slow(level)):
             result, reason = run.sample(mode, sampler)
-        if _ok(integration := accuracy(result, corrected_rule)) or (level == likelihood.finest and not corrected_rule):
+        if _ok(integration := accuracy(result, stand_in)) or (level == likelihood.finest and not stand_in):
             return Posterior(result, reason, level, integration)
+        if surrogate and _ok(integration := accuracy(result, corrected_rule)):
+            may_interpolate = False
+            continue
         # A correction is measured near the mode, and is no cure for an error in the tails.
         may_cut = may_cut and not corrected_rule and integration[-1].ok
+        may_interpolate &= level < likelihood.finest
         # The same draws show which rule will do, and so spare a run under each one between.
-        level += not corrected_rule
+        level += not corrected_rule and level < likelihood.finest
         while level < likelihood.finest and not _ok(accuracy(result, None)):
             level += 1

@@ -191,6 +191,7 @@ class PerUnit:
         self.size = sum(len(block.units) for block in blocks)
         self.cost = sum(len(block.units) * block.width for block in blocks)
         """About how many numbers are worked on for each draw."""
+        self.is_computed = any(isinstance(block.expression, Computed) for block in blocks)
         self._inputs = [block_inputs(block) for block in blocks]
         self._graphs: list[Any] = [
             own if isinstance(own := block.expression, Computed) else _function(own, self.names, signature_of(inputs))
@@ -226,7 +227,7 @@ class PerUnit:
         self, functions: Sequence[Any], draws: Array, seed: int, chunk: int
     ) -> Iterator[tuple[slice, Array, list[Array]]]:
         computed = [isinstance(graph, Computed) for graph in self._graphs]
-        typical = np.median(draws, axis=0) if any(computed) else draws
+        typical = np.median(draws, axis=0) if self.is_computed else draws
 
         def work(task: tuple[int, slice, slice]) -> tuple[slice, Array, list[Array]]:
             i, rows, part = task

@@ -146,7 +146,7 @@ class MomentEstimates:
         readings = self.readings
         guesses = self.moments[0]
         mean, count = float(np.nanmean(guesses)), int((~np.isnan(guesses)).sum())
-        if not (readings.measurement.discrete and table.is_whole(readings.mean).all() and mean > 0):
+        if not (readings.measurement.discrete and table.is_whole(readings.raw).all() and mean > 0):
             return "lognormal" if self.domain.lower == 0 else "normal"
         if readings.is_censored.mean() > 0.02:
             return "negative_binomial"
@@ -161,7 +161,7 @@ class MomentEstimates:
     def family(self, name: str) -> Family:
         """Return the true values' family of this name, cut to what the floor and the formula allow."""
         readings, kind = self.readings, FAMILIES[name]
-        whole = not kind.continuous or (readings.measurement.discrete and bool(table.is_whole(readings.mean).all()))
+        whole = not kind.continuous or (readings.measurement.discrete and bool(table.is_whole(readings.raw).all()))
         floor = getattr(readings.error, "floor", None)
         limits = [self.domain, Domain(-np.inf if floor is None else floor, True)]
         if not kind.continuous or kind.on_log_scale or isinstance(readings.measurement, Thinning):

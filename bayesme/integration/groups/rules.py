@@ -19,8 +19,8 @@ COARSEST, FINEST = -2, 5
 # Gauss-Hermite nodes on each axis, by the number of axes, from the coarsest level up.
 _HERMITE = {
     1: (2, 3, 6, 10, 16, 26, 42, 68, 110),
-    2: (2, 3, 4, 6, 9, 14, 21, 31, 45),
-    3: (2, 2, 3, 5, 7, 10, 13, 17, 22),
+    2: (2, 3, 4, 5, 8, 13, 20, 30, 45),
+    3: (2, 2, 3, 4, 6, 9, 13, 17, 22),
     4: (2, 2, 3, 4, 5, 7, 9, 11, 13),
 }
 MOST_AXES = max(_HERMITE)
