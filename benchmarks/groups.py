@@ -3,9 +3,10 @@
 import pandas as pd
 
 import bayesme as bm
+from bayesme.studies.repeats import build
 from benchmarks import harness
 from benchmarks.harness import isolated, sooner
-from evidence.grouped import ERROR_SD, clinic_model, clinics
+from evidence.grouped import ERROR_SD, clinics
 from models import groups
 
 TITLES = {"epil": "`epil`, one true value a subject", "clinics": "Logistic, 100 groups of 20"}
@@ -14,7 +15,7 @@ TITLES = {"epil": "`epil`, one true value a subject", "clinics": "Logistic, 100 
 def ours(name):
     if name == "clinics":
         data = clinics(1, 100, 20, "bernoulli")
-        return harness.ours(lambda: clinic_model(data, "bernoulli"))
+        return harness.ours(lambda: build(data))
     data, errors = pd.read_csv(harness.DATA / "epil.csv"), {"lbase": bm.Classical(sd="lbase_sd", per="subject")}
     formula = "y ~ lbase + trt + lage + V4 + (1 | subject)"
     return harness.ours(lambda: bm.ErrorRegression(formula, data, errors=errors, family="poisson"))
@@ -45,8 +46,10 @@ def first_answers():
 
 def our_size(count):
     data = clinics(1, count, 5, "bernoulli")
-    return harness.ours(lambda: clinic_model(data, "bernoulli"))
+    return harness.ours(lambda: build(data))
 
 
 def sizes():
-    yield from harness.growth("Logistic, groups of 5", {count: isolated(our_size, count) for count in (100, 1000, 10_000)})
+    yield from harness.growth(
+        "Logistic, groups of 5", {count: isolated(our_size, count) for count in (100, 1000, 10_000)}
+    )

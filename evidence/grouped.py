@@ -13,16 +13,19 @@ def _outcome(predictor, family, rng):
     return rng.normal(predictor) if family == "gaussian" else (rng.logistic(predictor) > 0).astype(int)
 
 
+def _described(data, formula, family, **more):
+    model = {"formula": formula, "errors": {"x": bm.Classical(ERROR_SD)}, "family": family, **more}
+    data.attrs = {"design": bm.ErrorRegression, "model": model, "truth": {"x": SLOPE}}
+    return data
+
+
 def clinics(seed, groups, size, family):
     """The true values and the outcome both differ by clinic. The reliability is 0.74, or 0.64 within a clinic."""
     rng, clinic = np.random.default_rng(seed), np.repeat(np.arange(groups), size)
     z, x = rng.normal(size=len(clinic)), rng.normal(0, 0.6, groups)[clinic] + rng.normal(0, 0.8, len(clinic))
     y = _outcome(-0.5 + SLOPE * x + 0.3 * z + rng.normal(0, 0.7, groups)[clinic], family, rng)
-    return pd.DataFrame({"y": y, "x": rng.normal(x, ERROR_SD), "z": z, "clinic": clinic})
-
-
-def clinic_model(data, family):
-    return bm.ErrorRegression("y ~ x + z + (1 | clinic)", data, errors={"x": bm.Classical(ERROR_SD)}, family=family)
+    data = pd.DataFrame({"y": y, "x": rng.normal(x, ERROR_SD), "z": z, "clinic": clinic})
+    return _described(data, "y ~ x + z + (1 | clinic)", family)
 
 
 def survey(seed, family):
@@ -39,10 +42,8 @@ def survey(seed, family):
     latent = SLOPE * x - 0.5 + (noise if family == "gaussian" else stats.logistic.ppf(stats.norm.cdf(noise)))
     y = latent if family == "gaussian" else (latent > 0).astype(int)
     chance = np.where((latent > 0) == (x > 0), 0.38, 0.15)
-    data = pd.DataFrame({"y": y, "x": rng.normal(x, ERROR_SD), "weight": 1 / chance, "stratum": psu // 2, "psu": psu % 2})
-    return data[rng.random(len(psu)) < chance]
-
-
-def survey_model(data, family, weighted=True):
-    design = bm.Survey("weight", "stratum", "psu") if weighted else None
-    return bm.ErrorRegression("y ~ x", data, errors={"x": bm.Classical(ERROR_SD)}, family=family, survey=design)
+    data = pd.DataFrame(
+        {"y": y, "x": rng.normal(x, ERROR_SD), "weight": 1 / chance, "stratum": psu // 2, "psu": psu % 2}
+    )
+    sampled = data[rng.random(len(psu)) < chance]
+    return _described(sampled, "y ~ x", family, survey=bm.Survey("weight", "stratum", "psu"))

@@ -102,6 +102,20 @@ def _ordinary():
     return _table(["Setting", "Default", '`"mle"`', '`"mle"`, switched off', "Of those, warned"], rows)
 
 
+def _by_method(group, methods):
+    rows = [
+        [
+            name,
+            *(_bias_and_coverage(own, method) for method in methods),
+            f"{own.repeats['bayes'] - own.failed['bayes']} ({own.warned['bayes']} warned)",
+        ]
+        for name, own in _by_setting(group)
+    ]
+    return _table(
+        ["Setting", *(name if name == "unweighted" else f'`"{name}"`' for name in methods), "Bayesian fits"], rows
+    )
+
+
 def _alarms():
     own = pd.concat([summaries("alarms"), summaries("ordinary").query("method == 'bayes'")])
     rows = [[row.setting, f"{row.misfits} of {row.repeats}"] for row in own.itertuples()]
@@ -167,6 +181,8 @@ def page():
     """Each marked place is filled anew; the prose around them stays."""
     parts = {"targets": _targets, "agreement": _agreement, "ranks": _ranks, "awkward": _awkward}
     parts |= {"shapes": _shapes, "ordinary": _ordinary, "alarms": _alarms}
+    parts["groups"] = lambda: _by_method("groups", ["bayes", "mle", "naive"])
+    parts["surveys"] = lambda: _by_method("surveys", ["bayes", "mle", "calibration", "naive", "unweighted"])
 
     def filled(found):
         content = parts[found[1]]() if found[1] in parts else _figures(found[1])

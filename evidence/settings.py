@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import bayesme as bm
-from evidence import from_priors, simulators
+from evidence import from_priors, grouped, simulators
 
 # A quarter of the default draws, which adds under 1% to the RMSE of a median.
 BAYES = {"bayes": {"draws": 250}}
@@ -136,6 +136,22 @@ def _ordinary():
         yield Setting("ordinary", name, simulator, arguments, methods, (parameter,))
 
 
+def _groups():
+    for family in ("gaussian", "bernoulli"):
+        for groups, size in ((10, 12), (30, 6), (200, 3)):
+            arguments = {"groups": groups, "size": size, "family": family}
+            methods = BAYES | _plain("mle", "naive")
+            yield Setting("groups", f"{family}, {groups} groups of {size}", grouped.clinics, arguments, methods, ("x",))
+
+
+def _surveys():
+    methods = (
+        BAYES | _plain("mle", "calibration", "naive") | {"unweighted": {"method": "mle", "update": {"survey": None}}}
+    )
+    for family in ("gaussian", "bernoulli"):
+        yield Setting("surveys", family, grouped.survey, {"family": family}, methods, ("x",))
+
+
 def _alarms():
     for name, simulator, arguments, parameter in (
         ("Poisson regression", simulators.shaped_regression, {"shape": "normal", "outcome": "Poisson"}, "x"),
@@ -166,6 +182,8 @@ SETTINGS = [
     *_parveen(),
     *_shapes(),
     *_ordinary(),
+    *_groups(),
+    *_surveys(),
     *_alarms(),
     *_ranks(),
 ]
@@ -178,6 +196,8 @@ REPEATS = {
     "cheng2021": (40, 15),
     "shapes": (60, 60),
     "ordinary": (200, 200),
+    "groups": (200, 200),
+    "surveys": (200, 200),
     "alarms": (150, 0),
     "ranks": (50, 200),
 }

@@ -19,7 +19,7 @@ def build(outcome, reading, covariates, group, error_sd, *, counts=False, by_gro
     """`group` numbers each row's from zero. With covariates `by_group`, `reading` has one value for each group."""
     groups, given = int(group.max()) + 1, covariates if by_group is None else by_group
     with pm.Model() as model:
-        slopes = pm.Normal("true_slope[x, z]", 0, 2.5, shape=given.shape[1])
+        slopes = pm.Normal("true_slopes", 0, 2.5, shape=given.shape[1])
         mean = pm.Normal("true_intercept[x]", 0, 2.5) + given @ slopes
         if by_group is None:
             mean += pm.Normal("true_effect", 0, pm.HalfNormal("true_sd[x|group]", 2), shape=groups)[group]

@@ -72,7 +72,11 @@ class _Interpolant:
 
     @property
     def _series(self) -> Array:
-        return self.decay ** (_DEGREES - 2).clip(0) * np.where(_DEGREES < 3, 100.0, 1) / len(self.chart.free) ** (_DEGREES / 2)
+        return (
+            self.decay ** (_DEGREES - 2).clip(0)
+            * np.where(_DEGREES < 3, 100.0, 1)
+            / len(self.chart.free) ** (_DEGREES / 2)
+        )
 
     def _alone(self, each: Array, *, slope: bool = False) -> Array:
         degrees = _DEGREES[3:, None, None]

@@ -1,6 +1,6 @@
 """The checks that every fit of a regression runs on itself."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,8 +13,10 @@ from bayesme.base.moments import correlation, residuals, row_means
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.components.families.normal import Normal
 from bayesme.components.measurement.sharing import group_means
+from bayesme.components.structure.grouping import Groups
 from bayesme.designs.regression.assembly import Assembly
 from bayesme.joint.choosing.shape import SUBSAMPLE, suspicion
+from bayesme.joint.model import JointModel
 from bayesme.joint.rows import Sample
 from bayesme.workflow.misfit import Misfit, find_misfits, true_value_misfits
 
@@ -65,6 +67,20 @@ class _Naive:
         bend = residuals(np.minimum(standard**2, 9) * np.abs(columns[:, 0]), columns)
         found = correlation(scores, bend)
         return float(found - self._bent_by_skew(index, sample, standard) / np.nanstd(scores) / np.nanstd(bend))
+
+    def unshared(self, index: int, groups: Groups, sample: Sample) -> float:
+        """Return the share of the groups' mean outcomes that their readings leave unexplained, as a log."""
+        exact = self._parts.covariates[self._rows]
+        outcome = residuals(sample.outcome / self._glm.data["trials"], exact)
+        means = [
+            group_means(own, groups)[groups.first] for own in (outcome, residuals(self.readings(sample, index), exact))
+        ]
+        return float(np.log1p(-(correlation(*means) ** 2)))
+
+    def alike(self, groups: Groups, sample: Sample) -> float:
+        """Return the log of the mean square of residuals between groups over that of all."""
+        scores = self._fit(sample)[0]
+        return float(np.log(np.nanmean(group_means(scores, groups) ** 2) / np.nanmean(scores**2)))
 
     def _attenuation(self, index: int, sample: Sample, left: Array) -> float:
         """Return what error takes off the slope on `left`, where the true values are taken as normal whatever they are.
@@ -119,6 +135,20 @@ def _outcome_misfits(parts: Assembly, rows: Array, *, sandwich: bool) -> list[Mi
     return found
 
 
+def _missing_effects(parts: Assembly, joint: JointModel, rows: Array) -> Iterator[Misfit]:
+    """With no effect of their own, all that a group's outcomes have in common is put down to its true value."""
+    naive, effects = _Naive(parts, rows), [joint.rows.factors[own.factor] for own in parts.structure.effects_on(None)]
+    for variable in (own for own in parts.structure.variables if own.per and not parts.family.several_predictors):
+        groups = joint.rows.factors[str(variable.per)]
+        if groups.size.max() > 1 and not any(own.within(groups) for own in effects):
+            message = (
+                f"The outcomes within each group of {variable.per!r} are more alike than the true {variable.name!r} can "
+                f"explain, which inflates its slope and narrows its interval. Add (1 | {variable.per}) to the formula."
+            )
+            yield Misfit(partial(naive.unshared, variable.index, groups), 0.05, message, one_sided=True)
+            yield Misfit(partial(naive.alike, groups), 0.1, message, one_sided=True)
+
+
 def check_fit(
     parts: Assembly, space: ParameterSpace, method: str, options: Mapping[str, Any], draws: Array
 ) -> list[BayesmeWarning]:
@@ -127,6 +157,7 @@ def check_fit(
     joint, rows = parts.joint.subsample(SUBSAMPLE)
     effect = None if parts.normal_suffices else "can bias a slope or invent a curve"
     of_values = true_value_misfits(joint, rows, parts.settled, effect)
+    of_values += _missing_effects(parts, joint, rows)
     of_outcome = _outcome_misfits(parts, rows, sandwich=options.get("se") == "sandwich")
     found = find_misfits(joint, space.names, draws, [*of_values, *of_outcome])
     # A wrong model of the true values fails the outcome's checks too, whose advice would then mislead.

@@ -11,7 +11,7 @@ _FEW_GROUPS = 20
 
 def group_remarks(model: Specification, method: str, summary: pd.DataFrame) -> list[str]:
     if model.groups is None:
-        return []
+        return [model.left_out.remark] if model.left_out.remark and method == "bayes" else []
     plan, found = model.groups("bayes"), []
     with_effects = dict.fromkeys(own.factor for own in plan.structure.effects_on(None))
     for name in with_effects:
