@@ -53,6 +53,7 @@ def test_one_true_value_a_subject_matches_jags():
     assert row.sd == pytest.approx(0.124, rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:'sbp2' reads")
 def test_true_values_with_a_group_effect_match_the_exact_gaussian_likelihood():
     errors, data = {"sbp": bm.Classical(replicates=["sbp1", "sbp2"], shift=False)}, outside("framingham_long.csv")
     formula = "chol ~ sbp + age10 + exam3 + (1 | id)"

@@ -114,4 +114,5 @@ def test_groups_of_one_and_a_few_huge_groups(ids):
         "y ~ x + (1 | id)", data, errors=errors, family="poisson", latent=bm.TrueValue("normal", mean="~ 1")
     ).fit("mle")
     assert fit.warnings == ()
-    assert abs(fit.summary().estimate["x"] - 0.5) < 3.5 * fit.summary().sd["x"]
+    ours, exact = (own.summary().loc["x"] for own in (fit, fit.model.update(data=data | {"x": x}, errors={}, latent=None).fit("mle")))
+    assert abs(ours.estimate - exact.estimate) < 4 * np.sqrt(ours.sd**2 - exact.sd**2)

@@ -127,7 +127,8 @@ def test_one_true_value_for_each_group(name, error, dist, reading):
         expected.append(
             np.log(read.prod(axis=1) * outcomes.pdf(own.y.to_numpy() - v["Intercept"] - v[name] * column) @ weights)
         )
-    assert per_unit(model, v, 2) == pytest.approx(expected, abs=2e-3)
+    # A cusp needs a fine rule.
+    assert per_unit(model, v, 5 if isinstance(error, bm.Additive) else 2) == pytest.approx(expected, abs=2e-3)
 
 
 def test_lognormal_pools_within_sites():

@@ -6,6 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import bayesme as bm
+from bayesme.workflow.loo import _exact
 from tests.groups.cases import NOISY, pooled, visits
 
 DATA = visits()
@@ -31,13 +32,14 @@ def test_frequencies_give_the_fit_of_the_repeated_rows(formula, family, methods)
 
 
 def test_cross_validation_leaves_out_one_of_a_rows_units():
-    data = DATA.assign(y=DATA.y + 25 * (DATA.index == DATA.n.idxmax()))
-    with pytest.warns(bm.BayesmeWarning):
-        counted = bm.ErrorRegression("y ~ z", data, errors={}, frequency="n").fit(seed=1)
-        repeated = counted.model.update(data=data.loc[REPEATED.index], frequency=None).fit(seed=1)
+    counted = bm.ErrorRegression("y ~ z", DATA, errors={}, frequency="n").fit(seed=1)
+    repeated = counted.model.update(data=REPEATED, frequency=None).fit(seed=1)
     ours, theirs = counted.loo(), repeated.loo()
     assert ours.n_data_points == counted.idata.log_likelihood["y"].shape[2] == len(REPEATED)
-    assert ours.elpd_i.values == pytest.approx(theirs.elpd_i.values, rel=0.03)
+    assert ours.elpd_i.values == pytest.approx(theirs.elpd_i.values, abs=0.03)
+    # Without all three copies, the furthest row would score lower by three times as much.
+    row = int(DATA.y.abs().where(DATA.n == 3).idxmax())
+    assert _exact(counted._results, row, "all") == pytest.approx(float(theirs.elpd_i.sel(unit=row).mean()), abs=0.03)
     assert abs(bm.compare({"a": counted, "b": repeated}).elpd_diff).max() < 2
     assert len(counted.predict()) == len(DATA)
 

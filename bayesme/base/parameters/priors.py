@@ -82,7 +82,7 @@ def with_prior(parameter: Parameter, prior: Any) -> Parameter:
     """The parameter under a user's prior, or fixed at a user's number."""
     limits = f"{parameter.name} lies strictly between {parameter.lower:g} and {parameter.upper:g}"
     if is_number(prior):
-        if not parameter.lower < prior < parameter.upper:
+        if not (parameter.lower < prior < parameter.upper or (parameter.may_end_at_bound and prior == 0)):
             raise ModelError(f"{limits}, so it cannot be fixed at {prior:g}.")
         return replace(parameter.fixed(prior), from_user=True)
     if not isinstance(prior, Prior):

@@ -125,7 +125,7 @@ def repeat_warnings(readings: Readings, frame: pd.DataFrame, used: list[str]) ->
     if not 2 < distinct <= len(values) / 1.3:
         return []
     share, chance = _repeats(values, np.arange(len(values)))
-    found = sorted(_id_columns(frame.loc[read].drop(columns=used), values, distinct), key=lambda pair: -pair[0])
+    found = sorted(_id_columns(frame.loc[read].drop(columns=used), values, distinct), key=lambda pair: pair[0])
     # A recoding of coarse readings has as many values as they have, and so may an id. Only the id's are even.
     counts = np.unique(values, return_counts=True)[1]
     even = counts.std() < 0.5 * counts.mean() ** 0.5 or (counts.min() > 1 and counts.std() < 0.5 * counts.mean())

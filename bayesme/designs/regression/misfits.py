@@ -77,6 +77,9 @@ class _Naive:
         ]
         return float(np.log1p(-(correlation(*means) ** 2)))
 
+    def read_spread(self, index: int, sample: Sample) -> float:
+        return float(np.log(np.nanvar(residuals(self.readings(sample, index), self._parts.covariates[self._rows]))))
+
     def alike(self, groups: Groups, sample: Sample) -> float:
         """Return the log of the mean square of residuals between groups over that of all."""
         scores = self._fit(sample)[0]
@@ -146,6 +149,8 @@ def _missing_effects(parts: Assembly, joint: JointModel, rows: Array) -> Iterato
                 f"explain, which inflates its slope and narrows its interval. Add (1 | {variable.per}) to the formula."
             )
             yield Misfit(partial(naive.unshared, variable.index, groups), 0.05, message, one_sided=True)
+            # The fit may make room for it by shrinking the true values' spread.
+            yield Misfit(partial(naive.read_spread, variable.index), 0.2, message, one_sided=True)
             yield Misfit(partial(naive.alike, groups), 0.1, message, one_sided=True)
 
 
