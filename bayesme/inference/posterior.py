@@ -128,7 +128,7 @@ def sample_posterior(
         level, density, mode, _ = likelihood.settle(level, rng, priors=True)
         density, mode = _shortened(density, mode)
         corrected_rule = find_corrected_rule(likelihood, level, density, mode, rng) if may_cut else None
-        surrogate = find_surrogate(corrected_rule or density, mode, rng) if may_interpolate else None
+        surrogate = find_surrogate(likelihood, corrected_rule or density, mode, rng) if may_interpolate else None
         stand_in = surrogate or corrected_rule
         finest = replace(likelihood, space=density.space).finest_density(priors=True)
         run = _Run(stand_in or density, finest, chains, draws, rng, too_coarse)

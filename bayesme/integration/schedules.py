@@ -78,6 +78,14 @@ class Doubling(Schedule):
 
 
 @dataclass(frozen=True)
+class WithinGroups(Doubling):
+    """Smaller steps, for rows that are evaluated at every node of their group's rule, which is refined with them."""
+
+    def predictor_nodes(self, level: int, purpose: Purpose) -> int:
+        return (1, 2, 4, 5, 8, 14, 26, 50, 100, 200)[level + 2] + (12 if purpose is Purpose.MEAN else 0)
+
+
+@dataclass(frozen=True)
 class Fibonacci(Schedule):
     """Smaller steps, for logistic outcomes, whose integrands are smooth, and whose units need several integrals."""
 

@@ -42,6 +42,7 @@ from bayesme.formula.covariates import Covariates
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.formula.parsing import Formula, columns_in
 from bayesme.integration.nodes import Dependence
+from bayesme.integration.schedules import Doubling, WithinGroups
 from bayesme.joint.choosing.defaults import Open, Settled, settle
 from bayesme.joint.integrators import is_smooth
 from bayesme.joint.model import JointModel
@@ -104,7 +105,8 @@ class Assembly:
         coefficients = tuple(tuple(name + suffix for name in self.design.names) for suffix in suffixes)
         self.terms = Terms(coefficients, self.design.features)
         outcome = Outcome(self.outcome.name, self.family, self.terms)
-        self.structure = Structure(outcome, self._variables(families), effects=self.groups.effects)
+        schedule = WithinGroups() if self.groups.factors else Doubling()
+        self.structure = Structure(outcome, self._variables(families), schedule=schedule, effects=self.groups.effects)
         own = {key: self.outcome.data[key] for key in self.family.columns}
         rows = self.rows_for(frame, self.readings, {**self.design.inputs, **own})
         rows = replace(rows, outcome=self.outcome.data["y"], factors=self.groups.groups, weights=used.weights)

@@ -14,7 +14,7 @@ import numpy as np
 from bayesme.base.arrays import Array
 from bayesme.integration.groups.layout import Layout
 from bayesme.integration.groups.members import Members, Slots, total
-from bayesme.integration.groups.peak import Peak, exact_peak, find_peak, times, transposed
+from bayesme.integration.groups.peak import CellFunction, Peak, exact_peak, find_peak, times, transposed
 from bayesme.integration.groups.rules import COARSEST, MOST_AXES, GroupRule, group_rule, random_rule
 
 # In SDs. A rule of several nodes hardly minds being off centre, and a step this long lands much nearer.
@@ -99,7 +99,10 @@ class GroupIntegral:
         return total(self.members, count, draws.names, draws.values, slots, rough)
 
     def _climb(self, draws: Draws, start: Peak | None, tolerance: float, least: int = 1) -> Peak:
-        function = partial(self._cells, draws, rough=True)
+        def function(rows: Array) -> CellFunction:
+            given = {name: own[rows] for name, own in draws.given.items()}
+            return partial(self._cells, Draws(draws.names, draws.values[rows], given=given), rough=True)
+
         return find_peak(function, self.layout, len(draws.values), start, tolerance, least)
 
     def _peak(self, draws: Draws) -> Peak:
@@ -107,10 +110,10 @@ class GroupIntegral:
             return exact_peak(partial(self._cells, draws), self.layout, len(draws.values))
         start = None
         if draws.typical is not None and len(draws.values) > 1 and not draws.given:
-            if (start := self._starts.get(key := draws.typical.tobytes())) is None:
-                start = self._climb(Draws(draws.names, draws.typical[None]), None, _AT_PEAK)
-                self._starts.clear()
-                self._starts[key] = start
+            start = self._starts.get(key := draws.typical.tobytes())
+            start = start or self._climb(Draws(draws.names, draws.typical[None]), None, _AT_PEAK)
+            self._starts.clear()
+            self._starts[key] = start
         # A sample of nodes does mind where it is centred.
         precise = start is None or self.sampled
         peak = self._climb(draws, start, _AT_PEAK if precise else _NEAR_ENOUGH, 1 + self.sampled)

@@ -145,27 +145,39 @@ def _zeros(layout: Layout, count: int) -> tuple[Array, Array]:
 
 
 def find_peak(
-    function: CellFunction, layout: Layout, count: int, start: Peak | None, tolerance: float, least: int = 1
+    function: Callable[[Array], CellFunction],
+    layout: Layout,
+    count: int,
+    start: Peak | None,
+    tolerance: float,
+    least: int = 1,
 ) -> Peak:
-    """Climb for `count` draws, by at `least` so many steps, until none is longer than `tolerance` SDs."""
-    inner, outer = _zeros(layout, count)
+    """Climb for `count` draws, by at `least` so many steps, until none is longer than `tolerance` SDs.
+
+    `function` gives that of some of the draws, since a few wild ones may need many more steps than the rest.
+    """
+    (inner, outer), active, found = _zeros(layout, count), np.arange(count), None
     if start is not None:
         inner, outer = inner + np.nan_to_num(start.inner), outer + np.nan_to_num(start.outer)
     base, best = (inner, outer), np.full(outer.shape[1:], -np.inf)
     for attempt in range(1, _MOST_STEPS + 1):
-        peak, height, length = _newton(function, layout, inner, outer, _STEP)
+        peak, height, length = _newton(function(active), layout, inner, outer, _STEP)
+        found = found or Peak(*(np.array(own) for own in vars(peak).values()))
+        for kept, own in zip(vars(found).values(), vars(peak).values(), strict=True):
+            kept[..., active, :] = own
         length = np.maximum.reduceat(length, layout.unit_starts, axis=-1)
         # A unit that has no density even at the start is left alone.
         worse = np.isfinite(best) & ~((height >= best - 1e-3) & np.isfinite(length))
-        if attempt >= least and not (worse | (length > tolerance)).any():
+        if not (going := (worse | (length > tolerance)).any(axis=1) | (attempt < least)).any():
             break
         back = worse[:, layout.unit]
         base, best = (np.where(back, base[0], inner), np.where(worse, base[1], outer)), np.where(worse, best, height)
         # Far from the peak, the curvature may be nearly nothing and the step vast.
-        reach = np.maximum.reduceat(
-            (np.abs(peak.inner - inner) / (2 + np.abs(inner))).max(axis=0), layout.unit_starts, -1
-        )
+        reach = (np.abs(peak.inner - inner) / (2 + np.abs(inner))).max(axis=0)
+        reach = np.maximum.reduceat(reach, layout.unit_starts, -1)
         share = 1 / np.maximum(reach, (np.abs(peak.outer - outer) / (2 + np.abs(outer))).max(axis=0, initial=1))
-        inner = np.where(back, (base[0] + inner) / 2, inner + share[:, layout.unit] * (peak.inner - inner))
-        outer = np.where(worse, (base[1] + outer) / 2, outer + share * (peak.outer - outer))
-    return peak
+        inner = np.where(back, (base[0] + inner) / 2, inner + share[:, layout.unit] * (peak.inner - inner))[:, going]
+        outer = np.where(worse, (base[1] + outer) / 2, outer + share * (peak.outer - outer))[:, going]
+        base, best, active = (base[0][:, going], base[1][:, going]), best[going], active[going]
+    assert found is not None
+    return found

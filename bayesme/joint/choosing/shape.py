@@ -29,6 +29,8 @@ from bayesme.joint.model import JointModel
 SUBSAMPLE = 5000
 # The gain in log-likelihood for which the normal is given up, and the further gain that two peaks must bring.
 _WORTHWHILE, _FOR_TWO_PEAKS = 2.5, 2.0
+# There a mixture takes minutes, so chance must choose it far more seldom.
+_WORTHWHILE_IN_GROUPS = 5.0
 # D'Agostino and Pearson's statistic is about twice that gain.
 _SUSPICIOUS = 4.0
 _FEWEST_ROWS = 20
@@ -111,6 +113,7 @@ def choose_shape(
     if suspicion(rough) < _SUSPICIOUS or not model_matters(joint, name, rough):
         return "normal"
     joint, parameters = _for_trials(joint, parameters, priors)
+    worthwhile = _WORTHWHILE_IN_GROUPS if joint.rows.factors else _WORTHWHILE
     if not any(own.prior for own in parameters):
         return "normal"
     with stage("Choosing the true values' distribution"), serial_blas(), np.errstate(all="ignore"):
@@ -122,11 +125,11 @@ def choose_shape(
             def gain(dist: str) -> float:
                 return _try(*with_shape(joint, start, name, dist, rough)).log_likelihood - normal.log_likelihood
 
-            if not (flexible := gain("flexible")) > _WORTHWHILE / 2:
+            if not (flexible := gain("flexible")) > worthwhile / 2:
                 return "normal"
-            if gain("mixture") > max(flexible, _WORTHWHILE) + _FOR_TWO_PEAKS:
+            if gain("mixture") > max(flexible, worthwhile) + _FOR_TWO_PEAKS:
                 return "mixture"
         except NumericalError:
             # The fit meets the same trouble, and explains it.
             return "normal"
-    return "flexible" if flexible > _WORTHWHILE else "normal"
+    return "flexible" if flexible > worthwhile else "normal"
