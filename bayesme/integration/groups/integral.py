@@ -18,7 +18,9 @@ from bayesme.integration.groups.peak import CellFunction, Peak, exact_peak, find
 from bayesme.integration.groups.rules import COARSEST, MOST_AXES, GroupRule, group_rule, random_rule
 
 # In SDs. A rule of several nodes hardly minds being off centre, and a step this long lands much nearer.
-_NEAR_ENOUGH, _AT_PEAK = 1.0, 1e-2
+_NEAR_ENOUGH, _CLOSE, _AT_PEAK = 1.0, 0.1, 1e-2
+# A slot beyond this was found under wild parameters, and is no place to start from.
+_SOUND = 8.0
 _NUDGE = 1e-5
 
 
@@ -57,7 +59,7 @@ class GroupIntegral:
     level: int
     gaussian: bool
     """The members' log densities are quadratic in the slots."""
-    _starts: dict[bytes, Peak] = field(default_factory=dict, init=False)
+    _last: list[tuple[bytes, Peak | None]] = field(default_factory=lambda: [(b"", None)], init=False)
 
     def take(self, kept: Array) -> "GroupIntegral":
         """Return the integral of the cells that are marked, which are whole units."""
@@ -105,18 +107,26 @@ class GroupIntegral:
 
         return find_peak(function, self.layout, len(draws.values), start, tolerance, least)
 
+    def _typical_peak(self, draws: Draws) -> Peak:
+        """Climb from the last one, which in a search or a chain is near."""
+        assert draws.typical is not None
+        key, last = self._last[0]
+        if last is None or key != draws.typical.tobytes():
+            usable = last if last is not None and np.abs(last.inner).max(initial=0) < _SOUND else None
+            last = self._climb(Draws(draws.names, draws.typical[None]), usable, _AT_PEAK if self.sampled else _CLOSE)
+            self._last[0] = draws.typical.tobytes(), last
+        return last
+
     def _peak(self, draws: Draws) -> Peak:
         if self.gaussian:
             return exact_peak(partial(self._cells, draws), self.layout, len(draws.values))
-        start = None
-        if draws.typical is not None and len(draws.values) > 1 and not draws.given:
-            start = self._starts.get(key := draws.typical.tobytes())
-            start = start or self._climb(Draws(draws.names, draws.typical[None]), None, _AT_PEAK)
-            self._starts.clear()
-            self._starts[key] = start
-        # A sample of nodes does mind where it is centred.
-        precise = start is None or self.sampled
-        peak = self._climb(draws, start, _AT_PEAK if precise else _NEAR_ENOUGH, 1 + self.sampled)
+        start = None if draws.typical is None or draws.given else self._typical_peak(draws)
+        if start is not None and np.array_equal(draws.values, [draws.typical]):
+            peak = start
+        else:
+            # A sample of nodes does mind where it is centred.
+            precise = start is None or self.sampled
+            peak = self._climb(draws, start, _AT_PEAK if precise else _NEAR_ENOUGH, 1 + self.sampled)
         return self._toward_margin(draws, peak) if self.layout.width else peak
 
     def _inner(self, draws: Draws, peak: Peak, outer: Array, rule: GroupRule) -> tuple[Array, list[Array], Array]:
