@@ -106,7 +106,7 @@ class JointDesign(Model):
             true_value_models={own.name: (own.family, frozenset(joint.structure.parameters_of(own))) for own in scored},
         )
         if (sampling := self._sampling) is not None:
-            fits = {"bayes": fit_weighted_bayes, "mle": fit_weighted_mle}
+            fits: dict[str, Any] = {"bayes": fit_weighted_bayes, "mle": fit_weighted_mle}
             own = {
                 k: replace(model.estimators[k], fit=partial(fit, model.likelihood, sampling)) for k, fit in fits.items()
             }
@@ -116,7 +116,8 @@ class JointDesign(Model):
     def _bayesme_generative(self) -> pm.Model:
         if self._joint.rows.weights is not None:
             raise ModelError(
-                "The frequencies add up to too many units for each to be a variable. Leave out latent=True, which gives "
+                "The frequencies add up to too many units for each to be a variable. Leave out latent=True, "
+                "which gives "
                 "the likelihood of the distinct rows."
             )
         level = 0 if self._joint.structure.selection is None else self._bayesme_level()

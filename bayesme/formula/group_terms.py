@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 
 from bayesme.base.exceptions import ModelError
 
@@ -27,7 +28,7 @@ def _bracketed(bare: str) -> Iterator[tuple[int, int, int]]:
 
 def _parts(text: str, separator: str) -> list[str]:
     cuts = [-1, *(i for i, character in enumerate(_masked(text)) if character == separator), len(text)]
-    return [text[start + 1 : end].strip() for start, end in zip(cuts, cuts[1:], strict=False)]
+    return [text[start + 1 : end].strip() for start, end in pairwise(cuts)]
 
 
 def factors_in(text: str) -> list[tuple[str, ...]]:

@@ -1,7 +1,8 @@
 """A costly log-likelihood, interpolated across the bulk of one posterior.
 
 With enough data it is nearly a polynomial there, so a few hundred evaluations stand in for the thousands that a
-sampler makes. With fewer, what a coarse integration rule gets wrong may still be. Outside the bulk the real one is used. The draws are then checked against the real one, tails included.
+sampler makes. With fewer, what a coarse integration rule gets wrong may still be. Outside the bulk the real one
+is used. The draws are then checked against the real one, tails included.
 """
 
 from contextlib import suppress
@@ -105,7 +106,9 @@ class _Interpolant:
         """
         kernel = self.kernel(self.points)
         kernel[np.diag_indices_from(kernel)] *= 1 + 1e-11
-        inverse = linalg.cho_solve(linalg.cho_factor(kernel + np.diag(1e-6 * np.exp(falls.clip(0, 60) / 2))), np.eye(len(kernel)))
+        inverse = linalg.cho_solve(
+            linalg.cho_factor(kernel + np.diag(1e-6 * np.exp(falls.clip(0, 60) / 2))), np.eye(len(kernel))
+        )
         weights = inverse @ (heights - heights[0])
         return _Interpolant(self.chart, self.points, self.decay, heights[0], weights), weights / np.diag(inverse)
 
@@ -167,7 +170,7 @@ class Surrogate(LogDensity):
 def _best(
     space: ParameterSpace, values: Array, noise: Array, heights: Array, coarse: Array | None
 ) -> tuple[_Interpolant, float]:
-    """Return the accurate interpolant with the widest bulk, or else the best one; with its root mean square error there."""
+    """Return the accurate interpolant with the widest bulk, or else the best one, and its RMS error there."""
     found, falls = [], heights.max() - heights - space.size / 2
     # An SD's log suits many data. Where it may be near zero, the likelihood is smoother in the SD itself.
     for chart in (_Chart.of(space, power, values, noise) for power in (-0.5, 0.3, 1.0)):
@@ -184,7 +187,9 @@ def is_costly(rule: PerUnit) -> bool:
     return rule.cost * (5 if rule.is_computed else 1) >= _LEAST_COST
 
 
-def find_surrogate(likelihood: Likelihood, density: LogDensity, mode: Mode, rng: np.random.Generator) -> Surrogate | None:
+def find_surrogate(
+    likelihood: Likelihood, density: LogDensity, mode: Mode, rng: np.random.Generator
+) -> Surrogate | None:
     """Return one if a number of evaluations that is worth making gives an accurate one."""
     size = density.size
     count = (size + 1) * (size + 2) + 20

@@ -55,7 +55,7 @@ class JointModel:
         return Sample(self.rows.outcome, {name: own.raw for name, own in scored.items()}, validated)
 
     def distinct(self, frequencies: Frequencies) -> "JointModel":
-        """Return the same likelihood from one copy of each row. A group's replicates would be lost, so then all stay."""
+        """Return the same likelihood from one copy of each row, unless copies may be a group's replicates."""
         if any(own.per for own in self.structure.variables):
             return self
         return JointModel(self.structure, replace(self.rows.take(frequencies.first)[0], weights=frequencies.counts))

@@ -109,9 +109,9 @@ def simulate(structure: Structure, rows: Rows, names: Sequence[str], draws: Arra
         values, effect = Values(names, draw), None
         if structure.effect_sd is not None and groups is not None:
             effect = values[structure.effect_sd] * rng.standard_normal(len(groups.labels))
-        for own in structure.effects:
-            factor = rows.factors[own.factor]
-            data |= {name: rng.standard_normal(len(factor.labels))[factor.index] for name in own.slots}
+        for term in structure.effects:
+            factor = rows.factors[term.factor]
+            data |= {name: rng.standard_normal(len(factor.labels))[factor.index] for name in term.slots}
         simulator = Simulator(
             structure, values, dict(data), rows.constants, groups, effect=effect, factors=rows.factors
         )

@@ -114,5 +114,8 @@ def test_groups_of_one_and_a_few_huge_groups(ids):
         "y ~ x + (1 | id)", data, errors=errors, family="poisson", latent=bm.TrueValue("normal", mean="~ 1")
     ).fit("mle")
     assert fit.warnings == ()
-    ours, exact = (own.summary().loc["x"] for own in (fit, fit.model.update(data=data | {"x": x}, errors={}, latent=None).fit("mle")))
+    ours, exact = (
+        own.summary().loc["x"]
+        for own in (fit, fit.model.update(data=data | {"x": x}, errors={}, latent=None).fit("mle"))
+    )
     assert abs(ours.estimate - exact.estimate) < 4 * np.sqrt(ours.sd**2 - exact.sd**2)

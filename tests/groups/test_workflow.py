@@ -109,7 +109,7 @@ def test_fits_are_compared_by_their_groups(fit):
     table = bm.compare({"without": without.fit(seed=1, draws=400), "with": fit}, refits=0)
     assert table.index[0] == "with"
     plain = bm.ErrorRegression("y ~ x + (1 | site)", DATA, errors=NOISY)
-    with pytest.raises(bm.ModelError, match="leaves out a row.*group of 'site'"):
+    with pytest.raises(bm.ModelError, match=r"leaves out a row.*group of 'site'"):
         bm.compare({"a": plain.update(formula="y ~ x").fit(seed=1, draws=400), "b": plain.fit(seed=1, draws=400)})
 
 

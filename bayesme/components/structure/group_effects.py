@@ -118,7 +118,8 @@ class GroupEffects:
             if groups[own.factor].size.max() == 1:
                 raise DataError(
                     f"Every group of {own.factor!r} has just one {unit}, so the differences between groups cannot be "
-                    f"told from those between {unit}s. Check that it is the right column, or leave out (1 | {own.factor})."
+                    f"told from those between {unit}s. Check that it is the right column, or leave out (1 | "
+                    f"{own.factor})."
                 )
 
     def inputs(self, frame: pd.DataFrame | None = None) -> dict[str, Array]:

@@ -103,7 +103,7 @@ class Sampling:
         return replace(self, weights=self.weights[units], psu=self.psu[units])
 
     def root(self, scores: Array) -> Array:
-        """From weighted scores of (units, ...) to (PSUs, ...), whose cross-product is the variance of their sum."""
+        """Turn weighted scores by unit into rows by PSU, whose cross-product is the variance of their sum."""
         totals = np.zeros((len(self.stratum), scores.shape[1]))
         np.add.at(totals, self.psu, scores)
         strata = Groups(self.stratum, pd.RangeIndex(len(self.unsampled)))
@@ -125,7 +125,8 @@ def _unsampled(frame: pd.DataFrame, name: str | None, strata: Groups, sampled: A
     share = own if given.max() <= 1 else sampled / own.clip(1e-300)
     if (wrong := (given != own[strata.index]) | ~((share > 0) & (share <= 1))[strata.index]).any():
         raise DataError(
-            f"Column {name!r} is no finite population correction in {table.rows(frame, wrong, name)}. Give all the rows "
+            f"Column {name!r} is no finite population correction in {table.rows(frame, wrong, name)}. Give all "
+            "the rows "
             "of a stratum its number of PSUs, at least as many as were sampled; or else the share that was sampled."
         )
     if (share == 1).all():

@@ -121,7 +121,7 @@ class GroupIntegral:
         if self.gaussian:
             return exact_peak(partial(self._cells, draws), self.layout, len(draws.values))
         start = None if draws.typical is None or draws.given else self._typical_peak(draws)
-        if start is not None and np.array_equal(draws.values, [draws.typical]):
+        if start is not None and len(draws.values) == 1 and (draws.values == draws.typical).all():
             peak = start
         else:
             # A sample of nodes does mind where it is centred.

@@ -85,8 +85,8 @@ class Layout:
 
     def take(self, kept: Array) -> "Layout":
         """Return the layout of the cells that are marked, which are whole units."""
-        own = {"codes": self.codes[:, kept], "places": self.places[:, kept]}
-        return replace(self, units=self.units[kept], inner_codes=self.inner_codes[kept], **own)
+        codes, places = self.codes[:, kept], self.places[:, kept]
+        return replace(self, units=self.units[kept], inner_codes=self.inner_codes[kept], codes=codes, places=places)
 
     @property
     def slots(self) -> tuple[Slot, ...]:

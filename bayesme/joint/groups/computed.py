@@ -1,6 +1,6 @@
 """A grouped model's integrals, as blocks take them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import Block, Computed, Task, computed_block
 from bayesme.integration.groups.integral import Draws, GroupIntegral
+from bayesme.integration.groups.members import Members
 
 
 def draws_of(task: Task) -> Draws:
@@ -69,7 +70,7 @@ def slot_means(integral: GroupIntegral, draws: Draws) -> dict[str, Array]:
     return means
 
 
-def member_means(integral: GroupIntegral, draws: Draws, members: list, count: int) -> Array:
+def member_means(integral: GroupIntegral, draws: Draws, members: Sequence[Members], count: int) -> Array:
     """Return the mean of some members' expression given the data, as (draws, ..., `count` rows)."""
     result = None
     for slots, shares in integral.posterior(draws)[1]:

@@ -107,7 +107,9 @@ class SharedValue:
     def blocks(self, structure: Structure, data: Mapping[str, Array]) -> list[tuple[Block, Expression]]:
         """Return blocks whose units are rows, with their rough expressions."""
         variable, seen, leading = self.variable, self._seen, np.isin(np.arange(len(self._seen)), self._rows)
-        wanted = [(_ValueDensity, Seen.READ, leading & (seen <= Seen.MISSING))]
+        wanted: list[tuple[type[_SharedTerm], Seen, Array]] = [
+            (_ValueDensity, Seen.READ, leading & (seen <= Seen.MISSING))
+        ]
         if not variable.measurement.assigns:
             wanted += [
                 (_ValueDensity, Seen.KNOWN, leading & (seen > Seen.MISSING)),
@@ -116,7 +118,7 @@ class SharedValue:
             ]
         summary = variable.measurement.summarise(self._readings)
         data = {**data, **{f"u{variable.index}_{key}": np.nan_to_num(array) for key, array in summary.items()}}
-        found = []
+        found: list[tuple[Block, Expression]] = []
         for term, kind, mask in (own for own in wanted if own[2].any()):
             exact, rough = (term(structure, variable.name, kind, flag) for flag in (False, True))
             found.append((Block(exact, np.flatnonzero(mask), {key: own[mask] for key, own in data.items()}), rough))

@@ -72,7 +72,10 @@ class LeftOut:
         if not self.are_groups:
             return ""
         given = ", given the effects of the factors that cross it" * (self.conditional is not None)
-        return f"Cross-validation leaves out one whole {self.unit} at a time{given}, and so scores predictions for a new one."
+        return (
+            f"Cross-validation leaves out one whole {self.unit} at a time{given}, and so scores predictions for a "
+            "new one."
+        )
 
 
 def in_order(observations: Observations) -> dict[str, Array]:

@@ -21,13 +21,17 @@ def group_remarks(model: Specification, method: str, summary: pd.DataFrame) -> l
                 + (
                     "the prior of their SD matters: see prior_sensitivity()."
                     if method == "bayes"
-                    else "their SD tends to come out too low, and intervals too narrow. The Bayesian fit allows for that."
+                    else (
+                        "their SD tends to come out too low, and intervals too narrow. The Bayesian fit allows "
+                        "for that."
+                    )
                 )
             )
     optional = [p.name for p in model.space.free if p.may_end_at_bound and p.name in summary.index]
     if held := [name for name in optional if np.isnan(summary["sd"][name])]:
         found.append(
-            f"The likelihood is highest with {in_words(held)} at the end of its range, which is zero for an SD. That is "
+            f"The likelihood is highest with {in_words(held)} at the end of its range, which is zero for an SD. "
+            "That is "
             "no error: the groups differ no more than chance would make them. There is no standard error there."
         )
     if plan.is_crossed:

@@ -107,7 +107,8 @@ def methods(
             used.append(_STRETCHED)
             how = str(_STRETCHED)
         sentences.append(
-            f"The fit was weighted to the survey's population, and allowed for its design ({sampling.describe()}) by {how}"
+            f"The fit was weighted to the survey's population, and allowed for its design ({sampling.describe()}) "
+            f"by {how}"
         )
     if compared:
         sentences.append(f"For comparison we also used {in_words(map(str, compared))}")

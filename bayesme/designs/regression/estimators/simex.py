@@ -190,7 +190,7 @@ def fit_simex(
     if (se != "jackknife" and mixed) or (se == "bootstrap" and (parts.per or parts.used.weights is not None)):
         raise ModelError(f"se={se!r} takes rows as independent units, which these are not. Use se='jackknife'.")
     # A mixed model costs far more to fit.
-    lambdas = np.arange(5) / 2 if lambdas is None and mixed and extrapolant != "loess" else lambdas
+    lambdas = [0.5, 1, 1.5, 2] if lambdas is None and mixed and extrapolant != "loess" else lambdas
     grid, replicates = _check_lambdas(lambdas, extrapolant), whole_number("replicates", replicates, 2)
     resamples = whole_number("resamples", 200 if resamples is None else resamples, 20)
 
