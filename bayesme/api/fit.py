@@ -78,7 +78,7 @@ class Fit(BayesianMethods, Printable):
         return table.assign(p=self._results.p_values(table))
 
     def ratios(self, per: Mapping[str, float] | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Odds, rate or geometric-mean ratios: exp(coefficient), for every coefficient but the intercept.
+        """Odds, rate, hazard or geometric-mean ratios: exp(coefficient), for every coefficient but the intercept.
 
         Parameters
         ----------
@@ -135,6 +135,7 @@ class Fit(BayesianMethods, Printable):
         **options
             For `ErrorRegression` and `LabCalibration`, ``true=True`` reads error-prone columns as true values.
             Otherwise they are readings, and the true value is integrated out. For `CaptureRecapture`, ``marked``.
+            For a survival outcome, ``times`` is needed, and the result is the probability of surviving past each.
 
         Returns
         -------
@@ -158,9 +159,11 @@ class Fit(BayesianMethods, Printable):
         kind : str, optional
             "curve", beside the naive one, or "estimates". For a Bayesian fit, also "posterior", against the priors;
             "latent", true values against readings; and "trace". "groups", "labs", "N" and "extrapolation" are for
-            the models and the method that have them. By default, the most useful one.
+            the models and the method that have them. A survival outcome has "survival", "kaplan_meier" and
+            "proportional_hazards". By default, the most useful one.
         **options
-            ``covariate`` and ``level`` for "curve"; ``parameters`` for "posterior".
+            ``covariate`` and ``level`` for "curve"; ``parameters`` for "posterior"; ``covariate``, ``at`` and ``level``
+            for "survival".
 
         Returns
         -------

@@ -44,7 +44,7 @@ class JointDesign(Model):
         self._distinct = joint if self._frequencies is None else joint.distinct(self._frequencies)
         self._finest_level, self._coarsest_level = self._distinct.plan.finest_level, self._distinct.plan.coarsest_level
         labels, observed = rows.labels if rows.groups is None else rows.groups.labels, self._lay_out(joint.observed)
-        self._observations = Observations(unit, labels, observed, continuous=family.continuous, **observations)
+        self._observations = Observations(unit, labels, observed, **{"continuous": family.continuous, **observations})
 
     def _lay_out(self, sample: Sample) -> dict[str, Array]:
         """Name and shape real or simulated data as `Observations.observed` has them."""

@@ -13,6 +13,7 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import harmless
 
 BLUE, PALE, ORANGE, GREY = "#0072b2", "#b3d4e8", "#d55e00", "#666666"
+SERIES = (BLUE, GREY, ORANGE, "#009e73")
 
 
 def literal(text: Any) -> str:

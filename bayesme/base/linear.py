@@ -85,3 +85,10 @@ def check_rank(names: Sequence[str], columns: Array, unit: str = "row") -> None:
             f"{names[j]!r} is collinear with {listing(partners, 6)}: one can be computed from the others, so "
             f"their effects cannot be told apart. Leave one out of the formula.{hint}"
         )
+
+
+def inverses(matrices: Array) -> Array:
+    """Invert information matrices, whatever their columns' units. A singular one gives vast variances."""
+    scale = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2)).clip(1e-150)
+    outer = scale[:, :, None] * scale[:, None, :]
+    return np.linalg.inv(np.nan_to_num(matrices / outer) + 1e-15 * np.eye(matrices.shape[1])) / outer

@@ -24,8 +24,13 @@ _PAIRS = (
 )
 
 
-def binary_outcome(code: Code, frame: pd.DataFrame) -> tuple[Array, str]:
-    """Zeros and ones, and which label is the event. Labels whose order we could only guess are refused."""
+def binary_outcome(
+    code: Code, frame: pd.DataFrame, also: tuple[Sequence[str], Sequence[str]] = ((), ()), example: str = ""
+) -> tuple[Array, str]:
+    """Zeros and ones, and which label is the event. Labels whose order we could only guess are refused.
+
+    `also` is one more pair of spellings, and `example` shows how to name the event, with braces for its label.
+    """
     column = code.column(code.tree)
     if column is None or not table.is_text(frame[column]):
         values = outcome_numbers(code, code.tree, frame)
@@ -38,7 +43,7 @@ def binary_outcome(code: Code, frame: pd.DataFrame) -> tuple[Array, str]:
         return values, ""
     words = frame[column].astype(str).str.strip().str.lower()
     words = words.str.replace(r"^([01])\.0+$", r"\1", regex=True)
-    for events, others in _PAIRS:
+    for events, others in (*_PAIRS, also):
         known = words.isin([*events, *others])
         if known.all():
             event = recorded(f"event of {column}", partial(_first_found, events, words))
@@ -54,6 +59,10 @@ def binary_outcome(code: Code, frame: pd.DataFrame) -> tuple[Array, str]:
     advice = f"Say so in the formula: I({quoted} == {labels[0]!r}) ~ ..."
     if len(labels) > 2:
         advice = f"List every label that is the event, as all others count against it: isin({quoted}, [...]) ~ ..."
+    if example:
+        advice = (
+            f"Say so, as in {example.replace('{}', repr(labels[0]))}: every other label is then taken as censoring."
+        )
     raise DataError(
         f"The outcome {column!r} holds {listing(labels, 8)}, and it is not clear which is the event. {advice}"
     )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.base.arrays import Array
-from bayesme.base.linear import check_rank
+from bayesme.base.linear import check_rank, chosen_columns
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.formula.parsing import Formula
 
@@ -34,6 +34,15 @@ class Covariates:
         found = cls(matrix, tuple(name for name in matrix.names if name != "Intercept"))
         check_rank(["Intercept", *found.names], found.with_intercept())
         return found
+
+    @classmethod
+    def spanning(cls, formula: Formula, frame: pd.DataFrame) -> Self:
+        """Return them without any that the others span."""
+        matrix = DesignMatrix(formula, frame)
+        every = cls(matrix, tuple(name for name in matrix.names if name != "Intercept"))
+        return every.only(
+            [every.names[j - 1] for j in chosen_columns(f"terms of {every.names}", every.with_intercept())[1:]]
+        )
 
     def using(self, columns: Collection[str]) -> list[str]:
         """Return the names of those that are made from any of these columns of the table."""

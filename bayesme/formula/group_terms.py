@@ -1,7 +1,7 @@
-"""Find the terms such as (1 + x | site) in a formula's text, as lme4 writes them."""
+"""Find the terms such as (1 + x | site) and strata(site) in a formula's text, as R writes them."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 from bayesme.base.exceptions import ModelError
@@ -59,3 +59,19 @@ def split_groups(text: str) -> tuple[str, list[tuple[str, tuple[str, ...], bool]
         found[:0] = [(text[start + 1 : bar], own, not double) for own in factors_in(text[bar + 1 + double : end])]
         text = text[: before.start()] + text[end + 1 :]
     return text + " 1" * (bool(found) and text.rstrip().endswith("~")), found
+
+
+def strata_name(columns: Sequence[str]) -> str:
+    return f"strata({', '.join(columns)})"
+
+
+def split_strata(text: str) -> tuple[str, tuple[str, ...]]:
+    """Return the formula with strata(a, b) as the name of one column, and the columns that it combines."""
+    found = set[tuple[str, ...]]()
+    for match in reversed(list(re.finditer(r"(?<![\w.])strata\(([^)]*)\)", _masked(text)))):
+        names = _parts(text[match.start(1) : match.end(1)], ",")
+        found.add(columns := tuple(name.strip("`") for name in names))
+        if len(found) > 1 or not all(re.fullmatch(r"`[^`]+`|[\w.]+", name) for name in names):
+            raise ModelError(f"In {text!r}, write one strata() with plain columns in it, such as strata(site, sex).")
+        text = f"{text[: match.start()]}`{strata_name(columns)}`{text[match.end() :]}"
+    return text, next(iter(found), ())

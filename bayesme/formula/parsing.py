@@ -4,7 +4,7 @@ import ast
 import re
 import warnings
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -19,7 +19,7 @@ from formulaic.utils.stateful_transforms import stateful_transform
 from bayesme.base.exceptions import DataError, ModelError
 from bayesme.data import table
 from bayesme.formula import safety
-from bayesme.formula.group_terms import split_groups
+from bayesme.formula.group_terms import split_groups, split_strata, strata_name
 
 
 def _learned_once(statistic: Callable[[Any], Any]) -> Any:
@@ -56,7 +56,9 @@ WHICH_WEIGHTS = (
     "they are a survey's sampling weights, pass survey=bm.Survey(weights='w') to it or to PooledRegression."
 )
 _REFUSED = {
-    r"\b(Surv|cens|censored)\(": "Survival outcomes are not supported yet.",
+    r"\b(cens|censored)\(": "Write a censored time to an event as Surv(time, event).",
+    r"~.*\bSurv\(|[^\s].*\bSurv\(": "Surv() is the whole of the outcome, as in 'Surv(time, event) ~ x'.",
+    r"\b(frailty|cluster)\(": "Write a frailty as (1 | site). For clustered errors, pass survey=bm.Survey(psu='site').",
     r"\b(weights|weighted)\(": WHICH_WEIGHTS,
     r"\b(me|mi)\(": "Write the covariate by its plain name, and describe its error in errors=.",
     r"\btrials\(": "Write a binomial outcome as proportion(successes, trials).",
@@ -145,6 +147,8 @@ class Formula:
     left: tuple[Term, ...]
     terms: tuple[Term, ...]
     groups: tuple[GroupTerm, ...] = ()
+    strata: tuple[str, ...] = ()
+    """The columns of strata(), which stands among the terms as one column named `strata_term`."""
 
     @classmethod
     def parse(cls, text: Any, *, outcome: bool = True, groups: bool = False) -> "Formula":
@@ -164,6 +168,9 @@ class Formula:
                 f"Cannot use {grouped[0]} in {text!r}: group effects are for the formulas of ErrorRegression and "
                 f"PooledRegression. C({grouped[0].columns[-1]}) gives fixed ones."
             )
+        fixed, strata = split_strata(fixed)
+        if strata and not text.lstrip().startswith("Surv("):
+            raise ModelError(f"In {text!r}, strata() needs an outcome such as Surv(time, event). Write C({strata[0]}).")
         try:
             parsed = formulaic.Formula(fixed)
         except (FormulaicError, SyntaxError, RecursionError) as error:
@@ -186,7 +193,19 @@ class Formula:
                 safety.check_code(code.tree, code._quoted.values(), code.columns, factor.expr)
             elif code.column(code.tree) != factor.expr:
                 raise ModelError(f"Cannot use {factor.expr} in a formula: a name cannot hold a backtick. Rename it.")
-        return cls(text, tuple(left), tuple(right), grouped)
+        return cls(text, tuple(left), tuple(right), grouped, strata)
+
+    @property
+    def is_survival(self) -> bool:
+        return bool(self.left) and self.outcomes[0].call("Surv") is not None
+
+    @property
+    def strata_term(self) -> str:
+        return strata_name(self.strata)
+
+    def plus(self, name: str) -> "Formula":
+        """Return it with one more column as a term."""
+        return replace(self, terms=(*self.terms, Term([Factor(name, eval_method="lookup")])))
 
     @property
     def outcomes(self) -> list[Code]:

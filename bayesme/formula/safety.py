@@ -14,7 +14,7 @@ FUNCTIONS = (
 )
 EXACT_FUNCTIONS = ("floor", "ceil", "round", "sign", "digitize", "isin", "mean", "median", "std")
 _SMOOTHERS = ("poly", "bs", "cr", "cs", "cc")
-_TRANSFORMS = ("I", "C", "Q", "offset", "center", "scale", "standardize", *_SMOOTHERS, "proportion", "cbind")
+_TRANSFORMS = ("I", "C", "Q", "offset", "center", "scale", "standardize", *_SMOOTHERS, "proportion", "cbind", "Surv")
 # NumPy would take one more argument as the place for its result.
 _ARGUMENTS = dict.fromkeys([*FUNCTIONS, *EXACT_FUNCTIONS, "I", "offset"], (1,)) | {
     **dict.fromkeys(["power", "maximum", "minimum", "isin", "digitize"], (2,)),

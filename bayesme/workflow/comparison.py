@@ -48,7 +48,7 @@ def _matching(names: tuple[Any, Any], first: Observations, second: Observations)
     if set(first.given) != set(second.given):
         raise refuse(
             *(f"takes {listing(own.given) or 'nothing'} as given" for own in (first, second)),
-            "Treat the readings alike in both.",
+            "Treat the readings, and any baseline hazard, alike in both.",
         )  # type: ignore[call-arg]
     if first.continuous != second.continuous:
         kinds = (f"gives the outcome a {'density' if own.continuous else 'probability'}" for own in (first, second))

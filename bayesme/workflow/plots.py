@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 
 from bayesme.base import figures
@@ -15,7 +14,7 @@ from bayesme.data import table
 from bayesme.workflow.fits.bayesian import BayesianResults
 from bayesme.workflow.fits.fitting import quiet_fit
 from bayesme.workflow.fits.results import Results
-from bayesme.workflow.statistics import PredictiveChecks
+from bayesme.workflow.statistics import PredictiveChecks, held_at, typical_row
 
 _STYLES = ("-", "--", "-.", ":")
 _MOST_NAMED = 40
@@ -30,16 +29,12 @@ def _continuous(checks: PredictiveChecks) -> list[str]:
     ]
 
 
-def _typical(column: pd.Series) -> Any:
-    """A value that occurs, so that it is valid even for a numeric category."""
-    known = column.dropna()
-    if not len(known):
-        return np.nan
-    return (
-        known.sort_values().iloc[len(known) // 2]
-        if pd.api.types.is_numeric_dtype(known)
-        else known.value_counts().index[0]
-    )
+def _predicts(fit: Results, checks: PredictiveChecks) -> bool:
+    try:
+        fit.predict(checks.frame.dropna(subset=_continuous(checks))[:1], **checks.options)
+    except ModelError:
+        return False
+    return True
 
 
 def curve(fit: Results, *, covariate: str | None = None, level: float = 0.95) -> Figure:
@@ -47,7 +42,7 @@ def curve(fit: Results, *, covariate: str | None = None, level: float = 0.95) ->
     frame, covariate = checks.frame, covariate or _continuous(checks)[0]
     choose("covariate to draw along", covariate, _continuous(checks))
     values = np.linspace(frame[covariate].quantile(0.005), frame[covariate].quantile(0.995), 200)
-    grid = pd.DataFrame({name: [_typical(frame[name])] * len(values) for name in frame}).assign(**{covariate: values})
+    grid = typical_row(frame).iloc[[0] * len(values)].reset_index(drop=True).assign(**{covariate: values})
     if covariate in checks.categories:
         grid = grid[: frame[covariate].nunique()].assign(**{covariate: (values := np.unique(frame[covariate]))})
     figure, (axes,) = figures.panels(1, size=(5.5, 3.6), across=1, doubtful=fit.doubtful)
@@ -63,7 +58,7 @@ def curve(fit: Results, *, covariate: str | None = None, level: float = 0.95) ->
             linestyle=_STYLES[i % 4],
             label=f"{name}, with its {level:.0%} band",
         )
-    if fit.method != "naive" and (naive := quiet_fit(fit.model, "naive")) is not None:
+    if fit.method != "naive" and (naive := quiet_fit(fit.model, "naive")) is not None and _predicts(naive, checks):
         lines = axes.plot(
             values,
             naive.predict(grid, **checks.options)["estimate"].to_numpy().reshape(len(values), -1),
@@ -84,11 +79,7 @@ def curve(fit: Results, *, covariate: str | None = None, level: float = 0.95) ->
         markersize=10,
     )
     others = [name for name in checks.covariates if name != covariate and name in frame]
-    held = ", ".join(
-        f"{name} = {value:.4g}" if isinstance(value := grid[name].iloc[0], float) else f"{name} = {value}"
-        for name in others
-    )
-    axes.set_title(figures.wrapped(f"At {held}" * bool(held), 70), fontsize="small", loc="left")
+    axes.set_title(figures.wrapped(held_at(grid, others), 70), fontsize="small", loc="left")
     axes.set_xlabel(figures.literal(f"True {covariate}" if covariate in checks.readings else covariate))
     axes.set_ylabel(figures.wrapped(checks.response, 42))
     axes.legend(frameon=False)
@@ -167,18 +158,15 @@ def groups(fit: Results, *, level: float = 0.95) -> Figure:
 def kinds(fit: Results) -> dict[str, Callable[..., Figure]]:
     """The plots of this fit, the most useful first."""
     checks, found = fit.model.predictive_checks(), dict[str, Callable[..., Figure]]()
-    if _continuous(checks):
-        try:
-            fit.predict(checks.frame.dropna(subset=_continuous(checks))[:1], **checks.options)
-            found["curve"] = curve
-        except ModelError:
-            pass
+    if _continuous(checks) and _predicts(fit, checks):
+        found["curve"] = curve
     found |= {**checks.plots, "estimates": estimates}
     found |= {} if fit.model.groups is None else {"groups": groups}
     if isinstance(fit, BayesianResults):
         found["posterior"], found["trace"] = posterior, BayesianResults.plot_trace
         found |= {"latent": latent} if checks.readings else {}
-    ordered = sorted(found, key=lambda kind: kind != checks.first_plot)
+    first = checks.first_plot if "times" not in checks.options or _predicts(fit, checks) else "estimates"
+    ordered = sorted(found, key=lambda kind: kind != first)
     own = checks.method_plots.get(fit.method, {})
     return {kind: partial((found | dict(own))[kind], fit) for kind in [*own, *ordered]}
 

@@ -46,6 +46,31 @@ def plain_statistics(observed: Mapping[str, Array]) -> dict[str, float]:
     return {key: value for name, values in observed.items() for key, value in shape(name, row_means(values)).items()}
 
 
+def _typical(column: pd.Series) -> Any:
+    """A value that occurs, so that it is valid even for a numeric category."""
+    known = column.dropna()
+    if not len(known):
+        return np.nan
+    return (
+        known.sort_values().iloc[len(known) // 2]
+        if pd.api.types.is_numeric_dtype(known)
+        else known.value_counts().index[0]
+    )
+
+
+def typical_row(frame: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame({name: [_typical(frame[name])] for name in frame})
+
+
+def held_at(grid: pd.DataFrame, names: Sequence[str]) -> str:
+    """Return a plot's title, on the covariates that it holds fixed."""
+    values = {name: grid[name].iloc[0] for name in names}
+    held = ", ".join(
+        f"{name} = {own:.4g}" if isinstance(own, float) else f"{name} = {own}" for name, own in values.items()
+    )
+    return f"At {held}" * bool(held)
+
+
 def _outcome_mean(observed: Mapping[str, Array]) -> Array:
     return row_means(next(iter(observed.values())))
 

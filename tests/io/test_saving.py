@@ -17,7 +17,7 @@ import bayesme as bm
 from bayesme.api.fit import results_of
 from bayesme.api.model import specification_of
 from bayesme.base.files import write_whole
-from bayesme.designs.regression import assembly
+from bayesme.data import table
 from bayesme.designs.regression.assembly import Assembly
 from bayesme.designs.regression.defaults import MomentEstimates
 from tests.workflow import designs
@@ -162,11 +162,17 @@ def test_a_change_of_default_changes_no_saved_fit(tmp_path, monkeypatch, name):
         assert_as_it_was(bm.load(path), json.loads(old.with_suffix(".json").read_text()))
 
     # Format 2 also outlasts another choice of rows, and another order of the parameters.
-    parameters, gaps = Assembly.settle, assembly._gaps
+    parameters, complete = Assembly.settle, table.complete
     monkeypatch.setattr(
         Assembly, "settle", lambda *given: sorted(parameters(*given), key=lambda own: "true_sd[" not in own.name)
     )
-    monkeypatch.setattr(assembly, "_gaps", lambda *given: gaps(*given) | {"first": np.arange(len(given[1])) == 0})
+    monkeypatch.setattr(
+        table,
+        "complete",
+        lambda frame, gaps, missing: complete(
+            frame, gaps | {"first": (np.arange(len(frame)) == 0) & bool(missing)}, missing
+        ),
+    )
     if name != "poisson":
         loaded = bm.load(new)
         assert loaded.model._space.names != fit.model._space.names

@@ -62,7 +62,7 @@ def test_bad_data(options, words):
         ({"error": bm.Classical()}, "Nothing identifies the SD"),
         ({"error": bm.Berkson(sd=1)}, "additive error"),
         ({"processing_error": True}, "Every pool has 3 members"),
-        ({"formula": "y ~ x1 + (1 | x2)"}, "[Gg]roup"),
+        ({"formula": "y ~ x1 + (x1 | x2)"}, "only its intercept"),
     ],
 )
 def test_bad_models(options, words):

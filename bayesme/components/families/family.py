@@ -104,6 +104,10 @@ class Family:
         """Return PyMC's own distribution before any truncation or rounding, if it has one."""
         return None
 
+    def log_each(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
+        """Return the log density of any values, for an outcome that has no `to_pymc`."""
+        return self.log_density(value, predictor, given)
+
     # The rest of the methods serve a family in one role. These are for a true value.
 
     @property

@@ -46,7 +46,9 @@ def outcome_parameters(terms: OutcomeTerms, people: People) -> list[Parameter]:
     cases, sizes = people.outcome @ people.in_study, people.in_study.sum(axis=0)
     starts = np.r_[logit((cases + 0.5) / (sizes + 1))[: len(terms.intercepts)], np.zeros(len(terms.slopes))]
     columns = terms.columns(people.mean_reading)[:, len(terms.intercepts) :]
-    return _by_study(terms.names, columns, starts, people, float(logit(people.outcome.mean())), 1.0, "coefficient")
+    return _by_study(
+        terms.names, columns, starts, people, float(logit(min(people.outcome.mean(), 1 - 1e-12))), 1.0, "coefficient"
+    )
 
 
 def lab_scales(people: People) -> Array:

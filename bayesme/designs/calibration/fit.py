@@ -117,6 +117,8 @@ class LabFit(Fit):
         (3, 4)
         """
         self._check("reading_ratios()", level)
+        if self._study.survival is not None:
+            raise ModelError("A reading has no one hazard ratio, since it changes with time. Use predict(times=...).")
         study, people = self._study, self._study.people
         lab, at = table.identifiers(pd.Series([lab])).iloc[0], np.atleast_1d(at).tolist()
         choose("lab", lab, people.labs)

@@ -35,10 +35,14 @@ def methods_text(study: Study) -> MethodsText:
         f"t({'category of X' if len(terms.cuts) else 'X'}, Z)",
         "Y is the outcome, X the true exposure, H a lab's reading, W and Z covariates, and t the formula's terms.",
     ]
+    kind = f"{'conditional ' * terms.matched}logistic"
+    if study.survival is not None:
+        kind = f"{study.survival.family.label} proportional-hazards"
+        symbols[2] = f"The hazard of Y at time s is baseline[study](s) exp({symbols[2][symbols[2].index('β′') :]})"
     people, exposure = study.people, terms.exposure
     others = [name for name in study.formula.covariates if name != exposure]
     fitted = (
-        f"We fitted a {'conditional ' * terms.matched}logistic regression of {study.columns[0]} on "
+        f"We fitted a {kind} regression of {study.columns[0]} on "
         f"{in_words([f'categories of {exposure}' if len(terms.cuts) else exposure, *others])}, in "
         f"{len(people.unit):,} people from {len(people.studies)} stud{'ies' if len(people.studies) > 1 else 'y'}, of "
         f"whom {people.both.sum():,} were re-assayed in a reference lab"

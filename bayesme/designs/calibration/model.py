@@ -17,10 +17,11 @@ from bayesme.base.exceptions import BayesmeWarning, DataError, ModelError, listi
 from bayesme.base.labelled import per_unit_name
 from bayesme.base.parameters.priors import Prior, apply_priors
 from bayesme.components.measurement.lab_error import LabError
+from bayesme.components.survival import refuse_times, without_baseline
 from bayesme.components.true_value import Latent, as_given, categories_requested, columns_requested
 from bayesme.data import table
 from bayesme.data.frames import as_frame
-from bayesme.designs.calibration import checks, defaults, true_exposure
+from bayesme.designs.calibration import checks, cohorts, defaults, true_exposure
 from bayesme.designs.calibration.estimators.catalogue import reference_estimators
 from bayesme.designs.calibration.estimators.first_stage import fit_first_stage
 from bayesme.designs.calibration.exclusion import direct_effects
@@ -31,21 +32,23 @@ from bayesme.designs.calibration.predictive import predictive_checks
 from bayesme.designs.calibration.study import Study, describe
 from bayesme.designs.calibration.terms import ExposureTerms, OutcomeTerms, check_cuts
 from bayesme.formula.binary import separation_warning
+from bayesme.formula.follow_up import ENTRY, read_entry
 from bayesme.formula.parsing import Formula
 from bayesme.joint.rows import Sample
-from bayesme.workflow.fits.estimator import Once
+from bayesme.workflow.fits.estimator import Feature, Once
 from bayesme.workflow.fits.prediction import Prediction
 from bayesme.workflow.fits.results import Results
 from bayesme.workflow.fits.specification import Specification
 
 
 class LabCalibration(JointDesign):
-    """A logistic or conditional logistic regression on an exposure that each study measured in its own lab.
+    """A logistic, conditional logistic or survival model of an exposure that each study measured in its own lab.
 
     Parameters
     ----------
     formula : str
-        Such as ``"case ~ vitamin_d + age"``. The exposure's name stands for its true value.
+        Such as ``"case ~ vitamin_d + age"``. The exposure's name stands for its true value. With no matched sets, the
+        outcome may be ``Surv(time, event)`` or ``Surv(entry, time, event)``, with a baseline hazard for each study.
     data : DataFrame or path
         One row for each person.
     exposure : str
@@ -71,6 +74,8 @@ class LabCalibration(JointDesign):
         A `Prior`, or a number that fixes it, for any parameter in `priors`.
     missing : str
         Whether to "raise" on a person with no outcome, covariate or reading, or to "drop" them.
+    family : str, optional
+        For a survival outcome, "cox" (the default) or "weibull".
 
     Notes
     -----
@@ -101,12 +106,14 @@ class LabCalibration(JointDesign):
         latent: Latent = None,
         priors: Mapping[str, Prior | float] | None = None,
         missing: str = "raise",
+        family: str | None = None,
     ) -> None:
         if not isinstance(lab_bias, bool | np.bool_):
             raise ModelError(f"lab_bias is True or False, not {lab_bias!r}.")
         if transform is not None:
             choose("transform", transform, ["log"])
         parsed = Formula.parse(formula)
+        cohorts.check_arguments(parsed, family, matched_set)
         request = true_exposure.read_request(latent, exposure, exposure_model, transform, parsed)
         logged, matched, given = request.dist == "lognormal", matched_set is not None, request.mean is not None
         predictors, more = request.mean or parsed.without([exposure]), columns_requested({exposure: request})
@@ -118,7 +125,12 @@ class LabCalibration(JointDesign):
             )
         covariates = [name for name in dict.fromkeys(parsed.covariates + more) if name != exposure]
         columns = {"exposure": exposure, "reference": reference, "study": study, "matched_set": matched_set}
-        self._columns = [*parsed.outcomes[0].columns(), exposure, *filter(None, [reference]), *covariates]
+        self._columns = [
+            *parsed.outcomes[0].columns() * (not parsed.is_survival),
+            exposure,
+            *filter(None, [reference]),
+            *covariates,
+        ]
         people = read_people(frame, parsed, covariates, columns, logged, missing)
         self._arguments = {"formula": formula, "data": frame, **columns, "exposure_model": exposure_model}
         self._arguments |= {
@@ -126,6 +138,7 @@ class LabCalibration(JointDesign):
             "transform": transform,
             "latent": as_given(latent),
             "missing": missing,
+            "family": family,
         }
         self._arguments["priors"] = dict(priors) if isinstance(priors, Mapping) else {}
         checks.check_identified(people, self._arguments)
@@ -134,10 +147,15 @@ class LabCalibration(JointDesign):
         self._arguments["cuts"] = edges.tolist() or None
         terms = OutcomeTerms(parsed, people, exposure, edges, matched=matched, logged=logged)
         checks.check_terms(terms, people)
-        exposure_terms, name = ExposureTerms(predictors, people, given=given), parsed.outcomes[0].label
+        survival, name = cohorts.read_survival(people, family), parsed.outcomes[0].label
+        if survival is not None:
+            name = survival.follow_up.names[0]
+            predictors = predictors.plus(ENTRY) if survival.follow_up.is_delayed and not given else predictors
+        exposure_terms = ExposureTerms(predictors, people, given=given)
         labs = LabError(exposure, labs=people.labs, bias=bool(lab_bias))
-        joint = describe(name, people, terms, exposure_terms, labs, logged=logged)
+        joint = describe(name, people, terms, exposure_terms, labs, survival, logged=logged)
         parameters = defaults.outcome_parameters(terms, people)
+        parameters = parameters if survival is None else cohorts.with_baseline(survival, parameters, terms, people)
         parameters += defaults.measurement_parameters(
             joint.structure.variables[0], labs, exposure_terms, people, matched=matched
         )
@@ -146,9 +164,10 @@ class LabCalibration(JointDesign):
         )
         space, self._request = defaults.settle_labs(apply_priors(parameters, priors), people), request
         self._study = Study(
-            parsed, (name, exposure, reference), people, terms, exposure_terms, labs, joint, space, settled
+            parsed, (name, exposure, reference), people, terms, exposure_terms, labs, joint, space, settled, survival
         )
-        self._describe(joint, space, "matched set" if matched else "person", has_members=matched)
+        scored = {} if survival is None else {"given": survival.given, "continuous": survival.family.has_density}
+        self._describe(joint, space, "matched set" if matched else "person", has_members=matched, **scored)
         omitted = [
             name for name in parsed.without([exposure]).covariates if name not in [*predictors.covariates, study]
         ]
@@ -163,12 +182,15 @@ class LabCalibration(JointDesign):
         study, raw = self._study, sample.readings[self._study.terms.exposure]
         columns = zip(study.columns, (sample.outcome, raw[..., 0], raw[..., 1]), strict=True)
         named = {name: values for name, values in columns if name is not None}
+        if study.survival is not None:
+            return named | study.survival.follow_up.lay_out(sample.outcome)
         return (
             {name: study.people.groups.side_by_side(x) for name, x in named.items()} if study.terms.matched else named
         )
 
     def _complete(self, model: Specification) -> Specification:
         study = replace(self._study, space=model.space)
+        times = {} if study.survival is None else study.survival.follow_up.variables(study.people.frame)
         first = Once(partial(fit_first_stage, study))
         separated, direct = (
             Once(partial(checks.separated_terms, study.terms, study.people)),
@@ -176,7 +198,8 @@ class LabCalibration(JointDesign):
         )
         return replace(
             model,
-            variables={name: study.people.frame[name] for name in self._columns},
+            variables=times | {name: study.people.frame[name] for name in self._columns},
+            features=(*model.features, *[Feature("a survival outcome")] * bool(times)),
             estimators={**model.estimators, **reference_estimators(study, first)},
             categorised=[study.terms.exposure] if len(study.terms.cuts) else [],
             summarise_true_values=self._with_categories if len(study.terms.cuts) else None,
@@ -203,7 +226,7 @@ class LabCalibration(JointDesign):
         )
         return latent.assign(category_chance=probabilities)
 
-    def _prediction(self, data: Any, method: str, level: int, *, true: bool = False) -> Prediction:
+    def _prediction(self, data: Any, method: str, level: int, *, true: bool = False, times: Any = None) -> Prediction:
         people, terms, study = self._study.people, self._study.terms, self._arguments["study"]
         if method == "two_stage" or (method in ("full", "internalized") and not true):
             raise ModelError(f"{method!r} has no model for the readings to predict from. Use 'bayes' or 'exact'.")
@@ -218,20 +241,31 @@ class LabCalibration(JointDesign):
                     f"{listing(people.studies)}."
                 )
             in_study[np.arange(len(frame)), codes] = 1
+        index, more = frame.index, dict[str, Array]()
+        if (survival := self._study.survival) is None:
+            refuse_times(times)
+        elif method == "naive" and not survival.family.has_density:
+            raise without_baseline(method)
+        else:
+            frame = frame.assign(**{ENTRY: read_entry(self._study.formula, frame, survival.follow_up.entry.min())})
+            frame, index, more = survival.at_times(frame, codes, times)
+            in_study = np.eye(len(people.studies))[codes := more["stratum"].astype(int)]
         table.require(frame, [terms.exposure], "The model")
         reference = None if true or self._arguments["reference"] not in frame else self._arguments["reference"]
         readings = read_readings(frame, [terms.exposure, reference], logged=self._study.logged)
         table.complete(frame, {terms.exposure: np.isnan(readings).all(axis=1)}, None)
         design, embedded = terms.arrays(frame, in_study)
         if true or method == "naive":
-            blocks = self._joint.mean_at({"design": design, "embedded": embedded}, [np.nanmean(readings, axis=1)])
+            blocks = self._joint.mean_at(
+                {"design": design, "embedded": embedded, **more}, [np.nanmean(readings, axis=1)]
+            )
         else:
             columns, spread = (
                 self._study.exposure.columns_for(frame, in_study),
                 self._study.settled.columns(frame, in_study),
             )
-            blocks = self._study.risks(readings, codes, (columns, design, embedded, spread), level, method)
-        return Prediction(blocks, frame.index, self._joint.structure.outcome.family.mean_range)
+            blocks = self._study.risks(readings, codes, (columns, design, embedded, spread), level, method, more)
+        return Prediction(blocks, index, self._joint.structure.outcome.family.mean_range)
 
     def _warnings_after(self, summary: pd.DataFrame) -> list[BayesmeWarning]:
         # Either a study's own SD or its lab's slope can take up its spread.
@@ -247,6 +281,7 @@ class LabCalibration(JointDesign):
             f"{self._study.columns[0]}: {kind}; {people.outcome.sum():,.0f} cases among {len(people.unit):,} people"
         ]
         outcome += [people.event] * bool(people.event)
+        outcome = outcome if self._study.survival is None else self._study.survival.describe()
         if len(terms.cuts):
             outcome.append(
                 f"by category of the true {terms.exposure}, cut at {listing([float(f'{c:.4g}') for c in terms.cuts])}"
@@ -284,6 +319,9 @@ class LabCalibration(JointDesign):
     def _warnings_before(
         self, separated: Once[list[str]], direct: Once[list[BayesmeWarning]], method: str
     ) -> list[BayesmeWarning]:
+        if (survival := self._study.survival) is not None:
+            known = self._warnings if method in MODELS_LABS else notices(self._warnings)
+            return [*known, *cohorts.separation(self._study, survival, method)]
         own = [*self._warnings, *direct.result] if method in MODELS_LABS else notices(self._warnings)
         return [*own, separation_warning(separated.result, method)] if separated.result else own
 

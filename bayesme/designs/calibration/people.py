@@ -13,6 +13,7 @@ from bayesme.base.exceptions import DataError, DataWarning, ModelError, listing
 from bayesme.components.structure.grouping import Groups
 from bayesme.data import screening, table
 from bayesme.formula.binary import binary_outcome
+from bayesme.formula.follow_up import ENTRY, FollowUp, read_follow_up
 from bayesme.formula.parsing import Formula
 
 REFERENCE, LOCAL = "reference", "local"
@@ -33,6 +34,8 @@ class People:
     """Each person's matched set, by its position in `labels`; with no sets, the person's own position."""
     labels: pd.Index
     warnings: Sequence[DataWarning]
+    follow_up: FollowUp | None = None
+    """For a survival outcome, whose events are then the `outcome`."""
 
     @property
     def labs(self) -> tuple[str, ...]:
@@ -142,8 +145,11 @@ def read_people(
     frame, cautions = table.complete(frame, gaps, missing)
     cautions += [caution for name in filter(None, [study, matched_set]) for caution in screening.check_ids(frame, name)]
 
-    outcome, event = binary_outcome(code, frame)
-    if np.ptp(outcome) == 0:
+    follow_up = read_follow_up(formula, frame) if formula.is_survival else None
+    outcome, event = binary_outcome(code, frame) if follow_up is None else (follow_up.event, "")
+    if follow_up is not None and follow_up.is_delayed:
+        frame = frame.assign(**{ENTRY: follow_up.entry})
+    if follow_up is None and np.ptp(outcome) == 0:
         raise DataError(f"The outcome {code.label!r} is the same in every row. It needs cases and controls.")
     studies = study_labels(frame, study)
     if study is not None:
@@ -154,7 +160,16 @@ def read_people(
     unit, labels = (np.arange(len(frame)), frame.index) if matched_set is None else _sets(frame, studies, matched_set)
     readings = read_readings(frame, [exposure, reference], logged=logged)
     people = People(
-        frame, outcome, event, tuple(names), pd.Index(names).get_indexer(studies), readings, unit, labels, cautions
+        frame,
+        outcome,
+        event,
+        tuple(names),
+        pd.Index(names).get_indexer(studies),
+        readings,
+        unit,
+        labels,
+        cautions,
+        follow_up,
     )
     if matched_set is not None:
         cautions += _check_sets(people, matched_set)

@@ -8,10 +8,12 @@ import numpy as np
 
 from bayesme.base.arrays import Array
 from bayesme.base.moments import correlation, residuals, row_means
+from bayesme.designs.calibration.cohorts import survival_checks
 from bayesme.designs.calibration.people import REFERENCE
 from bayesme.designs.calibration.study import Study
 from bayesme.workflow.fits.results import Results
 from bayesme.workflow.statistics import PredictiveChecks, shape
+from bayesme.workflow.survival.plots import with_survival
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,8 +60,9 @@ def predictive_checks(study: Study) -> PredictiveChecks:
         again = own[reference] if reference is not None else np.full(len(y), np.nan)
         left = residuals(row_means(np.column_stack([local, again])), columns)
         found = shape(f"{exposure}, residual", left)
-        found[f"{outcome}: slope in {exposure}"] = correlation(y, left)
-        found[f"{outcome}: curvature in {exposure}"] = correlation(y, residuals(left**2, left))
+        if study.survival is None:
+            found[f"{outcome}: slope in {exposure}"] = correlation(y, left)
+            found[f"{outcome}: curvature in {exposure}"] = correlation(y, residuals(left**2, left))
         if people.both.sum() >= 5:
             gaps, levels, within = local - again, local + again, people.in_study * people.both[:, None]
             counts = within.sum(axis=0).clip(1)
@@ -85,7 +88,7 @@ def predictive_checks(study: Study) -> PredictiveChecks:
         return observed[outcome][np.arange(len(readings)), np.nanargmax(readings, axis=1)]
 
     formula = study.formula
-    return PredictiveChecks(
+    checks = PredictiveChecks(
         statistics,
         "If the labs disagree, try lab_bias=True; for skewed readings, latent='flexible'; for curvature, cuts= or a "
         "spline.",
@@ -98,3 +101,10 @@ def predictive_checks(study: Study) -> PredictiveChecks:
         categories=formula.declared,
         unit_outcome=unit_outcome,
     )
+    if study.survival is None:
+        return checks
+
+    def read(observed: Mapping[str, Array]) -> dict[str, Array]:
+        return {exposure: row_means(np.column_stack([observed[name] for name in (exposure, reference) if name]))}
+
+    return with_survival(checks, survival_checks(study, study.survival, np.arange(len(people.unit))), read)

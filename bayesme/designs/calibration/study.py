@@ -1,6 +1,6 @@
 """A calibration study, as its estimators and checks take it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from bayesme.components.measurement.readings import Readings
 from bayesme.components.structure.grouping import Grouping
 from bayesme.components.structure.selection import FixedCases
 from bayesme.components.structure.terms import Terms
+from bayesme.components.survival import Survival
 from bayesme.designs.calibration.people import People
 from bayesme.designs.calibration.terms import LINE, ExposureTerms, OutcomeTerms
 from bayesme.formula.parsing import Formula
@@ -39,20 +40,29 @@ class Study:
     joint: JointModel
     space: ParameterSpace
     settled: Settled
+    survival: Survival | None = None
 
     @property
     def logged(self) -> bool:
         return self.joint.structure.variables[0].family.on_log_scale
 
-    def risks(self, readings: Array, study: Array, arrays: Sequence[Array], level: int, method: str) -> list[Block]:
+    def risks(
+        self,
+        readings: Array,
+        study: Array,
+        arrays: Sequence[Array],
+        level: int,
+        method: str,
+        more: Mapping[str, Array] | None = None,
+    ) -> list[Block]:
         """Return blocks for the probability of being a case, or in matched sets the odds against the average person's.
 
         They are for people in no set. `arrays` are the columns of the exposure's mean, those of `terms.arrays`, and
-        those of its log SD.
+        those of its log SD. With `more`, the inputs of a survival family, they are for survival.
         """
         rows = _rows(pd.RangeIndex(len(readings)), self.terms, readings, study, len(self.people.studies), arrays)
         joint = self.joint if method in ("bayes", "mle") else self.settled.as_normal(self.joint, self.terms.exposure)
-        return joint.mean_outcome(rows, max(level, 2))
+        return joint.mean_outcome(replace(rows, data={**rows.data, **(more or {})}), max(level, 2))
 
 
 def _rows(
@@ -64,7 +74,14 @@ def _rows(
 
 
 def describe(
-    name: str, people: People, terms: OutcomeTerms, exposure: ExposureTerms, labs: LabError, *, logged: bool
+    name: str,
+    people: People,
+    terms: OutcomeTerms,
+    exposure: ExposureTerms,
+    labs: LabError,
+    survival: Survival | None,
+    *,
+    logged: bool,
 ) -> JointModel:
     """Describe the model of the outcome `name`."""
     family, dependence = LogNormal() if logged else Normal(), Dependence(terms.features == LINE)
@@ -73,6 +90,9 @@ def describe(
     structure = Structure(Outcome(name, Bernoulli(), predictor), (variable,), schedule=Fibonacci())
     arrays = exposure.columns, terms.design, terms.embedded
     rows = _rows(people.frame.index, terms, people.readings, people.study, len(people.studies), arrays)
+    if survival is not None:
+        rows = replace(rows, data={**rows.data, **survival.family.own_inputs()}, outcome=survival.follow_up.signed)
+        return JointModel(replace(structure, outcome=Outcome(name, survival.family, predictor)), rows)
     if not terms.matched:
         return JointModel(structure, replace(rows, outcome=people.outcome))
     structure = replace(

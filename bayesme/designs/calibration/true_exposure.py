@@ -10,8 +10,10 @@ from bayesme.base.arguments import is_number
 from bayesme.base.arrays import Array
 from bayesme.base.choices import since
 from bayesme.base.exceptions import BayesmeWarning, ModelError
+from bayesme.base.moments import row_means
 from bayesme.base.parameters.space import Parameter
 from bayesme.components.true_value import Request, read_latent
+from bayesme.designs.calibration.cohorts import survival_checks
 from bayesme.designs.calibration.people import People
 from bayesme.designs.calibration.study import Study
 from bayesme.designs.calibration.terms import ExposureTerms, OutcomeTerms
@@ -87,7 +89,14 @@ def check_fit(study: Study, method: str, options: Mapping[str, Any], draws: Arra
     if method not in ("bayes", "mle"):
         return []
     joint, rows = study.joint.subsample(SUBSAMPLE // 2)
-    misfits = true_value_misfits(joint, rows, {study.terms.exposure: study.settled}, "can bias the odds ratios")
+    name = study.terms.exposure
+    misfits = true_value_misfits(
+        joint, rows, {name: study.settled}, f"can bias the {joint.structure.outcome.family.ratio}s"
+    )
+    if study.survival is not None:
+        straight = [name] if joint.structure.variables[0].dependence.linear and name in study.formula.covariates else []
+        checks = survival_checks(study, study.survival, rows)
+        misfits += checks.misfits(lambda sample: {name: row_means(sample.readings[name])}, straight)
     return find_misfits(joint, study.space.names, draws, misfits)
 
 

@@ -26,6 +26,7 @@ from bayesme.components.structure.terms import Terms
 from bayesme.components.true_value import Request
 from bayesme.data import table
 from bayesme.designs.regression import checks, format_1
+from bayesme.designs.regression.cox import CoxGlm
 from bayesme.designs.regression.defaults import MomentEstimates, error_parameters, outcome_parameters
 from bayesme.designs.regression.glm import Glm
 from bayesme.designs.regression.groups import (
@@ -38,8 +39,9 @@ from bayesme.designs.regression.groups import (
 from bayesme.designs.regression.outcome import read_outcome
 from bayesme.designs.regression.sample import UsedRows
 from bayesme.formula import domain, features
-from bayesme.formula.covariates import Covariates
+from bayesme.formula.covariates import Covariates, term_of
 from bayesme.formula.design_matrix import DesignMatrix
+from bayesme.formula.follow_up import ENTRY
 from bayesme.formula.parsing import Formula, columns_in
 from bayesme.integration.nodes import Dependence
 from bayesme.integration.schedules import Doubling, WithinGroups
@@ -65,7 +67,10 @@ class Assembly:
     ) -> None:
         self.used, self.errors, self.latent = used, errors, latent
         self.frame = frame = used.repeated
-        self.outcome = read_outcome(formula, frame, family)
+        self.outcome = read_outcome(formula, frame, family, used.weights)
+        survival = self.outcome.survival
+        if survival is not None and survival.follow_up.is_delayed:
+            self.frame = frame = frame.assign(**{ENTRY: survival.follow_up.entry})
         self.groups, self.per = read_factors(formula, frame, errors)
         self.readings = [read_columns(name, error, frame, per=self.sharing(name)) for name, error in errors.items()]
         self.joined = [by_group(own, per) if (per := self.sharing(own.name)) else own for own in self.readings]
@@ -80,10 +85,15 @@ class Assembly:
         columns = self.design.matrix(self.design.inputs, self.design.typical)[:-1].T
         check_rank(self.design.names, columns)
         predictors = max(1, len(self.outcome.categories) - 1)
-        self.family = FAMILIES[family]()
+        self.family = FAMILIES[family]() if survival is None else survival.family
         # Least squares gives the starting values of any continuous outcome.
         data = self.outcome.data | ({} if used.weights is None else {"weight": used.weights})
         self.glm = Glm(Normal() if self.family.continuous else self.family, data, orthogonalising(columns), predictors)
+        if survival is not None:
+            slopes = [j for j, name in enumerate(self.design.names) if name not in self.levels]
+            if not (slopes or survival.family.has_density or errors or formula.groups):
+                raise ModelError(f"The formula {formula.text!r} has no hazard ratio to estimate. Add a term.")
+            self.glm = CoxGlm.of(survival.sets, columns, slopes)
         suffixes = [f"[{category}]" for category in self.outcome.categories[1:]] or [""]
         self._add_effects(suffixes)
 
@@ -109,10 +119,20 @@ class Assembly:
         self.structure = Structure(outcome, self._variables(families), schedule=schedule, effects=self.groups.effects)
         own = {key: self.outcome.data[key] for key in self.family.columns}
         rows = self.rows_for(frame, self.readings, {**self.design.inputs, **own})
-        rows = replace(rows, outcome=self.outcome.data["y"], factors=self.groups.groups, weights=used.weights)
+        rows = replace(rows, outcome=self.outcome.observed, factors=self.groups.groups, weights=used.weights)
         self.joint = JointModel(self.structure, rows)
         """With one SD and the normal for each true value that is left to the data, until `settle` replaces it."""
         self.settled: dict[str, Settled] = {}
+
+    @property
+    def levels(self) -> list[str]:
+        """The coefficients that are the levels of baseline hazards."""
+        formula = self.design.formula
+        return [
+            name
+            for name in self.design.names
+            if name == "Intercept" or (formula.strata and term_of(name) == formula.strata_term)
+        ]
 
     def sharing(self, name: str) -> Groups | None:
         """Return the groups that each have one of these true values, if rows do not have their own."""
@@ -127,6 +147,7 @@ class Assembly:
         # A Poisson or binomial outcome has no spread of its own, and an effect for each row gives it one.
         if (
             self.family.keys
+            or self.outcome.survival
             or self.family.several_predictors
             or (self.family.link == "logit" and self.outcome.data["trials"].max() == 1)
         ):
@@ -140,10 +161,12 @@ class Assembly:
         groups = self.sharing(name)
         if request.mean is not None:
             return constant_covariates(name, request.mean, self.frame, groups)
-        if groups is None:
-            return self.exact
-        wrong = varying(self.exact, groups)
-        return self.exact.only([own for own in self.exact.names if own not in wrong])
+        found = self.exact
+        if self.outcome.survival is not None and self.outcome.survival.follow_up.is_delayed:
+            # Those who enter late are survivors, whose true values are not the early entrants'.
+            found = Covariates.spanning(self.design.formula.without(self.errors).plus(ENTRY), self.frame)
+        wrong = [] if groups is None else varying(found, groups)
+        return found.only([own for own in found.names if own not in wrong]) if wrong else found
 
     def _moments(self, readings: CovariateReadings, limits: domain.Domain) -> MomentEstimates:
         aligned, groups = readings.measurement.aligned(readings), self.sharing(readings.name)
@@ -268,6 +291,9 @@ class Assembly:
     def _parameters(self) -> list[Parameter]:
         """Return them with their default priors, or those given in an error model."""
         parameters = outcome_parameters(self.design, self.glm, self.structure, self.moments, self.groups)
+        if (survival := self.outcome.survival) is not None:
+            columns, count = self.design.matrix(self.design.inputs, self.design.typical).T, len(self.design.names)
+            parameters[:count] = survival.with_levels(parameters[:count], columns, self.levels)
         earlier: dict[str, Array] = {}
         for readings, rough in zip(self.readings, self.moments, strict=True):
             parameters += [*rough.errors, *readings.measurement.shift_parameters(readings)]

@@ -196,7 +196,9 @@ def outcome_parameters(
     fitted = glm.fit(shrunk, tolerance=1e-3)
     centres, spread = family.typical(data["y"], data, guessed[-1])
     intercept = design.names.index("Intercept") if design.has_intercept else None
-    starts = fitted.values[0, : len(centres) * len(design.names)].reshape(len(centres), -1)
+    every = structure.outcome.terms.names
+    found = dict(zip(glm.estimated(every), fitted.values[0], strict=False))
+    starts = np.array([found.get(name, 0.0) for name in every]).reshape(len(centres), -1)
     usable = fitted.converged[0] and not glm.separated(shrunk, fitted).any()
     if not usable or len(independent(shrunk[0, :-1].T)) < len(design.names):
         starts = np.outer(centres, np.array(design.names) == "Intercept")
@@ -221,7 +223,7 @@ def outcome_parameters(
         parameters = with_guesses(parameters, shrunk[0], suggested, precision + np.zeros(len(suggested)))
     # The regression's last value is a variance or a dispersion, if the family has one.
     last, ceiling = (
-        float(fitted.values[0, -1]),
+        float(np.r_[0, fitted.values[0]][-1]),
         spread if design.has_intercept else float(np.hypot(spread, centres[0])),
     )
     shape = ShapeEstimates(0.8 * abs(last) ** 0.5, ceiling, dispersion=last)

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag, solve_triangular
 from scipy.special import digamma, softmax
 
 from bayesme.base.arrays import Array
-from bayesme.base.linear import growing
+from bayesme.base.linear import growing, inverses
 from bayesme.components.families.counts import NegativeBinomial
 from bayesme.components.families.family import Family
 from bayesme.components.families.logistic import Multinomial
@@ -105,7 +105,7 @@ class Glm:
             target, weight = self.family.as_normal(self.data["y"], {**self.data, "sigma": 0.1, "dispersion": 0.1})
             weighted = design[:, :-1] * self._weighted(weight + 0.1)
             moments = weighted @ (target - design[:, -1])[:, :, None]
-            values[:, : width - 1] = (_inverse(weighted @ design[:, :-1].transpose(0, 2, 1)) @ moments)[:, :, 0]
+            values[:, : width - 1] = (inverses(weighted @ design[:, :-1].transpose(0, 2, 1)) @ moments)[:, :, 0]
         return values
 
     def fit(
@@ -124,7 +124,7 @@ class Glm:
             for _ in range(60):
                 predictors, scores, information = self._derivatives(design, values)
                 gradient = (scores @ design[:, :-1].transpose(0, 2, 1)).reshape(len(design), size)
-                inverse = _inverse(information)
+                inverse = inverses(information)
                 step = (inverse @ gradient[:, :, None])[:, :, 0]
                 gain = np.abs((step * gradient).sum(axis=1))
                 if not gaussian and gain.max() > 4:
@@ -170,6 +170,20 @@ class Glm:
         moved = np.abs(slope * np.log(values[:, -1] / dispersion))
         return scores * scale[:, None], scale * dispersion, np.where(moved < 1e-10, 0, moved)
 
+    def log_likelihood(self, matrix: Array, values: Array) -> float:
+        size, rows = self.predictors * (len(matrix) - 1), self.size
+        predictors = values[:size].reshape(self.predictors, -1) @ matrix[:-1] + matrix[-1]
+        extra = np.sqrt(values[-1] * (rows - size) / rows) if isinstance(self.family, Normal) else values[-1]
+        predictor = list(predictors) if self.family.several_predictors else predictors[0]
+        each = self.family.log_density(
+            self.data["y"], predictor, {**self.data, **dict.fromkeys(self.family.keys, extra)}
+        )
+        return float((each * self.data.get("weight", 1.0)).sum())
+
+    def estimated(self, names: list[str]) -> list[str]:
+        """Return which of all the coefficients it estimates."""
+        return names
+
     def separated(self, design: Array, fitted: Batch) -> Array:
         """Which coefficients of a single fit are on their way to infinity.
 
@@ -177,10 +191,3 @@ class Glm:
         """
         found = [growing(step, design[0, :-1].T, 0.01) for step in fitted.last_step[0].reshape(self.predictors, -1)]
         return np.concatenate(found) & (not isinstance(self.family, Normal))
-
-
-def _inverse(matrices: Array) -> Array:
-    """Of information matrices, whatever their columns' units. A singular one gives vast variances."""
-    scale = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2)).clip(1e-150)
-    outer = scale[:, :, None] * scale[:, None, :]
-    return np.linalg.inv(np.nan_to_num(matrices / outer) + 1e-15 * np.eye(matrices.shape[1])) / outer

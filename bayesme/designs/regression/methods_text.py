@@ -14,6 +14,8 @@ _NAMES = {
     "bernoulli": "logistic",
     "binomial": "logistic",
     "poisson": "Poisson",
+    "cox": "Cox proportional-hazards",
+    "weibull": "Weibull proportional-hazards",
 }
 
 _COOK = Source(
@@ -70,6 +72,8 @@ def methods_text(parts: Assembly, family: str) -> MethodsText:
     }
     equations |= {"Undercount": "W = X - d, with d ≥ 0", "Overcount": "W = X + d, with d ≥ 0"}
     symbols = [f"Y | X, Z ~ {family}, with {'E[Y]' if link == 'identity' else f'{link} E[Y]'} = β′ t(X, Z)"]
+    if parts.outcome.survival is not None:
+        symbols = ["The hazard of Y at time s is baseline(s) exp(β′ t(X, Z))"]
     symbols += [f"{name}: {equations[type(error).__name__]}" for name, error in parts.errors.items()]
     symbols.append(
         "Y is the outcome, X a true value, W its reading, Z the exact covariates, and t the formula's terms."
@@ -78,6 +82,8 @@ def methods_text(parts: Assembly, family: str) -> MethodsText:
     fitted = f"We fitted a {_NAMES.get(family, family.replace('_', ' '))} regression of {parts.outcome.name}"
     fitted += f" on {in_words(covariates)}" if covariates else ""
     fitted += parts.groups.in_words()
+    if parts.outcome.survival is not None and parts.outcome.survival.follow_up.is_delayed:
+        fitted += ", with delayed entry"
     if parts.structure.effects_on(None):
         symbols.insert(1, "Each group adds normal effects, of mean zero, to the coefficients named before a bar.")
     modelled = [

@@ -15,6 +15,7 @@ from bayesme.components.families.normal import Normal
 from bayesme.components.measurement.sharing import group_means
 from bayesme.components.structure.grouping import Groups
 from bayesme.designs.regression.assembly import Assembly
+from bayesme.designs.regression.predictive import survival_checks
 from bayesme.joint.choosing.shape import SUBSAMPLE, suspicion
 from bayesme.joint.model import JointModel
 from bayesme.joint.rows import Sample
@@ -112,6 +113,13 @@ class _Naive:
 
 def _outcome_misfits(parts: Assembly, rows: Array, *, sandwich: bool) -> list[Misfit]:
     family, outcome, naive, found = parts.family, parts.outcome.name, _Naive(parts, rows), []
+    if parts.outcome.survival is not None:
+        used = [own for own in parts.structure.variables if own.name in parts.design.formula.covariates]
+
+        def read(sample: Sample) -> dict[str, Array]:
+            return {name: naive.readings(sample, j) for j, name in enumerate(parts.errors)}
+
+        return [*survival_checks(parts, rows).misfits(read, [own.name for own in used if own.dependence.linear])]
     if family.several_predictors or parts.glm.family != family:
         return []
     if not (family.continuous or family.keys or sandwich or np.isin(parts.outcome.data["y"], (0, 1)).all()):
@@ -141,7 +149,8 @@ def _outcome_misfits(parts: Assembly, rows: Array, *, sandwich: bool) -> list[Mi
 def _missing_effects(parts: Assembly, joint: JointModel, rows: Array) -> Iterator[Misfit]:
     """With no effect of their own, all that a group's outcomes have in common is put down to its true value."""
     naive, effects = _Naive(parts, rows), [joint.rows.factors[own.factor] for own in parts.structure.effects_on(None)]
-    for variable in (own for own in parts.structure.variables if own.per and not parts.family.several_predictors):
+    plain = not (parts.family.several_predictors or parts.outcome.survival)
+    for variable in (own for own in parts.structure.variables if own.per and plain):
         groups = joint.rows.factors[str(variable.per)]
         if groups.size.max() > 1 and not any(own.within(groups) for own in effects):
             message = (

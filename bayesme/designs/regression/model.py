@@ -21,6 +21,7 @@ from bayesme.components.measurement.columns import (
     reading_columns,
     validated_name,
 )
+from bayesme.components.survival import SURVIVAL_FAMILIES, check_family, refuse_times, without_baseline
 from bayesme.components.true_value import Latent, as_given, categories_requested, columns_requested, read_latent
 from bayesme.components.weighting.survey import Survey, describe_weights, survey_columns
 from bayesme.data import table
@@ -29,10 +30,11 @@ from bayesme.designs.regression import misfits
 from bayesme.designs.regression.assembly import TRUE_FAMILIES, Assembly
 from bayesme.designs.regression.estimators.calibration import FirstStage, first_stage, stand_ins
 from bayesme.designs.regression.estimators.catalogue import reference_estimators
-from bayesme.designs.regression.estimators.naive import design_at, naive_model, separation
+from bayesme.designs.regression.estimators.naive import design_at, is_partial, naive_model, separation
 from bayesme.designs.regression.methods_text import methods_text
 from bayesme.designs.regression.predictive import predictive_checks
 from bayesme.designs.regression.sample import id_columns, use_rows
+from bayesme.formula.follow_up import ENTRY, read_entry, with_strata
 from bayesme.formula.parsing import Formula, columns_in
 from bayesme.joint.groups.planning import GroupPlan
 from bayesme.joint.groups.prediction import GroupPrediction
@@ -42,6 +44,13 @@ from bayesme.workflow.fits.prediction import Prediction
 from bayesme.workflow.fits.specification import Specification
 
 _FAMILIES = ("gaussian", "student_t", "bernoulli", "binomial", "poisson", "negative_binomial", "multinomial")
+
+
+class _Unsaid(str):
+    """A default that the formula may overrule."""
+
+
+_GAUSSIAN = _Unsaid("gaussian")
 
 
 class ErrorRegression(JointDesign):
@@ -60,7 +69,9 @@ class ErrorRegression(JointDesign):
         For each error-prone covariate, a `Classical`, `Additive`, `Undercount`, `Overcount`, `Detection` or `Berkson`.
         With ``{}``, every covariate is exact.
     family : str
-        "gaussian", "student_t", "bernoulli", "binomial", "poisson", "negative_binomial" or "multinomial".
+        "gaussian", "student_t", "bernoulli", "binomial", "poisson", "negative_binomial" or "multinomial". For an
+        outcome ``Surv(time, event)`` or ``Surv(entry, time, event)``, "cox", which is then the default, or "weibull";
+        the formula may then hold ``strata(site)``.
     latent : dict, str or TrueValue, optional
         For an error-prone covariate, a `TrueValue`, or just the name of its distribution: "normal", "flexible",
         "mixture", "lognormal", "poisson" or "negative_binomial". Print the model to see what was chosen for you.
@@ -94,31 +105,38 @@ class ErrorRegression(JointDesign):
         data: Any,
         *,
         errors: Mapping[str, ErrorModel],
-        family: str = "gaussian",
+        family: str = _GAUSSIAN,
         latent: Latent = None,
         priors: Mapping[str, Prior | float] | None = None,
         missing: str = "raise",
         frequency: str | None = None,
         survey: Survey | None = None,
     ) -> None:
-        choose("family", family, _FAMILIES)
         errors, parsed = check_errors(errors), Formula.parse(formula, groups=True)
+        family = ("cox" if parsed.is_survival else "gaussian") if family is _GAUSSIAN else family
+        check_family(family, is_survival=parsed.is_survival)
+        choose("family", family, (*_FAMILIES, *SURVIVAL_FAMILIES))
         requests = read_latent(latent, errors, TRUE_FAMILIES, columns_in(parsed.outcomes), groups=True)
         declared = [name for own in [parsed, *(term.terms for term in parsed.groups)] for name in own.declared]
         design = [name for key, name in survey_columns(survey).items() if key in ("strata", "psu")]
         self._roles = {
-            "categories": [*declared, *categories_requested(requests)],
+            "categories": [*declared, *parsed.strata, *categories_requested(requests)],
             "ids": [
                 name for name in [*id_columns(parsed, errors, requests), *design] if name not in parsed.all_covariates
             ],
         }
         frame = as_frame(data, **self._roles)
-        used = use_rows(parsed, frame, errors, requests, missing, frequency, survey)
+        used = use_rows(parsed, with_strata(parsed, frame), errors, requests, missing, frequency, survey)
         self._parts = parts = Assembly(parsed, used, errors, family, requests)
         self._frequencies, self._sampling = used.frequencies, used.sampling
         space = apply_priors(parts.settle(priors), priors)
-        assigned = tuple(name for name, error in errors.items() if isinstance(error, Berkson))
-        self._describe(parts.joint, space, "row", given=assigned)
+        self._assigned = given = tuple(name for name, error in errors.items() if isinstance(error, Berkson))
+        if (survival := parts.outcome.survival) is None:
+            self._describe(parts.joint, space, "row", given=given)
+        else:
+            self._describe(
+                parts.joint, space, "row", given=given + survival.given, continuous=survival.family.has_density
+            )
         if parts.family.link == "identity" and parts.outcome.is_log:
             self._ratio = "geometric-mean ratio"
         self._arguments = {
@@ -135,7 +153,10 @@ class ErrorRegression(JointDesign):
         warn(*parts.warnings)
 
     def _lay_out(self, sample: Sample) -> dict[str, Array]:
-        found = {self._parts.outcome.name: sample.outcome}
+        outcome = self._parts.outcome
+        found = (
+            outcome.survival.follow_up.lay_out(sample.outcome) if outcome.survival else {outcome.name: sample.outcome}
+        )
         for name, raw in sample.readings.items():
             found[name] = raw[..., 0] if raw.shape[-1] == 1 else raw
             if validation := validated_name(name, self._parts.errors[name]):
@@ -146,10 +167,13 @@ class ErrorRegression(JointDesign):
         parts, formula, family = self._parts, self._parts.design.formula, self._arguments["family"]
         read = [column for name, error in parts.errors.items() for column in columns_used(name, error, parts.frame)]
         exact = [name for name in formula.all_covariates if name not in parts.errors] + columns_requested(parts.latent)
+        outcomes = {name: parts.frame[name] for name in columns_in(formula.outcomes)}
+        if parts.outcome.survival is not None:
+            outcomes = parts.outcome.survival.follow_up.variables(parts.frame)
         first = Once(partial(first_stage, parts, model.space))
         return replace(
             model,
-            variables={name: parts.frame[name] for name in [*columns_in(formula.outcomes), *read, *exact]},
+            variables=outcomes | {name: parts.frame[name] for name in [*read, *exact]},
             estimators={**model.estimators, **reference_estimators(parts, model.space, first)},
             prediction=self._prediction,
             unestimated=partial(self._unestimated, first, Once(partial(stand_ins, parts, model.space, first))),
@@ -167,10 +191,29 @@ class ErrorRegression(JointDesign):
             return super()._groups_under(method)
         return (naive_model(self._parts) if method == "naive" else self._parts.published).by_groups
 
-    def _prediction(self, data: Any, method: str, level: int, *, true: bool = False) -> Prediction:
+    def _to_predict(
+        self, frame: pd.DataFrame, method: str, times: Any
+    ) -> tuple[pd.DataFrame, pd.Index, dict[str, Array]]:
+        """Return a row for each prediction, their index, and what the family needs of them."""
+        parts, formula = self._parts, self._parts.design.formula
+        if (survival := parts.outcome.survival) is None:
+            refuse_times(times)
+            return frame, frame.index, {}
+        if is_partial(parts, method):
+            raise without_baseline(method)
+        frame = frame if formula.strata_term in frame else with_strata(formula, frame)
+        frame = frame.assign(**{ENTRY: read_entry(formula, frame, survival.follow_up.entry.min())})
+        parts.design.inputs_for(frame)
+        strata = np.zeros(len(frame), dtype=int)
+        if formula.strata:
+            strata = pd.Index(survival.family.strata).get_indexer(frame[formula.strata_term].astype(str))
+        return survival.at_times(frame, strata, times)
+
+    def _prediction(self, data: Any, method: str, level: int, *, true: bool = False, times: Any = None) -> Prediction:
         parts = self._parts
         frame = parts.used.distinct if data is None else as_frame(data, **self._roles)
-        inputs, grouped = parts.design.inputs_for(frame), None
+        frame, index, own = self._to_predict(frame, method, times)
+        inputs, grouped = parts.design.inputs_for(frame) | own, None
         if parts.structure.effects_on(None) or (parts.groups.factors and method != "naive"):
             plan = self._groups_under(method)
             grouped = GroupPrediction(plan, parts.groups.find(frame), level, drawn=method == "bayes")
@@ -181,7 +224,7 @@ class ErrorRegression(JointDesign):
             blocks = grouped.at_true_values(*blocks) if grouped and parts.structure.effects_on(None) else blocks
         else:
             readings = [read_columns(own.name, own.error, frame, own.measurement) for own in parts.readings]
-            table.complete(frame, {name: frame[name].isna() for name in self._observations.given}, None)
+            table.complete(frame, {name: frame[name].isna() for name in self._assigned}, None)
             joint, rows = (
                 parts.joint if method in ("bayes", "mle") else parts.published,
                 parts.rows_for(frame, readings, inputs),
@@ -190,7 +233,7 @@ class ErrorRegression(JointDesign):
                 blocks = joint.mean_outcome(rows, min(level, self._finest_level) + 1)
             else:
                 blocks = grouped.given_readings(joint.structure, rows)
-        return Prediction(blocks, frame.index, parts.family.mean_range, parts.outcome.categories)
+        return Prediction(blocks, index, parts.family.mean_range, parts.outcome.categories)
 
     def _as_true(self, name: str, frame: pd.DataFrame, *, prefer_name: bool) -> Array:
         """Return the column of this name, or the mean of its replicates."""
@@ -211,9 +254,13 @@ class ErrorRegression(JointDesign):
 
     def _description(self) -> list[tuple[str, list[str]]]:
         parts = self._parts
+        survival = parts.outcome.survival
         outcome = [f"{self._arguments['family']}, {parts.family.link} link", parts.outcome.remark]
         sections = [
-            ("Outcome", [f"{parts.outcome.name}: {'; '.join(filter(None, outcome))}"]),
+            (
+                "Outcome",
+                survival.describe() if survival else [f"{parts.outcome.name}: {'; '.join(filter(None, outcome))}"],
+            ),
             ("Groups", parts.groups.describe()),
             ("Weights", describe_weights(self._arguments["frequency"], self._arguments["survey"], self._sampling)),
             ("Measurement", [readings.describe() for readings in parts.joined]),

@@ -9,8 +9,10 @@ import pandas as pd
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import DataError, ModelError
 from bayesme.components.families.catalogue import FAMILIES
+from bayesme.components.survival import Survival
 from bayesme.data import table
 from bayesme.formula.binary import binary_outcome
+from bayesme.formula.follow_up import read_follow_up
 from bayesme.formula.parsing import Formula, outcome_numbers
 
 
@@ -22,6 +24,12 @@ class OutcomeColumn:
     remark: str = ""
     categories: tuple[object, ...] = ()
     is_log: bool = False
+    survival: Survival | None = None
+
+    @property
+    def observed(self) -> Array:
+        """As the family takes it."""
+        return self.data["y"] if self.survival is None else self.survival.follow_up.signed
 
 
 def _refuse(frame: pd.DataFrame, name: str, wrong: Array, family: str, rule: str, remedy: str) -> None:
@@ -58,7 +66,25 @@ def _binomial(formula: Formula, frame: pd.DataFrame) -> tuple[str, Array, Array]
     return names[0], y, trials
 
 
-def read_outcome(formula: Formula, frame: pd.DataFrame, family: str) -> OutcomeColumn:
+def _survival(formula: Formula, frame: pd.DataFrame, family: str, weights: Array | None) -> OutcomeColumn:
+    if not any(str(term) == "1" for term in formula.terms):
+        raise ModelError(
+            f"The baseline hazard takes the place of an intercept. Take the 0 or -1 out of {formula.text!r}."
+        )
+    if formula.strata and not any(
+        [factor.expr for factor in term.factors] == [formula.strata_term] for term in formula.terms
+    ):
+        raise ModelError(f"In {formula.text!r}, add {formula.strata_term} as a term of its own too.")
+    follow_up = read_follow_up(formula, frame)
+    strata = table.covariate(frame, formula.strata_term, categorical=True) if formula.strata else None
+    survival = Survival.of(family, follow_up, strata, formula.strata_term, weights)
+    data = {"y": follow_up.event, "trials": np.ones(len(frame)), **survival.family.own_inputs()}
+    return OutcomeColumn(follow_up.names[0], data, survival=survival)
+
+
+def read_outcome(formula: Formula, frame: pd.DataFrame, family: str, weights: Array | None = None) -> OutcomeColumn:
+    if formula.is_survival:
+        return _survival(formula, frame, family, weights)
     code = formula.outcomes[0]
     column = code.column(code.tree)
     name, trials = column or code.text(code.tree), np.ones(len(frame))

@@ -94,7 +94,7 @@ def use_rows(
     gaps = {name: frame[name].isna() for name in [*needed, *design.values(), *filter(None, [frequency])]}
     frame, dropped = table.complete(frame, gaps, missing)
     if survey is not None:
-        kept[kept] = ~np.any(list(gaps.values()), axis=0)
+        kept[kept] = ~np.any([np.zeros(kept.sum(), dtype=bool), *table.as_saved(gaps, kept.sum()).values()], axis=0)
         return UsedRows(frame, [*cautions, *dropped], sampling=read_survey(survey, whole, kept))
     frequencies = None if frequency is None else Frequencies.read(frame, frequency)
     if frequencies and frequencies.weights is not None and any(error.per for error in errors.values()):

@@ -236,7 +236,9 @@ class _Builder:
         context = self._context(self._values, self._latent)
         family, dims = outcome.family, [self._unit]
         if self._structure.selection is None:
-            distribution = family.to_pymc(context.predictor(self._true(self._latent)), context.given)
+            predictor = context.predictor(self._true(self._latent))
+            distribution = family.to_pymc(predictor, context.given)
+            distribution = self._custom_outcome(predictor) if distribution is None else distribution
         else:
             distribution = self._selected_outcome(self._structure.selection)
         if outcome.measurement is not None:
@@ -247,6 +249,18 @@ class _Builder:
         if observed.ndim == 2:
             dims.append(self._names.dimension("occasion", self._rows.cell_labels))
         self._names.register(outcome.name, distribution, dims, observed=observed.astype(distribution.dtype))
+
+    def _custom_outcome(self, predictor: Tensor) -> Tensor:
+        outcome, family = self._structure.outcome, self._structure.outcome.family
+        columns = {key: self._data[key].T for key in family.columns}
+        assert self._rows.outcome is not None
+        return custom(
+            family.label,
+            {"predictor": predictor, **{key: self._values[name] for key, name in outcome.shape_names.items()}},
+            lambda value, given: family.log_each(value, given["predictor"], {**columns, **given}),
+            lambda given, rng: family.draw(given["predictor"], {**columns, **given}, rng),
+            self._rows.outcome,
+        )
 
     def _selected_outcome(self, selection: Selection) -> Tensor:
         family, observed, names = self._structure.outcome.family, self._rows.outcome, self._parameters([], outcome=True)

@@ -43,7 +43,9 @@ def ordinary_model(
 
 def ordinary_likelihood(model: JointModel, space: ParameterSpace) -> Likelihood:
     """Return it over the outcome's parameters in `space`."""
-    space = ParameterSpace([p for p in space.parameters if p.role in ("coefficient", "outcome")])
+    outcome, effects = model.structure.outcome, model.structure.effects_on(None)
+    names = {*outcome.terms.names, *outcome.shape_names.values(), *(name for own in effects for name in own.parameters)}
+    space = ParameterSpace([p for p in space.parameters if p.name in names])
     return Likelihood(space, model.plan.log_likelihood, model.plan.finest_level if model.rows.factors else 0)
 
 

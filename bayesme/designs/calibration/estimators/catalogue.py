@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+from bayesme.designs.calibration import cohorts
 from bayesme.designs.calibration.estimators import sloan, two_step
 from bayesme.designs.calibration.estimators.first_stage import FirstStage
 from bayesme.designs.calibration.study import Study
@@ -27,9 +28,14 @@ def reference_estimators(study: Study, first: Once[FirstStage]) -> dict[str, Est
             needs_identified_error=False,
         )
 
+    naive = (
+        partial(two_step.fit_naive, study)
+        if study.survival is None
+        else partial(cohorts.fit_naive, study, study.survival)
+    )
     return {
         "naive": Estimator(
-            partial(two_step.fit_naive, study), (*_ANY_TRUE_VALUES, "cuts="), needs_identified_error=False
+            naive, (*_ANY_TRUE_VALUES, "cuts=", "family=", "a survival outcome"), needs_identified_error=False
         ),
         "exact": two_steps("exact", two_step.fit_exact, "cuts="),
         "cutoff": two_steps("cutoff", two_step.fit_cutoff, "cuts="),

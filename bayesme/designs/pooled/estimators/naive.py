@@ -9,7 +9,7 @@ from bayesme.base.exceptions import BayesmeWarning, DataWarning
 from bayesme.base.linear import check_rank
 from bayesme.components.families.normal import Normal
 from bayesme.designs.pooled.groups import by_pool
-from bayesme.designs.pooled.study import Study, spread_names
+from bayesme.designs.pooled.study import Study
 from bayesme.joint.model import JointModel
 from bayesme.workflow.fits.estimates import Estimates, Estimation
 from bayesme.workflow.fits.ordinary import fit_ordinary, ordinary_model
@@ -38,8 +38,7 @@ def fit_naive(study: Study, seed: int) -> Estimation:
         message = f"'naive' left out {pools.name(~usable)}, whose reading is not positive, as the {family.label} needs."
         cautions.append(DataWarning(message))
     check_rank(study.design.names, pools.mean(study.columns)[usable, :-1], "pool")
-    space = study.space.fixing(dict.fromkeys(spread_names(study.spread), 0.0))
-    estimates, doubts = fit_ordinary(naive_model(study), space, study.sampling)
+    estimates, doubts = fit_ordinary(naive_model(study), study.space, study.sampling)
     if isinstance(family, Normal) and estimates.names[-1] == "sigma" and not (study.sampling or study.groups.effects):
         # As least squares reports it.
         degrees = usable.sum() - len(estimates.names) + 1

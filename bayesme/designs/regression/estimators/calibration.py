@@ -13,7 +13,9 @@ from bayesme.base.parameters.space import ParameterSpace
 from bayesme.designs.regression.assembly import Assembly
 from bayesme.designs.regression.estimators.naive import (
     CLUSTERED,
+    PARTIAL,
     glm_estimates,
+    is_partial,
     model_on,
     sandwich,
     unconverged,
@@ -92,7 +94,9 @@ def _fit_mixed(
         moves.append((ahead - behind) / (2 * _STEP))
     spread = np.column_stack([maximum.spread, *moves])
     estimates = maximum_estimates(likelihood.space, replace(maximum, spread=spread), "hessian")
-    kept = np.flatnonzero([name not in parts.family.keys for name in estimates.names])
+    kept = np.flatnonzero(
+        [name not in parts.family.keys or parts.outcome.survival is not None for name in estimates.names]
+    )
     notes = [
         "Regression calibration in a mixed model; standard errors include the calibration step. The SDs of the groups "
         "include what the calibration gets wrong of a whole group."
@@ -120,15 +124,16 @@ def fit_calibration(parts: Assembly, space: ParameterSpace, first_step: Once[Fir
     covariance = sandwich(parts, parts.glm.along_directions(influence.T))
     estimates = with_degrees(parts, glm_estimates(parts, fitted.values[0], covariance))
     # The residual variation here includes the calibration's own error, so it is not the model's sigma.
-    estimates = estimates.take(np.arange(len(estimates.names) - len(parts.family.keys)))
+    estimates = estimates.take(np.arange(len(estimates.names) - len(parts.glm.family.keys)))
     notes = ["Regression calibration; sandwich standard errors that include the calibration step."]
+    notes += [PARTIAL] * is_partial(parts, "calibration")
     return Estimation(estimates, notes + [CLUSTERED] * shared, first.cautions + unconverged(fitted))
 
 
 def stand_ins(parts: Assembly, space: ParameterSpace, first_step: Once[FirstStage]) -> Array:
     """Return all parameters for use beside a reference estimator's. Group effects need `sigma` too, to be predicted."""
     first, keys = first_step.result, parts.family.keys
-    if not (keys and parts.structure.effects_on(None)):
+    if parts.outcome.survival or not (keys and parts.structure.effects_on(None)):
         return first.values
     values, found = first.values.copy(), fit_calibration(parts, space, first_step, 0).estimates
     values[space.positions(found.names)] = found.values

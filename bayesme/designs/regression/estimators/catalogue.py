@@ -17,6 +17,8 @@ _SHARED = (
         "family='poisson'",
         "family='negative_binomial'",
         "family='multinomial'",
+        "family='cox'",
+        "family='weibull'",
     ),
     *("Classical", "Classical(sd=)", "Classical(mean=)", "Classical(replicates=)", "Classical(validation=)"),
     *("Undercount", "Undercount(floor=)", "Overcount", "Overcount(floor=)", "Classical(shift=)", "Additive"),

@@ -14,13 +14,14 @@ from bayesme.components.families.normal import Normal
 from bayesme.components.weighting.survey import Sampling
 from bayesme.data import table
 from bayesme.designs.regression.assembly import Assembly
-from bayesme.designs.regression.glm import Batch, Glm
+from bayesme.designs.regression.glm import Batch
 from bayesme.formula.binary import separation_warning
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.joint.model import JointModel
 from bayesme.workflow.fits.estimates import Estimates, Estimation
 from bayesme.workflow.fits.ordinary import fit_ordinary, ordinary_model
 
+PARTIAL = "It maximises Cox's partial likelihood, with Efron's ties."
 CLUSTERED = "Standard errors are clustered by the groups that share true values."
 
 
@@ -50,6 +51,14 @@ def complete_rows(parts: Assembly, values: Sequence[Array]) -> Array:
     """Return which rows have all of `values`, which hold a number for each true value."""
     gaps = [np.isnan(parts.in_rows(name, own)) for name, own in zip(parts.errors, values, strict=True)]
     return ~np.any([np.zeros(len(parts.frame), dtype=bool), *gaps], axis=0)
+
+
+def is_partial(parts: Assembly, method: str) -> bool:
+    """Return whether a method uses Cox's partial likelihood, and so has no baseline hazard."""
+    survival = parts.outcome.survival
+    if survival is None or method in ("bayes", "mle") or parts.structure.effects_on(None):
+        return False
+    return method != "naive" or not survival.family.has_density
 
 
 def clustering(parts: Assembly) -> Sampling | None:
@@ -90,7 +99,10 @@ def separation(parts: Assembly, method: str) -> list[BayesmeWarning]:
         return []
     design = parts.design
     read = complete_rows(parts, [readings.best for readings in parts.joined])
-    names = np.array([name for names in parts.terms.coefficients for name in names])
+    names = np.array(parts.glm.estimated(parts.terms.names))
+    if (survival := parts.outcome.survival) is not None:
+        columns = design.matrix(design.inputs, design.typical)[[design.names.index(name) for name in names]].T
+        return [*survival.separation(names.tolist(), columns[read], read, method)]
     for rows in [read] if read.all() or read.sum() <= len(names) else [read, np.ones_like(read)]:
         glm, matrix = parts.glm.take(rows), design.matrix(design.inputs, design.typical)[None, :, rows]
         if (growing := glm.separated(matrix, glm.fit(matrix, tolerance=1e-4))).any():
@@ -105,8 +117,7 @@ def unconverged(fitted: Batch) -> list[BayesmeWarning]:
 
 def glm_estimates(parts: Assembly, values: Array, covariance: Array) -> Estimates:
     """Named, and with a variance turned into an SD. `covariance` is along the GLM's directions."""
-    family = parts.family
-    names = [name for names in parts.terms.coefficients for name in names]
+    family, names = parts.glm.family, parts.glm.estimated(parts.terms.names)
     values, scale = values.copy(), np.ones(len(values))
     if family.keys:
         names += family.keys
@@ -118,15 +129,6 @@ def glm_estimates(parts: Assembly, values: Array, covariance: Array) -> Estimate
     variances = np.diag(found.covariance)
     np.fill_diagonal(found.covariance, np.where((variances > 0) & ~np.isnan(values), variances, np.nan))
     return found
-
-
-def _log_likelihood(glm: Glm, matrix: Array, values: Array) -> float:
-    size, rows = glm.predictors * (len(matrix) - 1), glm.size
-    predictors = values[:size].reshape(glm.predictors, -1) @ matrix[:-1] + matrix[-1]
-    extra = np.sqrt(values[-1] * (rows - size) / rows) if isinstance(glm.family, Normal) else values[-1]
-    predictor = list(predictors) if glm.family.several_predictors else predictors[0]
-    each = glm.family.log_density(glm.data["y"], predictor, {**glm.data, **dict.fromkeys(glm.family.keys, extra)})
-    return float((each * glm.data.get("weight", 1.0)).sum())
 
 
 def _at_readings(parts: Assembly) -> tuple[Array, Array, list[BayesmeWarning]]:
@@ -164,7 +166,8 @@ def fit_naive(parts: Assembly, space: ParameterSpace, seed: int) -> Estimation:
     notes = [f"The ordinary {kind}, which takes each reading (or the mean of replicates) for the true value."]
     sampling = None if mixed else clustering(parts)
     notes += [CLUSTERED] * (sampling is not None and parts.used.sampling is None)
-    if mixed or glm.family != parts.family:
+    notes += [PARTIAL] * is_partial(parts, "naive")
+    if mixed or (glm.family != parts.family and not is_partial(parts, "naive")):
         estimates, doubts = fit_ordinary(model_on(parts, matrix, rows), space, sampling)
         return Estimation(estimates, notes, cautions + doubts)
     fitted = glm.fit(matrix[None], influence=sampling is not None)
@@ -174,7 +177,7 @@ def fit_naive(parts: Assembly, space: ParameterSpace, seed: int) -> Estimation:
     else:
         estimates = replace(
             glm_estimates(parts, fitted.values[0], fitted.covariance[0]),
-            log_likelihood=_log_likelihood(glm, matrix, fitted.values[0]),
+            log_likelihood=glm.log_likelihood(matrix, fitted.values[0]),
             degrees_of_freedom=glm.size - len(parts.design.names) if isinstance(glm.family, Normal) else np.inf,
         )
     return Estimation(estimates, notes, cautions + unconverged(fitted))

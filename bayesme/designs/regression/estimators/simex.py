@@ -26,7 +26,14 @@ from bayesme.designs.regression.assembly import Assembly
 from bayesme.designs.regression.defaults import moment_estimates
 from bayesme.designs.regression.estimators.extrapolants import EXTRAPOLANTS, extrapolate
 from bayesme.designs.regression.estimators.mixed_path import MixedPath
-from bayesme.designs.regression.estimators.naive import fixed_coefficient, glm_estimates, sandwich, usable_rows
+from bayesme.designs.regression.estimators.naive import (
+    PARTIAL,
+    fixed_coefficient,
+    glm_estimates,
+    is_partial,
+    sandwich,
+    usable_rows,
+)
 from bayesme.designs.regression.estimators.remeasure import Path, Remeasurement
 from bayesme.workflow.fits.estimates import Estimation
 from bayesme.workflow.fits.frequentist import FrequentistResults
@@ -226,8 +233,9 @@ def fit_simex(
     estimates = by_groups.estimates(values, covariance) if by_groups else glm_estimates(parts, values, covariance)
 
     names = np.array(estimates.names)
-    size = len(parts.terms.names)
+    size = len(parts.terms.names if mixed else parts.glm.estimated(parts.terms.names))
     notes, doubts = _assumptions(rows, se, "" if parts.groups.factors else "; se='bootstrap' allows for it")
+    notes += [PARTIAL] * is_partial(parts, "simex")
     cautions += doubts
     cautions += [
         ConvergenceWarning(f"{count:,} of SIMEX's {what} failed, and were left out.")

@@ -1,0 +1,1 @@
+"""The checks and plots of a survival outcome, in any design."""
