@@ -56,7 +56,9 @@ class Survival:
                 f"There are no events in {listing(np.array(labels)[empty].tolist(), 5)} of {by}, whose baseline hazard "
                 "therefore cannot be estimated. Leave out those rows, which say nothing of the ratios, or merge strata."
             )
-        sets = RiskSets(follow_up.entry, follow_up.time, follow_up.event, codes, np.ones(count) if weights is None else weights)
+        sets = RiskSets(
+            follow_up.entry, follow_up.time, follow_up.event, codes, np.ones(count) if weights is None else weights
+        )
         if name == "weibull":
             return cls(follow_up, Weibull(sets=sets, strata=labels), by)
         terms = recorded("terms of the baseline", lambda: list(Cox.of(sets, labels).terms))
@@ -79,9 +81,11 @@ class Survival:
     def describe(self) -> list[str]:
         own, strata = self.follow_up, len(self.family.strata)
         baseline = f", with a baseline for each of {strata} strata ({self.stratified_by})" * (strata > 1)
-        events = (f"{self.sets.weights @ own.event:,.0f}" if (self.sets.weights >= 1).all() else "
-        f"f"{own.event.sum():,.0f}")
-        lines = [f"{own.names[0]}: {self.family.label} proportional hazards{baseline}", f"{events} events; {own.remark}"]
+        events = self.sets.weights @ own.event if (self.sets.weights >= 1).all() else own.event.sum()
+        lines = [
+            f"{own.names[0]}: {self.family.label} proportional hazards{baseline}",
+            f"{events:,.0f} events; {own.remark}",
+        ]
         return lines + ["entry is delayed, and any true values are modelled among those who entered"] * own.is_delayed
 
     def with_levels(self, parameters: Sequence[Parameter], columns: Array, levels: Sequence[str]) -> list[Parameter]:
@@ -123,8 +127,9 @@ class Survival:
         step = basis @ PartialLikelihood(self.sets.take(rows)).fit(design[None], tolerance=1e-4).last_step[0]
         if not (culprits := np.array(names)[growing(step, columns - columns.mean(axis=0), 0.01)].tolist()):
             return []
-        effect = ("Its posterior is set by its prior" if method == "bayes" else "The estimate and its interval mean "
-        "nothing")
+        effect = (
+            "Its posterior is set by its prior" if method == "bayes" else "The estimate and its interval mean nothing"
+        )
         message = (
             f"The hazard ratio of {listing(culprits, 6)} has no finite estimate: there are no events in one "
             "category, or "
@@ -134,7 +139,9 @@ class Survival:
         )
         return [SeparationWarning(message)]
 
-    def at_times(self, frame: pd.DataFrame, strata: Array, times: Any) -> tuple[pd.DataFrame, pd.Index, dict[str, Array]]:
+    def at_times(
+        self, frame: pd.DataFrame, strata: Array, times: Any
+    ) -> tuple[pd.DataFrame, pd.Index, dict[str, Array]]:
         """Return each row once for each time, an index for them, and the family's inputs."""
         listed = list(times) if np.iterable(times) and not isinstance(times, str) else [times]
         if not (listed and all(is_number(own) and own >= 0 for own in listed)):
@@ -160,4 +167,6 @@ def refuse_times(times: Any) -> None:
 
 
 def without_baseline(method: str) -> ModelError:
-    return ModelError(f"{method!r} estimates no baseline hazard here, so it cannot predict survival. Use 'bayes' or 'mle'.")
+    return ModelError(
+        f"{method!r} estimates no baseline hazard here, so it cannot predict survival. Use 'bayes' or 'mle'."
+    )
