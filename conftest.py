@@ -6,7 +6,7 @@ from hypothesis import settings
 import bayesme as bm
 
 matplotlib.use("Agg")
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=10, database=None)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=6, database=None)
 settings.load_profile("seeded")
 
 

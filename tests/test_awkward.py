@@ -89,7 +89,7 @@ def test_no_rule_makes_a_peak_where_hardly_any_animal_is_seen(seed):
     assert specification_of(model).likelihood.at(0).total(far).max() < model.fit("mle").log_likelihood + 0.1
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [6, 7, 14, 17, 21, 40])
 @pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
 def test_a_few_studies_of_the_sweep(tmp_path, seed):

@@ -47,6 +47,12 @@ def ratios(fit):
     return np.allclose(np.log(table.estimate), fit.summary().estimate[table.index], atol=1e-3)
 
 
+def has_no_groups(fit):
+    with pytest.raises(bm.ModelError, match="no group effects"):
+        fit.group_effects()
+    return True
+
+
 MODEL = {
     "fit": lambda model: all(model.fit(method, seed=1).method == method for method in model.methods[1:]),
     "formula": lambda model: "~" in model.formula,
@@ -60,6 +66,7 @@ FIT = {
     "aic": lambda fit: not hasattr(fit, "aic") and np.isfinite(fit.model.fit("mle").aic),
     "check": lambda fit: verdict(fit.check()),
     "diagnostics": lambda fit: verdict(fit.diagnostics()),
+    "group_effects": has_no_groups,
     "to_arviz": lambda fit: "prior_predictive" in fit.to_arviz(draws=5).children,
     "idata": lambda fit: fit.idata.log_likelihood.sizes["unit"] == units(fit),
     "latent": lambda fit: dict(fit.latent(draws=3).sizes).items() >= {"chain": 4, "draw": 3}.items(),

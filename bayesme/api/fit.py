@@ -116,7 +116,8 @@ class Fit(BayesianMethods, Printable):
 
         Examples
         --------
-        >>> sites = model.update(formula="y ~ x + (1 | site)", data=data.assign(site=data.index % 10))
+        >>> rows = bm.simulate_regression(1, n=200, seed=1).assign(site=list(range(10)) * 20)
+        >>> sites = bm.ErrorRegression("y ~ u + (1 | site)", rows, errors={})
         >>> sites.fit("mle").group_effects().index[0]
         ('site', 0, '1')
         """

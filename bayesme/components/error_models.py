@@ -66,7 +66,7 @@ class Classical(ErrorModel):
         Whether each replicate column after the first has a shift of its own, ``error_shift[x, column]``, as when a
         second reading runs lower. The first is taken as unbiased. Left out, the readings decide.
     per : str, optional
-        In `ErrorRegression`, a column of ids of which each has one true value, such as a subject with several visits.
+        In a regression, a column of ids of which each has one true value, such as a subject with several visits.
         A reading that is the same in all a group's rows counts once, and readings that differ are its replicates.
         Where ids restart within a parent, name both, as ``"site:subject"``.
 

@@ -19,7 +19,7 @@ class TrueValue:
         The distribution: "normal"; "flexible", for a skewed, heavy-tailed or flat shape; "mixture", for two peaks;
         "lognormal"; or for a count in a regression, "poisson" or "negative_binomial".
     mean : str, optional
-        A formula for the mean, such as ``"~ age + sex"``, or in `ErrorRegression` ``"~ age + (1 | site)"``. By
+        A formula for the mean, such as ``"~ age + sex"``, or in a regression ``"~ age + (1 | site)"``. By
         default, the outcome formula's exact covariates, and an intercept for each of its groupings.
     sd : str, optional
         A formula for the log of the SD, such as ``"~ sex"``, or ``"~ 1"`` for a single SD. By default it differs by

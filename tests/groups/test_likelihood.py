@@ -148,3 +148,14 @@ def test_lognormal_pools_within_sites():
             density = density * 2 * total * (members[0] * members[1]).mean(axis=0)
         expected.append(np.log(density @ weights))
     assert per_unit(model, v, 2) == pytest.approx(expected, abs=2e-3)
+
+
+@pytest.mark.parametrize(("true_sd", "error_sd"), [(1e-9, 0.5), (30, 20)])
+def test_a_shared_true_value_far_from_its_starting_spread(true_sd, error_sd):
+    errors = {"s": bm.Classical(sd=bm.Prior("LogNormal", mu=-1, sigma=1), per="subject")}
+    model = bm.ErrorRegression("y ~ s", DATA, errors=errors)
+    v = {"Intercept": 0, "s": 0.01, "sigma": 1, "true_intercept[s]": 0, "true_sd[s]": true_sd, "error_sd[s]": error_sd}
+    loadings = true_sd * np.r_[1, [0.01] * 4]
+    normal = stats.multivariate_normal(np.zeros(5), np.outer(loadings, loadings) + np.diag([error_sd**2, 1, 1, 1, 1]))
+    expected = normal.logpdf(np.column_stack([DATA.s[::4], DATA.y.to_numpy().reshape(8, 4)]))
+    assert per_unit(model, v, 0) == pytest.approx(expected, abs=1e-4)

@@ -104,13 +104,13 @@ def test_the_command_line_reports_on_groups_and_surveys(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
-def test_fits_are_compared_by_their_groups(fit):
-    without = fit.model.update(formula="y ~ x + s + z + (1 | subject)", priors={"sd[1|subject]": 0, "x": 0})
+def test_fits_are_compared_by_their_groups():
+    fit = bm.ErrorRegression("y ~ z + (1 | subject)", DATA, errors={}).fit(seed=1, draws=400)
+    without = fit.model.update(priors={"sd[1|subject]": 0})
     table = bm.compare({"without": without.fit(seed=1, draws=400), "with": fit}, refits=0)
     assert table.index[0] == "with"
-    plain = bm.ErrorRegression("y ~ x + (1 | site)", DATA, errors=NOISY)
-    with pytest.raises(bm.ModelError, match=r"leaves out a row.*group of 'site'"):
-        bm.compare({"a": plain.update(formula="y ~ x").fit(seed=1, draws=400), "b": plain.fit(seed=1, draws=400)})
+    with pytest.raises(bm.ModelError, match=r"leaves out a row.*group of 'subject'"):
+        bm.compare({"a": fit.model.update(formula="y ~ z").fit(seed=1, draws=400), "b": fit})
 
 
 @pytest.mark.parametrize("method", ["calibration", "simex"])

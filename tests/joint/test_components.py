@@ -20,6 +20,7 @@ from bayesme.components.families.history import AnyCapture, CaptureHistory
 from bayesme.components.families.logistic import Bernoulli, Binomial, Multinomial, Odds
 from bayesme.components.families.mixture import Flexible, Mixture, NormalMixture
 from bayesme.components.families.normal import LogNormal, Normal
+from bayesme.components.families.survival import Cox, ProportionalHazards, Weibull
 from bayesme.components.families.student_t import StudentT
 from bayesme.components.measurement.lab_error import LabError
 from bayesme.components.measurement.measurement import Measurement, Unread
@@ -103,10 +104,12 @@ def assert_draws_follow(draws, grid, masses):
 def test_no_component_is_left_out():
     """Berkson error is a normal centred on its reading, and the two events are tested with their selections.
 
-    Unread values are tested with capture's likelihood, and assays of a named error with the pools'.
+    Unread values are tested with capture's likelihood, and assays of a named error with the pools'. Survival
+    families need a study's own times, and are tested in tests/survival.
     """
     tested = {type(own) for own in [*FAMILIES, *HISTORIES, *(case[0] for case in MEASUREMENTS)]}
     tested |= {Continuous, NormalMixture, BerksonError, Odds, AnyCapture, CaughtOnce, FixedCases, Unread, NamedAssay}
+    tested |= {ProportionalHazards, Weibull, Cox}
     assert descendants(Family) | descendants(Measurement) | descendants(Selection) == tested
 
 

@@ -121,7 +121,7 @@ def test_calibration_divides_by_the_reliability():
         assert model.fit(method).summary().estimate["x"] == pytest.approx(expected, rel=1e-4)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_over_data_sets():
     """With replicates in few rows, most of calibration's uncertainty comes from its first stage."""
     rng, repeats = np.random.default_rng(0), 100
@@ -174,7 +174,7 @@ def simulated(scenario, repeats, fit):
     return np.mean(found, axis=0), np.std(found, axis=0) * np.sqrt(1 / repeats + 1 / 1000) + 2e-4
 
 
-@pytest.mark.parametrize("scenario", PRINTED)
+@pytest.mark.parametrize("scenario", [pytest.param(own, marks=[] if own in (5, 6) else pytest.mark.slow) for own in PRINTED])
 @pytest.mark.filterwarnings("ignore::bayesme.AssumptionWarning")
 def test_the_papers_tables(scenario):
     def both(model, seed):

@@ -16,8 +16,8 @@ type CellFunction = Callable[[Sequence[Array]], Array]
 """From each slot's values to each cell's log density, all as (draws, nodes, cells)."""
 
 _STEP, _MOST_STEPS = 5e-3, 60
-# A slot's curvature is at least one wherever the data's log density is concave. Elsewhere a floor keeps steps short.
-_LEAST_PIVOT = 0.2
+# An effect's curvature is at least one wherever the data's log density is concave. Elsewhere a floor keeps steps short.
+_LEAST_PIVOT = 0.05
 # Beyond this many outer values, LAPACK is quicker than loops over whole arrays.
 _WIDE = 12
 
@@ -30,7 +30,7 @@ def _by_lapack(curvature: Array) -> Array | None:
     return np.moveaxis(np.linalg.inv(lower), (-1, -2), (0, 1))
 
 
-def inverse_root(curvature: Array) -> Array:
+def inverse_root(curvature: Array, least: float) -> Array:
     """Return the upper triangle whose product with its transpose is the inverse."""
     size = len(curvature)
     if size > _WIDE and (found := _by_lapack(curvature)) is not None:
@@ -38,7 +38,7 @@ def inverse_root(curvature: Array) -> Array:
     lower, root = np.zeros((2, *curvature.shape))
     for j in range(size):
         column = curvature[j:, j] - (lower[j:, :j] * lower[j, :j]).sum(axis=1) if j else curvature[:, 0]
-        pivot = np.sqrt(np.maximum(np.abs(column[0]), _LEAST_PIVOT))
+        pivot = np.sqrt(np.maximum(np.abs(column[0]), least))
         lower[j:, j], root[j, j] = column / pivot, 1 / pivot
         root[:j, j] = -(root[:j, :j] * lower[j, :j]).sum(axis=1) / pivot
     return root
@@ -107,14 +107,18 @@ def _shared_curvature(layout: Layout, cross: Array) -> Array:
     return np.moveaxis(np.stack([own @ own.swapaxes(1, 2) for own in flat], axis=-1), 0, 2)
 
 
+def _with_normals(layout: Layout, heights: Array, inner: Array, outer: Array) -> Array:
+    """Return each unit's height from its cells'."""
+    return layout.by_unit(layout.by_group(heights) - (inner**2).sum(axis=0) / 2) - (outer**2).sum(axis=0) / 2
+
+
 def _newton(
-    function: CellFunction, layout: Layout, inner: Array, outer: Array, step: float
-) -> tuple[Peak, Array, Array]:
+    function: CellFunction, layout: Layout, inner: Array, outer: Array, step: float, least: float) -> tuple[Peak, Array, Array]:
     """Return the peak that one step foresees; each unit's present height; and each group's step, in SDs."""
     size, width = len(inner), layout.width
     heights, slopes, curvature = _derivatives(function, layout.in_cells(inner, outer), step)
-    height = layout.by_unit(layout.by_group(heights) - (inner**2).sum(axis=0) / 2) - (outer**2).sum(axis=0) / 2
-    root = inverse_root(layout.by_group(curvature[:size, :size]) + np.eye(size)[:, :, None, None])
+    height = _with_normals(layout, heights, inner, outer)
+    root = inverse_root(layout.by_group(curvature[:size, :size]) + np.eye(size)[:, :, None, None], least)
     move = times(transposed(root), layout.by_group(slopes[:size]) - inner)
     squares = (move**2).sum(axis=0)
     gain = layout.by_unit(squares)
@@ -123,7 +127,7 @@ def _newton(
         cross = np.array([layout.gathered(own, "group") for own in curvature[:size, size:]])
         cross = np.einsum("ji...,ja...->ia...", root, cross)
         own = layout.gathered(curvature[size:, size:], "pairs") + np.eye(width)[:, :, None, None]
-        outer_root = inverse_root(own - _shared_curvature(layout, cross))
+        outer_root = inverse_root(own - _shared_curvature(layout, cross), least)
         slope = layout.gathered(slopes[size:], "unit") - outer - layout.by_unit(times(transposed(cross), move))
         outer_move = times(transposed(outer_root), slope)
         change = times(outer_root, outer_move)
@@ -135,7 +139,10 @@ def _newton(
 
 def exact_peak(function: CellFunction, layout: Layout, count: int) -> Peak:
     """Return the peak of a function that is quadratic, for `count` draws."""
-    return _newton(function, layout, *_zeros(layout, count), 1.0)[0]
+    peak = _newton(function, layout, *_zeros(layout, count), 1.0, 1e-12)[0]
+    # Where an SD is nearly zero, the foreseen height is a difference of vast numbers, and may be far too high.
+    heights = function([own[:, None] for own in layout.in_cells(peak.inner, peak.outer)])[:, 0]
+    return replace(peak, height=_with_normals(layout, heights, peak.inner, peak.outer))
 
 
 def _zeros(layout: Layout, count: int) -> tuple[Array, Array]:
@@ -161,7 +168,7 @@ def find_peak(
         inner, outer = inner + np.nan_to_num(start.inner), outer + np.nan_to_num(start.outer)
     base, best = (inner, outer), np.full(outer.shape[1:], -np.inf)
     for attempt in range(1, _MOST_STEPS + 1):
-        peak, height, length = _newton(function(active), layout, inner, outer, _STEP)
+        peak, height, length = _newton(function(active), layout, inner, outer, _STEP, _LEAST_PIVOT)
         found = found or Peak(*(np.array(own) for own in vars(peak).values()))
         for kept, own in zip(vars(found).values(), vars(peak).values(), strict=True):
             kept[..., active, :] = own
