@@ -11,6 +11,6 @@ nav:
   - index.md
   - notebooks.md
   - Designs: [regression.md, pooled.md, calibration.md, capture.md]
-  - Using it: [fitting.md, true-values.md, groups.md, workflow.md, pymc.md, studies.md, files.md, command.md, warnings.md, coming-from.md]
+  - Using it: [fitting.md, true-values.md, groups.md, survival.md, workflow.md, pymc.md, studies.md, files.md, command.md, warnings.md, coming-from.md]
   - How good it is: [evidence.md, speed.md]
   - Looking further: [reference.md, models.md, extending.md, architecture.md, contributing.md]

@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from bayesme.base.threads import cores
-from benchmarks import design_specific, designs, files, groups
+from benchmarks import design_specific, designs, files, groups, survival
 from benchmarks.examples import EXAMPLES, GROWING
 from benchmarks.harness import ROOT
 
@@ -19,6 +19,8 @@ BENCHMARKS = {
     **{f"{name}_sizes": partial(designs.with_size, name) for name in GROWING},
     "groups": groups.first_answers,
     "groups_sizes": groups.sizes,
+    "survival": survival.first_answers,
+    "survival_sizes": survival.sizes,
     "reading": files.reading,
 }
 RESULTS, PAGE = Path(__file__).with_name("results.json"), ROOT / "docs" / "speed.md"

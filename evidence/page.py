@@ -182,6 +182,7 @@ def page():
     parts = {"targets": _targets, "agreement": _agreement, "ranks": _ranks, "awkward": _awkward}
     parts |= {"shapes": _shapes, "ordinary": _ordinary, "alarms": _alarms}
     parts["groups"] = lambda: _by_method("groups", ["bayes", "mle", "naive"])
+    parts["survival"] = lambda: _by_method("survival", ["bayes", "mle", "calibration", "simex", "naive"])
     parts["surveys"] = lambda: _by_method("surveys", ["bayes", "mle", "calibration", "naive", "unweighted"])
 
     def filled(found):

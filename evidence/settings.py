@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import bayesme as bm
-from evidence import from_priors, grouped, simulators
+from evidence import cohorts, from_priors, grouped, simulators
 
 # A quarter of the default draws, which adds under 1% to the RMSE of a median.
 BAYES = {"bayes": {"draws": 250}}
@@ -152,6 +152,12 @@ def _surveys():
         yield Setting("surveys", family, grouped.survey, {"family": family}, methods, ("x",))
 
 
+def _survival():
+    methods = BAYES | _plain("mle", "calibration", "naive") | _plain("simex", replicates=50)
+    for name, rows, events in (("light censoring", 370, 0.9), ("heavy censoring", 1500, 0.2)):
+        yield Setting("survival", name, cohorts.cohort, {"rows": rows, "events": events}, methods, ("x",))
+
+
 def _alarms():
     for name, simulator, arguments, parameter in (
         ("Poisson regression", simulators.shaped_regression, {"shape": "normal", "outcome": "Poisson"}, "x"),
@@ -184,6 +190,7 @@ SETTINGS = [
     *_ordinary(),
     *_groups(),
     *_surveys(),
+    *_survival(),
     *_alarms(),
     *_ranks(),
 ]
@@ -198,6 +205,7 @@ REPEATS = {
     "ordinary": (200, 200),
     "groups": (200, 200),
     "surveys": (200, 200),
+    "survival": (200, 200),
     "alarms": (150, 0),
     "ranks": (50, 200),
 }

@@ -60,7 +60,11 @@ def test_true_values_with_a_group_effect_match_the_exact_gaussian_likelihood():
     model = bm.ErrorRegression(formula, data, errors=errors, latent=bm.TrueValue(sd="~ 1"))
     assert model.fit("mle").log_likelihood == pytest.approx(-26824.9405, abs=1e-3)
     # The corrected answer is a posterior mean.
-    for method, estimate, se, within in (("naive", 1.778, 0.394, 0.02), ("mle", 2.18, 0.48, 0.25), ("calibration", 2.18, 0.48, 0.25)):
+    for method, estimate, se, within in (
+        ("naive", 1.778, 0.394, 0.02),
+        ("mle", 2.18, 0.48, 0.25),
+        ("calibration", 2.18, 0.48, 0.25),
+    ):
         row = model.fit(method).summary().loc["sbp"]
         assert (row.estimate, row.sd) == pytest.approx((estimate, se), abs=within * se)
 

@@ -20,8 +20,8 @@ from bayesme.components.families.history import AnyCapture, CaptureHistory
 from bayesme.components.families.logistic import Bernoulli, Binomial, Multinomial, Odds
 from bayesme.components.families.mixture import Flexible, Mixture, NormalMixture
 from bayesme.components.families.normal import LogNormal, Normal
-from bayesme.components.families.survival import Cox, ProportionalHazards, Weibull
 from bayesme.components.families.student_t import StudentT
+from bayesme.components.families.survival import Cox, ProportionalHazards, Weibull
 from bayesme.components.measurement.lab_error import LabError
 from bayesme.components.measurement.measurement import Measurement, Unread
 from bayesme.components.measurement.miscount import Miscount, NamedError, Thinning

@@ -174,7 +174,9 @@ def simulated(scenario, repeats, fit):
     return np.mean(found, axis=0), np.std(found, axis=0) * np.sqrt(1 / repeats + 1 / 1000) + 2e-4
 
 
-@pytest.mark.parametrize("scenario", [pytest.param(own, marks=[] if own in (5, 6) else pytest.mark.slow) for own in PRINTED])
+@pytest.mark.parametrize(
+    "scenario", [pytest.param(own, marks=[] if own in (5, 6) else pytest.mark.slow) for own in PRINTED]
+)
 @pytest.mark.filterwarnings("ignore::bayesme.AssumptionWarning")
 def test_the_papers_tables(scenario):
     def both(model, seed):

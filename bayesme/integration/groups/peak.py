@@ -113,7 +113,8 @@ def _with_normals(layout: Layout, heights: Array, inner: Array, outer: Array) ->
 
 
 def _newton(
-    function: CellFunction, layout: Layout, inner: Array, outer: Array, step: float, least: float) -> tuple[Peak, Array, Array]:
+    function: CellFunction, layout: Layout, inner: Array, outer: Array, step: float, least: float
+) -> tuple[Peak, Array, Array]:
     """Return the peak that one step foresees; each unit's present height; and each group's step, in SDs."""
     size, width = len(inner), layout.width
     heights, slopes, curvature = _derivatives(function, layout.in_cells(inner, outer), step)
