@@ -8,7 +8,8 @@ from bayesme.base.arrays import Array
 def row_means(values: Array) -> Array:
     """Over any replicates; NaN where there are none."""
     values = values.reshape(len(values), -1)
-    return np.nansum(values, axis=1) / (~np.isnan(values)).sum(axis=1)
+    with np.errstate(invalid="ignore"):
+        return np.nansum(values, axis=1) / (~np.isnan(values)).sum(axis=1)
 
 
 def residuals(values: Array, columns: Array | None = None) -> Array:

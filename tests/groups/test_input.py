@@ -7,6 +7,7 @@ import pytest
 
 import bayesme as bm
 from tests.groups.cases import NOISY, pooled, visits
+from tests.support import assert_near_truth
 
 DATA = visits()
 SUBJECT = {"s": bm.Classical(sd=0.5, per="subject")}
@@ -119,3 +120,12 @@ def test_groups_of_one_and_a_few_huge_groups(ids):
         for own in (fit, fit.model.update(data=data | {"x": x}, errors={}, latent=None).fit("mle"))
     )
     assert abs(ours.estimate - exact.estimate) < 4 * np.sqrt(ours.sd**2 - exact.sd**2)
+
+
+def test_the_slope_of_a_noisy_covariate_may_differ_by_group():
+    rng, group = np.random.default_rng(1), np.arange(400) // 10
+    x = rng.normal(0, 0.5, 40)[group] + rng.normal(size=400)
+    y = rng.normal(rng.normal(size=40)[group] + rng.normal(1, 0.5, 40)[group] * x, 0.5)
+    data = {"y": y, "x": rng.normal(x, 0.5), "id": group}
+    fit = bm.ErrorRegression("y ~ x + (1 + x | id)", data, errors=NOISY, latent="normal").fit("mle")
+    assert_near_truth(fit, {"x": 1, "sd[x|id]": 0.5, "sd[1|id]": 1, "corr[1, x|id]": 0, "sigma": 0.5})

@@ -32,7 +32,8 @@ def varies(values: Array, groups: Groups) -> Array:
 
 def group_means(values: Array, groups: Groups) -> Array:
     """Return for each row the mean of its group's values, gaps aside."""
-    return (groups.total(np.nan_to_num(values)) / groups.total(~np.isnan(values) * 1.0))[groups.index]
+    with np.errstate(invalid="ignore"):
+        return (groups.total(np.nan_to_num(values)) / groups.total(~np.isnan(values) * 1.0))[groups.index]
 
 
 def _copies(values: Array, groups: Groups) -> Array:

@@ -135,8 +135,11 @@ def _polish(function: LogDensity, position: Array, basis: Array, tolerance: floa
         lengths = np.array([1, 0.5, 0.2, 0.05, 0])
         trials = position + np.outer(lengths, basis @ newton)
         heights = function(trials)
-        # Where the gradient has a rule of its own, its root may lie a hair below the highest point.
-        best = 0 if heights[0] > heights.max() - 2e-3 and np.linalg.norm(newton) < 0.1 else heights.argmax()
+        # A group's gradient has a rule of its own, whose root may lie a hair below the highest point.
+        near = (
+            function.log_likelihood.is_computed and np.linalg.norm(newton) < 0.3 and heights[0] > heights.max() - 0.05
+        )
+        best = 0 if near else heights.argmax()
         position, height = trials[best], heights[best]
         if np.linalg.norm(newton) < tolerance and widths.min() > 0.05:
             return Mode(position, height, basis, True)

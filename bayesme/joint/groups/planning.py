@@ -30,7 +30,7 @@ from bayesme.joint.rows import Extent, Rows
 from bayesme.joint.structure import Structure
 
 # Evaluations of one row, for one draw.
-_MOST_NODES = 6000
+_MOST_NODES = 10_000
 _MOST_OUTER = 1500
 
 

@@ -117,13 +117,13 @@ def _proportional_hazards(own: SurvivalChecks, read: Read, fit: Results) -> "Fig
     def smoothed(data: tuple[Array, Array, dict[str, Array]]) -> Array:
         found = own.regressed(*data)
         weights = np.exp(-(((np.searchsorted(events, found.times) / len(events) - shares[:, None]) / 0.12) ** 2) / 2)
-        return weights @ found.scaled / weights.sum(axis=1, keepdims=True)
+        return weights @ (found.scaled - found.scaled.mean(axis=0)) / weights.sum(axis=1, keepdims=True)
 
     with np.errstate(all="ignore"):
         curves = np.array([smoothed(data) for data in _data_sets(own, read, fit)])
     panels = {name: curves[:, :, j] for j, name in enumerate(own.slopes[:12])}
     return _beside_simulations(
-        fit, panels, np.quantile(events, shares), (own.survival.follow_up.names[0], "Log hazard ratio, uncorrected")
+        fit, panels, np.quantile(events, shares), (own.survival.follow_up.names[0], "Log hazard ratio, less its mean")
     )
 
 
