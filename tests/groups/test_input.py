@@ -50,8 +50,11 @@ def test_a_design_or_an_estimator_that_cannot_take_a_term_names_it():
         bm.PooledRegression("marker ~ z + (1 | site)", data, pool="pool").fit("mcmle")
     with pytest.raises(bm.ModelError, match="do not take per="):
         bm.PooledRegression("marker ~ z", data, pool="pool", error=bm.Classical(sd=0.1, per="site"))
+    crossed = bm.ErrorRegression("y ~ x + (1 | site) + (1 | rater)", DATA, errors=NOISY)
     with pytest.raises(bm.ModelError, match="crossed groups"):
-        bm.ErrorRegression("y ~ x + (1 | site) + (1 | rater)", DATA, errors=NOISY).fit("simex")
+        crossed.fit("simex")
+    with pytest.raises(bm.ModelError, match="many independent groups"):
+        crossed.fit("mle", se="sandwich")
 
 
 @pytest.mark.parametrize("shuffled", [False, True])

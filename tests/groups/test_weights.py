@@ -144,5 +144,7 @@ def test_weighted_gaussian_pools_are_weighted_least_squares_on_their_means():
     model = bm.PooledRegression("marker ~ z", data, pool="pool", family="gaussian", survey=DESIGN)
     for method in ("mle", "naive"):
         pd.testing.assert_frame_equal(model.fit(method).summary()[:2], theirs, rtol=2e-3)
+    with pytest.warns(bm.DataWarning, match="stay in their pools"):
+        model.update(data=data.assign(w=data.w * (data.index > 0)))
     with pytest.raises(bm.DataError, match="within one PSU"):
         model.update(survey=bm.Survey("w", psu="rater"))

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayesme.base.exceptions import DataError, ModelError
+from bayesme.base.exceptions import DataError, DataWarning, ModelError
 from bayesme.components.structure.group_effects import GroupEffects
 from bayesme.components.structure.grouping import Groups
 from bayesme.components.weighting.frequency import without_zeros
@@ -36,10 +36,16 @@ def read_groups(design: DesignMatrix, pools: Pools) -> GroupEffects:
     return found
 
 
-def read_sampling(survey: Survey, whole: pd.DataFrame, pool: str, pools: Pools) -> Sampling:
+def read_sampling(survey: Survey, whole: pd.DataFrame, pool: str, pools: Pools) -> tuple[Sampling, list[DataWarning]]:
     """A pool has its members' mean weight."""
     keys = table.identifiers(whole[pool])
     codes, used = pd.factorize(keys)[0], keys.isin(table.identifiers(pools.people[pool])).to_numpy()
-    if survey.weights is not None:
-        without_zeros(whole, survey.weights, "weights")
-    return read_survey(survey, whole, used, Groups(codes, pd.RangeIndex(codes.max() + 1, name=pool)))
+    cautions = []
+    if survey.weights is not None and (zero := ~without_zeros(whole, survey.weights, "weights")[0]).any():
+        message = (
+            f"Column {survey.weights!r} is 0 in {table.rows(whole, zero)}. Those people stay in their pools, whose "
+            "readings hold their specimens, and lower their pools' mean weight. A pool of such people alone "
+            "counts for nothing."
+        )
+        cautions.append(DataWarning(message))
+    return read_survey(survey, whole, used, Groups(codes, pd.RangeIndex(codes.max() + 1, name=pool))), cautions

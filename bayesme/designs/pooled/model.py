@@ -153,7 +153,7 @@ class PooledRegression(JointDesign):
         options: dict[str, Any] = {"pool": pool, "volume": volume, "error": error, "limit": limit, "missing": missing}
         table.require(frame, sampled.values(), "survey=")
         pools = read_pools(frame, assays, name, [*self._covariates, *self._ids, *sampled.values()], **options)
-        self._sampling = None if survey is None else read_sampling(survey, frame, pool, pools)
+        self._sampling, unweighted = (None, []) if survey is None else read_sampling(survey, frame, pool, pools)
         assay, readings = describe_assays(name, pools, error, processing=bool(processing_error))
         summary, design = pd.DataFrame(assay.summarise(readings)), DesignMatrix(parsed, pools.people)
         columns = design.matrix(design.inputs).T
@@ -213,6 +213,7 @@ class PooledRegression(JointDesign):
         self._warnings = [
             *pools.warnings,
             *groups.id_warnings(),
+            *unweighted,
             *defaults.weak_covariates(pools, design, columns),
             *defaults.too_noisy(assay_sd, moments),
             *defaults.piled_up(pools, name),

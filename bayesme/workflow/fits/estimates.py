@@ -13,6 +13,7 @@ from bayesme.base.exceptions import (
     ConvergenceWarning,
     IdentificationWarning,
     IntegrationWarning,
+    ModelError,
     listing,
 )
 from bayesme.base.parameters.space import ParameterSpace
@@ -20,6 +21,8 @@ from bayesme.components.weighting.survey import Sampling
 from bayesme.inference.convergence import Check
 from bayesme.inference.optimisation.maximum import Maximum, maximise
 from bayesme.inference.refinement import Likelihood
+
+_FEWEST_GROUPS = 20
 
 
 @dataclass(frozen=True)
@@ -130,8 +133,15 @@ def maximum_estimates(space: ParameterSpace, maximum: Maximum, se: str, sampling
 
 def fit_mle(likelihood: Likelihood, seed: int, *, se: str = "hessian") -> Estimation:
     choose("kind of standard error", se, ("hessian", "sandwich"))
+    units = likelihood.at(0)
+    if se == "sandwich" and units.is_computed and units.size < max(_FEWEST_GROUPS, likelihood.space.size + 1):
+        raise ModelError(
+            f"se='sandwich' needs many independent groups, and with {units.size} its intervals would be far too "
+            "narrow. "
+            "Crossed factors make one group of all the rows. Leave it out."
+        )
     maximum = maximise(likelihood)
-    if ((counts := likelihood.at(0).weights) != 1).any():
+    if ((counts := units.weights) != 1).any():
         # Each of a row's identical units has a score of its own.
         maximum = replace(maximum, scores=maximum.scores / np.sqrt(counts))
     source = {"hessian": "the Hessian", "sandwich": "the sandwich"}[se]

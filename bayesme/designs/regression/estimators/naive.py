@@ -63,7 +63,14 @@ def is_partial(parts: Assembly, method: str) -> bool:
 
 def clustering(parts: Assembly) -> Sampling | None:
     """Return how the rows of an ordinary regression hang together: by a survey's design, or by shared true values."""
-    return Sampling.of_clusters(parts.joint.by_groups.units) if parts.joint.rows.factors else parts.used.sampling
+    if not parts.joint.rows.factors:
+        return parts.used.sampling
+    if (units := parts.joint.by_groups.units).max() < 2:
+        raise ModelError(
+            "This method's standard errors need three or more independent groups, and the true values link nearly all "
+            "the rows. Use 'bayes' or 'mle'."
+        )
+    return Sampling.of_clusters(units)
 
 
 def sandwich(parts: Assembly, influence: Array, rows: Array | slice = slice(None)) -> Array:
@@ -164,7 +171,7 @@ def fit_naive(parts: Assembly, space: ParameterSpace, seed: int) -> Estimation:
     mixed, glm = bool(parts.structure.effects_on(None)), parts.glm.take(rows)
     kind = "mixed model, by maximum likelihood" if mixed else "regression"
     notes = [f"The ordinary {kind}, which takes each reading (or the mean of replicates) for the true value."]
-    sampling = None if mixed else clustering(parts)
+    sampling = clustering(parts) if parts.per and not mixed else parts.used.sampling
     notes += [CLUSTERED] * (sampling is not None and parts.used.sampling is None)
     notes += [PARTIAL] * is_partial(parts, "naive")
     if mixed or (glm.family != parts.family and not is_partial(parts, "naive")):
