@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.base.arrays import Array
-from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, DataError, DataWarning
+from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, DataError, DataWarning, ModelError
 from bayesme.base.linear import check_rank
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.components.families.normal import Normal
