@@ -118,8 +118,8 @@ class Fit(BayesianMethods, Printable):
         --------
         >>> rows = bm.simulate_regression(1, n=200, seed=1).assign(site=list(range(10)) * 20)
         >>> sites = bm.ErrorRegression("y ~ u + (1 | site)", rows, errors={})
-        >>> sites.fit("mle").group_effects().index[0]
-        ('site', 0, '1')
+        >>> sites.fit("mle").group_effects().shape
+        (10, 4)
         """
         return self._results.group_effects(level)
 
