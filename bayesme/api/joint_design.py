@@ -116,9 +116,8 @@ class JointDesign(Model):
     def _bayesme_generative(self) -> pm.Model:
         if self._joint.rows.weights is not None:
             raise ModelError(
-                "The frequencies add up to too many units for each to be a variable. Leave out latent=True, "
-                "which gives "
-                "the likelihood of the distinct rows."
+                "The frequencies add up to too many units for each to be a variable. Leave out latent=True, which "
+                "gives the likelihood of the distinct rows."
             )
         level = 0 if self._joint.structure.selection is None else self._bayesme_level()
         with explained("exported"):

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,13 @@ from bayesme.base.arguments import choose, is_number
 from bayesme.base.arrays import Array
 from bayesme.base.choices import recorded
 from bayesme.base.exceptions import DataError, ModelError, SeparationWarning, listing
-from bayesme.base.linear import growing, orthogonalising, solve
+from bayesme.base.linear import solve
 from bayesme.base.parameters.defaults import PRIOR_WIDTH
 from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.space import Parameter
 from bayesme.components.families.survival import Cox, ProportionalHazards, Weibull
+from bayesme.components.ordinary.cox import CoxGlm
 from bayesme.formula.follow_up import FollowUp
-from bayesme.inference.partial_likelihood import PartialLikelihood
 from bayesme.inference.risk_sets import RiskSets
 
 SURVIVAL_FAMILIES = ("cox", "weibull")
@@ -67,10 +66,6 @@ class Survival:
     @property
     def sets(self) -> RiskSets:
         return self.family.sets
-
-    @cached_property
-    def partial(self) -> PartialLikelihood:
-        return PartialLikelihood(self.sets)
 
     @property
     def given(self) -> tuple[str, ...]:
@@ -122,20 +117,17 @@ class Survival:
         """Warn of coefficients that run to infinity. `columns` is (the rows that are marked, slopes)."""
         if not (len(names) and self.sets.event[rows].any()):
             return []
-        basis = orthogonalising(columns - columns.mean(axis=0))
-        design = np.vstack([(columns @ basis).T, np.zeros(len(columns))])
-        step = basis @ PartialLikelihood(self.sets.take(rows)).fit(design[None], tolerance=1e-4).last_step[0]
-        if not (culprits := np.array(names)[growing(step, columns - columns.mean(axis=0), 0.01)].tolist()):
+        design = np.vstack([np.ones(len(columns)), columns.T, np.zeros(len(columns))])[None]
+        cox = CoxGlm.of(self.sets.take(rows), design[0, :-1].T, list(range(1, len(names) + 1)))
+        if not (culprits := np.array(names)[cox.separated(design, cox.fit(design, tolerance=1e-4))].tolist()):
             return []
         effect = (
             "Its posterior is set by its prior" if method == "bayes" else "The estimate and its interval mean nothing"
         )
         message = (
-            f"The hazard ratio of {listing(culprits, 6)} has no finite estimate: there are no events in one "
-            "category, or "
-            f"all of its events come before or after all others. {effect}. Merge rare categories, leave the term "
-            "out, or "
-            "use the Bayesian fit with a prior that you can defend."
+            f"The hazard ratio of {listing(culprits, 6)} has no finite estimate: there are no events in one category, "
+            f"or all of its events come before or after all others. {effect}. Merge rare categories, leave the term "
+            "out, or use the Bayesian fit with a prior that you can defend."
         )
         return [SeparationWarning(message)]
 

@@ -120,8 +120,7 @@ def covariate(frame: pd.DataFrame, name: str, *, categorical: bool) -> Any:
             found = f"has text in {rows(frame, text, name)}" if text.any() else "stores them as text"
             raise DataError(
                 f"Column {name!r} looks like numbers, but {found}. Correct it, as with pandas.to_numeric or the "
-                "na_values= of bm.read_table; "
-                f"or write C({name}) in the formula if its values are categories."
+                f"na_values= of bm.read_table; or write C({name}) in the formula if its values are categories."
             )
     labels = pd.Categorical(column.astype(str).where(column.notna()))
     refuse_lookalikes(frame, name, labels)

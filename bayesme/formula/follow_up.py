@@ -54,8 +54,7 @@ def _arguments(formula: Formula) -> dict[str, Code]:
     if named or len(nodes) not in (2, 3) or len(formula.outcomes) > 1:
         raise ModelError(
             f"Write the outcome as Surv(time, event) or Surv(entry, time, event), not {code.label}. Only right "
-            "censoring "
-            "and delayed entry are supported."
+            "censoring and delayed entry are supported."
         )
     return {
         key: Code(code.text(node)) for key, node in zip(("entry", "time", "event")[-len(nodes) :], nodes, strict=True)
@@ -88,9 +87,8 @@ def _times(code: Code, frame: pd.DataFrame) -> tuple[Array, bool]:
     times = with_origin(0)
     if days and not np.allclose(times, with_origin(1024), atol=1e-6):
         raise DataError(
-            f"{code.label} is a date, and a survival time is a length of time. Subtract the date from which it "
-            "runs, as "
-            "in Surv(exit - start, event); or for age as the time, Surv(start - birth, exit - birth, event)."
+            f"{code.label} is a date, and a survival time is a length of time. Subtract the date from which it runs, "
+            "as in Surv(exit - start, event); or for age as the time, Surv(start - birth, exit - birth, event)."
         )
     return times, bool(days)
 

@@ -158,14 +158,15 @@ def groups(fit: Results, *, level: float = 0.95) -> Figure:
 def kinds(fit: Results) -> dict[str, Callable[..., Figure]]:
     """The plots of this fit, the most useful first."""
     checks, found = fit.model.predictive_checks(), dict[str, Callable[..., Figure]]()
-    if _continuous(checks) and _predicts(fit, checks):
+    predicts = bool(_continuous(checks) or checks.first_plot_predicts) and _predicts(fit, checks)
+    if predicts and _continuous(checks):
         found["curve"] = curve
     found |= {**checks.plots, "estimates": estimates}
     found |= {} if fit.model.groups is None else {"groups": groups}
     if isinstance(fit, BayesianResults):
         found["posterior"], found["trace"] = posterior, BayesianResults.plot_trace
         found |= {"latent": latent} if checks.readings else {}
-    first = checks.first_plot if "times" not in checks.options or _predicts(fit, checks) else "estimates"
+    first = "estimates" if checks.first_plot_predicts and not predicts else checks.first_plot
     ordered = sorted(found, key=lambda kind: kind != first)
     own = checks.method_plots.get(fit.method, {})
     return {kind: partial((found | dict(own))[kind], fit) for kind in [*own, *ordered]}

@@ -102,6 +102,8 @@ class PredictiveChecks:
     """Likewise, by the one method that has them."""
     unit_outcome: Callable[[Mapping[str, Array]], Array] = _outcome_mean
     """From one set of `Observations.observed` to one number for each unit's outcome, as ArviZ needs it."""
+    first_plot_predicts: bool = False
+    """`first_plot` needs predictions, which some methods cannot give."""
 
     def advice_on(self, failed: Iterable[str]) -> str:
         def remedy(name: str) -> str:

@@ -122,6 +122,18 @@ def test_pooled_cohorts_by_category(family):
 
 
 @pytest.mark.thorough
+def test_the_posterior_of_pooled_cohorts(tmp_path):
+    columns = {"exposure": "x", "reference": "reference", "study": "study"}
+    model = bm.LabCalibration("Surv(time, event) ~ x", pooled_cohorts(), **columns, cuts=[0.5])
+    fit, best = model.fit(seed=1, draws=250), model.fit("mle").summary().loc["x[2]"]
+    assert fit.summary().loc["x[2]", ["lower", "upper"]].tolist() == pytest.approx(
+        best[["lower", "upper"]].tolist(), abs=0.5 * best.sd
+    )
+    fit.save(tmp_path / "fit.nc", log_likelihood=False)
+    assert bm.load(tmp_path / "fit.nc").ratios().equals(fit.ratios())
+
+
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::bayesme.AssumptionWarning")
 @pytest.mark.parametrize("family", ["cox", "weibull"])
 def test_the_posterior_is_that_of_the_generative_model(family):

@@ -125,9 +125,9 @@ def _unsampled(frame: pd.DataFrame, name: str | None, strata: Groups, sampled: A
     share = own if given.max() <= 1 else sampled / own.clip(1e-300)
     if (wrong := (given != own[strata.index]) | ~((share > 0) & (share <= 1))[strata.index]).any():
         raise DataError(
-            f"Column {name!r} is no finite population correction in {table.rows(frame, wrong, name)}. Give all "
-            "the rows "
-            "of a stratum its number of PSUs, at least as many as were sampled; or else the share that was sampled."
+            f"Column {name!r} is no finite population correction in {table.rows(frame, wrong, name)}. Give all the "
+            "rows of a stratum its number of PSUs, at least as many as were sampled; or else the share that was "
+            "sampled."
         )
     if (share == 1).all():
         raise DataError(f"By {name!r} every PSU was sampled, which leaves no sampling error. Leave out fpc=.")

@@ -9,9 +9,9 @@ import pandas as pd
 
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, ModelError
-from bayesme.base.linear import orthogonalising
 from bayesme.base.parameters.space import Parameter
 from bayesme.components.families.family import ShapeEstimates
+from bayesme.components.ordinary.cox import CoxGlm
 from bayesme.components.survival import Survival, check_family
 from bayesme.designs.calibration.people import People
 from bayesme.designs.calibration.study import Study
@@ -40,15 +40,10 @@ def read_survival(people: People, family: str | None) -> Survival | None:
     return Survival.of(family or "cox", people.follow_up, studies, "the studies")
 
 
-def at_readings(terms: OutcomeTerms, readings: Array, rows: Array | slice = slice(None)) -> Array:
-    """Return some people's design matrix, as (people, columns and the offset)."""
-    return np.einsum("if,ifc->ic", terms.shapes(readings, terms.embedded[rows]), terms.design[rows])
-
-
 def with_baseline(
     survival: Survival, parameters: list[Parameter], terms: OutcomeTerms, people: People
 ) -> list[Parameter]:
-    levels = survival.with_levels(parameters, at_readings(terms, people.mean_reading), terms.intercepts)
+    levels = survival.with_levels(parameters, terms.matrix(people.mean_reading), terms.intercepts)
     names = {key: key for key in survival.family.keys}
     return levels + survival.family.shape_parameters(names, ShapeEstimates(1.0, 1.0), "outcome")
 
@@ -60,23 +55,20 @@ def separation(study: Study, survival: Survival, method: str) -> list[BayesmeWar
 
 def survival_checks(study: Study, survival: Survival, rows: Array) -> SurvivalChecks:
     def design(read: Mapping[str, Array]) -> Array:
-        return at_readings(study.terms, read[study.terms.exposure], rows)[:, len(study.terms.intercepts) :].T
+        return study.terms.matrix(read[study.terms.exposure], rows)[:, len(study.terms.intercepts) :].T
 
     return SurvivalChecks(survival, survival.sets.take(rows), study.terms.slopes, design)
 
 
 def fit_naive(study: Study, survival: Survival, seed: int) -> Estimation:
-    design, kind = at_readings(study.terms, study.people.mean_reading), survival.family.label
+    design, kind = study.terms.matrix(study.people.mean_reading), survival.family.label
     notes = [f"The ordinary {kind} regression, stratified by study, on each person's reading or the mean of their two."]
     if survival.family.has_density:
         data = {"y": study.people.outcome, **survival.family.own_inputs()}
         estimates, doubts = fit_ordinary(ordinary_model(study.joint.structure.outcome, design, data), study.space)
         return Estimation(estimates, notes, doubts)
-    columns = design[:, len(study.terms.intercepts) : -1]
-    basis = orthogonalising(columns := columns - columns.mean(axis=0))
-    own = np.vstack([(columns @ basis).T, design[:, -1]])[None]
-    found = survival.partial.fit(own)
-    estimates = Estimates.along(study.terms.slopes, basis @ found.values[0], basis, found.covariance[0])
-    estimates = replace(estimates, log_likelihood=float(survival.partial.at(own, found.values).log_likelihood[0]))
-    doubts = [] if found.gain[0] < 1e-6 else [ConvergenceWarning("The regression did not converge, so do not use it.")]
-    return Estimation(estimates, notes, doubts)
+    cox = CoxGlm.of(survival.sets, design[:, :-1], list(range(len(study.terms.intercepts), design.shape[1] - 1)))
+    found = cox.fit(design.T[None])
+    estimates = Estimates.along(study.terms.slopes, found.values[0], cox.directions, found.covariance[0])
+    doubts = [] if found.converged[0] else [ConvergenceWarning("The regression did not converge, so do not use it.")]
+    return Estimation(replace(estimates, log_likelihood=cox.log_likelihood(design.T, found.values[0])), notes, doubts)

@@ -105,9 +105,13 @@ class OutcomeTerms:
         embedded = self.embedded if embedded is None else embedded
         return np.stack([features.evaluate(f, [true], embedded) + 0 * true for f in self.features], axis=-1)
 
+    def matrix(self, true: Array, rows: Array | slice = slice(None)) -> Array:
+        """Return some people's design matrix at these true values, as (people, columns and the offset)."""
+        return np.einsum("if,ifc->ic", self.shapes(true, self.embedded[rows]), self.design[rows])
+
     def columns(self, true: Array) -> Array:
-        """The ordinary design matrix at these true values, without the offset."""
-        return np.einsum("if,ifc->ic", self.shapes(true), self.design[:, :, :-1])
+        """Return everyone's, without the offset."""
+        return self.matrix(true)[:, :-1]
 
     @property
     def common_slope(self) -> bool:

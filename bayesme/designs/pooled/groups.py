@@ -28,9 +28,9 @@ def read_groups(design: DesignMatrix, pools: Pools) -> GroupEffects:
     for name, groups in found.groups.items():
         if (split := groups.index != groups.index[pools.groups.first][pools.pool]).any():
             raise DataError(
-                f"(1 | {name}) needs each pool to lie within one group of {name!r}, and there are members of "
-                "several in "
-                f"{pools.name(np.unique(pools.pool[split]))}. Give it fixed effects, as C({name}), which pools may mix."
+                f"(1 | {name}) needs each pool to lie within one group of {name!r}, and there are members of several "
+                f"in {pools.name(np.unique(pools.pool[split]))}. Give it fixed effects, as C({name}), which pools may "
+                "mix."
             )
     found.refuse_groups_of_one(by_pool(found, pools), "pool")
     return found

@@ -20,15 +20,15 @@ from bayesme.components.families.normal import Normal
 from bayesme.components.measurement.columns import CovariateReadings, columns_used, drift_warnings, read_columns
 from bayesme.components.measurement.measurement import Seen
 from bayesme.components.measurement.sharing import by_group, repeat_warnings, run_warnings
+from bayesme.components.ordinary.cox import CoxGlm
+from bayesme.components.ordinary.glm import Glm
 from bayesme.components.structure.effects import EXACT
 from bayesme.components.structure.grouping import Groups
 from bayesme.components.structure.terms import Terms
 from bayesme.components.true_value import Request
 from bayesme.data import table
 from bayesme.designs.regression import checks, format_1
-from bayesme.designs.regression.cox import CoxGlm
 from bayesme.designs.regression.defaults import MomentEstimates, error_parameters, outcome_parameters
-from bayesme.designs.regression.glm import Glm
 from bayesme.designs.regression.groups import (
     constant_covariates,
     read_factors,

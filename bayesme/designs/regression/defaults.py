@@ -17,10 +17,10 @@ from bayesme.components.measurement.columns import CovariateReadings
 from bayesme.components.measurement.measurement import prior_draws
 from bayesme.components.measurement.miscount import Thinning
 from bayesme.components.measurement.normal_error import BerksonError, NormalError
+from bayesme.components.ordinary.glm import Glm
 from bayesme.components.structure.group_effects import GroupEffects
 from bayesme.components.structure.grouping import Groups
 from bayesme.data import table
-from bayesme.designs.regression.glm import Glm
 from bayesme.designs.regression.lattice import with_guesses
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.formula.domain import Domain

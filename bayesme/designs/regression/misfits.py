@@ -154,9 +154,9 @@ def _missing_effects(parts: Assembly, joint: JointModel, rows: Array) -> Iterato
         groups = joint.rows.factors[str(variable.per)]
         if groups.size.max() > 1 and not any(own.within(groups) for own in effects):
             message = (
-                f"The outcomes within each group of {variable.per!r} are more alike than the true "
-                f"{variable.name!r} can "
-                f"explain, which inflates its slope and narrows its interval. Add (1 | {variable.per}) to the formula."
+                f"The outcomes within each group of {variable.per!r} are more alike than the true {variable.name!r} "
+                f"can explain, which inflates its slope and narrows its interval. Add (1 | {variable.per}) to the "
+                "formula."
             )
             yield Misfit(partial(naive.unshared, variable.index, groups), 0.05, message, one_sided=True)
             # The fit may make room for it by shrinking the true values' spread.

@@ -137,8 +137,7 @@ def fit_mle(likelihood: Likelihood, seed: int, *, se: str = "hessian") -> Estima
     if se == "sandwich" and units.is_computed and units.size < max(_FEWEST_GROUPS, likelihood.space.size + 1):
         raise ModelError(
             f"se='sandwich' needs many independent groups, and with {units.size} its intervals would be far too "
-            "narrow. "
-            "Crossed factors make one group of all the rows. Leave it out."
+            "narrow. Crossed factors make one group of all the rows. Leave it out."
         )
     maximum = maximise(likelihood)
     if ((counts := units.weights) != 1).any():

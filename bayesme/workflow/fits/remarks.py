@@ -30,9 +30,8 @@ def group_remarks(model: Specification, method: str, summary: pd.DataFrame) -> l
     optional = [p.name for p in model.space.free if p.may_end_at_bound and p.name in summary.index]
     if held := [name for name in optional if np.isnan(summary["sd"][name])]:
         found.append(
-            f"The likelihood is highest with {in_words(held)} at the end of its range, which is zero for an SD. "
-            "That is "
-            "no error: the groups differ no more than chance would make them. There is no standard error there."
+            f"The likelihood is highest with {in_words(held)} at the end of its range, which is zero for an SD. That "
+            "is no error: the groups differ no more than chance would make them. There is no standard error there."
         )
     if plan.is_crossed:
         first, second = plan.crossed_pair

@@ -145,5 +145,6 @@ def with_survival(checks: PredictiveChecks, own: SurvivalChecks, read: Read) -> 
         options={**checks.options, "times": [middle]},
         plots={**checks.plots, **plots},
         first_plot="survival",
+        first_plot_predicts=True,
         remedies={**checks.remedies, **remedies},
     )

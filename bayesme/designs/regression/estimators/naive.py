@@ -11,10 +11,10 @@ from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, DataErro
 from bayesme.base.linear import check_rank
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.components.families.normal import Normal
+from bayesme.components.ordinary.glm import Batch
 from bayesme.components.weighting.survey import Sampling
 from bayesme.data import table
 from bayesme.designs.regression.assembly import Assembly
-from bayesme.designs.regression.glm import Batch
 from bayesme.formula.binary import separation_warning
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.joint.model import JointModel

@@ -12,9 +12,9 @@ from bayesme.base.progress import stage
 from bayesme.base.threads import in_threads
 from bayesme.components.measurement.columns import CovariateReadings
 from bayesme.components.measurement.miscount import Miscount
+from bayesme.components.ordinary.glm import Glm
 from bayesme.designs.regression.defaults import moment_estimates
 from bayesme.designs.regression.estimators.naive import design_at
-from bayesme.designs.regression.glm import Glm
 from bayesme.formula.design_matrix import DesignMatrix
 
 _CELLS = 250_000

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from bayesme.base.arrays import Array
 from bayesme.base.linear import growing, orthogonalising, solve
 from bayesme.components.families.counts import Poisson
-from bayesme.designs.regression.glm import Batch, Glm
+from bayesme.components.ordinary.glm import Batch, Glm
 from bayesme.inference.partial_likelihood import PartialLikelihood
 from bayesme.inference.risk_sets import RiskSets
 

@@ -1,0 +1,1 @@
+"""Ordinary regressions on exact covariates, which the reference estimators fit many times."""
