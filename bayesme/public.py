@@ -6,7 +6,17 @@ from bayesme.api.loading import load
 from bayesme.api.model import Model
 from bayesme.base.parameters.priors import Prior
 from bayesme.base.verdict import Verdict
-from bayesme.components.error_models import Additive, Berkson, Classical, Detection, Overcount, Undercount
+from bayesme.components.error_models import (
+    Additive,
+    Berkson,
+    Classical,
+    Detection,
+    Misclassified,
+    Overcount,
+    Systematic,
+    Undercount,
+    ValidationStudy,
+)
 from bayesme.components.true_value import TrueValue
 from bayesme.components.weighting.survey import Survey
 from bayesme.designs.calibration.model import LabCalibration
@@ -29,13 +39,16 @@ __all__ = [
     "ErrorRegression",
     "Fit",
     "LabCalibration",
+    "Misclassified",
     "Model",
     "Overcount",
     "PooledRegression",
     "Prior",
     "Survey",
+    "Systematic",
     "TrueValue",
     "Undercount",
+    "ValidationStudy",
     "Verdict",
     "compare",
     "compare_estimates",

@@ -25,6 +25,7 @@ class Setting:
     """Whether the Bayesian model is the one that made the data."""
     repeats: int | None = None
     """Its own number of data sets, where the settings of a group differ much in cost."""
+    seed: int = 2017
 
 
 def _plain(*methods, **options):
@@ -155,7 +156,8 @@ def _surveys():
 def _survival():
     methods = BAYES | _plain("mle", "calibration", "naive") | _plain("simex", replicates=50)
     for name, rows, events in (("light censoring", 370, 0.9), ("heavy censoring", 1500, 0.2)):
-        yield Setting("survival", name, cohorts.cohort, {"rows": rows, "events": events}, methods, ("x",))
+        # The default prior of a hazard ratio was chosen on the usual seed.
+        yield Setting("survival", name, cohorts.cohort, {"rows": rows, "events": events}, methods, ("x",), seed=2026)
 
 
 def _alarms():

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.base.parameters.priors import Prior
-from bayesme.components.error_models import ERROR_MODELS, ErrorModel, error_arguments
+from bayesme.components.error_models import ERROR_MODELS, ErrorModel, ValidationStudy, error_arguments
 from bayesme.components.true_value import TrueValue
 from bayesme.components.weighting.survey import Survey
 from bayesme.data import source
@@ -83,6 +83,8 @@ def encode(value: Any) -> Any:
         return {"kind": "Prior", "distribution": value.distribution, "parameters": dict(value.parameters)}
     if isinstance(value, ErrorModel):
         return {"kind": type(value).__name__, "arguments": encode(error_arguments(value))}
+    if isinstance(value, ValidationStudy):
+        return {"kind": "ValidationStudy", "arguments": encode({"table": value.table, "true": value.true})}
     if isinstance(value, TrueValue | Survey):
         return {"kind": "Survey" if isinstance(value, Survey) else "TrueValue", "arguments": encode(asdict(value))}
     if isinstance(value, Storable):
@@ -143,6 +145,8 @@ def decode(tagged: Any) -> Any:
             return Prior(tagged["distribution"], **tagged["parameters"])
         case "TrueValue":
             return TrueValue(**decode(tagged["arguments"]))
+        case "ValidationStudy":
+            return ValidationStudy(**decode(tagged["arguments"]))
         case "Survey":
             return Survey(**decode(tagged["arguments"]))
         case kind if kind in ERROR_MODELS:

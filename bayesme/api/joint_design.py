@@ -54,11 +54,11 @@ class JointDesign(Model):
         raise NotImplementedError
 
     def _blocks(self, level: int) -> Sequence[Block]:
-        return self._distinct.plan.log_likelihood(level)
+        return self._distinct.log_likelihood(level)
 
     def _latent(self, draws: Array, level: int, seed: int) -> tuple[dict[str, Array], pd.Index]:
         structure = self._joint.structure
-        if not structure.variables and structure.outcome.measurement is None:
+        if not structure.true_values and structure.outcome.measurement is None:
             raise ModelError(
                 "Every covariate of this model is exact, so there are no true values to draw. See errors=."
             )
@@ -103,6 +103,7 @@ class JointDesign(Model):
             left_out=self._left_out(model.left_out),
             groups=self._groups_under if joint.structure.effects_on(None) else None,
             outcome_blocks=partial(joint.by_units.blocks, LogOutcome) if scored else None,
+            read_by_outcome=[own.name for own in scored if joint.rows.readings[own.name].by_outcome],
             true_value_models={own.name: (own.family, frozenset(joint.structure.parameters_of(own))) for own in scored},
         )
         if (sampling := self._sampling) is not None:

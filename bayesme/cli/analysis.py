@@ -20,7 +20,7 @@ from bayesme.formula.parsing import WHICH_WEIGHTS
 
 _OWN = ("design", "methods", "seed", "per", "options", "read", "save")
 _LAYOUTS = ("wide", "strings", "counts", "long", "inp")
-_TABLES = ("data", "assays", "occasion_data")
+_TABLES = ("data", "assays", "occasion_data", "table")
 
 
 def _table(value: Any, key: str, example: str) -> dict[str, Any]:
@@ -53,11 +53,15 @@ def _prior(value: Any, key: str) -> Any:
     return bm.Prior(value["distribution"], **{name: own for name, own in value.items() if name != "distribution"})
 
 
-def _error(value: Any, key: str) -> Any:
+def _error(value: Any, key: str, reader: "_Reader") -> Any:
     settings = _table(value, key, '{model = "Classical", sd = 0.5}')
     choose(f"error model in {key}:", name := settings.pop("model", "Classical"), ERROR_MODELS)
     _check_keys(getattr(bm, name), settings, key, also=("model",))
-    return getattr(bm, name)(**{own: _prior(setting, f"{key}.{own}") for own, setting in settings.items()})
+    given = {own: x if own in ("matrix", "validation") else _prior(x, f"{key}.{own}") for own, x in settings.items()}
+    if isinstance(study := given.get("validation"), dict):
+        _check_keys(bm.ValidationStudy, study, f"{key}.validation")
+        given["validation"] = bm.ValidationStudy(**reader.resolve(dict(study)))
+    return getattr(bm, name)(**given)
 
 
 def _true_value(value: Any, key: str) -> Any:
@@ -148,7 +152,7 @@ def read_analysis(path: Path) -> Analysis:
         }
     if "errors" in arguments:
         arguments["errors"] = {
-            name: _error(own, f"errors.{name}")
+            name: _error(own, f"errors.{name}", reader)
             for name, own in _table(arguments["errors"], "errors", "{x = {sd = 1}}").items()
         }
     if not isinstance(arguments.get("latent", ""), str):
@@ -160,7 +164,7 @@ def read_analysis(path: Path) -> Analysis:
         _check_keys(bm.Survey, given := _table(arguments["survey"], "survey", '{weights = "w"}'), "survey")
         arguments["survey"] = bm.Survey(**given)
     if "error" in arguments:
-        arguments["error"] = _error(arguments["error"], "error")
+        arguments["error"] = _error(arguments["error"], "error", reader)
     try:
         if "captures" in arguments:
             arguments["captures"] = reader.captures(arguments["captures"])

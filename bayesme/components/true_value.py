@@ -92,10 +92,15 @@ def read_latent(
     outcomes: Collection[str] = (),
     *,
     groups: bool = False,
+    categories: Collection[str] = (),
 ) -> dict[str, Request]:
-    """Check `latent=`, and return a request for each of the error-prone `names`. One model may stand for all."""
+    """Check `latent=`, and return a request for each of the error-prone `names`.
+
+    One model may stand for all. Those that are `categories` then take its mean alone.
+    """
     if isinstance(latent, str | TrueValue) and names:
-        latent = dict.fromkeys(names, latent)
+        plain = TrueValue(mean=getattr(latent, "mean", None))
+        latent = {name: plain if name in categories and len(categories) < len(names) else latent for name in names}
     if not isinstance(latent, Mapping | None):
         raise ModelError(f"latent must be a dict such as {{{next(iter(names), 'x')!r}: 'lognormal'}}, not {latent!r}.")
     requests = dict.fromkeys(names, Request())

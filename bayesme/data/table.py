@@ -71,9 +71,9 @@ def non_detects(column: pd.Series) -> pd.Series:
 def _refuse_limits(frame: pd.DataFrame, name: str, lead: str = "") -> None:
     if (below := below_limit(frame[name]).notna() | non_detects(frame[name])).any():
         raise DataError(
-            f"Column {name!r} {lead}has values below a detection limit, in {rows(frame, below, name)}. Only the "
-            "readings of PooledRegression may be censored like that. Elsewhere, give each a number. Empty a cell only "
-            "if it was never measured: leaving out the low values would bias the fit."
+            f"Column {name!r} {lead}has values below a detection limit, in {rows(frame, below, name)}. To take them as "
+            f"censored, pass errors={{{name!r}: bm.Classical(sd=0)}}, with limit= unless the cells state it. Filling "
+            "them in, or emptying them, would bias the fit."
         )
 
 

@@ -16,7 +16,7 @@ from bayesme.data.spellings import NO, YES
 from bayesme.formula.parsing import Code, outcome_numbers
 
 # The spellings of the event, and of its opposite.
-_PAIRS = (
+PAIRS = (
     (YES, NO),
     (("case", "cases"), ("control", "controls", "ctrl")),
     (("positive", "pos", "+"), ("negative", "neg", "-")),
@@ -43,7 +43,7 @@ def binary_outcome(
         return values, ""
     words = frame[column].astype(str).str.strip().str.lower()
     words = words.str.replace(r"^([01])\.0+$", r"\1", regex=True)
-    for events, others in (*_PAIRS, also):
+    for events, others in (*PAIRS, also):
         known = words.isin([*events, *others])
         if known.all():
             event = recorded(f"event of {column}", partial(_first_found, events, words))

@@ -113,7 +113,10 @@ class Translator:
     With none given, those transforms pass their argument through, which is enough to find where a term is defined.
     """
 
-    def __init__(self, latent: Sequence[str], frame: pd.DataFrame, typical: Sequence[Array] | None) -> None:
+    def __init__(
+        self, latent: Sequence[str], frame: pd.DataFrame, typical: Sequence[Array] | None, levels: Mapping[str, Any]
+    ) -> None:
+        self._levels = levels
         self._latent, self._frame, self._typical = list(latent), frame, typical
         self.learns = False
         """Whether any factor has knots, a centre or a scale."""
@@ -136,7 +139,7 @@ class Translator:
         if not set(used) & set(self._latent):
             return self._exact(code, node) if used else self._constant(code, node)
         if (name := code.column(node)) is not None:
-            return f"u{self._latent.index(name)}"
+            return self._true_value(code, name)
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
             return f"({'-' * isinstance(node.op, ast.USub)}{self.source(code, node.operand)})"
         if isinstance(node, ast.BinOp) and type(node.op) in (*_OPERATORS, ast.BitOr):
@@ -159,13 +162,25 @@ class Translator:
                 return f"({float(line.mix[0, 0])!r} + {float(line.mix[1, 0])!r} * {line.features[1]})"
             if function == "C":
                 raise ModelError(
-                    f"{code.text(node)} makes categories of an error-prone covariate, and misclassified categories "
-                    "are not supported yet. For a threshold on the true value, write I(x > 30)."
+                    f"{code.text(node)} makes categories of an error-prone number. For a threshold on the true value, "
+                    "write I(x > 30). If the column holds categories, describe it by bm.Misclassified."
                 )
         raise ModelError(
             f"Cannot apply {code.text(node)} to an error-prone covariate. Its terms may use arithmetic, <, >, ==, "
             f"{listing(FUNCTIONS + _RESCALERS, 40)}, and, as a whole factor, {listing(_BASES)}."
         )
+
+    def _true_value(self, code: Code, name: str) -> str:
+        """A misclassified one is its category's number, which stands for one of its `levels`."""
+        symbol, levels = f"u{self._latent.index(name)}", self._levels.get(name)
+        if hasattr(levels, "categories"):
+            raise ModelError(
+                f"Cannot use the misclassified {name!r} with other columns inside {code.text(code.tree)}. Write an "
+                f"interaction, as {name}:age."
+            )
+        if levels is None or (levels == np.arange(len(levels))).all():
+            return symbol
+        return f"({' + '.join(f'({float(level)!r}) * equal({symbol}, {float(k)})' for k, level in enumerate(levels))})"
 
     def _constant(self, code: Code, node: ast.AST) -> str:
         try:

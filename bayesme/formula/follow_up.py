@@ -61,6 +61,10 @@ def _arguments(formula: Formula) -> dict[str, Code]:
     }
 
 
+def event_code(formula: Formula) -> Code:
+    return _arguments(formula)["event"]
+
+
 def _days(column: pd.Series) -> tuple[Array, bool] | None:
     """Return dates or durations in days, and whether they are dates; None for anything else."""
     kind = pd.api.types.infer_dtype(column)

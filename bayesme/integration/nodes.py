@@ -79,6 +79,8 @@ class NodePlacement:
     reading: tuple[Tensor, Tensor] | None = None
     """The value that the readings suggest, and its SD."""
     limits: tuple[Tensor, Tensor] = (-FAR, FAR)
+    edge: Tensor = None
+    """A value above which the integrand falls steeply, as it does past a detection limit."""
 
     def given(self, reading: tuple[Tensor, Tensor], limits: tuple[Tensor, Tensor], *, at_floor: bool) -> Self:
         if at_floor:
@@ -205,6 +207,10 @@ class NodePlacement:
         low, high = map(self.scale.working, self._range)
         depth, inside = self.depth, (low, high)
         cuts = []
+        if self.edge is not None:
+            edge, first = stop_gradient(self.scale.working(self.edge)), leading(pt.as_tensor(np.arange(2) == 0), depth)
+            cuts.append([pt.switch(first, -FAR, edge), pt.switch(first, edge, FAR)])
+            depth += 1
         if self.dependence.breaks:
             cuts.append([leading(self.row["pieces"][end], depth) for end in (0, 1)])
             depth += 1

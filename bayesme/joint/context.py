@@ -21,7 +21,7 @@ class Context:
     def __init__(self, structure: Structure, values: Values, inputs: Mapping[str, Tensor]) -> None:
         self.structure, self.values, self.inputs = structure, values, inputs
         self.inner = int("present" in inputs or structure.outcome.family.has_cells)
-        self._means: dict[int, Tensor] = {}
+        self._means: dict[tuple[int, int], Tensor] = {}
         self._summaries: dict[int, NormalSummary] = {}
 
     @cached_property
@@ -82,31 +82,50 @@ class Context:
             self._summaries[variable.index] = summary
         return self._summaries[variable.index]
 
+    def _earlier(self, variable: Variable) -> list[Variable]:
+        variables = self.structure.variables
+        return [
+            own for own in variables[: variables.index(variable)] if variable.coefficients and own.measurement.reads
+        ]
+
+    def _coefficients(self, variable: Variable, which: int) -> tuple[list[str], dict[Variable, list[str]]]:
+        """Return one predictor's: those of the exact covariates, and those of each true value before it."""
+        size = len(variable.coefficients) // len(variable.family.suffixes())
+        names, slopes = list(variable.coefficients[which * size : (which + 1) * size]), dict[Variable, list[str]]()
+        for own in reversed(self._earlier(variable)):
+            count = len(own.family.suffixes())
+            names, slopes = names[:-count], {own: names[-count:], **slopes}
+        return names, slopes
+
     def slopes(self, variable: Variable) -> dict[Variable, Tensor]:
-        """Return a true value's slopes on those before it."""
-        variables, names = self.structure.variables, variable.coefficients
-        earlier = [own for own in variables[: variables.index(variable)] if names and own.measurement.reads]
-        return {own: self.values[name] for own, name in zip(earlier, names[len(names) - len(earlier) :], strict=True)}
+        """Return a true value's slopes on the numbers before it."""
+        return {own: self.values[names[0]] for own, names in self._coefficients(variable, 0)[1].items()}
+
+    def _true_predictor(self, variable: Variable, which: int, true: Sequence[Tensor]) -> Tensor:
+        exact, slopes = self._coefficients(variable, which)
+        if (key := (variable.index, which)) not in self._means:
+            columns = self.inputs.get(f"mean{variable.index}", self.inputs["covariates"])
+            effects = [own for own in self.structure.effects_on(variable.name) if own.predictor == which]
+            moved = (own for _, own in shifts(effects, self.values, self.inputs))
+            self._means[key] = sum(moved, weighted(self.values.vector(exact), columns))
+        predictor = self._means[key]
+        for other, names in slopes.items():
+            for name, column in zip(names, other.family.regressors(true[other.index]), strict=True):
+                predictor = predictor + self.values[name] * column
+        return predictor
 
     def distribution(self, variable: Variable, true: Sequence[Tensor], effect: Tensor = None) -> tuple[Tensor, Given]:
         """Return a true value's predictor and shape, given those before it and any group effect."""
+        if variable == self.structure.outcome.variable:
+            return self.predictor(true), self.given
         if variable.measurement.assigns:
             return self.row(variable)["reading"], {"sigma": self.settings(variable)["sd"]}
-        shape, slopes = (
-            self._shape(variable.shape_names, variable.spread, f"spread{variable.index}"),
-            self.slopes(variable),
-        )
+        shape = self._shape(variable.shape_names, variable.spread, f"spread{variable.index}")
         if not variable.coefficients:
             return 0 * self.inputs["covariates"][:, 0], shape
-        if variable.index not in self._means:
-            exact = self.values.vector(variable.coefficients[: len(variable.coefficients) - len(slopes)])
-            columns = self.inputs.get(f"mean{variable.index}", self.inputs["covariates"])
-            moved = shifts(self.structure.effects_on(variable.name), self.values, self.inputs)
-            self._means[variable.index] = sum((own for _, own in moved), weighted(exact, columns))
-        predictor = self._means[variable.index]
-        for other, slope in slopes.items():
-            predictor = predictor + slope * other.family.working(true[other.index])
-        if self.structure.effect_sd is None or slopes:
+        predictors = [self._true_predictor(variable, k, true) for k in range(len(variable.family.suffixes()))]
+        predictor = predictors if variable.family.several_predictors else predictors[0]
+        if self.structure.effect_sd is None or self._earlier(variable):
             return predictor, shape
         if effect is not None:
             return predictor + effect, shape

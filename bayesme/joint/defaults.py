@@ -4,7 +4,7 @@ import numpy as np
 
 from bayesme.base.arrays import Array
 from bayesme.base.linear import solve
-from bayesme.base.parameters.defaults import coefficient_parameters
+from bayesme.base.parameters.defaults import LOGIT_WIDTH, coefficient_parameters
 from bayesme.base.parameters.space import Parameter
 from bayesme.components.families.family import ShapeEstimates
 from bayesme.joint.structure import Variable
@@ -33,3 +33,22 @@ def true_value_parameters(
     )
     rough = ShapeEstimates(np.sqrt(variance), spread, (variance - level) / level**2, float(np.mean(residuals**3)))
     return [*coefficients, *variable.family.shape_parameters(variable.shape_names, rough, "nuisance")]
+
+
+def category_parameters(variable: Variable, columns: Array, guesses: Array) -> list[Parameter]:
+    """Return the coefficients of a true category's logistic regressions on `columns`, from a guess at each one."""
+    counts, size = np.bincount(guesses.astype(int), minlength=variable.family.classes) + 1.0, columns.shape[1]
+    return [
+        parameter
+        for k, centre in enumerate(np.log(counts[1:] / counts[0]).tolist())
+        for parameter in coefficient_parameters(
+            variable.coefficients[k * size : (k + 1) * size],
+            columns,
+            centre * np.eye(size)[0],
+            intercept=0,
+            centre=centre,
+            spread=1.0,
+            role="nuisance",
+            slope_width=LOGIT_WIDTH,
+        )
+    ]

@@ -9,13 +9,14 @@ import pytensor.tensor as pt
 from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.blocks import Values
 from bayesme.base.graphs.tensors import leading
+from bayesme.components.measurement.measurement import Measurement
 from bayesme.formula import features
 from bayesme.integration.quadrature import average
 from bayesme.integration.schedules import Purpose
 from bayesme.joint.context import Context
 from bayesme.joint.integrand import Integrand
 from bayesme.joint.structure import Plan, Structure
-from bayesme.joint.units import draw_true_values, log_likelihood, log_readings, log_selected
+from bayesme.joint.units import draw_true_values, log_likelihood, log_readings, log_selected, observed_integrand
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,31 @@ class LogSelected(UnitExpression):
         return log_selected(context, self.plan, context.inputs.get("effect"), known)
 
 
+class CategoryShares(UnitExpression):
+    """The probability of each class of every misclassified true value, as (3, classes, units).
+
+    It is given a unit's data; in the whole population; and given only that it was selected.
+    """
+
+    purpose = Purpose.LIKELIHOOD
+
+    def _of(self, context: Context) -> Tensor:
+        assert self.plan.selection is not None
+        everyone, selected = (Integrand(context, self.plan.selection_steps, rules="selection_") for _ in range(2))
+        selected.add_event(self.plan.selection.event(self.structure.outcome.family))
+        classes = [
+            (own.index, k) for own in self.structure.true_values if own.is_scored for k in range(own.family.classes)
+        ]
+        return pt.stack(
+            [
+                pt.stack(
+                    [average(own.log_weight, pt.eq(own.true[j], k)) + 0 * context.inputs["y"][:, 0] for j, k in classes]
+                )
+                for own in (observed_integrand(context, self.plan), everyone, selected)
+            ]
+        )
+
+
 class ReadingsLogLikelihood(UnitExpression):
     """The log density of a row's readings alone."""
 
@@ -67,6 +93,17 @@ class ReadingsLogLikelihood(UnitExpression):
 
     def _of(self, context: Context) -> Tensor:
         return Integrand(context, self.plan.steps).log_integral()
+
+
+@dataclass(frozen=True)
+class OutsideLogLikelihood:
+    """The log density of other people's readings, given their true values."""
+
+    measurement: Measurement
+
+    def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
+        row = {key: own.T for key, own in inputs.items()}
+        return self.measurement.log_density(row["known"], row, self.measurement.settings(values, row), censored=True)
 
 
 class ExpectedFeatures(UnitExpression):

@@ -7,6 +7,7 @@ adds a leading axis of nodes.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Self
 
@@ -23,6 +24,7 @@ from bayesme.integration.nodes import NodePlacement, Nodes, OutcomeGradient
 from bayesme.integration.normal import NormalGroup, NormalPredictor
 from bayesme.integration.quadrature import Noise, Rule, average
 from bayesme.joint.context import Context
+from bayesme.joint.outcome import SeenOutcome
 from bayesme.joint.structure import Step, Variable
 
 
@@ -30,7 +32,7 @@ class Integrand:
     """It starts as the density of the true values and the readings; `add_outcome` multiplies it by the outcome's.
 
     `rules` is the prefix of the inputs that hold the rules. With `noise` they are shifted at random, for `draw`.
-    `effect` is the group effect, and `known` holds any true values that are conditioned on.
+    The nodes follow any `outcome`. `effect` is the group effect, and `known` holds true values to condition on.
     """
 
     def __init__(
@@ -38,7 +40,7 @@ class Integrand:
         context: Context,
         steps: Sequence[Step],
         *,
-        follows_outcome: bool = False,
+        outcome: SeenOutcome | None = None,
         rules: str = "",
         noise: Noise | None = None,
         effect: Tensor = None,
@@ -63,7 +65,7 @@ class Integrand:
                 value = context.row(variable)["known"]
                 shifted = step.seen == Seen.EXACT and "mean" in variable.measurement.learned
                 self.true[variable.index] = value - context.settings(variable)["mean"] if shifted else value
-        follows_outcome &= context.structure.outcome.family.can_be_precise
+        self._outcome, follows_outcome = outcome, outcome is not None and outcome.family.can_be_precise
         for variable, step in pending:
             self._add(variable, step, follows_outcome and variable in uncertain[-1:])
         self._normal = [own.index for own, step in pending if step.method == "normal" and step.seen.uncertain]
@@ -111,13 +113,14 @@ class Integrand:
     def _add_readings(self, variable: Variable, seen: Seen) -> None:
         if seen in (Seen.READ, Seen.CENSORED, Seen.VALIDATED):
             given = self.true[variable.index], self._row(variable), self._context.settings(variable)
-            self._terms.append(variable.measurement.log_density(*given, censored=seen == Seen.CENSORED))
+            self._terms.append(variable.measurement.log_density(*given, censored=seen != Seen.READ))
 
     def _add_nodes(
         self, variable: Variable, step: Step, family: Family, predictor: Tensor, shape: Given, follows_outcome: bool
     ) -> None:
         seen, method, row = step.seen, step.method, self._row(variable)
-        if method in ("line", "categories") and seen == Seen.READ and not family.on_log_scale:
+        on_line = method in ("line", "categories") and not family.on_log_scale
+        if seen == Seen.READ and (on_line or variable.measurement.on_log_scale):
             # The readings are conjugate, and leave a narrower normal.
             variance = pt.sqr(shape["sigma"])
             log_density, score, factor = self._context.normal_summary(variable).marginal(predictor, variance)
@@ -173,7 +176,8 @@ class Integrand:
             self._possible.append(nodes.possible)
 
     def _gradient(self, variable: Variable, placement: NodePlacement) -> OutcomeGradient:
-        context, family = self._context, self._context.structure.outcome.family
+        context, outcome = self._context, self._outcome
+        assert outcome is not None
 
         def at(working: Tensor) -> Tensor:
             value = variable.family.natural(working)
@@ -182,8 +186,8 @@ class Integrand:
         def predictor(working: Tensor) -> tuple[Tensor, Tensor]:
             return (here := at(working)), (at(working + placement.nudge) - here) / placement.nudge
 
-        step = partial(family.newton_step, context.inputs["y"].T, context.given)
-        return OutcomeGradient(predictor, step, family.gaussian)
+        step = partial(outcome.family.newton_step, outcome.value, outcome.given)
+        return OutcomeGradient(predictor, step, outcome.family.gaussian)
 
     @cached_property
     def _slopes(self) -> dict[int, Tensor]:
@@ -211,18 +215,23 @@ class Integrand:
     def _rule(self) -> Rule:
         return Rule(self._context.inputs[f"{self._rules}rule"], self._depth, self._noise)
 
-    def add_outcome(self, family: Family, value: Tensor) -> Self:
-        """Multiply by the kernel of this family at `value`."""
-        context = self._context
+    def add_event(self, family: Family) -> Self:
+        """Multiply by the kernel of a family that needs no value."""
+        return self.add_outcome(SeenOutcome(family, None, self._context.given))
+
+    def add_outcome(self, outcome: SeenOutcome) -> Self:
+        """Multiply by the density of an outcome."""
+        context, family, value, given = self._context, outcome.family, outcome.value, outcome.given
         if self._categories:
-            kernels = (family.log_kernel(value, part, context.given) for part in context.predictors[0].parts)
+            kernels = (family.log_kernel(value, part, given) for part in context.predictors[0].parts)
             self._masses = [share * pt.exp(own) for share, own in zip(self._categories, kernels, strict=True)]
             self._terms.append(pt.log(pt.add(*self._masses)))
         elif self._normal:
-            self._z, log_weights = family.over_normal(value, self._normal_predictor, context.given, self._rule)
+            self._z, log_weights = family.over_normal(value, self._normal_predictor, given, self._rule)
             self._terms.append(log_weights)
         else:
-            self._terms.append(family.log_kernel(value, context.predictor(self.true), context.given))
+            self._terms.append(family.log_kernel(value, context.predictor(self.true), given))
+        self._terms.append(outcome.log_constant)
         return self
 
     def _sum(self, terms: Iterable[Tensor]) -> Tensor:
@@ -278,7 +287,10 @@ class Integrand:
             shared, gap = group.covariance_with(self._slopes), (predictor.gain * self._z - moved) / predictor.variance
             for j in self._normal:
                 true[j] = drawn[j] + shared[j] * gap
-        return draw_node(self.log_weight, true, noise.uniform())
+        true = draw_node(self.log_weight, true, noise.uniform())
+        if self._outcome is None or self._context.structure.outcome.variable is None:
+            return true
+        return [*true, self._outcome.draw(self._context.predictor(true), noise)]
 
 
 def place(
@@ -297,4 +309,6 @@ def place(
         return placement
     settings = context.settings(variable)
     reading, limits = measurement.as_normal(row, settings), measurement.limits(row, settings)
-    return placement.given(reading, limits, at_floor=seen == Seen.CENSORED)
+    if seen == Seen.CENSORED and measurement.cells > 1:
+        placement = replace(placement, edge=measurement.edge(row, settings))
+    return placement.given(reading, limits, at_floor=seen == Seen.CENSORED and not measurement.censors)

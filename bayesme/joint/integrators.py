@@ -25,7 +25,7 @@ def is_smooth(variable: Variable, seen: Seen) -> bool:
     return (
         family.gaussian
         and not (family.whole or family.truncated)
-        and (variable.measurement.normal or seen == Seen.MISSING)
+        and ((variable.measurement.normal and seen != Seen.CENSORED) or seen == Seen.MISSING)
     )
 
 
@@ -56,7 +56,9 @@ def choose_steps(structure: Structure, seen: Sequence[Seen], summed: Sequence[bo
             method = "line" if smooth and not dependence.breaks and trusted else "interval"
         steps.insert(0, Step(state, method))
     nested = [
-        v.name for v, step in zip(structure.variables, steps, strict=True) if step.method not in ("normal", "value")
+        v.name
+        for v, step in zip(structure.variables, steps, strict=True)
+        if step.method not in ("normal", "value", "classes")
     ]
     if len(nested) > MOST_DIMENSIONS:
         raise ModelError(
@@ -98,6 +100,7 @@ def variable_rule(
         constants["cells"] = _edges(np.linspace(-4, 4, cells + 1)[1:-1], 1e6)
     if dependence.breaks:
         constants["pieces"] = _edges(variable.family.working(np.array(extent.breaks)), FAR)
+    cells *= variable.measurement.cells if step.seen == Seen.CENSORED else 1
     return constants, count * cells * (2 if dependence.turns else 1) * (len(extent.breaks) + 1)
 
 

@@ -9,13 +9,13 @@ import numpy as np
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import Block
 from bayesme.components.weighting.frequency import Frequencies
-from bayesme.joint.expressions import MeanAtTrueValues, MeanOutcome
+from bayesme.joint.expressions import MeanAtTrueValues, MeanOutcome, OutsideLogLikelihood, ReadingsLogLikelihood
 from bayesme.joint.groups.planning import GroupPlan
 from bayesme.joint.planning import RowPlan
 from bayesme.joint.pools.planning import PoolPlan
 from bayesme.joint.rows import Rows, Sample
 from bayesme.joint.simulation import simulate
-from bayesme.joint.structure import Structure
+from bayesme.joint.structure import Structure, Variable
 
 _FEWEST_GROUPS = 100
 
@@ -46,6 +46,22 @@ class JointModel:
     def by_units(self) -> RowPlan | GroupPlan:
         """The plan for any expression of a model that has no pools."""
         return self.by_groups if self.rows.factors else self.by_rows
+
+    def log_likelihood(self, level: int) -> list[Block]:
+        """Return the blocks of the study's own units, and after them those of any outside validation data."""
+        return self._with_outside(self.plan.log_likelihood(level), self.structure.true_values)
+
+    def readings_log_likelihood(self, level: int) -> list[Block]:
+        """Return the same for the covariates' readings alone."""
+        return self._with_outside(self.by_units.blocks(ReadingsLogLikelihood, level), self.structure.variables)
+
+    def _with_outside(self, blocks: list[Block], variables: Sequence[Variable]) -> list[Block]:
+        for variable in variables:
+            if (outside := self.rows.readings[variable.name].outside) is not None:
+                units = sum(len(block.units) for block in blocks) + np.arange(len(outside.raw))
+                data = variable.measurement.summarise(outside) | {"known": outside.validated}
+                blocks = [*blocks, Block(OutsideLogLikelihood(variable.measurement), units, data)]
+        return blocks
 
     @property
     def observed(self) -> Sample:

@@ -17,6 +17,7 @@ from bayesme.integration.quadrature import line_rule
 from bayesme.integration.schedules import Purpose
 from bayesme.joint.expressions import LogLikelihood, LogSelected, TrueValueDraw, UnitExpression
 from bayesme.joint.integrators import choose_steps, is_smooth, predictor_rule, variable_rule
+from bayesme.joint.outcome import outcome_inputs
 from bayesme.joint.rows import Extent, Rows
 from bayesme.joint.structure import Plan, Step, Structure, Variable
 from bayesme.joint.sums import lookup_tables, sum_ranges, widened
@@ -52,6 +53,8 @@ class RowPlan:
         data, keys = dict(rows.data), [np.zeros(len(rows.labels), dtype=int)]
         if rows.outcome is not None:
             data |= structure.outcome.family.summarise(rows.outcome, rows.data)
+            if (read := structure.outcome.variable) is not None:
+                data |= outcome_inputs(read, rows.readings[read.name])
         for variable in structure.variables:
             measurement, readings = variable.measurement, rows.readings[variable.name]
             if variable.per is not None:
@@ -134,7 +137,7 @@ class RowPlan:
 
     def draw(self, names: Sequence[str], draws: Array, level: int, seed: int) -> dict[str, Array]:
         """Draw each true value for each row of `draws`, as (draws, rows)."""
-        variables, count = sorted(self._structure.variables, key=lambda own: own.index), len(self._rows.labels)
+        variables, count = self._structure.true_values, len(self._rows.labels)
         # The last column takes the padding of the groups.
         true = np.empty((len(draws), len(variables), count + 1))
         with stage("Drawing the true values", len(draws) * len(self._batches)) as progress:
@@ -197,7 +200,9 @@ class RowPlan:
             nodes = 9 if purpose is Purpose.DRAW else structure.schedule.effect_nodes(level)
             constants["effect_rule"] = line_rule(nodes, shifted=purpose is Purpose.DRAW)
             width *= 2 if effect_is_normal(plan) else structure.schedule.effect_nodes(level)
-        noise = 2 + 2 * count * batch.rows.shape[1] if grouped else count + 3
+        noise = (
+            2 + 2 * count * batch.rows.shape[1] if grouped else count + (3 if structure.outcome.variable is None else 6)
+        )
         return Block(
             expression(structure, plan), batch.units, data, constants, width, noise if purpose is Purpose.DRAW else 0
         )

@@ -102,6 +102,12 @@ def _read(measurement: Measurement, readings: Readings, true: Array, values: Val
     return raw
 
 
+def as_seen(measurement: Measurement, readings: Readings) -> Array:
+    """Return one number for each row of an error-prone outcome: as it was read, or failing that its true value."""
+    read = measurement.as_read(readings)
+    return np.where(np.isnan(read), readings.best, read)
+
+
 def simulate(structure: Structure, rows: Rows, names: Sequence[str], draws: Array, rng: np.random.Generator) -> Sample:
     """Simulate a study like the real one, with its gaps and with new group effects, for each row of `draws`."""
     data, groups, true, outcomes = exact_inputs(structure, rows), rows.groups, [], []
@@ -118,11 +124,20 @@ def simulate(structure: Structure, rows: Rows, names: Sequence[str], draws: Arra
         true.append(simulator.true_values(rows.outcome, rng))
         outcomes.append(simulator.outcome(true[-1], rows.outcome, rng))
     values, outcome, readings, validated = Values(names, draws.T), np.array(outcomes), {}, {}
-    for variable in (own for own in structure.variables if own.is_scored):
-        real, own = rows.readings[variable.name], np.array([each[variable.index] for each in true])
-        readings[variable.name] = _read(variable.measurement, real, own, values, rng)
+    for variable in (own for own in (*structure.variables, structure.outcome.variable) if own and own.is_scored):
+        real, measurement = rows.readings[variable.name], variable.measurement
+        own = outcome if variable == structure.outcome.variable else np.array([each[variable.index] for each in true])
+        if real.by_outcome is None:
+            readings[variable.name] = _read(measurement, real, own, values, rng)
+        else:
+            each = zip(map(real.at_outcome, outcome), own, draws, strict=True)
+            read = [_read(measurement, at, x[None], Values(names, draw[:, None]), rng) for at, x, draw in each]
+            readings[variable.name] = np.concatenate(read)
         if real.true_values is not None:
             validated[variable.name] = np.where(real.is_validated, own, np.nan)
+    if (last := structure.outcome.variable) is not None:
+        real, pairs = rows.readings[last.name], zip(readings[last.name], outcome, strict=True)
+        outcome = np.array([as_seen(last.measurement, replace(real, raw=raw, true_values=y)) for raw, y in pairs])
     if (assay := structure.outcome.measurement) is None:
         return Sample(outcome, readings, validated)
     assert groups is not None

@@ -32,7 +32,10 @@ class Variable:
     index: int = 0
     """Its number in the outcome's features."""
     coefficients: tuple[str, ...] = ()
-    """Those of the exact covariates, then of the variables before it. Without them its mean is its reading, or zero."""
+    """For each predictor in turn, those of the exact covariates and then of the variables before it.
+
+    Without them its mean is its reading, or zero.
+    """
     dependence: Dependence = field(default_factory=Dependence)
     labelled: bool = True
     """The names of its shape parameters end in its own."""
@@ -50,7 +53,11 @@ class Variable:
     def slot_kind(self) -> str:
         if self.family.whole or self.measurement.discrete:
             return "lattice"
-        return "line" if self.measurement.normal and not self.family.truncated else "interval"
+        return "line" if self.is_read_normally and not self.family.truncated else "interval"
+
+    @property
+    def is_read_normally(self) -> bool:
+        return self.measurement.normal and not self.measurement.censors
 
     @property
     def slot_is_log(self) -> bool:
@@ -80,9 +87,11 @@ class Outcome:
     family: Family
     terms: Terms
     measurement: PoolAssay | None = None
-    """How it was read, if it was not seen itself."""
+    """How it was read, if that was in pools."""
     spread: tuple[str, ...] = ()
     """The coefficients of the log of `sigma`."""
+    variable: Variable | None = None
+    """Its true value, if each row has readings of that. Its index follows those of the covariates."""
 
     @property
     def shape_names(self) -> dict[str, str]:
@@ -107,6 +116,11 @@ class Structure:
         """Return the names of all the parameters of a true value's distribution, with those of its group effects."""
         return [*variable.parameters, *(name for own in self.effects_on(variable.name) for name in own.parameters)]
 
+    @property
+    def true_values(self) -> list[Variable]:
+        """The covariates in the order of the features, and then the outcome if it is error-prone too."""
+        return [*sorted(self.variables, key=lambda own: own.index), *filter(None, [self.outcome.variable])]
+
     def variable(self, name: str) -> Variable:
         return next(own for own in self.variables if own.name == name)
 
@@ -121,9 +135,18 @@ class Structure:
         return None if self.grouping is None else self.grouping.effect_sd
 
 
-def regression_names(name: str, covariates: Sequence[str]) -> tuple[str, ...]:
-    """Name the coefficients of a true value's regression on an intercept and these covariates."""
-    return f"true_intercept[{name}]", *(f"true_slope[{name}, {covariate}]" for covariate in covariates)
+def regression_names(name: str, covariates: Sequence[str], suffixes: Sequence[str] = ("",)) -> tuple[str, ...]:
+    """Name the coefficients of a true value's regressions on an intercept and these covariates."""
+    return tuple(
+        coefficient
+        for own in (name + suffix for suffix in suffixes)
+        for coefficient in (f"true_intercept[{own}]", *(f"true_slope[{own}, {covariate}]" for covariate in covariates))
+    )
+
+
+def regressor_names(variables: Sequence[Variable]) -> list[str]:
+    """Name the columns by which a later true value is regressed on these."""
+    return [own.name + suffix for own in variables for suffix in own.family.suffixes()]
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from bayesme.components.structure.selection import FixedCases
 from bayesme.integration.quadrature import Noise, Rule
 from bayesme.joint.context import Context
 from bayesme.joint.integrand import Integrand, place
+from bayesme.joint.outcome import seen_outcome
 from bayesme.joint.structure import Plan
 
 # With more cases than this, their tilt can move a set's effect by several of its SDs.
@@ -29,12 +30,12 @@ def observed_integrand(context: Context, plan: Plan, effect: Tensor = None, nois
     integrand = Integrand(
         context,
         plan.steps,
-        follows_outcome=True,
+        outcome=(outcome := seen_outcome(context)),
         rules="" if noise is None else "shifted_",
         noise=noise,
         effect=None if effect is None else effect[..., None, :],
     )
-    return integrand.add_outcome(context.structure.outcome.family, context.inputs["y"].T)
+    return integrand.add_outcome(outcome)
 
 
 def log_selected(
@@ -48,7 +49,7 @@ def log_selected(
         return weighted(log_selected(Context(context.structure, context.values, inputs), plan), context.inputs["kind"])
     effect = None if effect is None else effect[..., None, :]
     integrand = Integrand(context, plan.selection_steps, rules="selection_", effect=effect, known=known)
-    integrand.add_outcome(plan.selection.event(context.structure.outcome.family), None)
+    integrand.add_event(plan.selection.event(context.structure.outcome.family))
     return plan.selection.log_probability(integrand.log_integral(), context.inputs)
 
 
@@ -71,7 +72,7 @@ def _readings_given_effect(context: Context, plan: Plan, effect: Tensor = None) 
     if selection is None:
         return total
     selected = Integrand(context, plan.steps, effect=members)
-    selected.add_outcome(selection.event(context.structure.outcome.family), None)
+    selected.add_event(selection.event(context.structure.outcome.family))
     # By Bayes's rule, the population's density times P(selected | readings) / P(selected).
     return (
         total + selection.log_probability(selected.log_integral() - each, inputs) - log_selected(context, plan, effect)

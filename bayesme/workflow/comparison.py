@@ -127,7 +127,7 @@ def _what_is_scored(models: Sequence[Specification], asked: str | None) -> tuple
     first, formulas_differ = models[0], any(_terms(own) != _terms(models[0]) for own in models)
     if any(own.outcome_blocks is None for own in models):
         return "all", ["Scored: all the data, since there are no separate readings."] if asked == "outcome" else []
-    score = asked or ("outcome" if formulas_differ else "all")
+    score = asked or ("outcome" if formulas_differ and not any(own.read_by_outcome for own in models) else "all")
     if score == "outcome":
         sentences = ["Scored: the outcome given the readings (score='outcome')."]
         gain = "by saying more about those true values, with no effect of its own"

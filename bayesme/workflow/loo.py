@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 from bayesme.base.arguments import choose, whole_number
 from bayesme.base.arrays import Array, Tensor
-from bayesme.base.exceptions import ConvergenceWarning, listing, warn
+from bayesme.base.exceptions import ConvergenceWarning, ModelError, listing, warn
 from bayesme.base.graphs.blocks import Block, Combination, Computed, Expression, Values
 from bayesme.base.labelled import per_unit_dataset
 from bayesme.base.numerical import explained
@@ -166,6 +166,11 @@ def _cross_validate(fit: BayesianResults, refits: int, score: str) -> ELPDDataLO
 def loo(fit: BayesianResults, refits: int, score: str = "all") -> ELPDDataLOO:
     choose("score", score, SCORES)
     fit.model.refuse_under_survey("Cross-validation")
+    if score == "outcome" and fit.model.read_by_outcome:
+        raise ModelError(
+            f"The error of {listing(fit.model.read_by_outcome)} depends on the outcome, which therefore cannot be "
+            "scored given the readings. Pass score='all'."
+        )
     key = whole_number("refits", refits, 0), "all" if fit.model.outcome_blocks is None else score
     if key not in fit.loo:
         with explained("cross-validated"):

@@ -79,6 +79,8 @@ def tails_of(values: Array) -> float:
 
 def _shape_remedy(variable: Variable) -> str:
     name, family = variable.name, variable.family
+    if variable.measurement.on_log_scale and family.components > 1:
+        return "Correct any wild reading; then try the other of 'flexible' and 'mixture' in latent=."
     if family.on_log_scale:
         return f"Try latent={{{name!r}: 'flexible'}}."
     if isinstance(family, Normal):
@@ -99,7 +101,8 @@ def true_value_misfits(
     def left(variable: Variable, sample: Sample) -> Array:
         raw, data = sample.readings[variable.name], joint.rows.data
         columns = data.get(f"mean{variable.index}", data["covariates"])
-        return residuals(raw[:, 0] if first_only else row_means(raw), columns)
+        values = raw[:, 0] if first_only else row_means(raw)
+        return residuals(np.log(values) if variable.measurement.on_log_scale else values, columns)
 
     def of_residuals(function: Callable[[Array], float], variable: Variable, sample: Sample) -> float:
         return function(left(variable, sample))

@@ -113,7 +113,8 @@ def latent(fit: BayesianResults) -> Figure:
     """Each unit's true value against what was read of it."""
     readings, draws = fit.model.predictive_checks().readings, fit.latent(draws=50)
     figure, grid = figures.panels(len(readings), size=(4.4, 3.8), across=2, doubtful=fit.doubtful)
-    for axes, (name, read), true in zip(grid, readings.items(), draws.data_vars.values(), strict=False):
+    for axes, (name, read), first in zip(grid, readings.items(), draws.data_vars.values(), strict=False):
+        true = draws.get(name, first)
         shown = np.flatnonzero(np.isfinite(read))
         shown = shown[:: 1 + len(shown) // 400]
         lower, middle, upper = np.quantile(true.values[:, :, shown], [0.025, 0.5, 0.975], axis=(0, 1))

@@ -35,6 +35,17 @@ def replicate_spread(label: str, readings: Array) -> dict[str, float]:
     return found | {f"{label}, between replicates: spread against level": growth}
 
 
+def agreement(name: str, raw: Array, read: Array, true: Array | None, labels: Sequence[str]) -> dict[str, float]:
+    """Return the statistics of a misclassified column."""
+    found = {f"{name}: share read as {label}": float((read == k).mean()) for k, label in enumerate(labels) if k}
+    if raw.ndim == 2 and (counts := (~np.isnan(raw)).sum(axis=1)).max() > 1:
+        agree = ((raw == read[:, None]).sum(axis=1) == counts)[counts > 1]
+        found[f"{name}: share whose replicates agree"] = float(agree.mean())
+    if true is not None and (paired := ~np.isnan(true + read)).any():
+        found[f"{name}: share misread"] = float((read != true)[paired].mean())
+    return found
+
+
 def between_groups(label: str, residuals: Array, groups: Groups) -> dict[str, float]:
     """Whether groups differ as normal effects would make them, and are alike within."""
     means, name = group_means(residuals, groups), groups.labels.name

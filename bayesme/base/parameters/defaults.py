@@ -9,6 +9,8 @@ from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.space import Parameter
 
 PRIOR_WIDTH = 2.5
+# For a log odds or hazard ratio of one SD. The usual width would add to their upward bias in small samples.
+LOGIT_WIDTH = 1.5
 
 
 def coefficient_parameters(

@@ -4,7 +4,7 @@ from bayesme.components.families.counts import NegativeBinomial, Poisson
 from bayesme.components.families.family import Family
 from bayesme.components.families.gamma import Gamma
 from bayesme.components.families.logistic import Bernoulli, Binomial, Multinomial
-from bayesme.components.families.mixture import Flexible, Mixture
+from bayesme.components.families.mixture import Flexible, LogFlexible, LogMixture, Mixture
 from bayesme.components.families.normal import LogNormal, Normal
 from bayesme.components.families.student_t import StudentT
 
@@ -22,3 +22,5 @@ FAMILIES: dict[str, type[Family]] = {
     "negative_binomial": NegativeBinomial,
     "multinomial": Multinomial,
 }
+# What the names mean for a true value whose error is multiplicative.
+ON_LOG_SCALE: dict[str, type[Family]] = {"lognormal": LogNormal, "flexible": LogFlexible, "mixture": LogMixture}

@@ -1,4 +1,4 @@
-"""Membership of one of two classes, whatever the predictor: the value is 1 with probability `share`."""
+"""True values that are one of a few classes, by their numbers."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,11 +8,42 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesme.base.arrays import Array, Tensor
+from bayesme.base.graphs.backend import backend
 from bayesme.components.families.family import Family, Given
+from bayesme.components.families.logistic import Multinomial
+
+
+@dataclass(frozen=True)
+class Categories(Multinomial):
+    """A multinomial logistic regression."""
+
+    lower: float = 0.0
+    whole: bool = True
+    labels: tuple[str, ...] = ("0", "1")
+
+    label = "categorical"
+
+    @property
+    def classes(self) -> int:  # type: ignore[override]
+        return len(self.labels)
+
+    def suffixes(self) -> list[str]:
+        return [""] if self.classes == 2 else [f"={label}" for label in self.labels[1:]]
+
+    def regressors(self, value: Tensor) -> list[Tensor]:
+        return [1.0 * backend(value).eq(value, k) for k in range(1, self.classes)]
+
+    def log_density(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
+        return pt.switch((value >= 0) & (value < self.classes), self.log_kernel(value, predictor, given), -np.inf)
+
+    def roughly(self, predictor: Tensor, given: Given) -> tuple[Tensor, Tensor]:
+        return np.float64((self.classes - 1) / 2), np.float64(1)
 
 
 @dataclass(frozen=True)
 class TwoClasses(Family):
+    """Whatever the predictor, the value is 1 with probability `share`."""
+
     lower: float = 0.0
     whole: bool = True
 

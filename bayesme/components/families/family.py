@@ -126,6 +126,14 @@ class Family:
     def natural(self, working: Tensor) -> Tensor:
         return capped_exp(working) if self.on_log_scale else working
 
+    def suffixes(self) -> list[str]:
+        """Return what follows the true value's name, for each of its predictors and each of its `regressors`."""
+        return [""]
+
+    def regressors(self, value: Tensor) -> list[Tensor]:
+        """Return the columns by which a later true value is regressed on this one."""
+        return [self.working(value)]
+
     def split(self, predictor: Tensor, given: Given, depth: int) -> tuple["Family", Tensor, Given, Tensor]:
         """Return a mixture's parts along a new node axis: their family, predictor, shape and log weight."""
         return self, predictor, given, 0.0

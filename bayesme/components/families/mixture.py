@@ -17,7 +17,7 @@ from bayesme.base.graphs.tensors import leading, log_sum
 from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.space import Parameter
 from bayesme.components.families.family import Continuous, Family, Given, ShapeEstimates
-from bayesme.components.families.normal import Normal
+from bayesme.components.families.normal import LogNormal, Normal
 
 
 class NormalMixture(Continuous):
@@ -29,7 +29,7 @@ class NormalMixture(Continuous):
 
     @property
     def _normal(self) -> Normal:
-        return Normal(self.lower, self.whole)
+        return (LogNormal if self.on_log_scale else Normal)(self.lower, self.whole)
 
     def widened(self, given: Given, sd: Tensor) -> Given:
         return {**given, "added_sd": sd}
@@ -61,9 +61,11 @@ class NormalMixture(Continuous):
         shifts, sds, weights = self.standard(given)
         grid = np.sort((shifts + sds * np.linspace(-7, 7, 400)[:, None]).ravel())
         below = special.ndtr((grid[:, None] - shifts) / sds) @ weights
-        return predictor + given["sigma"] * np.interp(probability, below, grid)
+        return self.natural(predictor + given["sigma"] * np.interp(probability, below, grid))
 
     def to_pymc(self, predictor: Tensor, given: Given) -> Tensor | None:
+        if self.on_log_scale:
+            return None
         (shifts, sds, weights), sigma = self.standard(given), pt.as_tensor(given["sigma"])[..., None]
         return pm.NormalMixture.dist(weights, predictor[..., None] + sigma * shifts, sigma * sds)
 
@@ -139,3 +141,11 @@ class Flexible(NormalMixture):
         means = means - (weights * means).sum()
         overall = xp.sqrt((weights * (means**2 + sds**2)).sum())
         return means / overall, sds / overall, weights
+
+
+class LogMixture(Mixture):
+    label, on_log_scale = "mixture of two lognormals", True
+
+
+class LogFlexible(Flexible):
+    label, on_log_scale = "flexible mixture of three lognormals", True

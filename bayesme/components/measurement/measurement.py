@@ -29,7 +29,7 @@ class Seen(IntEnum):
 
     READ = 0
     CENSORED = 1
-    """A reading at the floor."""
+    """A reading at a floor, or at a detection limit."""
     MISSING = 2
     EXACT = 3
     """A reading with no noise."""
@@ -58,7 +58,7 @@ class Measurement:
     """The settings that are parameters."""
 
     normal: ClassVar[bool] = False
-    """The log density is quadratic in the true value."""
+    """The log density of readings that are not censored is quadratic in the true value, or `on_log_scale` its log."""
     assigns: ClassVar[bool] = False
     """The reading gives the distribution of the true value, and is not itself scored."""
     reads: ClassVar[bool] = True
@@ -75,8 +75,31 @@ class Measurement:
         """1 if the true value is never below the reading, -1 if it is never above, and otherwise 0."""
         return 0
 
+    @property
+    def on_log_scale(self) -> bool:
+        return False
+
+    @property
+    def censors(self) -> bool:
+        """Whether some readings say only that they were below a detection limit."""
+        return False
+
+    @property
+    def cells(self) -> int:
+        """The number of intervals into which a censored reading cuts the true value's range."""
+        return 1
+
     def parameter(self, key: str) -> str:
         return f"error_{key}" if self.name is None else f"error_{key}[{self.name}]"
+
+    @property
+    def shift_names(self) -> list[str]:
+        """The coefficients of the columns on which the error depends."""
+        return []
+
+    @property
+    def parameter_names(self) -> list[str]:
+        return [*map(self.parameter, self.learned), *self.shift_names]
 
     def default_parameter(self, key: str, readings: Readings, spread: float) -> Parameter:
         """Return one learned setting before the user's prior is applied. `spread` is the SD of the readings."""
@@ -99,12 +122,24 @@ class Measurement:
         return found
 
     def shift_parameters(self, readings: Readings) -> list[Parameter]:
-        """Return the shifts of any replicate columns."""
+        """Return the parameters of `shift_names`."""
         return []
 
     def aligned[Own: Readings](self, readings: Own) -> Own:
         """Return the readings less the estimated shifts of their columns."""
         return readings
+
+    def as_read(self, readings: Readings) -> Array:
+        """Return what an analysis that ignores the error takes for each true value; NaN where there is nothing."""
+        return readings.mean
+
+    def guesses(self, readings: Readings, settings: Settings) -> Array:
+        """Return each true value roughly, on its own scale; NaN where there is nothing. `settings` are the learned."""
+        return readings.mean
+
+    def ceiling(self, readings: Readings, settings: Settings) -> Array:
+        """Return the true value that each row's cannot exceed because of a detection limit, or infinity."""
+        return np.full(len(readings.raw), np.inf)
 
     def is_exact(self, readings: Readings) -> Array:
         """Return whether each row has a reading with no noise."""
@@ -151,6 +186,14 @@ class Measurement:
     def limits(self, row: Settings, settings: Settings) -> tuple[Tensor, Tensor]:
         """Return the least and the greatest true value that could have given this reading."""
         return -FAR, FAR
+
+    def edge(self, row: Settings, settings: Settings) -> Tensor:
+        """With two `cells`, return the true value above which a censored reading quickly becomes unlikely."""
+        raise NotImplementedError
+
+    def log_penalty(self, settings: Settings) -> Tensor | None:
+        """Return what each row's `log_density` includes to keep the parameters from an equivalent mirror image."""
+        return None
 
     def window(self, reading: Array, settings: Settings) -> tuple[Array, Array]:
         """For a discrete error, return the least and the greatest plausible true value minus reading."""

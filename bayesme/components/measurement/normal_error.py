@@ -69,7 +69,12 @@ class NormalError(Measurement):
     def aligned[Own: Readings](self, readings: Own) -> Own:
         if readings.column is None:
             return readings
-        return replace(readings, raw=readings.raw - self.shift_estimates(readings)[readings.column], column=None)
+        shifts = self.shift_estimates(readings)
+
+        def moved[Some: Readings](own: Some) -> Some:
+            return replace(own, raw=own.raw - shifts[own.column], column=None)
+
+        return replace(moved(readings), outside=readings.outside and moved(readings.outside))
 
     def shift_parameters(self, readings: Readings) -> list[Parameter]:
         spread, shifts = float(np.nanstd(self.aligned(readings).raw)), self.shift_estimates(readings)[1:].tolist()
@@ -86,7 +91,7 @@ class NormalError(Measurement):
 
     def moment_estimates(self, readings: Readings) -> tuple[dict[str, float], dict[str, float]]:
         """Estimate the mean and SD from validation and replicates. Also return the degrees of freedom of each."""
-        own = self.replicates(readings := self.aligned(readings))
+        own = self.replicates(readings := self.aligned(readings).with_outside())
         paired = readings.is_read & readings.is_validated & ~self.is_exact(readings)
         weights, differences = own["count"][paired], (own["reading"] - readings.validated)[paired]
         learns_mean = paired.any() and "mean" in self.learned

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,33 +46,45 @@ def _copies(values: Array, groups: Groups) -> Array:
     return same & earlier
 
 
-def once_each[Own: Readings](readings: Own, groups: Groups) -> Own:
-    """Return the readings with any that is the same throughout a group left in its first row alone."""
-    raw = np.column_stack([np.where(_copies(own, groups), np.nan, own) for own in readings.raw.T])
+def once_each[Own: Readings](readings: Own, groups: Groups, *, categories: bool = False) -> Own:
+    """Return the readings with any that is the same throughout a group left in its first row alone.
+
+    Real replicates often agree if they are `categories`, or are censored. So those are copies only if no group varies.
+    """
+    copies = np.column_stack([_copies(own, groups) for own in readings.raw.T])
+    replicated = np.array([varies(own, groups).any() for own in readings.raw.T])
+    raw = np.where(copies & ~(replicated & (categories | readings.below_limit)), np.nan, readings.raw)
     if (true := readings.true_values) is not None:
         true = np.where(groups.place == 0, _first(true, groups)[groups.index], np.nan)
     return replace(readings, raw=raw, true_values=true)
 
 
-def by_group[Own: Readings](readings: Own, groups: Groups) -> Own:
-    """Return one row for each group, with all its readings as replicates, and their average settings."""
+def by_group[Own: Readings](readings: Own, groups: Groups, *, averaged: bool = True) -> Own:
+    """Return one row for each group, with all its readings as replicates, and their own or `averaged` settings."""
     rows, columns = np.nonzero(readings.present)
     group = groups.index[rows]
     place = pd.Series(group).groupby(group).cumcount().to_numpy()
-    raw = np.full((len(groups.labels), place.max(initial=0) + 1), np.nan)
-    raw[group, place], column = readings.raw[rows, columns], None
-    if readings.column is not None:
-        column = np.zeros(raw.shape, dtype=int)
-        column[group, place] = readings.column[rows, columns]
+
+    def gathered(cells: Array, filler: float) -> Array:
+        found = np.full((len(groups.labels), place.max(initial=0) + 1, *cells.shape[2:]), filler)
+        found[group, place] = cells[rows, columns]
+        return found
 
     def average(key: str, values: Array) -> Array:
         power, counts = 1 + (key == "sd"), readings.count
         mean = groups.total(np.where(counts > 0, values, 0) ** power * counts) / groups.total(counts).clip(1)
         return np.where(varies(values, groups)[groups.first], mean ** (1 / power), _first(values, groups))
 
+    fillers = {"raw": np.nan, "column": 0, "limits": np.nan, "terms": 0.0}
+    cells: dict[str, Any] = {
+        key: gathered(own, filler) for key, filler in fillers.items() if (own := getattr(readings, key)) is not None
+    }
+    given = {
+        key: average(key, own) if averaged else gathered(readings.setting(key, 0.0), float(np.nanmedian(own)))
+        for key, own in readings.given.items()
+    }
     true = None if readings.true_values is None else _first(readings.true_values, groups)
-    given = {key: average(key, own) for key, own in readings.given.items()}
-    return replace(readings, raw=raw, given=given, true_values=true, column=column)
+    return replace(readings, given=given, true_values=true, by_outcome=None, **cells)
 
 
 def most_telling(seen: Array, groups: Groups) -> Array:

@@ -27,7 +27,7 @@ class Effects:
     """The number of its first slot."""
     predictor: int = 0
     suffix: str = ""
-    """The category that the predictor is for, in brackets."""
+    """It names the category that the predictor is for."""
     true_value: str | None = None
 
     @property
@@ -37,7 +37,8 @@ class Effects:
     def _name(self, kind: str, terms: Sequence[str]) -> str:
         if self.true_value is None:
             return f"{kind}[{', '.join(terms)}|{self.factor}]{self.suffix}"
-        return f"true_{kind}[{', '.join([self.true_value, *([] if [*terms] == ['1'] else terms)])}|{self.factor}]"
+        own = [self.true_value + self.suffix, *([] if [*terms] == ["1"] else terms)]
+        return f"true_{kind}[{', '.join(own)}|{self.factor}]"
 
     def names(self, kind: str) -> list[str]:
         """Return a name for each term, such as "sd[x|site]"."""

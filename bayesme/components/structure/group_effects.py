@@ -41,7 +41,7 @@ class _Column:
 
 
 def _columns(term: GroupTerm, frame: pd.DataFrame, design: DesignMatrix) -> list[_Column]:
-    own = DesignMatrix(term.terms, frame, dict(zip(design.latent, design.typical, strict=True)))
+    own = DesignMatrix(term.terms, frame, dict(zip(design.latent, design.typical, strict=True)), design.levels)
     if own.has_offset:
         raise ModelError(f"An offset has no coefficient to differ by group. Take it out of {term}.")
     found = []

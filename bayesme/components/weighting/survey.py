@@ -103,14 +103,18 @@ class Sampling:
         return replace(self, weights=self.weights[units], psu=self.psu[units])
 
     def root(self, scores: Array) -> Array:
-        """Turn weighted scores by unit into rows by PSU, whose cross-product is the variance of their sum."""
+        """Turn weighted scores by unit into rows by PSU, whose cross-product is the variance of their sum.
+
+        Any rows beyond its own units are of outside validation data, each independent of the rest.
+        """
+        scores, outside = np.split(scores, [len(self.psu)])
         totals = np.zeros((len(self.stratum), scores.shape[1]))
         np.add.at(totals, self.psu, scores)
         strata = Groups(self.stratum, pd.RangeIndex(len(self.unsampled)))
         count = strata.size[:, None]
         centres = np.where(count > 1, strata.total(totals) / count, totals.mean(axis=0))
         scale = np.sqrt(self.unsampled[:, None] * count / (count - 1).clip(1))
-        return (totals - centres[self.stratum]) * scale[self.stratum]
+        return np.vstack([(totals - centres[self.stratum]) * scale[self.stratum], outside])
 
     def describe(self) -> str:
         strata = f" in {len(self.unsampled):,} strata" * (len(self.unsampled) > 1)

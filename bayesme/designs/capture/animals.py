@@ -1,6 +1,6 @@
 """What a model needs of each animal: its exact covariates, and its readings of the error-prone ones."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,11 +11,20 @@ import pandas as pd
 from bayesme.base.arrays import Array
 from bayesme.base.choices import since
 from bayesme.base.exceptions import BayesmeWarning, DataError, DataWarning, ModelError, listing, warn
-from bayesme.base.parameters.priors import Prior
-from bayesme.components.error_models import Classical
-from bayesme.components.measurement.columns import drift_warnings, read_columns, reading_columns
+from bayesme.components.error_models import Classical, ErrorModel, Misclassified, Systematic
+from bayesme.components.measurement.measurement import Measurement
 from bayesme.components.measurement.normal_error import NormalError
 from bayesme.components.measurement.readings import Readings
+from bayesme.components.measurement.sharing import by_group, once_each
+from bayesme.components.reading.agreement import category_warnings, scale_warnings
+from bayesme.components.reading.categories import check_identified
+from bayesme.components.reading.censoring import pile_warnings
+from bayesme.components.reading.columns import read_columns
+from bayesme.components.reading.covariate import CovariateReadings, reading_columns, validation_column
+from bayesme.components.reading.depends_on import columns_depended_on
+from bayesme.components.reading.numbers import drift_warnings
+from bayesme.components.reading.validated import Validated, dependence_warnings
+from bayesme.components.structure.grouping import Groups
 from bayesme.data import screening, source, table
 
 
@@ -38,8 +47,8 @@ class Replicates:
     """One covariate's readings, in order of animal. Where the SD is a parameter, `variance` is 1 and multiplies it."""
 
     name: str
-    error: Classical
-    measurement: NormalError
+    error: ErrorModel
+    measurement: Measurement
     animal: Array
     value: Array
     variance: Array
@@ -48,10 +57,24 @@ class Replicates:
     """Each animal's, if some were validated."""
     shifts: tuple[Array, Array] | None = None
     """Each reading's `Readings.column`, and that column's estimated shift, which has been taken off `value`."""
+    general: tuple[CovariateReadings, CovariateReadings] | None = None
+    """Under any error but plain noise, the readings by animal: with their own settings, and with their average.
+
+    `value` is then as it was read, and `variance` has no meaning.
+    """
 
     @property
     def learned(self) -> bool:
-        return isinstance(self.error.sd, Prior | None)
+        return "sd" in self.measurement.learned
+
+    @property
+    def levels(self) -> Any:
+        return self.general and self.general[0].levels
+
+    @property
+    def typical(self) -> Array:
+        """Each animal's true value roughly, or NaN."""
+        return self.mean if self.general is None else self.general[1].typical
 
     def total(self, values: Any) -> Array:
         return np.bincount(self.animal, values + 0 * self.value, self.animals)
@@ -68,6 +91,8 @@ class Replicates:
     @cached_property
     def mean(self) -> Array:
         """NaN for an animal that was never measured."""
+        if self.general is not None:
+            return self.general[0].as_read
         return self.total(self.value) / np.where(self.count, self.count, np.nan)
 
     @cached_property
@@ -79,6 +104,8 @@ class Replicates:
     @cached_property
     def readings(self) -> Readings:
         """The same, with a row for each animal, and with any shifts left in."""
+        if self.general is not None:
+            return self.general[0]
         if self.shifts is None:
             return self._aligned
         column, shift = map(self.by_animal, self.shifts)
@@ -87,6 +114,7 @@ class Replicates:
     @cached_property
     def summary(self) -> dict[str, Array]:
         """By animal: the weighted `reading`, its `noise` variance, and the `degrees` and `squares` of the scatter."""
+        assert isinstance(self.measurement, NormalError)
         own, noisy = self.measurement.replicates(self._aligned), ~self.measurement.is_exact(self._aligned)
         noise = np.where(noisy & (self.count > 0), 1 / own["precision"].clip(1e-300), 0)
         return own | {"noise": noise, "degrees": (own["count"] - 1).clip(0)}
@@ -120,37 +148,58 @@ class Animals:
         return np.bincount(self.histories.argmax(axis=1), minlength=len(self.occasions))
 
 
-def check_errors(errors: Any) -> dict[str, Classical]:
-    if errors is not None and not (
-        isinstance(errors, Mapping) and all(isinstance(e, Classical) for e in errors.values())
-    ):
+def check_errors(errors: Any) -> dict[str, ErrorModel]:
+    kinds = Classical | Systematic | Misclassified
+    if errors is not None and not (isinstance(errors, Mapping) and all(isinstance(e, kinds) for e in errors.values())):
         raise ModelError(
-            f"errors must give a Classical error for each noisy covariate, as {{'weight': bm.Classical(sd=2)}}; not "
-            f"{errors!r}."
+            "errors must give a Classical, Systematic or Misclassified error for each such covariate, as "
+            f"{{'weight': bm.Classical(sd=2)}}; not {errors!r}."
         )
-    if any(error.per for error in (errors or {}).values()):
-        raise ModelError("CaptureRecapture does not take Classical(per=): each animal has one true value already.")
+    for error in (error for error in (errors or {}).values() if error.per):
+        raise ModelError(
+            f"CaptureRecapture does not take {type(error).__name__}(per=): each animal has one true value already."
+        )
     return dict(errors or {})
 
 
-def _read(
-    name: str, error: Classical, rows: pd.DataFrame, animal: Array, labels: pd.Index, cautions: list[BayesmeWarning]
-) -> Replicates:
-    table.require(
-        rows, [*reading_columns(name, error), *filter(None, [error.validation])], f"The error model of {name!r}"
-    )
-    by_row = read_columns(name, error, rows)
+def _read_rows(name: str, errors: Mapping[str, ErrorModel], rows: pd.DataFrame) -> CovariateReadings:
+    error, role = errors[name], f"The error model of {name!r}"
+    table.require(rows, [*(columns := reading_columns(name, error)), *filter(None, [validation_column(error)])], role)
+    table.require(rows, depended_on := columns_depended_on(error), role)
+    # Where nothing was read, what an error would have depended on need not be known.
+    unread = rows[list(columns)].isna().all(axis=1).to_numpy()
+    filled = {own: rows[own].mask(unread & rows[own].isna(), rows[own].bfill().ffill()) for own in depended_on}
+    return read_columns(name, error, rows.assign(**filled), error_prone=errors)
+
+
+def _by_animal(by_row: CovariateReadings, animals: Groups, cautions: list[BayesmeWarning]) -> Replicates:
+    """Gather readings that have any error but plain noise."""
+    by_row = by_row if by_row.levels is None else once_each(by_row, animals, categories=True)
+    own, averaged = by_group(by_row, animals, averaged=False), by_group(by_row, animals)
+    if own.is_read.sum() < 3 or np.ptp(own.raw[own.present]) == 0:
+        raise DataError(f"{own.name!r} has readings for fewer than three animals, or the same for all. Leave it out.")
+    if own.levels is not None:
+        check_identified(averaged)
+    cautions += drift_warnings(by_row)
+    animal, values = np.nonzero(own.present)[0], own.raw[own.present]
+    general = own, averaged
+    return Replicates(own.name, own.error, own.measurement, animal, values, 0 * values, len(own.raw), general=general)
+
+
+def _read(by_row: CovariateReadings, animal: Array, labels: pd.Index, cautions: list[BayesmeWarning]) -> Replicates:
+    name, error, known = by_row.name, by_row.error, pd.Series(by_row.validated).groupby(animal)
+    if (differ := known.nunique() > 1).any():
+        raise DataError(
+            f"{validation_column(error)!r} holds the true {name!r}, but differs between the rows of animals "
+            f"{listing(labels[differ].tolist(), 5)}. Correct those rows."
+        )
+    if type(by_row.measurement) is not NormalError or by_row.outside is not None:
+        return _by_animal(by_row, Groups(animal, labels), cautions)
+    assert isinstance(error, Classical)
     row, column = np.nonzero(by_row.present)
     order = np.argsort(animal[row], kind="stable")
     cells = row[order], column[order]
     values, sd = (by_row.raw - by_row.setting("mean", 0.0))[cells], by_row.setting("sd", 1.0)[cells]
-    assert isinstance(by_row.measurement, NormalError)
-    known = pd.Series(by_row.validated).groupby(animal)
-    if (differ := known.nunique() > 1).any():
-        raise DataError(
-            f"{error.validation!r} holds the true {name!r}, but differs between the rows of animals "
-            f"{listing(labels[differ].tolist(), 5)}. Correct those rows."
-        )
     true_values = known.first().to_numpy() if error.validation else None
     readings = Replicates(name, error, by_row.measurement, animal[cells[0]], values, sd**2, len(labels), true_values)
     if by_row.column is not None:
@@ -161,8 +210,8 @@ def _read(
         raise DataError(f"{name!r} has readings for fewer than three animals, or the same for all. Leave it out.")
     if len(np.unique(readings.value)) == 2:
         raise DataError(
-            f"{name!r} takes only two values, so it is a category, and errors= is for measurements. Misclassified or "
-            "missing categories are not supported yet: fill it in, or give the unknown ones a label of their own."
+            f"{name!r} takes only two values, so it is a category. Describe it by bm.Misclassified; if it is just "
+            "missing for some animals, with sensitivity=1 and specificity=1."
         )
     gaps = np.abs(readings.value - readings.summary["reading"][readings.animal]) * (readings.variance == 0)
     rounding = np.abs(readings.value).max() * (1e-13 if since(2) else 1e-9) + 1e-9 * np.ptp(readings.value)
@@ -185,6 +234,25 @@ def _read(
     return readings
 
 
+def _error_warnings(
+    by_row: Sequence[CovariateReadings], animals: Groups, exact: pd.DataFrame
+) -> Iterator[BayesmeWarning]:
+    """Yield what the readings and any validated animals say against their error models."""
+    terms = {name: pd.get_dummies(own, drop_first=True) if table.is_text(own) else own for name, own in exact.items()}
+    terms = {name: own.to_numpy(dtype=float).reshape(len(exact), -1) for name, own in terms.items()}
+    columns = {
+        name if own.shape[1] == 1 else f"{name} {j + 1}": x for name, own in terms.items() for j, x in enumerate(own.T)
+    }
+    for row in by_row:
+        own = by_group(row if row.levels is None else once_each(row, animals, categories=True), animals)
+        yield from (
+            [*pile_warnings(row), *scale_warnings(own)] if own.levels is None else category_warnings(own, columns)
+        )
+        if own.true_values is not None:
+            yield from dependence_warnings([sample := Validated(own, terms)])
+            yield from sample.shape_warnings()
+
+
 def _is_category(column: pd.Series) -> bool:
     return table.is_text(column) or column.nunique() <= 2
 
@@ -195,7 +263,7 @@ def _exact(captures: Sightings, rows: pd.DataFrame, name: str) -> pd.Series:
     grouped = rows[name].groupby(animal, observed=True)
     if len(rows) > len(captures.labels) and (differ := (grouped.nunique() > 1).to_numpy()).any():
         advice = (
-            "Correct those rows"
+            f"Correct those rows, or if some were misjudged, pass errors={{{name!r}: bm.Misclassified()}}"
             if _is_category(rows[name])
             else f"If they are noisy readings, pass errors={{{name!r}: bm.Classical()}}; else correct them"
         )
@@ -208,7 +276,7 @@ def _exact(captures: Sightings, rows: pd.DataFrame, name: str) -> pd.Series:
 
 
 def read_animals(
-    captures: Sightings, exact: Sequence[str], declared: Collection[str], errors: Mapping[str, Classical], missing: str
+    captures: Sightings, exact: Sequence[str], declared: Collection[str], errors: Mapping[str, ErrorModel], missing: str
 ) -> Animals:
     table.require(captures.rows, exact, "The formula")
     # The file was read before the formula said which columns are categories.
@@ -242,10 +310,9 @@ def read_animals(
         for caution in dropped
     ]
     own = kept[captures.animal]
-    readings = [
-        _read(name, error, captures.rows.loc[own], (kept.cumsum() - 1)[captures.animal[own]], frame.index, cautions)
-        for name, error in errors.items()
-    ]
+    by_row = [_read_rows(name, errors, captures.rows.loc[own]) for name in errors]
+    readings = [_read(row, (kept.cumsum() - 1)[captures.animal[own]], frame.index, cautions) for row in by_row]
+    cautions += _error_warnings(by_row, Groups((kept.cumsum() - 1)[captures.animal[own]], frame.index), frame)
     histories = None if captures.histories is None else captures.histories[kept].astype(float)
     return Animals(
         frame, captures.counts[kept].astype(float), histories, captures.occasions, readings, [*unknown, *cautions]

@@ -4,24 +4,35 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bayesme.base.arrays import Array
+from bayesme.base.choices import recorded
 from bayesme.base.parameters.space import Parameter
 from bayesme.components.families.catalogue import FAMILIES
+from bayesme.components.families.family import Family
 from bayesme.components.families.history import CaptureHistory
 from bayesme.components.families.normal import LogNormal
 from bayesme.components.structure.selection import CaughtOnce
 from bayesme.components.structure.terms import Terms
 from bayesme.components.true_value import Request
 from bayesme.designs.capture import defaults, heterogeneity
-from bayesme.designs.capture.animals import Animals
+from bayesme.designs.capture.animals import Animals, Replicates
 from bayesme.designs.capture.terms import CaptureTerms, Population, population_columns
 from bayesme.formula.covariates import Covariates
+from bayesme.formula.domain import Domain
 from bayesme.formula.parsing import Formula
 from bayesme.integration.nodes import Dependence
 from bayesme.integration.schedules import Fibonacci
 from bayesme.joint.choosing.defaults import Open, Settled, settle
+from bayesme.joint.choosing.moments import rough_picture
 from bayesme.joint.model import JointModel
 from bayesme.joint.rows import Rows
-from bayesme.joint.structure import Outcome, Structure, Variable, regression_names
+from bayesme.joint.structure import Outcome, Structure, Variable, regression_names, regressor_names
+
+
+def _family(own: Replicates, request: Request, mean: Population) -> Family:
+    if own.general is None:
+        return LogNormal(0.0) if request.dist == "lognormal" else FAMILIES[request.dist or "normal"]()
+    rough = rough_picture(own.general[1], Domain(), mean.columns, None)
+    return rough.family(request.dist or recorded(f"law of {own.name}", rough.default_family))
 
 
 def _describe(
@@ -32,19 +43,12 @@ def _describe(
     means: Mapping[str, Population],
 ) -> JointModel:
     """Describe the model. Each true covariate regresses on its own `means`, which by default are the `usual` ones."""
-    variables = [
-        Variable(
-            own.name,
-            LogNormal(0.0)
-            if requests[own.name].dist == "lognormal"
-            else FAMILIES[requests[own.name].dist or "normal"](),
-            own.measurement,
-            j,
-            regression_names(own.name, [*means[own.name].names[1:], *terms.latent[:j]]),
-            Dependence(terms.linear),
-        )
-        for j, own in enumerate(animals.readings)
-    ]
+    variables: list[Variable] = []
+    # The categories go first, so that the numbers can stay normal given them.
+    for j, own in sorted(enumerate(animals.readings), key=lambda pair: pair[1].levels is None):
+        family = _family(own, requests[own.name], means[own.name])
+        names = regression_names(own.name, [*means[own.name].names[1:], *regressor_names(variables)], family.suffixes())
+        variables.append(Variable(own.name, family, own.measurement, j, names, Dependence(terms.linear)))
     columns = {f"mean{own.index}": means[own.name].columns for own in variables if means[own.name] is not usual}
     ordered = animals.histories is not None
     history = CaptureHistory(
@@ -101,5 +105,6 @@ def assemble(
             own.dist is None,
         )
         for name, own in requests.items()
+        if name not in terms.levels
     }
     return settle(joint, parameters, priors, opens)

@@ -161,6 +161,7 @@ def barely_identified(animals: Animals, summary: pd.DataFrame) -> list[BayesmeWa
     noise = {
         own.name: own.variance.mean() * summary["estimate"].get(f"error_sd[{own.name}]", 1) ** 2 / own.value.var()
         for own in animals.readings
+        if own.general is None
     }
     # Where a covariate is mostly noise, it is the prior on its slope that keeps the interval from reaching further.
     reach = 1.5 if any(share > 0.6 and name in summary.index for name, share in noise.items()) else 3
@@ -201,5 +202,5 @@ def too_noisy(animals: Animals) -> list[BayesmeWarning]:
             f"readings, {own.value.std():.3g}. Check its units, and that it is an SD and not a variance."
         )
         for own in animals.readings
-        if not own.learned and own.variance.mean() > own.value.var()
+        if own.general is None and not own.learned and own.variance.mean() > own.value.var()
     ]

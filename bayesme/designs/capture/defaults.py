@@ -13,11 +13,15 @@ from bayesme.base.linear import check_rank, solve
 from bayesme.base.parameters.defaults import coefficient_parameters, log_odds_parameter
 from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.space import Parameter
+from bayesme.components.structure.group_effects import GroupEffects
 from bayesme.designs.capture.animals import Animals
 from bayesme.designs.capture.terms import NEVER, CaptureTerms, Population
+from bayesme.formula.domain import Domain
+from bayesme.joint.choosing.moments import rough_picture
 from bayesme.joint.choosing.residuals import Residuals
 from bayesme.joint.defaults import true_value_parameters
 from bayesme.joint.model import JointModel
+from bayesme.joint.structure import regressor_names
 
 # In log odds for one SD. A steep slope implies a host of animals that are never seen, and the usual 2.5 gives those
 # so much room that N comes out too high in small studies.
@@ -61,11 +65,19 @@ def covariate_parameters(
     joint: JointModel, animals: Animals, terms: CaptureTerms, means: Mapping[str, Population]
 ) -> tuple[list[Parameter], dict[str, Residuals]]:
     """Return those of the true covariates and their errors, and each covariate's residuals."""
-    parameters, residuals, earlier = [], {}, list[Array]()
-    for variable, own, typical in zip(joint.structure.variables, animals.readings, terms.typical, strict=True):
-        read, error = own.count > 0, own.measurement.parameters(own.readings, float(own.value.std()))
-        columns = np.column_stack([means[own.name].columns, *earlier])
-        check_rank([*means[own.name].names, *terms.latent[: variable.index]], columns[read], "measured animal")
+    parameters, residuals, earlier = list[Parameter](), dict[str, Residuals](), list[Array]()
+    for i, variable in enumerate(variables := joint.structure.variables):
+        own, typical = animals.readings[variable.index], terms.typical[variable.index]
+        read, columns = own.count > 0, np.column_stack([means[own.name].columns, *earlier])
+        check_rank([*means[own.name].names, *regressor_names(variables[:i])], columns[read], "measured animal")
+        if own.general is not None:
+            picture = rough_picture(readings := own.general[1], Domain(), columns, None)
+            parameters += picture.parameters(variable, columns, GroupEffects(animals.frame))
+            parameters += [*picture.errors, *own.measurement.shift_parameters(readings)]
+            residuals |= {} if variable.family.classes else {own.name: picture.residuals(variable.family)}
+            earlier += picture.regressors(variable.family)
+            continue
+        error = own.measurement.parameters(own.readings, float(own.value.std()))
         starts = dict(zip(own.measurement.learned, (p.start for p in error), strict=True))
         guesses, noise = own.mean - starts.get("mean", 0), own.summary["noise"] * starts.get("sd", 1) ** 2
         if variable.family.on_log_scale:

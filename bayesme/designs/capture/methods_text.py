@@ -33,7 +33,8 @@ def methods_text(study: Study) -> MethodsText:
             study.heterogeneity
         ]
     ]
-    symbols += ["W ~ Normal(X, error SD²), for each reading"] * bool(terms.latent)
+    symbols += ["W ~ Normal(X, error SD²), for each reading"] * any(not own.general for own in study.animals.readings)
+    symbols += [f"{own.name}: {own.measurement.equation}" for own in study.animals.readings if own.general]
     symbols.append("N = Σ (1 + U), over the animals seen, with U ~ Geometric(π(Z))")
     symbols.append(
         "p is the probability of capture on one occasion and π that of being seen at all; X are true covariates, Z "
@@ -56,6 +57,7 @@ def methods_text(study: Study) -> MethodsText:
             f"{name} as {own.in_words(study.joint.structure.variable(name).family)}"
             for name, own in study.settled.items()
         ]
+        modelled += [f"{name} as a misclassified category" for name in terms.levels]
         words = f"{latent.words}, and the true {in_words(terms.latent)} treated as latent ({'; '.join(modelled)})"
         latent = Phrase(words, [_HUGGINS, _STOKLOSA])
     naive = "the conditional likelihood" + (", taking the readings for the true values" if terms.latent else "")

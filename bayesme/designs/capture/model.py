@@ -1,6 +1,6 @@
 """The size of a closed population, from captures that depend on covariates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,8 +13,11 @@ from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, DataError, ModelError, listing, notices, warn
 from bayesme.base.parameters.priors import Prior, apply_priors
-from bayesme.components.error_models import Classical
-from bayesme.components.measurement.columns import describe_shifts, validated_name
+from bayesme.components.error_models import ErrorModel, Misclassified
+from bayesme.components.reading.categories import read_codes, with_levels
+from bayesme.components.reading.columns import columns_used
+from bayesme.components.reading.covariate import describe_error, validated_name
+from bayesme.components.reading.depends_on import refuse_unidentified
 from bayesme.components.true_value import (
     Latent,
     Request,
@@ -44,13 +47,16 @@ from bayesme.workflow.fits.specification import Specification
 _TRUE_FAMILIES = ("normal", "flexible", "mixture", "lognormal")
 
 
-def _in_order(requests: Mapping[str, Request]) -> list[str]:
-    """Return the error-prone covariates. One that is a mixture goes first, and the others are regressed on it."""
+def _in_order(requests: Mapping[str, Request], categories: Collection[str]) -> list[str]:
+    """Return the error-prone covariates, with the `categories` last.
+
+    One that is a mixture goes first, and the other numbers are regressed on it.
+    """
     if len(mixed := [name for name, own in requests.items() if own.dist == "mixture"]) > 1:
         raise ModelError(
             "Only one true covariate can be a mixture. The others are regressed on it, and so share its shape."
         )
-    return list(dict.fromkeys([*mixed, *requests]))
+    return sorted(dict.fromkeys([*mixed, *requests]), key=lambda name: name in categories)
 
 
 def _of_the_occasion(captures: Sightings, names: Sequence[str]) -> list[str]:
@@ -72,8 +78,9 @@ class CaptureRecapture(JointDesign):
         The log odds of capture on one occasion, such as ``"~ weight + sex"``, or ``"~ 1"``.
     captures : Captures
     errors : dict, optional
-        A `Classical` error for each covariate that is noisy, or with ``sd=0``, exact but missing for some animals.
-        With ``validation=``, a column holds the true value of some animals.
+        A `Classical` error for each covariate that is noisy, or with ``sd=0``, exact but missing for some animals;
+        `Systematic` for one that is biased; or `Misclassified` for a category, such as a sex that can be misjudged.
+        An animal's several rows are replicates. With ``validation=``, a column holds the true value of some animals.
     time : bool
         Give each occasion its own level.
     behaviour : bool
@@ -111,7 +118,7 @@ class CaptureRecapture(JointDesign):
         formula: str,
         captures: Captures,
         *,
-        errors: Mapping[str, Classical] | None = None,
+        errors: Mapping[str, ErrorModel] | None = None,
         time: bool = False,
         behaviour: bool = False,
         heterogeneity: str | None = None,
@@ -133,23 +140,30 @@ class CaptureRecapture(JointDesign):
         parsed, given = Formula.parse(formula, outcome=False), check_errors(errors)
         if heterogeneity is not None:
             choose("kind of heterogeneity", heterogeneity, KINDS)
-        requests = read_latent(latent, given, _TRUE_FAMILIES)
+        labelled = [name for name, error in given.items() if isinstance(error, Misclassified)]
+        requests = read_latent(latent, given, _TRUE_FAMILIES, categories=labelled)
         by = None if by is None else list(by) if np.ndim(by) else [by]  # type: ignore[list-item]
         if not all(isinstance(name, str) for name in by or ()):
             raise ModelError(f"by must be the name of a column, or a list of names; not {listing(by or ())}.")
         seen = sightings_of(captures)
         varying = _of_the_occasion(seen, [name for name in parsed.covariates if name not in given])
         exact = [name for name in parsed.covariates if name not in [*given, *varying]]
-        used = list(dict.fromkeys([*exact, *(by or []), *columns_requested(requests)]))
-        declared, ordered = parsed.declared | categories_requested(requests), {n: given[n] for n in _in_order(requests)}
+        exact_by = None if by is None else [name for name in by if name not in labelled]
+        used = list(dict.fromkeys([*exact, *(exact_by or []), *columns_requested(requests)]))
+        declared, ordered = (
+            parsed.declared | categories_requested(requests),
+            {n: given[n] for n in _in_order(requests, labelled)},
+        )
         animals = read_animals(seen, used, declared, ordered, missing)
         terms = CaptureTerms(parsed, animals, seen.occasion_data[varying], time=bool(time), behaviour=bool(behaviour))
         if "N" in terms.names:
             raise ModelError("The name 'N' is needed for the population's size. Rename that column.")
-        groups = size.groups(animals.frame, exact, by, parsed.declared)
+        groups = size.groups(animals.frame, exact, exact_by, parsed.declared)
         joint, parameters, settled = assemble(parsed, varying, animals, terms, groups, requests, heterogeneity, priors)
         space, self._requests = apply_priors(parameters, priors), requests
-        self._study = Study(parsed, exact, animals, terms, groups, joint, space, settled, heterogeneity)
+        refuse_unidentified(space)
+        true_groups = [name for name in labelled if name in (parsed.covariates if by is None else by)]
+        self._study = Study(parsed, exact, animals, terms, groups, joint, space, settled, heterogeneity, true_groups)
         self._describe(joint, self._study.space, "animal")
         self._arguments = {
             "formula": formula,
@@ -176,6 +190,7 @@ class CaptureRecapture(JointDesign):
             table=sightings_of(self._arguments["captures"]).rows,
             variables=self._variables(),
             estimators={**model.estimators, "mle": mle, **reference_estimators(study)},
+            summarise_true_values=partial(with_levels, study.terms.levels),
             totals=partial(size.draw_sizes, study),
             prediction=self._prediction,
             unestimated=self._unestimated,
@@ -198,7 +213,7 @@ class CaptureRecapture(JointDesign):
         if data is None:
             frame, arrays = self._study.animals.frame, (terms.design, terms.embedded)
             true = [
-                np.where(r.count > 0, x, np.nan)
+                np.where(np.isnan(r.typical), np.nan, x)
                 for r, x in zip(self._study.animals.readings, terms.typical, strict=True)
             ]
         else:
@@ -206,7 +221,13 @@ class CaptureRecapture(JointDesign):
             used = [name for name in terms.latent if name in self._study.formula.covariates]
             table.require(frame, used, "The formula")
             table.complete(frame, {name: frame[name].isna() for name in used}, None)
-            true = [table.numbers(frame, name) if name in used else np.zeros(len(frame)) for name in terms.latent]
+            read = {
+                name: read_codes(frame, name, terms.levels[name])
+                if name in terms.levels
+                else table.numbers(frame, name)
+                for name in used
+            }
+            true = [read.get(name, np.zeros(len(frame))) for name in terms.latent]
             arrays = terms.arrays_for(frame)
         inputs = terms.inputs(*arrays) | {"marked": np.full((len(frame), 1), float(marked))}
         inputs["design"] = widen(inputs["design"], self._study.heterogeneity)
@@ -217,11 +238,7 @@ class CaptureRecapture(JointDesign):
         rows = captures.rows[captures.labels.isin(animals.frame.index)[captures.animal]]
         found: dict[str, pd.Series] = {}
         for name, error in self._arguments["errors"].items():
-            columns = [
-                *(error.replicates or [name]),
-                *(own for own in (error.sd, error.mean, error.validation) if isinstance(own, str)),
-            ]
-            found |= {column: rows[column] for column in columns}
+            found |= {column: rows[column] for column in columns_used(name, error, rows)}
         found |= {name: animals.frame[name] for name in animals.frame}
         varying = [name for name in self._study.formula.covariates if name not in [*found, *self._arguments["errors"]]]
         return found | {name: captures.occasion_data[name] for name in varying}
@@ -246,8 +263,11 @@ class CaptureRecapture(JointDesign):
                 f"{own.name}: {own.error!r}",
                 f"{len(own.value):,} readings, none for {(own.count == 0).sum():,} animals",
             ]
-            measured.append("; ".join([*facts, *describe_shifts(own.error, own.measurement)]))
-            variable, settled = self._joint.structure.variable(own.name), self._study.settled[own.name]
+            measured.append("; ".join([*facts, *describe_error(own.error, own.measurement, own.readings.outside)]))
+            variable, settled = self._joint.structure.variable(own.name), self._study.settled.get(own.name)
+            if settled is None:
+                true.append(f"{own.name}: a category in the whole population, by logistic regression")
+                continue
             shape = settled.describe_shape(variable.family, asked=self._requests[own.name].dist is not None)
             given = [name.removeprefix(f"true_slope[{own.name}, ")[:-1] for name in variable.coefficients[1:]]
             text = f"{own.name}: {'a ' if variable.family.components > 1 else ''}{shape} in the whole population"

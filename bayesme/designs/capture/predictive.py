@@ -4,12 +4,15 @@ from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from bayesme.base.arrays import Array
 from bayesme.base.moments import correlation, residuals
+from bayesme.components.reading.categories import labels_of
 from bayesme.designs.capture.study import Study
 from bayesme.workflow.fits.bayesian import BayesianResults
 from bayesme.workflow.fits.results import Results
-from bayesme.workflow.statistics import PredictiveChecks, replicate_spread, shape
+from bayesme.workflow.statistics import PredictiveChecks, agreement, replicate_spread, shape
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,24 +56,30 @@ def predictive_checks(study: Study) -> PredictiveChecks:
             found["recapture rate"] = float((counts - 1).sum() / max(1, (caught.shape[1] - 1 - first).sum()))
         for own in animals.readings:
             # A simulated animal keeps the real one's number of readings, which follows its captures; so use the first.
-            first = residuals(observed[own.name][:, 0], exact)
-            found |= shape(f"{own.name}, residual", first) | replicate_spread(own.name, observed[own.name])
+            raw = np.log(observed[own.name]) if own.measurement.on_log_scale else observed[own.name]
+            first = residuals(raw[:, 0], exact)
+            if own.levels is None:
+                found |= shape(f"{own.name}, residual", first) | replicate_spread(own.name, raw)
+            else:
+                found |= agreement(own.name, raw, raw[:, 0], None, labels_of(own.levels))
             found[f"captures: slope in {own.name}"] = correlation(counts, first)
         return found
 
-    readings = {own.name: own.mean for own in animals.readings}
+    readings = {own.name: own.typical for own in animals.readings if own.levels is None}
+    terms = study.terms
+    labels = {name: own[terms.typical[terms.latent.index(name)].astype(int)] for name, own in terms.levels.items()}
     return PredictiveChecks(
         statistics,
         "Try time=True or behaviour=True. If captures vary more between animals than the model allows, N is too "
         "low: add a covariate, or pass heterogeneity='normal'.",
-        animals.frame.assign(**readings),
-        [*readings, *study.exact],
+        animals.frame.assign(**readings, **labels),
+        [*readings, *labels, *study.exact],
         "Chance of capture on one occasion",
         {},
         readings,
         {"N": partial(plot_size, study.groups)},
         "N",
-        study.formula.declared,
+        {*study.formula.declared, *labels},
         {
             f"{name}, ": f"For {name}, look for wild readings; then try 'flexible' or 'lognormal' in latent=."
             for name in readings

@@ -25,6 +25,8 @@ class Study:
     space: ParameterSpace
     settled: Mapping[str, Settled]
     heterogeneity: str | None
+    true_groups: Sequence[str] = ()
+    """The misclassified covariates by whose true categories N is given too."""
 
     @property
     def covariates(self) -> Array:

@@ -41,19 +41,28 @@ class CaptureTerms:
             )
         table.complete(occasion_data, {name: occasion_data[name].isna() for name in occasion_data}, None)
         self._repeats = self.occasions if occasion_data.size else 1
-        means = {readings.name: readings.mean.repeat(self._repeats) for readings in animals.readings}
-        self._matrix = matrix = DesignMatrix(formula, self._crossed(animals.frame), means)
+        means = {readings.name: readings.typical.repeat(self._repeats) for readings in animals.readings}
+        self.levels = {own.name: own.levels for own in animals.readings if own.levels is not None}
+        """Those of the misclassified covariates, which come after the others in `latent`."""
+        self._matrix = matrix = DesignMatrix(formula, self._crossed(animals.frame), means, self.levels)
         self.names, self.features, self.has_intercept = tuple(matrix.names), matrix.basis, matrix.has_intercept
-        self.linear = features.is_linear(self.features, range(len(self.latent)))
+        numbers = len(self.latent) - len(self.levels)
+        self.linear = features.is_linear(self.features, range(numbers))
         self.design, self.embedded = self._arrays(matrix.inputs, self._repeats)
         self.typical = [values[:: self._repeats] for values in matrix.typical]
-        """The mean readings, with stand-ins where there are none."""
-        if len(self.latent) > 1 and not (self.linear and np.ptp(self.design[:, :, 1:], axis=1).max() < 1e-9):
+        """The true values roughly, with stand-ins where there are no readings."""
+        pairs = zip(animals.readings, self.typical, strict=True)
+        self.as_read = [x if own.general is None else np.where(np.isnan(own.mean), x, own.mean) for own, x in pairs]
+        if numbers > 1 and not (self.linear and np.ptp(self.design[:, :, 1:], axis=1).max() < 1e-9):
             raise ModelError(
                 "With several error-prone covariates, each must enter linearly, alone or times an animal's exact "
                 "covariate."
             )
-        self.limits = np.zeros(2) if self.linear else matrix.domains[0].limits(animals.readings[0].value)
+        self.limits = (
+            np.zeros(2)
+            if self.linear
+            else matrix.domains[0].limits(self.typical[0] if animals.readings[0].general else animals.readings[0].value)
+        )
 
         # The first occasion with a catch is the baseline, since an empty one has no finite log odds.
         catches = np.ones(self.occasions) if animals.histories is None else animals.histories.sum(axis=0)
@@ -107,7 +116,7 @@ class CaptureTerms:
     def at(self, true: Sequence[Array], arrays: Sequence[Array] | None = None) -> Array:
         """(animals, occasions or 1, columns and the offset), at a true value of each covariate for each animal."""
         design, embedded = arrays or (self.design, self.embedded)
-        true = [(x if self.linear else x.clip(*self.limits))[:, None] for x in true]
+        true = [(x if self.linear or j else x.clip(*self.limits))[:, None] for j, x in enumerate(true)]
         shapes = (features.evaluate(feature, true, embedded.transpose(0, 2, 1)) for feature in self.features)
         return np.sum([design[:, :, f] * np.atleast_2d(shape)[..., None] for f, shape in enumerate(shapes)], axis=0)
 

@@ -16,8 +16,14 @@ from bayesme.base.parameters.priors import Prior
 from bayesme.components.error_models import Additive, Classical
 from bayesme.components.structure.grouping import Groups
 from bayesme.data import screening, spellings, table
+from bayesme.data.detection import split_limits, with_limits
 
 LARGEST_POOL = 100
+_NOT_FOR_POOLS = {
+    "limit": "Pass limit= to the model itself.",
+    "scale": "Give sd= a column, such as the assay's coefficient of variation times the pool's expected level.",
+    "depends_on": "Give mean= a column of known shifts.",
+}
 
 
 def _pools(labels: Any) -> str:
@@ -82,29 +88,6 @@ def _per_pool(people: pd.DataFrame, keys: pd.Series, column: str) -> pd.Series:
     return values.first()
 
 
-def _split_limits(source: pd.DataFrame, readings: Sequence[str], limit: Any) -> pd.DataFrame:
-    """A reading such as "<0.5" becomes 0.5, with that limit in a column beside it. Another column marks "<LOD"."""
-    for name in (name for name in readings if name in source and table.is_text(source[name])):
-        limits, unstated = table.below_limit(source[name]).to_numpy(), table.non_detects(source[name]).to_numpy()
-        where = table.rows(source, unstated, name) if unstated.any() else ""
-        if where and not isinstance(limit, str) and np.isnan(limit):
-            raise DataError(
-                f"Column {name!r} has text for readings below a detection limit, in {where}. Pass limit=, that limit "
-                "or its column, and they are taken as censored. Emptying them would bias the fit."
-            )
-        if where and not isinstance(limit, str):
-            quantified = source[name][unstated].astype(str).str.contains("[qQ]")
-            if quantified.nunique() > 1:
-                raise DataError(
-                    f"Column {name!r} has readings below two limits, of detection and of quantification, in {where}. "
-                    "Give limit= a column with each reading's own, or write them out, as <0.5."
-                )
-        values = np.where(unstated, 0.0, np.where(np.isnan(limits), source[name].astype(object), limits))
-        marks = np.where(source[name].isna(), np.nan, unstated)
-        source = source.assign(**{name: values, f"{name} <": limits, f"{name} is below the limit": marks})
-    return source
-
-
 def _assay_keys(assays: pd.DataFrame, pool: str, keys: pd.Series, cautions: list[DataWarning]) -> pd.Series:
     """Each assay's pool, as the people's table spells it. A lab may write 4 for 004."""
     cautions += screening.check_ids(assays, pool)
@@ -140,12 +123,12 @@ def _read_assays(
     """A row for each reading that is not empty, with its pool's key and each of `settings`."""
     if assays is None:
         table.require(people, readings, "The outcome")
-        split = _split_limits(people, readings, settings["limit"])
+        split = split_limits(people, readings, settings["limit"])
         own_limits = split.columns.difference(people.columns)
         source = pd.DataFrame({column: _per_pool(split, keys, column) for column in [*readings, *own_limits]})
         own = source.index.to_series()
     else:
-        source = _split_limits(assays, readings, settings["limit"])
+        source = split_limits(assays, readings, settings["limit"])
         table.require(source, [pool, *readings], "assays=")
         table.complete(source, {pool: source[pool].isna()}, None)
         own = _assay_keys(source, pool, keys, cautions)
@@ -158,21 +141,11 @@ def _read_assays(
         else:
             table.require(people, [setting], f"The assays' {role}")
             columns[role] = _per_pool(people, keys, setting)[own].to_numpy()
-    if set(columns["limit"][~np.isnan(columns["limit"])]) == {0, 1}:
-        raise DataError(
-            f"Column {settings['limit']!r} holds only 0 and 1, so it looks like a flag. limit= needs the detection "
-            "limit itself, in the readings' units, and an empty cell where there is none."
-        )
     parts = []
     for column in readings:
-        limit = np.fmax(columns["limit"], np.asarray(source.get(f"{column} <", np.nan), dtype=float))
-        unstated = np.asarray(source.get(f"{column} is below the limit", 0)) == 1
-        if (unknown := unstated & np.isnan(limit)).any():
-            raise DataError(
-                f"Column {column!r} is below the limit for {_pools(own[unknown])}, where {settings['limit']!r} is "
-                "empty. Fill in the limit."
-            )
-        reading = np.where(unstated, limit, table.numbers(source, column))
+        reading, limit = with_limits(
+            source, column, columns["limit"], settings["limit"], lambda rows: f"for {_pools(own[rows])}"
+        )
         parts.append(pd.DataFrame(columns | {"reading": reading, "limit": limit}))
     return pd.concat(parts, ignore_index=True).dropna(subset="reading")
 
@@ -216,6 +189,9 @@ def _settings(error: Any, limit: Any) -> dict[str, Any]:
             "error must be the assay's additive error, such as bm.Classical(sd=0.1) or bm.Additive('Laplace', b=0.1); "
             f"not {error!r}."
         )
+    for key, remedy in _NOT_FOR_POOLS.items():
+        if getattr(error, key, None) is not None:
+            raise ModelError(f"Pools do not take Classical({key}=). {remedy}")
     if error and error.shift:
         raise ModelError("Pools do not take Classical(shift=True). Subtract the later assays' mean shift beforehand.")
     if error and not (error.mean is None or isinstance(error.mean, str) or is_number(error.mean)):

@@ -1,6 +1,6 @@
 """From a formula, a table and error models to a regression's joint model and its parameters."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -10,25 +10,27 @@ import pandas as pd
 
 from bayesme.base.arrays import Array
 from bayesme.base.choices import recorded
-from bayesme.base.exceptions import BayesmeWarning, DataError, ModelError
+from bayesme.base.exceptions import DataError, ModelError
 from bayesme.base.linear import check_rank, chosen_columns, orthogonalising
 from bayesme.base.parameters.space import Parameter
 from bayesme.components.error_models import Berkson, ErrorModel
 from bayesme.components.families.catalogue import FAMILIES
 from bayesme.components.families.family import Family
 from bayesme.components.families.normal import Normal
-from bayesme.components.measurement.columns import CovariateReadings, columns_used, drift_warnings, read_columns
 from bayesme.components.measurement.measurement import Seen
-from bayesme.components.measurement.sharing import by_group, repeat_warnings, run_warnings
+from bayesme.components.measurement.sharing import by_group
 from bayesme.components.ordinary.cox import CoxGlm
 from bayesme.components.ordinary.glm import Glm
+from bayesme.components.reading.columns import read_columns
+from bayesme.components.reading.covariate import CovariateReadings
 from bayesme.components.structure.effects import EXACT
 from bayesme.components.structure.grouping import Groups
 from bayesme.components.structure.terms import Terms
 from bayesme.components.true_value import Request
 from bayesme.data import table
-from bayesme.designs.regression import checks, format_1
-from bayesme.designs.regression.defaults import MomentEstimates, error_parameters, outcome_parameters
+from bayesme.designs.regression import format_1
+from bayesme.designs.regression.checks import readings as checks
+from bayesme.designs.regression.defaults import outcome_parameters
 from bayesme.designs.regression.groups import (
     constant_covariates,
     read_factors,
@@ -37,6 +39,7 @@ from bayesme.designs.regression.groups import (
     within_groups,
 )
 from bayesme.designs.regression.outcome import read_outcome
+from bayesme.designs.regression.outcome_error import outcome_term, read_with_error
 from bayesme.designs.regression.sample import UsedRows
 from bayesme.formula import domain, features
 from bayesme.formula.covariates import Covariates, term_of
@@ -46,16 +49,20 @@ from bayesme.formula.parsing import Formula, columns_in
 from bayesme.integration.nodes import Dependence
 from bayesme.integration.schedules import Doubling, WithinGroups
 from bayesme.joint.choosing.defaults import Open, Settled, settle
+from bayesme.joint.choosing.moments import MomentEstimates, rough_picture
 from bayesme.joint.integrators import is_smooth
 from bayesme.joint.model import JointModel
 from bayesme.joint.rows import Extent, Rows
-from bayesme.joint.structure import Outcome, Structure, Variable, regression_names
+from bayesme.joint.structure import Outcome, Structure, Variable, regression_names, regressor_names
 
 TRUE_FAMILIES = ("normal", "lognormal", "poisson", "negative_binomial", "flexible", "mixture")
 
 
 class Assembly:
-    """Everything that `ErrorRegression` derives from its arguments. Lists are in the order of `errors`."""
+    """Everything that `ErrorRegression` derives from its arguments.
+
+    `errors` are those of the covariates, and lists are in their order.
+    """
 
     def __init__(
         self,
@@ -65,19 +72,35 @@ class Assembly:
         family: str,
         latent: Mapping[str, Request],
     ) -> None:
+        every, outcomes = errors, columns_in(formula.outcomes)
+        errors = {name: error for name, error in every.items() if name not in outcomes}
         self.used, self.errors, self.latent = used, errors, latent
         self.frame = frame = used.repeated
-        self.outcome = read_outcome(formula, frame, family, used.weights)
+        self.outcome_readings: CovariateReadings | None = None
+        if name := next((own for own in outcomes if own in every), None):
+            self.outcome, self.outcome_readings = read_with_error(formula, frame, name, every[name], every)
+        else:
+            self.outcome = read_outcome(formula, frame, family, used.weights)
         survival = self.outcome.survival
         if survival is not None and survival.follow_up.is_delayed:
             self.frame = frame = frame.assign(**{ENTRY: survival.follow_up.entry})
         self.groups, self.per = read_factors(formula, frame, errors)
-        self.readings = [read_columns(name, error, frame, per=self.sharing(name)) for name, error in errors.items()]
+        self.outcome_term = None if self.outcome_readings else outcome_term(formula, frame, self.outcome)
+        read = partial(read_columns, frame=frame, error_prone=every, outcome=self.outcome_term)
+        self.readings = [
+            read(name, error, per=self.sharing(name), without_outcome=used.without_outcome.get(name))
+            for name, error in errors.items()
+        ]
         self.joined = [by_group(own, per) if (per := self.sharing(own.name)) else own for own in self.readings]
         """With one row for each true value."""
-        for readings in self.joined:
-            checks.check_varies(readings)
-        self.design = DesignMatrix(formula, frame, {own.name: self.in_rows(own.name, own.best) for own in self.joined})
+        for readings in self.error_prone:
+            checks.check_readings(readings)
+        self.design = DesignMatrix(
+            formula,
+            frame,
+            {own.name: self.in_rows(own.name, own.typical) for own in self.joined},
+            {own.name: own.levels for own in self.joined if own.levels is not None},
+        )
         if self.outcome.categories and self.design.has_offset:
             raise ModelError(
                 "A multinomial outcome has several predictors, so an offset has no one meaning. Remove it."
@@ -106,7 +129,6 @@ class Assembly:
         self.moments = [self._moments(*pair) for pair in zip(self.joined, self.design.domains, strict=True)]
         for rough in self.moments:
             checks.check_amount(rough)
-        self.warnings = [*used.warnings, *self.groups.id_warnings(), *self._reading_warnings()]
 
         families = [self._true_family(rough, latent[rough.readings.name]) for rough in self.moments]
         self._extents = {
@@ -115,14 +137,22 @@ class Assembly:
         coefficients = tuple(tuple(name + suffix for name in self.design.names) for suffix in suffixes)
         self.terms = Terms(coefficients, self.design.features)
         outcome = Outcome(self.outcome.name, self.family, self.terms)
+        if (last := self.outcome_readings) is not None:
+            outcome = replace(outcome, variable=Variable(last.name, self.family, last.measurement, len(errors)))
         schedule = WithinGroups() if self.groups.factors else Doubling()
         self.structure = Structure(outcome, self._variables(families), schedule=schedule, effects=self.groups.effects)
         own = {key: self.outcome.data[key] for key in self.family.columns}
         rows = self.rows_for(frame, self.readings, {**self.design.inputs, **own})
         rows = replace(rows, outcome=self.outcome.observed, factors=self.groups.groups, weights=used.weights)
+        rows = rows if last is None else replace(rows, readings={**rows.readings, last.name: last})
         self.joint = JointModel(self.structure, rows)
         """With one SD and the normal for each true value that is left to the data, until `settle` replaces it."""
         self.settled: dict[str, Settled] = {}
+
+    @property
+    def error_prone(self) -> list[CovariateReadings]:
+        """`joined`, and then the outcome's readings if it has error too."""
+        return [*self.joined, *filter(None, [self.outcome_readings])]
 
     @property
     def levels(self) -> list[str]:
@@ -152,9 +182,9 @@ class Assembly:
             or (self.family.link == "logit" and self.outcome.data["trials"].max() == 1)
         ):
             self.groups.refuse_groups_of_one(self.groups.groups, "row")
-        for name, error in self.errors.items():
+        for own in self.readings:
             self.groups = with_true_effects(
-                self.groups, self.design, name, error, self.latent[name], self.per.get(name)
+                self.groups, self.design, own, self.latent[own.name], self.per.get(own.name)
             )
 
     def _mean(self, name: str, request: Request) -> Covariates:
@@ -169,36 +199,21 @@ class Assembly:
         return found.only([own for own in found.names if own not in wrong]) if wrong else found
 
     def _moments(self, readings: CovariateReadings, limits: domain.Domain) -> MomentEstimates:
-        aligned, groups = readings.measurement.aligned(readings), self.sharing(readings.name)
-        covariates = self.means[readings.name].with_intercept()
-        covariates = covariates if groups is None else covariates[groups.first]
-        return MomentEstimates(aligned, error_parameters(aligned), limits, covariates, groups)
-
-    def _reading_warnings(self) -> Iterator[BayesmeWarning]:
-        outcome = self.outcome.data["y"] / self.outcome.data["trials"]
-        for readings in self.readings:
-            yield from drift_warnings(readings)
-        for readings, rough in zip(self.readings, self.moments, strict=True):
-            if (groups := rough.per) is not None:
-                yield from checks.reading_warnings(rough, self.frame[[]], groups.total(outcome) / groups.size)
-                yield from run_warnings(readings, groups) if self.used.frequencies is None else []
-                continue
-            yield from checks.reading_warnings(rough, self.frame, outcome)
-            if not (readings.measurement.assigns or readings.measurement.is_exact(readings).all()):
-                own = readings if self.used.frequencies is None else readings.take(self.used.frequencies.first)
-                used = [*columns_used(own.name, own.error, self.frame), *columns_in(self.design.formula.outcomes)]
-                yield from repeat_warnings(own, self.used.distinct, used)
+        groups, covariates = self.sharing(readings.name), self.means[readings.name].with_intercept()
+        return rough_picture(readings, limits, covariates if groups is None else covariates[groups.first], groups)
 
     @property
     def normal_suffices(self) -> bool:
         """A linear model's estimates rest on means and covariances alone, whatever the true values' shape."""
         plain = all(weights == EXACT for own in self.groups.effects for weights in own.weights)
-        return plain and self.family == Normal() and features.is_linear(self.design.features, range(len(self.readings)))
+        plain &= not any(own.measurement.censors or own.measurement.on_log_scale for own in self.error_prone)
+        numbers = [j for j, own in enumerate(self.readings) if own.levels is None]
+        return plain and self.family == Normal() and features.is_linear(self.design.features, numbers)
 
     def settle(self, priors: Any) -> list[Parameter]:
         """Complete the true values' models, and return the parameters with their default priors."""
         opens = {}
-        for variable in (own for own in self.structure.variables if own.is_scored):
+        for variable in (own for own in self.structure.variables if own.is_scored and not own.family.classes):
             request = self.latent[variable.name]
             rough, groups = self.moments[variable.index].residuals(variable.family), self.sharing(variable.name)
             for own in self.structure.effects_on(variable.name):
@@ -225,6 +240,8 @@ class Assembly:
 
     def _true_family(self, rough: MomentEstimates, request: Request) -> Family:
         name = rough.readings.name
+        if rough.readings.levels is not None and request.sd is not None:
+            raise ModelError(f"The true {name!r} is a category, which has no SD. Leave sd= out of its TrueValue.")
         if not isinstance(rough.readings.error, Berkson):
             earlier = partial(format_1.default_family, rough)
             return rough.family(request.dist or recorded(f"law of {name}", rough.default_family, earlier))
@@ -245,6 +262,8 @@ class Assembly:
 
     def _extent(self, rough: MomentEstimates, family: Family) -> Extent:
         values = rough.values()
+        if family.classes:
+            return Extent((0.0, family.classes - 1.0), rough.ranges)
         margin = 3 * (values.std() + rough.shift_sd + np.max(rough.settings.get("sd", 0)))
         low = max(values.min() - margin, rough.domain.lower, family.lower)
         high, index = values.max() + margin, list(self.errors).index(rough.readings.name)
@@ -255,9 +274,8 @@ class Assembly:
         variables = []
         for j, (readings, family) in enumerate(zip(self.readings, families, strict=True)):
             extent, linear = self._extents[readings.name], features.is_linear(self.design.features, [j])
-            dependence = Dependence(
-                linear, domain.can_turn(self.design.factors, j, *extent.plausible), bool(extent.breaks)
-            )
+            turns = not family.classes and domain.can_turn(self.design.factors, j, *extent.plausible)
+            dependence = Dependence(linear, turns, bool(extent.breaks))
             per = self.per.get(readings.name)
             variables.append(Variable(readings.name, family, readings.measurement, j, dependence=dependence, per=per))
 
@@ -265,13 +283,15 @@ class Assembly:
             """Those that most rows share go first. Those that stay normal go last, to be integrated together."""
             count = np.inf if (groups := self.sharing(variable.name)) is None else len(groups.labels)
             normal = is_smooth(variable, Seen.READ) and variable.dependence.linear and not variable.family.on_log_scale
-            return count, 0 if variable.measurement.assigns else 2 if normal else 1
+            normal &= not variable.measurement.censors
+            return count, 0 if variable.measurement.assigns else 1 if variable.family.classes else 3 if normal else 2
 
         variables.sort(key=rank)
         for i, variable in enumerate(variables):
-            covariates = [*self.means[variable.name].names, *(earlier.name for earlier in variables[:i])]
+            covariates = [*self.means[variable.name].names, *regressor_names(variables[:i])]
             if not variable.measurement.assigns:
-                variables[i] = replace(variable, coefficients=regression_names(variable.name, covariates))
+                names = regression_names(variable.name, covariates, variable.family.suffixes())
+                variables[i] = replace(variable, coefficients=names)
         return tuple(variables)
 
     def rows_for(self, frame: pd.DataFrame, readings: Sequence[CovariateReadings], data: Mapping[str, Array]) -> Rows:
@@ -290,19 +310,25 @@ class Assembly:
 
     def _parameters(self) -> list[Parameter]:
         """Return them with their default priors, or those given in an error model."""
-        parameters = outcome_parameters(self.design, self.glm, self.structure, self.moments, self.groups)
+        glm = self.glm
+        if (last := self.outcome_readings) is not None and last.levels is None:
+            glm = replace(glm, data={**glm.data, "y": last.typical})
+        parameters = outcome_parameters(self.design, glm, self.structure, self.moments, self.groups)
         if (survival := self.outcome.survival) is not None:
             columns, count = self.design.matrix(self.design.inputs, self.design.typical).T, len(self.design.names)
             parameters[:count] = survival.with_levels(parameters[:count], columns, self.levels)
         earlier: dict[str, Array] = {}
         for readings, rough in zip(self.readings, self.moments, strict=True):
             parameters += [*rough.errors, *readings.measurement.shift_parameters(readings)]
+        parameters += [] if last is None else [*last.error_parameters, *last.measurement.shift_parameters(last)]
         for variable in self.structure.variables:
             rough = self.moments[variable.index]
             if not variable.measurement.assigns:
                 columns = np.column_stack([rough.covariates, *map(rough.from_rows, earlier.values())])
                 parameters += rough.parameters(variable, columns, self.groups)
-            earlier[variable.name] = rough.in_rows(rough.working_values(variable.family))
+            earlier |= zip(
+                regressor_names([variable]), map(rough.in_rows, rough.regressors(variable.family)), strict=True
+            )
             names = ["Intercept", *self.means[variable.name].names, *earlier]
             columns = np.column_stack([rough.covariates, *map(rough.from_rows, earlier.values())])
             check_rank(names, columns, "row" if variable.per is None else "group")
@@ -317,8 +343,9 @@ class Assembly:
                 continue
             given = [*self.means[name].names, *(own.name for own in self.structure.variables[:i])]
             effects = dict.fromkeys(own.factor for own in self.structure.effects_on(name))
+            settled, asked = self.settled.get(name), self.latent[name].dist is not None
             facts = {
-                self.settled[name].describe_shape(family, asked=self.latent[name].dist is not None): True,
+                settled.describe_shape(family, asked=asked) if settled else "a category, by logistic regression": True,
                 "rounded to whole numbers": family.whole and family.continuous,
                 f"at least {family.lower:g}": family.truncated,
                 f"given {', '.join(given)}": bool(given),
@@ -326,5 +353,5 @@ class Assembly:
                 f"one for each {variable.per}": variable.per is not None,
             }
             text = ", ".join(fact for fact, holds in facts.items() if holds)
-            lines.append("; ".join([f"{name}: {text}", *self.settled[name].describe_sd()]))
+            lines.append("; ".join([f"{name}: {text}", *(settled.describe_sd() if settled else [])]))
         return lines

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesme.designs.regression.defaults import MomentEstimates
+from bayesme.joint.choosing.moments import MomentEstimates
 
 
 def default_family(rough: MomentEstimates) -> str:

@@ -8,8 +8,10 @@ import pandas as pd
 
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError, listing
-from bayesme.components.error_models import Berkson, ErrorModel
+from bayesme.components.error_models import ErrorModel
 from bayesme.components.measurement.sharing import varies
+from bayesme.components.reading.categories import true_categories
+from bayesme.components.reading.covariate import CovariateReadings
 from bayesme.components.structure.group_effects import GroupEffects
 from bayesme.components.structure.grouping import Groups
 from bayesme.components.true_value import Request
@@ -57,7 +59,7 @@ def constant_covariates(name: str, formula: Formula, frame: pd.DataFrame, groups
 
 
 def with_true_effects(
-    found: GroupEffects, design: DesignMatrix, name: str, error: ErrorModel, request: Request, per: str | None
+    found: GroupEffects, design: DesignMatrix, readings: CovariateReadings, request: Request, per: str | None
 ) -> GroupEffects:
     """Add the effects on one true value: those asked for, or else an intercept for each of the outcome's factors."""
 
@@ -66,16 +68,17 @@ def with_true_effects(
             return groups.size.max() > 1
         return found.groups[per].within(groups) and not found.groups[per].same_as(groups)
 
-    if isinstance(error, Berkson):
+    if readings.measurement.assigns:
         return found
+    name, suffixes = readings.name, [""] if readings.levels is None else true_categories(readings, None).suffixes()
     if request.mean is None:
         terms: list[GroupTerm] = []
         for own in design.formula.groups:
             groups = found.groups[own.factor]
             if is_coarser(groups) and not any(groups.same_as(found.groups[other.factor]) for other in terms):
                 terms.append(GroupTerm(Formula.parse("~ 1", outcome=False), own.columns, True))
-        return found.with_terms(terms, design, of=name)
-    found = found.with_terms(request.mean.groups, design, of=name)
+        return found.with_terms(terms, design, suffixes, name)
+    found = found.with_terms(request.mean.groups, design, suffixes, name)
     for own in request.mean.groups:
         if not is_coarser(found.groups[own.factor]):
             raise ModelError(

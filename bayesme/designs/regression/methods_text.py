@@ -3,8 +3,17 @@
 import numpy as np
 
 from bayesme.base.exceptions import in_words
-from bayesme.components.error_models import Additive, Berkson, Classical, Detection, Overcount, Undercount
-from bayesme.components.measurement.columns import CovariateReadings, describe_shifts
+from bayesme.components.error_models import (
+    Additive,
+    Berkson,
+    Classical,
+    Detection,
+    Misclassified,
+    Overcount,
+    Systematic,
+    Undercount,
+)
+from bayesme.components.reading.covariate import CovariateReadings, describe_error
 from bayesme.designs.regression.assembly import Assembly
 from bayesme.workflow.report.methods_text import CARROLL, MethodsText, Phrase, Source
 
@@ -30,6 +39,12 @@ _PARVEEN = Source(
     "The non-zero mean SIMEX: improving estimation in the face of measurement error. Observational Studies, 1",
     "Parveen, Moodie and Brenner",
 )
+_KUCHENHOFF = Source(
+    "Küchenhoff et al.",
+    2006,
+    "A general method for dealing with misclassification in regression: the misclassification SIMEX. Biometrics, 62",
+    "Küchenhoff, Mwalili and Lesaffre",
+)
 
 
 def _error_sentence(readings: CovariateReadings) -> str:
@@ -37,7 +52,13 @@ def _error_sentence(readings: CovariateReadings) -> str:
     error, name = readings.error, readings.name
     if isinstance(error, Classical):
         count = f"up to {len(error.replicates)} readings" if error.replicates else "the reading"
-        kind = f"{count} of {name} had {'independent ' * bool(error.replicates)}additive normal error"
+        form = "multiplicative lognormal" if error.scale else "additive normal"
+        kind = f"{count} of {name} had {'independent ' * bool(error.replicates)}{form} error"
+    elif isinstance(error, Systematic):
+        log = "log " * bool(error.scale)
+        kind = f"the {log}reading of {name} was a straight line in its {log}true value, with normal error"
+    elif isinstance(error, Misclassified):
+        kind = f"{name} was misclassified{', independently at each reading' * bool(error.replicates)}"
     elif isinstance(error, Additive):
         kind = f"the reading of {name} had additive {error.distribution} error"
     elif isinstance(error, Berkson):
@@ -48,16 +69,22 @@ def _error_sentence(readings: CovariateReadings) -> str:
         assert isinstance(error, Undercount | Overcount)
         kind = f"{name} was too {'low' if isinstance(error, Undercount) else 'high'} by a {error.distribution} amount"
     facts = []
-    for key, values in readings.given.items():
+    # A matrix has too many numbers for a sentence.
+    many = readings.levels is not None and len(readings.levels) > 2
+    for key, values in () if many else readings.given.items():
         if key != "mean" or np.any(values):
             known = values[np.isfinite(values)]
             facts.append(f"{key} {known[0]:g}" if np.ptp(known) == 0 else f"{key} known for each row")
     source = "the validated rows" if getattr(error, "validation", None) else "the replicates"
     facts += [
         f"{key} estimated from {source}" if prior is None else f"a prior on {key}"
-        for key, prior in readings.learned.items()
+        for key, prior in ({} if many else readings.learned).items()
     ]
-    facts = [fact.replace("sd", "SD") for fact in facts] + describe_shifts(error, readings.measurement)
+    facts += [f"probabilities estimated from {source}" if readings.learned else "known probabilities"] if many else []
+    facts = [fact.replace("sd", "SD").replace("_", " ") for fact in facts]
+    facts += describe_error(error, readings.measurement, readings.outside)
+    facts += [f"depending on {in_words(readings.depends.covariates.names)}"] if readings.depends else []
+    facts += [f"{readings.below_limit.sum():,} readings censored at a detection limit"] * readings.measurement.censors
     facts += [] if error.per is None else [f"one true value for each {error.per}"]
     return f"{kind} ({', '.join(facts)})"
 
@@ -66,6 +93,8 @@ def methods_text(parts: Assembly, family: str) -> MethodsText:
     link = parts.family.link
     equations = {
         "Classical": "W = X + ε, with ε ~ Normal(mean, sd²)",
+        "Systematic": "W = mean + slope · X + ε, with ε ~ Normal(0, sd²)",
+        "Misclassified": "P(W = j | X = k) = π[k, j]",
         "Additive": "W = X + d",
         "Berkson": "X = W + ε, with ε ~ Normal(0, sd²)",
         "Detection": "W ~ Binomial(X, p)",
@@ -74,7 +103,12 @@ def methods_text(parts: Assembly, family: str) -> MethodsText:
     symbols = [f"Y | X, Z ~ {family}, with {'E[Y]' if link == 'identity' else f'{link} E[Y]'} = β′ t(X, Z)"]
     if parts.outcome.survival is not None:
         symbols = ["The hazard of Y at time s is baseline(s) exp(β′ t(X, Z))"]
-    symbols += [f"{name}: {equations[type(error).__name__]}" for name, error in parts.errors.items()]
+    for own in parts.error_prone:
+        equation = equations[type(own.error).__name__]
+        equation = (
+            equation.replace("W", "log W").replace("X", "log X") if getattr(own.error, "scale", None) else equation
+        )
+        symbols.append(f"{own.name}: {equation}")
     symbols.append(
         "Y is the outcome, X a true value, W its reading, Z the exact covariates, and t the formula's terms."
     )
@@ -89,21 +123,26 @@ def methods_text(parts: Assembly, family: str) -> MethodsText:
     modelled = [
         f"{name} as {own.in_words(parts.structure.variable(name).family)}" for name, own in parts.settled.items()
     ]
+    sentences = [*map(_error_sentence, [*parts.readings, *filter(None, [parts.outcome_readings])])]
+    unrelated = ", and that given the true values the readings say nothing more about the outcome"
     latent = (
-        f"We assumed that {in_words([*map(_error_sentence, parts.readings)] or [''])}, and that given the true "
-        "values the readings say nothing more about the outcome. The true values were treated as latent variables"
+        f"We assumed that {in_words(sentences or [''])}"
+        f"{unrelated * (bool(parts.errors) and not any(own.by_outcome for own in parts.readings))}. "
+        "The true values were treated as latent variables"
         + (f", modelling {in_words(modelled)} given the other covariates" if modelled else "")
     )
-    shifted = any(not isinstance(error, Classical) or error.mean or error.validation for error in parts.errors.values())
+    numbers = [own.error for own in parts.error_prone if own.levels is None]
+    shifted = any(not isinstance(error, Classical) or error.mean or error.validation for error in numbers)
+    simex = [_COOK, *[_PARVEEN] * shifted, *[_KUCHENHOFF] * (len(numbers) < len(parts.error_prone))]
     estimators = {
         "naive": Phrase("a naive regression that takes the readings for the true values"),
         "calibration": Phrase("regression calibration", [CARROLL]),
-        "simex": Phrase("simulation-extrapolation", [_COOK, _PARVEEN] if shifted else [_COOK]),
+        "simex": Phrase("simulation-extrapolation", simex),
     }
-    counted = "" if (own := parts.used.frequencies) is None else f" that stand for {own.counts.sum():,.0f} units"
+    counted = "" if (units := parts.used.frequencies) is None else f" that stand for {units.counts.sum():,.0f} units"
     return MethodsText(
         f"{fitted}, in {len(parts.used.distinct):,} rows{counted}",
-        Phrase(latent, [CARROLL]) if parts.errors else Phrase("Every covariate was taken as exact"),
+        Phrase(latent, [CARROLL]) if parts.error_prone else Phrase("Every covariate was taken as exact"),
         symbols,
         estimators,
         ["simex", "calibration"],

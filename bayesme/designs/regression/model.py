@@ -13,25 +13,26 @@ from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, DataError, notices, warn
 from bayesme.base.parameters.priors import Prior, apply_priors
-from bayesme.components.error_models import Berkson, ErrorModel
-from bayesme.components.measurement.columns import (
-    check_errors,
-    columns_used,
-    read_columns,
-    reading_columns,
-    validated_name,
-)
+from bayesme.components.error_models import Berkson, ErrorModel, Misclassified
+from bayesme.components.measurement.readings import Readings
+from bayesme.components.reading.categories import read_codes, with_levels
+from bayesme.components.reading.columns import check_errors, columns_used, read_like
+from bayesme.components.reading.covariate import CovariateReadings, validated_name
+from bayesme.components.reading.depends_on import columns_depended_on, refuse_unidentified
 from bayesme.components.survival import SURVIVAL_FAMILIES, check_family, refuse_times, without_baseline
 from bayesme.components.true_value import Latent, as_given, categories_requested, columns_requested, read_latent
 from bayesme.components.weighting.survey import Survey, describe_weights, survey_columns
 from bayesme.data import table
+from bayesme.data.detection import read_censored
 from bayesme.data.frames import as_frame
-from bayesme.designs.regression import misfits
 from bayesme.designs.regression.assembly import TRUE_FAMILIES, Assembly
+from bayesme.designs.regression.checks import misfits
+from bayesme.designs.regression.checks.errors import ErrorChecks
 from bayesme.designs.regression.estimators.calibration import FirstStage, first_stage, stand_ins
 from bayesme.designs.regression.estimators.catalogue import reference_estimators
 from bayesme.designs.regression.estimators.naive import design_at, is_partial, naive_model, separation
 from bayesme.designs.regression.methods_text import methods_text
+from bayesme.designs.regression.outcome_error import check_outcome_error
 from bayesme.designs.regression.predictive import predictive_checks
 from bayesme.designs.regression.sample import id_columns, use_rows
 from bayesme.formula.follow_up import ENTRY, read_entry, with_strata
@@ -66,8 +67,9 @@ class ErrorRegression(JointDesign):
     data : DataFrame or path
         One row for each unit. A missing reading is fine: its true value is still modelled.
     errors : dict
-        For each error-prone covariate, a `Classical`, `Additive`, `Undercount`, `Overcount`, `Detection` or `Berkson`.
-        With ``{}``, every covariate is exact.
+        For each error-prone covariate, a `Classical`, `Systematic`, `Misclassified`, `Additive`, `Undercount`,
+        `Overcount`, `Detection` or `Berkson`. A "gaussian" outcome may have either of the first two, and a "bernoulli"
+        one the third. With ``{}``, everything is exact.
     family : str
         "gaussian", "student_t", "bernoulli", "binomial", "poisson", "negative_binomial" or "multinomial". For an
         outcome ``Surv(time, event)`` or ``Surv(entry, time, event)``, "cox", which is then the default, or "weibull";
@@ -86,9 +88,10 @@ class ErrorRegression(JointDesign):
 
     Notes
     -----
-    Beside "bayes" and "mle", `fit` takes "naive", "calibration" (regression calibration) and "simex". The options
-    of "simex" are ``lambdas``, ``replicates``, ``extrapolant`` ("quadratic", "linear", "nonlinear" or "loess"),
-    ``se`` ("jackknife", "sandwich" or "bootstrap") and, for the bootstrap, ``resamples``.
+    Beside "bayes" and "mle", `fit` takes "naive", "calibration" (regression calibration) and "simex", which
+    for a misclassified column is MC-SIMEX. Its options are ``lambdas``, ``replicates``, ``extrapolant`` ("quadratic",
+    "linear", "nonlinear" or "loess"), ``se`` ("jackknife", "sandwich" or "bootstrap") and, for the bootstrap,
+    ``resamples``.
 
     Examples
     --------
@@ -116,7 +119,12 @@ class ErrorRegression(JointDesign):
         family = ("cox" if parsed.is_survival else "gaussian") if family is _GAUSSIAN else family
         check_family(family, is_survival=parsed.is_survival)
         choose("family", family, (*_FAMILIES, *SURVIVAL_FAMILIES))
-        requests = read_latent(latent, errors, TRUE_FAMILIES, columns_in(parsed.outcomes), groups=True)
+        outcomes = columns_in(parsed.outcomes)
+        for name in (name for name in errors if name in outcomes):
+            check_outcome_error(parsed, name, errors[name], family)
+        latent_names = [name for name in errors if name not in outcomes]
+        labelled = [name for name in latent_names if isinstance(errors[name], Misclassified)]
+        requests = read_latent(latent, latent_names, TRUE_FAMILIES, outcomes, groups=True, categories=labelled)
         declared = [name for own in [parsed, *(term.terms for term in parsed.groups)] for name in own.declared]
         design = [name for key, name in survey_columns(survey).items() if key in ("strata", "psu")]
         self._roles = {
@@ -130,7 +138,12 @@ class ErrorRegression(JointDesign):
         self._parts = parts = Assembly(parsed, used, errors, family, requests)
         self._frequencies, self._sampling = used.frequencies, used.sampling
         space = apply_priors(parts.settle(priors), priors)
+        refuse_unidentified(space)
+        self._checks = ErrorChecks(parts)
+        self._warnings = [*used.warnings, *parts.groups.id_warnings(), *self._checks.warnings]
         self._assigned = given = tuple(name for name, error in errors.items() if isinstance(error, Berkson))
+        for own in (own for own in parts.error_prone if own.below_limit.any()):
+            given += (f"a limit for {own.below_limit.sum():,} readings of {own.name}",)
         if (survival := parts.outcome.survival) is None:
             self._describe(parts.joint, space, "row", given=given)
         else:
@@ -150,34 +163,42 @@ class ErrorRegression(JointDesign):
             "frequency": frequency,
             "survey": survey,
         }
-        warn(*parts.warnings)
+        warn(*self._warnings)
 
     def _lay_out(self, sample: Sample) -> dict[str, Array]:
         outcome = self._parts.outcome
         found = (
             outcome.survival.follow_up.lay_out(sample.outcome) if outcome.survival else {outcome.name: sample.outcome}
         )
-        for name, raw in sample.readings.items():
-            found[name] = raw[..., 0] if raw.shape[-1] == 1 else raw
-            if validation := validated_name(name, self._parts.errors[name]):
-                found[validation] = sample.validated[name]
+        for own in (own for own in self._parts.error_prone if own.name in sample.readings):
+            raw, is_outcome = sample.readings[own.name], own is self._parts.outcome_readings
+            if not is_outcome or raw.shape[-1] > 1:
+                found[f"readings of {own.name}" if is_outcome else own.name] = (
+                    raw[..., 0] if raw.shape[-1] == 1 else raw
+                )
+            if validation := validated_name(own.name, own.error):
+                found[validation] = sample.validated[own.name]
         return found
 
     def _complete(self, model: Specification) -> Specification:
         parts, formula, family = self._parts, self._parts.design.formula, self._arguments["family"]
-        read = [column for name, error in parts.errors.items() for column in columns_used(name, error, parts.frame)]
+        read = [column for own in parts.error_prone for column in columns_used(own.name, own.error, parts.frame)]
+        read += [column for own in parts.error_prone for column in columns_depended_on(own.error)]
+        levels = {own.name: own.levels for own in parts.error_prone if own.levels is not None}
         exact = [name for name in formula.all_covariates if name not in parts.errors] + columns_requested(parts.latent)
-        outcomes = {name: parts.frame[name] for name in columns_in(formula.outcomes)}
+        outcomes = {name: parts.frame[name] for name in columns_in(formula.outcomes) if name in parts.frame}
         if parts.outcome.survival is not None:
             outcomes = parts.outcome.survival.follow_up.variables(parts.frame)
         first = Once(partial(first_stage, parts, model.space))
         return replace(
             model,
             variables=outcomes | {name: parts.frame[name] for name in [*read, *exact]},
-            estimators={**model.estimators, **reference_estimators(parts, model.space, first)},
+            estimators={**model.estimators, **reference_estimators(parts, model.likelihood, first)},
             prediction=self._prediction,
             unestimated=partial(self._unestimated, first, Once(partial(stand_ins, parts, model.space, first))),
-            warnings=parts.warnings,
+            warnings=self._warnings,
+            remarks=self._checks.remarks,
+            summarise_true_values=partial(with_levels, levels),
             warnings_before=self._warnings_before,
             check_fit=partial(misfits.check_fit, parts, model.space),
             kept_assumptions=misfits.kept_assumptions(parts),
@@ -218,12 +239,12 @@ class ErrorRegression(JointDesign):
             plan = self._groups_under(method)
             grouped = GroupPrediction(plan, parts.groups.find(frame), level, drawn=method == "bayes")
         if true or method == "naive" or not parts.errors:
-            values = [self._as_true(name, frame, prefer_name=true) for name in parts.errors]
+            values = [self._as_true(own, frame, prefer_name=true) for own in parts.joined]
             design_at(parts.design, inputs, values, frame, "Predict for other values.")
             blocks = parts.joint.mean_at(inputs | parts.groups.inputs(frame), values)
             blocks = grouped.at_true_values(*blocks) if grouped and parts.structure.effects_on(None) else blocks
         else:
-            readings = [read_columns(own.name, own.error, frame, own.measurement) for own in parts.readings]
+            readings = [read_like(own, frame) for own in parts.readings]
             table.complete(frame, {name: frame[name].isna() for name in self._assigned}, None)
             joint, rows = (
                 parts.joint if method in ("bayes", "mle") else parts.published,
@@ -235,16 +256,22 @@ class ErrorRegression(JointDesign):
                 blocks = grouped.given_readings(joint.structure, rows)
         return Prediction(blocks, index, parts.family.mean_range, parts.outcome.categories)
 
-    def _as_true(self, name: str, frame: pd.DataFrame, *, prefer_name: bool) -> Array:
-        """Return the column of this name, or the mean of its replicates."""
-        columns = [column for column in reading_columns(name, self._parts.errors[name]) if column in frame.columns]
+    def _as_true(self, own: CovariateReadings, frame: pd.DataFrame, *, prefer_name: bool) -> Array:
+        """Return the column of this name, or else its replicates' mean, or their first category."""
+        name, replicates = own.name, getattr(own.error, "replicates", None) or ()
+        columns = [column for column in replicates if column in frame.columns]
         columns = [name] if not columns or (prefer_name and name in frame.columns) else columns
         table.require(frame, columns, "The formula")
-        values = pd.DataFrame({column: table.numbers(frame, column) for column in columns}).mean(axis=1).to_numpy()
+        if own.levels is not None:
+            raw = np.column_stack([read_codes(frame, column, own.levels) for column in columns])
+        elif own.measurement.censors and not prefer_name:
+            raw = read_censored(frame, columns, getattr(own.error, "limit", None))[0]
+        else:
+            raw = np.column_stack([table.numbers(frame, column) for column in columns])
+        values = own.measurement.as_read(Readings(name, raw))
         if name in self._parts.per and not prefer_name:
-            factor, joined = self._parts.groups.factors[self._parts.per[name]], self._parts.joined
-            group = factor.find(frame)
-            values = np.where(group < 0, values, next(own for own in joined if own.name == name).mean[group])
+            group = self._parts.groups.factors[self._parts.per[name]].find(frame)
+            values = np.where(group < 0, values, own.as_read[group])
         if np.isnan(values).any():
             raise DataError(
                 f"{name!r} is empty in {table.rows(frame, np.isnan(values))}, and this prediction takes it as the true "
@@ -263,14 +290,15 @@ class ErrorRegression(JointDesign):
             ),
             ("Groups", parts.groups.describe()),
             ("Weights", describe_weights(self._arguments["frequency"], self._arguments["survey"], self._sampling)),
-            ("Measurement", [readings.describe() for readings in parts.joined]),
+            ("Measurement", [readings.describe() for readings in parts.error_prone]),
             ("True values", parts.describe_true_values()),
         ]
         return [(heading, lines) for heading, lines in sections if lines]
 
     def _warnings_before(self, method: str) -> list[BayesmeWarning]:
         parts = self._parts
-        relevant = notices(parts.warnings) if method == "naive" else list(parts.warnings)
+        relevant = notices(self._warnings) if method == "naive" else list(self._warnings)
+        relevant += self._checks.selection_warnings(method)
         relevant += misfits.unsuited_to_calibration(parts) if method == "calibration" else []
         return [*relevant, *separation(parts, method)]
 

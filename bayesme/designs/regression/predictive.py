@@ -1,26 +1,36 @@
 """How a regression's data are drawn and checked."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from bayesme.base.arrays import Array
-from bayesme.base.moments import correlation, residuals, row_means
-from bayesme.components.measurement.columns import validated_name
+from bayesme.base.moments import correlation, residuals
 from bayesme.components.measurement.sharing import group_means
+from bayesme.components.reading.categories import labels_of
+from bayesme.components.reading.covariate import CovariateReadings, validated_name
+from bayesme.components.structure.grouping import Groups
 from bayesme.designs.regression.assembly import Assembly
 from bayesme.designs.regression.estimators.simex import plot_extrapolation
-from bayesme.workflow.statistics import PredictiveChecks, between_groups, replicate_spread, shape
+from bayesme.workflow.statistics import PredictiveChecks, agreement, between_groups, replicate_spread, shape
 from bayesme.workflow.survival.plots import with_survival
 from bayesme.workflow.survival.statistics import SurvivalChecks
+
+
+def as_read(real: CovariateReadings, raw: Array | None, per: Groups | None) -> Array:
+    """Return for each row what a naive analysis would take from these readings, or with None from the real ones."""
+    values = real.as_read if raw is None else replace(real, raw=raw.reshape(real.raw.shape)).as_read
+    if per is None:
+        return values
+    return group_means(values, per) if real.levels is None else group_means(values, per).round()
 
 
 def predictive_checks(parts: Assembly, family: str) -> PredictiveChecks:
     outcome, exact = parts.outcome.name, parts.covariates
 
     def read_in(observed: Mapping[str, Array]) -> dict[str, Array]:
-        read = {own.name: row_means(observed[own.name]) if own.name in observed else own.mean for own in parts.readings}
-        return read | {name: group_means(read[name], parts.groups.groups[factor]) for name, factor in parts.per.items()}
+        return {own.name: as_read(own, observed.get(own.name), parts.sharing(own.name)) for own in parts.readings}
 
     def of_outcome(y: Array, read: Mapping[str, Array]) -> dict[str, float]:
         left = residuals(y, np.column_stack([exact, *read.values()]))
@@ -32,28 +42,48 @@ def predictive_checks(parts: Assembly, family: str) -> PredictiveChecks:
             found |= between_groups(outcome, left, parts.groups.groups[factor])
         for name, values in read.items():
             found[f"{outcome}: slope in {name}"] = correlation(residuals(y, exact), residuals(values, exact))
-            found[f"{outcome}: curvature in {name}"] = correlation(left, residuals(values) ** 2)
+            if name not in parts.design.levels:
+                found[f"{outcome}: curvature in {name}"] = correlation(left, residuals(values) ** 2)
         return found
 
     def statistics(observed: Mapping[str, Array]) -> dict[str, float]:
         read, y = read_in(observed), observed[outcome]
         found = {} if parts.outcome.survival else of_outcome(y, read)
-        for own in parts.readings:
-            if (name := own.name) in observed:
-                found |= shape(f"{name}, residual", residuals(read[name], exact)) | replicate_spread(
-                    name, observed[name]
-                )
-            if (validation := validated_name(own.name, own.error)) is not None:
-                true = observed[validation]
-                error, left = residuals(read[name] - true, true), residuals(y, np.column_stack([exact, true]))
-                found[f"{name}: error against true value"] = correlation(read[name] - true, true)
+        for own in [*parts.readings, *filter(None, [parts.outcome_readings])]:
+            name, is_outcome = own.name, own is parts.outcome_readings
+            raw, values = (
+                (observed.get(f"readings of {name}", y), y) if is_outcome else (observed.get(name), read[name])
+            )
+            true = observed[validation] if (validation := validated_name(name, own.error)) else None
+            if raw is None:
+                continue
+            if own.levels is not None:
+                found |= agreement(name, raw, values, true, labels_of(own.levels))
+                continue
+            if own.measurement.on_log_scale:
+                raw, values, true = np.log(raw), np.log(values), None if true is None else np.log(true)
+            found |= {} if is_outcome else shape(f"{name}, residual", residuals(values, exact))
+            found |= replicate_spread(name, raw[:, 1:] if getattr(own.error, "unbiased", None) else raw)
+            if own.measurement.censors:
+                below = replace(own, raw=observed.get(name, y).reshape(own.raw.shape)).below_limit
+                found[f"{name}: share below the limit"] = float(below[own.present].mean())
+            if true is not None:
+                found[f"{name}: error against true value"] = correlation(values - true, true)
+            if true is not None and not is_outcome:
+                error, left = residuals(values - true, true), residuals(y, np.column_stack([exact, true]))
                 found[f"{name}: error against {outcome}"] = correlation(error, left)
         return found
 
-    readings = {own.name: parts.in_rows(own.name, own.best) for own in parts.joined}
+    readings = {own.name: parts.in_rows(own.name, own.typical) for own in parts.joined if own.levels is None}
+    labels = {
+        name: own[parts.design.typical[parts.design.latent.index(name)].astype(int)]
+        for name, own in parts.design.levels.items()
+    }
     used = parts.design.formula.all_covariates
     # Without its ids, a row is predicted for the average over groups.
-    frame = parts.frame.assign(**readings).drop(columns=[name for name in parts.groups.ids if name not in used])
+    frame = parts.frame.assign(**readings, **labels).drop(
+        columns=[name for name in parts.groups.ids if name not in used]
+    )
     if (frequencies := parts.used.frequencies) is not None:
         readings = {name: own[frequencies.first] for name, own in readings.items()}
     checks = PredictiveChecks(
@@ -64,7 +94,7 @@ def predictive_checks(parts: Assembly, family: str) -> PredictiveChecks:
         f"{'Probability' if family in ('bernoulli', 'binomial', 'multinomial') else 'Mean'} of {outcome}",
         {"true": True},
         readings,
-        categories=parts.design.formula.declared,
+        categories={*parts.design.formula.declared, *labels},
         method_plots={"simex": {"extrapolation": plot_extrapolation}},
     )
     if parts.outcome.survival is None:

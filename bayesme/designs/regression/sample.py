@@ -1,16 +1,19 @@
 """Which rows a regression uses, and how many units each stands for."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesme.base.arrays import Array
+from bayesme.base.choices import since
 from bayesme.base.exceptions import DataWarning, ModelError
 from bayesme.components.error_models import Berkson, ErrorModel
-from bayesme.components.measurement.columns import columns_used
+from bayesme.components.reading.columns import columns_used
+from bayesme.components.reading.covariate import reading_columns, validation_column
+from bayesme.components.reading.depends_on import columns_depended_on
 from bayesme.components.true_value import Request, columns_requested
 from bayesme.components.weighting.frequency import Frequencies, without_zeros
 from bayesme.components.weighting.survey import Sampling, Survey, read_survey, refuse_groups, survey_columns
@@ -25,6 +28,8 @@ class UsedRows:
     warnings: Sequence[DataWarning]
     frequencies: Frequencies | None = None
     sampling: Sampling | None = None
+    without_outcome: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    """By error-prone covariate, the validated rows that have no outcome, and so inform its error alone."""
 
     @property
     def repeated(self) -> pd.DataFrame:
@@ -57,10 +62,18 @@ def _needed(
 ) -> list[str]:
     """Return the columns in which the model can have no gap, having checked that every column exists."""
     outcomes = columns_in(formula.outcomes)
-    needed = [*outcomes, *(name for name in formula.all_covariates if name not in errors), *formula.ids]
+    needed = [
+        *(name for name in outcomes if name not in errors),
+        *(name for name in formula.all_covariates if name not in errors),
+        *formula.ids,
+    ]
     for name, error in errors.items():
-        if name in outcomes:
-            raise ModelError(f"errors= names the outcome, {name!r}. It describes error in covariates only.")
+        table.require(
+            frame,
+            depended_on := [own for own in columns_depended_on(error) if own not in errors],
+            f"depends_on in the error model of {name!r}",
+        )
+        needed += depended_on
         columns_used(name, error, frame)
         table.require(frame, per_columns(error, frame.columns), f"per= in the error model of {name!r}")
     table.require(frame, needed, "The formula")
@@ -69,6 +82,31 @@ def _needed(
     if wrong := [name for name in ids if name in [*outcomes, *errors]]:
         raise ModelError(f"{wrong[0]!r} cannot name groups, since it is the outcome or has error. Use a column of ids.")
     return [*needed, *more, *(name for name, error in errors.items() if isinstance(error, Berkson))]
+
+
+def _lacks(name: str, error: ErrorModel, frame: pd.DataFrame) -> Array:
+    """Return which rows have neither a reading nor a true value."""
+    return (
+        frame[[*reading_columns(name, error), *filter(None, [validation_column(error)])]].isna().all(axis=1).to_numpy()
+    )
+
+
+def _gaps_in_outcome(formula: Formula, frame: pd.DataFrame, errors: Mapping[str, ErrorModel]) -> dict[str, Array]:
+    return {
+        name: _lacks(name, errors[name], frame) if name in errors else frame[name].isna().to_numpy()
+        for name in columns_in(formula.outcomes)
+    }
+
+
+def _validated_without_outcome(
+    formula: Formula, frame: pd.DataFrame, errors: Mapping[str, ErrorModel]
+) -> dict[str, Array]:
+    lacking, found = np.any(list(_gaps_in_outcome(formula, frame, errors).values()), axis=0), {}
+    for name, error in errors.items():
+        if since(5) and (true := validation_column(error)) and not error.per:
+            complete = frame[[true, *columns_depended_on(error)]].notna().all(axis=1).to_numpy()
+            found[name] = lacking & complete & frame[list(reading_columns(name, error))].notna().any(axis=1).to_numpy()
+    return {name: rows for name, rows in found.items() if rows.any()}
 
 
 def use_rows(
@@ -90,13 +128,22 @@ def use_rows(
     weight, kept, cautions = design.get("weights", frequency), np.ones(len(whole), dtype=bool), list[DataWarning]()
     if weight is not None:
         kept, cautions = without_zeros(whole, weight, "frequency" if survey is None else "weights")
+    apart = {name: rows & kept for name, rows in _validated_without_outcome(formula, whole, errors).items()}
+    outside = {name: whole.loc[rows] for name, rows in apart.items() if rows.any()}
+    for name, own in outside.items() if frequency else ():
+        table.complete(own, {frequency: own[frequency].isna()}, None)  # type: ignore[dict-item]
+        outside[name] = own.iloc[np.arange(len(own)).repeat(Frequencies.read(own, str(frequency)).counts.astype(int))]
+    kept = kept & ~np.any([np.zeros(len(whole), dtype=bool), *apart.values()], axis=0)
     frame = whole if kept.all() else whole.loc[kept]
-    gaps = {name: frame[name].isna() for name in [*needed, *design.values(), *filter(None, [frequency])]}
+    gaps = _gaps_in_outcome(formula, frame, errors)
+    gaps |= {name: frame[name].isna().to_numpy() for name in [*needed, *design.values(), *filter(None, [frequency])]}
     frame, dropped = table.complete(frame, gaps, missing)
     if survey is not None:
-        kept[kept] = ~np.any([np.zeros(kept.sum(), dtype=bool), *table.as_saved(gaps, kept.sum()).values()], axis=0)
-        return UsedRows(frame, [*cautions, *dropped], sampling=read_survey(survey, whole, kept))
+        kept[kept] = ~np.any(
+            [np.zeros(kept.sum(), dtype=bool), *table.as_saved(gaps, int(kept.sum())).values()], axis=0
+        )
+        return UsedRows(frame, [*cautions, *dropped], None, read_survey(survey, whole, kept), outside)
     frequencies = None if frequency is None else Frequencies.read(frame, frequency)
     if frequencies and frequencies.weights is not None and any(error.per for error in errors.values()):
         raise ModelError("With per=, the frequencies may add up to at most 200,000. Leave out per=, or take a sample.")
-    return UsedRows(frame, [*cautions, *dropped], frequencies)
+    return UsedRows(frame, [*cautions, *dropped], frequencies, None, outside)

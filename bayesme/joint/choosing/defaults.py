@@ -15,7 +15,7 @@ from bayesme.base.parameters.defaults import log_ratio_parameters
 from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.space import Parameter
 from bayesme.components.families.family import Family
-from bayesme.components.families.normal import Normal
+from bayesme.components.families.normal import LogNormal, Normal
 from bayesme.formula.covariates import Covariates
 from bayesme.joint.choosing.residuals import Residuals
 from bayesme.joint.choosing.shape import choose_shape, model_matters, suspicion, with_shape
@@ -64,7 +64,8 @@ class Settled:
         """Return the model without any shape that was chosen from the data, as the published estimators have it."""
         if self.shape == "normal":
             return joint
-        normal = replace(joint.structure.variable(name), family=Normal())
+        variable = joint.structure.variable(name)
+        normal = replace(variable, family=LogNormal(0.0) if variable.family.on_log_scale else Normal())
         return JointModel(joint.structure.with_variable(normal), joint.rows)
 
     @property
@@ -132,7 +133,8 @@ def settle(
     for name in sorted(opens, key=lambda name: -suspicion(opens[name].rough)):
         own, family = opens[name], joint.structure.variable(name).family
         mixtures = sum(variable.family.components > 1 for variable in joint.structure.variables)
-        if own.shape_is_open and family == Normal() and mixtures < _MOST_MIXTURES:
+        plain = LogNormal(0.0) if joint.structure.variable(name).measurement.on_log_scale else Normal()
+        if own.shape_is_open and family == plain and mixtures < _MOST_MIXTURES:
             given = priors if isinstance(priors, Mapping) else {}
             choose = partial(choose_shape, joint, parameters, given, name, own.rough)
             settled[name] = Settled(own, settled[name].spread, recorded_since(4, f"shape of {name}", choose, "normal"))

@@ -17,13 +17,12 @@ from bayesme.base.parameters.priors import with_prior
 from bayesme.base.parameters.space import Parameter, ParameterSpace
 from bayesme.base.progress import stage
 from bayesme.base.threads import serial_blas
-from bayesme.components.families.catalogue import FAMILIES
+from bayesme.components.families.catalogue import FAMILIES, ON_LOG_SCALE
 from bayesme.components.families.family import ShapeEstimates
 from bayesme.components.structure.selection import CaughtOnce
 from bayesme.inference.density import LogDensity
 from bayesme.inference.optimisation.modes import first_mode
 from bayesme.joint.choosing.residuals import Residuals
-from bayesme.joint.expressions import LogLikelihood, ReadingsLogLikelihood
 from bayesme.joint.model import JointModel
 
 SUBSAMPLE = 5000
@@ -47,7 +46,8 @@ def with_shape(
     if dist == "normal":
         return joint, list(parameters)
     before = joint.structure.variable(name)
-    variable = replace(before, family=FAMILIES[dist](before.family.lower, before.family.whole))
+    kind = (ON_LOG_SCALE if before.family.on_log_scale else FAMILIES)[dist]
+    variable = replace(before, family=kind(before.family.lower, before.family.whole))
     estimates = ShapeEstimates(1.0, 1.0, skewness=float(np.nanmean(rough.values**3)))
     _, *added = variable.family.shape_parameters(variable.shape_names, estimates, "nuisance")
     after = 1 + max(i for i, own in enumerate(parameters) if own.name in before.parameters)
@@ -86,8 +86,8 @@ class _Trial:
 
 
 def _try(joint: JointModel, parameters: Sequence[Parameter]) -> _Trial:
-    expression = ReadingsLogLikelihood if joint.structure.selection is None else LogLikelihood
-    density = LogDensity(ParameterSpace(parameters), joint.by_units.blocks(expression, 0))
+    blocks = joint.readings_log_likelihood if joint.structure.selection is None else joint.log_likelihood
+    density = LogDensity(ParameterSpace(parameters), blocks(0))
     values = density.space.constrain(first_mode(density, tolerance=0.2).position[None])[0]
     return _Trial(float(density.total(values)[0]), list(density.space.starting_at(values[0]).parameters))
 
@@ -99,6 +99,8 @@ def _for_trials(
     joint = joint.subsample(SUBSAMPLE)[0]
     own = [replace(with_prior(p, priors[p.name]) if p.name in priors else p, per=(), less=()) for p in parameters]
     held = {p.name for p in own if p.prior_only} | {name for p in own for name in p.parents.values()}
+    if (read := joint.structure.outcome.variable) is not None:
+        held |= {*read.measurement.parameter_names}
     if not isinstance(joint.structure.selection, CaughtOnce):
         held |= {p.name for p in own if p.role in ("coefficient", "outcome") or p.name == joint.structure.effect_sd}
         structure = replace(joint.structure, grouping=None, selection=None)

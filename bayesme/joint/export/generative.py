@@ -16,8 +16,9 @@ from bayesme.base.graphs.blocks import Values, block_inputs
 from bayesme.base.parameters import distributions
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.components.families.family import Given
-from bayesme.components.measurement.measurement import Seen
+from bayesme.components.measurement.measurement import Measurement, Seen
 from bayesme.components.measurement.miscount import Miscount
+from bayesme.components.measurement.readings import Readings
 from bayesme.components.measurement.sharing import most_telling
 from bayesme.components.structure.selection import Selection
 from bayesme.joint.context import Context
@@ -39,6 +40,8 @@ class _Builder:
         self._unit = names.dimension("unit", joint.rows.labels)
         self._latent: dict[str, Tensor] = {}
         """The group effects and the true values so far, by the names that the expressions give them."""
+        self._waiting: list[tuple[Variable, Array, Tensor]] = []
+        """The readings that depend on the outcome, and so follow it."""
         self._factors = {name: names.dimension(name, own.labels) for name, own in joint.rows.factors.items()}
 
     def _slots(self, latent: Inputs) -> dict[str, Tensor]:
@@ -55,7 +58,8 @@ class _Builder:
         groups = self._rows.groups
         effect = latent["effect"][groups.index] if groups is not None and "effect" in latent else None
         predictor, shape = self._context(values, latent).distribution(variable, self._true(latent), effect)
-        return predictor[rows], {key: own[rows] if own.ndim else own for key, own in shape.items()}
+        predictor = [own[rows] for own in predictor] if variable.family.several_predictors else predictor[rows]
+        return predictor, {key: own[rows] if own.ndim else own for key, own in shape.items()}
 
     def _log_selected(self, values: Values, latent: Inputs) -> Tensor:
         """Return each row's share of its unit's log probability of being selected."""
@@ -79,6 +83,7 @@ class _Builder:
             for k in own.measurement.learned
         }
         if outcome:
+            wanted |= {name for own in self._structure.effects_on(None) for name in own.parameters}
             wanted |= {*self._structure.outcome.terms.names, *self._structure.outcome.shape_names.values()}
         return [name for name in self._space.names if name in wanted]
 
@@ -100,8 +105,9 @@ class _Builder:
             own = family.to_pymc(*self._distribution(variable, self._values, self._latent, rows))
             if own is not None:
                 return own
-        later = self._structure.variables[self._structure.variables.index(variable) :]
-        names = self._parameters(later if selected else [variable], outcome=selected)
+        variables = self._structure.variables
+        later = variables[variables.index(variable) :] if selected else [variable]
+        names = self._parameters(later, outcome=selected or variable not in variables)
 
         def log_density(value: Tensor, inputs: Inputs) -> Tensor:
             values, value = Values(names, inputs["parameters"]), value - inputs.get("offset", 0.0)
@@ -121,7 +127,9 @@ class _Builder:
 
         inputs = self._inputs(names) | ({} if offset is None else {"offset": offset})
         label = f"{self._structure.selection.label if self._structure.selection else ''} {family.label}"
-        return custom(label, inputs, log_density, draw, start, whole=family.whole and offset is None)
+        return custom(
+            label, inputs, log_density, draw, start, whole=(family.whole or not family.continuous) and offset is None
+        )
 
     def _add(self, name: str, distribution: Tensor, rows: Array, per: str | None = None, **options: Any) -> Tensor:
         """Add a variable over some of the rows, which may repeat; or over their groups of the factor `per`."""
@@ -141,8 +149,9 @@ class _Builder:
             start, lower, upper = (
                 own[groups.index[rows]] for own in feasible_by_group(variable, readings, groups, typical)
             )
-        transform = None if family.whole else Between(lower, upper, spread_of(readings) / 2)
-        plain = not (family.whole or variable.measurement.direction)
+        whole = family.whole or not family.continuous
+        transform = None if whole else Between(lower, upper, spread_of(readings) / 2)
+        plain = not (whole or variable.measurement.direction or np.isfinite(upper).any())
         distribution = self._true_values(variable, rows, start, plain=plain)
         return self._add(name, distribution, rows, variable.per, default_transform=transform)
 
@@ -196,11 +205,30 @@ class _Builder:
             true = pm.Deterministic(self._names.free(f"true[{name}]"), joined, dims=dims)
         true = true if groups is None else true[groups.index]
         self._latent[f"known_{variable.index}"] = true.astype("float64")
-        if noisy.any():
+        if readings.by_outcome is not None:
+            self._waiting.append((variable, readings.present & noisy[:, None], true))
+        elif noisy.any():
             self._add_readings(variable, readings.present & noisy[:, None], true)
+        if (outside := readings.outside) is not None:
+            distribution, rows = self._readings(measurement, outside, outside.present, pt.as_tensor(outside.validated))
+            dims = self._names.dimension(f"outside[{name}]_unit", rows)
+            observed = outside.raw[outside.present].astype(distribution.dtype)
+            self._names.register(f"outside[{name}]", distribution, dims, observed=observed)
+        each = {key: self._values[measurement.parameter(key)] for key in measurement.learned}
+        each |= {key: np.nanmean(own) for key, own in readings.given.items()}
+        if (penalty := measurement.log_penalty(each)) is not None:
+            pm.Potential(self._names.free(f"label_order[{name}]"), readings.count.sum() * penalty)
 
-    def _add_readings(self, variable: Variable, cells: Array, true: Tensor) -> None:
-        measurement, readings = variable.measurement, self._rows.readings[variable.name]
+    def _add_readings(self, variable: Variable, cells: Array, true: Tensor, outcome: Tensor = None) -> None:
+        readings = self._rows.readings[variable.name]
+        distribution, rows = self._readings(variable.measurement, readings.at_outcome(outcome), cells, true)
+        observed = readings.raw[cells].astype(distribution.dtype)
+        self._add(f"reading[{variable.name}]", distribution, rows, observed=observed)
+
+    def _readings(
+        self, measurement: Measurement, readings: Readings, cells: Array, true: Tensor
+    ) -> tuple[Tensor, Array]:
+        """Return the distribution of some cells, and their rows."""
         rows, observed = np.nonzero(cells)[0], readings.raw[cells]
         settings = measurement.each_setting(self._values, readings, cells)
         if (distribution := measurement.to_pymc(true[rows], settings)) is None:
@@ -211,7 +239,7 @@ class _Builder:
                 lambda given, rng: measurement.draw(given["true"], {key: given[key] for key in settings}, rng),
                 observed,
             )
-        self._add(f"reading[{variable.name}]", distribution, rows, observed=observed.astype(distribution.dtype))
+        return distribution, rows
 
     def add_effect(self) -> None:
         grouping, groups = self._structure.grouping, self._rows.groups
@@ -233,6 +261,9 @@ class _Builder:
 
     def add_outcome(self) -> None:
         outcome, observed = self._structure.outcome, self._rows.outcome
+        if outcome.variable is not None:
+            self.add_variable(outcome.variable)
+            return
         context = self._context(self._values, self._latent)
         family, dims = outcome.family, [self._unit]
         if self._structure.selection is None:
@@ -248,7 +279,9 @@ class _Builder:
         assert distribution is not None
         if observed.ndim == 2:
             dims.append(self._names.dimension("occasion", self._rows.cell_labels))
-        self._names.register(outcome.name, distribution, dims, observed=observed.astype(distribution.dtype))
+        added = self._names.register(outcome.name, distribution, dims, observed=observed.astype(distribution.dtype))
+        for waiting in self._waiting:
+            self._add_readings(*waiting, added)
 
     def _custom_outcome(self, predictor: Tensor) -> Tensor:
         outcome, family = self._structure.outcome, self._structure.outcome.family

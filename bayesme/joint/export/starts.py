@@ -23,9 +23,10 @@ def spread_of(readings: Readings) -> float:
 def feasible(variable: Variable, readings: Readings, typical: Mapping[str, float]) -> tuple[Array, Array, Array]:
     """Return each row's start, lower bound and upper bound. `typical` holds the error's learned settings."""
     family, measurement, read = variable.family, variable.measurement, readings.is_read
-    start = np.where(read, readings.mean, np.nanmedian(readings.best) if measurement.reads else 0.0)
+    start = np.where(read, measurement.guesses(readings, typical), readings.validated)
+    start = np.where(read, start, np.nanmedian(start) if measurement.reads else 0.0)
     lower = np.full(len(read), max(family.lower, 0.0 if family.on_log_scale else -np.inf))
-    upper = np.full(len(read), np.inf)
+    upper = np.minimum(measurement.ceiling(readings, typical), family.classes - 1 if family.classes else np.inf)
     if measurement.direction:
         reading = readings.mean[read]
         settings = {**{key: own[read] for key, own in readings.given.items()}, **typical}
@@ -38,9 +39,9 @@ def feasible(variable: Variable, readings: Readings, typical: Mapping[str, float
         low, high = (np.where(np.abs(end) < FAR / 2, end, np.copysign(np.inf, end)) for end in ends)
         low = np.where(measurement.is_censored(readings)[read], reading, low)
         lower[read], upper[read] = np.maximum(lower[read], low), high
-    if family.whole:
+    if family.whole or not family.continuous:
         return np.round(start).clip(lower, upper), lower, upper
-    margin = np.minimum(spread_of(readings) / 20, (upper - lower) / 4)
+    margin = np.minimum(start / 2 if measurement.on_log_scale else spread_of(readings) / 20, (upper - lower) / 4)
     return start.clip(lower + margin, upper - margin), lower, upper
 
 

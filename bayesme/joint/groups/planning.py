@@ -82,12 +82,13 @@ class GroupPlan:
 
     def is_gaussian(self, *, outcome: bool) -> bool:
         structure, own = self.structure, self.structure.outcome
-        normal = all(v.family == Normal() and v.measurement.normal for v in structure.variables)
+        normal = all(v.family == Normal() and v.is_read_normally for v in structure.variables)
         if not (outcome and normal):
             return normal
         linear = features.is_linear(own.terms.features, range(len(structure.variables)))
         exact = all(weights == EXACT for effects in structure.effects for weights in effects.weights)
-        return own.family == Normal() and linear and exact and self._members.outcome_is_read_normally
+        read_normally = self._members.outcome_is_read_normally and (not own.variable or own.variable.is_read_normally)
+        return own.family == Normal() and linear and exact and read_normally
 
     def members(self, expression: type[UnitExpression], level: int, cells: Array) -> list[Members]:
         plan, level = self._members, max(level, self._coarsest_for_members)
@@ -106,7 +107,7 @@ class GroupPlan:
         layout, cells = self.layout(self.slots(outcome=outcome) if slots is None else slots)
         members, names = self.members(expression, level, cells), [slot.name for slot in layout.slots]
         for own in (own for own in self.shared if own.variable.slot in names):
-            plain = own.variable.family == Normal() and own.variable.measurement.normal
+            plain = own.variable.family == Normal() and own.variable.is_read_normally
             for block, rough in own.blocks(self.structure, self.rows.data):
                 members.append(Members.of(block, cells[block.units], None if plain else rough))
         return GroupIntegral(layout, members, level, self.is_gaussian(outcome=outcome))
@@ -263,7 +264,7 @@ class GroupPlan:
 
         if isinstance(self._members, PoolPlan):
             return self._members.draw(names, draws, level, seed, self.shift(names, draws, slots(slice(None))))
-        count, variables = len(self.units), sorted(structure.variables, key=lambda own: own.index)
+        count, variables = len(self.units), structure.true_values
         if all(own.per for own in variables):
             inputs = {**self.rows.data, **slots(slice(None))}
             shared = Context(structure, Values(names, draws.T[:, :, None]), inputs).shared

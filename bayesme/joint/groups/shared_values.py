@@ -64,7 +64,7 @@ class _ReadingDensity(_SharedTerm):
         measurement, row, settings = variable.measurement, context.row(variable), context.settings(variable)
         if self.rough:
             return log_normal(value, *measurement.as_normal(row, settings))
-        return measurement.log_density(value, row, settings, censored=self.seen == Seen.CENSORED)
+        return measurement.log_density(value, row, settings, censored=self.seen != Seen.READ)
 
 
 class SharedValue:
@@ -81,11 +81,16 @@ class SharedValue:
         step, read, known = np.full(len(guess), spread), own.is_read, self._seen[rows] > Seen.MISSING
         settings = {**{key: x[read] for key, x in own.given.items()}, **typical}
         noise = measurement.moments(own.mean[read], settings)[1] / own.count[read]
+        noise *= guess[read] ** 2 if measurement.on_log_scale else 1
+        # A reading below a limit says little of where the value is.
+        noise[measurement.is_censored(own)[read] & measurement.censors] = np.inf
         step[read] = (1 / np.nan_to_num(noise, nan=np.inf).clip(1e-12 * spread**2) + 1 / spread**2) ** -0.5
         guess = np.where(np.isnan(guess), np.mean(extent.plausible), guess)
         if measurement.discrete and not variable.family.whole:
             guess[read] = (readings.mean[rows] + np.round(guess - readings.mean[rows]))[read]
             guess += np.ceil(lower - guess).clip(0) - np.ceil(guess - upper).clip(0)
+        if variable.family.classes:
+            step = np.ones(len(guess))
         if variable.slot_is_log:
             guess = np.maximum(guess, step)
             step = np.log1p(step / guess)
@@ -111,10 +116,11 @@ class SharedValue:
             (_ValueDensity, Seen.READ, leading & (seen <= Seen.MISSING))
         ]
         if not variable.measurement.assigns:
+            censored = variable.measurement.is_censored(self._readings)
             wanted += [
                 (_ValueDensity, Seen.KNOWN, leading & (seen > Seen.MISSING)),
-                (_ReadingDensity, Seen.READ, np.isin(seen, (Seen.READ, Seen.VALIDATED))),
-                (_ReadingDensity, Seen.CENSORED, seen == Seen.CENSORED),
+                (_ReadingDensity, Seen.READ, np.isin(seen, (Seen.READ, Seen.VALIDATED)) & ~censored),
+                (_ReadingDensity, Seen.CENSORED, np.isin(seen, (Seen.CENSORED, Seen.VALIDATED)) & censored),
             ]
         summary = variable.measurement.summarise(self._readings)
         data = {**data, **{f"u{variable.index}_{key}": np.nan_to_num(array) for key, array in summary.items()}}

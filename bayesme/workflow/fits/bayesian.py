@@ -153,7 +153,13 @@ class BayesianResults(Results):
         if left_out.conditional is not None:
             blocks = left_out.conditional(score, self.integration_level)
             return PerUnit(self.space.names, blocks).by_units(draws, seed=self.seed)
-        found, counts = pointwise_by_units(likelihood, self.integration_level, draws), left_out.counts
+        every, counts, size = (
+            pointwise_by_units(likelihood, self.integration_level, draws),
+            left_out.counts,
+            len(left_out.labels),
+        )
+        # Outside validation data come after the study's own units, in blocks of their own.
+        found = ((units, own) for units, own in every if units[0] < size)
         return found if counts is None else ((units, own / counts[units]) for units, own in found)
 
     @cached_property
@@ -174,7 +180,8 @@ class BayesianResults(Results):
 
     def total_log_likelihood(self) -> Array:
         left_out = self.model.left_out
-        if left_out.conditional is None and left_out.counts is None:
+        units = sum(len(block.units) for block in self.model.likelihood.blocks(0))
+        if left_out.conditional is None and left_out.counts is None and units == len(left_out.labels):
             pieces = self.pointwise_by_units()
         else:
             pieces = pointwise_by_units(self.model.likelihood, self.integration_level, self.chains.flat)

@@ -1,4 +1,4 @@
-"""What a fit says of its groups and its survey design. None of it is a reason to doubt the fit."""
+"""What a fit says of its groups, its survey design and its priors. None of it is a reason to doubt the fit."""
 
 import numpy as np
 import pandas as pd
@@ -47,3 +47,13 @@ def survey_remarks(model: Specification, method: str) -> list[str]:
         return []
     how = "The draws were stretched to the variance of" if method == "bayes" else "Standard errors are those of"
     return [*filter(None, [f"{how} the survey design: {model.sampling.describe()}.", model.sampling.remark])]
+
+
+def prior_remarks(model: Specification, method: str) -> list[str]:
+    names = [own.name for own in model.space.free if own.prior_only]
+    if method != "bayes" or not names:
+        return []
+    return [
+        f"The study's design does not identify {in_words(names)}, so the answer rests on the prior that you gave. "
+        "Report that prior, and try others with bm.sensitivity."
+    ]

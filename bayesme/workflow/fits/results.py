@@ -16,7 +16,7 @@ from bayesme.base.version import __version__
 from bayesme.data.table import rows
 from bayesme.joint.groups.planning import GroupPlan
 from bayesme.workflow.fits.prediction import ANYWHERE, Bounds, Prediction
-from bayesme.workflow.fits.remarks import group_remarks, survey_remarks
+from bayesme.workflow.fits.remarks import group_remarks, prior_remarks, survey_remarks
 from bayesme.workflow.fits.specification import Specification
 
 
@@ -57,8 +57,10 @@ class Results:
         raise NotImplementedError
 
     def remarks(self) -> list[str]:
-        """Return sentences on any groups and survey design."""
-        return [*group_remarks(self.model, self.method, self._summary(0.95)), *survey_remarks(self.model, self.method)]
+        """Return sentences on any groups, survey design and unidentified error."""
+        model, method = self.model, self.method
+        groups = group_remarks(model, method, self._summary(0.95))
+        return [*groups, *survey_remarks(model, method), *prior_remarks(model, method), *model.remarks(method)]
 
     def group_effects(self, level: float = 0.95) -> pd.DataFrame:
         check_level(level)

@@ -37,6 +37,10 @@ def _no_warnings(given: Any) -> list[BayesmeWarning]:
     return []
 
 
+def _no_remarks(method: str) -> list[str]:
+    return []
+
+
 @dataclass(frozen=True, kw_only=True)
 class Specification:
     """A `draws` array has a row for each draw and a column for each parameter. `level` is the integration rule's."""
@@ -88,11 +92,15 @@ class Specification:
     """Gives those that a fit's summary shows."""
     check_fit: Callable[[str, Mapping[str, Any], Array], list[BayesmeWarning]] | None = None
     """Takes a method, its options, and its draws or its one estimate. Gives those that take a simulation to find."""
+    remarks: Callable[[str], list[str]] = _no_remarks
+    """Gives sentences on a method's fit that are no reason to doubt it."""
     kept_assumptions: Mapping[str, str] = field(default_factory=dict)
     """By method, a sentence on a default from the data that it does not follow."""
 
     outcome_blocks: Callable[[int], Sequence[Block]] | None = None
     """Takes a level. Gives each unit's log-likelihood given its readings, if it has any that are scored."""
+    read_by_outcome: Sequence[str] = ()
+    """The covariates whose error depends on the outcome, so that their readings have no density without it."""
     true_value_models: Mapping[str, Hashable] = field(default_factory=dict)
     """By name, something that is equal for two models if and only if they model that true value alike."""
 

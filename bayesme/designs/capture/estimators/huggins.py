@@ -18,7 +18,9 @@ from bayesme.workflow.fits.estimates import Estimation
 
 
 def measured_animals(study: Study) -> Array:
-    return np.all([np.ones(len(study.animals.counts), bool), *(r.count > 0 for r in study.animals.readings)], axis=0)
+    return np.all(
+        [np.ones(len(study.animals.counts), bool), *(~np.isnan(r.mean) for r in study.animals.readings)], axis=0
+    )
 
 
 def complete_cases(study: Study, method: str) -> Share:
@@ -59,7 +61,7 @@ class Huggins:
         space, self._measured, outcome = study.space, measured_animals(study), study.joint.rows.outcome
         assert outcome is not None
         data = study.joint.structure.outcome.family.summarise(outcome, {})
-        self._design = terms.at(terms.typical)
+        self._design = terms.at(terms.as_read)
         self._caught, self._trials, self._marked = data["y"], data["trials"], data["marked"]
         self._repeats = 1 if terms.varying else terms.occasions
         self.free = np.array([space[name].prior is not None and name not in terms.empty for name in terms.all_names])

@@ -10,6 +10,8 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, IdentificationWarning
 from bayesme.base.graphs.blocks import PerUnit
 from bayesme.base.parameters.space import ParameterSpace
+from bayesme.components.measurement.linear_error import LinearError
+from bayesme.components.measurement.normal_error import NormalError
 from bayesme.designs.regression.assembly import Assembly
 from bayesme.designs.regression.estimators.naive import (
     CLUSTERED,
@@ -43,18 +45,55 @@ class FirstStage:
     cautions: list[BayesmeWarning]
 
 
+def unsuitable(parts: Assembly, space: ParameterSpace) -> str | None:
+    """Return why regression calibration is undefined for this model, if it is."""
+    for own in (own for own in parts.readings if own.by_outcome):
+        return f"it calibrates the readings without the outcome, on which the error of {own.name!r} depends"
+    if (last := parts.outcome_readings) is None:
+        return None
+    if last.levels is not None or last.measurement.censors:
+        return "it corrects an outcome only along a straight line, and this one is misclassified or censored"
+    if (
+        parts.groups.factors
+        or parts.used.weights is not None
+        or any(space[n].prior is None for n in last.measurement.parameter_names)
+    ):
+        return "it does not support an error in the outcome together with groups, survey weights or fixed parameters"
+    return None
+
+
+def _corrected_outcome(parts: Assembly) -> tuple[Array, Array, Array]:
+    """Return the outcome's readings moved back along their line, by the method of moments.
+
+    Also returns their derivatives in its coefficients, and each row's influence on those, with any outside rows last.
+    """
+    own = parts.outcome_readings
+    assert own is not None
+    measurement = own.measurement
+    assert isinstance(measurement, NormalError)
+    if not isinstance(measurement, LinearError):
+        measurement = LinearError(own.name, measurement.learned, shifted=measurement.shifted)
+    line, biased = measurement.line(own), ~measurement.unbiased(own)
+    aligned = replace(own, raw=np.where(biased, measurement.aligned(own).raw, np.nan))
+    slope = line.values[1] if line.informed[1] else own.given.get("slope", 1.0)
+    values = (aligned.mean - own.given.get("mean", line.values[0])) / slope
+    terms = np.empty((len(values), 0)) if own.terms is None else own.terms[:, 0]
+    slopes = -np.vstack([np.ones(len(values)), values, terms.T]) / slope
+    return np.where(np.isnan(values), own.typical, values), np.where(np.isnan(values), 0, slopes), line.influence
+
+
 def first_stage(parts: Assembly, space: ParameterSpace) -> FirstStage:
     structure = parts.published.structure
     used = {name for variable in structure.variables for name in structure.parameters_of(variable)}
     idle = [p for p in space.parameters if p.role in ("coefficient", "outcome", "internal") and p.name not in used]
+    last = structure.outcome.variable
+    idle += [] if last is None else [space[name] for name in last.measurement.parameter_names]
     space = space.fixing({p.name: p.start for p in idle})
     if not space.size:
         values = np.array([parameter.start for parameter in space.parameters])
         return FirstStage(values, np.empty((len(values), 0)), np.empty((0, len(parts.frame))), 0, [])
-    plan = parts.published.by_units
-    found = maximise(
-        Likelihood(space, partial(plan.blocks, ReadingsLogLikelihood), plan.finest_for(ReadingsLogLikelihood))
-    )
+    joint = parts.published
+    found = maximise(Likelihood(space, joint.readings_log_likelihood, joint.by_units.finest_for(ReadingsLogLikelihood)))
     # With no spread beyond a Poisson's, or with one component to a mixture, the calibration is as good as ever.
     bound = [name for name in found.at_bound if name not in found.unremarkable]
     harmful = tuple(name for name in bound if name.startswith(("true_sd[", "error_")))
@@ -111,16 +150,29 @@ def fit_calibration(parts: Assembly, space: ParameterSpace, first_step: Once[Fir
     design = _calibrated(parts, space, first.level + 1)
     if parts.structure.effects_on(None):
         return _fit_mixed(parts, space, first, design)
-    fitted = parts.glm.fit(design(first.values), influence=True)
+    glm, count = parts.glm, len(parts.frame)
+    if parts.outcome_readings is not None:
+        corrected, slopes, on_line = _corrected_outcome(parts)
+        glm = replace(glm, data={**glm.data, "y": corrected})
+    fitted = glm.fit(matrix := design(first.values), influence=True)
     assert fitted.influence is not None
     # Each row influences the estimate directly, and again through the calibration. A unit's first row takes its part.
-    influence, shared = fitted.influence[0], bool(parts.joint.rows.factors)
-    rows = np.unique(parts.joint.by_groups.units, return_index=True)[1] if shared else slice(None)
+    shared = bool(parts.joint.rows.factors)
+    rows = np.unique(parts.joint.by_groups.units, return_index=True)[1] if shared else np.arange(count)
+    outside = first.scores.shape[1] - len(rows) if len(first.scores) else 0
+    influence, rows = np.pad(fitted.influence[0], [(0, 0), (0, outside)]), np.r_[rows, count + np.arange(outside)]
     for direction, scores in zip(first.spread.T, first.scores, strict=True):
         ahead, behind = (
-            parts.glm.fit(design(first.values + side * direction), fitted.values).values[0] for side in (_STEP, -_STEP)
+            glm.fit(design(first.values + side * direction), fitted.values).values[0] for side in (_STEP, -_STEP)
         )
         influence[:, rows] += np.outer((ahead - behind) / (2 * _STEP), scores)
+    if parts.outcome_readings is not None:
+        # Least squares is linear in the outcome.
+        moved = (
+            np.array([replace(glm, data={**glm.data, "y": own}).fit(matrix).values[0] for own in slopes]).T @ on_line
+        )
+        influence[:, :count] += moved[:, :count]
+        influence = np.hstack([influence, moved[:, count:]])
     covariance = sandwich(parts, parts.glm.along_directions(influence.T))
     estimates = with_degrees(parts, glm_estimates(parts, fitted.values[0], covariance))
     # The residual variation here includes the calibration's own error, so it is not the model's sigma.
@@ -138,4 +190,4 @@ def stand_ins(parts: Assembly, space: ParameterSpace, first_step: Once[FirstStag
     values, found = first.values.copy(), fit_calibration(parts, space, first_step, 0).estimates
     values[space.positions(found.names)] = found.values
     held = space.fixing({name: x for name, x in zip(space.names, values, strict=True) if name not in keys})
-    return maximise(Likelihood(held, parts.published.plan.log_likelihood, 0), search=False).values
+    return maximise(Likelihood(held, parts.published.log_likelihood, 0), search=False).values

@@ -50,6 +50,7 @@ def design_at(
 def complete_rows(parts: Assembly, values: Sequence[Array]) -> Array:
     """Return which rows have all of `values`, which hold a number for each true value."""
     gaps = [np.isnan(parts.in_rows(name, own)) for name, own in zip(parts.errors, values, strict=True)]
+    gaps += [] if parts.outcome_readings is None else [np.isnan(parts.outcome_readings.as_read)]
     return ~np.any([np.zeros(len(parts.frame), dtype=bool), *gaps], axis=0)
 
 
@@ -74,11 +75,12 @@ def clustering(parts: Assembly) -> Sampling | None:
 
 
 def sandwich(parts: Assembly, influence: Array, rows: Array | slice = slice(None)) -> Array:
-    """Return the covariance of an estimate from the influence of some rows, as (rows, parameters)."""
+    """Return the covariance of an estimate from the influence of some rows, and then of any outside ones."""
     if (sampling := clustering(parts)) is not None:
         influence = sampling.take(np.arange(len(parts.frame))[rows]).root(influence)
     elif parts.used.weights is not None:
-        influence = influence / np.sqrt(parts.used.weights[rows, None])
+        weights = parts.used.weights[rows]
+        influence = influence / np.sqrt(np.r_[weights, np.ones(len(influence) - len(weights))])[:, None]
     return influence.T @ influence
 
 
@@ -140,7 +142,7 @@ def glm_estimates(parts: Assembly, values: Array, covariance: Array) -> Estimate
 
 def _at_readings(parts: Assembly) -> tuple[Array, Array, list[BayesmeWarning]]:
     """Return the rows that have every reading, their design matrix, and a warning of any others."""
-    readings = [own.mean for own in parts.joined]
+    readings = [own.as_read for own in parts.joined]
     rows, cautions = usable_rows(parts, readings, "naive")
     inputs = {key: array[rows] for key, array in parts.design.inputs.items()}
     remedy = "The naive fit must use the readings as they are; the Bayesian fit need not."
@@ -171,6 +173,12 @@ def fit_naive(parts: Assembly, space: ParameterSpace, seed: int) -> Estimation:
     mixed, glm = bool(parts.structure.effects_on(None)), parts.glm.take(rows)
     kind = "mixed model, by maximum likelihood" if mixed else "regression"
     notes = [f"The ordinary {kind}, which takes each reading (or the mean of replicates) for the true value."]
+    notes += ["A reading below a limit is taken at that limit."] * any(
+        own.below_limit.any() for own in parts.error_prone
+    )
+    notes += ["Of a category's replicates it takes the first."] * any(
+        own.levels is not None and own.count.max() > 1 for own in parts.error_prone
+    )
     sampling = clustering(parts) if parts.per and not mixed else parts.used.sampling
     notes += [CLUSTERED] * (sampling is not None and parts.used.sampling is None)
     notes += [PARTIAL] * is_partial(parts, "naive")

@@ -1,7 +1,7 @@
 """SIMEX's simulation step: add more error to the readings, and refit."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,15 @@ from bayesme.base.arrays import Array
 from bayesme.base.parameters import distributions
 from bayesme.base.progress import stage
 from bayesme.base.threads import in_threads
-from bayesme.components.measurement.columns import CovariateReadings
 from bayesme.components.measurement.miscount import Miscount
+from bayesme.components.measurement.readings import Readings
 from bayesme.components.ordinary.glm import Glm
-from bayesme.designs.regression.defaults import moment_estimates
+from bayesme.components.reading.covariate import CovariateReadings
+from bayesme.components.reading.numbers import on_log_scale
+from bayesme.designs.regression.estimators.misclassify import Misreading
 from bayesme.designs.regression.estimators.naive import design_at
 from bayesme.formula.design_matrix import DesignMatrix
+from bayesme.joint.choosing.moments import moment_estimates
 
 _CELLS = 250_000
 _REMEDY = (
@@ -50,6 +53,9 @@ class Remeasurement:
     """Parameters that priors= fixes."""
     shared: Mapping[str, Array]
     """Each row's group, for the readings that have one row for each group."""
+    misread: Mapping[str, Misreading] = field(default_factory=dict)
+    """By name, the misclassified covariates."""
+    outcome: Misreading | None = None
 
     def take(self, rows: Array) -> "Remeasurement":
         return replace(
@@ -59,12 +65,26 @@ class Remeasurement:
             readings=[own if own.name in self.shared else own.take(rows) for own in self.readings],
             shared={name: own[rows] for name, own in self.shared.items()},
             frame=self.frame.iloc[rows, :0],
+            misread={name: own if name in self.shared else own.take(rows) for name, own in self.misread.items()},
+            outcome=self.outcome and self.outcome.take(rows),
+        )
+
+    def resample(self, rng: np.random.Generator) -> "Remeasurement":
+        """Return a bootstrap sample of the rows, and of any outside validation data."""
+
+        def drawn(own: Readings) -> Readings:
+            return own.take(rng.integers(len(own.raw), size=len(own.raw)))
+
+        found = self.take(rng.integers(len(self.frame), size=len(self.frame)))
+        return replace(
+            found, readings=[replace(own, outside=own.outside and drawn(own.outside)) for own in found.readings]
         )
 
     def _errors(self, readings: CovariateReadings, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Readings with the error's mean taken off, and `count` fresh errors of mean zero for each."""
-        readings = readings.measurement.aligned(readings)
         learned = moment_estimates(readings)[0]
+        readings = readings.measurement.aligned(readings)
+        readings = on_log_scale(readings) if readings.measurement.on_log_scale else readings
         settings = {
             **readings.given,
             **{key: self.fixed.get(readings.measurement.parameter(key), learned.get(key)) for key in readings.learned},
@@ -81,20 +101,29 @@ class Remeasurement:
             shape
         )
 
+    def _noisier(self, readings: CovariateReadings, count: int, rng: np.random.Generator) -> Callable[[float], Array]:
+        if readings.name in self.misread:
+            return self.misread[readings.name].draw(count, rng)
+        centre, errors = self._errors(readings, count, rng)
+        natural = np.exp if readings.measurement.on_log_scale else np.asarray
+        return lambda root: natural(centre + root * errors if root else centre[None])
+
     def draw(self, count: int, rng: np.random.Generator) -> Callable[[float], Array]:
         """Draw errors for `count` replicates, and return the function from the root of lambda to their designs."""
-        pairs = [(self.shared.get(own.name, slice(None)), self._errors(own, count, rng)) for own in self.readings]
-        drawn = [(centre[rows], errors[:, rows]) for rows, (centre, errors) in pairs]
+        drawn = [(self.shared.get(own.name, slice(None)), self._noisier(own, count, rng)) for own in self.readings]
 
         def designs(root: float) -> Array:
-            pseudo = [centre + root * errors if root else centre[None] for centre, errors in drawn]
-            return design_at(self.design, self.inputs, pseudo, self.frame, _REMEDY)
+            matrix = design_at(
+                self.design, self.inputs, [own(root)[:, rows] for rows, own in drawn], self.frame, _REMEDY
+            )
+            return matrix if drawn else np.broadcast_to(matrix, (count if root else 1, *matrix.shape))
 
         return designs
 
     def _refit(self, lambdas: Array, count: int, seed: int, influence: bool) -> tuple[Array, Array, Array | None]:
         """Sums over `count` replicates. Each keeps its errors across the lambdas, so its path is smooth."""
-        designs = self.draw(count, np.random.default_rng(seed))
+        designs = self.draw(count, rng := np.random.default_rng(seed))
+        outcomes = self.outcome and self.outcome.draw(count, rng)
         roots, covariances, influences = np.sqrt(lambdas), [], []
         values: list[Array] = []
         for k, root in enumerate(roots):
@@ -102,7 +131,8 @@ class Remeasurement:
             past = np.arange(max(k - 3, 0), k)
             ahead = [np.prod([(root - roots[j]) / (roots[i] - roots[j]) for j in past if j != i]) for i in past]
             start = np.nan_to_num(np.tensordot(ahead, values[-3:], 1)) if k else None
-            fitted = self.glm.fit(designs(root), start, tolerance=0.03 if k else 1e-7, influence=influence)
+            glm = replace(self.glm, data={**self.glm.data, "y": outcomes(root)[:, None]}) if outcomes else self.glm
+            fitted = glm.fit(designs(root), start, tolerance=0.03 if k else 1e-7, influence=influence)
             good = fitted.converged
             values.append(
                 np.broadcast_to(np.where(good[:, None], fitted.values, np.nan), (count, fitted.values.shape[1]))

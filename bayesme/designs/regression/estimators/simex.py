@@ -22,19 +22,22 @@ from bayesme.base.parameters.space import ParameterSpace
 from bayesme.base.progress import stage
 from bayesme.components.measurement.miscount import Miscount, Thinning
 from bayesme.components.measurement.normal_error import BerksonError
+from bayesme.components.reading.covariate import CovariateReadings
 from bayesme.designs.regression.assembly import Assembly
-from bayesme.designs.regression.defaults import moment_estimates
 from bayesme.designs.regression.estimators.extrapolants import EXTRAPOLANTS, extrapolate
+from bayesme.designs.regression.estimators.misclassify import Misreading
 from bayesme.designs.regression.estimators.mixed_path import MixedPath
 from bayesme.designs.regression.estimators.naive import (
     PARTIAL,
-    fixed_coefficient,
     glm_estimates,
     is_partial,
     sandwich,
     usable_rows,
 )
 from bayesme.designs.regression.estimators.remeasure import Path, Remeasurement
+from bayesme.inference.optimisation.maximum import maximise
+from bayesme.inference.refinement import Likelihood
+from bayesme.joint.choosing.moments import moment_estimates
 from bayesme.workflow.fits.estimates import Estimation
 from bayesme.workflow.fits.frequentist import FrequentistResults
 
@@ -46,8 +49,15 @@ _NO_ERROR = np.array([-1.0])
 
 def unsuitable(parts: Assembly, space: ParameterSpace) -> str | None:
     """Return why SIMEX is undefined for this model, if it is."""
-    if reason := fixed_coefficient(space):
-        return reason
+    if (last := parts.outcome_readings) is not None and (last.levels is None or parts.groups.factors):
+        return "it corrects an outcome only if that is misclassified, and there are no groups"
+    if any(own.measurement.censors for own in parts.readings):
+        return "SIMEX cannot add error to a reading that is below a detection limit"
+    shifts = [
+        name for own in parts.readings if own.depends and own.levels is None for name in own.measurement.shift_names
+    ]
+    if fixed := [name for name in shifts if space[name].prior is None]:
+        return f"it estimates {listing(fixed)} itself. Give the known shifts as a column, in mean="
     if parts.structure.effects_on(None) and parts.joint.by_groups.is_crossed:
         return "it does not support crossed groups, such as those of {!r} and {!r}".format(
             *parts.joint.by_groups.crossed_pair
@@ -142,8 +152,7 @@ def _bootstrap(
     found = []
     with stage("Bootstrapping", resamples, alone=True) as progress:
         for _ in range(resamples):
-            resample = rows.take(rng.integers(len(rows.frame), size=len(rows.frame)))
-            path = resample.path(lambdas, replicates, rng)
+            path = rows.resample(rng).path(lambdas, replicates, rng)
             # A resample that lost a whole category, or is separated, has no estimate.
             scales = np.diagonal(path.model_covariance[0])
             if np.isfinite(path.estimates).all():
@@ -157,9 +166,18 @@ def _bootstrap(
     return np.atleast_2d(np.cov(rows.glm.along_directions(estimates[sound]).T)), resamples - int(sound.sum())
 
 
-def _assumptions(rows: Remeasurement, se: str, remedy: str) -> tuple[list[str], list[BayesmeWarning]]:
+def _assumptions(
+    rows: Remeasurement, error_prone: Sequence[CovariateReadings], se: str, remedy: str
+) -> tuple[list[str], list[BayesmeWarning]]:
     notes, cautions = [], list[BayesmeWarning]()
-    for readings in rows.readings:
+    for name in (own.name for own in error_prone if own.levels is not None and own.learned):
+        cautions.append(
+            AssumptionWarning(
+                f"MC-SIMEX takes the estimated misclassification of {name!r} as known, so its intervals are too "
+                "narrow. Those of 'bayes' and 'mle' allow for it."
+            )
+        )
+    for readings in (own for own in rows.readings if own.levels is None):
         if readings.is_censored.any():
             message = (
                 f"SIMEX takes no account of the floor, at which {readings.is_censored.sum():,} readings of "
@@ -178,9 +196,17 @@ def _assumptions(rows: Remeasurement, se: str, remedy: str) -> tuple[list[str], 
     return notes, cautions
 
 
+def _misreadings(parts: Assembly, likelihood: Likelihood) -> dict[str, Misreading]:
+    """Learned probabilities come from the joint likelihood, which holds however the validated rows were chosen."""
+    space, own = likelihood.space, [own for own in parts.error_prone if own.levels is not None]
+    learned = any(space[name].prior for readings in own for name in readings.measurement.parameter_names)
+    values = maximise(likelihood).values if learned else space.starts
+    return {readings.name: Misreading.of(readings, space.names, values) for readings in own}
+
+
 def fit_simex(
     parts: Assembly,
-    space: ParameterSpace,
+    likelihood: Likelihood,
     seed: int,
     *,
     lambdas: Sequence[float] | None = None,
@@ -201,12 +227,17 @@ def fit_simex(
     grid, replicates = _check_lambdas(lambdas, extrapolant), whole_number("replicates", replicates, 2)
     resamples = whole_number("resamples", 200 if resamples is None else resamples, 20)
 
-    rng = np.random.default_rng(seed)
-    usable, cautions = usable_rows(parts, [readings.best for readings in parts.joined], "simex")
+    rng, space, misread = np.random.default_rng(seed), likelihood.space, _misreadings(parts, likelihood)
+    usable, cautions = usable_rows(
+        parts, [own.as_read if own.name in misread else own.best for own in parts.joined], "simex"
+    )
+    outcome = misread.pop(parts.outcome_readings.name) if parts.outcome_readings else None
     check_rank(parts.design.names, parts.design.matrix(parts.design.inputs, parts.design.typical)[:-1, usable].T)
     fixed = {p.name: p.start for p in space.parameters if p.prior is None}
     shared = {name: parts.groups.groups[factor].index for name, factor in parts.per.items()}
-    rows = Remeasurement(parts.design, parts.design.inputs, parts.glm, parts.joined, parts.frame, fixed, shared)
+    rows = Remeasurement(
+        parts.design, parts.design.inputs, parts.glm, parts.joined, parts.frame, fixed, shared, misread, outcome
+    )
     rows = rows.take(np.flatnonzero(usable))
     by_groups = MixedPath(parts, space, rows, usable) if mixed else None
     path = (
@@ -234,7 +265,9 @@ def fit_simex(
 
     names = np.array(estimates.names)
     size = len(parts.terms.names if mixed else parts.glm.estimated(parts.terms.names))
-    notes, doubts = _assumptions(rows, se, "" if parts.groups.factors else "; se='bootstrap' allows for it")
+    notes, doubts = _assumptions(
+        rows, parts.error_prone, se, "" if parts.groups.factors else "; se='bootstrap' allows for it"
+    )
     notes += [PARTIAL] * is_partial(parts, "simex")
     cautions += doubts
     cautions += [
@@ -251,8 +284,8 @@ def fit_simex(
     if np.isnan(estimates.values[size:]).any():
         notes.append(f"{names[size]} extrapolates below zero, and has no estimate.")
     heading = (
-        f"SIMEX with {len(grid) - 1} lambdas up to {grid[-1]:g}, {replicates:,} replicates and the {extrapolant} "
-        f"extrapolant; {se} standard errors; seed {seed}."
+        f"{'MC-' * bool(misread or outcome)}SIMEX with {len(grid) - 1} lambdas up to {grid[-1]:g}, {replicates:,} "
+        f"replicates and the {extrapolant} extrapolant; {se} standard errors; seed {seed}."
     )
     extras = {"path": pd.DataFrame(path.estimates, grid, names), "extrapolant": extrapolant}
     return Estimation(estimates, [heading, *notes], cautions, extras)

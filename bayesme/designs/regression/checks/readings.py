@@ -2,9 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from bayesme.base.arrays import Array
 from bayesme.base.exceptions import (
     AssumptionWarning,
     BayesmeWarning,
@@ -14,18 +12,26 @@ from bayesme.base.exceptions import (
     ModelError,
     listing,
 )
-from bayesme.base.linear import solve
 from bayesme.base.parameters import distributions
 from bayesme.components.error_models import Classical, Undercount
 from bayesme.components.families.family import Family
-from bayesme.components.measurement.columns import CovariateReadings
 from bayesme.components.measurement.miscount import Miscount
+from bayesme.components.reading.categories import check_identified
+from bayesme.components.reading.covariate import CovariateReadings, validation_column
 from bayesme.data import table
-from bayesme.designs.regression.defaults import MomentEstimates
+from bayesme.joint.choosing.moments import MomentEstimates
 
 
-def check_varies(readings: CovariateReadings) -> None:
+def check_readings(readings: CovariateReadings) -> None:
+    """Refuse readings that are too few or all alike, and a misclassification that nothing identifies."""
     values = readings.mean[readings.is_read]
+    if readings.levels is not None:
+        check_identified(readings)
+    if readings.measurement.censors and (readings.present & ~readings.below_limit).sum() < 3:
+        raise DataError(
+            f"Nearly every reading of {readings.name!r} is at or below its limit. Check that limit= is in the same "
+            "units."
+        )
     if len(values) < 3:
         raise DataError(f"{readings.name!r} has a reading in only {len(values)} rows. Check the column.")
     if np.ptp(values) == 0:
@@ -76,7 +82,7 @@ def check_possible(readings: CovariateReadings, family: Family, frame: pd.DataFr
             "is not a whole number, as a discrete undercount with a floor needs",
             "Use a continuous one.",
         )
-    highest = readings.mean if measurement.direction < 0 else known
+    highest = readings.mean if measurement.direction < 0 else np.fmin(known, measurement.ceiling(readings, {}))
     too_low = highest < family.lower if family.whole or not family.on_log_scale else highest <= family.lower
     refuse(too_low, f"is too low for true values that the model holds above {family.lower:g}", other)
 
@@ -115,61 +121,13 @@ def _piled_up(rough: MomentEstimates) -> list[BayesmeWarning]:
     ]
 
 
-def _uneven(readings: CovariateReadings) -> list[BayesmeWarning]:
-    """Whether validated rows show error that depends on the true value."""
-    paired = readings.is_read & ~np.isnan(readings.validated)
-    true, error = (
-        readings.validated[paired],
-        (readings.mean - readings.validated - readings.given.get("mean", 0))[paired],
-    )
-    if paired.sum() < 10 or np.ptp(true) == 0 or np.ptp(error) == 0:
-        return []
-    trend = stats.linregress(true, error)
-    growth = stats.spearmanr(
-        true,
-        np.abs(error - np.median(error)) / readings.given.get("sd", np.ones(len(paired)))[paired].clip(1e-300),
-    )
-    found = []
-    if trend.pvalue < 0.002 and abs(trend.slope) > 0.15:
-        found.append(f"its mean changes by {trend.slope:.2g} for each unit of the true value")
-    if growth.pvalue < 0.002 and abs(growth.statistic) > 0.3:
-        found.append(f"its size changes with the true value (rank correlation {growth.statistic:.2f})")
-    message = (
-        f"The validated rows show that the error of {readings.name!r} is not classical: {' and '.join(found)}. "
-        "The correction may be wrong. Try the logs of readings and true values, or Detection for a count."
-    )
-    return [AssumptionWarning(message)] if found else []
-
-
-def _differential(rough: MomentEstimates, outcome: Array) -> list[BayesmeWarning]:
-    """Whether validated rows show error that is related to the outcome, given the true value and the covariates."""
-    readings = rough.readings
-    paired = readings.is_read & ~np.isnan(readings.validated)
-    known = np.column_stack([rough.covariates, readings.validated])[paired]
-    if paired.sum() < known.shape[1] + 10:
-        return []
-    both = np.column_stack([readings.mean - readings.validated - readings.given.get("mean", 0), outcome])[paired]
-    left = both - known @ solve(known, both)
-    if (left.std(axis=0) <= 1e-9 * np.abs(both).max(axis=0) + [1e-13 * np.abs(known[:, -1]).max(), 0]).any():
-        return []
-    correlation = np.corrcoef(left.T)[0, 1]
-    if abs(correlation) < max(0.1, 3.1 / np.sqrt(paired.sum() - known.shape[1])):
-        return []
-    message = (
-        f"In the validated rows, the error of {readings.name!r} is related to the outcome (partial correlation "
-        f"{correlation:.2f}), and every method here assumes that it is not. The corrected slope may be biased "
-        "either way: set it beside the regression on the validated rows alone."
-    )
-    return [AssumptionWarning(message)]
-
-
 def _shadowed(readings: CovariateReadings, frame: pd.DataFrame) -> list[BayesmeWarning]:
     """A column that has the true value's name, but is neither a replicate nor their mean."""
     error, name = readings.error, readings.name
     if not (isinstance(error, Classical) and error.replicates and name in frame.columns):
         return []
     column = pd.to_numeric(frame[name], errors="coerce").to_numpy(dtype=float)
-    if name in (*error.replicates, error.validation) or np.allclose(column, readings.mean, equal_nan=True):
+    if name in (*error.replicates, validation_column(error)) or np.allclose(column, readings.mean, equal_nan=True):
         return []
     message = (
         f"Column {name!r} is not used: the readings of {name!r} are {listing(error.replicates)}. "
@@ -178,11 +136,7 @@ def _shadowed(readings: CovariateReadings, frame: pd.DataFrame) -> list[BayesmeW
     return [DataWarning(message)]
 
 
-def reading_warnings(rough: MomentEstimates, frame: pd.DataFrame, outcome: Array) -> list[BayesmeWarning]:
-    return [
-        *_too_noisy(rough),
-        *_differential(rough, outcome),
-        *_piled_up(rough),
-        *_uneven(rough.readings),
-        *_shadowed(rough.readings, frame),
-    ]
+def reading_warnings(rough: MomentEstimates, frame: pd.DataFrame) -> list[BayesmeWarning]:
+    if rough.readings.levels is not None:
+        return []
+    return [*_too_noisy(rough), *_piled_up(rough), *_shadowed(rough.readings, frame)]

@@ -9,16 +9,17 @@ import numpy as np
 
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, in_words
-from bayesme.base.moments import correlation, residuals, row_means
+from bayesme.base.moments import correlation, residuals
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.components.families.normal import Normal
 from bayesme.components.measurement.sharing import group_means
 from bayesme.components.structure.grouping import Groups
 from bayesme.designs.regression.assembly import Assembly
-from bayesme.designs.regression.predictive import survival_checks
+from bayesme.designs.regression.predictive import as_read, survival_checks
 from bayesme.joint.choosing.shape import SUBSAMPLE, suspicion
 from bayesme.joint.model import JointModel
 from bayesme.joint.rows import Sample
+from bayesme.joint.structure import Variable
 from bayesme.workflow.misfit import Misfit, find_misfits, true_value_misfits
 
 # Normal readings pass this in one study of a hundred. A mixture is chosen on less.
@@ -31,15 +32,15 @@ class _Naive:
     def __init__(self, parts: Assembly, rows: Array) -> None:
         self._parts, self._rows, self._glm = parts, rows, parts.glm.take(rows)
         self._inputs = {key: array[rows] for key, array in parts.design.inputs.items()}
+        self._readings = [own.take(rows) for own in parts.readings]
         # A simulated reading may lie where a term is undefined.
         self._lowest = [rough.values().min() if np.isfinite(rough.domain.lower) else None for rough in parts.moments]
         self._last: tuple[Sample, Array, Array] | None = None
 
     def readings(self, sample: Sample, index: int) -> Array:
         own = self._parts.readings[index]
-        values = row_means(sample.readings[own.name]) if own.name in sample.readings else own.mean[self._rows]
-        if (groups := self._parts.sharing(own.name)) is not None:
-            values = group_means(values, groups.take(self._rows))
+        groups = self._parts.sharing(own.name)
+        values = as_read(self._readings[index], sample.readings.get(own.name), groups and groups.take(self._rows))
         return values if (lowest := self._lowest[index]) is None else values.clip(lowest, None)
 
     def _fit(self, sample: Sample) -> tuple[Array, Array]:
@@ -111,10 +112,18 @@ class _Naive:
         return float(np.log(np.nanmean(squares * left**2) / np.nanmean(squares) / np.nanmean(left**2)) / 2)
 
 
+def _numbers_used(parts: Assembly) -> list[Variable]:
+    return [
+        own
+        for own in parts.structure.variables
+        if own.name in parts.design.formula.covariates and not own.family.classes
+    ]
+
+
 def _outcome_misfits(parts: Assembly, rows: Array, *, sandwich: bool) -> list[Misfit]:
     family, outcome, naive, found = parts.family, parts.outcome.name, _Naive(parts, rows), []
     if parts.outcome.survival is not None:
-        used = [own for own in parts.structure.variables if own.name in parts.design.formula.covariates]
+        used = _numbers_used(parts)
 
         def read(sample: Sample) -> dict[str, Array]:
             return {name: naive.readings(sample, j) for j, name in enumerate(parts.errors)}
@@ -129,7 +138,7 @@ def _outcome_misfits(parts: Assembly, rows: Array, *, sandwich: bool) -> list[Mi
             f"excess is put down to the true values, which biases their slopes. {remedy}"
         )
         found.append(Misfit(naive.dispersion, float(np.log(1.25)), message, one_sided=True))
-    for variable in (own for own in parts.structure.variables if own.name in parts.design.formula.covariates):
+    for variable in _numbers_used(parts):
         name, index = variable.name, variable.index
         if variable.dependence.linear and parts.design.has_intercept:
             message = (

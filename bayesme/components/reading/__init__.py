@@ -1,0 +1,1 @@
+"""From error models and the columns that they name to measurements and checked readings."""
