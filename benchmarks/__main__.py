@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from bayesme.base.threads import cores
-from benchmarks import design_specific, designs, files, groups, survival
+from benchmarks import design_specific, designs, files, groups, kinds, survival
 from benchmarks.examples import EXAMPLES, GROWING
 from benchmarks.harness import ROOT
 
@@ -21,6 +21,7 @@ BENCHMARKS = {
     "groups_sizes": groups.sizes,
     "survival": survival.first_answers,
     "survival_sizes": survival.sizes,
+    "kinds": kinds.against_classical,
     "reading": files.reading,
 }
 RESULTS, PAGE = Path(__file__).with_name("results.json"), ROOT / "docs" / "speed.md"

@@ -183,6 +183,7 @@ def page():
     parts |= {"shapes": _shapes, "ordinary": _ordinary, "alarms": _alarms}
     parts["groups"] = lambda: _by_method("groups", ["bayes", "mle", "naive"])
     parts["survival"] = lambda: _by_method("survival", ["bayes", "mle", "calibration", "simex", "naive"])
+    parts["kinds"] = lambda: _by_method("kinds", ["bayes", "mle", "naive"])
     parts["surveys"] = lambda: _by_method("surveys", ["bayes", "mle", "calibration", "naive", "unweighted"])
 
     def filled(found):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import bayesme as bm
-from evidence import cohorts, from_priors, grouped, simulators
+from evidence import cohorts, from_priors, grouped, kinds, simulators
 
 # A quarter of the default draws, which adds under 1% to the RMSE of a median.
 BAYES = {"bayes": {"draws": 250}}
@@ -160,6 +160,12 @@ def _survival():
         yield Setting("survival", name, cohorts.cohort, {"rows": rows, "events": events}, methods, ("x",), seed=2026)
 
 
+def _kinds():
+    for name in list(kinds.KINDS)[1:]:
+        parameters = tuple(kinds.study(0, name).attrs["truth"])
+        yield Setting("kinds", name, kinds.study, {"kind": name}, BAYES | _plain("mle", "naive"), parameters, seed=2026)
+
+
 def _alarms():
     for name, simulator, arguments, parameter in (
         ("Poisson regression", simulators.shaped_regression, {"shape": "normal", "outcome": "Poisson"}, "x"),
@@ -193,6 +199,7 @@ SETTINGS = [
     *_groups(),
     *_surveys(),
     *_survival(),
+    *_kinds(),
     *_alarms(),
     *_ranks(),
 ]
@@ -208,6 +215,7 @@ REPEATS = {
     "groups": (200, 200),
     "surveys": (200, 200),
     "survival": (200, 200),
+    "kinds": (200, 200),
     "alarms": (150, 0),
     "ranks": (50, 200),
 }

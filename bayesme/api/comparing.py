@@ -11,6 +11,7 @@ from bayesme.base.arguments import check_level, choose_seed
 from bayesme.base.exceptions import DataError, ModelError, silenced
 from bayesme.base.progress import stage
 from bayesme.workflow.comparison import rank_by_loo
+from bayesme.workflow.grid import grid_labels
 from bayesme.workflow.side_by_side import estimates_report
 from bayesme.workflow.sweeps import sweep_report
 
@@ -78,7 +79,7 @@ def sensitivity(
     changes: Mapping[Any, Mapping[str, Any]],
     *,
     parameters: str | Sequence[str] | None = None,
-    label: str = "value",
+    label: str | Sequence[str] = "value",
     method: str = "bayes",
     level: float = 0.95,
     seed: int | None = None,
@@ -91,10 +92,11 @@ def sensitivity(
     model : Model
     changes : dict
         For each name, the arguments of `Model.update`; ``{}`` is the model as it stands. If the names are numbers,
-        this is a sweep, which is drawn as a curve.
+        this is a sweep, which is drawn as a curve. If they are pairs of numbers, it is drawn as a map of where each
+        interval excludes zero.
     parameters : str or list of str, optional
         By default, those of the outcome model.
-    label : str
+    label : str or pair of str
         What a sweep's numbers are, for its plot.
     method, seed, **options
         As for `Model.fit`. Every fit gets the same seed.
@@ -106,13 +108,17 @@ def sensitivity(
     pandas.DataFrame
         ``estimate``, ``sd``, ``lower`` and ``upper``, indexed by (parameter, fit). It also has a ``message``, a
         ``plot()``, the ``fits`` by name, and ``reaches_zero``: for each slope, the first name at which its interval
-        does, or None.
+        does, or None. A sweep of pairs has ``holds``: for each slope, a table of whether its interval excludes zero,
+        on the side on which most do.
 
     Examples
     --------
     >>> sweep = {sd: {"errors": {"x": bm.Classical(sd=sd)}} for sd in (0.1, 0.2, 0.3)}
     >>> bm.sensitivity(model, sweep, parameters="x", label="error SD", seed=1).reaches_zero
     {'x': None}
+    >>> pairs = {(sd, m): {"errors": {"x": bm.Classical(sd, mean=m)}} for sd in (0.1, 0.3) for m in (0, 1)}
+    >>> bm.sensitivity(model, pairs, parameters="x", label=("SD", "mean"), method="mle").holds["x"].shape
+    (2, 2)
     """
     check_level(level)
     if not isinstance(model, Model):
@@ -121,6 +127,7 @@ def sensitivity(
         raise ModelError(
             "changes must give each name the arguments of update, as {'tight': {'priors': {'x': bm.Prior(...)}}}."
         )
+    grid_labels(label)
     seed, models, fits = choose_seed(seed), {}, dict[Any, Fit]()
     # Each warning is given once at the end, under its fit's name.
     with silenced():

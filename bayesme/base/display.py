@@ -137,6 +137,7 @@ class Report(pd.DataFrame):
         "warnings",
         "fits",
         "reaches_zero",
+        "holds",
         "score",
         "_draw",
     }

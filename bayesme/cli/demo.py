@@ -11,20 +11,21 @@ _QUESTION = """\
 How much more do taller adults weigh? NHANES 2017-2018 asked {rows:,} people their height, then measured it.
 We regress weight on reported height, age and sex. The measured height of every third person ({kept:,} of them)
 tells the model how reports err. That of the others is held out, to see which answer was right."""
-_CAVEAT = """\
-The correction is not exact here: heavier people overstate their height a little more, and every method
-assumes that the error has nothing to do with the outcome."""
+_MODEL = """\
+Reports are not just noisy: older people, men and heavier people overstate their height more. So the model
+lets a report follow a line in the true height, and depend on age, sex and weight itself."""
 
 
 def run(seed: int) -> str:
     adults = bm.datasets.load("nhanes")
     seen = adults.assign(height=adults["height_reported"], measured=adults["height"].iloc[::3])
     formula = "weight ~ height + age + sex"
-    model = bm.ErrorRegression(formula, seen, errors={"height": bm.Classical(validation="measured")})
+    error = bm.Systematic(validation="measured", depends_on="~ age + sex + weight")
+    model = bm.ErrorRegression(formula, seen, errors={"height": error})
     held_out = bm.ErrorRegression(formula, adults, errors={"height": bm.Classical(sd=0)})
     fits = {
         "naive": model.fit("naive"),
-        "SIMEX": model.fit("simex", seed=seed),
+        "validated third": bm.ErrorRegression(formula, adults.iloc[::3], errors={}).fit("naive"),
         "Bayesian": model.fit(seed=seed),
         "measured height": held_out.fit("naive"),
     }
@@ -33,14 +34,14 @@ def run(seed: int) -> str:
     verdicts = [
         f"the {name} slope is {abs(row.estimate / truth - 1):.0%} too {'low' if row.estimate < truth else 'high'}, "
         f"and its interval {'covers' if row.lower <= truth <= row.upper else 'misses'} it"
-        for name, row in table.iloc[:-1].iterrows()
+        for name, row in table.loc[["naive", "Bayesian"]].iterrows()
     ]
-    finding = f"Noise in a covariate flattens its slope. With everyone's measured height it is {truth:.2f}: "
+    finding = f"Error in a covariate flattens its slope. With everyone's measured height it is {truth:.2f}: "
     finding += f"{'; '.join(verdicts)}."
     question = _QUESTION.format(rows=len(adults), kept=seen["measured"].count())
     sections: list[tuple[str, list[str] | pd.DataFrame]] = [
         ("Kilograms for each centimetre of height, with 95% intervals", table),
-        ("What they show", [finding, _CAVEAT]),
+        ("What they show", [finding, _MODEL]),
     ]
     cautions = [caution for fit in fits.values() for caution in fit.warnings]
     return Page(textwrap.fill(question, 100), cautions, sections).text()

@@ -20,13 +20,15 @@ from bayesme.inference.optimisation.modes import Mode
 from bayesme.inference.refinement import SPREAD_LIMIT, Likelihood
 
 # In numbers worked on for each draw. Below it the real likelihood is about as quick.
-_LEAST_COST = 10_000
+_LEAST_COST = 5000
 _MOST_POINTS, _LIMIT = 1300, 0.6 * SPREAD_LIMIT
 # The share of the mode's normal that the interpolant may serve. The last is for when it has had many points already.
 _BULKS, _MANY_POINTS = (0.9999, 0.99, 0.93), 380
 # The variance of each degree's terms over that of the degree before. The best is chosen by cross-validation.
 _DECAYS = (0.03, 0.003, 0.0003)
 _DEGREES = np.arange(6)
+# An SD's log suits many data. Where it may be near zero, the likelihood is smoother in the SD itself.
+_POWERS = (-0.5, 0.3, 1.0)
 
 
 @dataclass(frozen=True)
@@ -106,11 +108,10 @@ class _Interpolant:
         """
         kernel = self.kernel(self.points)
         kernel[np.diag_indices_from(kernel)] *= 1 + 1e-11
-        inverse = linalg.cho_solve(
-            linalg.cho_factor(kernel + np.diag(1e-6 * np.exp(falls.clip(0, 60) / 2))), np.eye(len(kernel))
-        )
-        weights = inverse @ (heights - heights[0])
-        return _Interpolant(self.chart, self.points, self.decay, heights[0], weights), weights / np.diag(inverse)
+        kernel[np.diag_indices_from(kernel)] += 1e-6 * np.exp(falls.clip(0, 60) / 2)
+        root = linalg.lapack.dtrtri(linalg.cholesky(kernel, lower=True, overwrite_a=True), lower=True)[0]
+        weights = root @ (heights - heights[0]) @ root
+        return _Interpolant(self.chart, self.points, self.decay, heights[0], weights), weights / (root**2).sum(axis=0)
 
     def __call__(self, each: Array) -> Array:
         pieces = np.array_split(each, 1 + len(each) // 100)
@@ -172,8 +173,7 @@ def _best(
 ) -> tuple[_Interpolant, float]:
     """Return the accurate interpolant with the widest bulk, or else the best one, and its RMS error there."""
     found, falls = [], heights.max() - heights - space.size / 2
-    # An SD's log suits many data. Where it may be near zero, the likelihood is smoother in the SD itself.
-    for chart in (_Chart.of(space, power, values, noise) for power in (-0.5, 0.3, 1.0)):
+    for chart in (_Chart.of(space, power, values, noise) for power in _POWERS):
         for decay in _DECAYS:
             own = _Interpolant(chart, chart.each(values), decay)
             own, errors = own.fitted(heights - (own.normal(own.points) if coarse is None else coarse), falls)
@@ -183,8 +183,10 @@ def _best(
     return min(found, key=lambda pair: (max(pair[1], _LIMIT), -pair[0].bulk, pair[1]))
 
 
-def is_costly(rule: PerUnit) -> bool:
-    return rule.cost * (5 if rule.is_computed else 1) >= _LEAST_COST
+def _affordable(rule: PerUnit) -> int:
+    """Return how many points are worth interpolating, whose own cost grows as their cube."""
+    cost = rule.cost * (5 if rule.is_computed else 1)
+    return min(_MOST_POINTS, int(5 * np.sqrt(cost))) * (cost >= _LEAST_COST)
 
 
 def find_surrogate(
@@ -192,8 +194,8 @@ def find_surrogate(
 ) -> Surrogate | None:
     """Return one if a number of evaluations that is worth making gives an accurate one."""
     size = density.size
-    count = (size + 1) * (size + 2) + 20
-    if not (mode.converged and is_costly(density.rule_in_use)) or count > _MOST_POINTS:
+    count, most = (size + 1) * (size + 2) + 20, _affordable(density.rule_in_use)
+    if not mode.converged or count > most:
         return None
     noise, heights, before = np.zeros((1, size)), np.empty(0), np.inf
     with stage("Mapping the likelihood"), np.errstate(all="ignore"), suppress(ValueError, ArithmeticError):
@@ -206,9 +208,9 @@ def find_surrogate(
             if error < _LIMIT:
                 return Surrogate(density, interpolant, None)
             # At best, the error falls about as the square of the number of points rises.
-            if not error * (count / _MOST_POINTS) ** 2 < _LIMIT or (count > 500 and error > 0.7 * before):
+            if not error * (count / most) ** 2 < _LIMIT or (count > 500 and error > 0.7 * before):
                 break
-            count, before = min(_MOST_POINTS, int(1.6 * count)), error
+            count, before = min(most, int(1.6 * count)), error
         for coarse in map(likelihood.at, range(likelihood.coarsest, 1)):
             if 2 * coarse.cost < density.rule_in_use.cost:
                 interpolant, error = _best(density.space, values, noise, heights, coarse.total(values))

@@ -29,7 +29,7 @@ class Purpose(Enum):
 class Schedule:
     finest: ClassVar[int]
     coarsest: ClassVar[int] = 0
-    """The coarsest level for a yes or no outcome over a normal predictor."""
+    """The coarsest level for a normal predictor's rule."""
     most_nodes: ClassVar[float] = np.inf
     """For one unit. It can lower the finest level."""
     log_scale_steps: ClassVar[int]

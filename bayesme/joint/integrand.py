@@ -226,6 +226,10 @@ class Integrand:
             kernels = (family.log_kernel(value, part, given) for part in context.predictors[0].parts)
             self._masses = [share * pt.exp(own) for share, own in zip(self._categories, kernels, strict=True)]
             self._terms.append(pt.log(pt.add(*self._masses)))
+        elif self._normal and "unplaced" in context.inputs:
+            # Finding the peak costs more than a rough rule itself, and a weak outcome hardly moves it.
+            z, log_weights = self._rule.normal()
+            self._terms.append(log_weights + family.log_kernel(value, self._normal_predictor.at(z), given))
         elif self._normal:
             self._z, log_weights = family.over_normal(value, self._normal_predictor, given, self._rule)
             self._terms.append(log_weights)

@@ -115,9 +115,9 @@ class RowPlan:
 
     @property
     def coarsest_level(self) -> int:
-        """A logistic outcome's normal group is nearly all its cost, and one or two nodes may do with a correction."""
-        grouped = any("rule" in block.constants for block in self.log_likelihood(0))
-        return self._structure.schedule.coarsest if grouped and not self._structure.outcome.family.can_be_precise else 0
+        """The normal group's rule is nearly all the cost, and one or two nodes may do with a correction."""
+        grouped = any(block.constants.get("rule", np.ones(1)).size > 2 for block in self.log_likelihood(0))
+        return self._structure.schedule.coarsest if grouped else 0
 
     def log_likelihood(self, level: int) -> list[Block]:
         return self.blocks(LogLikelihood, level)
@@ -172,6 +172,8 @@ class RowPlan:
         if purpose is not Purpose.READINGS and any(step.method == "normal" and step.seen.uncertain for step in steps):
             constants["rule"] = predictor_rule(structure, own_level, purpose)
             width *= constants["rule"].shape[1]
+            if own_level < 0 and structure.outcome.family.can_be_precise:
+                constants["unplaced"] = np.ones(1)
         return data, {_PREFIXES.get(purpose, "") + key: array for key, array in constants.items()}, width
 
     def _block(self, expression: type[UnitExpression], batch: _Batch, level: int) -> Block:

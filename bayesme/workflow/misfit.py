@@ -1,6 +1,6 @@
 """The few predictive checks that every fit runs: those whose failure would move the answer."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -21,7 +21,9 @@ from bayesme.joint.structure import Variable
 # A first few simulations clear most models. The rest are for those that they leave in doubt.
 _FIRST, _ALL = 15, 150
 # In SDs of the simulations. With about five checks, a right model is then doubted in under one fit of a hundred.
-_IN_DOUBT, _SURPRISING = 1.8, 3.2
+_IN_DOUBT, _STILL_IN_DOUBT, _SURPRISING = 1.8, 2.4, 3.2
+# No further simulation would clear a gap of this many.
+_CERTAIN = 8.0
 
 
 @dataclass(frozen=True)
@@ -49,19 +51,33 @@ def find_misfits(
     joint: JointModel, names: Sequence[str], draws: Array, misfits: Sequence[Misfit]
 ) -> list[BayesmeWarning]:
     """Return a warning for each statistic that is surprisingly and materially unlike those simulated at `draws`."""
+    values: dict[Misfit, list[float]] = {own: [] for own in misfits}
+    real, certain = joint.observed, list[Misfit]()
+
+    def narrow(samples: Iterable[Sample], limit: float, share: float) -> None:
+        """Add these samples' statistics, and keep open only the misfits that they neither clear nor prove."""
+        for sample in samples:
+            for own, found in values.items():
+                found.append(own.statistic(sample))
+        for own, found in list(values.items()):
+            simulated = np.ma.masked_invalid(found)
+            gap, sd = observed[own] - simulated.mean(), simulated.std(ddof=1)
+            gap = np.ma.filled(gap if own.one_sided else abs(gap), 0)
+            if np.isfinite(gap) and gap > max(np.ma.filled(_CERTAIN * sd, np.inf), 1.5 * own.least):
+                certain.append(own)
+            if own in certain or not np.inf > gap > max(np.ma.filled(limit * sd, np.inf), share * own.least):
+                del values[own]
+
     with stage("Checking the fit"), np.errstate(all="ignore"):
-        for count, limit, share in ((_FIRST, _IN_DOUBT, 0.6), (_ALL, _SURPRISING, 1.0)):
-            if not misfits:
-                break
-            samples = [joint.observed, *_samples(joint, names, draws, count, count)]
-            table = np.ma.masked_invalid([[own.statistic(sample) for own in misfits] for sample in samples])
-            gaps, sds = (table[0] - table[1:].mean(axis=0)).filled(0), table[1:].std(axis=0, ddof=1).filled(np.inf)
-            misfits = [
-                own
-                for own, gap, sd in zip(misfits, gaps, sds, strict=True)
-                if (gap if own.one_sided else abs(gap)) > max(limit * sd, share * own.least)
-            ]
-    return [AssumptionWarning(message) for message in dict.fromkeys(own.message for own in misfits)]
+        observed = {own: own.statistic(real) for own in misfits}
+        if values:
+            narrow(_samples(joint, names, draws, _FIRST, _FIRST), _IN_DOUBT, 0.6)
+        if values:
+            samples, values = list(_samples(joint, names, draws, _ALL, _ALL)), {own: [] for own in values}
+            narrow(samples[::4], _STILL_IN_DOUBT, 0.8)
+            narrow((own for i, own in enumerate(samples) if i % 4), _SURPRISING, 1.0)
+    messages = (own.message for own in misfits if own in certain or own in values)
+    return [AssumptionWarning(message) for message in dict.fromkeys(messages)]
 
 
 def skewness_of(values: Array) -> float:

@@ -30,7 +30,8 @@ def side_by_side(fits: Mapping[Any, Results], parameters: str | Sequence[str] | 
     usual = (name for fit in fits.values() for name in fit.main)
     wanted = choose_parameters(parameters, usual, (name for table in summaries.values() for name in table.index))
     pairs = [(parameter, name) for parameter in wanted for name in fits if parameter in summaries[name].index]
-    index = pd.MultiIndex.from_tuples(pairs, names=["parameter", "fit"])
+    levels = [pd.Index(own, tupleize_cols=False) for own in map(list, zip(*pairs, strict=True))]
+    index = pd.MultiIndex.from_arrays(levels, names=["parameter", "fit"])
     return pd.DataFrame([summaries[name].loc[parameter].to_numpy() for parameter, name in pairs], index, COLUMNS)
 
 

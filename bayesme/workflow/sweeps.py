@@ -1,6 +1,7 @@
 """Summarise the refits of a model under other priors or other error models."""
 
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from bayesme.base.exceptions import (
 )
 from bayesme.workflow.fits.results import Results
 from bayesme.workflow.fits.specification import Specification
+from bayesme.workflow.grid import Grid, grid_labels, is_grid
 from bayesme.workflow.side_by_side import named_warnings, plot_estimates, side_by_side
 
 if TYPE_CHECKING:
@@ -81,7 +83,7 @@ def sweep_report(
     changes: Mapping[Any, Mapping[str, Any]],
     fits: Mapping[Any, Results],
     parameters: str | Sequence[str] | None,
-    label: str,
+    label: str | Sequence[str],
     level: float,
 ) -> Report:
     table, cautions, sweep = side_by_side(fits, parameters, level), named_warnings(fits), all(map(is_number, changes))
@@ -95,9 +97,17 @@ def sweep_report(
         if name in slopes or parameters is not None
     }
 
+    if is_grid(changes):
+        grid = Grid(
+            table.loc[list(reaches)], grid_labels(label), totals, {key for key, fit in fits.items() if fit.doubtful}
+        )
+        return make_report(
+            table, grid.message, cautions, partial(grid.plot, level), reaches_zero=reaches, holds=grid.holds
+        )
+
     def draw() -> "Figure":
         return (
-            _plot_sweep(table, label, level, doubtful=is_doubtful(cautions))
+            _plot_sweep(table, str(label), level, doubtful=is_doubtful(cautions))
             if sweep
             else plot_estimates(table, level, doubtful=is_doubtful(cautions))
         )

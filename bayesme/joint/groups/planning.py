@@ -97,7 +97,8 @@ class GroupPlan:
 
     @cached_property
     def _coarsest_for_members(self) -> int:
-        return 0 if self.rows.outcome is None else self._members.coarsest_level
+        rough = self.rows.outcome is not None and not self.structure.outcome.family.can_be_precise
+        return self._members.coarsest_level if rough else 0
 
     def integral(
         self, expression: type[UnitExpression], level: int, slots: Sequence[Slot] | None = None
