@@ -41,6 +41,13 @@ def test_the_command_lines_examples_run(tmp_path):
     assert len(list(tmp_path.rglob("report.html"))) == 2
 
 
+@pytest.mark.thorough
+def test_the_table_of_what_is_supported_is_current():
+    from scripts.make_support import PAGE, page
+
+    assert PAGE.read_text(encoding="utf-8") == page(), "python -m scripts.make_support"
+
+
 def test_the_reference_is_current():
     from scripts.make_reference import reference
 

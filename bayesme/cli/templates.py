@@ -18,7 +18,7 @@ methods = ["bayes", "naive", "calibration"]
 per = { sbp = 10, age = 10 }     # the increments for the report's odds ratios
 
 [errors.sbp]
-model = "Classical"              # or Additive, Undercount, Overcount, Detection, Berkson
+model = "Classical"              # or Systematic, Misclassified, Additive, Undercount, Overcount, Detection, Berkson
 replicates = ["sbp1", "sbp2", "sbp3"]
 # With one reading, name its column above and give its error instead:
 # sd = 8

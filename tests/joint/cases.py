@@ -7,6 +7,8 @@ import pandas as pd
 
 import bayesme as bm
 from tests.capture.test_likelihood import build
+from tests.kinds.cases import Case as Kinds
+from tests.kinds.test_likelihood import trapping
 from tests.regression.cases import ERRORS, FAMILIES, Case
 from tests.test_pinned import labs
 
@@ -74,6 +76,17 @@ OTHERS = {
         f"capture, {case}": lambda case=case: build(case, False)[0]
         for case in ("occasion covariate", "curved", "two with a mixture", "uneven catchability", "two classes")
     },
+    **{
+        str(case): case.model
+        for case in (
+            Kinds("differential", "differential"),
+            Kinds("log, limit, systematic", "three, validated", "systematic"),
+            Kinds("limit alone", "replicates", "misclassified"),
+            Kinds("outside", None, "censored"),
+            Kinds("unbiased", None, "meta"),
+        )
+    },
+    "capture, misjudged sex": lambda: bm.CaptureRecapture("~ sex", trapping(30)[1], errors={"sex": bm.Misclassified()}),
     "capture, validation": validated_captures,
     "capture, counts and exact readings": counts_only,
     "capture, no error": lambda: bm.CaptureRecapture("~ sex", bm.Captures.from_strings(bm.datasets.load("deer_mice"))),

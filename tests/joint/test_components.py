@@ -12,18 +12,21 @@ from scipy.special import logsumexp
 
 from bayesme.base.graphs.blocks import Values
 from bayesme.base.graphs.evaluation import NumpyFunction
-from bayesme.components.families.classes import TwoClasses
+from bayesme.components.families.classes import Categories, TwoClasses
 from bayesme.components.families.counts import NegativeBinomial, Poisson
 from bayesme.components.families.family import Continuous, Family
 from bayesme.components.families.gamma import Gamma, GammaInverseLink
 from bayesme.components.families.history import AnyCapture, CaptureHistory
 from bayesme.components.families.logistic import Bernoulli, Binomial, Multinomial, Odds
-from bayesme.components.families.mixture import Flexible, Mixture, NormalMixture
+from bayesme.components.families.mixture import Flexible, LogFlexible, LogMixture, Mixture, NormalMixture
 from bayesme.components.families.normal import LogNormal, Normal
 from bayesme.components.families.student_t import StudentT
 from bayesme.components.families.survival import Cox, ProportionalHazards, Weibull
+from bayesme.components.families.uncertain import CensoredNormal, UncertainBernoulli
 from bayesme.components.measurement.lab_error import LabError
+from bayesme.components.measurement.linear_error import LinearError
 from bayesme.components.measurement.measurement import Measurement, Unread
+from bayesme.components.measurement.misclassification import Misclassification
 from bayesme.components.measurement.miscount import Miscount, NamedError, Thinning
 from bayesme.components.measurement.named_assay import NamedAssay
 from bayesme.components.measurement.normal_error import BerksonError, NormalError
@@ -105,11 +108,13 @@ def test_no_component_is_left_out():
     """Berkson error is a normal centred on its reading, and the two events are tested with their selections.
 
     Unread values are tested with capture's likelihood, and assays of a named error with the pools'. Survival
-    families need a study's own times, and are tested in tests/survival.
+    families need a study's own times, and are tested in tests/survival. The other kinds of error, and the families
+    that they bring, are tested in tests/kinds and through the generative model.
     """
     tested = {type(own) for own in [*FAMILIES, *HISTORIES, *(case[0] for case in MEASUREMENTS)]}
     tested |= {Continuous, NormalMixture, BerksonError, Odds, AnyCapture, CaughtOnce, FixedCases, Unread, NamedAssay}
     tested |= {ProportionalHazards, Weibull, Cox}
+    tested |= {LinearError, Misclassification, Categories, UncertainBernoulli, CensoredNormal, LogFlexible, LogMixture}
     assert descendants(Family) | descendants(Measurement) | descendants(Selection) == tested
 
 

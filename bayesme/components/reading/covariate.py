@@ -12,7 +12,7 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import DataError, listing
 from bayesme.base.parameters.priors import Prior
 from bayesme.base.parameters.space import Parameter
-from bayesme.components.error_models import ErrorModel, Misclassified, ValidationStudy
+from bayesme.components.error_models import ErrorModel, Misclassified, Systematic, ValidationStudy
 from bayesme.components.measurement.measurement import Measurement
 from bayesme.components.measurement.normal_error import NormalError
 from bayesme.components.measurement.readings import Readings
@@ -47,10 +47,24 @@ class CovariateReadings(Readings):
     @property
     def typical(self) -> Array:
         """Each true value roughly, on its own scale; NaN where nothing is known of it."""
-        if self.levels is None and not getattr(self.measurement, "sloped", False):
+        if self.levels is None and not self.has_own_units:
             return self.best
-        starts = {key: own.start for key, own in zip(self.learned, self.error_parameters, strict=True)}
-        return np.where(self.is_validated, self.validated, self.measurement.guesses(self, starts))
+        return np.where(self.is_validated, self.validated, self.measurement.guesses(self, self._starts))
+
+    @property
+    def has_own_units(self) -> bool:
+        return isinstance(self.error, Systematic)
+
+    @property
+    def _starts(self) -> dict[str, float]:
+        return {key: own.start for key, own in zip(self.learned, self.error_parameters, strict=True)}
+
+    def in_true_units(self, read: Array) -> Array:
+        """Return any readings moved back along their rough line, if they have one."""
+        if not self.has_own_units:
+            return read
+        mean, slope = (np.nanmean({**self.given, **self._starts}[key]) for key in ("mean", "slope"))
+        return np.exp((np.log(read) - mean) / slope) if self.measurement.on_log_scale else (read - mean) / slope
 
     def describe(self) -> str:
         learned = list(dict.fromkeys(key.split()[0] for key, prior in self.learned.items() if prior is None))

@@ -107,16 +107,11 @@ class Assembly:
             )
         columns = self.design.matrix(self.design.inputs, self.design.typical)[:-1].T
         check_rank(self.design.names, columns)
-        predictors = max(1, len(self.outcome.categories) - 1)
         self.family = FAMILIES[family]() if survival is None else survival.family
-        # Least squares gives the starting values of any continuous outcome.
-        data = self.outcome.data | ({} if used.weights is None else {"weight": used.weights})
-        self.glm = Glm(Normal() if self.family.continuous else self.family, data, orthogonalising(columns), predictors)
-        if survival is not None:
-            slopes = [j for j, name in enumerate(self.design.names) if name not in self.levels]
-            if not (slopes or survival.family.has_density or errors or formula.groups):
-                raise ModelError(f"The formula {formula.text!r} has no hazard ratio to estimate. Add a term.")
-            self.glm = CoxGlm.of(survival.sets, columns, slopes)
+        only_levels = survival and not survival.family.has_density and len(self.levels) == len(self.design.names)
+        if only_levels and not (errors or formula.groups):
+            raise ModelError(f"The formula {formula.text!r} has no hazard ratio to estimate. Add a term.")
+        self.glm = self.glm_for(columns)
         suffixes = [f"[{category}]" for category in self.outcome.categories[1:]] or [""]
         self._add_effects(suffixes)
 
@@ -148,6 +143,17 @@ class Assembly:
         self.joint = JointModel(self.structure, rows)
         """With one SD and the normal for each true value that is left to the data, until `settle` replaces it."""
         self.settled: dict[str, Settled] = {}
+
+    def glm_for(self, columns: Array) -> Glm:
+        """Return the ordinary regression of the outcome, for designs that are about like these (rows, columns)."""
+        if (survival := self.outcome.survival) is not None:
+            return CoxGlm.of(
+                survival.sets, columns, [j for j, name in enumerate(self.design.names) if name not in self.levels]
+            )
+        data = self.outcome.data | ({} if self.used.weights is None else {"weight": self.used.weights})
+        # Least squares gives the starting values of any continuous outcome.
+        family = Normal() if self.family.continuous else self.family
+        return Glm(family, data, orthogonalising(columns), max(1, len(self.outcome.categories) - 1))
 
     @property
     def error_prone(self) -> list[CovariateReadings]:

@@ -32,6 +32,9 @@ def predictive_checks(parts: Assembly, family: str) -> PredictiveChecks:
     def read_in(observed: Mapping[str, Array]) -> dict[str, Array]:
         return {own.name: as_read(own, observed.get(own.name), parts.sharing(own.name)) for own in parts.readings}
 
+    def in_true_units(observed: Mapping[str, Array]) -> dict[str, Array]:
+        return {own.name: own.in_true_units(x) for own, x in zip(parts.joined, read_in(observed).values(), strict=True)}
+
     def of_outcome(y: Array, read: Mapping[str, Array]) -> dict[str, float]:
         left = residuals(y, np.column_stack([exact, *read.values()]))
         found = {} if family in ("bernoulli", "multinomial") else shape(f"{outcome}, residual", left)
@@ -99,7 +102,7 @@ def predictive_checks(parts: Assembly, family: str) -> PredictiveChecks:
     )
     if parts.outcome.survival is None:
         return checks
-    return with_survival(checks, survival_checks(parts, np.arange(len(parts.frame))), read_in)
+    return with_survival(checks, survival_checks(parts, np.arange(len(parts.frame))), in_true_units)
 
 
 def survival_checks(parts: Assembly, rows: Array) -> SurvivalChecks:

@@ -41,6 +41,7 @@ class _Naive:
         own = self._parts.readings[index]
         groups = self._parts.sharing(own.name)
         values = as_read(self._readings[index], sample.readings.get(own.name), groups and groups.take(self._rows))
+        values = self._parts.joined[index].in_true_units(values)
         return values if (lowest := self._lowest[index]) is None else values.clip(lowest, None)
 
     def _fit(self, sample: Sample) -> tuple[Array, Array]:

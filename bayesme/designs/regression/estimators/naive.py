@@ -11,7 +11,7 @@ from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, DataErro
 from bayesme.base.linear import check_rank
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.components.families.normal import Normal
-from bayesme.components.ordinary.glm import Batch
+from bayesme.components.ordinary.glm import Batch, Glm
 from bayesme.components.weighting.survey import Sampling
 from bayesme.data import table
 from bayesme.designs.regression.assembly import Assembly
@@ -124,9 +124,10 @@ def unconverged(fitted: Batch) -> list[BayesmeWarning]:
     return [] if fitted.converged.all() else [ConvergenceWarning(message)]
 
 
-def glm_estimates(parts: Assembly, values: Array, covariance: Array) -> Estimates:
+def glm_estimates(parts: Assembly, values: Array, covariance: Array, glm: Glm | None = None) -> Estimates:
     """Named, and with a variance turned into an SD. `covariance` is along the GLM's directions."""
-    family, names = parts.glm.family, parts.glm.estimated(parts.terms.names)
+    glm = glm or parts.glm
+    family, names = glm.family, glm.estimated(parts.terms.names)
     values, scale = values.copy(), np.ones(len(values))
     if family.keys:
         names += family.keys
@@ -134,7 +135,7 @@ def glm_estimates(parts: Assembly, values: Array, covariance: Array) -> Estimate
         if isinstance(family, Normal):
             values[-1] = np.sqrt(values[-1])
             scale[-1] = 0.5 / values[-1]
-    found = Estimates.along(names, values, parts.glm.directions * np.nan_to_num(scale), covariance)
+    found = Estimates.along(names, values, glm.directions * np.nan_to_num(scale), covariance)
     variances = np.diag(found.covariance)
     np.fill_diagonal(found.covariance, np.where((variances > 0) & ~np.isnan(values), variances, np.nan))
     return found
@@ -171,6 +172,8 @@ def naive_model(parts: Assembly) -> JointModel:
 def fit_naive(parts: Assembly, space: ParameterSpace, seed: int) -> Estimation:
     rows, matrix, cautions = _at_readings(parts)
     mixed, glm = bool(parts.structure.effects_on(None)), parts.glm.take(rows)
+    if any(own.has_own_units for own in parts.readings):
+        glm = parts.glm_for(matrix[:-1, (rows.cumsum() - 1).clip(0)].T).take(rows)
     kind = "mixed model, by maximum likelihood" if mixed else "regression"
     notes = [f"The ordinary {kind}, which takes each reading (or the mean of replicates) for the true value."]
     notes += ["A reading below a limit is taken at that limit."] * any(
@@ -188,10 +191,10 @@ def fit_naive(parts: Assembly, space: ParameterSpace, seed: int) -> Estimation:
     fitted = glm.fit(matrix[None], influence=sampling is not None)
     if fitted.influence is not None:
         covariance = sandwich(parts, glm.along_directions(fitted.influence[0].T), rows)
-        estimates = with_degrees(parts, glm_estimates(parts, fitted.values[0], covariance))
+        estimates = with_degrees(parts, glm_estimates(parts, fitted.values[0], covariance, glm))
     else:
         estimates = replace(
-            glm_estimates(parts, fitted.values[0], fitted.covariance[0]),
+            glm_estimates(parts, fitted.values[0], fitted.covariance[0], glm),
             log_likelihood=glm.log_likelihood(matrix, fitted.values[0]),
             degrees_of_freedom=glm.size - len(parts.design.names) if isinstance(glm.family, Normal) else np.inf,
         )
