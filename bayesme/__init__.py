@@ -54,6 +54,7 @@ __all__ = [
     "Model",
     "ModelError",
     "Overcount",
+    "PooledExposure",
     "PooledRegression",
     "Prior",
     "SeparationWarning",
@@ -74,6 +75,7 @@ __all__ = [
     "simulate_labs",
     "simulate_matched_labs",
     "simulate_pooled",
+    "simulate_pooled_exposure",
     "simulate_regression",
     "studies",
 ]

@@ -24,6 +24,8 @@ from bayesme.designs.calibration.scenarios import simulate_labs, simulate_matche
 from bayesme.designs.capture.captures import Captures
 from bayesme.designs.capture.model import CaptureRecapture
 from bayesme.designs.capture.scenarios import simulate_captures
+from bayesme.designs.exposure.model import PooledExposure
+from bayesme.designs.exposure.scenarios import simulate_pooled_exposure
 from bayesme.designs.pooled.model import PooledRegression
 from bayesme.designs.pooled.scenarios import simulate_pooled
 from bayesme.designs.regression.model import ErrorRegression
@@ -42,6 +44,7 @@ __all__ = [
     "Misclassified",
     "Model",
     "Overcount",
+    "PooledExposure",
     "PooledRegression",
     "Prior",
     "Survey",
@@ -58,5 +61,6 @@ __all__ = [
     "simulate_labs",
     "simulate_matched_labs",
     "simulate_pooled",
+    "simulate_pooled_exposure",
     "simulate_regression",
 ]

@@ -60,3 +60,9 @@ def choose_seed(seed: Any) -> int:
 def check_level(level: Any) -> None:
     if not (is_number(level) and 0 < level < 1):
         raise ModelError(f"level is the interval's probability, between 0 and 1, such as 0.95; not {level!r}.")
+
+
+def non_negative(**arguments: Any) -> None:
+    for name, value in arguments.items():
+        if not (is_number(value) and value >= 0):
+            raise ModelError(f"{name} must be a number, 0 or more; not {value!r}.")

@@ -144,4 +144,4 @@ def simulate(structure: Structure, rows: Rows, names: Sequence[str], draws: Arra
     real, pools = rows.readings[structure.outcome.name], groups.total(outcome.T * data["share"][:, None])
     if assay.processing:
         pools += values["processing_sd"] * real.given["mixed"][:, None] * rng.standard_normal(pools.shape)
-    return Sample(None, readings | {real.name: _read(assay, real, pools.T, values, rng)}, validated)
+    return Sample(outcome, readings | {real.name: _read(assay, real, pools.T, values, rng)}, validated)

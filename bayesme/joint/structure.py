@@ -92,10 +92,17 @@ class Outcome:
     """The coefficients of the log of `sigma`."""
     variable: Variable | None = None
     """Its true value, if each row has readings of that. Its index follows those of the covariates."""
+    exposure: str | None = None
+    """Its name, if it is a pooled exposure on which the study's real outcome depends."""
+
+    @property
+    def scale(self) -> str:
+        """The name of the family's `sigma`."""
+        return "sigma" if self.exposure is None else f"true_sd[{self.exposure}]"
 
     @property
     def shape_names(self) -> dict[str, str]:
-        return {key: key for key in self.family.keys}
+        return {key: self.scale if key == "sigma" else key for key in self.family.keys}
 
 
 @dataclass(frozen=True)

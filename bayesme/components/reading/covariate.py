@@ -63,7 +63,7 @@ class CovariateReadings(Readings):
         """Return any readings moved back along their rough line, if they have one."""
         if not self.has_own_units:
             return read
-        mean, slope = (np.nanmean({**self.given, **self._starts}[key]) for key in ("mean", "slope"))
+        mean, slope = (np.nanmean(self._starts.get(key, self.given.get(key, np.nan))) for key in ("mean", "slope"))
         return np.exp((np.log(read) - mean) / slope) if self.measurement.on_log_scale else (read - mean) / slope
 
     def describe(self) -> str:

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from bayesme.base.exceptions import DataError, DataWarning, ModelError
+from bayesme.components.pooling.pools import Pools
 from bayesme.components.structure.group_effects import GroupEffects
 from bayesme.components.structure.grouping import Groups
 from bayesme.components.weighting.frequency import without_zeros
 from bayesme.components.weighting.survey import Sampling, Survey, read_survey
 from bayesme.data import table
-from bayesme.designs.pooled.pools import Pools
 from bayesme.formula.design_matrix import DesignMatrix
 
 

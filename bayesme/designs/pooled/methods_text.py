@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from bayesme.base.exceptions import in_words
+from bayesme.components.pooling.assays import allowances
 from bayesme.designs.pooled.study import Study
 from bayesme.workflow.report.methods_text import MethodsText, Phrase, Source
 
@@ -46,16 +47,10 @@ def methods_text(study: Study, arguments: Mapping[str, Any]) -> MethodsText:
         f"for {len(pools.pool):,} people, from assays of "
         f"{len(pools.labels):,} pools"
     )
-    allowed = (
-        [f"{getattr(arguments['error'], 'distribution', 'normal')} assay error"]
-        if arguments["error"] is not None
-        else []
-    )
+    allowed = allowances(pools, arguments)
     if study.spread is not None:
         symbols.insert(1, "log σ = δ′z, for the covariates z of the spread")
         allowed.append(f"a spread that differs by {in_words(study.spread.matrix.formula.covariates)}")
-    allowed += ["normal processing error"] if arguments["processing_error"] else []
-    allowed += [f"the censoring of {pools.censored.sum():,} readings below a limit"] if pools.censored.any() else []
     latent = (
         "Each person's value was treated as a latent variable, and each pool as the "
         f"{'mean' if arguments['volume'] is None else 'volume-weighted mean'} of its members"

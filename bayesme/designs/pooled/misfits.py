@@ -1,7 +1,7 @@
 """The checks that every fit of pools runs on itself."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -9,57 +9,20 @@ import numpy as np
 import pandas as pd
 
 from bayesme.base.arrays import Array
-from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning
-from bayesme.base.moments import correlation, residuals, row_means
-from bayesme.components.measurement.drift import estimate_drift
-from bayesme.components.measurement.readings import Readings
-from bayesme.designs.pooled.predictive import working_scale
+from bayesme.base.exceptions import BayesmeWarning
+from bayesme.base.moments import row_means
 from bayesme.designs.pooled.study import Study
 from bayesme.formula.covariates import term_of
 from bayesme.joint.choosing.shape import SUBSAMPLE
 from bayesme.joint.model import JointModel
-from bayesme.joint.rows import Sample
 from bayesme.workflow.misfit import Misfit, find_misfits, skewness_of, tails_of
+from bayesme.workflow.pool_residuals import PoolResiduals, working_scale
 
 _MOST_LEVELS = 12
 # The share of pools whose members must agree in a column, for the pools to have been formed by it.
 _ALIKE = 0.8
 # Such a column describes the reading, and is no cause of it.
 _FLAG = re.compile(r"(?<![a-z])l?lo[dq](?![a-z])|below|detect|censor|flag|comment", re.IGNORECASE)
-
-
-class _Residuals:
-    """Pools' readings on a scale where they are roughly normal, less what their mean covariates predict."""
-
-    def __init__(self, study: Study, joint: JointModel) -> None:
-        assert joint.rows.groups is not None
-        self._name, self.pools, self._share = study.outcome, joint.rows.groups, joint.rows.data["share"]
-        self._scale, self.columns = working_scale(study), self.mean(joint.rows.data["design"][:, 0])
-
-    def mean(self, values: Array) -> Array:
-        return self.pools.total((values.T * self._share).T)
-
-    def __call__(self, sample: Sample) -> Array:
-        return residuals(self._scale(row_means(sample.readings[self._name])), self.columns)
-
-    def standardised(self, sample: Sample) -> Array:
-        return self(sample) / np.sqrt(self.mean(self._share))
-
-    def shape(self, function: Callable[[Array], float], sample: Sample) -> float:
-        return function(self.standardised(sample))
-
-    def explained(self, columns: Array, sample: Sample) -> float:
-        """Return the root of the share of their variance that more columns would explain."""
-        left = self(sample)
-        return float(np.sqrt(1 - residuals(left, np.column_stack([self.columns, columns])).var() / left.var()))
-
-    def uneven(self, columns: Array, sample: Sample) -> float:
-        """Return the multiple correlation of their sizes with some columns."""
-        sizes = np.abs(self.standardised(sample))
-        return float(np.sqrt(1 - residuals(sizes, columns).var() / sizes.var()))
-
-    def spread_along(self, column: Array, sample: Sample) -> float:
-        return correlation(np.abs(self.standardised(sample)), column)
 
 
 def _groupings(study: Study, rows: Array, used: set[Any]) -> Iterator[tuple[str, Array]]:
@@ -80,7 +43,11 @@ def _groupings(study: Study, rows: Array, used: set[Any]) -> Iterator[tuple[str,
 
 
 def _misfits(study: Study, arguments: Mapping[str, Any], joint: JointModel, rows: Array) -> Iterator[Misfit]:
-    left, name, covariates = _Residuals(study, joint), study.outcome, study.design.formula.covariates
+    left, name, covariates = (
+        PoolResiduals(joint, working_scale(study.joint)),
+        study.outcome,
+        study.design.formula.covariates,
+    )
     settings = [arguments[key] for key in ("pool", "volume", "limit")] + [getattr(arguments["error"], "sd", None)]
     for column, indicators in _groupings(study, rows, {name, *covariates, *settings, *study.groups.ids}):
         message = (
@@ -128,18 +95,3 @@ def check_fit(
         return []
     joint, rows = study.joint.subsample(SUBSAMPLE)
     return find_misfits(joint, study.space.names, draws, [*_misfits(study, arguments, joint, rows)])
-
-
-def drift_warnings(readings: Readings) -> list[BayesmeWarning]:
-    """Return a warning if each pool's later assays read higher or lower than its first."""
-    values, count = readings.raw - readings.setting("mean", 0.0), readings.raw.shape[1]
-    values = np.where(readings.raw <= readings.setting("limit", np.nan), np.nan, values)
-    if count < 2 or not (drift := estimate_drift(values, np.arange(count), count)).matters:
-        return []
-    j = int(np.abs(drift.shifts).argmax())
-    message = (
-        f"Each pool's assay number {j + 1} of {readings.name!r} reads {drift.shifts[j]:+.3g} against its first, on "
-        "average. The gap is taken for noise, which moves the error's SD and the intercept. Unless the assays were "
-        "sorted by size, subtract it from those readings."
-    )
-    return [AssumptionWarning(message)]

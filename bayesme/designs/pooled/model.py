@@ -11,34 +11,34 @@ import pandas as pd
 from bayesme.api.joint_design import JointDesign
 from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
-from bayesme.base.exceptions import BayesmeWarning, DataError, ModelError, in_words, listing, warn
+from bayesme.base.exceptions import BayesmeWarning, DataError, ModelError, in_words, warn
 from bayesme.base.linear import check_rank
-from bayesme.base.parameters.defaults import log_ratio_parameters
 from bayesme.base.parameters.priors import Prior, apply_priors
 from bayesme.components.error_models import Additive, Classical
 from bayesme.components.families.catalogue import FAMILIES
 from bayesme.components.families.family import Continuous, Family
 from bayesme.components.families.gamma import GammaInverseLink
+from bayesme.components.pooling.assays import assay_columns, assay_lines, describe_assays
+from bayesme.components.pooling.defaults import weak_covariates
+from bayesme.components.pooling.pools import read_pools
 from bayesme.components.true_value import parse_exact
 from bayesme.components.weighting.survey import Survey, describe_weights, refuse_groups, survey_columns
 from bayesme.data import table
 from bayesme.data.frames import as_frame
-from bayesme.designs.pooled import defaults
 from bayesme.designs.pooled.estimators.catalogue import reference_estimators
 from bayesme.designs.pooled.estimators.naive import naive_model
 from bayesme.designs.pooled.groups import read_groups, read_sampling
 from bayesme.designs.pooled.methods_text import methods_text
-from bayesme.designs.pooled.misfits import check_fit, drift_warnings
-from bayesme.designs.pooled.moments import estimate_moments
-from bayesme.designs.pooled.pools import read_pools
+from bayesme.designs.pooled.misfits import check_fit
 from bayesme.designs.pooled.predictive import predictive_checks
-from bayesme.designs.pooled.study import Study, describe, describe_assays, spread_names
+from bayesme.designs.pooled.study import Study, spread_names
 from bayesme.formula.covariates import Covariates
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.formula.parsing import Formula
 from bayesme.joint.groups.planning import GroupPlan
 from bayesme.joint.groups.prediction import GroupPrediction
-from bayesme.joint.rows import PoolExtent, Sample
+from bayesme.joint.pools.describing import Members
+from bayesme.joint.rows import Sample
 from bayesme.workflow.fits.prediction import Prediction
 from bayesme.workflow.fits.specification import Specification
 
@@ -137,8 +137,6 @@ class PooledRegression(JointDesign):
         missing: str = "raise",
         survey: Survey | None = None,
     ) -> None:
-        if not isinstance(processing_error, bool | np.bool_):
-            raise ModelError("processing_error is True or False. Fix its SD with priors={'processing_sd': ...}.")
         parsed, distribution = Formula.parse(formula, groups=True), pool_family(family, link)
         name = _outcome(parsed)
         formulas = [parsed] if sigma is None else [parsed, parse_exact("sigma", sigma, [name])]
@@ -154,49 +152,28 @@ class PooledRegression(JointDesign):
         table.require(frame, sampled.values(), "survey=")
         pools = read_pools(frame, assays, name, [*self._covariates, *self._ids, *sampled.values()], **options)
         self._sampling, unweighted = (None, []) if survey is None else read_sampling(survey, frame, pool, pools)
-        assay, readings = describe_assays(name, pools, error, processing=bool(processing_error))
-        summary, design = pd.DataFrame(assay.summarise(readings)), DesignMatrix(parsed, pools.people)
+        assay, readings = describe_assays(name, pools, error, processing=processing_error)
+        design = DesignMatrix(parsed, pools.people)
         columns = design.matrix(design.inputs).T
         check_rank(design.names, columns[:, :-1])
         if len(pools.labels) <= len(design.names):
             raise DataError(
                 f"There are {len(pools.labels)} pools for {len(design.names)} coefficients. Use fewer terms."
             )
-        assay_sd = np.where(summary["observed"] > 0, summary["sd"], summary["limit_sd"])
-        mixed = (pools.size > 1) & processing_error
-        defaults.check_readings(distribution, pools, summary, (assay_sd > 0) | mixed, name)
-
-        moments = estimate_moments(distribution, pools, columns, summary)
-        given = priors if isinstance(priors, Mapping) else {}
-        groups = read_groups(design, pools)
-        parameters = defaults.outcome_parameters(distribution, pools, design, columns, moments, given, groups)
+        given, groups = priors if isinstance(priors, Mapping) else {}, read_groups(design, pools)
         spread = Covariates.of(formulas[1], pools.people) if formulas[1:] and formulas[1].covariates else None
-        parameters += [] if spread is None else log_ratio_parameters(spread_names(spread), spread.values, "outcome")
-        parameters += defaults.error_parameter(assay, readings, summary, moments)
-        parameters += [defaults.processing_parameter(pools, moments, given)] if processing_error else []
-        space = apply_priors(parameters, priors)
-        typical = {parameter.name: parameter.start for parameter in space.parameters}
-        assay_sd = assay_sd * typical.get("error_sd", 1)
-        noise = np.hypot(assay_sd, mixed * typical.get("processing_sd", 0))
-        joint = describe(
-            distribution,
-            design.names,
-            columns,
-            pools,
-            assay,
-            readings,
-            PoolExtent(noise, moments.pool_sd, moments.surprise),
-            spread,
-            groups,
-            self._sampling,
-        )
+        intercept = design.names.index("Intercept") if design.has_intercept else None
+        regression = (tuple(design.names), columns, intercept, spread, spread_names(spread))
+        members = Members(distribution, pools, assay, readings, *regression, groups=groups)
+        space = apply_priors(members.parameters(given), priors)
+        joint = members.joint(space, None if self._sampling is None else self._sampling.weights)
         self._study = Study(
             name,
             family,
             distribution,
             pools,
             assay,
-            summary,
+            members.summary,
             design,
             columns,
             joint,
@@ -214,10 +191,8 @@ class PooledRegression(JointDesign):
             *pools.warnings,
             *groups.id_warnings(),
             *unweighted,
-            *defaults.weak_covariates(pools, design, columns),
-            *defaults.too_noisy(assay_sd, moments),
-            *defaults.piled_up(pools, name),
-            *drift_warnings(readings),
+            *weak_covariates(pools, design, columns),
+            *members.warnings(space),
         ]
         warn(*self._warnings)
 
@@ -274,32 +249,11 @@ class PooledRegression(JointDesign):
         return Prediction(blocks, frame.index, family.mean_range, quantile=quantile, undefined=undefined)
 
     def _variables(self) -> dict[str, pd.Series]:
-        arguments, people = self._arguments, self._study.pools.people
-        error, assays = arguments["error"], arguments["assays"]
-        settings = [getattr(error, "sd", None), getattr(error, "mean", None), arguments["limit"]]
-        settings += getattr(error, "parameters", {}).values()
-        found = {}
-        for name in [*(getattr(error, "replicates", None) or [self._study.outcome]), *settings]:
-            if isinstance(name, str) and assays is not None and name in assays:
-                found[name] = assays[name]
-            elif isinstance(name, str):
-                known = people[name].notna().to_numpy()
-                found[name] = people[name][known][~pd.Index(self._study.pools.pool[known]).duplicated()]
-        own = [*self._covariates, *filter(None, [arguments["volume"]])]
-        return found | {name: people[name] for name in own}
+        pools, own = self._study.pools, [*self._covariates, *filter(None, [self._arguments["volume"]])]
+        return assay_columns(self._study.outcome, pools, self._arguments) | {name: pools.people[name] for name in own}
 
     def _description(self) -> list[tuple[str, list[str]]]:
-        arguments, pools = self._arguments, self._study.pools
-        sizes = "-".join(map(str, dict.fromkeys([pools.size.min(), pools.size.max()])))
-        volumes = "in equal volumes" if arguments["volume"] is None else f"in the volumes of {arguments['volume']}"
-        lines = [f"{len(pools.pool):,} people in pools of {sizes}, {volumes}; {len(pools.assays):,} assays"]
-        lines.append("no assay error" if arguments["error"] is None else f"assay error: {arguments['error']!r}")
-        lines += ["processing error, in pools of two or more"] * bool(arguments["processing_error"])
-        if (limits := pools.assays["limit"].dropna().unique()).size:
-            censored = pools.censored.sum()
-            lines.append(
-                f"{censored:,} readings are censored, at or below a limit of {listing(sorted(limits.tolist()), 3)}"
-            )
+        arguments, lines = self._arguments, assay_lines(self._study.pools, self._arguments)
         outcome = f"{self._study.outcome}, in each person: {self._study.family_name}, {self._study.family.link} link"
         spread = [] if self._study.spread is None else [f"sigma differs by {in_words(self._study.spread.names)}"]
         weights = describe_weights(None, arguments["survey"], self._sampling)

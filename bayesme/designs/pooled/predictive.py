@@ -1,6 +1,6 @@
 """How pooled assays are drawn and checked."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -8,20 +8,15 @@ from bayesme.base.arrays import Array
 from bayesme.base.moments import correlation, residuals, row_means
 from bayesme.designs.pooled.groups import by_pool
 from bayesme.designs.pooled.study import Study
+from bayesme.workflow.pool_residuals import working_scale
 from bayesme.workflow.statistics import PredictiveChecks, between_groups, replicate_spread, shape
-
-
-def working_scale(study: Study) -> Callable[[Array], Array]:
-    """For a positive family, a log where readings are well above zero, and defined where error takes them below it."""
-    knee = np.abs(row_means(study.joint.rows.readings[study.outcome].raw)).mean() / 20
-    return (lambda means: np.arcsinh(means / knee)) if study.family.on_log_scale else np.asarray
 
 
 def predictive_checks(study: Study) -> PredictiveChecks:
     pools, name = study.pools, study.outcome
     columns, limits = pools.mean(study.columns), pools.by_replicate(pools.assays["limit"])
     real = row_means(study.joint.rows.readings[name].raw)
-    scale = working_scale(study)
+    scale = working_scale(study.joint)
 
     def statistics(observed: Mapping[str, Array]) -> dict[str, float]:
         scaled = scale(row_means(observed[name]))

@@ -1,9 +1,11 @@
 """The five simulation models of Liu, McMahan and Gallagher (2017)."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
-from bayesme.base.arguments import choose, choose_seed, is_number, whole_number
+from bayesme.base.arguments import choose, choose_seed, non_negative, whole_number
 from bayesme.base.exceptions import ModelError
 from bayesme.components.error_models import Classical
 from bayesme.designs.pooled.model import PooledRegression, pool_family
@@ -27,6 +29,8 @@ def simulate_pooled(
     error_sd: float = 0.0,
     pooling: str = "alike",
     seed: int | None = None,
+    processing_sd: float = 0.0,
+    truth: Mapping[str, float] | None = None,
 ) -> pd.DataFrame:
     """Simulate a pooled study from one of the five models of Liu, McMahan and Gallagher (2017).
 
@@ -42,6 +46,10 @@ def simulate_pooled(
         "alike" pools people with like covariates; "random" does not.
     seed : int, optional
         Makes the result reproducible.
+    processing_sd : float
+        The SD of an error that only pools of two or more have. The model is told it.
+    truth : dict, optional
+        Other values for any of the scenario's parameters, such as ``{"x1": 0.1, "sigma": 0.8}``.
 
     Returns
     -------
@@ -58,23 +66,29 @@ def simulate_pooled(
     """
     if whole_number("scenario", scenario, 1) not in _SCENARIOS:
         raise ModelError(f"There is no scenario {scenario}. They run from 1 to {len(_SCENARIOS)}.")
-    if not (is_number(error_sd) and error_sd >= 0):
-        raise ModelError(f"error_sd must be a number, 0 or more; not {error_sd!r}.")
+    non_negative(error_sd=error_sd, processing_sd=processing_sd)
     choose("kind of pooling", pooling, ("alike", "random"))
-    (family, link, truth), count = _SCENARIOS[scenario], whole_number("pools", pools, 1) * whole_number("size", size, 1)
+    (family, link, usual), count = _SCENARIOS[scenario], whole_number("pools", pools, 1) * whole_number("size", size, 1)
+    for name in truth or {}:
+        choose("parameter in truth=:", name, usual)
+    truth, processing_sd = {**usual, **(truth or {})}, processing_sd * (size > 1)
     rng = np.random.default_rng(choose_seed(seed))
     people = pd.DataFrame({"x1": rng.standard_normal(count), "x2": rng.binomial(1, 0.5, count)})
     if pooling == "alike":
         people = people.sort_values(["x2", "x1"], ignore_index=True)
     predictor = truth["Intercept"] + people.to_numpy() @ [truth["x1"], truth["x2"]]
     true = pool_family(family, link).draw(predictor, truth, rng)
-    readings = rng.normal(true.reshape(pools, size).mean(axis=1), error_sd)
+    readings = rng.normal(true.reshape(pools, size).mean(axis=1), np.hypot(error_sd, processing_sd))
     people = people.assign(pool=np.arange(count) // size + 1, y=readings.repeat(size), y_true=true)
     model = {"formula": "y ~ x1 + x2", "pool": "pool", "family": family, "link": link if link == "inverse" else None}
     # As in the paper, the t's scale is known.
+    known = ({"sigma": truth["sigma"]} if "nu" in truth else {}) | (
+        {"processing_sd": processing_sd} if processing_sd else {}
+    )
     extras = {
         "error": Classical(sd=error_sd) if error_sd else None,
-        "priors": {"sigma": 1.0} if "nu" in truth else None,
+        "priors": known or None,
+        **({"processing_error": True} if processing_sd else {}),
     }
     people.attrs |= {"design": PooledRegression, "model": model | extras}
     people.attrs["truth"] = {name: value for name, value in truth.items() if not (name == "sigma" and "nu" in truth)}

@@ -73,7 +73,7 @@ class _WithinPools(Transform):
 
 
 def add_pools(structure: Structure, rows: Rows, members: Tensor, values: Values, names: Names, unit: str) -> None:
-    """Add the members, whose distribution is `members`, and then the pools' readings under the outcome's name."""
+    """Add the members, whose distribution is `members`, and then the readings: an outcome's under its own name."""
     outcome, pools, assay = structure.outcome, rows.groups, structure.outcome.measurement
     assert pools is not None
     assert assay is not None
@@ -104,7 +104,8 @@ def add_pools(structure: Structure, rows: Rows, members: Tensor, values: Values,
         distribution = _partly_exact(assay, means[pool], settings, noiseless[pool], observed)
     else:
         distribution = assay.to_pymc(means[pool], settings)
-    names.register(outcome.name, distribution, names.dimension("pool", pools.labels[pool]), observed=observed)
+    label = outcome.name if outcome.exposure is None else f"reading[{outcome.name}]"
+    names.register(label, distribution, names.dimension("pool", pools.labels[pool]), observed=observed)
 
 
 def _with_named_error(assay: NamedAssay, means: Tensor, settings: Settings, observed: Array) -> Tensor:

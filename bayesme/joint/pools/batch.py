@@ -30,12 +30,8 @@ class PoolBatch:
     excess: Array
     unusual: bool
 
-    @property
-    def exact(self) -> bool:
-        """Whether the readings are the pools' true values."""
-        return self.expression.observed and not self.expression.noisy
-
-    def block(self, level: int) -> Block:
+    def block(self, level: int, *, nodes: bool = False) -> Block:
+        """With `nodes`, the rules are those of the expression's `nodes`."""
         expression, size = self.expression, self.members.shape[1]
         family, constants, width = expression.family, {"excess": self.excess}, 1
         finer = level + min(level + 1, _EXTRA_LEVELS) * self.unusual
@@ -47,12 +43,14 @@ class PoolBatch:
             constants["points"], constants["log_weights"] = source(size, finer)
             width = len(constants["log_weights"]) * (1 if family.on_log_scale else self.excess.shape[1])
             width *= size if expression.uneven and not expression.noisy and family.on_log_scale else 1
-        if expression.replicates:
+        if expression.replicates or (nodes and expression.has_step):
             count = int(8 * 1.5**level)
             constants |= {"rule": interval_rule(count), "reach": np.array(12 * 2.5**level)}
-            width *= count * 2 * (expression.replicates + 1)
+            width *= count * 2 * (max(expression.replicates, 1) + 1)
         elif family.on_log_scale and expression.noisy:
             count = int((5 if expression.clear else 16) * 1.4**level)
             constants["rule"] = line_rule(count) if expression.clear else interval_rule(count)
             width *= count * (2 - expression.observed)
+        elif nodes and expression.noisy:
+            constants["rule"] = line_rule(width := int(8 * 1.8**level))
         return Block(expression, self.pools, self.data, constants, max(width, size))

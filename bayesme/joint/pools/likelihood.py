@@ -22,9 +22,12 @@ from bayesme.integration.peaks import find_peak
 from bayesme.integration.quadrature import Rule
 from bayesme.joint.pools.sums import NormalSum, PositiveSum
 
+type Nodes = tuple[Tensor, Tensor]
+"""True values of a pool along leading axes, and log weights that add up to the density of its readings."""
 
-def _over_true_value(pool: PositiveSum, assays: Assays, rule: Tensor, clear: bool) -> Tensor:
-    """Integrate the readings' density over the log of the pool's true value."""
+
+def _over_true_value(pool: PositiveSum, assays: Assays, rule: Tensor, clear: bool) -> Nodes:
+    """Return nodes for the readings' density, laid over the log of the pool's true value."""
     centre, sd, floor = pool.roughly()
     reading, noise = assays.as_normal()
 
@@ -52,7 +55,7 @@ def _over_true_value(pool: PositiveSum, assays: Assays, rule: Tensor, clear: boo
         )
         nodes, log_weights = Rule(rule, 1).between(*(pt.switch(lower, *pair) for pair in cells))
     value = pt.exp(nodes)
-    return log_sum(log_weights + nodes + pool.log_density(value) + assays.log_density(value))
+    return value, log_weights + nodes + pool.log_density(value) + assays.log_density(value)
 
 
 def _in_order(points: list[Tensor]) -> list[Tensor]:
@@ -65,8 +68,26 @@ def _in_order(points: list[Tensor]) -> list[Tensor]:
     return ordered
 
 
-def _over_cells(pool: NormalSum | PositiveSum, assays: Replicates, rule: Tensor, reach: Tensor) -> Tensor:
-    """Integrate readings whose error may have a cusp, an end or long tails, over the pool's true value or its log.
+@dataclass(frozen=True)
+class _Step:
+    """Normal assays of which some are below a limit, in the form that cells take. With no noise the step is sharp."""
+
+    assays: Assays
+    noisy: bool
+    sd: Tensor
+
+    def marks(self) -> list[tuple[Tensor, Tensor]]:
+        return [self.assays.as_normal() if self.noisy else (self.assays.row["limit"], self.sd)]
+
+    def limits(self) -> tuple[Tensor, Tensor]:
+        return pt.as_tensor(-np.inf), pt.as_tensor(np.inf) if self.noisy else self.assays.row["limit"]
+
+    def log_density(self, true: Tensor) -> Tensor:
+        return self.assays.log_density(true) if self.noisy else 0.0
+
+
+def _over_cells(pool: NormalSum | PositiveSum, assays: Replicates | _Step, rule: Tensor, reach: Tensor) -> Nodes:
+    """Return nodes for readings whose error may have a cusp, an end or long tails, over the true value or its log.
 
     The integrand may peak at each reading and at the pool's centre, so each of those has a cell on either side.
     """
@@ -95,7 +116,7 @@ def _over_cells(pool: NormalSum | PositiveSum, assays: Replicates, rule: Tensor,
     ]
     nodes, log_weights = Rule(rule, 1).between(*(pt.stack(own) for own in zip(*cells, strict=True)))
     value = pt.exp(nodes) if logged else nodes
-    return log_sum(log_weights + nodes * float(logged) + pool.log_density(value) + assays.log_density(value))
+    return value, log_weights + nodes * float(logged) + pool.log_density(value) + assays.log_density(value)
 
 
 @dataclass(frozen=True)
@@ -118,29 +139,61 @@ class PoolLogLikelihood:
     """Whether `sigma` differs between these pools' members. One for them all is many times quicker."""
     effects: tuple[Effects, ...] = ()
     """Intercepts of groups that each pool lies within."""
+    scale: str = "sigma"
+    """The name of the family's `sigma`."""
 
     def assays(self, values: Values | Mapping[str, Tensor], inputs: Mapping[str, Tensor]) -> Assays | Replicates:
         if isinstance(self.assay, NamedAssay):
             return self.assay.replicates_in_graph(values, inputs, self.replicates, censored=self.censored)
         return self.assay.in_graph(values, inputs, observed=self.observed, censored=self.censored)
 
-    def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
+    def _sum(self, values: Values, inputs: Mapping[str, Tensor]) -> NormalSum | PositiveSum:
         predictor = linear_predictor(values.vector(self.coefficients), inputs["design"])
         predictor = sum((own for _, own in shifts(self.effects, values, inputs)), predictor)
-        assays, sigma = self.assays(values, inputs), values["sigma"]
+        sigma = values[self.scale]
         if self.spread:
             log_ratios = weighted(values.vector(self.spread), inputs["spread"])
             sigma = sigma * pt.exp(log_ratios if self.uneven else log_ratios[0, 0])
-        pool = (
-            PositiveSum(self.family, predictor, sigma, inputs)
-            if self.family.on_log_scale
-            else NormalSum(predictor, sigma, values["nu"] if "nu" in self.family.keys else None, inputs)
-        )
+        if self.family.on_log_scale:
+            return PositiveSum(self.family, predictor, sigma, inputs)
+        return NormalSum(predictor, sigma, values["nu"] if "nu" in self.family.keys else None, inputs)
+
+    def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
+        pool, assays = self._sum(values, inputs), self.assays(values, inputs)
         if isinstance(assays, Replicates):
-            return _over_cells(pool, assays, inputs["rule"], inputs["reach"])
+            return log_sum(_over_cells(pool, assays, inputs["rule"], inputs["reach"])[1])
         if isinstance(pool, NormalSum):
             each = assays.log_density(pool.mean, pool.variance)
             return each if pool.log_weights is None else log_sum(leading(pool.log_weights, 0) + each)
         if self.noisy:
-            return _over_true_value(pool, assays, inputs["rule"], self.clear)
+            return log_sum(_over_true_value(pool, assays, inputs["rule"], self.clear)[1])
         return pool.log_density(inputs["reading" if self.observed else "limit"], cumulative=not self.observed)
+
+    @property
+    def exact(self) -> bool:
+        """Whether the readings are the pools' true values."""
+        return self.observed and not self.noisy
+
+    @property
+    def has_step(self) -> bool:
+        """Whether `nodes` needs cells for a limit that the likelihood takes in closed form."""
+        return self.censored and not self.replicates and not (self.noisy and self.family.on_log_scale)
+
+    def nodes(self, values: Values, inputs: Mapping[str, Tensor]) -> Nodes:
+        """Return the terms of the likelihood as (nodes, pools), for an outcome that depends on the true value."""
+        pool, assays = self._sum(values, inputs), self.assays(values, inputs)
+        if self.exact:
+            return inputs["reading"][None], self(values, inputs)[None]
+        if isinstance(assays, Replicates) or self.has_step:
+            sd = pool.roughly()[1] * (inputs["limit"] if self.family.on_log_scale else 1)
+            read = assays if isinstance(assays, Replicates) else _Step(assays, self.noisy, sd)
+            found = _over_cells(pool, read, inputs["rule"], inputs["reach"])
+        elif isinstance(pool, PositiveSum):
+            found = _over_true_value(pool, assays, inputs["rule"], self.clear)
+        else:
+            (reading, noise), (standard, log_weights) = assays.as_normal(), Rule(inputs["rule"], 0).normal()
+            gain = pool.variance / (pool.variance + pt.sqr(noise))
+            value = pool.mean + gain * (reading - pool.mean) + pt.sqrt(gain) * noise * standard
+            found = value, log_weights + self(values, inputs)
+        value, terms = (own.reshape((-1, own.shape[-1])) for own in found)
+        return value, terms

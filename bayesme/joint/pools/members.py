@@ -25,6 +25,9 @@ from bayesme.joint.pools.likelihood import PoolLogLikelihood
 SWEEPS = 30
 _MOST_REJECTIONS = 100
 
+type Tilt = Callable[[slice, Array], Callable[[Array], Array]]
+"""For some draws and pools, the log-likelihood of any outcome as a function of their true values."""
+
 
 @lru_cache(maxsize=32)
 def _assay_function(expression: PoolLogLikelihood, columns: tuple[str, ...], learned: tuple[str, ...]) -> NumpyFunction:
@@ -156,11 +159,18 @@ def _given_total(chains: _Chains, total: Array) -> None:
 
 
 def _draw_group(
-    group: PoolBatch, own: slice, names: Sequence[str], draws: Array, shift: Array | float, rng: np.random.Generator
+    group: PoolBatch,
+    own: slice,
+    names: Sequence[str],
+    draws: Array,
+    shift: Array | float,
+    tilt: Callable[[Array], Array | float],
+    rng: np.random.Generator,
 ) -> Array:
     """(members, draws, pools), for some of the group's pools."""
     expression, family = group.expression, group.expression.family
     values = dict(zip(names, draws.T[:, :, None], strict=True))
+    values["sigma"] = values[expression.scale]
     row = {name: array[own] for name, array in group.data.items()}
     design, share = row.pop("design"), row.pop("share").T[:, None]
     coefficients = np.column_stack([*(values[name] for name in expression.coefficients), np.ones(len(draws))])
@@ -174,7 +184,7 @@ def _draw_group(
     if family.on_log_scale:
         start = np.where(start > 0, start, prior / 4)
     chains.parts = chains.moved_to(start)
-    if group.exact:
+    if group.expression.exact:
         if len(share) > 1:
             _given_total(chains, start)
         return chains.parts / share
@@ -193,19 +203,24 @@ def _draw_group(
     for _ in range(SWEEPS):
         if len(share) > 1:
             chains.exchange()
-        chains.shift(assays, noise)
+        chains.shift(lambda total: assays(total) + tilt(total), noise)
     return chains.parts / share
 
 
 def draw_people(
-    groups: Sequence[PoolBatch], names: Sequence[str], draws: Array, seed: int, shift: Array | None = None
+    groups: Sequence[PoolBatch],
+    names: Sequence[str],
+    draws: Array,
+    seed: int,
+    shift: Array | None = None,
+    tilt: Tilt | None = None,
 ) -> Array:
     """(draws, people)."""
     tasks = []
     for group in groups:
         count, size = group.members.shape
         # Rejection soon leaves few, so it starts with more.
-        cells = CHUNK // (2 if group.exact and group.expression.family.on_log_scale else 16)
+        cells = CHUNK // (2 if group.expression.exact and group.expression.family.on_log_scale else 16)
         width = min(count, max(1, cells // size))
         height = max(1, cells // (width * size))
         tasks += [
@@ -217,8 +232,9 @@ def draw_people(
     def work(number: int) -> Array:
         group, own, rows = tasks[number]
         moved = 0.0 if shift is None else shift[rows][:, group.pools[own]]
+        tilted = (lambda total: 0.0) if tilt is None else tilt(rows, group.pools[own])
         with np.errstate(all="ignore"):
-            return _draw_group(group, own, names, draws[rows], moved, np.random.default_rng([seed, number]))
+            return _draw_group(group, own, names, draws[rows], moved, tilted, np.random.default_rng([seed, number]))
 
     people = np.empty((len(draws), sum(group.members.size for group in groups)))
     with stage("Drawing each person's value", len(tasks)) as progress:

@@ -80,7 +80,9 @@ class PoolPlan:
                 int(count),
                 bool(own_spread < 0),
             )
-            expression = PoolLogLikelihood(family, outcome.terms.coefficients[0], assay, *pattern, structure.effects)
+            expression = PoolLogLikelihood(
+                family, outcome.terms.coefficients[0], assay, *pattern, structure.effects, outcome.scale
+            )
             self.batches.append(PoolBatch(expression, own, members, data, excess_rule(int(censored)), bool(unusual)))
 
     def log_likelihood(self, level: int) -> list[Block]:

@@ -1,6 +1,6 @@
-"""The pooled model's parameters, and what its design can and cannot identify."""
+"""The parameters of pooled members and their assays, and what a design can and cannot identify."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,21 +22,25 @@ from bayesme.base.parameters.space import Parameter
 from bayesme.components.families.family import Continuous, ShapeEstimates
 from bayesme.components.measurement.pool_assay import PoolAssay
 from bayesme.components.measurement.readings import Readings
+from bayesme.components.pooling.moments import Moments
+from bayesme.components.pooling.pools import Pools
 from bayesme.components.structure.group_effects import GroupEffects
-from bayesme.designs.pooled.moments import Moments
-from bayesme.designs.pooled.pools import Pools
 from bayesme.formula.design_matrix import DesignMatrix
 
 
-def outcome_parameters(
+def member_parameters(
     family: Continuous,
+    names: Sequence[str],
+    scale: str,
     pools: Pools,
-    design: DesignMatrix,
     columns: Array,
     moments: Moments,
     priors: Mapping[str, Any],
-    groups: GroupEffects,
+    intercept: int | None,
+    groups: GroupEffects | None,
 ) -> list[Parameter]:
+    """Return those of the regression of a member's value. `scale` is the name of the family's `sigma`."""
+    roles = ("coefficient", "outcome") if scale == "sigma" else ("nuisance", "nuisance")
     level, offset = float(moments.values.mean()), float(columns[:, -1].mean())
     if family.link == "identity":
         centre, spread = level - offset, float(moments.values.std() * np.sqrt(pools.size.mean()))
@@ -46,9 +50,8 @@ def outcome_parameters(
             if family.link == "log"
             else (1 / level - offset, 1 / level)
         )
-    intercept = design.names.index("Intercept") if design.has_intercept else None
     parameters = coefficient_parameters(
-        design.names, columns[:, :-1], moments.coefficients, intercept=intercept, centre=centre, spread=spread
+        names, columns[:, :-1], moments.coefficients, intercept=intercept, centre=centre, spread=spread, role=roles[0]
     )
     sigma = moments.sigma(family)
     # A t's variance is sigma**2 * nu / (nu - 2).
@@ -57,11 +60,8 @@ def outcome_parameters(
     )
     nu = float(np.clip(2 * ratio / max(ratio - 1, 1e-9), 2.5, 30))
     rough = ShapeEstimates(sigma, 1.0 if family.on_log_scale else spread, nu=nu)
-    return (
-        parameters
-        + family.shape_parameters({key: key for key in family.keys}, rough, "outcome")
-        + groups.parameters(spread)
-    )
+    parameters += family.shape_parameters({key: key for key in family.keys} | {"sigma": scale}, rough, roles[1])
+    return parameters + ([] if groups is None else groups.parameters(spread))
 
 
 def error_parameter(assay: PoolAssay, readings: Readings, assays: pd.DataFrame, moments: Moments) -> list[Parameter]:

@@ -9,7 +9,7 @@ from bayesme.base.arrays import Array
 from bayesme.base.linear import solve
 from bayesme.components.families.family import Continuous
 from bayesme.components.families.normal import LogNormal
-from bayesme.designs.pooled.pools import Pools
+from bayesme.components.pooling.pools import Pools
 
 
 @dataclass(frozen=True)

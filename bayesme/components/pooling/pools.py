@@ -122,7 +122,7 @@ def _read_assays(
 ) -> pd.DataFrame:
     """A row for each reading that is not empty, with its pool's key and each of `settings`."""
     if assays is None:
-        table.require(people, readings, "The outcome")
+        table.require(people, readings, "The model")
         split = split_limits(people, readings, settings["limit"])
         own_limits = split.columns.difference(people.columns)
         source = pd.DataFrame({column: _per_pool(split, keys, column) for column in [*readings, *own_limits]})

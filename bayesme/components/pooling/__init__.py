@@ -1,0 +1,1 @@
+"""Specimens that were assayed in pools: their tables, their assays and their default priors."""

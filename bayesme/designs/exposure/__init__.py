@@ -1,0 +1,1 @@
+"""Case-control studies whose exposure was assayed in pools."""
