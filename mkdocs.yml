@@ -10,7 +10,7 @@ validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn
 nav:
   - index.md
   - notebooks.md
-  - Designs: [regression.md, errors.md, support.md, pooled.md, calibration.md, capture.md]
+  - Designs: [regression.md, errors.md, support.md, pooled.md, exposure.md, calibration.md, capture.md]
   - Using it: [fitting.md, true-values.md, groups.md, survival.md, workflow.md, pymc.md, studies.md, files.md, command.md, warnings.md, coming-from.md]
   - How good it is: [evidence.md, speed.md]
   - Looking further: [reference.md, models.md, extending.md, architecture.md, contributing.md]

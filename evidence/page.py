@@ -184,6 +184,7 @@ def page():
     parts["groups"] = lambda: _by_method("groups", ["bayes", "mle", "naive"])
     parts["survival"] = lambda: _by_method("survival", ["bayes", "mle", "calibration", "simex", "naive"])
     parts["kinds"] = lambda: _by_method("kinds", ["bayes", "mle", "naive"])
+    parts["exposures"] = lambda: _by_method("exposures", ["bayes", "mle", "calibration", "naive"])
     parts["surveys"] = lambda: _by_method("surveys", ["bayes", "mle", "calibration", "naive", "unweighted"])
 
     def filled(found):

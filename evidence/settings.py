@@ -166,6 +166,20 @@ def _kinds():
         yield Setting("kinds", name, kinds.study, {"kind": name}, BAYES | _plain("mle", "naive"), parameters, seed=2026)
 
 
+def _exposures():
+    errors, methods = {"error_sd": 0.2, "processing_sd": 0.4}, BAYES | _plain("mle", "calibration", "naive")
+    for name, arguments in (
+        ("normal", errors),
+        ("lognormal", errors | {"marker": "lognormal", "size": (1, 2, 3)}),
+        ("normal, matched", errors | {"matched": True}),
+        ("normal, strong effect and error", {"effect": 0.8, "processing_sd": 0.5, "pools": 900}),
+    ):
+        specified = "strong" not in name
+        yield Setting(
+            "exposures", name, bm.simulate_pooled_exposure, arguments, methods, ("x",), (), specified, seed=2026
+        )
+
+
 def _alarms():
     for name, simulator, arguments, parameter in (
         ("Poisson regression", simulators.shaped_regression, {"shape": "normal", "outcome": "Poisson"}, "x"),
@@ -200,6 +214,7 @@ SETTINGS = [
     *_surveys(),
     *_survival(),
     *_kinds(),
+    *_exposures(),
     *_alarms(),
     *_ranks(),
 ]
@@ -216,6 +231,7 @@ REPEATS = {
     "surveys": (200, 200),
     "survival": (200, 200),
     "kinds": (200, 200),
+    "exposures": (200, 200),
     "alarms": (150, 0),
     "ranks": (50, 200),
 }

@@ -34,7 +34,7 @@ def summarise(setting, study):
         return pd.DataFrame(study)[["setting", "method", "parameter", "repeat", "rank", "warnings", "failure"]]
     study = study[study.parameter.isin(setting.parameters)]
     table, rivals = pd.DataFrame(study.summary()).reset_index(), setting.rivals
-    if setting.group in ("shapes", "ordinary", "alarms", "groups", "survival", "kinds"):
+    if setting.group in ("shapes", "ordinary", "alarms", "groups", "survival", "kinds", "exposures"):
         misfits = study.warnings.str.contains("AssumptionWarning").groupby(study.method).sum()
         table["misfits"], coverage = misfits[table.method].to_numpy(), table.set_index("method").coverage
         # Only a rival that covers as well counts.

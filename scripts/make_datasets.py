@@ -73,6 +73,19 @@ def hdl_labs() -> pd.DataFrame:
     return people
 
 
+def hdl_pools() -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    people = hdl_labs()[["id", "age", "sex", "diabetes", "hdl_measured"]].sample(frac=1, random_state=rng)
+    # Of each ten people with one outcome, two stand alone and the rest make two pools of four.
+    turn = people.groupby("diabetes").cumcount()
+    within = np.array([0, 1, 2, 2, 2, 2, 3, 3, 3, 3])[turn % 10]
+    people = people.assign(pool=people.groupby([people["diabetes"], turn // 10, within]).ngroup() + 1)
+    people = people[turn < people.groupby("diabetes")["id"].transform("size") // 10 * 10].sort_values(["pool", "id"])
+    pools = people.groupby("pool")["hdl_measured"].agg(["mean", "size"])
+    readings = pd.Series(rng.normal(pools["mean"], 5 * (pools["size"] > 1)).round(1), pools.index)
+    return people.assign(hdl=people["pool"].map(readings))
+
+
 def read_vgam(name: str) -> pd.DataFrame:
     """R keeps a package's tables in one file, each compressed on its own, with an index beside it."""
     store = Path(sys.argv[1]) / "usr/lib/R/site-library/VGAM/data/Rdata"
@@ -113,5 +126,5 @@ def nhefs() -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    for build in (nhanes, lead_pools, hdl_labs, deer_mice, prinia, nhefs):
+    for build in (nhanes, lead_pools, hdl_labs, hdl_pools, deer_mice, prinia, nhefs):
         build().to_csv(TARGET / f"{build.__name__}.csv", index=False, float_format="%.10g")

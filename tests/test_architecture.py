@@ -57,7 +57,9 @@ def test_the_shared_layers_name_no_design():
         for layer in ("joint", "components", "workflow", "studies")
         for path in ROOT.glob(f"bayesme/{layer}/**/*.py")
     ):
-        assert not re.search("ErrorRegression|PooledRegression|LabCalibration|CaptureRecapture", path.read_text()), path
+        assert not re.search(
+            "ErrorRegression|PooledRegression|PooledExposure|LabCalibration|CaptureRecapture", path.read_text()
+        ), path
 
 
 def test_the_public_signatures_are_those_promised():

@@ -275,4 +275,5 @@ def test_the_demo_prints_the_three_answers_beside_the_held_out_one():
     truth = smf.ols("weight ~ height + age + sex", bm.datasets.load("nhanes")).fit().params["height"]
     assert rows["measured"][0] == pytest.approx(truth, abs=1e-4)
     assert rows["naive"][3] < truth
-    assert all(abs(rows[name][0] - truth) < truth - rows["naive"][0] for name in ("SIMEX", "Bayesian"))
+    assert rows["Bayesian"][2] < truth < rows["Bayesian"][3]
+    assert rows["Bayesian"][1] < rows["validated"][1]

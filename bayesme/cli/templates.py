@@ -3,10 +3,17 @@
 DESIGNS = {
     "regression": "ErrorRegression",
     "pooled": "PooledRegression",
+    "exposure": "PooledExposure",
     "calibration": "LabCalibration",
     "capture": "CaptureRecapture",
 }
-DATA = {"regression": "nhanes", "pooled": "lead_pools", "calibration": "hdl_labs", "capture": "deer_mice"}
+DATA = {
+    "regression": "nhanes",
+    "pooled": "lead_pools",
+    "exposure": "hdl_pools",
+    "calibration": "hdl_labs",
+    "capture": "deer_mice",
+}
 
 _BODIES = {
     "regression": """\
@@ -41,6 +48,20 @@ per = { age = 10 }               # the increments for the report's ratios
 # volume = "volume"
 # limit = 0.2
 # error = { model = "Classical", sd = 0.05 }
+""",
+    "exposure": """\
+formula = "diabetes ~ hdl + age + sex"   # a row for each person; hdl is their true value
+data = "hdl_pools.csv"
+exposure = "hdl"                 # the reading of the person's pool
+pool = "pool"                    # each pool holds only cases, or only controls
+processing_error = true          # an error that only pools of two or more have
+methods = ["bayes", "naive", "calibration"]
+per = { hdl = 10, age = 10 }     # the increments for the report's odds ratios
+# latent = "lognormal"           # or normal, gamma; by default it follows the readings
+# matched_set = "pair"
+# assays = "assays.csv"          # if the readings are in a file of their own
+# limit = 20
+# error = { model = "Classical", sd = 2 }
 """,
     "calibration": """\
 formula = "diabetes ~ hdl + age + sex"   # hdl is the true value

@@ -127,7 +127,9 @@ def pool_sizes(
     try:
         samples = [simulator(seed=0, **own) for own in named.values()]
     except TypeError as error:
-        raise ModelError(f"The simulator must take seed= and the arguments {next(iter(named.values()))}: {error}") from error
+        raise ModelError(
+            f"The simulator must take seed= and the arguments {next(iter(named.values()))}: {error}"
+        ) from error
     truth = samples[0].attrs.get("truth", {})
     parameter = next((name for name in truth if name != "Intercept"), "") if parameter is None else parameter
     choose("parameter", parameter, truth)
@@ -135,8 +137,14 @@ def pool_sizes(
     figures = study.summary().reindex([(size, parameter, method) for size in named])
     # A simulator may round the pools down, to keep cases and controls in step.
     members, people = np.array([int(size) for size in named]), np.array([len(own) for own in samples])
-    table = {"pools": people // members, "people": people, "cost": people // members * assay_cost + people * person_cost}
+    table = {
+        "pools": people // members,
+        "people": people,
+        "cost": people // members * assay_cost + people * person_cost,
+    }
     table |= {key: figures[key].to_numpy() for name in _MEASURES for key in (name, f"{name}_mcse")}
-    plan = PoolSizes(table | {"failed": figures["failed"].fillna(repeats).to_numpy(int)}, pd.Index(members, name="size"))
+    plan = PoolSizes(
+        table | {"failed": figures["failed"].fillna(repeats).to_numpy(int)}, pd.Index(members, name="size")
+    )
     plan.attrs["parameter"] = parameter
     return plan

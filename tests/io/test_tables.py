@@ -178,7 +178,7 @@ def test_a_date_that_could_be_either_way_round(read):
     assert bm.Captures.from_long(log, animal="id", occasion="day", dayfirst=True).histories.loc["a"].tolist() == [0, 1]
 
 
-def test_a_reading_below_the_limit_is_censored_in_pools_and_refused_elsewhere(tmp_path):
+def test_a_reading_below_the_limit_is_censored_in_pools_and_refused_in_an_exact_column(tmp_path):
     data = bm.simulate_pooled(2, pools=40, seed=1)
     data.assign(y=data.y.map(lambda y: "<0,3" if y <= 0.3 else str(y).replace(".", ","))).to_csv(
         tmp_path / "pools.csv", sep=";", decimal=",", index=False
@@ -190,7 +190,7 @@ def test_a_reading_below_the_limit_is_censored_in_pools_and_refused_elsewhere(tm
             bm.PooledRegression("y ~ x1 + x2", pool="pool", **options).fit("mle").summary(), expected
         )
     with pytest.raises(bm.DataError, match=r"'y' has values below a detection limit.*'<0\.3'"):
-        bm.ErrorRegression("x1 ~ y", tmp_path / "pools.csv", errors={"y": bm.Classical(sd=0.1)})
+        bm.ErrorRegression("x1 ~ y + x2", tmp_path / "pools.csv", errors={"x2": bm.Classical(sd=0.1)})
 
 
 def test_excel(tmp_path):

@@ -29,7 +29,7 @@ DATA_ERRORS = [
     (noise(replicates=["x", "x2"]), "'x2', which is not a column"),
     (cell("age", "n/a"), r"'age' looks like numbers, but has text in row 107 \('n/a'\)"),
     ({"data": DATA.astype({"age": str})}, "'age' looks like numbers, but stores them as text"),
-    (cell("x", "<0.5"), r"'x' has values below a detection limit, in row 107 \('<0.5'\)"),
+    (cell("age", "<0.5"), r"'age' has values below a detection limit, in row 107 \('<0.5'\)"),
     (cell("y", "high"), "'y' should hold numbers.*row 107"),
     *((cell(column, np.inf), f"'{column}' is infinite in row 107") for column in ("y", "x", "age")),
     (cell("y", np.nan), "'y' is empty in row 107.*missing='drop'"),
@@ -69,7 +69,7 @@ DATA_ERRORS = [
     ({"data": DATA.assign(age=pd.date_range("2020", periods=40))}, "'age' holds datetime"),
     ({"data": DATA.assign(x=np.nan)}, "a reading in only 0 rows"),
     ({"data": DATA.assign(x2=DATA.x)} | noise(replicates=["x", "x2"]), "agree exactly"),
-    ({"errors": {"g": bm.Classical(sd=1)}}, "misclassified categories are not supported"),
+    ({"errors": {"g": bm.Classical(sd=1)}}, "For categories, use bm.Misclassified"),
     ({"errors": {"x": bm.Detection(p=0.5)}}, "'x' is not a count"),
     (
         cell("k", 0) | {"errors": {"k": bm.Undercount("Poisson", mu=1, floor=1)}},
@@ -87,7 +87,6 @@ DATA_ERRORS = [
 ]
 MODEL_ERRORS = [
     ({"errors": {"ex": bm.Classical(sd=1)}}, "'ex', which is not a column. Did you mean 'x'"),
-    ({"errors": {"y": bm.Classical(sd=1)}}, "names the outcome"),
     ({"errors": None}, "errors must say"),
     ({"errors": {"x": 0.3}}, "errors must say"),
     (noise(), "Nothing identifies the error sd of 'x'"),
@@ -101,7 +100,7 @@ MODEL_ERRORS = [
     ({"formula": "y + k ~ x"}, "two outcomes"),
     ({"formula": "age | cens(ill) ~ x"}, "as Surv"),
     ({"formula": "y | weights(age) ~ x"}, "Weights are of two kinds"),
-    ({"formula": "y ~ C(x)"}, "misclassified categories"),
+    ({"formula": "y ~ C(x)"}, "describe it by bm.Misclassified"),
     ({"formula": "y ~ floor(x)"}, "Cannot apply floor"),
     ({"formula": "y ~ log(5 - x)"}, "undefined for some plausible true values"),
     ({"formula": "y ~ log(x + age)"}, "undefined for some plausible true values"),

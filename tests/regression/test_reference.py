@@ -52,7 +52,10 @@ def test_validated_self_reports_give_the_slope_on_measured_height(method):
     data = outside("selfreport.csv").query("study == 'krul'")
     data["validated"] = data.height_measured.iloc[::3]
     errors = {"height_reported": bm.Classical(validation="validated")}
-    fit = bm.ErrorRegression("weight_measured ~ height_reported + age + male", data, errors=errors).fit(method, seed=1)
+    with pytest.warns(bm.AssumptionWarning, match="is related to male"):
+        fit = bm.ErrorRegression("weight_measured ~ height_reported + age + male", data, errors=errors).fit(
+            method, seed=1
+        )
     assert abs(fit.summary().estimate["height_reported"] - 0.870) < abs(0.8233 - 0.870)
     assert covers(fit, "height_reported", 0.870)
 

@@ -43,7 +43,7 @@ def _best_marker(normal: Members, priors: Mapping[str, Any]) -> str:
             parameters = members.parameters(priors)
             space = apply_priors(parameters, {own.name: priors[own.name] for own in parameters if own.name in priors})
             space = space.fixing({own.name: own.start for own in space.free if own.prior_only})
-            found = maximise(Likelihood(space, members.joint(space).log_likelihood, 0), search=False)
+            found = maximise(Likelihood(space, members.joint(space, alike=True).log_likelihood, 0), search=False)
             heights[name] = found.log_likelihood + _LEAST_GAIN * (name == "normal")
     return max(heights, key=heights.__getitem__)
 

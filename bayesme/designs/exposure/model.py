@@ -30,7 +30,14 @@ from bayesme.designs.exposure import checks
 from bayesme.designs.exposure.estimators import fit_calibration, fit_naive
 from bayesme.designs.exposure.marker import MARKERS, describe_marker
 from bayesme.designs.exposure.methods_text import methods_text
-from bayesme.designs.exposure.sets import parallel_pools, pool_outcomes, size_offsets, summed_terms
+from bayesme.designs.exposure.sets import (
+    parallel_pools,
+    pool_outcomes,
+    pooling_strata,
+    size_offsets,
+    sorted_pools,
+    summed_terms,
+)
 from bayesme.formula.binary import binary_outcome, separation_warning
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.formula.parsing import Formula
@@ -112,6 +119,7 @@ class PooledExposure(Model):
     """
 
     _ratio = "odds ratio"
+    _strata: Sequence[str] = ()
 
     def __init__(
         self,
@@ -156,7 +164,9 @@ class PooledExposure(Model):
         names, sums = [self._design.names[j] for j in self._kept], summed_terms(self._design, pools, exposure)
         sums, self._centre = sums[..., [*self._kept, -1]], np.zeros(len(names) + 1)
         if matched_set is None:
-            sets, (offsets, compared, cautions) = None, size_offsets(pools, case)
+            self._strata, stratum = pooling_strata(pools, parsed.without([exposure]).covariates)
+            sets, (offsets, compared, cautions) = None, size_offsets(pools, case, stratum)
+            cautions += sorted_pools(pools, 2 * stratum + case, self._design.exact_covariates(self._design.inputs))
             sums[:, 0, -1] += offsets
         else:
             sets, compared, cautions = parallel_pools(pools, case, matched_set)
@@ -180,9 +190,8 @@ class PooledExposure(Model):
             slope_width=LOGIT_WIDTH,
         )
         self._space = apply_priors([*coefficients, *nuisance], priors)
-        self._study = CaseControl(
-            members.joint(self._space), code.label, tuple(names), sums, case, compared, as_read, sets
-        )
+        joint = members.joint(self._space, alike=sets is not None)
+        self._study = CaseControl(joint, code.label, tuple(names), sums, case, compared, as_read, sets)
         self._separated = checks.separated_terms(self._study)
         self._finest_level = self._study.members.plan.finest_level
         unit, labels = ("pool", pools.labels) if sets is None else ("matched pool set", sets.labels)
@@ -285,6 +294,7 @@ class PooledExposure(Model):
         study, pools, spread = self._study, self._members.pools, self._members.spread
         kind = "set-based logistic" if study.sets is None else "conditional logistic"
         outcome = f"{study.outcome}: {kind}; {study.case @ pools.size:,.0f} cases in {study.case.sum():,.0f} pools"
+        outcome += f", formed within {in_words(self._strata)}" if self._strata else ""
         true = f"{self._arguments['exposure']}: {self._marker}{'' if self._asked else ' (chosen from the readings)'}"
         true += f", given {in_words(self._mean.names)}" if self._mean.names else ""
         true += "" if spread is None else f"; its SD differs by {in_words(spread.names)}"

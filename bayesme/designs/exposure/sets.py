@@ -1,16 +1,20 @@
 """What pools of cases and of controls are compared with, and the terms that their sums can identify."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from bayesme.base.arrays import Array
-from bayesme.base.exceptions import DataError, DataWarning, ModelError, listing
+from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, DataError, DataWarning, ModelError, listing
 from bayesme.components.pooling.pools import Pools
 from bayesme.components.structure.grouping import Groups
 from bayesme.data import table
 from bayesme.formula.design_matrix import DesignMatrix
+
+_MOST_STRATA = 30
 
 
 def _uneven(pools: Pools, values: Array) -> Array:
@@ -58,25 +62,55 @@ def summed_terms(design: DesignMatrix, pools: Pools, exposure: str) -> Array:
     return np.stack([pools.groups.total(level), pools.groups.total(slope)], axis=1)
 
 
-def size_offsets(pools: Pools, case: Array) -> tuple[Array, Array, list[DataWarning]]:
-    """Return the offsets of Weinberg and Umbach, and which pools have some of the other outcome of their size."""
-    cases, controls = (np.bincount(pools.size, own)[pools.size] for own in (case, 1 - case))
+def pooling_strata(pools: Pools, covariates: Sequence[str]) -> tuple[list[str], Array]:
+    """Return the categories that the members of every pool share, and each pool's combination of them."""
+    names, stratum = [], np.zeros(len(pools.labels), dtype=int)
+    for name in covariates if pools.size.max() > 1 else ():
+        codes, levels = pd.factorize(pools.people[name])
+        if len(levels) <= min(_MOST_STRATA, len(stratum) / 8) and not _uneven(pools, codes[:, None]).any():
+            names.append(name)
+            stratum = pd.factorize(stratum * len(levels) + codes[pools.groups.first])[0]
+    return names, stratum
+
+
+def sorted_pools(pools: Pools, stratum: Array, columns: Mapping[str, Array]) -> list[BayesmeWarning]:
+    """Return a warning if pools within a stratum hold people who are more alike than chance would make them."""
+    mixed, alike = (pools.size > 1)[pools.pool], []
+    degrees = mixed.sum() - (pools.size > 1).sum()
+    for name, column in columns.items() if degrees else ():
+        within = ((column - pools.mean(column)[pools.pool]) ** 2).sum() / degrees
+        overall = (column - pd.Series(column).groupby(stratum[pools.pool]).transform("mean"))[mixed].var()
+        # With no spread at all within pools, the table holds the pools' means, which say nothing of this.
+        if 1e-12 * column.var() < within < overall * min(0.8, 1 - 5 / np.sqrt(degrees)):
+            alike.append(name)
+    message = (
+        f"The members of a pool are alike in {listing(alike, 5)}, and this design takes pools to be formed at random "
+        "within outcome and within the formula's categories. That coefficient will be too near zero, and may not fully "
+        "adjust the others. If you pooled within bands of it, add the column of bands to the formula, as C(band)."
+    )
+    return [AssumptionWarning(message)] if alike else []
+
+
+def size_offsets(pools: Pools, case: Array, stratum: Array) -> tuple[Array, Array, list[BayesmeWarning]]:
+    """Return the offsets of Weinberg and Umbach, and which pools have some of the other outcome like them."""
+    cell = stratum * (pools.size.max() + 1) + pools.size
+    cases, controls = (np.bincount(cell, own)[cell] for own in (case, 1 - case))
     if not (compared := cases * controls > 0).any():
         raise DataError(
-            "No pool size has both case pools and control pools, and only pools of one size can be compared. If the "
-            "pools were formed from matched sets, each must hold one member of each set."
+            f"No pool size has both case pools and control pools{' in any one stratum' * bool(stratum.any())}, and "
+            "only pools of one size can be compared. Check the pool ids."
         )
-    people = np.log((case @ pools.size) / ((1 - case) @ pools.size))
+    ill, well = (np.bincount(stratum, own * pools.size)[stratum].clip(1) for own in (case, 1 - case))
     message = (
-        f"All the pools of size {listing(np.unique(pools.size[~compared]).tolist())} have the same outcome "
-        f"({pools.name(~compared)}), so they say nothing of the odds ratios. Their readings are kept, for the "
-        "exposure's model."
+        f"All the pools of size {listing(np.unique(pools.size[~compared]).tolist())}"
+        f"{' in some stratum' * bool(stratum.any())} have the same outcome ({pools.name(~compared)}), so they say "
+        "nothing of the odds ratios. Their readings are kept, for the exposure's model."
     )
-    offsets = np.log(cases.clip(1) / controls.clip(1)) - pools.size * people
+    offsets = np.log(cases.clip(1) / controls.clip(1)) - pools.size * np.log(ill / well)
     return offsets, compared, [] if compared.all() else [DataWarning(message)]
 
 
-def parallel_pools(pools: Pools, case: Array, column: str) -> tuple[Groups, Array, list[DataWarning]]:
+def parallel_pools(pools: Pools, case: Array, column: str) -> tuple[Groups, Array, list[BayesmeWarning]]:
     """Group the pools that share matched sets. Also return which are in a group of a case pool and control pools."""
     table.complete(pools.people, {column: pools.people[column].isna()}, None)
     sets = pd.factorize(table.identifiers(pools.people[column]))[0]

@@ -44,11 +44,11 @@ class PoolBatch:
             width = len(constants["log_weights"]) * (1 if family.on_log_scale else self.excess.shape[1])
             width *= size if expression.uneven and not expression.noisy and family.on_log_scale else 1
         if expression.replicates or (nodes and expression.has_step):
-            count = int(8 * 1.5**level)
+            count = int((12 if nodes else 8) * 1.5**level)
             constants |= {"rule": interval_rule(count), "reach": np.array(12 * 2.5**level)}
             width *= count * 2 * (max(expression.replicates, 1) + 1)
         elif family.on_log_scale and expression.noisy:
-            count = int((5 if expression.clear else 16) * 1.4**level)
+            count = int((5 if expression.clear else 24 if nodes else 16) * 1.4**level)
             constants["rule"] = line_rule(count) if expression.clear else interval_rule(count)
             width *= count * (2 - expression.observed)
         elif nodes and expression.noisy:

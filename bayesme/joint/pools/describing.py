@@ -85,7 +85,9 @@ class Members:
         found += defaults.error_parameter(self.assay, self.readings, self.summary, self.moments)
         return found + ([defaults.processing_parameter(pools, self.moments, priors)] if self.assay.processing else [])
 
-    def joint(self, space: ParameterSpace, weights: Array | None = None) -> JointModel:
+    def joint(self, space: ParameterSpace, weights: Array | None = None, *, alike: bool = False) -> JointModel:
+        """With `alike`, no pool gets a rule of its own, which leaves fewer graphs to build."""
+        noise, sd, surprise = self.noise(_typical(space)), self.moments.pool_sd, self.moments.surprise
         name, pools, groups = self.readings.name, self.pools, self.groups
         data = {"design": self.columns[:, None], "share": pools.share}
         data |= {} if self.spread is None else {"spread": self.spread.centred()}
@@ -94,7 +96,7 @@ class Members:
             data,
             readings={name: self.readings},
             groups=pools.groups,
-            pool_extent=PoolExtent(self.noise(_typical(space)), self.moments.pool_sd, self.moments.surprise),
+            pool_extent=PoolExtent(noise, 0 * sd, 0 * surprise) if alike else PoolExtent(noise, sd, surprise),
             factors={} if groups is None else groups.groups,
             weights=weights,
         )
