@@ -170,7 +170,7 @@ def _exposures():
     errors, methods = {"error_sd": 0.2, "processing_sd": 0.4}, BAYES | _plain("mle", "calibration", "naive")
     for name, arguments in (
         ("normal", errors),
-        ("lognormal", errors | {"marker": "lognormal", "size": (1, 2, 3)}),
+        ("lognormal", errors | {"marker": "lognormal", "size": (1, 2)}),
         ("normal, matched", errors | {"matched": True}),
         ("normal, strong effect and error", {"effect": 0.8, "processing_sd": 0.5, "pools": 900}),
     ):

@@ -34,7 +34,7 @@ def _best_marker(normal: Members, priors: Mapping[str, Any]) -> str:
     """Compare the readings' likelihoods, if a positive and skewed marker could have given them."""
     (skew, se), values = skewness(normal.moments.surprise), normal.moments.values
     # A prior on the true values was written for one distribution, which the data must not change.
-    if np.mean(values > 0) < 0.6 or skew < 1.5 * se or any(name.startswith("true_") for name in priors):
+    if np.mean(values > 0) < 0.75 or skew < 1.5 * se or any(name.startswith("true_") for name in priors):
         return "normal"
     heights = {"normal": -np.inf}
     for name, kind in MARKERS.items():
