@@ -42,7 +42,14 @@ def public():
 
 def signature(value):
     """Without annotations, which are not part of the promise; nothing for what is not called."""
-    if not callable(value) or value in (bm.Fit, bm.Model, bm.Captures, bm.Verdict, bm.studies.Study):
+    if not callable(value) or value in (
+        bm.Fit,
+        bm.Model,
+        bm.Captures,
+        bm.Verdict,
+        bm.studies.Study,
+        bm.studies.PoolSizes,
+    ):
         return ""
     if inspect.isclass(value) and issubclass(value, Exception):
         return ""

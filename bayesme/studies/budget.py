@@ -14,15 +14,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FEWEST_POOLS = 10
-_MEASURES = ("mean_se", "rmse", "power", "coverage")
+_MEASURES = ("power", "power_mcse", "coverage", "coverage_mcse", "warned")
 
 
 class PoolSizes(pd.DataFrame):
     """What `pool_sizes` returns: a data frame with a row for each pool size.
 
     Its columns are the numbers of ``pools`` and ``people`` that the budget buys, and their ``cost``; then the
-    ``mean_se``, ``rmse``, ``power`` and ``coverage`` of `Study.summary`, each with its Monte Carlo error; and how
-    many fits ``failed``.
+    median standard error ``se``, the ``power`` and the ``coverage``, each with its Monte Carlo error, as ``se_mcse``;
+    and how many fits ``warned`` or ``failed``.
 
     Examples
     --------
@@ -48,6 +48,12 @@ class PoolSizes(pd.DataFrame):
         from bayesme.studies.plots import against_pool_size
 
         return against_pool_size(pd.DataFrame(self), self.attrs["parameter"])
+
+
+def _median_error(values: pd.Series) -> float:
+    """The share of a sample that lies below the true median has an SD of one half over the root of its size."""
+    reach = 0.5 / np.sqrt(max(len(values), 1))
+    return float(values.quantile(0.5 + reach) - values.quantile(0.5 - reach)) / 2
 
 
 def pool_sizes(
@@ -102,7 +108,7 @@ def pool_sizes(
     >>> costs = {"budget": 5000, "assay_cost": 50, "person_cost": 10}
     >>> study = {"scenario": 1, "truth": {"x1": 0.1}}
     >>> plan = bm.studies.pool_sizes(bm.simulate_pooled, study, **costs, sizes=[1, 4], repeats=3, seed=1, workers=1)
-    >>> int(plan["mean_se"].idxmin())
+    >>> int(plan["se"].idxmin())
     4
     """
     non_negative(budget=budget, assay_cost=assay_cost, person_cost=person_cost)
@@ -142,7 +148,11 @@ def pool_sizes(
         "people": people,
         "cost": people // members * assay_cost + people * person_cost,
     }
-    table |= {key: figures[key].to_numpy() for name in _MEASURES for key in (name, f"{name}_mcse")}
+    # A small study now and then has no finite estimate, and one such fit would own a mean.
+    errors = [study["sd"][(study["setting"] == size) & (study["parameter"] == parameter)].dropna() for size in named]
+    table["se"] = np.array([own.median() for own in errors])
+    table["se_mcse"] = np.array([_median_error(own) for own in errors])
+    table |= {key: figures[key].to_numpy() for key in _MEASURES}
     plan = PoolSizes(
         table | {"failed": figures["failed"].fillna(repeats).to_numpy(int)}, pd.Index(members, name="size")
     )

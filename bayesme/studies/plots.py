@@ -1,7 +1,6 @@
 """The plots of a study."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -68,13 +67,10 @@ def rank_histograms(ranks: Mapping[tuple[str, str, str], Array]) -> Figure:
 
 def against_pool_size(plan: pd.DataFrame, parameter: str) -> Figure:
     figure, (precision, power) = figures.panels(2, size=(3.4, 2.8), across=2)
-    drawn = [(precision, "mean_se", "standard error", 0), (precision, "rmse", "RMSE", 1), (power, "power", "power", 0)]
-    for axes, measure, label, k in drawn:
-        style: dict[str, Any] = {"fmt": f"{_MARKERS[k]}-", "color": _COLOURS[k], "markersize": 4, "label": label}
-        axes.errorbar(plan.index, plan[measure], 2 * plan[f"{measure}_mcse"], **style)
+    for axes, measure in ((precision, "se"), (power, "power")):
+        axes.errorbar(plan.index, plan[measure], 2 * plan[f"{measure}_mcse"], fmt="o-", color=figures.BLUE)
         axes.set_xticks(plan.index)
         axes.set_xlabel("People in a pool")
-    precision.set(ylabel=f"Error of {figures.literal(parameter)}", ylim=(0, None))
+    precision.set(ylabel=f"Standard error of {figures.literal(parameter)}", ylim=(0, 1.1 * precision.get_ylim()[1]))
     power.set(ylabel="Power", ylim=(0, 1.03))
-    precision.legend(frameon=False, fontsize="small")
     return figure

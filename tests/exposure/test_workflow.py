@@ -49,7 +49,8 @@ def test_a_plan_has_the_precision_of_a_mean_of_pools():
     assert plan[["pools", "people", "cost"]].to_numpy().tolist() == [[300, 300, 30_000], [250, 750, 30_000]]
     # A pool's mean covariate has a variance of one over its size.
     expected = np.sqrt([(0.25 + 0.01) / 300, (0.25 / 3 + 0.01 + 0.04) * 3 / 250])
-    assert plan.mean_se.to_numpy() == pytest.approx(expected, abs=4 * plan.mean_se_mcse.max())
+    # One study's standard error varies by 6%, and so the median of six by 3%.
+    assert plan.se.to_numpy() == pytest.approx(expected, rel=0.1)
     assert len(plan.plot().axes) == 2
 
 
@@ -60,7 +61,7 @@ def test_pooling_an_exposure_buys_precision_until_the_error_is_large():
         )
         for sd in (0.0, 1.2)
     ]
-    assert [plan.mean_se.idxmin() for plan in plans] == [4, 1]
+    assert [plan.se.idxmin() for plan in plans] == [4, 1]
 
 
 @pytest.mark.parametrize(
