@@ -34,8 +34,8 @@ def test_help_loads_nothing_heavy():
     "design",
     [
         "capture",
-        *(pytest.param(name, marks=pytest.mark.thorough) for name in ("regression", "calibration")),
-        pytest.param("pooled", marks=pytest.mark.slow),
+        pytest.param("regression", marks=pytest.mark.thorough),
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("pooled", "exposure", "calibration")),
     ],
 )
 def test_each_example_runs_as_it_stands(tmp_path, design):

@@ -128,16 +128,21 @@ class Validated:
     def _test(self, parts: Sequence[tuple[Array, Array]], columns: Array, given: Array) -> tuple[float, float]:
         """Test that each response in `parts`, in its rows, is unrelated to `columns`. Returns p and the size."""
         weights, scores = self._weights
-        each = [
-            weights[:, None] * self._left(response[:, None], given, rows) * self._left(columns, given, rows)
-            for response, rows in parts
-            if (rows & self._chosen).sum() >= given.shape[1] + columns.shape[1] + _FEWEST
-        ]
-        terms = np.hstack([np.empty((len(weights), 0)), *each])
-        if not (terms := terms[:, terms.any(axis=0)]).size:
+        each, expected = [np.empty((len(weights), 0))], [np.empty(0)]
+        for response, rows in parts:
+            if (own := rows & self._chosen).sum() >= given.shape[1] + columns.shape[1] + _FEWEST:
+                errors = self._left(response[:, None], given, rows)
+                weighted = weights[:, None] * self._left(columns, given, rows)
+                each.append(errors * weighted)
+                expected.append(np.average(errors[own, 0] ** 2, weights=weights[own]) * (weighted**2).sum(axis=0))
+        terms = np.hstack(each)
+        if not (kept := terms.any(axis=0)).any():
             return np.nan, 0.0
-        terms = terms / np.linalg.norm(terms, axis=0)
-        total, left = terms.sum(axis=0), terms - scores @ solve(scores, terms) if scores.size else terms
+        # A cell in which no row happened to be misread would seem to have no variance.
+        least = np.concatenate(expected)[kept] * (self.readings.levels is not None)
+        lengths = np.linalg.norm(terms[:, kept], axis=0)
+        terms, shrinkage = terms[:, kept] / lengths, lengths / np.maximum(lengths, np.sqrt(least))
+        total, left = shrinkage * terms.sum(axis=0), terms - scores @ solve(scores, terms) if scores.size else terms
         statistic = total @ np.linalg.pinv(left.T @ left, rcond=1e-9, hermitian=True) @ total
         return float(stats.chi2.sf(statistic, len(total))), float(np.sqrt(statistic / self._chosen.sum()))
 
