@@ -4,6 +4,8 @@ With --save, also write their outputs back. Names on the command line choose som
 """
 
 import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import nbformat
@@ -29,10 +31,12 @@ def execute(path: Path, *, save: bool) -> None:
             sys.exit(f"{path.name} wrote to stderr:\n{noise[0]}")
     if save:
         nbformat.write(notebook, path)
-    print(f"{path.name}: ok")
+    print(f"{path.name}: ok", flush=True)
 
 
 if __name__ == "__main__":
-    for notebook_path in sorted(FOLDER.glob("*.ipynb")):
-        if notebook_path.stem in sys.argv or set(sys.argv[1:]) <= {"--save"}:
-            execute(notebook_path, save="--save" in sys.argv)
+    asked = set(sys.argv[1:]) - {"--save"}
+    paths = [path for path in sorted(FOLDER.glob("*.ipynb")) if path.stem in asked or not asked]
+    # One notebook leaves a core idle much of the time.
+    with ProcessPoolExecutor(2) as pool:
+        list(pool.map(partial(execute, save="--save" in sys.argv), paths))

@@ -137,7 +137,7 @@ def test_a_covariate_of_the_exposure_that_also_moves_the_outcome_is_flagged():
     ],
 )
 @pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_stacked_sandwich_agrees_with_a_bootstrap(method, changes):
     """Few re-assays, a strong effect and no helpful covariate, so that the first step's share is large."""
     data = bm.simulate_labs(studies=2, people=1200, reassays=60, odds_ratio=30, error_variance=(3, 4), seed=1)

@@ -57,8 +57,9 @@ def in_sets():
     return bm.LabCalibration(data=data, **data.attrs["model"], priors=priors), explicit, names
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize("problem", [unmatched, in_sets])
+@pytest.mark.parametrize(
+    "problem", [pytest.param(unmatched, marks=pytest.mark.slow), pytest.param(in_sets, marks=pytest.mark.thorough)]
+)
 def test_posterior_and_true_exposures_agree_with_the_explicit_model(problem):
     ours, explicit, names = problem()
     ours = ours.update(latent=bm.TrueValue("normal", sd="~ 1"))

@@ -193,7 +193,7 @@ def test_imputing_tends_to_weighting():
     assert weighted.upper["N"] - weighted.estimate["N"] > weighted.estimate["N"] - weighted.lower["N"]
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesme.DataWarning")
 @pytest.mark.parametrize(
     ("measured", "methods"),
@@ -227,7 +227,7 @@ def test_the_interval_of_n_covers(measured):
     assert false_alarms <= stats.binom.ppf(0.995, 200, 0.01)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
 def test_the_variance_of_rrcs_n_allows_for_counting_captures_twice():
     """They stand both in its score and in each animal's share of N."""

@@ -75,6 +75,7 @@ def test_a_covariate_gets_no_credit_for_the_true_value_that_it_goes_with(idle):
     assert min(covered.values()) > 14
 
 
+@pytest.mark.thorough
 def test_products_are_built_from_the_true_values(data):
     y = np.random.default_rng(1).normal(data.u + data.u * data.other * data.z)
     model = bm.ErrorRegression("y ~ w * w2 * z", data.assign(y=y), errors={"w": NOISE, "w2": NOISE})

@@ -218,6 +218,7 @@ def test_arviz_takes_idata_as_it_is():
     assert set(az.summary(idata).index) == set(draw) == set(az.psense_summary(idata).index)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", range(4))
 def test_large_counts_of_a_whole_true_value_do_not_trap_the_search(seed):
     """Each row then fits only near some whole number, and the likelihood has hundreds of narrow peaks."""

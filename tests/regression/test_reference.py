@@ -25,6 +25,7 @@ def selfreport():
     return bm.ErrorRegression("weight_measured ~ height_reported + age + male", data, errors=errors), "height_reported"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("problem", "naive", "quadratic", "error", "nonlinear", "jackknife", "sandwich"),
     [
@@ -190,7 +191,7 @@ def test_the_papers_tables(scenario):
     assert (np.abs(mean - PRINTED[scenario][1:]) < Z * error).all(), mean
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize(("scenario", "printed"), [(3, 0.939), (4, 0.829)])
 def test_loess_is_the_papers_nonlinear_extrapolant(scenario, printed):
     def slope(model, seed):

@@ -37,6 +37,7 @@ def run(settings=None, simulator=exact_line, **options):
     return bm.studies.run(simulator, settings or {}, **options)
 
 
+@pytest.mark.thorough
 def test_the_summary_and_its_monte_carlo_errors_are_those_of_theory():
     count, sd = 300, ROWS**-0.5
     row, critical = run(repeats=count).summary().iloc[0], stats.t.ppf(0.975, ROWS - 2)

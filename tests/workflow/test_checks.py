@@ -95,6 +95,7 @@ def right_and_wrong(design):
     return bm.CaptureRecapture(captures=study, **study.attrs["model"]), {"behaviour": False}, "first capture"
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::bayesme.AssumptionWarning")
 @pytest.mark.parametrize("design", ["regression", "pooled", "labs", "capture"])
 def test_a_check_passes_the_right_model_and_catches_a_wrong_one(design):

@@ -79,6 +79,7 @@ def test_it_picks_the_true_pooled_family(family):
     assert winner(model, lognormal={}, gamma={"family": "gamma"}) == family
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:The catch rises or falls")
 def test_it_picks_a_real_behaviour_effect_and_is_undecided_on_a_needless_one():
     def model(effect):
