@@ -174,9 +174,9 @@ def _exposures():
         ("normal, matched", errors | {"matched": True}),
         ("normal, strong effect and error", {"effect": 0.8, "processing_sd": 0.5, "pools": 900}),
     ):
-        specified = "strong" not in name
+        specified, repeats = (False, 60) if "strong" in name else (True, None)
         yield Setting(
-            "exposures", name, bm.simulate_pooled_exposure, arguments, methods, ("x",), (), specified, seed=2026
+            "exposures", name, bm.simulate_pooled_exposure, arguments, methods, ("x",), (), specified, repeats, 2026
         )
 
 
