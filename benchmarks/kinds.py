@@ -24,4 +24,6 @@ def against_classical():
     seconds = {kind: np.median([isolated(first_answer, kind, seed)["seconds"] for seed in SEEDS]) for kind in kinds}
     plain = seconds.pop("classical")
     for kind, own in seconds.items():
-        yield row(f"1,000 rows: {kind}", f"{figure(own)} s", f"`Classical`, {figure(plain)} s", own / plain, at_most=3)
+        yield row(
+            f"1,000 rows: {kind}", f"{figure(own)} s", f"`Classical`, {figure(plain)} s", float(own / plain), at_most=3
+        )
