@@ -1,9 +1,26 @@
-"""Type names shared by the numerical code."""
+"""Type names, and a helper, shared by the numerical code."""
 
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 type Array = NDArray[Any]
 type Tensor = Any
 """A PyTensor variable; also a NumPy array in code that is written once for both."""
+
+
+def distinct_rows(table: Array) -> tuple[Array, Array]:
+    """Return where each distinct row first stands, and which of them each row is, in sorted order.
+
+    `np.unique` with an axis does the same, many times more slowly.
+    """
+    kind = np.zeros(len(table), dtype=int)
+    for column in table.T:
+        if (column != column[:1]).any():
+            codes, values = pd.factorize(column, sort=True, use_na_sentinel=False)
+            kind = pd.factorize(kind * len(values) + codes, sort=True)[0]
+    first = np.empty(kind.max(initial=-1) + 1, dtype=int)
+    first[kind[::-1]] = np.arange(len(kind))[::-1]
+    return first, kind

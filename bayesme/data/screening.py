@@ -22,6 +22,7 @@ def _high_outliers(values: Array, sign: int, *, codes_only: bool) -> Array:
     On the log of the distance from below the lowest value, which allows for skew, the tail is taken as exponential.
     The gap over the mean excess of the next values then has an F distribution.
     """
+    values = np.sort(values)
     levels, counts = np.unique(values, return_counts=True)
     above, found = counts[::-1].cumsum(), 0
     for k in range(1, min(len(levels) - 1, 12)):
@@ -37,8 +38,14 @@ def _high_outliers(values: Array, sign: int, *, codes_only: bool) -> Array:
         if not coded and (codes_only or len(rest) < 5):
             continue
         # A code at the other end must not set the origin.
-        kept = values[(values <= rest[-1]) & ((values > rest[0]) | (len(rest) < 5))]
-        tail = np.sort(kept)[::-1][: min(_TAIL, len(kept) // 2) + 1]
+        kept = values[counts[0] * (len(rest) >= 5) : size]
+        # The quartiles bound the variance from below, and show at once that among very many these cannot matter.
+        least = (kept[-1 - len(kept) // 4] - kept[len(kept) // 4]) ** 2 / 8 * len(kept)
+        if (counts[-k] + counts[0]) * (top[0] - values[0]) ** 2 < 0.04 * least:
+            continue
+        if not (coded or top[0] > kept.mean() + 5 * kept.std()):
+            continue
+        tail = kept[::-1][: min(_TAIL, len(kept) // 2) + 1]
         step = np.median(np.diff(rest))
         # The further the origin, the less the log bends: a symmetric column needs less allowance than a skewed one.
         skew = skewness(kept)[0] if np.ptp(kept) else 0.0
@@ -49,10 +56,9 @@ def _high_outliers(values: Array, sign: int, *, codes_only: bool) -> Array:
         weight = min(count, 4) if coded and top.all() else np.sqrt(min(counts[-k], 4))
         probability = (1 + max(0, weight * gap / excess) / (len(tail) - 1)) ** (1 - len(tail))
         matters = values[values <= top[0]].std() > 1.02 * kept.std()
-        far = coded or top[0] > kept.mean() + 5 * kept.std()
         # A few values show too little of a tail for the test, but enough for this.
         absurd = len(rest) > 5 and skew < 1 and top[0] > kept.mean() + 15 * kept.std()
-        if (absurd or probability < (0.005 if coded else 0.002)) and matters and far:
+        if (absurd or probability < (0.005 if coded else 0.002)) and matters:
             found = k
     return sign * levels[len(levels) - found :]
 

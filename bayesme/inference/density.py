@@ -1,6 +1,7 @@
 """The log posterior, or log-likelihood, as a function of unconstrained positions."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from bayesme.base.parameters.transform import backpropagate
 from bayesme.base.progress import Stage
 
 _STEP = 1e-5
+_SAMPLE, _LEAST_OF_BLOCK = 4000, 300
 
 
 class LogDensity:
@@ -45,6 +47,21 @@ class LogDensity:
     @property
     def rule_in_use(self) -> PerUnit:
         return self.log_likelihood
+
+    @cached_property
+    def of_sample(self) -> "LogDensity | None":
+        """The same model on a few thousand of the units, if there are far more. It has the same peaks, but wider."""
+        rule = self.log_likelihood
+        if rule.is_computed or rule.size < 4 * _SAMPLE:
+            return None
+        # A small block is taken whole, as it may be all that informs some parameter.
+        rng, sizes = np.random.default_rng(0), [len(block.units) for block in rule.blocks]
+        counts = [min(size, max(_LEAST_OF_BLOCK, size * _SAMPLE // rule.size)) for size in sizes]
+        units = [
+            rng.choice(block.units, count, replace=False) for block, count in zip(rule.blocks, counts, strict=True)
+        ]
+        sample = LogDensity(self.space, rule.only(np.concatenate(units)).blocks, priors=self.with_priors)
+        return sample if 4 * sample.log_likelihood.size <= rule.size else None
 
     def log_prior(self, positions: Array) -> Array:
         """All of the density that is not likelihood."""

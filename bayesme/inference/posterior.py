@@ -8,6 +8,7 @@ import numpy as np
 from bayesme.base.graphs.gradients import Function
 from bayesme.base.progress import stage
 from bayesme.inference.convergence import Chains, Check
+from bayesme.inference.coreset import Coreset, find_coreset
 from bayesme.inference.corrected_rule import find_corrected_rule
 from bayesme.inference.density import LogDensity
 from bayesme.inference.hierarchy import without_funnels
@@ -15,6 +16,7 @@ from bayesme.inference.optimisation.modes import Mode, all_modes, first_mode
 from bayesme.inference.refinement import CHECKED_DRAWS, Likelihood, why_slow
 from bayesme.inference.samplers import laplace, nuts, walk
 from bayesme.inference.samplers.reparameterise import Reparameterised
+from bayesme.inference.sufficient import from_sums_of_squares
 from bayesme.inference.surrogate import find_surrogate
 
 SAMPLERS = ("auto", "laplace", "nuts")
@@ -46,11 +48,14 @@ class _Run:
     """The samplers in turn, under one rule, until one passes its checks."""
 
     density: LogDensity
+    first: Mode
     finest: Function
     chains: int
     draws: int
     rng: np.random.Generator
     too_coarse: walk.TooCoarse
+    coreset: Coreset | None
+    """It knows only the mode at which it was made."""
 
     @property
     def _request(self) -> tuple[list[int], int, int]:
@@ -62,7 +67,8 @@ class _Run:
             return all_modes(self.density, first, self.rng, self.finest, leads=list(leads))
 
     def _tune(self, modes: list[Mode]) -> laplace.Trial:
-        return laplace.tune(Reparameterised.at(self.density, modes[0]), modes, self.rng)
+        quick = self.coreset if len(modes) == 1 and modes[0] is self.first else None
+        return laplace.tune(Reparameterised.at(quick or self.density, modes[0]), modes, self.rng)
 
     def _among_many_peaks(self, trial: laplace.Trial) -> tuple[Chains, str]:
         result = laplace.sample(trial, *self._request, self.rng)[0]
@@ -70,8 +76,8 @@ class _Run:
         doubt = Check("number of searches that agree on the highest peak", 1, 2, is_minimum=True, remedy=remedy)
         return replace(result, own_checks=(*result.own_checks, doubt)), "no sampler crosses between so many peaks"
 
-    def sample(self, first: Mode, sampler: str) -> tuple[Chains, str]:
-        modes = self._modes(first)
+    def sample(self, sampler: str) -> tuple[Chains, str]:
+        modes = self._modes(self.first)
         trial = self._tune(modes)
         if not modes[0].confirmed:
             return self._among_many_peaks(trial)
@@ -104,18 +110,18 @@ class _Run:
             return nuts.sample(walkers, *self._request, self.rng, self.too_coarse), reason
 
 
-def _shortened(density: LogDensity, mode: Mode) -> tuple[LogDensity, Mode]:
-    """In positions with no long tails toward a bound. A mode that is wide enough to feel that is found again."""
+def _shortened(density: LogDensity, mode: Mode) -> tuple[LogDensity, bool]:
+    """In positions with no long tails toward a bound, and whether the mode is wide enough to feel that."""
     density = LogDensity(density.space.shortened(mode.position), density.log_likelihood.blocks)
-    widths = np.linalg.norm(mode.basis, axis=1) * density.space.transform["tails"]
-    return density, first_mode(density, mode.position) if widths.max() > 0.25 else mode
+    return density, (np.linalg.norm(mode.basis, axis=1) * density.space.transform["tails"]).max() > 0.25
 
 
 def sample_posterior(
     likelihood: Likelihood, *, sampler: str, chains: int, draws: int, rng: np.random.Generator
 ) -> Posterior:
     """Sample, and sample again under a finer rule for as long as the draws show the rule to be too coarse."""
-    likelihood, level, may_cut, may_interpolate = without_funnels(likelihood), 0, True, True
+    likelihood, level = without_funnels(from_sums_of_squares(likelihood)), 0
+    may_cut = may_interpolate = may_thin = True
 
     def accuracy(result: Chains, stand_in: LogDensity | None) -> tuple[Check, ...]:
         total = stand_in.total if stand_in else None
@@ -126,22 +132,27 @@ def sample_posterior(
 
     while True:
         level, density, mode, _ = likelihood.settle(level, rng, priors=True)
-        density, mode = _shortened(density, mode)
-        corrected_rule = find_corrected_rule(likelihood, level, density, mode, rng) if may_cut else None
-        surrogate = find_surrogate(likelihood, corrected_rule or density, mode, rng) if may_interpolate else None
-        stand_in = surrogate or corrected_rule
+        density, moved = _shortened(density, mode)
+        coreset = find_coreset(density, mode, rng) if may_thin and not density.space.guesses() else None
+        mode = first_mode(coreset or density, mode.position) if moved else mode
+        corrected_rule = surrogate = None
+        if not coreset:
+            corrected_rule = find_corrected_rule(likelihood, level, density, mode, rng) if may_cut else None
+            surrogate = find_surrogate(likelihood, corrected_rule or density, mode, rng) if may_interpolate else None
+        stand_in = coreset or surrogate or corrected_rule
         finest = replace(likelihood, space=density.space).finest_density(priors=True)
-        run = _Run(stand_in or density, finest, chains, draws, rng, too_coarse)
+        run = _Run(surrogate or corrected_rule or density, mode, finest, chains, draws, rng, too_coarse, coreset)
         with stage("Sampling", why=why_slow(level)):
-            result, reason = run.sample(mode, sampler)
+            result, reason = run.sample(sampler)
         if _ok(integration := accuracy(result, stand_in)) or (level == likelihood.finest and not stand_in):
             return Posterior(result, reason, level, integration)
-        if surrogate and _ok(integration := accuracy(result, corrected_rule)):
-            may_interpolate = False
+        if (coreset or surrogate) and _ok(integration := accuracy(result, corrected_rule)):
+            may_thin, may_interpolate = False, may_interpolate and not surrogate
             continue
         # A correction is measured near the mode, and is no cure for an error in the tails.
         may_cut = may_cut and not corrected_rule and integration[-1].ok
         may_interpolate &= level < likelihood.finest
+        may_thin &= level < likelihood.finest
         # The same draws show which rule will do, and so spare a run under each one between.
         level += not corrected_rule and level < likelihood.finest
         while level < likelihood.finest and not _ok(accuracy(result, None)):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesme.base.arrays import Array
-from bayesme.base.graphs.blocks import Block, PerUnit
+from bayesme.base.graphs.blocks import CHUNK, Block, PerUnit
 from bayesme.base.graphs.gradients import Function
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.base.progress import stage
@@ -56,9 +56,13 @@ class Likelihood:
         count = len(draws)
         points = draws if tails is None else np.vstack([draws, *tails])
         with stage("Checking the integration"), np.errstate(all="ignore"):
-            rule, finer = self.at(level), self.at(level + 1).total(points)
-            used = finer - (stand_in or rule.total)(points)
-            own = finer[:count] - rule.total(draws) if stand_in else used[:count]
+            rule, next_rule = self.at(level), self.at(level + 1)
+            finer = next_rule.total(points)
+            # Where the integral has a closed form the two rules are one, which a few draws show.
+            same = rule.cost == next_rule.cost > CHUNK / 8 and np.allclose(finer[:3], rule.total(draws[:3]), 1e-14, 0)
+            wanted = draws if stand_in else points
+            own = 0 * finer if same else finer[: len(wanted)] - rule.total(wanted)
+            used, own = finer - stand_in(points) if stand_in else own, own[:count]
             checks = [
                 Check("integration error, SD across draws", _worst(np.std([own, used[:count]], axis=1)), SPREAD_LIMIT),
                 # A constant error leaves the estimates alone, but would mislead a comparison of models.

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesme.base.arrays import Array
+from bayesme.base.arrays import Array, distinct_rows
 from bayesme.base.exceptions import ModelError
 from bayesme.base.graphs.blocks import Block, PerUnit, weighted_block
 from bayesme.base.progress import stage
@@ -82,12 +82,13 @@ class RowPlan:
 
     def _sorted(self, data: Mapping[str, Array], keys: Array) -> Iterator[_Batch]:
         groups, selection = self._rows.groups, self._structure.selection
-        patterns, pattern_of = np.unique(keys, axis=0, return_inverse=True)
+        first, pattern_of = distinct_rows(keys)
+        patterns = keys[first]
         if groups is not None and len(patterns) > 1:
             raise ModelError("In groups, every row's true value must be read in the same way.")
         for i, pattern in enumerate(patterns):
             seen, summed = tuple(map(Seen, pattern[1::2])), tuple((pattern[2::2] > 0).tolist())
-            own = np.flatnonzero(pattern_of.ravel() == i)
+            own = np.flatnonzero(pattern_of == i)
             for units, rows in [(own, own)] if groups is None else groups.bands:
                 if groups is None:
                     laid = {key: np.asfortranarray(array[rows], dtype=float) for key, array in data.items()}
@@ -101,8 +102,8 @@ class RowPlan:
         """Each row's kind, and the exact covariates of each kind."""
         own = {key: array for key, array in self._rows.data.items() if key.rstrip("0123456789") in _EXACT}
         flat = np.hstack([array.reshape(len(array), -1) for array in own.values()])
-        _, first, kind = np.unique(flat, axis=0, return_index=True, return_inverse=True)
-        return kind.ravel(), {key: np.asfortranarray(array[first]) for key, array in own.items()}
+        first, kind = distinct_rows(flat)
+        return kind, {key: np.asfortranarray(array[first]) for key, array in own.items()}
 
     @property
     def finest_level(self) -> int:

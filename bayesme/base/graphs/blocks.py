@@ -171,7 +171,7 @@ class _Graph:
 
     @cached_property
     def gradient(self) -> NumpyFunction | None:
-        return gradient_function(self._inputs, self._output)
+        return gradient_function(self._inputs, self._output, pt.dvector())
 
 
 _function = lru_cache(maxsize=256)(_Graph)
@@ -183,10 +183,13 @@ def _evenly(total: int, step: int) -> int:
 
 
 class PerUnit:
-    """The value of each unit's expression, for rows of parameter values in the order of `names`."""
+    """The value of each unit's expression, for rows of parameter values in the order of `names`.
 
-    def __init__(self, names: Sequence[str], blocks: Sequence[Block]) -> None:
-        self.names = tuple(names)
+    In a sum over units, each counts as often as `counts` says, or else once.
+    """
+
+    def __init__(self, names: Sequence[str], blocks: Sequence[Block], counts: Array | None = None) -> None:
+        self.names, self._counts = tuple(names), counts
         self.blocks = list(blocks)
         self.size = sum(len(block.units) for block in blocks)
         self.cost = sum(len(block.units) * block.width for block in blocks)
@@ -206,6 +209,13 @@ class PerUnit:
             weights[block.units] = block.data.get("unit_weight", 1.0)
         return weights
 
+    def only(self, units: Array, counts: Array | None = None) -> "PerUnit":
+        """Return the same for some of the units, numbered anew in the order given. No block may be computed."""
+        number = np.full(self.size, -1)
+        number[units] = np.arange(len(units))
+        kept = (some_units(block, np.flatnonzero(number[block.units] >= 0)) for block in self.blocks)
+        return PerUnit(self.names, [replace(own, units=number[own.units]) for own in kept if len(own.units)], counts)
+
     def _tasks(self, count: int, chunk: int) -> list[tuple[int, slice, slice]]:
         tasks = []
         for i, block in enumerate(self.blocks):
@@ -224,7 +234,7 @@ class PerUnit:
         return tasks
 
     def _run(
-        self, functions: Sequence[Any], draws: Array, seed: int, chunk: int
+        self, functions: Sequence[Any], draws: Array, seed: int, chunk: int, counts: Array | None = None
     ) -> Iterator[tuple[slice, Array, list[Array]]]:
         computed = [isinstance(graph, Computed) for graph in self._graphs]
         typical = np.median(draws, axis=0) if self.is_computed else draws
@@ -245,7 +255,7 @@ class PerUnit:
             if block.noise:
                 noise = np.random.default_rng([seed, i, rows.start, part.start]).uniform(1e-16, 1, shape)
             inputs = (array[part] if name in block.data else array for name, array in self._inputs[i].items())
-            return rows, units, functions[i](draws[rows], noise, *inputs)
+            return rows, units, functions[i](draws[rows], noise, *inputs, *([] if counts is None else [counts[units]]))
 
         # On small arrays, threads spend longer waiting for the interpreter than they save.
         return (map if len(draws) * self.cost < CHUNK else in_threads)(work, self._tasks(len(draws), chunk))
@@ -266,11 +276,14 @@ class PerUnit:
         if None in functions:
             return self.total(draws), np.full(draws.shape, np.nan)
         totals, gradients = np.zeros(len(draws)), np.zeros(draws.shape)
+        counts = np.broadcast_to(1.0, self.size) if self._counts is None else self._counts
         with np.errstate(all="ignore"):
             # A gradient keeps many working arrays alive at once.
-            for rows, units, (values, gradient) in self._run(functions, draws, 0, CHUNK // 4):
-                repeats = len(units) / values.shape[-1]
-                totals[rows] += repeats * values.sum(axis=-1)
+            for rows, units, (values, gradient) in self._run(functions, draws, 0, CHUNK // 4, counts):
+                # One value may serve for all the units.
+                own = counts[units[: values.shape[-1]]]
+                repeats = 1 if len(own) == len(units) else counts[units].sum() / own.sum()
+                totals[rows] += repeats * (values @ own)
                 gradients[rows] += repeats * gradient
         return totals, gradients
 
@@ -297,6 +310,6 @@ class PerUnit:
         """The sum over units, without ever holding draws by units."""
         result = np.zeros(len(draws))
         with np.errstate(all="ignore"):
-            for rows, _, values in self.pieces(draws, progress=progress):
-                result[rows] += values.sum(axis=-1)
+            for rows, units, values in self.pieces(draws, progress=progress):
+                result[rows] += values.sum(axis=-1) if self._counts is None else values @ self._counts[units]
         return result

@@ -24,7 +24,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot
-from pytensor.tensor.shape import Reshape
+from pytensor.tensor.shape import Reshape, Shape
 
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.drawing import DrawNode
@@ -84,7 +84,7 @@ def _direct(node: Apply) -> Callable[..., Any] | None:
     if isinstance(op, DimShuffle) and not op.augment and op.shuffle == sorted(op.shuffle):
         return lambda x: x.squeeze(tuple(op.drop))
     if isinstance(op, CAReduce):
-        return lambda x: op.ufunc.reduce(x, axis=op.axis, dtype=node.outputs[0].dtype)
+        return partial(op.ufunc.reduce, axis=op.axis, dtype=np.dtype(node.outputs[0].dtype))
     if isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot):
         return _matmul
     if isinstance(op, Blockwise) and isinstance(op.core_op, Join):
@@ -95,6 +95,8 @@ def _direct(node: Apply) -> Callable[..., Any] | None:
         return DrawNode.batched
     if isinstance(core := op.core_op if isinstance(op, Blockwise) else op, NormalInterval | LogSum):
         return core.direct
+    if isinstance(op, Shape):
+        return np.shape
     if isinstance(op, CumOp) and op.mode == "add" and op.axis is not None and op.axis < node.outputs[0].ndim - 1:
         return partial(_cumulative_sum, op.axis)
     if isinstance(op.core_op if isinstance(op, Blockwise) else op, TypeCastingOp):

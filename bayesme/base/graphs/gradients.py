@@ -29,16 +29,20 @@ def _following_nodes(output: Tensor) -> Tensor:
     return new.get(output, output)
 
 
-def gradient_function(inputs: Sequence[Tensor], output: Tensor) -> NumpyFunction | None:
-    """`output`, and the gradient of its sum in the first input. None if that has none, or would be slow on NumPy."""
+def gradient_function(inputs: Sequence[Tensor], output: Tensor, counts: Tensor = None) -> NumpyFunction | None:
+    """`output`, and the gradient of its sum in the first input. None if that has none, or would be slow on NumPy.
+
+    Any `counts` are one more input, and weigh the last axis in that sum.
+    """
     output = _following_nodes(output)
+    total = output.sum() if counts is None else (output * counts[: output.shape[-1]]).sum()
     try:
-        gradient = pytensor.grad(output.sum(), inputs[0], disconnected_inputs="ignore")
+        gradient = pytensor.grad(total, inputs[0], disconnected_inputs="ignore")
     except (NotImplementedError, TypeError):
         return None
     if any(map(is_slow, set(toposort([gradient])) - set(toposort([output])))):
         return None
-    return NumpyFunction(inputs, [output, gradient])
+    return NumpyFunction(inputs if counts is None else [*inputs, counts], [output, gradient])
 
 
 def differences(function: Function, points: Array, steps: Array) -> Array:

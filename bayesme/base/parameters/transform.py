@@ -23,13 +23,18 @@ def effect_priors(values: Array, ancestry: Transform) -> tuple[Array, Array]:
 def _log_distances(positions: Array, transform: Transform) -> Array:
     """From each bounded parameter's bound. Masked, so that a far unbounded coordinate cannot overflow."""
     shifted = positions + transform["shift"]
-    return shifted * transform["bounded"] - transform["two_sided"] * np.logaddexp(0, shifted)
+    return shifted * transform["bounded"] - _upper_terms(shifted, transform)
+
+
+def _upper_terms(shifted: Array, transform: Transform) -> Array | float:
+    """What a second bound takes off the log distance. Most models have no parameter with two."""
+    return transform["two_sided"] * np.logaddexp(0, shifted) if transform["two_sided"].any() else 0.0
 
 
 def _bound(positions: Array, transform: Transform) -> tuple[Array, Array]:
     logs = _log_distances(positions, transform)
     moved = np.where(transform["bounded"], np.exp(logs), positions)
-    log_jacobian = logs - transform["two_sided"] * np.logaddexp(0, positions + transform["shift"])
+    log_jacobian = logs - _upper_terms(positions + transform["shift"], transform)
     return transform["origin"] + moved @ transform["stretch"], log_jacobian.sum(axis=-1)
 
 
@@ -101,15 +106,17 @@ def _shorten(positions: Array, transform: Transform) -> tuple[Array, Array, Arra
     An SD that the data allow to be zero has, on the log scale, a tail dozens of posterior SDs long, which samplers
     miss. Below the mode this map is about linear in the SD itself. At the mode it changes nothing.
     """
-    if "tails" not in transform:
-        return positions, np.ones(positions.shape), np.zeros(positions.shape)
-    sides, gap = np.array([-1.0, 1.0])[:, None, None], positions - transform["mode"]
-    reach, weights, start = (sides * gap - _BEYOND) / _TURN, _STEEPER * transform["tails"][:, None], -_BEYOND / _TURN
-    share = expit(reach)
+    moved, slopes, bends = positions.copy(), np.ones(positions.shape), np.zeros(positions.shape)
+    if "tails" not in transform or not (own := transform["tails"].any(axis=0)).any():
+        return moved, slopes, bends
+    sides, gap = np.array([-1.0, 1.0])[:, None, None], positions[:, own] - transform["mode"][own]
+    reach, start = (sides * gap - _BEYOND) / _TURN, -_BEYOND / _TURN
+    weights, share = _STEEPER * transform["tails"][:, None, own], expit(reach)
     extra = sides * _TURN * (np.logaddexp(0, reach) - np.logaddexp(0, start)) - expit(start) * gap
     terms = extra, share - expit(start), sides * share * (1 - share) / _TURN
-    moved, slope, bend = ((weights * term).sum(axis=0) for term in terms)
-    return positions + moved, 1 + slope, bend
+    for total, term in zip((moved, slopes, bends), terms, strict=True):
+        total[:, own] += (weights * term).sum(axis=0)
+    return moved, slopes, bends
 
 
 def _log_units(values: Array, transform: Transform) -> Array:

@@ -173,10 +173,22 @@ def climb(density: LogDensity, position: Array, *, tolerance: float, known: Sequ
     return None if any(other.distance(mode.position) < 1 for other in known) else mode
 
 
+def _from_sample(density: LogDensity, start: Array, tolerance: float) -> Mode | None:
+    """With very many units, a sample of them gives a start and a scale, from which few steps are needed."""
+    sample = density.of_sample
+    rough = sample and climb(sample, start, tolerance=tolerance)
+    if not (sample and rough and rough.converged):
+        return None
+    basis = rough.basis * np.sqrt(sample.log_likelihood.size / density.log_likelihood.size)
+    position, _, basis, flat = ascend(density, rough.position, basis, steps=40, tolerance=0.01)
+    mode = _polish(density, position, basis, tolerance) if flat else None
+    return mode if mode and mode.converged else None
+
+
 def first_mode(density: LogDensity, start: Array | None = None, *, tolerance: float = 0.05) -> Mode:
     """The mode above `start`, or above the design's own starting values."""
     for position in ([] if start is None else [start]) + [np.zeros(density.size)]:
-        if (mode := climb(density, position, tolerance=tolerance)) is not None:
+        if mode := _from_sample(density, position, tolerance) or climb(density, position, tolerance=tolerance):
             return mode
     raise NumericalError("the data have zero probability at the starting values")
 
@@ -218,9 +230,12 @@ def all_modes(
     One start has every slope reversed, since weak readings can leave a latent value's sign open. The rest lie by turns
     far off and a few SDs away: precise outcomes of a whole-number true value make peaks close together.
     One other peak suggests more, and lengthens the search. Where the design expects many, climbs that end elsewhere
-    call for annealing, which a search from `leads` has had already.
+    call for annealing, which a search from `leads` has had already. With very many units, each climb is first made on
+    a sample of them, and is repeated on all unless it comes back to the first peak.
     """
     modes, guesses, strays = [first], None if leads else density.space.guesses(), 0
+    sample = None if leads or guesses else density.of_sample
+    home = sample and climb(sample, first.position, tolerance=tolerance)
     least, leads = (0, list(leads)) if leads else (_STARTS, [density.space.mirrored(first.position)])
     for attempt in range(_STARTS_IF_RUGGED):
         if attempt >= least and len(modes) == 1 and not leads:
@@ -234,6 +249,10 @@ def all_modes(
             start = best.position + (best.basis @ rng.normal(0, 5, density.size)).clip(-3, 3)
         else:
             start = rng.uniform(-1, 1, density.size) * min(1, 3 / np.sqrt(density.size))
+        if sample and home and home.converged and len(modes) == 1:
+            if (away := climb(sample, start, tolerance=tolerance, known=[home])) is None:
+                continue
+            start = away.position
         if (found := climb(density, start, tolerance=tolerance, known=modes)) is None:
             continue
         if found.height > best.height - 20 and _invented(found, best, finest):

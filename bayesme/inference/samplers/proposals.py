@@ -45,6 +45,14 @@ def _log_sum(terms: Array) -> Array:
     return top + np.log(np.exp(terms - top).sum(axis=0))
 
 
+def _by_peak(rows: Array, peaks: Array, matrices: Array) -> Array:
+    """Each row times its own peak's matrix."""
+    products = np.empty(rows.shape)
+    for k in np.unique(peaks):
+        products[peaks == k] = rows[peaks == k] @ matrices[k]
+    return products
+
+
 class Mixture:
     """Each peak has a t, and a wider, heavier one that keeps the weights bounded."""
 
@@ -63,7 +71,9 @@ class Mixture:
 
     def _log_parts(self, points: Array) -> Array:
         """(peaks times two, points)."""
-        squares = (((points - self._centres[:, None]) @ self._inverses) ** 2).sum(axis=2)
+        standard = points @ self._inverses
+        standard -= self._centres[:, None] @ self._inverses
+        squares = np.einsum("kpi,kpi->kp", standard, standard)
         falls = np.log1p(squares[:, None] / (self._degrees * self._widenings)[:, None])
         parts = self._constants[:, :, None] - (self._degrees[:, None] + points.shape[1]) / 2 * falls
         return parts.reshape(-1, len(points))
@@ -77,9 +87,7 @@ class Mixture:
 
     def _noise(self, peaks: Array, spreads: Array, rng: np.random.Generator) -> Array:
         noise = rng.standard_normal((len(peaks), self._centres.shape[1])) * np.sqrt(spreads)[:, None]
-        for k in np.unique(peaks):
-            noise[peaks == k] = noise[peaks == k] @ self._factors[k].T
-        return noise
+        return _by_peak(noise, peaks, self._factors.swapaxes(1, 2))
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         peaks, kinds = np.divmod(rng.choice(len(self._shares), count, p=self._shares), 2)
@@ -91,7 +99,7 @@ class Mixture:
         parts = self._log_parts(points)
         peaks, kinds = np.divmod((parts + rng.gumbel(size=parts.shape)).argmax(axis=0), 2)
         offsets = points - self._centres[peaks]
-        squares = ((offsets @ self._inverses) ** 2).sum(axis=2)[peaks, np.arange(len(points))]
+        squares = (_by_peak(offsets, peaks, self._inverses) ** 2).sum(axis=1)
         spreads = (self._widenings * self._degrees)[kinds] + squares
         spreads = spreads / rng.chisquare(self._degrees[kinds] + points.shape[1]) * strides**2
         return self._centres[peaks] + np.sqrt(1 - strides**2)[:, None] * offsets + self._noise(peaks, spreads, rng)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayesme.base.arrays import Array
+from bayesme.base.arrays import Array, distinct_rows
 from bayesme.base.graphs.blocks import Block, weighted_block
 from bayesme.components.families.family import Continuous
 from bayesme.components.families.normal import LogNormal
@@ -25,7 +25,7 @@ _MOST_SPREADS = 12
 
 def _kinds_of_spread(pools: Groups, columns: Array) -> Array:
     """Number the pools whose members all have the same row of `columns` by that row. The rest get -1."""
-    kinds = pd.Series(np.unique(columns, axis=0, return_inverse=True)[1].ravel()).groupby(pools.index)
+    kinds = pd.Series(distinct_rows(columns)[1]).groupby(pools.index)
     found = np.where(kinds.nunique() == 1, kinds.first(), -1)
     return found if len(set(found)) <= _MOST_SPREADS else np.full(len(found), -1)
 
