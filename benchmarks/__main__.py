@@ -1,29 +1,29 @@
-"""Run the benchmarks that are named, or all, and write the table of docs/speed.md."""
+"""Run the benchmarks that are named, or all, and write the tables of docs/speed.md."""
 
 import json
 import platform
 import re
 import sys
-from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
 from bayesme.base.threads import cores
-from benchmarks import design_specific, designs, files, groups, kinds, survival
-from benchmarks.examples import EXAMPLES, GROWING
+from benchmarks import design_specific, designs, files, kinds, large, race, release
+from benchmarks.examples import EXAMPLES
 from benchmarks.harness import ROOT
 
-BENCHMARKS = {
-    **{name: partial(designs.against_explicit, name) for name in EXAMPLES},
-    **{own.__name__: own for own in design_specific.ALL},
-    **{f"{name}_sizes": partial(designs.with_size, name) for name in GROWING},
-    "groups": groups.first_answers,
-    "groups_sizes": groups.sizes,
-    "survival": survival.first_answers,
-    "survival_sizes": survival.sizes,
-    "kinds": kinds.against_classical,
-    "reading": files.reading,
+# Each table of the page, but the first, with the benchmarks that give its rows.
+TABLES = {
+    "large": {"regressions": large.regressions, "designs": large.designs},
+    "labs": {"labs": release.labs},
+    "others": {
+        "afterwards": designs.afterwards,
+        **{own.__name__: own for own in design_specific.ALL},
+        "kinds": kinds.against_classical,
+        "reading": files.reading,
+    },
 }
+BENCHMARKS = {name: own for table in TABLES.values() for name, own in table.items()}
 RESULTS, PAGE = Path(__file__).with_name("results.json"), ROOT / "docs" / "speed.md"
 
 
@@ -36,24 +36,39 @@ def machine():
 
 
 def write(results):
-    kept = [results[name] for name in BENCHMARKS if name in results]
-    rows = [
-        ["Measurement", "Ours", "Baseline", "Ratio", "Target"],
-        ["---"] * 5,
-        *(r for own in kept for r in own["rows"]),
-    ]
-    table = "\n".join(f"| {' | '.join(cells)} |" for cells in rows)
-    text = f"Measured on {' and on '.join(dict.fromkeys(own['machine'] for own in kept))}.\n\n{table}\n"
-    before, _, rest = PAGE.read_text(encoding="utf-8").partition("<!-- table -->\n")
-    PAGE.write_text(f"{before}<!-- table -->\n{text}{rest[rest.index('\n## ') :]}", encoding="utf-8")
+    races = {name: results[name]["runs"] for name in EXAMPLES if name in results}
+    tables, headings = {"race": race.table(races)}, ["Measurement", "Ours", "Baseline", "Ratio", "Target"]
+    for key, names in TABLES.items():
+        tables[key] = [headings, *(own for name in names if name in results for own in results[name]["rows"])]
+    parts = {
+        key: "\n".join(f"| {' | '.join(cells)} |" for cells in [first, ["---"] * len(first), *rest])
+        for key, (first, *rest) in tables.items()
+    }
+    parts["machine"] = f"Measured on {' and on '.join(dict.fromkeys(own['machine'] for own in results.values()))}."
+    page = PAGE.read_text(encoding="utf-8")
+    page = re.sub(
+        r"<!-- (\w+) -->.*?<!-- end -->",
+        lambda m: f"<!-- {m[1]} -->\n\n{parts[m[1]]}\n\n<!-- end -->",
+        page,
+        flags=re.S,
+    )
+    PAGE.write_text(page, encoding="utf-8")
+    race.picture(races).savefig(PAGE.parent / "images" / "speed.png", dpi=110)
     RESULTS.write_text(json.dumps(results, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
 
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
-        sys.exit(f"Unknown: {', '.join(unknown)}. The benchmarks are {', '.join(BENCHMARKS)}.")
+    names = [*EXAMPLES, *BENCHMARKS]
+    if unknown := set(sys.argv[1:]) - set(names):
+        sys.exit(f"Unknown: {', '.join(unknown)}. The benchmarks are {', '.join(names)}.")
     results = json.loads(RESULTS.read_text(encoding="utf-8")) if RESULTS.exists() else {}
-    for name in sys.argv[1:] or BENCHMARKS:
-        results[name] = {"machine": machine(), "rows": list(BENCHMARKS[name]())}
-        print(*(" | ".join(cells) for cells in results[name]["rows"]), sep="\n", flush=True)
+    for name in sys.argv[1:] or names:
+        found = {"runs": race.race(name)} if name in EXAMPLES else {"rows": list(BENCHMARKS[name]())}
+        results[name] = {"machine": machine(), **found}
+        print(
+            name,
+            *(" | ".join(cells) for cells in found.get("rows") or race.table({name: found["runs"]})[1:]),
+            sep="\n",
+            flush=True,
+        )
         write(results)

@@ -5,11 +5,9 @@ import warnings
 import numpy as np
 
 import bayesme as bm
-from benchmarks import harness, tables
-from benchmarks.designs import explicit_example
-from benchmarks.examples import as_simulated, explicit_sets, heart_model
+from benchmarks import tables
+from benchmarks.examples import as_simulated, heart_model
 from benchmarks.harness import figure, isolated, row, sooner, timed
-from models import pooled
 
 
 def beside_statsmodels():
@@ -41,37 +39,6 @@ def statsmodels():
     )
 
 
-def our_million():
-    data = bm.simulate_regression(1, n=1_000_000, seed=1)
-    return harness.ours(lambda: bm.ErrorRegression("y ~ u + v", data, errors={"u": bm.Classical(sd=0.3)}))
-
-
-def million():
-    run = isolated(our_million)
-    cost = f"{figure(run['seconds'])} s, {run['gigabytes']:.2f} GB"
-    yield row("Linear regression, 1,000,000 rows", cost, "4 GB", run["gigabytes"] / 4, at_most=1)
-    times = f"{figure(run['processor'])} s of processor", f"{figure(run['seconds'])} s on the clock"
-    yield row("The same: cores at work", *times, run["processor"] / run["seconds"], at_least=1.5)
-
-
-def our_nhanes():
-    data = tables.serum_pools()
-    return harness.ours(lambda: bm.PooledRegression("y ~ x1 + x2", data, pool="pool"))
-
-
-def explicit_nhanes():
-    import nutpie
-
-    data = tables.serum_pools()
-    columns = data.groupby("pool").y.first(), data[["x1", "x2"]], np.unique(data.pool, return_inverse=True)[1]
-    return {"seconds": timed(lambda: nutpie.compile_pymc_model(pooled.build(*columns)))[0]}
-
-
-def nhanes():
-    mine, theirs = (isolated(own, cold=True)["seconds"] for own in (our_nhanes, explicit_nhanes))
-    yield sooner("NHANES's pools of 8: first answer", mine, theirs, "explicit, its compile alone", 1)
-
-
 def our_pair(kind):
     """An ordinary case, and one that a slower method would find much harder."""
     rare = {"slope": 0.5, "group_effect": None, "seed": 1}
@@ -99,29 +66,10 @@ def our_cohorts(method, lab_bias, options):
     return {"seconds": timed(lambda: bm.LabCalibration(formula, data, **columns).fit(method, seed=1, **options))[0]}
 
 
-def explicit_cohorts():
-    return explicit_sets(tables.two_cohorts(), tables.COVARIATES, False)
-
-
 def vitamin_d():
-    mine, theirs = isolated(our_cohorts, "bayes", False, {}, cold=True), isolated(explicit_cohorts, cold=True)
-    yield sooner("Vitamin D, two cohorts: first answer", mine["seconds"], theirs["seconds"], "explicit", 3)
     whole, point = (isolated(our_cohorts, "exact", True, {"se": se})["seconds"] for se in ("redraw", "hessian"))
     times = f"{figure(whole)} s", f"the estimate alone, {figure(point)} s"
-    yield row('The same: `"exact"` with redrawn standard errors', *times, whole / point, at_most=5)
-
-
-def our_sweep():
-    warnings.simplefilter("ignore", bm.BayesmeWarning)
-    model = as_simulated(bm.simulate_regression(5, seed=1))
-    changes = {mu: {"errors": {"u": bm.Undercount("Poisson", mu=mu)}} for mu in np.linspace(0, 10, 20).tolist()}
-    return {"seconds": timed(lambda: bm.sensitivity(model, changes, seed=1))[0]}
-
-
-def sweep():
-    """One short run of the explicit model, without its compile, stands for each of its twenty."""
-    mine, theirs = isolated(our_sweep)["seconds"], 20 * isolated(explicit_example, "undercount", {})["sampling"]
-    yield sooner("A sweep of 20 undercounts", mine, theirs, "20 explicit runs", 5)
+    yield row('Vitamin D, two cohorts: `"exact"` with redrawn standard errors', *times, whole / point, at_most=5)
 
 
 def our_study(workers):
@@ -142,4 +90,4 @@ def study():
     yield sooner("A study of 40 fits on two Dask workers", two, one, "one worker", 1.7)
 
 
-ALL = (statsmodels, nhanes, vitamin_d, sweep, study, hard_cases, million)
+ALL = (statsmodels, vitamin_d, study, hard_cases)

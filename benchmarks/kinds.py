@@ -1,10 +1,7 @@
 """Each kind of error beside `Classical`, with a yes or no outcome on 1,000 rows."""
 
-import warnings
-
 import numpy as np
 
-import bayesme as bm
 from bayesme.studies.repeats import build
 from benchmarks import harness
 from benchmarks.harness import figure, isolated, row
@@ -14,7 +11,6 @@ SEEDS = (11, 12, 13)
 
 
 def first_answer(kind, seed):
-    warnings.simplefilter("ignore", bm.BayesmeWarning)
     data = study(seed, kind, 1000)
     return harness.ours(lambda: build(data))
 

@@ -33,17 +33,25 @@ def framingham():
     return data.assign(sbp=np.log(data.filter(like="sbp_").mean(axis=1) - 50))
 
 
-def serum_pools():
-    """A row for each person."""
-    if not (harness.DATA / "nhanes_2015_pools.csv").exists():
-        return bm.simulate_pooled(2, pools=265, size=8, seed=1)
-    pools, people = (pd.read_csv(harness.DATA / f"nhanes_2015_{name}.csv") for name in ("pools", "pool_members"))
-    people = people.merge(pools[["pool", "pcb180"]])
-    return people.assign(y=people.pcb180, x1=(people.age - 45) / 10, x2=people.female)
+def deaths():
+    if (file := harness.DATA / "nhanes3_survival.csv").exists():
+        return pd.read_csv(file).dropna(subset=["sbp1", "smoke"])
+    rng = np.random.default_rng(0)
+    true, age = rng.standard_normal((2, 2667))
+    data = pd.DataFrame(rng.binomial(1, 0.3, (2667, 3)), columns=["sex", "smoke", "diabetes"])
+    first, second = rng.normal(true, 0.5, (2, 2667))
+    lifetime = 2.5 * rng.weibull(1.4, 2667) * np.exp(-0.1 * true - 0.6 * age)
+    readings = {"sbp1": first, "sbp2": np.where(rng.random(2667) < 0.1, second, np.nan)}
+    return data.assign(age=age, t=lifetime.clip(max=1), d=(lifetime < 1).astype(int), **readings)
+
+
+def normal_rows(rows):
+    true, exact, residual, error = np.random.default_rng(0).standard_normal((4, rows))
+    true = true + 0.3 * exact
+    return pd.DataFrame({"y": 1 + true + exact + residual, "u": true + 0.5 * error, "v": exact})
 
 
 def two_cohorts():
-    """In units of about one SD, which the explicit model's priors need."""
     if not (harness.DATA / "cheng_pooled_pseudo.csv").exists():
         data = bm.simulate_matched_labs(studies=2, sets=457, reassays=29, shift_sd=0, slope_sd=0, seed=1)
         return data.assign(

@@ -15,12 +15,16 @@ import pytensor.tensor as pt
 PARAMETERS = ["Intercept", "x", "z", "true_sd", "processing_sd"]
 
 
+def offsets(case, size):
+    """What the numbers of case and control pools of its size add to each pool's log odds."""
+    pools = np.bincount(size, case)[size] / np.bincount(size, 1 - case)[size]
+    return np.log(pools) - size * np.log((case @ size) / ((1 - case) @ size))
+
+
 def build(case, reading, covariates, pool, error_sd, lognormal=False):
     """`case` and `reading` have an entry for each pool, and the rest a row for each person. `pool` counts from 0."""
     case, reading, covariates, pool = map(np.asarray, (case, reading, covariates, pool))
     size = np.bincount(pool)
-    pools = np.bincount(size, case)[size] / np.bincount(size, 1 - case)[size]
-    offset = np.log(pools) - size * np.log((case @ size) / ((1 - case) @ size))
 
     def pool_sums(values):
         return pt.zeros(len(size))[pool].inc(values)
@@ -36,7 +40,7 @@ def build(case, reading, covariates, pool, error_sd, lognormal=False):
 
         slopes = pm.Normal("z", 0, 1.5, shape=covariates.shape[1])
         log_odds = pm.Normal("Intercept", 0, 5) + pm.Normal("x", 0, 1.5) * exposure + covariates @ slopes
-        pm.Bernoulli("case", logit_p=pool_sums(log_odds) + offset, observed=case)
+        pm.Bernoulli("case", logit_p=pool_sums(log_odds) + offsets(case, size), observed=case)
     return model
 
 
