@@ -25,7 +25,8 @@ class Setting:
     """Whether the Bayesian model is the one that made the data."""
     repeats: int | None = None
     """Its own number of data sets, where the settings of a group differ much in cost."""
-    seed: int = 2017
+    seed: int = 1225
+    """No default was tuned on it."""
 
 
 def _plain(*methods, **options):
@@ -39,7 +40,8 @@ def _liu():
             methods = _plain("naive", "mcmle", *["mcem"] * (scenario == 2 and not error), "mle") | BAYES
             arguments = {"scenario": scenario, "pools": 50, "error_sd": error}
             name = f"{family}, {'assay error 0.2' if error else 'no error'}"
-            yield Setting("liu", name, bm.simulate_pooled, arguments, methods, ("x1",), ("mcmle",))
+            parameters = ("x1", "Intercept", *["sigma"] * (family != "t"))
+            yield Setting("liu", name, bm.simulate_pooled, arguments, methods, parameters, ("mcmle",))
 
 
 def _cheng_2020():
@@ -60,6 +62,14 @@ def _cheng_2021():
     for spread, ratio in ((0.05, 1.25), (0.05, 1.75), (0.1, 1.25), (0.1, 2), (0.15, 1.25), (0.15, 2)):
         name, arguments = f"slopes' SD {spread}, OR {ratio}", {"slope_sd": spread, "odds_ratio": ratio}
         yield Setting("cheng2021", name, bm.simulate_matched_labs, arguments, methods, ("x",), ("approximate", "exact"))
+
+
+def _large_effect():
+    methods, rivals = _plain("naive", "approximate", "exact", "mle") | BAYES, ("approximate", "exact")
+    large = {"odds_ratio": 3, "true_variance": 1, "error_variance": (1, 1), "shift_sd": 0, "slope_sd": 0, "studies": 3}
+    for name, prevalence in (("rare disease", 0.01), ("half are cases", 0.5)):
+        arguments = large | {"sets": 400, "reassays": 100, "prevalence": prevalence}
+        yield Setting("large_effect", name, bm.simulate_matched_labs, arguments, methods, ("x",), rivals)
 
 
 def _stoklosa():
@@ -197,6 +207,10 @@ def _ranks():
         ("categories", {"cuts": [0.4, 1.2]}),
         ("matched", {"formula": "y ~ x + offset(0.5 * x)"}),
         ("capture", {"errors": {"x": bm.Classical(sd=0.1)}}),
+        ("lab_bias", {"formula": "y ~ x + offset(0.5 * x)"}),
+        ("groups", {"errors": {"x": bm.Classical(sd=0.1)}}),
+        ("survival", {"errors": {"x": bm.Classical(sd=0.1)}}),
+        ("misclassified", {"formula": "y ~ x + offset(shift)"}),
     ):
         methods = BAYES | {"wrong": {"method": "bayes", "draws": 250, "update": wrong}}
         yield Setting("ranks", name, getattr(from_priors, name), {}, methods)
@@ -206,6 +220,7 @@ SETTINGS = [
     *_liu(),
     *_cheng_2020(),
     *_cheng_2021(),
+    *_large_effect(),
     *_stoklosa(),
     *_parveen(),
     *_shapes(),
@@ -221,10 +236,11 @@ SETTINGS = [
 # Data sets for each setting: for the reference estimators, and for the Bayesian fits.
 REPEATS = {
     "stoklosa": (200, 200),
-    "parveen": (200, 100),
+    "parveen": (200, 200),
     "liu": (100, 100),
-    "cheng2020": (100, 30),
-    "cheng2021": (40, 15),
+    "cheng2020": (100, 100),
+    "cheng2021": (70, 70),
+    "large_effect": (100, 100),
     "shapes": (60, 60),
     "ordinary": (200, 200),
     "groups": (200, 200),
