@@ -49,11 +49,16 @@ EXAMPLES = {
     "undercount": Example("Undercount, 1,000 rows", lambda: bm.simulate_regression(5, seed=1), "u"),
     "pools": Example("200 lognormal pools of 4", lambda: bm.simulate_pooled(2, seed=1), "x1"),
     "exposure": Example(
-        "Exposure in 300 pools", lambda: bm.simulate_pooled_exposure(error_sd=0.2, processing_sd=0.4, seed=1), "x"
+        "Exposure in 300 pools",
+        lambda: bm.simulate_pooled_exposure(error_sd=0.2, processing_sd=0.4, seed=1),
+        "x",
+        modules=("glm",),
     ),
     "capture": Example("Capture, N 1,000", lambda: bm.simulate_captures(group_effect=None, seed=1), "x"),
     "categories": Example("Categories, 5 labs, 5,000 people", lambda: bm.simulate_labs(seed=2), "x[3]"),
-    "matched": Example("1,250 pairs, 10 biased labs", lambda: bm.simulate_matched_labs(seed=2), "x"),
+    "matched": Example(
+        "1,250 pairs, 10 biased labs", lambda: bm.simulate_matched_labs(seed=2), "x", nutpie={"adaptation": "low_rank"}
+    ),
     "survival": Example(
         "Weibull, NHANES III", tables.deaths, "sbp", lambda d: deaths_model(d, "weibull", _NORMAL, False), deaths_model
     ),

@@ -1,4 +1,4 @@
-"""`python -m evidence` writes docs/evidence.md from the summaries; `python -m evidence run` remakes those first."""
+"""`python -m evidence` fills the evidence pages from the summaries; `python -m evidence run` remakes those first."""
 
 import argparse
 import warnings

@@ -8,6 +8,8 @@ import pandas as pd
 HERE = Path(__file__).parent
 KEYS = ["setting", "parameter", "method"]
 LIMIT = 3
+FIGURES = ["bias", "sd", "mean_se", "coverage"]
+GAPS = [f"{name}_gap" for name in FIGURES]
 
 
 def summaries(group):
@@ -24,6 +26,8 @@ def beside_printed(table, group):
     coarse = np.isclose(both.printed_coverage, both.printed_coverage.round(2))
     gaps = {
         "bias": (both.printed_rounding, np.hypot(both.bias_mcse, both.printed_sd / np.sqrt(theirs))),
+        "sd": (both.printed_rounding, both.sd_mcse * np.sqrt(1 + ours / theirs)),
+        "mean_se": (both.printed_rounding, both.mean_se_mcse * np.sqrt(1 + ours / theirs)),
         "coverage": (np.where(coarse, 0.005, 0.0005), np.sqrt(share * (1 - share) * (1 / ours + 1 / theirs))),
     }
     for name, (rounding, error) in gaps.items():
@@ -34,3 +38,14 @@ def beside_printed(table, group):
 def coverage_gap(rows):
     """From 95%, in the Monte Carlo standard errors that 95% would have."""
     return (rows.coverage - 0.95) / np.sqrt(0.95 * 0.05 / (rows.repeats - rows.failed))
+
+
+def error_gap(rows):
+    """How far the mean standard error is from the estimates' real SD, in Monte Carlo standard errors."""
+    return (rows.mean_se - rows.sd) / np.hypot(rows.mean_se_mcse, rows.sd_mcse)
+
+
+def with_naive(table):
+    """The naive fit's figures in the place of every other method's, which a check ought to notice."""
+    naive = table[table.method == "naive"].drop(columns="method")
+    return table.loc[table.method != "naive", KEYS].merge(naive)

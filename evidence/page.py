@@ -1,62 +1,17 @@
-"""Fill the tables of docs/evidence.md from the committed summaries, and draw the ranks."""
+"""Fill the tables of the evidence pages from the committed summaries, and draw the ranks."""
 
 import re
 
-import numpy as np
 import pandas as pd
 
 import bayesme as bm
 from evidence.awkward.verdicts import EXCUSES, TOLERANCE
-from evidence.judge import HERE, LIMIT, beside_printed, coverage_gap, summaries
-from evidence.settings import SETTINGS
+from evidence.cells import markdown, number, percent
+from evidence.judge import HERE, summaries
+from evidence.papers import agreement, beside_rival, figures, sigma, standard_errors, targets
 
-PAGE = HERE.parent / "docs" / "evidence.md"
-DESIGNS = {
-    "parveen": "Regression",
-    "liu": "Pools",
-    "cheng2020": "Labs, categories",
-    "cheng2021": "Labs, matched",
-    "stoklosa": "Capture",
-}
-
-
-def _table(headings, rows):
-    return "\n".join(f"| {' | '.join(map(str, cells))} |" for cells in [headings, ["---"] * len(headings), *rows])
-
-
-def _number(value, places):
-    return "" if pd.isna(value) else f"{round(value, places) + 0.0:.{places}f}".replace("-", "\u2212")
-
-
-def _percent(share):
-    return _number(100 * share, 0)
-
-
-def _figures(group):
-    table, rows, last = beside_printed(summaries(group), group), [], None
-    for own in table.itertuples():
-        places = 0 if own.parameter == "N" else 3
-        label = own.setting + f", `{own.parameter}`" * (table[table.setting == own.setting].parameter.nunique() > 1)
-
-        def beside(ours, printed, gap=0.0):
-            return ours + f" / {printed}" * bool(printed) + " †" * bool(gap > LIMIT)
-
-        bias = f"{_number(own.bias, places)} ± {_number(own.bias_mcse, places)}"
-        trouble = [f"{count} {word}" for word in ("failed", "warned") if (count := getattr(own, word))]
-        rows.append(
-            [
-                label * (label != last),
-                f"**{own.method}**" if own.method == "bayes" else own.method,
-                beside(bias, _number(own.printed_bias, places), own.bias_gap),
-                beside(_number(own.sd, places), _number(own.printed_sd, places)),
-                beside(_percent(own.coverage), _percent(own.printed_coverage), own.coverage_gap),
-                _number(own.rmse, places),
-                "" if pd.isna(own.ratio) else f"{own.ratio:.2f} ± {own.ratio_mcse:.2f}",
-                f"{own.repeats}" + f" ({', '.join(trouble)})" * bool(trouble),
-            ]
-        )
-        last = label
-    return _table(["Setting", "Method", "Bias", "SD", "Coverage, %", "RMSE", "RMSE ratio", "Fits"], rows)
+DOCS = HERE.parent / "docs"
+PAGES = [DOCS / f"{name}.md" for name in ("evidence", "evidence-checks", "evidence-papers")]
 
 
 def _bias_and_coverage(own, method):
@@ -64,7 +19,7 @@ def _bias_and_coverage(own, method):
         return ""
     row = own.loc[method]
     places = 0 if row.parameter == "N" else 3
-    return f"{_number(row.bias, places)} ± {_number(row.bias_mcse, places)}; {_percent(row.coverage)}%"
+    return f"{number(row.bias, places)} ± {number(row.bias_mcse, places)}; {percent(row.coverage)}%"
 
 
 def _by_setting(group):
@@ -87,7 +42,7 @@ def _shapes():
         "RMSE over the best rival's",
         "Fits",
     ]
-    return _table(headings, rows)
+    return markdown(headings, rows)
 
 
 def _ordinary():
@@ -99,7 +54,7 @@ def _ordinary():
         ]
         for name, own in _by_setting("ordinary")
     ]
-    return _table(["Setting", "Default", '`"mle"`', '`"mle"`, switched off', "Of those, warned"], rows)
+    return markdown(["Setting", "Default", '`"mle"`', '`"mle"`, switched off', "Of those, warned"], rows)
 
 
 def _by_method(group, methods):
@@ -111,7 +66,7 @@ def _by_method(group, methods):
         ]
         for name, own in _by_setting(group)
     ]
-    return _table(
+    return markdown(
         ["Setting", *(name if name == "unweighted" else f'`"{name}"`' for name in methods), "Bayesian fits"], rows
     )
 
@@ -119,39 +74,7 @@ def _by_method(group, methods):
 def _alarms():
     own = pd.concat([summaries("alarms"), summaries("ordinary").query("method == 'bayes'")])
     rows = [[row.setting, f"{row.misfits} of {row.repeats}"] for row in own.itertuples()]
-    return _table(["Setting", "Warned of misfit"], [*rows, ["All", f"{own.misfits.sum()} of {own.repeats.sum():,}"]])
-
-
-def _targets():
-    rows = []
-    for group, design in DESIGNS.items():
-        judged = [(own.name, own.parameters[0], "bayes") for own in SETTINGS if own.group == group and own.specified]
-        own = summaries(group).set_index(["setting", "parameter", "method"]).loc[judged]
-        fits = own.repeats - own.failed
-        coverage = np.average(own.coverage, weights=fits)
-        rows.append(
-            [
-                design,
-                f"{len(own)}, with {fits.sum():,} fits",
-                f"{100 * coverage:.1f} ± {100 * np.sqrt(0.95 * 0.05 / fits.sum()):.1f}",
-                (coverage_gap(own).abs() > LIMIT).sum(),
-                f"{own.ratio.min():.2f} to {own.ratio.max():.2f}",
-                f"{(own.ratio + 2 * own.ratio_mcse < 1).sum()} and {(own.ratio - 2 * own.ratio_mcse > 1).sum()}",
-            ]
-        )
-    headings = ["Design", "Settings", "Coverage, %", "Settings off 95%", "RMSE ratio", "Clear wins and losses"]
-    return _table(headings, rows)
-
-
-def _agreement():
-    table = pd.concat(beside_printed(summaries(group), group) for group in DESIGNS)
-    gaps = table[["bias_gap", "coverage_gap"]].to_numpy()
-    naive = np.isfinite(gaps[table.method == "naive"]).sum()
-    return (
-        f"Of {np.isfinite(gaps).sum()} printed biases and coverages, {(gaps <= LIMIT).sum()} agree with ours within "
-        f"three Monte Carlo errors.\nAll are of frequentist estimators, {naive} of them of the naive one, so they say "
-        "nothing of the posterior."
-    )
+    return markdown(["Setting", "Warned of misfit"], [*rows, ["All", f"{own.misfits.sum()} of {own.repeats.sum():,}"]])
 
 
 def _awkward():
@@ -161,7 +84,7 @@ def _awkward():
     seconds = f"{own.seconds.median():.0f}, {own.seconds.max():.0f}"
     rows = [[f"{own.seed.min()} to {own.seed.max()}", len(own), seconds, *map(sum, counts)]]
     headings = ["Seeds", "Studies", "Seconds on one core: median, most", "Crashed", "Over a minute", "Off, unwarned"]
-    return _table([*headings, "Warned of the draws", "Any warning"], rows)
+    return markdown([*headings, "Warned of the draws", "Any warning"], rows)
 
 
 def _ranks():
@@ -174,13 +97,16 @@ def _ranks():
             count = f"{fits.repeat.nunique()}" + f" ({failed} failed)" * bool(failed)
             cells.append(f"{'passes' if verdict.ok else 'fails'}: {verdict.table.p.min():.2g}, of {count}")
         rows.append([name, len(verdict.table), *cells])
-    return _table(["Design", "Parameters", "Right model: least p, of so many fits", "Wrong model"], rows)
+    return markdown(["Design", "Parameters", "Right model: least p, of so many fits", "Wrong model"], rows)
 
 
-def page():
+def filled_in(page):
     """Each marked place is filled anew; the prose around them stays."""
-    parts = {"targets": _targets, "agreement": _agreement, "ranks": _ranks, "awkward": _awkward}
+    parts = {"targets": targets, "agreement": agreement, "ranks": _ranks, "awkward": _awkward}
     parts |= {"shapes": _shapes, "ordinary": _ordinary, "alarms": _alarms}
+    parts |= {"standard_errors": standard_errors, "sigma": sigma}
+    parts |= {"losses": lambda: beside_rival(losses=True), "settings": lambda: beside_rival(losses=False)}
+    parts["large_effect"] = lambda: _by_method("large_effect", ["bayes", "mle", "exact", "approximate", "naive"])
     parts["groups"] = lambda: _by_method("groups", ["bayes", "mle", "naive"])
     parts["survival"] = lambda: _by_method("survival", ["bayes", "mle", "calibration", "simex", "naive"])
     parts["kinds"] = lambda: _by_method("kinds", ["bayes", "mle", "naive"])
@@ -188,14 +114,15 @@ def page():
     parts["surveys"] = lambda: _by_method("surveys", ["bayes", "mle", "calibration", "naive", "unweighted"])
 
     def filled(found):
-        content = parts[found[1]]() if found[1] in parts else _figures(found[1])
+        content = parts[found[1]]() if found[1] in parts else figures(found[1])
         return f"<!-- {found[1]} -->\n\n{content}\n\n<!-- end -->"
 
-    return re.sub(r"<!-- (\w+) -->.*?<!-- end -->", filled, PAGE.read_text(encoding="utf-8"), flags=re.DOTALL)
+    return re.sub(r"<!-- (\w+) -->.*?<!-- end -->", filled, page.read_text(encoding="utf-8"), flags=re.DOTALL)
 
 
 def write():
-    PAGE.write_text(page(), encoding="utf-8")
+    for page in PAGES:
+        page.write_text(filled_in(page), encoding="utf-8")
     ranks = bm.studies.Study(summaries("ranks"))
     for method, name in (("bayes", "ranks"), ("wrong", "ranks-wrong")):
         own = ranks[ranks.method == method]
@@ -203,4 +130,4 @@ def write():
             own = own.merge(
                 own.calibration().table.p.groupby("setting").idxmin().str[1].rename("parameter").reset_index()
             )
-        own.calibration().plot().savefig(PAGE.parent / "images" / f"{name}.png", dpi=90)
+        own.calibration().plot().savefig(DOCS / "images" / f"{name}.png", dpi=90)

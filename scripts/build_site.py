@@ -16,7 +16,7 @@ CONTENTS = {
     "Start": "notebooks",
     "Designs": "regression errors support pooled exposure calibration capture",
     "Using it": "fitting true-values groups survival workflow pymc studies files command warnings coming-from",
-    "How good it is": "evidence speed",
+    "How good it is": "evidence evidence-checks evidence-papers speed",
     "Looking further": "reference models extending architecture contributing",
 }
 SETTINGS = {

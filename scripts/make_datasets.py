@@ -53,6 +53,14 @@ def lead_pools() -> pd.DataFrame:
     return people.assign(lead=people.groupby("pool")["lead_individual"].transform("mean").round(5))
 
 
+def smokers() -> pd.DataFrame:
+    columns = {"SEQN": "id", "AgeInYearsAtScreening": "age", "Gender": "sex"}
+    columns |= {"AvgCigarettesdayDuringPast30Days": "cigarettes", "BloodCadmiumUgl": "cadmium"}
+    daily = read_survey().query("DaysSmokedCigsDuringPast30Days == 30")[list(columns)].rename(columns=columns)
+    # 777 and 999 code "refused" and "don't know".
+    return daily.assign(sex=daily["sex"].str.lower()).dropna().query("age >= 20 and cigarettes < 777")
+
+
 def hdl_labs() -> pd.DataFrame:
     columns = {"SEQN": "id", "AgeInYearsAtScreening": "age", "Gender": "sex", "DoctorToldYouHaveDiabetes": "diabetes"}
     columns["DirectHdlcholesterolMgdl"] = "hdl_measured"
@@ -126,5 +134,5 @@ def nhefs() -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    for build in (nhanes, lead_pools, hdl_labs, hdl_pools, deer_mice, prinia, nhefs):
+    for build in (nhanes, smokers, lead_pools, hdl_labs, hdl_pools, deer_mice, prinia, nhefs):
         build().to_csv(TARGET / f"{build.__name__}.csv", index=False, float_format="%.10g")

@@ -5,7 +5,8 @@ from dataclasses import replace
 import pytest
 
 from evidence import page
-from evidence.judge import LIMIT, beside_printed
+from evidence.judge import GAPS, LIMIT, beside_printed, summaries, with_naive
+from evidence.papers import DESIGNS
 from evidence.settings import SETTINGS
 from evidence.summarise import simulate, summarise
 
@@ -47,5 +48,13 @@ def test_the_ranks_are_uniform_and_under_a_wrong_likelihood_are_not():
     assert not study[study.method == "wrong"].calibration().ok
 
 
-def test_the_page_is_current():
-    assert page.PAGE.read_text(encoding="utf-8") == page.page(), "python -m evidence"
+@pytest.mark.parametrize("group", DESIGNS)
+def test_the_naive_fit_does_not_pass_for_a_corrected_one(group):
+    table = summaries(group)
+    real, stand_in = (beside_printed(own, group).query("method != 'naive'")[GAPS] for own in (table, with_naive(table)))
+    assert (stand_in > LIMIT).to_numpy().sum() > 3 + 2 * (real > LIMIT).to_numpy().sum()
+
+
+@pytest.mark.parametrize("path", page.PAGES, ids=lambda path: path.name)
+def test_the_pages_are_current(path):
+    assert path.read_text(encoding="utf-8") == page.filled_in(path), "python -m evidence"

@@ -1,6 +1,6 @@
 """Data simulated from the priors and from the posterior, as ArviZ takes them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -95,35 +95,12 @@ class PriorPredictive(xr.DataTree):
     __slots__ = ()
 
     def plot(self) -> Any:
-        """The distribution of each observed column, in the data and in 40 simulations from the priors."""
-        return _plot_prior(
-            self["observed_data"].to_dataset().data_vars, self["prior_predictive"].to_dataset().data_vars
-        )
+        """Draw each observed column beside its simulations from the priors.
 
+        A number is shown by its distribution in 40 of them. A yes or no is shown by its share in all, and by how that
+        share changes with each numeric reading, which is what the slopes' priors decide.
+        """
+        from bayesme.workflow.prior_plot import plot_prior
 
-def _plot_prior(observed: Mapping, simulated: Mapping) -> Any:
-    from bayesme.base import figures
-
-    shares = np.linspace(0, 1, 201)
-
-    def quantiles(values: Array) -> Array:
-        # A history is best shown by its number of captures.
-        binary = values.ndim == 2 and np.isin(values, (0, 1)).all()
-        values = values.sum(axis=1) if binary else values[np.isfinite(values)]
-        return np.quantile(values, shares, method="lower") if len(values) else np.nan * shares
-
-    # A matched set's number of cases is fixed by design.
-    observed = {name: real for name, real in observed.items() if np.ptp(quantiles(real.values)) > 0}
-    figure, grid = figures.panels(len(observed), size=(3.4, 2.6), across=3)
-    for axes, (name, real) in zip(grid, observed.items(), strict=True):
-        own, curves = quantiles(real.values), np.array([quantiles(values) for values in simulated[name].values[0, :40]])
-        lines = axes.plot(curves.T, shares, color=figures.BLUE, alpha=0.3, linewidth=0.7)
-        lines[0].set_label("from the priors")
-        axes.plot(own, shares, color="black", linewidth=2, label="observed")
-        low, high, reach = *np.nanquantile(curves, [0.02, 0.98]), 5 * np.ptp(own)
-        low, high = min(own[0], max(low, own[0] - reach)), max(own[-1], min(high, own[-1] + reach))
-        axes.set_xlim(low - 0.03 * (high - low), high + 0.03 * (high - low))
-        axes.set_xlabel(figures.literal(name))
-    grid[0].set_ylabel("Cumulative share")
-    figures.legend_below(figure, grid[0])
-    return figure
+        observed, simulated = (self[name].to_dataset().data_vars for name in ("observed_data", "prior_predictive"))
+        return plot_prior({str(name): (own.values, simulated[name].values[0]) for name, own in observed.items()})

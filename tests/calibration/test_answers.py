@@ -1,12 +1,13 @@
 """Published answers, limiting cases, and standard errors against resampling."""
 
-from functools import cache
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
+from scipy.optimize import minimize
 from scipy.special import expit, logit
 
 import bayesme as bm
@@ -32,34 +33,38 @@ CLOGIT = {
 }
 
 
-@cache
-def infert(sets):
-    """The model, and how many of clogit's standard errors the further of the two joint fits lies from it."""
-    model = exact_labs("case ~ spontaneous + induced", outside("infert.csv"), "spontaneous", matched_set=sets)
-    estimates, errors = CLOGIT[sets]
-    gaps = [
-        np.abs(model.fit(method, seed=1).summary().estimate[:2] - estimates) / errors for method in ("mle", "bayes")
-    ]
-    return model, np.maximum(*gaps)
+def retrospective_maximum(data, sets):
+    """The two coefficients under the joint model with exact readings, from every possible set of cases in turn."""
+    members = [own[["case", "spontaneous", "induced"]].to_numpy().T for _, own in data.groupby(sets)]
+    choices = [np.array([*combinations(range(len(y)), y.sum())]) for y, _, _ in members]
+
+    def cost(values):
+        (slope, other, level, own, shared), sd, set_sd = values[:5], np.exp(values[5]), values[6]
+        total = 0
+        for (y, x, z), cases in zip(members, choices, strict=True):
+            mean = level + own * z + shared * z.mean()
+            covariance = sd**2 * np.eye(len(y)) + set_sd**2
+            gaps, odds = x - mean - y * slope * sd**2, other * z + slope * mean
+            total += gaps @ np.linalg.solve(covariance, gaps) / 2 + np.linalg.slogdet(covariance)[1] / 2
+            total += np.log(np.exp(odds[cases].sum(axis=1)).sum()) - odds @ y
+        return total
+
+    return minimize(cost, [1, 1, 0.5, 0, 0, -0.5, 0.2]).x[:2]
 
 
 @pytest.mark.parametrize("sets", CLOGIT)
 @pytest.mark.filterwarnings("ignore:The likelihood is highest with 'set_sd'")
-def test_conditional_logistic_regression_on_infert(sets):
-    model, gaps = infert(sets)
+def test_infert_has_clogits_answer_and_the_joint_models_own(sets):
+    data, (estimates, errors) = outside("infert.csv"), CLOGIT[sets]
+    model = exact_labs("case ~ spontaneous + induced", data, "spontaneous", matched_set=sets)
     for method in ("naive", "exact"):
         table = model.fit(method, **{"se": "hessian"} if method == "exact" else {}).summary()[:2]
         np.testing.assert_allclose(table[["estimate", "sd"]].T, CLOGIT[sets], atol=1e-4)
-    assert gaps["spontaneous"] < 0.5
-    # The pooled sets miss the target of 0.5, as the next test records. This keeps the miss from growing.
-    assert gaps["induced"] < (0.5 if sets == "stratum" else 0.6)
-
-
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="a known limit: see Matched sets in docs/calibration.md")
-@pytest.mark.filterwarnings("ignore:The likelihood is highest with 'set_sd'")
-def test_inferts_pooled_sets_are_within_half_a_standard_error_by_both_methods():
-    _, gaps = infert("pooled.stratum")
-    assert gaps["induced"] < 0.5
+    exact = retrospective_maximum(data, sets)
+    mle, bayes = (model.fit(method, seed=1).summary().estimate[:2] for method in ("mle", "bayes"))
+    assert (np.abs(mle - exact) / errors < 0.01).all()
+    assert (np.abs(bayes - exact) / errors < 0.25).all()
+    assert (np.abs(exact - estimates) / errors < 0.5).all()
 
 
 @pytest.mark.filterwarnings("ignore:The likelihood is highest with 'set_sd'")

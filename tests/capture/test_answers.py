@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.optimize import root
 from scipy.special import expit, gammaln, softmax
 
 import bayesme as bm
@@ -266,3 +267,44 @@ def test_the_check_of_shape_allows_for_heavy_animals_being_read_more_often():
     assert study.data.groupby("id").x.mean().skew() < -0.25
     table = bm.CaptureRecapture(captures=study, **study.attrs["model"]).fit(seed=1, draws=150).check().table
     assert table.ok["x, residual: skewness"]
+
+
+def refined_calibration(log, *, as_written):
+    """Appendix S2's intercept, slope and N; or the same with one average taken in another order."""
+    animals = log.groupby("id").agg(k=("x", "size"), w=("x", "mean"), spread=("x", "var"), z=("z", "first"))
+    k, w, spread, z = animals.fillna(0).to_numpy().T
+    noise = spread @ (k - 1) / (k - 1).sum()
+    signal = w.var() - (np.mean(noise / k) if as_written else noise / k.mean())
+    reliability = signal / (signal + noise / k)
+    design = np.column_stack([np.ones(len(k)), w.mean() + reliability * (w - w.mean()), z])
+
+    def score(values):
+        p = expit(design @ values / np.sqrt(1 + 0.346 * values[1] ** 2 * reliability * noise / k))
+        return (k - 5 * p / (1 - (1 - p) ** 5)) @ design / len(k)
+
+    level, slope, other = root(score, [-1, 1, -1]).x
+    return np.array([level, slope, (k / 5 / expit(level + slope * w + other * z + slope**2 * noise / 2 / k)).sum()])
+
+
+def test_rrc_is_the_estimator_of_the_appendix():
+    study = bm.simulate_captures(seed=1)
+    ours = bm.CaptureRecapture(captures=study, **study.attrs["model"]).fit("rrc").summary().estimate
+    np.testing.assert_allclose(ours[["Intercept", "x", "N"]], refined_calibration(study.data, as_written=True), 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "printed"), [("normal", [-0.04, -0.02, -2.15]), ("uniform", [-0.02, -0.02, -13.01])])
+def test_the_printed_rrc_is_nearer_to_a_variance_over_the_mean_number_of_readings(shape, printed):
+    """`printed` is Web Tables 3 and 4's RRC less their conditional score, on the same 200 data sets."""
+    gaps = []
+    for seed in range(400):
+        study = bm.simulate_captures(shape=shape, seed=seed)
+        score = bm.CaptureRecapture(captures=study, **study.attrs["model"]).fit("cs").summary().estimate
+        gaps.append(
+            [refined_calibration(study.data, as_written=own) - score[["Intercept", "x", "N"]] for own in (1, 0)]
+        )
+    errors = np.std(gaps, axis=0) * np.sqrt(1 / 400 + 1 / 200)
+    written, other = (np.abs(np.mean(gaps, axis=0) - printed) - 0.01) / errors
+    assert other[:2].max() < 3 < written[1:].min()
+    # In N it closes only part of the gap.
+    assert other[2] < written[2] / 2
