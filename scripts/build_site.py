@@ -57,6 +57,8 @@ def gather(folder):
         (path.stem for path in ROOT.glob("notebooks/*.ipynb")), key=lambda own: (own != "quick_start", own)
     )
     pages["notebooks"] = "# Notebooks\n" + contents([f"notebooks/{name}" for name in notebooks], ":maxdepth: 1")
+    for path in folder.glob("notebooks/*.ipynb"):
+        path.write_text(path.read_text(encoding="utf-8").replace("](../docs/", "](../"), encoding="utf-8")
     for name, text in pages.items():
         for pattern, link in LINKS.items():
             text = re.sub(pattern, link, text)

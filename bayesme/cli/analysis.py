@@ -127,6 +127,10 @@ def read_analysis(path: Path) -> Analysis:
     arguments = {key: value for key, value in settings.items() if key not in _OWN}
     if "weights" in arguments:
         raise ModelError(f'{WHICH_WEIGHTS} In this file, write frequency = "n" or survey = {{weights = "w"}}.')
+    if design == "CaptureRecapture" and "data" in arguments:
+        raise ModelError(
+            f"In {path.name}, move data under [captures], beside its layout. bayesme init capture shows how."
+        )
     _check_keys(getattr(bm, design), arguments, path.name, also=_OWN)
     methods = settings.get("methods", ["bayes", "naive"])
     if not (isinstance(methods, list) and methods and all(isinstance(method, str) for method in methods)):

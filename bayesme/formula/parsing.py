@@ -3,7 +3,7 @@
 import ast
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any
@@ -170,7 +170,11 @@ class Formula:
             )
         fixed, strata = split_strata(fixed)
         if strata and not text.lstrip().startswith("Surv("):
-            raise ModelError(f"In {text!r}, strata() needs an outcome such as Surv(time, event). Write C({strata[0]}).")
+            raise ModelError(
+                f"In {text!r}, strata() needs an outcome such as Surv(time, event). For matched sets, use "
+                f"bm.LabCalibration(matched_set={strata[0]!r}), which is conditional logistic regression. For a few "
+                f"large strata write C({strata[0]}); with small ones that inflates odds ratios."
+            )
         try:
             parsed = formulaic.Formula(fixed)
         except (FormulaicError, SyntaxError, RecursionError) as error:
@@ -251,21 +255,30 @@ class Formula:
         declared = self.declared
         names = [name for name in self.covariates if name not in latent]
         columns = {name: table.covariate(frame, name, categorical=name in declared) for name in names}
-        levels = {
-            name: pd.Series(own).nunique()
-            for name, own in columns.items()
-            if name in declared or hasattr(own, "categories")
-        }
-        # A comparison, as in I(site == 'a'), is one column however many categories there are.
-        wide = [
-            [code.columns() for code in _codes([term]) if code.column(code.tree) or code.call("C")]
-            for term in self.terms
-        ]
+        plain, levels, wide = table.like(frame, columns), dict[str, int](), list[list[list[str]]]()
+        for term in self.terms:
+            wide.append([])
+            # A comparison, as in I(site == 'a'), is one column however many categories there are.
+            for code in _codes([term]):
+                inner = call[0] if (call := code.call("C")) else code.tree
+                if (name := code.column(inner)) in columns:
+                    if name in declared or hasattr(columns[name], "categories"):
+                        levels[name] = pd.Series(columns[name]).nunique()
+                elif call and set(code.columns(inner)) <= set(columns):
+                    name = code.text(inner)
+                    levels[name] = _count_values(name, plain)
+                wide[-1] += [[name]] if name else []
         safety.check_coefficients(wide, levels)
-        return table.like(frame, columns)
+        return plain
 
 
-def model_matrix(spec: Any, frame: pd.DataFrame) -> Any:
+def _count_values(expression: str, frame: pd.DataFrame) -> int:
+    """Return how many values it takes, without making a column for each."""
+    numbered = {"_numbered_": lambda values: pd.factorize(np.asarray(values))[0]}
+    return int(model_matrix([as_term(f"_numbered_({expression})")], frame, numbered).iloc[:, 0].nunique())
+
+
+def model_matrix(spec: Any, frame: pd.DataFrame, functions: Mapping[str, Any] | None = None) -> Any:
     """formulaic's matrix for a list of terms or for an earlier matrix's spec, with no row dropped."""
     if isinstance(spec, Sequence):
         spec = formulaic.ModelSpec(formula=SimpleFormula(spec, _ordering="none"), na_action="ignore")
@@ -274,7 +287,7 @@ def model_matrix(spec: Any, frame: pd.DataFrame) -> Any:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("error", DataMismatchWarning)
         try:
-            return spec.get_model_matrix(plain, context=_CONTEXT)
+            return spec.get_model_matrix(plain, context={**_CONTEXT, **(functions or {})})
         except DataMismatchWarning as error:
             raise DataError(f"{str(error).split('. ')[0]}. Use only categories that the model has seen.") from error
         except (FormulaicError, ValueError, TypeError, AttributeError) as error:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayesme.base.exceptions import AssumptionWarning
 from bayesme.base.numerical import explained
 from bayesme.base.verdict import Verdict
 from bayesme.workflow.fits.bayesian import BayesianResults
@@ -59,6 +60,8 @@ def check(fit: BayesianResults, draws: int, seed: int) -> Verdict:
         for name in table.index[~table["ok"]]
     ]
     message = f"Data simulated from the fit resemble the real data in all {len(table)} statistics."
+    if any(isinstance(own, AssumptionWarning) for own in fit.warnings):
+        message += " The fit's own warning comes from other tests, and still stands."
     if missed:
         message = (
             f"The fit does not reproduce these: {'; '.join(missed)}. {checks.advice_on(table.index[~table['ok']])} "

@@ -216,3 +216,13 @@ def test_labs_reading_ratios_and_predictions_by_hand(method):
     np.testing.assert_allclose(top, expit(v["Intercept[2]"] + v["x[3]"]))
     signal = mean.var(ddof=0) + variance
     np.testing.assert_allclose(fit.labs().estimate["2"], [v["lab_sd[2]"], signal / (signal + noise)])
+
+
+@pytest.mark.thorough
+def test_categories_overcorrect_a_smooth_effect_and_the_fit_says_so():
+    data = bm.simulate_labs(studies=2, people=50_000, reassays=5000, covariate_slope=0, true_variance=7, seed=1)
+    data["y"] = np.random.default_rng(1).binomial(1, expit(0.15 * (data.x_true - 6) - 1))
+    fit, data["third"] = build(data).fit("mle"), np.digitize(data.x_true, data.attrs["model"]["cuts"])
+    exact = smf.logit("y ~ C(third)", data).fit(disp=0).params.iloc[-1]
+    assert 1.05 < fit.summary().estimate["x[3]"] / exact < 1.25
+    assert "flat within each category" in " ".join(str(fit).split())

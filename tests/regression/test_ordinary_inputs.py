@@ -271,3 +271,28 @@ def test_five_linear_covariates_need_one_integral_and_four_products_are_refused(
     assert_near_truth(model.fit("mle"), {"a": 0.3, "b": 0, "e": 0})
     with pytest.raises(bm.ModelError, match="limit is 3"):
         model.update(formula="y ~ a:b:c:d:e")
+
+
+@pytest.mark.parametrize(("term", "columns"), [("C(v > 0)", 1), ("C(digitize(v, [-1, 1]))", 2), ("C(v > 0, Sum):u", 2)])
+def test_categories_made_from_a_number_are_counted_as_they_come_out(term, columns):
+    data = bm.simulate_regression(1, n=2000, seed=1)
+    assert len(bm.ErrorRegression(f"y ~ {term}", data, errors={}).fit("naive").summary()) == 2 + columns
+    with pytest.raises(bm.ModelError, match=r"'v \+ 1' has 2,000 categories"):
+        bm.ErrorRegression("y ~ C(v + 1)", data, errors={})
+
+
+def test_matched_sets_are_led_to_conditional_logistic_regression():
+    pairs = bm.simulate_matched_labs(studies=1, sets=60, seed=1)
+    with pytest.raises(bm.ModelError, match=r"LabCalibration\(matched_set='set'\)"):
+        bm.ErrorRegression("y ~ x + strata(set)", pairs, errors={}, family="bernoulli")
+    with pytest.warns(bm.AssumptionWarning, match="60 categories for 120 rows"):
+        fixed = bm.ErrorRegression("y ~ x + C(set)", pairs, errors={}, family="bernoulli").fit("mle").summary()
+    sets = bm.LabCalibration("y ~ x", pairs, exposure="x", matched_set="set", priors={"lab_sd[local]": 0.01})
+    assert fixed.estimate["x"] == pytest.approx(2 * sets.fit("naive").summary().estimate["x"], rel=1e-3)
+
+
+def test_a_fit_says_what_its_table_could_be_mistaken_for():
+    data = bm.simulate_regression(13, n=300, seed=1)
+    text = " ".join(str(bm.ErrorRegression("y ~ u", data, errors=data.attrs["model"]["errors"]).fit("mle")).split())
+    assert "pass family='bernoulli'" in text
+    assert "true_intercept and true_slope are on the log scale" in text

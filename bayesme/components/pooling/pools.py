@@ -217,6 +217,11 @@ def read_pools(
         if not isinstance(column, str):
             raise ModelError(f"{argument} must be the name of a column, not a {type(column).__name__}.")
         table.require(people, [column], f"{argument}=")
+    if assays is not None and (astray := [name for name in covariates if name not in people and name in assays]):
+        raise DataError(
+            f"The formula uses {listing(astray)}, which is in assays= but not in data. Give each person their pool's "
+            f"value, as in data.merge(assays[{[pool, *astray]!r}].drop_duplicates())."
+        )
     table.require(people, covariates, "The formula")
     settings = _settings(error, limit)
     # Never dropped: such a person may be in a pool, whose reading would then be put down to the others.

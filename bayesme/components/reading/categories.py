@@ -201,7 +201,7 @@ def choose_accuracies(readings: CovariateReadings) -> list[str]:
     return recorded(f"shifts of {readings.name}", choose)
 
 
-def check_identified(readings: CovariateReadings) -> None:
+def check_identified(readings: CovariateReadings, *, repeated: bool = False) -> None:
     """Refuse probabilities that are neither given nor to be learned, and readings that mean their opposite."""
     measurement, name, own = readings.measurement, readings.name, readings.with_outside()
     assert isinstance(measurement, Misclassification)
@@ -213,6 +213,7 @@ def check_identified(readings: CovariateReadings) -> None:
             remedy = f"The validated rows do not cover every category. Validate some of each, or give {give}."
         else:
             remedy = f"Give {give}; or name validation= or replicates= columns."
+            remedy += " Repeated rows teach it only if some disagree; if none do, the column may be exact." * repeated
         raise ModelError(f"Nothing identifies the {what} of {name!r}. {remedy}")
     paired = own.is_read & own.is_validated
     if measurement.count == 2 and paired.sum() >= 10:

@@ -210,6 +210,7 @@ class LabCalibration(JointDesign):
             warnings_after=self._warnings_after,
             check_fit=partial(true_exposure.check_fit, study),
             kept_assumptions=true_exposure.kept_assumptions(study),
+            remarks=partial(true_exposure.remarks, study),
             description=self._description,
             predictive_checks=partial(predictive_checks, study),
             methods_text=partial(methods_text, study),

@@ -23,6 +23,7 @@ from bayesme.joint.choosing.defaults import Open, Settled, settle
 from bayesme.joint.choosing.residuals import Residuals
 from bayesme.joint.choosing.shape import SUBSAMPLE, with_shape
 from bayesme.joint.model import JointModel
+from bayesme.workflow.fits.remarks import scale_remarks
 from bayesme.workflow.misfit import find_misfits, true_value_misfits
 
 _FAMILIES = ("normal", "flexible", "mixture", "lognormal")
@@ -105,3 +106,13 @@ def kept_assumptions(study: Study) -> dict[str, str]:
     kept += ["a normal shape, though the readings are not normal"] if study.settled.shape != "normal" else []
     sentence = f"As published, it gives the true {study.terms.exposure} {' and '.join(kept)}."
     return dict.fromkeys(("exact", "cutoff", "approximate"), sentence) if kept else {}
+
+
+def remarks(study: Study, method: str) -> list[str]:
+    variable, found = study.joint.structure.variables[0], []
+    if len(study.terms.cuts) and method in ("bayes", "mle", "exact"):
+        found.append(
+            f"Risk is taken as flat within each category of {variable.name}. If it really changes smoothly, these "
+            "ratios are further from 1 than those of the true categories: fit without cuts= too."
+        )
+    return found + scale_remarks(variable.name, variable.family) * (method in ("bayes", "mle"))

@@ -49,6 +49,7 @@ def predictive_checks(study: Study) -> PredictiveChecks:
         caught, counts = observed["captures"], _captures(observed)
         found = {f"animals caught {words}": float((counts == k).sum()) for k, words in ((1, "once"), (2, "twice"))}
         found |= {"captures of an animal: SD": float(counts.std()), "captures of an animal: most": float(counts.max())}
+        found["recaptures of an animal: variance over mean"] = float(counts.var() / (counts.mean() - 1))
         if caught.ndim == 2:
             first = caught.argmax(axis=1)
             found["catch on an occasion: SD"] = float(caught.sum(axis=0).std())

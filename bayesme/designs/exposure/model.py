@@ -46,6 +46,7 @@ from bayesme.workflow.fits.estimator import Estimator
 from bayesme.workflow.fits.fitting import quiet_fit
 from bayesme.workflow.fits.observations import Observations
 from bayesme.workflow.fits.prediction import Prediction
+from bayesme.workflow.fits.remarks import scale_remarks
 from bayesme.workflow.fits.specification import Specification
 from bayesme.workflow.statistics import PredictiveChecks
 
@@ -242,6 +243,7 @@ class PooledExposure(Model):
             check_fit=partial(checks.check_fit, study, members, model.space.names, self._calibrated),
             outcome_blocks=partial(study.blocks, "outcome"),
             true_value_models={name: (members.family, frozenset([*members.names, *members.spread_names]))},
+            remarks=lambda method: scale_remarks(members.readings.name, members.family) * (method in ("bayes", "mle")),
             description=self._description,
             predictive_checks=self._predictive_checks,
             methods_text=partial(methods_text, study, pools, self._marker, self._arguments),

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.base.exceptions import in_words
+from bayesme.components.families.family import Family
 from bayesme.workflow.fits.specification import Specification
 
 _FEW_GROUPS = 20
@@ -57,3 +58,11 @@ def prior_remarks(model: Specification, method: str) -> list[str]:
         f"The study's design does not identify {in_words(names)}, so the answer rests on the prior that you gave. "
         "Report that prior, and try others with bm.sensitivity."
     ]
+
+
+def scale_remarks(name: str, family: Family) -> list[str]:
+    """Say so where the parameters of a true value's distribution are not in its own units."""
+    if not (family.on_log_scale or family.link == "log"):
+        return []
+    spread = ", and true_sd is relative" * ("sigma" in family.keys)
+    return [f"The true {name} is {family.label}, so true_intercept and true_slope are on the log scale{spread}."]

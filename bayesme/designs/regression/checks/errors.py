@@ -1,5 +1,6 @@
 """What the data say of a regression's error models, before any fit."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -21,6 +22,9 @@ from bayesme.designs.regression.assembly import Assembly
 from bayesme.designs.regression.checks.readings import reading_warnings
 from bayesme.formula.covariates import term_of
 from bayesme.formula.parsing import columns_in
+from bayesme.workflow.fits.remarks import scale_remarks
+
+_MANY_STRATA, _SMALL_STRATUM = 10, 10
 
 
 @dataclass(frozen=True)
@@ -104,12 +108,25 @@ class ErrorChecks:
                     "a variance."
                 )
 
+    def _small_strata(self) -> Iterator[BayesmeWarning]:
+        """An intercept for each small set biases a logistic regression however many sets there are."""
+        parts = self.parts
+        if parts.family.link != "logit" or parts.outcome.data["trials"].max() > 1:
+            return
+        for term, count in Counter(term_of(name) for name in parts.exact.names if "[T." in name).items():
+            if count >= _MANY_STRATA and len(parts.frame) < _SMALL_STRATUM * (count + 1):
+                yield AssumptionWarning(
+                    f"{term} has {count + 1:,} categories for {len(parts.frame):,} rows. With so few rows in each, a "
+                    "coefficient for each inflates the other odds ratios, in pairs to their squares. For matched sets "
+                    "use bm.LabCalibration(matched_set=); for clusters, a term such as (1 | site)."
+                )
+
     @cached_property
     def warnings(self) -> list[BayesmeWarning]:
         parts, found = self.parts, list[BayesmeWarning]()
         for own in [*parts.readings, *filter(None, [parts.outcome_readings])]:
             found += drift_warnings(own)
-        found += [*self._copies(), *self._spread_left()]
+        found += [*self._copies(), *self._spread_left(), *self._small_strata()]
         for own in parts.error_prone:
             found += [*pile_warnings(own), *scale_warnings(own)]
             if own.levels is not None:
@@ -120,11 +137,14 @@ class ErrorChecks:
         return found
 
     def remarks(self, method: str) -> list[str]:
-        return (
-            []
-            if method == "naive"
-            else [text for own, *_ in self._validated.values() for text in dependence_remarks(own)]
-        )
+        parts, found = self.parts, list[str]()
+        if parts.family.link == "identity" and np.isin(parts.outcome.data["y"], (0, 1)).all():
+            found.append("The outcome is 0 or 1, but is fitted as a number. For odds ratios, pass family='bernoulli'.")
+        if method != "naive":
+            found += [text for own, *_ in self._validated.values() for text in dependence_remarks(own)]
+        if method in ("bayes", "mle"):
+            found += [text for own in parts.structure.variables for text in scale_remarks(own.name, own.family)]
+        return found
 
     def selection_warnings(self, method: str) -> list[BayesmeWarning]:
         """Warn where a reference estimator learns the error from validated rows as if they were a random sample."""

@@ -204,8 +204,8 @@ def unsuited_to_calibration(parts: Assembly) -> list[BayesmeWarning]:
     return [
         AssumptionWarning(
             f"The readings of {name!r} are not normal, yet regression calibration takes its true values to be. That "
-            f"can invent a curve, or bias a {parts.family.ratio or 'slope'}. Pass "
-            f"latent={{{name!r}: {parts.settled[name].shape!r}}}."
+            f"can invent a curve, or bias a {parts.family.ratio or 'slope'}. It follows another shape only when asked: "
+            f"pass latent={{{name!r}: {parts.settled[name].shape!r}}}."
         )
         for name in _not_normal(parts)
         if suspicion(parts.settled[name].open.rough) > _CLEARLY_NOT_NORMAL
