@@ -55,7 +55,7 @@ def _posteriors(group, *, specified_only=False):
 def _pooled_coverage(own, prefix=""):
     fits = own[f"{prefix}repeats"] - own[f"{prefix}failed"]
     coverage = np.average(own[f"{prefix}coverage"], weights=fits)
-    return f"{100 * coverage:.1f} ± {100 * np.sqrt(coverage * (1 - coverage) / fits.sum()):.1f}"
+    return f"{100 * coverage:.1f} ± {100 * np.sqrt(max(coverage * (1 - coverage), 0.95 * 0.05) / fits.sum()):.1f}"
 
 
 def targets():

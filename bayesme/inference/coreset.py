@@ -35,7 +35,7 @@ class Coreset(LogDensity):
         self._units, self._level = units, level
 
     @property
-    def of_sample(self) -> None:  # type: ignore[override]
+    def of_sample(self) -> None:
         """It is as quick as any sample."""
 
     @property

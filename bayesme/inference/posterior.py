@@ -113,7 +113,8 @@ class _Run:
 def _shortened(density: LogDensity, mode: Mode) -> tuple[LogDensity, bool]:
     """In positions with no long tails toward a bound, and whether the mode is wide enough to feel that."""
     density = LogDensity(density.space.shortened(mode.position), density.log_likelihood.blocks)
-    return density, (np.linalg.norm(mode.basis, axis=1) * density.space.transform["tails"]).max() > 0.25
+    widths = np.linalg.norm(mode.basis, axis=1) * density.space.transform["tails"]
+    return density, bool(widths.max() > 0.25)
 
 
 def sample_posterior(
