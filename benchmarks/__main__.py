@@ -53,7 +53,8 @@ def write(results):
         flags=re.S,
     )
     PAGE.write_text(page, encoding="utf-8")
-    race.picture(races).savefig(PAGE.parent / "images" / "speed.png", dpi=110)
+    if races:
+        race.picture(races).savefig(PAGE.parent / "images" / "speed.png", dpi=110)
     RESULTS.write_text(json.dumps(results, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
 
 

@@ -57,7 +57,8 @@ def _cell(runs, mine=None, target=None):
     if isinstance(runs, str):
         return runs
     if (seconds := _seconds(runs)) is None:
-        return f"not converged in {running.PATIENCE} s: ESS {runs[-1]['ess']:.0f}, R-hat {runs[-1]['r_hat']:.2f}"
+        failed = [own for own in runs if not own["converged"]]
+        return f"{len(failed)} of {len(runs)} not converged: R-hat {max(own['r_hat'] for own in failed):.3f}"
     text = f"{float(f'{seconds[0]:.2g}'):g} ({float(f'{seconds[1]:.2g}'):g})"
     return (
         text
@@ -87,7 +88,7 @@ def picture(races):
                 axes.plot(seconds, [height] * 2, "o-", color=colour, markevery=[0])
             elif not isinstance(runs[who], str):
                 axes.plot(running.PATIENCE, height, ">", color=colour, fillstyle="none")
-    axes.plot([], [], ">", color="grey", fillstyle="none", label="not converged by then")
+    axes.plot([], [], ">", color="grey", fillstyle="none", label="a seed did not converge")
     for row in range(0, len(races), 2):
         axes.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
     axes.set(

@@ -225,5 +225,5 @@ def test_a_sex_that_was_copied_down_an_animals_rows_counts_once():
 
     known = bm.Misclassified(0.85, 0.85)
     assert fitted(log, known) == pytest.approx(fitted(log.assign(sex=log.sex.mask(log.id.duplicated())), known))
-    with pytest.raises(bm.ModelError, match="Nothing identifies"):
+    with pytest.raises(bm.ModelError, match=r"Nothing identifies.*only if some disagree"):
         fitted(log, bm.Misclassified())

@@ -179,7 +179,7 @@ def _by_animal(by_row: CovariateReadings, animals: Groups, cautions: list[Bayesm
     if own.is_read.sum() < 3 or np.ptp(own.raw[own.present]) == 0:
         raise DataError(f"{own.name!r} has readings for fewer than three animals, or the same for all. Leave it out.")
     if own.levels is not None:
-        check_identified(averaged, repeated=animals.size.max() > 1)
+        check_identified(averaged, repeated=bool(animals.size.max() > 1))
     cautions += drift_warnings(by_row)
     animal, values = np.nonzero(own.present)[0], own.raw[own.present]
     general = own, averaged
