@@ -41,7 +41,7 @@ def _distribution(axes: Axes, name: str, real: Array, simulated: Array) -> None:
 
 def _share(axes: Axes, name: str, real: Array, simulated: Array) -> None:
     shares = np.nanmean(simulated.reshape(len(simulated), -1), axis=1)
-    axes.hist(shares, 20, (0, 1), color=figures.BLUE, alpha=0.4, label="from the priors")
+    axes.hist(shares, bins=20, range=(0, 1), color=figures.BLUE, alpha=0.4, label="from the priors")
     axes.axvline(np.nanmean(real), color="black", linewidth=2, label="observed")
     axes.set(xlabel=figures.wrapped(f"Share with {name}", 36), ylabel="Simulations", xlim=(0, 1))
 

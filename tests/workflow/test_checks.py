@@ -169,3 +169,11 @@ def test_the_advice_is_for_the_statistic_that_failed():
     assert "skewness" in verdict.message
     assert "flexible" in verdict.message
     assert "behaviour" not in verdict.message
+
+
+def test_the_prior_plot_of_a_binary_outcome_shows_its_share_and_its_trend():
+    data = bm.simulate_regression(1, n=200, seed=1).assign(y=lambda own: (own.u > own.u.quantile(0.8)) * 1)
+    model = bm.ErrorRegression("y ~ u", data, errors={"u": bm.Classical(sd=0.3)}, family="bernoulli")
+    share, _, trend = model.prior_predictive(draws=30, seed=1).plot().axes[:3]
+    assert share.lines[-1].get_xdata()[0] == pytest.approx(0.2)
+    assert trend.lines[-1].get_ydata().tolist() == [0, 0, 0, 0, 1]
