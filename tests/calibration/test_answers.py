@@ -65,6 +65,10 @@ def test_infert_has_clogits_answer_and_the_joint_models_own(sets):
     assert (np.abs(mle - exact) / errors < 0.01).all()
     assert (np.abs(bayes - exact) / errors < 0.25).all()
     assert (np.abs(exact - estimates) / errors < 0.5).all()
+    # The posterior's gap from clogit in the pooled sets is stated in the manual. This keeps it from growing.
+    gaps = np.maximum(np.abs(mle - estimates), np.abs(bayes - estimates)) / errors
+    assert gaps["spontaneous"] < 0.5
+    assert gaps["induced"] < (0.5 if sets == "stratum" else 0.6)
 
 
 @pytest.mark.filterwarnings("ignore:The likelihood is highest with 'set_sd'")
