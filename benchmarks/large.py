@@ -10,27 +10,31 @@ from benchmarks.harness import figure, isolated, row, timed
 SEEDS = (1, 2, 3)
 
 
+def _study(family, rows):
+    """The table, and what builds our model of it."""
+    if family == "linear":
+        data = tables.normal_rows(rows)
+        return data, lambda: bm.ErrorRegression("y ~ u + v", data, errors={"u": bm.Classical(sd=0.5)})
+    data = tables.like_framingham(rows)
+    return data, lambda: heart_model(data)
+
+
 def regression(family, rows, seed):
     import statsmodels.api as sm
     import statsmodels.formula.api as smf
 
-    if family == "linear":
-        data, errors = tables.normal_rows(rows), {"u": bm.Classical(sd=0.5)}
-        found = harness.ours(lambda: bm.ErrorRegression("y ~ u + v", data, errors=errors), seed)
-        return found | {"point": min(timed(lambda: smf.ols("y ~ u + v", data).fit().conf_int())[0] for _ in range(3))}
-    data, formula = tables.like_framingham(rows), f"chd ~ sbp + {' + '.join(tables.EXACT)}"
-    found = harness.ours(lambda: heart_model(data), seed)
-    times = (timed(lambda: smf.glm(formula, data, family=sm.families.Binomial()).fit().conf_int()) for _ in range(3))
-    return found | {"point": min(own[0] for own in times)}
+    def point():
+        if family == "linear":
+            return smf.ols("y ~ u + v", data).fit().conf_int()
+        return smf.glm(f"chd ~ sbp + {' + '.join(tables.EXACT)}", data, family=sm.families.Binomial()).fit().conf_int()
+
+    data, build = _study(family, rows)
+    return harness.ours(build, seed) | {"point": min(timed(point)[0] for _ in range(3))}
 
 
 def memory(family):
     """With no rival in the process."""
-    if family == "linear":
-        data = tables.normal_rows(1_000_000)
-        return harness.ours(lambda: bm.ErrorRegression("y ~ u + v", data, errors={"u": bm.Classical(sd=0.5)}))
-    data = tables.like_framingham(1_000_000)
-    return harness.ours(lambda: heart_model(data))
+    return harness.ours(_study(family, 1_000_000)[1])
 
 
 def _cost(run):
