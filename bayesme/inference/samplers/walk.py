@@ -6,16 +6,19 @@ since walkers can be evaluated together.
 """
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import expit, softmax
 
 from bayesme.base.arrays import Array
-from bayesme.base.progress import stage
+from bayesme.base.graphs.blocks import CHUNK
+from bayesme.base.progress import Stage, stage
+from bayesme.base.threads import in_threads
 from bayesme.inference.convergence import Chains, Check, r_hat
 from bayesme.inference.samplers.laplace import Trial
-from bayesme.inference.samplers.proposals import Mixture, Peak, fit_peaks, local_peaks, reshared
+from bayesme.inference.samplers.proposals import MANY, Mixture, Peak, fit_peaks, local_peaks, reshared
 from bayesme.inference.samplers.reparameterise import Reparameterised
 
 type TooCoarse = Callable[[Chains], bool]
@@ -31,6 +34,7 @@ _WIDE_SHARE = 0.4
 # Past this much thinning, a run that passes its checks is not lengthened for more precision.
 _AMPLE_THINNING, _MOST_STEPS = 12, 1000
 _MOST_FITTED = 4000
+_ENOUGH_TO_HALVE, _LEG = 100, 40
 
 
 class _Flattening:
@@ -122,15 +126,40 @@ class Walkers:
         self._gains += np.bincount(kinds, taken, len(_STRIDES)) * (1 - np.sqrt(1 - _STRIDES**2))
         return taken, self._weights
 
+    def _walk(self, steps: int, progress: Stage, share: float = 1.0) -> tuple[Array, ...]:
+        rows = []
+        for _ in range(steps):
+            taken, weights = self.step()
+            rows.append((self.points, taken, weights))
+            progress.done += share
+        return tuple(np.stack(own, axis=1) for own in zip(*rows, strict=True))
+
+    def _part(self, chosen: Array, rng: np.random.Generator) -> "Walkers":
+        part = copy(self)
+        part.points, part.heights, part._weights = self.points[chosen], self.heights[chosen], self._weights[chosen]
+        part._rng, (part._tries, part._gains) = rng, np.zeros((2, len(_STRIDES)))
+        return part
+
+    def _walk_in_halves(self, steps: int, progress: Stage) -> tuple[Array, ...]:
+        """Between refits no walker depends on another, so each half can have a core."""
+        halves = list(map(self._part, np.array_split(np.arange(len(self.points)), 2), self._rng.spawn(2)))
+        found = list(in_threads(lambda half: half._walk(steps, progress, 0.5), halves))
+        states = [(half.points, half.heights, half._weights) for half in halves]
+        self.points, self.heights, self._weights = map(np.concatenate, zip(*states, strict=True))
+        self._tries += sum(half._tries for half in halves)
+        self._gains += sum(half._gains for half in halves)
+        return tuple(map(np.concatenate, zip(*found, strict=True)))
+
     def run(self, steps: int, label: str) -> tuple[Array, Array, Array]:
         """Paths of (walker, step, dimension), which steps were accepted, and the log weights."""
-        rows = []
+        # A dear likelihood is shared among the cores already, and a cheap step is all the interpreter's.
+        count, size = self.points.shape
+        in_halves = size > MANY and count >= _ENOUGH_TO_HALVE and count * self.target.density.rule_in_use.cost < CHUNK
+        walk = self._walk_in_halves if in_halves else self._walk
         with stage(label, steps) as progress:
-            for _ in range(steps):
-                taken, weights = self.step()
-                rows.append((self.points, taken, weights))
-                progress.done += 1
-        paths, accepted, log_weights = (np.stack(own, axis=1) for own in zip(*rows, strict=True))
+            # A few steps at a time, since threads do not hear Ctrl-C.
+            legs = [walk(min(_LEG, steps - done), progress) for done in range(0, steps, _LEG)]
+        paths, accepted, log_weights = map(np.hstack, zip(*legs, strict=True))
         return paths, accepted, log_weights
 
     def refit(self, paths: Array, log_weights: Array) -> None:
@@ -212,7 +241,7 @@ def sample(walkers: Walkers, watched: list[int], chains: int, draws: int, too_co
         rates = {"acceptance_rate": accepted.reshape(len(paths), -1, thinning).mean(axis=2)}
         result = walkers.chains("laplace", paths[:, thinning - 1 :: thinning], watched, (chains, draws), rates)
         shortfall = result.shortfall
-        enough = not result.failures and (shortfall <= 1 or thinning >= _AMPLE_THINNING)
+        enough = (shortfall <= 1 or thinning >= _AMPLE_THINNING) and not result.failures
         if enough or thinning == most or too_coarse(result):
             return result
         if shortfall > 2.5 and refits < _MOST_REFITS:

@@ -19,7 +19,7 @@ from bayesme.base.progress import stage
 from bayesme.base.threads import serial_blas
 from bayesme.components.families.catalogue import FAMILIES, ON_LOG_SCALE
 from bayesme.components.families.family import ShapeEstimates
-from bayesme.components.structure.selection import CaughtOnce
+from bayesme.components.structure.selection import CaughtOnce, FixedCases
 from bayesme.inference.density import LogDensity
 from bayesme.inference.optimisation.modes import first_mode
 from bayesme.joint.choosing.residuals import Residuals
@@ -28,8 +28,8 @@ from bayesme.joint.model import JointModel
 SUBSAMPLE = 5000
 # The gain in log-likelihood for which the normal is given up, and the further gain that two peaks must bring.
 _WORTHWHILE, _FOR_TWO_PEAKS = 2.5, 2.0
-# There a mixture takes minutes, so chance must choose it far more seldom.
-_WORTHWHILE_IN_GROUPS = 5.0
+# With groups, or many rows in matched sets, a mixture takes minutes, so chance must choose it far more seldom.
+_WORTHWHILE_IF_SLOW, _MANY_MATCHED = 5.0, 1000
 # D'Agostino and Pearson's statistic is about twice that gain.
 _SUSPICIOUS = 4.0
 _FEWEST_ROWS = 20
@@ -114,8 +114,9 @@ def choose_shape(
     """Return "normal", "flexible" or "mixture" for a true value that is normal in `joint`."""
     if suspicion(rough) < _SUSPICIOUS or not model_matters(joint, name, rough):
         return "normal"
+    many_matched = isinstance(joint.structure.selection, FixedCases) and len(rough.values) > _MANY_MATCHED
+    worthwhile = _WORTHWHILE_IF_SLOW if joint.rows.factors or many_matched else _WORTHWHILE
     joint, parameters = _for_trials(joint, parameters, priors)
-    worthwhile = _WORTHWHILE_IN_GROUPS if joint.rows.factors else _WORTHWHILE
     if not any(own.prior for own in parameters):
         return "normal"
     with stage("Choosing the true values' distribution"), serial_blas(), np.errstate(all="ignore"):
