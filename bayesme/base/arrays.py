@@ -1,5 +1,6 @@
-"""Type names, and a helper, shared by the numerical code."""
+"""Type names, and two helpers, shared by the numerical code."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,3 +25,10 @@ def distinct_rows(table: Array) -> tuple[Array, Array]:
     first = np.empty(kind.max(initial=-1) + 1, dtype=int)
     first[kind[::-1]] = np.arange(len(kind))[::-1]
     return first, kind
+
+
+def sort_order(keys: Sequence[Array]) -> Array:
+    """Return the order that sorts by the first key, and breaks its ties by the later ones."""
+    order = np.argsort(keys[0])
+    # Without ties the quick sort of one key gives the same order as the stable sort of all.
+    return order if (np.diff(keys[0][order]) > 0).all() else np.lexsort(keys[::-1])

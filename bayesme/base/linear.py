@@ -13,6 +13,7 @@ from bayesme.base.exceptions import DataError, listing
 def independent(columns: Array) -> list[int]:
     """Positions of the columns that the ones before them do not span, however far from zero they lie."""
     kept: list[int] = []
+    columns = np.asfortranarray(columns)
     basis, inverse = np.empty(columns.T.shape), np.zeros((columns.shape[1],) * 2)
     lengths = np.linalg.norm(columns, axis=0)
     for j, column in enumerate(columns.T):
@@ -47,6 +48,7 @@ def orthogonalising(columns: Array) -> Array:
 
 def solve(columns: Array, target: Array) -> Array:
     """Least squares, whatever the columns' units. `target` is a column, or several."""
+    columns = np.asfortranarray(columns)
     lengths = np.linalg.norm(columns, axis=0).clip(1e-300)
     return (np.linalg.lstsq(columns / lengths, target, rcond=1e-13)[0].T / lengths).T
 

@@ -14,9 +14,10 @@ def row_means(values: Array) -> Array:
 
 def residuals(values: Array, columns: Array | None = None) -> Array:
     """From a regression with an intercept, in the rows that are complete; NaN in the rest."""
-    joined = np.column_stack([np.ones(len(values)), *([] if columns is None else [columns]), values])
-    complete, result = np.isfinite(joined).all(axis=1), np.full(len(values), np.nan)
-    own = joined[complete]
+    # Stored by columns, whose sums are then several times as quick.
+    joined = np.array([np.ones(len(values)), *([] if columns is None else np.atleast_2d(columns.T)), values])
+    complete, result = np.isfinite(joined).all(axis=0), np.full(len(values), np.nan)
+    own = np.asfortranarray((joined if complete.all() else joined[:, complete]).T)
     own[:, 1:] -= own[:, 1:].mean(axis=0) if len(own) else 0
     products = own.T @ own
     scale = np.sqrt(np.diag(products))[:-1].clip(1e-100)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesme.base.arrays import Array
+from bayesme.base.arrays import Array, sort_order
 from bayesme.base.graphs.blocks import Block
 from bayesme.components.weighting.frequency import Frequencies
 from bayesme.joint.expressions import MeanAtTrueValues, MeanOutcome, OutsideLogLikelihood, ReadingsLogLikelihood
@@ -91,7 +91,7 @@ class JointModel:
         shared = next((rows.factors[own.per] for own in self.structure.variables if own.per), None)
         if shared is not None:
             keys = [shared.total(np.nan_to_num(key)) for key in keys]
-        order, step = np.lexsort(keys[::-1]), count / most
+        order, step = sort_order(keys), count / most
         step = step if shared is None else max(1, min(step, len(order) / _FEWEST_GROUPS))
         units = np.sort(order[np.arange(step / 2, len(order), step).astype(int)])
         units = units if shared is None else np.flatnonzero(np.isin(shared.index, units))

@@ -130,7 +130,7 @@ def settle(
         settled[name] = Settled(own, _spread(joint, variable, own))
         slopes, shared = _spread_parameters(variable, settled[name])
         joint, parameters = with_spread(joint, [*parameters, *shared], name, slopes, settled[name].columns())
-    for name in sorted(opens, key=lambda name: -suspicion(opens[name].rough)):
+    for name in sorted(opens, key=lambda name: -suspicion(opens[name].rough)) if len(opens) > 1 else opens:
         own, family = opens[name], joint.structure.variable(name).family
         mixtures = sum(variable.family.components > 1 for variable in joint.structure.variables)
         plain = LogNormal(0.0) if joint.structure.variable(name).measurement.on_log_scale else Normal()

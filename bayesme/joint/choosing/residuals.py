@@ -1,6 +1,7 @@
 """What the readings alone show of how true values vary about their mean."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class Residuals:
     def known(self) -> Array:
         return ~np.isnan(self.values)
 
-    @property
+    @cached_property
     def variance(self) -> float:
         """The true values', which is taken to be at least a tenth of the guesses'."""
         total = float(np.mean(self.values[self.known] ** 2))
