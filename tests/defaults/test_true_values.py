@@ -68,6 +68,16 @@ def test_a_straight_line_keeps_the_normal_and_its_shape_raises_no_alarm():
         build(shaped_regression(1, "normal", "curve"), formula="y ~ x").fit("mle")
 
 
+@pytest.mark.thorough
+def test_many_matched_sets_need_stronger_evidence_for_a_mixture(monkeypatch):
+    # These normal values look skewed by chance.
+    data = bm.simulate_matched_labs(seed=14)
+    assert chosen(build(data))["x"][0] == "normal"
+    assert chosen(build(bm.simulate_matched_labs(shape="skewed", seed=14)))["x"][0] != "normal"
+    monkeypatch.setattr("bayesme.joint.choosing.shape._MANY_MATCHED", len(data))
+    assert chosen(build(data))["x"][0] != "normal"
+
+
 def test_large_data_choose_on_a_subsample():
     for shape, label in (("normal", "normal"), ("skewed", "flexible mixture of three normals")):
         assert chosen(build(shaped_regression(1, shape, rows=50_000)))["x"][0] == label

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import stats
 
-from bayesme.base.arrays import Array, Tensor
+from bayesme.base.arrays import Array, Tensor, distinct_rows
 from bayesme.base.exceptions import ModelError
 from bayesme.base.graphs.tensors import FAR, HALF_LOG_TWO_PI, tabulated
 from bayesme.base.parameters import distributions
@@ -94,7 +94,8 @@ class Miscount(Measurement):
 
     def window(self, reading: Array, settings: Settings) -> tuple[Array, Array]:
         table = np.column_stack([np.broadcast_to(value, len(reading)) for value in settings.values()])
-        distinct, rows = np.unique(table, axis=0, return_inverse=True)
+        first, rows = distinct_rows(table)
+        distinct = table[first]
         ends = np.tile([[0.0], [np.inf]], len(distinct))
         for length in (64, 256, LONGEST_SUM):
             pending = np.flatnonzero(np.isinf(ends[1]))

@@ -10,6 +10,7 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, IdentificationWarning, in_words
 from bayesme.designs.capture.animals import Animals
 from bayesme.designs.capture.heterogeneity import GAP, SD, SHARE
+from bayesme.designs.capture.predictive import recapture_dispersion
 from bayesme.designs.capture.size import probabilities_seen
 from bayesme.designs.capture.study import Study
 from bayesme.designs.capture.terms import NEVER
@@ -38,8 +39,7 @@ _MARKED = (
 
 def _dispersion(sample: Sample) -> float:
     """Return the log of the variance of an animal's recaptures over their mean."""
-    counts = sample.outcome.reshape(len(sample.outcome), -1).sum(axis=1)
-    return float(np.log(counts.var() / (counts.mean() - 1)))
+    return float(np.log(recapture_dispersion(sample.outcome)))
 
 
 def _response(sample: Sample) -> float:

@@ -37,19 +37,24 @@ def plot_size(groups: Mapping[str, Array], fit: Results) -> "Figure":
     return figure
 
 
-def _captures(observed: Mapping[str, Array]) -> Array:
-    caught = observed["captures"]
+def _counts(caught: Array) -> Array:
     return caught if caught.ndim == 1 else caught.sum(axis=1)
+
+
+def recapture_dispersion(caught: Array) -> float:
+    """Return the variance of an animal's recaptures over their mean, from capture histories or counts."""
+    counts = _counts(caught)
+    return float(counts.var() / (counts.mean() - 1))
 
 
 def predictive_checks(study: Study) -> PredictiveChecks:
     animals, exact = study.animals, study.covariates
 
     def statistics(observed: Mapping[str, Array]) -> dict[str, float]:
-        caught, counts = observed["captures"], _captures(observed)
+        caught, counts = observed["captures"], _counts(observed["captures"])
         found = {f"animals caught {words}": float((counts == k).sum()) for k, words in ((1, "once"), (2, "twice"))}
         found |= {"captures of an animal: SD": float(counts.std()), "captures of an animal: most": float(counts.max())}
-        found["recaptures of an animal: variance over mean"] = float(counts.var() / (counts.mean() - 1))
+        found["recaptures of an animal: variance over mean"] = recapture_dispersion(caught)
         if caught.ndim == 2:
             first = caught.argmax(axis=1)
             found["catch on an occasion: SD"] = float(caught.sum(axis=0).std())
@@ -85,5 +90,5 @@ def predictive_checks(study: Study) -> PredictiveChecks:
             f"{name}, ": f"For {name}, look for wild readings; then try 'flexible' or 'lognormal' in latent=."
             for name in readings
         },
-        unit_outcome=_captures,
+        unit_outcome=lambda observed: _counts(observed["captures"]),
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.base.arguments import choose
-from bayesme.base.arrays import Array
+from bayesme.base.arrays import Array, distinct_rows
 from bayesme.base.choices import recorded
 from bayesme.base.exceptions import DataError
 from bayesme.base.graphs.blocks import PerUnit
@@ -84,7 +84,8 @@ def _share_out(counts: Array, shares: Array, rng: np.random.Generator) -> Array:
 def draw_sizes(study: Study, draws: Array, level: int, seed: int) -> dict[str, Array]:
     """Each animal seen stands for a geometric number like it that were not."""
     members = np.column_stack([study.joint.by_rows.kinds[0], *study.groups.values()])
-    cells, first, counts = np.unique(members, axis=0, return_index=True, return_counts=True)
+    first, cell_of = distinct_rows(members)
+    cells, counts = members[first], np.bincount(cell_of)
     probabilities, rng, sizes = probabilities_seen(study, level), np.random.default_rng([seed, 1]), []
     width = 8 * len(members) if study.true_groups else len(cells)
     with stage("Counting the unseen", len(draws)) as progress:

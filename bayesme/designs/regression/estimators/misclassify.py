@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesme.base.arrays import Array
+from bayesme.base.arrays import Array, distinct_rows
 from bayesme.base.exceptions import ModelError
 from bayesme.base.graphs.blocks import Values
 from bayesme.components.measurement.misclassification import Misclassification
@@ -31,9 +31,10 @@ class Misreading:
         assert isinstance(measurement, Misclassification)
         settings = measurement.each_setting(Values(names, values), readings, first)
         flat = np.column_stack([np.zeros(first.sum()) + p for row in measurement.matrix(settings) for p in row])
-        matrices, own = np.unique(flat, axis=0, return_inverse=True)
+        where, own = distinct_rows(flat)
+        matrices = flat[where]
         kind = np.zeros(len(first), dtype=int)
-        kind[readings.is_read] = own.ravel()
+        kind[readings.is_read] = own
         return cls(readings.name, np.nan_to_num(readings.as_read), matrices.reshape(-1, *[measurement.count] * 2), kind)
 
     def take(self, rows: Array) -> "Misreading":
