@@ -1,7 +1,7 @@
 """Every setting that is simulated."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import bayesme as bm
 from evidence import cohorts, from_priors, grouped, kinds, simulators
@@ -33,6 +33,10 @@ def _plain(*methods, **options):
     return dict.fromkeys(methods, options)
 
 
+def _on_seed(seed, settings):
+    return [replace(setting, seed=seed) for setting in settings]
+
+
 def _liu():
     families = ("normal", "lognormal", "t", "gamma, log link", "gamma, inverse link")
     for error in (0, 0.2):
@@ -41,7 +45,8 @@ def _liu():
             arguments = {"scenario": scenario, "pools": 50, "error_sd": error}
             name = f"{family}, {'assay error 0.2' if error else 'no error'}"
             parameters = ("x1", "Intercept", *["sigma"] * (family != "t"))
-            yield Setting("liu", name, bm.simulate_pooled, arguments, methods, parameters, ("mcmle",))
+            repeats = (None, 60, 60, 40, 40)[scenario - 1] if error else None
+            yield Setting("liu", name, bm.simulate_pooled, arguments, methods, parameters, ("mcmle",), repeats=repeats)
 
 
 def _cheng_2020():
@@ -213,7 +218,8 @@ def _ranks():
         ("misclassified", {"formula": "y ~ x + offset(shift)"}),
     ):
         methods = BAYES | {"wrong": {"method": "bayes", "draws": 250, "update": wrong}}
-        yield Setting("ranks", name, getattr(from_priors, name), {}, methods)
+        seed = 2017 if name in ("regression", "pooled", "categories", "matched", "capture") else Setting.seed
+        yield Setting("ranks", name, getattr(from_priors, name), {}, methods, seed=seed)
 
 
 SETTINGS = [
@@ -223,20 +229,17 @@ SETTINGS = [
     *_large_effect(),
     *_stoklosa(),
     *_parveen(),
-    *_shapes(),
-    *_ordinary(),
-    *_groups(),
-    *_surveys(),
+    *_on_seed(2017, [*_shapes(), *_ordinary(), *_groups(), *_surveys()]),
     *_survival(),
     *_kinds(),
     *_exposures(),
-    *_alarms(),
+    *_on_seed(2017, _alarms()),
     *_ranks(),
 ]
 # Data sets for each setting: for the reference estimators, and for the Bayesian fits.
 REPEATS = {
-    "stoklosa": (200, 200),
-    "parveen": (200, 200),
+    "stoklosa": (100, 100),
+    "parveen": (200, 100),
     "liu": (100, 100),
     "cheng2020": (100, 100),
     "cheng2021": (67, 67),

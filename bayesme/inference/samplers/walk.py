@@ -49,7 +49,7 @@ class _Flattening:
         with np.errstate(all="ignore"):
             gaps = self._target.values(points)[:, self._free] - self._middle
             distances = 1.28 * gaps / (np.where(gaps > 0, self._high, self._low) - self._middle)
-        furthest = np.nan_to_num(distances).max(axis=1).clip(max=100)
+        furthest = np.nan_to_num(distances).max(axis=1).clip(0, 100)
         # Tempering finds wide and low places. It shuns narrow ones, which the lift does not.
         tempering = -np.nan_to_num(heights, neginf=0) / (1 + points.shape[1] / 3)
         return tempering + (2 * (furthest - 2)).clip(0, 3.5)
