@@ -44,7 +44,7 @@ def write(results):
         key: "\n".join(f"| {' | '.join(cells)} |" for cells in [first, ["---"] * len(first), *rest])
         for key, (first, *rest) in tables.items()
     }
-    parts["machine"] = f"Measured on {' and on '.join(dict.fromkeys(own['machine'] for own in results.values()))}."
+    parts["machine"] = f"Measured on {'; and on '.join(dict.fromkeys(own['machine'] for own in results.values()))}."
     page = PAGE.read_text(encoding="utf-8")
     page = re.sub(
         r"<!-- (\w+) -->.*?<!-- end -->",
