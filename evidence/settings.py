@@ -1,7 +1,7 @@
 """Every setting that is simulated."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import bayesme as bm
 from evidence import cohorts, from_priors, grouped, kinds, simulators
@@ -31,10 +31,6 @@ class Setting:
 
 def _plain(*methods, **options):
     return dict.fromkeys(methods, options)
-
-
-def _on_seed(seed, settings):
-    return [replace(setting, seed=seed) for setting in settings]
 
 
 def _liu():
@@ -171,14 +167,13 @@ def _surveys():
 def _survival():
     methods = BAYES | _plain("mle", "calibration", "naive") | _plain("simex", replicates=50)
     for name, rows, events in (("light censoring", 370, 0.9), ("heavy censoring", 1500, 0.2)):
-        # The default prior of a hazard ratio was chosen on the usual seed.
-        yield Setting("survival", name, cohorts.cohort, {"rows": rows, "events": events}, methods, ("x",), seed=2026)
+        yield Setting("survival", name, cohorts.cohort, {"rows": rows, "events": events}, methods, ("x",))
 
 
 def _kinds():
     for name in list(kinds.KINDS)[1:]:
         parameters = tuple(kinds.study(0, name).attrs["truth"])
-        yield Setting("kinds", name, kinds.study, {"kind": name}, BAYES | _plain("mle", "naive"), parameters, seed=2026)
+        yield Setting("kinds", name, kinds.study, {"kind": name}, BAYES | _plain("mle", "naive"), parameters)
 
 
 def _exposures():
@@ -191,7 +186,7 @@ def _exposures():
     ):
         specified, repeats = (False, 60) if "strong" in name else (True, None)
         yield Setting(
-            "exposures", name, bm.simulate_pooled_exposure, arguments, methods, ("x",), (), specified, repeats, 2026
+            "exposures", name, bm.simulate_pooled_exposure, arguments, methods, ("x",), (), specified, repeats
         )
 
 
@@ -218,8 +213,7 @@ def _ranks():
         ("misclassified", {"formula": "y ~ x + offset(shift)"}),
     ):
         methods = BAYES | {"wrong": {"method": "bayes", "draws": 250, "update": wrong}}
-        seed = 2017 if name in ("regression", "pooled", "categories", "matched", "capture") else Setting.seed
-        yield Setting("ranks", name, getattr(from_priors, name), {}, methods, seed=seed)
+        yield Setting("ranks", name, getattr(from_priors, name), {}, methods)
 
 
 SETTINGS = [
@@ -229,11 +223,14 @@ SETTINGS = [
     *_large_effect(),
     *_stoklosa(),
     *_parveen(),
-    *_on_seed(2017, [*_shapes(), *_ordinary(), *_groups(), *_surveys()]),
+    *_shapes(),
+    *_ordinary(),
+    *_groups(),
+    *_surveys(),
     *_survival(),
     *_kinds(),
     *_exposures(),
-    *_on_seed(2017, _alarms()),
+    *_alarms(),
     *_ranks(),
 ]
 # Data sets for each setting: for the reference estimators, and for the Bayesian fits.
