@@ -20,7 +20,9 @@ from bayesme.inference import posterior
 from bayesme.inference.convergence import ENDS, ends_mcse
 from bayesme.inference.coreset import Coreset, find_coreset
 from bayesme.inference.density import LogDensity
-from bayesme.inference.optimisation.modes import all_modes, first_mode
+from bayesme.inference.optimisation.modes import all_modes, climbs_back, first_mode
+from bayesme.inference.samplers.reparameterise import Reparameterised
+from bayesme.inference.samplers.walk import _Flattening
 from bayesme.inference.sufficient import from_sums_of_squares
 from tests.support import Z
 
@@ -102,10 +104,30 @@ def two_peaks(values, data):
     return -((data["y"] - values["a"] ** 2) ** 2) / 2
 
 
-def test_a_search_that_starts_on_a_sample_finds_a_second_peak_of_all_the_units():
+@pytest.fixture(scope="module")
+def twin():
     y = np.random.default_rng(1).normal(4, 1, 20_000)
     space = ParameterSpace([Parameter("a", Distribution("Normal", mu=0.0, sigma=3.0), 1.0, role="coefficient")])
-    density = LogDensity(space, [Block(two_peaks, np.arange(len(y)), {"y": y})])
+    return y, space, LogDensity(space, [Block(two_peaks, np.arange(len(y)), {"y": y})])
+
+
+def test_only_a_lead_on_a_peaks_own_slope_climbs_back_to_it(twin):
+    *_, density = twin
+    low, high = all_modes(density, first_mode(density), np.random.default_rng(1), density)
+    for mode, other in ((low, high), (high, low)):
+        assert climbs_back(density, mode.position + 6 * mode.basis[0], mode)
+        assert not climbs_back(density, other.position + 6 * other.basis[0], mode)
+
+
+def test_a_peak_of_very_many_units_has_its_exact_width(twin):
+    y, space, density = twin
+    mode = first_mode(density)
+    ends = space.constrain(np.array([mode.position, mode.position + mode.basis[0]]))[0]
+    assert np.ptp(ends) == pytest.approx(1 / np.sqrt(4 * y.sum()), rel=1e-3)
+
+
+def test_a_search_that_starts_on_a_sample_finds_a_second_peak_of_all_the_units(twin):
+    y, space, density = twin
     assert density.of_sample.log_likelihood.size == 4000
     modes = all_modes(density, first_mode(density), np.random.default_rng(1), density)
     found = space.constrain(np.array([mode.position for mode in modes]))[0]
@@ -126,3 +148,11 @@ def test_some_units_are_counted_as_asked():
 def test_distinct_rows_are_numpys(rows):
     _, first, kind = np.unique(rows, axis=0, return_index=True, return_inverse=True)
     np.testing.assert_equal(distinct_rows(rows), (first, kind.ravel()))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_walker_at_the_edge_of_the_floats_is_lifted_like_any_far_one(twin):
+    *_, density = twin
+    target = Reparameterised.at(density, first_mode(density))
+    lift = _Flattening(target, np.random.default_rng(1).standard_normal((200, 1)))
+    assert lift(np.array([[20.0], [1.2e308]]), np.zeros(2)).tolist() == [3.5, 3.5]

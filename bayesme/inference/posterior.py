@@ -12,7 +12,7 @@ from bayesme.inference.coreset import Coreset, find_coreset
 from bayesme.inference.corrected_rule import find_corrected_rule
 from bayesme.inference.density import LogDensity
 from bayesme.inference.hierarchy import without_funnels
-from bayesme.inference.optimisation.modes import Mode, all_modes, first_mode
+from bayesme.inference.optimisation.modes import Mode, all_modes, climbs_back, first_mode
 from bayesme.inference.refinement import CHECKED_DRAWS, Likelihood, why_slow
 from bayesme.inference.samplers import laplace, nuts, walk
 from bayesme.inference.samplers.reparameterise import Reparameterised
@@ -66,9 +66,17 @@ class _Run:
         with stage("Searching for other modes"):
             return all_modes(self.density, first, self.rng, self.finest, leads=list(leads))
 
+    def _quick(self, modes: list[Mode]) -> Coreset | None:
+        return self.coreset if len(modes) == 1 and modes[0] is self.first else None
+
+    def _followed(self, modes: list[Mode], leads: list[np.ndarray]) -> list[Mode]:
+        """The modes that these leads reveal. A coreset that gave the leads can also show which go nowhere."""
+        if quick := self._quick(modes):
+            leads = [lead for lead in leads if not climbs_back(quick, lead, self.first)]
+        return self._modes(modes[0], leads) if leads else modes
+
     def _tune(self, modes: list[Mode]) -> laplace.Trial:
-        quick = self.coreset if len(modes) == 1 and modes[0] is self.first else None
-        return laplace.tune(Reparameterised.at(quick or self.density, modes[0]), modes, self.rng)
+        return laplace.tune(Reparameterised.at(self._quick(modes) or self.density, modes[0]), modes, self.rng)
 
     def _among_many_peaks(self, trial: laplace.Trial) -> tuple[Chains, str]:
         result = laplace.sample(trial, *self._request, self.rng)[0]
@@ -90,7 +98,7 @@ class _Run:
             result, trial = laplace.sample(trial, *self._request, self.rng)
             if not result.failures or self.too_coarse(result):
                 return result, because()
-        found = self._modes(modes[0], trial.leads)
+        found = self._followed(modes, trial.leads)
         if any(all(known.distance(mode.position) > 1 for known in modes) for mode in found):
             modes, trial = found, self._tune(found)
 

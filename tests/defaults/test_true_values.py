@@ -74,7 +74,7 @@ def test_many_matched_sets_need_stronger_evidence_for_a_mixture(monkeypatch):
     data = bm.simulate_matched_labs(seed=14)
     assert chosen(build(data))["x"][0] == "normal"
     assert chosen(build(bm.simulate_matched_labs(shape="skewed", seed=14)))["x"][0] != "normal"
-    monkeypatch.setattr("bayesme.joint.choosing.shape._MANY_MATCHED", len(data))
+    monkeypatch.setattr("bayesme.components.structure.selection.FixedCases.slows_a_mixture", lambda *_: False)
     assert chosen(build(data))["x"][0] != "normal"
 
 

@@ -178,7 +178,8 @@ def test_the_integrated_export_has_our_likelihood_and_its_gradient():
 @pytest.mark.thorough
 def test_the_posterior_is_that_of_the_generative_model(fit):
     names = ["x", "s", "sd[1|subject]", "true_sd[x|subject]"]
-    theirs = sample_reference(fit.model.to_pymc(latent=True), 1500, names).posterior
+    # Short NUTS runs of this model stray further than their own Monte Carlo error says.
+    theirs = sample_reference(fit.model.to_pymc(latent=True), 8000, names).posterior
     for name in names:
         assert_same_posterior(fit.idata.posterior[name], theirs[name], name)
     true = fit.latent()

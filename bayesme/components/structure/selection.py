@@ -49,6 +49,10 @@ class Selection:
         """Return the selection as it applies to true values of these families."""
         return self
 
+    def slows_a_mixture(self, rows: int) -> bool:
+        """Return whether a fit of this many rows takes far longer with a mixture than with a normal."""
+        return False
+
     def for_units(self, data: Mapping[str, Array]) -> tuple[Self, dict[str, Array]]:
         """Return the selection as it applies to one block's data, and any more data that it needs."""
         return self, {}
@@ -158,6 +162,9 @@ class FixedCases(Selection):
 
     def for_families(self, families: Sequence[Family]) -> Self:
         return replace(self, common_slope=self.common_slope and all(own.components == 1 for own in families))
+
+    def slows_a_mixture(self, rows: int) -> bool:
+        return rows > 1000
 
     def for_units(self, data: Mapping[str, Array]) -> tuple[Self, dict[str, Array]]:
         cases = data["y"].sum(axis=1)

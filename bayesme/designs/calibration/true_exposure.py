@@ -20,8 +20,8 @@ from bayesme.designs.calibration.terms import ExposureTerms, OutcomeTerms
 from bayesme.formula.covariates import Covariates
 from bayesme.formula.parsing import Formula, columns_in
 from bayesme.joint.choosing.defaults import Open, Settled, settle
-from bayesme.joint.choosing.residuals import Residuals
-from bayesme.joint.choosing.shape import SUBSAMPLE, with_shape
+from bayesme.joint.choosing.residuals import SUBSAMPLE, Residuals
+from bayesme.joint.choosing.shape import with_shape
 from bayesme.joint.model import JointModel
 from bayesme.workflow.fits.remarks import scale_remarks
 from bayesme.workflow.misfit import find_misfits, true_value_misfits

@@ -16,7 +16,7 @@ from bayesme.designs.capture.study import Study
 from bayesme.designs.capture.terms import NEVER
 from bayesme.inference.density import LogDensity
 from bayesme.inference.optimisation.modes import first_mode
-from bayesme.joint.choosing.shape import SUBSAMPLE
+from bayesme.joint.choosing.residuals import SUBSAMPLE
 from bayesme.joint.model import JointModel
 from bayesme.joint.rows import Sample
 from bayesme.workflow.misfit import Misfit, find_misfits, true_value_misfits

@@ -115,12 +115,14 @@ def derivatives(function: Function, position: Array, basis: Array) -> tuple[floa
 
 def _curvature(density: LogDensity, position: Array, basis: Array) -> tuple[float, Array, Array]:
     """Height, gradient and minus the Hessian along `basis`, which is the change in the exact gradient."""
-    step = 0.02
-    heights, slopes = density.gradient(np.vstack([position, position + step * basis.T, position - step * basis.T]))
+    # With very many units each gradient is dear, and a shorter step to one side is as good as a step to each.
+    steps = (0.02, -0.02) if density.of_sample is None else (0.002,)
+    heights, slopes = density.gradient(np.vstack([position, *(position + step * basis.T for step in steps)]))
     with np.errstate(all="ignore"):
         slopes = np.where(np.isfinite(heights)[:, None], slopes @ basis, np.nan)
-        ahead, behind = np.split(slopes[1:], 2)
-        return heights[0], slopes[0], (behind - ahead + (behind - ahead).T) / (4 * step)
+        ahead, *behind = np.split(slopes[1:], len(steps))
+        change = (behind[0] if behind else slopes[0]) - ahead
+        return heights[0], slopes[0], (change + change.T) / (2 * len(steps) * steps[0])
 
 
 def _polish(function: LogDensity, position: Array, basis: Array, tolerance: float) -> Mode:
@@ -171,6 +173,11 @@ def climb(density: LogDensity, position: Array, *, tolerance: float, known: Sequ
         return Mode(position, height, basis, False)
     mode = _polish(density, position, basis, tolerance)
     return None if any(other.distance(mode.position) < 1 for other in known) else mode
+
+
+def climbs_back(function: Differentiable, position: Array, mode: Mode) -> bool:
+    """Whether a short climb from a position near this mode ends at it."""
+    return _reached([mode], ascend(function, position, mode.basis, steps=40, tolerance=0.01, known=[mode])[0])
 
 
 def _from_sample(density: LogDensity, start: Array, tolerance: float) -> Mode | None:

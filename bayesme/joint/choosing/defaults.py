@@ -18,7 +18,7 @@ from bayesme.components.families.family import Family
 from bayesme.components.families.normal import LogNormal, Normal
 from bayesme.formula.covariates import Covariates
 from bayesme.joint.choosing.residuals import Residuals
-from bayesme.joint.choosing.shape import choose_shape, model_matters, suspicion, with_shape
+from bayesme.joint.choosing.shape import choose_shape, model_matters, with_shape
 from bayesme.joint.choosing.spread import choose_spread, with_spread
 from bayesme.joint.model import JointModel
 from bayesme.joint.structure import Variable
@@ -130,7 +130,7 @@ def settle(
         settled[name] = Settled(own, _spread(joint, variable, own))
         slopes, shared = _spread_parameters(variable, settled[name])
         joint, parameters = with_spread(joint, [*parameters, *shared], name, slopes, settled[name].columns())
-    for name in sorted(opens, key=lambda name: -suspicion(opens[name].rough)) if len(opens) > 1 else opens:
+    for name in sorted(opens, key=lambda name: -opens[name].rough.suspicion):
         own, family = opens[name], joint.structure.variable(name).family
         mixtures = sum(variable.family.components > 1 for variable in joint.structure.variables)
         plain = LogNormal(0.0) if joint.structure.variable(name).measurement.on_log_scale else Normal()

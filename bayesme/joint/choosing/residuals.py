@@ -4,9 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import stats
 
 from bayesme.base.arrays import Array
 from bayesme.base.moments import residuals
+
+SUBSAMPLE = 5000
+_FEWEST_ROWS = 20
 
 
 @dataclass(frozen=True)
@@ -38,3 +42,11 @@ class Residuals:
     def uncertain_share(self) -> float:
         """The share of the true values' variance that the readings leave unknown."""
         return float(np.where(self.known, self.noise / (self.noise + self.variance), 1).mean())
+
+    @cached_property
+    def suspicion(self) -> float:
+        """The evidence against a normal in the skewness and kurtosis, as it would be in a subsample."""
+        values = np.sort(self.standardised[self.known])
+        if len(values) < _FEWEST_ROWS or np.ptp(values) == 0:
+            return 0.0
+        return float(stats.normaltest(values).statistic) * min(1, SUBSAMPLE / len(values))

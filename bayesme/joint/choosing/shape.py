@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from bayesme.base.exceptions import NumericalError
 from bayesme.base.parameters.priors import with_prior
@@ -19,20 +18,18 @@ from bayesme.base.progress import stage
 from bayesme.base.threads import serial_blas
 from bayesme.components.families.catalogue import FAMILIES, ON_LOG_SCALE
 from bayesme.components.families.family import ShapeEstimates
-from bayesme.components.structure.selection import CaughtOnce, FixedCases
+from bayesme.components.structure.selection import CaughtOnce
 from bayesme.inference.density import LogDensity
 from bayesme.inference.optimisation.modes import first_mode
-from bayesme.joint.choosing.residuals import Residuals
+from bayesme.joint.choosing.residuals import SUBSAMPLE, Residuals
 from bayesme.joint.model import JointModel
 
-SUBSAMPLE = 5000
 # The gain in log-likelihood for which the normal is given up, and the further gain that two peaks must bring.
 _WORTHWHILE, _FOR_TWO_PEAKS = 2.5, 2.0
-# With groups, or many rows in matched sets, a mixture takes minutes, so chance must choose it far more seldom.
-_WORTHWHILE_IF_SLOW, _MANY_MATCHED = 5.0, 1000
+# Where a mixture takes minutes, chance must choose it far more seldom.
+_WORTHWHILE_IF_SLOW = 5.0
 # D'Agostino and Pearson's statistic is about twice that gain.
 _SUSPICIOUS = 4.0
-_FEWEST_ROWS = 20
 # The share of the true values' variance that must be unknown before their shape can move an answer.
 _LEAST_UNCERTAIN = 0.05
 # The share of precise readings that may have one value. A mixture would collapse onto more.
@@ -66,14 +63,6 @@ def model_matters(joint: JointModel, name: str, rough: Residuals) -> bool:
     counts = np.unique(readings[~np.isnan(readings)], return_counts=True)[1]
     tied = counts.max(initial=0) > _MOST_TIED * counts.sum()
     return joint.structure.selection is not None and not tied
-
-
-def suspicion(rough: Residuals) -> float:
-    """Return the evidence in the readings' skewness and kurtosis, as it would be in a subsample."""
-    values = np.sort(rough.standardised[rough.known])
-    if len(values) < _FEWEST_ROWS or np.ptp(values) == 0:
-        return 0.0
-    return float(stats.normaltest(values).statistic) * min(1, SUBSAMPLE / len(values))
 
 
 @dataclass(frozen=True)
@@ -112,10 +101,11 @@ def choose_shape(
     joint: JointModel, parameters: Sequence[Parameter], priors: Mapping[str, Any], name: str, rough: Residuals
 ) -> str:
     """Return "normal", "flexible" or "mixture" for a true value that is normal in `joint`."""
-    if suspicion(rough) < _SUSPICIOUS or not model_matters(joint, name, rough):
+    if rough.suspicion < _SUSPICIOUS or not model_matters(joint, name, rough):
         return "normal"
-    many_matched = isinstance(joint.structure.selection, FixedCases) and len(rough.values) > _MANY_MATCHED
-    worthwhile = _WORTHWHILE_IF_SLOW if joint.rows.factors or many_matched else _WORTHWHILE
+    selection = joint.structure.selection
+    slow = joint.rows.factors or (selection is not None and selection.slows_a_mixture(len(rough.values)))
+    worthwhile = _WORTHWHILE_IF_SLOW if slow else _WORTHWHILE
     joint, parameters = _for_trials(joint, parameters, priors)
     if not any(own.prior for own in parameters):
         return "normal"

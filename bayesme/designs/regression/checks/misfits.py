@@ -16,7 +16,7 @@ from bayesme.components.measurement.sharing import group_means
 from bayesme.components.structure.grouping import Groups
 from bayesme.designs.regression.assembly import Assembly
 from bayesme.designs.regression.predictive import as_read, survival_checks
-from bayesme.joint.choosing.shape import SUBSAMPLE, suspicion
+from bayesme.joint.choosing.residuals import SUBSAMPLE
 from bayesme.joint.model import JointModel
 from bayesme.joint.rows import Sample
 from bayesme.joint.structure import Variable
@@ -208,6 +208,6 @@ def unsuited_to_calibration(parts: Assembly) -> list[BayesmeWarning]:
             f"pass latent={{{name!r}: {parts.settled[name].shape!r}}}."
         )
         for name in _not_normal(parts)
-        if suspicion(parts.settled[name].open.rough) > _CLEARLY_NOT_NORMAL
+        if parts.settled[name].open.rough.suspicion > _CLEARLY_NOT_NORMAL
         and (parts.family.link == "log" or not parts.structure.variable(name).dependence.linear)
     ]
