@@ -17,14 +17,15 @@ def test_full_calibration_by_category_has_the_bias_of_table_s6():
     assert abs(biases.mean() + 0.168) < 3 * biases.std() / np.sqrt(len(biases))
 
 
+OTHER_DESIGN = pytest.mark.xfail(reason="ours is -43%; see docs/evidence-papers.md", strict=True)
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     ("options", "printed"),
     [
         pytest.param({"true_variance": 0.5, "covariate_slope": np.sqrt(6.5)}, -0.245, id="S2"),
-        pytest.param(
-            {"covariate_effect": 1}, -0.395, id="S4", marks=pytest.mark.xfail(reason="ours is -43%", strict=True)
-        ),
+        pytest.param({"covariate_effect": 1}, -0.395, id="S4", marks=OTHER_DESIGN),
         pytest.param({"study_means": [2, 4, 6, 8, 10]}, -0.290, id="S5"),
     ],
 )
