@@ -120,3 +120,12 @@ def test_the_generative_model_has_the_density_of_the_people(matched):
         chance = special.expit(sums + sizes * (VALUES["Intercept"] - np.log(0.5)) + np.log(0.5))
         outcome = stats.bernoulli(chance).logpmf(pools.case.first()).sum()
     assert found == pytest.approx(readings + outcome)
+
+
+@pytest.mark.parametrize("marker", ["lognormal", "gamma"])
+def test_a_vanishing_spread_of_the_marker_raises_no_false_peak(marker):
+    data = bm.simulate_pooled_exposure(pools=60, size=(1, 2), marker="lognormal", error_sd=0.2, seed=1)
+    with silenced():
+        model = bm.PooledExposure("case ~ x + z", data, exposure="x", pool="pool", latent=marker, **NOISE)
+    small, *smaller = (per_unit(model, VALUES | {"true_sd[x]": sd}, 0) for sd in (1e-4, 1e-9, 1e-40))
+    np.testing.assert_allclose(smaller, [small, small], atol=0.005)

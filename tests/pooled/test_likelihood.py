@@ -150,3 +150,15 @@ def test_an_assay_error_that_is_not_normal(kind, error, noise):
 
     expected = [np.log(np.prod([density(y) for y in own], axis=0) @ mass) for own in readings]
     np.testing.assert_allclose(pool.ours(readings, error=ours, limit=limit), expected, atol=0.01)
+
+
+@pytest.mark.parametrize("kind", ["gamma", "gamma-inverse", "lognormal"])
+@pytest.mark.parametrize("sigma", [1e-5, 1e-9, 1e-40])
+def test_as_people_become_alike_only_the_assays_error_is_left(kind, sigma):
+    pool = Pool(kind, 3, 0.3)
+    pool.values["sigma"] = sigma
+    predictor = 0.6 + pool.values["x"] * pool.x
+    mean = pool.shares @ (1 / predictor if kind == "gamma-inverse" else np.exp(predictor))
+    readings = mean + np.array([-0.5, 0.1, 0.9])
+    found = pool.ours(readings[:, None], level=0, error=bm.Classical(sd=0.3))
+    np.testing.assert_allclose(found, stats.norm.logpdf(readings, mean, 0.3), atol=0.005)

@@ -14,6 +14,10 @@ from bayesme.components.families.family import Continuous
 from bayesme.components.families.gamma import Gamma
 from bayesme.integration import gamma_sum
 
+# Below this relative spread, rounding swamps a positive pool's density and can raise a false peak. Assay error leaves
+# the likelihood flat long before.
+_LEAST_SPREAD = 1e-6
+
 
 def _ahead(array: Tensor, value: Tensor) -> Tensor:
     """From (points, pools) to an array that broadcasts against `value`, with the points first."""
@@ -49,6 +53,7 @@ class PositiveSum:
     """Of lognormal or gamma members. `parts` is each one's mean contribution."""
 
     def __init__(self, family: Continuous, predictor: Tensor, sigma: Tensor, inputs: Mapping[str, Tensor]) -> None:
+        sigma = pt.maximum(sigma, _LEAST_SPREAD)
         self._sigma, self._inputs, self._is_gamma = sigma, inputs, isinstance(family, Gamma)
         self._parts = inputs["share"].T * family.mean(predictor, {"sigma": sigma})
 
