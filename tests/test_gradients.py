@@ -37,6 +37,15 @@ def test_the_gradient_is_exact(name):
     np.testing.assert_allclose(slopes, differences(target, points, 1e-5 * np.eye(density.size)) / 1e-5, atol=1e-3)
 
 
+def test_the_density_only_falls_as_the_sd_of_some_effects_vanishes():
+    model = bm.load(SAVED / "format1-matched-bias-alike-ids.nc").model
+    likelihood = without_funnels(specification_of(model).likelihood)
+    density = LogDensity(likelihood.space, likelihood.blocks(0))
+    along = np.array([own.name == "slope_sd" for own in likelihood.space.free])
+    heights = density(first_mode(density).position - np.outer([0, 10, 100, 200, 350], along))
+    assert heights[0] > heights[1] > heights[2] >= heights[3] >= heights[4]
+
+
 class Cosh(Op):
     """As a design from outside might have: it has no gradient."""
 

@@ -12,6 +12,7 @@ type Transform = Mapping[str, Array]
 _SDS = 4
 # A shortened tail is this much steeper, from this far beyond the mode, after a turn of this width.
 _STEEPER, _BEYOND, _TURN = 5.0, 0.75, 0.15
+_MOST_PRECISION = 1e100
 
 
 def effect_priors(values: Array, ancestry: Transform) -> tuple[Array, Array]:
@@ -65,7 +66,7 @@ class _Funnel:
     def __init__(self, positions: Array, transform: Transform) -> None:
         self._chart, self._start, self._parents = transform, positions, _bound(positions, transform)[0]
         self._mean, prior = effect_priors(self._parents, transform)
-        self._prior = np.nan_to_num(prior, nan=1).clip(1e-6, 1e100)
+        self._prior = np.nan_to_num(prior, nan=1).clip(1e-6, _MOST_PRECISION)
         own = positions @ transform["picked"].T
         size, self._standard = own.shape[1], _SDS * own
         along = np.arange(size)
@@ -85,7 +86,9 @@ class _Funnel:
             effects[:, k] /= diagonal[:, k]
             effects[:, :k] -= cholesky[:, k, :k] * effects[:, k, None]
         self.positions = positions - own @ transform["picked"] + effects @ transform["following"] + transform["centre"]
-        self.log_jacobian = -np.log(diagonal).sum(axis=-1)
+        # Past the cap, effects that round to their mean would make the density rise again as their SD falls.
+        capped = (prior > _MOST_PRECISION).any(axis=-1)
+        self.log_jacobian = np.where(capped, -np.inf, -np.log(diagonal).sum(axis=-1))
 
     def backpropagate(self, slopes: Array) -> Array:
         transform, inverse = self._chart, np.linalg.inv(self._cholesky)
