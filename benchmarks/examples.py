@@ -62,7 +62,7 @@ EXAMPLES = {
     "survival": Example(
         "Weibull, NHANES III", tables.deaths, "sbp", lambda d: deaths_model(d, "weibull", _NORMAL, False), deaths_model
     ),
-    "clinics": Example("Logistic, 100 groups of 20", lambda: clinics(1, 100, 20, "bernoulli"), "x"),
+    "clinics": Example("Logistic, 100 groups of 20", lambda: clinics(1, 100, 20, "bernoulli"), "x", modules=("glm",)),
 }
 
 # A large study of each design.

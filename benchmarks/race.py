@@ -36,14 +36,14 @@ def race(name):
             for who in ("cold", "warm"):
                 runs[who].append(isolated(run, "pymc", name, seed, cache=cache))
         # One that runs out of time once is not given it again.
-        if shutil.which("jags") and hasattr(in_jags, name) and all(own["converged"] for own in runs["jags"]):
+        if shutil.which("jags") and all(own["converged"] for own in runs["jags"]):
             runs["jags"].append(isolated(run, "jags", name, seed))
     mine = runs["ours"][0]
     for who in RIVALS:
         for own in runs[who]:
             if own["converged"] and abs(own["effect"] - mine["effect"]) > 0.35 * mine["sd"]:
                 raise RuntimeError(f"{name}: {who} has {own['effect']:.4g} where we have {mine['effect']:.4g}.")
-    return runs | {"jags": runs["jags"] or ("no model written" if shutil.which("jags") else "not installed")}
+    return runs | {"jags": runs["jags"] or "not installed"}
 
 
 def _seconds(runs):

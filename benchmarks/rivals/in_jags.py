@@ -11,7 +11,7 @@ from models.classical import standardise
 from models.matched import by_set
 from models.pooled_exposure import offsets
 
-LATENT = ("true", "shared", "present")
+LATENT = ("true", "standard", "shared", "present", "group_level", "group_intercept")
 
 
 def heart(data):
@@ -136,3 +136,52 @@ def exposure(data):
     """
     own = data.groupby("pool").agg(y=("case", "first"), x=("x", "first"), z=("z", "mean"), size=("z", "size"))
     return text, {**own, "offset": offsets(own.y.to_numpy(), own["size"].to_numpy())}, {"true": own.x}
+
+
+def survival(data):
+    """The Weibull's likelihood is a Poisson's times shape ** events, so no censored time need be drawn.
+
+    The true values are non-centred given their readings; otherwise the error's variance mixes slowly.
+    """
+    text = """
+    for (i in 1:length(d)) {
+        expected[i] <- level + inprod(z[i,], slopes)
+        x[i] ~ dnorm(expected[i], total[count[i]])
+        standard[i] ~ dnorm(0, 1)
+        true[i] <- x[i] + shrinkage[count[i]] * (expected[i] - x[i]) + spread[count[i]] * standard[i]
+        d[i] ~ dpois(exp(intercept + effect * true[i] + inprod(z[i,], others) + shape * log_time[i]))
+    }
+    for (k in 1:2) {
+        total[k] <- 1 / (1 / precision + 1 / (k * error_precision))
+        shrinkage[k] <- total[k] / (k * error_precision)  spread[k] <- sqrt(shrinkage[k] / precision)
+    }
+    for (k in 1:length(gap)) { gap[k] ~ dnorm(0, error_precision / 2) }
+    for (k in 1:4) { slopes[k] ~ dnorm(0, 0.16)  others[k] ~ dnorm(0, 0.16) }
+    level ~ dnorm(0, 0.16)  precision ~ dgamma(0.5, 0.5)  error_precision ~ dgamma(0.5, 0.25)
+    intercept ~ dnorm(0, 0.04)  effect ~ dnorm(0, 0.44)  shape ~ dgamma(1 + events, 1)
+    """
+    readings = data[["sbp1", "sbp2"]]
+    own = data[["sex", "age", "smoke", "diabetes"]].assign(x=readings.mean(axis=1), log_time=np.log(data.t))
+    # Centred on the events, which carry the information, the coefficients are nearly uncorrelated.
+    own -= own[data.d == 1].mean()
+    columns = {"d": data.d, "events": data.d.sum(), "x": own.x, "z": own.iloc[:, :4], "log_time": own.log_time}
+    columns |= {"count": readings.count(axis=1), "gap": (data.sbp1 - data.sbp2).dropna()}
+    return text, columns, {"shape": 1, "precision": 2, "error_precision": 2}
+
+
+def clinics(data):
+    text = """
+    for (i in 1:length(y)) {
+        true[i] ~ dnorm(group_level[group[i]] + slope * z[i], precision)
+        x[i] ~ dnorm(true[i], 1 / 0.36)
+        y[i] ~ dbern(p[i])
+        logit(p[i]) <- group_intercept[group[i]] + effect * true[i] + other * z[i]
+    }
+    for (j in 1:max(group)) {
+        group_level[j] ~ dnorm(level, level_precision)  group_intercept[j] ~ dnorm(intercept, group_precision)
+    }
+    level ~ dnorm(0, 0.16)  slope ~ dnorm(0, 0.16)  precision ~ dgamma(0.5, 0.5)  level_precision ~ dgamma(0.5, 0.1)
+    intercept ~ dnorm(0, 0.16)  effect ~ dnorm(0, 0.16)  other ~ dnorm(0, 0.16)  group_precision ~ dgamma(0.5, 0.1)
+    """
+    x, z = data.x - data.x.mean(), data.z - data.z.mean()
+    return text, {"y": data.y, "x": x, "z": z, "group": data.clinic + 1}, {"true": x}
