@@ -8,6 +8,8 @@ from evidence import cohorts, from_priors, grouped, kinds, simulators
 
 # A quarter of the default draws, which adds under 1% to the RMSE of a median.
 BAYES = {"bayes": {"draws": 250}}
+# No default was tuned on this seed.
+SEED = 1225
 
 
 @dataclass(frozen=True)
@@ -25,8 +27,6 @@ class Setting:
     """Whether the Bayesian model is the one that made the data."""
     repeats: int | None = None
     """Its own number of data sets, where the settings of a group differ much in cost."""
-    seed: int = 1225
-    """No default was tuned on it."""
 
 
 def _plain(*methods, **options):
@@ -107,15 +107,8 @@ def _parveen():
         )
 
 
-_SHAPE_REPEATS = {
-    "linear": (60, 60, 55, 60),
-    "logistic": (45, 30, 30, 40),
-    "Poisson": (40, 30, 25, 35),
-    "curve": (35, 20, 15, 20),
-    "capture, N 200": (30, 20, 20, 25),
-    "capture, N 500": (35, 15, 15, 20),
-    "labs": (15, 15, 20, 15),
-}
+# The slower designs have fewer data sets than the group's own number.
+_SHAPE_REPEATS = {"curve": 40, "capture, N 200": 40, "capture, N 500": 40, "labs": 30}
 
 
 def _shapes():
@@ -130,10 +123,10 @@ def _shapes():
     }
     others["labs"] = bm.simulate_labs, {"people": 100, "reassays": 10, "odds_ratio": 3}, "x[3]", ("cutoff", "exact")
     for design, (simulator, arguments, name, rivals) in (regressions | others).items():
-        for shape, count in zip(("normal", "skewed", "heavy_tailed", "bimodal"), _SHAPE_REPEATS[design], strict=True):
+        for shape in ("normal", "skewed", "heavy_tailed", "bimodal"):
             label, own = f"{design}: {shape.replace('_', '-')}", arguments | {"shape": shape}
             methods = _plain(*rivals) | BAYES | (normal if shape in ("normal", "skewed") and design != "linear" else {})
-            yield Setting("shapes", label, simulator, own, methods, (name,), rivals, False, count)
+            yield Setting("shapes", label, simulator, own, methods, (name,), rivals, False, _SHAPE_REPEATS.get(design))
 
 
 def _ordinary():

@@ -4,15 +4,15 @@ import numpy as np
 import pandas as pd
 
 import bayesme as bm
+from evidence.settings import SEED
 
 
-def simulate(setting, repeats, *, seed=None, **options):
+def simulate(setting, repeats, *, seed=SEED, **options):
     """`repeats` is for the reference estimators and the Bayesian fits; a wrong model gets the first."""
     counts = {label: repeats[label == "bayes"] for label in setting.methods}
     methods = {label: own for label, own in setting.methods.items() if counts[label]}
     counts = {label: counts[label] for label in methods}
     settings = {setting.name: setting.arguments}
-    seed = setting.seed if seed is None else seed
     return bm.studies.run(setting.simulator, settings, methods=methods, repeats=counts, seed=seed, **options)
 
 
