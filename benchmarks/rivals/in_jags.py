@@ -7,6 +7,7 @@ Every scalar or short vector whose name is not in `LATENT` is monitored.
 import numpy as np
 
 from benchmarks.tables import ERROR_SD, EXACT
+from evidence import grouped
 from models.classical import standardise
 from models.matched import by_set
 from models.pooled_exposure import offsets
@@ -173,7 +174,7 @@ def clinics(data):
     text = """
     for (i in 1:length(y)) {
         true[i] ~ dnorm(group_level[group[i]] + slope * z[i], precision)
-        x[i] ~ dnorm(true[i], 1 / 0.36)
+        x[i] ~ dnorm(true[i], 1 / noise)
         y[i] ~ dbern(p[i])
         logit(p[i]) <- group_intercept[group[i]] + effect * true[i] + other * z[i]
     }
@@ -184,4 +185,4 @@ def clinics(data):
     intercept ~ dnorm(0, 0.16)  effect ~ dnorm(0, 0.16)  other ~ dnorm(0, 0.16)  group_precision ~ dgamma(0.5, 0.1)
     """
     x, z = data.x - data.x.mean(), data.z - data.z.mean()
-    return text, {"y": data.y, "x": x, "z": z, "group": data.clinic + 1}, {"true": x}
+    return text, {"y": data.y, "x": x, "z": z, "group": data.clinic + 1, "noise": grouped.ERROR_SD**2}, {"true": x}

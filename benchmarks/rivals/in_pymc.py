@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from scipy import stats
 
 from benchmarks.tables import ERROR_SD, EXACT
+from evidence import grouped
 from models import pooled
 from models.classical import standardise
 from models.matched import by_set
@@ -174,7 +175,7 @@ def clinics(data):
     with pm.Model() as model:
         level = pm.Normal("true_effect", pm.Normal("true_intercept", 0, 2.5), pm.HalfNormal("level_sd", 2), shape=count)
         mean = level[group] + pm.Normal("true_slope", 0, 2.5) * z
-        true, sd = _given_reading("x", mean, pm.HalfNormal("true_sd", 2), data.x.to_numpy(), 0.6**2)
+        true, sd = _given_reading("x", mean, pm.HalfNormal("true_sd", 2), data.x.to_numpy(), grouped.ERROR_SD**2)
         own = pm.Normal("intercept", 0, 2.5) + pm.HalfNormal("group_sd", 2) * pm.Normal("standard_effect", shape=count)
         effect = pm.Normal("effect", 0, 2.5)
         _logistic(data.y.to_numpy(), own[group] + effect * true + pm.Normal("slope", 0, 2.5) * z, effect * sd)
