@@ -135,15 +135,19 @@ def assert_as_it_was(fit, expected):
         return
     assert len(fit.model._observations.labels) == expected["units"]
     assert fit.model.priors.distribution.to_dict() == expected["priors"]
+    results = results_of(fit)
+    likelihood = specification_of(fit.model).likelihood.at(results.integration_level)
     if "log_likelihood" in expected:
-        found = (
-            specification_of(fit.model)
-            .likelihood.at(results_of(fit).integration_level)
-            .total(results_of(fit).chains.flat[[0, 50, 99]])
-        )
+        found = likelihood.total(results.chains.flat[[0, 50, 99]])
         np.testing.assert_allclose(found, expected["log_likelihood"], atol=0.05)
+    if "maximum" in expected:
+        assert likelihood.total(results.point[None])[0] == pytest.approx(expected["maximum"], abs=0.05)
+    if "lower" in expected:
+        np.testing.assert_allclose(fit.summary().lower, list(expected["lower"].values()))
+        assert [str(warning) for warning in fit.warnings] == expected["warnings"]
     if expected["predicted"]:
-        np.testing.assert_allclose(fit.predict().estimate[:4], expected["predicted"], rtol=1e-3)
+        predicted = fit.predict(**expected.get("predict_options", {}))
+        np.testing.assert_allclose(predicted.estimate[:4], expected["predicted"], rtol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["normal-skewed-question-mark", "lognormal", "poisson", "validation-without-outcome"])
@@ -197,11 +201,13 @@ def test_fits_saved_by_earlier_releases_open(path):
     fit, expected = bm.load(path), json.loads(path.with_suffix(".json").read_text())
     np.testing.assert_allclose(fit.summary().estimate[list(expected["estimate"])], list(expected["estimate"].values()))
     assert_as_it_was(fit, expected)
-    assert np.isfinite(fit.predict().estimate).any()
+    if "lower" not in expected:
+        assert np.isfinite(fit.predict().estimate).any()
     assert fit.plot().axes
-    assert fit.model.fit("naive").summary().estimate.notna().all()
-    if fit.method == "bayes":
+    assert fit.model.fit("naive" if "naive" in fit.model.methods else "mle").summary().estimate.notna().all()
+    if "elpd" in expected:
         assert fit.loo(refits=0).elpd == pytest.approx(expected["elpd"], abs=0.2)
+    if fit.method == "bayes" and "Measurement" in str(fit.model):
         assert fit.latent(draws=2).sizes["draw"] == 2
 
 
