@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
-EDITION = 5
+EDITION = 6
 """Raised by each release that cleans, refuses or models data in a new way. Format 1 is edition 1."""
 
 

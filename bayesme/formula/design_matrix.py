@@ -9,7 +9,7 @@ import pandas as pd
 from formulaic.parser.types import Factor, Term
 
 from bayesme.base.arrays import Array
-from bayesme.base.choices import recorded
+from bayesme.base.choices import recorded, since
 from bayesme.base.exceptions import DataError, ModelError, listing
 from bayesme.data import table
 from bayesme.formula import features
@@ -42,6 +42,8 @@ class DesignMatrix:
         readings: Mapping[str, Array] | None = None,
         levels: Mapping[str, Any] | None = None,
     ) -> None:
+        if since(6):
+            formula.refuse_lost_arithmetic()
         readings, self.levels = readings or {}, dict(levels or {})
         self.formula, self.latent = formula, list(readings)
         self._training = formula.covariate_frame(frame, self.latent)

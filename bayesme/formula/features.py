@@ -20,7 +20,7 @@ from bayesme.formula.parsing import PLAIN, Code, as_term, finite, model_matrix
 from bayesme.formula.safety import FUNCTIONS
 
 _RESCALERS = ("center", "scale", "standardize")
-_BASES = ("bs", "cr", "cs", "poly")
+_BASES = ("bs", "ns", "cr", "cs", "poly")
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.BitAnd: "*"}
 _COMPARISONS = {ast.Gt: "above", ast.GtE: "at_least", ast.Lt: "below", ast.LtE: "at_most", ast.Eq: "equal"}
 
@@ -216,7 +216,7 @@ class Translator:
         probes = np.linspace(knots[:-1], knots[1:], 14)[1:-1].ravel()
         target = np.asarray(model_matrix(matrix.model_spec, pd.DataFrame({"x": probes})), dtype=float)
         # A natural spline is a line beyond its outer knots; a B-spline continues its last polynomial.
-        natural = _called(node) in ("cr", "cs")
+        natural = _called(node) in ("ns", "cr", "cs")
         corners = ((knots if natural else knots[1:-1]) - middle) / half
         for degree in [3] if natural else range(1, 11 * (beyond in ("extend", "clip", "raise"))):
             shapes = ["1.0", "u0", *(f"power(u0, {float(d)})" for d in range(2, 1 + degree * (not natural)))]

@@ -16,10 +16,12 @@ from formulaic.formula import SimpleFormula
 from formulaic.parser.types import Factor, Term
 from formulaic.utils.stateful_transforms import stateful_transform
 
+from bayesme.base.choices import since
 from bayesme.base.exceptions import DataError, ModelError
 from bayesme.data import table
-from bayesme.formula import safety
+from bayesme.formula import arithmetic, safety
 from bayesme.formula.group_terms import split_groups, split_strata, strata_name
+from bayesme.formula.natural_spline import natural_spline
 
 
 def _learned_once(statistic: Callable[[Any], Any]) -> Any:
@@ -49,7 +51,11 @@ def _digitize(values: Any, edges: Any, _state: Any = None) -> Any:
 
 PLAIN = {name: getattr(np, name) for name in (*safety.FUNCTIONS, *safety.EXACT_FUNCTIONS)}
 _FUNCTIONS = PLAIN | _learned | {"isin": _isin, "digitize": _digitize}
-_CONTEXT = _FUNCTIONS | {"np": SimpleNamespace(**_FUNCTIONS, pi=np.pi, e=np.e, inf=np.inf)}
+_CONTEXT = _FUNCTIONS | {
+    "np": SimpleNamespace(**_FUNCTIONS, pi=np.pi, e=np.e, inf=np.inf),
+    "ns": natural_spline,
+    arithmetic.AS_NUMBER: arithmetic.as_number,
+}
 _NOT_COLUMNS = {"np", "contr", "Treatment", "Sum", "Poly", "Helmert", "Diff"}
 WHICH_WEIGHTS = (
     "Weights are of two kinds. If a row stands for several identical units, pass frequency='n' to ErrorRegression. If "
@@ -61,6 +67,7 @@ _REFUSED = {
     r"\b(frailty|cluster)\(": "Write a frailty as (1 | site). For clustered errors, pass survey=bm.Survey(psu='site').",
     r"\b(weights|weighted)\(": WHICH_WEIGHTS,
     r"\b(me|mi)\(": "Write the covariate by its plain name, and describe its error in errors=.",
+    r"\bBoundary\.knots\b": "R's Boundary.knots = c(a, b) is written boundary_knots=[a, b].",
     r"\btrials\(": "Write a binomial outcome as proportion(successes, trials).",
 }
 
@@ -199,6 +206,10 @@ class Formula:
                 raise ModelError(f"Cannot use {factor.expr} in a formula: a name cannot hold a backtick. Rename it.")
         return cls(text, tuple(left), tuple(right), grouped, strata)
 
+    def refuse_lost_arithmetic(self) -> None:
+        """Refuse a power, a product or a difference that stands outside I(), and so would vanish."""
+        arithmetic.refuse_lost_arithmetic(split_strata(split_groups(self.text)[0])[0], self.text)
+
     @property
     def is_survival(self) -> bool:
         return bool(self.left) and self.outcomes[0].call("Surv") is not None
@@ -229,6 +240,11 @@ class Formula:
         """With those whose slopes differ by group."""
         return list(dict.fromkeys([*self.covariates, *(name for own in self.groups for name in own.terms.covariates)]))
 
+    @property
+    def columns(self) -> list[str]:
+        """Every column that it names: the outcome's, the covariates, the ids and the strata."""
+        return [*columns_in(self.outcomes), *self.all_covariates, *self.ids, *self.strata]
+
     def without(self, names: Collection[str]) -> "Formula":
         """An intercept, the terms that hold none of `names`, and any covariate that appears only beside them."""
         codes = {term: _codes([term]) for term in self.terms}
@@ -255,9 +271,9 @@ class Formula:
         declared = self.declared
         names = [name for name in self.covariates if name not in latent]
         columns = {name: table.covariate(frame, name, categorical=name in declared) for name in names}
-        plain, levels, wide = table.like(frame, columns), dict[str, int](), list[list[list[str]]]()
+        plain, levels, sizes = table.like(frame, columns), dict[str, int](), list[int]()
         for term in self.terms:
-            wide.append([])
+            size = 1
             # A comparison, as in I(site == 'a'), is one column however many categories there are.
             for code in _codes([term]):
                 inner = call[0] if (call := code.call("C")) else code.tree
@@ -267,8 +283,10 @@ class Formula:
                 elif call and set(code.columns(inner)) <= set(columns):
                     name = code.text(inner)
                     levels[name] = _count_values(name, plain)
-                wide[-1] += [[name]] if name else []
-        safety.check_coefficients(wide, levels)
+                smooth = safety.smoother_columns(code.tree) if since(6) else None
+                size *= smooth or max(1, levels.get(name or "", 2) - 1)
+            sizes.append(size)
+        safety.check_coefficients(sizes, levels)
         return plain
 
 
@@ -278,20 +296,44 @@ def _count_values(expression: str, frame: pd.DataFrame) -> int:
     return int(model_matrix([as_term(f"_numbered_({expression})")], frame, numbered).iloc[:, 0].nunique())
 
 
+def _counting_truth_values(terms: Sequence[Term], frame: pd.DataFrame) -> tuple[list[Term], dict[str, str]]:
+    """Return the terms with truth values made numbers before any sum, and each rewritten factor's own spelling."""
+    spellings: dict[str, str] = {}
+
+    def rewritten(factor: Factor) -> Factor:
+        if factor.eval_method != Factor.EvalMethod.PYTHON:
+            return factor
+        code = factor_code(factor)
+        truth_columns = [name for name in code.columns() if name in frame and frame[name].dtype == bool]
+        names = [node.id for node in ast.walk(code.tree) if code.column(node) in truth_columns]  # type: ignore[attr-defined]
+        if not arithmetic.count_truth_values(code.tree, names):
+            return factor
+        spellings[code.text(code.tree)] = factor.expr
+        return Factor(code.text(code.tree), eval_method="python")
+
+    return [Term(map(rewritten, term.factors)) for term in terms], spellings
+
+
 def model_matrix(spec: Any, frame: pd.DataFrame, functions: Mapping[str, Any] | None = None) -> Any:
     """formulaic's matrix for a list of terms or for an earlier matrix's spec, with no row dropped."""
+    spellings: dict[str, str] = {}
     if isinstance(spec, Sequence):
+        if since(6):
+            spec, spellings = _counting_truth_values(spec, frame)
         spec = formulaic.ModelSpec(formula=SimpleFormula(spec, _ordering="none"), na_action="ignore")
     # formulaic aligns on the index, which may repeat; and it counts rows only by the columns that it is given.
     plain = frame.reset_index(drop=True).assign(_row_=0)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("error", DataMismatchWarning)
         try:
-            return spec.get_model_matrix(plain, context={**_CONTEXT, **(functions or {})})
+            matrix = spec.get_model_matrix(plain, context={**_CONTEXT, **(functions or {})})
         except DataMismatchWarning as error:
             raise DataError(f"{str(error).split('. ')[0]}. Use only categories that the model has seen.") from error
         except (FormulaicError, ValueError, TypeError, AttributeError) as error:
             raise ModelError(f"Cannot evaluate the formula. {str(error).splitlines()[0]}") from error
+    for rewritten, spelling in spellings.items():
+        matrix.columns = [name.replace(rewritten, spelling) for name in matrix.columns]
+    return matrix
 
 
 def as_term(text: str) -> Term:

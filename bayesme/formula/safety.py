@@ -3,7 +3,7 @@
 import ast
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from bayesme.base.exceptions import ModelError, listing, suggestion
 
@@ -13,7 +13,8 @@ FUNCTIONS = (
     *("sin", "cos", "tanh", "maximum", "minimum", "clip", "where"),
 )
 EXACT_FUNCTIONS = ("floor", "ceil", "round", "sign", "digitize", "isin", "mean", "median", "std")
-_SMOOTHERS = ("poly", "bs", "cr", "cs", "cc")
+_SMOOTHERS = ("poly", "bs", "ns", "cr", "cs", "cc")
+_SIZES = ("df", "degree", "knots")
 _TRANSFORMS = ("I", "C", "Q", "offset", "center", "scale", "standardize", *_SMOOTHERS, "proportion", "cbind", "Surv")
 # NumPy would take one more argument as the place for its result.
 _ARGUMENTS = dict.fromkeys([*FUNCTIONS, *EXACT_FUNCTIONS, "I", "offset"], (1,)) | {
@@ -32,7 +33,7 @@ _NODES = (
 _FROM_R = {
     "factor": "C(x)",
     "relevel": "C(x, Treatment('baseline'))",
-    "ns": "cr(x, df=3, constraints='center')",
+    "c": "as a list, such as [30, 50]",
     "ifelse": "where(test, yes, no)",
     "pmax": "maximum(x, y)",
     "pmin": "minimum(x, y)",
@@ -49,7 +50,7 @@ def check_width(text: str) -> None:
     def count(expression: str) -> float:
         """An upper bound on the terms. A group that was counted already is #k."""
         total = 0.0
-        for summand in re.split(r"[-+~]", expression):
+        for summand in re.split(r"[-+~|]", expression):
             product = 0.0
             for factor in re.split(r"(?<!\*)\*(?!\*)|/|%in%", summand):
                 size = 1.0
@@ -158,11 +159,21 @@ def _check_arithmetic(
             raise refuse("write that power of a number out, as in 1e6.")
 
 
-def check_coefficients(terms: Iterable[Iterable[Iterable[str]]], levels: Mapping[str, int]) -> None:
-    """Before the matrix is made. `terms` holds each factor's columns, and `levels` each categorical column's count."""
-    sizes = [
-        math.prod(max([1, *(levels.get(name, 2) - 1 for name in columns)]) for columns in factors) for factors in terms
-    ]
+def smoother_columns(node: ast.AST) -> int | None:
+    """Return about how many columns a spline or polynomial has, or None if `node` is neither."""
+    if not (isinstance(node, ast.Call) and ast.unparse(node.func) in _SMOOTHERS):
+        return None
+    sizes = [1]
+    for argument in [*node.args[1:], *(keyword.value for keyword in node.keywords if keyword.arg in _SIZES)]:
+        if isinstance(argument, ast.List | ast.Tuple):
+            sizes.append(len(argument.elts) + 1)
+        elif isinstance(argument, ast.Constant) and isinstance(argument.value, int):
+            sizes.append(argument.value)
+    return max(sizes)
+
+
+def check_coefficients(sizes: Sequence[int], levels: Mapping[str, int]) -> None:
+    """Before the matrix is made. `sizes` holds each term's columns, and `levels` each categorical column's count."""
     if sum(sizes) > MOST_COEFFICIENTS:
         widest = (
             f" {(name := max(levels, key=levels.__getitem__))!r} has {levels[name]:,} categories: is it an id, or a "
