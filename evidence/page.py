@@ -9,6 +9,7 @@ from evidence.awkward.verdicts import EXCUSES, TOLERANCE
 from evidence.cells import markdown, number, percent
 from evidence.judge import HERE, summaries
 from evidence.papers import agreement, beside_rival, figures, sigma, standard_errors, targets
+from evidence.simex_spread import EXTRAPOLANTS
 
 DOCS = HERE.parent / "docs"
 PAGES = [DOCS / f"{name}.md" for name in ("evidence", "evidence-checks", "evidence-papers")]
@@ -71,6 +72,15 @@ def _by_method(group, methods):
     )
 
 
+def _simex():
+    methods = [*EXTRAPOLANTS, "jackknife"]
+    rows = [
+        [name, *(f"{fits.mean_se[method] / fits.sd[method]:.2f}" for method in methods)]
+        for name, fits in _by_setting("simex")
+    ]
+    return markdown(["Setting", *(f'`"{kind}"`' for kind in EXTRAPOLANTS), 'Quadratic, `se="jackknife"`'], rows)
+
+
 def _alarms():
     own = pd.concat([summaries("alarms"), summaries("ordinary").query("method == 'bayes'")])
     rows = [[row.setting, f"{row.misfits} of {row.repeats}"] for row in own.itertuples()]
@@ -103,7 +113,7 @@ def _ranks():
 def filled_in(page):
     """Each marked place is filled anew; the prose around them stays."""
     parts = {"targets": targets, "agreement": agreement, "ranks": _ranks, "awkward": _awkward}
-    parts |= {"shapes": _shapes, "ordinary": _ordinary, "alarms": _alarms}
+    parts |= {"shapes": _shapes, "ordinary": _ordinary, "alarms": _alarms, "simex": _simex}
     parts |= {"standard_errors": standard_errors, "sigma": sigma}
     parts |= {"losses": lambda: beside_rival(losses=True), "settings": lambda: beside_rival(losses=False)}
     parts["large_effect"] = lambda: _by_method("large_effect", ["bayes", "mle", "exact", "approximate", "naive"])

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import bayesme as bm
-from evidence import cohorts, from_priors, grouped, kinds, simulators
+from evidence import cohorts, from_priors, grouped, kinds, simex_spread, simulators
 
 # A quarter of the default draws, which adds under 1% to the RMSE of a median.
 BAYES = {"bayes": {"draws": 250}}
@@ -163,6 +163,13 @@ def _survival():
         yield Setting("survival", name, cohorts.cohort, {"rows": rows, "events": events}, methods, ("x",))
 
 
+def _simex():
+    methods = {kind: {"method": "simex", "extrapolant": kind, "replicates": 50} for kind in simex_spread.EXTRAPOLANTS}
+    methods["jackknife"] = {"method": "simex", "se": "jackknife", "replicates": 50}
+    for name, simulator in simex_spread.STUDIES.items():
+        yield Setting("simex", name, simulator, {}, methods, ("u",))
+
+
 def _kinds():
     for name in list(kinds.KINDS)[1:]:
         parameters = tuple(kinds.study(0, name).attrs["truth"])
@@ -221,6 +228,7 @@ SETTINGS = [
     *_groups(),
     *_surveys(),
     *_survival(),
+    *_simex(),
     *_kinds(),
     *_exposures(),
     *_alarms(),
@@ -239,6 +247,7 @@ REPEATS = {
     "groups": (200, 200),
     "surveys": (200, 200),
     "survival": (200, 200),
+    "simex": (200, 0),
     "kinds": (200, 200),
     "exposures": (200, 200),
     "alarms": (150, 0),

@@ -38,8 +38,8 @@ def test_r_simex(problem, naive, quadratic, error, nonlinear, jackknife, sandwic
     """R's simex 1.8 with 1,000 replicates, whose Monte Carlo error is `error`. Ours is a little smaller."""
     model, name = problem()
     assert model.fit("naive").summary().estimate[name] == pytest.approx(naive, abs=5e-5)
-    first = model.fit("simex", seed=1, replicates=1000).summary().loc[name]
-    second = model.fit("simex", seed=1, replicates=1000, se="sandwich").summary().loc[name]
+    first = model.fit("simex", seed=1, replicates=1000, se="jackknife").summary().loc[name]
+    second = model.fit("simex", seed=1, replicates=1000).summary().loc[name]
     third = model.fit("simex", seed=1, replicates=1000, extrapolant="nonlinear").summary().loc[name]
     assert first.estimate == second.estimate == pytest.approx(quadratic, abs=3 * np.sqrt(2) * error)
     assert third.estimate == pytest.approx(nonlinear, abs=3 * np.sqrt(2) * 1.3 * error)
@@ -94,7 +94,7 @@ def test_every_method_is_statsmodels_when_there_is_no_error(family):
         assert naive.summary().iloc[:3, 2:].to_numpy() == pytest.approx(np.array(expected.conf_int())[:3], rel=1e-5)
     for method in ("naive", "simex", "mle", "calibration"):
         table = (
-            model.fit(method, seed=1)
+            model.fit(method, seed=1, **({"se": "jackknife"} if method == "simex" else {}))
             .summary()
             .iloc[: len(estimates) - (method == "calibration" and family == "negative_binomial")]
         )
@@ -107,12 +107,13 @@ def test_sandwich_is_statsmodels_robust_covariance():
     data = Case("negative_binomial", rows=300).data.dropna()
     model = bm.ErrorRegression("y ~ u + z", data, errors={"u": bm.Classical(sd=0)}, family="poisson")
     expected = smf.poisson("y ~ u + z", data).fit(disp=0, cov_type="HC0").bse
-    for fit in (
-        model.fit("mle", se="sandwich"),
-        model.fit("simex", se="sandwich", replicates=2),
-        model.fit("calibration"),
-    ):
+    for fit in (model.fit("mle", se="sandwich"), model.fit("calibration")):
         assert fit.summary().sd.iloc[:3].to_numpy() == pytest.approx(expected, rel=1e-3)
+    # SIMEX's is HC2, which statsmodels has only for least squares.
+    glm = smf.glm("y ~ u + z", data, family=sm.families.Poisson()).fit()
+    scores = glm.model.score_obs(glm.params) / np.sqrt(1 - glm.get_hat_matrix_diag())[:, None]
+    expected = np.linalg.norm(scores @ glm.cov_params().to_numpy(), axis=0)
+    assert model.fit("simex", replicates=2).summary().sd.to_numpy() == pytest.approx(expected, rel=1e-3)
 
 
 def test_calibration_divides_by_the_reliability():

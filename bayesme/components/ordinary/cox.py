@@ -54,6 +54,12 @@ class CoxGlm(Glm):
             found.values @ self.basis.T, found.covariance, found.last_step @ self.basis.T, converged, influences
         )
 
+    def leverages(self, design: Array, values: Array) -> Array:
+        """Return their mean over the events, for every row."""
+        return np.full(
+            design.shape[1], len(self.slopes) / max(self.sets.weights @ self.sets.event, 2 * len(self.slopes))
+        )
+
     def log_likelihood(self, matrix: Array, values: Array) -> float:
         return float(self._partial.at(self._own(matrix[None]), self.along_directions(values[None])).log_likelihood[0])
 

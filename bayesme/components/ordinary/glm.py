@@ -170,6 +170,17 @@ class Glm:
         moved = np.abs(slope * np.log(values[:, -1] / dispersion))
         return scores * scale[:, None], scale * dispersion, np.where(moved < 1e-10, 0, moved)
 
+    def leverages(self, design: Array, values: Array) -> Array:
+        """Return the diagonal of the hat matrix of one fit, whose design is (columns, rows); or else its mean."""
+        if self.predictors > 1:
+            return np.full(design.shape[1], len(values) / self.predictors / design.shape[1])
+        predictor = self._linear(design[None], values[None])[0, 0]
+        weights = self.family.derivatives(
+            self.data["y"], predictor, {**self.data, "sigma": 1.0, "dispersion": values[-1]}
+        )[1]
+        orthonormal = np.linalg.qr((design[:-1] * np.sqrt(self._weighted(weights))).T).Q
+        return (orthonormal**2).sum(axis=1) / self.data.get("weight", 1.0)
+
     def log_likelihood(self, matrix: Array, values: Array) -> float:
         size, rows = self.predictors * (len(matrix) - 1), self.size
         predictors = values[:size].reshape(self.predictors, -1) @ matrix[:-1] + matrix[-1]

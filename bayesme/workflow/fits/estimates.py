@@ -1,6 +1,6 @@
 """Point estimates with their covariance, as maximum likelihood and the reference estimators give them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -44,6 +44,8 @@ class Estimates:
     """The covariance is factor * signs @ factor.T. Predictions need it, since far from zero those terms cancel."""
     signs: Array | None = None
     """An extrapolated covariance may have directions of negative variance."""
+    degrees_by_name: Mapping[str, float] = field(default_factory=dict)
+    """Fewer degrees of freedom for some parameters, whose standard errors rest on few units."""
 
     @classmethod
     def along(cls, names: Sequence[str], values: Array, directions: Array, inner: Array | None = None) -> "Estimates":
@@ -53,6 +55,9 @@ class Estimates:
             return cls(names, values, factor @ factor.T, factor=factor, signs=np.ones(factor.shape[1]))
         factor, signs = _factorised(inner)
         return cls(names, values, directions @ inner @ directions.T, factor=directions @ factor, signs=signs)
+
+    def degrees_of(self, names: Iterable[str]) -> Array:
+        return np.array([min(self.degrees_by_name.get(name, np.inf), self.degrees_of_freedom) for name in names])
 
     def take(self, own: Array) -> "Estimates":
         """Only the parameters at these positions."""

@@ -17,9 +17,9 @@ from bayesme.workflow.fits.results import Results
 from bayesme.workflow.fits.specification import Specification
 
 
-def wald(estimate: Array, sd: Array, critical: float, lower: Any, upper: Any) -> Array:
+def wald(estimate: Array, sd: Array, critical: Array | float, lower: Any, upper: Any) -> Array:
     """COLUMNS. The interval is symmetric on the log or logit scale of a bounded quantity, so it stays in range."""
-    steps = np.multiply.outer([-critical, critical], sd)
+    steps = np.array([-critical * sd, critical * sd])
     with np.errstate(all="ignore"):
         above, share = estimate - lower, (estimate - lower) / (upper - lower)
         logit = special.logit(share) + steps / (above * (1 - share))
@@ -56,7 +56,8 @@ class FrequentistResults(Results):
         found = self.estimates
         parameters = [self.space[name] for name in found.names]
         lower, upper = np.array([(parameter.lower, parameter.upper) for parameter in parameters]).T
-        table = wald(found.values, np.sqrt(np.diag(found.covariance)), self._critical(level), lower, upper)
+        critical = stats.t.ppf((1 + level) / 2, found.degrees_of(found.names))
+        table = wald(found.values, np.sqrt(np.diag(found.covariance)), critical, lower, upper)
         frame = pd.DataFrame(table.T, list(found.names), COLUMNS).assign(**found.columns)
         totals = [_total(*total, self._critical(level)) for total in found.totals.values()]
         shown = frame.loc[[parameter.role != "internal" for parameter in parameters]]
@@ -138,7 +139,7 @@ class FrequentistResults(Results):
     def p_values(self, table: pd.DataFrame) -> pd.Series:
         """Return each coefficient's two-sided Wald p against zero. Zero is no possible value for the other rows."""
         statistics = (table["estimate"] / table["sd"]).abs().where(table.index.isin(self.named("coefficient")))
-        return pd.Series(2 * stats.t.sf(statistics, self.estimates.degrees_of_freedom), table.index)
+        return pd.Series(2 * stats.t.sf(statistics, self.estimates.degrees_of(table.index)), table.index)
 
     @property
     def aic(self) -> float:

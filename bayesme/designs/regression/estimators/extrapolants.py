@@ -7,6 +7,7 @@ from bayesme.base.arrays import Array
 
 # Each extrapolant, and the fewest lambdas, zero included, that it needs.
 EXTRAPOLANTS = {"quadratic": 3, "linear": 2, "nonlinear": 4, "loess": 6}
+NO_ERROR = np.array([-1.0])
 _SPAN = 0.75
 
 
@@ -51,3 +52,9 @@ def extrapolate(kind: str, lambdas: Array, estimates: Array, at: Array) -> tuple
         return *found, False
     weights = np.array([_weights(kind, lambdas, point) for point in at])
     return weights @ estimates, weights, kind == "nonlinear"
+
+
+def at_no_error(kind: str, lambdas: Array, estimates: Array) -> tuple[Array, Array, Array]:
+    """For all parameters: the estimates, their derivatives as (lambdas, parameters), and which fell back."""
+    values, slopes, fell_back = zip(*(extrapolate(kind, lambdas, own, NO_ERROR) for own in estimates.T), strict=True)
+    return np.concatenate(values), np.concatenate(slopes).T, np.array(fell_back)

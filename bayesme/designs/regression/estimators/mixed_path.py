@@ -16,6 +16,7 @@ from bayesme.base.parameters.space import ParameterSpace
 from bayesme.base.progress import stage
 from bayesme.components.structure.grouping import Groups
 from bayesme.designs.regression.assembly import Assembly
+from bayesme.designs.regression.estimators.learned_error import on_first_rows
 from bayesme.designs.regression.estimators.naive import model_on
 from bayesme.designs.regression.estimators.remeasure import Path, Remeasurement
 from bayesme.inference.optimisation.maximum import maximise
@@ -56,10 +57,10 @@ class MixedPath:
     def _model(self, designs: Array) -> JointModel:
         return _stacked([model_on(self._parts, own, self._usable) for own in designs])
 
-    def path(self, lambdas: Array, replicates: int, rng: np.random.Generator) -> Path:
+    def path(self, lambdas: Array, replicates: int, rng: np.random.Generator, *, influence: bool = False) -> Path:
         size = max(_FITTED, _ROWS // len(self._usable))
         counts = [len(own) for own in np.array_split(np.arange(replicates), -(-replicates // size))]
-        seeds, values, covariances = rng.integers(2**62, size=len(counts)), [], []
+        seeds, values, covariances, influences = rng.integers(2**62, size=len(counts)), [], [], []
         with stage("Adding error and refitting", len(lambdas)) as progress:
             for root in np.sqrt(lambdas):
                 batches = (
@@ -68,19 +69,23 @@ class MixedPath:
                 first = next(batches)
                 likelihood = ordinary_likelihood(self._model(first[:_FITTED]), self._space)
                 found, fitted = maximise(likelihood, search=False), len(first[:_FITTED])
-                steps = [
-                    newton_steps(self._model(own), self._space, found)
-                    .reshape(len(found.values), len(own), -1)
-                    .sum(axis=2)
-                    for own in (chain([first], batches) if root else [first])
-                ]
+                # (parameters, replicates, groups)
+                steps = np.hstack(
+                    [
+                        newton_steps(self._model(batch), self._space, found).reshape(len(found.values), len(batch), -1)
+                        for batch in (chain([first], batches) if root else [first])
+                    ]
+                )
                 slopes = np.where(self._is_sd, 2 * found.values, 1)
-                own = np.where(self._is_sd, found.values**2, found.values) + slopes * fitted * np.hstack(steps).T
+                own = np.where(self._is_sd, found.values**2, found.values) + slopes * fitted * steps.sum(axis=2).T
+                if influence:
+                    units = self._model(first[:1]).by_groups.units
+                    influences.append(on_first_rows(slopes * fitted * steps.mean(axis=1).T, units).T)
                 values.append(np.broadcast_to(own if found.converged else np.nan * own, (replicates, len(slopes))))
                 covariances.append(fitted * np.outer(slopes, slopes) * found.covariance("hessian"))
                 progress.done += 1
         stacked = np.stack(values, axis=1)
-        return Path(stacked.mean(axis=0), stacked, np.array(covariances), None)
+        return Path(stacked.mean(axis=0), stacked, np.array(covariances), np.array(influences) if influence else None)
 
     def estimates(self, values: Array, covariance: Array) -> Estimates:
         """Return them named, with SDs again. What extrapolates out of its range has no standard error."""

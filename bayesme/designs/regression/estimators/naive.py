@@ -74,14 +74,20 @@ def clustering(parts: Assembly) -> Sampling | None:
     return Sampling.of_clusters(units)
 
 
+def independent_influences(parts: Assembly, influence: Array, rows: Array | slice = slice(None)) -> Array:
+    """Turn the influence of some rows, and then of any outside ones, into that of independent units."""
+    if (sampling := clustering(parts)) is not None:
+        return sampling.take(np.arange(len(parts.frame))[rows]).root(influence)
+    if parts.used.weights is None:
+        return influence
+    weights = parts.used.weights[rows]
+    return influence / np.sqrt(np.r_[weights, np.ones(len(influence) - len(weights))])[:, None]
+
+
 def sandwich(parts: Assembly, influence: Array, rows: Array | slice = slice(None)) -> Array:
     """Return the covariance of an estimate from the influence of some rows, and then of any outside ones."""
-    if (sampling := clustering(parts)) is not None:
-        influence = sampling.take(np.arange(len(parts.frame))[rows]).root(influence)
-    elif parts.used.weights is not None:
-        weights = parts.used.weights[rows]
-        influence = influence / np.sqrt(np.r_[weights, np.ones(len(influence) - len(weights))])[:, None]
-    return influence.T @ influence
+    by_unit = independent_influences(parts, influence, rows)
+    return by_unit.T @ by_unit
 
 
 def with_degrees(parts: Assembly, estimates: Estimates) -> Estimates:

@@ -37,7 +37,19 @@ class Path:
     """(replicates, lambdas, parameters), with NaN for a fit that failed."""
     model_covariance: Array
     influence: Array | None
-    """(lambdas, parameters, rows)."""
+    """(lambdas, parameters, rows). For a mixed model, a group's stands in its first row."""
+
+
+@dataclass(frozen=True)
+class Nudge:
+    """A small change in what is taken for a normal error."""
+
+    mean: Array | float = 0.0
+    """What is added to each row's mean error."""
+    sd_factor: float = 1.0
+
+    def take(self, rows: Array) -> "Nudge":
+        return replace(self, mean=self.mean[rows]) if isinstance(self.mean, np.ndarray) else self
 
 
 @dataclass(frozen=True)
@@ -56,6 +68,7 @@ class Remeasurement:
     misread: Mapping[str, Misreading] = field(default_factory=dict)
     """By name, the misclassified covariates."""
     outcome: Misreading | None = None
+    nudges: Mapping[str, Nudge] = field(default_factory=dict)
 
     def take(self, rows: Array) -> "Remeasurement":
         return replace(
@@ -67,6 +80,7 @@ class Remeasurement:
             frame=self.frame.iloc[rows, :0],
             misread={name: own if name in self.shared else own.take(rows) for name, own in self.misread.items()},
             outcome=self.outcome and self.outcome.take(rows),
+            nudges={name: nudge if name in self.shared else nudge.take(rows) for name, nudge in self.nudges.items()},
         )
 
     def resample(self, rng: np.random.Generator) -> "Remeasurement":
@@ -95,11 +109,10 @@ class Remeasurement:
             return readings.mean + measurement.sign * mean, measurement.sign * (
                 mean - measurement.amounts(settings, shape, rng)
             )
-        validated = ~np.isnan(readings.validated)
-        sd = np.where(validated, 0, settings["sd"] / np.sqrt(readings.count.clip(1)))
-        return np.where(validated, readings.validated, readings.mean - settings["mean"]), sd * rng.standard_normal(
-            shape
-        )
+        validated, nudge = readings.is_validated, self.nudges.get(readings.name, Nudge())
+        sd = np.where(validated, 0, nudge.sd_factor * settings["sd"] / np.sqrt(readings.count.clip(1)))
+        centre = np.where(validated, readings.validated, readings.mean - settings["mean"] - nudge.mean)
+        return centre, sd * rng.standard_normal(shape)
 
     def _noisier(self, readings: CovariateReadings, count: int, rng: np.random.Generator) -> Callable[[float], Array]:
         if readings.name in self.misread:

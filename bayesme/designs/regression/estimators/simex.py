@@ -1,6 +1,7 @@
 """SIMEX, with the non-zero-mean error of Parveen, Moodie and Brenner."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,32 +20,41 @@ from bayesme.base.exceptions import (
 from bayesme.base.linear import check_rank
 from bayesme.base.parameters import distributions
 from bayesme.base.parameters.space import ParameterSpace
-from bayesme.base.progress import stage
 from bayesme.components.measurement.miscount import Miscount, Thinning
 from bayesme.components.measurement.normal_error import BerksonError
 from bayesme.components.reading.covariate import CovariateReadings
 from bayesme.designs.regression.assembly import Assembly
-from bayesme.designs.regression.estimators.extrapolants import EXTRAPOLANTS, extrapolate
+from bayesme.designs.regression.estimators.extrapolants import EXTRAPOLANTS, at_no_error, extrapolate
+from bayesme.designs.regression.estimators.learned_error import added_influence, learned_settings
 from bayesme.designs.regression.estimators.misclassify import Misreading
 from bayesme.designs.regression.estimators.mixed_path import MixedPath
 from bayesme.designs.regression.estimators.naive import (
     PARTIAL,
     glm_estimates,
+    independent_influences,
     is_partial,
     sandwich,
     usable_rows,
+    with_degrees,
 )
-from bayesme.designs.regression.estimators.remeasure import Path, Remeasurement
-from bayesme.inference.optimisation.maximum import maximise
+from bayesme.designs.regression.estimators.remeasure import Remeasurement
+from bayesme.designs.regression.estimators.simex_variance import (
+    bootstrap,
+    choose_se,
+    jackknife,
+    leverage_factors,
+    satterthwaite_degrees,
+)
+from bayesme.inference.optimisation.maximum import Maximum, maximise
 from bayesme.inference.refinement import Likelihood
-from bayesme.joint.choosing.moments import moment_estimates
 from bayesme.workflow.fits.estimates import Estimation
 from bayesme.workflow.fits.frequentist import FrequentistResults
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_NO_ERROR = np.array([-1.0])
+# Replicates in the runs that find the estimate's derivative in a learned error. A mixed model's cost more.
+_SHORT_RUN, _SHORT_MIXED_RUN = 25, 4
 
 
 def unsuitable(parts: Assembly, space: ParameterSpace) -> str | None:
@@ -131,77 +141,42 @@ def _check_lambdas(lambdas: Any, extrapolant: str) -> Array:
     return values
 
 
-def _at_no_error(kind: str, lambdas: Array, estimates: Array) -> tuple[Array, Array, Array]:
-    """For all parameters: the estimates, their derivatives as (lambdas, parameters), and which fell back."""
-    values, slopes, fell_back = zip(*(extrapolate(kind, lambdas, own, _NO_ERROR) for own in estimates.T), strict=True)
-    return np.concatenate(values), np.concatenate(slopes).T, np.array(fell_back)
-
-
-def _jackknife(along: Callable[[Array], Array], path: Path, lambdas: Array) -> Array:
-    """Stefanski and Cook's: the model's covariance less that between replicates, extrapolated by a quadratic."""
-    deviations = along(np.nan_to_num(path.replicates - path.estimates))
-    between = np.einsum("rla,rlb->lab", deviations, deviations) / (len(deviations) - 1)
-    weights = extrapolate("quadratic" if len(lambdas) > 2 else "linear", lambdas, lambdas, _NO_ERROR)[1][0]
-    return np.tensordot(weights, path.model_covariance - between, 1)
-
-
-def _bootstrap(
-    rows: Remeasurement, lambdas: Array, kind: str, replicates: int, resamples: int, rng: np.random.Generator
-) -> tuple[Array, int]:
-    """The covariance over resampled rows, each with the error estimated anew; and how many resamples failed."""
-    found = []
-    with stage("Bootstrapping", resamples, alone=True) as progress:
-        for _ in range(resamples):
-            path = rows.resample(rng).path(lambdas, replicates, rng)
-            # A resample that lost a whole category, or is separated, has no estimate.
-            scales = np.diagonal(path.model_covariance[0])
-            if np.isfinite(path.estimates).all():
-                found.append((_at_no_error(kind, lambdas, path.estimates)[0], scales))
-            progress.done += 1
-    if len(found) < 10:
-        raise ModelError("Nearly every bootstrap resample failed to fit. Use se='sandwich', or a simpler model.")
-    estimates, variances = map(np.array, zip(*found, strict=True))
-    size = rows.glm.predictors * len(rows.design.names)
-    sound = (variances[:, :size] < 1e4 * np.median(variances[:, :size], axis=0)).all(axis=1)
-    return np.atleast_2d(np.cov(rows.glm.along_directions(estimates[sound]).T)), resamples - int(sound.sum())
-
-
-def _assumptions(
-    rows: Remeasurement, error_prone: Sequence[CovariateReadings], se: str, remedy: str
-) -> tuple[list[str], list[BayesmeWarning]]:
-    notes, cautions = [], list[BayesmeWarning]()
-    for name in (own.name for own in error_prone if own.levels is not None and own.learned):
-        cautions.append(
-            AssumptionWarning(
-                f"MC-SIMEX takes the estimated misclassification of {name!r} as known, so its intervals are too "
-                "narrow. Those of 'bayes' and 'mle' allow for it."
+def _assumptions(rows: Remeasurement, error_prone: Sequence[CovariateReadings], se: str) -> list[BayesmeWarning]:
+    cautions = list[BayesmeWarning]()
+    for readings in error_prone:
+        if readings.levels is not None and readings.learned and se == "bootstrap":
+            message = (
+                f"The bootstrap takes the estimated misclassification of {readings.name!r} as known, so its intervals "
+                "are too narrow. Those of se='sandwich' allow for it."
             )
-        )
-    for readings in (own for own in rows.readings if own.levels is None):
-        if readings.is_censored.any():
+            cautions.append(AssumptionWarning(message))
+    for readings in rows.readings:
+        if readings.levels is None and readings.is_censored.any():
             message = (
                 f"SIMEX takes no account of the floor, at which {readings.is_censored.sum():,} readings of "
                 f"{readings.name!r} lie, so its estimate is biased. The Bayesian fit treats them as censored."
             )
             cautions.append(AssumptionWarning(message))
-        learned = [key for key in readings.learned if readings.measurement.parameter(key) not in rows.fixed]
-        if learned and se != "bootstrap":
-            estimates, degrees = moment_estimates(readings)
-            values = " and ".join(f"{key} ({estimates[key]:.4g})" for key in learned)
-            text = f"The estimated error {values} of {readings.name!r} is taken as known{remedy}."
-            if min(degrees[key] for key in learned) < 50:
-                cautions.append(AssumptionWarning(f"{text} It rests on few rows, so these intervals are too narrow."))
-            else:
-                notes.append(text)
-    return notes, cautions
+    return cautions
 
 
-def _misreadings(parts: Assembly, likelihood: Likelihood) -> dict[str, Misreading]:
-    """Learned probabilities come from the joint likelihood, which holds however the validated rows were chosen."""
-    space, own = likelihood.space, [own for own in parts.error_prone if own.levels is not None]
-    learned = any(space[name].prior for readings in own for name in readings.measurement.parameter_names)
-    values = maximise(likelihood).values if learned else space.starts
-    return {readings.name: Misreading.of(readings, space.names, values) for readings in own}
+def _joint_maximum(parts: Assembly, likelihood: Likelihood) -> Maximum | None:
+    """Return it if any misclassification is learned. It holds however the validated rows were chosen."""
+    categories = [readings for readings in parts.error_prone if readings.levels is not None]
+    names = [name for readings in categories for name in readings.measurement.parameter_names]
+    return maximise(likelihood) if any(likelihood.space[name].prior for name in names) else None
+
+
+def _remeasurement(parts: Assembly, space: ParameterSpace, maximum: Maximum | None) -> Remeasurement:
+    values = space.starts if maximum is None else maximum.values
+    categories = [readings for readings in parts.error_prone if readings.levels is not None]
+    misread = {readings.name: Misreading.of(readings, space.names, values) for readings in categories}
+    outcome = misread.pop(parts.outcome_readings.name) if parts.outcome_readings else None
+    fixed = {parameter.name: parameter.start for parameter in space.parameters if parameter.prior is None}
+    shared = {name: parts.groups.groups[factor].index for name, factor in parts.per.items()}
+    return Remeasurement(
+        parts.design, parts.design.inputs, parts.glm, parts.joined, parts.frame, fixed, shared, misread, outcome
+    )
 
 
 def fit_simex(
@@ -212,64 +187,72 @@ def fit_simex(
     lambdas: Sequence[float] | None = None,
     replicates: int = 200,
     extrapolant: str = "quadratic",
-    se: str = "jackknife",
+    se: str | None = None,
     resamples: int | None = None,
 ) -> Estimation:
     choose("extrapolant", extrapolant, EXTRAPOLANTS)
-    choose("kind of standard error", se, ("jackknife", "sandwich", "bootstrap"))
+    se, mixed = choose_se(parts, se), bool(parts.structure.effects_on(None))
     if resamples is not None and se != "bootstrap":
         raise ModelError("resamples is the size of the bootstrap. Pass se='bootstrap' with it, or leave it out.")
-    mixed = bool(parts.structure.effects_on(None))
-    if (se != "jackknife" and mixed) or (se == "bootstrap" and (parts.per or parts.used.weights is not None)):
-        raise ModelError(f"se={se!r} takes rows as independent units, which these are not. Use se='jackknife'.")
     # A mixed model costs far more to fit.
     lambdas = [0.5, 1, 1.5, 2] if lambdas is None and mixed and extrapolant != "loess" else lambdas
     grid, replicates = _check_lambdas(lambdas, extrapolant), whole_number("replicates", replicates, 2)
     resamples = whole_number("resamples", 200 if resamples is None else resamples, 20)
 
-    rng, space, misread = np.random.default_rng(seed), likelihood.space, _misreadings(parts, likelihood)
-    usable, cautions = usable_rows(
-        parts, [own.as_read if own.name in misread else own.best for own in parts.joined], "simex"
-    )
-    outcome = misread.pop(parts.outcome_readings.name) if parts.outcome_readings else None
+    rng, space, maximum = np.random.default_rng(seed), likelihood.space, _joint_maximum(parts, likelihood)
+    every_row = _remeasurement(parts, space, maximum)
+    as_read = [readings.best if readings.levels is None else readings.as_read for readings in parts.joined]
+    usable, cautions = usable_rows(parts, as_read, "simex")
     check_rank(parts.design.names, parts.design.matrix(parts.design.inputs, parts.design.typical)[:-1, usable].T)
-    fixed = {p.name: p.start for p in space.parameters if p.prior is None}
-    shared = {name: parts.groups.groups[factor].index for name, factor in parts.per.items()}
-    rows = Remeasurement(
-        parts.design, parts.design.inputs, parts.glm, parts.joined, parts.frame, fixed, shared, misread, outcome
-    )
-    rows = rows.take(np.flatnonzero(usable))
-    by_groups = MixedPath(parts, space, rows, usable) if mixed else None
-    path = (
-        by_groups.path(grid, replicates, rng)
-        if by_groups
-        else rows.path(grid, replicates, rng, influence=se == "sandwich")
-    )
+
+    def simulation(remeasurement: Remeasurement) -> MixedPath | Remeasurement:
+        taken = remeasurement.take(np.flatnonzero(usable))
+        return MixedPath(parts, space, taken, usable) if mixed else taken
+
+    rows, main = every_row.take(np.flatnonzero(usable)), simulation(every_row)
+    path = main.path(grid, replicates, rng, influence=se == "sandwich")
     if not np.isfinite(path.estimates).all():
         raise ModelError(
             "SIMEX's regressions did not converge. Look for a value far from the rest, or simplify the model."
         )
-    values, slopes, fell_back = _at_no_error(extrapolant, grid, path.estimates)
+    values, slopes, fell_back = at_no_error(extrapolant, grid, path.estimates)
+
+    def short_run(remeasurement: Remeasurement) -> Array:
+        count = _SHORT_MIXED_RUN if mixed and not every_row.misread else _SHORT_RUN
+        short = simulation(remeasurement).path(grid, min(replicates, count), np.random.default_rng([seed, 1]))
+        return (slopes * short.estimates).sum(axis=0)
 
     failed = {"refits": int(np.isnan(path.replicates[:, :, 0]).sum())}
-    if se == "jackknife":
-        covariance = _jackknife(np.asarray if mixed else rows.glm.along_directions, path, grid)
-    elif path.influence is not None:
-        influence = rows.glm.along_directions((slopes[:, :, None] * path.influence).sum(axis=0).T)
-        covariance = sandwich(parts, influence, usable)
-    else:
+    along = np.asarray if mixed else rows.glm.along_directions
+    influence = np.zeros((len(usable), len(values)))
+    if se != "bootstrap" and (settings := learned_settings(parts, every_row, space, maximum)):
+        influence = added_influence(settings, every_row, short_run)
+    if se == "bootstrap":
         # Fewer replicates within each resample add about 1% to the standard errors, and save most of the time.
         inner = min(replicates, max(25, replicates // 8))
-        covariance, failed["bootstrap resamples"] = _bootstrap(rows, grid, extrapolant, inner, resamples, rng)
-    estimates = by_groups.estimates(values, covariance) if by_groups else glm_estimates(parts, values, covariance)
+        covariance, failed["bootstrap resamples"] = bootstrap(rows, grid, extrapolant, inner, resamples, rng)
+    elif path.influence is None:
+        covariance = jackknife(along, path, grid) + along(influence).T @ along(influence)
+    else:
+        direct = (slopes[:, :, None] * path.influence).sum(axis=0).T
+        if mixed:
+            influence[: len(usable)] += direct
+        else:
+            influence[np.flatnonzero(usable)] += direct * leverage_factors(rows, path.estimates[0])[:, None]
+        covariance = sandwich(parts, along(influence))
+    estimates = (
+        main.estimates(values, covariance) if isinstance(main, MixedPath) else glm_estimates(parts, values, covariance)
+    )
+    if se == "sandwich":
+        degrees = satterthwaite_degrees(independent_influences(parts, influence)).tolist()
+        estimates = with_degrees(
+            parts, replace(estimates, degrees_by_name=dict(zip(estimates.names, degrees, strict=True)))
+        )
 
     names = np.array(estimates.names)
     size = len(parts.terms.names if mixed else parts.glm.estimated(parts.terms.names))
-    notes, doubts = _assumptions(
-        rows, parts.error_prone, se, "" if parts.groups.factors else "; se='bootstrap' allows for it"
-    )
-    notes += [PARTIAL] * is_partial(parts, "simex")
-    cautions += doubts
+    notes = [PARTIAL] if is_partial(parts, "simex") else []
+    cautions += _assumptions(rows, parts.error_prone, se)
     cautions += [
         ConvergenceWarning(f"{count:,} of SIMEX's {what} failed, and were left out.")
         for what, count in failed.items()
@@ -280,11 +263,12 @@ def fit_simex(
         cautions.append(ExtrapolationWarning(f"{message}; a quadratic was used there. See fit.plot('extrapolation')."))
     if (lacking := np.isnan(np.diag(estimates.covariance))[:size]).any():
         message = f"The jackknife variance of {listing(names[:size][lacking].tolist())} extrapolates below zero"
-        cautions.append(ExtrapolationWarning(f"{message}. Use se='sandwich' or se='bootstrap'."))
+        cautions.append(ExtrapolationWarning(f"{message}. Use se='sandwich'."))
     if np.isnan(estimates.values[size:]).any():
         notes.append(f"{names[size]} extrapolates below zero, and has no estimate.")
+    method = "MC-SIMEX" if rows.misread or rows.outcome else "SIMEX"
     heading = (
-        f"{'MC-' * bool(misread or outcome)}SIMEX with {len(grid) - 1} lambdas up to {grid[-1]:g}, {replicates:,} "
+        f"{method} with {len(grid) - 1} lambdas up to {grid[-1]:g}, {replicates:,} "
         f"replicates and the {extrapolant} extrapolant; {se} standard errors; seed {seed}."
     )
     extras = {"path": pd.DataFrame(path.estimates, grid, names), "extrapolant": extrapolant}

@@ -1,0 +1,62 @@
+"""SIMEX's default standard error, against the spread of its own estimates."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesme as bm
+from evidence.simex_spread import STUDIES
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
+
+
+def spread_and_standard_error(study, repeats, **options):
+    rows = []
+    for seed in range(5000, 5000 + repeats):
+        data = STUDIES[study](seed=seed)
+        fit = bm.ErrorRegression(data=data, **data.attrs["model"]).fit("simex", seed=seed, **options)
+        rows.append(fit.summary().loc["u"])
+    table = pd.DataFrame(rows)
+    return table.estimate.std(), np.sqrt((table.sd**2).mean())
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("study", "extrapolant"),
+    [
+        ("Poisson, 100 rows", "quadratic"),
+        ("Poisson, 100 rows", "nonlinear"),
+        ("Poisson, 100 rows", "linear"),
+        ("SD from 40 replicates", "quadratic"),
+        ("Misclassification from 150 validated rows", "quadratic"),
+    ],
+)
+def test_it_matches_the_spread(study, extrapolant):
+    repeats = 150
+    spread, error = spread_and_standard_error(
+        study, repeats, extrapolant=extrapolant, replicates=20, lambdas=[0.5, 1, 1.5, 2]
+    )
+    assert error / spread == pytest.approx(1, abs=3 / np.sqrt(2 * repeats))
+
+
+@pytest.mark.parametrize("study", ["SD from 40 replicates", "Mean and SD from an outside study of 40"])
+def test_with_a_learned_error_it_is_the_bootstraps(study):
+    data = STUDIES[study](seed=1)
+    model, options = (
+        bm.ErrorRegression(data=data, **data.attrs["model"]),
+        {"seed": 1, "lambdas": [1, 2], "replicates": 50},
+    )
+    sandwich, bootstrap = (model.fit("simex", se=se, **options).summary().sd for se in (None, "bootstrap"))
+    assert sandwich.to_numpy() == pytest.approx(bootstrap.to_numpy(), rel=3 / np.sqrt(2 * 200))
+    known = model.update(priors={"error_sd[u]": 0.6}).fit("simex", **options).summary().sd
+    assert known["u"] < 0.7 * sandwich["u"]
+
+
+def test_with_no_error_to_add_it_is_statsmodels_hc2():
+    import statsmodels.formula.api as smf
+
+    data = bm.simulate_regression(3, n=60, seed=1)
+    fit = bm.ErrorRegression("y ~ u * v", data, errors={"u": bm.Classical(sd=1e-9)}).fit("simex", seed=1, replicates=2)
+    assert fit.summary().sd[:4].to_numpy() == pytest.approx(
+        smf.ols("y ~ u * v", data).fit().HC2_se.to_numpy(), rel=1e-5
+    )
