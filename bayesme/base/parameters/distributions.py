@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import continuous, discrete, transforms
+from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import support_point
 from pymc.distributions.moments.means import mean as exact_mean
 from pymc.exceptions import UndefinedMomentException
@@ -26,7 +27,16 @@ from bayesme.base.graphs.evaluation import NumpyFunction
 # The ones left out take arrays, or a linear predictor, as their parameters.
 _NOT_SCALAR = {"Categorical", "Interpolated", "OrderedLogistic", "OrderedProbit"}
 CONTINUOUS = sorted(set(continuous.__all__) - _NOT_SCALAR)
-DISCRETE = sorted(set(discrete.__all__) - _NOT_SCALAR)
+# Counts that are zero with probability 1 - psi, and otherwise follow another distribution. Under a hurdle, that one
+# is truncated to exclude zero. PyMC builds them as mixtures, whose graphs take a compiler to evaluate.
+_ZERO_MODIFIED = {
+    "ZeroInflatedPoisson": "Poisson",
+    "ZeroInflatedBinomial": "Binomial",
+    "ZeroInflatedNegativeBinomial": "NegativeBinomial",
+    "HurdlePoisson": "Poisson",
+    "HurdleNegativeBinomial": "NegativeBinomial",
+}
+DISCRETE = sorted({*discrete.__all__, *_ZERO_MODIFIED} - _NOT_SCALAR)
 
 
 class Distribution:
@@ -79,30 +89,64 @@ def _check_to_nan(fgraph: Any, node: Any) -> list[Tensor]:
     return [pt.switch(valid, result, np.nan).astype(result.dtype)]
 
 
+def _split_zeros(name: str, parameters: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+    """Return a zero-modified count's parent variable, and the factor on that one's probabilities above zero."""
+    parent = variable(_ZERO_MODIFIED[name], {key: value for key, value in parameters.items() if key != "psi"})
+    psi = check_parameters(parameters["psi"], parameters["psi"] > 0, parameters["psi"] <= 1)
+    if name.startswith("Hurdle"):
+        return parent, psi / -pt.expm1(pm.logp(parent, 0))
+    return parent, psi
+
+
+def _log_density(name: str, parameters: Mapping[str, Tensor], value: Tensor) -> Tensor:
+    if name not in _ZERO_MODIFIED:
+        return pm.logp(variable(name, parameters), value)
+    parent, factor = _split_zeros(name, parameters)
+    above_zero = factor * -pt.expm1(pm.logp(parent, 0))
+    at_zero = pt.log(pt.maximum(1 - above_zero, 1e-300))
+    return pt.switch(pt.eq(value, 0), at_zero, pt.log(factor) + pm.logp(parent, value))
+
+
+def _log_below(name: str, parameters: Mapping[str, Tensor], value: Tensor) -> Tensor:
+    if name not in _ZERO_MODIFIED:
+        return pm.logcdf(variable(name, parameters), value)
+    parent, factor = _split_zeros(name, parameters)
+    above = factor * -pt.expm1(pm.logcdf(parent, pt.maximum(value, 0)))
+    return pt.switch(value < 0, -np.inf, pt.log1p(-pt.minimum(above, 1 - 1e-16)))
+
+
+def _mean(name: str, parameters: Mapping[str, Tensor]) -> Tensor:
+    if name not in _ZERO_MODIFIED:
+        return exact_mean(variable(name, parameters))
+    parent, factor = _split_zeros(name, parameters)
+    return factor * exact_mean(parent)
+
+
 def _unchecked(build: Any, name: str, parameters: Mapping[str, Tensor], *values: Tensor) -> Tensor:
     """`build` without PyMC's assertions, which do not vectorise. Parameters are validated beforehand."""
     given = [pt.as_tensor(x) for x in (*parameters.values(), *values)]
     stand_ins = [x.type() for x in given]
     keyed = dict(zip(parameters, stand_ins, strict=False))
-    graph = build(variable(name, keyed), *stand_ins[len(keyed) :])
+    graph = build(name, keyed, *stand_ins[len(keyed) :])
     graph = rewrite_graph(graph, include=(), custom_rewrite=out2in(_drop_check), clone=False)
     return vectorize_graph(graph, dict(zip(stand_ins, given, strict=True)))
 
 
 def log_density(name: str, parameters: Mapping[str, Tensor], value: Tensor) -> Tensor:
     """The log density, or log probability, of `value`."""
-    return _unchecked(pm.logp, name, parameters, value)
+    return _unchecked(_log_density, name, parameters, value)
 
 
 def log_below(name: str, parameters: Mapping[str, Tensor], value: Tensor) -> Tensor:
     """The log probability of not exceeding `value`."""
-    return _unchecked(pm.logcdf, name, parameters, value)
+    return _unchecked(_log_below, name, parameters, value)
 
 
 def has_distribution_function(name: str, keys: Iterable[str]) -> bool:
     try:
-        log_below(name, {key: pt.dscalar() for key in keys}, pt.dscalar())
-    except NotImplementedError:
+        log_below(name, {key: pt.dscalar() for key in keys}, pt.dvector())
+    except (NotImplementedError, TypeError):
+        # Some have none, and some take only one value at a time.
         return False
     return True
 
@@ -113,10 +157,12 @@ def log_survival(name: str, parameters: Mapping[str, Tensor], value: Tensor) -> 
     return pt.log1mexp(pt.minimum(log_below(name, parameters, value), -1e-300))
 
 
-def _centre(random: Tensor) -> Tensor:
-    typical = support_point(random).astype("float64")
+def _centre(name: str, parameters: Mapping[str, Tensor]) -> Tensor:
+    if name in _ZERO_MODIFIED:
+        return _mean(name, parameters)
+    typical = support_point(variable(name, parameters)).astype("float64")
     try:
-        mean = exact_mean(random)
+        mean = _mean(name, parameters)
     except (NotImplementedError, UndefinedMomentException):
         return typical
     return pt.switch(pt.isinf(mean) | pt.isnan(mean), typical, mean)
@@ -129,6 +175,9 @@ def centre(name: str, parameters: Mapping[str, Tensor]) -> Tensor:
 
 def bounds(name: str, parameters: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
     """The ends of a continuous distribution's support."""
+    if name == "LogitNormal":
+        # PyMC samples it with no transform.
+        return pt.as_tensor(np.float64(0)), pt.as_tensor(np.float64(1))
     random = variable(name, parameters)
     # The transform that PyMC would sample it under says where it ends.
     scratch = pm.Model(model=None)
@@ -143,14 +192,14 @@ def bounds(name: str, parameters: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]
 
 
 def _checked_log_density(name: str, parameters: Mapping[str, Tensor], value: Tensor) -> Tensor:
-    graph = pm.logp(variable(name, parameters), value)
+    graph = _log_density(name, parameters, value)
     return rewrite_graph(graph, include=(), custom_rewrite=out2in(_check_to_nan), clone=False)
 
 
 _QUANTITIES = {
     "log_density": _checked_log_density,
     "centre": lambda name, parameters, _: centre(name, parameters),
-    "mean": lambda name, parameters, _: _unchecked(exact_mean, name, parameters),
+    "mean": lambda name, parameters, _: _unchecked(_mean, name, parameters),
     "lower": lambda name, parameters, _: bounds(name, parameters)[0],
     "upper": lambda name, parameters, _: bounds(name, parameters)[1],
 }
@@ -177,8 +226,26 @@ def is_valid(name: str, parameters: Mapping[str, Any]) -> Array:
     return ~np.isnan(evaluate("log_density", name, parameters, np.floor(typical) if name in DISCRETE else typical))
 
 
+def _draw_by_inversion(
+    name: str, parameters: Mapping[str, Any], size: tuple[int, ...], rng: np.random.Generator
+) -> Array:
+    """Draw counts by adding up their probabilities until a uniform number is passed."""
+    flat = {key: np.broadcast_to(value, size).ravel() for key, value in parameters.items()}
+    # Short of 1, which a rounded sum may never reach.
+    remaining = rng.uniform(0, 1 - 1e-9, size).ravel()
+    counts, pending = np.zeros(remaining.size), np.arange(remaining.size)
+    while len(pending):
+        given = {key: value[pending] for key, value in flat.items()}
+        remaining[pending] -= np.exp(evaluate("log_density", name, given, counts[pending]))
+        pending = pending[remaining[pending] > 0]
+        counts[pending] += 1
+    return counts.reshape(size)
+
+
 def draw(name: str, parameters: Mapping[str, Any], size: tuple[int, ...], rng: np.random.Generator) -> Array:
     """Random values. An improper distribution raises NotImplementedError."""
+    if name in _ZERO_MODIFIED:
+        return _draw_by_inversion(name, parameters, size, rng)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         random = variable(name, parameters, size=size)

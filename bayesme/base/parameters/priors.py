@@ -18,6 +18,11 @@ from bayesme.base.parameters.space import Parameter, ParameterSpace
 def check_distribution(owner: str, name: Any, keys: Iterable[str]) -> None:
     """Refuse an unknown distribution, or keywords that do not define it."""
     known = distributions.CONTINUOUS + distributions.DISCRETE
+    if name in ("HurdleGamma", "HurdleLogNormal"):
+        raise ModelError(
+            f"{owner}: {name} mixes an exact zero with a continuous amount, which is not supported. For counts, use "
+            "'HurdlePoisson' or 'HurdleNegativeBinomial'; otherwise a 'Gamma' with alpha below 1 is often near zero."
+        )
     if name not in known:
         raise ModelError(
             f"{owner}: {name!r} is not a univariate PyMC distribution.{suggestion(name, known)} "

@@ -21,6 +21,7 @@ TAIL = 1e-7
 LONGEST_SUM = 2048
 _WHOLE_SETTINGS = {
     "Binomial": "n",
+    "ZeroInflatedBinomial": "n",
     "BetaBinomial": "n",
     "HyperGeometric": "N k n",
     "DiscreteUniform": "lower upper",

@@ -55,6 +55,9 @@ def _add_parameter(parameter: Parameter, earlier: Mapping[str, Tensor], as_data:
         settings["mu"] = settings["mu"] - sum(mean * earlier[key] for key, mean in parameter.centring.items())
     if not np.isfinite(own).any():
         settings["default_transform"] = Rescaled(parameter.scale / 2, follows_mean=centred)
+    elif prior.distribution == "LogitNormal":
+        # PyMC gives it none, and would step outside its support.
+        settings["default_transform"] = pm.distributions.transforms.logodds
     return getattr(pm, prior.distribution)(name, **settings)
 
 
