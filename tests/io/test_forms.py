@@ -393,9 +393,30 @@ def test_a_live_dead_file_is_recognised(tmp_path):
     histories = bm.datasets.load("deer_mice").ch
     pairs = ["0".join(own.rstrip("0")) + "01"[i % 4 == 0] for i, own in enumerate(histories)]
     (path := tmp_path / "mice.inp").write_text("".join(f"{own:0<12} 1;\n" for own in pairs))
-    with pytest.warns(bm.DataWarning, match=r"live-dead.*6 occasions"):
-        captures = bm.Captures.from_inp(path)
-    assert "live-dead" in str(bm.CaptureRecapture("~ 1", captures).fit("naive"))
+    with pytest.raises(bm.DataError, match=r"live-dead.*6 occasions.*Keep every other character"):
+        bm.Captures.from_inp(path)
+    with pytest.raises(bm.DataError, match="live-dead"):
+        bm.Captures.from_strings({"ch": [f"{own:0<12}" for own in pairs]})
+    path.write_text("".join(f"{f'{own:0<12}'[::2]} 1;\n" for own in pairs))
+    assert bm.Captures.from_inp(path).counts.tolist() == [own.count("1") for own in histories]
+
+
+def test_marks_own_statements_are_passed_over(tmp_path):
+    records = "110 2 0 21.5;\n011 0 1 18;\n101 1 1 20;\n"
+    before = (
+        "proc title Voles, 2024;\nproc chmatrix occasions=3 groups=2 etype=Closed icovar=1 hist=3;\n"
+        "glabel(1)=Female;\nglabel(2) = Male;\ntime interval 1 1;\nicovariates weight;\n"
+    )
+    after = "proc estimate link=Sin varest=2ndPart;\nmodel={M0};\ngroup=1 p rows=1 cols=3 square;\n1 1 1;\nproc stop;\n"
+    read = []
+    for text in (records, before + records + after):
+        (path := tmp_path / "voles.inp").write_text(text)
+        read.append(bm.Captures.from_inp(path, groups=["f", "m"], covariates=["weight"]))
+    assert read[0].histories.to_numpy().tolist() == read[1].histories.to_numpy().tolist()
+    assert read[0].data.to_dict("list") == read[1].data.to_dict("list")
+    path.write_text("proc chmatrix occasions=3 etype=Both;\n101000 1;\n001011 1;\n")
+    with pytest.raises(bm.DataError, match=r"line 2.*live-dead.*3 occasions"):
+        bm.Captures.from_inp(path)
 
 
 @pytest.mark.parametrize("design", DESIGNS)

@@ -4,6 +4,7 @@ import csv
 import datetime
 import gzip
 import io
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -341,3 +342,68 @@ def test_parquet_keeps_an_index_column_and_a_cut_xpt_is_refused(tmp_path):
     path.write_bytes(path.read_bytes()[:-200])
     with pytest.raises(bm.DataError, match="cut short"):
         bm.read_table(path)
+
+
+@pytest.mark.parametrize("write", [pyreadstat.write_sav, pyreadstat.write_dta])
+def test_a_code_with_no_label_keeps_its_place(tmp_path, write):
+    path = tmp_path / f"smoking.{write.__name__[-3:]}"
+    table = pd.DataFrame({"smokes": [1.0, 2, 3] * 10, "y": np.arange(30.0) % 7})
+    write(table, str(path), variable_value_labels={"smokes": {1: "never", 3: "daily"}})
+    assert bm.read_table(path).smokes.cat.categories.tolist() == ["never", "2", "daily"]
+    names = bm.ErrorRegression("y ~ smokes", path, errors={}).fit("naive").summary().index
+    assert names.tolist() == ["Intercept", "smokes[T.2]", "smokes[T.daily]", "sigma"]
+
+
+# saveRDS(data.frame(when = as.POSIXct(c("2024-01-15 00:30", "2024-07-15 00:30", "2024-01-15 23:30",
+# "2024-07-15 23:30"))), compress = FALSE), in Berlin.
+TIMES_FROM_R = bytes.fromhex(
+    "580a0000000300040202000305000000000e414e53495f58332e342d3139363800000313000000010000030e0000000441d9691b9e000000"
+    "41d9a5145a00000041d9696c7a00000041d9a5653600000000000402000000010004000900000005636c6173730000001000000002000400"
+    "0900000007504f53495863740004000900000006504f5349587400000402000000010004000900000005747a6f6e65000000100000000100"
+    "04000900000000000000fe000004020000000100040009000000056e616d6573000000100000000100040009000000047768656e00000402"
+    "000001ff0000001000000001000400090000000a646174612e6672616d6500000402000000010004000900000009726f772e6e616d657300"
+    "00000d0000000280000000fffffffc000000fe"
+)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="TZ does not set the zone")
+def test_rs_times_with_no_zone_are_on_their_own_day_in_summer_and_in_winter(read, monkeypatch):
+    monkeypatch.setenv("TZ", "Europe/Berlin")
+    when = read(TIMES_FROM_R, "times.rds").when.dt.strftime("%m-%d %H:%M").tolist()
+    assert when == ["01-15 00:30", "07-15 00:30", "01-15 23:30", "07-15 23:30"]
+
+
+def test_a_portable_file_needs_no_encoding(tmp_path):
+    pyreadstat.write_por(pd.DataFrame({"X": [1.0, 2]}), str(path := tmp_path / "table.por"))
+    with pytest.raises(bm.ModelError, match=r"encoding= has no meaning for table\.por\. Leave it out"):
+        bm.read_table(path, encoding="cp1252")
+    assert bm.read_table(path).X.tolist() == [1, 2]
+
+
+def test_a_nul_in_a_cell_is_left_out_and_a_binary_file_is_refused(read):
+    with pytest.warns(bm.DataWarning, match="NUL characters on line 3"):
+        table = read(b"site,x\nnorth,1.5\nsouth\x00,2.5\nnorth,3\n")
+    assert table.to_dict("list") == {"site": ["north", "south", "north"], "x": [1.5, 2.5, 3]}
+    with pytest.raises(bm.DataError, match="not a text table"):
+        read(bytes(range(128)) * 4)
+
+
+@pytest.mark.parametrize(
+    "simulate",
+    [
+        lambda: bm.simulate_regression(5, n=30, seed=1),
+        lambda: bm.simulate_pooled(2, pools=10, error_sd=0.1, seed=1),
+        lambda: bm.simulate_pooled_exposure(pools=30, seed=1),
+        lambda: bm.simulate_labs(people=40, reassays=10, seed=1),
+        lambda: bm.simulate_matched_labs(sets=30, seed=1),
+        lambda: bm.simulate_captures(size=50, seed=1).data,
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_a_simulated_table_can_be_written_as_parquet(tmp_path, simulate):
+    table = simulate()
+    attrs = dict(table.attrs)
+    for written in (table, table[::2].assign(extra=1)):
+        written.to_parquet(tmp_path / "table.parquet")
+        pd.testing.assert_frame_equal(written, pd.read_parquet(tmp_path / "table.parquet"))
+    assert table.attrs == attrs

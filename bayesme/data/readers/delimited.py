@@ -11,7 +11,7 @@ from itertools import islice
 
 import numpy as np
 
-from bayesme.base.exceptions import DataError, DataWarning, ModelError
+from bayesme.base.exceptions import DataError, DataWarning, ModelError, listing
 from bayesme.data.readers.grid import Grid, from_bytes, stripped
 from bayesme.data.readers.limits import MOST_CELLS, check_cells
 
@@ -36,6 +36,23 @@ def _code_page(raw: bytes) -> str:
     return "mac_roman" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", raw) else "cp1252"
 
 
+def _without_nuls(text: str, name: str, cautions: list[DataWarning]) -> str:
+    """Take out the NUL characters that some databases pad cells with. A binary file has other controls too."""
+    if re.search(r"[\x01-\x08\x0e-\x19]", text):
+        raise DataError(
+            f"{name} is not a text table. The formats read are delimited text, Excel, Parquet, R, Stata, SPSS and "
+            "SAS, by their usual file extensions."
+        )
+    lines = [number for number, line in enumerate(text.split("\n"), start=1) if "\x00" in line]
+    cautions.append(
+        DataWarning(
+            f"{name} has NUL characters on line {listing(lines, 5)}, which were left out. Check that they did not "
+            "take the place of a digit or a letter."
+        )
+    )
+    return text.replace("\x00", "")
+
+
 def decode(raw: bytes, name: str, encoding: str | None, cautions: list[DataWarning]) -> str:
     start = raw[:2000]
     chosen = encoding or next((own for mark, own in _MARKS.items() if raw.startswith(mark)), None)
@@ -48,11 +65,12 @@ def decode(raw: bytes, name: str, encoding: str | None, cautions: list[DataWarni
             if chosen:
                 raise
             text = raw.decode(chosen := _code_page(raw))
-            example = re.search(r"\w*[^\x00-\x7f]\w*", text)
+            # Letters, and not a word: the warning goes into reports, and a word may be someone's name.
+            letters = dict.fromkeys(re.findall(r"[^\x00-\x7f]", text[:1_000_000]))
             cautions.append(
                 DataWarning(
-                    f"{name} is not UTF-8, and was read as {chosen}, as in {example and example[0][:30]!r}. If that "
-                    "is wrong, pass encoding= to bm.read_table."
+                    f"{name} is not UTF-8, and was read as {chosen}, which gives it the characters "
+                    f"{listing(letters, 8)}. If they are wrong, pass encoding= to bm.read_table."
                 )
             )
     except LookupError as error:
@@ -63,14 +81,10 @@ def decode(raw: bytes, name: str, encoding: str | None, cautions: list[DataWarni
             "UTF-8."
         ) from error
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
-    if "\x00" in text:
-        raise DataError(
-            f"{name} is not a text table. The formats read are delimited text, Excel, Parquet, R, Stata, SPSS and "
-            "SAS, by their usual file extensions."
-        )
     while "\r" in text and "\r\n" in text:
         text = text.replace("\r\n", "\n")
-    return text.replace("\r", "\n")
+    text = text.replace("\r", "\n")
+    return _without_nuls(text, name, cautions) if "\x00" in text else text
 
 
 def _holds_rows(cell: str, separator: str, width: int) -> bool:

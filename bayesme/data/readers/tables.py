@@ -63,6 +63,9 @@ def _check_options(suffix: str, name: str, options: Options) -> None:
     )
     if suffix in typed.SUFFIXES:
         unused += ["header", "separator", "decimal", "dayfirst"]
+    if suffix == ".por":
+        # The format names its own characters.
+        unused += ["encoding"]
     if given := [key for key in unused if getattr(options, key) is not None]:
         raise ModelError(f"{given[0]}= has no meaning for {name}. Leave it out.")
     if suffix == ".inp":

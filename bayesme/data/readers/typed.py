@@ -1,6 +1,5 @@
 """Files whose columns have types of their own: Parquet, and those of R, Stata, SPSS and SAS."""
 
-import datetime
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from dateutil import tz
 
 from bayesme.base.arguments import choose
 from bayesme.base.exceptions import DataError, DataWarning, listing
@@ -44,7 +44,7 @@ def apply_labels(frame: pd.DataFrame, labels: ValueLabels, cautions: list[DataWa
             continue
         words = [own.get(code, f"{code:.15g}" if isinstance(code, float) else str(code)) for code in codes]
         named = frame[name].map(dict(zip(codes, words, strict=True)))
-        frame[name] = pd.Categorical(named, list(dict.fromkeys(words))) if known == codes else named
+        frame[name] = pd.Categorical(named, list(dict.fromkeys(words)))
     if partial:
         cautions.append(
             DataWarning(
@@ -107,7 +107,8 @@ def _r_factor(codes: Any, attributes: Mapping[str, Any]) -> pd.Categorical:
 
 
 def _r_times(seconds: Any, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
-    zone = str(np.atleast_1d(attributes.get("tzone", ""))[0]) or datetime.datetime.now().astimezone().tzinfo
+    """With no zone, R shows the computer's own clock as it stood at each of the times, summer time included."""
+    zone = str(np.atleast_1d(attributes.get("tzone", ""))[0]) or tz.gettz()
     return pd.to_datetime(_plain(seconds), unit="s", utc=True).tz_convert(zone).tz_localize(None)
 
 

@@ -12,6 +12,7 @@ from bayesme.base.arguments import choose, choose_seed, is_number, whole_number
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError
 from bayesme.components.families.shapes import SHAPES
+from bayesme.data.simulated import SimulatedTable
 from bayesme.designs.calibration.model import LabCalibration
 
 _COLUMNS = {"exposure": "x", "reference": "reference", "study": "study"}
@@ -58,6 +59,7 @@ def _read(
     again = people.index.isin(eligible.groupby("study").head(whole_number("reassays", reassays, 0)).index)
     study, true = people["study"].to_numpy(), people["x_true"].to_numpy()
     people = people.assign(x=read(study, true), reference=np.where(again, read(0 * study, true), np.nan))
+    people = SimulatedTable(people)
     people.attrs["design"] = LabCalibration
     return people
 

@@ -14,7 +14,7 @@ from bayesme.base.exceptions import DataError, DataWarning, ModelError, listing
 from bayesme.data import screening, source, spellings, table
 from bayesme.data.frames import as_frame
 from bayesme.designs.capture.animals import Sightings
-from bayesme.designs.capture.inp import MOST_ANIMALS, history_fault, live_dead, read_inp
+from bayesme.designs.capture.inp import MOST_ANIMALS, history_fault, read_inp, refuse_live_dead
 from bayesme.designs.capture.occasions import MOST_OCCASIONS, occasion_table, order_occasions
 
 
@@ -205,7 +205,7 @@ class Captures(Printable, Storable):
                     f"In column {history!r}, {table.rows(frame, words == word)}: the history {word!r} {fault}"
                 )
         caught = np.frombuffer("".join(words).encode(), np.uint8).reshape(len(frame), -1) - ord("0")
-        source.notify(frame, *live_dead(caught))
+        refuse_live_dead(caught)
         return cls._build(frame.drop(columns=history), caught, range(1, length + 1), occasion_data)
 
     @classmethod
@@ -277,6 +277,7 @@ class Captures(Printable, Storable):
         frame = as_frame(data, ids=[animal], categories=None)
         _complete(frame, [animal], "animal")
         _complete(frame, [occasion], "occasion")
+        frame.attrs[source.LAYOUT] = [animal, occasion]
         ids = table.identifiers(frame[animal])
         table.refuse_lookalikes(frame, animal, pd.Categorical(ids))
         source.notify(

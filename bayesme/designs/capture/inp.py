@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesme.base.exceptions import DataError, DataWarning, ModelError
+from bayesme.base.exceptions import DataError, ModelError
 from bayesme.base.files import as_path
 from bayesme.data import source
 
 MOST_ANIMALS, _MOST_BYTES = 2_000_000, 200_000_000
+_STATEMENT = re.compile(r"(?:proc|glabel|time|icovariates|strata)\b", re.IGNORECASE)
 
 
 def _records(path: Path) -> Iterator[tuple[int, list[str]]]:
@@ -45,6 +46,23 @@ def _records(path: Path) -> Iterator[tuple[int, list[str]]]:
         raise DataError(f"{path.name}, line {first}: the record does not end with a semicolon. Add one.")
 
 
+def _history_records(path: Path) -> Iterator[tuple[int, list[str]]]:
+    """Yield the records that hold histories, without the statements that MARK puts before and after them."""
+    occasions, has_begun = None, False
+    for line, words in _records(path):
+        if _STATEMENT.match(words[0]):
+            if has_begun and words[0].lower() == "proc":
+                # The models follow the data.
+                return
+            if stated := re.search(r"chmatrix.*\boccasions ?= ?(\d+)", " ".join(words), re.IGNORECASE):
+                occasions = int(stated[1])
+            continue
+        if occasions is not None and len(words[0]) == 2 * occasions:
+            raise DataError(f"{path.name}, line {line}: {_live_dead_message(occasions)}")
+        has_begun = True
+        yield line, words
+
+
 def _number(word: str, place: str) -> float:
     if word in (".", "NA"):
         return float("nan")
@@ -59,7 +77,7 @@ def read_inp(path: Any, covariates: Sequence[str], groups: Sequence[Any]) -> pd.
         raise ModelError("The names in covariates= must differ from each other, and from 'ch' and 'group'.")
     path, count = as_path(path), len(groups) or 1
     rows: list[list[Any]] = []
-    for line, (history, *rest) in _records(path):
+    for line, (history, *rest) in _history_records(path):
         place = f"{path.name}, line {line}"
         if len(rest) != count + len(covariates):
             raise DataError(
@@ -95,24 +113,28 @@ def read_inp(path: Any, covariates: Sequence[str], groups: Sequence[Any]) -> pd.
     return frame
 
 
-def live_dead(caught: np.ndarray) -> list[DataWarning]:
-    """Warn of histories that have MARK's two characters for each occasion: caught alive, and then found dead."""
+def _live_dead_message(occasions: int) -> str:
+    return (
+        f"These histories are in MARK's live-dead format, with two characters for each of {occasions} occasions. A "
+        "closed population has no deaths. Keep every other character, starting from the first; and leave out the "
+        "animals that died, adding their number to N."
+    )
+
+
+def refuse_live_dead(caught: np.ndarray) -> None:
+    """Refuse histories that have MARK's two characters for each occasion: caught alive, and then found dead."""
     animals, length = caught.shape
-    if length % 2 or animals < 8 or len(np.unique(caught[:1000], axis=0)) < 4:
-        return []
+    if length % 2 or animals < 8 or len(np.unique(caught[:1000], axis=0)) < 3:
+        return
     dead = caught[:, 1::2]
     last = length - 1 - caught[:, ::-1].argmax(axis=1)
     # Every animal starts alive, and a death is its last record.
     if (caught.argmax(axis=1) % 2).any() or (dead.sum(axis=1) != last % 2).any():
-        return []
-    return [
-        DataWarning(
-            f"These histories look like MARK's live-dead format, with two characters for each of {length // 2} "
-            f"occasions: no animal starts on an even character, and nothing follows one. They were read as {length} "
-            "occasions, with each death as a capture, and N would then be wrong. If so, keep every other character, "
-            "starting from the first; and leave out the animals that died, adding their number to N."
-        )
-    ]
+        return
+    raise DataError(
+        f"{_live_dead_message(length // 2)} The sign is that no animal starts on an even character, and nothing "
+        f"follows one. If there really were {length} occasions, give each a column, and use Captures.from_wide."
+    )
 
 
 def history_fault(history: str, length: int) -> str | None:

@@ -9,6 +9,7 @@ from scipy.special import expit
 from bayesme.base.arguments import choose, choose_seed, is_number, non_negative, whole_number
 from bayesme.base.exceptions import ModelError
 from bayesme.components.error_models import Classical
+from bayesme.data.simulated import SimulatedTable
 from bayesme.designs.exposure.model import PooledExposure
 
 _LOG_SD, _CORRELATION, _CONFOUNDER = 0.5, 0.3, 0.3
@@ -97,6 +98,7 @@ def simulate_pooled_exposure(
     model = {"formula": "case ~ x + z", "exposure": "x", "pool": "pool", "matched_set": "set" if matched else None}
     errors = {"error": Classical(sd=error_sd) if error_sd else None, "processing_error": processed}
     known = {"priors": {"processing_sd": processing_sd} if processed and not np.ptp(sizes) else None}
+    people = SimulatedTable(people)
     people.attrs |= {
         "design": PooledExposure,
         "model": model | errors | known,

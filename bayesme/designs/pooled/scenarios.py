@@ -8,6 +8,7 @@ import pandas as pd
 from bayesme.base.arguments import choose, choose_seed, non_negative, whole_number
 from bayesme.base.exceptions import ModelError
 from bayesme.components.error_models import Classical
+from bayesme.data.simulated import SimulatedTable
 from bayesme.designs.pooled.model import PooledRegression, pool_family
 
 # The supplement does not give the true values. These reproduce the SDs in its tables.
@@ -90,6 +91,7 @@ def simulate_pooled(
         "priors": known or None,
         **({"processing_error": True} if processing_sd else {}),
     }
+    people = SimulatedTable(people)
     people.attrs |= {"design": PooledRegression, "model": model | extras}
     people.attrs["truth"] = {name: value for name, value in truth.items() if not (name == "sigma" and "nu" in truth)}
     return people

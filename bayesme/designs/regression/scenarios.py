@@ -9,6 +9,7 @@ from scipy.special import expit
 from bayesme.base.arguments import choose_seed, whole_number
 from bayesme.base.exceptions import ModelError
 from bayesme.components.error_models import Undercount
+from bayesme.data.simulated import SimulatedTable
 from bayesme.designs.regression.model import ErrorRegression
 
 
@@ -92,7 +93,7 @@ def simulate_regression(scenario: int, *, n: int = 1000, seed: int | None = None
         y = rng.normal(predictor)
     else:
         y = rng.poisson(np.exp(predictor)) if design.family == "poisson" else rng.binomial(1, expit(predictor))
-    frame = pd.DataFrame({"y": y, "u": reading, "v": v, "u_true": true})
+    frame = SimulatedTable({"y": y, "u": reading, "v": v, "u_true": true})
     frame.attrs["truth"] = dict(zip(("Intercept", "u", "v", "u:v"), design.coefficients, strict=True))
     frame.attrs["model"] = {"formula": "y ~ u * v", "errors": {"u": error}, "family": design.family}
     frame.attrs["design"] = ErrorRegression
