@@ -84,12 +84,7 @@ def prior_sensitivity(fit: BayesianResults) -> Verdict:
     stacked = np.array(list(draws.values()))
 
     with stage("Scaling the priors"):
-        # A prior whose own parameters are learned is part of the model; theirs are the ones to scale.
-        priors = {
-            f"prior of {p.name}": own
-            for p, own in zip(space.free, space.log_prior(flat).T, strict=True)
-            if not p.parents
-        }
+        priors = {f"prior of {name}": density for name, density in fit.log_priors().items()}
         densities = {
             "prior": np.sum(list(priors.values()), axis=0),
             "likelihood": fit.total_log_likelihood(),

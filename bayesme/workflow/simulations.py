@@ -56,7 +56,9 @@ def simulated_sets(model: Specification, values: Array, rng: np.random.Generator
 def to_arviz(fit: BayesianResults, draws: int | None, seed: int) -> xr.DataTree:
     """Return `idata` with the predictive groups, in which a unit has one number, as it has in the log-likelihood."""
     fit.model.refuse_under_survey("to_arviz(), which simulates the sample,")
-    model, rng, kept = fit.model, np.random.default_rng([seed, 4]), fit.thinned(draws)
+    model, rng = fit.model, np.random.default_rng([seed, 4])
+    # Three groups have a value for every unit.
+    kept = fit.thinned(draws, 3 * len(model.observations.labels))
     observations, unit_outcome = model.observations, model.predictive_checks().unit_outcome
     name, *others = observations.observed
 
@@ -66,11 +68,13 @@ def to_arviz(fit: BayesianResults, draws: int | None, seed: int) -> xr.DataTree:
         return per_unit_dataset({name: outcomes.astype(int) if whole else outcomes}, observations.labels, leading)
 
     def predictive(values: Array) -> xr.Dataset:
+        draws = values.reshape(-1, values.shape[-1])
         with np.errstate(all="ignore"):
-            outcomes = [unit_outcome(new) for new in simulated_sets(model, values.reshape(-1, values.shape[-1]), rng)]
-        return labelled(np.reshape(outcomes, (*values.shape[:2], -1)))
+            each = map(unit_outcome, simulated_sets(model, draws, rng))
+            outcomes = np.fromiter(each, (float, np.size(unit_outcome(observations.observed))))
+        return labelled(outcomes.reshape(*values.shape[:2], -1))
 
-    groups = {key: node.to_dataset().isel(draw=kept, missing_dims="ignore") for key, node in fit.idata.children.items()}
+    groups = fit.thinned_groups(kept)
     if others:
         groups["constant_data"] = groups["observed_data"].drop_vars(per_unit_name(name))
     groups["observed_data"] = labelled(unit_outcome(observations.observed), ())

@@ -3,10 +3,13 @@
 import arviz as az
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.figure import Figure
 
 import bayesme as bm
+from bayesme.api.fit import results_of
 from bayesme.base.graphs import blocks
+from bayesme.workflow.fits import bayesian
 from tests.workflow import designs
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
@@ -23,6 +26,27 @@ def test_a_well_informed_fit_is_quiet_and_agrees_with_arviz():
     assert found.ok
     theirs = az.psense_summary(fit.idata, round_to=6).loc[found.table.index, ["prior", "likelihood"]]
     np.testing.assert_allclose(found.table[["prior", "likelihood"]], theirs, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
+def test_arviz_scales_the_same_priors_in_a_hierarchy():
+    people = bm.simulate_labs(studies=3, people=100, reassays=30, seed=1)
+    fit = bm.LabCalibration(data=people, **people.attrs["model"]).fit(seed=1, draws=250)
+    assert "lab_sd[1]" in fit.idata.posterior
+    assert "lab_sd[1]" not in fit.idata.log_prior
+    theirs = az.psense_summary(fit.idata, var_names=["x[2]", "x[3]"], round_to=6)[["prior", "likelihood"]]
+    np.testing.assert_allclose(fit.prior_sensitivity().table.loc[theirs.index, theirs.columns], theirs, atol=1e-4)
+
+
+def test_many_units_are_scored_a_few_at_a_time_and_only_at_the_draws_asked_for(monkeypatch):
+    whole, few = (regression().fit(seed=1) for _ in range(2))
+    expected = whole.loo().elpd_i, whole.to_arviz(draws=7).log_likelihood.to_dataset(), whole.predict()
+    monkeypatch.setattr(blocks, "_GATHERED", 40_000)
+    monkeypatch.setattr(bayesian, "_MOST_KEPT", 1000)
+    assert max(values.size for _, values in results_of(few).pointwise_by_units()) <= 2 * 40_000
+    xr.testing.assert_allclose(few.loo().elpd_i, expected[0])
+    xr.testing.assert_allclose(few.to_arviz(draws=7).log_likelihood.to_dataset(), expected[1])
+    np.testing.assert_allclose(few.predict(), expected[2])
 
 
 def test_a_prior_that_conflicts_with_the_data_is_named():

@@ -17,6 +17,8 @@ from bayesme.base.threads import in_threads
 
 # Numbers in one working array: enough to drown Python's overhead, few enough to stay in cache.
 CHUNK = 2**19
+# Draws times units that `by_units` gathers at a time.
+_GATHERED = 2**21
 # Having once freed a block this large, glibc keeps freed working arrays for reuse. Otherwise it returns them to
 # the system, and a fifth of the time goes in page faults.
 np.empty(4_000_000)
@@ -216,13 +218,16 @@ class PerUnit:
         kept = (some_units(block, np.flatnonzero(number[block.units] >= 0)) for block in self.blocks)
         return PerUnit(self.names, [replace(own, units=number[own.units]) for own in kept if len(own.units)], counts)
 
-    def _tasks(self, count: int, chunk: int) -> list[tuple[int, slice, slice]]:
+    def _tasks(self, count: int, chunk: int, most_units: int) -> list[tuple[int, slice, slice]]:
         tasks = []
         for i, block in enumerate(self.blocks):
             cells, size = max(1, chunk // block.width), len(block.units)
             # Several draws together, so that what depends on the data alone is shared among them.
             draws = max(1, min(count, max(min(16, cells // 64), cells // size)))
-            units = _evenly(size, max(1, cells // draws))
+            units = max(1, cells // draws)
+            if min(size, units) > most_units:
+                draws, units = min(count, cells // most_units), most_units
+            units = _evenly(size, units)
             if getattr(block.expression, "whole", False):
                 draws, units = max(1, min(count, cells // size)), size
             draws = _evenly(count, draws)
@@ -234,7 +239,13 @@ class PerUnit:
         return tasks
 
     def _run(
-        self, functions: Sequence[Any], draws: Array, seed: int, chunk: int, counts: Array | None = None
+        self,
+        functions: Sequence[Any],
+        draws: Array,
+        seed: int,
+        chunk: int,
+        counts: Array | None = None,
+        most_units: int | None = None,
     ) -> Iterator[tuple[slice, Array, list[Array]]]:
         computed = [isinstance(graph, Computed) for graph in self._graphs]
         typical = np.median(draws, axis=0) if self.is_computed else draws
@@ -258,13 +269,16 @@ class PerUnit:
             return rows, units, functions[i](draws[rows], noise, *inputs, *([] if counts is None else [counts[units]]))
 
         # On small arrays, threads spend longer waiting for the interpreter than they save.
-        return (map if len(draws) * self.cost < CHUNK else in_threads)(work, self._tasks(len(draws), chunk))
+        return (map if len(draws) * self.cost < CHUNK else in_threads)(
+            work, self._tasks(len(draws), chunk, most_units or self.size)
+        )
 
     def pieces(
-        self, draws: Array, *, seed: int = 0, progress: Stage | None = None
+        self, draws: Array, *, seed: int = 0, progress: Stage | None = None, most_units: int | None = None
     ) -> Iterator[tuple[slice, Array, Array]]:
         """Yield (which draws, which units, values), each small. The cuts do not depend on the cores."""
-        for rows, units, (result,) in self._run([graph.values for graph in self._graphs], draws, seed, CHUNK):
+        functions = [graph.values for graph in self._graphs]
+        for rows, units, (result,) in self._run(functions, draws, seed, CHUNK, most_units=most_units):
             values = np.broadcast_to(result, (len(draws[rows]), *result.shape[1:-1], len(units)))
             if progress is not None:
                 progress.done += len(values) * len(units) / self.size
@@ -299,8 +313,8 @@ class PerUnit:
 
     def by_units(self, draws: Array, *, seed: int = 0, progress: Stage | None = None) -> Iterator[tuple[Array, Array]]:
         """Yield (which units, their values at every draw), a few units at a time."""
-        gathered = []
-        for rows, units, values in self.pieces(draws, seed=seed, progress=progress):
+        gathered, most_units = [], max(1, _GATHERED // len(draws))
+        for rows, units, values in self.pieces(draws, seed=seed, progress=progress, most_units=most_units):
             gathered.append(values)
             if rows.stop >= len(draws):
                 yield units, np.concatenate(gathered)

@@ -18,6 +18,8 @@ from bayesme.joint.groups.planning import GroupPlan
 from bayesme.joint.rows import Rows
 from bayesme.joint.structure import Structure
 
+_MOST_ROWS = 3000
+
 
 class GroupPrediction:
     """`found` holds each new row's group in each factor of the fitted model, or -1.
@@ -29,7 +31,16 @@ class GroupPrediction:
         self._fitted, self._level, self._drawn = fitted, level, drawn
         self._groups = np.array([found[name] for name in fitted.rows.factors])
         patterns, pattern_of = np.unique(self._groups >= 0, axis=1, return_inverse=True)
-        self._patterns = [(known, np.flatnonzero(pattern_of.ravel() == i)) for i, known in enumerate(patterns.T)]
+        self._patterns = [
+            (known, rows)
+            for i, known in enumerate(patterns.T)
+            for rows in self._in_batches(np.flatnonzero(pattern_of.ravel() == i))
+        ]
+
+    def _in_batches(self, rows: Array) -> list[Array]:
+        """Split the rows so that few are held at every draw, keeping groups together so that each is drawn once."""
+        by_group = rows[np.lexsort(self._groups[::-1, rows])]
+        return [np.sort(batch) for batch in np.array_split(by_group, -(-len(rows) // _MOST_ROWS))]
 
     def shifts(self, names: Sequence[str], draws: Array) -> Callable[[slice], Array]:
         """Return a function from some rows to a draw of what intercepts by group add there, as (draws, rows)."""

@@ -30,6 +30,8 @@ from bayesme.workflow.fits.specification import Specification
 
 # The most numbers, draws times units, that we hold without being told to: 2 GB.
 MOST_CELLS = 250_000_000
+# The most that are kept unasked, for a later call.
+_MOST_KEPT = 25_000_000
 
 
 def summarise_draws(draws: Array, level: float) -> Array:
@@ -147,9 +149,9 @@ class BayesianResults(Results):
             warn(DataWarning("idata has no log_likelihood, which would take over 2 GB. fit.loo() does not need it."))
         return self.tree(pointwise=small)
 
-    def scores(self, likelihood: Likelihood, score: str) -> Iterator[tuple[Array, Array]]:
-        """Yield some of the units that can be left out, with the log-likelihood of each at every draw."""
-        left_out, draws = self.model.left_out, self.chains.flat
+    def scores(self, likelihood: Likelihood, score: str, draws: Array | None = None) -> Iterator[tuple[Array, Array]]:
+        """Yield some of the units that can be left out, with the log-likelihood of each at `draws`, by default all."""
+        left_out, draws = self.model.left_out, self.chains.flat if draws is None else draws
         if left_out.conditional is not None:
             blocks = left_out.conditional(score, self.integration_level)
             return PerUnit(self.space.names, blocks).by_units(draws, seed=self.seed)
@@ -162,18 +164,21 @@ class BayesianResults(Results):
         found = ((units, own) for units, own in every if units[0] < size)
         return found if counts is None else ((units, own / counts[units]) for units, own in found)
 
+    def _pointwise_at(self, draws: Array) -> Array:
+        """Return the pointwise log-likelihood, as (draws, units)."""
+        pointwise = np.empty((len(self.model.left_out.labels), len(draws)))
+        for units, values in self.scores(self.model.likelihood, "all", draws):
+            pointwise[units] = values.T
+        return pointwise.T
+
     @cached_property
     def _pointwise(self) -> Array:
-        """(draws, units): the pointwise log-likelihood."""
-        pointwise = np.empty((len(self.model.left_out.labels), len(self.chains.flat)))
-        for units, own in self.scores(self.model.likelihood, "all"):
-            pointwise[units] = own.T
-        return pointwise.T
+        return self._pointwise_at(self.chains.flat)
 
     def pointwise_by_units(self) -> Iterator[tuple[Array, Array]]:
         """Some units at a time; kept for the next caller, unless they are many."""
         count = len(self.model.left_out.labels)
-        if len(self.chains.flat) * count > MOST_CELLS // 10:
+        if len(self.chains.flat) * count > _MOST_KEPT:
             return self.scores(self.model.likelihood, "all")
         pointwise = self._pointwise.T
         return ((units, pointwise[units].T) for units in np.array_split(np.arange(count), 1 + count // 100))
@@ -187,44 +192,66 @@ class BayesianResults(Results):
             pieces = pointwise_by_units(self.model.likelihood, self.integration_level, self.chains.flat)
         return np.sum([own.sum(axis=1) for _, own in pieces], axis=0)
 
+    def log_priors(self) -> dict[str, Array]:
+        """Return the log density of each prior that power-scaling should move, at every draw.
+
+        A prior whose own parameters are learned, as that of the labs' SDs is, belongs to the model and is left out.
+        """
+        densities = zip(self.space.free, self.space.log_prior(self.chains.flat).T, strict=True)
+        return {parameter.name: density for parameter, density in densities if not parameter.parents}
+
+    def _log_likelihood_group(self, pointwise: Array) -> xr.Dataset:
+        observations, left_out = self.model.observations, self.model.left_out
+        shaped = left_out.each(pointwise).reshape(len(self.chains.values), -1, left_out.size)
+        group = per_unit_dataset({next(iter(observations.observed)): shaped}, left_out.each_label)
+        scored = {"unit": left_out.unit, "observed": list(observations.observed), "given": observations.given}
+        group.attrs["scores"] = json.dumps(scored)
+        return group
+
+    def thinned_groups(self, kept: Array) -> dict[str, xr.Dataset]:
+        """Return the groups of `idata` at some draws of each chain, without ever holding many units at the others."""
+        is_large = len(self.chains.flat) * self.model.left_out.size > _MOST_KEPT
+        tree = self.tree(pointwise=False) if is_large else self.idata
+        groups = {
+            name: node.to_dataset().isel(draw=kept, missing_dims="ignore") for name, node in tree.children.items()
+        }
+        if is_large:
+            pointwise = self._pointwise_at(self.chains.values[:, kept].reshape(-1, len(self.space.names)))
+            groups["log_likelihood"] = self._log_likelihood_group(pointwise).assign_coords(draw=kept)
+        return groups
+
     def tree(self, *, pointwise: bool) -> xr.DataTree:
         space, observations, chains = self.space, self.model.observations, self.chains
         free, shape = [parameter.name for parameter in space.free], chains.values.shape[:2]
+        log_priors = self.log_priors()
         groups = {
             "posterior": as_dataset(free, chains.values[:, :, space.positions(free)]),
-            "log_prior": as_dataset(free, space.log_prior(chains.flat).reshape(*shape, -1)),
+            "log_prior": as_dataset([*log_priors], np.column_stack([*log_priors.values()]).reshape(*shape, -1)),
             "observed_data": per_unit_dataset(observations.observed, observations.labels, ()),
         }
         groups["posterior"].update({stored_name(n): (("chain", "draw"), x) for n, x in self.totals.items()})
         stats = {name: (("chain", "draw"), array) for name, array in chains.stats.items()}
         groups["sample_stats"] = xr.Dataset(stats, groups["posterior"].coords)
         if pointwise and self.model.sampling is None:
-            left_out = self.model.left_out
-            named = {next(iter(observations.observed)): left_out.each(self._pointwise).reshape(*shape, -1)}
-            scored = {
-                "unit": left_out.unit,
-                "observed": list(observations.observed),
-                "given": observations.given,
-            }
-            groups["log_likelihood"] = per_unit_dataset(named, left_out.each_label)
-            groups["log_likelihood"].attrs["scores"] = json.dumps(scored)
+            groups["log_likelihood"] = self._log_likelihood_group(self._pointwise)
         groups["posterior"].attrs.update(
             inference_library="bayesme", inference_library_version=__version__, sampler=self.sampler
         )
         return xr.DataTree.from_dict(groups)
 
-    def thinned(self, draws: int | None) -> Array:
-        """Return which draws of each chain to keep for a result that has a value for every unit."""
+    def thinned(self, draws: int | None, per_draw: int) -> Array:
+        """Return which draws of each chain to keep for a result that has `per_draw` numbers at each."""
         chains, total, _ = self.chains.values.shape
         if draws is None:
-            draws = max(1, MOST_CELLS // (chains * len(self.model.observations.labels)))
+            draws = max(1, MOST_CELLS // (chains * per_draw))
             if draws < total:
                 warn(DataWarning(f"Thinned to {draws} draws a chain, to stay within 2 GB. Pass draws= to choose."))
         return np.linspace(0, total - 1, min(total, whole_number("draws", draws, 1))).astype(int)
 
     def latent(self, *, draws: int | None = None, seed: int | None = None) -> xr.Dataset:
         chains, _, size = self.chains.values.shape
-        kept = self.thinned(draws)
+        rows = max(len(self.model.observations.labels), len(self.model.table))
+        kept = self.thinned(draws, rows * max(1, len(self.model.true_value_models)))
         values = self.chains.values[:, kept].reshape(-1, size)
         with stage("Drawing the true values"), explained("used to draw the true values"):
             seed = self.seed if seed is None else choose_seed(seed)
