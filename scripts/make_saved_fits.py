@@ -8,6 +8,7 @@ import json
 import sys
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -232,10 +233,9 @@ def expected(fit: bm.Fit) -> dict:
         "predicted": None,
     }
     options = {"times": [0.5]} if fit.model.formula.startswith("Surv") else {}
-    try:
+    # Some methods and error models predict nothing from readings.
+    with suppress(bm.ModelError):
         found |= {"predicted": fit.predict(**options).estimate[:4].tolist(), "predict_options": options}
-    except bm.ModelError:
-        pass
     likelihood = model.likelihood.at(results.integration_level)
     if fit.method == "mle":
         found["maximum"] = float(likelihood.total(results.point[None])[0])

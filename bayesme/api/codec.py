@@ -2,8 +2,8 @@
 
 import base64
 import datetime
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -27,6 +27,19 @@ class Storable:
     @classmethod
     def _restored(cls, **arguments: Any) -> Self:
         raise NotImplementedError
+
+
+def map_tables(argument: Any, change: Callable[[pd.DataFrame], pd.DataFrame]) -> Any:
+    """Return a constructor's argument with `change` applied to every table inside it."""
+    if isinstance(argument, pd.DataFrame):
+        return change(argument)
+    if isinstance(argument, Mapping):
+        return {key: map_tables(value, change) for key, value in argument.items()}
+    if isinstance(argument, Storable):
+        return argument._restored(**map_tables(argument._stored(), change))
+    if isinstance(study := getattr(argument, "validation", None), ValidationStudy):
+        return replace(argument, validation=ValidationStudy(change(study.table), study.true))
+    return argument
 
 
 def _column(values: pd.Series | pd.Index) -> Any:

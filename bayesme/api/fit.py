@@ -1,7 +1,7 @@
 """What every fit can do, whatever its design and method."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -210,10 +210,13 @@ class Fit(BayesianMethods, Printable):
         """
         return self._maximised("aic").aic
 
-    def save(self, path: str | os.PathLike[str], *, log_likelihood: bool = True) -> None:
-        """Save the fit as one netCDF file, for `load` or for ArviZ. **The file holds the model's whole table of data.**
+    def save(
+        self, path: str | os.PathLike[str], *, log_likelihood: bool = True, keep: Sequence[str] | str | None = None
+    ) -> None:
+        """Save the fit as one netCDF file, for `load` or for ArviZ.
 
-        If saving fails, any earlier file at `path` is left whole.
+        **The file holds every row of the columns that the model uses, and the rows' labels.** It replaces an earlier
+        saved fit at `path`, but no other file. If saving fails, the earlier one is left whole.
 
         Parameters
         ----------
@@ -221,6 +224,8 @@ class Fit(BayesianMethods, Printable):
         log_likelihood : bool
             Whether to keep a Bayesian fit's pointwise log-likelihood, which is most of the file. Only a program that
             opens the file with ArviZ needs it: a fit from `load` recomputes it.
+        keep : list of str or "all", optional
+            More columns to store, for a later `Model.update`; or "all", for the whole table.
 
         Examples
         --------
@@ -228,7 +233,7 @@ class Fit(BayesianMethods, Printable):
         """
         if not isinstance(log_likelihood, bool | np.bool_):
             raise ModelError(f"log_likelihood is True or False, not {log_likelihood!r}.")
-        save(self._results, path, bool(log_likelihood))
+        save(self._results, path, bool(log_likelihood), keep)
 
     def report(
         self,
@@ -242,6 +247,7 @@ class Fit(BayesianMethods, Printable):
         Parameters
         ----------
         path : str or path
+            An earlier page there is replaced, but no other file.
         others : dict, optional
             Fits to set beside this one, by name. By default the naive one and the design's main reference estimator;
             or for a fit that the command line saved, the analysis file's other methods.

@@ -1,7 +1,7 @@
 """What every design's model can do."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial, wraps
 from typing import Any, Self
 
@@ -48,7 +48,9 @@ def _keeping_choices(build: Callable[..., None]) -> Callable[..., None]:
         with choices.building(vars(self).setdefault("_bayesme_choices", choices.fresh())), explained("built"):
             build(self, *args, **kwargs)
             if type(self).__init__ is wrapper:
-                self._bayesme_screening = _screen(specification_of(self))
+                # Recorded, since the screening looks at whole rows and a saved fit keeps only some columns.
+                texts = choices.recorded("screening", lambda: [*map(str, _screen(specification_of(self)))])
+                self._bayesme_screening = [*map(DataWarning, texts)]
                 warn(*self._bayesme_screening)
 
     return wrapper
@@ -94,6 +96,7 @@ class Model(Printable):
     # The rest of this class's own attributes have a prefix, to leave every plain name to its subclasses.
     _bayesme_choices: choices.Choices
     _bayesme_screening: Sequence[BayesmeWarning] = ()
+    _bayesme_columns: Collection[str] | None = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -118,12 +121,15 @@ class Model(Printable):
         table = next((own for own in self._arguments.values() if isinstance(own, pd.DataFrame)), pd.DataFrame())
         names = [] if formula is None else [*columns_in(formula.outcomes), *formula.covariates]
         likelihood = self._bayesme_likelihood()
+        # A subclass from outside may read columns that its parent design does not.
+        is_built_in = type(self).__module__.startswith("bayesme.")
         return Specification(
             design=type(self).__name__,
             arguments=self._arguments,
             choices=self._bayesme_choices,
             formula=formula,
             table=table,
+            columns=self._bayesme_columns if is_built_in else None,
             variables={name: table[name] for name in names if name in table},
             likelihood=likelihood,
             observations=self._observations,

@@ -3,15 +3,19 @@
 import hashlib
 import json
 import os
+from collections.abc import Mapping
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import numpy as np
 import xarray as xr
 
 from bayesme.api.codec import encode
+from bayesme.api.kept_columns import arguments_to_save
 from bayesme.base.arrays import Array
-from bayesme.base.files import write_whole
+from bayesme.base.files import refuse_to_replace, write_whole
 from bayesme.base.parameters.space import Parameter
 from bayesme.base.version import __version__
 from bayesme.workflow.fits.bayesian import BayesianResults
@@ -31,12 +35,12 @@ def _parameter(parameter: Parameter) -> dict[str, Any]:
     return own if parameter.from_user else own | {"prior": prior and [prior.distribution, dict(prior.parameters)]}
 
 
-def _describe(fit: Results) -> dict[str, Any]:
+def _describe(fit: Results, arguments: Mapping[str, Any]) -> dict[str, Any]:
     model = fit.model
     others = fit.report_others
     return {
         "design": model.design,
-        "arguments": model.arguments,
+        "arguments": arguments,
         "edition": model.choices.edition,
         "choices": model.choices.made,
         "parameters": {parameter.name: _parameter(parameter) for parameter in model.space.parameters},
@@ -109,8 +113,23 @@ def _encoding(array: xr.DataArray) -> dict[str, Any]:
     return {"fletcher32": True, "zlib": True, "shuffle": True, **chunks}
 
 
-def save(fit: Results, path: str | os.PathLike[str], log_likelihood: bool) -> None:
-    text = json.dumps(encode(_describe(fit)), allow_nan=False).encode()
+def _is_saved_fit(path: Path) -> bool:
+    try:
+        with h5netcdf.File(path, "r", phony_dims="sort") as file:
+            return "bayesme_format" in file.attrs
+    except OSError:
+        return False
+
+
+def check_destination(path: str | os.PathLike[str]) -> None:
+    """Refuse a path that holds any file but an earlier saved fit."""
+    refuse_to_replace(path, _is_saved_fit, "a saved fit", "fit.nc")
+
+
+def save(fit: Results, path: str | os.PathLike[str], log_likelihood: bool, keep: Any) -> None:
+    check_destination(path)
+    record = _describe(fit, arguments_to_save(fit.model, keep))
+    text = json.dumps(encode(record), allow_nan=False).encode()
     groups = {
         "/": xr.Dataset(attrs={"bayesme_format": FORMAT, "bayesme_version": __version__}),
         **_for_arviz(fit, log_likelihood),

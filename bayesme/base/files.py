@@ -4,13 +4,14 @@ import os
 import secrets
 import shutil
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
 import pandas as pd
 
-from bayesme.base.exceptions import ModelError
+from bayesme.base.exceptions import DataError, ModelError
 
 
 def as_path(path: Any) -> Path:
@@ -18,6 +19,18 @@ def as_path(path: Any) -> Path:
         raise ModelError(f"The path of a file is needed here, not a {type(path).__name__}.")
     # Unlike Path.expanduser, this leaves a name such as ~$book.xlsx alone.
     return Path(os.path.expanduser(path))
+
+
+def refuse_to_replace(
+    path: str | os.PathLike[str], is_replaceable: Callable[[Path], bool], kind: str, example: str
+) -> None:
+    """Refuse to write over a file of another `kind`, such as the user's own table. An empty one has nothing to lose."""
+    target = as_path(path).resolve()
+    if target.is_file() and target.stat().st_size and not is_replaceable(target):
+        raise DataError(
+            f"{path} already exists and is not {kind}, so writing would overwrite it. Nothing was written. Give "
+            f"another name, such as {example!r}; or delete that file first."
+        )
 
 
 def _lock(file: IO[bytes]) -> None:

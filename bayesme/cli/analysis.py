@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import bayesme as bm
+from bayesme.api.kept_columns import columns_to_keep
 from bayesme.api.model import specification_of
 from bayesme.base.arguments import choose, choose_seed
 from bayesme.base.exceptions import DataError, ModelError, listing, suggestion
@@ -79,7 +80,7 @@ class Analysis:
     options: Mapping[str, Mapping[str, Any]]
     inputs: list[Path]
     per: Mapping[str, float] | None
-    save: Mapping[str, bool]
+    save: Mapping[str, Any]
 
 
 class _Reader:
@@ -146,7 +147,7 @@ def read_analysis(path: Path) -> Analysis:
 
     save = _table(settings.get("save", {}), "save", "{log_likelihood = false}")
     _check_keys(bm.Fit.save, save, "[save]", skip=2)
-    if not all(isinstance(value, bool) for value in save.values()):
+    if not isinstance(save.get("log_likelihood", True), bool):
         raise ModelError("log_likelihood in [save] is true or false, with no quotation marks.")
 
     reader = _Reader(path.parent, _table(settings.get("read", {}), "read", '{decimal = ","}'))
@@ -180,6 +181,7 @@ def read_analysis(path: Path) -> Analysis:
     # So that a mistake in the last method costs no waiting.
     for method in methods:
         specification_of(model).check_request(method, options.get(method, {}))
+    columns_to_keep(specification_of(model), save.get("keep"))
     return Analysis(
         model,
         list(dict.fromkeys(methods)),

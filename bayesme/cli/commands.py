@@ -138,6 +138,7 @@ def fit(
         import pandas as pd
 
         from bayesme.api.fit import results_of
+        from bayesme.api.saving import check_destination
         from bayesme.base.display import report_text
         from bayesme.base.files import write_csv
         from bayesme.cli.analysis import read_analysis
@@ -148,6 +149,7 @@ def fit(
             raise DataError(
                 f"The results would overwrite {listing(clashes)}, which the analysis reads. Give another --out."
             )
+        check_destination(saved)
         out.mkdir(parents=True, exist_ok=True)
         fits = {
             method: plan.model.fit(method, seed=plan.seed, **plan.options.get(method, {})) for method in plan.methods
@@ -178,13 +180,13 @@ def report(
     with _plainly():
         bm = _load()
         from bayesme.api.fit import results_of
+        from bayesme.workflow.report.page import check_destination
 
         loaded, out = (
             results_of(bm.load(saved)),
             out or saved.with_name("report.html" if saved.stem == "fit" else f"{saved.stem}.html"),
         )
-        if out.resolve() == saved.resolve() or (out.exists() and out.suffix.lower() not in (".html", ".htm")):
-            raise DataError(f"The report would overwrite {out}, which is not a page. Give another --out.")
+        check_destination(out)
         if loaded.date is None and out.exists() and not (kept := out.with_stem(f"{out.stem}-earlier")).exists():
             shutil.copy2(out, kept)
             _complain(

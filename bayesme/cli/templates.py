@@ -105,6 +105,7 @@ seed = 1
 {_BODIES[design]}
 [save]
 log_likelihood = false           # keeps fit.nc small; bayesme recomputes it, but ArviZ alone cannot
+# keep = "all"                   # fit.nc holds only the columns that the model uses; or list some more
 
 [priors]                         # the report lists every name, with its default
 # Intercept = {{ distribution = "Normal", mu = 0, sigma = 10 }}

@@ -1,6 +1,7 @@
 """Where a table came from, and what its reader said. Both travel in the frame's attrs, as plain JSON values."""
 
 import hashlib
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,7 +20,13 @@ VERBATIM = "bayesme_verbatim"
 """The columns whose labels the user asked to keep as written."""
 UNCOMPUTED = "bayesme_uncomputed"
 """The columns that hold spreadsheet formulas with no stored value."""
-_KEYS = NOTICES, ORIGIN, VERBATIM, UNCOMPUTED
+UNIT = "bayesme_unit"
+"""What the index labels name, where that is not a row of the user's table: "animal"."""
+LAYOUT = "bayesme_layout"
+"""The columns that every model of the table uses: the ids and the occasions of a log of captures."""
+TRIMMED = "bayesme_trimmed"
+"""True if the table lost columns when its fit was saved."""
+_KEYS = NOTICES, ORIGIN, VERBATIM, UNCOMPUTED, UNIT, LAYOUT, TRIMMED
 
 
 @dataclass(frozen=True)
@@ -63,9 +70,49 @@ def carried(table: Any) -> dict[str, Any]:
     return {key: table.attrs[key] for key in _KEYS if key in table.attrs}
 
 
+def _without_cells(notice: str, columns: Collection[str]) -> str:
+    """Return a warning on some other column cut short before it quotes any cell, and any other warning as it is."""
+    about = re.search(r"""\b[Cc]olumn ('[^']*'|"[^"]*")[^'"]*""", notice)
+    if about is None or about.end() == len(notice) or about[1] in map(repr, columns):
+        return notice
+    sentences, stop, _ = notice[: about.end()].rpartition(". ")
+    return f"{sentences}." if stop else f"Reading the file drew a warning on column {about[1]}, which is not used here."
+
+
+def notices_about(table: Any, columns: Collection[str] | None) -> list[str]:
+    """Return the reader's warnings, which quote no cell but those of `columns`. Other cells may be people's names.
+
+    With None, every column is in use.
+    """
+    notices = getattr(table, "attrs", {}).get(NOTICES, ())
+    return list(dict.fromkeys(text if columns is None else _without_cells(text, columns) for text in notices))
+
+
+def with_only(frame: pd.DataFrame, columns: Collection[str]) -> pd.DataFrame:
+    """Return the table with only those of `columns` that it has, and with no cell of the others in its attrs."""
+    kept = frame.loc[:, [name in columns for name in frame.columns]]
+    if kept.shape == frame.shape:
+        return frame
+    kept.attrs = carried(frame) | {NOTICES: notices_about(frame, columns), TRIMMED: True}
+    for key in {VERBATIM, UNCOMPUTED} & set(kept.attrs):
+        kept.attrs[key] = [name for name in kept.attrs[key] if name in columns]
+    if ORIGIN in kept.attrs:
+        kept.attrs[ORIGIN] = kept.attrs[ORIGIN] | {"fingerprint": _fingerprint(kept)}
+    return kept
+
+
+def trimming_hint(frame: pd.DataFrame) -> str:
+    """Return a sentence for a message on a missing column, if saving may have left that column out."""
+    if not frame.attrs.get(TRIMMED):
+        return ""
+    return (
+        " A saved fit has only the columns that its model used: save it with keep=, or give update() the whole table."
+    )
+
+
 def places(table: pd.DataFrame | pd.Series, labels: Sequence[Any]) -> str:
     """Name rows by their lines in the file, or else by their index labels."""
-    origin, unit, file = table.attrs.get(ORIGIN), "row", ""
+    origin, unit, file = table.attrs.get(ORIGIN), table.attrs.get(UNIT, "row"), ""
     if origin is not None and origin["runs"] and table.index.dtype.kind == "i":
         starts, shifts = np.array(origin["runs"].split(), dtype=int).reshape(-1, 2).T
         labels = pd.unique(labels + shifts[np.searchsorted(starts, labels, side="right") - 1]).tolist()

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
-from bayesme.base.choices import recorded
+from bayesme.base.choices import recorded, since
 from bayesme.base.exceptions import DataError, DataWarning, listing, suggestion
 from bayesme.data import source, spellings
 
@@ -38,7 +38,7 @@ def require(frame: pd.DataFrame, names: Iterable[str], role: str) -> None:
         if name not in frame.columns:
             raise DataError(
                 f"{role} uses {name!r}, which is not a column.{suggestion(name, frame.columns)} "
-                f"The columns are {listing(frame.columns)}."
+                f"The columns are {listing(frame.columns)}.{source.trimming_hint(frame)}"
             )
         if name in frame.attrs.get(source.UNCOMPUTED, ()) and frame[name].isna().all():
             raise DataError(source.uncomputed_message([name]))
@@ -106,6 +106,9 @@ def covariate(frame: pd.DataFrame, name: str, *, categorical: bool) -> Any:
     if not is_text(column):
         values = numbers(frame, name)
         plain = column.infer_objects().to_numpy()
+        if plain.dtype.kind in "iu" and plain.dtype.itemsize < 8 and since(6):
+            # Arithmetic on a narrow integer would wrap around.
+            plain = plain.astype(np.int64)
         return plain if categorical and plain.dtype != object else values
     if not categorical:
         _refuse_dates(frame, name)

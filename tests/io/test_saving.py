@@ -61,8 +61,9 @@ def test_every_kind_of_column_index_and_error_survives(tmp_path):
     fit = bm.ErrorRegression("y ~ u + level + I(v / 2)", data, errors={"u": error}, priors={"sigma": 3}).fit(
         seed=1, draws=100, sampler="laplace"
     )
-    fit.save(tmp_path / "fit.nc")
+    fit.save(tmp_path / "fit.nc", keep="all")
     loaded = bm.load(tmp_path / "fit.nc")
+    assert list(loaded.model._arguments["data"]) == list(data)
     assert (str(loaded), str(loaded.model)) == (str(fit), str(fit.model))
     for name, column in loaded.model._arguments["data"].items():
         assert column.dropna().to_dict() == data[name].dropna().to_dict()
@@ -196,9 +197,14 @@ def test_a_file_without_the_log_likelihood_is_small_and_as_good(tmp_path):
 
 
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.nc")), ids=lambda path: path.stem)
-def test_fits_saved_by_earlier_releases_open(path):
+def test_fits_saved_by_earlier_releases_open(path, tmp_path):
     """Never regenerate these. A new format adds files of its own."""
     fit, expected = bm.load(path), json.loads(path.with_suffix(".json").read_text())
+    # Saved again, it has only the columns that it uses, which must be all that it needs.
+    fit.save(tmp_path / "again.nc", log_likelihood=False)
+    again = bm.load(tmp_path / "again.nc")
+    assert (str(again), str(again.model)) == (str(fit), str(fit.model))
+    assert_as_it_was(again, expected)
     np.testing.assert_allclose(fit.summary().estimate[list(expected["estimate"])], list(expected["estimate"].values()))
     assert_as_it_was(fit, expected)
     if "lower" not in expected:

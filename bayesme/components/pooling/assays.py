@@ -96,16 +96,26 @@ def drift_warnings(readings: Readings) -> list[BayesmeWarning]:
     return [AssumptionWarning(message)]
 
 
-def assay_columns(name: str, pools: Pools, arguments: Mapping[str, Any]) -> dict[str, pd.Series]:
-    """Return the columns of the readings and of their settings, with a value for each time that one was recorded."""
-    error, assays, people = arguments["error"], arguments["assays"], pools.people
+def _assay_names(name: str, arguments: Mapping[str, Any]) -> list[str]:
+    """Return the names of the columns that hold the readings and their settings."""
+    error = arguments["error"]
     settings = [getattr(error, "sd", None), getattr(error, "mean", None), arguments["limit"]]
     settings += getattr(error, "parameters", {}).values()
-    found = {}
-    for column in [*(getattr(error, "replicates", None) or [name]), *settings]:
-        if isinstance(column, str) and assays is not None and column in assays:
+    return [*(getattr(error, "replicates", None) or [name]), *(value for value in settings if isinstance(value, str))]
+
+
+def pool_columns(name: str, arguments: Mapping[str, Any]) -> list[str]:
+    """Return the names of all the columns that describe the pools, in either table."""
+    return [arguments["pool"], *filter(None, [arguments["volume"]]), *_assay_names(name, arguments)]
+
+
+def assay_columns(name: str, pools: Pools, arguments: Mapping[str, Any]) -> dict[str, pd.Series]:
+    """Return the columns of the readings and of their settings, with a value for each time that one was recorded."""
+    assays, people, found = arguments["assays"], pools.people, {}
+    for column in _assay_names(name, arguments):
+        if assays is not None and column in assays:
             found[column] = assays[column]
-        elif isinstance(column, str):
+        else:
             known = people[column].notna().to_numpy()
             found[column] = people[column][known][~pd.Index(pools.pool[known]).duplicated()]
     return found

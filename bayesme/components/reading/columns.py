@@ -14,7 +14,7 @@ from bayesme.components.reading import categories, numbers
 from bayesme.components.reading.covariate import CovariateReadings, reading_columns, validation_column
 from bayesme.components.reading.depends_on import DependsOn, OutcomeTerm, columns_depended_on
 from bayesme.components.structure.grouping import Groups
-from bayesme.data import table
+from bayesme.data import source, table
 
 
 def check_errors(errors: Any) -> dict[str, ErrorModel]:
@@ -41,10 +41,22 @@ def columns_used(name: str, error: ErrorModel, frame: pd.DataFrame) -> list[str]
         raise ModelError(
             f"errors= describes {name!r}, which is not a column.{suggestion(name, frame.columns)} Its key must be "
             "the column of readings (put any transform in the formula), or a new name given with replicates=."
+            + source.trimming_hint(frame)
         )
     used = [*reading_columns(name, error), *filter(None, [validation_column(error)]), *setting_columns(name, error)]
     table.require(frame, used, f"The error model of {name!r}")
     return used
+
+
+def columns_named(errors: Mapping[str, ErrorModel]) -> list[str]:
+    """Return the columns that these error models may read, in the main table or in a validation study."""
+    names: list[str] = []
+    for name, error in errors.items():
+        names += [name, *reading_columns(name, error), *setting_columns(name, error), *columns_depended_on(error)]
+        validation = getattr(error, "validation", None)
+        if validation is not None:
+            names.append(validation.true if isinstance(validation, ValidationStudy) else validation)
+    return names
 
 
 def _columns(name: str, error: ErrorModel, frame: pd.DataFrame) -> list[str]:

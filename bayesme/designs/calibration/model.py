@@ -141,6 +141,7 @@ class LabCalibration(JointDesign):
             "family": family,
         }
         self._arguments["priors"] = dict(priors) if isinstance(priors, Mapping) else {}
+        self._bayesme_columns = {*parsed.columns, *covariates, *filter(None, columns.values())}
         checks.check_identified(people, self._arguments)
 
         edges = check_cuts(cuts, people.mean_reading, exposure)

@@ -15,7 +15,7 @@ from bayesme.base.exceptions import BayesmeWarning, DataError, ModelError, listi
 from bayesme.base.parameters.priors import Prior, apply_priors
 from bayesme.components.error_models import ErrorModel, Misclassified
 from bayesme.components.reading.categories import read_codes, with_levels
-from bayesme.components.reading.columns import columns_used
+from bayesme.components.reading.columns import columns_named, columns_used
 from bayesme.components.reading.covariate import describe_error, validated_name
 from bayesme.components.reading.depends_on import refuse_unidentified
 from bayesme.components.true_value import (
@@ -28,6 +28,7 @@ from bayesme.components.true_value import (
 )
 from bayesme.data import table
 from bayesme.data.frames import as_frame
+from bayesme.data.source import LAYOUT
 from bayesme.designs.capture import checks, size
 from bayesme.designs.capture.animals import Sightings, check_errors, read_animals
 from bayesme.designs.capture.assembly import assemble
@@ -174,6 +175,7 @@ class CaptureRecapture(JointDesign):
             "heterogeneity": heterogeneity,
         }
         self._arguments |= {"latent": as_given(latent), "by": by, "priors": dict(priors or {}), "missing": missing}
+        self._bayesme_columns = {*parsed.columns, *used, *columns_named(given), *seen.rows.attrs.get(LAYOUT, ())}
         self._warnings = [*animals.warnings, *checks.too_noisy(animals)]
         warn(*self._warnings)
 

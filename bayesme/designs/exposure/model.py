@@ -21,7 +21,7 @@ from bayesme.base.numerical import explained
 from bayesme.base.parameters.defaults import LOGIT_WIDTH, coefficient_parameters
 from bayesme.base.parameters.priors import Prior, apply_priors
 from bayesme.components.error_models import Additive, Classical
-from bayesme.components.pooling.assays import assay_columns, assay_lines, describe_assays
+from bayesme.components.pooling.assays import assay_columns, assay_lines, describe_assays, pool_columns
 from bayesme.components.pooling.pools import read_pools
 from bayesme.components.true_value import Latent, as_given, categories_requested, columns_requested, read_latent
 from bayesme.data import screening, table
@@ -151,6 +151,7 @@ class PooledExposure(Model):
         self._arguments = {"formula": formula, "data": frame, "exposure": exposure, "matched_set": matched_set}
         self._arguments |= {"assays": assays, "processing_error": processing_error, **options}
         self._arguments |= {"latent": as_given(latent), "priors": given}
+        self._bayesme_columns = {*used, *filter(None, [matched_set]), *pool_columns(exposure, self._arguments)}
 
         outcome, self._event = binary_outcome(code, pools.people)
         case, assay = (

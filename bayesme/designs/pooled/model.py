@@ -18,7 +18,7 @@ from bayesme.components.error_models import Additive, Classical
 from bayesme.components.families.catalogue import FAMILIES
 from bayesme.components.families.family import Continuous, Family
 from bayesme.components.families.gamma import GammaInverseLink
-from bayesme.components.pooling.assays import assay_columns, assay_lines, describe_assays
+from bayesme.components.pooling.assays import assay_columns, assay_lines, describe_assays, pool_columns
 from bayesme.components.pooling.defaults import weak_covariates
 from bayesme.components.pooling.pools import read_pools
 from bayesme.components.true_value import parse_exact
@@ -187,6 +187,7 @@ class PooledRegression(JointDesign):
         self._arguments = {"formula": formula, "data": frame, "family": family, "link": link, "assays": assays}
         self._arguments |= {"processing_error": processing_error, "sigma": sigma, "priors": dict(given), **options}
         self._arguments["survey"] = survey
+        self._bayesme_columns = {*self._covariates, *self._ids, *sampled.values(), *pool_columns(name, self._arguments)}
         self._warnings = [
             *pools.warnings,
             *groups.id_warnings(),

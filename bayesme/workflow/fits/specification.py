@@ -18,7 +18,7 @@ from bayesme.base.graphs.blocks import Block
 from bayesme.base.parameters.priors import prior_table
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.components.weighting.survey import Sampling
-from bayesme.data.source import NOTICES
+from bayesme.data.source import notices_about
 from bayesme.formula.parsing import WHICH_WEIGHTS, Formula
 from bayesme.inference.refinement import Likelihood
 from bayesme.joint.groups.planning import GroupPlan
@@ -53,6 +53,8 @@ class Specification:
     """None if a design from outside has a syntax of its own."""
     table: pd.DataFrame
     """The main table, as it was given."""
+    columns: Collection[str] | None
+    """The names of all that the model reads, in any of its tables. None for a design that does not declare them."""
     variables: Mapping[str, pd.Series]
     """The columns that the model uses, ids aside, with a value for each time that one was recorded."""
     likelihood: Likelihood
@@ -126,8 +128,8 @@ class Specification:
     @cached_property
     def data_warnings(self) -> list[BayesmeWarning]:
         """What was said when the data were read from their files, and screened."""
-        tables = [getattr(argument, "attrs", {}) for argument in self.arguments.values()]
-        return [*(DataWarning(text) for attrs in tables for text in attrs.get(NOTICES, ())), *self.screening]
+        notices = [text for table in self.arguments.values() for text in notices_about(table, self.columns)]
+        return [*map(DataWarning, notices), *self.screening]
 
     @property
     def methods(self) -> tuple[str, ...]:

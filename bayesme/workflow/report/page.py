@@ -7,6 +7,7 @@ import platform
 from collections.abc import Callable, Mapping
 from functools import partial
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import jinja2
@@ -17,7 +18,7 @@ from matplotlib.figure import Figure
 
 from bayesme.base.display import rounded
 from bayesme.base.exceptions import DataWarning, silenced
-from bayesme.base.files import write_whole
+from bayesme.base.files import refuse_to_replace, write_whole
 from bayesme.base.parameters.priors import prior_table
 from bayesme.base.progress import stage
 from bayesme.base.verdict import Verdict, shown_table
@@ -27,10 +28,12 @@ from bayesme.workflow.fits.bayesian import BayesianResults
 from bayesme.workflow.fits.fitting import quiet_fit
 from bayesme.workflow.fits.prediction import COLUMNS
 from bayesme.workflow.fits.results import Results
+from bayesme.workflow.fits.specification import Specification
 from bayesme.workflow.plots import plot
 from bayesme.workflow.power_scaling import prior_sensitivity
 from bayesme.workflow.predictive import check
 from bayesme.workflow.report import wording
+from bayesme.workflow.report.row_positions import by_position
 from bayesme.workflow.side_by_side import plot_estimates, side_by_side
 
 _HEADINGS = {"sd": "SD", "lower": "95% from", "upper": "to", "ess": "ESS", "r_hat": "R-hat", "mc_se": "Monte Carlo SE"}
@@ -126,12 +129,12 @@ def _files(fit: Results) -> list[str]:
     return list(dict.fromkeys(filter(None, map(source.file_name, tables))))
 
 
-def _verdict(title: str, verdict: Verdict) -> dict[str, Any]:
+def _verdict(title: str, verdict: Verdict, model: Specification) -> dict[str, Any]:
     table = shown_table(verdict)
     if "p" in table:
         # No simulation was as extreme, and 500 of them cannot show a smaller p.
         table = table.assign(p=[f"{p:.2g}" if p else "< 0.004" for p in table["p"]])
-    return {"title": title, "ok": verdict.ok, "message": verdict.message, "table": _table(table)}
+    return {"title": title, "ok": verdict.ok, "message": by_position(model, verdict.message), "table": _table(table)}
 
 
 def page(fit: Results, others: Mapping[str, Results] | None, per: Mapping[str, float] | None) -> tuple[str, list[str]]:
@@ -165,13 +168,13 @@ def page(fit: Results, others: Mapping[str, Results] | None, per: Mapping[str, f
     )
     text = template.get_template("report.html").render(
         title=model.title,
-        doubts=[str(caution) for caution in fit.warnings if not isinstance(caution, DataWarning)],
+        doubts=[by_position(model, str(caution)) for caution in fit.warnings if not isinstance(caution, DataWarning)],
         reservations=reservations,
         files=_files(fit),
         date=fit.date,
         version=fit.version,
         ratio=None if ratios is None else model.ratio,
-        notices=[str(caution) for caution in fit.warnings if isinstance(caution, DataWarning)],
+        notices=[by_position(model, str(caution)) for caution in fit.warnings if isinstance(caution, DataWarning)],
         sentences=sentences,
         answers=answers,
         picture=_picture(partial(plot, fit)),
@@ -182,12 +185,12 @@ def page(fit: Results, others: Mapping[str, Results] | None, per: Mapping[str, f
         priors=_table(prior_table(model.space)) if isinstance(fit, BayesianResults) else None,
         comparison=_comparison(fits, fit, ratios) if others else None,
         comparison_notes=[
-            f"{name}: {caution}"
+            f"{name}: {by_position(own.model, str(caution))}"
             for name, own in others.items()
             for caution in own.warnings
             if str(caution) not in map(str, fit.warnings)
         ],
-        verdicts=[_verdict(title, verdict) for title, verdict in verdicts.items()],
+        verdicts=[_verdict(title, verdict, model) for title, verdict in verdicts.items()],
         notes=fit.notes(),
         methods=methods,
         citations=citations,
@@ -198,10 +201,22 @@ def page(fit: Results, others: Mapping[str, Results] | None, per: Mapping[str, f
     return text, reservations
 
 
+def _is_page(path: Path) -> bool:
+    """Return whether it is named as a web page, or begins as a report does."""
+    with path.open("rb") as file:
+        return path.suffix.lower() in (".html", ".htm") or file.read(100).lstrip().startswith(b"<!doctype html>")
+
+
+def check_destination(path: str | os.PathLike[str]) -> None:
+    """Refuse a path that holds any file but a page."""
+    refuse_to_replace(path, _is_page, "a page", "report.html")
+
+
 def write_report(
     fit: Results, path: str | os.PathLike[str], others: Mapping[str, Results] | None, per: Mapping[str, float] | None
 ) -> list[str]:
     """Write the page, and return the titles of the checks that were not passed."""
+    check_destination(path)
     # Whatever there is to say is said on the page.
     with stage("Writing the report"), silenced():
         text, reservations = page(fit, others, per)
