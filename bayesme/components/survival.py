@@ -17,7 +17,7 @@ from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.space import Parameter
 from bayesme.components.families.survival import Cox, ProportionalHazards, Weibull
 from bayesme.components.ordinary.cox import CoxGlm
-from bayesme.formula.follow_up import FollowUp
+from bayesme.formula.follow_up import TIE_TOLERANCE, FollowUp
 from bayesme.inference.risk_sets import RiskSets
 
 SURVIVAL_FAMILIES = ("cox", "weibull")
@@ -143,7 +143,7 @@ class Survival:
             )
         rows, each = np.repeat(np.arange(len(frame)), len(listed)), np.tile(np.array(listed, dtype=float), len(frame))
         ends = pd.Series(self.sets.time).groupby(self.sets.stratum).max().to_numpy()[strata]
-        if not self.family.has_density and max(listed) > ends.min():
+        if not self.family.has_density and max(listed) > ends.min() * (1 + 10 * TIE_TOLERANCE):
             raise ModelError(
                 f"A Cox model says nothing past the end of follow-up, which is {ends.min():g} for some of these rows. "
                 "Ask for earlier times, or extrapolate with family='weibull'."

@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import DataError
 from bayesme.data import table
+
+_NEIGHBOURS, _SMALLEST_PILE, _MOST_LABS = 5, 5, 20
 
 
 def split_limits(source: pd.DataFrame, readings: Sequence[str], limit: Any) -> pd.DataFrame:
@@ -66,3 +69,59 @@ def read_censored(frame: pd.DataFrame, columns: Sequence[str], limit: float | st
         stated = np.unique(limits[~np.isnan(limits)])
         limits = np.where(np.isnan(limits), np.r_[np.nan, stated][np.searchsorted(stated, raw)], limits)
     return np.where(raw <= limits, limits, raw), limits
+
+
+def _neighbours(counts: Array) -> Array:
+    """Return for each count those of the nearest values on either side, sorted."""
+    windows = sliding_window_view(np.pad(counts, _NEIGHBOURS), 2 * _NEIGHBOURS + 1)
+    return np.sort(np.delete(windows, _NEIGHBOURS, axis=1), axis=1)
+
+
+def fill_values(values: Array, fewest_distinct: int) -> dict[float, int]:
+    """Return each low value at which readings pile up, with its count, as where one number stands for non-detects.
+
+    A pile is three times as high as any neighbour that is no pile itself: two labs' fill values may lie side by side.
+    """
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) < fewest_distinct:
+        return {}
+    is_candidate = counts >= np.maximum(_SMALLEST_PILE, 3 * _neighbours(counts)[:, -2])
+    stands_out = is_candidate & (counts >= 3 * _neighbours(counts * ~is_candidate)[:, -1])
+    is_pile = stands_out & (counts >= 0.02 * len(values))
+    if is_pile.all() or not is_pile.any():
+        return {}
+    is_high = distinct > np.median(np.repeat(distinct[~is_pile], counts[~is_pile]))
+    # Rounding to favourite digits makes piles too, but among the high values as well. One at the top is a ceiling.
+    if (stands_out & is_high)[:-1].any():
+        is_pile[0] &= counts[0] >= 3 * _neighbours(counts)[0, -1]
+        is_pile[1:] = False
+    is_pile &= ~is_high
+    return dict(zip(distinct[is_pile].tolist(), counts[is_pile].tolist(), strict=True))
+
+
+def _are_cut_off(values: Array, limits: Array, marked: Array, blanks: int) -> bool:
+    """Return whether readings run down to their limit and stop, while enough cells are blank to be the rest."""
+    excess = np.sort((values - limits)[~np.isnan(values - limits)])
+    if marked.any() or len(excess) < 10 or excess[0] < 0:
+        return False
+    # A reading just above the limit may have been rounded to it.
+    at_limit = int((excess == 0).sum())
+    reaches_limit = 2 * excess[0] <= excess[max(9, len(excess) // 50)]
+    return bool(reaches_limit and at_limit <= len(excess) / 20 and blanks > 3 * at_limit)
+
+
+def blank_non_detects(frame: pd.DataFrame, columns: Sequence[str], limit: float | str, is_unread: Array) -> Array:
+    """Return which of the rows that are `is_unread` look like non-detects that were left blank."""
+    split = split_limits(frame, columns, limit)
+    values = np.column_stack([table.numbers(split, name) for name in columns])
+    limits = table.numbers(frame, limit) if isinstance(limit, str) else np.full(len(frame), float(limit))
+    marks = split.filter([f"{name} <" for name in columns]).notna().any(axis=1)
+    marks |= (split.filter([f"{name} is below the limit" for name in columns]) == 1).any(axis=1)
+    # One lab may mark its non-detects, and another leave them blank.
+    distinct = np.unique(limits[~np.isnan(limits)])
+    labs = [limits == value for value in distinct] if len(distinct) <= _MOST_LABS else []
+    found = np.zeros(len(frame), dtype=bool)
+    for rows in [np.ones(len(frame), dtype=bool), *labs]:
+        if _are_cut_off(values[rows], limits[rows, None], marks.to_numpy()[rows], int(is_unread[rows].sum())):
+            found |= rows & is_unread
+    return found

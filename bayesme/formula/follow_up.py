@@ -2,12 +2,14 @@
 
 import ast
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from bayesme.base.arrays import Array
+from bayesme.base.choices import since
 from bayesme.base.exceptions import DataError, ModelError, listing
 from bayesme.data import table
 from bayesme.data.dates import parse_dates
@@ -16,6 +18,8 @@ from bayesme.formula.parsing import Code, Formula, outcome_numbers
 
 ENTRY = "entry time"
 """The column that a model adds to its table, for its true values to depend on."""
+TIE_TOLERANCE = np.finfo(float).eps ** 0.5
+"""Times are tied if they differ by less than this share of their mean, as under R's coxph."""
 _WORDS = (("dead", "died", "death", "deceased", "event", "failed"), ("alive", "censored", "survived"))
 
 
@@ -36,6 +40,9 @@ class FollowUp:
     @property
     def is_delayed(self) -> bool:
         return bool(np.ptp(self.entry) > 0)
+
+    def take(self, rows: Array) -> "FollowUp":
+        return replace(self, entry=self.entry[rows], time=self.time[rows], event=self.event[rows])
 
     def variables(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
         """Return the times and the events as columns of `frame`, to be screened and described."""
@@ -59,6 +66,10 @@ def _arguments(formula: Formula) -> dict[str, Code]:
     return {
         key: Code(code.text(node)) for key, node in zip(("entry", "time", "event")[-len(nodes) :], nodes, strict=True)
     }
+
+
+def has_entry(formula: Formula) -> bool:
+    return "entry" in _arguments(formula)
 
 
 def event_code(formula: Formula) -> Code:
@@ -120,6 +131,42 @@ def _events(code: Code, frame: pd.DataFrame) -> tuple[Array, str]:
     return values, f"the event is {code.label}{' = 1' * (column is not None)}"
 
 
+def _tie_near_times(times: Array) -> Array:
+    """Give times that differ by rounding alone, as differences of decimals do, the smallest of their values."""
+    distinct, position = np.unique(times, return_inverse=True)
+    is_first = np.diff(distinct, prepend=-np.inf) > TIE_TOLERANCE * np.abs(distinct).mean()
+    return distinct[is_first][is_first.cumsum() - 1][position].reshape(times.shape)
+
+
+def refuse_gaps_of_the_censored(formula: Formula, frame: pd.DataFrame) -> None:
+    """Refuse empty cells that stand for "no event". Leaving their rows out would keep mostly those who had one."""
+    if not (formula.is_survival and since(6)):
+        return
+    codes = _arguments(formula)
+    has_status = frame[codes["event"].columns()].notna().all(axis=1).to_numpy()
+    has_time = frame[codes["time"].columns()].notna().all(axis=1).to_numpy()
+    if (has_status & has_time).all() or not has_status.any():
+        return
+    is_event = np.zeros(len(frame), dtype=bool)
+    is_event[has_status] = _events(codes["event"], frame.loc[has_status])[0] > 0
+    bias = "Leaving those rows out would keep mostly the people who had the event, and bias every hazard ratio."
+    if not has_status.all() and is_event[has_status].all():
+        raise DataError(
+            f"The event {codes['event'].label!r} is empty in {table.rows(frame, ~has_status)}, and every other row has "
+            f"the event. {bias} Where there was no event, write that, as 0, with the time of last contact."
+        )
+    censored = has_status & ~is_event
+    counts = [[(rows & ~has_time).sum(), (rows & has_time).sum()] for rows in (censored, is_event)]
+    without_time, with_time = counts[0]
+    is_selective = without_time > censored.sum() / 4 and stats.fisher_exact(counts, "greater").pvalue < 0.001
+    if is_selective or (without_time and not with_time):
+        raise DataError(
+            f"The time {codes['time'].label!r} is empty for {without_time:,} of the {censored.sum():,} who are "
+            f"censored, in {table.rows(frame, censored & ~has_time)}. {bias} Give each of them their time of last "
+            "contact, or the end of the study."
+        )
+
+
 def read_follow_up(formula: Formula, frame: pd.DataFrame) -> FollowUp:
     """The columns must exist, and have no gaps."""
     codes = _arguments(formula)
@@ -129,6 +176,8 @@ def read_follow_up(formula: Formula, frame: pd.DataFrame) -> FollowUp:
         codes["time"].label,
     )
     entry = read_entry(formula, frame)
+    if since(6):
+        entry, time = _tie_near_times(np.array([entry, time]))
 
     def refuse(wrong: Array, code: Code, cause: str, remedy: str) -> None:
         if wrong.any():

@@ -159,3 +159,20 @@ def test_a_shared_true_value_far_from_its_starting_spread(true_sd, error_sd):
     normal = stats.multivariate_normal(np.zeros(5), np.outer(loadings, loadings) + np.diag([error_sd**2, 1, 1, 1, 1]))
     expected = normal.logpdf(np.column_stack([DATA.s[::4], DATA.y.to_numpy().reshape(8, 4)]))
     assert per_unit(model, v, 0) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("shape", ["flexible", "mixture"])
+def test_a_true_value_for_each_group_that_is_a_mixture(shape):
+    errors = {"s_each": bm.Classical(sd=0.8, per="subject")}
+    model = bm.ErrorRegression("case ~ s_each + (1 | subject)", DATA, errors=errors, family="bernoulli", latent=shape)
+    v, (points, weights), true, expected = point(model), grid(61), np.linspace(-12, 12, 2401)[:, None], []
+    family = model._joint.structure.variables[0].family
+    shifts, sds, shares = family.standard({key: v[f"true_{key}[s_each]"] for key in family.keys[1:]})
+    centre, sd = v["true_intercept[s_each]"], v["true_sd[s_each]"]
+    density = stats.norm.pdf(true, centre + sd * shifts, sd * sds) @ shares
+    chance = special.expit(v["Intercept"] + v["s_each"] * true + v["sd[1|subject]"] * points)
+    for _, rows in DATA.groupby("subject"):
+        outcomes = np.prod([stats.bernoulli.pmf(y, chance) for y in rows.case], axis=0) @ weights
+        readings = stats.norm.pdf(rows.s_each, true, 0.8).prod(axis=1)
+        expected.append(np.log((density * readings * outcomes).sum() * 0.01))
+    assert per_unit(model, v, 3) == pytest.approx(expected, abs=1e-4)

@@ -31,6 +31,9 @@ class NormalMixture(Continuous):
     def _normal(self) -> Normal:
         return (LogNormal if self.on_log_scale else Normal)(self.lower, self.whole)
 
+    def roughly(self, predictor: Tensor, given: Given) -> tuple[Tensor, Tensor]:
+        return predictor, given["sigma"]
+
     def widened(self, given: Given, sd: Tensor) -> Given:
         return {**given, "added_sd": sd}
 

@@ -14,6 +14,7 @@ from bayesme.base.exceptions import (
     DataError,
     IdentificationWarning,
     ModelError,
+    in_words,
     listing,
 )
 from bayesme.base.linear import solve
@@ -25,6 +26,7 @@ from bayesme.components.measurement.readings import Readings
 from bayesme.components.pooling.moments import Moments
 from bayesme.components.pooling.pools import Pools
 from bayesme.components.structure.group_effects import GroupEffects
+from bayesme.data.detection import fill_values
 from bayesme.formula.design_matrix import DesignMatrix
 
 
@@ -139,13 +141,15 @@ def too_noisy(noise: Array, moments: Moments) -> list[BayesmeWarning]:
 
 
 def piled_up(pools: Pools, outcome: str) -> list[BayesmeWarning]:
-    """Labs often fill in non-detects with one number. Rounding makes ties too, but at the next values as well."""
-    counts = pools.assays[~pools.censored].groupby("reading")["pool"].nunique()
-    if len(counts) < 2 or counts.iloc[0] < max(5, 0.02 * len(pools.labels), 3 * counts.iloc[1:4].max()):
+    """Warn where many pools share a low reading, since labs often fill in non-detects with one number."""
+    readings = pools.assays.loc[~pools.censored, ["pool", "reading"]].drop_duplicates()["reading"].to_numpy()
+    piles = fill_values(readings, fewest_distinct=3)
+    if not piles:
         return []
+    which = "the same lowest reading" if [*piles] == [readings.min()] else "one of the same few low readings"
     message = (
-        f"{counts.iloc[0]:,} pools have the same lowest reading of {outcome!r}, {counts.index[0]:g}. If that stands "
-        "for 'below the detection limit', taking it as measured biases the slopes. Pass the limit itself, as a "
-        "number or a column, in limit=."
+        f"{sum(piles.values()):,} pools have {which} of {outcome!r}, {in_words(f'{value:g}' for value in piles)}. If "
+        "that stands for 'below the detection limit', taking it as measured biases the slopes. Pass the limit itself "
+        "in limit=: as a number, or where it differs between pools, as a column."
     )
     return [AssumptionWarning(message)]

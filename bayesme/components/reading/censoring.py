@@ -1,4 +1,4 @@
-"""Rough estimates from readings of which some are below a limit, and the signs of a limit that was not declared."""
+"""Rough estimates from readings of which some are below a limit."""
 
 from dataclasses import dataclass
 
@@ -6,9 +6,6 @@ import numpy as np
 from scipy import special, stats
 
 from bayesme.base.arrays import Array
-from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning
-from bayesme.components.error_models import Classical, Systematic
-from bayesme.components.reading.covariate import CovariateReadings
 
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -66,19 +63,3 @@ def fill_censored(values: Array, below: Array, columns: Array, *, log: bool) -> 
     own = Tobit.fit(np.log(values[known]) if log else values[known], below[known], columns[known]).filled()
     found[known] = np.exp(own) if log else own
     return np.where(below, found, values)
-
-
-def pile_warnings(readings: CovariateReadings) -> list[BayesmeWarning]:
-    """Warn where many readings share the lowest value, as when a limit or a fraction of it was written in."""
-    if not isinstance(readings.error, Classical | Systematic) or readings.limits is not None:
-        return []
-    cells = readings.raw[:, : 1 if isinstance(readings.error, Systematic) else None]
-    levels, counts = np.unique(cells[~np.isnan(cells)], return_counts=True)
-    if len(levels) < 12 or counts[0] < max(6, 0.02 * counts.sum(), 3 * counts[1:6].max()):
-        return []
-    message = (
-        f"{counts[0]:,} readings of {readings.name!r} pile up at their minimum, {levels[0]:g}, and the next is "
-        f"{levels[1]:g}. If they were below a detection limit, taking them as read biases the slopes: pass "
-        f"limit={levels[0]:g} to its error model, or the limit itself if that number only stands for it."
-    )
-    return [AssumptionWarning(message)]

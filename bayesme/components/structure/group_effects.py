@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.base.arrays import Array
+from bayesme.base.choices import since
 from bayesme.base.exceptions import DataError, DataWarning, ModelError, in_words
 from bayesme.base.parameters.defaults import correlation_parameter, sd_parameter
 from bayesme.base.parameters.space import Parameter
@@ -18,6 +19,9 @@ from bayesme.components.structure.grouping import Groups
 from bayesme.data import screening
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.formula.parsing import GroupTerm
+
+# Their SDs and correlations then stay within the formula's limit on coefficients.
+_MOST_EFFECTS = 30
 
 
 @dataclass(frozen=True)
@@ -40,8 +44,13 @@ class _Column:
         return self.matrix.matrix(self.matrix.inputs, self.matrix.typical)[self.position]
 
 
-def _columns(term: GroupTerm, frame: pd.DataFrame, design: DesignMatrix) -> list[_Column]:
+def _columns(term: GroupTerm, frame: pd.DataFrame, design: DesignMatrix, predictors: int) -> list[_Column]:
     own = DesignMatrix(term.terms, frame, dict(zip(design.latent, design.typical, strict=True)), design.levels)
+    if (count := len(own.names) * predictors) > _MOST_EFFECTS and since(6):
+        raise ModelError(
+            f"{term} gives each group {count:,} effects, and the limit is {_MOST_EFFECTS}. Before the bar stand the "
+            f"terms whose slopes differ, and after it the ids. For ids within others, write (1 | {term.factor}/id)."
+        )
     if own.has_offset:
         raise ModelError(f"An offset has no coefficient to differ by group. Take it out of {term}.")
     found = []
@@ -93,7 +102,7 @@ class GroupEffects:
         found = self
         for term in terms:
             found, factor = found.with_factor(term.columns)
-            columns = _columns(term, self.frame, design)
+            columns = _columns(term, self.frame, design, len(suffixes))
             for predictor, suffix in enumerate(suffixes):
                 for own in [columns] if term.correlated else [[column] for column in columns]:
                     names, weights = tuple(c.term for c in own), tuple(c.weights for c in own)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
+from bayesme.base.choices import since
 from bayesme.base.exceptions import DataError, ModelError, listing
 from bayesme.components.structure.factors import Factor
 from bayesme.components.structure.grouping import Groups
@@ -89,15 +90,13 @@ class Sampling:
     """Each PSU's."""
     unsampled: Array
     """The share of each stratum's PSUs that was not sampled."""
+    degrees_of_freedom: int
     remark: str = ""
 
     @classmethod
     def of_clusters(cls, clusters: Array) -> "Sampling":
-        return cls(np.ones(len(clusters)), clusters, np.zeros(clusters.max() + 1, dtype=int), np.ones(1))
-
-    @property
-    def degrees_of_freedom(self) -> int:
-        return len(self.stratum) - len(self.unsampled)
+        count = int(clusters.max()) + 1
+        return cls(np.ones(len(clusters)), clusters, np.zeros(count, dtype=int), np.ones(1), count - 1)
 
     def take(self, units: Array) -> "Sampling":
         return replace(self, weights=self.weights[units], psu=self.psu[units])
@@ -117,8 +116,25 @@ class Sampling:
         return np.vstack([(totals - centres[self.stratum]) * scale[self.stratum], outside])
 
     def describe(self) -> str:
-        strata = f" in {len(self.unsampled):,} strata" * (len(self.unsampled) > 1)
-        return f"{len(self.stratum):,} PSUs{strata}, which give {self.degrees_of_freedom:,} degrees of freedom"
+        strata = f" in {len(self.unsampled):,} strata" if len(self.unsampled) > 1 else ""
+        whole = f"{len(self.stratum):,} PSUs{strata}"
+        if self.degrees_of_freedom == len(self.stratum) - len(self.unsampled):
+            return f"{whole}, which give {self.degrees_of_freedom:,} degrees of freedom"
+        return f"{whole}, of which those that hold the rows used give {self.degrees_of_freedom:,} degrees of freedom"
+
+
+def _degrees_of_freedom(psus_used: Array, stratum: Array) -> int:
+    """Return the PSUs less the strata, counting only those that hold a unit with weight, as R's `degf` does."""
+    psus = np.unique(psus_used)
+    degrees = len(psus) - len(np.unique(stratum[psus]))
+    if degrees < 1:
+        where = "one PSU" if len(psus) == 1 else f"just one PSU in each of {len(psus):,} strata"
+        raise DataError(
+            f"The rows that are used lie in {where}, which leaves the survey design no degrees of freedom, and so no "
+            "interval. Widen the subpopulation, or merge strata. To describe just these PSUs, give Survey the weights "
+            "alone."
+        )
+    return degrees
 
 
 def _unsampled(frame: pd.DataFrame, name: str | None, strata: Groups, sampled: Array) -> Array:
@@ -179,7 +195,8 @@ def read_survey(survey: Survey, whole: pd.DataFrame, used: Array, units: Groups 
                 "weights alone; the intervals then take no account of clustering."
             )
         weights, psu = kept.total(weights) / kept.size, psu[kept.first]
-    return Sampling(weights / weights.mean(), psu, pairs[0], unsampled, remark)
+    degrees = _degrees_of_freedom(psu[weights > 0], pairs[0]) if since(6) else len(pairs[0]) - len(sampled)
+    return Sampling(weights / weights.mean(), psu, pairs[0], unsampled, degrees, remark)
 
 
 def describe_weights(frequency: str | None, survey: Survey | None, sampling: Sampling | None) -> list[str]:

@@ -13,7 +13,7 @@ from bayesme.base.exceptions import DataError, DataWarning, ModelError, listing
 from bayesme.components.structure.grouping import Groups
 from bayesme.data import screening, table
 from bayesme.formula.binary import binary_outcome
-from bayesme.formula.follow_up import ENTRY, FollowUp, read_follow_up
+from bayesme.formula.follow_up import ENTRY, FollowUp, read_follow_up, refuse_gaps_of_the_censored
 from bayesme.formula.parsing import Formula
 
 REFERENCE, LOCAL = "reference", "local"
@@ -140,6 +140,7 @@ def read_people(
             f"In the formula, {exposure!r} stands for the true value."
         )
     table.require(frame, [*code.columns(), *covariates], "The formula")
+    refuse_gaps_of_the_censored(formula, frame)
     gaps = {name: frame[name].isna() for name in [*code.columns(), *covariates, *filter(None, [study, matched_set])]}
     gaps[exposure] = np.isnan(read_readings(frame, [exposure, reference], logged=False)).all(axis=1)
     frame, cautions = table.complete(frame, gaps, missing)

@@ -18,10 +18,10 @@ from bayesme.components.measurement.readings import Readings
 from bayesme.components.measurement.sharing import by_group, once_each
 from bayesme.components.reading.agreement import category_warnings, scale_warnings
 from bayesme.components.reading.categories import check_identified
-from bayesme.components.reading.censoring import pile_warnings
 from bayesme.components.reading.columns import read_columns
 from bayesme.components.reading.covariate import CovariateReadings, reading_columns, validation_column
 from bayesme.components.reading.depends_on import columns_depended_on
+from bayesme.components.reading.non_detects import blank_warnings, pile_warnings
 from bayesme.components.reading.numbers import drift_warnings
 from bayesme.components.reading.validated import Validated, dependence_warnings
 from bayesme.components.structure.grouping import Groups
@@ -235,7 +235,7 @@ def _read(by_row: CovariateReadings, animal: Array, labels: pd.Index, cautions: 
 
 
 def _error_warnings(
-    by_row: Sequence[CovariateReadings], animals: Groups, exact: pd.DataFrame
+    by_row: Sequence[CovariateReadings], rows: pd.DataFrame, animals: Groups, exact: pd.DataFrame
 ) -> Iterator[BayesmeWarning]:
     """Yield what the readings and any validated animals say against their error models."""
     terms = {name: pd.get_dummies(own, drop_first=True) if table.is_text(own) else own for name, own in exact.items()}
@@ -245,9 +245,10 @@ def _error_warnings(
     }
     for row in by_row:
         own = by_group(row if row.levels is None else once_each(row, animals, categories=True), animals)
-        yield from (
-            [*pile_warnings(row), *scale_warnings(own)] if own.levels is None else category_warnings(own, columns)
-        )
+        if own.levels is None:
+            yield from [*pile_warnings(row), *blank_warnings(own, rows, animals), *scale_warnings(own)]
+        else:
+            yield from category_warnings(own, columns)
         if own.true_values is not None:
             yield from dependence_warnings([sample := Validated(own, terms)])
             yield from sample.shape_warnings()
@@ -287,6 +288,7 @@ def read_animals(
     frame.attrs = source.carried(rows)
     if not captures.labels.equals(rows.index):
         frame.attrs.pop(source.ORIGIN, None)
+        frame.attrs[source.UNIT] = "animal"
     gaps = table.as_saved({name: frame[name].isna() for name in exact}, len(frame))
     if gaps and missing == "raise":
         name = next(iter(gaps))
@@ -312,7 +314,8 @@ def read_animals(
     own = kept[captures.animal]
     by_row = [_read_rows(name, errors, captures.rows.loc[own]) for name in errors]
     readings = [_read(row, (kept.cumsum() - 1)[captures.animal[own]], frame.index, cautions) for row in by_row]
-    cautions += _error_warnings(by_row, Groups((kept.cumsum() - 1)[captures.animal[own]], frame.index), frame)
+    by_animal = Groups((kept.cumsum() - 1)[captures.animal[own]], frame.index)
+    cautions += _error_warnings(by_row, captures.rows.loc[own], by_animal, frame)
     histories = None if captures.histories is None else captures.histories[kept].astype(float)
     return Animals(
         frame, captures.counts[kept].astype(float), histories, captures.occasions, readings, [*unknown, *cautions]

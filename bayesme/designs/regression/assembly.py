@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.base.arrays import Array
-from bayesme.base.choices import recorded
+from bayesme.base.choices import recorded, since
 from bayesme.base.exceptions import DataError, ModelError
 from bayesme.base.linear import check_rank, chosen_columns, orthogonalising
 from bayesme.base.parameters.space import Parameter
@@ -38,7 +38,7 @@ from bayesme.designs.regression.groups import (
     with_true_effects,
     within_groups,
 )
-from bayesme.designs.regression.outcome import read_outcome
+from bayesme.designs.regression.outcome import check_categories, read_outcome
 from bayesme.designs.regression.outcome_error import outcome_term, read_with_error
 from bayesme.designs.regression.sample import UsedRows
 from bayesme.formula import domain, features
@@ -105,6 +105,8 @@ class Assembly:
             raise ModelError(
                 "A multinomial outcome has several predictors, so an offset has no one meaning. Remove it."
             )
+        if since(6):
+            check_categories(self.outcome, len(self.design.names))
         columns = self.design.matrix(self.design.inputs, self.design.typical)[:-1].T
         check_rank(self.design.names, columns)
         self.family = FAMILIES[family]() if survival is None else survival.family

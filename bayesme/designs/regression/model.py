@@ -11,12 +11,13 @@ import pandas as pd
 from bayesme.api.joint_design import JointDesign
 from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
-from bayesme.base.exceptions import BayesmeWarning, DataError, notices, warn
+from bayesme.base.choices import since
+from bayesme.base.exceptions import BayesmeWarning, DataError, IdentificationWarning, notices, warn
 from bayesme.base.parameters.priors import Prior, apply_priors
 from bayesme.components.error_models import Berkson, ErrorModel, Misclassified
 from bayesme.components.measurement.readings import Readings
 from bayesme.components.reading.categories import read_codes, with_levels
-from bayesme.components.reading.columns import check_errors, columns_used, read_like
+from bayesme.components.reading.columns import check_errors, columns_named, columns_used, read_like
 from bayesme.components.reading.covariate import CovariateReadings, validated_name
 from bayesme.components.reading.depends_on import columns_depended_on, refuse_unidentified
 from bayesme.components.survival import SURVIVAL_FAMILIES, check_family, refuse_times, without_baseline
@@ -28,6 +29,7 @@ from bayesme.data.frames import as_frame
 from bayesme.designs.regression.assembly import TRUE_FAMILIES, Assembly
 from bayesme.designs.regression.checks import misfits
 from bayesme.designs.regression.checks.errors import ErrorChecks
+from bayesme.designs.regression.checks.groups import check_person_time, unidentified_effects
 from bayesme.designs.regression.estimators.calibration import FirstStage, first_stage, stand_ins
 from bayesme.designs.regression.estimators.catalogue import reference_estimators
 from bayesme.designs.regression.estimators.naive import design_at, is_partial, naive_model, separation
@@ -90,7 +92,7 @@ class ErrorRegression(JointDesign):
     -----
     Beside "bayes" and "mle", `fit` takes "naive", "calibration" (regression calibration) and "simex", which
     for a misclassified column is MC-SIMEX. Its options are ``lambdas``, ``replicates``, ``extrapolant`` ("quadratic",
-    "linear", "nonlinear" or "loess"), ``se`` ("jackknife", "sandwich" or "bootstrap") and, for the bootstrap,
+    "linear", "nonlinear" or "loess"), ``se`` ("sandwich", "jackknife" or "bootstrap") and, for the bootstrap,
     ``resamples``.
 
     Examples
@@ -136,11 +138,18 @@ class ErrorRegression(JointDesign):
         frame = as_frame(data, **self._roles)
         used = use_rows(parsed, with_strata(parsed, frame), errors, requests, missing, frequency, survey)
         self._parts = parts = Assembly(parsed, used, errors, family, requests)
+        if since(6):
+            check_person_time(parts)
         self._frequencies, self._sampling = used.frequencies, used.sampling
         space = apply_priors(parts.settle(priors), priors)
         refuse_unidentified(space)
         self._checks = ErrorChecks(parts)
         self._warnings = [*used.warnings, *parts.groups.id_warnings(), *self._checks.warnings]
+        self._unidentified = unidentified_effects(parts, space) if since(6) else None
+        if self._unidentified is not None:
+            self._warnings.append(
+                IdentificationWarning(f"Part of the answer rests on the prior: {self._unidentified}.")
+            )
         self._assigned = given = tuple(name for name, error in errors.items() if isinstance(error, Berkson))
         for own in (own for own in parts.error_prone if own.below_limit.any()):
             given += (f"a limit for {own.below_limit.sum():,} readings of {own.name}",)
@@ -163,6 +172,14 @@ class ErrorRegression(JointDesign):
             "frequency": frequency,
             "survey": survey,
         }
+        self._bayesme_columns = {
+            *parsed.columns,
+            *columns_named(errors),
+            *columns_requested(requests),
+            *id_columns(parsed, errors, requests, frame.columns),
+            *survey_columns(survey).values(),
+            *filter(None, [frequency]),
+        }
         warn(*self._warnings)
 
     def _lay_out(self, sample: Sample) -> dict[str, Array]:
@@ -180,6 +197,13 @@ class ErrorRegression(JointDesign):
                 found[validation] = sample.validated[own.name]
         return found
 
+    def _latent(self, draws: Array, level: int, seed: int) -> tuple[dict[str, Array], pd.Index]:
+        true, labels = super()._latent(draws, level, seed)
+        if (outcome := self._parts.outcome_readings) is not None and self._parts.outcome.is_log:
+            # The regression is of the logs, and a true value is in its column's own units.
+            np.exp(true[outcome.name], out=true[outcome.name])
+        return true, labels
+
     def _complete(self, model: Specification) -> Specification:
         parts, formula, family = self._parts, self._parts.design.formula, self._arguments["family"]
         read = [column for own in parts.error_prone for column in columns_used(own.name, own.error, parts.frame)]
@@ -190,10 +214,14 @@ class ErrorRegression(JointDesign):
         if parts.outcome.survival is not None:
             outcomes = parts.outcome.survival.follow_up.variables(parts.frame)
         first = Once(partial(first_stage, parts, model.space))
+        estimators = {**model.estimators, **reference_estimators(parts, model.likelihood, first)}
+        if self._unidentified is not None:
+            refused = {name: replace(each, requires=lambda: self._unidentified) for name, each in estimators.items()}
+            estimators = refused | {"bayes": estimators["bayes"]}
         return replace(
             model,
             variables=outcomes | {name: parts.frame[name] for name in [*read, *exact]},
-            estimators={**model.estimators, **reference_estimators(parts, model.likelihood, first)},
+            estimators=estimators,
             prediction=self._prediction,
             unestimated=partial(self._unestimated, first, Once(partial(stand_ins, parts, model.space, first))),
             warnings=self._warnings,

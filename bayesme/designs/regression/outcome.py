@@ -14,6 +14,9 @@ from bayesme.data import table
 from bayesme.formula.binary import binary_outcome
 from bayesme.formula.follow_up import read_follow_up
 from bayesme.formula.parsing import Formula, outcome_numbers
+from bayesme.formula.safety import MOST_COEFFICIENTS
+
+_MOST_CATEGORIES = 50
 
 
 @dataclass(frozen=True)
@@ -115,3 +118,14 @@ def read_outcome(formula: Formula, frame: pd.DataFrame, family: str, weights: Ar
         raise DataError(f"The outcome {name!r} is the same in every row, so there is nothing to explain. Check it.")
     is_log = isinstance(code.tree, ast.Call) and ast.unparse(code.tree.func) in ("log", "np.log")
     return OutcomeColumn(name, {"y": y, "trials": trials}, remark, categories, is_log)
+
+
+def check_categories(outcome: OutcomeColumn, terms: int) -> None:
+    """Refuse a multinomial outcome whose categories, each with `terms` coefficients, pass the formula's limit."""
+    count = len(outcome.categories)
+    if (count - 1) * terms > MOST_COEFFICIENTS or count > _MOST_CATEGORIES:
+        raise ModelError(
+            f"The outcome {outcome.name!r} has {count:,} categories, which make {(count - 1) * terms:,} coefficients. "
+            f"A model may have at most {_MOST_CATEGORIES} categories and {MOST_COEFFICIENTS} coefficients. Is it an "
+            "id, or a measurement? Otherwise merge rare categories."
+        )

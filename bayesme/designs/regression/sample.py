@@ -14,10 +14,12 @@ from bayesme.components.error_models import Berkson, ErrorModel
 from bayesme.components.reading.columns import columns_used
 from bayesme.components.reading.covariate import reading_columns, validation_column
 from bayesme.components.reading.depends_on import columns_depended_on
+from bayesme.components.reading.non_detects import refuse_blank_outcomes
 from bayesme.components.true_value import Request, columns_requested
 from bayesme.components.weighting.frequency import Frequencies, without_zeros
 from bayesme.components.weighting.survey import Sampling, Survey, read_survey, refuse_groups, survey_columns
 from bayesme.data import table
+from bayesme.formula.follow_up import refuse_gaps_of_the_censored
 from bayesme.formula.group_terms import factors_in
 from bayesme.formula.parsing import Formula, columns_in
 
@@ -135,7 +137,10 @@ def use_rows(
         outside[name] = own.iloc[np.arange(len(own)).repeat(Frequencies.read(own, str(frequency)).counts.astype(int))]
     kept = kept & ~np.any([np.zeros(len(whole), dtype=bool), *apart.values()], axis=0)
     frame = whole if kept.all() else whole.loc[kept]
+    refuse_gaps_of_the_censored(formula, frame)
     gaps = _gaps_in_outcome(formula, frame, errors)
+    for name in set(errors) & set(gaps):
+        refuse_blank_outcomes(name, errors[name], frame, gaps[name])
     gaps |= {name: frame[name].isna().to_numpy() for name in [*needed, *design.values(), *filter(None, [frequency])]}
     frame, dropped = table.complete(frame, gaps, missing)
     if survey is not None:

@@ -13,12 +13,13 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, DataError, IdentificationWarning, ModelError
 from bayesme.components.measurement.sharing import group_means, repeat_warnings, run_warnings
 from bayesme.components.reading.agreement import category_warnings, scale_warnings
-from bayesme.components.reading.censoring import pile_warnings
 from bayesme.components.reading.columns import columns_used
 from bayesme.components.reading.covariate import CovariateReadings
+from bayesme.components.reading.non_detects import blank_warnings, pile_warnings
 from bayesme.components.reading.numbers import drift_warnings
 from bayesme.components.reading.validated import Validated, dependence_remarks, dependence_warnings
 from bayesme.designs.regression.assembly import Assembly
+from bayesme.designs.regression.checks.groups import changing_value_warnings
 from bayesme.designs.regression.checks.readings import reading_warnings
 from bayesme.formula.covariates import term_of
 from bayesme.formula.parsing import columns_in
@@ -126,9 +127,10 @@ class ErrorChecks:
         parts, found = self.parts, list[BayesmeWarning]()
         for own in [*parts.readings, *filter(None, [parts.outcome_readings])]:
             found += drift_warnings(own)
-        found += [*self._copies(), *self._spread_left(), *self._small_strata()]
+        found += [*self._copies(), *self._spread_left(), *self._small_strata(), *changing_value_warnings(parts)]
         for own in parts.error_prone:
-            found += [*pile_warnings(own), *scale_warnings(own)]
+            found += pile_warnings(own, has_frequencies=parts.used.frequencies is not None)
+            found += [*blank_warnings(own, parts.frame, parts.sharing(own.name)), *scale_warnings(own)]
             if own.levels is not None:
                 found += category_warnings(own, self._related(own), None if own.error.per else parts.used.weights)
         for samples in self._validated.values():

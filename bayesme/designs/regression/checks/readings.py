@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from bayesme.base.choices import since
 from bayesme.base.exceptions import (
     AssumptionWarning,
     BayesmeWarning,
@@ -49,6 +50,12 @@ def check_amount(rough: MomentEstimates) -> None:
     amount, name = measurement.distribution, rough.readings.name
     if not distributions.is_valid(amount, rough.settings).all():
         raise ModelError(f"The parameters of {rough.readings.error!r} for {name!r} are outside what {amount} allows.")
+    is_floored = since(6) and rough.readings.is_censored.any()
+    if is_floored and not distributions.has_distribution_function(amount, rough.settings):
+        raise ModelError(
+            f"Readings of {name!r} at the floor need a distribution function, and PyMC has none that serves for "
+            f"{amount}. Use one of a similar shape, such as 'NegativeBinomial' for counts, or 'Gamma'."
+        )
     if measurement.discrete:
         negative = np.isfinite(distributions.evaluate("log_density", amount, rough.settings, -1))
     else:
