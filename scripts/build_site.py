@@ -17,7 +17,7 @@ CONTENTS = {
     "Designs": "regression errors support pooled exposure calibration capture",
     "Using it": "fitting true-values groups survival workflow pymc studies files command warnings coming-from",
     "How good it is": "evidence evidence-checks evidence-papers speed",
-    "Looking further": "reference models extending architecture contributing",
+    "Looking further": "reference models extending architecture contributing changelog",
 }
 SETTINGS = {
     "project": "bayesme",
@@ -32,6 +32,7 @@ SETTINGS = {
 LINKS = {
     r"\]\(docs/": "](",
     r"\]\((\.\./)?CONTRIBUTING\.md": "](contributing.md",
+    r"\]\((\.\./)?CHANGELOG\.md": "](changelog.md",
     r"\]\((\.\./)?(models|notebooks)\)": r"](\2.md)",
     r"\]\(\.\./models/(\w+)\.py\)": r"](models.md#\1)",
     r"\]\(\.\./notebooks/": "](notebooks/",
@@ -47,6 +48,7 @@ def gather(folder):
     shutil.copytree(ROOT / "notebooks", folder / "notebooks", ignore=shutil.ignore_patterns(".*"))
     pages = {path.stem: path.read_text(encoding="utf-8") for path in folder.glob("*.md")}
     pages["contributing"] = (ROOT / "CONTRIBUTING.md").read_text(encoding="utf-8")
+    pages["changelog"] = (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
     pages["index"] = (ROOT / "README.md").read_text(encoding="utf-8")
     pages["index"] += "".join(contents(own.split(), ":hidden:", f":caption: {name}") for name, own in CONTENTS.items())
     scripts = sorted(ROOT.glob("models/*.py"))
