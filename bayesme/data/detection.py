@@ -91,10 +91,10 @@ def fill_values(values: Array, fewest_distinct: int) -> dict[float, int]:
     if is_pile.all() or not is_pile.any():
         return {}
     is_high = distinct > np.median(np.repeat(distinct[~is_pile], counts[~is_pile]))
-    # Rounding to favourite digits makes piles too, but among the high values as well. One at the top is a ceiling.
-    if (stands_out & is_high)[:-1].any():
-        is_pile[0] &= counts[0] >= 3 * _neighbours(counts)[0, -1]
-        is_pile[1:] = False
+    # Rounding to favourite digits makes piles too, but about as high among the high values. The top may be a ceiling.
+    outdoes_high_values = counts >= 3 * counts[:-1][is_high[:-1]].max(initial=0)
+    is_pile[1:] &= outdoes_high_values[1:]
+    is_pile[0] &= outdoes_high_values[0] or counts[0] >= 3 * _neighbours(counts)[0, -1]
     is_pile &= ~is_high
     return dict(zip(distinct[is_pile].tolist(), counts[is_pile].tolist(), strict=True))
 

@@ -86,3 +86,8 @@ def test_favourite_digits_and_coarse_readings_are_no_fill_values(seed):
     heaped = np.where(rng.random(2000) < 0.5, pressure.round(-1), pressure.round())
     for x in (heaped, rng.geometric(0.4, 2000), rng.lognormal(0, 1, 2000).round(1)):
         bm.ErrorRegression("y ~ x", {"x": x, "y": rng.normal(size=2000)}, errors={"x": bm.Classical(sd=0.1)})
+
+
+def test_nor_are_wing_lengths_that_were_mostly_read_to_the_millimetre():
+    birds = bm.Captures.from_strings(bm.datasets.load("prinia"))
+    assert "pile up" not in str(bm.CaptureRecapture("~ length", birds, errors={"length": bm.Classical(sd=0.4)}))

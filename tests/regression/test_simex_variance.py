@@ -8,16 +8,16 @@ import bayesme as bm
 from evidence.simex_spread import STUDIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
+REPEATS, QUICK = 150, {"replicates": 20, "lambdas": [0.5, 1, 1.5, 2]}
 
 
-def spread_and_standard_error(study, repeats, **options):
+def fitted_slopes(study, repeats, **options):
     rows = []
     for seed in range(5000, 5000 + repeats):
         data = STUDIES[study](seed=seed)
         fit = bm.ErrorRegression(data=data, **data.attrs["model"]).fit("simex", seed=seed, **options)
         rows.append(fit.summary().loc["u"])
-    table = pd.DataFrame(rows)
-    return table.estimate.std(), np.sqrt((table.sd**2).mean())
+    return pd.DataFrame(rows)
 
 
 @pytest.mark.thorough
@@ -25,18 +25,23 @@ def spread_and_standard_error(study, repeats, **options):
     ("study", "extrapolant"),
     [
         ("Poisson, 100 rows", "quadratic"),
-        ("Poisson, 100 rows", "nonlinear"),
         ("Poisson, 100 rows", "linear"),
         ("SD from 40 replicates", "quadratic"),
         ("Misclassification from 150 validated rows", "quadratic"),
     ],
 )
 def test_it_matches_the_spread(study, extrapolant):
-    repeats = 150
-    spread, error = spread_and_standard_error(
-        study, repeats, extrapolant=extrapolant, replicates=20, lambdas=[0.5, 1, 1.5, 2]
-    )
-    assert error / spread == pytest.approx(1, abs=3 / np.sqrt(2 * repeats))
+    slopes = fitted_slopes(study, REPEATS, extrapolant=extrapolant, **QUICK)
+    ratio = np.sqrt((slopes.sd**2).mean()) / slopes.estimate.std()
+    assert ratio == pytest.approx(1, abs=3 / np.sqrt(2 * REPEATS))
+
+
+@pytest.mark.thorough
+def test_under_the_nonlinear_extrapolant_its_intervals_cover_the_typical_estimate():
+    """Near the curve's pole the estimate and its standard error are unbounded, so their moments say little."""
+    slopes = fitted_slopes("Poisson, 100 rows", REPEATS, extrapolant="nonlinear", **QUICK)
+    covers = (slopes.lower < slopes.estimate.median()) & (slopes.upper > slopes.estimate.median())
+    assert covers.mean() == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / REPEATS))
 
 
 @pytest.mark.parametrize("study", ["SD from 40 replicates", "Mean and SD from an outside study of 40"])

@@ -175,10 +175,9 @@ class Glm:
         if self.predictors > 1:
             return np.full(design.shape[1], len(values) / self.predictors / design.shape[1])
         predictor = self._linear(design[None], values[None])[0, 0]
-        weights = self.family.derivatives(
-            self.data["y"], predictor, {**self.data, "sigma": 1.0, "dispersion": values[-1]}
-        )[1]
-        orthonormal = np.linalg.qr((design[:-1] * np.sqrt(self._weighted(weights))).T).Q
+        given = {**self.data, "sigma": 1.0, "dispersion": values[-1]}
+        weights = self._weighted(self.family.derivatives(self.data["y"], predictor, given)[1])
+        orthonormal = np.linalg.qr((self.basis.T @ design[:-1] * np.sqrt(weights)).T).Q
         return (orthonormal**2).sum(axis=1) / self.data.get("weight", 1.0)
 
     def log_likelihood(self, matrix: Array, values: Array) -> float:
