@@ -56,9 +56,8 @@ class CoxGlm(Glm):
 
     def leverages(self, design: Array, values: Array) -> Array:
         """Return their mean over the events, for every row."""
-        return np.full(
-            design.shape[1], len(self.slopes) / max(self.sets.weights @ self.sets.event, 2 * len(self.slopes))
-        )
+        count, events = len(self.slopes), float(self.sets.weights @ self.sets.event)
+        return np.full(design.shape[1], count / max(events, 2 * count))
 
     def log_likelihood(self, matrix: Array, values: Array) -> float:
         return float(self._partial.at(self._own(matrix[None]), self.along_directions(values[None])).log_likelihood[0])

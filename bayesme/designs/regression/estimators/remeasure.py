@@ -110,7 +110,7 @@ class Remeasurement:
                 mean - measurement.amounts(settings, shape, rng)
             )
         validated, nudge = readings.is_validated, self.nudges.get(readings.name, Nudge())
-        sd = np.where(validated, 0, nudge.sd_factor * settings["sd"] / np.sqrt(readings.count.clip(1)))
+        sd = np.where(validated, 0, settings["sd"] / np.sqrt(readings.count.clip(1)) * nudge.sd_factor)
         centre = np.where(validated, readings.validated, readings.mean - settings["mean"] - nudge.mean)
         return centre, sd * rng.standard_normal(shape)
 
