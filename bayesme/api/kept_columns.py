@@ -19,7 +19,9 @@ def columns_to_keep(model: Specification, keep: Any) -> set[str] | None:
         raise ModelError(f"keep must be a list of columns, such as ['bmi'], or 'all'; not {keep!r}.")
     if model.columns is None or (isinstance(keep, str) and keep == "all"):
         return None
-    extra = [] if keep is None else [keep] if isinstance(keep, str) else list(keep)
+    if keep is None:
+        return set(model.columns)
+    extra = [keep] if isinstance(keep, str) else list(keep)
     available: list[Any] = []
 
     def note_columns(table: pd.DataFrame) -> pd.DataFrame:

@@ -55,6 +55,7 @@ def extrapolate(kind: str, lambdas: Array, estimates: Array, at: Array) -> tuple
 
 
 def at_no_error(kind: str, lambdas: Array, estimates: Array) -> tuple[Array, Array, Array]:
-    """For all parameters: the estimates, their derivatives as (lambdas, parameters), and which fell back."""
-    values, slopes, fell_back = zip(*(extrapolate(kind, lambdas, own, NO_ERROR) for own in estimates.T), strict=True)
-    return np.concatenate(values), np.concatenate(slopes).T, np.array(fell_back)
+    """Return each parameter's estimate, its derivatives as (lambdas, parameters), and whether it fell back."""
+    curves = [extrapolate(kind, lambdas, path, NO_ERROR) for path in estimates.T]
+    values, derivatives, fell_back = zip(*curves, strict=True)
+    return np.concatenate(values), np.concatenate(derivatives).T, np.array(fell_back)

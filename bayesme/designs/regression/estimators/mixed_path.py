@@ -77,11 +77,14 @@ class MixedPath:
                     ]
                 )
                 slopes = np.where(self._is_sd, 2 * found.values, 1)
-                own = np.where(self._is_sd, found.values**2, found.values) + slopes * fitted * steps.sum(axis=2).T
+                joint_estimate = np.where(self._is_sd, found.values**2, found.values)
+                by_replicate = joint_estimate + slopes * fitted * steps.sum(axis=2).T
+                if not found.converged:
+                    by_replicate = np.nan * by_replicate
                 if influence:
                     units = self._model(first[:1]).by_groups.units
                     influences.append(on_first_rows(slopes * fitted * steps.mean(axis=1).T, units).T)
-                values.append(np.broadcast_to(own if found.converged else np.nan * own, (replicates, len(slopes))))
+                values.append(np.broadcast_to(by_replicate, (replicates, len(slopes))))
                 covariances.append(fitted * np.outer(slopes, slopes) * found.covariance("hessian"))
                 progress.done += 1
         stacked = np.stack(values, axis=1)
