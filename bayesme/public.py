@@ -6,7 +6,13 @@ from bayesme.api.loading import load
 from bayesme.api.model import Model
 from bayesme.base.parameters.priors import Prior
 from bayesme.base.verdict import Verdict
-from bayesme.components.error_models import (
+from bayesme.designs.calibration.model import LabCalibration
+from bayesme.designs.capture.captures import Captures
+from bayesme.designs.capture.model import CaptureRecapture
+from bayesme.designs.exposure.model import PooledExposure
+from bayesme.designs.pooled.model import PooledRegression
+from bayesme.designs.regression.model import ErrorRegression
+from bayesme.model.error_models import (
     Additive,
     Berkson,
     Classical,
@@ -17,19 +23,13 @@ from bayesme.components.error_models import (
     Undercount,
     ValidationStudy,
 )
-from bayesme.components.true_value import TrueValue
-from bayesme.components.weighting.survey import Survey
-from bayesme.designs.calibration.model import LabCalibration
-from bayesme.designs.calibration.scenarios import simulate_labs, simulate_matched_labs
-from bayesme.designs.capture.captures import Captures
-from bayesme.designs.capture.model import CaptureRecapture
-from bayesme.designs.capture.scenarios import simulate_captures
-from bayesme.designs.exposure.model import PooledExposure
-from bayesme.designs.exposure.scenarios import simulate_pooled_exposure
-from bayesme.designs.pooled.model import PooledRegression
-from bayesme.designs.pooled.scenarios import simulate_pooled
-from bayesme.designs.regression.model import ErrorRegression
-from bayesme.designs.regression.scenarios import simulate_regression
+from bayesme.model.true_value import TrueValue
+from bayesme.model.weighting.survey import Survey
+from bayesme.scenarios.capture import simulate_captures
+from bayesme.scenarios.exposure import simulate_pooled_exposure
+from bayesme.scenarios.labs import simulate_labs, simulate_matched_labs
+from bayesme.scenarios.pooled import simulate_pooled
+from bayesme.scenarios.regression import simulate_regression
 
 __all__ = [
     "Additive",

@@ -8,8 +8,8 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 import bayesme as bm
-from bayesme.components.families.shapes import SHAPES
-from bayesme.designs.calibration.estimators.first_stage import fit_first_stage
+from bayesme.estimators.labs.first_stage import fit_first_stage
+from bayesme.model.families.shapes import SHAPES
 
 
 def negative_variance(seed):

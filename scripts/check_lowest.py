@@ -14,7 +14,14 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 TOOLS = ["pytest", "hypothesis", "openpyxl", "statsmodels"]
-TESTS = ["tests/io", "tests/studies/test_studies.py", "tests/test_readme.py", "bayesme"]
+TESTS = [
+    "tests/data",
+    "tests/cli",
+    "tests/promises/test_saving.py",
+    "tests/studies/test_studies.py",
+    "tests/promises/test_readme.py",
+    "bayesme",
+]
 
 
 def lowest() -> list[str]:

@@ -1,7 +1,7 @@
 """Save a small fit of every design, family, error model and shape, with what a later release must find in it.
 
 Run this once on a release that writes a new kind of file, as `python -m scripts.make_saved_fits PREFIX [NAME ...]`.
-It overwrites nothing: the files in tests/io/saved stand for those that users hold.
+It overwrites nothing: the files in tests/promises/saved stand for those that users hold.
 """
 
 import json
@@ -18,7 +18,7 @@ import bayesme as bm
 from bayesme.api.fit import results_of
 from bayesme.api.model import specification_of
 
-SAVED = Path(__file__).parents[1] / "tests" / "io" / "saved"
+SAVED = Path(__file__).parents[1] / "tests" / "promises" / "saved"
 
 
 def cohort(rows: int = 120) -> pd.DataFrame:

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from bayesme.base.parameters.priors import Prior
-from bayesme.components.error_models import ERROR_MODELS, ErrorModel, ValidationStudy, error_arguments
-from bayesme.components.true_value import TrueValue
-from bayesme.components.weighting.survey import Survey
 from bayesme.data import source
+from bayesme.model.error_models import ERROR_MODELS, ErrorModel, ValidationStudy, error_arguments
+from bayesme.model.true_value import TrueValue
+from bayesme.model.weighting.survey import Survey
 
 
 class Storable:

@@ -15,18 +15,18 @@ from bayesme.base.exceptions import ModelError
 from bayesme.base.graphs.blocks import Block
 from bayesme.base.numerical import explained
 from bayesme.base.parameters.space import ParameterSpace
-from bayesme.components.weighting.frequency import Frequencies
-from bayesme.components.weighting.survey import Sampling
+from bayesme.engine.export.generative import generative_model
+from bayesme.engine.expressions import LogLikelihood, LogOutcome
+from bayesme.engine.groups.planning import GroupPlan
+from bayesme.engine.model import JointModel
+from bayesme.engine.rows import Sample
+from bayesme.estimators.estimator import Feature, requested_features
+from bayesme.estimators.survey import fit_weighted_bayes, fit_weighted_mle
 from bayesme.inference.refinement import Likelihood
-from bayesme.joint.export.generative import generative_model
-from bayesme.joint.expressions import LogLikelihood, LogOutcome
-from bayesme.joint.groups.planning import GroupPlan
-from bayesme.joint.model import JointModel
-from bayesme.joint.rows import Sample
-from bayesme.workflow.fits.estimator import Feature, requested_features
+from bayesme.model.weighting.frequency import Frequencies
+from bayesme.model.weighting.survey import Sampling
 from bayesme.workflow.fits.observations import LeftOut, Observations
 from bayesme.workflow.fits.specification import Specification
-from bayesme.workflow.fits.survey import fit_weighted_bayes, fit_weighted_mle
 
 
 class JointDesign(Model):

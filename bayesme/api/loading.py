@@ -22,10 +22,10 @@ from bayesme.base.files import as_path
 from bayesme.base.parameters.distributions import CONTINUOUS, Distribution
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.base.version import __version__
+from bayesme.estimators.estimates import Estimates, Estimation
 from bayesme.inference.convergence import Chains, Check
 from bayesme.inference.posterior import Posterior
 from bayesme.workflow.fits.bayesian import BayesianResults
-from bayesme.workflow.fits.estimates import Estimates, Estimation
 from bayesme.workflow.fits.frequentist import FrequentistResults
 from bayesme.workflow.fits.results import Results
 from bayesme.workflow.fits.specification import Specification

@@ -23,12 +23,12 @@ from bayesme.base.parameters.space import ParameterSpace
 from bayesme.base.progress import stage
 from bayesme.base.threads import serial_blas
 from bayesme.data import screening
+from bayesme.engine.export.integrated import integrated_model
+from bayesme.estimators.estimates import fit_mle
+from bayesme.estimators.estimator import Estimator
 from bayesme.formula.parsing import WHICH_WEIGHTS, Formula, columns_in
 from bayesme.inference.refinement import Likelihood
-from bayesme.joint.export.integrated import integrated_model
 from bayesme.workflow.fits.bayesian import fit_bayes
-from bayesme.workflow.fits.estimates import fit_mle
-from bayesme.workflow.fits.estimator import Estimator
 from bayesme.workflow.fits.fitting import run_estimator
 from bayesme.workflow.fits.observations import LeftOut, Observations
 from bayesme.workflow.fits.results import Results

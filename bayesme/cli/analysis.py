@@ -14,10 +14,10 @@ from bayesme.base.arguments import choose, choose_seed
 from bayesme.base.exceptions import DataError, ModelError, listing, suggestion
 from bayesme.base.files import as_path
 from bayesme.cli.templates import DESIGNS
-from bayesme.components.error_models import ERROR_MODELS
 from bayesme.data.readers.delimited import decode
 from bayesme.data.source import TableFile
 from bayesme.formula.parsing import WHICH_WEIGHTS
+from bayesme.model.error_models import ERROR_MODELS
 
 _OWN = ("design", "methods", "seed", "per", "options", "read", "save")
 _LAYOUTS = ("wide", "strings", "counts", "long", "inp")

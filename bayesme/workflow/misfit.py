@@ -10,13 +10,13 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning
 from bayesme.base.moments import correlation, residuals, row_means
 from bayesme.base.progress import stage
-from bayesme.components.families.normal import Normal
-from bayesme.components.measurement.sharing import group_means
-from bayesme.joint.choosing.defaults import Settled
-from bayesme.joint.choosing.shape import model_matters
-from bayesme.joint.model import JointModel
-from bayesme.joint.rows import Sample
-from bayesme.joint.structure import Variable
+from bayesme.engine.model import JointModel
+from bayesme.engine.rows import Sample
+from bayesme.engine.structure import Variable
+from bayesme.model.families.normal import Normal
+from bayesme.model.measurement.sharing import group_means
+from bayesme.resolve.choosing.distributions import Settled
+from bayesme.resolve.choosing.shape import model_matters
 
 # A first few simulations clear most models. The rest are for those that they leave in doubt.
 _FIRST, _ALL = 15, 150

@@ -6,8 +6,8 @@ import numpy as np
 
 from bayesme.base.arrays import Array
 from bayesme.base.moments import correlation, residuals, row_means
-from bayesme.joint.model import JointModel
-from bayesme.joint.rows import Sample
+from bayesme.engine.model import JointModel
+from bayesme.engine.rows import Sample
 
 
 def working_scale(joint: JointModel) -> Callable[[Array], Array]:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from bayesme.base.arrays import Array
 from bayesme.base.moments import correlation, row_means
-from bayesme.components.measurement.sharing import group_means
-from bayesme.components.structure.grouping import Groups
+from bayesme.model.measurement.sharing import group_means
+from bayesme.model.structure.grouping import Groups
 
 type Statistics = Callable[[Mapping[str, Array]], dict[str, float]]
 

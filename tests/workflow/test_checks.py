@@ -10,7 +10,7 @@ import bayesme as bm
 from bayesme.api.fit import results_of
 from bayesme.base.graphs import blocks
 from bayesme.workflow.fits import bayesian
-from tests.workflow import designs
+from tests.cases import designs
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 

@@ -15,8 +15,8 @@ from bayesme.base.parameters.space import ParameterSpace
 from bayesme.inference.corrected_rule import pointwise_by_units
 from bayesme.inference.refinement import SPREAD_LIMIT
 from bayesme.workflow.smoothing import leave_one_out
+from tests.cases import designs
 from tests.support import Z
-from tests.workflow import designs
 
 
 @pytest.mark.thorough

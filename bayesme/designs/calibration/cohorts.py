@@ -10,15 +10,15 @@ import pandas as pd
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, ModelError
 from bayesme.base.parameters.space import Parameter
-from bayesme.components.families.family import ShapeEstimates
-from bayesme.components.ordinary.cox import CoxGlm
-from bayesme.components.survival import Survival, check_family
+from bayesme.build.rough.cox import CoxGlm
+from bayesme.build.survival import Survival, check_family
 from bayesme.designs.calibration.people import People
 from bayesme.designs.calibration.study import Study
 from bayesme.designs.calibration.terms import OutcomeTerms
+from bayesme.estimators.estimates import Estimates, Estimation
+from bayesme.estimators.ordinary import fit_ordinary, ordinary_model
 from bayesme.formula.parsing import Formula
-from bayesme.workflow.fits.estimates import Estimates, Estimation
-from bayesme.workflow.fits.ordinary import fit_ordinary, ordinary_model
+from bayesme.model.families.family import ShapeEstimates
 from bayesme.workflow.survival.statistics import SurvivalChecks
 
 

@@ -10,12 +10,12 @@ from bayesme.base.arrays import Array
 from bayesme.base.parameters.defaults import PRIOR_WIDTH, coefficient_parameters, sd_parameter
 from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.space import Parameter, ParameterSpace
-from bayesme.components.families.family import ShapeEstimates
-from bayesme.components.measurement.lab_error import LabError
-from bayesme.designs.calibration.estimators.moments import Moments
 from bayesme.designs.calibration.people import People
 from bayesme.designs.calibration.terms import ExposureTerms, OutcomeTerms
-from bayesme.joint.structure import Variable
+from bayesme.engine.structure import Variable
+from bayesme.estimators.labs.moments import Moments
+from bayesme.model.families.family import ShapeEstimates
+from bayesme.model.measurement.lab_error import LabError
 
 
 def _by_study(

@@ -10,10 +10,10 @@ from scipy import stats
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, listing
 from bayesme.base.linear import independent
-from bayesme.designs.calibration.estimators.first_stage import FirstStage
-from bayesme.designs.calibration.estimators.second_stage import Nodes, SecondStage, at_values, by_quadrature
 from bayesme.designs.calibration.study import Study
-from bayesme.workflow.fits.estimator import Once
+from bayesme.estimators.estimator import Once
+from bayesme.estimators.labs.first_stage import FirstStage
+from bayesme.estimators.labs.second_stage import Nodes, SecondStage, at_values, by_quadrature
 
 
 def direct_effects(study: Study, first_step: Once[FirstStage]) -> list[BayesmeWarning]:

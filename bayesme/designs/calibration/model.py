@@ -16,14 +16,10 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, DataError, ModelError, listing, notices, warn
 from bayesme.base.labelled import per_unit_name
 from bayesme.base.parameters.priors import Prior, apply_priors
-from bayesme.components.measurement.lab_error import LabError
-from bayesme.components.survival import refuse_times, without_baseline
-from bayesme.components.true_value import Latent, as_given, categories_requested, columns_requested
+from bayesme.build.survival import refuse_times, without_baseline
 from bayesme.data import table
 from bayesme.data.frames import as_frame
 from bayesme.designs.calibration import checks, cohorts, defaults, true_exposure
-from bayesme.designs.calibration.estimators.catalogue import reference_estimators
-from bayesme.designs.calibration.estimators.first_stage import fit_first_stage
 from bayesme.designs.calibration.exclusion import direct_effects
 from bayesme.designs.calibration.fit import MODELS_LABS, LabFit
 from bayesme.designs.calibration.methods_text import methods_text
@@ -31,11 +27,15 @@ from bayesme.designs.calibration.people import read_people, read_readings, study
 from bayesme.designs.calibration.predictive import predictive_checks
 from bayesme.designs.calibration.study import Study, describe
 from bayesme.designs.calibration.terms import ExposureTerms, OutcomeTerms, check_cuts
+from bayesme.engine.rows import Sample
+from bayesme.estimators.estimator import Feature, Once
+from bayesme.estimators.labs.catalogue import reference_estimators
+from bayesme.estimators.labs.first_stage import fit_first_stage
 from bayesme.formula.binary import separation_warning
 from bayesme.formula.follow_up import ENTRY, read_entry
 from bayesme.formula.parsing import Formula
-from bayesme.joint.rows import Sample
-from bayesme.workflow.fits.estimator import Feature, Once
+from bayesme.model.measurement.lab_error import LabError
+from bayesme.model.true_value import Latent, as_given, categories_requested, columns_requested
 from bayesme.workflow.fits.prediction import Prediction
 from bayesme.workflow.fits.results import Results
 from bayesme.workflow.fits.specification import Specification

@@ -10,11 +10,11 @@ import pandas as pd
 
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import DataError, DataWarning, ModelError, listing
-from bayesme.components.structure.grouping import Groups
 from bayesme.data import screening, table
 from bayesme.formula.binary import binary_outcome
 from bayesme.formula.follow_up import ENTRY, FollowUp, read_follow_up, refuse_gaps_of_the_censored
 from bayesme.formula.parsing import Formula
+from bayesme.model.structure.grouping import Groups
 
 REFERENCE, LOCAL = "reference", "local"
 LARGEST_SET, MOST_CASES = 500, 100

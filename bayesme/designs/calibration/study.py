@@ -9,23 +9,23 @@ import pandas as pd
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import Block
 from bayesme.base.parameters.space import ParameterSpace
-from bayesme.components.families.logistic import Bernoulli, Odds
-from bayesme.components.families.normal import LogNormal, Normal
-from bayesme.components.measurement.lab_error import LabError
-from bayesme.components.measurement.readings import Readings
-from bayesme.components.structure.grouping import Grouping
-from bayesme.components.structure.selection import FixedCases
-from bayesme.components.structure.terms import Terms
-from bayesme.components.survival import Survival
+from bayesme.build.survival import Survival
 from bayesme.designs.calibration.people import People
 from bayesme.designs.calibration.terms import LINE, ExposureTerms, OutcomeTerms
+from bayesme.engine.model import JointModel
+from bayesme.engine.rows import Rows
+from bayesme.engine.structure import Outcome, Structure, Variable
 from bayesme.formula.parsing import Formula
 from bayesme.integration.nodes import Dependence
 from bayesme.integration.schedules import Fibonacci
-from bayesme.joint.choosing.defaults import Settled
-from bayesme.joint.model import JointModel
-from bayesme.joint.rows import Rows
-from bayesme.joint.structure import Outcome, Structure, Variable
+from bayesme.model.families.logistic import Bernoulli, Odds
+from bayesme.model.families.normal import LogNormal, Normal
+from bayesme.model.measurement.lab_error import LabError
+from bayesme.model.measurement.readings import Readings
+from bayesme.model.structure.grouping import Grouping
+from bayesme.model.structure.selection import FixedCases
+from bayesme.model.structure.terms import Terms
+from bayesme.resolve.choosing.distributions import Settled
 
 
 @dataclass(frozen=True)

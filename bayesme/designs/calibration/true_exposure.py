@@ -12,17 +12,17 @@ from bayesme.base.choices import since
 from bayesme.base.exceptions import BayesmeWarning, ModelError
 from bayesme.base.moments import row_means
 from bayesme.base.parameters.space import Parameter
-from bayesme.components.true_value import Request, read_latent
+from bayesme.build.rough.residuals import SUBSAMPLE, Residuals
 from bayesme.designs.calibration.cohorts import survival_checks
 from bayesme.designs.calibration.people import People
 from bayesme.designs.calibration.study import Study
 from bayesme.designs.calibration.terms import ExposureTerms, OutcomeTerms
+from bayesme.engine.model import JointModel
 from bayesme.formula.covariates import Covariates
 from bayesme.formula.parsing import Formula, columns_in
-from bayesme.joint.choosing.defaults import Open, Settled, settle
-from bayesme.joint.choosing.residuals import SUBSAMPLE, Residuals
-from bayesme.joint.choosing.shape import with_shape
-from bayesme.joint.model import JointModel
+from bayesme.model.true_value import Request, read_latent
+from bayesme.resolve.choosing.distributions import Open, Settled, settle
+from bayesme.resolve.choosing.shape import with_shape
 from bayesme.workflow.fits.remarks import scale_remarks
 from bayesme.workflow.misfit import find_misfits, true_value_misfits
 

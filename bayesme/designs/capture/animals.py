@@ -11,21 +11,21 @@ import pandas as pd
 from bayesme.base.arrays import Array
 from bayesme.base.choices import since
 from bayesme.base.exceptions import BayesmeWarning, DataError, DataWarning, ModelError, listing, warn
-from bayesme.components.error_models import Classical, ErrorModel, Misclassified, Systematic
-from bayesme.components.measurement.measurement import Measurement
-from bayesme.components.measurement.normal_error import NormalError
-from bayesme.components.measurement.readings import Readings
-from bayesme.components.measurement.sharing import by_group, once_each
-from bayesme.components.reading.agreement import category_warnings, scale_warnings
-from bayesme.components.reading.categories import check_identified
-from bayesme.components.reading.columns import read_columns
-from bayesme.components.reading.covariate import CovariateReadings, reading_columns, validation_column
-from bayesme.components.reading.depends_on import columns_depended_on
-from bayesme.components.reading.non_detects import blank_warnings, pile_warnings
-from bayesme.components.reading.numbers import drift_warnings
-from bayesme.components.reading.validated import Validated, dependence_warnings
-from bayesme.components.structure.grouping import Groups
+from bayesme.build.depends_on import columns_depended_on
+from bayesme.build.readings import CovariateReadings, reading_columns, validation_column
 from bayesme.data import screening, source, table
+from bayesme.model.error_models import Classical, ErrorModel, Misclassified, Systematic
+from bayesme.model.measurement.measurement import Measurement
+from bayesme.model.measurement.normal_error import NormalError
+from bayesme.model.measurement.readings import Readings
+from bayesme.model.measurement.sharing import by_group, once_each
+from bayesme.model.structure.grouping import Groups
+from bayesme.resolve.checks.agreement import category_warnings, scale_warnings
+from bayesme.resolve.checks.non_detects import blank_warnings, pile_warnings
+from bayesme.resolve.checks.validated import Validated, dependence_warnings
+from bayesme.resolve.reading.categories import check_identified
+from bayesme.resolve.reading.columns import read_columns
+from bayesme.resolve.reading.numbers import drift_warnings
 
 
 @dataclass(frozen=True)

@@ -6,26 +6,26 @@ from typing import Any
 from bayesme.base.arrays import Array
 from bayesme.base.choices import recorded
 from bayesme.base.parameters.space import Parameter
-from bayesme.components.families.catalogue import FAMILIES
-from bayesme.components.families.family import Family
-from bayesme.components.families.history import CaptureHistory
-from bayesme.components.families.normal import LogNormal
-from bayesme.components.structure.selection import CaughtOnce
-from bayesme.components.structure.terms import Terms
-from bayesme.components.true_value import Request
+from bayesme.build.rough.true_values import rough_picture
 from bayesme.designs.capture import defaults, heterogeneity
 from bayesme.designs.capture.animals import Animals, Replicates
 from bayesme.designs.capture.terms import CaptureTerms, Population, population_columns
+from bayesme.engine.model import JointModel
+from bayesme.engine.rows import Rows
+from bayesme.engine.structure import Outcome, Structure, Variable, regression_names, regressor_names
 from bayesme.formula.covariates import Covariates
 from bayesme.formula.domain import Domain
 from bayesme.formula.parsing import Formula
 from bayesme.integration.nodes import Dependence
 from bayesme.integration.schedules import Fibonacci
-from bayesme.joint.choosing.defaults import Open, Settled, settle
-from bayesme.joint.choosing.moments import rough_picture
-from bayesme.joint.model import JointModel
-from bayesme.joint.rows import Rows
-from bayesme.joint.structure import Outcome, Structure, Variable, regression_names, regressor_names
+from bayesme.model.families.catalogue import FAMILIES
+from bayesme.model.families.family import Family
+from bayesme.model.families.history import CaptureHistory
+from bayesme.model.families.normal import LogNormal
+from bayesme.model.structure.selection import CaughtOnce
+from bayesme.model.structure.terms import Terms
+from bayesme.model.true_value import Request
+from bayesme.resolve.choosing.distributions import Open, Settled, settle
 
 
 def _family(own: Replicates, request: Request, mean: Population) -> Family:

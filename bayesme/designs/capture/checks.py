@@ -8,17 +8,17 @@ import pandas as pd
 
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, IdentificationWarning, in_words
+from bayesme.build.rough.residuals import SUBSAMPLE
 from bayesme.designs.capture.animals import Animals
 from bayesme.designs.capture.heterogeneity import GAP, SD, SHARE
 from bayesme.designs.capture.predictive import recapture_dispersion
 from bayesme.designs.capture.size import probabilities_seen
 from bayesme.designs.capture.study import Study
 from bayesme.designs.capture.terms import NEVER
+from bayesme.engine.model import JointModel
+from bayesme.engine.rows import Sample
 from bayesme.inference.density import LogDensity
 from bayesme.inference.optimisation.modes import first_mode
-from bayesme.joint.choosing.residuals import SUBSAMPLE
-from bayesme.joint.model import JointModel
-from bayesme.joint.rows import Sample
 from bayesme.workflow.misfit import Misfit, find_misfits, true_value_misfits
 
 # A fall in the log odds of capture that makes N many times larger, and the 95% limit of the profile likelihood.

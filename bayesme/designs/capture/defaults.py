@@ -13,15 +13,15 @@ from bayesme.base.linear import check_rank, solve
 from bayesme.base.parameters.defaults import coefficient_parameters, log_odds_parameter
 from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.space import Parameter
-from bayesme.components.structure.group_effects import GroupEffects
+from bayesme.build.group_effects import GroupEffects
+from bayesme.build.rough.residuals import Residuals
+from bayesme.build.rough.true_values import rough_picture
 from bayesme.designs.capture.animals import Animals
 from bayesme.designs.capture.terms import NEVER, CaptureTerms, Population
+from bayesme.engine.model import JointModel
+from bayesme.engine.structure import regressor_names
 from bayesme.formula.domain import Domain
-from bayesme.joint.choosing.moments import rough_picture
-from bayesme.joint.choosing.residuals import Residuals
-from bayesme.joint.defaults import true_value_parameters
-from bayesme.joint.model import JointModel
-from bayesme.joint.structure import regressor_names
+from bayesme.resolve.priors.true_values import true_value_parameters
 
 # In log odds for one SD. A steep slope implies a host of animals that are never seen, and the usual 2.5 gives those
 # so much room that N comes out too high in small studies.

@@ -13,15 +13,15 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError
 from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.space import Parameter
-from bayesme.components.families.classes import TwoClasses
-from bayesme.components.families.normal import Normal
-from bayesme.components.measurement.measurement import Unread
-from bayesme.components.measurement.readings import Readings
 from bayesme.designs.capture.defaults import with_uniform_capture
 from bayesme.designs.capture.terms import CaptureTerms
+from bayesme.engine.model import JointModel
+from bayesme.engine.structure import Variable
 from bayesme.integration.schedules import Fibonacci
-from bayesme.joint.model import JointModel
-from bayesme.joint.structure import Variable
+from bayesme.model.families.classes import TwoClasses
+from bayesme.model.families.normal import Normal
+from bayesme.model.measurement.measurement import Unread
+from bayesme.model.measurement.readings import Readings
 
 NAME, SD, GAP, SHARE = "heterogeneity", "heterogeneity_sd", "heterogeneity_gap", "heterogeneity_share"
 KINDS = {"normal": "a normal effect of the animal", "mixture": "two classes of animal"}

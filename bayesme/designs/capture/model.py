@@ -13,19 +13,8 @@ from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, DataError, ModelError, listing, notices, warn
 from bayesme.base.parameters.priors import Prior, apply_priors
-from bayesme.components.error_models import ErrorModel, Misclassified
-from bayesme.components.reading.categories import read_codes, with_levels
-from bayesme.components.reading.columns import columns_named, columns_used
-from bayesme.components.reading.covariate import describe_error, validated_name
-from bayesme.components.reading.depends_on import refuse_unidentified
-from bayesme.components.true_value import (
-    Latent,
-    Request,
-    as_given,
-    categories_requested,
-    columns_requested,
-    read_latent,
-)
+from bayesme.build.depends_on import refuse_unidentified
+from bayesme.build.readings import describe_error, validated_name
 from bayesme.data import table
 from bayesme.data.frames import as_frame
 from bayesme.data.source import LAYOUT
@@ -33,15 +22,26 @@ from bayesme.designs.capture import checks, size
 from bayesme.designs.capture.animals import Sightings, check_errors, read_animals
 from bayesme.designs.capture.assembly import assemble
 from bayesme.designs.capture.captures import Captures, sightings_of
-from bayesme.designs.capture.estimators.catalogue import reference_estimators
 from bayesme.designs.capture.heterogeneity import KINDS, widen
 from bayesme.designs.capture.methods_text import methods_text
 from bayesme.designs.capture.predictive import predictive_checks
 from bayesme.designs.capture.study import Study
 from bayesme.designs.capture.terms import NEVER, CaptureTerms
+from bayesme.engine.rows import Sample
+from bayesme.estimators.capture.catalogue import reference_estimators
+from bayesme.estimators.estimator import Estimator
 from bayesme.formula.parsing import Formula
-from bayesme.joint.rows import Sample
-from bayesme.workflow.fits.estimator import Estimator
+from bayesme.model.error_models import ErrorModel, Misclassified
+from bayesme.model.true_value import (
+    Latent,
+    Request,
+    as_given,
+    categories_requested,
+    columns_requested,
+    read_latent,
+)
+from bayesme.resolve.reading.categories import read_codes, with_levels
+from bayesme.resolve.reading.columns import columns_named, columns_used
 from bayesme.workflow.fits.prediction import Prediction
 from bayesme.workflow.fits.specification import Specification
 

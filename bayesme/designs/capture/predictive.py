@@ -8,8 +8,8 @@ import numpy as np
 
 from bayesme.base.arrays import Array
 from bayesme.base.moments import correlation, residuals
-from bayesme.components.reading.categories import labels_of
 from bayesme.designs.capture.study import Study
+from bayesme.resolve.reading.categories import labels_of
 from bayesme.workflow.fits.bayesian import BayesianResults
 from bayesme.workflow.fits.results import Results
 from bayesme.workflow.statistics import PredictiveChecks, agreement, replicate_spread, shape

@@ -12,14 +12,14 @@ from bayesme.base.choices import recorded
 from bayesme.base.exceptions import DataError
 from bayesme.base.graphs.blocks import PerUnit
 from bayesme.base.progress import stage
-from bayesme.components.reading.categories import labels_of
 from bayesme.data import table
 from bayesme.designs.capture.study import Study
 from bayesme.designs.capture.terms import NEVER
+from bayesme.engine.expressions import CategoryShares
+from bayesme.estimators.estimates import Estimation, maximum_estimates, maximum_warnings
 from bayesme.inference.optimisation.maximum import maximise
 from bayesme.inference.refinement import Likelihood
-from bayesme.joint.expressions import CategoryShares
-from bayesme.workflow.fits.estimates import Estimation, maximum_estimates, maximum_warnings
+from bayesme.resolve.reading.categories import labels_of
 
 MOST_GROUPS = 30
 

@@ -7,9 +7,9 @@ from bayesme.base.arrays import Array
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.designs.capture.animals import Animals
 from bayesme.designs.capture.terms import CaptureTerms
+from bayesme.engine.model import JointModel
 from bayesme.formula.parsing import Formula
-from bayesme.joint.choosing.defaults import Settled
-from bayesme.joint.model import JointModel
+from bayesme.resolve.choosing.distributions import Settled
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, DataError, listing
 from bayesme.base.linear import check_rank
 from bayesme.base.moments import correlation, residuals, row_means
+from bayesme.build.members import Members
+from bayesme.engine.pools.case_control import CaseControl
+from bayesme.engine.rows import Sample
 from bayesme.formula.binary import separating
-from bayesme.joint.pools.case_control import CaseControl
-from bayesme.joint.pools.describing import Members
-from bayesme.joint.rows import Sample
 from bayesme.workflow.misfit import Misfit, find_misfits, skewness_of, tails_of
 from bayesme.workflow.pool_residuals import PoolResiduals, working_scale
 from bayesme.workflow.statistics import replicate_spread, shape

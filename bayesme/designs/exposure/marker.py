@@ -12,18 +12,18 @@ from bayesme.base.exceptions import DataError, ModelError, silenced
 from bayesme.base.moments import skewness
 from bayesme.base.numerical import explained
 from bayesme.base.parameters.priors import apply_priors
-from bayesme.components.families.gamma import Gamma
-from bayesme.components.families.normal import LogNormal, Normal
-from bayesme.components.measurement.pool_assay import PoolAssay
-from bayesme.components.measurement.readings import Readings
-from bayesme.components.pooling.pools import Pools
-from bayesme.components.true_value import Request
+from bayesme.build.members import Members
+from bayesme.engine.structure import regression_names
 from bayesme.formula.covariates import Covariates
 from bayesme.formula.parsing import Formula
 from bayesme.inference.optimisation.maximum import maximise
 from bayesme.inference.refinement import Likelihood
-from bayesme.joint.pools.describing import Members
-from bayesme.joint.structure import regression_names
+from bayesme.model.families.gamma import Gamma
+from bayesme.model.families.normal import LogNormal, Normal
+from bayesme.model.measurement.pool_assay import PoolAssay
+from bayesme.model.measurement.readings import Readings
+from bayesme.model.true_value import Request
+from bayesme.resolve.reading.pools import Pools
 
 MARKERS = {"normal": Normal, "lognormal": LogNormal, "gamma": Gamma}
 # The log-likelihood by which a skewed marker must beat the normal one.

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from bayesme.base.exceptions import in_words
-from bayesme.components.pooling.assays import allowances
-from bayesme.components.pooling.pools import Pools
-from bayesme.joint.pools.case_control import CaseControl
+from bayesme.engine.pools.case_control import CaseControl
+from bayesme.resolve.reading.assays import allowances
+from bayesme.resolve.reading.pools import Pools
 from bayesme.workflow.report.methods_text import MethodsText, Phrase, Source
 
 _WEINBERG = Source(

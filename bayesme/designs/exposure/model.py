@@ -20,14 +20,9 @@ from bayesme.base.linear import check_rank
 from bayesme.base.numerical import explained
 from bayesme.base.parameters.defaults import LOGIT_WIDTH, coefficient_parameters
 from bayesme.base.parameters.priors import Prior, apply_priors
-from bayesme.components.error_models import Additive, Classical
-from bayesme.components.pooling.assays import assay_columns, assay_lines, describe_assays, pool_columns
-from bayesme.components.pooling.pools import read_pools
-from bayesme.components.true_value import Latent, as_given, categories_requested, columns_requested, read_latent
 from bayesme.data import screening, table
 from bayesme.data.frames import as_frame
 from bayesme.designs.exposure import checks
-from bayesme.designs.exposure.estimators import fit_calibration, fit_naive
 from bayesme.designs.exposure.marker import MARKERS, describe_marker
 from bayesme.designs.exposure.methods_text import methods_text
 from bayesme.designs.exposure.sets import (
@@ -38,11 +33,16 @@ from bayesme.designs.exposure.sets import (
     sorted_pools,
     summed_terms,
 )
+from bayesme.engine.pools.case_control import CaseControl
+from bayesme.estimators.estimator import Estimator
+from bayesme.estimators.exposure import fit_calibration, fit_naive
 from bayesme.formula.binary import binary_outcome, separation_warning
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.formula.parsing import Formula
-from bayesme.joint.pools.case_control import CaseControl
-from bayesme.workflow.fits.estimator import Estimator
+from bayesme.model.error_models import Additive, Classical
+from bayesme.model.true_value import Latent, as_given, categories_requested, columns_requested, read_latent
+from bayesme.resolve.reading.assays import assay_columns, assay_lines, describe_assays, pool_columns
+from bayesme.resolve.reading.pools import read_pools
 from bayesme.workflow.fits.fitting import quiet_fit
 from bayesme.workflow.fits.observations import Observations
 from bayesme.workflow.fits.prediction import Prediction

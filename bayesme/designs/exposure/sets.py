@@ -9,10 +9,10 @@ from scipy.sparse.csgraph import connected_components
 
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, DataError, DataWarning, ModelError, listing
-from bayesme.components.pooling.pools import Pools
-from bayesme.components.structure.grouping import Groups
 from bayesme.data import table
 from bayesme.formula.design_matrix import DesignMatrix
+from bayesme.model.structure.grouping import Groups
+from bayesme.resolve.reading.pools import Pools
 
 _MOST_STRATA = 30
 

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from bayesme.base.exceptions import DataError, DataWarning, ModelError
-from bayesme.components.pooling.pools import Pools
-from bayesme.components.structure.group_effects import GroupEffects
-from bayesme.components.structure.grouping import Groups
-from bayesme.components.weighting.frequency import without_zeros
-from bayesme.components.weighting.survey import Sampling, Survey, read_survey
+from bayesme.build.group_effects import GroupEffects
 from bayesme.data import table
 from bayesme.formula.design_matrix import DesignMatrix
+from bayesme.model.structure.grouping import Groups
+from bayesme.model.weighting.frequency import without_zeros
+from bayesme.model.weighting.survey import Sampling, Survey, read_survey
+from bayesme.resolve.reading.pools import Pools
 
 
 def by_pool(groups: GroupEffects, pools: Pools) -> dict[str, Groups]:

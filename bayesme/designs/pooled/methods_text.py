@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from bayesme.base.exceptions import in_words
-from bayesme.components.pooling.assays import allowances
 from bayesme.designs.pooled.study import Study
+from bayesme.resolve.reading.assays import allowances
 from bayesme.workflow.report.methods_text import MethodsText, Phrase, Source
 
 _LIU = Source(

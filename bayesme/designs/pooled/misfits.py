@@ -11,10 +11,10 @@ import pandas as pd
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning
 from bayesme.base.moments import row_means
+from bayesme.build.rough.residuals import SUBSAMPLE
 from bayesme.designs.pooled.study import Study
+from bayesme.engine.model import JointModel
 from bayesme.formula.covariates import term_of
-from bayesme.joint.choosing.residuals import SUBSAMPLE
-from bayesme.joint.model import JointModel
 from bayesme.workflow.misfit import Misfit, find_misfits, skewness_of, tails_of
 from bayesme.workflow.pool_residuals import PoolResiduals, working_scale
 

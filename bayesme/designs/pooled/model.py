@@ -14,31 +14,31 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, DataError, ModelError, in_words, warn
 from bayesme.base.linear import check_rank
 from bayesme.base.parameters.priors import Prior, apply_priors
-from bayesme.components.error_models import Additive, Classical
-from bayesme.components.families.catalogue import FAMILIES
-from bayesme.components.families.family import Continuous, Family
-from bayesme.components.families.gamma import GammaInverseLink
-from bayesme.components.pooling.assays import assay_columns, assay_lines, describe_assays, pool_columns
-from bayesme.components.pooling.defaults import weak_covariates
-from bayesme.components.pooling.pools import read_pools
-from bayesme.components.true_value import parse_exact
-from bayesme.components.weighting.survey import Survey, describe_weights, refuse_groups, survey_columns
+from bayesme.build.members import Members
 from bayesme.data import table
 from bayesme.data.frames import as_frame
-from bayesme.designs.pooled.estimators.catalogue import reference_estimators
-from bayesme.designs.pooled.estimators.naive import naive_model
 from bayesme.designs.pooled.groups import read_groups, read_sampling
 from bayesme.designs.pooled.methods_text import methods_text
 from bayesme.designs.pooled.misfits import check_fit
 from bayesme.designs.pooled.predictive import predictive_checks
 from bayesme.designs.pooled.study import Study, spread_names
+from bayesme.engine.groups.planning import GroupPlan
+from bayesme.engine.groups.prediction import GroupPrediction
+from bayesme.engine.rows import Sample
+from bayesme.estimators.pooled.catalogue import reference_estimators
+from bayesme.estimators.pooled.naive import naive_model
 from bayesme.formula.covariates import Covariates
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.formula.parsing import Formula
-from bayesme.joint.groups.planning import GroupPlan
-from bayesme.joint.groups.prediction import GroupPrediction
-from bayesme.joint.pools.describing import Members
-from bayesme.joint.rows import Sample
+from bayesme.model.error_models import Additive, Classical
+from bayesme.model.families.catalogue import FAMILIES
+from bayesme.model.families.family import Continuous, Family
+from bayesme.model.families.gamma import GammaInverseLink
+from bayesme.model.true_value import parse_exact
+from bayesme.model.weighting.survey import Survey, describe_weights, refuse_groups, survey_columns
+from bayesme.resolve.priors.pools import weak_covariates
+from bayesme.resolve.reading.assays import assay_columns, assay_lines, describe_assays, pool_columns
+from bayesme.resolve.reading.pools import read_pools
 from bayesme.workflow.fits.prediction import Prediction
 from bayesme.workflow.fits.specification import Specification
 

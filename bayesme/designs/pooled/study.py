@@ -6,14 +6,14 @@ import pandas as pd
 
 from bayesme.base.arrays import Array
 from bayesme.base.parameters.space import ParameterSpace
-from bayesme.components.families.family import Continuous
-from bayesme.components.measurement.pool_assay import PoolAssay
-from bayesme.components.pooling.pools import Pools
-from bayesme.components.structure.group_effects import GroupEffects
-from bayesme.components.weighting.survey import Sampling
+from bayesme.build.group_effects import GroupEffects
+from bayesme.engine.model import JointModel
 from bayesme.formula.covariates import Covariates
 from bayesme.formula.design_matrix import DesignMatrix
-from bayesme.joint.model import JointModel
+from bayesme.model.families.family import Continuous
+from bayesme.model.measurement.pool_assay import PoolAssay
+from bayesme.model.weighting.survey import Sampling
+from bayesme.resolve.reading.pools import Pools
 
 
 @dataclass(frozen=True)

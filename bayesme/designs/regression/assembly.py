@@ -13,20 +13,10 @@ from bayesme.base.choices import recorded, since
 from bayesme.base.exceptions import DataError, ModelError
 from bayesme.base.linear import check_rank, chosen_columns, orthogonalising
 from bayesme.base.parameters.space import Parameter
-from bayesme.components.error_models import Berkson, ErrorModel
-from bayesme.components.families.catalogue import FAMILIES
-from bayesme.components.families.family import Family
-from bayesme.components.families.normal import Normal
-from bayesme.components.measurement.measurement import Seen
-from bayesme.components.measurement.sharing import by_group
-from bayesme.components.ordinary.cox import CoxGlm
-from bayesme.components.ordinary.glm import Glm
-from bayesme.components.reading.columns import read_columns
-from bayesme.components.reading.covariate import CovariateReadings
-from bayesme.components.structure.effects import EXACT
-from bayesme.components.structure.grouping import Groups
-from bayesme.components.structure.terms import Terms
-from bayesme.components.true_value import Request
+from bayesme.build.readings import CovariateReadings
+from bayesme.build.rough.cox import CoxGlm
+from bayesme.build.rough.glm import Glm
+from bayesme.build.rough.true_values import MomentEstimates, rough_picture
 from bayesme.data import table
 from bayesme.designs.regression import format_1
 from bayesme.designs.regression.checks import readings as checks
@@ -41,6 +31,10 @@ from bayesme.designs.regression.groups import (
 from bayesme.designs.regression.outcome import check_categories, read_outcome
 from bayesme.designs.regression.outcome_error import outcome_term, read_with_error
 from bayesme.designs.regression.sample import UsedRows
+from bayesme.engine.integrators import is_smooth
+from bayesme.engine.model import JointModel
+from bayesme.engine.rows import Extent, Rows
+from bayesme.engine.structure import Outcome, Structure, Variable, regression_names, regressor_names
 from bayesme.formula import domain, features
 from bayesme.formula.covariates import Covariates, term_of
 from bayesme.formula.design_matrix import DesignMatrix
@@ -48,12 +42,18 @@ from bayesme.formula.follow_up import ENTRY
 from bayesme.formula.parsing import Formula, columns_in
 from bayesme.integration.nodes import Dependence
 from bayesme.integration.schedules import Doubling, WithinGroups
-from bayesme.joint.choosing.defaults import Open, Settled, settle
-from bayesme.joint.choosing.moments import MomentEstimates, rough_picture
-from bayesme.joint.integrators import is_smooth
-from bayesme.joint.model import JointModel
-from bayesme.joint.rows import Extent, Rows
-from bayesme.joint.structure import Outcome, Structure, Variable, regression_names, regressor_names
+from bayesme.model.error_models import Berkson, ErrorModel
+from bayesme.model.families.catalogue import FAMILIES
+from bayesme.model.families.family import Family
+from bayesme.model.families.normal import Normal
+from bayesme.model.measurement.measurement import Seen
+from bayesme.model.measurement.sharing import by_group
+from bayesme.model.structure.effects import EXACT
+from bayesme.model.structure.grouping import Groups
+from bayesme.model.structure.terms import Terms
+from bayesme.model.true_value import Request
+from bayesme.resolve.choosing.distributions import Open, Settled, settle
+from bayesme.resolve.reading.columns import read_columns
 
 TRUE_FAMILIES = ("normal", "lognormal", "poisson", "negative_binomial", "flexible", "mixture")
 

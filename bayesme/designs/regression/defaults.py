@@ -8,13 +8,13 @@ from bayesme.base.arrays import Array
 from bayesme.base.linear import independent
 from bayesme.base.parameters.defaults import LOGIT_WIDTH, PRIOR_WIDTH, coefficient_parameters
 from bayesme.base.parameters.space import Parameter
-from bayesme.components.families.family import ShapeEstimates
-from bayesme.components.ordinary.glm import Glm
-from bayesme.components.structure.group_effects import GroupEffects
+from bayesme.build.group_effects import GroupEffects
+from bayesme.build.rough.glm import Glm
+from bayesme.build.rough.true_values import MomentEstimates
 from bayesme.designs.regression.lattice import with_guesses
+from bayesme.engine.structure import Structure
 from bayesme.formula.design_matrix import DesignMatrix
-from bayesme.joint.choosing.moments import MomentEstimates
-from bayesme.joint.structure import Structure
+from bayesme.model.families.family import ShapeEstimates
 
 
 def outcome_parameters(

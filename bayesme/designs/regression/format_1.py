@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesme.joint.choosing.moments import MomentEstimates
+from bayesme.build.rough.true_values import MomentEstimates
 
 
 def default_family(rough: MomentEstimates) -> str:

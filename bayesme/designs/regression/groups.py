@@ -8,17 +8,17 @@ import pandas as pd
 
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError, listing
-from bayesme.components.error_models import ErrorModel
-from bayesme.components.measurement.sharing import varies
-from bayesme.components.reading.categories import true_categories
-from bayesme.components.reading.covariate import CovariateReadings
-from bayesme.components.structure.group_effects import GroupEffects
-from bayesme.components.structure.grouping import Groups
-from bayesme.components.true_value import Request
+from bayesme.build.group_effects import GroupEffects
+from bayesme.build.readings import CovariateReadings
 from bayesme.designs.regression.sample import per_columns
 from bayesme.formula.covariates import Covariates, term_of
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.formula.parsing import Formula, GroupTerm
+from bayesme.model.error_models import ErrorModel
+from bayesme.model.measurement.sharing import varies
+from bayesme.model.structure.grouping import Groups
+from bayesme.model.true_value import Request
+from bayesme.resolve.reading.categories import true_categories
 
 
 def read_factors(

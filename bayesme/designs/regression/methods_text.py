@@ -3,7 +3,9 @@
 import numpy as np
 
 from bayesme.base.exceptions import in_words
-from bayesme.components.error_models import (
+from bayesme.build.readings import CovariateReadings, describe_error
+from bayesme.designs.regression.assembly import Assembly
+from bayesme.model.error_models import (
     Additive,
     Berkson,
     Classical,
@@ -13,8 +15,6 @@ from bayesme.components.error_models import (
     Systematic,
     Undercount,
 )
-from bayesme.components.reading.covariate import CovariateReadings, describe_error
-from bayesme.designs.regression.assembly import Assembly
 from bayesme.workflow.report.methods_text import CARROLL, MethodsText, Phrase, Source
 
 _NAMES = {

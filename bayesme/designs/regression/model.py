@@ -14,15 +14,9 @@ from bayesme.base.arrays import Array
 from bayesme.base.choices import since
 from bayesme.base.exceptions import BayesmeWarning, DataError, IdentificationWarning, notices, warn
 from bayesme.base.parameters.priors import Prior, apply_priors
-from bayesme.components.error_models import Berkson, ErrorModel, Misclassified
-from bayesme.components.measurement.readings import Readings
-from bayesme.components.reading.categories import read_codes, with_levels
-from bayesme.components.reading.columns import check_errors, columns_named, columns_used, read_like
-from bayesme.components.reading.covariate import CovariateReadings, validated_name
-from bayesme.components.reading.depends_on import columns_depended_on, refuse_unidentified
-from bayesme.components.survival import SURVIVAL_FAMILIES, check_family, refuse_times, without_baseline
-from bayesme.components.true_value import Latent, as_given, categories_requested, columns_requested, read_latent
-from bayesme.components.weighting.survey import Survey, describe_weights, survey_columns
+from bayesme.build.depends_on import columns_depended_on, refuse_unidentified
+from bayesme.build.readings import CovariateReadings, validated_name
+from bayesme.build.survival import SURVIVAL_FAMILIES, check_family, refuse_times, without_baseline
 from bayesme.data import table
 from bayesme.data.detection import read_censored
 from bayesme.data.frames import as_frame
@@ -30,19 +24,25 @@ from bayesme.designs.regression.assembly import TRUE_FAMILIES, Assembly
 from bayesme.designs.regression.checks import misfits
 from bayesme.designs.regression.checks.errors import ErrorChecks
 from bayesme.designs.regression.checks.groups import check_person_time, unidentified_effects
-from bayesme.designs.regression.estimators.calibration import FirstStage, first_stage, stand_ins
-from bayesme.designs.regression.estimators.catalogue import reference_estimators
-from bayesme.designs.regression.estimators.naive import design_at, is_partial, naive_model, separation
 from bayesme.designs.regression.methods_text import methods_text
 from bayesme.designs.regression.outcome_error import check_outcome_error
 from bayesme.designs.regression.predictive import predictive_checks
 from bayesme.designs.regression.sample import id_columns, use_rows
+from bayesme.engine.groups.planning import GroupPlan
+from bayesme.engine.groups.prediction import GroupPrediction
+from bayesme.engine.rows import Sample
+from bayesme.estimators.estimator import Once
+from bayesme.estimators.regression.calibration import FirstStage, first_stage, stand_ins
+from bayesme.estimators.regression.catalogue import reference_estimators
+from bayesme.estimators.regression.naive import design_at, is_partial, naive_model, separation
 from bayesme.formula.follow_up import ENTRY, read_entry, with_strata
 from bayesme.formula.parsing import Formula, columns_in
-from bayesme.joint.groups.planning import GroupPlan
-from bayesme.joint.groups.prediction import GroupPrediction
-from bayesme.joint.rows import Sample
-from bayesme.workflow.fits.estimator import Once
+from bayesme.model.error_models import Berkson, ErrorModel, Misclassified
+from bayesme.model.measurement.readings import Readings
+from bayesme.model.true_value import Latent, as_given, categories_requested, columns_requested, read_latent
+from bayesme.model.weighting.survey import Survey, describe_weights, survey_columns
+from bayesme.resolve.reading.categories import read_codes, with_levels
+from bayesme.resolve.reading.columns import check_errors, columns_named, columns_used, read_like
 from bayesme.workflow.fits.prediction import Prediction
 from bayesme.workflow.fits.specification import Specification
 

@@ -8,13 +8,13 @@ import pandas as pd
 
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import DataError, ModelError
-from bayesme.components.families.catalogue import FAMILIES
-from bayesme.components.survival import Survival
+from bayesme.build.survival import Survival
 from bayesme.data import table
 from bayesme.formula.binary import binary_outcome
 from bayesme.formula.follow_up import read_follow_up
 from bayesme.formula.parsing import Formula, outcome_numbers
 from bayesme.formula.safety import MOST_COEFFICIENTS
+from bayesme.model.families.catalogue import FAMILIES
 
 _MOST_CATEGORIES = 50
 

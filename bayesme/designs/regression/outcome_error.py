@@ -9,18 +9,18 @@ import pandas as pd
 
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError, listing
-from bayesme.components.error_models import Classical, ErrorModel, Misclassified, Systematic
-from bayesme.components.measurement.linear_error import LinearError
-from bayesme.components.reading import categories
-from bayesme.components.reading.columns import levels_of, read_columns
-from bayesme.components.reading.covariate import CovariateReadings
-from bayesme.components.reading.depends_on import OutcomeTerm
-from bayesme.components.reading.numbers import on_log_scale
+from bayesme.build.depends_on import OutcomeTerm
+from bayesme.build.readings import CovariateReadings
 from bayesme.data import table
 from bayesme.designs.regression.outcome import OutcomeColumn, read_outcome
+from bayesme.engine.simulation import as_seen
 from bayesme.formula.follow_up import event_code
 from bayesme.formula.parsing import Formula, columns_in, outcome_numbers
-from bayesme.joint.simulation import as_seen
+from bayesme.model.error_models import Classical, ErrorModel, Misclassified, Systematic
+from bayesme.model.measurement.linear_error import LinearError
+from bayesme.resolve.reading import categories
+from bayesme.resolve.reading.columns import levels_of, read_columns
+from bayesme.resolve.reading.numbers import on_log_scale
 
 
 def _is_logged(formula: Formula) -> bool:

@@ -7,12 +7,12 @@ import numpy as np
 
 from bayesme.base.arrays import Array
 from bayesme.base.moments import correlation, residuals
-from bayesme.components.measurement.sharing import group_means
-from bayesme.components.reading.categories import labels_of
-from bayesme.components.reading.covariate import CovariateReadings, validated_name
-from bayesme.components.structure.grouping import Groups
+from bayesme.build.readings import CovariateReadings, validated_name
 from bayesme.designs.regression.assembly import Assembly
-from bayesme.designs.regression.estimators.simex import plot_extrapolation
+from bayesme.estimators.regression.simex import plot_extrapolation
+from bayesme.model.measurement.sharing import group_means
+from bayesme.model.structure.grouping import Groups
+from bayesme.resolve.reading.categories import labels_of
 from bayesme.workflow.statistics import PredictiveChecks, agreement, between_groups, replicate_spread, shape
 from bayesme.workflow.survival.plots import with_survival
 from bayesme.workflow.survival.statistics import SurvivalChecks

@@ -10,18 +10,18 @@ import pandas as pd
 from bayesme.base.arrays import Array
 from bayesme.base.choices import since
 from bayesme.base.exceptions import DataWarning, ModelError
-from bayesme.components.error_models import Berkson, ErrorModel
-from bayesme.components.reading.columns import columns_used
-from bayesme.components.reading.covariate import reading_columns, validation_column
-from bayesme.components.reading.depends_on import columns_depended_on
-from bayesme.components.reading.non_detects import refuse_blank_outcomes
-from bayesme.components.true_value import Request, columns_requested
-from bayesme.components.weighting.frequency import Frequencies, without_zeros
-from bayesme.components.weighting.survey import Sampling, Survey, read_survey, refuse_groups, survey_columns
+from bayesme.build.depends_on import columns_depended_on
+from bayesme.build.readings import reading_columns, validation_column
 from bayesme.data import table
 from bayesme.formula.follow_up import refuse_gaps_of_the_censored
 from bayesme.formula.group_terms import factors_in
 from bayesme.formula.parsing import Formula, columns_in
+from bayesme.model.error_models import Berkson, ErrorModel
+from bayesme.model.true_value import Request, columns_requested
+from bayesme.model.weighting.frequency import Frequencies, without_zeros
+from bayesme.model.weighting.survey import Sampling, Survey, read_survey, refuse_groups, survey_columns
+from bayesme.resolve.checks.non_detects import refuse_blank_outcomes
+from bayesme.resolve.reading.columns import columns_used
 
 
 @dataclass(frozen=True)

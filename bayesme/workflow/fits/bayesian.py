@@ -18,12 +18,12 @@ from bayesme.base.numerical import explained
 from bayesme.base.progress import stage
 from bayesme.base.verdict import Verdict
 from bayesme.base.version import __version__
+from bayesme.engine.groups.planning import GroupPlan
+from bayesme.estimators.estimates import integration_warnings
 from bayesme.inference.convergence import ENDS, bulk_ess, ends_mcse, r_hat
 from bayesme.inference.corrected_rule import pointwise_by_units
 from bayesme.inference.posterior import SAMPLERS, Posterior, sample_posterior
 from bayesme.inference.refinement import Likelihood
-from bayesme.joint.groups.planning import GroupPlan
-from bayesme.workflow.fits.estimates import integration_warnings
 from bayesme.workflow.fits.prediction import ANYWHERE, COLUMNS, Bounds, Prediction
 from bayesme.workflow.fits.results import Results
 from bayesme.workflow.fits.specification import Specification

@@ -10,8 +10,8 @@ from scipy import special, stats
 
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import PerUnit
-from bayesme.joint.groups.planning import GroupPlan
-from bayesme.workflow.fits.estimates import Estimation
+from bayesme.engine.groups.planning import GroupPlan
+from bayesme.estimators.estimates import Estimation
 from bayesme.workflow.fits.prediction import ANYWHERE, COLUMNS, Bounds, Prediction
 from bayesme.workflow.fits.results import Results
 from bayesme.workflow.fits.specification import Specification

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.base.exceptions import in_words
-from bayesme.components.families.family import Family
+from bayesme.model.families.family import Family
 from bayesme.workflow.fits.specification import Specification
 
 _FEW_GROUPS = 20

@@ -14,7 +14,7 @@ from bayesme.base.numerical import explained
 from bayesme.base.progress import stage
 from bayesme.base.version import __version__
 from bayesme.data.table import rows
-from bayesme.joint.groups.planning import GroupPlan
+from bayesme.engine.groups.planning import GroupPlan
 from bayesme.workflow.fits.prediction import ANYWHERE, Bounds, Prediction
 from bayesme.workflow.fits.remarks import group_remarks, prior_remarks, survey_remarks
 from bayesme.workflow.fits.specification import Specification

@@ -17,12 +17,12 @@ from bayesme.base.exceptions import BayesmeWarning, DataWarning, ModelError, Not
 from bayesme.base.graphs.blocks import Block
 from bayesme.base.parameters.priors import prior_table
 from bayesme.base.parameters.space import ParameterSpace
-from bayesme.components.weighting.survey import Sampling
 from bayesme.data.source import notices_about
+from bayesme.engine.groups.planning import GroupPlan
+from bayesme.estimators.estimator import Estimator, Feature
 from bayesme.formula.parsing import WHICH_WEIGHTS, Formula
 from bayesme.inference.refinement import Likelihood
-from bayesme.joint.groups.planning import GroupPlan
-from bayesme.workflow.fits.estimator import Estimator, Feature
+from bayesme.model.weighting.survey import Sampling
 from bayesme.workflow.fits.observations import LeftOut, Observations
 from bayesme.workflow.fits.prediction import Prediction
 from bayesme.workflow.report.methods_text import MethodsText

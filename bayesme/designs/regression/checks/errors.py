@@ -11,18 +11,18 @@ import pandas as pd
 
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, DataError, IdentificationWarning, ModelError
-from bayesme.components.measurement.sharing import group_means, repeat_warnings, run_warnings
-from bayesme.components.reading.agreement import category_warnings, scale_warnings
-from bayesme.components.reading.columns import columns_used
-from bayesme.components.reading.covariate import CovariateReadings
-from bayesme.components.reading.non_detects import blank_warnings, pile_warnings
-from bayesme.components.reading.numbers import drift_warnings
-from bayesme.components.reading.validated import Validated, dependence_remarks, dependence_warnings
+from bayesme.build.readings import CovariateReadings
 from bayesme.designs.regression.assembly import Assembly
 from bayesme.designs.regression.checks.groups import changing_value_warnings
 from bayesme.designs.regression.checks.readings import reading_warnings
 from bayesme.formula.covariates import term_of
 from bayesme.formula.parsing import columns_in
+from bayesme.model.measurement.sharing import group_means, repeat_warnings, run_warnings
+from bayesme.resolve.checks.agreement import category_warnings, scale_warnings
+from bayesme.resolve.checks.non_detects import blank_warnings, pile_warnings
+from bayesme.resolve.checks.validated import Validated, dependence_remarks, dependence_warnings
+from bayesme.resolve.reading.columns import columns_used
+from bayesme.resolve.reading.numbers import drift_warnings
 from bayesme.workflow.fits.remarks import scale_remarks
 
 _MANY_STRATA, _SMALL_STRATUM = 10, 10

@@ -7,12 +7,12 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, in_words
 from bayesme.base.linear import solve
 from bayesme.base.parameters.space import ParameterSpace
-from bayesme.components.person_time import refuse_overlaps
-from bayesme.components.reading.covariate import CovariateReadings
-from bayesme.components.structure.grouping import Groups
-from bayesme.components.structure.identification import unidentified_variances
+from bayesme.build.readings import CovariateReadings
 from bayesme.designs.regression.assembly import Assembly
 from bayesme.formula.follow_up import has_entry
+from bayesme.model.structure.grouping import Groups
+from bayesme.resolve.checks.identification import unidentified_variances
+from bayesme.resolve.checks.person_time import refuse_overlaps
 
 # Standard errors, as for the checks that follow a fit.
 _CLEAR = 3.2

@@ -11,15 +11,15 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, in_words
 from bayesme.base.moments import correlation, residuals
 from bayesme.base.parameters.space import ParameterSpace
-from bayesme.components.families.normal import Normal
-from bayesme.components.measurement.sharing import group_means
-from bayesme.components.structure.grouping import Groups
+from bayesme.build.rough.residuals import SUBSAMPLE
 from bayesme.designs.regression.assembly import Assembly
 from bayesme.designs.regression.predictive import as_read, survival_checks
-from bayesme.joint.choosing.residuals import SUBSAMPLE
-from bayesme.joint.model import JointModel
-from bayesme.joint.rows import Sample
-from bayesme.joint.structure import Variable
+from bayesme.engine.model import JointModel
+from bayesme.engine.rows import Sample
+from bayesme.engine.structure import Variable
+from bayesme.model.families.normal import Normal
+from bayesme.model.measurement.sharing import group_means
+from bayesme.model.structure.grouping import Groups
 from bayesme.workflow.misfit import Misfit, find_misfits, true_value_misfits
 
 # Normal readings pass this in one study of a hundred. A mixture is chosen on less.

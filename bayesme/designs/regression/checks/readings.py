@@ -14,13 +14,13 @@ from bayesme.base.exceptions import (
     listing,
 )
 from bayesme.base.parameters import distributions
-from bayesme.components.error_models import Classical, Undercount
-from bayesme.components.families.family import Family
-from bayesme.components.measurement.miscount import Miscount
-from bayesme.components.reading.categories import check_identified
-from bayesme.components.reading.covariate import CovariateReadings, validation_column
+from bayesme.build.readings import CovariateReadings, validation_column
+from bayesme.build.rough.true_values import MomentEstimates
 from bayesme.data import table
-from bayesme.joint.choosing.moments import MomentEstimates
+from bayesme.model.error_models import Classical, Undercount
+from bayesme.model.families.family import Family
+from bayesme.model.measurement.miscount import Miscount
+from bayesme.resolve.reading.categories import check_identified
 
 
 def check_readings(readings: CovariateReadings) -> None:

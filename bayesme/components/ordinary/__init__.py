@@ -1,1 +1,0 @@
-"""Ordinary regressions on exact covariates, which the reference estimators fit many times."""

@@ -1,1 +1,0 @@
-"""Specimens that were assayed in pools: their tables, their assays and their default priors."""

@@ -1,0 +1,178 @@
+"""The description of a joint model, with none of its data. Models of one structure share their graphs.
+
+    true value j ~ family(exact covariates and the true values before it)
+    readings     ~ measurement(true value)
+    outcome      ~ family(terms in the true values and the exact covariates)
+
+Rows may be grouped into units, and the units selected by their outcomes. Or they may share group effects, and true
+values of which each group has one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from bayesme.integration.nodes import Dependence
+from bayesme.integration.schedules import Doubling, Schedule
+from bayesme.model.families.family import Family
+from bayesme.model.measurement.measurement import Measurement, Seen
+from bayesme.model.measurement.pool_assay import PoolAssay
+from bayesme.model.structure.effects import Effects
+from bayesme.model.structure.grouping import Grouping
+from bayesme.model.structure.selection import Selection
+from bayesme.model.structure.terms import Terms
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One error-prone covariate."""
+
+    name: str
+    family: Family
+    measurement: Measurement
+    index: int = 0
+    """Its number in the outcome's features."""
+    coefficients: tuple[str, ...] = ()
+    """For each predictor in turn, those of the exact covariates and then of the variables before it.
+
+    Without them its mean is its reading, or zero.
+    """
+    dependence: Dependence = field(default_factory=Dependence)
+    labelled: bool = True
+    """The names of its shape parameters end in its own."""
+    spread: tuple[str, ...] = ()
+    """The coefficients of the log of its SD."""
+    per: str | None = None
+    """The factor of which each group has one such value, if each row does not have its own."""
+
+    @property
+    def slot(self) -> str:
+        """The input by which a group's value varies."""
+        return f"shared{self.index}_slot"
+
+    @property
+    def slot_kind(self) -> str:
+        if self.family.whole or self.measurement.discrete:
+            return "lattice"
+        return "line" if self.is_read_normally and not self.family.truncated else "interval"
+
+    @property
+    def is_read_normally(self) -> bool:
+        return self.measurement.normal and not self.measurement.censors
+
+    @property
+    def slot_is_log(self) -> bool:
+        return self.family.on_log_scale and self.slot_kind == "line"
+
+    @property
+    def shape_names(self) -> dict[str, str]:
+        """The names of the family's shape parameters, by key."""
+        suffix, keys = f"[{self.name}]" if self.labelled else "", () if self.measurement.assigns else self.family.keys
+        stem = "true" if self.measurement.reads else self.name
+        return {key: f"{stem}_{'sd' if key == 'sigma' else key}{suffix}" for key in keys}
+
+    @property
+    def is_scored(self) -> bool:
+        """Whether the likelihood includes its readings."""
+        return self.measurement.reads and not self.measurement.assigns
+
+    @property
+    def parameters(self) -> list[str]:
+        """The names of all the parameters of its own distribution."""
+        return [*self.coefficients, *self.shape_names.values(), *self.spread]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    name: str = field(compare=False)
+    family: Family
+    terms: Terms
+    measurement: PoolAssay | None = None
+    """How it was read, if that was in pools."""
+    spread: tuple[str, ...] = ()
+    """The coefficients of the log of `sigma`."""
+    variable: Variable | None = None
+    """Its true value, if each row has readings of that. Its index follows those of the covariates."""
+    exposure: str | None = None
+    """Its name, if it is a pooled exposure on which the study's real outcome depends."""
+
+    @property
+    def scale(self) -> str:
+        """The name of the family's `sigma`."""
+        return "sigma" if self.exposure is None else f"true_sd[{self.exposure}]"
+
+    @property
+    def shape_names(self) -> dict[str, str]:
+        return {key: self.scale if key == "sigma" else key for key in self.family.keys}
+
+
+@dataclass(frozen=True)
+class Structure:
+    outcome: Outcome
+    variables: tuple[Variable, ...] = ()
+    """Each is modelled given those before it."""
+    grouping: Grouping | None = None
+    selection: Selection | None = None
+    schedule: Schedule = field(default_factory=Doubling)
+    effects: tuple[Effects, ...] = ()
+
+    def effects_on(self, true_value: str | None) -> list[Effects]:
+        """Return the group effects on a true value's mean, or with None those on the outcome."""
+        return [own for own in self.effects if own.true_value == true_value]
+
+    def parameters_of(self, variable: Variable) -> list[str]:
+        """Return the names of all the parameters of a true value's distribution, with those of its group effects."""
+        return [*variable.parameters, *(name for own in self.effects_on(variable.name) for name in own.parameters)]
+
+    @property
+    def true_values(self) -> list[Variable]:
+        """The covariates in the order of the features, and then the outcome if it is error-prone too."""
+        return [*sorted(self.variables, key=lambda own: own.index), *filter(None, [self.outcome.variable])]
+
+    def variable(self, name: str) -> Variable:
+        return next(own for own in self.variables if own.name == name)
+
+    def with_variable(self, variable: Variable) -> "Structure":
+        """Return the structure with this variable in place of the one of its name."""
+        variables = tuple(variable if own.name == variable.name else own for own in self.variables)
+        selection = self.selection and self.selection.for_families([own.family for own in variables])
+        return replace(self, variables=variables, selection=selection)
+
+    @property
+    def effect_sd(self) -> str | None:
+        return None if self.grouping is None else self.grouping.effect_sd
+
+
+def regression_names(name: str, covariates: Sequence[str], suffixes: Sequence[str] = ("",)) -> tuple[str, ...]:
+    """Name the coefficients of a true value's regressions on an intercept and these covariates."""
+    return tuple(
+        coefficient
+        for own in (name + suffix for suffix in suffixes)
+        for coefficient in (f"true_intercept[{own}]", *(f"true_slope[{own}, {covariate}]" for covariate in covariates))
+    )
+
+
+def regressor_names(variables: Sequence[Variable]) -> list[str]:
+    """Name the columns by which a later true value is regressed on these."""
+    return [own.name + suffix for own in variables for suffix in own.family.suffixes()]
+
+
+@dataclass(frozen=True)
+class Step:
+    """How one variable is dealt with in a block of rows.
+
+    `method` is "value" where it is known; "normal" where it is integrated in closed form or along the linear
+    predictor; "categories"; "classes", "sum" or "strided" over whole numbers; or "line" or "interval" by quadrature.
+    """
+
+    seen: Seen
+    method: str
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a block of units is integrated."""
+
+    steps: tuple[Step, ...] = ()
+    selection: Selection | None = None
+    selection_steps: tuple[Step, ...] = ()
+    """For the integral without the readings."""

@@ -1,0 +1,1 @@
+"""The methods of fitting: the likelihood's own, and a folder of published ones for each kind of study."""

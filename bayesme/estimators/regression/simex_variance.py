@@ -1,0 +1,72 @@
+"""The three kinds of standard error of SIMEX."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bayesme.base.arguments import choose
+from bayesme.base.arrays import Array
+from bayesme.base.exceptions import ModelError
+from bayesme.base.progress import stage
+from bayesme.designs.regression.assembly import Assembly
+from bayesme.estimators.regression.extrapolants import NO_ERROR, at_no_error, extrapolate
+from bayesme.estimators.regression.remeasure import Path, Remeasurement
+
+_FEWEST_GROUPS = 3
+
+
+def choose_se(parts: Assembly, se: str | None) -> str:
+    """Return the kind of standard error: by default the sandwich, unless there are too few groups for one."""
+    has_groups = bool(parts.joint.rows.factors)
+    if se is None:
+        return "jackknife" if has_groups and parts.joint.by_groups.units.max() + 1 < _FEWEST_GROUPS else "sandwich"
+    choose("kind of standard error", se, ("sandwich", "jackknife", "bootstrap"))
+    if se == "bootstrap" and (has_groups or parts.used.weights is not None):
+        raise ModelError("se='bootstrap' takes rows as independent units, which these are not. Leave se= out.")
+    return se
+
+
+def leverage_factors(rows: Remeasurement, values: Array) -> Array:
+    """Return what each row's influence is multiplied by, since a fit leans toward its own rows: HC2's 1 / sqrt(1 - h).
+
+    `values` are the estimates with no error added.
+    """
+    design = rows.draw(1, np.random.default_rng(0))(0.0)[0]
+    return (1 - rows.glm.leverages(design, values)).clip(0.1) ** -0.5
+
+
+def satterthwaite_degrees(influences: Array) -> Array:
+    """Return the degrees of freedom of each column's sum of squares, which are few where a few units dominate it."""
+    squares = influences**2
+    with np.errstate(all="ignore"):
+        degrees = 2 * squares.sum(axis=0) ** 2 / (len(squares) * squares.var(axis=0))
+    return np.nan_to_num(degrees, nan=np.inf, posinf=np.inf)
+
+
+def jackknife(along: Callable[[Array], Array], path: Path, lambdas: Array) -> Array:
+    """Stefanski and Cook's: the model's covariance less that between replicates, extrapolated by a quadratic."""
+    deviations = along(np.nan_to_num(path.replicates - path.estimates))
+    between = np.einsum("rla,rlb->lab", deviations, deviations) / (len(deviations) - 1)
+    weights = extrapolate("quadratic" if len(lambdas) > 2 else "linear", lambdas, lambdas, NO_ERROR)[1][0]
+    return np.tensordot(weights, path.model_covariance - between, 1)
+
+
+def bootstrap(
+    rows: Remeasurement, lambdas: Array, kind: str, replicates: int, resamples: int, rng: np.random.Generator
+) -> tuple[Array, int]:
+    """The covariance over resampled rows, each with the error estimated anew; and how many resamples failed."""
+    found = []
+    with stage("Bootstrapping", resamples, alone=True) as progress:
+        for _ in range(resamples):
+            path = rows.resample(rng).path(lambdas, replicates, rng)
+            # A resample that lost a whole category, or is separated, has no estimate.
+            scales = np.diagonal(path.model_covariance[0])
+            if np.isfinite(path.estimates).all():
+                found.append((at_no_error(kind, lambdas, path.estimates)[0], scales))
+            progress.done += 1
+    if len(found) < 10:
+        raise ModelError("Nearly every bootstrap resample failed to fit. Use se='sandwich', or a simpler model.")
+    estimates, variances = map(np.array, zip(*found, strict=True))
+    size = rows.glm.predictors * len(rows.design.names)
+    sound = (variances[:, :size] < 1e4 * np.median(variances[:, :size], axis=0)).all(axis=1)
+    return np.atleast_2d(np.cov(rows.glm.along_directions(estimates[sound]).T)), resamples - int(sound.sum())

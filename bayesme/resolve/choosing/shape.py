@@ -1,0 +1,128 @@
+"""Whether true values are normal, and if not, which mixture of normals suits them.
+
+The moments of the readings are screened first, which costs nothing. Only if they look other than normal are the
+candidates fitted, to a subsample. The outcome plays no part, unless it selected the units, so that models of one
+table with different formulas make the same choice.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayesme.base.exceptions import NumericalError
+from bayesme.base.parameters.priors import with_prior
+from bayesme.base.parameters.space import Parameter, ParameterSpace
+from bayesme.base.progress import stage
+from bayesme.base.threads import serial_blas
+from bayesme.build.rough.residuals import SUBSAMPLE, Residuals
+from bayesme.engine.model import JointModel
+from bayesme.inference.density import LogDensity
+from bayesme.inference.optimisation.modes import first_mode
+from bayesme.model.families.catalogue import FAMILIES, ON_LOG_SCALE
+from bayesme.model.families.family import ShapeEstimates
+from bayesme.model.structure.selection import CaughtOnce
+
+# The gain in log-likelihood for which the normal is given up, and the further gain that two peaks must bring.
+_WORTHWHILE, _FOR_TWO_PEAKS = 2.5, 2.0
+# Where a mixture takes minutes, chance must choose it far more seldom.
+_WORTHWHILE_IF_SLOW = 5.0
+# D'Agostino and Pearson's statistic is about twice that gain.
+_SUSPICIOUS = 4.0
+# The share of the true values' variance that must be unknown before their shape can move an answer.
+_LEAST_UNCERTAIN = 0.05
+# The share of precise readings that may have one value. A mixture would collapse onto more.
+_MOST_TIED = 0.15
+
+
+def with_shape(
+    joint: JointModel, parameters: Sequence[Parameter], name: str, dist: str, rough: Residuals
+) -> tuple[JointModel, list[Parameter]]:
+    """Return the model in which this normal true value has the mixture `dist`, with the same mean and SD."""
+    if dist == "normal":
+        return joint, list(parameters)
+    before = joint.structure.variable(name)
+    kind = (ON_LOG_SCALE if before.family.on_log_scale else FAMILIES)[dist]
+    variable = replace(before, family=kind(before.family.lower, before.family.whole))
+    estimates = ShapeEstimates(1.0, 1.0, skewness=float(np.nanmean(rough.values**3)))
+    _, *added = variable.family.shape_parameters(variable.shape_names, estimates, "nuisance")
+    after = 1 + max(i for i, own in enumerate(parameters) if own.name in before.parameters)
+    structure = joint.structure.with_variable(variable)
+    return JointModel(structure, joint.rows), [*parameters[:after], *added, *parameters[after:]]
+
+
+def model_matters(joint: JointModel, name: str, rough: Residuals) -> bool:
+    """Return whether a better model of this true value could move the answer.
+
+    With precise readings it can only if the units were selected by their outcomes.
+    """
+    if rough.uncertain_share >= _LEAST_UNCERTAIN:
+        return True
+    readings = joint.rows.readings[name].best
+    counts = np.unique(readings[~np.isnan(readings)], return_counts=True)[1]
+    tied = counts.max(initial=0) > _MOST_TIED * counts.sum()
+    return joint.structure.selection is not None and not tied
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """The posterior mode of a candidate."""
+
+    log_likelihood: float
+    parameters: list[Parameter]
+    """Starting from that mode."""
+
+
+def _try(joint: JointModel, parameters: Sequence[Parameter]) -> _Trial:
+    blocks = joint.readings_log_likelihood if joint.structure.selection is None else joint.log_likelihood
+    density = LogDensity(ParameterSpace(parameters), blocks(0))
+    values = density.space.constrain(first_mode(density, tolerance=0.2).position[None])[0]
+    return _Trial(float(density.total(values)[0]), list(density.space.starting_at(values[0]).parameters))
+
+
+def _for_trials(
+    joint: JointModel, parameters: Sequence[Parameter], priors: Mapping[str, Any]
+) -> tuple[JointModel, list[Parameter]]:
+    """Return a subsample, with every parameter held that has no bearing on it."""
+    joint = joint.subsample(SUBSAMPLE)[0]
+    own = [replace(with_prior(p, priors[p.name]) if p.name in priors else p, per=(), less=()) for p in parameters]
+    held = {p.name for p in own if p.prior_only} | {name for p in own for name in p.parents.values()}
+    if (read := joint.structure.outcome.variable) is not None:
+        held |= {*read.measurement.parameter_names}
+    if not isinstance(joint.structure.selection, CaughtOnce):
+        held |= {p.name for p in own if p.role in ("coefficient", "outcome") or p.name == joint.structure.effect_sd}
+        structure = replace(joint.structure, grouping=None, selection=None)
+        joint = JointModel(structure, replace(joint.rows, groups=None, outcome=None))
+    return joint, [p.fixed(p.start) if p.name in held else p for p in own]
+
+
+def choose_shape(
+    joint: JointModel, parameters: Sequence[Parameter], priors: Mapping[str, Any], name: str, rough: Residuals
+) -> str:
+    """Return "normal", "flexible" or "mixture" for a true value that is normal in `joint`."""
+    if rough.suspicion < _SUSPICIOUS or not model_matters(joint, name, rough):
+        return "normal"
+    selection = joint.structure.selection
+    slow = joint.rows.factors or (selection is not None and selection.slows_a_mixture(len(rough.values)))
+    worthwhile = _WORTHWHILE_IF_SLOW if slow else _WORTHWHILE
+    joint, parameters = _for_trials(joint, parameters, priors)
+    if not any(own.prior for own in parameters):
+        return "normal"
+    with stage("Choosing the true values' distribution"), serial_blas(), np.errstate(all="ignore"):
+        try:
+            normal = _try(joint, parameters)
+            # The labs' own errors are many, and a shape hardly moves them.
+            start = [own.fixed(own.start) if own.parents else own for own in normal.parameters]
+
+            def gain(dist: str) -> float:
+                return _try(*with_shape(joint, start, name, dist, rough)).log_likelihood - normal.log_likelihood
+
+            if not (flexible := gain("flexible")) > worthwhile / 2:
+                return "normal"
+            if gain("mixture") > max(flexible, worthwhile) + _FOR_TWO_PEAKS:
+                return "mixture"
+        except NumericalError:
+            # The fit meets the same trouble, and explains it.
+            return "normal"
+    return "flexible" if flexible > worthwhile else "normal"

@@ -1,0 +1,54 @@
+"""The default priors of a true value's own model."""
+
+import numpy as np
+
+from bayesme.base.arrays import Array
+from bayesme.base.linear import solve
+from bayesme.base.parameters.defaults import LOGIT_WIDTH, coefficient_parameters
+from bayesme.base.parameters.space import Parameter
+from bayesme.engine.structure import Variable
+from bayesme.model.families.family import ShapeEstimates
+
+
+def true_value_parameters(
+    variable: Variable, columns: Array, guesses: Array, reliability: float, drift: float = 0.0
+) -> list[Parameter]:
+    """Return the coefficients and the shape, from a guess at each true value and the `columns` that it regresses on.
+
+    The guesses are on the working scale. `reliability` is the share of their residual variance that is not error.
+    `drift` is the SD by which the priors of the error let all the true values move together.
+    """
+    starts = solve(columns, guesses)
+    residuals = guesses - columns @ starts
+    variance = float(residuals.var() * reliability)
+    centre, spread = float(guesses.mean()), float(guesses.std())
+    level = max(centre, 0.1 * spread)
+    if not variable.family.continuous:
+        # A count's mean has a log link, which is about a line around its level.
+        centre, spread, drift = float(np.log(level)), 1.0, drift / level
+        starts = starts / level / max(1, float(np.abs(columns @ starts - level).max()) / level / 2)
+        starts[0] = centre - columns[:, 1:].mean(axis=0) @ starts[1:]
+    coefficients = coefficient_parameters(
+        variable.coefficients, columns, starts, intercept=0, centre=centre, spread=spread, drift=drift, role="nuisance"
+    )
+    rough = ShapeEstimates(np.sqrt(variance), spread, (variance - level) / level**2, float(np.mean(residuals**3)))
+    return [*coefficients, *variable.family.shape_parameters(variable.shape_names, rough, "nuisance")]
+
+
+def category_parameters(variable: Variable, columns: Array, guesses: Array) -> list[Parameter]:
+    """Return the coefficients of a true category's logistic regressions on `columns`, from a guess at each one."""
+    counts, size = np.bincount(guesses.astype(int), minlength=variable.family.classes) + 1.0, columns.shape[1]
+    return [
+        parameter
+        for k, centre in enumerate(np.log(counts[1:] / counts[0]).tolist())
+        for parameter in coefficient_parameters(
+            variable.coefficients[k * size : (k + 1) * size],
+            columns,
+            centre * np.eye(size)[0],
+            intercept=0,
+            centre=centre,
+            spread=1.0,
+            role="nuisance",
+            slope_width=LOGIT_WIDTH,
+        )
+    ]

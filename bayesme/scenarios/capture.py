@@ -1,0 +1,93 @@
+"""The simulation designs of Stoklosa, Lee and Hwang (2019)."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from bayesme.base.arguments import choose, choose_seed, is_number, whole_number
+from bayesme.base.exceptions import ModelError
+from bayesme.designs.capture.captures import Captures
+from bayesme.designs.capture.model import CaptureRecapture
+from bayesme.model.error_models import Classical
+from bayesme.model.families.shapes import SHAPES
+
+
+def simulate_captures(
+    *,
+    size: int = 1000,
+    occasions: int = 5,
+    intercept: float = -1.0,
+    slope: float = 1.0,
+    group_effect: float | None = -1.0,
+    behaviour: float = 0.0,
+    shape: str = "normal",
+    true_variance: float = 1.0,
+    error_variance: float = 0.5,
+    measured: float = 1.0,
+    seed: int | None = None,
+) -> Captures:
+    """Simulate a trapping study with a noisy covariate. The defaults are Web Table 3 of Stoklosa, Lee and Hwang (2019).
+
+    Parameters
+    ----------
+    size, occasions : int
+        The number of animals in the population, and of occasions.
+    intercept, slope : float
+        Of the log odds of capture, on the true covariate ``x``.
+    group_effect : float or None
+        The effect of ``z``, which is 1 for 40% of the animals; None for no such covariate.
+    behaviour : float
+        The change in the log odds after an animal's first capture.
+    shape : str
+        Of the true covariate: "normal", "uniform", "skewed", "heavy_tailed" or "bimodal", with mean 0.
+    true_variance, error_variance : float
+        Of the true covariate, and of one reading's error.
+    measured : float
+        The chance that a capture gives a reading.
+    seed : int, optional
+        Makes the result reproducible.
+
+    Returns
+    -------
+    Captures
+        With ``x``, ``z`` and ``x_true``. In its ``attrs``, "truth" holds the true parameters and N, "design" is
+        `CaptureRecapture`, and "model" holds the arguments for it.
+
+    Examples
+    --------
+    >>> study = bm.simulate_captures(size=200, measured=0.7, seed=1)
+    >>> bm.CaptureRecapture(captures=study, **study.attrs["model"]).fit("ipwcs").summary().index.tolist()
+    ['N', 'N[z=0]', 'N[z=1]', 'Intercept', 'x', 'z', 'error_sd[x]']
+    """
+    numbers = intercept, slope, group_effect or 0, behaviour, true_variance, error_variance, measured
+    if not (all(map(is_number, numbers)) and true_variance > 0 and error_variance >= 0 and 0 < measured <= 1):
+        raise ModelError(
+            "The settings must be numbers, with true_variance above 0, error_variance at least 0, and measured a "
+            "probability."
+        )
+    choose("shape", shape, SHAPES)
+    rng, size = np.random.default_rng(choose_seed(seed)), whole_number("size", size, 1)
+    true = np.sqrt(true_variance) * SHAPES[shape](rng, size)
+    z, caught = rng.binomial(1, 0.4, size), np.zeros((size, whole_number("occasions", occasions, 2)), dtype=bool)
+    for t in range(occasions):
+        caught[:, t] = rng.random(size) < expit(
+            intercept + slope * true + (group_effect or 0) * z + behaviour * caught.any(axis=1)
+        )
+    animal, occasion = np.nonzero(caught)
+    readings = np.where(rng.random(len(animal)) < measured, rng.normal(true[animal], np.sqrt(error_variance)), np.nan)
+    log = pd.DataFrame(
+        {"id": animal + 1, "occasion": occasion + 1, "x": readings, "z": z[animal], "x_true": true[animal]}
+    )
+    captures = Captures.from_long(log, animal="id", occasion="occasion", occasions=occasions)
+    extra = {
+        name: value for name, value in (("z", group_effect), ("behaviour", behaviour or None)) if value is not None
+    }
+    captures.attrs["design"] = CaptureRecapture
+    captures.attrs["truth"] = {"N": size, "Intercept": intercept, "x": slope, **extra}
+    errors = {"x": Classical() if error_variance else Classical(sd=0)}
+    captures.attrs["model"] = {
+        "formula": "~ x + z" if "z" in extra else "~ x",
+        "errors": errors,
+        "behaviour": bool(behaviour),
+    }
+    return captures
