@@ -16,7 +16,7 @@ from bayesme.base.exceptions import ModelError
 from bayesme.formula.safety import FUNCTIONS
 
 AS_NUMBER = "_as_number_"
-# The others would compute on a truth value in half precision.
+# Any other function would compute on a truth value in half precision.
 _EXACT_ON_TRUTH_VALUES = ("where", "maximum", "minimum", "clip", "abs")
 _TIGHT_OPERATORS = ("**", "^", ":")
 
@@ -35,7 +35,7 @@ def count_truth_values(tree: ast.expr, truth_names: Collection[str]) -> bool:
             return ast.unparse(node.func).endswith("isin")
         return isinstance(node, ast.Compare) or (isinstance(node, ast.Name) and node.id in truth_names)
 
-    def counted(operand: ast.expr) -> ast.expr:
+    def wrap(operand: ast.expr) -> ast.expr:
         if not any(map(may_be_truth_value, ast.walk(operand))):
             return operand
         wrapped.append(operand)
@@ -43,24 +43,28 @@ def count_truth_values(tree: ast.expr, truth_names: Collection[str]) -> bool:
 
     for node in list(ast.walk(tree)):
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-            node.left, node.right = counted(node.left), counted(node.right)
+            node.left = wrap(node.left)
+            node.right = wrap(node.right)
         elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.UAdd | ast.USub):
-            node.operand = counted(node.operand)
+            node.operand = wrap(node.operand)
         elif isinstance(node, ast.Call):
             function = ast.unparse(node.func).removeprefix("np.")
             if function in FUNCTIONS and function not in _EXACT_ON_TRUTH_VALUES:
-                node.args = [counted(argument) for argument in node.args]
+                node.args = [wrap(argument) for argument in node.args]
     return bool(wrapped)
 
 
 def _written(node: Any, *, bracketed: bool = False) -> str:
     """Return part of a parsed formula as text."""
     if not isinstance(node, ASTNode):
-        return node.token if node.kind.value != "name" or node.token.isidentifier() else f"`{node.token}`"
+        needs_backticks = node.kind.value == "name" and not node.token.isidentifier()
+        return f"`{node.token}`" if needs_backticks else node.token
     symbol = node.operator.symbol
     operands = [_written(operand, bracketed=symbol not in "+-") for operand in node.args]
-    text = symbol.join(operands) if symbol in _TIGHT_OPERATORS else f" {symbol} ".join(operands)
-    return f"({text})" if bracketed and symbol not in _TIGHT_OPERATORS else text
+    if symbol in _TIGHT_OPERATORS:
+        return symbol.join(operands)
+    text = f" {symbol} ".join(operands)
+    return f"({text})" if bracketed else text
 
 
 def _lost_arithmetic(node: ASTNode) -> str | None:
@@ -80,7 +84,8 @@ def _lost_arithmetic(node: ASTNode) -> str | None:
         return f"{_written(last)} - {_written(right, bracketed=True)}"
     if len(terms) > 1:
         return None
-    return f"{_written(left)} {'/' if symbol == '/' else '*'} {_written(right)}".replace(":", " * ")
+    operator = "/" if symbol == "/" else "*"
+    return f"{_written(left)} {operator} {_written(right)}".replace(":", " * ")
 
 
 def refuse_lost_arithmetic(text: str, shown: str) -> None:
@@ -90,10 +95,12 @@ def refuse_lost_arithmetic(text: str, shown: str) -> None:
     """
     pending = [DefaultFormulaParser(include_intercept=False).get_ast(text)]
     while pending:
-        if not isinstance(node := pending.pop(), ASTNode):
+        node = pending.pop()
+        if not isinstance(node, ASTNode):
             continue
         pending += node.args
-        if (meant := _lost_arithmetic(node)) is not None:
+        meant = _lost_arithmetic(node)
+        if meant is not None:
             raise ModelError(
                 f"In the formula {shown!r}, {node.operator.symbol} acts on terms and not on numbers, so it would have "
                 f"no effect here. For arithmetic, write I({meant}); otherwise take it out."

@@ -27,14 +27,16 @@ PAIRS = (
 def binary_outcome(
     code: Code, frame: pd.DataFrame, also: tuple[Sequence[str], Sequence[str]] = ((), ()), example: str = ""
 ) -> tuple[Array, str]:
-    """Zeros and ones, and which label is the event. Labels whose order we could only guess are refused.
+    """Return the outcome as zeros and ones, and a remark on which label is the event.
 
+    Labels whose order could only be guessed are refused.
     `also` is one more pair of spellings, and `example` shows how to name the event, with braces for its label.
     """
     column = code.column(code.tree)
     if column is None or not table.is_text(frame[column]):
         values = outcome_numbers(code, code.tree, frame)
-        if (wrong := ~np.isin(values, (0, 1))).any():
+        wrong = ~np.isin(values, (0, 1))
+        if wrong.any():
             name = code.label
             raise DataError(
                 f"The outcome {name!r} must be 0 or 1, and is not in {table.rows(frame, wrong, column)}. "
@@ -54,32 +56,38 @@ def binary_outcome(
                 f"{_first_found(others, words)!r} in {table.rows(frame, ~known, column)}. Correct those cells; "
                 "or if the value is missing, empty them or pass na_values= to bm.read_table."
             )
+    raise _unclear_event(column, frame[column].drop_duplicates().tolist(), example)
+
+
+def _unclear_event(column: str, labels: Sequence[object], example: str) -> DataError:
     quoted = column if column.isidentifier() else f"`{column}`"
-    labels = frame[column].drop_duplicates().tolist()
-    advice = f"Say so in the formula: I({quoted} == {labels[0]!r}) ~ ..."
-    if len(labels) > 2:
-        advice = f"List every label that is the event, as all others count against it: isin({quoted}, [...]) ~ ..."
     if example:
         advice = (
             f"Say so, as in {example.replace('{}', repr(labels[0]))}: every other label is then taken as censoring."
         )
-    raise DataError(
+    elif len(labels) > 2:
+        advice = f"List every label that is the event, as all others count against it: isin({quoted}, [...]) ~ ..."
+    else:
+        advice = f"Say so in the formula: I({quoted} == {labels[0]!r}) ~ ..."
+    return DataError(
         f"The outcome {column!r} holds {listing(labels, 8)}, and it is not clear which is the event. {advice}"
     )
 
 
 def _first_found(spellings: Sequence[str], words: pd.Series) -> str:
-    found = set(words.unique())
-    return next((word for word in spellings if word in found), spellings[0])
+    """Return the first of the spellings that is among the words, or else the very first."""
+    present = set(words.unique())
+    return next((word for word in spellings if word in present), spellings[0])
 
 
 def separating(contrasts: Array, signs: Array) -> Array:
-    """Which coefficients of a logistic model run to infinity. Each row is the event's covariates less the other's.
+    """Return, for each coefficient of a logistic model, whether its estimate runs to infinity.
 
-    `signs` turn the rows back into plain covariates.
-    Under separation each Newton step moves some row's predictor by about one, however little is left to gain.
+    Each row of `contrasts` is the event's covariates minus the other's; `signs` turn them back into plain covariates.
+    Under separation each Newton step moves some row's linear predictor by about one, however little is left to gain.
     """
-    predictor, basis = np.zeros(len(contrasts)), orthogonalising(contrasts)
+    predictor = np.zeros(len(contrasts))
+    basis = orthogonalising(contrasts)
     columns = contrasts @ basis
     for _ in range(25):
         sqrt_weights = np.sqrt(expit(predictor) * expit(-predictor)).clip(1e-100)

@@ -22,51 +22,57 @@ def term_of(name: str) -> str:
 
 @dataclass(frozen=True)
 class Covariates:
-    """They include no intercept."""
+    """The named columns of a design matrix, which never include its intercept."""
 
     matrix: DesignMatrix
     names: tuple[str, ...]
 
     @classmethod
+    def _all_columns(cls, formula: Formula, frame: pd.DataFrame) -> Self:
+        matrix = DesignMatrix(formula, frame)
+        return cls(matrix, tuple(name for name in matrix.names if name != "Intercept"))
+
+    @classmethod
     def of(cls, formula: Formula, frame: pd.DataFrame) -> Self:
         """Return all the columns of a formula that has an intercept, having checked that they can be told apart."""
-        matrix = DesignMatrix(formula, frame)
-        found = cls(matrix, tuple(name for name in matrix.names if name != "Intercept"))
-        check_rank(["Intercept", *found.names], found.with_intercept())
-        return found
+        covariates = cls._all_columns(formula, frame)
+        check_rank(["Intercept", *covariates.names], covariates.with_intercept())
+        return covariates
 
     @classmethod
     def spanning(cls, formula: Formula, frame: pd.DataFrame) -> Self:
-        """Return them without any that the others span."""
-        matrix = DesignMatrix(formula, frame)
-        every = cls(matrix, tuple(name for name in matrix.names if name != "Intercept"))
-        return every.only(
-            [every.names[j - 1] for j in chosen_columns(f"terms of {every.names}", every.with_intercept())[1:]]
-        )
+        """Return a formula's columns, without any that the intercept and the earlier ones span."""
+        covariates = cls._all_columns(formula, frame)
+        kept = chosen_columns(f"terms of {covariates.names}", covariates.with_intercept())
+        # Position zero is the intercept.
+        return covariates.only([covariates.names[position - 1] for position in kept[1:]])
 
     def using(self, columns: Collection[str]) -> list[str]:
-        """Return the names of those that are made from any of these columns of the table."""
+        """Return the names of the covariates that are made from any of these columns of the table."""
         patterns = [rf"(?<![\w.]){re.escape(column)}(?![\w.])" for column in columns]
-        return [name for name in self.names if any(re.search(own, term_of(name)) for own in patterns)]
+        return [name for name in self.names if any(re.search(pattern, term_of(name)) for pattern in patterns)]
 
     def only(self, names: Sequence[str]) -> Self:
         return replace(self, names=tuple(names))
 
     @cached_property
     def values(self) -> Array:
-        """(rows, columns), for the model's own rows."""
+        """The covariates in the model's own rows, as (rows, columns)."""
         return self._from(self.matrix.inputs)
 
     def _from(self, inputs: dict[str, Array]) -> Array:
-        named = self.matrix.exact_covariates(inputs)
-        return np.column_stack([np.empty((len(inputs["exact"]), 0)), *(named[name] for name in self.names)])
+        by_name = self.matrix.exact_covariates(inputs)
+        no_columns = np.empty((len(inputs["exact"]), 0))
+        return np.column_stack([no_columns, *(by_name[name] for name in self.names)])
 
     def at(self, frame: pd.DataFrame | None) -> Array:
+        """Return (rows, columns) for new rows, or for the model's own if `frame` is None."""
         return self.values if frame is None else self._from(self.matrix.inputs_for(frame))
 
     def with_intercept(self, frame: pd.DataFrame | None = None) -> Array:
-        return np.column_stack([np.ones(len(values := self.at(frame))), values])
+        values = self.at(frame)
+        return np.column_stack([np.ones(len(values)), values])
 
     def centred(self, frame: pd.DataFrame | None = None) -> Array:
-        """Return them less their means in the model's own rows."""
+        """Return the covariates minus their means in the model's own rows."""
         return self.at(frame) - self.values.mean(axis=0)

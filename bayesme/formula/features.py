@@ -21,12 +21,23 @@ from bayesme.formula.safety import FUNCTIONS
 
 _RESCALERS = ("center", "scale", "standardize")
 _BASES = ("bs", "ns", "cr", "cs", "poly")
-_OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.BitAnd: "*"}
+_OPERATORS = {
+    ast.Add: "({} + {})",
+    ast.Sub: "({} - {})",
+    ast.Mult: "({} * {})",
+    ast.Div: "({} / {})",
+    ast.Pow: "power({}, {})",
+    # These join comparisons, which are zero or one.
+    ast.BitAnd: "({} * {})",
+    ast.BitOr: "maximum({}, {})",
+}
 _COMPARISONS = {ast.Gt: "above", ast.GtE: "at_least", ast.Lt: "below", ast.LtE: "at_most", ast.Eq: "equal"}
 
 
 @cache
 def _namespace(xp: Any) -> dict[str, Any]:
+    """Return the functions that a feature may call, for `xp`, which is NumPy or `pytensor.tensor`."""
+
     def flag(test: Any) -> Any:
         return lambda left, right: xp.where(test(left, right), np.float64(1), np.float64(0))
 
@@ -47,11 +58,13 @@ def _namespace(xp: Any) -> dict[str, Any]:
 
 
 def evaluate(feature: str, true_values: Sequence[Tensor], embedded: Tensor, xp: Any = np) -> Tensor:
-    """A feature's value. `embedded` is (rows, columns). The text is ours: `Translator` wrote every word."""
-    scope = {
-        name: true_values[int(name[1:])] if name[0] == "u" else embedded[:, int(name[1:])] for name in symbols(feature)
-    }
+    """Return a feature's value. `embedded` holds the exact columns, as (rows, columns)."""
+    scope = {}
+    for symbol in symbols(feature):
+        index = int(symbol[1:])
+        scope[symbol] = true_values[index] if symbol[0] == "u" else embedded[:, index]
     with np.errstate(all="ignore"):
+        # The text is safe to run: `Translator` wrote every word.
         return eval(feature, _namespace(xp), scope)
 
 
@@ -62,11 +75,13 @@ def _parse(feature: str) -> ast.expr:
 
 @cache
 def symbols(feature: str) -> frozenset[str]:
+    """Return the true values (u0, u1, ...) and the exact columns (c0, c1, ...) that a feature holds."""
     names = (node.id for node in ast.walk(_parse(feature)) if isinstance(node, ast.Name))
     return frozenset(name for name in names if name[0] in "uc" and name[1:].isdigit())
 
 
 def _degree(node: ast.AST, names: Collection[str]) -> float:
+    """Return an expression's degree as a polynomial in `names`, or infinity if it may not be one."""
     if isinstance(node, ast.Name):
         return float(node.id in names)
     degrees = [_degree(child, names) for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
@@ -80,21 +95,22 @@ def _degree(node: ast.AST, names: Collection[str]) -> float:
 
 
 def is_linear(features: Sequence[str], variables: Collection[int]) -> bool:
-    """Whether every feature is linear in these true values, jointly, when the others are held."""
-    return all(_degree(_parse(feature), [f"u{j}" for j in variables]) <= 1 for feature in features)
+    """Return whether every feature is linear in these true values, jointly, when the others are held."""
+    names = [f"u{variable}" for variable in variables]
+    return all(_degree(_parse(feature), names) <= 1 for feature in features)
 
 
 def switches(feature: str) -> list[str]:
-    """Expressions at whose zeros the feature jumps or has a corner."""
-    found = []
+    """Return the expressions at whose zeros the feature jumps or has a corner."""
+    expressions = []
     for node in ast.walk(_parse(feature)):
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             first, *others = map(ast.unparse, node.args)
             if node.func.id == "abs":
-                found.append(first)
+                expressions.append(first)
             elif node.func.id in (*_COMPARISONS.values(), "maximum", "minimum", "clip"):
-                found += [f"({first}) - ({other})" for other in others]
-    return found
+                expressions += [f"({first}) - ({other})" for other in others]
+    return expressions
 
 
 @dataclass(frozen=True)
@@ -103,8 +119,9 @@ class Basis:
 
     features: tuple[str, ...]
     mix: Array
-    """(features, columns)."""
+    """The weight of each feature in each column, as (features, columns)."""
     suffixes: tuple[str, ...] = ("",)
+    """What each column's name adds to the factor's, such as "[1]"."""
 
 
 class Translator:
@@ -117,13 +134,16 @@ class Translator:
         self, latent: Sequence[str], frame: pd.DataFrame, typical: Sequence[Array] | None, levels: Mapping[str, Any]
     ) -> None:
         self._levels = levels
-        self._latent, self._frame, self._typical = list(latent), frame, typical
+        self._latent = list(latent)
+        self._frame = frame
+        self._typical = typical
         self.learns = False
         """Whether any factor has knots, a centre or a scale."""
         self.embedded: dict[str, Any] = {}
         """formulaic's spec for each exact expression inside a feature, in the order c0, c1, ..."""
 
     def embedded_values(self, frame: pd.DataFrame) -> Array:
+        """Return the exact expressions c0, c1, ... in these rows, as (rows, expressions)."""
         columns = [finite(model_matrix(spec, frame), frame) for spec in self.embedded.values()]
         return np.hstack([np.empty((len(frame), 0)), *columns])
 
@@ -134,45 +154,54 @@ class Translator:
         return Basis((self.source(code, node),), np.ones((1, 1)))
 
     def source(self, code: Code, node: ast.AST) -> str:
-        """A single feature."""
-        used = code.columns(node)
-        if not set(used) & set(self._latent):
-            return self._exact(code, node) if used else self._constant(code, node)
-        if (name := code.column(node)) is not None:
+        """Translate an expression into the text of a single feature."""
+        columns = code.columns(node)
+        if not columns:
+            return self._constant(code, node)
+        if set(columns).isdisjoint(self._latent):
+            return self._exact(code, node)
+        name = code.column(node)
+        if name is not None:
             return self._true_value(code, name)
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
-            return f"({'-' * isinstance(node.op, ast.USub)}{self.source(code, node.operand)})"
-        if isinstance(node, ast.BinOp) and type(node.op) in (*_OPERATORS, ast.BitOr):
-            left, right = self.source(code, node.left), self.source(code, node.right)
-            if isinstance(node.op, ast.Pow | ast.BitOr):
-                return f"{'power' if isinstance(node.op, ast.Pow) else 'maximum'}({left}, {right})"
-            return f"({left} {_OPERATORS[type(node.op)]} {right})"
+            sign = "-" if isinstance(node.op, ast.USub) else ""
+            return f"({sign}{self.source(code, node.operand)})"
+        if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
+            return _OPERATORS[type(node.op)].format(self.source(code, node.left), self.source(code, node.right))
         if isinstance(node, ast.Compare) and len(node.ops) == 1 and type(node.ops[0]) in _COMPARISONS:
-            left, right = self.source(code, node.left), self.source(code, node.comparators[0])
+            left = self.source(code, node.left)
+            right = self.source(code, node.comparators[0])
             return f"{_COMPARISONS[type(node.ops[0])]}({left}, {right})"
         if isinstance(node, ast.Call) and node.args:
-            function = _called(node)
-            self.learns |= function in _RESCALERS + _BASES
-            if function == "I" or (self._typical is None and function in _RESCALERS + _BASES):
+            return self._call(code, node)
+        raise _unsupported(code, node)
+
+    def _call(self, code: Code, node: ast.Call) -> str:
+        function = _called(node)
+        if function in _RESCALERS + _BASES:
+            self.learns = True
+            if self._typical is None:
                 return self.source(code, node.args[0])
-            if function in FUNCTIONS and not node.keywords:
-                return f"{function}({', '.join(self.source(code, argument) for argument in node.args)})"
-            if function in _RESCALERS:
-                line = self._piecewise(code, node)
-                return f"({float(line.mix[0, 0])!r} + {float(line.mix[1, 0])!r} * {line.features[1]})"
-            if function == "C":
-                raise ModelError(
-                    f"{code.text(node)} makes categories of an error-prone number. For a threshold on the true value, "
-                    "write I(x > 30). If the column holds categories, describe it by bm.Misclassified."
-                )
-        raise ModelError(
-            f"Cannot apply {code.text(node)} to an error-prone covariate. Its terms may use arithmetic, <, >, ==, "
-            f"{listing(FUNCTIONS + _RESCALERS, 40)}, and, as a whole factor, {listing(_BASES)}."
-        )
+        if function == "I":
+            return self.source(code, node.args[0])
+        if function in FUNCTIONS and not node.keywords:
+            arguments = [self.source(code, argument) for argument in node.args]
+            return f"{function}({', '.join(arguments)})"
+        if function in _RESCALERS:
+            line = self._piecewise(code, node)
+            intercept, slope = line.mix[:2, 0]
+            return f"({float(intercept)!r} + {float(slope)!r} * {line.features[1]})"
+        if function == "C":
+            raise ModelError(
+                f"{code.text(node)} makes categories of an error-prone number. For a threshold on the true value, "
+                "write I(x > 30). If the column holds categories, describe it by bm.Misclassified."
+            )
+        raise _unsupported(code, node)
 
     def _true_value(self, code: Code, name: str) -> str:
-        """A misclassified one is its category's number, which stands for one of its `levels`."""
-        symbol, levels = f"u{self._latent.index(name)}", self._levels.get(name)
+        """Translate a true value. A misclassified one is its category's number, which stands for one of its levels."""
+        symbol = f"u{self._latent.index(name)}"
+        levels = self._levels.get(name)
         if hasattr(levels, "categories"):
             raise ModelError(
                 f"Cannot use the misclassified {name!r} with other columns inside {code.text(code.tree)}. Write an "
@@ -180,11 +209,12 @@ class Translator:
             )
         if levels is None or (levels == np.arange(len(levels))).all():
             return symbol
-        return f"({' + '.join(f'({float(level)!r}) * equal({symbol}, {float(k)})' for k, level in enumerate(levels))})"
+        summands = [f"({float(level)!r}) * equal({symbol}, {float(k)})" for k, level in enumerate(levels)]
+        return f"({' + '.join(summands)})"
 
     def _constant(self, code: Code, node: ast.AST) -> str:
         try:
-            value = float(eval(code.text(node), {"__builtins__": {}, "np": np, "log": np.log, "exp": np.exp, **PLAIN}))
+            value = float(eval(code.text(node), {"__builtins__": {}, "np": np, **PLAIN}))
         except (ValueError, TypeError, NameError, AttributeError, ArithmeticError) as error:
             raise ModelError(f"In {code.text(code.tree)}, {code.text(node)} is not a number.") from error
         return f"({value!r})" if np.isfinite(value) else f"({np.sign(value) * 1e300})"
@@ -199,49 +229,93 @@ class Translator:
         return f"c{list(self.embedded).index(text)}"
 
     def _piecewise(self, code: Code, node: ast.Call) -> Basis:
-        """A spline, polynomial or rescaling, recovered exactly from formulaic's own values."""
+        """Return a spline, polynomial or rescaling as truncated powers, fitted exactly to formulaic's own values."""
         assert self._typical is not None
-        inner = self.source(code, node.args[0])
-        values = evaluate(inner, self._typical, self.embedded_values(self._frame))
+        argument = self.source(code, node.args[0])
+        values = evaluate(argument, self._typical, self.embedded_values(self._frame))
         call = code.text(ast.Call(node.func, [ast.Name("x"), *node.args[1:]], node.keywords))
         matrix = model_matrix([as_term(call)], pd.DataFrame({"x": values}))
         state: dict[str, Any] = next(iter(matrix.model_spec.transform_state.values()), {})
-        ends = state.get("lower_bound", values.min()), state.get("upper_bound", values.max())
+        ends = [state.get("lower_bound", values.min()), state.get("upper_bound", values.max())]
         knots = np.unique([*ends, *state.get("knots", [])])
-        beyond = next((ast.literal_eval(k.value) for k in node.keywords if k.arg == "extrapolation"), "extend")
-        if beyond == "clip":
-            inner = f"clip({inner}, {float(ends[0])!r}, {float(ends[1])!r})"
-        middle, half = float(np.mean(ends)), float(np.ptp(ends)) / 2 or 1.0
-        standard = f"(({inner} - {middle!r}) / {half!r})"
+        extrapolation = _extrapolation(node)
+        if extrapolation == "clip":
+            argument = f"clip({argument}, {float(ends[0])!r}, {float(ends[1])!r})"
+        middle = float(np.mean(ends))
+        half_range = float(np.ptp(ends)) / 2 or 1.0
+        standardised = f"(({argument} - {middle!r}) / {half_range!r})"
+
         probes = np.linspace(knots[:-1], knots[1:], 14)[1:-1].ravel()
         target = np.asarray(model_matrix(matrix.model_spec, pd.DataFrame({"x": probes})), dtype=float)
-        # A natural spline is a line beyond its outer knots; a B-spline continues its last polynomial.
-        natural = _called(node) in ("ns", "cr", "cs")
-        corners = ((knots if natural else knots[1:-1]) - middle) / half
-        for degree in [3] if natural else range(1, 11 * (beyond in ("extend", "clip", "raise"))):
-            shapes = ["1.0", "u0", *(f"power(u0, {float(d)})" for d in range(2, 1 + degree * (not natural)))]
-            shapes += [f"power(maximum(u0 - {float(corner)!r}, 0.0), {float(degree)})" for corner in corners]
-            at = (probes - middle) / half
-            columns = np.column_stack(
-                [evaluate(shape, [at], None) + 0 * at for shape in shapes[: len(shapes) - natural]]
+        standard_knots = (knots - middle) / half_range
+        standard_probes = (probes - middle) / half_range
+        fitted = None
+        if _called(node) in ("ns", "cr", "cs"):
+            fitted = _fit_natural_spline(standard_knots, standard_probes, target)
+        elif extrapolation in ("extend", "clip", "raise"):
+            fitted = _fit_piecewise_polynomial(standard_knots, standard_probes, target)
+        if fitted is None:
+            raise ModelError(
+                f"Cannot extend {code.text(node)} to true values between and beyond the readings. "
+                "Use a degree of at least 1, fewer knots, and the default extrapolation."
             )
-            mix = np.linalg.lstsq(columns, target)[0]
-            if np.abs(columns @ mix - target).max() <= 1e-7 * np.abs(target).max():
-                if natural:
-                    mix = np.vstack([mix, -mix[2:].sum(axis=0)])
-                suffixes = tuple(name.removeprefix(call) for name in matrix.columns)
-                return Basis(tuple(shape.replace("u0", standard) for shape in shapes), mix, suffixes)
-        raise ModelError(
-            f"Cannot extend {code.text(node)} to true values between and beyond the readings. "
-            "Use a degree of at least 1, fewer knots, and the default extrapolation."
-        )
+        features = tuple(feature.replace("u0", standardised) for feature in fitted.features)
+        return Basis(features, fitted.mix, tuple(name.removeprefix(call) for name in matrix.columns))
+
+
+def _truncated_powers(knots: Array, degree: int) -> list[str]:
+    return [f"power(maximum(u0 - {float(knot)!r}, 0.0), {float(degree)})" for knot in knots]
+
+
+def _exact_mix(features: Sequence[str], probes: Array, target: Array) -> Array | None:
+    """Return the (features, columns) weights that reproduce `target` where u0 is `probes`, or None if none do."""
+    # Adding zeros makes a column of the constant feature.
+    columns = np.column_stack([evaluate(feature, [probes], None) + 0 * probes for feature in features])
+    mix = np.linalg.lstsq(columns, target)[0]
+    is_exact = np.abs(columns @ mix - target).max() <= 1e-7 * np.abs(target).max()
+    return mix if is_exact else None
+
+
+def _fit_natural_spline(knots: Array, probes: Array, target: Array) -> Basis | None:
+    """Write the columns of `target` as cubic splines in u0 that are lines beyond the outer knots."""
+    features = ("1.0", "u0", *_truncated_powers(knots, 3))
+    # The last cubic is zero at every probe. Its weight is the one that cancels the other cubics beyond its knot.
+    mix = _exact_mix(features[:-1], probes, target)
+    if mix is None:
+        return None
+    return Basis(features, np.vstack([mix, -mix[2:].sum(axis=0)]))
+
+
+def _fit_piecewise_polynomial(knots: Array, probes: Array, target: Array) -> Basis | None:
+    """Write the columns of `target` as splines in u0 of the least degree, whose outer polynomials continue."""
+    for degree in range(1, 11):
+        powers = [f"power(u0, {float(exponent)})" for exponent in range(2, degree + 1)]
+        features = ("1.0", "u0", *powers, *_truncated_powers(knots[1:-1], degree))
+        mix = _exact_mix(features, probes, target)
+        if mix is not None:
+            return Basis(features, mix)
+    return None
+
+
+def _extrapolation(node: ast.Call) -> Any:
+    for keyword in node.keywords:
+        if keyword.arg == "extrapolation":
+            return ast.literal_eval(keyword.value)
+    return "extend"
+
+
+def _unsupported(code: Code, node: ast.AST) -> ModelError:
+    return ModelError(
+        f"Cannot apply {code.text(node)} to an error-prone covariate. Its terms may use arithmetic, <, >, ==, "
+        f"{listing(FUNCTIONS + _RESCALERS, 40)}, and, as a whole factor, {listing(_BASES)}."
+    )
 
 
 def _called(node: ast.Call) -> str:
-    """The function's name, without np."""
+    """Return the name of the function that is called, without "np."."""
     return ast.unparse(node.func).removeprefix("np.")
 
 
 def only_in(features: Sequence[str], variable: int) -> Mapping[str, bool]:
-    """The features that hold this true value, and for each whether it holds nothing else."""
+    """Return the features that hold this true value, and for each whether it holds nothing else."""
     return {feature: len(symbols(feature)) == 1 for feature in features if f"u{variable}" in symbols(feature)}

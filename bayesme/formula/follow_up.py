@@ -1,7 +1,6 @@
 """Read an outcome such as Surv(time, event), and a formula's strata."""
 
 import ast
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,16 +19,18 @@ ENTRY = "entry time"
 """The column that a model adds to its table, for its true values to depend on."""
 TIE_TOLERANCE = np.finfo(float).eps ** 0.5
 """Times are tied if they differ by less than this share of their mean, as under R's coxph."""
-_WORDS = (("dead", "died", "death", "deceased", "event", "failed"), ("alive", "censored", "survived"))
+_EVENT_SPELLINGS = (("dead", "died", "death", "deceased", "event", "failed"), ("alive", "censored", "survived"))
 
 
 @dataclass(frozen=True)
 class FollowUp:
+    """Each row's time of entry, its time of exit, and whether that was an event (1) or a censoring (0)."""
+
     entry: Array
     time: Array
     event: Array
     names: tuple[str, str]
-    """Those of the time and of the event."""
+    """The names of the time and of the event."""
     remark: str
 
     @property
@@ -46,26 +47,34 @@ class FollowUp:
 
     def variables(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
         """Return the times and the events as columns of `frame`, to be screened and described."""
-        own = self.lay_out(self.signed) | ({ENTRY: self.entry} if self.entry.any() else {})
-        return dict(table.like(frame, own).items())
+        columns = self.lay_out(self.signed)
+        if self.entry.any():
+            columns[ENTRY] = self.entry
+        return dict(table.like(frame, columns).items())
 
     def lay_out(self, signed: Array) -> dict[str, Array]:
-        return dict(zip(self.names, (np.abs(signed), (signed > 0) * 1.0), strict=True))
+        """Turn signed times back into a column of times and a column of events."""
+        time_name, event_name = self.names
+        return {time_name: np.abs(signed), event_name: (signed > 0).astype(float)}
 
 
 def _arguments(formula: Formula) -> dict[str, Code]:
-    code, call = formula.outcomes[0], formula.outcomes[0].tree
+    """Return the arguments of Surv(), under "time", "event" and, if there is one, "entry"."""
+    code = formula.outcomes[0]
+    call = code.tree
     assert isinstance(call, ast.Call)
-    named = {own.arg: own.value for own in call.keywords}
-    nodes = [*call.args, *(named.pop(key) for key in ("time", "time2", "event") if key in named)]
-    if named or len(nodes) not in (2, 3) or len(formula.outcomes) > 1:
+    keywords = {keyword.arg: keyword.value for keyword in call.keywords}
+    nodes = list(call.args)
+    for key in ("time", "time2", "event"):
+        if key in keywords:
+            nodes.append(keywords.pop(key))
+    if keywords or len(nodes) not in (2, 3) or len(formula.outcomes) > 1:
         raise ModelError(
             f"Write the outcome as Surv(time, event) or Surv(entry, time, event), not {code.label}. Only right "
             "censoring and delayed entry are supported."
         )
-    return {
-        key: Code(code.text(node)) for key, node in zip(("entry", "time", "event")[-len(nodes) :], nodes, strict=True)
-    }
+    roles = ["time", "event"] if len(nodes) == 2 else ["entry", "time", "event"]
+    return {role: Code(code.text(node)) for role, node in zip(roles, nodes, strict=True)}
 
 
 def has_entry(formula: Formula) -> bool:
@@ -86,20 +95,26 @@ def _days(column: pd.Series) -> tuple[Array, bool] | None:
         dates = parse_dates(column.astype(str).str.strip().reset_index(drop=True), str(column.name), None)
     if dates is None:
         return None
-    return ((pd.to_datetime(dates, utc=True) - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(), True
+    elapsed = pd.to_datetime(dates, utc=True) - pd.Timestamp(0, tz="UTC")
+    return (elapsed / pd.Timedelta(days=1)).to_numpy(), True
 
 
 def _times(code: Code, frame: pd.DataFrame) -> tuple[Array, bool]:
-    """Return them, and whether they were made from days."""
-    days = {name: found for name in code.columns() if (found := _days(frame[name])) is not None}
-
-    def with_origin(origin: float) -> Array:
-        own = frame.assign(**{name: values + origin * is_date for name, (values, is_date) in days.items()})
-        return outcome_numbers(code, code.tree, own if days else frame)
-
+    """Return the times that an argument of Surv() gives, and whether they were made from dates or durations."""
     if isinstance(code.tree, ast.Constant) and isinstance(code.tree.value, int | float):
         return np.full(len(frame), float(code.tree.value)), False
+    days = {}
+    for name in code.columns():
+        converted = _days(frame[name])
+        if converted is not None:
+            days[name] = converted
+
+    def with_origin(origin: float) -> Array:
+        shifted = {name: values + origin if is_date else values for name, (values, is_date) in days.items()}
+        return outcome_numbers(code, code.tree, frame.assign(**shifted) if days else frame)
+
     times = with_origin(0)
+    # A length of time does not depend on where the calendar starts.
     if days and not np.allclose(times, with_origin(1024), atol=1e-6):
         raise DataError(
             f"{code.label} is a date, and a survival time is a length of time. Subtract the date from which it runs, "
@@ -109,33 +124,38 @@ def _times(code: Code, frame: pd.DataFrame) -> tuple[Array, bool]:
 
 
 def _events(code: Code, frame: pd.DataFrame) -> tuple[Array, str]:
+    """Return one for an event and zero for a censoring, and a remark on how the event was recognised."""
     column = code.column(code.tree)
     if column is not None and table.is_text(frame[column]):
         words = frame[column].astype(str).str.strip().str.lower()
         if not words.isin(["0", "1", "2"]).all():
-            values, remark = binary_outcome(
-                code, frame, also=_WORDS, example=f"Surv(time, {code.text(code.tree)} == {{}})"
-            )
-            return values, remark
+            example = f"Surv(time, {code.text(code.tree)} == {{}})"
+            return binary_outcome(code, frame, also=_EVENT_SPELLINGS, example=example)
     values = outcome_numbers(code, code.tree, frame)
     if set(values) == {1, 2}:
         return values - 1, f"the event is {code.label} = 2, and 1 is censored"
     if not set(values) <= {0, 1}:
-        codes = [float(f"{own:g}") if own % 1 else int(own) for own in np.unique(values)]
-        other = ~np.isin(values, (0, 1) if 0 in codes else (1, 2))
+        distinct = [float(f"{value:g}") if value % 1 else int(value) for value in np.unique(values)]
+        allowed = (0, 1) if 0 in distinct else (1, 2)
+        wrong = ~np.isin(values, allowed)
+        if not wrong.any():
+            wrong = values > 0
         raise DataError(
-            f"The event {code.label!r} holds {listing(codes, 6)}, and may hold only 0 and 1, or 1 and 2. See "
-            f"{table.rows(frame, other if other.any() else values > 0, column)}. Say which is the event, as in "
-            f"Surv(time, {code.text(code.tree)} == {codes[-1]}): any competing event is then taken as censoring."
+            f"The event {code.label!r} holds {listing(distinct, 6)}, and may hold only 0 and 1, or 1 and 2. See "
+            f"{table.rows(frame, wrong, column)}. Say which is the event, as in "
+            f"Surv(time, {code.text(code.tree)} == {distinct[-1]}): any competing event is then taken as censoring."
         )
-    return values, f"the event is {code.label}{' = 1' * (column is not None)}"
+    if column is None:
+        return values, f"the event is {code.label}"
+    return values, f"the event is {code.label} = 1"
 
 
 def _tie_near_times(times: Array) -> Array:
     """Give times that differ by rounding alone, as differences of decimals do, the smallest of their values."""
     distinct, position = np.unique(times, return_inverse=True)
     is_first = np.diff(distinct, prepend=-np.inf) > TIE_TOLERANCE * np.abs(distinct).mean()
-    return distinct[is_first][is_first.cumsum() - 1][position].reshape(times.shape)
+    tied = distinct[is_first][is_first.cumsum() - 1]
+    return tied[position].reshape(times.shape)
 
 
 def refuse_gaps_of_the_censored(formula: Formula, frame: pd.DataFrame) -> None:
@@ -168,13 +188,11 @@ def refuse_gaps_of_the_censored(formula: Formula, frame: pd.DataFrame) -> None:
 
 
 def read_follow_up(formula: Formula, frame: pd.DataFrame) -> FollowUp:
-    """The columns must exist, and have no gaps."""
+    """Read and check the outcome Surv(), whose columns must exist and have no gaps."""
     codes = _arguments(formula)
-    (time, in_days), (event, remark), name = (
-        _times(codes["time"], frame),
-        _events(codes["event"], frame),
-        codes["time"].label,
-    )
+    time, in_days = _times(codes["time"], frame)
+    event, remark = _events(codes["event"], frame)
+    time_name = codes["time"].label
     entry = read_entry(formula, frame)
     if since(6):
         entry, time = _tie_near_times(np.array([entry, time]))
@@ -188,20 +206,17 @@ def read_follow_up(formula: Formula, frame: pd.DataFrame) -> FollowUp:
     if "entry" in codes:
         refuse(entry < 0, codes["entry"], "is negative", "Measure both times from an origin before every entry.")
         remedy = "The order is Surv(entry, time, event). Correct those rows, or leave out anyone with no follow-up."
-        refuse(entry >= time, codes["entry"], f"is not before {name!r}", remedy)
+        refuse(entry >= time, codes["entry"], f"is not before {time_name!r}", remedy)
     if not event.any():
         raise DataError(f"There are no events: {remark}, which holds in no row. Check the column and its spelling.")
-    return FollowUp(
-        entry,
-        time,
-        event,
-        (name, codes["event"].label),
-        remark + "; times are in days" * in_days * _is_plain(codes["time"]),
-    )
+    # A constant, as in (exit - start) / 365.25, may have changed the unit.
+    if in_days and not _has_constant(codes["time"]):
+        remark += "; times are in days"
+    return FollowUp(entry, time, event, (time_name, codes["event"].label), remark)
 
 
-def _is_plain(code: Code) -> bool:
-    return not any(isinstance(node, ast.Constant) for node in ast.walk(code.tree))
+def _has_constant(code: Code) -> bool:
+    return any(isinstance(node, ast.Constant) for node in ast.walk(code.tree))
 
 
 def read_entry(formula: Formula, frame: pd.DataFrame, otherwise: float = 0.0) -> Array:
@@ -217,9 +232,12 @@ def with_strata(formula: Formula, frame: pd.DataFrame) -> pd.DataFrame:
     if not formula.strata:
         return frame
     table.require(frame, formula.strata, "strata()")
-    labels: Sequence[pd.Series] = [table.identifiers(frame[name]) for name in formula.strata]
-    joined = labels[0].str.cat([own.to_numpy() for own in labels[1:]], sep=", ") if labels[1:] else labels[0]
-    joined = joined.mask(frame[list(formula.strata)].isna().any(axis=1).to_numpy())
-    for name in (name for name in formula.strata if table.is_text(frame[name])):
-        table.refuse_lookalikes(frame, name, pd.Categorical(frame[name].astype(str).where(frame[name].notna())))
-    return frame.assign(**{formula.strata_term: pd.Categorical(joined)})
+    labels, *further_labels = [table.identifiers(frame[name]) for name in formula.strata]
+    if further_labels:
+        labels = labels.str.cat([column.to_numpy() for column in further_labels], sep=", ")
+    has_gap = frame[list(formula.strata)].isna().any(axis=1).to_numpy()
+    for name in formula.strata:
+        column = frame[name]
+        if table.is_text(column):
+            table.refuse_lookalikes(frame, name, pd.Categorical(column.astype(str).where(column.notna())))
+    return frame.assign(**{formula.strata_term: pd.Categorical(labels.mask(has_gap))})

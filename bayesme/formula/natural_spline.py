@@ -30,9 +30,11 @@ def _basis(values: Array, knots: Sequence[float], lower: float, upper: float) ->
     # The first B-spline is left out, since the intercept spans it.
     splines = BSpline(all_knots, np.eye(len(all_knots) - 4)[:, 1:], 3)
     curvatures = splines(np.array([lower, upper]), nu=2)
-    uncurved = np.linalg.qr(curvatures.T, mode="complete").Q[:, 2:]
-    nearest = values.clip(lower, upper)
-    return (splines(nearest) + (values - nearest)[:, None] * splines(nearest, nu=1)) @ uncurved
+    null_space = np.linalg.qr(curvatures.T, mode="complete").Q[:, 2:]
+    # Beyond a boundary each spline follows its tangent there.
+    clipped = values.clip(lower, upper)
+    extended = splines(clipped) + (values - clipped)[:, None] * splines(clipped, nu=1)
+    return extended @ null_space
 
 
 @stateful_transform

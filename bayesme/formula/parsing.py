@@ -20,12 +20,12 @@ from bayesme.base.choices import since
 from bayesme.base.exceptions import DataError, ModelError
 from bayesme.data import table
 from bayesme.formula import arithmetic, safety
-from bayesme.formula.group_terms import split_groups, split_strata, strata_name
+from bayesme.formula.group_terms import QUOTED, split_groups, split_strata, strata_name
 from bayesme.formula.natural_spline import natural_spline
 
 
 def _learned_once(statistic: Callable[[Any], Any]) -> Any:
-    """New rows get the value that the model's own rows gave."""
+    """Return a transform that gives new rows the statistic of the model's own rows."""
 
     def transform(values: Any, _state: Any = None) -> Any:
         if "value" not in _state:
@@ -94,10 +94,11 @@ class Code:
         self.tree: ast.expr = Unquote().visit(ast.parse(bare, mode="eval").body)
 
     def column(self, node: ast.AST) -> str | None:
-        """The column that `node` names, if it is a name."""
+        """Return the column that `node` names, or None if it is not a name."""
         return self._quoted.get(node.id, node.id) if isinstance(node, ast.Name) else None
 
     def columns(self, node: ast.AST | None = None) -> list[str]:
+        """Return the columns that `node` uses, or by default the whole factor, each once."""
         nodes = list(ast.walk(node or self.tree))
         called = [child.func for child in nodes if isinstance(child, ast.Call)]
         names = (self.column(child) for child in nodes if child not in called)
@@ -112,9 +113,10 @@ class Code:
         return self.column(self.tree) or self.text(self.tree)
 
     def call(self, *names: str) -> list[ast.expr] | None:
-        """The arguments, if the whole is a call of one of these functions."""
-        tree = self.tree
-        return tree.args if isinstance(tree, ast.Call) and getattr(tree.func, "id", "") in names else None
+        """Return the arguments if the whole factor is a call of one of these functions, and otherwise None."""
+        if isinstance(self.tree, ast.Call) and getattr(self.tree.func, "id", "") in names:
+            return self.tree.args
+        return None
 
 
 def factor_code(factor: Factor) -> Code:
@@ -135,7 +137,7 @@ class GroupTerm:
 
     terms: "Formula"
     columns: tuple[str, ...]
-    """Those of its ids."""
+    """The columns that hold the groups' ids."""
     correlated: bool
 
     @property
@@ -143,7 +145,61 @@ class GroupTerm:
         return ":".join(self.columns)
 
     def __str__(self) -> str:
-        return f"({self.terms.text.lstrip('~').strip()} {'|' if self.correlated else '||'} {self.factor})"
+        terms = self.terms.text.lstrip("~").strip()
+        bar = "|" if self.correlated else "||"
+        return f"({terms} {bar} {self.factor})"
+
+
+def _example(outcome: bool) -> str:
+    return "'y ~ x + z'" if outcome else "'~ x + z'"
+
+
+def _refuse_foreign_syntax(text: str) -> None:
+    """Refuse what other packages write in a formula, and say how it is written here."""
+    unquoted = re.sub(QUOTED, "_", text)
+    for pattern, reason in _REFUSED.items():
+        if re.search(pattern, unquoted):
+            raise ModelError(f"Cannot use the formula {text!r}. {reason}")
+
+
+def _parse_sides(fixed: str, text: str, outcome: bool) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
+    """Return the terms on the left and on the right of `fixed`, which is the user's `text` without its groups."""
+    example = _example(outcome)
+    try:
+        parsed = formulaic.Formula(fixed)
+    except (FormulaicError, SyntaxError, RecursionError) as error:
+        cause = str(error).splitlines()[0].split(". ")[0].rstrip(".")
+        raise ModelError(
+            f"Cannot read the formula {text!r}: {cause}. Write it as {example}, naming every covariate, "
+            "with backticks around a name that has spaces."
+        ) from error
+    left = getattr(parsed, "lhs", SimpleFormula([]))
+    right = getattr(parsed, "rhs", parsed)
+    if not isinstance(left, SimpleFormula) or not isinstance(right, SimpleFormula) or bool(len(left)) != outcome:
+        raise ModelError(f"The formula {text!r} does not have the form {example}.")
+    if any(len(term.factors) > 1 for term in left):
+        raise ModelError(f"In the formula {text!r}, put arithmetic on the outcome inside I(), as I(a * b).")
+    return tuple(left), tuple(right)
+
+
+def _check_factor(factor: Factor) -> None:
+    """Refuse a factor that cannot be read, or that is not safe to run."""
+    try:
+        code = factor_code(factor)
+    except (SyntaxError, RecursionError) as error:
+        raise ModelError(f"Cannot read {factor.expr} in the formula. Check its quotation marks.") from error
+    if factor.eval_method != Factor.EvalMethod.LOOKUP:
+        safety.check_code(code.tree, code._quoted.values(), code.columns, factor.expr)
+    elif code.column(code.tree) != factor.expr:
+        raise ModelError(f"Cannot use {factor.expr} in a formula: a name cannot hold a backtick. Rename it.")
+
+
+def _column_term(name: str) -> Term:
+    return Term([Factor(name, eval_method="lookup")])
+
+
+def _columns_of(term: Term) -> list[str]:
+    return columns_in(_codes([term]))
 
 
 @dataclass(frozen=True)
@@ -159,17 +215,16 @@ class Formula:
 
     @classmethod
     def parse(cls, text: Any, *, outcome: bool = True, groups: bool = False) -> "Formula":
-        """Group effects are refused unless the caller can take `groups`."""
-        example = "'y ~ x + z'" if outcome else "'~ x + z'"
+        """Parse and check a formula. Group effects are refused unless the caller can take `groups`."""
         if not isinstance(text, str):
-            raise ModelError(f"The formula must be text such as {example}, not a {type(text).__name__}.")
-        bare = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "_", text)
-        for pattern, reason in _REFUSED.items():
-            if re.search(pattern, bare):
-                raise ModelError(f"Cannot use the formula {text!r}. {reason}")
+            raise ModelError(f"The formula must be text such as {_example(outcome)}, not a {type(text).__name__}.")
+        _refuse_foreign_syntax(text)
         safety.check_width(text)
-        fixed, found = split_groups(text)
-        grouped = tuple(GroupTerm(cls.parse(f"~{own}", outcome=False), *rest) for own, *rest in found)  # type: ignore[arg-type]
+        fixed, group_texts = split_groups(text)
+        grouped = tuple(
+            GroupTerm(cls.parse(f"~{group.terms}", outcome=False), group.columns, group.correlated)
+            for group in group_texts
+        )
         if grouped and not groups:
             raise ModelError(
                 f"Cannot use {grouped[0]} in {text!r}: group effects are for the formulas of ErrorRegression and "
@@ -182,33 +237,17 @@ class Formula:
                 f"bm.LabCalibration(matched_set={strata[0]!r}), which is conditional logistic regression. For a few "
                 f"large strata write C({strata[0]}); with small ones that inflates odds ratios."
             )
-        try:
-            parsed = formulaic.Formula(fixed)
-        except (FormulaicError, SyntaxError, RecursionError) as error:
-            cause = str(error).splitlines()[0].split(". ")[0].rstrip(".")
-            raise ModelError(
-                f"Cannot read the formula {text!r}: {cause}. Write it as {example}, naming every covariate, "
-                "with backticks around a name that has spaces."
-            ) from error
-        left, right = getattr(parsed, "lhs", SimpleFormula([])), getattr(parsed, "rhs", parsed)
-        if not isinstance(left, SimpleFormula) or not isinstance(right, SimpleFormula) or bool(len(left)) != outcome:
-            raise ModelError(f"The formula {text!r} does not have the form {example}.")
-        if any(len(term.factors) > 1 for term in left):
-            raise ModelError(f"In the formula {text!r}, put arithmetic on the outcome inside I(), as I(a * b).")
-        for factor in (factor for term in (*left, *right) for factor in term.factors):
-            try:
-                code = factor_code(factor)
-            except (SyntaxError, RecursionError) as error:
-                raise ModelError(f"Cannot read {factor.expr} in the formula. Check its quotation marks.") from error
-            if factor.eval_method != Factor.EvalMethod.LOOKUP:
-                safety.check_code(code.tree, code._quoted.values(), code.columns, factor.expr)
-            elif code.column(code.tree) != factor.expr:
-                raise ModelError(f"Cannot use {factor.expr} in a formula: a name cannot hold a backtick. Rename it.")
-        return cls(text, tuple(left), tuple(right), grouped, strata)
+        left, right = _parse_sides(fixed, text, outcome)
+        for term in (*left, *right):
+            for factor in term.factors:
+                _check_factor(factor)
+        return cls(text, left, right, grouped, strata)
 
     def refuse_lost_arithmetic(self) -> None:
         """Refuse a power, a product or a difference that stands outside I(), and so would vanish."""
-        arithmetic.refuse_lost_arithmetic(split_strata(split_groups(self.text)[0])[0], self.text)
+        fixed, _ = split_groups(self.text)
+        fixed, _ = split_strata(fixed)
+        arithmetic.refuse_lost_arithmetic(fixed, self.text)
 
     @property
     def is_survival(self) -> bool:
@@ -219,8 +258,8 @@ class Formula:
         return strata_name(self.strata)
 
     def plus(self, name: str) -> "Formula":
-        """Return it with one more column as a term."""
-        return replace(self, terms=(*self.terms, Term([Factor(name, eval_method="lookup")])))
+        """Return the formula with one more column as a term."""
+        return replace(self, terms=(*self.terms, _column_term(name)))
 
     @property
     def outcomes(self) -> list[Code]:
@@ -233,67 +272,84 @@ class Formula:
     @property
     def ids(self) -> list[str]:
         """The columns that name groups."""
-        return list(dict.fromkeys(name for own in self.groups for name in own.columns))
+        return list(dict.fromkeys(name for group in self.groups for name in group.columns))
 
     @property
     def all_covariates(self) -> list[str]:
-        """With those whose slopes differ by group."""
-        return list(dict.fromkeys([*self.covariates, *(name for own in self.groups for name in own.terms.covariates)]))
+        """The covariates, together with those whose slopes differ by group."""
+        in_groups = [name for group in self.groups for name in group.terms.covariates]
+        return list(dict.fromkeys([*self.covariates, *in_groups]))
 
     @property
     def columns(self) -> list[str]:
-        """Every column that it names: the outcome's, the covariates, the ids and the strata."""
+        """Every column that the formula names: the outcome's, the covariates, the ids and the strata."""
         return [*columns_in(self.outcomes), *self.all_covariates, *self.ids, *self.strata]
 
     def without(self, names: Collection[str]) -> "Formula":
-        """An intercept, the terms that hold none of `names`, and any covariate that appears only beside them."""
-        codes = {term: _codes([term]) for term in self.terms}
-        offsets = columns_in(code for own in codes.values() for code in own if code.call("offset"))
-        terms = [term for term, own in codes.items() if not {*names, *offsets} & set(columns_in(own))]
-        rest = [name for name in self.covariates if name not in [*names, *offsets, *columns_in(_codes(terms))]]
-        terms += [Term([Factor(name, eval_method="lookup")]) for name in rest]
-        return Formula(self.text, (), tuple(dict.fromkeys([Term([Factor("1", eval_method="literal")]), *terms])))
+        """Return a formula with no outcome, and with none of `names` or of the offsets' columns.
+
+        It has an intercept, the terms that hold none of those, and any covariate that appears only beside them.
+        """
+        offsets = columns_in(code for code in _codes(self.terms) if code.call("offset"))
+        excluded = {*names, *offsets}
+        kept = [term for term in self.terms if excluded.isdisjoint(_columns_of(term))]
+        accounted_for = excluded.union(columns_in(_codes(kept)))
+        main_effects = [_column_term(name) for name in self.covariates if name not in accounted_for]
+        intercept = Term([Factor("1", eval_method="literal")])
+        return Formula(self.text, (), tuple(dict.fromkeys([intercept, *kept, *main_effects])))
 
     def partners(self, name: str) -> set[str]:
-        """The other columns of every term that holds this one."""
-        return {other for term in self.terms if name in (own := columns_in(_codes([term]))) for other in own} - {name}
+        """Return the other columns of every term that holds this column."""
+        partners: set[str] = set()
+        for term in self.terms:
+            columns = _columns_of(term)
+            if name in columns:
+                partners.update(columns)
+        return partners - {name}
 
     @property
     def declared(self) -> set[str]:
         """The columns inside C(), which are categories whatever they hold."""
-        calls = [
-            (code, node) for code in _codes(self.terms) for node in ast.walk(code.tree) if isinstance(node, ast.Call)
-        ]
-        return {name for code, call in calls if getattr(call.func, "id", "") == "C" for name in code.columns(call)}
+        names: set[str] = set()
+        for code in _codes(self.terms):
+            for node in ast.walk(code.tree):
+                if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "C":
+                    names.update(code.columns(node))
+        return names
 
     def covariate_frame(self, frame: pd.DataFrame, latent: Collection[str] = ()) -> pd.DataFrame:
-        """The exactly measured covariates, each checked, under the frame's own index."""
+        """Return the exactly measured covariates, each checked, under the frame's own index."""
         declared = self.declared
         names = [name for name in self.covariates if name not in latent]
         columns = {name: table.covariate(frame, name, categorical=name in declared) for name in names}
-        plain, levels, sizes = table.like(frame, columns), dict[str, int](), list[int]()
+        covariates = table.like(frame, columns)
+        levels: dict[str, int] = {}
+        sizes = []
         for term in self.terms:
             size = 1
             # A comparison, as in I(site == 'a'), is one column however many categories there are.
             for code in _codes([term]):
-                inner = call[0] if (call := code.call("C")) else code.tree
-                if (name := code.column(inner)) in columns:
+                categorised = code.call("C")
+                inner = categorised[0] if categorised else code.tree
+                name = code.column(inner)
+                if name in columns:
                     if name in declared or hasattr(columns[name], "categories"):
                         levels[name] = pd.Series(columns[name]).nunique()
-                elif call and set(code.columns(inner)) <= set(columns):
+                elif categorised and set(code.columns(inner)) <= set(columns):
                     name = code.text(inner)
-                    levels[name] = _count_values(name, plain)
+                    levels[name] = _count_values(name, covariates)
                 smooth = safety.smoother_columns(code.tree) if since(6) else None
                 size *= smooth or max(1, levels.get(name or "", 2) - 1)
             sizes.append(size)
         safety.check_coefficients(sizes, levels)
-        return plain
+        return covariates
 
 
 def _count_values(expression: str, frame: pd.DataFrame) -> int:
-    """Return how many values it takes, without making a column for each."""
-    numbered = {"_numbered_": lambda values: pd.factorize(np.asarray(values))[0]}
-    return int(model_matrix([as_term(f"_numbered_({expression})")], frame, numbered).iloc[:, 0].nunique())
+    """Return how many distinct values an expression takes, without making a column for each."""
+    functions = {"_numbered_": lambda values: pd.factorize(np.asarray(values))[0]}
+    matrix = model_matrix([as_term(f"_numbered_({expression})")], frame, functions)
+    return int(matrix.iloc[:, 0].nunique())
 
 
 def _counting_truth_values(terms: Sequence[Term], frame: pd.DataFrame) -> tuple[list[Term], dict[str, str]]:
@@ -305,7 +361,8 @@ def _counting_truth_values(terms: Sequence[Term], frame: pd.DataFrame) -> tuple[
             return factor
         code = factor_code(factor)
         truth_columns = [name for name in code.columns() if name in frame and frame[name].dtype == bool]
-        names = [node.id for node in ast.walk(code.tree) if code.column(node) in truth_columns]  # type: ignore[attr-defined]
+        name_nodes = [node for node in ast.walk(code.tree) if isinstance(node, ast.Name)]
+        names = [node.id for node in name_nodes if code.column(node) in truth_columns]
         if not arithmetic.count_truth_values(code.tree, names):
             return factor
         spellings[code.text(code.tree)] = factor.expr
@@ -315,7 +372,7 @@ def _counting_truth_values(terms: Sequence[Term], frame: pd.DataFrame) -> tuple[
 
 
 def model_matrix(spec: Any, frame: pd.DataFrame, functions: Mapping[str, Any] | None = None) -> Any:
-    """formulaic's matrix for a list of terms or for an earlier matrix's spec, with no row dropped."""
+    """Return formulaic's matrix for a list of terms or for an earlier matrix's spec, with no row dropped."""
     spellings: dict[str, str] = {}
     if isinstance(spec, Sequence):
         if since(6):
@@ -341,7 +398,7 @@ def as_term(text: str) -> Term:
 
 
 def finite(matrix: Any, frame: pd.DataFrame) -> Any:
-    """A model matrix as floats, refusing a term that cannot be computed for some row."""
+    """Return a model matrix as floats, refusing a term that cannot be computed for some row."""
     values = np.asarray(matrix, dtype=float).reshape(len(frame), -1)
     for name, column in zip(matrix.columns, values.T, strict=True):
         if not np.isfinite(column).all():
@@ -353,9 +410,10 @@ def finite(matrix: Any, frame: pd.DataFrame) -> Any:
 
 
 def outcome_numbers(code: Code, node: ast.AST, frame: pd.DataFrame) -> Any:
-    """A numeric outcome, or a part of one, such as y or log(y)."""
-    if (name := code.column(node)) is not None:
-        return table.numbers(frame, name)
+    """Return the values of a numeric outcome, or of a part of one, such as y or log(y)."""
+    column = code.column(node)
+    if column is not None:
+        return table.numbers(frame, column)
     compares = any(isinstance(child, ast.Compare) or getattr(child, "id", "") == "isin" for child in ast.walk(node))
     columns = {
         name: pd.Categorical(frame[name]) if compares and table.is_text(frame[name]) else table.numbers(frame, name)
