@@ -24,9 +24,13 @@ def choose(argument: str, value: Any, choices: Iterable[str]) -> None:
 
 
 def choose_parameters(parameters: Any, usual: Iterable[str], choices: Iterable[str]) -> list[str]:
-    """The one or several that were asked for, each once; or the `usual`."""
-    several = isinstance(parameters, Iterable) and not isinstance(parameters, str)
-    names = list(usual if parameters is None else parameters if several else [parameters])
+    """Return the names of the one or several parameters that were asked for, each once; by default the `usual`."""
+    if parameters is None:
+        names = list(usual)
+    elif isinstance(parameters, Iterable) and not isinstance(parameters, str):
+        names = list(parameters)
+    else:
+        names = [parameters]
     choices = list(dict.fromkeys(choices))
     if not names:
         raise ModelError("parameters is empty. Name some, or leave it out.")
@@ -44,7 +48,8 @@ def whole_number(argument: str, value: Any, least: int) -> int:
 
 def check_keywords(owner: str, given: Mapping[str, Any], function: Callable[..., Any]) -> None:
     """Refuse options that `function` does not take."""
-    valid = [p.name for p in inspect.signature(function).parameters.values() if p.kind == p.KEYWORD_ONLY]
+    arguments = inspect.signature(function).parameters.values()
+    valid = [argument.name for argument in arguments if argument.kind == argument.KEYWORD_ONLY]
     for key in given:
         if key not in valid:
             raise ModelError(
@@ -53,7 +58,7 @@ def check_keywords(owner: str, given: Mapping[str, Any], function: Callable[...,
 
 
 def choose_seed(seed: Any) -> int:
-    """The user's seed, or a fresh one that can be reported."""
+    """Return the user's seed, or a fresh one that can be reported."""
     return secrets.randbelow(2**31) if seed is None else whole_number("seed", seed, 0)
 
 

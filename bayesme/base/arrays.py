@@ -17,14 +17,15 @@ def distinct_rows(table: Array) -> tuple[Array, Array]:
 
     `np.unique` with an axis does the same, many times more slowly.
     """
-    kind = np.zeros(len(table), dtype=int)
+    inverse = np.zeros(len(table), dtype=int)
     for column in table.T:
         if (column != column[:1]).any():
             codes, values = pd.factorize(column, sort=True, use_na_sentinel=False)
-            kind = pd.factorize(kind * len(values) + codes, sort=True)[0]
-    first = np.empty(kind.max(initial=-1) + 1, dtype=int)
-    first[kind[::-1]] = np.arange(len(kind))[::-1]
-    return first, kind
+            inverse = pd.factorize(inverse * len(values) + codes, sort=True)[0]
+    first = np.empty(inverse.max(initial=-1) + 1, dtype=int)
+    # Assigned from the last row back, so that the earliest is the one that stays.
+    first[inverse[::-1]] = np.arange(len(inverse))[::-1]
+    return first, inverse
 
 
 def sort_order(keys: Sequence[Array]) -> Array:

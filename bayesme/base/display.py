@@ -15,11 +15,12 @@ _ALERT_STYLE = "border-left: 4px solid #d55e00; padding: 0.2em 0.7em; margin: 0.
 
 
 def readable(table: pd.DataFrame) -> pd.DataFrame:
-    """Estimates with as many decimals as their uncertainty earns, row by row."""
+    """Return the table as text, with as many decimals in each row as its estimate's uncertainty earns."""
     if "estimate" not in table:
         return table
     scale = table["sd"] if "sd" in table else (table["upper"] - table["lower"]) / 4
-    scale = scale.where(np.isfinite(scale) & (scale > 0), table["estimate"].abs() / 100).fillna(1).clip(1e-300, 1e300)
+    scale = scale.where(np.isfinite(scale) & (scale > 0), table["estimate"].abs() / 100)
+    scale = scale.fillna(1).clip(1e-300, 1e300)
     decimals = (2 - np.floor(np.log10(scale.to_numpy(dtype=float)))).astype(int)
     shown = pd.DataFrame(table).astype(object)
     for name in table.columns.intersection(["estimate", "sd", "lower", "upper", "mc_se"]):
@@ -34,13 +35,17 @@ def readable(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def rounded(table: pd.DataFrame, *, ratios: bool = False) -> pd.DataFrame:
-    """Estimates as a paper gives them: to two significant digits of the interval's width; a ratio, at least two."""
+    """Return the table as a paper gives it: to two significant digits of the interval's width.
+
+    With `ratios`, each value also keeps at least two significant digits of its own.
+    """
     width = 2 * np.fmin(table["estimate"] - table["lower"], table["upper"] - table["estimate"])
     width = width.where(width > 0, table["upper"] - table["lower"])
     width = width.where(np.isfinite(width) & (width > 0), table["estimate"].abs() / 10).fillna(1).replace(0, 1)
 
     def text(value: float, scale: float) -> str:
-        scale = min(scale, value) if ratios and value > 0 else scale
+        if ratios and value > 0:
+            scale = min(scale, value)
         places = 1 - int(np.floor(np.log10(np.clip(scale, 1e-300, 1e300))))
         if places > 8 or not abs(value) < 1e10:
             return f"{value:.3g}"
@@ -55,11 +60,19 @@ def rounded(table: pd.DataFrame, *, ratios: bool = False) -> pd.DataFrame:
 
 
 def _alert_text(cautions: Sequence[Warning]) -> list[str]:
-    return [textwrap.fill(f"{type(c).__name__}: {c}", 100, subsequent_indent="  ") for c in cautions]
+    return [textwrap.fill(f"{type(caution).__name__}: {caution}", 100, subsequent_indent="  ") for caution in cautions]
 
 
 def _alert_html(cautions: Sequence[Warning]) -> list[str]:
-    return [f'<div style="{_ALERT_STYLE}"><b>{type(c).__name__}:</b> {html.escape(str(c))}</div>' for c in cautions]
+    return [
+        f'<div style="{_ALERT_STYLE}"><b>{type(caution).__name__}:</b> {html.escape(str(caution))}</div>'
+        for caution in cautions
+    ]
+
+
+def _without_mathjax(parts: Sequence[str]) -> str:
+    """Join pieces of HTML in a block where MathJax does not read a $ in a column's name as the start of a formula."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
 @dataclass(frozen=True)
@@ -89,8 +102,7 @@ class Page:
             else:
                 lines = "<br>".join(map(html.escape, body))
                 parts.append(f'<p style="margin: 0 0 0 1em; max-width: 50em">{lines}</p>')
-        # The classes stop MathJax from reading a $ in a column's name as the start of a formula.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+        return _without_mathjax(parts)
 
 
 class Printable:
@@ -158,20 +170,23 @@ class Report(pd.DataFrame):
         return report_text(self, self.warnings)
 
     def _repr_html_(self) -> str:
-        body = readable(self.table).to_html(float_format="{:.2f}".format, border=0)
-        message = f'<p style="max-width: 50em">{html.escape(self.message)}</p>' * bool(self.message)
-        return f'<div class="tex2jax_ignore mathjax_ignore">{body}{message}{"".join(_alert_html(self.warnings))}</div>'
+        parts = [readable(self.table).to_html(float_format="{:.2f}".format, border=0)]
+        if self.message:
+            parts.append(f'<p style="max-width: 50em">{html.escape(self.message)}</p>')
+        return _without_mathjax([*parts, *_alert_html(self.warnings)])
 
 
 def make_report(
-    table: pd.DataFrame, message: str, cautions: Sequence[Warning], draw: Callable[[], Any], **more: Any
+    table: pd.DataFrame, message: str, cautions: Sequence[Warning], draw: Callable[[], Any], **attributes: Any
 ) -> Report:
     report: Any = Report(table)
-    vars(report).update(message=message, warnings=tuple(cautions), _draw=draw, **more)
+    vars(report).update(message=message, warnings=tuple(cautions), _draw=draw, **attributes)
     return report
 
 
 def report_text(report: Report, cautions: Sequence[Warning]) -> str:
     """Return the table and its message, with these warnings beneath them."""
-    lines = [readable(report.table).to_string(float_format="{:.2f}".format), textwrap.fill(report.message, 100)]
-    return harmless("\n".join(filter(None, [*lines, *_alert_text(cautions)])))
+    lines = [readable(report.table).to_string(float_format="{:.2f}".format)]
+    if report.message.strip():
+        lines.append(textwrap.fill(report.message, 100))
+    return harmless("\n".join([*lines, *_alert_text(cautions)]))

@@ -34,7 +34,11 @@ class ModelError(ValueError):
 
 
 class NotForThisMethod(ModelError, AttributeError):
-    """Also an AttributeError, so that `hasattr` works on a fit's properties."""
+    """A fit's method does not give what was asked. It is an AttributeError so that `hasattr` works on properties."""
+
+
+class NumericalError(ArithmeticError):
+    """The fit could not go on; the message says why."""
 
 
 class BayesmeWarning(UserWarning):
@@ -86,7 +90,7 @@ _silent = ContextVar("silent", default=False)
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """For a caller that reports each fit's warnings itself. Unlike a warnings filter, it is safe among threads."""
+    """Issue no warnings, for a caller that reports them itself. Unlike a filter, this is safe among threads."""
     token = _silent.set(True)
     try:
         yield
@@ -96,45 +100,43 @@ def silenced() -> Iterator[None]:
 
 def warn(*cautions: BayesmeWarning) -> None:
     """Issue warnings, pointing at the user's own line."""
-    for caution in () if _silent.get() else cautions:
+    if _silent.get():
+        return
+    for caution in cautions:
         warnings.warn(caution, stacklevel=2, skip_file_prefixes=(_PACKAGE,))
 
 
 def is_doubtful(cautions: Iterable[Warning]) -> bool:
-    """Whether any is a reason not to trust a result, and not just a notice of what was left out."""
+    """Return whether any warning is a reason not to trust a result, and not just a notice of what was left out."""
     return any(not isinstance(caution, DataWarning) for caution in cautions)
 
 
 def notices(cautions: Iterable[BayesmeWarning]) -> list[BayesmeWarning]:
-    """Return those that only say which data were left out."""
+    """Return the warnings that only say which data were left out."""
     return [caution for caution in cautions if isinstance(caution, DataWarning)]
 
 
 def harmless(text: str) -> str:
-    """With control characters spelt out, so that a name from a file cannot steer a terminal."""
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", lambda found: repr(found[0])[1:-1], text)
+    """Return the text with control characters spelt out, so that a name from a file cannot steer a terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", lambda match: repr(match[0])[1:-1], text)
 
 
 def listing(items: Iterable[Any], most: int = 20) -> str:
-    """As 'a', 'b' and 3 more."""
+    """Return the items as in "'a', 'b' and 3 more", with text in quotation marks."""
     words = [repr(item) if isinstance(item, str) else str(item) for item in items]
     if len(words) > most:
         return f"{', '.join(words[:most])} and {len(words) - most:,} more"
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+    return in_words(words) if words else ""
 
 
 def in_words(items: Iterable[str]) -> str:
-    """As a, b and c."""
+    """Return one or more items as in "a, b and c"."""
     *first, last = items
     return f"{', '.join(first)} and {last}" if first else last
 
 
 def suggestion(name: Any, choices: Iterable[Any]) -> str:
-    """A sentence that offers the nearest of `choices`, or nothing."""
+    """Return a sentence that offers the nearest of `choices`, or nothing if none is near."""
     spellings = {str(choice).strip().lower(): choice for choice in choices}
     nearest = get_close_matches(str(name).strip().lower(), spellings, n=1)
     return f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
-
-
-class NumericalError(ArithmeticError):
-    """The fit could not go on; the message says why."""

@@ -1,5 +1,6 @@
 """Matplotlib figures that every design uses."""
 
+import math
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -12,19 +13,22 @@ from matplotlib.figure import Figure
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import harmless
 
-BLUE, PALE, ORANGE, GREY = "#0072b2", "#b3d4e8", "#d55e00", "#666666"
+BLUE = "#0072b2"
+PALE = "#b3d4e8"
+ORANGE = "#d55e00"
+GREY = "#666666"
 SERIES = (BLUE, GREY, ORANGE, "#009e73")
 
 
 def literal(text: Any) -> str:
-    """Text that Matplotlib will not read as mathematics."""
+    """Return text that Matplotlib will not read as mathematics."""
     return harmless(str(text)).replace("$", r"\$")
 
 
 def panels(count: int, *, size: tuple[float, float], across: int, doubtful: bool = False) -> tuple[Figure, list[Any]]:
-    """A figure with `count` axes of `size` inches each."""
+    """Return a figure and its `count` axes, of `size` inches each."""
     across = min(across, count)
-    down = -(-count // across)
+    down = math.ceil(count / across)
     figure, grid = plt.subplots(
         down, across, figsize=(size[0] * across, size[1] * down + 0.4), squeeze=False, layout="constrained"
     )
@@ -59,22 +63,24 @@ def mark_zero(axes: Any, axis: str, at: float = 0) -> None:
     """Mark no effect, which for a ratio is `at` 1. A mark far from the data would flatten them, and is left out."""
     low, high = axes.get_xlim() if axis == "x" else axes.get_ylim()
     if low - (high - low) < at < high + (high - low):
-        (axes.axvline if axis == "x" else axes.axhline)(at, color=GREY, linewidth=0.8, linestyle=":")
+        draw_line = axes.axvline if axis == "x" else axes.axhline
+        draw_line(at, color=GREY, linewidth=0.8, linestyle=":")
 
 
 def histogram(axes: Any, draws: Array, label: str) -> tuple[float, float]:
-    """A density of all but the far tails, whose ends it returns. Whole numbers get bins of a whole width."""
+    """Draw a density of all but the far tails, and return its ends. Whole numbers get bins of a whole width."""
     low, high = np.quantile(draws, [0.001, 0.995])
     step = (high - low) / 35 or 1.0
     if (draws == np.round(draws)).all():
-        low, step = np.floor(low) - 0.5, np.ceil(step)
+        low = np.floor(low) - 0.5
+        step = np.ceil(step)
     edges = np.arange(low, high + step, step)
     axes.hist(draws, edges, weights=np.full(len(draws), 1 / len(draws) / step), color=PALE, label=label)
     return edges[0], edges[-1]
 
 
 def interval_on_axis(axes: Any, row: pd.Series) -> None:
-    """A summary's row, along the foot of a distribution."""
+    """Draw the estimate and interval of a summary's row along the foot of a distribution."""
     style = {"color": BLUE, "transform": axes.get_xaxis_transform()}
     axes.plot([row["lower"], row["upper"]], [0.12, 0.12], linewidth=2, label="95% interval", **style)
     axes.plot(row["estimate"], 0.12, "o", **style)
@@ -85,7 +91,7 @@ def interval_on_axis(axes: Any, row: pd.Series) -> None:
 
 
 def intervals(table: pd.DataFrame, label: str, *, doubtful: bool) -> Figure:
-    """Each row's estimate and interval, on an axis of its own since their units differ."""
+    """Draw each row's estimate and interval, on an axis of its own since their units differ."""
     figure, grid = panels(len(table), size=(6, 0.65), across=1, doubtful=doubtful)
     for axes, (name, row) in zip(grid, table.iterrows(), strict=True):
         axes.plot([row["lower"], row["upper"]], [0, 0], color=BLUE, linewidth=2)
@@ -100,7 +106,7 @@ def intervals(table: pd.DataFrame, label: str, *, doubtful: bool) -> Figure:
 
 
 def traces(names: Sequence[str], chains: Array) -> Figure:
-    """Each parameter's chains, from an array of (chain, draw, parameter)."""
+    """Draw each parameter's chains, from an array of (chain, draw, parameter)."""
     figure, grid = panels(len(names), size=(3.4, 1.6), across=3)
     for axes, name, values in zip(grid, names, np.moveaxis(chains, 2, 0), strict=True):
         axes.plot(values.T, linewidth=0.4, alpha=0.7)

@@ -52,7 +52,7 @@ def _remove_abandoned(folder: Path) -> None:
 
 
 def _locked(draft: Path) -> IO[bytes]:
-    """A new file that no other save will take for abandoned."""
+    """Open a new file, locked so that no other save will take it for abandoned."""
     while True:
         file = draft.open("wb")
         try:
@@ -70,7 +70,7 @@ def _locked(draft: Path) -> IO[bytes]:
 
 
 def write_whole(path: str | os.PathLike[str], content: bytes) -> Path:
-    """The new content goes to a file beside it, which takes its name only once it is all on disk."""
+    """Write the content to a draft beside the file, which takes the file's name only once it is all on disk."""
     target = as_path(path).resolve()
     draft = target.with_name(f".{secrets.token_hex(8)}.part")
     try:
@@ -93,9 +93,14 @@ def write_whole(path: str | os.PathLike[str], content: bytes) -> Path:
     return target
 
 
+def _inert(cell: Any) -> Any:
+    """Put an apostrophe before text that starts like a formula, which a spreadsheet would run."""
+    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{cell}"
+    return cell
+
+
 def write_csv(path: Path, table: pd.DataFrame) -> Path:
-    """A spreadsheet would run text that starts like a formula, so it gets a leading apostrophe."""
-    safe = table.map(
-        lambda cell: f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
-    )
-    return write_whole(path, safe.to_csv(index=False, lineterminator="\n").encode("utf-8-sig"))
+    """Write a table that is safe to open in a spreadsheet."""
+    text = table.map(_inert).to_csv(index=False, lineterminator="\n")
+    return write_whole(path, text.encode("utf-8-sig"))

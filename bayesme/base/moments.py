@@ -6,37 +6,46 @@ from bayesme.base.arrays import Array
 
 
 def row_means(values: Array) -> Array:
-    """Over any replicates; NaN where there are none."""
+    """Return each row's mean over the replicates that it has, or NaN where it has none."""
     values = values.reshape(len(values), -1)
     with np.errstate(invalid="ignore"):
         return np.nansum(values, axis=1) / (~np.isnan(values)).sum(axis=1)
 
 
 def residuals(values: Array, columns: Array | None = None) -> Array:
-    """From a regression with an intercept, in the rows that are complete; NaN in the rest."""
+    """Return the residuals from a regression with an intercept, in the rows that are complete; NaN in the rest."""
+    covariates = [] if columns is None else np.atleast_2d(columns.T)
+    variables = np.array([np.ones(len(values)), *covariates, values])
+    complete = np.isfinite(variables).all(axis=0)
+    if not complete.all():
+        variables = variables[:, complete]
     # Stored by columns, whose sums are then several times as quick.
-    joined = np.array([np.ones(len(values)), *([] if columns is None else np.atleast_2d(columns.T)), values])
-    complete, result = np.isfinite(joined).all(axis=0), np.full(len(values), np.nan)
-    own = np.asfortranarray((joined if complete.all() else joined[:, complete]).T)
-    own[:, 1:] -= own[:, 1:].mean(axis=0) if len(own) else 0
-    products = own.T @ own
-    scale = np.sqrt(np.diag(products))[:-1].clip(1e-100)
-    if np.isfinite(products).all():
-        slopes = np.linalg.lstsq(products[:-1, :-1] / np.outer(scale, scale), products[:-1, -1] / scale, rcond=1e-10)[0]
-        result[complete] = own[:, -1] - own[:, :-1] @ (slopes / scale)
+    data = np.asfortranarray(variables.T)
+    if len(data):
+        data[:, 1:] -= data[:, 1:].mean(axis=0)
+    cross_products = data.T @ data
+    result = np.full(len(values), np.nan)
+    if np.isfinite(cross_products).all():
+        # The normal equations, for columns of unit length.
+        scale = np.sqrt(np.diag(cross_products))[:-1].clip(1e-100)
+        gram = cross_products[:-1, :-1] / np.outer(scale, scale)
+        coefficients = np.linalg.lstsq(gram, cross_products[:-1, -1] / scale, rcond=1e-10)[0] / scale
+        result[complete] = data[:, -1] - data[:, :-1] @ coefficients
     return result
 
 
 def correlation(first: Array, second: Array) -> float:
+    """Return the correlation in the rows that have both values, or NaN if there are fewer than five."""
     both = np.isfinite(first + second)
     if both.sum() < 5:
         return np.nan
-    first, second = first[both] - first[both].mean(), second[both] - second[both].mean()
+    first = first[both] - first[both].mean()
+    second = second[both] - second[both].mean()
     return float(first @ second / np.sqrt((first @ first) * (second @ second)))
 
 
 def skewness(values: Array) -> tuple[float, float]:
-    """Of the values that are there; and its standard error were they normal."""
+    """Return the skewness of the finite values, and its standard error were they normal."""
     values = values[np.isfinite(values)]
     centred = values - values.mean()
     return float(np.mean(centred**3) / np.mean(centred**2) ** 1.5), float(np.sqrt(6 / len(values)))

@@ -8,20 +8,24 @@ import numpy as np
 
 from bayesme.base.exceptions import DataError, ModelError, NumericalError
 
-_NUMERICAL = ("numpy", "scipy", "arviz_stats")
+_NUMERICAL_LIBRARIES = ("numpy", "scipy", "arviz_stats")
 
 
 def _is_numerical(error: Exception) -> bool:
     if isinstance(error, ArithmeticError | np.linalg.LinAlgError):
         return True
     # These libraries refuse a NaN, or report a search that failed, with a plain ValueError or RuntimeError.
-    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-    return frame.f_globals.get("__name__", "").partition(".")[0] in _NUMERICAL
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    module = frames[-1].f_globals.get("__name__", "")
+    return module.partition(".")[0] in _NUMERICAL_LIBRARIES
 
 
 @contextmanager
 def explained(done: str = "fitted") -> Iterator[None]:
-    """Also a decorator. `done` completes "The model could not be"."""
+    """Turn a numerical failure into a ModelError, as a context or a decorator.
+
+    `done` completes the sentence "The model could not be ...".
+    """
     try:
         yield
     except (ArithmeticError, ValueError, RuntimeError) as error:

@@ -10,7 +10,10 @@ from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
 
-DELAY, PATIENCE = 2.0, 40.0
+DELAY = 2.0
+"""Seconds before a bar appears."""
+PATIENCE = 40.0
+"""Seconds before a slow fit says why it is slow."""
 
 
 @dataclass
@@ -21,6 +24,7 @@ class Stage:
     total: float | None = None
     done: float = 0
     alone: bool = False
+    """The bar shows this stage, and not those nested in it."""
     why: str = ""
     """Why the work is slower than usual, if it is."""
     start: float = field(default_factory=time.monotonic)
@@ -57,7 +61,7 @@ class _TerminalBar:
 
 
 class _NotebookBar:
-    """Plain HTML, since rich's own notebook display needs ipywidgets."""
+    """A bar in plain HTML, since rich's own notebook display needs ipywidgets."""
 
     def __init__(self) -> None:
         from IPython.display import display
@@ -83,8 +87,8 @@ def _bar_type() -> type[_TerminalBar] | type[_NotebookBar] | None:
 _stages: ContextVar[list[Stage] | None] = ContextVar("stages", default=None)
 
 
-def _why(stages: list[Stage]) -> str:
-    """Once one fit has been slow for long enough: a sweep of quick ones has nothing to explain."""
+def _reason_for_delay(stages: list[Stage]) -> str:
+    """Return why a fit is slow, once it has been so for long enough. A sweep of quick fits has nothing to explain."""
     slow = [stage for stage in stages if stage.why]
     if not slow or time.monotonic() - slow[0].start < PATIENCE or any(stage.alone for stage in stages):
         return ""
@@ -94,15 +98,18 @@ def _why(stages: list[Stage]) -> str:
 def _watch(stages: list[Stage], finished: threading.Event) -> None:
     if finished.wait(DELAY):
         return
-    bar_type, said = _bar_type(), ""
+    logged = ""
+    bar_type = _bar_type()
     bar = bar_type() if bar_type else None
     try:
         while not finished.is_set():
             current = list(stages)
             if bar:
                 bar.show(next((stage for stage in current if stage.alone), current[-1]))
-            if (why := _why(current)) not in said:
-                logging.getLogger("bayesme").warning("bayesme is still fitting: %s.", said := why)
+            reason = _reason_for_delay(current)
+            if reason not in logged:
+                logging.getLogger("bayesme").warning("bayesme is still fitting: %s.", reason)
+                logged = reason
             finished.wait(0.2)
     finally:
         if bar:
@@ -142,7 +149,7 @@ def stage(label: str, total: float | None = None, *, alone: bool = False, why: s
 
 @contextmanager
 def hidden() -> Iterator[None]:
-    """No bar for the steps within, as in a worker, whose driver shows its own."""
+    """Show no bar for the steps within, as in a worker, whose driver shows its own."""
     token = _stages.set([])
     try:
         yield

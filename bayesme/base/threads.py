@@ -9,14 +9,17 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-_alone = ContextVar("alone", default=False)
+_single_threaded = ContextVar("single_threaded", default=False)
 
 
 def cores() -> int:
-    """How many threads to use: this process's processors, or fewer if OMP_NUM_THREADS says so."""
+    """Return how many threads to use: this process's processors, up to OMP_NUM_THREADS or else up to eight."""
+    if _single_threaded.get():
+        return 1
     available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    limit = "1" if _alone.get() else os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(available, int(limit) if limit.isdigit() else 8))
+    setting = os.environ.get("OMP_NUM_THREADS", "")
+    limit = int(setting) if setting.isdigit() else 8
+    return max(1, min(available, limit))
 
 
 @cache
@@ -25,19 +28,19 @@ def _blas() -> ThreadpoolController:
 
 
 def serial_blas() -> AbstractContextManager:
-    """A context in which matrix products keep to one thread. BLAS's others spin while idle, and so slow ours."""
+    """Return a context in which matrix products keep to one thread. Idle BLAS threads spin, and so slow ours."""
     return _blas().limit(limits=1, user_api="blas")
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """For work of which each core has a piece already."""
-    token = _alone.set(True)
+    """Keep to one thread, for work of which each core has a piece already."""
+    token = _single_threaded.set(True)
     try:
         with serial_blas():
             yield
     finally:
-        _alone.reset(token)
+        _single_threaded.reset(token)
 
 
 def in_threads[Task, Result](work: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[Result]:

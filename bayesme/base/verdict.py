@@ -15,7 +15,11 @@ if TYPE_CHECKING:
 def _rounded(cell: Any) -> Any:
     if not isinstance(cell, float):
         return cell
-    return f"{cell:.4g}" if abs(cell) >= 1 else f"{cell:.2g}" if 1e-9 < abs(cell) < 0.001 else f"{cell:.3f}"
+    if abs(cell) >= 1:
+        return f"{cell:.4g}"
+    if 1e-9 < abs(cell) < 0.001:
+        return f"{cell:.2g}"
+    return f"{cell:.3f}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,7 +47,7 @@ class Verdict(Printable):
     _title: str
     _draw: Callable[[], "Figure"]
     _columns: Sequence[str] | None = None
-    """Those worth printing, if not all are."""
+    """The columns that are worth printing, if not all are."""
     _cautions: Sequence[Warning] = ()
 
     def plot(self) -> "Figure":

@@ -11,7 +11,9 @@ from scipy import special
 class _Numpy:
     """NumPy, with PyTensor's names for the functions that it lacks."""
 
-    gammaln, sigmoid, eq = special.gammaln, special.expit, np.equal
+    gammaln = special.gammaln
+    sigmoid = special.expit
+    eq = np.equal
 
     @staticmethod
     def softplus(value: Any) -> Any:

@@ -1,9 +1,10 @@
 """Per-unit expressions with their data, evaluated over many parameter draws at once."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -31,7 +32,7 @@ class Values:
         self._position = {name: i for i, name in enumerate(names)}
         self.all = vector
         self.axes = vector.ndim - 1
-        """Beyond the first, which is the parameters. A simulation may put draws on a second."""
+        """The number of axes after the first, which is the parameters. A simulation may put draws on a second."""
 
     def __contains__(self, name: str) -> bool:
         return name in self._position
@@ -40,7 +41,7 @@ class Values:
         return self.all[self._position[name]]
 
     def vector(self, names: Sequence[str]) -> Tensor:
-        """Several parameters that were declared one after another."""
+        """Return several parameters that were declared one after another."""
         first = self._position[names[0]]
         if [self._position[name] for name in names] != list(range(first, first + len(names))):
             raise ValueError(f"{names} are not consecutive parameters")
@@ -104,7 +105,7 @@ class Task:
     names: tuple[str, ...]
     draws: Array
     units: Array
-    """Some of its block's data["unit"]."""
+    """The units that are asked for, from the block's data["unit"]."""
     typical: Array
     """A draw in the middle of all those that are being evaluated."""
     seed: Sequence[int]
@@ -114,7 +115,7 @@ class Computed:
     """Stands for an expression where the value takes a search, and so is no one graph."""
 
     whole = False
-    """Its units share their work, and so are never asked for apart."""
+    """Whether its units share their work, and so are never asked for apart."""
 
     def values(self, task: Task) -> Array:
         """Return an array of (draws, ..., units)."""
@@ -135,7 +136,7 @@ class Combination(Computed):
     terms: Sequence[tuple[int, Any]]
 
     def values(self, task: Task) -> Array:
-        return np.sum([sign * own.values(task) for sign, own in self.terms], axis=0)
+        return np.sum([sign * term.values(task) for sign, term in self.terms], axis=0)
 
 
 def computed_block(expression: Computed, count: int, width: float) -> Block:
@@ -163,12 +164,15 @@ class _Graph:
     """An expression over rows of draws."""
 
     def __init__(self, expression: Expression, names: tuple[str, ...], signature: Signature) -> None:
-        draw, draws = pt.tensor(dtype="float64", shape=(len(names),)), pt.tensor(shape=(None, len(names)))
-        noise, noises = pt.dmatrix(), pt.dtensor3()
+        draw = pt.tensor(dtype="float64", shape=(len(names),))
+        draws = pt.tensor(shape=(None, len(names)))
+        noise = pt.dmatrix()
+        noises = pt.dtensor3()
         inputs = {name: pt.tensor(dtype=dtype, shape=(None,) * ndim) for name, dtype, ndim in signature}
-        one = expression(Values(names, draw), {**inputs, "noise": noise})
-        many = vectorize_graph(one, {draw: draws, noise: noises})
-        self._inputs, self._output = [draws, noises, *inputs.values()], pt.atleast_Nd(many, n=one.ndim + 1)
+        for_one_draw = expression(Values(names, draw), {**inputs, "noise": noise})
+        for_all_draws = vectorize_graph(for_one_draw, {draw: draws, noise: noises})
+        self._inputs = [draws, noises, *inputs.values()]
+        self._output = pt.atleast_Nd(for_all_draws, n=for_one_draw.ndim + 1)
         self.values = NumpyFunction(self._inputs, [self._output])
 
     @cached_property
@@ -179,9 +183,35 @@ class _Graph:
 _function = lru_cache(maxsize=256)(_Graph)
 
 
-def _evenly(total: int, step: int) -> int:
-    """About `step`, but leaving no short remainder."""
-    return max(1, -(-total // max(1, round(total / step))))
+def _even_step(total: int, step: int) -> int:
+    """Return a step of about this size that cuts `total` with no short remainder."""
+    pieces = max(1, round(total / step))
+    return max(1, math.ceil(total / pieces))
+
+
+def _piece_shape(block: Block, draw_count: int, chunk: int, most_units: int) -> tuple[int, int]:
+    """Return how many draws and how many units to evaluate at a time, for about `chunk` numbers in an array."""
+    cells = max(1, chunk // block.width)
+    size = len(block.units)
+    if getattr(block.expression, "whole", False):
+        draws = max(1, min(draw_count, cells // size))
+        return _even_step(draw_count, draws), size
+    # Several draws together, so that what depends on the data alone is shared among them.
+    fewest_draws = min(16, cells // 64)
+    draws = max(1, min(draw_count, max(fewest_draws, cells // size)))
+    units = max(1, cells // draws)
+    if min(size, units) > most_units:
+        draws = min(draw_count, cells // most_units)
+        units = most_units
+    return _even_step(draw_count, draws), _even_step(size, units)
+
+
+class _Piece(NamedTuple):
+    """Some draws, for some units of the block at position `block`."""
+
+    block: int
+    draws: slice
+    units: slice
 
 
 class PerUnit:
@@ -191,52 +221,50 @@ class PerUnit:
     """
 
     def __init__(self, names: Sequence[str], blocks: Sequence[Block], counts: Array | None = None) -> None:
-        self.names, self._counts = tuple(names), counts
+        self.names = tuple(names)
+        self._counts = counts
         self.blocks = list(blocks)
         self.size = sum(len(block.units) for block in blocks)
         self.cost = sum(len(block.units) * block.width for block in blocks)
         """About how many numbers are worked on for each draw."""
         self.is_computed = any(isinstance(block.expression, Computed) for block in blocks)
         self._inputs = [block_inputs(block) for block in blocks]
-        self._graphs: list[Any] = [
-            own if isinstance(own := block.expression, Computed) else _function(own, self.names, signature_of(inputs))
-            for block, inputs in zip(blocks, self._inputs, strict=True)
-        ]
+        self._graphs: list[Any] = []
+        for block, inputs in zip(blocks, self._inputs, strict=True):
+            if isinstance(block.expression, Computed):
+                self._graphs.append(block.expression)
+            else:
+                self._graphs.append(_function(block.expression, self.names, signature_of(inputs)))
 
     @property
     def weights(self) -> Array:
-        """Those of `weighted_block`, or else ones."""
+        """Each unit's weight from `weighted_block`, or else one."""
         weights = np.ones(self.size)
         for block in self.blocks:
             weights[block.units] = block.data.get("unit_weight", 1.0)
         return weights
 
     def only(self, units: Array, counts: Array | None = None) -> "PerUnit":
-        """Return the same for some of the units, numbered anew in the order given. No block may be computed."""
-        number = np.full(self.size, -1)
-        number[units] = np.arange(len(units))
-        kept = (some_units(block, np.flatnonzero(number[block.units] >= 0)) for block in self.blocks)
-        return PerUnit(self.names, [replace(own, units=number[own.units]) for own in kept if len(own.units)], counts)
+        """Return a `PerUnit` of some of the units, numbered anew in the order given. No block may be computed."""
+        new_number = np.full(self.size, -1)
+        new_number[units] = np.arange(len(units))
+        blocks = []
+        for block in self.blocks:
+            kept = some_units(block, np.flatnonzero(new_number[block.units] >= 0))
+            if len(kept.units):
+                blocks.append(replace(kept, units=new_number[kept.units]))
+        return PerUnit(self.names, blocks, counts)
 
-    def _tasks(self, count: int, chunk: int, most_units: int) -> list[tuple[int, slice, slice]]:
-        tasks = []
-        for i, block in enumerate(self.blocks):
-            cells, size = max(1, chunk // block.width), len(block.units)
-            # Several draws together, so that what depends on the data alone is shared among them.
-            draws = max(1, min(count, max(min(16, cells // 64), cells // size)))
-            units = max(1, cells // draws)
-            if min(size, units) > most_units:
-                draws, units = min(count, cells // most_units), most_units
-            units = _evenly(size, units)
-            if getattr(block.expression, "whole", False):
-                draws, units = max(1, min(count, cells // size)), size
-            draws = _evenly(count, draws)
-            tasks += [
-                (i, slice(first, first + draws), slice(start, start + units))
-                for start in range(0, size, units)
-                for first in range(0, count, draws)
+    def _cut(self, draw_count: int, chunk: int, most_units: int) -> list[_Piece]:
+        pieces = []
+        for position, block in enumerate(self.blocks):
+            draws, units = _piece_shape(block, draw_count, chunk, most_units)
+            pieces += [
+                _Piece(position, slice(first_draw, first_draw + draws), slice(first_unit, first_unit + units))
+                for first_unit in range(0, len(block.units), units)
+                for first_draw in range(0, draw_count, draws)
             ]
-        return tasks
+        return pieces
 
     def _run(
         self,
@@ -247,31 +275,34 @@ class PerUnit:
         counts: Array | None = None,
         most_units: int | None = None,
     ) -> Iterator[tuple[slice, Array, list[Array]]]:
-        computed = [isinstance(graph, Computed) for graph in self._graphs]
+        """Yield (which draws, which units, outputs) for each piece, from the function of the piece's block."""
         typical = np.median(draws, axis=0) if self.is_computed else draws
 
-        def work(task: tuple[int, slice, slice]) -> tuple[slice, Array, list[Array]]:
-            i, rows, part = task
-            block = self.blocks[i]
-            units = block.units[part]
-            if computed[i]:
-                asked = Task(
-                    self.names, draws[rows], block.data["unit"][part], typical, [seed, i, rows.start, part.start]
-                )
+        def work(piece: _Piece) -> tuple[slice, Array, list[Array]]:
+            block = self.blocks[piece.block]
+            function = functions[piece.block]
+            units = block.units[piece.units]
+            piece_draws = draws[piece.draws]
+            piece_seed = [seed, piece.block, piece.draws.start, piece.units.start]
+            if isinstance(block.expression, Computed):
+                task = Task(self.names, piece_draws, block.data["unit"][piece.units], typical, piece_seed)
                 with np.errstate(all="ignore"):
-                    found = functions[i](asked)
-                return rows, units, list(found) if isinstance(found, tuple) else [found]
-            shape = (len(draws[rows]), block.noise, len(units))
-            noise: Any = np.empty(shape)
-            if block.noise:
-                noise = np.random.default_rng([seed, i, rows.start, part.start]).uniform(1e-16, 1, shape)
-            inputs = (array[part] if name in block.data else array for name, array in self._inputs[i].items())
-            return rows, units, functions[i](draws[rows], noise, *inputs, *([] if counts is None else [counts[units]]))
+                    result = function(task)
+                return piece.draws, units, list(result) if isinstance(result, tuple) else [result]
+            shape = (len(piece_draws), block.noise, len(units))
+            noise = np.random.default_rng(piece_seed).uniform(1e-16, 1, shape) if block.noise else np.empty(shape)
+            inputs = [
+                array[piece.units] if name in block.data else array for name, array in self._inputs[piece.block].items()
+            ]
+            if counts is not None:
+                inputs.append(counts[units])
+            return piece.draws, units, function(piece_draws, noise, *inputs)
 
+        pieces = self._cut(len(draws), chunk, most_units or self.size)
         # On small arrays, threads spend longer waiting for the interpreter than they save.
-        return (map if len(draws) * self.cost < CHUNK else in_threads)(
-            work, self._tasks(len(draws), chunk, most_units or self.size)
-        )
+        if len(draws) * self.cost < CHUNK:
+            return map(work, pieces)
+        return in_threads(work, pieces)
 
     def pieces(
         self, draws: Array, *, seed: int = 0, progress: Stage | None = None, most_units: int | None = None
@@ -285,24 +316,25 @@ class PerUnit:
             yield rows, units, values
 
     def gradient(self, draws: Array) -> tuple[Array, Array]:
-        """The sum over units, and its gradient, which is NaN where the graph gives none."""
+        """Return the sum over units for each draw, and its gradient, which is NaN where the graph gives none."""
         functions = [graph.gradient for graph in self._graphs]
         if None in functions:
             return self.total(draws), np.full(draws.shape, np.nan)
-        totals, gradients = np.zeros(len(draws)), np.zeros(draws.shape)
+        totals = np.zeros(len(draws))
+        gradients = np.zeros(draws.shape)
         counts = np.broadcast_to(1.0, self.size) if self._counts is None else self._counts
         with np.errstate(all="ignore"):
             # A gradient keeps many working arrays alive at once.
             for rows, units, (values, gradient) in self._run(functions, draws, 0, CHUNK // 4, counts):
                 # One value may serve for all the units.
-                own = counts[units[: values.shape[-1]]]
-                repeats = 1 if len(own) == len(units) else counts[units].sum() / own.sum()
-                totals[rows] += repeats * (values @ own)
+                value_counts = counts[units[: values.shape[-1]]]
+                repeats = 1 if len(value_counts) == len(units) else counts[units].sum() / value_counts.sum()
+                totals[rows] += repeats * (values @ value_counts)
                 gradients[rows] += repeats * gradient
         return totals, gradients
 
     def __call__(self, draws: Array, *, seed: int = 0, progress: Stage | None = None) -> Array:
-        """An array of (draws, ..., units)."""
+        """Return every unit's value at every draw, as (draws, ..., units)."""
         result = None
         for rows, units, values in self.pieces(draws, seed=seed, progress=progress):
             if result is None:
@@ -313,7 +345,8 @@ class PerUnit:
 
     def by_units(self, draws: Array, *, seed: int = 0, progress: Stage | None = None) -> Iterator[tuple[Array, Array]]:
         """Yield (which units, their values at every draw), a few units at a time."""
-        gathered, most_units = [], max(1, _GATHERED // len(draws))
+        gathered = []
+        most_units = max(1, _GATHERED // len(draws))
         for rows, units, values in self.pieces(draws, seed=seed, progress=progress, most_units=most_units):
             gathered.append(values)
             if rows.stop >= len(draws):
@@ -321,7 +354,7 @@ class PerUnit:
                 gathered = []
 
     def total(self, draws: Array, *, progress: Stage | None = None) -> Array:
-        """The sum over units, without ever holding draws by units."""
+        """Return the sum over units for each draw, without ever holding an array of draws by units."""
         result = np.zeros(len(draws))
         with np.errstate(all="ignore"):
             for rows, units, values in self.pieces(draws, progress=progress):

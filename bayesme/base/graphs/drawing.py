@@ -26,22 +26,28 @@ class DrawNode(Op):
 
     @staticmethod
     def batched(log_weights: Array, values: Array, uniform: Array) -> Array:
-        """With any leading axes."""
-        below = log_weights - log_weights.max(axis=-2, keepdims=True)
-        np.exp(below, out=below)
-        for before, after in pairwise(np.moveaxis(below, -2, 0)):
+        """Draw by inverting the cumulative weights. Arrays are (..., nodes, units), and `uniform` is (..., units)."""
+        cumulative = log_weights - log_weights.max(axis=-2, keepdims=True)
+        np.exp(cumulative, out=cumulative)
+        for before, after in pairwise(np.moveaxis(cumulative, -2, 0)):
             after += before
-        place = (below[..., :-1, :] < (uniform * below[..., -1, :])[..., None, :]).sum(axis=-2, dtype=np.int32)
-        return np.take_along_axis(values, place[..., None, :], axis=-2)[..., 0, :]
+        threshold = uniform * cumulative[..., -1, :]
+        chosen = (cumulative[..., :-1, :] < threshold[..., None, :]).sum(axis=-2, dtype=np.int32)
+        return np.take_along_axis(values, chosen[..., None, :], axis=-2)[..., 0, :]
 
 
 def draw_node(log_weights: Tensor, values: Sequence[Tensor], uniform: Tensor) -> list[Tensor]:
     """Return each of `values` at one node, the same for all of them, for each element of `uniform`."""
+    # pt.second(a, b) is b, broadcast against a.
     if log_weights.ndim <= uniform.ndim:
-        return [pt.second(uniform, own) for own in values]
-    log_weights, flat = pt.second(uniform, log_weights), (-1, uniform.size)
-    drawn = [
-        DrawNode()(log_weights.reshape(flat), pt.second(log_weights, own).reshape(flat), uniform.flatten())
-        for own in values
-    ]
-    return drawn if uniform.ndim == 1 else [own.reshape((uniform.shape[0], uniform.shape[1])) for own in drawn]
+        return [pt.second(uniform, value) for value in values]
+    log_weights = pt.second(uniform, log_weights)
+    nodes_by_units = (-1, uniform.size)
+    drawn = []
+    for value in values:
+        at_nodes = pt.second(log_weights, value).reshape(nodes_by_units)
+        chosen = DrawNode()(log_weights.reshape(nodes_by_units), at_nodes, uniform.flatten())
+        if uniform.ndim != 1:
+            chosen = chosen.reshape((uniform.shape[0], uniform.shape[1]))
+        drawn.append(chosen)
+    return drawn

@@ -11,7 +11,7 @@ from contextlib import nullcontext
 from functools import partial, reduce
 from importlib import import_module
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor import scalar
@@ -34,7 +34,8 @@ from bayesme.base.graphs.summing import LogSum
 
 def _softplus(x: Array) -> Array:
     # Three times as fast as np.logaddexp, and right to 1e-16. Beyond 36 the result is x itself.
-    result, large = np.empty(x.shape), not x.max(initial=0) < 36
+    result = np.empty(x.shape)
+    large = not x.max(initial=0) < 36
     np.exp(np.minimum(x, 36.0, out=result) if large else x, out=result)
     result += 1
     np.log(result, out=result)
@@ -58,6 +59,11 @@ _SCALAR_OPS: dict[type, Callable[..., Any]] = {
 }
 
 
+def core_op(node: Apply) -> Any:
+    """Return a node's operation, without the Blockwise that repeats it for each draw."""
+    return node.op.core_op if isinstance(node.op, Blockwise) else node.op
+
+
 def _elementwise(node: Apply) -> Callable[..., Any] | None:
     op = node.op.scalar_op
     if isinstance(op, scalar.Add | scalar.Mul) and len(node.inputs) == 2:
@@ -74,8 +80,9 @@ def _elementwise(node: Apply) -> Callable[..., Any] | None:
 
 
 def _direct(node: Apply) -> Callable[..., Any] | None:
-    """A NumPy function for a node with one output, where we know a quick one."""
+    """Return a quick NumPy function for a node with one output, or None if we know of none."""
     op = node.op
+    core = core_op(node)
     if isinstance(op, Elemwise):
         return _elementwise(node)
     if isinstance(op, DimShuffle) and not op.drop:
@@ -85,27 +92,27 @@ def _direct(node: Apply) -> Callable[..., Any] | None:
         return lambda x: x.squeeze(tuple(op.drop))
     if isinstance(op, CAReduce):
         return partial(op.ufunc.reduce, axis=op.axis, dtype=np.dtype(node.outputs[0].dtype))
-    if isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot):
+    if isinstance(core, Dot):
         return _matmul
-    if isinstance(op, Blockwise) and isinstance(op.core_op, Join):
-        return partial(_join, op.batch_ndim(node), op.core_op.axis)
-    if isinstance(op, Blockwise) and isinstance(op.core_op, Reshape):
+    if isinstance(op, Blockwise) and isinstance(core, Join):
+        return partial(_join, op.batch_ndim(node), core.axis)
+    if isinstance(op, Blockwise) and isinstance(core, Reshape):
         return partial(_reshape, op.batch_ndim(node))
-    if isinstance(op, Blockwise) and isinstance(op.core_op, DrawNode):
+    if isinstance(op, Blockwise) and isinstance(core, DrawNode):
         return DrawNode.batched
-    if isinstance(core := op.core_op if isinstance(op, Blockwise) else op, NormalInterval | LogSum):
+    if isinstance(core, NormalInterval | LogSum):
         return core.direct
     if isinstance(op, Shape):
         return np.shape
     if isinstance(op, CumOp) and op.mode == "add" and op.axis is not None and op.axis < node.outputs[0].ndim - 1:
         return partial(_cumulative_sum, op.axis)
-    if isinstance(op.core_op if isinstance(op, Blockwise) else op, TypeCastingOp):
+    if isinstance(core, TypeCastingOp):
         return lambda x: x
     return None
 
 
 def _matmul(left: Array, right: Array) -> Array:
-    """One large product, in place of one for each draw, where only one side varies by draw."""
+    """Multiply matrices: in one large product, and not one for each draw, where only the left varies by draw."""
     if left.ndim == right.ndim >= 3 and set(right.shape[:-2]) == {1}:
         flat = left.reshape(-1, left.shape[-1]) @ right[(0,) * (right.ndim - 2)]
         return flat.reshape(*left.shape[:-1], right.shape[-1])
@@ -113,47 +120,46 @@ def _matmul(left: Array, right: Array) -> Array:
 
 
 def _cumulative_sum(axis: int, terms: Array) -> Array:
-    """A slice at a time, which along a short leading axis is several times as fast as np.cumsum."""
+    """Accumulate a slice at a time, which along a short leading axis is several times as fast as np.cumsum."""
     total = np.array(terms)
     for before, after in pairwise(np.moveaxis(total, axis, 0)):
         after += before
     return total
 
 
-def _reshape(batch: int, array: Array, shapes: Array) -> Array:
-    return array.reshape(*array.shape[:batch], *shapes[(0,) * batch])
+def _reshape(batch_ndim: int, array: Array, shapes: Array) -> Array:
+    # `shapes` repeats one shape for each draw.
+    return array.reshape(*array.shape[:batch_ndim], *shapes[(0,) * batch_ndim])
 
 
-def _join(batch: int, axis: int, *parts: Array) -> Array:
-    shape = np.broadcast_shapes(*(part.shape[:batch] for part in parts))
-    return np.concatenate(
-        [np.broadcast_to(part, shape + part.shape[batch:]) for part in parts], axis=batch + axis if axis >= 0 else axis
-    )
+def _join(batch_ndim: int, axis: int, *parts: Array) -> Array:
+    batch_shape = np.broadcast_shapes(*(part.shape[:batch_ndim] for part in parts))
+    broadcast = [np.broadcast_to(part, batch_shape + part.shape[batch_ndim:]) for part in parts]
+    return np.concatenate(broadcast, axis=batch_ndim + axis if axis >= 0 else axis)
 
 
-def _split(batch: int, axis: int, whole: Array, sizes: Array) -> list[Array]:
-    return np.split(whole, sizes[(0,) * batch].cumsum()[:-1], axis=batch + axis if axis >= 0 else axis)
-
-
-def _is_split(node: Apply) -> bool:
-    return isinstance(node.op, Blockwise) and isinstance(node.op.core_op, Split)
+def _split(batch_ndim: int, axis: int, whole: Array, sizes: Array) -> list[Array]:
+    cuts = sizes[(0,) * batch_ndim].cumsum()[:-1]
+    return np.split(whole, cuts, axis=batch_ndim + axis if axis >= 0 else axis)
 
 
 def is_slow(node: Apply) -> bool:
-    """Whether a node would run one element at a time, or need a compile."""
-    core = node.op.core_op if isinstance(node.op, Blockwise) else node.op
-    return isinstance(core, Elemwise | OpFromGraph) and _direct(node) is None
+    """Return whether a node would run one element at a time, or need a compile."""
+    return isinstance(core_op(node), Elemwise | OpFromGraph) and _direct(node) is None
 
 
 def _runner(node: Apply, spare: int | None) -> Callable[..., list[Any]]:
-    """`spare` is an input that nothing else needs, and that has the output's shape and type."""
+    """Return a function from a node's inputs to the list of its outputs.
+
+    `spare` is the position of an input that nothing else needs, and that has the output's shape and type.
+    """
     direct = _direct(node)
     if isinstance(direct, np.ufunc) and spare is not None:
         return lambda *inputs: [direct(*inputs, out=inputs[spare])]
     if direct is not None:
         dtype = np.dtype(node.outputs[0].type.dtype)
         return lambda *inputs: [np.asarray(direct(*inputs), dtype=dtype)]
-    if _is_split(node):
+    if isinstance(node.op, Blockwise) and isinstance(node.op.core_op, Split):
         return partial(_split, node.op.batch_ndim(node), node.op.core_op.axis)
     if isinstance(node.op, Elemwise | Blockwise):
         node.op.prepare_node(node, None, None, "py")
@@ -170,54 +176,86 @@ def _runner(node: Apply, spare: int | None) -> Callable[..., list[Any]]:
     return perform
 
 
-def _alike(node: Apply, position: int) -> bool:
-    given, result = node.inputs[position].type, node.outputs[0].type
+def _can_hold_output(node: Apply, position: int) -> bool:
+    given = node.inputs[position].type
+    result = node.outputs[0].type
     return bool(given.dtype == result.dtype and given.broadcastable == result.broadcastable)
+
+
+class _Step(NamedTuple):
+    """A node, and the slots that hold its inputs and its outputs."""
+
+    node: Apply
+    reads: tuple[int, ...]
+    writes: list[int]
+
+
+class _Schedule:
+    """A graph as steps that read and write numbered slots. Equal constants share a slot, and equal nodes a step."""
+
+    def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
+        self.initial: list[Any] = [None] * len(inputs)
+        """What each slot holds before a run: a constant, or None. The first slots are the inputs'."""
+        self.steps: list[_Step] = []
+        self._slots = {variable: i for i, variable in enumerate(inputs)}
+        self._constants: dict[Any, int] = {}
+        written: dict[Any, list[int]] = {}
+        for node in toposort(outputs, blockers=inputs):
+            reads = tuple(self._slot(variable) for variable in node.inputs)
+            key = (node.op, reads)
+            if key not in written:
+                written[key] = [self._new_slot() for _ in node.outputs]
+                self.steps.append(_Step(node, reads, written[key]))
+            self._slots.update(zip(node.outputs, written[key], strict=True))
+        self.results = [self._slot(variable) for variable in outputs]
+
+    def _new_slot(self, value: Any = None) -> int:
+        self.initial.append(value)
+        return len(self.initial) - 1
+
+    def _slot(self, variable: Tensor) -> int:
+        if variable not in self._slots:
+            if not isinstance(variable, Constant):
+                raise TypeError(f"{variable} is neither an input nor a constant")
+            signature = (variable.type, variable.signature())
+            if signature not in self._constants:
+                self._constants[signature] = self._new_slot(variable.data)
+            self._slots[variable] = self._constants[signature]
+        return self._slots[variable]
+
+    def overwritable(self) -> set[int]:
+        """Return the slots whose arrays a ufunc made, and of which no view can be alive."""
+        fresh = set()
+        maybe_viewed: set[int] = set()
+        for step in self.steps:
+            if isinstance(_direct(step.node), np.ufunc):
+                fresh.add(step.writes[0])
+            elif not isinstance(step.node.op, CAReduce):
+                maybe_viewed.update(step.reads)
+        return fresh - maybe_viewed
 
 
 class NumpyFunction:
     """`outputs` as a function of `inputs`. Equal nodes run once, and arrays are reused or freed at their last use."""
 
     def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
-        slots = {variable: i for i, variable in enumerate(inputs)}
-        self._blank: list[Any] = [None] * len(inputs)
-        known: dict[Any, list[int]] = {}
-
-        def new_slot(value: Any = None) -> int:
-            self._blank.append(value)
-            return len(self._blank) - 1
-
-        def slot(variable: Tensor) -> int:
-            if variable not in slots:
-                if not isinstance(variable, Constant):
-                    raise TypeError(f"{variable} is neither an input nor a constant")
-                signature = (variable.type, variable.signature())
-                slots[variable] = known.setdefault(signature, [new_slot(variable.data)])[0]
-            return slots[variable]
-
-        steps = []
-        for node in toposort(outputs, blockers=inputs):
-            reads = tuple(slot(variable) for variable in node.inputs)
-            if (node.op, reads) not in known:
-                known[node.op, reads] = [new_slot() for _ in node.outputs]
-                steps.append((node, reads, known[node.op, reads]))
-            slots.update(zip(node.outputs, known[node.op, reads], strict=True))
-
-        self._results = [slot(variable) for variable in outputs]
-        last_use = {read: i for i, (_, reads, _) in enumerate(steps) for read in reads}
-        # An array may be overwritten if a ufunc made it, and no view of it can be alive.
-        is_ufunc = [isinstance(_direct(node), np.ufunc) for node, _, _ in steps]
-        private = {writes[0] for (_, _, writes), fresh in zip(steps, is_ufunc, strict=True) if fresh}
-        for (node, reads, _), fresh in zip(steps, is_ufunc, strict=True):
-            private -= set() if fresh or isinstance(node.op, CAReduce) else set(reads)
+        schedule = _Schedule(inputs, outputs)
+        self._initial = schedule.initial
+        self._results = schedule.results
+        overwritable = schedule.overwritable()
+        last_use = {read: i for i, step in enumerate(schedule.steps) for read in step.reads}
         self._steps = []
-        for i, (node, reads, writes) in enumerate(steps):
+        for i, (node, reads, writes) in enumerate(schedule.steps):
             spent = [read for read in reads if last_use[read] == i and read not in self._results]
-            spare = (k for k, read in enumerate(reads) if read in private and read in spent and _alike(node, k))
-            self._steps.append((_runner(node, next(spare, None)), reads, writes, spent))
+            spares = (
+                position
+                for position, read in enumerate(reads)
+                if read in overwritable and read in spent and _can_hold_output(node, position)
+            )
+            self._steps.append((_runner(node, next(spares, None)), reads, writes, spent))
 
     def __call__(self, *inputs: Any) -> list[Any]:
-        values = [*inputs, *self._blank[len(inputs) :]]
+        values = [*inputs, *self._initial[len(inputs) :]]
         with np.errstate(all="ignore"):
             for run, reads, writes, spent in self._steps:
                 for write, result in zip(writes, run(*[values[read] for read in reads]), strict=True):

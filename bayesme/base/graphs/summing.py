@@ -12,7 +12,10 @@ from bayesme.base.arrays import Array, Tensor
 
 
 class LogSum(SymbolicOp):
-    """Over `axes`, counted from the last. On NumPy it needs one working array, and none for a rule of one node."""
+    """Log-sum-exp over `axes`, counted from the last.
+
+    On NumPy it needs one working array, and none for a rule of one node.
+    """
 
     __props__ = ("axes",)
     inline = True
@@ -22,16 +25,19 @@ class LogSum(SymbolicOp):
         super().__init__(**options)
 
     def build_inner_graph(self, *inputs: Tensor) -> list[Tensor]:
-        top = disconnected_grad(pt.maximum(inputs[0].max(axis=self.axes, keepdims=True), -1e300))
-        return [pt.log(pt.exp(inputs[0] - top).sum(axis=self.axes)) + top.squeeze(self.axes)]
+        (terms,) = inputs
+        largest = disconnected_grad(pt.maximum(terms.max(axis=self.axes, keepdims=True), -1e300))
+        return [pt.log(pt.exp(terms - largest).sum(axis=self.axes)) + largest.squeeze(self.axes)]
 
     def pullback(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Any:
-        total, cotangent = (pt.expand_dims(own[0], self.axes) for own in (outputs, cotangents))
+        total = pt.expand_dims(outputs[0], self.axes)
+        cotangent = pt.expand_dims(cotangents[0], self.axes)
         return [cotangent * pt.exp(inputs[0] - pt.maximum(total, -1e300))]
 
     def direct(self, terms: Array) -> Array:
         if all(terms.shape[axis] == 1 for axis in self.axes):
             return terms.squeeze(self.axes)
-        top = np.maximum(terms.max(axis=self.axes, keepdims=True), -1e300)
-        shares = terms - top
-        return np.log(np.exp(shares, out=shares).sum(axis=self.axes)) + top.squeeze(self.axes)
+        largest = np.maximum(terms.max(axis=self.axes, keepdims=True), -1e300)
+        shares = terms - largest
+        np.exp(shares, out=shares)
+        return np.log(shares.sum(axis=self.axes)) + largest.squeeze(self.axes)

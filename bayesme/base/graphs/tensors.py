@@ -25,37 +25,39 @@ cancelling = Cancelling()
 
 
 def log_normal(value: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
-    """Log density of a normal."""
+    """Return the log density of a normal distribution."""
     standard = (value - mean) / sd
     return -0.5 * backend(standard).square(standard) - (backend(sd).log(sd) + HALF_LOG_TWO_PI)
 
 
 def log_phi(z: Tensor) -> Tensor:
-    """Log of the standard normal distribution function, accurate far into both tails."""
+    """Return the log of the standard normal distribution function, accurate far into both tails."""
     distance = pt.minimum(pt.abs(z), 1e4) / np.sqrt(2)
     tail = pt.log(pt.erfcx(distance) / 2) - pt.sqr(distance)
     return pt.switch(z < 0, tail, pt.log1p(-pt.exp(tail)))
 
 
 def log_sum(terms: Tensor, axes: int | None = None) -> Tensor:
-    """Log of the sum of exp(terms) over the leading `axes`; by default over all but the units."""
-    axis = tuple(range(-terms.ndim, -1 if axes is None else axes - terms.ndim))
-    return LogSum(axis)(terms) if axis else terms
+    """Return the log of the sum of exp(terms) over the leading `axes`; by default over all but the units."""
+    count = terms.ndim - 1 if axes is None else axes
+    # Counted from the last, so that an axis of draws can be put ahead of them.
+    summed = tuple(range(-terms.ndim, count - terms.ndim))
+    return LogSum(summed)(terms) if summed else terms
 
 
 def leading(vector: Tensor, depth: int) -> Tensor:
-    """`vector` along a new axis, ahead of `depth` node axes and the units."""
+    """Return `vector` along a new axis, ahead of `depth` node axes and the units."""
     return vector.dimshuffle(0, *["x"] * (depth + 1))
 
 
 def weighted(weights: Tensor, array: Tensor) -> Tensor:
-    """The weighted sum over an array's last axis, with its other axes reversed, so that the units come last."""
+    """Return the weighted sum over an array's last axis, with its other axes reversed so that the units come last."""
     flat = (weights[None, :] @ array.T.reshape((array.shape[-1], -1)))[0]
     return flat.reshape(tuple(array.shape[axis] for axis in reversed(range(array.ndim - 1))))
 
 
 def linear_predictor(coefficients: Tensor, design: Tensor) -> Tensor:
-    """For a design of (units, ..., columns and the offset); the result is (..., units), reversed."""
+    """Return the linear predictor of a design of (units, ..., columns and the offset), with those axes reversed."""
     return weighted(backend(coefficients).concatenate([coefficients, np.ones(1)]), design)
 
 
@@ -77,6 +79,6 @@ def tabulated(function: Callable[[Tensor], Tensor], values: Tensor, numbers: Ten
 
 
 def dot(weights: Iterable[Tensor], terms: Iterable[Tensor]) -> Tensor:
-    """The sum of one or more products."""
+    """Return the sum of one or more products."""
     first, *rest = (weight * term for weight, term in zip(weights, terms, strict=True))
     return sum(rest, first)

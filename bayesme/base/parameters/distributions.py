@@ -67,14 +67,18 @@ class Distribution:
 
 
 def variable(name: str, parameters: Mapping[str, Tensor], **options: Any) -> Tensor:
-    """The random variable, outside any model."""
+    """Return the random variable, outside any model."""
     return getattr(pm, name).dist(**parameters, **options)
 
 
 def required(name: str) -> list[str]:
-    """The parameters that have no default."""
-    own = inspect.signature(getattr(pm, name).dist).parameters.values()
-    return [p.name for p in own if p.default is p.empty and p.kind == p.POSITIONAL_OR_KEYWORD]
+    """Return the names of a distribution's parameters that have no default."""
+    arguments = inspect.signature(getattr(pm, name).dist).parameters.values()
+    return [
+        argument.name
+        for argument in arguments
+        if argument.default is argument.empty and argument.kind == argument.POSITIONAL_OR_KEYWORD
+    ]
 
 
 @node_rewriter([CheckParameterValue])
@@ -90,7 +94,7 @@ def _check_to_nan(fgraph: Any, node: Any) -> list[Tensor]:
 
 
 def _split_zeros(name: str, parameters: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
-    """Return a zero-modified count's parent variable, and the factor on that one's probabilities above zero."""
+    """Return a zero-modified count's parent variable, and the factor on the parent's probabilities above zero."""
     parent = variable(_ZERO_MODIFIED[name], {key: value for key, value in parameters.items() if key != "psi"})
     psi = check_parameters(parameters["psi"], parameters["psi"] > 0, parameters["psi"] <= 1)
     if name.startswith("Hurdle"):
@@ -123,9 +127,9 @@ def _mean(name: str, parameters: Mapping[str, Tensor]) -> Tensor:
 
 
 def _unchecked(build: Any, name: str, parameters: Mapping[str, Tensor], *values: Tensor) -> Tensor:
-    """`build` without PyMC's assertions, which do not vectorise. Parameters are validated beforehand."""
-    given = [pt.as_tensor(x) for x in (*parameters.values(), *values)]
-    stand_ins = [x.type() for x in given]
+    """Return the graph of `build` without PyMC's assertions, which do not vectorise. Validate parameters first."""
+    given = [pt.as_tensor(argument) for argument in (*parameters.values(), *values)]
+    stand_ins = [argument.type() for argument in given]
     keyed = dict(zip(parameters, stand_ins, strict=False))
     graph = build(name, keyed, *stand_ins[len(keyed) :])
     graph = rewrite_graph(graph, include=(), custom_rewrite=out2in(_drop_check), clone=False)
@@ -133,12 +137,12 @@ def _unchecked(build: Any, name: str, parameters: Mapping[str, Tensor], *values:
 
 
 def log_density(name: str, parameters: Mapping[str, Tensor], value: Tensor) -> Tensor:
-    """The log density, or log probability, of `value`."""
+    """Return the log density, or log probability, of `value`."""
     return _unchecked(_log_density, name, parameters, value)
 
 
 def log_below(name: str, parameters: Mapping[str, Tensor], value: Tensor) -> Tensor:
-    """The log probability of not exceeding `value`."""
+    """Return the log probability of not exceeding `value`."""
     return _unchecked(_log_below, name, parameters, value)
 
 
@@ -152,7 +156,7 @@ def has_distribution_function(name: str, keys: Iterable[str]) -> bool:
 
 
 def log_survival(name: str, parameters: Mapping[str, Tensor], value: Tensor) -> Tensor:
-    """The log probability of exceeding `value`."""
+    """Return the log probability of exceeding `value`."""
     # Held below zero, where a far tail would give an infinity and spoil the gradient.
     return pt.log1mexp(pt.minimum(log_below(name, parameters, value), -1e-300))
 
@@ -169,12 +173,12 @@ def _centre(name: str, parameters: Mapping[str, Tensor]) -> Tensor:
 
 
 def centre(name: str, parameters: Mapping[str, Tensor]) -> Tensor:
-    """The mean where there is one, and else a typical value."""
+    """Return the distribution's mean where it has one, and otherwise a typical value."""
     return _unchecked(_centre, name, parameters)
 
 
 def bounds(name: str, parameters: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
-    """The ends of a continuous distribution's support."""
+    """Return the ends of a continuous distribution's support."""
     if name == "LogitNormal":
         # PyMC samples it with no transform.
         return pt.as_tensor(np.float64(0)), pt.as_tensor(np.float64(1))
@@ -187,8 +191,9 @@ def bounds(name: str, parameters: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]
     else:
         known = {"log": (0, None), "logodds": (0, 1), "circular": (-np.pi, np.pi)}
         lower, upper = known.get(getattr(transform, "name", ""), (None, None))
-    ends = (-np.inf if lower is None else lower, np.inf if upper is None else upper)
-    return pt.as_tensor(ends[0]).astype("float64"), pt.as_tensor(ends[1]).astype("float64")
+    lower = -np.inf if lower is None else lower
+    upper = np.inf if upper is None else upper
+    return pt.as_tensor(lower).astype("float64"), pt.as_tensor(upper).astype("float64")
 
 
 def _checked_log_density(name: str, parameters: Mapping[str, Tensor], value: Tensor) -> Tensor:
@@ -207,23 +212,35 @@ _QUANTITIES = {
 
 @cache
 def _numeric(quantity: str, name: str, keys: tuple[str, ...]) -> NumpyFunction:
-    scalars = [pt.dscalar() for _ in range(len(keys) + 1)]
-    vectors = [pt.dvector() for _ in scalars]
-    graph = _QUANTITIES[quantity](name, dict(zip(keys, scalars[1:], strict=True)), scalars[0])
-    return NumpyFunction(vectors, [vectorize_graph(graph, dict(zip(scalars, vectors, strict=True)))])
+    """Return a quantity as a function of a vector of values, and a vector for each of the parameters `keys`."""
+    value = pt.dscalar()
+    parameters = {key: pt.dscalar() for key in keys}
+    graph = _QUANTITIES[quantity](name, parameters, value)
+    vectors = {scalar: pt.dvector() for scalar in (value, *parameters.values())}
+    return NumpyFunction(list(vectors.values()), [vectorize_graph(graph, vectors)])
 
 
 def evaluate(quantity: str, name: str, parameters: Mapping[str, Any], value: Any = 0.0) -> Array:
-    """One of `_QUANTITIES` in numbers, broadcast. Invalid parameters give a log density of NaN."""
-    arrays = np.broadcast_arrays(*(np.asarray(x, dtype=float) for x in (value, *parameters.values())))
-    (result,) = _numeric(quantity, name, tuple(parameters))(*(x.ravel() for x in arrays))
+    """Return one of `_QUANTITIES` in numbers, broadcast. Invalid parameters give a log density of NaN."""
+    arrays = np.broadcast_arrays(*(np.asarray(argument, dtype=float) for argument in (value, *parameters.values())))
+    function = _numeric(quantity, name, tuple(parameters))
+    (result,) = function(*(array.ravel() for array in arrays))
     return np.broadcast_to(result, arrays[0].size).reshape(arrays[0].shape).astype(float)
 
 
+def support_of(distribution: Distribution) -> tuple[float, float]:
+    """Return the ends of a continuous distribution's support, in numbers."""
+    lower = evaluate("lower", distribution.distribution, distribution.parameters)
+    upper = evaluate("upper", distribution.distribution, distribution.parameters)
+    return float(lower), float(upper)
+
+
 def is_valid(name: str, parameters: Mapping[str, Any]) -> Array:
-    """Whether the parameters, which may be arrays, define a distribution."""
+    """Return whether the parameters, which may be arrays, define a distribution."""
     typical = np.nan_to_num(evaluate("centre", name, parameters))
-    return ~np.isnan(evaluate("log_density", name, parameters, np.floor(typical) if name in DISCRETE else typical))
+    if name in DISCRETE:
+        typical = np.floor(typical)
+    return ~np.isnan(evaluate("log_density", name, parameters, typical))
 
 
 def _draw_by_inversion(
@@ -233,7 +250,8 @@ def _draw_by_inversion(
     flat = {key: np.broadcast_to(value, size).ravel() for key, value in parameters.items()}
     # Short of 1, which a rounded sum may never reach.
     remaining = rng.uniform(0, 1 - 1e-9, size).ravel()
-    counts, pending = np.zeros(remaining.size), np.arange(remaining.size)
+    counts = np.zeros(remaining.size)
+    pending = np.arange(remaining.size)
     while len(pending):
         given = {key: value[pending] for key, value in flat.items()}
         remaining[pending] -= np.exp(evaluate("log_density", name, given, counts[pending]))
@@ -243,7 +261,7 @@ def _draw_by_inversion(
 
 
 def draw(name: str, parameters: Mapping[str, Any], size: tuple[int, ...], rng: np.random.Generator) -> Array:
-    """Random values. An improper distribution raises NotImplementedError."""
+    """Return random values. An improper distribution raises NotImplementedError."""
     if name in _ZERO_MODIFIED:
         return _draw_by_inversion(name, parameters, size, rng)
     with warnings.catch_warnings():

@@ -12,7 +12,7 @@ from bayesme.base.arguments import choose, is_number
 from bayesme.base.exceptions import ModelError, listing, suggestion
 from bayesme.base.parameters import distributions
 from bayesme.base.parameters.distributions import Distribution
-from bayesme.base.parameters.space import Parameter, ParameterSpace
+from bayesme.base.parameters.space import Parameter, ParameterSpace, parent_names
 
 
 def check_distribution(owner: str, name: Any, keys: Iterable[str]) -> None:
@@ -71,7 +71,7 @@ class Prior(Distribution):
             if not is_number(value):
                 raise ModelError(f"Prior: {key} of {distribution} must be a finite number, not {value!r}.")
         super().__init__(distribution, **{key: float(value) for key, value in parameters.items()})
-        lower, upper = (distributions.evaluate(end, distribution, self.parameters) for end in ("lower", "upper"))
+        lower, upper = distributions.support_of(self)
         if not (distributions.is_valid(distribution, self.parameters) and lower < upper):
             raise ModelError(
                 f"Prior: {self} is not a distribution. Scales and shapes must be positive, and a lower bound "
@@ -84,7 +84,7 @@ class Prior(Distribution):
 
 
 def with_prior(parameter: Parameter, prior: Any) -> Parameter:
-    """The parameter under a user's prior, or fixed at a user's number."""
+    """Return the parameter under a user's prior, or fixed at a user's number."""
     limits = f"{parameter.name} lies strictly between {parameter.lower:g} and {parameter.upper:g}"
     if is_number(prior):
         if not (parameter.lower < prior < parameter.upper or (parameter.may_end_at_bound and prior == 0)):
@@ -102,7 +102,7 @@ def with_prior(parameter: Parameter, prior: Any) -> Parameter:
 
 
 def apply_priors(defaults: Sequence[Parameter], priors: Mapping[str, Any] | None) -> ParameterSpace:
-    """A model's parameters, with the user's priors in place of the defaults."""
+    """Return a model's parameters, with the user's priors in place of the defaults."""
     names = [parameter.name for parameter in defaults]
     for name in names:
         if names.count(name) > 1 or name in ("chain", "draw"):
@@ -114,11 +114,16 @@ def apply_priors(defaults: Sequence[Parameter], priors: Mapping[str, Any] | None
         choose("prior name", name, names)
         if defaults[names.index(name)].from_user:
             raise ModelError(f"{name} has a prior both in its error model and in priors=. Keep one of them.")
-    space = ParameterSpace([with_prior(p, priors[p.name]) if p.name in priors else p for p in defaults])
-    orphaned = set(ParameterSpace(defaults).parents) - set(space.parents)
-    for name in orphaned & set(priors):
-        raise ModelError(f"priors= sets {name} and also everything that it is the prior of. Leave out {name}.")
-    space = ParameterSpace([parameter for parameter in space.parameters if parameter.name not in orphaned])
+    parameters = [
+        with_prior(parameter, priors[parameter.name]) if parameter.name in priors else parameter
+        for parameter in defaults
+    ]
+    # A hyperparameter has no part left to play once the user has replaced every prior that it was in.
+    unused = set(parent_names(defaults)) - set(parent_names(parameters))
+    for name in priors:
+        if name in unused:
+            raise ModelError(f"priors= sets {name} and also everything that it is the prior of. Leave out {name}.")
+    space = ParameterSpace([parameter for parameter in parameters if parameter.name not in unused])
     if not space.size:
         raise ModelError("priors= fixes every parameter, so nothing is left to estimate. Leave one free.")
     return space
@@ -133,11 +138,12 @@ def _describe(parameter: Parameter) -> str:
         return f"{prior.distribution}({', '.join(settings)})"
     if not parameter.from_user:
         return f"{prior} at the covariates' means" if parameter.centring else str(prior)
-    own = tuple(distributions.evaluate(end, prior.distribution, prior.parameters) for end in ("lower", "upper"))
+    if distributions.support_of(prior) == parameter.support:
+        return str(prior)
     lower, upper = parameter.support
-    return str(prior) if own == parameter.support else f"{prior} truncated to ({lower:g}, {upper:g})"
+    return f"{prior} truncated to ({lower:g}, {upper:g})"
 
 
 def prior_table(space: ParameterSpace) -> pd.DataFrame:
-    rows = [(_describe(p), "user" if p.from_user else "default") for p in space.parameters]
+    rows = [(_describe(parameter), "user" if parameter.from_user else "default") for parameter in space.parameters]
     return pd.DataFrame(rows, pd.Index(space.names, name="parameter"), ["distribution", "source"])

@@ -1,4 +1,15 @@
-"""The map from unconstrained positions to parameter values, and its derivative. `ParameterSpace` has its numbers."""
+"""The map from unconstrained positions to parameter values, and its derivative.
+
+`ParameterSpace.transform` holds the numbers. The map has up to four stages, of which only the third is always there:
+
+1. Long tails toward a bound are drawn in ("tails", "mode").
+2. Effects that have parents are measured from their conditional mean, which removes their funnel ("picked" and others).
+3. values = origin + moved @ stretch. An unbounded parameter has moved = position. One that is "bounded" has
+   exp(position + shift), and one that is also "two_sided" has expit(position + shift).
+4. Some values are shifted and scaled by others ("less", "per").
+
+Arrays of positions are (rows, free parameters), and arrays of values are (rows, parameters).
+"""
 
 from collections.abc import Mapping
 
@@ -11,145 +22,206 @@ type Transform = Mapping[str, Array]
 # A step of one, which is a large change, is this many SDs of an effect.
 _SDS = 4
 # A shortened tail is this much steeper, from this far beyond the mode, after a turn of this width.
-_STEEPER, _BEYOND, _TURN = 5.0, 0.75, 0.15
+_STEEPER = 5.0
+_BEYOND = 0.75
+_TURN = 0.15
 _MOST_PRECISION = 1e100
 
 
 def effect_priors(values: Array, ancestry: Transform) -> tuple[Array, Array]:
-    """The prior mean and precision of the position of each parameter that has parents."""
+    """Return the prior mean and precision of the position of each parameter that has parents."""
+    mean = values @ ancestry["mu_from"] + ancestry["mu"]
     sd = values @ ancestry["sigma_from"] + ancestry["sigma"]
-    return values @ ancestry["mu_from"] + ancestry["mu"], 1 / (sd * sd)
+    return mean, 1 / (sd * sd)
 
 
 def _log_distances(positions: Array, transform: Transform) -> Array:
-    """From each bounded parameter's bound. Masked, so that a far unbounded coordinate cannot overflow."""
+    """Return each bounded parameter's log distance from its bound; zero for the rest, which then cannot overflow."""
     shifted = positions + transform["shift"]
     return shifted * transform["bounded"] - _upper_terms(shifted, transform)
 
 
 def _upper_terms(shifted: Array, transform: Transform) -> Array | float:
-    """What a second bound takes off the log distance. Most models have no parameter with two."""
-    return transform["two_sided"] * np.logaddexp(0, shifted) if transform["two_sided"].any() else 0.0
+    """Return what a second bound takes off the log distance. Most models have no parameter with two."""
+    if not transform["two_sided"].any():
+        return 0.0
+    return transform["two_sided"] * np.logaddexp(0, shifted)
 
 
-def _bound(positions: Array, transform: Transform) -> tuple[Array, Array]:
-    logs = _log_distances(positions, transform)
-    moved = np.where(transform["bounded"], np.exp(logs), positions)
-    log_jacobian = logs - _upper_terms(positions + transform["shift"], transform)
+def _apply_bounds(positions: Array, transform: Transform) -> tuple[Array, Array]:
+    """Return the values and the log Jacobian of the third stage."""
+    log_distances = _log_distances(positions, transform)
+    moved = np.where(transform["bounded"], np.exp(log_distances), positions)
+    log_jacobian = log_distances - _upper_terms(positions + transform["shift"], transform)
     return transform["origin"] + moved @ transform["stretch"], log_jacobian.sum(axis=-1)
 
 
+def _bound_derivatives(positions: Array, transform: Transform) -> tuple[Array, Array]:
+    """Return the derivatives, in each position, of `moved` and of the log Jacobian of the third stage."""
+    share = transform["two_sided"] * expit(positions + transform["shift"])
+    d_moved = np.where(transform["bounded"], np.exp(_log_distances(positions, transform)) * (1 - share), 1)
+    return d_moved, transform["bounded"] - 2 * share
+
+
 def unconstrain(values: Array, transform: Transform) -> Array:
-    """The inverse of `constrain`, for a space that has not been reshaped."""
-    stretch = transform["stretch"]
-    sizes = np.abs(stretch).max(axis=0)
-    own = sizes > 0
-    moved = np.linalg.lstsq((stretch[:, own] / sizes[own]).T, ((values - transform["origin"])[:, own] / sizes[own]).T)[
-        0
-    ].T
+    """Return the positions of rows of values: the inverse of `constrain`, for a map with only its third stage."""
+    sizes = np.abs(transform["stretch"]).max(axis=0)
+    free = sizes > 0
+    stretch = transform["stretch"][:, free] / sizes[free]
+    from_origin = (values - transform["origin"])[:, free] / sizes[free]
+    moved = np.linalg.lstsq(stretch.T, from_origin.T)[0].T
     with np.errstate(all="ignore"):
         inside = moved.clip(1e-300, np.where(transform["two_sided"], 1 - 1e-16, np.inf))
-        logs = np.log(inside) - np.where(transform["two_sided"], np.log1p(-inside), 0)
-    return np.where(transform["bounded"], logs - transform["shift"], moved)
+        shifted = np.log(inside) - np.where(transform["two_sided"], np.log1p(-inside), 0)
+    return np.where(transform["bounded"], shifted - transform["shift"], moved)
 
 
-def _bound_slopes(positions: Array, transform: Transform) -> tuple[Array, Array]:
-    """The derivatives in each position of its own move, and of the log Jacobian."""
-    share = transform["two_sided"] * expit(positions + transform["shift"])
-    slopes = np.where(transform["bounded"], np.exp(_log_distances(positions, transform)) * (1 - share), 1)
-    return slopes, transform["bounded"] - 2 * share
+def _factorise(precision: Array, prior_precision: Array, linear: Array) -> tuple[Array, Array]:
+    """Return, for each row, the Cholesky factor L of precision + diag(prior_precision), and solve(L, linear)."""
+    rows, size = linear.shape
+    diagonal = np.arange(size)
+    # The border makes the factor's last row the triangular solve, which NumPy cannot do in batches.
+    bordered = np.empty((rows, size + 1, size + 1))
+    bordered[:, :size, :size] = precision
+    bordered[:, diagonal, diagonal] += prior_precision
+    bordered[:, size, :size] = linear
+    bordered[:, size, size] = 1e300
+    cholesky = np.linalg.cholesky(bordered)
+    return cholesky[:, :size, :size], cholesky[:, size, :size]
 
 
 class _Funnel:
-    """Effects as a number of SDs from their mean given their parents. `inference.hierarchy` measures the numbers."""
+    """The second stage: effects as a number of SDs from their mean given their parents.
+
+    `inference.hierarchy` measures a quadratic log-likelihood of the effects. With their prior it makes them normal,
+    with precision L @ L.T and mean solve(L @ L.T, linear). So effects = solve(L.T, solve(L, linear) + standard).
+    """
 
     def __init__(self, positions: Array, transform: Transform) -> None:
-        self._chart, self._start, self._parents = transform, positions, _bound(positions, transform)[0]
-        self._mean, prior = effect_priors(self._parents, transform)
-        self._prior = np.nan_to_num(prior, nan=1).clip(1e-6, _MOST_PRECISION)
-        own = positions @ transform["picked"].T
-        size, self._standard = own.shape[1], _SDS * own
-        along = np.arange(size)
-        # The border makes the factor's last row the first triangular solve, which NumPy cannot do in batches.
-        bordered = np.empty((len(own), size + 1, size + 1))
-        bordered[:, :size, :size], bordered[:, size, size] = transform["precision"], 1e300
-        bordered[:, size, :size] = np.nan_to_num(transform["gradient"] + self._prior * self._mean).clip(-1e120, 1e120)
-        bordered[:, along, along] += self._prior
-        cholesky = np.linalg.cholesky(bordered)
-        self._cholesky, self._solved, diagonal = (
-            cholesky[:, :size, :size],
-            cholesky[:, size, :size],
-            cholesky[:, along, along],
-        )
+        self._transform = transform
+        self._given_positions = positions
+        values, _ = _apply_bounds(positions, transform)
+        self._prior_mean, prior_precision = effect_priors(values, transform)
+        self._prior_precision = np.nan_to_num(prior_precision, nan=1).clip(1e-6, _MOST_PRECISION)
+        linear = np.nan_to_num(transform["gradient"] + self._prior_precision * self._prior_mean).clip(-1e120, 1e120)
+        self._cholesky, self._solved = _factorise(transform["precision"], self._prior_precision, linear)
+
+        effect_positions = positions @ transform["picked"].T
+        self._standard = _SDS * effect_positions
+        indices = np.arange(effect_positions.shape[1])
+        diagonal = self._cholesky[:, indices, indices]
+        # Back substitution, for all rows at once.
         effects = self._solved + self._standard
-        for k in reversed(range(size)):
+        for k in reversed(range(len(indices))):
             effects[:, k] /= diagonal[:, k]
-            effects[:, :k] -= cholesky[:, k, :k] * effects[:, k, None]
-        self.positions = positions - own @ transform["picked"] + effects @ transform["following"] + transform["centre"]
+            effects[:, :k] -= self._cholesky[:, k, :k] * effects[:, k, None]
+        without_effects = positions - effect_positions @ transform["picked"]
+        self.positions = without_effects + effects @ transform["following"] + transform["centre"]
         # Past the cap, effects that round to their mean would make the density rise again as their SD falls.
-        capped = (prior > _MOST_PRECISION).any(axis=-1)
+        capped = (prior_precision > _MOST_PRECISION).any(axis=-1)
         self.log_jacobian = np.where(capped, -np.inf, -np.log(diagonal).sum(axis=-1))
 
-    def backpropagate(self, slopes: Array) -> Array:
-        transform, inverse = self._chart, np.linalg.inv(self._cholesky)
-        by_standard = (inverse @ (slopes @ transform["following"].T)[:, :, None])[:, :, 0]
-        terms = inverse * by_standard[:, :, None]
-        by_gradient, centre = terms.sum(axis=1), (self._solved[:, None] @ inverse)[:, 0]
-        by_cholesky = (self._standard[:, :, None] * inverse * (terms.cumsum(axis=1) - terms / 2)).sum(axis=1)
-        by_prior = by_gradient * (self._mean - centre) - by_cholesky - (inverse**2).sum(axis=1) / 2
-        by_sd = -2 * by_prior * self._prior**1.5
-        by_parents = by_sd @ transform["sigma_from"].T + (by_gradient * self._prior) @ transform["mu_from"].T
-        inherited = by_parents @ transform["stretch"].T * _bound_slopes(self._start, transform)[0]
-        return slopes + (_SDS * by_standard - slopes @ transform["picked"].T) @ transform["picked"] + inherited
+    def backpropagate(self, gradient: Array) -> Array:
+        """Turn a gradient in `self.positions` into one in the given positions, adding that of the log Jacobian."""
+        # Each d_x is the gradient in x.
+        transform = self._transform
+        inverse = np.linalg.inv(self._cholesky)
+        d_effects = gradient @ transform["following"].T
+        d_standard = (inverse @ d_effects[:, :, None])[:, :, 0]
+        terms = inverse * d_standard[:, :, None]
+        d_linear = terms.sum(axis=1)
+
+        # The prior precision acts through the effects' mean, through their Cholesky factor, and on the Jacobian.
+        conditional_mean = (self._solved[:, None] @ inverse)[:, 0]
+        through_mean = d_linear * (self._prior_mean - conditional_mean)
+        through_cholesky = (self._standard[:, :, None] * inverse * (terms.cumsum(axis=1) - terms / 2)).sum(axis=1)
+        through_jacobian = (inverse**2).sum(axis=1) / 2
+        d_prior_precision = through_mean - through_cholesky - through_jacobian
+
+        d_prior_sd = -2 * d_prior_precision * self._prior_precision**1.5
+        d_prior_mean = d_linear * self._prior_precision
+        d_values = d_prior_sd @ transform["sigma_from"].T + d_prior_mean @ transform["mu_from"].T
+        d_moved, _ = _bound_derivatives(self._given_positions, transform)
+        through_parents = d_values @ transform["stretch"].T * d_moved
+        # The effects' own entries are replaced, and the others stay.
+        replacement = (_SDS * d_standard - gradient @ transform["picked"].T) @ transform["picked"]
+        return gradient + replacement + through_parents
 
 
 def _shorten(positions: Array, transform: Transform) -> tuple[Array, Array, Array]:
-    """Positions with the tails toward some bounds drawn in, and the first two derivatives of that map.
+    """Return positions with the tails toward some bounds drawn in, and the first two derivatives of that map.
 
     An SD that the data allow to be zero has, on the log scale, a tail dozens of posterior SDs long, which samplers
     miss. Below the mode this map is about linear in the SD itself. At the mode it changes nothing.
     """
-    moved, slopes, bends = positions.copy(), np.ones(positions.shape), np.zeros(positions.shape)
-    if "tails" not in transform or not (own := transform["tails"].any(axis=0)).any():
-        return moved, slopes, bends
-    sides, gap = np.array([-1.0, 1.0])[:, None, None], positions[:, own] - transform["mode"][own]
-    reach, start = (sides * gap - _BEYOND) / _TURN, -_BEYOND / _TURN
-    weights, share = _STEEPER * transform["tails"][:, None, own], expit(reach)
-    extra = sides * _TURN * (np.logaddexp(0, reach) - np.logaddexp(0, start)) - expit(start) * gap
-    terms = extra, share - expit(start), sides * share * (1 - share) / _TURN
-    for total, term in zip((moved, slopes, bends), terms, strict=True):
-        total[:, own] += (weights * term).sum(axis=0)
-    return moved, slopes, bends
+    moved = positions.copy()
+    first_derivative = np.ones(positions.shape)
+    second_derivative = np.zeros(positions.shape)
+    if "tails" not in transform or not transform["tails"].any():
+        return moved, first_derivative, second_derivative
+    chosen = transform["tails"].any(axis=0)
+    # On each side a softplus is added, minus its tangent at the mode. Arrays are (sides, rows, chosen parameters).
+    sides = np.array([-1.0, 1.0])[:, None, None]
+    weights = _STEEPER * transform["tails"][:, None, chosen]
+    from_mode = positions[:, chosen] - transform["mode"][chosen]
+    past_turn = (sides * from_mode - _BEYOND) / _TURN
+    at_mode = -_BEYOND / _TURN
+    share = expit(past_turn)
+    added = sides * _TURN * (np.logaddexp(0, past_turn) - np.logaddexp(0, at_mode)) - expit(at_mode) * from_mode
+    moved[:, chosen] += (weights * added).sum(axis=0)
+    first_derivative[:, chosen] += (weights * (share - expit(at_mode))).sum(axis=0)
+    second_derivative[:, chosen] += (weights * (sides * share * (1 - share) / _TURN)).sum(axis=0)
+    return moved, first_derivative, second_derivative
 
 
-def _log_units(values: Array, transform: Transform) -> Array:
-    return np.log(np.where(transform["per"].any(axis=1), values, 1)) @ transform["per"]
+def _log_scales(values: Array, transform: Transform) -> Array:
+    """Return the log of the geometric mean by which the fourth stage divides each value."""
+    is_scale = transform["per"].any(axis=1)
+    return np.log(np.where(is_scale, values, 1)) @ transform["per"]
+
+
+def _backpropagate_rescaling(values: Array, gradient: Array, transform: Transform) -> Array:
+    """Turn a gradient in the fourth stage's results into one in its `values`, adding that of its log Jacobian."""
+    d_shifted = gradient * np.exp(-_log_scales(values, transform))
+    shifted = values - values @ transform["less"]
+    through_logs = (d_shifted * shifted + 1) @ transform["per"].T
+    is_scale = transform["per"].any(axis=1)
+    return d_shifted - d_shifted @ transform["less"].T - np.where(is_scale, through_logs / values, 0)
 
 
 def constrain(positions: Array, transform: Transform) -> tuple[Array, Array]:
-    """All parameters' values at rows of positions, and the log Jacobian up to a constant."""
-    positions, stretches, _ = _shorten(positions, transform)
-    funnel = _Funnel(positions, transform) if "picked" in transform else None
-    values, log_jacobian = _bound(funnel.positions if funnel else positions, transform)
+    """Return all parameters' values at rows of positions, and the log Jacobian up to a constant."""
+    positions, tail_derivative, _ = _shorten(positions, transform)
+    funnel = None
+    if "picked" in transform:
+        funnel = _Funnel(positions, transform)
+        positions = funnel.positions
+    values, log_jacobian = _apply_bounds(positions, transform)
     if "per" in transform:
-        logs = _log_units(values, transform)
-        values, log_jacobian = (values - values @ transform["less"]) * np.exp(-logs), log_jacobian - logs.sum(axis=1)
-    return values, log_jacobian + np.log(stretches).sum(axis=1) + (funnel.log_jacobian if funnel else 0)
+        log_scales = _log_scales(values, transform)
+        values = (values - values @ transform["less"]) * np.exp(-log_scales)
+        log_jacobian = log_jacobian - log_scales.sum(axis=1)
+    log_jacobian = log_jacobian + np.log(tail_derivative).sum(axis=1)
+    if funnel is not None:
+        log_jacobian = log_jacobian + funnel.log_jacobian
+    return values, log_jacobian
 
 
-def backpropagate(positions: Array, slopes: Array, transform: Transform, *, jacobian: Array | bool) -> Array:
-    """The gradient in the positions of a function whose gradient in the values is `slopes`.
+def backpropagate(positions: Array, gradient: Array, transform: Transform, *, jacobian: Array | bool) -> Array:
+    """Return the gradient in the positions of a function whose gradient in the values is `gradient`.
 
     The log Jacobian is added to the function for the coordinates where `jacobian` holds.
     """
-    positions, stretches, bends = _shorten(positions, transform)
-    funnel = _Funnel(positions, transform) if "picked" in transform else None
-    positions = funnel.positions if funnel else positions
+    positions, tail_derivative, tail_second_derivative = _shorten(positions, transform)
+    funnel = None
+    if "picked" in transform:
+        funnel = _Funnel(positions, transform)
+        positions = funnel.positions
     if "per" in transform:
-        values = _bound(positions, transform)[0]
-        slopes = slopes * np.exp(-_log_units(values, transform))
-        by_logs = (slopes * (values - values @ transform["less"]) + 1) @ transform["per"].T
-        slopes = slopes - slopes @ transform["less"].T - np.where(transform["per"].any(axis=1), by_logs / values, 0)
-    moves, volumes = _bound_slopes(positions, transform)
-    slopes = slopes @ transform["stretch"].T * moves + jacobian * volumes
-    return (funnel.backpropagate(slopes) if funnel else slopes) * stretches + bends / stretches
+        values, _ = _apply_bounds(positions, transform)
+        gradient = _backpropagate_rescaling(values, gradient, transform)
+    d_moved, d_log_jacobian = _bound_derivatives(positions, transform)
+    gradient = gradient @ transform["stretch"].T * d_moved + jacobian * d_log_jacobian
+    if funnel is not None:
+        gradient = funnel.backpropagate(gradient)
+    return gradient * tail_derivative + tail_second_derivative / tail_derivative
