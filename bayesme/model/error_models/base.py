@@ -62,7 +62,8 @@ class ValidationStudy:
     def __init__(self, table: Any, true: str) -> None:
         if not isinstance(true, str):
             raise ModelError("ValidationStudy: true must be the name of its column of true values.")
-        require(frame := as_frame(table), [true], "ValidationStudy")
+        frame = as_frame(table)
+        require(frame, [true], "ValidationStudy")
         self.__dict__.update(table=frame, true=true)
 
     def __eq__(self, other: object) -> bool:
@@ -97,7 +98,8 @@ def column_list(owner: str, key: str, names: Any, validation: Any, wanted: str) 
     if names is None:
         return None
     columns = () if isinstance(names, str) or not np.iterable(names) else tuple(names)
-    if len(columns) < 2 or not all(isinstance(c, str) for c in columns) or len(set(columns)) < len(columns):
+    are_names = all(isinstance(column, str) for column in columns)
+    if len(columns) < 2 or not are_names or len(set(columns)) < len(columns):
         raise ModelError(f"{owner}: {key} must list two or more different columns, {wanted}; not {names!r}.")
     if isinstance(validation, str) and validation in columns:
         raise ModelError(f"{owner}: {validation!r} cannot be both a replicate and the validation column.")
@@ -110,8 +112,15 @@ class ErrorModel:
     per: str | None
 
     def _arguments(self) -> dict[str, Any]:
+        """Return the arguments that were given, by name."""
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}  # type: ignore[arg-type]
         return {key: value for key, value in values.items() if value is not None}
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in self._arguments().items())})"
+        arguments = ", ".join(f"{key}={value!r}" for key, value in self._arguments().items())
+        return f"{type(self).__name__}({arguments})"
+
+
+def error_arguments(error: ErrorModel) -> dict[str, Any]:
+    """Return the arguments with which an error model's class makes it again."""
+    return error._arguments()

@@ -21,30 +21,46 @@ from bayesme.model.error_models.base import (
 type Matrix = tuple[tuple[float, ...], ...] | dict[Any, dict[Any, float]]
 
 _LAYOUT = "a row for each true category, with the probability of each reading"
+# How far from 1 a row of rounded probabilities may add up.
+_ROUNDING = 0.011
 
 
 def _matrix(matrix: Any) -> Matrix:
-    """Return it as a dict of dicts if it has labels, and otherwise as a tuple of rows."""
+    """Check a misclassification matrix. Return a dict of dicts if it has labels, and otherwise a tuple of rows."""
     try:
-        frame = pd.DataFrame.from_dict(dict(matrix), orient="index") if isinstance(matrix, Mapping) else matrix
-        labelled = isinstance(frame, pd.DataFrame)
-        values = np.array(frame.fillna(0) if isinstance(matrix, Mapping) else frame, dtype=float)
+        if isinstance(matrix, Mapping):
+            matrix = pd.DataFrame.from_dict(dict(matrix), orient="index").fillna(0)
+        values = np.array(matrix, dtype=float)
     except (TypeError, ValueError, AttributeError) as error:
         raise ModelError(
             f"Misclassified: matrix must hold numbers: {_LAYOUT}. For uncertain ones, leave it out and use priors=."
         ) from error
-    if values.ndim != 2 or not len(values) == values.shape[1] > 1 or (labelled and set(frame.index) != set(frame)):
+    labelled = isinstance(matrix, pd.DataFrame)
+    is_square = values.ndim == 2 and len(values) == values.shape[1] > 1
+    if not is_square or (labelled and set(matrix.index) != set(matrix.columns)):
         raise ModelError(f"Misclassified: matrix must be square, with {_LAYOUT}, and the same labels on both sides.")
     if not ((values >= 0) & (values <= 1)).all():
         raise ModelError("Misclassified: every entry of matrix must be a probability, from 0 to 1.")
-    sums = [np.allclose(values.sum(axis=axis), 1, atol=0.011) for axis in (1, 0)]
-    if not sums[0]:
-        remedy = "Its columns do, as in R's simex: transpose it." if sums[1] else "Correct it."
+    if not np.allclose(values.sum(axis=1), 1, atol=_ROUNDING):
+        is_transposed = np.allclose(values.sum(axis=0), 1, atol=_ROUNDING)
+        remedy = "Its columns do, as in R's simex: transpose it." if is_transposed else "Correct it."
         raise ModelError(f"Misclassified: matrix has {_LAYOUT}, so each row must add up to 1. {remedy}")
     if not labelled:
         return tuple(map(tuple, values.tolist()))
-    rows = zip(frame.index.tolist(), values.tolist(), strict=True)
-    return {true: dict(zip(frame.columns.tolist(), row, strict=True)) for true, row in rows}
+    rows = zip(matrix.index.tolist(), values.tolist(), strict=True)
+    return {true: dict(zip(matrix.columns.tolist(), row, strict=True)) for true, row in rows}
+
+
+def _check_probability(key: str, value: Any, matrix: Any) -> None:
+    """Check a sensitivity or a specificity that was given."""
+    check_setting("Misclassified", key, value)
+    if matrix is not None:
+        raise ModelError(f"Misclassified: matrix holds the {key} already. Give one or the other.")
+    if is_number(value) and not 0 < value <= 1:
+        message = f"Misclassified: {key} is {value:g}, but must be above 0 and at most 1."
+        if 1 < value <= 100:
+            message += f" For {value:g}%, write {value / 100:g}."
+        raise ModelError(message)
 
 
 @dataclass(frozen=True, repr=False, init=False)
@@ -108,15 +124,11 @@ class Misclassified(ErrorModel):
         check_shared("Misclassified", validation, depends_on, per)
         wanted = "the first reading among them, such as ['test1', 'test2']"
         columns = column_list("Misclassified", "replicates", replicates, validation, wanted)
-        given: dict[str, Any] = {"sensitivity": sensitivity, "specificity": specificity}
-        for key, value in ((key, value) for key, value in given.items() if value is not None):
-            check_setting("Misclassified", key, value)
-            if matrix is not None:
-                raise ModelError(f"Misclassified: matrix holds the {key} already. Give one or the other.")
-            if is_number(value) and not 0 < value <= 1:
-                hint = f" For {value:g}%, write {value / 100:g}." * (1 < value <= 100)
-                raise ModelError(f"Misclassified: {key} is {value:g}, but must be above 0 and at most 1.{hint}")
-        if all(map(is_number, given.values())) and sum(given.values()) <= 1:
+        probabilities: dict[str, Any] = {"sensitivity": sensitivity, "specificity": specificity}
+        for key, value in probabilities.items():
+            if value is not None:
+                _check_probability(key, value, matrix)
+        if all(map(is_number, probabilities.values())) and sum(probabilities.values()) <= 1:
             raise ModelError(
                 f"Misclassified: a sensitivity of {sensitivity} and a specificity of {specificity} add up to no more "
                 "than 1, so the reading would be useless, or would mean its opposite. Each is the probability of a "
@@ -124,5 +136,7 @@ class Misclassified(ErrorModel):
             )
         if not np.isscalar(positive) and positive is not None:
             raise ModelError(f"Misclassified: positive must be one category's label, not {positive!r}.")
-        self.__dict__.update(given, matrix=None if matrix is None else _matrix(matrix), validation=validation)
+        if matrix is not None:
+            matrix = _matrix(matrix)
+        self.__dict__.update(probabilities, matrix=matrix, validation=validation)
         self.__dict__.update(replicates=columns, depends_on=depends_on, positive=positive, per=per)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from bayesme.base.arguments import is_number
 from bayesme.base.exceptions import ModelError, listing
@@ -66,8 +67,18 @@ class Distributed(ErrorModel):
         """The distribution's parameters, by PyMC's names."""
         return dict(self._settings)
 
+    def _options(self) -> dict[str, Any]:
+        options = {"floor": self.floor, "per": self.per}
+        return {key: value for key, value in options.items() if value is not None}
+
+    def _arguments(self) -> dict[str, Any]:
+        arguments: dict[str, Any] = {"distribution": self.distribution}
+        if not isinstance(self, Additive):
+            arguments["floor"] = self.floor
+        return arguments | self._options() | self.parameters
+
     def __repr__(self) -> str:
-        settings = self.parameters | {key: own for key in ("floor", "per") if (own := getattr(self, key)) is not None}
+        settings = self.parameters | self._options()
         listed = "".join(f", {key}={value!r}" for key, value in settings.items())
         return f"{type(self).__name__}({self.distribution!r}{listed})"
 
@@ -152,5 +163,6 @@ class Additive(Distributed):
             raise ModelError(f"Additive: {distribution} is a count. For that, use Undercount or Overcount.")
         if distribution in ("Flat", "HalfFlat"):
             raise ModelError(f"Additive: {distribution} is improper, so a reading would say nothing. Use another.")
-        centred = distribution in distributions.CONTINUOUS and "mu" in distributions.required(distribution)
-        super().__init__(distribution, {"mu": 0, **parameters} if centred else parameters, None, per)
+        if distribution in distributions.CONTINUOUS and "mu" in distributions.required(distribution):
+            parameters = {"mu": 0, **parameters}
+        super().__init__(distribution, parameters, floor=None, per=per)

@@ -20,14 +20,13 @@ from bayesme.model.error_models.base import (
 )
 
 
-def _limit_and_scale(owner: str, limit: Any, scale: Any) -> dict[str, Any]:
+def _check_limit_and_scale(owner: str, limit: Any, scale: Any) -> None:
     if not (limit is None or isinstance(limit, str) or is_number(limit)):
         raise ModelError(f"{owner}: limit must be a number or the name of a column, not {limit!r}.")
     if not (scale is None or (isinstance(scale, str) and scale == "log")):
         raise ModelError(f"{owner}: scale is 'log' for multiplicative error, or is left out; not {scale!r}.")
     if scale and is_number(limit) and limit <= 0:
         raise ModelError(f"{owner}: limit is {limit:g}. Give it in the readings' own units, and not as a log.")
-    return {"limit": limit, "scale": scale}
 
 
 @dataclass(frozen=True, repr=False, init=False)
@@ -107,9 +106,10 @@ class Classical(ErrorModel):
             raise ModelError(f"Classical: shift is True or False, not {shift!r}. For a known bias, give mean=.")
         if shift and columns is None:
             raise ModelError("Classical: shift=True sets replicate columns against the first, so it needs replicates=.")
+        _check_limit_and_scale("Classical", limit, scale)
         shift = None if shift is None else bool(shift)
         self.__dict__.update(sd=sd, mean=mean, replicates=columns, validation=validation, shift=shift, per=per)
-        self.__dict__.update(_limit_and_scale("Classical", limit, scale), depends_on=depends_on)
+        self.__dict__.update(limit=limit, scale=scale, depends_on=depends_on)
 
 
 @dataclass(frozen=True, repr=False, init=False)
@@ -174,13 +174,15 @@ class Systematic(ErrorModel):
             raise ModelError(f"Systematic: sd is {sd}, and must be positive. With no noise, just rescale the column.")
         if is_number(slope) and slope == 0:
             raise ModelError("Systematic: with a slope of 0 the reading says nothing of the true value. Check it.")
-        if validation is None and columns is None and (lacking := [key for key, own in line.items() if own is None]):
+        lacking = [key for key, value in line.items() if value is None]
+        if lacking and validation is None and columns is None:
             raise ModelError(
                 f"Systematic: nothing identifies {listing(lacking)}. Name validation= or unbiased= columns, or give "
                 "mean=, slope= and sd=, each as a number or a Prior."
             )
+        _check_limit_and_scale("Systematic", limit, scale)
         self.__dict__.update(line, validation=validation, unbiased=columns, depends_on=depends_on, per=per)
-        self.__dict__.update(_limit_and_scale("Systematic", limit, scale))
+        self.__dict__.update(limit=limit, scale=scale)
 
 
 @dataclass(frozen=True, repr=False)

@@ -27,7 +27,7 @@ class Effects:
     """The number of its first slot."""
     predictor: int = 0
     suffix: str = ""
-    """It names the category that the predictor is for."""
+    """The end of its parameters' names, which says the category that the linear predictor is for."""
     true_value: str | None = None
 
     @property
@@ -37,8 +37,10 @@ class Effects:
     def _name(self, kind: str, terms: Sequence[str]) -> str:
         if self.true_value is None:
             return f"{kind}[{', '.join(terms)}|{self.factor}]{self.suffix}"
-        own = [self.true_value + self.suffix, *([] if [*terms] == ["1"] else terms)]
-        return f"true_{kind}[{', '.join(own)}|{self.factor}]"
+        labels = [self.true_value + self.suffix]
+        if list(terms) != ["1"]:
+            labels += terms
+        return f"true_{kind}[{', '.join(labels)}|{self.factor}]"
 
     def names(self, kind: str) -> list[str]:
         """Return a name for each term, such as "sd[x|site]"."""
@@ -46,7 +48,10 @@ class Effects:
 
     @property
     def correlations(self) -> dict[tuple[int, int], str]:
-        """By later term and earlier one. Each is given the terms before both, so that any values are possible."""
+        """The name of each correlation, under the positions of its later term and its earlier one.
+
+        Each is a partial correlation given the terms before both, so that any values are possible together.
+        """
         return {
             (i, j): self._name("partial_corr" if j else "corr", [self.terms[j], self.terms[i]])
             for j in range(len(self.terms))
@@ -61,11 +66,13 @@ class Effects:
         """Return the rows of the Cholesky factor of the correlations, as far as the diagonal."""
         rows = []
         for i in range(len(self.terms)):
-            row, left = [], 1.0
+            row = []
+            residual_sd = 1.0
             for j in range(i):
-                row.append(left * (partial := values[self.correlations[i, j]]))
-                left = left * (1 - partial**2) ** 0.5
-            rows.append([*row, left])
+                partial_correlation = values[self.correlations[i, j]]
+                row.append(residual_sd * partial_correlation)
+                residual_sd = residual_sd * (1 - partial_correlation**2) ** 0.5
+            rows.append([*row, residual_sd])
         return rows
 
     def of(self, values: Values, slots: Sequence[Tensor]) -> list[Tensor]:
@@ -75,8 +82,13 @@ class Effects:
 
 
 def shifts(effects: Sequence[Effects], values: Values, inputs: Mapping[str, Tensor]) -> Iterator[tuple[int, Tensor]]:
-    """Yield what these effects add in each row to the coefficient of a feature, with that feature's number."""
-    for own in (own for own in effects if own.slots[0] in inputs):
-        for k, effect in enumerate(own.of(values, [inputs[name] for name in own.slots])):
-            effect = effect if own.terms[k] == "1" else effect * inputs["effect_columns"][:, own.first + k]
-            yield from ((feature, effect if weight == 1 else weight * effect) for feature, weight in own.weights[k])
+    """Yield a feature's number, and what one of these effects adds to that feature's coefficient in each row."""
+    for group_term in effects:
+        if group_term.slots[0] not in inputs:
+            continue
+        slots = [inputs[name] for name in group_term.slots]
+        for k, effect in enumerate(group_term.of(values, slots)):
+            if group_term.terms[k] != "1":
+                effect = effect * inputs["effect_columns"][:, group_term.first + k]
+            for feature, weight in group_term.weights[k]:
+                yield feature, effect if weight == 1 else weight * effect

@@ -66,16 +66,17 @@ class Groups:
         """Return the rows of these groups as (groups, members), padded with -1."""
         position = np.full(len(self.size), -1)
         position[groups] = np.arange(len(groups))
-        own = np.flatnonzero(position[self.index] >= 0)
+        rows = np.flatnonzero(position[self.index] >= 0)
         members = np.full((len(groups), self.size[groups].max()), -1)
-        members[position[self.index[own]], self.place[own]] = own
+        members[position[self.index[rows]], self.place[rows]] = rows
         return members
 
     @cached_property
     def bands(self) -> list[tuple[Array, Array]]:
-        """The groups of about one size, with their members. There are few, since each is a graph of its own."""
-        band = np.digitize(self.size, [3, 7, 21, 81])
-        return [(own := np.flatnonzero(band == k), self.members(own)) for k in np.unique(band)]
+        """The groups in each band of sizes, with their members. Bands are few, since each is a graph of its own."""
+        band_of_group = np.digitize(self.size, [3, 7, 21, 81])
+        bands = [np.flatnonzero(band_of_group == band) for band in np.unique(band_of_group)]
+        return [(groups, self.members(groups)) for groups in bands]
 
     def side_by_side(self, values: Array) -> Array:
         """Turn (..., rows) into (..., groups, members), padded with NaN."""
@@ -87,5 +88,6 @@ class Groups:
 def by_member(data: Mapping[str, Array], members: Array) -> dict[str, Array]:
     """Turn (rows, ...) into (groups, members, ...). Padding is all zeros, and the groups run fastest in memory."""
     present = members >= 0
-    laid = {name: (array[members].T * present.T).T for name, array in data.items()}
-    return {name: np.asfortranarray(array, dtype=float) for name, array in (laid | {"present": present}).items()}
+    padded = {name: (array[members].T * present.T).T for name, array in data.items()}
+    padded["present"] = present
+    return {name: np.asfortranarray(array, dtype=float) for name, array in padded.items()}

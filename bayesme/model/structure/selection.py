@@ -3,6 +3,7 @@
 That probability is a second integral over the true values, without the readings, of the kernel of `event`.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol, Self
@@ -16,9 +17,10 @@ from bayesme.base.graphs.tensors import cancelling
 from bayesme.model.families.family import Family, Given
 from bayesme.model.families.history import AnyCapture, CaptureHistory
 
-# A probability of being seen that is lost to rounding would give the likelihood a peak of any height.
+# A probability of being seen that is lost to rounding would let the likelihood grow without bound.
 _LEAST_SEEN = 1e-11
-_MOST_TRIES, _CANDIDATES = 30, 32
+_MOST_TRIES = 30
+_CANDIDATES = 32
 
 
 class Population(Protocol):
@@ -70,7 +72,7 @@ class Selection:
     def draw_outcome(
         self, predictor: Array, family: Family, given: Given, outcome: Array, groups: Any, rng: np.random.Generator
     ) -> Array:
-        """Draw their outcomes, given the true values."""
+        """Draw the outcomes of selected units, given the linear predictor at their true values."""
         raise NotImplementedError
 
 
@@ -91,14 +93,19 @@ class CaughtOnce(Selection):
     ) -> list[Array]:
         """Redraw each animal until it would be seen. Those that wait longest get more candidates at a time."""
         assert isinstance(family, CaptureHistory)
-        true, waiting = np.array(population.draw(rng)), np.arange(population.size)
-        for _ in range(_MOST_TRIES if len(true) else 0):
-            rows = np.repeat(waiting, -(-max(population.size, 500) // len(waiting)))
+        true = np.array(population.draw(rng))
+        if not len(true):
+            return []
+        waiting = np.arange(population.size)
+        for _ in range(_MOST_TRIES):
+            candidates_per_animal = math.ceil(max(population.size, 500) / len(waiting))
+            rows = np.repeat(waiting, candidates_per_animal)
             candidates = population.take(rows)
             drawn = candidates.draw(rng)
             caught = rng.random(len(rows)) < family.probability_caught(candidates.predictor(drawn)).ravel()
             true[:, rows[caught]] = np.array(drawn)[:, caught]
-            if not len(waiting := np.setdiff1d(waiting, rows[caught])):
+            waiting = np.setdiff1d(waiting, rows[caught])
+            if not len(waiting):
                 break
         return list(true)
 
@@ -110,36 +117,48 @@ class CaughtOnce(Selection):
 
 
 def log_case_sets(log_odds: Tensor, present: Tensor, cases: Tensor, most: int) -> Tensor:
-    """The log of the sum, over every way to choose `cases` of a set's members, of the product of their odds.
+    """Return the log of the sum, over every way to choose `cases` of a set's members, of the product of their odds.
 
-    Arrays end in (members, sets). After step k, `ways` holds that sum for k cases among the members so far.
+    This is the denominator of the conditional logistic likelihood. `log_odds` and `present` end in (members, sets),
+    and no set has more than `most` cases.
     """
     log_odds = log_odds - 1e4 * (1 - present)
-    top = cancelling(log_odds.max(axis=-2, keepdims=True))
-    odds, scale = pt.exp(log_odds - top), top[..., 0, :]
-    terms, total, result = odds, 0.0, 0.0
+    largest = cancelling(log_odds.max(axis=-2, keepdims=True))
+    odds = pt.exp(log_odds - largest)
+    log_scale = largest[..., 0, :]
+    # At each count, `terms` is in proportion to the sum over the choices whose last case is each member.
+    terms = odds
+    log_total = 0.0
+    result = 0.0
     for count in range(1, most + 1):
-        size = pt.maximum(terms.sum(axis=-2, keepdims=True), 1e-300)
-        total = total + scale + pt.log(size[..., 0, :])
-        result = result + pt.eq(cases, count) * total
+        total = pt.maximum(terms.sum(axis=-2, keepdims=True), 1e-300)
+        log_total = log_total + log_scale + pt.log(total[..., 0, :])
+        result = result + pt.eq(cases, count) * log_total
         if count < most:
-            ways = pt.cumsum(terms / size, axis=-2)
-            terms = odds * pt.concatenate([pt.zeros_like(ways[..., :1, :]), ways[..., :-1, :]], axis=-2)
+            up_to_member = pt.cumsum(terms / total, axis=-2)
+            zero = pt.zeros_like(up_to_member[..., :1, :])
+            before_member = pt.concatenate([zero, up_to_member[..., :-1, :]], axis=-2)
+            terms = odds * before_member
     return result
 
 
 def _choose_cases(log_odds: Array, cases: Array, rng: np.random.Generator) -> Array:
     """Choose `cases` of each row of (sets, members), with probability in proportion to the product of their odds."""
-    count, size = log_odds.shape
-    ways = np.full((size + 1, count, cases.max() + 2), -np.inf)
-    ways[size, :, 1] = 0
-    # ways[m, :, k + 1] is the log sum over the ways to choose k from members m onwards.
-    for m in reversed(range(size)):
-        ways[m, :, 1:] = np.logaddexp(ways[m + 1, :, 1:], log_odds[:, [m]] + ways[m + 1, :, :-1])
-    chosen, left, rows = np.zeros((count, size)), cases.copy(), np.arange(count)
-    for m in range(size):
-        chosen[:, m] = rng.random(count) < np.exp(log_odds[:, m] + ways[m + 1, rows, left] - ways[m, rows, left + 1])
-        left -= chosen[:, m].astype(int)
+    set_count, size = log_odds.shape
+    # log_ways[m, :, k + 1] is the log sum over the ways to choose k from members m onwards.
+    log_ways = np.full((size + 1, set_count, cases.max() + 2), -np.inf)
+    log_ways[size, :, 1] = 0
+    for member in reversed(range(size)):
+        later = log_ways[member + 1]
+        log_ways[member, :, 1:] = np.logaddexp(later[:, 1:], log_odds[:, [member]] + later[:, :-1])
+    chosen = np.zeros((set_count, size))
+    remaining = cases.copy()
+    sets = np.arange(set_count)
+    for member in range(size):
+        log_ways_with_member = log_odds[:, member] + log_ways[member + 1, sets, remaining]
+        probability = np.exp(log_ways_with_member - log_ways[member, sets, remaining + 1])
+        chosen[:, member] = rng.random(set_count) < probability
+        remaining -= chosen[:, member].astype(int)
     return chosen
 
 
@@ -161,7 +180,8 @@ class FixedCases(Selection):
         return family
 
     def for_families(self, families: Sequence[Family]) -> Self:
-        return replace(self, common_slope=self.common_slope and all(own.components == 1 for own in families))
+        has_no_mixture = all(family.components == 1 for family in families)
+        return replace(self, common_slope=self.common_slope and has_no_mixture)
 
     def slows_a_mixture(self, rows: int) -> bool:
         return rows > 1000
@@ -180,8 +200,9 @@ class FixedCases(Selection):
         candidates = population.draw(rng, _CANDIDATES)
         log_odds = population.predictor(candidates) + np.zeros((_CANDIDATES, 1))
         cases = self.draw_outcome(logsumexp(log_odds, axis=0), family, {}, outcome, population.groups, rng)
+        # The Gumbel-max trick: a case's candidates are weighted by their odds, and a control's equally.
         chosen = (cases * log_odds + rng.gumbel(size=log_odds.shape)).argmax(axis=0)
-        return [own[chosen, np.arange(population.size)] for own in candidates]
+        return [values[chosen, np.arange(population.size)] for values in candidates]
 
     def draw_outcome(
         self, predictor: Array, family: Family, given: Given, outcome: Array, groups: Any, rng: np.random.Generator
@@ -190,5 +211,6 @@ class FixedCases(Selection):
         for _, members in groups.bands:
             present = members >= 0
             cases = (outcome[members] * present).sum(axis=1).astype(int)
-            drawn[members[present]] = _choose_cases(np.where(present, predictor[members], -np.inf), cases, rng)[present]
+            log_odds = np.where(present, predictor[members], -np.inf)
+            drawn[members[present]] = _choose_cases(log_odds, cases, rng)[present]
         return drawn

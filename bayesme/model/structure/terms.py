@@ -20,15 +20,17 @@ from bayesme.formula import features
 
 @dataclass(frozen=True)
 class Terms:
+    """The structure of an outcome's linear predictors, with no data."""
+
     coefficients: tuple[tuple[str, ...], ...]
-    """Those of each linear predictor. Only a multinomial outcome has more than one."""
+    """The names of each linear predictor's coefficients. Only a multinomial outcome has more than one."""
     features: tuple[str, ...] = ("1.0",)
     clipped: bool = False
     """The first true value is held within inputs["limits"]."""
     categories: int = 0
     """The one true value acts through this many categories, between inputs["cuts"], which replace the features."""
     occasion_effects: tuple[str, ...] = ()
-    """These are added along a new axis, through the indicators inputs["occasions"]."""
+    """The names of effects that are added along a new axis, through the indicators inputs["occasions"]."""
 
     @property
     def names(self) -> list[str]:
@@ -40,19 +42,22 @@ class Predictor:
 
     def __init__(self, terms: Terms, which: int, values: Values, inputs: Mapping[str, Tensor]) -> None:
         coefficients = values.vector(terms.coefficients[which])
-        self._terms, self._inputs, self._xp = terms, inputs, backend(coefficients)
+        self._terms = terms
+        self._inputs = inputs
+        self._xp = backend(coefficients)
         if "design" in inputs:
             parts = linear_predictor(coefficients, inputs["design"])
         else:
             parts = inputs["mix"] * self._xp.concatenate([coefficients, np.ones(1)]) @ inputs["exact"].T
         self.parts = [parts[k] for k in range(terms.categories or len(terms.features))]
+        """The coefficient of each feature in each row; or with categories, the linear predictor in each."""
         if terms.occasion_effects:
-            self.parts[0] = (
-                self.parts[0] + weighted(values.vector(terms.occasion_effects), inputs["occasions"])[:, None]
-            )
+            by_occasion = weighted(values.vector(terms.occasion_effects), inputs["occasions"])
+            self.parts[0] = self.parts[0] + by_occasion[:, None]
 
     def __call__(self, true: Sequence[Tensor]) -> Tensor:
-        inputs, total = self._inputs, self.parts[0]
+        inputs = self._inputs
+        total = self.parts[0]
         if self._terms.categories:
             for k, part in enumerate(self.parts[1:]):
                 total = self._xp.where(true[0] >= inputs["cuts"][k], part, total)
@@ -60,13 +65,18 @@ class Predictor:
         if self._terms.clipped:
             true = [self._xp.clip(true[0], inputs["limits"][0], inputs["limits"][1]), *true[1:]]
         embedded = inputs.get("embedded")
-        embedded = embedded.transpose(1, 2, 0) if embedded is not None and embedded.ndim == 3 else embedded
+        if embedded is not None and embedded.ndim == 3:
+            # From (groups, members, columns), so that each column is (members, groups).
+            embedded = embedded.transpose(1, 2, 0)
         for part, feature in zip(self.parts[1:], self._terms.features[1:], strict=True):
             total = total + part * features.evaluate(feature, true, embedded, pt if self._xp is pt else np)
         return total
 
     def slope(self, index: int, true: Sequence[Tensor], step: Tensor) -> Tensor:
         """Return the slope in a true value that enters linearly. `step` is of about that value's own spread."""
-        if list(features.only_in(self._terms.features, index)) == [f"u{index}"]:
-            return self.parts[self._terms.features.index(f"u{index}")]
-        return (self([own + step if j == index else own for j, own in enumerate(true)]) - self(true)) / step
+        symbol = f"u{index}"
+        if list(features.only_in(self._terms.features, index)) == [symbol]:
+            return self.parts[self._terms.features.index(symbol)]
+        stepped = list(true)
+        stepped[index] = true[index] + step
+        return (self(stepped) - self(true)) / step
