@@ -14,7 +14,7 @@ def row_means(values: Array) -> Array:
 
 def residuals(values: Array, columns: Array | None = None) -> Array:
     """Return the residuals from a regression with an intercept, in the rows that are complete; NaN in the rest."""
-    covariates = [] if columns is None else np.atleast_2d(columns.T)
+    covariates: list[Array] = [] if columns is None else list(np.atleast_2d(columns.T))
     variables = np.array([np.ones(len(values)), *covariates, values])
     complete = np.isfinite(variables).all(axis=0)
     if not complete.all():

@@ -101,7 +101,7 @@ def _expand_stand_ins(
             for expr, position in zip(factors, choice, strict=True):
                 name = name.replace(stand_ins[expr], expr + bases[expr].suffixes[position])
                 mix = _times_column(mix, bases[expr], position)
-            columns[name] = exact_column._replace(mix=mix)
+            columns[name] = _Column(exact_column.combination, exact_column.position, mix)
     return columns
 
 
