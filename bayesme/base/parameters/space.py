@@ -17,6 +17,28 @@ from bayesme.base.threads import in_threads
 
 
 @dataclass(frozen=True)
+class Reparameterisation:
+    """Search the posterior in a combination of parameters that the data determine better than this one alone.
+
+    The quantity that is searched in place of the parameter's value is
+
+        mean(shift_by) + geometric_mean(scale_by) * value
+
+    where `shift_by` and `scale_by` name other parameters. With no `shift_by` the first term is zero. Those in
+    `scale_by` must be positive, and there must be at least one.
+    """
+
+    shift_by: Sequence[str]
+    scale_by: Sequence[str]
+
+    def keeps(self, support: tuple[float, float]) -> bool:
+        """Return whether no shift or scale of this kind can move a value out of this range."""
+        if support == (0, np.inf):
+            return not self.shift_by
+        return support == (-np.inf, np.inf)
+
+
+@dataclass(frozen=True)
 class Parameter:
     """One number in a model, on the user's scale."""
 
@@ -41,9 +63,7 @@ class Parameter:
     """It is a random effect: its prior is part of the model, so maximum likelihood keeps it."""
     guess: tuple[float, ...] = ()
     """Where the likelihood may have many modes: a rough estimate, then its loadings on shared standard normals."""
-    less: Sequence[str] = ()
-    per: Sequence[str] = ()
-    """The posterior is searched in (mean of `less`) + (geometric mean of `per`) * this, which the data fix better."""
+    reparameterisation: Reparameterisation | None = None
     predictor: str = ""
     """For a slope, a name shared by the slopes of its linear predictor."""
     column: tuple[float, ...] = ()
@@ -151,7 +171,7 @@ class ParameterSpace:
         parameters = []
         for parameter in self.parameters:
             parents = parameter.parents if parameter.random else {}
-            parameters.append(replace(parameter, from_user=False, parents=parents, less=(), per=()))
+            parameters.append(replace(parameter, from_user=False, parents=parents, reparameterisation=None))
         space = ParameterSpace(parameters)
         return space.fixing({name: self[name].start for name in self.parents if name not in space.parents})
 
@@ -217,7 +237,7 @@ class ParameterSpace:
             "shift": shift,
             "bounded": bounded,
             "two_sided": two_sided,
-            **self._units(),
+            **self._reparameterisation_weights(),
             **self._reshaping,
         }
 
@@ -240,13 +260,18 @@ class ParameterSpace:
                 origin[j] -= (origin - starts) @ means
                 stretch[:, j] -= stretch @ means
 
-    def _units(self) -> dict[str, Array]:
-        """For `less` and `per`, which must not move a parameter out of its range."""
-        less, per = np.zeros((2, len(self.names), len(self.names)))
-        for p in (p for p in self.free if p.per and p.support in [(-np.inf, np.inf), (0, np.inf)][: 1 + (not p.less)]):
-            less[self.positions(p.less), self.names.index(p.name)] = 1 / max(1, len(p.less))
-            per[self.positions(p.per), self.names.index(p.name)] = 1 / len(p.per)
-        return {"less": less, "per": per} if per.any() else {}
+    def _reparameterisation_weights(self) -> dict[str, Array]:
+        """Return the matrices whose column j averages the values that shift parameter j, and the logs that scale it."""
+        shift_by, scale_by = np.zeros((2, len(self.names), len(self.names)))
+        for parameter in self.free:
+            change = parameter.reparameterisation
+            if change is None or not change.keeps(parameter.support):
+                continue
+            j = self.names.index(parameter.name)
+            if change.shift_by:
+                shift_by[self.positions(change.shift_by), j] = 1 / len(change.shift_by)
+            scale_by[self.positions(change.scale_by), j] = 1 / len(change.scale_by)
+        return {"shift_by": shift_by, "scale_by": scale_by} if scale_by.any() else {}
 
     def constrain(self, positions: Array) -> tuple[Array, Array]:
         """Return all parameters' values at rows of positions, and the log Jacobian up to a constant."""

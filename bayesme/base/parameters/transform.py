@@ -6,7 +6,7 @@
 2. Effects that have parents are measured from their conditional mean, which removes their funnel ("picked" and others).
 3. values = origin + moved @ stretch. An unbounded parameter has moved = position. One that is "bounded" has
    exp(position + shift), and one that is also "two_sided" has expit(position + shift).
-4. Some values are shifted and scaled by others ("less", "per").
+4. Some values are shifted and scaled by others, as `Reparameterisation` says ("shift_by", "scale_by").
 
 Arrays of positions are (rows, free parameters), and arrays of values are (rows, parameters).
 """
@@ -176,17 +176,17 @@ def _shorten(positions: Array, transform: Transform) -> tuple[Array, Array, Arra
 
 def _log_scales(values: Array, transform: Transform) -> Array:
     """Return the log of the geometric mean by which the fourth stage divides each value."""
-    is_scale = transform["per"].any(axis=1)
-    return np.log(np.where(is_scale, values, 1)) @ transform["per"]
+    is_scale = transform["scale_by"].any(axis=1)
+    return np.log(np.where(is_scale, values, 1)) @ transform["scale_by"]
 
 
 def _backpropagate_rescaling(values: Array, gradient: Array, transform: Transform) -> Array:
     """Turn a gradient in the fourth stage's results into one in its `values`, adding that of its log Jacobian."""
     d_shifted = gradient * np.exp(-_log_scales(values, transform))
-    shifted = values - values @ transform["less"]
-    through_logs = (d_shifted * shifted + 1) @ transform["per"].T
-    is_scale = transform["per"].any(axis=1)
-    return d_shifted - d_shifted @ transform["less"].T - np.where(is_scale, through_logs / values, 0)
+    shifted = values - values @ transform["shift_by"]
+    through_logs = (d_shifted * shifted + 1) @ transform["scale_by"].T
+    is_scale = transform["scale_by"].any(axis=1)
+    return d_shifted - d_shifted @ transform["shift_by"].T - np.where(is_scale, through_logs / values, 0)
 
 
 def constrain(positions: Array, transform: Transform) -> tuple[Array, Array]:
@@ -197,9 +197,9 @@ def constrain(positions: Array, transform: Transform) -> tuple[Array, Array]:
         funnel = _Funnel(positions, transform)
         positions = funnel.positions
     values, log_jacobian = _apply_bounds(positions, transform)
-    if "per" in transform:
+    if "scale_by" in transform:
         log_scales = _log_scales(values, transform)
-        values = (values - values @ transform["less"]) * np.exp(-log_scales)
+        values = (values - values @ transform["shift_by"]) * np.exp(-log_scales)
         log_jacobian = log_jacobian - log_scales.sum(axis=1)
     log_jacobian = log_jacobian + np.log(tail_derivative).sum(axis=1)
     if funnel is not None:
@@ -217,7 +217,7 @@ def backpropagate(positions: Array, gradient: Array, transform: Transform, *, ja
     if "picked" in transform:
         funnel = _Funnel(positions, transform)
         positions = funnel.positions
-    if "per" in transform:
+    if "scale_by" in transform:
         values, _ = _apply_bounds(positions, transform)
         gradient = _backpropagate_rescaling(values, gradient, transform)
     d_moved, d_log_jacobian = _bound_derivatives(positions, transform)

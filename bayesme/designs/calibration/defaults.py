@@ -9,7 +9,7 @@ from scipy.special import logit
 from bayesme.base.arrays import Array
 from bayesme.base.parameters.defaults import PRIOR_WIDTH, coefficient_parameters, sd_parameter
 from bayesme.base.parameters.distributions import Distribution
-from bayesme.base.parameters.space import Parameter, ParameterSpace
+from bayesme.base.parameters.space import Parameter, ParameterSpace, Reparameterisation
 from bayesme.designs.calibration.people import People
 from bayesme.designs.calibration.terms import ExposureTerms, OutcomeTerms
 from bayesme.engine.structure import Variable
@@ -79,8 +79,9 @@ def measurement_parameters(
     parameters += [sd_parameter("set_sd", left / 4, spread / 2)] if matched else []
     if labs.bias and not logged:
         # The readings say what the true values are only on the scale of the average lab.
-        shifts, per = labs.names("shift"), labs.names("slope")
-        parameters = [replace(p, per=per, less=shifts * p.name.startswith("true_intercept[")) for p in parameters]
+        for i, parameter in enumerate(parameters):
+            shift_by = labs.names("shift") if parameter.name.startswith("true_intercept[") else ()
+            parameters[i] = replace(parameter, reparameterisation=Reparameterisation(shift_by, labs.names("slope")))
     sds = np.sqrt(found[count + 1 :])
     sds = np.maximum(sds, 0.5 * np.median(sds) or raw / 10)
     return parameters + labs.lab_parameters(sds * slopes, slopes, raw)

@@ -86,7 +86,9 @@ def _for_trials(
 ) -> tuple[JointModel, list[Parameter]]:
     """Return a subsample, with every parameter held that has no bearing on it."""
     joint = joint.subsample(SUBSAMPLE)[0]
-    own = [replace(with_prior(p, priors[p.name]) if p.name in priors else p, per=(), less=()) for p in parameters]
+    own = [
+        replace(with_prior(p, priors[p.name]) if p.name in priors else p, reparameterisation=None) for p in parameters
+    ]
     held = {p.name for p in own if p.prior_only} | {name for p in own for name in p.parents.values()}
     if (read := joint.structure.outcome.variable) is not None:
         held |= {*read.measurement.parameter_names}
