@@ -35,7 +35,7 @@ class Estimates:
     degrees_of_freedom: float = np.inf
     log_likelihood: float | None = None
     level: int = 0
-    """Of the integration rule."""
+    """The refinement of the integration rule."""
     totals: Mapping[str, tuple[float, float, float]] = field(default_factory=dict)
     """Quantities that are not parameters: estimate, SD, and a floor above which it is lognormal, or -inf for Wald."""
     columns: Mapping[str, Array] = field(default_factory=dict)
@@ -49,36 +49,57 @@ class Estimates:
 
     @classmethod
     def along(cls, names: Sequence[str], values: Array, directions: Array, inner: Array | None = None) -> "Estimates":
-        """With the covariance `inner` along these directions; by default that of independent standard normals."""
-        if inner is None:
-            factor = np.linalg.qr(directions.T, mode="r").T if directions.shape[1] > len(names) else directions
-            return cls(names, values, factor @ factor.T, factor=factor, signs=np.ones(factor.shape[1]))
-        factor, signs = _factorised(inner)
-        return cls(names, values, directions @ inner @ directions.T, factor=directions @ factor, signs=signs)
+        """Return estimates whose covariance is directions @ inner @ directions.T; `inner` defaults to the identity."""
+        if inner is not None:
+            factor, signs = _signed_factor(inner)
+            return cls(names, values, directions @ inner @ directions.T, factor=directions @ factor, signs=signs)
+        factor = directions
+        if directions.shape[1] > len(names):
+            factor = square_factor(directions)
+        return cls(names, values, factor @ factor.T, factor=factor, signs=np.ones(factor.shape[1]))
 
     def degrees_of(self, names: Iterable[str]) -> Array:
         return np.array([min(self.degrees_by_name.get(name, np.inf), self.degrees_of_freedom) for name in names])
 
-    def take(self, own: Array) -> "Estimates":
-        """Only the parameters at these positions."""
-        factor = None if self.factor is None else self.factor[own]
-        names, covariance = [self.names[i] for i in own], self.covariance[np.ix_(own, own)]
-        return replace(self, names=names, values=self.values[own], covariance=covariance, factor=factor)
+    def take(self, positions: Array) -> "Estimates":
+        """Return the estimates of only the parameters at these positions."""
+        return replace(
+            self,
+            names=[self.names[i] for i in positions],
+            values=self.values[positions],
+            covariance=self.covariance[np.ix_(positions, positions)],
+            factor=None if self.factor is None else self.factor[positions],
+        )
+
+    def without_standard_errors(self, marked: Array) -> "Estimates":
+        """Return these estimates with a variance of NaN for each parameter at which `marked` is true."""
+        covariance = self.covariance.copy()
+        np.fill_diagonal(covariance, np.where(marked, np.nan, np.diag(covariance)))
+        return replace(self, covariance=covariance)
 
     @property
     def factors(self) -> tuple[Array, Array]:
-        """`factor` and `signs`, with no spread for a parameter that has no standard error."""
-        factor, signs = _factorised(self.covariance) if self.factor is None else (self.factor, self.signs)
+        """Return `factor` and `signs`, with no spread for a parameter that has no standard error."""
+        factor, signs = self.factor, self.signs
+        if factor is None:
+            factor, signs = _signed_factor(self.covariance)
         assert signs is not None
-        return np.nan_to_num(factor) * (np.diag(self.covariance) > 0)[:, None], signs
+        has_standard_error = np.diag(self.covariance) > 0
+        return np.nan_to_num(factor) * has_standard_error[:, None], signs
 
 
-def _factorised(covariance: Array) -> tuple[Array, Array]:
+def square_factor(factor: Array) -> Array:
+    """Return a triangular factor of the covariance factor @ factor.T, with no more columns than rows."""
+    return np.linalg.qr(factor.T, mode="r").T
+
+
+def _signed_factor(covariance: Array) -> tuple[Array, Array]:
+    """Return a factor and signs such that `covariance`, which may be indefinite, is factor * signs @ factor.T."""
     covariance = np.nan_to_num(covariance, posinf=0, neginf=0)
     sd = np.sqrt(np.abs(np.diag(covariance)))
     divisor = np.where(sd > 0, sd, np.inf)
-    variances, axes = np.linalg.eigh(covariance / divisor / divisor[:, None])
-    return sd[:, None] * axes * np.sqrt(np.abs(variances)), np.sign(variances)
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance / divisor / divisor[:, None])
+    return sd[:, None] * eigenvectors * np.sqrt(np.abs(eigenvalues)), np.sign(eigenvalues)
 
 
 @dataclass(frozen=True)
@@ -87,25 +108,28 @@ class Estimation:
 
     estimates: Estimates
     notes: Sequence[str]
-    """Sentences on how they were made."""
+    """Sentences on how the estimates were made."""
     warnings: Sequence[BayesmeWarning] = ()
     extras: Mapping[str, Any] = field(default_factory=dict)
-    """Anything else that its plots need. It is saved with the fit."""
+    """Anything else that the estimator's plots need. It is saved with the fit."""
 
 
 def integration_warnings(checks: Sequence[Check]) -> list[BayesmeWarning]:
     failed = [str(check) for check in checks if not check.ok]
+    if not failed:
+        return []
     message = (
         f"The true values could not be integrated out accurately, even by the finest rule: the "
         f"{'; the '.join(failed)}. The results may be off. Look for a value far from the rest, or try a simpler model."
     )
-    return [IntegrationWarning(message)] if failed else []
+    return [IntegrationWarning(message)]
 
 
 def maximum_warnings(maximum: Maximum) -> list[BayesmeWarning]:
     cautions = integration_warnings(maximum.integration)
     # A shape or a variance between studies that falls to nothing leaves the simpler model, and its standard errors.
-    if at_bound := [name for name in maximum.at_bound if name not in maximum.unremarkable]:
+    at_bound = [name for name in maximum.at_bound if name not in maximum.unremarkable]
+    if at_bound:
         cautions.append(
             IdentificationWarning(
                 f"The likelihood is highest with {listing(at_bound)} at the end of its range. It has no "
@@ -124,16 +148,15 @@ def maximum_warnings(maximum: Maximum) -> list[BayesmeWarning]:
 
 
 def maximum_estimates(space: ParameterSpace, maximum: Maximum, se: str, sampling: Sampling | None = None) -> Estimates:
-    """Any `sampling` design takes the place of `se`, and leaves no likelihood to report."""
+    """Return the estimates at a maximum. A `sampling` design replaces `se`, and leaves no likelihood to report."""
     names = list(maximum.estimated)
     positions = space.positions(names)
     factor = maximum.covariance_factor(se) if sampling is None else sampling.root(maximum.influence.T).T
-    found = Estimates.along(names, maximum.values[positions], factor[positions])
-    for i in map(names.index, maximum.at_bound):
-        found.covariance[i, i] = np.nan
+    estimates = Estimates.along(names, maximum.values[positions], factor[positions])
+    estimates = estimates.without_standard_errors(np.isin(names, maximum.at_bound))
     if sampling is not None:
-        return replace(found, degrees_of_freedom=sampling.degrees_of_freedom, level=maximum.level)
-    return replace(found, log_likelihood=maximum.log_likelihood, level=maximum.level)
+        return replace(estimates, degrees_of_freedom=sampling.degrees_of_freedom, level=maximum.level)
+    return replace(estimates, log_likelihood=maximum.log_likelihood, level=maximum.level)
 
 
 def fit_mle(likelihood: Likelihood, seed: int, *, se: str = "hessian") -> Estimation:
@@ -145,14 +168,18 @@ def fit_mle(likelihood: Likelihood, seed: int, *, se: str = "hessian") -> Estima
             "narrow. Crossed factors make one group of all the rows. Leave it out."
         )
     maximum = maximise(likelihood)
-    if ((counts := units.weights) != 1).any():
+    counts = units.weights
+    if (counts != 1).any():
         # Each of a row's identical units has a score of its own.
         maximum = replace(maximum, scores=maximum.scores / np.sqrt(counts))
+
     source = {"hessian": "the Hessian", "sandwich": "the sandwich"}[se]
     notes = [f"Maximum likelihood, with no priors; standard errors from {source}."]
-    notes += [
-        f"{name} is estimated at zero, and so are the differences that it governs. Their intervals are too narrow."
-        for name in maximum.at_bound
-        if name in maximum.internal and any(name in own.parents.values() for own in likelihood.space.free)
-    ]
+    for name in maximum.at_bound:
+        is_parent = any(name in parameter.parents.values() for parameter in likelihood.space.free)
+        if is_parent and name in maximum.internal:
+            notes.append(
+                f"{name} is estimated at zero, and so are the differences that it governs. Their intervals are too "
+                "narrow."
+            )
     return Estimation(maximum_estimates(likelihood.space, maximum, se), notes, maximum_warnings(maximum))

@@ -27,8 +27,8 @@ def fit_weighted_mle(likelihood: Likelihood, sampling: Sampling, seed: int, *, s
 
 
 def _symmetric_root(matrix: Array) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors * np.sqrt(values.clip(0)) @ vectors.T
+    eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+    return eigenvectors * np.sqrt(eigenvalues.clip(0)) @ eigenvectors.T
 
 
 def fit_weighted_bayes(
@@ -40,20 +40,29 @@ def fit_weighted_bayes(
     which only its prior identifies keeps its spread. The design's part gets the tails of a t.
     """
     posterior = fit_bayes(likelihood, seed, sampler=sampler, chains=chains, draws=draws)
-    space, found = likelihood.space, posterior.chains
-    density, positions = LogDensity(space, likelihood.blocks(posterior.level)), unconstrain(found.flat, space.transform)
+    space = likelihood.space
+    sampled = posterior.chains
+    density = LogDensity(space, likelihood.blocks(posterior.level))
+    positions = unconstrain(sampled.flat, space.transform)
     centre = np.median(positions, axis=0)
     mode = first_mode(density, centre)
+
     # Along the mode's basis, the whole curvature is the identity.
-    root = sampling.root(density.scores(mode.position, mode.basis).T)
-    prior = _symmetric_root(derivatives(density.log_prior, mode.position, mode.basis)[2])
-    stretch = _symmetric_root(root.T @ root + prior @ prior)
-    standard = np.linalg.solve(mode.basis, (positions - centre).T).T @ stretch
-    informed = np.linalg.pinv(stretch @ stretch, hermitian=True) @ root.T @ root
+    design_root = sampling.root(density.scores(mode.position, mode.basis).T)
+    prior_curvature = derivatives(density.log_prior, mode.position, mode.basis)[2]
+    prior_root = _symmetric_root(prior_curvature)
+    stretch = _symmetric_root(design_root.T @ design_root + prior_root @ prior_root)
+    deviations = np.linalg.solve(mode.basis, (positions - centre).T).T @ stretch
+
+    design_share = np.linalg.pinv(stretch @ stretch, hermitian=True) @ design_root.T @ design_root
     degrees = sampling.degrees_of_freedom
-    tails = np.sqrt(degrees / np.random.default_rng([seed, 5]).chisquare(degrees, (len(standard), 1))).clip(max=30)
-    values = space.constrain(centre + (standard + (tails - 1) * standard @ informed) @ mode.basis.T)[0]
+    chi_squares = np.random.default_rng([seed, 5]).chisquare(degrees, (len(deviations), 1))
+    t_scales = np.sqrt(degrees / chi_squares).clip(max=30)
+    deviations = deviations + (t_scales - 1) * deviations @ design_share
+    values = space.constrain(centre + deviations @ mode.basis.T)[0]
+
     remedy = "The design's adjustment needs one clear peak. Simplify the model, or give it tighter priors."
-    peak = Check("number of clear peaks", float(mode.converged), 1, is_minimum=True, remedy=remedy)
-    checks = found.own_checks if peak.ok else (*found.own_checks, peak)
-    return replace(posterior, chains=replace(found, values=values.reshape(found.values.shape), own_checks=checks))
+    mode_check = Check("number of clear peaks", float(mode.converged), 1, is_minimum=True, remedy=remedy)
+    checks = sampled.own_checks if mode_check.ok else (*sampled.own_checks, mode_check)
+    adjusted = replace(sampled, values=values.reshape(sampled.values.shape), own_checks=checks)
+    return replace(posterior, chains=adjusted)

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from bayesme.base.arrays import Array
 from bayesme.base.linear import growing, orthogonalising, solve
-from bayesme.build.rough.glm import Batch, Glm
+from bayesme.build.rough.glm import Batch, Glm, has_converged
 from bayesme.inference.partial_likelihood import PartialLikelihood
 from bayesme.inference.risk_sets import RiskSets
 from bayesme.model.families.counts import Poisson
@@ -16,7 +16,7 @@ from bayesme.model.families.counts import Poisson
 
 @dataclass(frozen=True, kw_only=True)
 class CoxGlm(Glm):
-    """Of a design matrix it uses the `slopes` and the offset, since the baselines' levels cancel."""
+    """Cox's regression on only the `slopes` and the offset of a design matrix, since the baselines' levels cancel."""
 
     sets: RiskSets
     slopes: list[int]
@@ -38,29 +38,39 @@ class CoxGlm(Glm):
     def estimated(self, names: list[str]) -> list[str]:
         return [names[j] for j in self.slopes]
 
-    def _own(self, design: Array) -> Array:
-        own = design[:, [*self.slopes, -1]]
-        return block_diag(self.basis.T, 1.0) @ (own - own.mean(axis=2, keepdims=True))
+    def _orthogonal_slopes(self, design: Array) -> Array:
+        """Return the slopes' columns, made orthogonal, and the offset; all are centred."""
+        columns = design[:, [*self.slopes, -1]]
+        return block_diag(self.basis.T, 1.0) @ (columns - columns.mean(axis=2, keepdims=True))
 
     def fit(
         self, design: Array, start: Array | None = None, *, tolerance: float = 1e-7, influence: bool = False
     ) -> Batch:
-        own, influences = self._own(design), None
-        found = self._partial.fit(own, None if start is None else self.along_directions(start), tolerance)
+        columns = self._orthogonal_slopes(design)
+        if start is not None:
+            start = self.along_directions(start)
+        fitted = self._partial.fit(columns, start, tolerance)
+        influences = None
         if influence:
-            influences = self.basis @ found.covariance @ self._partial.at(own, found.values).scores().transpose(1, 2, 0)
-        converged = found.gain <= max(tolerance**2, 1e-6)
+            scores = self._partial.at(columns, fitted.values).scores().transpose(1, 2, 0)
+            influences = self.basis @ fitted.covariance @ scores
         return Batch(
-            found.values @ self.basis.T, found.covariance, found.last_step @ self.basis.T, converged, influences
+            fitted.values @ self.basis.T,
+            fitted.covariance,
+            fitted.last_step @ self.basis.T,
+            has_converged(fitted.gain, tolerance),
+            influences,
         )
 
     def leverages(self, design: Array, values: Array) -> Array:
-        """Return their mean over the events, for every row."""
-        count, events = len(self.slopes), float(self.sets.weights @ self.sets.event)
+        """Return the mean leverage of an event, for every row."""
+        count = len(self.slopes)
+        events = float(self.sets.weights @ self.sets.event)
         return np.full(design.shape[1], count / max(events, 2 * count))
 
     def log_likelihood(self, matrix: Array, values: Array) -> float:
-        return float(self._partial.at(self._own(matrix[None]), self.along_directions(values[None])).log_likelihood[0])
+        columns = self._orthogonal_slopes(matrix[None])
+        return float(self._partial.at(columns, self.along_directions(values[None])).log_likelihood[0])
 
     def separated(self, design: Array, fitted: Batch) -> Array:
         columns = design[0, self.slopes].T

@@ -17,15 +17,17 @@ from bayesme.model.families.logistic import Multinomial
 from bayesme.model.families.normal import Normal
 
 _LEAST_DISPERSION = 1e-6
+_MOST_ITERATIONS = 60
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Estimates, as (batch, parameters): the coefficients, predictor by predictor, then any variance or dispersion."""
+    """The fits to a batch of design matrices."""
 
     values: Array
+    """(batch, parameters): the coefficients, predictor by predictor, then any variance or dispersion."""
     covariance: Array
-    """Along `Glm.directions`: in the user's own terms, it would lose all precision for a column far from zero."""
+    """It is along `Glm.directions`. In the user's terms it would lose all precision for a column far from zero."""
     last_step: Array
     converged: Array
     influence: Array | None = None
@@ -33,171 +35,230 @@ class Batch:
 
 
 @dataclass(frozen=True)
+class _ShapeUncertainty:
+    """The uncertainty of the parameter after the coefficients: a normal's variance, or a dispersion."""
+
+    influence: Array
+    """(batch, rows)."""
+    variance: Array
+
+
+def has_converged(decrement: Array, tolerance: float) -> Array:
+    """Return which fits converged. A Newton decrement is the squared length of the last step, in standard errors."""
+    return decrement <= max(tolerance**2, 1e-6)
+
+
+@dataclass(frozen=True)
 class Glm:
-    """Design matrices are (batch, columns, rows), and their last column is the offset."""
+    """A family and its outcome, to be fitted to design matrices of (batch, columns and the offset, rows)."""
 
     family: Family
     data: Mapping[str, Array]
     """Each row's "y" and "trials", and any "weight" of its log-likelihood."""
     basis: Array
-    """It makes a typical design's columns orthogonal, and the fit works on those."""
+    """The matrix that makes a typical design's columns orthogonal. The fit works on those columns."""
     predictors: int = 1
 
     @cached_property
     def directions(self) -> Array:
-        """From the fit's own parameters to the user's."""
-        return block_diag(*[self.basis] * self.predictors, *[1.0] * (bool(self.family.keys)))
+        """Return the matrix that takes the parameters of the orthogonal columns to the user's."""
+        blocks = [self.basis] * self.predictors
+        if self.family.keys:
+            blocks.append(np.eye(1))
+        return block_diag(*blocks)
 
     def along_directions(self, values: Array) -> Array:
-        """The other way, along the last axis."""
+        """Return the user's parameters, which lie along the last axis, as those of the orthogonal columns."""
         flat = solve_triangular(self.directions, values.reshape(-1, values.shape[-1]).T, check_finite=False)
         return flat.T.reshape(values.shape)
 
     def take(self, rows: Array) -> "Glm":
         return replace(self, data={key: array[rows] for key, array in self.data.items()})
 
+    def with_outcome(self, y: Array) -> "Glm":
+        return replace(self, data={**self.data, "y": y})
+
     def _weighted(self, values: Any) -> Any:
         return values * self.data["weight"] if "weight" in self.data else values
 
     @property
     def size(self) -> float:
-        """The number of units."""
+        """Return the number of units, which is the sum of the rows' weights."""
         return float(self._weighted(np.ones(len(self.data["y"]))).sum())
 
-    def _linear(self, design: Array, values: Array) -> Array:
+    def _linear_predictors(self, design: Array, values: Array) -> Array:
+        """Return (batch, predictors, rows)."""
         width = design.shape[1] - 1
         coefficients = values[:, : self.predictors * width].reshape(len(design), self.predictors, width)
-        return np.concatenate([coefficients, np.ones((len(design), self.predictors, 1))], axis=2) @ design
+        of_offset = np.ones((len(design), self.predictors, 1))
+        return np.concatenate([coefficients, of_offset], axis=2) @ design
 
     def _derivatives(self, design: Array, values: Array) -> tuple[Array, Array, Array]:
-        """The predictors, the scores in them, and the information for the coefficients."""
-        predictors, columns = self._linear(design, values), design[:, :-1]
-        across = columns.transpose(0, 2, 1)
+        """Return the linear predictors, each row's score in them, and the coefficients' information matrix."""
+        predictors = self._linear_predictors(design, values)
+        columns = design[:, :-1]
         if isinstance(self.family, Multinomial):
-            probabilities, others = (
-                softmax(np.pad(predictors, [(0, 0), (1, 0), (0, 0)]), axis=1)[:, 1:],
-                range(self.predictors),
-            )
-            scores = (self.data["y"] == np.arange(1, self.predictors + 1)[:, None]) - probabilities
-            shares = self._weighted(probabilities)
-            weights = [[shares[:, [a]] * ((a == b) - probabilities[:, [b]]) for b in others] for a in others]
-            return (
-                predictors,
-                self._weighted(scores),
-                np.block([[columns * weight @ across for weight in row] for row in weights]),
-            )
+            return predictors, *self._multinomial_derivatives(columns, predictors)
         given = {**self.data, "sigma": 1.0, "dispersion": values[:, -1, None, None]}
-        scores, weight = map(self._weighted, self.family.derivatives(self.data["y"], predictors, given))
-        return predictors, scores, (columns if np.ndim(weight) == 0 else columns * weight) @ across
+        scores, weights = map(self._weighted, self.family.derivatives(self.data["y"], predictors, given))
+        weighted_columns = columns if np.ndim(weights) == 0 else columns * weights
+        return predictors, scores, weighted_columns @ columns.transpose(0, 2, 1)
 
-    def _dispersion_scores(self, predictors: Array, dispersion: Array) -> Array:
-        """Each row's, in the log of the dispersion."""
-        y, mean, shape = self.data["y"], np.exp(predictors[:, 0]), 1 / dispersion[:, None]
-        own = digamma(shape) - digamma(y + shape) + np.log1p(mean / shape) + (y - mean) / (shape + mean)
-        return self._weighted(shape * own)
+    def _multinomial_derivatives(self, columns: Array, predictors: Array) -> tuple[Array, Array]:
+        """Return each row's score in the linear predictors, and the coefficients' information matrix."""
+        with_first_category = np.pad(predictors, [(0, 0), (1, 0), (0, 0)])
+        probabilities = softmax(with_first_category, axis=1)[:, 1:]
+        indicators = self.data["y"] == np.arange(1, self.predictors + 1)[:, None]
+        weighted_probabilities = self._weighted(probabilities)
+
+        def block(a: int, b: int) -> Array:
+            weights = weighted_probabilities[:, [a]] * ((a == b) - probabilities[:, [b]])
+            return columns * weights @ columns.transpose(0, 2, 1)
+
+        categories = range(self.predictors)
+        information = np.block([[block(a, b) for b in categories] for a in categories])
+        return self._weighted(indicators - probabilities), information
 
     def _start(self, design: Array) -> Array:
-        count, width, _ = design.shape
-        values = np.zeros((count, self.predictors * (width - 1) + (bool(self.family.keys))))
+        """Return starting values: by weighted least squares if the family has a normal approximation, or else zero."""
+        values = np.zeros((len(design), len(self.directions)))
         if self.family.keys:
             values[:, -1] = 0.1
         if self.family.can_be_precise:
-            target, weight = self.family.as_normal(self.data["y"], {**self.data, "sigma": 0.1, "dispersion": 0.1})
-            weighted = design[:, :-1] * self._weighted(weight + 0.1)
-            moments = weighted @ (target - design[:, -1])[:, :, None]
-            values[:, : width - 1] = (inverses(weighted @ design[:, :-1].transpose(0, 2, 1)) @ moments)[:, :, 0]
+            columns, offset = design[:, :-1], design[:, -1]
+            target, weights = self.family.as_normal(self.data["y"], {**self.data, "sigma": 0.1, "dispersion": 0.1})
+            weighted_columns = columns * self._weighted(weights + 0.1)
+            cross_products = weighted_columns @ (target - offset)[:, :, None]
+            inverse = inverses(weighted_columns @ columns.transpose(0, 2, 1))
+            values[:, : columns.shape[1]] = (inverse @ cross_products)[:, :, 0]
         return values
 
     def fit(
         self, design: Array, start: Array | None = None, *, tolerance: float = 1e-7, influence: bool = False
     ) -> Batch:
-        """By Newton's method, until the last step is under `tolerance` standard errors."""
+        """Fit each design matrix by Newton's method, until the last step is under `tolerance` standard errors."""
         design = block_diag(self.basis.T, 1.0) @ design
+        columns = design[:, :-1]
         values = self._start(design) if start is None else self.along_directions(start)
-        size, rows = self.predictors * (design.shape[1] - 1), design.shape[2]
-        gaussian, extra_scores, extra_variance = (
-            isinstance(self.family, Normal),
-            None,
-            np.zeros(len(design)),
-        )
+        count = self.predictors * columns.shape[1]
+        is_normal = isinstance(self.family, Normal)
+        shape = None
         with np.errstate(all="ignore"):
-            for _ in range(60):
+            for _ in range(_MOST_ITERATIONS):
                 predictors, scores, information = self._derivatives(design, values)
-                gradient = (scores @ design[:, :-1].transpose(0, 2, 1)).reshape(len(design), size)
+                gradient = (scores @ columns.transpose(0, 2, 1)).reshape(len(design), count)
                 inverse = inverses(information)
                 step = (inverse @ gradient[:, :, None])[:, :, 0]
-                gain = np.abs((step * gradient).sum(axis=1))
-                if not gaussian and gain.max() > 4:
-                    change = self._linear(design, step) - design[:, -1:]
-                    step /= (np.abs(change).max(axis=(1, 2)) / 4).clip(1)[:, None]
-                values[:, :size] += step
+                decrement = np.abs((step * gradient).sum(axis=1))
+                if not is_normal and decrement.max() > 4:
+                    step = self._shortened(design, step)
+                values[:, :count] += step
                 if isinstance(self.family, NegativeBinomial):
-                    extra_scores, extra_variance, moved = self._move_dispersion(predictors, values)
-                    gain = gain + moved
-                if gaussian or not np.nanmax(gain, initial=0) > tolerance**2:
+                    shape, dispersion_decrement = self._update_dispersion(predictors, values)
+                    decrement = decrement + dispersion_decrement
+                if is_normal or not np.nanmax(decrement, initial=0) > tolerance**2:
                     break
-        variance: Any = 1.0
-        if gaussian:
-            left, degrees = self.data["y"] - self._linear(design, values), self.size - size
-            scores, squares = self._weighted(left), left[:, 0] ** 2
-            values[:, -1] = self._weighted(squares).sum(axis=1) / degrees
-            variance, extra_variance = values[:, -1, None, None], 2 * values[:, -1] ** 2 / degrees
-            extra_scores, gain = self._weighted(squares - values[:, -1:] * degrees / self.size) / degrees, 0 * gain
-        covariance = np.zeros((*values.shape, values.shape[1]))
-        covariance[:, :size, :size] = inverse * variance
-        if extra_scores is not None:
-            covariance[:, -1, -1] = extra_variance
-        influences = None
-        if influence:
-            influences = inverse @ (scores[:, :, None] * design[:, None, :-1]).reshape(len(design), size, rows)
-            influences = (
-                influences if extra_scores is None else np.concatenate([influences, extra_scores[:, None]], axis=1)
-            )
-            influences = self.directions @ influences
-        step = step @ self.directions[:size, :size].T
-        return Batch(values @ self.directions.T, covariance, step, gain <= max(tolerance**2, 1e-6), influences)
 
-    def _move_dispersion(self, predictors: Array, values: Array) -> tuple[Array, Array, Array]:
-        """One Newton step in its log, in place. Returns each row's influence, its variance, and the step's gain."""
+        covariance = np.zeros((*values.shape, values.shape[1]))
+        covariance[:, :count, :count] = inverse
+        if is_normal:
+            residuals = self.data["y"] - self._linear_predictors(design, values)
+            scores = self._weighted(residuals)
+            shape = self._update_variance(residuals, values)
+            covariance[:, :count, :count] *= values[:, -1, None, None]
+            # One step solves least squares, so only a fit that gave NaN has failed.
+            decrement = 0 * decrement
+        if shape is not None:
+            covariance[:, -1, -1] = shape.variance
+        return Batch(
+            values @ self.directions.T,
+            covariance,
+            step @ self.directions[:count, :count].T,
+            has_converged(decrement, tolerance),
+            self._influence(columns, scores, inverse, shape) if influence else None,
+        )
+
+    def _shortened(self, design: Array, step: Array) -> Array:
+        """Return each fit's Newton step, scaled so that it moves no row's linear predictor by more than 4."""
+        change = self._linear_predictors(design, step) - design[:, -1:]
+        return step / (np.abs(change).max(axis=(1, 2)) / 4).clip(1)[:, None]
+
+    def _influence(self, columns: Array, scores: Array, inverse: Array, shape: _ShapeUncertainty | None) -> Array:
+        """Return (batch, parameters, rows): each row's influence on the user's parameters."""
+        coefficient_scores = (scores[:, :, None] * columns[:, None]).reshape(len(columns), -1, columns.shape[2])
+        influence = inverse @ coefficient_scores
+        if shape is not None:
+            influence = np.concatenate([influence, shape.influence[:, None]], axis=1)
+        return self.directions @ influence
+
+    def _update_variance(self, residuals: Array, values: Array) -> _ShapeUncertainty:
+        """Set the last of `values` to the unbiased estimate of a normal's variance, and return its uncertainty."""
+        degrees = self.size - (values.shape[1] - 1)
+        squares = residuals[:, 0] ** 2
+        values[:, -1] = self._weighted(squares).sum(axis=1) / degrees
+        influence = self._weighted(squares - values[:, -1:] * degrees / self.size) / degrees
+        return _ShapeUncertainty(influence, 2 * values[:, -1] ** 2 / degrees)
+
+    def _dispersion_scores(self, predictors: Array, dispersion: Array) -> Array:
+        """Return (batch, rows): each row's score in the log of a negative binomial's dispersion."""
+        y = self.data["y"]
+        mean = np.exp(predictors[:, 0])
+        shape = 1 / dispersion[:, None]
+        in_minus_shape = digamma(shape) - digamma(y + shape) + np.log1p(mean / shape) + (y - mean) / (shape + mean)
+        return self._weighted(shape * in_minus_shape)
+
+    def _update_dispersion(self, predictors: Array, values: Array) -> tuple[_ShapeUncertainty, Array]:
+        """Move the last of `values` by a Newton step in its log. Return its uncertainty, and the step's decrement."""
         dispersion = values[:, -1].clip(_LEAST_DISPERSION)
         scores = self._dispersion_scores(predictors, dispersion)
-        slope = scores.sum(axis=1)
-        curvature = (slope - self._dispersion_scores(predictors, dispersion * np.exp(1e-3)).sum(axis=1)) / 1e-3
-        step = np.where(curvature > 0, slope / curvature, np.sign(slope)).clip(-1, 1)
+        gradient = scores.sum(axis=1)
+        gradient_ahead = self._dispersion_scores(predictors, dispersion * np.exp(1e-3)).sum(axis=1)
+        information = (gradient - gradient_ahead) / 1e-3
+        step = np.where(information > 0, gradient / information, np.sign(gradient)).clip(-1, 1)
         values[:, -1] = (dispersion * np.exp(step)).clip(_LEAST_DISPERSION)
-        free = (values[:, -1] > _LEAST_DISPERSION) & (curvature > 0)
-        scale = np.where(free, dispersion / curvature, 0)
-        moved = np.abs(slope * np.log(values[:, -1] / dispersion))
-        return scores * scale[:, None], scale * dispersion, np.where(moved < 1e-10, 0, moved)
+
+        is_interior = (values[:, -1] > _LEAST_DISPERSION) & (information > 0)
+        scale = np.where(is_interior, dispersion / information, 0)
+        uncertainty = _ShapeUncertainty(scores * scale[:, None], scale * dispersion)
+        decrement = np.abs(gradient * np.log(values[:, -1] / dispersion))
+        return uncertainty, np.where(decrement < 1e-10, 0, decrement)
 
     def leverages(self, design: Array, values: Array) -> Array:
-        """Return the diagonal of the hat matrix of one fit, whose design is (columns, rows); or else its mean."""
+        """Return the diagonal of the hat matrix of one fit, whose design is (columns, rows).
+
+        With several linear predictors, every row is given the mean leverage.
+        """
         if self.predictors > 1:
             return np.full(design.shape[1], len(values) / self.predictors / design.shape[1])
-        predictor = self._linear(design[None], values[None])[0, 0]
+        predictor = self._linear_predictors(design[None], values[None])[0, 0]
         given = {**self.data, "sigma": 1.0, "dispersion": values[-1]}
         weights = self._weighted(self.family.derivatives(self.data["y"], predictor, given)[1])
         orthonormal = np.linalg.qr((self.basis.T @ design[:-1] * np.sqrt(weights)).T).Q
         return (orthonormal**2).sum(axis=1) / self.data.get("weight", 1.0)
 
     def log_likelihood(self, matrix: Array, values: Array) -> float:
-        size, rows = self.predictors * (len(matrix) - 1), self.size
-        predictors = values[:size].reshape(self.predictors, -1) @ matrix[:-1] + matrix[-1]
-        extra = np.sqrt(values[-1] * (rows - size) / rows) if isinstance(self.family, Normal) else values[-1]
+        """Return the log-likelihood of one fit, whose design is (columns, rows)."""
+        count = self.predictors * (len(matrix) - 1)
+        predictors = values[:count].reshape(self.predictors, -1) @ matrix[:-1] + matrix[-1]
         predictor = list(predictors) if self.family.several_predictors else predictors[0]
-        each = self.family.log_density(
-            self.data["y"], predictor, {**self.data, **dict.fromkeys(self.family.keys, extra)}
-        )
-        return float((each * self.data.get("weight", 1.0)).sum())
+        shape = values[-1]
+        if isinstance(self.family, Normal):
+            # The maximum likelihood SD, from the unbiased variance.
+            shape = np.sqrt(shape * (self.size - count) / self.size)
+        given = {**self.data, **dict.fromkeys(self.family.keys, shape)}
+        log_densities = self.family.log_density(self.data["y"], predictor, given)
+        return float(self._weighted(log_densities).sum())
 
     def estimated(self, names: list[str]) -> list[str]:
-        """Return which of all the coefficients it estimates."""
+        """Return those of all the coefficients' `names` that the fit estimates."""
         return names
 
     def separated(self, design: Array, fitted: Batch) -> Array:
-        """Which coefficients of a single fit are on their way to infinity.
+        """Return which coefficients of a single fit are on their way to infinity.
 
         Under separation each Newton step moves some row's predictor by about one, however little is left to gain.
         """
-        found = [growing(step, design[0, :-1].T, 0.01) for step in fitted.last_step[0].reshape(self.predictors, -1)]
-        return np.concatenate(found) & (not isinstance(self.family, Normal))
+        if isinstance(self.family, Normal):
+            return np.zeros(fitted.last_step.shape[1], dtype=bool)
+        steps = fitted.last_step[0].reshape(self.predictors, -1)
+        return np.concatenate([growing(step, design[0, :-1].T, 0.01) for step in steps])

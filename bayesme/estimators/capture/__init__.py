@@ -1,1 +1,1 @@
-"""The published estimators of this design."""
+"""The published estimators of a population's size from captures and recaptures."""

@@ -1,6 +1,5 @@
 """The conditional scores and the refined regression calibration of Stoklosa, Lee and Hwang (2019)."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,154 +9,189 @@ from scipy.special import expit, gammaln
 
 from bayesme.base.arguments import choose, whole_number
 from bayesme.base.arrays import Array
-from bayesme.base.exceptions import ConvergenceWarning
+from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning
 from bayesme.designs.capture.animals import Replicates
 from bayesme.designs.capture.study import Study
-from bayesme.estimators.capture.equations import Equations, estimate
+from bayesme.estimators.capture.equations import Contributions, Equations, estimate
 from bayesme.estimators.capture.huggins import Huggins, complete_cases, weighting
-from bayesme.estimators.capture.unmeasured import ScoreTerms, Share, imputed_rows
+from bayesme.estimators.capture.unmeasured import ScoreTerms, Share, imputed_terms
 from bayesme.estimators.estimates import Estimates, Estimation
-
-type Contributions = Callable[[Array], tuple[Array, Array]]
 
 
 def unsuitable(study: Study) -> str | None:
+    """Return why these methods do not apply, if they do not."""
     terms = study.terms
-    if len(terms.latent) != 1:
-        return "it corrects for the error of one covariate" + (
-            ", and errors= names several" if terms.latent else ". With none, use 'naive'"
-        )
+    if not terms.latent:
+        return "it corrects for the error of one covariate. With none, use 'naive'"
+    if len(terms.latent) > 1:
+        return "it corrects for the error of one covariate, and errors= names several"
     if terms.varying or terms.behaviour:
         return "it needs a capture probability that is the same on every occasion, with no time or behaviour effect"
-    return None if terms.linear else f"it needs {terms.latent[0]!r} to enter linearly"
+    if not terms.linear:
+        return f"it needs {terms.latent[0]!r} to enter linearly"
+    return None
 
 
 def _error_variance(study: Study, readings: Replicates) -> tuple[float, Array]:
-    """What multiplies the readings' variances, pooled within animals if it is learned; and each animal's influence."""
-    name = f"error_sd[{readings.name}]"
-    if not (readings.learned and study.space[name].prior):
-        return study.space[name].start ** 2 if readings.learned else 1.0, np.zeros(readings.animals)
-    degrees, squares = readings.summary["degrees"], readings.summary["squares"]
+    """Return what multiplies the readings' variances, and each animal's influence on it.
+
+    If it is estimated, it is the pooled variance within animals.
+    """
+    no_influence = np.zeros(readings.animals)
+    if not readings.learned:
+        return 1.0, no_influence
+    error_sd = study.space[f"error_sd[{readings.name}]"]
+    if error_sd.prior is None:
+        return error_sd.start**2, no_influence
+    degrees = readings.summary["degrees"]
+    squares = readings.summary["squares"]
     variance = squares.sum() / degrees.sum()
     return float(variance), (squares - degrees * variance) / degrees.sum()
 
 
-def _conditional_score(study: Study, rows: ScoreTerms) -> Contributions:
-    """Given reading + captures * slope * error variance, the number of captures is free of the true value."""
-    design, captures, count = (
-        study.terms.design[rows.source, 0],
-        study.animals.counts[rows.source],
-        len(study.animals.counts),
-    )
+def _line(design: Array, coefficients: Array) -> Array:
+    """Return (2, rows): the intercept and the slope of the log odds, as a line in the true value.
+
+    `design` is (rows, 2, columns and the offset), and holds each column's intercept and slope.
+    """
+    return (design @ np.r_[coefficients, 1]).T
+
+
+def _columns_at(design: Array, true_values: Array) -> Array:
+    """Return (rows, columns): the design matrix at these true values. `design` is as for `_line`."""
+    return design[:, 0, :-1] + design[:, 1, :-1] * true_values[:, None]
+
+
+def _conditional_score(study: Study, terms: ScoreTerms) -> Contributions:
+    """Return the conditional score, whose last parameter multiplies the readings' error variances.
+
+    Given reading + captures * slope * error variance, the number of captures is free of the true value.
+    """
+    design = study.terms.design[terms.source, 0]
+    captures = study.animals.counts[terms.source]
+    animals = len(study.animals.counts)
     occasions = study.terms.occasions
+    # The numbers of captures that an animal which was seen can have.
     k = np.arange(1, occasions + 1)[:, None]
-    log_ways = gammaln(occasions + 1) - gammaln(k + 1) - gammaln(occasions - k + 1)
+    log_binomial = gammaln(occasions + 1) - gammaln(k + 1) - gammaln(occasions - k + 1)
 
-    def terms(values: Array) -> tuple[Array, Array]:
-        (level, slope), variance = (design @ np.r_[values[:-1], 1]).T, rows.variance * values[-1]
-        sufficient = rows.value + captures * slope * variance
-        logs = log_ways + k * (level + slope * sufficient) - k**2 * (slope**2 * variance / 2)
-        top = logs.max(axis=0)
-        masses = np.exp(logs - top)
+    def contributions(values: Array) -> tuple[Array, Array]:
+        intercept, slope = _line(design, values[:-1])
+        variance = terms.variance * values[-1]
+        sufficient = terms.value + captures * slope * variance
+        log_masses = log_binomial + k * (intercept + slope * sufficient) - k**2 * (slope**2 * variance / 2)
+        largest = log_masses.max(axis=0)
+        masses = np.exp(log_masses - largest)
         total = masses.sum(axis=0)
-        residuals = rows.weight * (captures - k[:, 0] @ masses / total)
-        scores = (design[:, 0, :-1] + design[:, 1, :-1] * sufficient[:, None]).T * residuals
-        shares = rows.weight * (1 + np.exp(-top) / total)
-        return np.column_stack([np.bincount(rows.owner, score, count) for score in scores]), np.bincount(
-            rows.owner, shares, count
-        )
+        residuals = terms.weight * (captures - k[:, 0] @ masses / total)
+        scores = _columns_at(design, sufficient).T * residuals
+        stands_for = terms.weight * (1 + np.exp(-largest) / total)
+        scores_by_animal = np.column_stack([np.bincount(terms.owner, score, animals) for score in scores])
+        return scores_by_animal, np.bincount(terms.owner, stands_for, animals)
 
-    return terms
+    return contributions
+
+
+def _sign_warnings(name: str, estimates: Estimates, naive: Array) -> list[BayesmeWarning]:
+    """Return a warning if the coefficient `name` is clearly on the other side of zero from its naive estimate."""
+    if name not in estimates.names:
+        return []
+    i = estimates.names.index(name)
+    corrected = estimates.values[i]
+    sd = np.sqrt(estimates.covariance[i, i])
+    if corrected * naive[i] < 0 and abs(corrected - naive[i]) > sd:
+        message = (
+            f"The only root found gives {name!r} the opposite sign to its naive estimate, which no "
+            "correction for noise should. The error is too large for this method: do not use these estimates."
+        )
+        return [ConvergenceWarning(message)]
+    return []
+
+
+def _with_error_sd(estimates: Estimates, name: str, variance: float, influence: Array) -> Estimates:
+    """Return the estimates and then the error's SD, from its `variance` and each animal's `influence` on that."""
+    names = [*estimates.names, f"error_sd[{name}]"]
+    values = np.r_[estimates.values, np.sqrt(variance)]
+    factor = estimates.covariance if estimates.factor is None else estimates.factor
+    standard_error = np.sqrt(influence @ influence / (4 * variance))
+    return replace(Estimates.along(names, values, block_diag(factor, standard_error)), totals=estimates.totals)
 
 
 def _fit(
     study: Study,
     method: str,
-    terms: Contributions,
+    contributions: Contributions,
     share: Share,
     interval: str,
     note: str,
-    more: tuple[Array, Array] | None = None,
+    other_nuisance: tuple[Array, Array] | None = None,
 ) -> Estimation:
-    """`more` is nuisance parameters beside the error variance, which comes last, and their influence."""
-    (readings,), huggins = study.animals.readings, Huggins(study)
+    """Solve a method's equations, starting from around the naive estimate.
+
+    `other_nuisance` holds any nuisance parameters before the error variance, and each animal's influence on them.
+    """
+    (readings,) = study.animals.readings
+    huggins = Huggins(study)
     variance, on_variance = _error_variance(study, readings)
-    others, influence = more or (np.zeros(0), np.zeros((readings.animals, 0)))
+    others, on_others = other_nuisance or (np.zeros(0), np.zeros((readings.animals, 0)))
     equations = Equations(
-        terms,
+        contributions,
         share,
-        method == "mics",
-        np.r_[others, variance],
-        np.column_stack([influence, on_variance]),
-        huggins.free,
-        huggins.steps,
+        imputed=method == "mics",
+        nuisance=np.r_[others, variance],
+        nuisance_influence=np.column_stack([on_others, on_variance]),
+        free=huggins.free,
+        directions=huggins.directions,
         correlated=method == "rrc",
     )
     naive = huggins.equations(share).root(huggins.start)
-    naive = huggins.start if naive is None else naive
+    if naive is None:
+        naive = huggins.start
     starts = [huggins.start + times * (naive - huggins.start) for times in (1, 0, 2, 4, -2)]
-    estimates, cautions, notes = estimate(study, equations, starts, interval)
-    if readings.name in estimates.names:
-        own = estimates.names.index(readings.name)
-        before, sd = naive[huggins.free][own], np.sqrt(estimates.covariance[own, own])
-        if estimates.values[own] * before < 0 and abs(estimates.values[own] - before) > sd:
-            message = (
-                f"The only root found gives {readings.name!r} the opposite sign to its naive estimate, which no "
-                "correction for noise should. The error is too large for this method: do not use these estimates."
-            )
-            cautions.append(ConvergenceWarning(message))
+    solved = estimate(study, equations, starts, interval)
+
+    estimates = solved.estimates
+    cautions = [*share.cautions, *solved.warnings, *_sign_warnings(readings.name, estimates, naive[huggins.free])]
     if on_variance.any():
-        names, values = [*estimates.names, f"error_sd[{readings.name}]"], np.r_[estimates.values, np.sqrt(variance)]
-        factor = estimates.covariance if estimates.factor is None else estimates.factor
-        factor = block_diag(factor, np.sqrt(on_variance @ on_variance / (4 * variance)))
-        estimates = replace(Estimates.along(names, values, factor), totals=estimates.totals)
-    return Estimation(estimates, [f"{note} Sandwich standard errors.", *notes], [*share.cautions, *cautions])
+        estimates = _with_error_sd(estimates, readings.name, variance, on_variance)
+    return Estimation(estimates, [f"{note} Sandwich standard errors.", *solved.notes], cautions)
 
 
 def _each_reading(readings: Replicates) -> ScoreTerms:
-    return ScoreTerms(
-        readings.animal, readings.animal, readings.value, readings.variance, 1 / readings.count[readings.animal]
-    )
+    """Return a term for each reading, weighted so that an animal's score is the mean over its readings."""
+    weight = 1 / readings.count[readings.animal]
+    return ScoreTerms(readings.animal, readings.animal, readings.value, readings.variance, weight)
 
 
 def fit_cs(study: Study, seed: int, *, interval: str = "lognormal") -> Estimation:
-    terms = _conditional_score(study, _each_reading(study.animals.readings[0]))
-    return _fit(
-        study,
-        "cs",
-        terms,
-        complete_cases(study, "cs"),
-        interval,
-        "The conditional score, averaged over each animal's readings.",
-    )
+    (readings,) = study.animals.readings
+    score = _conditional_score(study, _each_reading(readings))
+    note = "The conditional score, averaged over each animal's readings."
+    return _fit(study, "cs", score, complete_cases(study, "cs"), interval, note)
 
 
 def fit_cs1(study: Study, seed: int, *, interval: str = "lognormal") -> Estimation:
     (readings,) = study.animals.readings
-    terms = _conditional_score(study, replace(_each_reading(readings), weight=1.0 * (readings.turn == 0)))
-    return _fit(
-        study,
-        "cs1",
-        terms,
-        complete_cases(study, "cs1"),
-        interval,
-        "The conditional score, on each animal's first reading.",
-    )
+    is_first = readings.turn == 0
+    score = _conditional_score(study, replace(_each_reading(readings), weight=is_first.astype(float)))
+    note = "The conditional score, on each animal's first reading."
+    return _fit(study, "cs1", score, complete_cases(study, "cs1"), interval, note)
 
 
 def fit_ncs(study: Study, seed: int, *, interval: str = "lognormal") -> Estimation:
     (readings,) = study.animals.readings
-    terms = _conditional_score(study, replace(_each_reading(readings), value=readings.mean[readings.animal]))
+    score = _conditional_score(study, replace(_each_reading(readings), value=readings.mean[readings.animal]))
     note = "The conditional score on the mean reading, taken to be as noisy as a single one, which overcorrects."
-    return _fit(study, "ncs", terms, complete_cases(study, "ncs"), interval, note)
+    return _fit(study, "ncs", score, complete_cases(study, "ncs"), interval, note)
 
 
 def fit_ipwcs(
     study: Study, seed: int, *, share: str = "cells", cells: Any = None, interval: str = "lognormal"
 ) -> Estimation:
-    terms = _conditional_score(study, _each_reading(study.animals.readings[0]))
+    (readings,) = study.animals.readings
+    score = _conditional_score(study, _each_reading(readings))
     note = "The conditional score, each measured animal weighted by one over its chance of being measured."
-    return _fit(study, "ipwcs", terms, weighting(study, share, cells), interval, note)
+    return _fit(study, "ipwcs", score, weighting(study, share, cells), interval, note)
 
 
 def fit_mics(
@@ -170,44 +204,61 @@ def fit_mics(
     interval: str = "lognormal",
 ) -> Estimation:
     choose("value of impute", impute, ("score", "readings"))
-    (readings,), share = study.animals.readings, weighting(study, None, cells)
+    (readings,) = study.animals.readings
+    share = weighting(study, None, cells)
     assert share.cell is not None
-    imputed = imputed_rows(
-        readings, share.cell, impute, whole_number("imputations", imputations, 1), np.random.default_rng(seed)
-    )
+    count = whole_number("imputations", imputations, 1)
+    imputed = imputed_terms(readings, share.cell, impute, count, np.random.default_rng(seed))
+    score = _conditional_score(study, _each_reading(readings).join(imputed))
     note = (
         f"The conditional score, with an unmeasured animal's {impute} imputed {imputations} times from like animals; "
         f"seed {seed}."
     )
-    return _fit(study, "mics", _conditional_score(study, _each_reading(readings).join(imputed)), share, interval, note)
+    return _fit(study, "mics", score, share, interval, note)
+
+
+def _calibrated_score(study: Study, readings: Replicates) -> Contributions:
+    """Return the score of refined regression calibration.
+
+    Its last three parameters are the mean and the variance of the animals' mean readings, and the error variance.
+    """
+    design = study.terms.design[:, 0]
+    captures = study.animals.counts
+    occasions = study.terms.occasions
+    measured = readings.count > 0
+    mean_reading = np.nan_to_num(readings.mean)
+    relative_noise = readings.total(readings.variance) / readings.count.clip(1) ** 2
+
+    def contributions(values: Array) -> tuple[Array, Array]:
+        intercept, slope = _line(design, values[:-3])
+        centre, total_variance, error_variance = values[-3:]
+        noise = error_variance * relative_noise
+        true_variance = max(total_variance - error_variance * relative_noise[measured].mean(), 1e-12 * total_variance)
+        reliability = true_variance / (true_variance + noise)
+        calibrated = centre + reliability * (mean_reading - centre)
+        # The probit approximation to a logistic curve that is averaged over the true value.
+        log_odds = (intercept + slope * calibrated) / np.sqrt(1 + 0.346 * slope**2 * reliability * noise)
+        seen = -np.expm1(-occasions * np.logaddexp(0, log_odds))
+        residuals = captures - occasions * expit(log_odds) / seen
+        scores = _columns_at(design, calibrated) * (residuals * measured)[:, None]
+        stands_for = captures / occasions / expit(intercept + slope * mean_reading + slope**2 * noise / 2)
+        return scores, np.where(measured, stands_for, 0)
+
+    return contributions
+
+
+def _moments_of_means(readings: Replicates) -> tuple[Array, Array]:
+    """Return the mean and the variance of the animals' mean readings, and the influence on them, as (animals, 2)."""
+    measured = readings.count > 0
+    centre = readings.mean[measured].mean()
+    deviations = np.nan_to_num(readings.mean) - centre
+    variance = (deviations**2)[measured].mean()
+    influence = np.column_stack([deviations, deviations**2 - variance]) * measured[:, None] / measured.sum()
+    return np.array([centre, variance]), influence
 
 
 def fit_rrc(study: Study, seed: int, *, interval: str = "lognormal") -> Estimation:
-    (readings,), design, captures = study.animals.readings, study.terms.design[:, 0], study.animals.counts
-    measured, occasions, mean = readings.count > 0, study.terms.occasions, np.nan_to_num(readings.mean)
-    noise = readings.total(readings.variance) / readings.count.clip(1) ** 2
-    centre = mean[measured].mean()
-    spread = ((mean - centre) ** 2)[measured].mean()
-    influence = np.column_stack([mean - centre, (mean - centre) ** 2 - spread]) * measured[:, None] / measured.sum()
-
-    def terms(values: Array) -> tuple[Array, Array]:
-        (level, slope), (centre, spread, variance) = (design @ np.r_[values[:-3], 1]).T, values[-3:]
-        error, signal = variance * noise, max(spread - variance * noise[measured].mean(), 1e-12 * spread)
-        reliability = signal / (signal + error)
-        true = centre + reliability * (mean - centre)
-        log_odds = (level + slope * true) / np.sqrt(1 + 0.346 * slope**2 * reliability * error)
-        residuals = captures - occasions * expit(log_odds) / -np.expm1(-occasions * np.logaddexp(0, log_odds))
-        shares = captures / occasions / expit(level + slope * mean + slope**2 * error / 2)
-        return (design[:, 0, :-1] + design[:, 1, :-1] * true[:, None]) * (residuals * measured)[:, None], np.where(
-            measured, shares, 0
-        )
-
-    return _fit(
-        study,
-        "rrc",
-        terms,
-        complete_cases(study, "rrc"),
-        interval,
-        "Refined regression calibration.",
-        (np.array([centre, spread]), influence),
-    )
+    (readings,) = study.animals.readings
+    score = _calibrated_score(study, readings)
+    note = "Refined regression calibration."
+    return _fit(study, "rrc", score, complete_cases(study, "rrc"), interval, note, _moments_of_means(readings))

@@ -2,96 +2,153 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import optimize
 
 from bayesme.base.arrays import Array
-from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, listing
+from bayesme.base.exceptions import ConvergenceWarning, listing
 from bayesme.designs.capture.size import as_totals
 from bayesme.designs.capture.study import Study
 from bayesme.estimators.capture.unmeasured import Share
-from bayesme.estimators.estimates import Estimates
+from bayesme.estimators.differences import derivative_along
+from bayesme.estimators.estimates import Estimates, Estimation
 
 # No capture probability is so steep: a root beyond this many logits, over the animals, is one at infinity.
 _FARTHEST = 40
 _STEP = 1e-3
 
+type Contributions = Callable[[Array], tuple[Array, Array]]
+"""From parameters to each animal's score, as (animals, coefficients), and the number of animals that it stands for."""
+
 
 @dataclass(frozen=True)
 class Equations:
-    """Parameters are all the coefficients, then any nuisance parameters, which are estimated beforehand."""
+    """Estimating equations in all the coefficients, then any nuisance parameters, which are estimated beforehand.
 
-    terms: Callable[[Array], tuple[Array, Array]]
-    """Each animal's score, (animals, coefficients), and its share of N. An unmeasured one's are imputed, or zero."""
+    In the methods, `members` is (animals, groups), and marks those who count toward each group's N.
+    """
+
+    contributions: Contributions
     share: Share
     imputed: bool
+    """Whether an unmeasured animal's contributions are imputed. If not they are zero, and the rest are weighted."""
     nuisance: Array
     nuisance_influence: Array
     """(animals, nuisance parameters)."""
     free: Array
-    steps: Array
+    directions: Array
     """(coefficients, free ones): changes that each move the log odds by about one."""
     correlated: bool = False
-    """An animal's share of N moves with its score, as when both count its captures."""
+    """Whether an animal's part of N moves with its score, as when both count its captures."""
 
-    def sums(self, coefficients: Array, members: Array, nuisance: Array | None = None) -> Array:
-        """The equations along `steps`, and then each group's N."""
+    def _sums(self, members: Array, coefficients: Array, nuisance: Array) -> Array:
+        """Return the equations along `directions`, and then each group's N."""
         weights = np.ones(len(members)) if self.imputed else self.share.measured / self.share.probability
         with np.errstate(all="ignore"):
-            scores, shares = self.terms(np.r_[coefficients, self.nuisance if nuisance is None else nuisance])
-            return np.r_[weights @ scores @ self.steps, (weights * shares) @ members]
+            scores, stands_for = self.contributions(np.r_[coefficients, nuisance])
+            return np.r_[weights @ scores @ self.directions, (weights * stands_for) @ members]
 
     def root(self, start: Array) -> Array | None:
-        size, nobody = self.steps.shape[1], np.zeros((len(self.share.measured), 0))
+        """Return the coefficients that solve the equations, if a search from `start` finds any."""
+        size = self.directions.shape[1]
+        animals = len(self.share.measured)
+        no_groups = np.zeros((animals, 0))
 
-        def function(offset: Array) -> Array:
-            return np.nan_to_num(
-                self.sums(start + self.steps @ (offset - 1), nobody) / len(nobody), nan=1e6, posinf=1e6, neginf=-1e6
-            )
+        def coefficients_at(position: Array) -> Array:
+            return start + self.directions @ (position - 1)
+
+        def mean_score(position: Array) -> Array:
+            sums = self._sums(no_groups, coefficients_at(position), self.nuisance)
+            return np.nan_to_num(sums / animals, nan=1e6, posinf=1e6, neginf=-1e6)
 
         # The steps of the differences are long enough for the rounding of a covariate that is far from zero.
         options = {"xtol": 1e-10, "factor": 0.3, "maxfev": 40 * (size + 1), "eps": 1e-9}
-        found = optimize.root(function, np.ones(size), options=options)
-        slopes = np.array([function(found.x + _STEP * step) - found.fun for step in np.eye(size)]) / _STEP
+        solution = optimize.root(mean_score, np.ones(size), options=options)
+        jacobian = np.array([mean_score(solution.x + _STEP * axis) - solution.fun for axis in np.eye(size)]) / _STEP
         # Far out the equations fade to zero without crossing it.
-        crosses = np.abs(found.fun).max() < 1e-7 and np.linalg.svd(slopes, compute_uv=False).min() > 1e-5
-        return start + self.steps @ (found.x - 1) if crosses and np.abs(found.x).max() < _FARTHEST else None
+        crosses = np.abs(solution.fun).max() < 1e-7 and np.linalg.svd(jacobian, compute_uv=False).min() > 1e-5
+        if crosses and np.abs(solution.x).max() < _FARTHEST:
+            return coefficients_at(solution.x)
+        return None
 
     def roots(self, starts: Sequence[Array]) -> list[Array]:
-        """The distinct roots, the nearest to the first start first."""
-        inverse, found = np.linalg.inv(self.steps[self.free]) @ np.eye(len(self.free))[self.free], list[Array]()
-        for root in filter(lambda root: root is not None, map(self.root, starts)):
-            assert root is not None
-            found += [root] * all(np.abs(inverse @ (root - other)).max() > 1e-3 for other in found)
-        return sorted(found, key=lambda root: float(np.linalg.norm(inverse @ (root - starts[0]))))
+        """Return the distinct roots that are found from `starts`, in order of their distance from the first start."""
+        to_directions = np.linalg.inv(self.directions[self.free]) @ np.eye(len(self.free))[self.free]
+        roots: list[Array] = []
+        for start in starts:
+            root = self.root(start)
+            if root is not None and all(np.abs(to_directions @ (root - other)).max() > 1e-3 for other in roots):
+                roots.append(root)
+        return sorted(roots, key=lambda root: float(np.linalg.norm(to_directions @ (root - starts[0]))))
+
+    def _influence_on_sums(self, root: Array, members: Array) -> Array:
+        """Return (animals, sums): each animal's part in `_sums`, directly and through all that was estimated first."""
+        measured = self.share.measured[:, None]
+        scores, stands_for = self.contributions(np.r_[root, self.nuisance])
+        terms = np.column_stack([scores @ self.directions, stands_for[:, None] * members])
+        influence = self.share.influence(terms * measured)
+        if self.imputed:
+            influence += ~measured * (terms - self.share.expected(terms * measured))
+        sums_at = partial(self._sums, members, root)
+        for axis, on_nuisance in zip(np.eye(len(self.nuisance)), self.nuisance_influence.T, strict=True):
+            step = _STEP * float(np.linalg.norm(on_nuisance))
+            if step:
+                influence += np.outer(on_nuisance, derivative_along(sums_at, self.nuisance, axis, step))
+        return influence
 
     def sandwich(self, root: Array, members: Array, information: Array | None = None) -> tuple[Array, Array, Array]:
-        """The coefficients' influence (with `information`, a factor of its inverse), each N and its variance."""
-        size, measured = self.steps.shape[1], self.share.measured
-        slopes = np.array([self.sums(root + s, members) - self.sums(root - s, members) for s in _STEP * self.steps.T])
-        slopes /= 2 * _STEP
-        scores, shares = self.terms(np.r_[root, self.nuisance])
-        own = np.column_stack([scores @ self.steps, shares[:, None] * members])
-        parts = self.share.influence(own * measured[:, None])
-        if self.imputed:
-            parts += ~measured[:, None] * (own - self.share.expected(own * measured[:, None]))
-        for j, step in enumerate(1e-3 * np.linalg.norm(self.nuisance_influence, axis=0)):
-            ahead, behind = (
-                self.sums(root, members, self.nuisance + side * step * np.eye(len(self.nuisance))[j])
-                for side in (1, -1)
-            )
-            parts += np.outer(self.nuisance_influence[:, j], (ahead - behind) / (2 * step or 1))
+        """Return each animal's influence on the coefficients, each group's N, and the variances of those.
+
+        Given the `information` along `directions`, a factor of its inverse takes the place of the influence.
+        """
+        size = self.directions.shape[1]
+        sums_at = partial(self._sums, members, nuisance=self.nuisance)
+        jacobian = np.array([derivative_along(sums_at, root, direction, _STEP) for direction in self.directions.T])
+        on_equations, on_sizes = np.hsplit(self._influence_on_sums(root, members), [size])
         if information is None:
-            influence = -parts[:, :size] @ np.linalg.inv(slopes[:, :size])
+            influence = -on_equations @ np.linalg.inv(jacobian[:, :size])
         else:
             influence = np.linalg.inv(np.linalg.cholesky(information))
-        sizes, through = self.sums(root, members)[size:], influence @ slopes[:, size:]
-        # Where the score has mean zero given what the share depends on, the two parts' variances add.
-        squares = (parts[:, size:] ** 2).sum(axis=0) + (through**2).sum(axis=0)
+
+        sizes = sums_at(root)[size:]
+        through_coefficients = influence @ jacobian[:, size:]
+        # Where the score has mean zero given what an animal's part of N depends on, the two parts' variances add.
+        squares = (on_sizes**2).sum(axis=0) + (through_coefficients**2).sum(axis=0)
         if self.correlated:
-            squares += 2 * (parts[:, size:] * through).sum(axis=0)
-        return influence @ self.steps.T, sizes, squares - sizes
+            squares += 2 * (on_sizes * through_coefficients).sum(axis=0)
+        return influence @ self.directions.T, sizes, squares - sizes
+
+
+def _with_no_root(study: Study, names: list[str], interval: str) -> Estimation:
+    unknown_sizes = np.full(len(study.groups), np.nan)
+    estimates = Estimates(
+        names,
+        np.full(len(names), np.nan),
+        np.full((len(names), len(names)), np.nan),
+        totals=as_totals(study, unknown_sizes, unknown_sizes, interval),
+    )
+    message = (
+        "The estimating equations have no root that could be found, so there is no estimate. Some animals may "
+        "never be recaptured under this model, or the error is too large for this method. Simplify it, or use "
+        "the Bayesian fit."
+    )
+    return Estimation(estimates, [], [ConvergenceWarning(message)])
+
+
+def _with_other_roots(estimates: Estimates, other_roots: Array) -> Estimation:
+    """Add a warning of the `other_roots`, which are (roots, free coefficients); or only a note, if all are far."""
+    distances = np.abs(other_roots - estimates.values) / np.sqrt(np.diag(estimates.covariance))
+    worst = int(distances[0].argmax())
+    elsewhere = listing([float(f"{value:.3g}") for value in other_roots[:, worst]])
+    message = (
+        f"The equations have {len(other_roots) + 1} roots. The one nearest the naive estimate is reported; at the "
+        f"rest, {estimates.names[worst]!r} is {elsewhere}."
+    )
+    if distances.max(axis=1).min() > 10:
+        return Estimation(estimates, [f"{message} Those are over ten standard errors away."])
+    return Estimation(estimates, [], [ConvergenceWarning(f"{message} The Bayesian fit has no such ambiguity.")])
 
 
 def estimate(
@@ -100,36 +157,18 @@ def estimate(
     starts: Sequence[Array],
     interval: str,
     information: Callable[[Array], Array] | None = None,
-) -> tuple[Estimates, list[BayesmeWarning], list[str]]:
-    """The estimates, any doubts, and notes."""
-    free, members = equations.free, np.column_stack(list(study.groups.values()))
-    names, roots = np.array(study.terms.all_names)[free].tolist(), equations.roots(starts)
+) -> Estimation:
+    """Return the estimates at the root nearest the first start. Any notes and warnings are about the roots."""
+    free = equations.free
+    names = np.array(study.terms.all_names)[free].tolist()
+    roots = equations.roots(starts)
     if not roots:
-        nothing = np.full(members.shape[1], np.nan)
-        message = (
-            "The estimating equations have no root that could be found, so there is no estimate. Some animals may "
-            "never be recaptured under this model, or the error is too large for this method. Simplify it, or use "
-            "the Bayesian fit."
-        )
-        empty = Estimates(
-            names,
-            np.full(len(names), np.nan),
-            np.full((len(names),) * 2, np.nan),
-            totals=as_totals(study, nothing, nothing, interval),
-        )
-        return empty, [ConvergenceWarning(message)], []
-    influence, sizes, variances = equations.sandwich(roots[0], members, information(roots[0]) if information else None)
-    estimates = Estimates.along(names, roots[0][free], influence[:, free].T)
+        return _with_no_root(study, names, interval)
+    root, *other_roots = roots
+    members = np.column_stack(list(study.groups.values()))
+    influence, sizes, variances = equations.sandwich(root, members, information(root) if information else None)
+    estimates = Estimates.along(names, root[free], influence[:, free].T)
     estimates = replace(estimates, totals=as_totals(study, sizes, variances, interval))
-    if len(roots) == 1:
-        return estimates, [], []
-    distances = np.abs([root - roots[0] for root in roots[1:]])[:, free] / np.sqrt(np.diag(estimates.covariance))
-    worst = int(distances[0].argmax())
-    others = listing([float(f"{root[free][worst]:.3g}") for root in roots[1:]])
-    message = (
-        f"The equations have {len(roots)} roots. The one nearest the naive estimate is reported; at the rest, "
-        f"{names[worst]!r} is {others}."
-    )
-    if distances.max(axis=1).min() > 10:
-        return estimates, [], [f"{message} Those are over ten standard errors away."]
-    return estimates, [ConvergenceWarning(f"{message} The Bayesian fit has no such ambiguity.")], []
+    if other_roots:
+        return _with_other_roots(estimates, np.array(other_roots)[:, free])
+    return Estimation(estimates, [])

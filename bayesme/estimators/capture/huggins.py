@@ -8,148 +8,193 @@ from scipy.special import expit
 
 from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
-from bayesme.base.exceptions import BayesmeWarning, DataWarning, ModelError
-from bayesme.base.linear import check_rank, orthogonalising
+from bayesme.base.exceptions import DataWarning, ModelError
+from bayesme.base.linear import check_rank
 from bayesme.designs.capture.study import Study
 from bayesme.designs.capture.terms import NEVER
 from bayesme.estimators.capture.equations import Equations, estimate
 from bayesme.estimators.capture.unmeasured import Share, cell_share, logistic_share, one_share
+from bayesme.estimators.differences import orthogonal_directions
 from bayesme.estimators.estimates import Estimation
 
 
 def measured_animals(study: Study) -> Array:
-    return np.all(
-        [np.ones(len(study.animals.counts), bool), *(~np.isnan(r.mean) for r in study.animals.readings)], axis=0
-    )
+    """Return which animals have a reading of every error-prone covariate."""
+    measured = np.ones(len(study.animals.counts), bool)
+    for readings in study.animals.readings:
+        measured &= ~np.isnan(readings.mean)
+    return measured
 
 
 def complete_cases(study: Study, method: str) -> Share:
+    """Return equal weights for the measured animals, with a warning if there are any others."""
     measured = measured_animals(study)
+    share = one_share(measured)
+    if measured.all():
+        return share
     message = (
         f"{method!r} uses only the {measured.sum():,} measured animals of {len(measured):,}, and scales N up by that "
         "ratio. If animals caught more often were more often measured, that is too low: use 'ipwcs', 'mics' or the "
         "Bayesian fit."
     )
-    return replace(one_share(measured), cautions=[DataWarning(message)] * (not measured.all()))
+    return replace(share, cautions=[DataWarning(message)])
 
 
 def weighting(study: Study, share: str | None, cells: Any) -> Share:
-    """`share` is None for a method that needs cells."""
-    animals, measured = study.animals, measured_animals(study)
+    """Return the model of who was measured that the user's options ask for. `share` is None if it must be cells."""
+    animals = study.animals
+    measured = measured_animals(study)
     if share is not None:
         choose("model of the share measured", share, ("cells", "logistic"))
     if share == "logistic":
         if cells is not None:
             raise ModelError("cells= has no use with share='logistic'. Leave one out.")
-        columns = np.column_stack([study.covariates, animals.counts])
-        return one_share(measured) if measured.all() else logistic_share(measured, columns)
-    names = (
-        [name for name in animals.frame if name in study.exact]
-        if cells is None
-        else [cells]
-        if isinstance(cells, str)
-        else list(cells)
-    )
+        if measured.all():
+            return one_share(measured)
+        return logistic_share(measured, np.column_stack([study.covariates, animals.counts]))
+
+    if cells is None:
+        names = [name for name in animals.frame if name in study.exact]
+    elif isinstance(cells, str):
+        names = [cells]
+    else:
+        names = list(cells)
     for name in names:
         choose("covariate for cells", name, animals.frame.columns)
-    return cell_share(animals, measured, names, "" if share is None else ", or share='logistic'")
+    remedy = "" if share is None else ", or share='logistic'"
+    return cell_share(animals, measured, names, remedy)
 
 
 class Huggins:
+    """The likelihood of the measured animals' histories, given that each was seen.
+
+    Parameters are the formula's coefficients, then any effects of time, then any effect of behaviour. A history has a
+    cell for each occasion, or fewer where the probability of capture is the same on several.
+    """
+
     def __init__(self, study: Study) -> None:
-        self._terms = terms = study.terms
-        space, self._measured, outcome = study.space, measured_animals(study), study.joint.rows.outcome
-        assert outcome is not None
-        data = study.joint.structure.outcome.family.summarise(outcome, {})
+        terms = study.terms
+        self._terms = terms
+        self._measured = measured_animals(study)
         self._design = terms.at(terms.as_read)
-        self._caught, self._trials, self._marked = data["y"], data["trials"], data["marked"]
         self._repeats = 1 if terms.varying else terms.occasions
-        self.free = np.array([space[name].prior is not None and name not in terms.empty for name in terms.all_names])
-        self.start = np.array(
-            [NEVER if name in terms.empty and space[name].prior else space[name].start for name in terms.all_names]
-        )
-        count = len(terms.names)
-        columns, own = self._design[self._measured, :, :-1].reshape(-1, count), self.free[:count]
+
+        outcome = study.joint.rows.outcome
+        assert outcome is not None
+        histories = study.joint.structure.outcome.family.summarise(outcome, {})
+        self._caught = histories["y"]
+        self._trials = histories["trials"]
+        self._marked = histories["marked"]
+
+        has_prior = np.array([study.space[name].prior is not None for name in terms.all_names])
+        is_empty = np.array([name in terms.empty for name in terms.all_names])
+        self.free = has_prior & ~is_empty
+        self.start = np.where(has_prior & is_empty, NEVER, [study.space[name].start for name in terms.all_names])
+
+        columns = self._design[self._measured, :, :-1].reshape(-1, len(terms.names))
         check_rank(terms.names, columns, "measured animal")
-        steps = np.eye(len(self.free))
-        steps[np.ix_(np.flatnonzero(own), np.flatnonzero(own))] = orthogonalising(columns[:, own])
-        self.steps = steps[:, self.free]
+        self.directions = orthogonal_directions(columns, self.free)
 
     def _log_odds(self, values: Array) -> tuple[Array, Array]:
-        """Of a first capture, and in each cell of the history."""
-        count, terms = len(self._terms.names), self._terms
-        first = self._design @ np.r_[values[:count], 1]
+        """Return the log odds of a first capture, and those of a capture in each cell of the history."""
+        terms = self._terms
+        count = len(terms.names)
+        first_capture = self._design @ np.r_[values[:count], 1]
         if terms.time_names:
-            first = first + values[count : count + len(terms.time_names)] @ terms.time
-        return first, first + (values[-1] * self._marked if terms.behaviour else 0)
+            first_capture = first_capture + values[count : count + len(terms.time_names)] @ terms.time
+        if terms.behaviour:
+            return first_capture, first_capture + values[-1] * self._marked
+        return first_capture, first_capture
 
-    def _gradient(self, slopes: Array, marked: Any) -> Array:
-        """From derivatives in each cell's log odds to (animals, coefficients)."""
-        design, terms = self._design[:, :, :-1], self._terms
-        own = np.einsum("it,itc->ic", slopes.sum(axis=1, keepdims=True) if design.shape[1] == 1 else slopes, design)
-        extras = [slopes @ terms.time.T] if terms.time_names else []
-        return np.hstack([own, *extras, *[(slopes * marked).sum(axis=1, keepdims=True)] * terms.behaviour])
+    def _chain_rule(self, by_cell: Array, marked: Any) -> Array:
+        """Turn derivatives in each cell's log odds, (animals, cells), into (animals, coefficients)."""
+        terms = self._terms
+        design = self._design[:, :, :-1]
+        by_design_row = by_cell.sum(axis=1, keepdims=True) if design.shape[1] == 1 else by_cell
+        blocks = [np.einsum("it,itc->ic", by_design_row, design)]
+        if terms.time_names:
+            blocks.append(by_cell @ terms.time.T)
+        if terms.behaviour:
+            blocks.append((by_cell * marked).sum(axis=1, keepdims=True))
+        return np.hstack(blocks)
 
-    def _seen(self, first: Array) -> Array:
-        return -np.expm1(-self._repeats * np.logaddexp(0, first).sum(axis=1, keepdims=True))
+    def _seen(self, first_capture: Array) -> Array:
+        """Return (animals, 1): the probability of being caught at all, from the log odds of a first capture."""
+        return -np.expm1(-self._repeats * np.logaddexp(0, first_capture).sum(axis=1, keepdims=True))
 
-    def terms(self, values: Array) -> tuple[Array, Array]:
-        first, each = self._log_odds(values)
-        seen = self._seen(first)
-        scores = self._gradient(self._caught - self._trials * expit(each), self._marked)
-        scores -= self._gradient(self._repeats * expit(first) * (1 / seen - 1), 0)
+    def contributions(self, values: Array) -> tuple[Array, Array]:
+        """Return each animal's score, and its Horvitz-Thompson weight. Both are zero if it is unmeasured."""
+        first_capture, log_odds = self._log_odds(values)
+        seen = self._seen(first_capture)
+        scores = self._chain_rule(self._caught - self._trials * expit(log_odds), self._marked)
+        scores -= self._chain_rule(self._repeats * expit(first_capture) * (1 / seen - 1), 0)
         return scores * self._measured[:, None], self._measured / seen[:, 0]
 
     def log_likelihood(self, values: Array) -> float:
-        first, each = self._log_odds(values)
-        return float(
-            self._measured
-            @ (
-                (self._caught * each - self._trials * np.logaddexp(0, each)).sum(axis=1)
-                - np.log(self._seen(first)[:, 0])
-            )
-        )
+        first_capture, log_odds = self._log_odds(values)
+        log_history = (self._caught * log_odds - self._trials * np.logaddexp(0, log_odds)).sum(axis=1)
+        log_seen = np.log(self._seen(first_capture)[:, 0])
+        return float(self._measured @ (log_history - log_seen))
 
     def information(self, values: Array) -> Array:
-        """Fisher's, along `steps`: the observed one, with whether an animal is marked replaced by its probability."""
-        count, terms = len(self._measured), self._terms
-        first = self._log_odds(values)[0]
-        seen, probability = self._seen(first), np.broadcast_to(expit(first), (count, terms.occasions))
-        again = np.broadcast_to(expit(first + values[-1] * terms.behaviour), probability.shape)
-        marked = (1 - np.cumprod(1 - probability, axis=1) / (1 - probability).clip(1e-300)) / seen
-        gradient = self._gradient(self._repeats * expit(first), 0) @ self.steps
-        total = -(gradient * self._measured[:, None] * (1 - seen) / seen**2).T @ gradient
-        for t in range(terms.occasions):
-            here = np.eye(terms.occasions)[t] * np.ones((count, 1))
-            for state, weight in enumerate(
-                [(1 / seen - marked) * probability * (1 - probability), marked * again * (1 - again)]
-            ):
-                row = self._gradient(here, state) @ self.steps
-                total += (row.T * weight[:, t] * self._measured) @ row
-        return total
+        """Return Fisher's information along `directions`.
+
+        It is the observed information, with whether an animal is marked replaced by the probability of that.
+        """
+        terms = self._terms
+        shape = (len(self._measured), terms.occasions)
+        first_capture = self._log_odds(values)[0]
+        seen = self._seen(first_capture)
+        capture = np.broadcast_to(expit(first_capture), shape)
+        recapture = capture
+        if terms.behaviour:
+            recapture = np.broadcast_to(expit(first_capture + values[-1]), shape)
+        missed_so_far = np.cumprod(1 - capture, axis=1) / (1 - capture).clip(1e-300)
+        marked = (1 - missed_so_far) / seen
+        unmarked_weights = (1 / seen - marked) * capture * (1 - capture)
+        marked_weights = marked * recapture * (1 - recapture)
+
+        gradient = self._chain_rule(self._repeats * expit(first_capture), 0) @ self.directions
+        information = -(gradient * self._measured[:, None] * (1 - seen) / seen**2).T @ gradient
+        for occasion in range(terms.occasions):
+            indicator = np.zeros(shape)
+            indicator[:, occasion] = 1
+            for is_marked, weights in ((0, unmarked_weights), (1, marked_weights)):
+                columns = self._chain_rule(indicator, is_marked) @ self.directions
+                information += (columns.T * weights[:, occasion] * self._measured) @ columns
+        return information
 
     def equations(self, share: Share) -> Equations:
         return Equations(
-            self.terms, share, False, np.zeros(0), np.zeros((len(share.measured), 0)), self.free, self.steps
+            self.contributions,
+            share,
+            imputed=False,
+            nuisance=np.zeros(0),
+            nuisance_influence=np.zeros((len(share.measured), 0)),
+            free=self.free,
+            directions=self.directions,
         )
 
 
 def _fit(study: Study, method: str, share: Share, se: str, interval: str, note: str) -> Estimation:
     huggins = Huggins(study)
     information = huggins.information if se == "information" else None
-    estimates, cautions, _ = estimate(study, huggins.equations(share), [huggins.start], interval, information)
+    solved = estimate(study, huggins.equations(share), [huggins.start], interval, information)
+    estimates = solved.estimates
     if method == "naive":
         values = huggins.start.copy()
         values[huggins.free] = estimates.values
-        estimates = replace(estimates, log_likelihood=huggins.log_likelihood(values) if not cautions else np.nan)
+        estimates = replace(estimates, log_likelihood=np.nan if solved.warnings else huggins.log_likelihood(values))
     source = "Fisher's information" if se == "information" else "the sandwich"
-    doubts: list[BayesmeWarning] = [*share.cautions, *cautions]
-    return Estimation(estimates, [f"{note} Horvitz-Thompson N; standard errors from {source}."], doubts)
+    notes = [f"{note} Horvitz-Thompson N; standard errors from {source}."]
+    return Estimation(estimates, notes, [*share.cautions, *solved.warnings])
 
 
 def fit_naive(study: Study, seed: int, *, se: str = "information", interval: str = "lognormal") -> Estimation:
     choose("kind of standard error", se, ("information", "sandwich"))
-    note = f"Huggins's conditional likelihood{', which takes the mean reading as exact' * bool(study.terms.latent)}."
+    note = "Huggins's conditional likelihood."
+    if study.terms.latent:
+        note = "Huggins's conditional likelihood, which takes the mean reading as exact."
     return _fit(study, "naive", complete_cases(study, "naive"), se, interval, note)
 
 

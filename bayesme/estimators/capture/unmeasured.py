@@ -24,100 +24,118 @@ class Share:
     cautions: Sequence[BayesmeWarning] = ()
 
     def expected(self, terms: Array) -> Array:
-        """For each animal, what `terms` of (animals, k), known for the measured, would be like: its cell's mean."""
+        """Return what each animal's `terms` are expected to be, from the measured ones': with cells, its cell's mean.
+
+        Both `terms` and the result are (animals, k).
+        """
         sqrt_weights = np.sqrt(self.probability * (1 - self.probability))
         target = terms * (self.measured * sqrt_weights / self.probability**2)[:, None]
-        return (
-            self.columns @ np.linalg.lstsq(self.columns * sqrt_weights[:, None], target)[0] * self.probability[:, None]
-        )
+        coefficients = np.linalg.lstsq(self.columns * sqrt_weights[:, None], target)[0]
+        return self.columns @ coefficients * self.probability[:, None]
 
     def influence(self, terms: Array) -> Array:
-        """Each animal's part in the weighted sum of `terms`, allowing for the probabilities having been estimated."""
+        """Return each animal's part in the weighted sum of `terms`, allowing for the probabilities being estimated."""
         weights = (self.measured / self.probability)[:, None]
         return weights * terms - (weights - 1) * self.expected(terms)
 
 
 def one_share(measured: Array) -> Share:
+    """Return the model in which every animal is as likely to be measured."""
     return Share(measured, np.full(len(measured), measured.mean()), np.ones((len(measured), 1)))
 
 
 def logistic_share(measured: Array, columns: Array) -> Share:
-    log_odds, columns = np.zeros(len(measured)), columns @ orthogonalising(columns)
+    """Return the logistic regression of being measured on `columns`, by iteratively reweighted least squares."""
+    columns = columns @ orthogonalising(columns)
+    log_odds = np.zeros(len(measured))
     for _ in range(25):
         sqrt_weights = np.sqrt(expit(log_odds) * expit(-log_odds)).clip(1e-8)
-        log_odds = log_odds + columns @ solve(
-            columns * sqrt_weights[:, None], (measured - expit(log_odds)) / sqrt_weights
-        )
+        step = solve(columns * sqrt_weights[:, None], (measured - expit(log_odds)) / sqrt_weights)
+        log_odds = log_odds + columns @ step
     return Share(measured, expit(log_odds).clip(1e-3), columns / np.linalg.norm(columns, axis=0))
 
 
 def cell_share(animals: Animals, measured: Array, names: Sequence[str], remedy: str) -> Share:
-    """Cells of equal captures and covariates. One with nobody measured joins that of the nearest number of captures."""
-    stratum = (
-        animals.frame.groupby(list(names), observed=True).ngroup().to_numpy() if names else np.zeros(len(measured), int)
-    )
-    counts, merged = animals.counts.copy(), 0
-    for k in np.unique(stratum[~measured]):
-        known = np.unique(counts[measured & (stratum == k)])
-        if not len(known):
+    """Return the share measured in cells of animals with equal captures and equal covariates `names`.
+
+    A cell with nobody measured joins the one with the nearest number of captures.
+    """
+    strata = np.zeros(len(measured), int)
+    if names:
+        strata = animals.frame.groupby(list(names), observed=True).ngroup().to_numpy()
+    counts = animals.counts.copy()
+    merged = 0
+    for stratum in np.unique(strata[~measured]):
+        measured_counts = np.unique(counts[measured & (strata == stratum)])
+        if not len(measured_counts):
             raise ModelError(
                 f"Some unmeasured animals share their {listing(names)} with no measured one, as happens with a "
                 f"continuous covariate. Pass cells=, a list of the categorical covariates alone{remedy}."
             )
-        lost = (stratum == k) & ~np.isin(counts, known)
-        counts[lost], merged = known[np.abs(counts[lost, None] - known).argmin(axis=1)], merged + lost.sum()
-    cell = pd.MultiIndex.from_arrays([stratum, counts]).factorize()[0]
+        unmatched = (strata == stratum) & ~np.isin(counts, measured_counts)
+        nearest = np.abs(counts[unmatched, None] - measured_counts).argmin(axis=1)
+        counts[unmatched] = measured_counts[nearest]
+        merged += unmatched.sum()
+
+    cautions = []
+    if merged:
+        message = (
+            f"{merged} unmeasured animals had no measured one with as many captures, and were matched with the nearest "
+            "number."
+        )
+        cautions.append(DataWarning(message))
+    cell = pd.MultiIndex.from_arrays([strata, counts]).factorize()[0]
     probability = (np.bincount(cell, measured) / np.bincount(cell))[cell]
-    message = (
-        f"{merged} unmeasured animals had no measured one with as many captures, and were matched with the nearest "
-        "number."
-    )
-    return Share(
-        measured,
-        probability,
-        (cell[:, None] == np.unique(cell[~measured])).astype(float),
-        cell,
-        [DataWarning(message)] * bool(merged),
-    )
+    indicators = (cell[:, None] == np.unique(cell[~measured])).astype(float)
+    return Share(measured, probability, indicators, cell, cautions)
 
 
 @dataclass(frozen=True)
 class ScoreTerms:
-    """Terms of an estimating function. Each is a reading, scored with the captures and covariates of `source`."""
+    """The terms of an estimating function. Each is one reading, with its `value`, error `variance` and `weight`."""
 
     owner: Array
+    """The animal to whose score the term is added."""
     source: Array
+    """The animal with whose captures and covariates the reading is scored."""
     value: Array
     variance: Array
     weight: Array
 
     def join(self, other: "ScoreTerms") -> "ScoreTerms":
-        return ScoreTerms(
-            *(np.concatenate(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True))
-        )
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return ScoreTerms(*(np.concatenate(pair) for pair in pairs))
 
 
-def imputed_rows(readings: Replicates, cell: Array, how: str, imputations: int, rng: np.random.Generator) -> ScoreTerms:
-    """For each unmeasured animal, the scores of measured ones from its cell, or readings from that cell."""
-    owners, picks, weights = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
+def _times_imputed(
+    readings: Replicates, candidates: Array, how: str, imputations: int, rng: np.random.Generator
+) -> Array:
+    """Return the total weight of each of the `candidates`, which are readings, over all of one animal's imputations."""
+    donors, donor_of = np.unique(readings.animal[candidates], return_inverse=True)
+    times_drawn = rng.multinomial(imputations, np.full(len(donors), 1 / len(donors)))
+    if how == "score":
+        return times_drawn[donor_of] / readings.count[readings.animal[candidates]]
+    # An imputation has as many readings as its donor, drawn from the whole cell.
+    sizes = readings.count[donors].repeat(times_drawn).astype(int)
+    drawn = rng.integers(len(candidates), size=sizes.sum())
+    return np.bincount(drawn, 1 / sizes.repeat(sizes), len(candidates))
+
+
+def imputed_terms(
+    readings: Replicates, cell: Array, how: str, imputations: int, rng: np.random.Generator
+) -> ScoreTerms:
+    """Return terms for each unmeasured animal: the "score" of measured ones in its cell, or that cell's "readings"."""
+    owners = [np.zeros(0, int)]
+    picks = [np.zeros(0, int)]
+    weights = [np.zeros(0)]
     for animal in np.flatnonzero(readings.count == 0):
-        pool = np.flatnonzero(cell[readings.animal] == cell[animal])
-        donors, donor = np.unique(readings.animal[pool], return_inverse=True)
-        times = rng.multinomial(imputations, np.full(len(donors), 1 / len(donors)))
-        share = times[donor] / readings.count[readings.animal[pool]]
-        if how == "readings":
-            sizes = readings.count[donors].repeat(times).astype(int)
-            share = np.bincount(rng.integers(len(pool), size=sizes.sum()), 1 / sizes.repeat(sizes), len(pool))
-        owners, picks, weights = (
-            [*owners, np.full((share > 0).sum(), animal)],
-            [*picks, pool[share > 0]],
-            [*weights, share[share > 0] / imputations],
-        )
-    owner, pick = np.concatenate(owners), np.concatenate(picks)
-    return ScoreTerms(
-        owner,
-        owner if how == "readings" else readings.animal[pick],
-        readings.value[pick],
-        readings.variance[pick],
-        np.concatenate(weights),
-    )
+        candidates = np.flatnonzero(cell[readings.animal] == cell[animal])
+        times = _times_imputed(readings, candidates, how, imputations, rng)
+        used = times > 0
+        owners.append(np.full(used.sum(), animal))
+        picks.append(candidates[used])
+        weights.append(times[used] / imputations)
+    owner = np.concatenate(owners)
+    picked = np.concatenate(picks)
+    source = owner if how == "readings" else readings.animal[picked]
+    return ScoreTerms(owner, source, readings.value[picked], readings.variance[picked], np.concatenate(weights))

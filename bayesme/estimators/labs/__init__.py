@@ -1,1 +1,1 @@
-"""The published estimators of this design."""
+"""The published estimators for studies whose labs are calibrated by re-assays."""

@@ -11,97 +11,127 @@ from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, Identifi
 from bayesme.base.linear import orthogonalising
 from bayesme.designs.calibration.people import People
 from bayesme.designs.calibration.study import Study
+from bayesme.estimators.differences import derivative_along
 from bayesme.estimators.labs.mixed_model import fit_mixed_model
 from bayesme.estimators.labs.moments import Moments
 
 
 @dataclass(frozen=True)
 class FirstStage:
-    """In `values` and `factor`, the SDs marked by `squared` are variances, whose estimates are nearer to normal."""
+    """The estimates from the readings alone."""
 
     names: list[str]
     values: Array
     squared: Array
+    """Marks the SDs. In `values` and `factor` they are variances, whose estimates are nearer to normal."""
     factor: Array
-    """Its product with its transpose is the covariance. From moments, its columns are the units' influences."""
+    """The covariance is factor @ factor.T. From the moment equations, its columns are the units' influences."""
     true_values: Callable[[Array], tuple[Array, Array]]
-    """From values to each person's mean and SD on the normal scale."""
+    """From `values` to each person's mean and SD on the normal scale."""
     at_zero: list[str]
     cautions: list[BayesmeWarning]
     basis: Array | None = None
-    """From `values`, whose mean's coefficients are for orthogonal columns, to the user's."""
+    """The matrix from `values`, whose mean's coefficients are for orthogonal columns, to the user's."""
 
     def as_reported(self) -> tuple[Array, Array]:
-        """`values` as they are reported, and the derivative of that."""
+        """Return `values` as the user's coefficients and SDs, and the Jacobian of that change."""
         values = np.where(self.squared, np.sqrt(np.abs(self.values)), self.values)
         basis = np.eye(len(values)) if self.basis is None else self.basis
         return basis @ values, basis / np.where(self.squared, 2 * values.clip(1e-150), 1)
 
 
-def _zero_variance(names: list[str], how: str) -> list[BayesmeWarning]:
+def _zero_variance_warnings(names: list[str], how: str) -> list[BayesmeWarning]:
+    if not names:
+        return []
     message = (
         f"The variance behind {listing(names)} {how}. The standard errors take that as known, and may be too small. "
         "More re-assays would help; the Bayesian fit, which pools the labs' variances, has no such trouble."
     )
-    return [IdentificationWarning(message)] if names else []
+    return [IdentificationWarning(message)]
 
 
-def _by_moments(study: Study, mean: Sequence[str], columns: Array) -> FirstStage:
-    people, names = study.people, [*mean, "true_sd", *study.labs.names("sd")]
-    squared = np.arange(len(names)) >= len(mean)
+def _known_values(study: Study, names: Sequence[str]) -> Array:
+    """Return the value of each parameter that is fixed, and NaN for each that is free."""
+    return np.array([np.nan if study.space[name].prior else study.space[name].start for name in names])
+
+
+def _moment_influence(moments: Moments, values: Array, free: Array, steps: Array) -> Array:
+    """Return (parameters, units): each unit's influence on the root `values`. Derivatives are taken over `steps`."""
+    people = moments.people
+    changes = [derivative_along(moments.equations, values, step, 1).sum(axis=0) for step in np.diag(steps)[free]]
+    jacobian = np.array(changes).T[free]
+    by_unit = people.groups.total(moments.equations(values))[:, free].T
+    row_scales = np.abs(jacobian).max(axis=1, keepdims=True)
+    influence = np.zeros((len(values), len(people.size)))
+    influence[free] = -np.linalg.solve(jacobian / row_scales, by_unit / row_scales) * steps[free, None]
+    return influence
+
+
+def _by_moments(study: Study, mean_names: Sequence[str], columns: Array) -> FirstStage:
+    people = study.people
+    names = [*mean_names, "true_sd", *study.labs.names("sd")]
+    squared = np.arange(len(names)) >= len(mean_names)
+    known = _known_values(study, names)
     moments = Moments(people, columns, people.readings, study.logged)
-    known = np.array([np.nan if study.space[name].prior else study.space[name].start for name in names])
-    values, negative = moments.estimate(known ** (1 + squared))
-    free = np.isnan(known) & ~negative
+    values, negative = moments.estimate(np.where(squared, known**2, known))
+
     steps = np.where(squared, 1e-4 * values, 1e-3 * study.space["true_sd"].scale)
-    totals = [
-        (moments.equations(values + s) - moments.equations(values - s)).sum(axis=0) / 2 for s in np.diag(steps)[free]
-    ]
-    jacobian, parts = np.array(totals).T[free], people.groups.total(moments.equations(values))[:, free].T
-    sizes, factor = np.abs(jacobian).max(axis=1, keepdims=True), np.zeros((len(names), len(people.size)))
-    factor[free] = -np.linalg.solve(jacobian / sizes, parts / sizes) * steps[free, None]
+    influence = _moment_influence(moments, values, np.isnan(known) & ~negative, steps)
     at_zero = np.array(names)[negative].tolist()
-    cautions = _zero_variance(at_zero, "came out negative, and was set to zero by non-negative least squares")
-    return FirstStage(names, values, squared, factor, moments.true_values, at_zero, cautions)
+    cautions = _zero_variance_warnings(at_zero, "came out negative, and was set to zero by non-negative least squares")
+    return FirstStage(names, values, squared, influence, moments.true_values, at_zero, cautions)
 
 
-def _given_biased_labs(people: People, columns: Array, values: Array) -> tuple[Array, Array]:
-    labs = len(people.labs)
-    shift, slope = values[: 2 * labs].reshape(2, labs)
-    readings = (people.readings - shift[people.lab]) / slope[people.lab]
-    unbiased = np.r_[values[2 * labs : -labs], values[-labs:] / slope**2]
-    return Moments(people, columns, readings, logged=False).true_values(unbiased)
+def _true_values_given_bias(people: People, columns: Array, values: Array) -> tuple[Array, Array]:
+    """Return each person's true mean and SD, from their readings with the labs' shifts and slopes undone."""
+    count = len(people.labs)
+    shifts, slopes = values[: 2 * count].reshape(2, count)
+    readings = (people.readings - shifts[people.lab]) / slopes[people.lab]
+    error_variances = values[-count:] / slopes**2
+    unbiased_values = np.r_[values[2 * count : -count], error_variances]
+    return Moments(people, columns, readings, logged=False).true_values(unbiased_values)
 
 
-def _by_mixed_model(study: Study, mean: Sequence[str], columns: Array) -> FirstStage:
-    people, space, labs = study.people, study.space, len(study.people.labs)
-    effects = [*study.labs.names("shift"), *study.labs.names("slope"), *mean]
-    sds, ones = ["true_sd", *study.labs.names("sd"), "shift_sd", "slope_sd"], np.zeros(len(effects))
-    ones[labs : 2 * labs] = 1
-    known = np.array([np.nan if space[name].prior else space[name].start for name in effects]) - ones
+def _by_mixed_model(study: Study, mean_names: Sequence[str], columns: Array) -> FirstStage:
+    people = study.people
+    space = study.space
+    count = len(people.labs)
+    effect_names = [*study.labs.names("shift"), *study.labs.names("slope"), *mean_names]
+    # The mixed model works with each slope less one.
+    origin = np.zeros(len(effect_names))
+    origin[count : 2 * count] = 1
+    known = _known_values(study, effect_names) - origin
+
+    reported_sds = ["true_sd", *study.labs.names("sd")]
     typical = {"shift_sd": people.mean_reading.std() / 4, "slope_sd": 0.1}
-    start = np.array([space[name].start if name in space.names else typical[name] for name in sds]) ** 2
-    free = np.array([name not in space.names or space[name].prior is not None for name in sds])
-    found = fit_mixed_model(people, columns, known, start, free)
+    sd_names = [*reported_sds, *typical]
+    start = np.array([space[name].start if name in space.names else typical[name] for name in sd_names]) ** 2
+    free = np.array([name not in space.names or space[name].prior is not None for name in sd_names])
+    fitted = fit_mixed_model(people, columns, known, start, free)
 
-    true_values = partial(_given_biased_labs, people, columns)
-    at_zero = np.array(sds)[:-2][found.at_zero[:-2]].tolist()
-    cautions = _zero_variance(at_zero, "is estimated as zero")
-    if not found.converged:
+    # The last two variances, of the shifts and of the slopes, are not reported.
+    at_zero = np.array(reported_sds)[fitted.at_zero[:-2]].tolist()
+    cautions = _zero_variance_warnings(at_zero, "is estimated as zero")
+    if not fitted.converged:
         cautions.append(ConvergenceWarning("The labs' mixed model did not settle, so do not use these estimates."))
-    names, values = [*effects, *sds[:-2]], np.r_[found.effects + ones, found.variances[:-2]]
-    return FirstStage(
-        names, values, np.arange(len(names)) >= len(effects), found.factor[:-2], true_values, at_zero, cautions
-    )
+    names = [*effect_names, *reported_sds]
+    values = np.r_[fitted.effects + origin, fitted.variances[:-2]]
+    squared = np.arange(len(names)) >= len(effect_names)
+    true_values = partial(_true_values_given_bias, people, columns)
+    return FirstStage(names, values, squared, fitted.factor[:-2], true_values, at_zero, cautions)
 
 
 def fit_first_stage(study: Study) -> FirstStage:
-    exposure, estimate = study.exposure, _by_mixed_model if study.labs.bias else _by_moments
-    names, columns = exposure.names[: exposure.plain], exposure.columns[:, : exposure.plain].copy()
+    exposure = study.exposure
+    names = exposure.names[: exposure.plain]
+    columns = exposure.columns[:, : exposure.plain].copy()
     free = [j for j, name in enumerate(names) if study.space[name].prior]
-    turn = orthogonalising(columns[:, free])
-    columns[:, free] = columns[:, free] @ turn
-    found = estimate(study, names, columns)
-    basis, own = np.eye(len(found.names)), [found.names.index(names[j]) for j in free]
-    basis[np.ix_(own, own)] = turn
-    return replace(found, basis=basis)
+    to_orthogonal = orthogonalising(columns[:, free])
+    columns[:, free] = columns[:, free] @ to_orthogonal
+
+    estimate = _by_mixed_model if study.labs.bias else _by_moments
+    first = estimate(study, names, columns)
+    positions = [first.names.index(names[j]) for j in free]
+    basis = np.eye(len(first.names))
+    basis[np.ix_(positions, positions)] = to_orthogonal
+    return replace(first, basis=basis)

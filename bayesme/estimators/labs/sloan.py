@@ -1,5 +1,7 @@
 """Calibration to the reference lab, taken as exact (Sloan et al. 2019): full, internalized and two-stage."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from bayesme.base.arrays import Array
@@ -9,16 +11,24 @@ from bayesme.designs.calibration.people import People
 from bayesme.designs.calibration.study import Study
 from bayesme.estimators.estimates import Estimates, Estimation, maximum_warnings
 from bayesme.estimators.labs.second_stage import Nodes, SecondStage, at_values
+from bayesme.inference.optimisation.maximum import Maximum
 
 
 def unsuitable(study: Study, method: str) -> str | None:
-    people, terms = study.people, study.terms
+    """Return why one of these methods does not apply, if it does not."""
+    people = study.people
+    terms = study.terms
     if len(terms.cuts) and method != "full":
         return "it is for a continuous exposure, without cuts. With them, use 'full'"
-    pairs = [people.reassays(j)[:, 0] for j in range(len(people.studies))]
-    if few := [label for label, own in zip(people.studies, pairs, strict=True) if len(own) < 3 or np.ptp(own) == 0]:
+    too_few = []
+    for j, label in enumerate(people.studies):
+        local = people.reassays(j)[:, 0]
+        if len(local) < 3 or np.ptp(local) == 0:
+            too_few.append(label)
+    if too_few:
         return (
-            f"it calibrates each study by its own re-assays, and study {listing(few)} has fewer than three that differ"
+            f"it calibrates each study by its own re-assays, and study {listing(too_few)} has fewer than three that "
+            "differ"
         )
     if method == "two_stage" and not (
         terms.common_slope
@@ -30,81 +40,109 @@ def unsuitable(study: Study, method: str) -> str | None:
     return None
 
 
-def _lines(people: People) -> tuple[Array, Array, Array, Array]:
-    """The regressors of reference on local in each study; their coefficients, influence and variances."""
+@dataclass(frozen=True)
+class _CalibrationLines:
+    """The regression of the reference reading on the local one, in each study."""
+
+    columns: Array
+    """(people, coefficients)."""
+    coefficients: Array
+    """Each study's intercept, and then each study's slope."""
+    influence: Array
+    """(coefficients, units)."""
+    variances: Array
+
+
+def _calibration_lines(people: People) -> _CalibrationLines:
     local, reference = people.readings.T
     centred = np.nan_to_num(local - np.nanmean(local))
     columns = np.hstack([people.in_study, people.in_study * centred[:, None]])
-    used = columns * people.both[:, None]
-    inverse = np.linalg.inv(used.T @ used)
-    values = inverse @ used.T @ np.nan_to_num(reference)
-    residuals = np.nan_to_num(reference - columns @ values) * people.both
-    variances = residuals**2 @ people.in_study / (people.both @ people.in_study - 2)
-    return (
-        columns,
-        values,
-        inverse @ people.groups.total(used * residuals[:, None]).T,
-        np.diag(inverse) * np.tile(variances, 2),
-    )
+    reassayed = columns * people.both[:, None]
+    inverse = np.linalg.inv(reassayed.T @ reassayed)
+    coefficients = inverse @ reassayed.T @ np.nan_to_num(reference)
+    residuals = np.nan_to_num(reference - columns @ coefficients) * people.both
+    influence = inverse @ people.groups.total(reassayed * residuals[:, None]).T
+    residual_variances = residuals**2 @ people.in_study / (people.both @ people.in_study - 2)
+    return _CalibrationLines(columns, coefficients, influence, np.diag(inverse) * np.tile(residual_variances, 2))
 
 
-def _calibrated(study: Study, method: str) -> Estimation:
-    people, second = study.people, SecondStage(study)
-    columns, values, first, _ = _lines(people)
-    local, reference = people.readings.T
-    kept = ~np.isnan(reference) if method == "internalized" else np.isnan(local)
+def _fit_calibrated(study: Study, keeps_reference: Array, calibrated_people: str) -> Estimation:
+    """Regress on the calibrated local reading, or on the reference reading for those marked by `keeps_reference`."""
+    second = SecondStage(study)
+    lines = _calibration_lines(study.people)
+    reference = study.people.readings[:, 1]
 
-    def nodes_at(values: Array) -> Nodes:
-        return at_values(np.where(kept, reference, columns @ values))
+    def nodes_at(coefficients: Array) -> Nodes:
+        return at_values(np.where(keeps_reference, reference, lines.columns @ coefficients))
 
-    maximum = second.maximise(nodes_at(values))
+    maximum = second.maximise(nodes_at(lines.coefficients))
     free = second.space.positions(maximum.estimated)
-    influence = second.stacked(maximum, nodes_at, values, first)[free]
-    whose = "everyone" if method == "full" else "those with no reference reading"
-    notes = [
-        f"Reference is regressed on local in each study, and the fitted value used for {whose}. Sandwich standard "
-        "errors."
-    ]
-    estimates = Estimates.along(maximum.estimated, maximum.values[free], influence)
-    return Estimation(estimates, notes, maximum_warnings(maximum))
+    influence = second.total_influence(maximum, nodes_at, lines.coefficients, lines.influence)
+    estimates = Estimates.along(maximum.estimated, maximum.values[free], influence[free])
+    note = (
+        f"Reference is regressed on local in each study, and the fitted value used for {calibrated_people}. Sandwich "
+        "standard errors."
+    )
+    return Estimation(estimates, [note], maximum_warnings(maximum))
 
 
 def fit_full(study: Study, seed: int) -> Estimation:
-    return _calibrated(study, "full")
+    local = study.people.readings[:, 0]
+    return _fit_calibrated(study, np.isnan(local), "everyone")
 
 
 def fit_internalized(study: Study, seed: int) -> Estimation:
-    return _calibrated(study, "internalized")
+    reference = study.people.readings[:, 1]
+    return _fit_calibrated(study, ~np.isnan(reference), "those with no reference reading")
+
+
+def _informative_columns(study: Study) -> Array:
+    """Return the design matrix at the mean readings; with matching, only what varies within each set."""
+    people = study.people
+    columns = study.terms.columns(people.mean_reading)
+    if study.terms.matched:
+        columns = columns - (people.groups.total(columns) / people.size[:, None])[people.unit]
+        columns[np.abs(columns) < 1e-13 * np.abs(columns).max(axis=0)] = 0
+    return columns
+
+
+def _fit_local_readings(study: Study, units: Array, columns: Array) -> Maximum:
+    """Regress on the local readings of some `units`, holding at zero each coefficient that they cannot identify."""
+    people = study.people
+    terms = study.terms
+    second = SecondStage(study, units)
+    identified = {terms.names[j] for j in independent(columns[second.used[people.unit]])} | {terms.exposure}
+    second.space = second.space.fixing({name: 0.0 for name in terms.names if name not in identified})
+    return second.maximise(at_values(people.readings[:, 0]))
 
 
 def fit_two_stage(study: Study, seed: int) -> Estimation:
-    people, terms, count = study.people, study.terms, len(study.people.studies)
-    _, lines, _, line_variances = _lines(people)
-    local, position = people.readings[:, 0], terms.names.index(terms.exposure)
-    whole = people.groups.total(np.isnan(local)) == 0
+    people = study.people
+    terms = study.terms
+    count = len(people.studies)
+    lines = _calibration_lines(people)
     cautions: list[BayesmeWarning] = []
-    if not whole.all():
+    complete = people.groups.total(np.isnan(people.readings[:, 0])) == 0
+    if not complete.all():
         unit = "matched set" if terms.matched else "person"
-        cautions.append(DataWarning(f"'two_stage' left out {(~whole).sum():,} {unit}s with no local reading."))
-    columns, estimates, variances = terms.columns(people.mean_reading), np.zeros(count), np.zeros(count)
-    if terms.matched:
-        columns = columns - (people.groups.total(columns) / people.size[:, None])[people.unit]
-        columns[np.abs(columns) < 1e-13 * np.abs(columns).max(axis=0)] = 0
-    for j in range(count):
-        second = SecondStage(study, whole & (people.groups.total(people.in_study)[:, j] > 0))
-        usable = [terms.names[k] for k in independent(columns[second.used[people.unit]])]
-        second.space = second.space.fixing({name: 0.0 for name in terms.names if name not in [*usable, terms.exposure]})
-        maximum, slope = second.maximise(at_values(local)), lines[count + j]
-        cautions += [
-            type(caution)(f"In study {people.studies[j]!r}: {caution}") for caution in maximum_warnings(maximum)
-        ]
+        cautions.append(DataWarning(f"'two_stage' left out {(~complete).sum():,} {unit}s with no local reading."))
+
+    columns = _informative_columns(study)
+    in_study = people.groups.total(people.in_study) > 0
+    position = terms.names.index(terms.exposure)
+    estimates = np.zeros(count)
+    variances = np.zeros(count)
+    for j, label in enumerate(people.studies):
+        maximum = _fit_local_readings(study, complete & in_study[:, j], columns)
+        for caution in maximum_warnings(maximum):
+            cautions.append(type(caution)(f"In study {label!r}: {caution}"))
+        slope = lines.coefficients[count + j]
         estimates[j] = maximum.values[position] / slope
-        variances[j] = (
-            maximum.covariance("hessian")[position, position] + estimates[j] ** 2 * line_variances[count + j]
-        ) / slope**2
-    variance = 1 / (1 / variances).sum()
-    pooled = Estimates([terms.exposure], np.array([variance * (estimates / variances).sum()]), np.array([[variance]]))
-    notes = [
-        "Each study's own coefficient is divided by its calibration slope, and these are pooled by inverse variance."
-    ]
-    return Estimation(pooled, notes, cautions)
+        naive_variance = maximum.covariance("hessian")[position, position]
+        variances[j] = (naive_variance + estimates[j] ** 2 * lines.variances[count + j]) / slope**2
+
+    pooled_variance = 1 / (1 / variances).sum()
+    pooled_estimate = pooled_variance * (estimates / variances).sum()
+    pooled = Estimates([terms.exposure], np.array([pooled_estimate]), np.array([[pooled_variance]]))
+    note = "Each study's own coefficient is divided by its calibration slope, and these are pooled by inverse variance."
+    return Estimation(pooled, [note], cautions)

@@ -10,7 +10,7 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError
 from bayesme.base.progress import stage
 from bayesme.designs.calibration.study import Study
-from bayesme.estimators.estimates import Estimates, Estimation, maximum_estimates, maximum_warnings
+from bayesme.estimators.estimates import Estimates, Estimation, maximum_estimates, maximum_warnings, square_factor
 from bayesme.estimators.estimator import Once
 from bayesme.estimators.labs.first_stage import FirstStage
 from bayesme.estimators.labs.second_stage import (
@@ -40,24 +40,34 @@ def fit_naive(study: Study, seed: int) -> Estimation:
     return Estimation(estimates, notes, maximum_warnings(maximum))
 
 
-def _redrawn(
+def _redrawn_covariance(
     second: SecondStage, maximum: Maximum, first: FirstStage, nodes_at: Callable[[Array], Nodes], count: int, seed: int
 ) -> Array:
-    """The joint covariance, along the maximum's spread and for the first step: within redraws, plus between them."""
-    factor = np.linalg.qr(first.factor.T, mode="r").T
-    noise = np.random.default_rng(seed).standard_normal((count, factor.shape[1]))
-    estimates, covariances = [], []
+    """Return the joint covariance of the coefficients, along the maximum's spread, and of the first step's values.
+
+    The coefficients' part is the covariance within `count` redraws of the first step, plus that between them.
+    """
+    factor = square_factor(first.factor)
+    first_deviations = np.random.default_rng(seed).standard_normal((count, factor.shape[1])) @ factor.T
+    estimates = []
+    covariances = []
     with stage("Redrawing the first step", count) as progress:
-        for values in first.values + noise @ factor.T:
+        for values in first.values + first_deviations:
             estimate, covariance = second.refit(nodes_at(values), maximum)
             estimates.append(estimate)
             covariances.append(covariance)
             progress.done += 1
-    deviations, size = np.array(estimates) - np.mean(estimates, axis=0), maximum.spread.shape[1]
-    joint = block_diag(np.mean(covariances, axis=0) + deviations.T @ deviations / (count - 1), factor @ factor.T)
-    joint[size:, :size] = (noise @ factor.T).T @ deviations / (count - 1)
-    joint[:size, size:] = joint[size:, :size].T
-    return joint
+    deviations = np.array(estimates) - np.mean(estimates, axis=0)
+    within = np.mean(covariances, axis=0)
+    between = deviations.T @ deviations / (count - 1)
+    cross = first_deviations.T @ deviations / (count - 1)
+    return np.block([[within + between, cross.T], [cross, factor @ factor.T]])
+
+
+def _default_se(study: Study, first: FirstStage) -> str:
+    if study.labs.bias:
+        return "redraw"
+    return "hessian" if first.at_zero else "sandwich"
 
 
 def _two_steps(
@@ -69,38 +79,40 @@ def _two_steps(
     se: str | None,
     redraws: int,
 ) -> Estimation:
-    bias, redraws = study.labs.bias, whole_number("redraws", redraws, 5)
+    """Fit the outcome at the nodes that `plug_in` makes of each person's true mean and SD on the normal scale."""
+    bias = study.labs.bias
+    redraws = whole_number("redraws", redraws, 5)
     if se is not None:
-        choose(f"kind of standard error, with lab_bias={bias}:", se, ["redraw", "hessian", *["sandwich"] * (not bias)])
-    first, second = first_step.result, SecondStage(study)
-    se = se or ("redraw" if bias else "hessian" if first.at_zero else "sandwich")
+        allowed = ["redraw", "hessian"] if bias else ["redraw", "hessian", "sandwich"]
+        choose(f"kind of standard error, with lab_bias={bias}:", se, allowed)
+    first = first_step.result
+    second = SecondStage(study)
+    se = se or _default_se(study, first)
 
     def nodes_at(values: Array) -> Nodes:
         return plug_in(*first.true_values(values))
 
     maximum = second.maximise(nodes_at(first.values))
-    reported, directions = first.as_reported()
-    names, values, factor = (
-        [*second.space.names, *first.names],
-        np.r_[maximum.values, reported],
-        directions @ first.factor,
-    )
+    first_values, jacobian = first.as_reported()
+    first_factor = jacobian @ first.factor
+    names = [*second.space.names, *first.names]
+    values = np.r_[maximum.values, first_values]
+    source = _SOURCES[se]
     if se == "sandwich":
         with stage("Computing the sandwich"):
-            influence = np.vstack([second.stacked(maximum, nodes_at, first.values, first.factor), factor])
-        estimates = Estimates.along(names, values, influence)
+            influence = second.total_influence(maximum, nodes_at, first.values, first.factor)
+        estimates = Estimates.along(names, values, np.vstack([influence, first_factor]))
     elif se == "redraw":
-        joint = _redrawn(second, maximum, first, nodes_at, redraws, seed)
-        estimates = Estimates.along(names, values, block_diag(maximum.spread, directions), joint)
+        covariance = _redrawn_covariance(second, maximum, first, nodes_at, redraws, seed)
+        estimates = Estimates.along(names, values, block_diag(maximum.spread, jacobian), covariance)
+        source += f", {redraws} times; seed {seed}"
     else:
-        estimates = Estimates.along(names, values, block_diag(maximum.spread, factor))
-    for i in map(names.index, first.at_zero):
-        estimates.covariance[i, i] = np.nan
+        estimates = Estimates.along(names, values, block_diag(maximum.spread, first_factor))
+    estimates = estimates.without_standard_errors(np.isin(names, first.at_zero))
     estimates = estimates.take(np.flatnonzero([study.space[name].prior is not None for name in names]))
-    notes = [
-        f"The labs were estimated first, by {'a mixed model' if bias else 'moment equations'}. {note}",
-        f"Standard errors from {_SOURCES[se]}{f', {redraws} times; seed {seed}' * (se == 'redraw')}.",
-    ]
+
+    first_method = "a mixed model" if bias else "moment equations"
+    notes = [f"The labs were estimated first, by {first_method}. {note}", f"Standard errors from {source}."]
     return Estimation(estimates, notes, first.cautions + maximum_warnings(maximum))
 
 
@@ -114,54 +126,44 @@ def fit_exact(
     se: str | None = None,
     redraws: int = 50,
 ) -> Estimation:
-    order, dimensions = quadrature_order(study, int(study.people.size.max()))
-    small, draws = order**dimensions <= MOST_NODES, whole_number("draws", draws, 2)
-    integration = ("quadrature" if small else "monte_carlo") if integration is None else integration
+    draws = whole_number("draws", draws, 2)
+    largest_set = int(study.people.size.max())
+    order, dimensions = quadrature_order(study, largest_set)
+    allows_quadrature = order**dimensions <= MOST_NODES
+    if integration is None:
+        integration = "quadrature" if allows_quadrature else "monte_carlo"
     choose("integration", integration, ("quadrature", "monte_carlo"))
-    if integration == "quadrature" and not small:
-        raise ModelError(
-            f"A set of {study.people.size.max()} is too large for quadrature. Use integration='monte_carlo'."
-        )
+    if integration == "quadrature" and not allows_quadrature:
+        raise ModelError(f"A set of {largest_set} is too large for quadrature. Use integration='monte_carlo'.")
 
     def plug_in(mean: Array, sd: Array) -> Nodes:
-        return (
-            by_quadrature(study, mean, sd)
-            if integration == "quadrature"
-            else by_monte_carlo(study, mean, sd, draws, seed)
-        )
+        if integration == "quadrature":
+            return by_quadrature(study, mean, sd)
+        return by_monte_carlo(study, mean, sd, draws, seed)
 
     how = "quadrature" if integration == "quadrature" else f"{draws} draws, seed {seed}"
-    return _two_steps(
-        study,
-        first_step,
-        seed,
-        plug_in,
-        f"The outcome's likelihood is averaged over the true exposure, by {how}.",
-        se,
-        redraws,
-    )
+    note = f"The outcome's likelihood is averaged over the true exposure, by {how}."
+    return _two_steps(study, first_step, seed, plug_in, note, se, redraws)
 
 
 def fit_cutoff(
     study: Study, first_step: Once[FirstStage], seed: int, *, se: str | None = None, redraws: int = 50
 ) -> Estimation:
-    def plug_in(mean: Array, sd: Array) -> Nodes:
+    def at_median(mean: Array, sd: Array) -> Nodes:
         return at_values(np.exp(mean) if study.logged else mean)
 
-    return _two_steps(
-        study, first_step, seed, plug_in, "Each person is put in the category of their predicted exposure.", se, redraws
-    )
+    note = "Each person is put in the category of their predicted exposure."
+    return _two_steps(study, first_step, seed, at_median, note, se, redraws)
 
 
 def fit_approximate(
     study: Study, first_step: Once[FirstStage], seed: int, *, se: str | None = None, redraws: int = 50
 ) -> Estimation:
-    def plug_in(mean: Array, sd: Array) -> Nodes:
+    def at_mean(mean: Array, sd: Array) -> Nodes:
         return at_values(np.exp(mean + sd**2 / 2) if study.logged else mean)
 
-    return _two_steps(
-        study, first_step, seed, plug_in, "Each person's predicted exposure stands for the true one.", se, redraws
-    )
+    note = "Each person's predicted exposure stands for the true one."
+    return _two_steps(study, first_step, seed, at_mean, note, se, redraws)
 
 
 def unsuitable(study: Study, method: str) -> str | None:

@@ -1,1 +1,1 @@
-"""The published estimators of this design."""
+"""The published estimators for an outcome that is assayed in pools."""

@@ -11,43 +11,55 @@ from bayesme.designs.pooled.groups import by_pool
 from bayesme.designs.pooled.study import Study
 from bayesme.engine.model import JointModel
 from bayesme.estimators.estimates import Estimates, Estimation
-from bayesme.estimators.ordinary import fit_ordinary, ordinary_model
+from bayesme.estimators.ordinary import fit_ordinary, ordinary_model, weights_leaving_out
 from bayesme.model.families.normal import Normal
 
 
 def _readings(study: Study) -> tuple[Array, Array]:
     """Return each pool's mean reading, and whether the family allows it."""
     readings = study.pools.assays.groupby("pool")["reading"].mean().to_numpy()
-    return readings, (readings > 0) | (not study.family.on_log_scale)
+    usable = readings > 0 if study.family.on_log_scale else np.ones(len(readings), dtype=bool)
+    return readings, usable
 
 
 def naive_model(study: Study) -> JointModel:
-    """A pool whose reading cannot be used keeps its place, with no weight."""
-    (readings, usable), weights = _readings(study), study.joint.rows.weights
-    weights = weights if usable.all() else usable * (1.0 if weights is None else weights)
-    design, factors = study.pools.mean(study.columns), by_pool(study.groups, study.pools)
-    design[~usable], readings = design[usable][0], np.where(usable, readings, readings[usable][0])
+    """Return the regression of the pools' readings. A pool whose reading is unusable stays, with no weight."""
+    readings, usable = _readings(study)
+    weights = weights_leaving_out(study.joint.rows.weights, usable)
+    design = study.pools.mean(study.columns)
+    design[~usable] = design[usable][0]
+    readings = np.where(usable, readings, readings[usable][0])
+    factors = by_pool(study.groups, study.pools)
     return ordinary_model(
         study.joint.structure.outcome, design, {"y": readings}, study.groups.effects, factors, weights
     )
 
 
+def _as_least_squares(estimates: Estimates, count: int) -> Estimates:
+    """Return the estimates of a normal regression of `count` pools, with sigma's variance unbiased and t intervals."""
+    degrees = count - len(estimates.names) + 1
+    inflation = np.sqrt(count / degrees)
+    values = np.r_[estimates.values[:-1], estimates.values[-1] * inflation]
+    inflated = Estimates.along(estimates.names, values, estimates.factors[0] * inflation)
+    return replace(inflated, log_likelihood=estimates.log_likelihood, degrees_of_freedom=degrees)
+
+
 def fit_naive(study: Study, seed: int) -> Estimation:
-    pools, family, usable, cautions = study.pools, study.family, _readings(study)[1], list[BayesmeWarning]()
+    pools = study.pools
+    family = study.family
+    _, usable = _readings(study)
+    cautions: list[BayesmeWarning] = []
     if not usable.all():
         message = f"'naive' left out {pools.name(~usable)}, whose reading is not positive, as the {family.label} needs."
         cautions.append(DataWarning(message))
     check_rank(study.design.names, pools.mean(study.columns)[usable, :-1], "pool")
-    estimates, doubts = fit_ordinary(naive_model(study), study.space, study.sampling)
+
+    estimates, fit_cautions = fit_ordinary(naive_model(study), study.space, study.sampling)
     if isinstance(family, Normal) and estimates.names[-1] == "sigma" and not (study.sampling or study.groups.effects):
-        # As least squares reports it.
-        degrees = usable.sum() - len(estimates.names) + 1
-        inflation = usable.sum() / degrees
-        values = np.r_[estimates.values[:-1], estimates.values[-1] * np.sqrt(inflation)]
-        found = Estimates.along(estimates.names, values, estimates.factors[0] * np.sqrt(inflation))
-        estimates = replace(found, log_likelihood=estimates.log_likelihood, degrees_of_freedom=degrees)
+        estimates = _as_least_squares(estimates, usable.sum())
     notes = [
         "The ordinary regression of each pool's mean reading on its mean covariates. sigma is a pool's, not a person's."
     ]
-    notes += ["Readings at or below the limit are used as they stand."] * bool(study.summary["censored"].any())
-    return Estimation(estimates, notes, cautions + doubts)
+    if study.summary["censored"].any():
+        notes.append("Readings at or below the limit are used as they stand.")
+    return Estimation(estimates, notes, cautions + fit_cautions)

@@ -1,1 +1,1 @@
-"""The published estimators of this design."""
+"""The published estimators of a regression with measurement error: naive, regression calibration and SIMEX."""

@@ -10,8 +10,11 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, IdentificationWarning
 from bayesme.base.graphs.blocks import PerUnit
 from bayesme.base.parameters.space import ParameterSpace
+from bayesme.build.readings import CovariateReadings
+from bayesme.build.rough.glm import Batch, Glm
 from bayesme.designs.regression.assembly import Assembly
 from bayesme.engine.expressions import ExpectedFeatures, ReadingsLogLikelihood
+from bayesme.estimators.differences import derivative_along
 from bayesme.estimators.estimates import Estimation, maximum_estimates, maximum_warnings
 from bayesme.estimators.estimator import Once
 from bayesme.estimators.ordinary import newton_steps, ordinary_likelihood
@@ -30,7 +33,7 @@ from bayesme.inference.refinement import Likelihood
 from bayesme.model.measurement.linear_error import LinearError
 from bayesme.model.measurement.normal_error import NormalError
 
-# In standard errors of the first stage.
+# The step of a numerical derivative, in standard errors of the first stage.
 _STEP = 1e-2
 
 
@@ -47,57 +50,84 @@ class FirstStage:
 
 def unsuitable(parts: Assembly, space: ParameterSpace) -> str | None:
     """Return why regression calibration is undefined for this model, if it is."""
-    for own in (own for own in parts.readings if own.by_outcome):
-        return f"it calibrates the readings without the outcome, on which the error of {own.name!r} depends"
-    if (last := parts.outcome_readings) is None:
+    for readings in parts.readings:
+        if readings.by_outcome:
+            return f"it calibrates the readings without the outcome, on which the error of {readings.name!r} depends"
+    outcome = parts.outcome_readings
+    if outcome is None:
         return None
-    if last.levels is not None or last.measurement.censors:
+    if outcome.levels is not None or outcome.measurement.censors:
         return "it corrects an outcome only along a straight line, and this one is misclassified or censored"
-    if (
-        parts.groups.factors
-        or parts.used.weights is not None
-        or any(space[n].prior is None for n in last.measurement.parameter_names)
-    ):
+    has_fixed = any(space[name].prior is None for name in outcome.measurement.parameter_names)
+    if parts.groups.factors or parts.used.weights is not None or has_fixed:
         return "it does not support an error in the outcome together with groups, survey weights or fixed parameters"
     return None
 
 
-def _corrected_outcome(parts: Assembly) -> tuple[Array, Array, Array]:
-    """Return the outcome's readings moved back along their line, by the method of moments.
+@dataclass(frozen=True)
+class _CorrectedOutcome:
+    """The outcome's readings, moved back along the line of their error by the method of moments."""
 
-    Also returns their derivatives in its coefficients, and each row's influence on those, with any outside rows last.
-    """
-    own = parts.outcome_readings
-    assert own is not None
-    measurement = own.measurement
+    values: Array
+    derivatives: Array
+    """(the line's coefficients, rows): the derivatives of `values`."""
+    line_influence: Array
+    """(the line's coefficients, rows and then any outside rows)."""
+
+
+def _corrected_outcome(readings: CovariateReadings) -> _CorrectedOutcome:
+    measurement = readings.measurement
     assert isinstance(measurement, NormalError)
     if not isinstance(measurement, LinearError):
-        measurement = LinearError(own.name, measurement.learned, shifted=measurement.shifted)
-    line, biased = measurement.line(own), ~measurement.unbiased(own)
-    aligned = replace(own, raw=np.where(biased, measurement.aligned(own).raw, np.nan))
-    slope = line.values[1] if line.informed[1] else own.given.get("slope", 1.0)
-    values = (aligned.mean - own.given.get("mean", line.values[0])) / slope
-    terms = np.empty((len(values), 0)) if own.terms is None else own.terms[:, 0]
-    slopes = -np.vstack([np.ones(len(values)), values, terms.T]) / slope
-    return np.where(np.isnan(values), own.typical, values), np.where(np.isnan(values), 0, slopes), line.influence
+        measurement = LinearError(readings.name, measurement.learned, shifted=measurement.shifted)
+    line = measurement.line(readings)
+    intercept = readings.given.get("mean", line.values[0])
+    slope = line.values[1] if line.informed[1] else readings.given.get("slope", 1.0)
+
+    is_biased = ~measurement.unbiased(readings)
+    biased_readings = replace(readings, raw=np.where(is_biased, measurement.aligned(readings).raw, np.nan))
+    corrected = (biased_readings.mean - intercept) / slope
+    terms = np.empty((len(corrected), 0)) if readings.terms is None else readings.terms[:, 0]
+    derivatives = -np.vstack([np.ones(len(corrected)), corrected, terms.T]) / slope
+    no_biased_reading = np.isnan(corrected)
+    return _CorrectedOutcome(
+        np.where(no_biased_reading, readings.typical, corrected),
+        np.where(no_biased_reading, 0, derivatives),
+        line.influence,
+    )
+
+
+def _readings_space(parts: Assembly, space: ParameterSpace) -> ParameterSpace:
+    """Return `space` with every parameter fixed that has no part in the likelihood of the covariates' readings."""
+    structure = parts.published.structure
+    used = {name for variable in structure.variables for name in structure.parameters_of(variable)}
+    unused = [
+        parameter
+        for parameter in space.parameters
+        if parameter.role in ("coefficient", "outcome", "internal") and parameter.name not in used
+    ]
+    true_outcome = structure.outcome.variable
+    if true_outcome is not None:
+        unused += [space[name] for name in true_outcome.measurement.parameter_names]
+    return space.fixing({parameter.name: parameter.start for parameter in unused})
 
 
 def first_stage(parts: Assembly, space: ParameterSpace) -> FirstStage:
-    structure = parts.published.structure
-    used = {name for variable in structure.variables for name in structure.parameters_of(variable)}
-    idle = [p for p in space.parameters if p.role in ("coefficient", "outcome", "internal") and p.name not in used]
-    last = structure.outcome.variable
-    idle += [] if last is None else [space[name] for name in last.measurement.parameter_names]
-    space = space.fixing({p.name: p.start for p in idle})
+    space = _readings_space(parts, space)
     if not space.size:
         values = np.array([parameter.start for parameter in space.parameters])
         return FirstStage(values, np.empty((len(values), 0)), np.empty((0, len(parts.frame))), 0, [])
     joint = parts.published
-    found = maximise(Likelihood(space, joint.readings_log_likelihood, joint.by_units.finest_for(ReadingsLogLikelihood)))
+    finest_level = joint.by_units.finest_for(ReadingsLogLikelihood)
+    maximum = maximise(Likelihood(space, joint.readings_log_likelihood, finest_level))
+
+    cautions = maximum_warnings(replace(maximum, at_bound=()))
     # With no spread beyond a Poisson's, or with one component to a mixture, the calibration is as good as ever.
-    bound = [name for name in found.at_bound if name not in found.unremarkable]
-    harmful = tuple(name for name in bound if name.startswith(("true_sd[", "error_")))
-    cautions = maximum_warnings(replace(found, at_bound=()))
+    harmful = [
+        name
+        for name in maximum.at_bound
+        if name not in maximum.unremarkable and name.startswith(("true_sd[", "error_"))
+    ]
     if harmful:
         cautions.append(
             IdentificationWarning(
@@ -105,10 +135,10 @@ def first_stage(parts: Assembly, space: ParameterSpace) -> FirstStage:
                 "nothing. Check the size of the error, or use the Bayesian fit."
             )
         )
-    return FirstStage(found.values, found.spread, found.scores, found.level, cautions)
+    return FirstStage(maximum.values, maximum.spread, maximum.scores, maximum.level, cautions)
 
 
-def _calibrated(parts: Assembly, space: ParameterSpace, level: int) -> Callable[[Array], Array]:
+def _calibrated_design(parts: Assembly, space: ParameterSpace, level: int) -> Callable[[Array], Array]:
     """Return the function from all parameters to the expected design matrix, as a batch of one."""
     joint = parts.published
     if joint.rows.factors:
@@ -118,76 +148,105 @@ def _calibrated(parts: Assembly, space: ParameterSpace, level: int) -> Callable[
     return lambda values: parts.design.from_features(parts.design.inputs, expected(values[None]))
 
 
+def _derivatives_in_first_stage(estimate: Callable[[Array], Array], first: FirstStage) -> list[Array]:
+    """Return the derivative of `estimate`, a function of the first stage's values, along each of its directions."""
+    return [derivative_along(estimate, first.values, direction, _STEP) for direction in first.spread.T]
+
+
 def _fit_mixed(
     parts: Assembly, space: ParameterSpace, first: FirstStage, design: Callable[[Array], Array]
 ) -> Estimation:
     likelihood = ordinary_likelihood(model_on(parts, design(first.values)[0]), space)
-    maximum, moves = maximise(likelihood), []
-    for direction in first.spread.T:
-        ahead, behind = (
-            newton_steps(model_on(parts, design(first.values + side * direction)[0]), likelihood.space, maximum).sum(
-                axis=1
-            )
-            for side in (_STEP, -_STEP)
-        )
-        moves.append((ahead - behind) / (2 * _STEP))
-    spread = np.column_stack([maximum.spread, *moves])
+    maximum = maximise(likelihood)
+
+    def newton_step_at(first_values: Array) -> Array:
+        return newton_steps(model_on(parts, design(first_values)[0]), likelihood.space, maximum).sum(axis=1)
+
+    spread = np.column_stack([maximum.spread, *_derivatives_in_first_stage(newton_step_at, first)])
     estimates = maximum_estimates(likelihood.space, replace(maximum, spread=spread), "hessian")
-    kept = np.flatnonzero(
-        [name not in parts.family.keys or parts.outcome.survival is not None for name in estimates.names]
-    )
-    notes = [
+    is_survival = parts.outcome.survival is not None
+    reported = np.flatnonzero([is_survival or name not in parts.family.keys for name in estimates.names])
+    estimates = replace(estimates.take(reported), log_likelihood=None)
+    note = (
         "Regression calibration in a mixed model; standard errors include the calibration step. The SDs of the groups "
         "include what the calibration gets wrong of a whole group."
-    ]
-    return Estimation(
-        replace(estimates.take(kept), log_likelihood=None), notes, first.cautions + maximum_warnings(maximum)
     )
+    return Estimation(estimates, [note], first.cautions + maximum_warnings(maximum))
+
+
+def _total_influence(
+    parts: Assembly, glm: Glm, fitted: Batch, first: FirstStage, design: Callable[[Array], Array]
+) -> Array:
+    """Return (parameters, rows and then outside rows): the influence both direct and through the calibration.
+
+    The influence of one of the first stage's units stands in that unit's first row.
+    """
+    assert fitted.influence is not None
+    count = len(parts.frame)
+    first_rows = np.arange(count)
+    if parts.joint.rows.factors:
+        first_rows = np.unique(parts.joint.by_groups.units, return_index=True)[1]
+    outside = first.scores.shape[1] - len(first_rows) if len(first.scores) else 0
+    row_of_unit = np.r_[first_rows, count + np.arange(outside)]
+
+    def refit(first_values: Array) -> Array:
+        return glm.fit(design(first_values), fitted.values).values[0]
+
+    influence = np.pad(fitted.influence[0], [(0, 0), (0, outside)])
+    for derivative, scores in zip(_derivatives_in_first_stage(refit, first), first.scores, strict=True):
+        influence[:, row_of_unit] += np.outer(derivative, scores)
+    return influence
+
+
+def _with_outcome_line(influence: Array, glm: Glm, matrix: Array, outcome: _CorrectedOutcome) -> Array:
+    """Return `influence` with what passes through the outcome's correction, whose outside rows come last."""
+    # Least squares is linear in the outcome, so the fit to a derivative is the derivative of the fit.
+    jacobian = np.array([glm.with_outcome(derivative).fit(matrix).values[0] for derivative in outcome.derivatives]).T
+    count = len(outcome.values)
+    inside, outside = np.hsplit(jacobian @ outcome.line_influence, [count])
+    return np.hstack([influence[:, :count] + inside, influence[:, count:], outside])
 
 
 def fit_calibration(parts: Assembly, space: ParameterSpace, first_step: Once[FirstStage], seed: int) -> Estimation:
     first = first_step.result
-    design = _calibrated(parts, space, first.level + 1)
+    design = _calibrated_design(parts, space, first.level + 1)
     if parts.structure.effects_on(None):
         return _fit_mixed(parts, space, first, design)
-    glm, count = parts.glm, len(parts.frame)
+
+    glm = parts.glm
+    outcome = None
     if parts.outcome_readings is not None:
-        corrected, slopes, on_line = _corrected_outcome(parts)
-        glm = replace(glm, data={**glm.data, "y": corrected})
-    fitted = glm.fit(matrix := design(first.values), influence=True)
-    assert fitted.influence is not None
-    # Each row influences the estimate directly, and again through the calibration. A unit's first row takes its part.
-    shared = bool(parts.joint.rows.factors)
-    rows = np.unique(parts.joint.by_groups.units, return_index=True)[1] if shared else np.arange(count)
-    outside = first.scores.shape[1] - len(rows) if len(first.scores) else 0
-    influence, rows = np.pad(fitted.influence[0], [(0, 0), (0, outside)]), np.r_[rows, count + np.arange(outside)]
-    for direction, scores in zip(first.spread.T, first.scores, strict=True):
-        ahead, behind = (
-            glm.fit(design(first.values + side * direction), fitted.values).values[0] for side in (_STEP, -_STEP)
-        )
-        influence[:, rows] += np.outer((ahead - behind) / (2 * _STEP), scores)
-    if parts.outcome_readings is not None:
-        # Least squares is linear in the outcome.
-        moved = (
-            np.array([replace(glm, data={**glm.data, "y": own}).fit(matrix).values[0] for own in slopes]).T @ on_line
-        )
-        influence[:, :count] += moved[:, :count]
-        influence = np.hstack([influence, moved[:, count:]])
+        outcome = _corrected_outcome(parts.outcome_readings)
+        glm = glm.with_outcome(outcome.values)
+    matrix = design(first.values)
+    fitted = glm.fit(matrix, influence=True)
+    influence = _total_influence(parts, glm, fitted, first, design)
+    if outcome is not None:
+        influence = _with_outcome_line(influence, glm, matrix, outcome)
     covariance = sandwich(parts, parts.glm.along_directions(influence.T))
     estimates = with_degrees(parts, glm_estimates(parts, fitted.values[0], covariance))
     # The residual variation here includes the calibration's own error, so it is not the model's sigma.
-    estimates = estimates.take(np.arange(len(estimates.names) - len(parts.glm.family.keys)))
+    estimates = estimates.take(np.arange(len(estimates.names) - len(glm.family.keys)))
+
     notes = ["Regression calibration; sandwich standard errors that include the calibration step."]
-    notes += [PARTIAL] * is_partial(parts, "calibration")
-    return Estimation(estimates, notes + [CLUSTERED] * shared, first.cautions + unconverged(fitted))
+    if is_partial(parts, "calibration"):
+        notes.append(PARTIAL)
+    if parts.joint.rows.factors:
+        notes.append(CLUSTERED)
+    return Estimation(estimates, notes, first.cautions + unconverged(fitted))
 
 
 def stand_ins(parts: Assembly, space: ParameterSpace, first_step: Once[FirstStage]) -> Array:
-    """Return all parameters for use beside a reference estimator's. Group effects need `sigma` too, to be predicted."""
-    first, keys = first_step.result, parts.family.keys
-    if parts.outcome.survival or not (keys and parts.structure.effects_on(None)):
+    """Return values of all the parameters, to stand in for those that a reference estimator does not give.
+
+    They are the first stage's. To predict group effects `sigma` is needed too, and is estimated given the rest.
+    """
+    first = first_step.result
+    shape_names = parts.family.keys
+    if parts.outcome.survival or not (shape_names and parts.structure.effects_on(None)):
         return first.values
-    values, found = first.values.copy(), fit_calibration(parts, space, first_step, 0).estimates
-    values[space.positions(found.names)] = found.values
-    held = space.fixing({name: x for name, x in zip(space.names, values, strict=True) if name not in keys})
-    return maximise(Likelihood(held, parts.published.log_likelihood, 0), search=False).values
+    estimates = fit_calibration(parts, space, first_step, 0).estimates
+    values = first.values.copy()
+    values[space.positions(estimates.names)] = estimates.values
+    held = {name: value for name, value in zip(space.names, values, strict=True) if name not in shape_names}
+    return maximise(Likelihood(space.fixing(held), parts.published.log_likelihood, 0), search=False).values

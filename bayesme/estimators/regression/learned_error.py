@@ -16,9 +16,11 @@ from bayesme.build.readings import CovariateReadings
 from bayesme.build.rough.true_values import moment_estimates
 from bayesme.designs.regression.assembly import Assembly
 from bayesme.estimators.regression.misclassify import Misreading
+from bayesme.estimators.regression.naive import misclassified
 from bayesme.estimators.regression.remeasure import Nudge, Remeasurement
 from bayesme.inference.optimisation.maximum import Maximum
 from bayesme.model.measurement.normal_error import NormalError
+from bayesme.model.measurement.readings import Readings
 from bayesme.resolve.reading.numbers import on_log_scale
 
 
@@ -28,9 +30,9 @@ class LearnedSetting:
 
     nudged: Remeasurement
     influence: Array
-    """That of each of the model's rows."""
+    """The influence of each of the model's rows."""
     outside: Array
-    """That of each row of outside validation data."""
+    """The influence of each row of outside validation data."""
     source: str
     """Settings of one source have the same outside rows."""
 
@@ -44,7 +46,7 @@ def on_first_rows(by_unit: Array, units: Array) -> Array:
 
 
 def _mean_columns(readings: CovariateReadings, learns_mean: bool) -> Array:
-    """Return (rows, replicates, columns): those whose learned coefficients make up each reading's mean error."""
+    """Return (rows, replicates, columns): the columns whose learned coefficients make up each reading's mean error."""
     columns = [np.ones((*readings.raw.shape, int(learns_mean)))]
     if readings.column is not None:
         columns.append(readings.column[..., None] == np.arange(1, readings.column.max() + 1))
@@ -53,23 +55,35 @@ def _mean_columns(readings: CovariateReadings, learns_mean: bool) -> Array:
     return np.concatenate(columns, axis=2) * readings.present[..., None]
 
 
+def _error_residuals(readings: CovariateReadings, fixed: Mapping[str, float]) -> tuple[Readings, Array]:
+    """Return the aligned readings, with any outside ones; and their errors' residuals, as (rows, replicates).
+
+    A residual is about the row's true value if that was validated, and otherwise about the row's mean.
+    """
+    measurement = readings.measurement
+    mean_error = fixed.get(measurement.parameter("mean"), moment_estimates(readings)[0]["mean"])
+    aligned = measurement.aligned(readings)
+    if measurement.on_log_scale:
+        aligned = on_log_scale(aligned)
+    aligned = aligned.with_outside()
+    corrected = aligned.raw - aligned.setting("mean", mean_error)
+    row_means = np.nansum(corrected, axis=1) / aligned.count.clip(1)
+    true = np.where(aligned.is_validated, aligned.validated, row_means)
+    return aligned, np.where(aligned.present, corrected - true[:, None], 0.0)
+
+
 def _normal_error_influences(readings: CovariateReadings, fixed: Mapping[str, float]) -> Iterator[tuple[Nudge, Array]]:
     """Yield a step of one standard error in each learned setting, with each row's influence in units of that step.
 
     The readings follow a linear model, in which a row that is not validated has an intercept of its own.
     """
-    measurement, estimates = readings.measurement, moment_estimates(readings)[0]
-    learned = [key for key in readings.learned if measurement.parameter(key) not in fixed]
-    aligned = measurement.aligned(readings)
-    aligned = (on_log_scale(aligned) if measurement.on_log_scale else aligned).with_outside()
-    present, validated, counts = aligned.present, aligned.is_validated, aligned.count.clip(1)
+    learned = [key for key in readings.learned if readings.measurement.parameter(key) not in fixed]
+    aligned, residuals = _error_residuals(readings, fixed)
+    validated = aligned.is_validated
 
-    errors = aligned.raw - aligned.setting("mean", fixed.get(measurement.parameter("mean"), estimates["mean"]))
-    true = np.where(validated, aligned.validated, np.nansum(errors, axis=1) / counts)
-    residuals = np.where(present, errors - true[:, None], 0.0)
     columns = _mean_columns(readings.with_outside(), "mean" in learned)
-    row_means = columns.sum(axis=1) / counts[:, None]
-    centred = (columns - np.where(validated[:, None], 0.0, row_means)[:, None]) * present[..., None]
+    row_means = columns.sum(axis=1) / aligned.count.clip(1)[:, None]
+    centred = (columns - np.where(validated[:, None], 0.0, row_means)[:, None]) * aligned.present[..., None]
     information = np.einsum("ira,irb->ab", centred, centred)
     influences = np.einsum("ira,ir->ia", centred, residuals) @ np.linalg.pinv(information, hermitian=True)
     for influence, shift in zip(influences.T, row_means[: len(readings.raw)].T, strict=True):
@@ -77,14 +91,14 @@ def _normal_error_influences(readings: CovariateReadings, fixed: Mapping[str, fl
             yield Nudge(mean=step * shift), influence / step
 
     if "sd" in learned:
-        squares, degrees = (residuals**2).sum(axis=1), (aligned.count - ~validated).clip(0)
-        # On the log of the SD.
-        influence = (squares / squares.sum() - degrees / degrees.sum()) / 2
-        if step := float(np.linalg.norm(influence)):
-            yield Nudge(sd_factor=np.exp(step)), influence / step
+        squares = (residuals**2).sum(axis=1)
+        degrees = (aligned.count - ~validated).clip(0)
+        on_log_sd = (squares / squares.sum() - degrees / degrees.sum()) / 2
+        if step := float(np.linalg.norm(on_log_sd)):
+            yield Nudge(sd_factor=np.exp(step)), on_log_sd / step
 
 
-def _of_normal_errors(parts: Assembly, rows: Remeasurement) -> Iterator[LearnedSetting]:
+def _normal_error_settings(parts: Assembly, rows: Remeasurement) -> Iterator[LearnedSetting]:
     for readings in parts.joined:
         if not isinstance(readings.measurement, NormalError):
             continue
@@ -95,22 +109,27 @@ def _of_normal_errors(parts: Assembly, rows: Remeasurement) -> Iterator[LearnedS
             yield LearnedSetting(replace(rows, nudges={readings.name: nudge}), by_row, outside, readings.name)
 
 
-def _of_misclassification(
+def _likelihood_units(parts: Assembly) -> Array:
+    """Return the unit of the joint likelihood that each row belongs to."""
+    if parts.joint.rows.factors:
+        return parts.joint.by_groups.units
+    if parts.used.frequencies is not None:
+        return parts.used.frequencies.source
+    return np.arange(len(parts.frame))
+
+
+def _misclassification_settings(
     parts: Assembly, rows: Remeasurement, space: ParameterSpace, maximum: Maximum
 ) -> Iterator[LearnedSetting]:
-    frequencies = parts.used.frequencies
-    if parts.joint.rows.factors:
-        units = parts.joint.by_groups.units
-    else:
-        units = np.arange(len(parts.frame)) if frequencies is None else frequencies.source
-    for readings in (readings for readings in parts.error_prone if readings.levels is not None):
+    units = _likelihood_units(parts)
+    for readings in misclassified(parts):
         for position in space.positions(readings.measurement.parameter_names):
-            influence = maximum.influence[position]
-            if not (step := float(np.linalg.norm(maximum.spread[position]))):
+            step = float(np.linalg.norm(maximum.spread[position]))
+            if not step:
                 continue
-            # Toward the middle of a probability's range, and so never out of it.
             values = maximum.values.copy()
             if np.isfinite(space.parameters[position].upper):
+                # Toward the middle of a probability's range, and so never out of it.
                 step = np.copysign(min(step, 0.1), 0.5 - values[position])
             values[position] += step
             misreading = Misreading.of(readings, space.names, values)
@@ -118,16 +137,22 @@ def _of_misclassification(
                 nudged = replace(rows, outcome=misreading)
             else:
                 nudged = replace(rows, misread={**rows.misread, readings.name: misreading})
-            inside, outside = np.split(influence / step, [units.max() + 1])
-            yield LearnedSetting(nudged, (inside / np.bincount(units))[units], outside, "")
+            inside, outside = np.split(maximum.influence[position] / step, [units.max() + 1])
+            by_row = (inside / np.bincount(units))[units]
+            yield LearnedSetting(nudged, by_row, outside, "")
 
 
 def learned_settings(
     parts: Assembly, rows: Remeasurement, space: ParameterSpace, maximum: Maximum | None
 ) -> list[LearnedSetting]:
-    """Return them for all of a model's `rows`. `maximum` is the joint likelihood's, if it gave any probability."""
-    found = [*_of_normal_errors(parts, rows)]
-    return found if maximum is None else [*found, *_of_misclassification(parts, rows, space, maximum)]
+    """Return each setting of the errors that was learned from the data, for all of a model's `rows`.
+
+    `maximum` is the joint likelihood's, if any probability of misclassification was taken from it.
+    """
+    settings = list(_normal_error_settings(parts, rows))
+    if maximum is not None:
+        settings.extend(_misclassification_settings(parts, rows, space, maximum))
+    return settings
 
 
 def added_influence(
@@ -137,7 +162,9 @@ def added_influence(
 
     `estimate` runs SIMEX, always with the same random numbers.
     """
-    unmoved, inside, outside = estimate(rows), np.zeros(()), dict[str, Array]()
+    unmoved = estimate(rows)
+    inside = np.zeros(())
+    outside: dict[str, Array] = {}
     for setting in settings:
         derivative = np.nan_to_num(estimate(setting.nudged) - unmoved)
         inside = inside + np.outer(setting.influence, derivative)

@@ -4,7 +4,8 @@ Refitting each replicate would take minutes. So at each lambda a few replicates 
 groups of their own, and every replicate's estimate is one Newton step from there.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
 
@@ -24,80 +25,109 @@ from bayesme.estimators.regression.remeasure import Path, Remeasurement
 from bayesme.inference.optimisation.maximum import maximise
 from bayesme.model.structure.grouping import Groups
 
-_FITTED, _ROWS = 4, 100_000
+# The number of replicates that are fitted together.
+_FITTED = 4
+# The most rows, over all its replicates, that a batch should hold.
+_BATCH_ROWS = 100_000
 
 
 def _stacked(models: Sequence[JointModel]) -> JointModel:
     """Return the models' rows as one model, whose units are theirs in turn."""
-    rows, count = models[0].rows, len(models)
+    rows = models[0].rows
+    count = len(models)
 
-    def apart(groups: Groups) -> Groups:
+    def separate_copies(groups: Groups) -> Groups:
         size = len(groups.labels)
         return Groups((np.arange(count)[:, None] * size + groups.index).ravel(), pd.RangeIndex(count * size))
 
     stacked = replace(
         rows,
         labels=pd.RangeIndex(count * len(rows.labels)),
-        data={key: np.concatenate([own.rows.data[key] for own in models]) for key in rows.data},
+        data={key: np.concatenate([model.rows.data[key] for model in models]) for key in rows.data},
         outcome=None if rows.outcome is None else np.tile(rows.outcome, count),
         weights=None if rows.weights is None else np.tile(rows.weights, count),
-        factors={name: apart(own) for name, own in rows.factors.items()},
+        factors={name: separate_copies(groups) for name, groups in rows.factors.items()},
     )
     return JointModel(models[0].structure, stacked)
 
 
 class MixedPath:
-    """Its parameters are the outcome's, with each SD as a variance, which is what is extrapolated."""
+    """The simulation for a mixed model. Its parameters are the outcome's, and each SD is extrapolated as a variance."""
 
     def __init__(self, parts: Assembly, space: ParameterSpace, rows: Remeasurement, usable: Array) -> None:
-        self._parts, self._rows, self._usable = parts, rows, usable
+        self._parts = parts
+        self._rows = rows
+        self._usable = usable
         self._space = ordinary_likelihood(parts.joint, space).space
-        self._is_sd = np.array([p.name == "sigma" or (p.may_end_at_bound and p.lower == 0) for p in self._space.free])
+        self._is_sd = np.array(
+            [
+                parameter.name == "sigma" or (parameter.may_end_at_bound and parameter.lower == 0)
+                for parameter in self._space.free
+            ]
+        )
 
     def _model(self, designs: Array) -> JointModel:
-        return _stacked([model_on(self._parts, own, self._usable) for own in designs])
+        return _stacked([model_on(self._parts, design, self._usable) for design in designs])
+
+    def _refit(self, batches: Iterator[Array], influence: bool) -> tuple[Array, Array, Array | None]:
+        """Fit `batches` of design matrices at one lambda.
+
+        Returns the estimates as (replicates, parameters), the model's covariance, and any influence of the rows.
+        """
+        first_batch = next(batches)
+        fitted_together = first_batch[:_FITTED]
+        maximum = maximise(ordinary_likelihood(self._model(fitted_together), self._space), search=False)
+        steps_by_batch = []
+        for batch in chain([first_batch], batches):
+            by_unit = newton_steps(self._model(batch), self._space, maximum)
+            steps_by_batch.append(by_unit.reshape(len(maximum.values), len(batch), -1))
+        # (parameters, replicates, groups)
+        steps = np.hstack(steps_by_batch)
+
+        # The maximum has the information of this many replicates, so one replicate's step is that much longer.
+        count = len(fitted_together)
+        jacobian = np.where(self._is_sd, 2 * maximum.values, 1)
+        joint_estimate = np.where(self._is_sd, maximum.values**2, maximum.values)
+        estimates = joint_estimate + jacobian * count * steps.sum(axis=2).T
+        if not maximum.converged:
+            estimates = np.full(estimates.shape, np.nan)
+        covariance = count * np.outer(jacobian, jacobian) * maximum.covariance("hessian")
+        if not influence:
+            return estimates, covariance, None
+        units = self._model(first_batch[:1]).by_groups.units
+        return estimates, covariance, on_first_rows(jacobian * count * steps.mean(axis=1).T, units).T
 
     def path(self, lambdas: Array, replicates: int, rng: np.random.Generator, *, influence: bool = False) -> Path:
-        size = max(_FITTED, _ROWS // len(self._usable))
-        counts = [len(own) for own in np.array_split(np.arange(replicates), -(-replicates // size))]
-        seeds, values, covariances, influences = rng.integers(2**62, size=len(counts)), [], [], []
+        """Return the estimates at each of the `lambdas`, which start at zero."""
+        batch_size = max(_FITTED, _BATCH_ROWS // len(self._usable))
+        counts = [len(batch) for batch in np.array_split(np.arange(replicates), math.ceil(replicates / batch_size))]
+        seeds = rng.integers(2**62, size=len(counts))
+
+        def batches(sqrt_lambda: float) -> Iterator[Array]:
+            for count, seed in zip(counts, seeds, strict=True):
+                yield self._rows.draw(count, np.random.default_rng(seed))(sqrt_lambda)
+                if not sqrt_lambda:
+                    # With no error added, every replicate is the same.
+                    return
+
+        values, covariances, influences = [], [], []
         with stage("Adding error and refitting", len(lambdas)) as progress:
-            for root in np.sqrt(lambdas):
-                batches = (
-                    self._rows.draw(n, np.random.default_rng(s))(root) for n, s in zip(counts, seeds, strict=True)
-                )
-                first = next(batches)
-                likelihood = ordinary_likelihood(self._model(first[:_FITTED]), self._space)
-                found, fitted = maximise(likelihood, search=False), len(first[:_FITTED])
-                # (parameters, replicates, groups)
-                steps = np.hstack(
-                    [
-                        newton_steps(self._model(batch), self._space, found).reshape(len(found.values), len(batch), -1)
-                        for batch in (chain([first], batches) if root else [first])
-                    ]
-                )
-                slopes = np.where(self._is_sd, 2 * found.values, 1)
-                joint_estimate = np.where(self._is_sd, found.values**2, found.values)
-                by_replicate = joint_estimate + slopes * fitted * steps.sum(axis=2).T
-                if not found.converged:
-                    by_replicate = np.nan * by_replicate
-                if influence:
-                    units = self._model(first[:1]).by_groups.units
-                    influences.append(on_first_rows(slopes * fitted * steps.mean(axis=1).T, units).T)
-                values.append(np.broadcast_to(by_replicate, (replicates, len(slopes))))
-                covariances.append(fitted * np.outer(slopes, slopes) * found.covariance("hessian"))
+            for sqrt_lambda in np.sqrt(lambdas):
+                estimates, covariance, by_row = self._refit(batches(sqrt_lambda), influence)
+                values.append(np.broadcast_to(estimates, (replicates, len(covariance))))
+                covariances.append(covariance)
+                influences.append(by_row)
                 progress.done += 1
         stacked = np.stack(values, axis=1)
         return Path(stacked.mean(axis=0), stacked, np.array(covariances), np.array(influences) if influence else None)
 
     def estimates(self, values: Array, covariance: Array) -> Estimates:
-        """Return them named, with SDs again. What extrapolates out of its range has no standard error."""
-        lower, upper = np.array([(p.lower, p.upper) for p in self._space.free]).T
-        optional = np.array([p.may_end_at_bound for p in self._space.free])
+        """Return named estimates, with SDs for variances. What extrapolates out of its range has no standard error."""
+        lower, upper = np.array([(parameter.lower, parameter.upper) for parameter in self._space.free]).T
+        may_end_at_bound = np.array([parameter.may_end_at_bound for parameter in self._space.free])
         inside = (values > lower) & (values < upper) & (np.diag(covariance) > 0)
-        values = np.where(optional | (values > lower), values.clip(lower, upper), np.nan)
+        values = np.where(may_end_at_bound | (values > lower), values.clip(lower, upper), np.nan)
         values = np.where(self._is_sd, np.sqrt(np.abs(values)), values)
-        scale = np.where(inside, np.where(self._is_sd, 0.5 / values.clip(1e-300), 1), 0)
-        found = Estimates.along(self._space.names, values, np.diag(scale), covariance)
-        np.fill_diagonal(found.covariance, np.where(inside, np.diag(found.covariance), np.nan))
-        return found
+        jacobian = np.where(self._is_sd, 0.5 / values.clip(1e-300), 1)
+        estimates = Estimates.along(self._space.names, values, np.diag(np.where(inside, jacobian, 0)), covariance)
+        return estimates.without_standard_errors(~inside)

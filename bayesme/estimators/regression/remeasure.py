@@ -20,6 +20,7 @@ from bayesme.model.measurement.miscount import Miscount
 from bayesme.model.measurement.readings import Readings
 from bayesme.resolve.reading.numbers import on_log_scale
 
+# The most cells of design matrices that one thread works on at once.
 _CELLS = 250_000
 _REMEDY = (
     "SIMEX regresses on the readings with more error added, so it cannot fit this model. "
@@ -29,15 +30,16 @@ _REMEDY = (
 
 @dataclass(frozen=True)
 class Path:
-    """Means over the replicates, at each lambda."""
+    """SIMEX's fits at each lambda. All but `replicates` are means over the replicates."""
 
     estimates: Array
     """(lambdas, parameters)."""
     replicates: Array
     """(replicates, lambdas, parameters), with NaN for a fit that failed."""
     model_covariance: Array
+    """(lambdas, parameters, parameters)."""
     influence: Array | None
-    """(lambdas, parameters, rows). For a mixed model, a group's stands in its first row."""
+    """(lambdas, parameters, rows). For a mixed model, a group's influence stands in its first row."""
 
 
 @dataclass(frozen=True)
@@ -52,9 +54,28 @@ class Nudge:
         return replace(self, mean=self.mean[rows]) if isinstance(self.mean, np.ndarray) else self
 
 
+def _resampled(readings: Readings | None, rng: np.random.Generator) -> Readings | None:
+    if readings is None:
+        return None
+    return readings.take(rng.integers(len(readings.raw), size=len(readings.raw)))
+
+
+def _predicted_start(points: Array, estimates: Sequence[Array]) -> Array:
+    """Return starting values at the next of `points`, by the polynomial through the last three `estimates` so far.
+
+    They are so good that one Newton step mostly does.
+    """
+    done = len(estimates)
+    past = np.arange(max(done - 3, 0), done)
+    lagrange_weights = [
+        np.prod([(points[done] - points[j]) / (points[i] - points[j]) for j in past if j != i]) for i in past
+    ]
+    return np.nan_to_num(np.tensordot(lagrange_weights, estimates[-3:], 1))
+
+
 @dataclass(frozen=True)
 class Remeasurement:
-    """The rows that SIMEX uses."""
+    """The rows that SIMEX uses, with all that it needs to add error to their readings and refit."""
 
     design: DesignMatrix
     inputs: Mapping[str, Array]
@@ -68,109 +89,133 @@ class Remeasurement:
     misread: Mapping[str, Misreading] = field(default_factory=dict)
     """By name, the misclassified covariates."""
     outcome: Misreading | None = None
+    """The outcome, if it is misclassified."""
     nudges: Mapping[str, Nudge] = field(default_factory=dict)
 
     def take(self, rows: Array) -> "Remeasurement":
+        def taken[Held: (CovariateReadings, Misreading, Nudge)](name: str, held: Held) -> Held:
+            # What is held by group stays whole, and `shared` picks from it.
+            return held if name in self.shared else held.take(rows)
+
         return replace(
             self,
             inputs={key: array[rows] for key, array in self.inputs.items()},
             glm=self.glm.take(rows),
-            readings=[own if own.name in self.shared else own.take(rows) for own in self.readings],
-            shared={name: own[rows] for name, own in self.shared.items()},
+            readings=[taken(readings.name, readings) for readings in self.readings],
+            shared={name: groups[rows] for name, groups in self.shared.items()},
             frame=self.frame.iloc[rows, :0],
-            misread={name: own if name in self.shared else own.take(rows) for name, own in self.misread.items()},
-            outcome=self.outcome and self.outcome.take(rows),
-            nudges={name: nudge if name in self.shared else nudge.take(rows) for name, nudge in self.nudges.items()},
+            misread={name: taken(name, misreading) for name, misreading in self.misread.items()},
+            outcome=None if self.outcome is None else self.outcome.take(rows),
+            nudges={name: taken(name, nudge) for name, nudge in self.nudges.items()},
         )
 
     def resample(self, rng: np.random.Generator) -> "Remeasurement":
         """Return a bootstrap sample of the rows, and of any outside validation data."""
-
-        def drawn(own: Readings) -> Readings:
-            return own.take(rng.integers(len(own.raw), size=len(own.raw)))
-
-        found = self.take(rng.integers(len(self.frame), size=len(self.frame)))
-        return replace(
-            found, readings=[replace(own, outside=own.outside and drawn(own.outside)) for own in found.readings]
-        )
+        sample = self.take(rng.integers(len(self.frame), size=len(self.frame)))
+        with_outside = [replace(readings, outside=_resampled(readings.outside, rng)) for readings in sample.readings]
+        return replace(sample, readings=with_outside)
 
     def _errors(self, readings: CovariateReadings, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Readings with the error's mean taken off, and `count` fresh errors of mean zero for each."""
-        learned = moment_estimates(readings)[0]
+        """Return each row's reading with the error's mean taken off, and fresh errors of mean zero as (count, rows)."""
+        estimated = moment_estimates(readings)[0]
         readings = readings.measurement.aligned(readings)
-        readings = on_log_scale(readings) if readings.measurement.on_log_scale else readings
-        settings = {
-            **readings.given,
-            **{key: self.fixed.get(readings.measurement.parameter(key), learned.get(key)) for key in readings.learned},
-        }
-        shape, measurement = (count, len(readings.raw)), readings.measurement
+        if readings.measurement.on_log_scale:
+            readings = on_log_scale(readings)
+        measurement = readings.measurement
+        learned = {key: self.fixed.get(measurement.parameter(key), estimated.get(key)) for key in readings.learned}
+        settings = {**readings.given, **learned}
+        shape = (count, len(readings.raw))
         if isinstance(measurement, Miscount):
-            mean = distributions.evaluate("mean", measurement.distribution, settings)
-            return readings.mean + measurement.sign * mean, measurement.sign * (
-                mean - measurement.amounts(settings, shape, rng)
-            )
-        validated, nudge = readings.is_validated, self.nudges.get(readings.name, Nudge())
+            mean_amount = distributions.evaluate("mean", measurement.distribution, settings)
+            amounts = measurement.amounts(settings, shape, rng)
+            return readings.mean + measurement.sign * mean_amount, measurement.sign * (mean_amount - amounts)
+        validated = readings.is_validated
+        nudge = self.nudges.get(readings.name, Nudge())
         sd = np.where(validated, 0, settings["sd"] / np.sqrt(readings.count.clip(1)) * nudge.sd_factor)
         centre = np.where(validated, readings.validated, readings.mean - settings["mean"] - nudge.mean)
         return centre, sd * rng.standard_normal(shape)
 
     def _noisier(self, readings: CovariateReadings, count: int, rng: np.random.Generator) -> Callable[[float], Array]:
+        """Return the function from the root of lambda to `count` replicates of one covariate, with more error."""
         if readings.name in self.misread:
             return self.misread[readings.name].draw(count, rng)
         centre, errors = self._errors(readings, count, rng)
-        natural = np.exp if readings.measurement.on_log_scale else np.asarray
-        return lambda root: natural(centre + root * errors if root else centre[None])
+
+        def replicates(sqrt_lambda: float) -> Array:
+            values = centre + sqrt_lambda * errors if sqrt_lambda else centre[None]
+            return np.exp(values) if readings.measurement.on_log_scale else values
+
+        return replicates
 
     def draw(self, count: int, rng: np.random.Generator) -> Callable[[float], Array]:
-        """Draw errors for `count` replicates, and return the function from the root of lambda to their designs."""
-        drawn = [(self.shared.get(own.name, slice(None)), self._noisier(own, count, rng)) for own in self.readings]
+        """Draw errors for `count` replicates, and return the function from the root of lambda to their designs.
 
-        def designs(root: float) -> Array:
-            matrix = design_at(
-                self.design, self.inputs, [own(root)[:, rows] for rows, own in drawn], self.frame, _REMEDY
-            )
-            return matrix if drawn else np.broadcast_to(matrix, (count if root else 1, *matrix.shape))
+        At zero the replicates are all alike, and there is only one design.
+        """
+        noisier = {readings.name: self._noisier(readings, count, rng) for readings in self.readings}
+
+        def designs(sqrt_lambda: float) -> Array:
+            values = [
+                replicates(sqrt_lambda)[:, self.shared.get(name, slice(None))] for name, replicates in noisier.items()
+            ]
+            matrix = design_at(self.design, self.inputs, values, self.frame, _REMEDY)
+            if values:
+                return matrix
+            # Only the outcome has error.
+            return np.broadcast_to(matrix, (count if sqrt_lambda else 1, *matrix.shape))
 
         return designs
 
     def _refit(self, lambdas: Array, count: int, seed: int, influence: bool) -> tuple[Array, Array, Array | None]:
-        """Sums over `count` replicates. Each keeps its errors across the lambdas, so its path is smooth."""
-        designs = self.draw(count, rng := np.random.default_rng(seed))
-        outcomes = self.outcome and self.outcome.draw(count, rng)
-        roots, covariances, influences = np.sqrt(lambdas), [], []
-        values: list[Array] = []
-        for k, root in enumerate(roots):
-            # The last three points of the path predict the next so well that one Newton step mostly does.
-            past = np.arange(max(k - 3, 0), k)
-            ahead = [np.prod([(root - roots[j]) / (roots[i] - roots[j]) for j in past if j != i]) for i in past]
-            start = np.nan_to_num(np.tensordot(ahead, values[-3:], 1)) if k else None
-            glm = replace(self.glm, data={**self.glm.data, "y": outcomes(root)[:, None]}) if outcomes else self.glm
-            fitted = glm.fit(designs(root), start, tolerance=0.03 if k else 1e-7, influence=influence)
-            good = fitted.converged
-            values.append(
-                np.broadcast_to(np.where(good[:, None], fitted.values, np.nan), (count, fitted.values.shape[1]))
-            )
-            covariances.append(fitted.covariance[good].sum(axis=0) * count / len(good))
+        """Return the estimates of `count` replicates, and the sums of their covariances and of any influences.
+
+        Each replicate keeps its errors across the lambdas, so its path is smooth.
+        """
+        rng = np.random.default_rng(seed)
+        designs = self.draw(count, rng)
+        outcomes = None if self.outcome is None else self.outcome.draw(count, rng)
+        sqrt_lambdas = np.sqrt(lambdas)
+        estimates: list[Array] = []
+        covariances = []
+        influences = []
+        for sqrt_lambda in sqrt_lambdas:
+            glm = self.glm if outcomes is None else self.glm.with_outcome(outcomes(sqrt_lambda)[:, None])
+            if estimates:
+                start = _predicted_start(sqrt_lambdas, estimates)
+                fitted = glm.fit(designs(sqrt_lambda), start, tolerance=0.03, influence=influence)
+            else:
+                fitted = glm.fit(designs(sqrt_lambda), influence=influence)
+            converged = fitted.converged
+            values = np.where(converged[:, None], fitted.values, np.nan)
+            # At zero, one fit stands for all the replicates.
+            estimates.append(np.broadcast_to(values, (count, values.shape[1])))
+            covariances.append(fitted.covariance[converged].sum(axis=0) * count / len(converged))
             if fitted.influence is not None:
-                influences.append(fitted.influence[good].sum(axis=0) * count / len(good))
-        return np.stack(values, axis=1), np.array(covariances), np.array(influences) if influence else None
+                influences.append(fitted.influence[converged].sum(axis=0) * count / len(converged))
+        return np.stack(estimates, axis=1), np.array(covariances), np.array(influences) if influence else None
 
     def path(self, lambdas: Array, replicates: int, rng: np.random.Generator, *, influence: bool = False) -> Path:
-        """`lambdas` start at zero."""
-        size = max(1, _CELLS // self.inputs["exact"].size)
-        counts = [min(size, replicates - first) for first in range(0, replicates, size)]
-        tasks = list(zip(counts, rng.integers(2**62, size=len(counts)).tolist(), strict=True))
-        parts, covariance, influences = [], np.zeros(()), np.zeros(())
+        """Return the estimates at each of the `lambdas`, which start at zero."""
+        batch_size = max(1, _CELLS // self.inputs["exact"].size)
+        counts = [min(batch_size, replicates - first) for first in range(0, replicates, batch_size)]
+        seeds = rng.integers(2**62, size=len(counts)).tolist()
+
+        def refit(batch: int) -> tuple[Array, Array, Array | None]:
+            return self._refit(lambdas, counts[batch], seeds[batch], influence)
+
+        batches = []
+        covariance_sum = np.zeros(())
+        influence_sum = np.zeros(())
         with stage("Adding error and refitting", replicates) as progress:
-            for values, own_covariance, own_influences in in_threads(
-                lambda task: self._refit(lambdas, *task, influence), tasks
-            ):
-                parts.append(values)
-                covariance = covariance + own_covariance
-                influences = influences if own_influences is None else influences + own_influences
-                progress.done += len(values)
-        values = np.concatenate(parts)
-        good = (~np.isnan(values[:, :, :1])).sum(axis=0)
+            for estimates, covariances, influences in in_threads(refit, range(len(counts))):
+                batches.append(estimates)
+                covariance_sum = covariance_sum + covariances
+                if influences is not None:
+                    influence_sum = influence_sum + influences
+                progress.done += len(estimates)
+        estimates = np.concatenate(batches)
+        successes = (~np.isnan(estimates[:, :, :1])).sum(axis=0)
         with np.errstate(all="ignore"):
-            means = np.nansum(values, axis=0) / good
-            return Path(means, values, covariance / good[:, None], influences / good[:, None] if influence else None)
+            means = np.nansum(estimates, axis=0) / successes
+            mean_influence = influence_sum / successes[:, None] if influence else None
+            return Path(means, estimates, covariance_sum / successes[:, None], mean_influence)

@@ -1,7 +1,7 @@
 """SIMEX, with the non-zero-mean error of Parveen, Moodie and Brenner."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,9 +20,9 @@ from bayesme.base.exceptions import (
 from bayesme.base.linear import check_rank
 from bayesme.base.parameters import distributions
 from bayesme.base.parameters.space import ParameterSpace
-from bayesme.build.readings import CovariateReadings
+from bayesme.build.rough.true_values import MomentEstimates
 from bayesme.designs.regression.assembly import Assembly
-from bayesme.estimators.estimates import Estimation
+from bayesme.estimators.estimates import Estimates, Estimation
 from bayesme.estimators.regression.extrapolants import EXTRAPOLANTS, at_no_error, extrapolate
 from bayesme.estimators.regression.learned_error import added_influence, learned_settings
 from bayesme.estimators.regression.misclassify import Misreading
@@ -32,11 +32,12 @@ from bayesme.estimators.regression.naive import (
     glm_estimates,
     independent_influences,
     is_partial,
+    misclassified,
     sandwich,
     usable_rows,
     with_degrees,
 )
-from bayesme.estimators.regression.remeasure import Remeasurement
+from bayesme.estimators.regression.remeasure import Path, Remeasurement
 from bayesme.estimators.regression.simex_variance import (
     bootstrap,
     choose_se,
@@ -54,97 +55,179 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Replicates in the runs that find the estimate's derivative in a learned error. A mixed model's cost more.
-_SHORT_RUN, _SHORT_MIXED_RUN = 25, 4
+_SHORT_RUN = 25
+_SHORT_MIXED_RUN = 4
+
+
+def _has_mean(miscount: Miscount, settings: Any) -> bool:
+    try:
+        return bool(np.isfinite(distributions.evaluate("mean", miscount.distribution, settings)).all())
+    except Exception:  # PyMC says "no mean" with several unrelated exception types.
+        return False
+
+
+def _unsuitable_error(moments: MomentEstimates) -> str | None:
+    """Return why SIMEX cannot add more of one variable's error, if it cannot."""
+    readings = moments.readings
+    measurement = readings.measurement
+    if isinstance(measurement, BerksonError | Thinning):
+        return (
+            "SIMEX is undefined unless the error is added to the true value independently of it, and the "
+            f"{type(readings.error).__name__} error of {readings.name!r} is not"
+        )
+    prior_only = [parameter.name for parameter in moments.errors if parameter.prior_only]
+    if prior_only:
+        return f"SIMEX is undefined when {listing(prior_only)} has only a prior. Fix it at a number, and try several"
+    if isinstance(measurement, Miscount) and not _has_mean(measurement, moments.settings):
+        return f"SIMEX needs the mean of the error, and PyMC gives none for this {measurement.distribution}"
+    return None
 
 
 def unsuitable(parts: Assembly, space: ParameterSpace) -> str | None:
     """Return why SIMEX is undefined for this model, if it is."""
-    if (last := parts.outcome_readings) is not None and (last.levels is None or parts.groups.factors):
+    outcome = parts.outcome_readings
+    if outcome is not None and (outcome.levels is None or parts.groups.factors):
         return "it corrects an outcome only if that is misclassified, and there are no groups"
-    if any(own.measurement.censors for own in parts.readings):
+    if any(readings.measurement.censors for readings in parts.readings):
         return "SIMEX cannot add error to a reading that is below a detection limit"
-    shifts = [
-        name for own in parts.readings if own.depends and own.levels is None for name in own.measurement.shift_names
-    ]
-    if fixed := [name for name in shifts if space[name].prior is None]:
-        return f"it estimates {listing(fixed)} itself. Give the known shifts as a column, in mean="
+    fixed_shifts: list[str] = []
+    for readings in parts.readings:
+        if readings.depends and readings.levels is None:
+            fixed_shifts += [name for name in readings.measurement.shift_names if space[name].prior is None]
+    if fixed_shifts:
+        return f"it estimates {listing(fixed_shifts)} itself. Give the known shifts as a column, in mean="
     if parts.structure.effects_on(None) and parts.joint.by_groups.is_crossed:
-        return "it does not support crossed groups, such as those of {!r} and {!r}".format(
-            *parts.joint.by_groups.crossed_pair
-        )
-    for rough in parts.moments:
-        readings, measurement = rough.readings, rough.readings.measurement
-        if isinstance(measurement, BerksonError | Thinning):
-            return (
-                "SIMEX is undefined unless the error is added to the true value independently of it, and the "
-                f"{type(readings.error).__name__} error of {readings.name!r} is not"
-            )
-        if unknown := [parameter.name for parameter in rough.errors if parameter.prior_only]:
-            return f"SIMEX is undefined when {listing(unknown)} has only a prior. Fix it at a number, and try several"
-        if isinstance(measurement, Miscount):
-            try:
-                has_mean = all(
-                    np.isfinite(distributions.evaluate("mean", measurement.distribution, rough.settings)).flat
-                )
-            except Exception:  # PyMC says "no mean" with several unrelated exception types.
-                has_mean = False
-            if not has_mean:
-                return f"SIMEX needs the mean of the error, and PyMC gives none for this {measurement.distribution}"
+        first, second = parts.joint.by_groups.crossed_pair
+        return f"it does not support crossed groups, such as those of {first!r} and {second!r}"
+    for moments in parts.moments:
+        reason = _unsuitable_error(moments)
+        if reason is not None:
+            return reason
     return None
 
 
 def plot_extrapolation(fit: FrequentistResults) -> "Figure":
     from bayesme.base import figures
 
-    means, extrapolant = fit.estimation.extras["path"], fit.estimation.extras["extrapolant"]
-    names, lambdas = fit.named("coefficient"), means.index.to_numpy()
-    figure, grid = figures.panels(
-        len(names), size=(3.3, 2.5), across=2 if len(names) == 4 else 3, doubtful=fit.doubtful
-    )
+    means = fit.estimation.extras["path"]
+    extrapolant = fit.estimation.extras["extrapolant"]
+    names = fit.named("coefficient")
+    lambdas = means.index.to_numpy()
+    across = 2 if len(names) == 4 else 3
+    figure, grid = figures.panels(len(names), size=(3.3, 2.5), across=across, doubtful=fit.doubtful)
     points = np.linspace(-1, lambdas[-1], 80)
     for axes, name in zip(grid, names, strict=True):
         path = means[name].to_numpy()
         curve = extrapolate(extrapolant, lambdas, path, points)[0]
-        axes.plot(
-            points,
-            curve,
-            color=figures.GREY,
-            linestyle="--",
-            linewidth=1,
-            label=f"{extrapolant} extrapolant",
-        )
+        axes.plot(points, curve, color=figures.GREY, linestyle="--", linewidth=1, label=f"{extrapolant} extrapolant")
         axes.plot(lambdas, path, "o", color=figures.BLUE, markersize=3.5, label="mean with added error")
         axes.plot(-1, curve[0], "D", color=figures.ORANGE, label="SIMEX estimate")
         axes.set_xlabel("Added error variance, λ")
         axes.set_ylabel(figures.literal(name))
-    figure.legend(
-        *grid[0].get_legend_handles_labels(),
-        loc="outside lower center",
-        ncols=len(grid[:3]),
-        frameon=False,
-    )
+    handles, labels = grid[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=min(len(grid), 3), frameon=False)
     return figure
 
 
-def _check_lambdas(lambdas: Any, extrapolant: str) -> Array:
+def _lambda_grid(lambdas: Any, extrapolant: str, is_mixed: bool) -> Array:
+    """Return the user's lambdas or else the default ones, in order and starting at zero."""
     if lambdas is None:
+        if is_mixed and extrapolant != "loess":
+            # A mixed model costs far more to fit.
+            return np.arange(5) / 2
         return np.arange(17) / 8
     if not (np.iterable(lambdas) and all(is_number(value) and value >= 0 for value in lambdas)):
         raise ModelError(
             f"lambdas must be a list of numbers, none negative, such as [0.5, 1, 1.5, 2]; not {lambdas!r}."
         )
-    values = np.unique([0.0, *lambdas])
-    if len(values) < EXTRAPOLANTS[extrapolant]:
+    grid = np.unique([0.0, *lambdas])
+    if len(grid) < EXTRAPOLANTS[extrapolant]:
         raise ModelError(
             f"The {extrapolant} extrapolant needs at least {EXTRAPOLANTS[extrapolant] - 1} lambdas above 0."
         )
-    return values
+    return grid
 
 
-def _assumptions(rows: Remeasurement, error_prone: Sequence[CovariateReadings], se: str) -> list[BayesmeWarning]:
-    cautions = list[BayesmeWarning]()
-    for readings in error_prone:
-        if readings.levels is not None and readings.learned and se == "bootstrap":
+def _joint_maximum(parts: Assembly, likelihood: Likelihood) -> Maximum | None:
+    """Return the maximum of the joint likelihood, if any misclassification is to be learned.
+
+    Its estimates hold however the validated rows were chosen.
+    """
+    names = [name for readings in misclassified(parts) for name in readings.measurement.parameter_names]
+    if any(likelihood.space[name].prior for name in names):
+        return maximise(likelihood)
+    return None
+
+
+def _remeasurement(parts: Assembly, space: ParameterSpace, maximum: Maximum | None) -> Remeasurement:
+    values = space.starts if maximum is None else maximum.values
+    misread = {readings.name: Misreading.of(readings, space.names, values) for readings in misclassified(parts)}
+    outcome = misread.pop(parts.outcome_readings.name) if parts.outcome_readings else None
+    fixed = {parameter.name: parameter.start for parameter in space.parameters if parameter.prior is None}
+    shared = {name: parts.groups.groups[factor].index for name, factor in parts.per.items()}
+    return Remeasurement(
+        parts.design, parts.design.inputs, parts.glm, parts.joined, parts.frame, fixed, shared, misread, outcome
+    )
+
+
+@dataclass(frozen=True)
+class _Simulation:
+    """The simulation step for one model, which may be run again with its errors nudged."""
+
+    space: ParameterSpace
+    maximum: Maximum | None
+    """The maximum of the joint likelihood, if it gave any probability of misclassification."""
+    every_row: Remeasurement
+    usable: Array
+    is_mixed: bool
+    lambdas: Array
+    replicates: int
+    seed: int
+
+    def refitter(self, parts: Assembly, every_row: Remeasurement) -> MixedPath | Remeasurement:
+        """Return what adds error to the usable rows among `every_row`, and refits them."""
+        rows = every_row.take(np.flatnonzero(self.usable))
+        return MixedPath(parts, self.space, rows, self.usable) if self.is_mixed else rows
+
+    def learned_influence(self, parts: Assembly, weights: Array) -> Array:
+        """Return (rows and then outside rows, parameters): the influence that passes through the learned errors.
+
+        `weights` are the derivatives of the extrapolated estimates in the path, as (lambdas, parameters).
+        """
+        settings = learned_settings(parts, self.every_row, self.space, self.maximum)
+        if not settings:
+            return np.zeros((len(self.usable), weights.shape[1]))
+        most_replicates = _SHORT_MIXED_RUN if self.is_mixed and not self.every_row.misread else _SHORT_RUN
+
+        def short_run(every_row: Remeasurement) -> Array:
+            rng = np.random.default_rng([self.seed, 1])
+            path = self.refitter(parts, every_row).path(self.lambdas, min(self.replicates, most_replicates), rng)
+            return (weights * path.estimates).sum(axis=0)
+
+        return added_influence(settings, self.every_row, short_run)
+
+
+def _direct_influence(refitter: MixedPath | Remeasurement, usable: Array, path: Path, weights: Array) -> Array:
+    """Return (all rows, parameters): each row's influence through its own part in the regressions."""
+    assert path.influence is not None
+    extrapolated = (weights[:, :, None] * path.influence).sum(axis=0).T
+    if isinstance(refitter, MixedPath):
+        return extrapolated
+    influence = np.zeros((len(usable), extrapolated.shape[1]))
+    influence[usable] = extrapolated * leverage_factors(refitter, path.estimates[0])[:, None]
+    return influence
+
+
+def _with_satterthwaite_degrees(parts: Assembly, estimates: Estimates, influence: Array) -> Estimates:
+    degrees = satterthwaite_degrees(independent_influences(parts, influence)).tolist()
+    degrees_by_name = dict(zip(estimates.names, degrees, strict=True))
+    return with_degrees(parts, replace(estimates, degrees_by_name=degrees_by_name))
+
+
+def _assumption_warnings(parts: Assembly, rows: Remeasurement, se: str) -> list[BayesmeWarning]:
+    cautions: list[BayesmeWarning] = []
+    for readings in misclassified(parts):
+        if readings.learned and se == "bootstrap":
             message = (
                 f"The bootstrap takes the estimated misclassification of {readings.name!r} as known, so its intervals "
                 "are too narrow. Those of se='sandwich' allow for it."
@@ -160,23 +243,28 @@ def _assumptions(rows: Remeasurement, error_prone: Sequence[CovariateReadings], 
     return cautions
 
 
-def _joint_maximum(parts: Assembly, likelihood: Likelihood) -> Maximum | None:
-    """Return it if any misclassification is learned. It holds however the validated rows were chosen."""
-    categories = [readings for readings in parts.error_prone if readings.levels is not None]
-    names = [name for readings in categories for name in readings.measurement.parameter_names]
-    return maximise(likelihood) if any(likelihood.space[name].prior for name in names) else None
+def _failure_warnings(path: Path, failed_resamples: int) -> list[BayesmeWarning]:
+    failures = {"refits": int(np.isnan(path.replicates[:, :, 0]).sum()), "bootstrap resamples": failed_resamples}
+    return [
+        ConvergenceWarning(f"{count:,} of SIMEX's {what} failed, and were left out.")
+        for what, count in failures.items()
+        if count
+    ]
 
 
-def _remeasurement(parts: Assembly, space: ParameterSpace, maximum: Maximum | None) -> Remeasurement:
-    values = space.starts if maximum is None else maximum.values
-    categories = [readings for readings in parts.error_prone if readings.levels is not None]
-    misread = {readings.name: Misreading.of(readings, space.names, values) for readings in categories}
-    outcome = misread.pop(parts.outcome_readings.name) if parts.outcome_readings else None
-    fixed = {parameter.name: parameter.start for parameter in space.parameters if parameter.prior is None}
-    shared = {name: parts.groups.groups[factor].index for name, factor in parts.per.items()}
-    return Remeasurement(
-        parts.design, parts.design.inputs, parts.glm, parts.joined, parts.frame, fixed, shared, misread, outcome
-    )
+def _extrapolation_warnings(estimates: Estimates, fell_back: Array, coefficients: int) -> list[BayesmeWarning]:
+    """Return warnings about the extrapolation of the `coefficients`, which is how many of the estimates come first."""
+    names = np.array(estimates.names)[:coefficients]
+    cautions: list[BayesmeWarning] = []
+    by_quadratic = names[fell_back[:coefficients]].tolist()
+    if by_quadratic:
+        message = f"The nonlinear extrapolant does not fit {listing(by_quadratic)}"
+        cautions.append(ExtrapolationWarning(f"{message}; a quadratic was used there. See fit.plot('extrapolation')."))
+    with_no_variance = names[np.isnan(np.diag(estimates.covariance))[:coefficients]].tolist()
+    if with_no_variance:
+        message = f"The jackknife variance of {listing(with_no_variance)} extrapolates below zero"
+        cautions.append(ExtrapolationWarning(f"{message}. Use se='sandwich'."))
+    return cautions
 
 
 def fit_simex(
@@ -191,85 +279,66 @@ def fit_simex(
     resamples: int | None = None,
 ) -> Estimation:
     choose("extrapolant", extrapolant, EXTRAPOLANTS)
-    se, mixed = choose_se(parts, se), bool(parts.structure.effects_on(None))
+    se = choose_se(parts, se)
     if resamples is not None and se != "bootstrap":
         raise ModelError("resamples is the size of the bootstrap. Pass se='bootstrap' with it, or leave it out.")
-    # A mixed model costs far more to fit.
-    lambdas = [0.5, 1, 1.5, 2] if lambdas is None and mixed and extrapolant != "loess" else lambdas
-    grid, replicates = _check_lambdas(lambdas, extrapolant), whole_number("replicates", replicates, 2)
+    is_mixed = bool(parts.structure.effects_on(None))
+    grid = _lambda_grid(lambdas, extrapolant, is_mixed)
+    replicates = whole_number("replicates", replicates, 2)
     resamples = whole_number("resamples", 200 if resamples is None else resamples, 20)
 
-    rng, space, maximum = np.random.default_rng(seed), likelihood.space, _joint_maximum(parts, likelihood)
-    every_row = _remeasurement(parts, space, maximum)
+    maximum = _joint_maximum(parts, likelihood)
+    every_row = _remeasurement(parts, likelihood.space, maximum)
     as_read = [readings.best if readings.levels is None else readings.as_read for readings in parts.joined]
     usable, cautions = usable_rows(parts, as_read, "simex")
     check_rank(parts.design.names, parts.design.matrix(parts.design.inputs, parts.design.typical)[:-1, usable].T)
+    rows = every_row.take(np.flatnonzero(usable))
 
-    def simulation(remeasurement: Remeasurement) -> MixedPath | Remeasurement:
-        taken = remeasurement.take(np.flatnonzero(usable))
-        return MixedPath(parts, space, taken, usable) if mixed else taken
-
-    rows, main = every_row.take(np.flatnonzero(usable)), simulation(every_row)
-    path = main.path(grid, replicates, rng, influence=se == "sandwich")
+    rng = np.random.default_rng(seed)
+    simulation = _Simulation(likelihood.space, maximum, every_row, usable, is_mixed, grid, replicates, seed)
+    refitter = simulation.refitter(parts, every_row)
+    path = refitter.path(grid, replicates, rng, influence=se == "sandwich")
     if not np.isfinite(path.estimates).all():
         raise ModelError(
             "SIMEX's regressions did not converge. Look for a value far from the rest, or simplify the model."
         )
-    values, slopes, fell_back = at_no_error(extrapolant, grid, path.estimates)
+    values, weights, fell_back = at_no_error(extrapolant, grid, path.estimates)
 
-    def short_run(remeasurement: Remeasurement) -> Array:
-        count = _SHORT_MIXED_RUN if mixed and not every_row.misread else _SHORT_RUN
-        short = simulation(remeasurement).path(grid, min(replicates, count), np.random.default_rng([seed, 1]))
-        return (slopes * short.estimates).sum(axis=0)
-
-    failed = {"refits": int(np.isnan(path.replicates[:, :, 0]).sum())}
-    along = np.asarray if mixed else rows.glm.along_directions
-    influence = np.zeros((len(usable), len(values)))
-    if se != "bootstrap" and (settings := learned_settings(parts, every_row, space, maximum)):
-        influence = added_influence(settings, every_row, short_run)
+    # A GLM's covariances are along its directions, and a mixed model's are in the parameters themselves.
+    along = np.asarray if is_mixed else rows.glm.along_directions
+    failed_resamples = 0
     if se == "bootstrap":
         # Fewer replicates within each resample add about 1% to the standard errors, and save most of the time.
-        inner = min(replicates, max(25, replicates // 8))
-        covariance, failed["bootstrap resamples"] = bootstrap(rows, grid, extrapolant, inner, resamples, rng)
-    elif path.influence is None:
-        covariance = jackknife(along, path, grid) + along(influence).T @ along(influence)
+        inner_replicates = min(replicates, max(25, replicates // 8))
+        covariance, failed_resamples = bootstrap(rows, grid, extrapolant, inner_replicates, resamples, rng)
+    elif se == "jackknife":
+        through_errors = along(simulation.learned_influence(parts, weights))
+        covariance = jackknife(along, path, grid) + through_errors.T @ through_errors
     else:
-        direct = (slopes[:, :, None] * path.influence).sum(axis=0).T
-        if mixed:
-            influence[: len(usable)] += direct
-        else:
-            influence[np.flatnonzero(usable)] += direct * leverage_factors(rows, path.estimates[0])[:, None]
+        influence = simulation.learned_influence(parts, weights)
+        influence[: len(usable)] += _direct_influence(refitter, usable, path, weights)
         covariance = sandwich(parts, along(influence))
-    estimates = (
-        main.estimates(values, covariance) if isinstance(main, MixedPath) else glm_estimates(parts, values, covariance)
-    )
-    if se == "sandwich":
-        degrees = satterthwaite_degrees(independent_influences(parts, influence)).tolist()
-        estimates = with_degrees(
-            parts, replace(estimates, degrees_by_name=dict(zip(estimates.names, degrees, strict=True)))
-        )
 
-    names = np.array(estimates.names)
-    size = len(parts.terms.names if mixed else parts.glm.estimated(parts.terms.names))
-    notes = [PARTIAL] if is_partial(parts, "simex") else []
-    cautions += _assumptions(rows, parts.error_prone, se)
-    cautions += [
-        ConvergenceWarning(f"{count:,} of SIMEX's {what} failed, and were left out.")
-        for what, count in failed.items()
-        if count
-    ]
-    if fell_back[:size].any():
-        message = f"The nonlinear extrapolant does not fit {listing(names[:size][fell_back[:size]].tolist())}"
-        cautions.append(ExtrapolationWarning(f"{message}; a quadratic was used there. See fit.plot('extrapolation')."))
-    if (lacking := np.isnan(np.diag(estimates.covariance))[:size]).any():
-        message = f"The jackknife variance of {listing(names[:size][lacking].tolist())} extrapolates below zero"
-        cautions.append(ExtrapolationWarning(f"{message}. Use se='sandwich'."))
-    if np.isnan(estimates.values[size:]).any():
-        notes.append(f"{names[size]} extrapolates below zero, and has no estimate.")
+    if isinstance(refitter, MixedPath):
+        estimates = refitter.estimates(values, covariance)
+        coefficients = len(parts.terms.names)
+    else:
+        estimates = glm_estimates(parts, values, covariance)
+        coefficients = len(parts.glm.estimated(parts.terms.names))
+    if se == "sandwich":
+        estimates = _with_satterthwaite_degrees(parts, estimates, influence)
+
+    cautions += _assumption_warnings(parts, rows, se)
+    cautions += _failure_warnings(path, failed_resamples)
+    cautions += _extrapolation_warnings(estimates, fell_back, coefficients)
     method = "MC-SIMEX" if rows.misread or rows.outcome else "SIMEX"
-    heading = (
+    notes = [
         f"{method} with {len(grid) - 1} lambdas up to {grid[-1]:g}, {replicates:,} "
         f"replicates and the {extrapolant} extrapolant; {se} standard errors; seed {seed}."
-    )
-    extras = {"path": pd.DataFrame(path.estimates, grid, names), "extrapolant": extrapolant}
-    return Estimation(estimates, [heading, *notes], cautions, extras)
+    ]
+    if is_partial(parts, "simex"):
+        notes.append(PARTIAL)
+    if np.isnan(estimates.values[coefficients:]).any():
+        notes.append(f"{estimates.names[coefficients]} extrapolates below zero, and has no estimate.")
+    extras = {"path": pd.DataFrame(path.estimates, grid, np.array(estimates.names)), "extrapolant": extrapolant}
+    return Estimation(estimates, notes, cautions, extras)

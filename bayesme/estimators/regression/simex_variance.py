@@ -19,7 +19,8 @@ def choose_se(parts: Assembly, se: str | None) -> str:
     """Return the kind of standard error: by default the sandwich, unless there are too few groups for one."""
     has_groups = bool(parts.joint.rows.factors)
     if se is None:
-        return "jackknife" if has_groups and parts.joint.by_groups.units.max() + 1 < _FEWEST_GROUPS else "sandwich"
+        too_few_groups = has_groups and parts.joint.by_groups.units.max() + 1 < _FEWEST_GROUPS
+        return "jackknife" if too_few_groups else "sandwich"
     choose("kind of standard error", se, ("sandwich", "jackknife", "bootstrap"))
     if se == "bootstrap" and (has_groups or parts.used.weights is not None):
         raise ModelError("se='bootstrap' takes rows as independent units, which these are not. Leave se= out.")
@@ -44,29 +45,35 @@ def satterthwaite_degrees(influences: Array) -> Array:
 
 
 def jackknife(along: Callable[[Array], Array], path: Path, lambdas: Array) -> Array:
-    """Stefanski and Cook's: the model's covariance less that between replicates, extrapolated by a quadratic."""
+    """Return Stefanski and Cook's covariance: the model's less that between replicates, extrapolated by a quadratic.
+
+    `along` takes parameters to the directions in which the path holds the model's covariance.
+    """
     deviations = along(np.nan_to_num(path.replicates - path.estimates))
     between = np.einsum("rla,rlb->lab", deviations, deviations) / (len(deviations) - 1)
-    weights = extrapolate("quadratic" if len(lambdas) > 2 else "linear", lambdas, lambdas, NO_ERROR)[1][0]
+    extrapolant = "quadratic" if len(lambdas) > 2 else "linear"
+    weights = extrapolate(extrapolant, lambdas, lambdas, NO_ERROR)[1][0]
     return np.tensordot(weights, path.model_covariance - between, 1)
 
 
 def bootstrap(
-    rows: Remeasurement, lambdas: Array, kind: str, replicates: int, resamples: int, rng: np.random.Generator
+    rows: Remeasurement, lambdas: Array, extrapolant: str, replicates: int, resamples: int, rng: np.random.Generator
 ) -> tuple[Array, int]:
-    """The covariance over resampled rows, each with the error estimated anew; and how many resamples failed."""
-    found = []
+    """Return the covariance over resamples of the rows, each with the error estimated anew; and how many failed."""
+    estimates = []
+    model_variances = []
     with stage("Bootstrapping", resamples, alone=True) as progress:
         for _ in range(resamples):
             path = rows.resample(rng).path(lambdas, replicates, rng)
-            # A resample that lost a whole category, or is separated, has no estimate.
-            scales = np.diagonal(path.model_covariance[0])
             if np.isfinite(path.estimates).all():
-                found.append((at_no_error(kind, lambdas, path.estimates)[0], scales))
+                estimates.append(at_no_error(extrapolant, lambdas, path.estimates)[0])
+                model_variances.append(np.diagonal(path.model_covariance[0]))
             progress.done += 1
-    if len(found) < 10:
+    if len(estimates) < 10:
         raise ModelError("Nearly every bootstrap resample failed to fit. Use se='sandwich', or a simpler model.")
-    estimates, variances = map(np.array, zip(*found, strict=True))
-    size = rows.glm.predictors * len(rows.design.names)
-    sound = (variances[:, :size] < 1e4 * np.median(variances[:, :size], axis=0)).all(axis=1)
-    return np.atleast_2d(np.cov(rows.glm.along_directions(estimates[sound]).T)), resamples - int(sound.sum())
+    # A resample that lost a whole category, or is separated, has a vast variance and no real estimate.
+    coefficients = rows.glm.predictors * len(rows.design.names)
+    variances = np.array(model_variances)[:, :coefficients]
+    sound = (variances < 1e4 * np.median(variances, axis=0)).all(axis=1)
+    covariance = np.cov(rows.glm.along_directions(np.array(estimates)[sound]).T)
+    return np.atleast_2d(covariance), resamples - int(sound.sum())
