@@ -69,7 +69,7 @@ class _Deviance:
             rows = pattern == k
             indicators = np.eye(count)[labs]
             products.append(_cross_products(indicators, people.readings[rows], columns[rows], fitted[rows], known))
-        self._products = np.array(products)
+        self._products: Array = np.array(products)
         # For each random effect, 0 if it is a shift and 1 if it is a slope.
         self._kinds = np.repeat([0, 1], count)[np.isnan(known[: 2 * count])]
 
