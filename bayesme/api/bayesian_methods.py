@@ -28,6 +28,9 @@ class BayesianMethods:
             raise self._needs(what, "a Bayesian fit")
         return self._results
 
+    def _seed_or_default(self, seed: int | None) -> int:
+        return self.seed if seed is None else choose_seed(seed)
+
     @property
     def sampler(self) -> str:
         """The sampler that made a Bayesian fit's draws: "laplace" or "nuts".
@@ -73,7 +76,7 @@ class BayesianMethods:
         >>> fit.to_arviz(draws=100).posterior_predictive["y"].shape
         (4, 100, 200)
         """
-        return to_arviz(self._bayesian("to_arviz()"), draws, self.seed if seed is None else choose_seed(seed))
+        return to_arviz(self._bayesian("to_arviz()"), draws, self._seed_or_default(seed))
 
     def latent(self, *, draws: int | None = None, seed: int | None = None) -> xr.Dataset:
         """Draws of the true values, one set for each posterior draw of a Bayesian fit.
@@ -156,7 +159,8 @@ class BayesianMethods:
         >>> list(fit.check().table.columns)
         ['observed', 'lower', 'upper', 'p', 'ok']
         """
-        results, seed = self._bayesian("check()"), self.seed if seed is None else choose_seed(seed)
+        results = self._bayesian("check()")
+        seed = self._seed_or_default(seed)
         return check(results, whole_number("draws", draws, 400), seed)
 
     def prior_sensitivity(self) -> Verdict:

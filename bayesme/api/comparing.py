@@ -123,18 +123,23 @@ def sensitivity(
     check_level(level)
     if not isinstance(model, Model):
         raise ModelError(f"sensitivity takes the model, not a {type(model).__name__}. For a fit, pass fit.model.")
-    if not (isinstance(changes, Mapping) and changes and all(isinstance(own, Mapping) for own in changes.values())):
+    if not (
+        isinstance(changes, Mapping) and changes and all(isinstance(change, Mapping) for change in changes.values())
+    ):
         raise ModelError(
             "changes must give each name the arguments of update, as {'tight': {'priors': {'x': bm.Prior(...)}}}."
         )
+    # Refuse a bad label now, and not after the fits.
     grid_labels(label)
-    seed, models, fits = choose_seed(seed), {}, dict[Any, Fit]()
+    seed = choose_seed(seed)
+    models = {}
+    fits: dict[Any, Fit] = {}
     # Each warning is given once at the end, under its fit's name.
     with silenced():
         # All are built before any is fitted, so that a mistake in the last costs no waiting.
-        for name, own in changes.items():
+        for name, change in changes.items():
             try:
-                models[name] = model.update(**own)
+                models[name] = model.update(**change)
             except (DataError, ModelError) as error:
                 raise type(error)(f"Under {name!r}: {error}") from error
         with stage("Refitting", len(models)) as progress:

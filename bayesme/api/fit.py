@@ -42,8 +42,11 @@ class Fit(BayesianMethods, Printable):
     """
 
     def __init__(self, model: Any, results: Results) -> None:
-        self.model, self._results = model, results
-        self.method, self.seed, self.warnings = results.method, results.seed, results.warnings
+        self.model = model
+        self.method = results.method
+        self.seed = results.seed
+        self.warnings = results.warnings
+        self._results = results
 
     def summary(self, level: float = 0.95, *, p_values: bool = False) -> pd.DataFrame:
         """The estimates, one row for each parameter.
@@ -260,9 +263,13 @@ class Fit(BayesianMethods, Printable):
         """
         from bayesme.workflow.report.page import write_report
 
-        write_report(
-            self._results, path, others if others is None else {} if others == {} else named_results(others), per
-        )
+        if others is None:
+            other_results = None
+        elif others == {}:
+            other_results = {}
+        else:
+            other_results = named_results(others)
+        write_report(self._results, path, other_results, per)
 
     def _page(self) -> Page:
         return self._results.page()

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from arviz_stats import compare as rank
+from arviz_stats.utils import ELPDDataLOO
 
 from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
 from bayesme.base.display import make_report
 from bayesme.base.exceptions import ConvergenceWarning, ModelError, in_words, listing
 from bayesme.workflow.fits.bayesian import BayesianResults
-from bayesme.workflow.fits.observations import Observations, in_order
+from bayesme.workflow.fits.observations import LeftOut, Observations, in_order
 from bayesme.workflow.fits.results import Results
 from bayesme.workflow.fits.specification import Specification
 from bayesme.workflow.loo import SCORES, loo
@@ -23,83 +24,106 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Below this, a difference is small whatever its standard error, which is itself unreliable there.
-_SMALL = 4
+_SMALL_DIFFERENCE = 4
 
 
 def _same(first: Array, second: Array) -> bool:
     return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True))
 
 
-def _matching(names: tuple[Any, Any], first: Observations, second: Observations) -> Array:
-    """Where each of the first fit's units stands in the second, if the two score the same things."""
+def _match_observations(names: tuple[Any, Any], first: Observations, second: Observations) -> Array:
+    """Return where each of the first fit's units stands in the second. Refuse fits that score different things."""
 
-    def refuse(one: str, other: str, remedy: str) -> ModelError:
-        return ModelError(f"These fits cannot be compared: {names[0]!r} {one}, and {names[1]!r} {other}. {remedy}")
+    def mismatch(of_first: str, of_second: str, remedy: str) -> ModelError:
+        return ModelError(
+            f"These fits cannot be compared: {names[0]!r} {of_first}, and {names[1]!r} {of_second}. {remedy}"
+        )
+
+    def given(observations: Observations) -> str:
+        return f"takes {listing(observations.given) or 'nothing'} as given"
+
+    def outcome_kind(observations: Observations) -> str:
+        return f"gives the outcome a {'density' if observations.continuous else 'probability'}"
 
     if first.unit != second.unit:
-        raise refuse(f"leaves out a {first.unit}", f"a {second.unit}", "Compare models of one design.")
+        raise mismatch(f"leaves out a {first.unit}", f"a {second.unit}", "Compare models of one design.")
     if set(first.observed) != set(second.observed):
-        raise refuse(
+        raise mismatch(
             f"scores {listing(first.observed)}",
             f"scores {listing(second.observed)}",
             "Both must predict the same columns on the same scale. A covariate can stay in errors= without being in "
             "the formula.",
         )
     if set(first.given) != set(second.given):
-        raise refuse(
-            *(f"takes {listing(own.given) or 'nothing'} as given" for own in (first, second)),
-            "Treat the readings, and any baseline hazard, alike in both.",
-        )  # type: ignore[call-arg]
+        raise mismatch(given(first), given(second), "Treat the readings, and any baseline hazard, alike in both.")
     if first.continuous != second.continuous:
-        kinds = (f"gives the outcome a {'density' if own.continuous else 'probability'}" for own in (first, second))
-        raise refuse(*kinds, "Compare families of one kind.")  # type: ignore[call-arg]
+        raise mismatch(outcome_kind(first), outcome_kind(second), "Compare families of one kind.")
     if len(first.labels) != len(second.labels):
-        raise refuse(
+        raise mismatch(
             f"has {len(first.labels):,} units",
             f"has {len(second.labels):,}",
             "Fit both to the same rows, dropping from both what either drops.",
         )
-    orders = [np.arange(len(first.labels))]
-    if (
-        first.labels.is_unique
-        and second.labels.is_unique
-        and (matched := second.labels.get_indexer(first.labels)).min() >= 0
-    ):
-        orders.insert(0, matched)
-    ours, theirs = in_order(first), in_order(second)
-    for order in orders:
-        differing = [name for name, values in ours.items() if not _same(values, theirs[name][order])]
+    first_values = in_order(first)
+    second_values = in_order(second)
+    for order in _candidate_orders(first.labels, second.labels):
+        differing = [name for name, values in first_values.items() if not _same(values, second_values[name][order])]
         if not differing:
             return order
-    raise refuse(f"has one set of values for {listing(differing)}", "another", "Fit both to the same data.")
+    raise mismatch(f"has one set of values for {listing(differing)}", "another", "Fit both to the same data.")
 
 
-def _aligned(names: tuple[Any, Any], first: Specification, second: Specification) -> Array:
+def _candidate_orders(first: pd.Index, second: pd.Index) -> list[Array]:
+    """Return the ways to pair two fits' units: by label if that can be done, and then by position."""
+    by_position = np.arange(len(first))
+    if first.is_unique and second.is_unique:
+        by_label = second.get_indexer(first)
+        if by_label.min() >= 0:
+            return [by_label, by_position]
+    return [by_position]
+
+
+def _describe_unit(left_out: LeftOut) -> str:
+    return left_out.unit if left_out.conditional is None else f"{left_out.unit} given crossed effects"
+
+
+def _match_left_out(names: tuple[Any, Any], first: Specification, second: Specification) -> Array:
     """Return where each unit that the first fit leaves out stands among the second's."""
-    order, ours, theirs = _matching(names, first.observations, second.observations), first.left_out, second.left_out
-    if not (ours.are_groups or theirs.are_groups):
-        return order if len(order) == ours.size else np.arange(ours.size)
-    if ours.unit != theirs.unit or (ours.conditional is None) != (theirs.conditional is None):
-        crossed = [" given crossed effects" * (own.conditional is not None) for own in (ours, theirs)]
+    order = _match_observations(names, first.observations, second.observations)
+    first_units = first.left_out
+    second_units = second.left_out
+    if not (first_units.are_groups or second_units.are_groups):
+        return order if len(order) == first_units.size else np.arange(first_units.size)
+    if _describe_unit(first_units) != _describe_unit(second_units):
         raise ModelError(
-            f"These fits cannot be compared: {names[0]!r} leaves out a {ours.unit}{crossed[0]}, and {names[1]!r} a "
-            f"{theirs.unit}{crossed[1]}. Give both the same groups. To ask whether an effect is needed, keep its term "
-            "and fix its SD, as with priors={'sd[1|site]': 0}."
+            f"These fits cannot be compared: {names[0]!r} leaves out a {_describe_unit(first_units)}, and {names[1]!r} "
+            f"a {_describe_unit(second_units)}. Give both the same groups. To ask whether an effect is needed, keep "
+            "its term and fix its SD, as with priors={'sd[1|site]': 0}."
         )
-    if len(ours.labels) != len(theirs.labels) or (order := theirs.labels.get_indexer(ours.labels)).min() < 0:
-        raise ModelError(f"These fits cannot be compared: their groups differ. Give each {ours.unit} one id in both.")
-    return order
+    if len(first_units.labels) == len(second_units.labels):
+        order = second_units.labels.get_indexer(first_units.labels)
+        if order.min() >= 0:
+            return order
+    raise ModelError(
+        f"These fits cannot be compared: their groups differ. Give each {first_units.unit} one id in both."
+    )
 
 
 def _verdict(table: pd.DataFrame) -> str:
-    best, others = table.index[0], table[1:]
-    close = others.index[-others["elpd_diff"] < np.maximum(_SMALL, 2 * others["dse"])].tolist()
-    worse = [name for name in others.index if name not in close]
-    sentences = [
-        f"The data cannot tell {listing([best, *close])} apart: the difference is under {_SMALL}, or under two "
-        "standard errors."
-    ] * bool(close)
-    return " ".join([*sentences, *[f"{best!r} predicts clearly better than {listing(worse)}."] * bool(worse)])
+    best = table.index[0]
+    others = table[1:]
+    is_close = -others["elpd_diff"] < np.maximum(_SMALL_DIFFERENCE, 2 * others["dse"])
+    close = others.index[is_close].tolist()
+    worse = others.index[~is_close].tolist()
+    sentences = []
+    if close:
+        sentences.append(
+            f"The data cannot tell {listing([best, *close])} apart: the difference is under {_SMALL_DIFFERENCE}, or "
+            "under two standard errors."
+        )
+    if worse:
+        sentences.append(f"{best!r} predicts clearly better than {listing(worse)}.")
+    return " ".join(sentences)
 
 
 def _plot(table: pd.DataFrame) -> "Figure":
@@ -116,18 +140,29 @@ def _plot(table: pd.DataFrame) -> "Figure":
 
 
 def _terms(model: Specification) -> Any:
+    """Return a value that is equal for two models whose formulas have the same terms, in any order."""
     if model.formula is None:
         return model.arguments.get("formula")
     fixed = {frozenset(factor.expr for factor in term.factors) for term in model.formula.terms}
     return fixed, set(map(str, model.formula.groups))
 
 
-def _what_is_scored(models: Sequence[Specification], asked: str | None) -> tuple[str, list[str]]:
+def _choose_score(models: Sequence[Specification], requested: str | None) -> tuple[str, list[str]]:
     """Return the score, and sentences on what it means for these models."""
-    first, formulas_differ = models[0], any(_terms(own) != _terms(models[0]) for own in models)
-    if any(own.outcome_blocks is None for own in models):
-        return "all", ["Scored: all the data, since there are no separate readings."] if asked == "outcome" else []
-    score = asked or ("outcome" if formulas_differ and not any(own.read_by_outcome for own in models) else "all")
+    if any(model.outcome_blocks is None for model in models):
+        if requested == "outcome":
+            return "all", ["Scored: all the data, since there are no separate readings."]
+        return "all", []
+
+    first = models[0]
+    formulas_differ = any(_terms(model) != _terms(first) for model in models)
+    if requested is not None:
+        score = requested
+    elif formulas_differ and not any(model.read_by_outcome for model in models):
+        score = "outcome"
+    else:
+        score = "all"
+
     if score == "outcome":
         sentences = ["Scored: the outcome given the readings (score='outcome')."]
         gain = "by saying more about those true values, with no effect of its own"
@@ -136,8 +171,8 @@ def _what_is_scored(models: Sequence[Specification], asked: str | None) -> tuple
         gain = "just by predicting those readings"
     unlike = [
         name
-        for name, own in first.true_value_models.items()
-        if any(m.true_value_models.get(name) != own for m in models)
+        for name, true_value_model in first.true_value_models.items()
+        if any(model.true_value_models.get(name) != true_value_model for model in models)
     ]
     if formulas_differ and unlike:
         sentences.append(
@@ -146,6 +181,17 @@ def _what_is_scored(models: Sequence[Specification], asked: str | None) -> tuple
             "their exact covariates in it, and any sd= or dist= in which they differ."
         )
     return score, sentences
+
+
+def _ranking(names: Sequence[Any], elpds: Sequence[ELPDDataLOO]) -> pd.DataFrame:
+    """Return ArviZ's comparison of cross-validations whose units are in one order."""
+    # A constant for each unit changes no weight, and keeps exp() from underflowing for a large unit.
+    highest = np.max([elpd.elpd_i.values for elpd in elpds], axis=0)
+    by_position = {str(i): replace(elpd, elpd_i=elpd.elpd_i - highest) for i, elpd in enumerate(elpds)}
+    ranked = rank(by_position, round_to="none")
+    table = pd.DataFrame(ranked)[["elpd", "se", "p", "elpd_diff", "dse", "weight"]].astype(float)
+    table.index = pd.Index([names[int(position)] for position in table.index], name="model", tupleize_cols=False)
+    return table
 
 
 def rank_by_loo(fits: Mapping[str, Results], refits: int, score: str | None) -> pd.DataFrame:
@@ -157,23 +203,22 @@ def rank_by_loo(fits: Mapping[str, Results], refits: int, score: str | None) -> 
         if not isinstance(fit, BayesianResults):
             raise ModelError(f"compare needs Bayesian fits, and {name!r} is by {fit.method!r}. See compare_estimates.")
         fit.model.refuse_under_survey("compare")
-    (first, reference), *_ = fits.items()
-    orders = [_aligned((first, name), reference.model, fit.model) for name, fit in fits.items()]
-    score, remarks = _what_is_scored([fit.model for fit in fits.values()], score)
-    remarks += filter(None, [reference.model.left_out.remark])
-    scores, cautions = {}, named_warnings(fits)
-    for i, ((name, fit), order) in enumerate(zip(fits.items(), orders, strict=True)):
+
+    reference_name, reference = next(iter(fits.items()))
+    orders = {name: _match_left_out((reference_name, name), reference.model, fit.model) for name, fit in fits.items()}
+    score, remarks = _choose_score([fit.model for fit in fits.values()], score)
+    if reference.model.left_out.remark:
+        remarks.append(reference.model.left_out.remark)
+
+    elpds = []
+    cautions = named_warnings(fits)
+    for name, fit in fits.items():
         assert isinstance(fit, BayesianResults)
-        own = loo(fit, refits, score)
-        scores[str(i)] = replace(
-            own, elpd_i=own.elpd_i[order].drop_vars("unit"), pareto_k=own.pareto_k[order].drop_vars("unit")
-        )
-        cautions += [
-            ConvergenceWarning(f"[{name}] Its elpd is unreliable for some units: see its loo().")
-        ] * own.warning
-    # A constant for each unit changes no weight, and keeps exp() from underflowing for a large unit.
-    top = np.max([own.elpd_i.values for own in scores.values()], axis=0)
-    ranked = rank({key: replace(own, elpd_i=own.elpd_i - top) for key, own in scores.items()}, round_to="none")
-    table = pd.DataFrame(ranked)[["elpd", "se", "p", "elpd_diff", "dse", "weight"]].astype(float)
-    table.index = pd.Index([list(fits)[int(key)] for key in table.index], name="model", tupleize_cols=False)
+        elpd = loo(fit, refits, score)
+        elpd_i = elpd.elpd_i[orders[name]].drop_vars("unit")
+        pareto_k = elpd.pareto_k[orders[name]].drop_vars("unit")
+        elpds.append(replace(elpd, elpd_i=elpd_i, pareto_k=pareto_k))
+        if elpd.warning:
+            cautions.append(ConvergenceWarning(f"[{name}] Its elpd is unreliable for some units: see its loo()."))
+    table = _ranking(list(fits), elpds)
     return make_report(table, " ".join([_verdict(table), *remarks]), cautions, lambda: _plot(table), score=score)

@@ -5,10 +5,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayesme.base import figures
 from bayesme.base.arguments import check_keywords, choose, choose_parameters
+from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError
 from bayesme.data import table
 from bayesme.workflow.fits.bayesian import BayesianResults
@@ -17,10 +20,11 @@ from bayesme.workflow.fits.results import Results
 from bayesme.workflow.statistics import PredictiveChecks, held_at, typical_row
 
 _STYLES = ("-", "--", "-.", ":")
+# A plot of more groups than this has no room for their names.
 _MOST_NAMED = 40
 
 
-def _continuous(checks: PredictiveChecks) -> list[str]:
+def _continuous_covariates(checks: PredictiveChecks) -> list[str]:
     frame = checks.frame
     return [
         name
@@ -29,102 +33,112 @@ def _continuous(checks: PredictiveChecks) -> list[str]:
     ]
 
 
-def _predicts(fit: Results, checks: PredictiveChecks) -> bool:
+def _can_predict(fit: Results, checks: PredictiveChecks) -> bool:
+    first_row = checks.frame.dropna(subset=_continuous_covariates(checks))[:1]
     try:
-        fit.predict(checks.frame.dropna(subset=_continuous(checks))[:1], **checks.options)
+        fit.predict(first_row, **checks.options)
     except ModelError:
         return False
     return True
 
 
+def _draw_fitted(axes: Axes, values: Array, fitted: pd.DataFrame, method: str, level: float) -> None:
+    """Draw the predictions at these values of a covariate, with a curve for each of the outcome's categories."""
+    if "category" in fitted.index.names:
+        by_category = fitted.groupby(level="category", sort=False)
+        curves = [(figures.literal(category), rows) for category, rows in by_category]
+    else:
+        curves = [(method.replace("bayes", "posterior"), fitted)]
+    for i, (name, rows) in enumerate(curves):
+        axes.fill_between(values, rows["lower"], rows["upper"], color=figures.PALE, alpha=0.7, linewidth=0)
+        label = f"{name}, with its {level:.0%} band"
+        axes.plot(values, rows["estimate"], color=figures.BLUE, linestyle=_STYLES[i % 4], label=label)
+
+
+def _draw_rug(axes: Axes, column: pd.Series, low: float, high: float) -> None:
+    """Mark up to 500 of a covariate's values along the bottom of the plot."""
+    values = column.dropna().sort_values()
+    step = 1 + len(values) // 500
+    shown = values[values.between(low, high)].iloc[::step]
+    along_bottom = axes.get_xaxis_transform()
+    axes.plot(shown, np.zeros(len(shown)), "|", color=figures.GREY, alpha=0.3, transform=along_bottom, markersize=10)
+
+
 def curve(fit: Results, *, covariate: str | None = None, level: float = 0.95) -> Figure:
+    """Draw the mean outcome along one covariate, with the others at typical values, beside the naive curve."""
     checks = fit.model.predictive_checks()
-    frame, covariate = checks.frame, covariate or _continuous(checks)[0]
-    choose("covariate to draw along", covariate, _continuous(checks))
-    values = np.linspace(frame[covariate].quantile(0.005), frame[covariate].quantile(0.995), 200)
-    grid = typical_row(frame).iloc[[0] * len(values)].reset_index(drop=True).assign(**{covariate: values})
+    candidates = _continuous_covariates(checks)
+    covariate = covariate or candidates[0]
+    choose("covariate to draw along", covariate, candidates)
+    column = checks.frame[covariate]
     if covariate in checks.categories:
-        grid = grid[: frame[covariate].nunique()].assign(**{covariate: (values := np.unique(frame[covariate]))})
+        values = np.unique(column.dropna())
+    else:
+        values = np.linspace(column.quantile(0.005), column.quantile(0.995), 200)
+    grid = typical_row(checks.frame).iloc[[0] * len(values)].reset_index(drop=True).assign(**{covariate: values})
+
     figure, (axes,) = figures.panels(1, size=(5.5, 3.6), across=1, doubtful=fit.doubtful)
-    fitted = fit.predict(grid, level=level, **checks.options)
-    parts = fitted.groupby(level="category", sort=False) if "category" in fitted.index.names else [(None, fitted)]
-    for i, (category, own) in enumerate(parts):
-        name = fit.method.replace("bayes", "posterior") if category is None else figures.literal(category)
-        axes.fill_between(values, own["lower"], own["upper"], color=figures.PALE, alpha=0.7, linewidth=0)
-        axes.plot(
-            values,
-            own["estimate"],
-            color=figures.BLUE,
-            linestyle=_STYLES[i % 4],
-            label=f"{name}, with its {level:.0%} band",
-        )
-    if fit.method != "naive" and (naive := quiet_fit(fit.model, "naive")) is not None and _predicts(naive, checks):
-        lines = axes.plot(
-            values,
-            naive.predict(grid, **checks.options)["estimate"].to_numpy().reshape(len(values), -1),
-            color=figures.ORANGE,
-            linestyle=(0, (4, 2)),
-            linewidth=1.2,
-        )
+    _draw_fitted(axes, values, fit.predict(grid, level=level, **checks.options), fit.method, level)
+    naive = None if fit.method == "naive" else quiet_fit(fit.model, "naive")
+    if naive is not None and _can_predict(naive, checks):
+        naive_curves = naive.predict(grid, **checks.options)["estimate"].to_numpy().reshape(len(values), -1)
+        lines = axes.plot(values, naive_curves, color=figures.ORANGE, linestyle=(0, (4, 2)), linewidth=1.2)
         lines[0].set_label("naive")
-    seen = frame[covariate].dropna().sort_values()
-    seen = seen[seen.between(values[0], values[-1])].iloc[:: 1 + len(seen) // 500]
-    axes.plot(
-        seen,
-        np.zeros(len(seen)),
-        "|",
-        color=figures.GREY,
-        alpha=0.3,
-        transform=axes.get_xaxis_transform(),
-        markersize=10,
-    )
-    others = [name for name in checks.covariates if name != covariate and name in frame]
-    axes.set_title(figures.wrapped(held_at(grid, others), 70), fontsize="small", loc="left")
+    _draw_rug(axes, column, values[0], values[-1])
+
+    held_fixed = [name for name in checks.covariates if name != covariate and name in checks.frame]
+    axes.set_title(figures.wrapped(held_at(grid, held_fixed), 70), fontsize="small", loc="left")
     axes.set_xlabel(figures.literal(f"True {covariate}" if covariate in checks.readings else covariate))
     axes.set_ylabel(figures.wrapped(checks.response, 42))
     axes.legend(frameon=False)
     return figure
 
 
-def posterior(fit: BayesianResults, *, parameters: str | Sequence[str] | None = None) -> Figure:
-    """Each posterior, under its prior over the same range."""
+def _prior_curve(fit: BayesianResults, name: str, low: float, high: float) -> tuple[Array, Array]:
+    """Return values of a parameter from somewhat below `low` to somewhat above `high`, and its prior density there."""
     space = fit.space
+    lower, upper = space[name].support
+    margin = (high - low) / 2
+    values = np.linspace(max(lower, low - margin), min(upper, high + margin), 202)[1:-1]
+    # Given the other parameters' medians, for the priors that depend on them.
+    rows = np.tile(np.median(fit.chains.flat, axis=0), (len(values), 1))
+    rows[:, space.names.index(name)] = values
+    return values, np.exp(space.log_prior(rows)[:, space.free.index(space[name])])
+
+
+def posterior(fit: BayesianResults, *, parameters: str | Sequence[str] | None = None) -> Figure:
+    """Draw each parameter's posterior, under its prior over the same range."""
     names = choose_parameters(parameters, fit.of_interest, fit.shown)
     summary = fit.summary()
-    figure, grid = figures.panels(len(names), size=(3.2, 1.9), across=3, doubtful=fit.doubtful)
-    for axes, name in zip(grid, names, strict=True):
-        draws = fit.draws_of(name)
-        low, high = figures.histogram(axes, draws, "posterior")
-        if name in space.names:
-            lower, upper = space[name].support
-            values = np.linspace(max(lower, low - (high - low) / 2), min(upper, high + (high - low) / 2), 202)[1:-1]
-            # Given the other parameters' medians, for the priors that depend on them.
-            rows = np.tile(np.median(fit.chains.flat, axis=0), (len(values), 1))
-            rows[:, space.names.index(name)] = values
-            density = np.exp(space.log_prior(rows)[:, space.free.index(space[name])])
+    figure, panels = figures.panels(len(names), size=(3.2, 1.9), across=3, doubtful=fit.doubtful)
+    for axes, name in zip(panels, names, strict=True):
+        low, high = figures.histogram(axes, fit.draws_of(name), "posterior")
+        if name in fit.space.names:
+            values, density = _prior_curve(fit, name, low, high)
             axes.plot(values, density, color=figures.ORANGE, linestyle="--", label="prior")
         figures.interval_on_axis(axes, summary.loc[name])
         axes.set_xlabel(figures.literal(name))
-    figures.legend_below(figure, grid[-1])
+    figures.legend_below(figure, panels[-1])
     return figure
 
 
 def latent(fit: BayesianResults) -> Figure:
-    """Each unit's true value against what was read of it."""
-    readings, draws = fit.model.predictive_checks().readings, fit.latent(draws=50)
-    figure, grid = figures.panels(len(readings), size=(4.4, 3.8), across=2, doubtful=fit.doubtful)
-    for axes, (name, read), first in zip(grid, readings.items(), draws.data_vars.values(), strict=False):
-        true = draws.get(name, first)
+    """Draw each unit's true value against its reading."""
+    readings = fit.model.predictive_checks().readings
+    draws = fit.latent(draws=50)
+    figure, panels = figures.panels(len(readings), size=(4.4, 3.8), across=2, doubtful=fit.doubtful)
+    for axes, (name, read), same_position in zip(panels, readings.items(), draws.data_vars.values(), strict=False):
+        true = draws.get(name, same_position)
         shown = np.flatnonzero(np.isfinite(read))
         shown = shown[:: 1 + len(shown) // 400]
-        lower, middle, upper = np.quantile(true.values[:, :, shown], [0.025, 0.5, 0.975], axis=(0, 1))
+        lower, median, upper = np.quantile(true.values[:, :, shown], [0.025, 0.5, 0.975], axis=(0, 1))
         axes.vlines(read[shown], lower, upper, color=figures.PALE, linewidth=0.7, label="95% interval")
-        axes.plot(read[shown], middle, "o", color=figures.BLUE, markersize=2.5, label="median")
+        axes.plot(read[shown], median, "o", color=figures.BLUE, markersize=2.5, label="median")
         ends = [read[shown].min(), read[shown].max()]
         axes.plot(ends, ends, color="black", linestyle="--", linewidth=1, label="no correction")
         axes.set_xlabel(figures.literal(f"{name}, as read"))
         axes.set_ylabel(figures.literal(f"True {name}"))
-    figures.legend_below(figure, grid[0])
+    figures.legend_below(figure, panels[0])
     return figure
 
 
@@ -134,48 +148,60 @@ def estimates(fit: Results, *, level: float = 0.95) -> Figure:
 
 
 def groups(fit: Results, *, level: float = 0.95) -> Figure:
-    """Each term's group effects in order, as a caterpillar."""
-    parts = list(fit.group_effects(level).groupby(level=["factor", "term"], sort=False))
-    tallest = max(len(own) for _, own in parts)
-    size = 4.2, 1.3 + 0.13 * min(tallest, _MOST_NAMED)
-    figure, grid = figures.panels(len(parts), size=size, across=2, doubtful=fit.doubtful)
-    for axes, ((factor, term), own) in zip(grid, parts, strict=True):
-        own, places, named = own.sort_values("estimate"), np.arange(len(own)), len(own) <= _MOST_NAMED
-        axes.hlines(places, own["lower"], own["upper"], color=figures.PALE, linewidth=2 if named else 0.8)
-        axes.plot(own["estimate"], places, "o", color=figures.BLUE, markersize=3.5 if named else 1.5)
+    """Draw each term's group effects in order, as a caterpillar plot."""
+    by_term = list(fit.group_effects(level).groupby(level=["factor", "term"], sort=False))
+    most_groups = max(len(effects) for _, effects in by_term)
+    height = 1.3 + 0.13 * min(most_groups, _MOST_NAMED)
+    figure, panels = figures.panels(len(by_term), size=(4.2, height), across=2, doubtful=fit.doubtful)
+    for axes, ((factor, term), effects) in zip(panels, by_term, strict=True):
+        effects = effects.sort_values("estimate")
+        places = np.arange(len(effects))
+        named = len(effects) <= _MOST_NAMED
+        axes.hlines(places, effects["lower"], effects["upper"], color=figures.PALE, linewidth=2 if named else 0.8)
+        axes.plot(effects["estimate"], places, "o", color=figures.BLUE, markersize=3.5 if named else 1.5)
         if named:
-            labels = [figures.literal(label) for label in own.index.get_level_values("group")]
+            labels = [figures.literal(label) for label in effects.index.get_level_values("group")]
             axes.set_yticks(places, labels, fontsize="x-small")
+            axes.set_ylabel(figures.literal(factor))
         else:
             axes.set_yticks([])
+            axes.set_ylabel(figures.literal(f"{len(effects):,} groups of {factor}"))
         figures.mark_zero(axes, "x")
-        axes.set_ylabel(figures.literal(factor if named else f"{len(own):,} groups of {factor}"))
-        axes.set_xlabel(
-            figures.wrapped(f"Effect on {'the intercept' if term == '1' else term}, {level:.0%} interval", 45)
-        )
+        target = "the intercept" if term == "1" else term
+        axes.set_xlabel(figures.wrapped(f"Effect on {target}, {level:.0%} interval", 45))
     return figure
 
 
 def kinds(fit: Results) -> dict[str, Callable[..., Figure]]:
-    """The plots of this fit, the most useful first."""
-    checks, found = fit.model.predictive_checks(), dict[str, Callable[..., Figure]]()
-    predicts = bool(_continuous(checks) or checks.first_plot_predicts) and _predicts(fit, checks)
-    if predicts and _continuous(checks):
-        found["curve"] = curve
-    found |= {**checks.plots, "estimates": estimates}
-    found |= {} if fit.model.groups is None else {"groups": groups}
+    """Return the functions that draw this fit's plots, by kind, with the most useful first."""
+    checks = fit.model.predictive_checks()
+    has_curve = bool(_continuous_covariates(checks))
+    can_predict = (has_curve or checks.first_plot_predicts) and _can_predict(fit, checks)
+
+    plots: dict[str, Callable[..., Figure]] = {}
+    if has_curve and can_predict:
+        plots["curve"] = curve
+    plots |= checks.plots
+    plots["estimates"] = estimates
+    if fit.model.groups is not None:
+        plots["groups"] = groups
     if isinstance(fit, BayesianResults):
-        found["posterior"], found["trace"] = posterior, BayesianResults.plot_trace
-        found |= {"latent": latent} if checks.readings else {}
-    first = "estimates" if checks.first_plot_predicts and not predicts else checks.first_plot
-    ordered = sorted(found, key=lambda kind: kind != first)
-    own = checks.method_plots.get(fit.method, {})
-    return {kind: partial((found | dict(own))[kind], fit) for kind in [*own, *ordered]}
+        plots["posterior"] = posterior
+        plots["trace"] = BayesianResults.plot_trace
+        if checks.readings:
+            plots["latent"] = latent
+
+    first = "estimates" if checks.first_plot_predicts and not can_predict else checks.first_plot
+    method_plots = checks.method_plots.get(fit.method, {})
+    order = [*method_plots, *sorted(plots, key=lambda kind: kind != first)]
+    plots |= method_plots
+    return {kind: partial(plots[kind], fit) for kind in order}
 
 
 def plot(fit: Results, kind: str | None = None, **options: Any) -> Figure:
     plots = kinds(fit)
-    kind = next(iter(plots)) if kind is None else kind
+    if kind is None:
+        kind = next(iter(plots))
     choose("kind of plot", kind, plots)
     check_keywords(f"plot({kind!r})", options, plots[kind])
     return plots[kind](**options)

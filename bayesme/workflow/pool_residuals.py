@@ -11,23 +11,34 @@ from bayesme.engine.rows import Sample
 
 
 def working_scale(joint: JointModel) -> Callable[[Array], Array]:
-    """For a positive family, a log where readings are well above zero, and defined where error takes them below it."""
+    """Return a transformation under which the pools' readings are roughly normal.
+
+    For a positive family it is like a log where readings are well above zero, and is still defined where error takes
+    them below it.
+    """
     outcome = joint.structure.outcome
+    if not outcome.family.on_log_scale:
+        return np.asarray
     knee = np.abs(row_means(joint.rows.readings[outcome.name].raw)).mean() / 20
-    return (lambda means: np.arcsinh(means / knee)) if outcome.family.on_log_scale else np.asarray
+    return lambda means: np.arcsinh(means / knee)
 
 
 class PoolResiduals:
     """Pools' readings on a scale where they are roughly normal, less what their mean covariates predict."""
 
-    def __init__(self, joint: JointModel, scale: Callable[[Array], Array], more: Array | None = None) -> None:
-        """`more` holds other columns to allow for, with a row for each pool."""
+    def __init__(self, joint: JointModel, scale: Callable[[Array], Array], extra_columns: Array | None = None) -> None:
+        """Allow for the pools' mean covariates, and for any `extra_columns`, which have a row for each pool."""
         assert joint.rows.groups is not None
-        self._name, self.pools, self._share = joint.structure.outcome.name, joint.rows.groups, joint.rows.data["share"]
-        self._scale, self.columns = scale, self.mean(joint.rows.data["design"][:, 0])
-        self.columns = self.columns if more is None else np.column_stack([self.columns, more])
+        self.pools = joint.rows.groups
+        self._name = joint.structure.outcome.name
+        self._share = joint.rows.data["share"]
+        self._scale = scale
+        self.columns = self.mean(joint.rows.data["design"][:, 0])
+        if extra_columns is not None:
+            self.columns = np.column_stack([self.columns, extra_columns])
 
     def mean(self, values: Array) -> Array:
+        """Return each pool's mean of its members' values, weighted by their shares of it."""
         return self.pools.total((values.T * self._share).T)
 
     def __call__(self, sample: Sample) -> Array:
@@ -40,12 +51,13 @@ class PoolResiduals:
         return function(self.standardised(sample))
 
     def explained(self, columns: Array, sample: Sample) -> float:
-        """Return the root of the share of their variance that more columns would explain."""
-        left = self(sample)
-        return float(np.sqrt(1 - residuals(left, np.column_stack([self.columns, columns])).var() / left.var()))
+        """Return the root of the share of the residuals' variance that these further columns would explain."""
+        before = self(sample)
+        after = residuals(before, np.column_stack([self.columns, columns]))
+        return float(np.sqrt(1 - after.var() / before.var()))
 
     def uneven(self, columns: Array, sample: Sample) -> float:
-        """Return the multiple correlation of their sizes with some columns."""
+        """Return the multiple correlation of the absolute standardised residuals with some columns."""
         sizes = np.abs(self.standardised(sample))
         return float(np.sqrt(1 - residuals(sizes, columns).var() / sizes.var()))
 

@@ -18,22 +18,32 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # ArviZ's powers and threshold, from Kallioinen et al. (2024).
-_POWERS, THRESHOLD = (0.99, 1.01), 0.05
-CONFLICT, WEAK, BOUND = "prior-data conflict", "strong prior, weak data", "held by a prior's bound"
+_POWERS = (0.99, 1.01)
+THRESHOLD = 0.05
+
+CONFLICT = "prior-data conflict"
+WEAK = "strong prior, weak data"
+BOUND = "held by a prior's bound"
 
 
 def _sensitivity(draws: Array, log_density: Array) -> Array:
-    """Of each row of `draws`, to the power of this density."""
-    found, varies = np.zeros(len(draws)), np.ptp(draws, axis=1) > 0
+    """Return each quantity's sensitivity to the power of a density. `draws` is (quantities, draws)."""
+    sensitivity = np.zeros(len(draws))
     if np.ptp(log_density) > 1e-9:
-        weights = [np.exp(array_stats.power_scale_lw(log_density, alpha=power, axis=-1)) for power in _POWERS]
-        weights = [np.broadcast_to(own / own.sum(), draws[varies].shape) for own in weights]
-        found[varies] = array_stats.power_scale_sense(draws[varies], *weights, *_POWERS, chain_axis=None, draw_axis=-1)
-    return found
+        varies = np.ptp(draws, axis=1) > 0
+        varying = draws[varies]
+        weights_by_power = []
+        for power in _POWERS:
+            weights = np.exp(array_stats.power_scale_lw(log_density, alpha=power, axis=-1))
+            weights_by_power.append(np.broadcast_to(weights / weights.sum(), varying.shape))
+        sensitivity[varies] = array_stats.power_scale_sense(
+            varying, *weights_by_power, *_POWERS, chain_axis=None, draw_axis=-1
+        )
+    return sensitivity
 
 
 def _at_bound(parameter: Parameter, draws: Array) -> bool:
-    """No power moves the end of a uniform prior. This finds one within about two SDs of the posterior."""
+    """Return whether the prior's range ends within about two SDs of the posterior. No power moves such an end."""
     ends = [end for end in parameter.support if end not in (parameter.lower, parameter.upper)]
     return any((np.abs(draws - end) < draws.std() / 4).mean() > 0.02 for end in ends)
 
@@ -54,61 +64,65 @@ def _plot(table: pd.DataFrame) -> "Figure":
     return figure
 
 
-def _message(table: pd.DataFrame, priors: list[str]) -> str:
-    flagged, sentences = table[table["diagnosis"] != ""], []
-    for diagnosis, words in (
-        (CONFLICT, "The priors and the data pull {} apart"),
-        (WEAK, "For {}, a prior supplies what the data cannot, or is too tight for them to move"),
-    ):
-        if len(own := flagged[flagged["diagnosis"] == diagnosis]):
-            culprits = [name.removeprefix("prior of ") for name in own[priors].idxmax(axis=1).unique()]
-            sentences.append(f"{words.format(listing(own.index, 6))}: mostly the prior of {listing(culprits, 4)}.")
-    if len(held := flagged.index[flagged["diagnosis"] == BOUND]):
+def _most_influential(table: pd.DataFrame, prior_columns: list[str]) -> list[str]:
+    """Return, for each quantity, the parameter to whose prior it is most sensitive."""
+    return [column.removeprefix("prior of ") for column in table[prior_columns].idxmax(axis=1)]
+
+
+def _message(table: pd.DataFrame, prior_columns: list[str]) -> str:
+    templates = {
+        CONFLICT: "The priors and the data pull {} apart",
+        WEAK: "For {}, a prior supplies what the data cannot, or is too tight for them to move",
+    }
+    sentences = []
+    for diagnosis, template in templates.items():
+        flagged = table[table["diagnosis"] == diagnosis]
+        if len(flagged):
+            finding = template.format(listing(flagged.index, 6))
+            culprits = list(dict.fromkeys(_most_influential(flagged, prior_columns)))
+            sentences.append(f"{finding}: mostly the prior of {listing(culprits, 4)}.")
+    held = table.index[table["diagnosis"] == BOUND]
+    if len(held):
         sentences.append(f"The posterior of {listing(held, 6)} reaches the end of its prior's range, and is cut there.")
     if not sentences:
         return "The priors matter little: no reported quantity moves noticeably when they are strengthened or weakened."
     return " ".join([*sentences, "Defend that prior, or show the answer under others with bm.sensitivity."])
 
 
+def _quantities(fit: BayesianResults) -> dict[str, Array]:
+    """Return the draws of each quantity to be judged, including any ratios, which are given up to a factor."""
+    draws = {name: fit.draws_of(name).astype(float) for name in fit.of_interest}
+    if fit.model.ratio is not None:
+        for name in fit.slopes:
+            centred = draws[name] - draws[name].mean()
+            draws[f"{fit.model.ratio}[{name}]"] = np.exp(centred.clip(-50, 50))
+    return draws
+
+
 @explained("checked")
 def prior_sensitivity(fit: BayesianResults) -> Verdict:
     fit.model.refuse_under_survey("prior_sensitivity()")
-    space, flat = fit.space, fit.chains.flat
-    names = fit.of_interest
-    draws = {name: fit.draws_of(name).astype(float) for name in names}
-    if fit.model.ratio is not None:
-        draws |= {
-            f"{fit.model.ratio}[{name}]": np.exp((draws[name] - draws[name].mean()).clip(-50, 50))
-            for name in fit.slopes
-        }
+    space = fit.space
+    draws = _quantities(fit)
     stacked = np.array(list(draws.values()))
-
     with stage("Scaling the priors"):
-        priors = {f"prior of {name}": density for name, density in fit.log_priors().items()}
-        densities = {
-            "prior": np.sum(list(priors.values()), axis=0),
-            "likelihood": fit.total_log_likelihood(),
-        }
-        table = pd.DataFrame(
-            {key: _sensitivity(stacked, own) for key, own in (densities | priors).items()},
-            pd.Index(draws, name="quantity"),
-        )
+        log_priors = {f"prior of {name}": density for name, density in fit.log_priors().items()}
+        log_likelihood = fit.total_log_likelihood()
+        log_densities = {"prior": np.sum(list(log_priors.values()), axis=0), "likelihood": log_likelihood, **log_priors}
+        sensitivities = {column: _sensitivity(stacked, log_density) for column, log_density in log_densities.items()}
+    table = pd.DataFrame(sensitivities, pd.Index(draws, name="quantity"))
+    prior_columns = list(log_priors)
+
     # A quantity that the data do inform can still follow a parameter that they do not. That is no conflict.
-    culprits = [name.removeprefix("prior of ") for name in table[list(priors)].idxmax(axis=1)]
-    informed = np.minimum(
-        table["likelihood"], _sensitivity(flat[:, space.positions(culprits)].T, densities["likelihood"])
-    )
-    diagnosis = np.where(table["prior"] < THRESHOLD, "", np.where(informed < THRESHOLD, WEAK, CONFLICT))
-    held = [name in space.names and _at_bound(space[name], draws[name]) for name in table.index]
-    diagnosis = np.where((diagnosis == "") & held, BOUND, diagnosis)
+    culprit_draws = fit.chains.flat[:, space.positions(_most_influential(table, prior_columns))].T
+    sensitivity_to_data = np.minimum(table["likelihood"], _sensitivity(culprit_draws, log_likelihood))
+    cause = np.where(sensitivity_to_data < THRESHOLD, WEAK, CONFLICT)
+    diagnosis = np.where(table["prior"] < THRESHOLD, "", cause)
+    at_bound = [name in space.names and _at_bound(space[name], draws[name]) for name in table.index]
+    diagnosis = np.where((diagnosis == "") & at_bound, BOUND, diagnosis)
     table.insert(2, "diagnosis", diagnosis)
-    shown = ["prior", "likelihood", "diagnosis", *(name for name in priors if table[name].max() >= THRESHOLD / 2)]
-    return Verdict(
-        not any(diagnosis),
-        table,
-        _message(table, list(priors)),
-        "Prior sensitivity",
-        lambda: _plot(table),
-        shown,
-        fit.warnings,
-    )
+
+    notable = [column for column in prior_columns if table[column].max() >= THRESHOLD / 2]
+    shown = ["prior", "likelihood", "diagnosis", *notable]
+    message = _message(table, prior_columns)
+    return Verdict(not any(diagnosis), table, message, "Prior sensitivity", lambda: _plot(table), shown, fit.warnings)

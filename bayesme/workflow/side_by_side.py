@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def named_warnings(fits: Mapping[Any, Results]) -> list[BayesmeWarning]:
-    """Each warning once, under the names of the fits that have it."""
+    """Return each distinct warning once, under the names of the fits that have it."""
     owners: dict[tuple[type[BayesmeWarning], str], list[str]] = {}
     for name, fit in fits.items():
         for caution in fit.warnings:
@@ -26,11 +26,14 @@ def named_warnings(fits: Mapping[Any, Results]) -> list[BayesmeWarning]:
 
 
 def side_by_side(fits: Mapping[Any, Results], parameters: str | Sequence[str] | None, level: float) -> pd.DataFrame:
+    """Return the fits' summaries in one table, indexed by parameter and by fit."""
     summaries = {name: fit.summary(level)[COLUMNS] for name, fit in fits.items()}
-    usual = (name for fit in fits.values() for name in fit.main)
-    wanted = choose_parameters(parameters, usual, (name for table in summaries.values() for name in table.index))
+    default = (parameter for fit in fits.values() for parameter in fit.main)
+    available = (parameter for summary in summaries.values() for parameter in summary.index)
+    wanted = choose_parameters(parameters, default, available)
     pairs = [(parameter, name) for parameter in wanted for name in fits if parameter in summaries[name].index]
-    levels = [pd.Index(own, tupleize_cols=False) for own in map(list, zip(*pairs, strict=True))]
+    # A fit's name may be a tuple, which must stay one label.
+    levels = [pd.Index(list(labels), tupleize_cols=False) for labels in zip(*pairs, strict=True)]
     index = pd.MultiIndex.from_arrays(levels, names=["parameter", "fit"])
     return pd.DataFrame([summaries[name].loc[parameter].to_numpy() for parameter, name in pairs], index, COLUMNS)
 
@@ -38,26 +41,29 @@ def side_by_side(fits: Mapping[Any, Results], parameters: str | Sequence[str] | 
 def plot_estimates(
     table: pd.DataFrame, level: float, *, doubtful: bool, ratios: Mapping[str, str] | None = None
 ) -> "Figure":
-    """A panel for each parameter. Those that are `ratios` have these titles, and a line at one."""
+    """Draw a panel for each parameter. Those in `ratios` take their titles from it, and have a line at one."""
     from bayesme.base import figures
 
-    names, count = table.index.unique(0), len(table.index.unique(1))
-    size = (5.5 if len(names) == 1 else 3.6, 0.7 + 0.27 * count)
-    figure, grid = figures.panels(len(names), size=size, across=2, doubtful=doubtful)
-    for axes, name in zip(grid, names, strict=True):
+    ratios = ratios or {}
+    names = table.index.unique(0)
+    width = 5.5 if len(names) == 1 else 3.6
+    height = 0.7 + 0.27 * len(table.index.unique(1))
+    figure, panels = figures.panels(len(names), size=(width, height), across=2, doubtful=doubtful)
+    for axes, name in zip(panels, names, strict=True):
         rows = table.loc[name]
         places = -np.arange(len(rows))
         axes.hlines(places, rows["lower"], rows["upper"], color=figures.BLUE, linewidth=2)
         axes.plot(rows["estimate"], places, "o", color=figures.BLUE)
-        figures.mark_zero(axes, "x", at=1 if name in (ratios or {}) else 0)
+        figures.mark_zero(axes, "x", at=1 if name in ratios else 0)
         axes.set_yticks(places, [figures.literal(fit) for fit in rows.index])
         axes.set_ylim(places[-1] - 0.6, 0.6)
         axes.locator_params(axis="x", nbins=5)
-        axes.set_title(figures.wrapped((ratios or {}).get(name, name), 40), fontsize="medium")
+        axes.set_title(figures.wrapped(ratios.get(name, name), 40), fontsize="medium")
     figure.supxlabel(f"Estimate and {level:.0%} interval", fontsize="medium")
     return figure
 
 
 def estimates_report(fits: Mapping[str, Results], parameters: str | Sequence[str] | None, level: float) -> Report:
-    table, cautions = side_by_side(fits, parameters, level), named_warnings(fits)
+    table = side_by_side(fits, parameters, level)
+    cautions = named_warnings(fits)
     return make_report(table, "", cautions, lambda: plot_estimates(table, level, doubtful=is_doubtful(cautions)))

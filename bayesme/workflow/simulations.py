@@ -14,7 +14,9 @@ from bayesme.base.progress import stage
 from bayesme.workflow.fits.bayesian import BayesianResults
 from bayesme.workflow.fits.specification import Specification
 
-_PRIOR_DRAWS, _CELLS = 1000, 2_000_000
+_PRIOR_DRAWS = 1000
+# About how many simulated numbers are held at once.
+_BATCH_CELLS = 2_000_000
 
 
 def _prior_values(model: Specification, count: int, rng: np.random.Generator) -> Array:
@@ -30,7 +32,8 @@ def _prior_group(model: Specification, values: Array) -> xr.Dataset:
 
 
 def prior_predictive(model: Specification, draws: int, seed: int) -> xr.DataTree:
-    rng, observations = np.random.default_rng(seed), model.observations
+    rng = np.random.default_rng(seed)
+    observations = model.observations
     values = _prior_values(model, draws, rng)
     with stage("Simulating"), explained("simulated"), np.errstate(all="ignore"):
         simulated = {name: array[None] for name, array in model.simulate(values, rng).items()}
@@ -44,52 +47,57 @@ def prior_predictive(model: Specification, draws: int, seed: int) -> xr.DataTree
 
 def simulated_sets(model: Specification, values: Array, rng: np.random.Generator) -> Iterator[dict[str, Array]]:
     """Yield one data set for each row of `values`, holding only some in memory at a time."""
-    size = sum(array.size for array in model.observations.observed.values())
+    cells_per_set = sum(array.size for array in model.observations.observed.values())
+    batch_count = min(len(values), 1 + len(values) * cells_per_set // _BATCH_CELLS)
     with stage("Simulating data", len(values)) as progress:
-        for part in np.array_split(values, min(len(values), 1 + len(values) * size // _CELLS)):
-            new = model.simulate(part, rng)
-            yield from ({name: array[i] for name, array in new.items()} for i in range(len(part)))
-            progress.done += len(part)
+        for batch in np.array_split(values, batch_count):
+            simulated = model.simulate(batch, rng)
+            for i in range(len(batch)):
+                yield {name: array[i] for name, array in simulated.items()}
+            progress.done += len(batch)
 
 
 @explained("simulated")
 def to_arviz(fit: BayesianResults, draws: int | None, seed: int) -> xr.DataTree:
     """Return `idata` with the predictive groups, in which a unit has one number, as it has in the log-likelihood."""
     fit.model.refuse_under_survey("to_arviz(), which simulates the sample,")
-    model, rng = fit.model, np.random.default_rng([seed, 4])
+    model = fit.model
+    observations = model.observations
+    rng = np.random.default_rng([seed, 4])
     # Three groups have a value for every unit.
-    kept = fit.thinned(draws, 3 * len(model.observations.labels))
-    observations, unit_outcome = model.observations, model.predictive_checks().unit_outcome
-    name, *others = observations.observed
+    kept = fit.thinned(draws, 3 * len(observations.labels))
+    unit_outcome = model.predictive_checks().unit_outcome
+    real_outcomes = unit_outcome(observations.observed)
+    outcome_name, *reading_names = observations.observed
 
     def labelled(outcomes: Array, leading: Sequence[str] = ("chain", "draw")) -> xr.Dataset:
         # ArviZ tells a discrete outcome by its type.
-        whole = not observations.continuous and np.isfinite(outcomes).all() and (outcomes == np.round(outcomes)).all()
-        return per_unit_dataset({name: outcomes.astype(int) if whole else outcomes}, observations.labels, leading)
+        if not observations.continuous and np.isfinite(outcomes).all() and (outcomes == np.round(outcomes)).all():
+            outcomes = outcomes.astype(int)
+        return per_unit_dataset({outcome_name: outcomes}, observations.labels, leading)
 
     def predictive(values: Array) -> xr.Dataset:
-        draws = values.reshape(-1, values.shape[-1])
+        """Return outcomes simulated at `values`, which are (chain, draw, parameter)."""
         with np.errstate(all="ignore"):
-            each = map(unit_outcome, simulated_sets(model, draws, rng))
-            outcomes = np.fromiter(each, (float, np.size(unit_outcome(observations.observed))))
+            data_sets = simulated_sets(model, values.reshape(-1, values.shape[-1]), rng)
+            outcomes = np.fromiter(map(unit_outcome, data_sets), (float, np.size(real_outcomes)))
         return labelled(outcomes.reshape(*values.shape[:2], -1))
 
     groups = fit.thinned_groups(kept)
-    if others:
-        groups["constant_data"] = groups["observed_data"].drop_vars(per_unit_name(name))
-    groups["observed_data"] = labelled(unit_outcome(observations.observed), ())
+    if reading_names:
+        groups["constant_data"] = groups["observed_data"].drop_vars(per_unit_name(outcome_name))
+    groups["observed_data"] = labelled(real_outcomes, ())
     groups["posterior_predictive"] = predictive(fit.chains.values[:, kept]).assign_coords(draw=kept)
     try:
-        values = _prior_values(model, min(_PRIOR_DRAWS, len(kept) * len(fit.chains.values)), rng)
+        prior_values = _prior_values(model, min(_PRIOR_DRAWS, len(kept) * len(fit.chains.values)), rng)
     except ModelError as error:
         warn(DataWarning(f"There is no prior or prior_predictive group. {error}"))
         return xr.DataTree.from_dict(groups)
     with np.errstate(all="ignore"):
-        totals = model.totals(values, fit.integration_level, seed)
-    groups["prior"] = _prior_group(model, values).assign(
-        {stored_name(n): (("chain", "draw"), x[None]) for n, x in totals.items()}
-    )
-    groups["prior_predictive"] = predictive(values[None])
+        totals = model.totals(prior_values, fit.integration_level, seed)
+    total_variables = {stored_name(name): (("chain", "draw"), total[None]) for name, total in totals.items()}
+    groups["prior"] = _prior_group(model, prior_values).assign(total_variables)
+    groups["prior_predictive"] = predictive(prior_values[None])
     return xr.DataTree.from_dict(groups)
 
 
@@ -104,7 +112,9 @@ class PriorPredictive(xr.DataTree):
         A number is shown by its distribution in 40 of them. A yes or no is shown by its share in all, and by how that
         share changes with each numeric reading, which is what the slopes' priors decide.
         """
-        from bayesme.workflow.prior_plot import plot_prior
+        from bayesme.workflow.prior_plot import Column, plot_prior
 
-        observed, simulated = (self[name].to_dataset().data_vars for name in ("observed_data", "prior_predictive"))
-        return plot_prior({str(name): (own.values, simulated[name].values[0]) for name, own in observed.items()})
+        observed = self["observed_data"].to_dataset().data_vars
+        simulated = self["prior_predictive"].to_dataset().data_vars
+        columns = [Column(str(name), real.values, simulated[name].values[0]) for name, real in observed.items()]
+        return plot_prior(columns)

@@ -11,33 +11,46 @@ from bayesme.base.arrays import Array
 
 
 def _fit_tails(excess: Array) -> tuple[Array, Array]:
-    """The generalised Pareto's shape and scale for each sorted row, by the method of Zhang and Stephens (2009)."""
-    count = excess.shape[1]
-    size, quartile = 30 + int(np.sqrt(count)), excess[:, [int(count / 4 + 0.5) - 1]]
-    rates = 1 / excess[:, -1:] + (1 - np.sqrt(size / (np.arange(size) + 0.5))) / (3 * quartile)
+    """Return the generalised Pareto's shape and scale for each sorted row, as in Zhang and Stephens (2009)."""
+    tail_length = excess.shape[1]
+    grid_size = 30 + int(np.sqrt(tail_length))
+    quartile = excess[:, [int(tail_length / 4 + 0.5) - 1]]
+    # The rate, -shape / scale, is estimated by its mean over a grid, weighted by the profile likelihood.
+    rates = 1 / excess[:, -1:] + (1 - np.sqrt(grid_size / (np.arange(grid_size) + 0.5))) / (3 * quartile)
     shapes = np.log(1 - rates[:, :, None] * excess[:, None]).mean(axis=2)
-    rate = (softmax(count * (np.log(-rates / shapes) - shapes - 1), axis=1) * rates).sum(axis=1, keepdims=True)
+    profile_log_likelihood = tail_length * (np.log(-rates / shapes) - shapes - 1)
+    rate = (softmax(profile_log_likelihood, axis=1) * rates).sum(axis=1, keepdims=True)
     shape = np.log1p(-rate * excess).mean(axis=1, keepdims=True)
+    scale = -shape / rate
     # The shape is pulled towards a half, as by ten more draws.
-    return (count * shape + 5) / (count + 10), -shape / rate
+    return (tail_length * shape + 5) / (tail_length + 10), scale
 
 
 def leave_one_out(log_likelihood: Array, efficiency: float) -> tuple[Array, Array, Array]:
-    """Each unit's elpd, its log predictive density with itself left in, and its Pareto k, from (units, draws)."""
+    """Return each unit's elpd, its lppd (log predictive density with itself left in), and its Pareto k.
+
+    `log_likelihood` is (units, draws), and `efficiency` is the effective sample size over the number of draws.
+    """
     draws = log_likelihood.shape[1]
-    count = int(3 * np.sqrt(draws / efficiency) if draws * efficiency > 225 else draws / 5)
+    tail_length = int(3 * np.sqrt(draws / efficiency) if draws * efficiency > 225 else draws / 5)
     with np.errstate(all="ignore"):
         ordered = np.sort(log_likelihood, axis=1)
-        least, most = ordered[:, :1], ordered[:, -1:]
-        weights = np.exp(least - ordered)
-        tail, threshold = weights[:, count - 1 :: -1], weights[:, [count]]
+        lowest = ordered[:, :1]
+        highest = ordered[:, -1:]
+        # The importance weights, falling from 1.
+        weights = np.exp(lowest - ordered)
+        tail = weights[:, tail_length - 1 :: -1]
+        threshold = weights[:, [tail_length]]
         shape, scale = _fit_tails(tail - threshold)
-        quantiles = threshold + scale / shape * ((1 - (np.arange(count) + 0.5) / count) ** -shape - 1)
+        probabilities = (np.arange(tail_length) + 0.5) / tail_length
+        quantiles = threshold + scale / shape * ((1 - probabilities) ** -shape - 1)
         smoothed = np.where(np.isfinite(quantiles), quantiles.clip(max=1), tail)
         # Outside the tail, a draw's weight times its likelihood is the same for all.
-        products = draws - count + (smoothed / tail).sum(axis=1)
-        elpd = least[:, 0] + np.log(products / (weights[:, count:].sum(axis=1) + smoothed.sum(axis=1)))
-        within = most[:, 0] + np.log(np.exp(ordered - most).mean(axis=1))
+        weighted_likelihood = draws - tail_length + (smoothed / tail).sum(axis=1)
+        total_weight = weights[:, tail_length:].sum(axis=1) + smoothed.sum(axis=1)
+        elpd = lowest[:, 0] + np.log(weighted_likelihood / total_weight)
+        lppd = highest[:, 0] + np.log(np.exp(ordered - highest).mean(axis=1))
+    pareto_k = np.where(np.isfinite(elpd), shape[:, 0], np.inf)
     # A unit that no free parameter touches has no tail to fit.
-    steady = (most - least)[:, 0] <= 1e-10
-    return np.where(steady, within, elpd), within, np.where(steady, 0, np.where(np.isfinite(elpd), shape[:, 0], np.inf))
+    is_constant = (highest - lowest)[:, 0] <= 1e-10
+    return np.where(is_constant, lppd, elpd), lppd, np.where(is_constant, 0, pareto_k)

@@ -35,27 +35,34 @@ _MOST_KEPT = 25_000_000
 
 
 def summarise_draws(draws: Array, level: float) -> Array:
-    """COLUMNS, over the first axis."""
+    """Return the median, the SD and the interval's two ends (`COLUMNS`), which replace the first axis of `draws`."""
     lower, median, upper = np.quantile(draws, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
     return np.array([median, draws.std(axis=0, ddof=1), lower, upper])
 
 
+def _evenly_spaced(count: int, total: int) -> Array:
+    """Return at most `count` evenly spaced positions among `total`."""
+    return np.linspace(0, total - 1, min(total, count)).astype(int)
+
+
 def _sampler_warnings(posterior: Posterior) -> list[BayesmeWarning]:
-    if not posterior.chains.failures:
+    failures = posterior.chains.failures
+    if not failures:
         return []
-    remedy = {
+    general_remedy = {
         "laplace": "Fit again with sampler='auto' or 'nuts'.",
         "nuts": "The data probably leave some parameter almost free, or allow two answers: see fit.plot('trace'). "
         "A tighter prior on it, or a simpler model, should help.",
     }[posterior.chains.sampler]
-    remedy = next((check.remedy for check in posterior.chains.failures if check.remedy), remedy)
-    failures = "; the ".join(map(str, posterior.chains.failures))
-    return [ConvergenceWarning(f"These draws may not represent the posterior: the {failures}. {remedy}")]
+    remedy = next((check.remedy for check in failures if check.remedy), general_remedy)
+    reasons = "; the ".join(map(str, failures))
+    return [ConvergenceWarning(f"These draws may not represent the posterior: the {reasons}. {remedy}")]
 
 
 class BayesianResults(Results):
     def __init__(self, model: Specification, seed: int, posterior: Posterior, totals: Mapping[str, Array]) -> None:
-        self.posterior, self.chains = posterior, posterior.chains
+        self.posterior = posterior
+        self.chains = posterior.chains
         self.totals = {name: draws.reshape(self.chains.values.shape[:2]) for name, draws in totals.items()}
         self.loo: dict[tuple[int, str], Any] = {}
         """The cross-validations that have been run, by their number of refits and what they score."""
@@ -66,27 +73,32 @@ class BayesianResults(Results):
 
     @cached_property
     def reported(self) -> Array:
-        """(chain, draw, quantity), for `shown`."""
+        """The draws of the quantities named in `shown`, as (chain, draw, quantity)."""
         return np.dstack([*self.totals.values(), self.chains.values[:, :, self.chains.watched]])
 
     @property
     def of_interest(self) -> list[str]:
-        """An error's own parameter is the user's business when they gave its prior, or when nothing else informs it."""
-        asked = [p.name for p in self.space.free if (p.from_user or p.prior_only) and p.role != "internal"]
-        return list(dict.fromkeys([*self.main, *asked]))
+        """The main quantities, and any other parameter whose prior the user gave or that only its prior informs."""
+        prior_matters = [
+            parameter.name
+            for parameter in self.space.free
+            if (parameter.from_user or parameter.prior_only) and parameter.role != "internal"
+        ]
+        return list(dict.fromkeys([*self.main, *prior_matters]))
 
     def draws_of(self, name: str) -> Array:
         return self.reported[:, :, self.shown.index(name)].ravel()
 
     @cached_property
     def _mixing(self) -> dict[str, Array]:
-        sizes, r_hats = self.chains.sizes, self.chains.r_hats
-        if self.totals:
-            totals = self.reported[:, :, : len(self.totals)]
-            # A total that never varies, as N when every animal was seen, has nothing to mix.
-            own = np.where(np.ptp(totals, axis=(0, 1)) == 0, 1.0, r_hat(totals))
-            sizes, r_hats = np.r_[bulk_ess(totals), sizes], np.r_[own, r_hats]
-        return {"ess": sizes, "r_hat": r_hats}
+        """The bulk effective sample size and the R-hat of each quantity in `shown`."""
+        if not self.totals:
+            return {"ess": self.chains.sizes, "r_hat": self.chains.r_hats}
+        totals = self.reported[:, :, : len(self.totals)]
+        # A total that never varies, as N when every animal was seen, has nothing to mix.
+        is_constant = np.ptp(totals, axis=(0, 1)) == 0
+        total_r_hats = np.where(is_constant, 1.0, r_hat(totals))
+        return {"ess": np.r_[bulk_ess(totals), self.chains.sizes], "r_hat": np.r_[total_r_hats, self.chains.r_hats]}
 
     def _summary(self, level: float) -> pd.DataFrame:
         table = summarise_draws(self.reported.reshape(-1, len(self.shown)), level)
@@ -104,18 +116,19 @@ class BayesianResults(Results):
     def derive(
         self, function: Callable[[Array], Array], level: float, bounds: Bounds = ANYWHERE, most: int | None = None
     ) -> Array:
-        return summarise_draws(function(self.chains.flat if most is None else self.chains.subset(most)), level)
+        draws = self.chains.flat if most is None else self.chains.subset(most)
+        return summarise_draws(function(draws), level)
 
     def _group_effects(self, plan: GroupPlan, level: float) -> pd.DataFrame:
-        groups = sum(len(own.labels) for own in plan.rows.factors.values())
-        chains, total, size = self.chains.values.shape
-        kept = np.linspace(0, total - 1, min(total, max(100, MOST_CELLS // 20 // (chains * groups)))).astype(int)
-        draws = plan.draw_effects(
-            self.space.names, self.chains.values[:, kept].reshape(-1, size), self.integration_level, self.seed
-        )
-        shaped = draws.reshape(chains, len(kept), -1)
-        table = pd.DataFrame(summarise_draws(draws, level).T, plan.effect_labels, COLUMNS)
-        return table.assign(ess=bulk_ess(shaped), r_hat=r_hat(shaped))
+        group_count = sum(len(factor.labels) for factor in plan.rows.factors.values())
+        chains, draws_per_chain, parameter_count = self.chains.values.shape
+        affordable_draws = max(100, MOST_CELLS // 20 // (chains * group_count))
+        kept = _evenly_spaced(affordable_draws, draws_per_chain)
+        values = self.chains.values[:, kept].reshape(-1, parameter_count)
+        effects = plan.draw_effects(self.space.names, values, self.integration_level, self.seed)
+        by_chain = effects.reshape(chains, len(kept), -1)
+        table = pd.DataFrame(summarise_draws(effects, level).T, plan.effect_labels, COLUMNS)
+        return table.assign(ess=bulk_ess(by_chain), r_hat=r_hat(by_chain))
 
     def _predict(self, prediction: Prediction, level: float) -> pd.DataFrame:
         means = PerUnit(self.space.names, prediction.blocks)
@@ -125,11 +138,15 @@ class BayesianResults(Results):
                 table[:, :, units] = summarise_draws(values, level).reshape(*table.shape[:2], -1)
         return prediction.with_interval(prediction.frame(table), self.chains.flat, level)
 
+    @property
+    def _sampler_note(self) -> str:
+        return f"The {self.sampler} sampler was used: {self.posterior.reason}."
+
     def notes(self) -> list[str]:
         chains, draws, _ = self.chains.values.shape
         return [
             f"Posterior medians and equal-tailed intervals, from {chains} chains of {draws:,} draws; seed {self.seed}.",
-            f"The {self.sampler} sampler was used: {self.posterior.reason}.",
+            self._sampler_note,
             *self.remarks(),
         ]
 
@@ -144,25 +161,29 @@ class BayesianResults(Results):
 
     @cached_property
     def idata(self) -> xr.DataTree:
-        small = len(self.chains.flat) * self.model.left_out.size <= MOST_CELLS
-        if not small and self.model.sampling is None:
+        fits_in_memory = len(self.chains.flat) * self.model.left_out.size <= MOST_CELLS
+        if not fits_in_memory and self.model.sampling is None:
             warn(DataWarning("idata has no log_likelihood, which would take over 2 GB. fit.loo() does not need it."))
-        return self.tree(pointwise=small)
+        return self.tree(pointwise=fits_in_memory)
 
     def scores(self, likelihood: Likelihood, score: str, draws: Array | None = None) -> Iterator[tuple[Array, Array]]:
-        """Yield some of the units that can be left out, with the log-likelihood of each at `draws`, by default all."""
-        left_out, draws = self.model.left_out, self.chains.flat if draws is None else draws
+        """Yield batches of the units that can be left out: their positions, and their log-likelihoods.
+
+        The log-likelihoods are (draws, units), at `draws` or by default at all the posterior's.
+        """
+        left_out = self.model.left_out
+        if draws is None:
+            draws = self.chains.flat
         if left_out.conditional is not None:
             blocks = left_out.conditional(score, self.integration_level)
             return PerUnit(self.space.names, blocks).by_units(draws, seed=self.seed)
-        every, counts, size = (
-            pointwise_by_units(likelihood, self.integration_level, draws),
-            left_out.counts,
-            len(left_out.labels),
-        )
+        batches = pointwise_by_units(likelihood, self.integration_level, draws)
         # Outside validation data come after the study's own units, in blocks of their own.
-        found = ((units, own) for units, own in every if units[0] < size)
-        return found if counts is None else ((units, own / counts[units]) for units, own in found)
+        study_batches = ((units, values) for units, values in batches if units[0] < len(left_out.labels))
+        counts = left_out.counts
+        if counts is None:
+            return study_batches
+        return ((units, values / counts[units]) for units, values in study_batches)
 
     def _pointwise_at(self, draws: Array) -> Array:
         """Return the pointwise log-likelihood, as (draws, units)."""
@@ -176,7 +197,7 @@ class BayesianResults(Results):
         return self._pointwise_at(self.chains.flat)
 
     def pointwise_by_units(self) -> Iterator[tuple[Array, Array]]:
-        """Some units at a time; kept for the next caller, unless they are many."""
+        """Yield batches of units as `scores` does. They are kept for the next caller, unless they are many."""
         count = len(self.model.left_out.labels)
         if len(self.chains.flat) * count > _MOST_KEPT:
             return self.scores(self.model.likelihood, "all")
@@ -184,13 +205,15 @@ class BayesianResults(Results):
         return ((units, pointwise[units].T) for units in np.array_split(np.arange(count), 1 + count // 100))
 
     def total_log_likelihood(self) -> Array:
+        """Return the log-likelihood of all the data at every draw."""
         left_out = self.model.left_out
-        units = sum(len(block.units) for block in self.model.likelihood.blocks(0))
-        if left_out.conditional is None and left_out.counts is None and units == len(left_out.labels):
-            pieces = self.pointwise_by_units()
+        unit_count = sum(len(block.units) for block in self.model.likelihood.blocks(0))
+        if left_out.conditional is None and left_out.counts is None and unit_count == len(left_out.labels):
+            # The units that can be left out are just the likelihood's, so their stored values serve.
+            batches = self.pointwise_by_units()
         else:
-            pieces = pointwise_by_units(self.model.likelihood, self.integration_level, self.chains.flat)
-        return np.sum([own.sum(axis=1) for _, own in pieces], axis=0)
+            batches = pointwise_by_units(self.model.likelihood, self.integration_level, self.chains.flat)
+        return np.sum([values.sum(axis=1) for _, values in batches], axis=0)
 
     def log_priors(self) -> dict[str, Array]:
         """Return the log density of each prior that power-scaling should move, at every draw.
@@ -201,9 +224,11 @@ class BayesianResults(Results):
         return {parameter.name: density for parameter, density in densities if not parameter.parents}
 
     def _log_likelihood_group(self, pointwise: Array) -> xr.Dataset:
-        observations, left_out = self.model.observations, self.model.left_out
-        shaped = left_out.each(pointwise).reshape(len(self.chains.values), -1, left_out.size)
-        group = per_unit_dataset({next(iter(observations.observed)): shaped}, left_out.each_label)
+        observations = self.model.observations
+        left_out = self.model.left_out
+        outcome = next(iter(observations.observed))
+        by_chain = left_out.expand(pointwise).reshape(len(self.chains.values), -1, left_out.size)
+        group = per_unit_dataset({outcome: by_chain}, left_out.expanded_labels)
         scored = {"unit": left_out.unit, "observed": list(observations.observed), "given": observations.given}
         group.attrs["scores"] = json.dumps(scored)
         return group
@@ -221,22 +246,25 @@ class BayesianResults(Results):
         return groups
 
     def tree(self, *, pointwise: bool) -> xr.DataTree:
-        space, observations, chains = self.space, self.model.observations, self.chains
-        free, shape = [parameter.name for parameter in space.free], chains.values.shape[:2]
+        """Return the fit as ArviZ takes it, with the log-likelihood of each unit if `pointwise`."""
+        observations = self.model.observations
+        free_names = [parameter.name for parameter in self.space.free]
+        posterior = as_dataset(free_names, self.chains.values[:, :, self.space.positions(free_names)])
+        posterior.update({stored_name(name): (("chain", "draw"), draws) for name, draws in self.totals.items()})
+        posterior.attrs.update(inference_library="bayesme", inference_library_version=__version__, sampler=self.sampler)
+
         log_priors = self.log_priors()
+        chains, draws_per_chain, _ = self.chains.values.shape
+        log_priors_by_chain = np.column_stack(list(log_priors.values())).reshape(chains, draws_per_chain, -1)
+        sample_stats = {name: (("chain", "draw"), array) for name, array in self.chains.stats.items()}
         groups = {
-            "posterior": as_dataset(free, chains.values[:, :, space.positions(free)]),
-            "log_prior": as_dataset([*log_priors], np.column_stack([*log_priors.values()]).reshape(*shape, -1)),
+            "posterior": posterior,
+            "log_prior": as_dataset(list(log_priors), log_priors_by_chain),
             "observed_data": per_unit_dataset(observations.observed, observations.labels, ()),
+            "sample_stats": xr.Dataset(sample_stats, posterior.coords),
         }
-        groups["posterior"].update({stored_name(n): (("chain", "draw"), x) for n, x in self.totals.items()})
-        stats = {name: (("chain", "draw"), array) for name, array in chains.stats.items()}
-        groups["sample_stats"] = xr.Dataset(stats, groups["posterior"].coords)
         if pointwise and self.model.sampling is None:
             groups["log_likelihood"] = self._log_likelihood_group(self._pointwise)
-        groups["posterior"].attrs.update(
-            inference_library="bayesme", inference_library_version=__version__, sampler=self.sampler
-        )
         return xr.DataTree.from_dict(groups)
 
     def thinned(self, draws: int | None, per_draw: int) -> Array:
@@ -246,32 +274,37 @@ class BayesianResults(Results):
             draws = max(1, MOST_CELLS // (chains * per_draw))
             if draws < total:
                 warn(DataWarning(f"Thinned to {draws} draws a chain, to stay within 2 GB. Pass draws= to choose."))
-        return np.linspace(0, total - 1, min(total, whole_number("draws", draws, 1))).astype(int)
+        return _evenly_spaced(whole_number("draws", draws, 1), total)
 
     def latent(self, *, draws: int | None = None, seed: int | None = None) -> xr.Dataset:
-        chains, _, size = self.chains.values.shape
-        rows = max(len(self.model.observations.labels), len(self.model.table))
-        kept = self.thinned(draws, rows * max(1, len(self.model.true_value_models)))
-        values = self.chains.values[:, kept].reshape(-1, size)
+        chains, _, parameter_count = self.chains.values.shape
+        row_count = max(len(self.model.observations.labels), len(self.model.table))
+        kept = self.thinned(draws, row_count * max(1, len(self.model.true_value_models)))
+        values = self.chains.values[:, kept].reshape(-1, parameter_count)
         with stage("Drawing the true values"), explained("used to draw the true values"):
             seed = self.seed if seed is None else choose_seed(seed)
             arrays, labels = self.model.draw_true_values(values, self.posterior.level, seed)
-        shaped = {name: array.reshape(chains, len(kept), -1) for name, array in arrays.items()}
-        found = per_unit_dataset(shaped, labels).assign_coords(draw=kept)
-        return found if self.model.summarise_true_values is None else self.model.summarise_true_values(found)
+        by_chain = {name: array.reshape(chains, len(kept), -1) for name, array in arrays.items()}
+        true_values = per_unit_dataset(by_chain, labels).assign_coords(draw=kept)
+        if self.model.summarise_true_values is None:
+            return true_values
+        return self.model.summarise_true_values(true_values)
 
     def diagnostics(self) -> Verdict:
-        checks = (*self.chains.checks, *self.posterior.integration)
-        rows = {c.name: (c.value, f"{'at least' if c.is_minimum else 'at most'} {c.limit:.4g}", c.ok) for c in checks}
+        rows = {}
+        for check in (*self.chains.checks, *self.posterior.integration):
+            direction = "at least" if check.is_minimum else "at most"
+            rows[check.name] = (check.value, f"{direction} {check.limit:.4g}", check.ok)
         # In each quantity's own units, and with no limit: the checks of the ESS have judged them already.
         errors = ends_mcse(self.reported[:, :, [self.shown.index(name) for name in self.main]])
-        for name, own in zip(self.main, np.nan_to_num(errors).T, strict=True):
-            for end, error in zip(ENDS, own, strict=True):
+        for name, end_errors in zip(self.main, np.nan_to_num(errors).T, strict=True):
+            for end, error in zip(ENDS, end_errors, strict=True):
                 rows[f"Monte Carlo error of the {end:.1%} point of {name}"] = (error, "", True)
         table = pd.DataFrame(rows.values(), pd.Index(rows, name="check"), ["value", "limit", "ok"])
+
         findings = [str(failure) for failure in self._failures] or ["The chains mixed and the integration is accurate."]
-        others = [f"Apart from that: {caution}" for caution in self.warnings if caution not in self._failures]
-        message = " ".join([*findings, self.notes()[1], *others])
+        other_warnings = [f"Apart from that: {caution}" for caution in self.warnings if caution not in self._failures]
+        message = " ".join([*findings, self._sampler_note, *other_warnings])
         return Verdict(not self._failures, table, message, "Diagnostics", self.plot_trace)
 
 
@@ -279,5 +312,6 @@ def fit_bayes(
     likelihood: Likelihood, seed: int, *, sampler: str = "auto", chains: int = 4, draws: int = 1000
 ) -> Posterior:
     choose("sampler", sampler, SAMPLERS)
-    chains, draws = whole_number("chains", chains, 2), whole_number("draws", draws, 50)
+    chains = whole_number("chains", chains, 2)
+    draws = whole_number("draws", draws, 50)
     return sample_posterior(likelihood, sampler=sampler, chains=chains, draws=draws, rng=np.random.default_rng(seed))

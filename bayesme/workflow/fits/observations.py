@@ -50,28 +50,30 @@ class LeftOut:
     unit: str
     labels: pd.Index
     counts: Array | None = None
-    """How many identical units each stands for."""
+    """How many identical units each label stands for."""
     are_groups: bool = False
     conditional: Callable[[str, int], Sequence[Block]] | None = None
-    """Where they are not the likelihood's own units: takes a score and a level, and gives their blocks."""
+    """Set if these units are not the likelihood's. Takes a score and a level of integration, and gives their blocks."""
 
     @property
     def size(self) -> int:
         return len(self.labels) if self.counts is None else int(self.counts.sum())
 
-    def each(self, values: Any) -> Any:
-        """Repeat a last axis of `labels` for the identical units."""
-        return values if self.counts is None else values[..., np.repeat(np.arange(len(self.labels)), self.counts)]
+    def expand(self, values: Any) -> Any:
+        """Repeat each entry of the last axis, which follows `labels`, once for every unit that it stands for."""
+        if self.counts is None:
+            return values
+        return values[..., np.repeat(np.arange(len(self.labels)), self.counts)]
 
     @property
-    def each_label(self) -> pd.Index:
+    def expanded_labels(self) -> pd.Index:
         return self.labels if self.counts is None else self.labels.repeat(self.counts)
 
     @property
     def remark(self) -> str:
         if not self.are_groups:
             return ""
-        given = ", given the effects of the factors that cross it" * (self.conditional is not None)
+        given = "" if self.conditional is None else ", given the effects of the factors that cross it"
         return (
             f"Cross-validation leaves out one whole {self.unit} at a time{given}, and so scores predictions for a "
             "new one."
@@ -80,11 +82,14 @@ class LeftOut:
 
 def in_order(observations: Observations) -> dict[str, Array]:
     """Return `observed`, with members and replicates in an order that does not depend on the rows'."""
+    observed = observations.observed
     if observations.has_members:
-        order = np.lexsort([observations.observed[name] for name in sorted(observations.observed)], axis=1)
-        return {name: np.take_along_axis(values, order, axis=1) for name, values in observations.observed.items()}
-    # The columns of a discrete outcome are occasions or categories.
-    return {
-        name: np.sort(values, axis=1) if values.ndim == 2 and (i or observations.continuous) else values
-        for i, (name, values) in enumerate(observations.observed.items())
-    }
+        order = np.lexsort([observed[name] for name in sorted(observed)], axis=1)
+        return {name: np.take_along_axis(values, order, axis=1) for name, values in observed.items()}
+    ordered = {}
+    for position, (name, values) in enumerate(observed.items()):
+        # The columns of a discrete outcome are occasions or categories, so their order matters.
+        is_discrete_outcome = position == 0 and not observations.continuous
+        has_replicates = values.ndim == 2 and not is_discrete_outcome
+        ordered[name] = np.sort(values, axis=1) if has_replicates else values
+    return ordered

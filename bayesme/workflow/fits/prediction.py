@@ -20,7 +20,7 @@ class Prediction:
     """A design's expression for the mean outcome in new rows."""
 
     blocks: Sequence[Block]
-    """Each gives (rows,), or (categories, rows)."""
+    """Each block gives means of shape (rows,), or (categories, rows)."""
     index: pd.Index
     bounds: Bounds = ANYWHERE
     categories: Sequence[Any] = ()
@@ -39,7 +39,7 @@ class Prediction:
         return table.assign(predictive_lower=ends[0], predictive_upper=ends[1])
 
     def frame(self, summaries: np.ndarray) -> pd.DataFrame:
-        """From an array of (COLUMNS, ..., rows)."""
+        """Return the table of predictions, from an array of shape (COLUMNS, ..., rows)."""
         index = self.index
         if self.categories:
             repeated = index.repeat(len(self.categories))

@@ -9,7 +9,7 @@ class Source:
     """A published work."""
 
     authors: str
-    """As they are cited in a sentence."""
+    """The authors as a sentence cites them."""
     year: int
     reference: str
     """The rest of its entry in a list of references."""
@@ -45,7 +45,7 @@ class MethodsText:
     model: str = "We fitted the model above"
     """What was fitted, by whichever method, as a sentence with no full stop."""
     latent: Phrase = field(default_factory=lambda: Phrase("Any latent variables were integrated out"))
-    """What the Bayesian and maximum-likelihood fits assume, likewise."""
+    """What the Bayesian and maximum-likelihood fits assume, as a sentence with no full stop."""
     symbols: Sequence[str] = ()
     """The model's equations, as plain text."""
     estimators: Mapping[str, Phrase] = field(default_factory=dict)

@@ -4,9 +4,10 @@ import base64
 import io
 import os
 import platform
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from importlib.metadata import version
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ from bayesme.base.version import __version__
 from bayesme.data import source
 from bayesme.workflow.fits.bayesian import BayesianResults
 from bayesme.workflow.fits.fitting import quiet_fit
+from bayesme.workflow.fits.frequentist import ratios_from_logs
 from bayesme.workflow.fits.prediction import COLUMNS
 from bayesme.workflow.fits.results import Results
 from bayesme.workflow.fits.specification import Specification
@@ -33,14 +35,17 @@ from bayesme.workflow.plots import plot
 from bayesme.workflow.power_scaling import prior_sensitivity
 from bayesme.workflow.predictive import check
 from bayesme.workflow.report import wording
+from bayesme.workflow.report.methods_text import MethodsText
 from bayesme.workflow.report.row_positions import by_position
 from bayesme.workflow.side_by_side import plot_estimates, side_by_side
 
 _HEADINGS = {"sd": "SD", "lower": "95% from", "upper": "to", "ess": "ESS", "r_hat": "R-hat", "mc_se": "Monte Carlo SE"}
+_DIAGNOSTICS = "Diagnostics"
 
 
 def _picture(draw: Callable[[], Figure]) -> dict[str, Any]:
-    figure, content = draw(), io.BytesIO()
+    figure = draw()
+    content = io.BytesIO()
     # The page itself says if the fit is doubtful.
     figure.suptitle("")
     figure.savefig(content, format="png", dpi=160, metadata={"Software": None})
@@ -48,85 +53,141 @@ def _picture(draw: Callable[[], Figure]) -> dict[str, Any]:
     return {"data": base64.b64encode(content.getvalue()).decode(), "width": round(figure.get_figwidth() * 96)}
 
 
+def _cell_text(cell: Any) -> str:
+    if isinstance(cell, bool | np.bool_):
+        return "yes" if cell else "NO"
+    if isinstance(cell, float):
+        return f"{cell:.3g}" if abs(cell) < 1000 else f"{cell:,.0f}"
+    return str(cell)
+
+
+def _row_labels(index: pd.Index) -> list[tuple[Any, ...]]:
+    """Return each row's labels. Under several levels, the first is blank where it repeats the row above."""
+    labels = [label if isinstance(label, tuple) else (label,) for label in index]
+    shown = labels[:1]
+    for above, label in pairwise(labels):
+        repeats = len(label) > 1 and label[0] == above[0]
+        shown.append(("", *label[1:]) if repeats else label)
+    return shown
+
+
 def _table(table: pd.DataFrame, *, ratios: bool = False) -> dict[str, Any]:
+    """Return a table's headings and rows as text, for the template."""
     shown = rounded(table, ratios=ratios) if "estimate" in table else table
-
-    def text(cell: Any) -> str:
-        if isinstance(cell, bool | np.bool_):
-            return "yes" if cell else "NO"
-        return (f"{cell:.3g}" if abs(cell) < 1000 else f"{cell:,.0f}") if isinstance(cell, float) else str(cell)
-
-    labels = [label if isinstance(label, tuple) else (label,) for label in shown.index]
-    # Under two levels, the first is written once.
-    labels = [
-        ("" if i and len(own) > 1 and own[0] == labels[i - 1][0] else own[0], *own[1:]) for i, own in enumerate(labels)
-    ]
-    rows = [(own, [text(cell) for cell in row]) for own, row in zip(labels, shown.itertuples(index=False), strict=True)]
+    cells = [[_cell_text(cell) for cell in row] for row in shown.itertuples(index=False)]
     return {
         "names": [name or "" for name in shown.index.names],
         "columns": [_HEADINGS.get(name, name) for name in shown.columns],
-        "rows": rows,
+        "rows": list(zip(_row_labels(shown.index), cells, strict=True)),
     }
 
 
+def _leading_names(fit: Results, error_prone: Collection[str]) -> list[str]:
+    """Return the few quantities with which the report opens."""
+    if fit.total_names:
+        return fit.total_names[:1]
+    slopes = fit.slopes
+    error_prone_slopes = [name for name in slopes if name.partition("[")[0] in error_prone]
+    return error_prone_slopes[:3] or slopes[:3] or fit.main[:1]
+
+
 def _answer(fit: Results, ratios: pd.DataFrame | None) -> tuple[list[str], list[dict[str, Any]]]:
-    """Sentences on the leading quantities, and the tables behind them."""
-    model, summary = fit.model, pd.DataFrame(fit.summary())[COLUMNS]
-    main = summary.loc[fit.main]
-    totals, slopes = fit.total_names, fit.slopes
+    """Return sentences on the leading quantities, and the tables behind them."""
+    model = fit.model
     checks = model.predictive_checks()
-    leading = (
-        totals[:1]
-        or [name for name in slopes if name.partition("[")[0] in checks.readings][:3]
-        or slopes[:3]
-        or list(main.index[:1])
-    )
+    main = pd.DataFrame(fit.summary()).loc[fit.main, COLUMNS]
+    totals = fit.total_names
+    slopes = fit.slopes
+
     sentences = []
-    for name in leading:
-        is_ratio = ratios is not None and name in ratios.index
-        row = rounded(ratios if ratios is not None and is_ratio else main, ratios=is_ratio).loc[name]
-        step = f", per {row['per']}," if is_ratio and "[" not in name else ""
-        subject = (
-            f"The {model.ratio} for {name}{step}"
-            if is_ratio
-            else f"The coefficient of {name}"
-            if name in slopes
-            else name
-        )
+    for name in _leading_names(fit, checks.readings):
+        if ratios is not None and name in ratios.index:
+            row = rounded(ratios, ratios=True).loc[name]
+            increment = "" if "[" in name else f", per {row['per']},"
+            subject = f"The {model.ratio} for {name}{increment}"
+        else:
+            row = rounded(main, ratios=False).loc[name]
+            subject = f"The coefficient of {name}" if name in slopes else name
         sentences.append(f"{subject} is {row['estimate']} (95% interval {row['lower']} to {row['upper']}).")
-    sentences += [] if totals else wording.baselines(slopes, checks.frame)
+    if not totals:
+        sentences += wording.baselines(slopes, checks.frame)
+
     if ratios is None:
         return sentences, [_table(main)]
-    sizes = [_table(main.loc[totals])] if totals else []
-    return sentences, [*sizes, _table(ratios.rename_axis(index=model.ratio), ratios=True)]
+    tables = [_table(main.loc[totals])] if totals else []
+    tables.append(_table(ratios.rename_axis(index=model.ratio), ratios=True))
+    return sentences, tables
 
 
-def _comparison(fits: Mapping[str, Results], fit: Results, ratios: pd.DataFrame | None) -> dict[str, Any]:
-    """The fits side by side, on the scale of the answer."""
+def _comparison(fit: Results, others: Mapping[str, Results], ratios: pd.DataFrame | None) -> dict[str, Any]:
+    """Return the tables and the picture of the fits side by side, on the scale of the answer."""
+    label = "this fit" if fit.method in others else fit.method
     names = fit.main if ratios is None else [*fit.total_names, *ratios.index]
-    table, titles = side_by_side(fits, names[:12], 0.95).rename_axis(index=["parameter", "method"]), {}
+    table = side_by_side({label: fit, **others}, names[:12], 0.95).rename_axis(index=["parameter", "method"])
+    tables = []
+    titles = {}
     if ratios is None:
-        tables = [_table(table)]
+        tables.append(_table(table))
     else:
-        per = ratios["per"].reindex(table.index.get_level_values("parameter")).to_numpy()
-        slopes = ~np.isnan(per)
-        with np.errstate(over="ignore"):
-            scaled = np.exp(table.loc[slopes, ["estimate", "lower", "upper"]].mul(per[slopes], axis=0))
-        ends = scaled[["lower", "upper"]]
-        scaled = scaled.assign(lower=ends.min(axis=1), upper=ends.max(axis=1), per=per[slopes])
-        tables = [_table(table[~slopes])] if not slopes.all() else []
-        tables += [_table(scaled.rename_axis(index=[fit.model.ratio, "method"]), ratios=True)] if slopes.any() else []
-        table = pd.concat([table[~slopes], scaled])
-        titles = {
-            name: f"{name}: {fit.model.ratio}" + ("" if "[" in name and step == 1 else f" per {step:g}")
-            for name, step in ratios["per"].items()
-        }
+        increments = ratios["per"].reindex(table.index.get_level_values("parameter")).to_numpy()
+        is_slope = ~np.isnan(increments)
+        total_rows = table[~is_slope]
+        ratio_rows = ratios_from_logs(table[is_slope], increments[is_slope]).assign(per=increments[is_slope])
+        if len(total_rows):
+            tables.append(_table(total_rows))
+        if len(ratio_rows):
+            tables.append(_table(ratio_rows.rename_axis(index=[fit.model.ratio, "method"]), ratios=True))
+        table = pd.concat([total_rows, ratio_rows])
+        for name, increment in ratios["per"].items():
+            per = "" if "[" in name and increment == 1 else f" per {increment:g}"
+            titles[name] = f"{name}: {fit.model.ratio}{per}"
     return {"tables": tables, "picture": _picture(lambda: plot_estimates(table, 0.95, doubtful=False, ratios=titles))}
 
 
+def _comparison_notes(fit: Results, others: Mapping[str, Results]) -> list[str]:
+    """Return the other fits' warnings, but for those that this fit has too."""
+    already_shown = {str(caution) for caution in fit.warnings}
+    return [
+        f"{name}: {by_position(other.model, str(caution))}"
+        for name, other in others.items()
+        for caution in other.warnings
+        if str(caution) not in already_shown
+    ]
+
+
+def _default_others(fit: Results, described: MethodsText) -> dict[str, Results]:
+    """Fit the naive estimator and the design's first reference estimator that applies."""
+    references = [method for method in described.references if method in fit.model.methods]
+    others = {}
+    for method in ["naive", *references[:1]]:
+        if method == fit.method:
+            continue
+        other = quiet_fit(fit.model, method, fit.seed)
+        if other is not None:
+            others[method] = other
+    return others
+
+
 def _files(fit: Results) -> list[str]:
-    tables = [fit.model.table, *fit.model.arguments.values()]
-    return list(dict.fromkeys(filter(None, map(source.file_name, tables))))
+    """Return the names of the files from which the model's tables were read."""
+    names = [source.file_name(table) for table in (fit.model.table, *fit.model.arguments.values())]
+    return list(dict.fromkeys(name for name in names if name))
+
+
+def _run_checks(fit: Results) -> dict[str, Verdict]:
+    """Return the verdicts of the checks that apply to this fit, by title."""
+    if not isinstance(fit, BayesianResults):
+        return {}
+    verdicts = {_DIAGNOSTICS: fit.diagnostics()}
+    if fit.model.sampling is None:
+        verdicts["Predictive checks"] = check(fit, 500, fit.seed)
+        verdicts["Sensitivity to the priors"] = prior_sensitivity(fit)
+    return verdicts
+
+
+def _versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("PyMC", "PyTensor", "ArviZ", "NumPy")}
+    return {"bayesme": __version__, "Python": platform.python_version(), **libraries}
 
 
 def _verdict(title: str, verdict: Verdict, model: Specification) -> dict[str, Any]:
@@ -138,35 +199,36 @@ def _verdict(title: str, verdict: Verdict, model: Specification) -> dict[str, An
 
 
 def page(fit: Results, others: Mapping[str, Results] | None, per: Mapping[str, float] | None) -> tuple[str, list[str]]:
-    """The HTML, and the titles of the checks that were not passed."""
-    model, described = fit.model, fit.model.methods_text()
-    others, per = fit.report_others if others is None else others, fit.report_per if per is None else per
+    """Return the HTML, and the titles of the checks that were not passed."""
+    model = fit.model
+    described = model.methods_text()
+    if per is None:
+        per = fit.report_per
     if others is None:
-        wanted = ["naive", *[method for method in described.references if method in model.methods][:1]]
-        others = {m: own for m in wanted if m != fit.method and (own := quiet_fit(model, m, fit.seed)) is not None}
-    others = {name: own for name, own in others.items() if own is not fit}
-    ratios = pd.DataFrame(fit.ratios(per)) if per or (model.ratio and fit.slopes) else None
+        others = _default_others(fit, described) if fit.report_others is None else fit.report_others
+    others = {name: other for name, other in others.items() if other is not fit}
+
+    ratios = None
+    estimates = pd.DataFrame(fit.summary())
+    if per or (model.ratio and fit.slopes):
+        ratios = pd.DataFrame(fit.ratios(per))
+        # A slope is given on one scale only.
+        estimates = estimates.drop(index=ratios.index)
     sentences, answers = _answer(fit, ratios)
-    fits = {fit.method if fit.method not in others else "this fit": fit, **others}
-    verdicts = {}
-    if isinstance(fit, BayesianResults):
-        verdicts["Diagnostics"] = fit.diagnostics()
-        if model.sampling is None:
-            verdicts["Predictive checks"] = check(fit, 500, fit.seed)
-            verdicts["Sensitivity to the priors"] = prior_sensitivity(fit)
-    checks = ["convergence diagnostics", "posterior predictive checks", "sensitivity to the priors"][: len(verdicts)]
-    methods, citations = wording.methods(fit, others, described, checks)
-    reservations = [title for title, verdict in verdicts.items() if not verdict.ok and title != "Diagnostics"]
-    # A slope is given on one scale only.
-    rest = pd.DataFrame(fit.summary()).drop(index=[] if ratios is None else ratios.index)
-    declared = [] if model.formula is None else [*model.formula.declared]
-    template = jinja2.Environment(
+
+    verdicts = _run_checks(fit)
+    reservations = [title for title, verdict in verdicts.items() if not verdict.ok and title != _DIAGNOSTICS]
+    examined = ["convergence diagnostics", "posterior predictive checks", "sensitivity to the priors"][: len(verdicts)]
+    methods, citations = wording.methods(fit, others, described, examined)
+    categorical = [] if model.formula is None else [*model.formula.declared]
+
+    environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bayesme.workflow.report", "."),
         autoescape=True,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    text = template.get_template("report.html").render(
+    text = environment.get_template("report.html").render(
         title=model.title,
         doubts=[by_position(model, str(caution)) for caution in fit.warnings if not isinstance(caution, DataWarning)],
         reservations=reservations,
@@ -178,31 +240,25 @@ def page(fit: Results, others: Mapping[str, Results] | None, per: Mapping[str, f
         sentences=sentences,
         answers=answers,
         picture=_picture(partial(plot, fit)),
-        data=_table(wording.variables(model.variables, declared)),
+        data=_table(wording.variables(model.variables, categorical)),
         description=model.description(),
         account=described,
-        summary=_table(rest) if len(rest) else None,
+        summary=_table(estimates) if len(estimates) else None,
         priors=_table(prior_table(model.space)) if isinstance(fit, BayesianResults) else None,
-        comparison=_comparison(fits, fit, ratios) if others else None,
-        comparison_notes=[
-            f"{name}: {by_position(own.model, str(caution))}"
-            for name, own in others.items()
-            for caution in own.warnings
-            if str(caution) not in map(str, fit.warnings)
-        ],
+        comparison=_comparison(fit, others, ratios) if others else None,
+        comparison_notes=_comparison_notes(fit, others),
         verdicts=[_verdict(title, verdict, model) for title, verdict in verdicts.items()],
         notes=fit.notes(),
         methods=methods,
         citations=citations,
-        versions={"bayesme": __version__, "Python": platform.python_version()}
-        | {name: version(name) for name in ("PyMC", "PyTensor", "ArviZ", "NumPy")},
+        versions=_versions(),
         seed=fit.seed,
     )
     return text, reservations
 
 
 def _is_page(path: Path) -> bool:
-    """Return whether it is named as a web page, or begins as a report does."""
+    """Return whether a file is named as a web page, or begins as a report does."""
     with path.open("rb") as file:
         return path.suffix.lower() in (".html", ".htm") or file.read(100).lstrip().startswith(b"<!doctype html>")
 

@@ -31,6 +31,19 @@ def _tables(model: Specification, text: str) -> list[pd.DataFrame]:
     return sorted(tables, key=lambda table: column is not None and column[1] not in table.columns)
 
 
+def _positions(labels: list[str], tables: list[pd.DataFrame]) -> list[int] | None:
+    """Return the rows, counting from 1, that have these labels in the first table that has them all; or None."""
+    for table in tables:
+        index = table.index.tolist()
+        as_repr = pd.Index([repr(label) for label in index])
+        # A label of an unusual type, such as a UUID, has become text if the fit was saved.
+        as_text = pd.Index([str(label) for label in index])
+        positions = [np.flatnonzero((as_repr == label) | (as_text == label)) + 1 for label in labels]
+        if all(map(len, positions)):
+            return np.concatenate(positions).tolist()
+    return None
+
+
 def by_position(model: Specification, text: str) -> str:
     """Return the text with each list of index labels replaced by those rows' positions, counting from 1."""
     tables = _tables(model, text)
@@ -40,15 +53,9 @@ def by_position(model: Specification, text: str) -> str:
             # As in "row 5 of study.xlsx", which is no label.
             return match[0]
         labels = re.findall(_LABEL, match["labels"])
-        for table in tables:
-            # A label of an unusual type, such as a UUID, has become text if the fit was saved.
-            spellings = [pd.Index([*map(spell, table.index.tolist())]) for spell in (repr, str)]
-            positions = [np.flatnonzero((spellings[0] == label) | (spellings[1] == label)) + 1 for label in labels]
-            if all(map(len, positions)):
-                break
-        else:
+        numbers = _positions(labels, tables)
+        if numbers is None:
             return "some rows"
-        numbers = np.concatenate(positions).tolist()
         if len(numbers) > len(labels):
             # Several rows have one label, and the warning does not say which it means.
             return f"some rows (counting from 1, look first at {listing(numbers[:10])})"

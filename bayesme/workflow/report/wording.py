@@ -12,7 +12,9 @@ from bayesme.workflow.fits.bayesian import BayesianResults
 from bayesme.workflow.fits.results import Results
 from bayesme.workflow.report.methods_text import MethodsText, Phrase, Source
 
-_FEW_VALUES = 8
+_MOST_CATEGORIES = 8
+# A coefficient's name such as sex[T.male] or C(site)[T.2]. The groups are the column and the category.
+_CONTRAST = re.compile(r"(?:C\()?`?([^`,:]+?)`?(?:,.*\)|\))?\[T\.([^]]*)\]")
 _WILLIAMS = Source(
     "Williams and Savitsky",
     2021,
@@ -22,45 +24,66 @@ _STRETCHED = Phrase("adjusting the draws to the design-based covariance", [_WILL
 
 
 def baselines(names: Sequence[str], frame: pd.DataFrame) -> list[str]:
-    """A sentence for each categorical covariate, on the one category that has no coefficient."""
-    coded: dict[str, set[str]] = {}
+    """Return a sentence for each categorical covariate, on the one category that has no coefficient."""
+    with_coefficient: dict[str, set[str]] = {}
     for name in names:
-        if match := re.fullmatch(r"(?:C\()?`?([^`,:]+?)`?(?:,.*\)|\))?\[T\.([^]]*)\]", name):
-            coded.setdefault(match[1], set()).add(match[2])
-    left = {name: {*map(str, frame[name].dropna().unique())} - own for name, own in coded.items() if name in frame}
-    return [f"Each category of {name} is compared with {min(own)}." for name, own in left.items() if len(own) == 1]
+        if match := _CONTRAST.fullmatch(name):
+            column, category = match.groups()
+            with_coefficient.setdefault(column, set()).add(category)
+    sentences = []
+    for column, categories in with_coefficient.items():
+        if column not in frame:
+            continue
+        without_coefficient = set(map(str, frame[column].dropna().unique())) - categories
+        if len(without_coefficient) == 1:
+            sentences.append(f"Each category of {column} is compared with {without_coefficient.pop()}.")
+    return sentences
 
 
-def _figure(value: float, sd: float) -> str:
-    """To two significant digits of the SD, or as the whole number that it is."""
-    places = 0 if float(value).is_integer() or not sd > 0 else max(0, 1 - int(np.floor(np.log10(sd))))
+def _format_number(value: float, sd: float) -> str:
+    """Write a value to two significant digits of the SD, or as the whole number that it is."""
+    if float(value).is_integer() or not sd > 0:
+        return f"{value:.0f}"
+    places = max(0, 1 - int(np.floor(np.log10(sd))))
     return f"{value:.{places}f}" if places <= 8 else f"{value:.3g}"
 
 
-def _described(column: pd.Series, *, categories: bool) -> str:
+def _describe_categories(known: pd.Series) -> str:
+    """Return the counts of a column's commonest values."""
+    counts = known.value_counts()
+    counts = counts[counts > 0]
+    shown = counts[:_MOST_CATEGORIES]
+    if table.is_text(known) and not isinstance(known.dtype, pd.CategoricalDtype):
+        shown = shown.sort_index(key=lambda labels: labels.map(str))
+    else:
+        shown = shown.sort_index()
+    labels = table.identifiers(shown.index.to_series())
+    parts = [f"{label}: {count:,} ({count / len(known):.0%})" for label, count in zip(labels, shown, strict=True)]
+    if len(counts) > len(shown):
+        parts.append(f"and {len(counts) - len(shown):,} more")
+    return "; ".join(parts)
+
+
+def _describe_column(column: pd.Series, *, is_categorical: bool) -> str:
     known = column.dropna()
-    if not len(known):
+    if known.empty:
         return ""
-    numbers = known if not table.is_text(known) else pd.to_numeric(known.astype(object), errors="coerce").dropna()
-    if categories or known.nunique() <= 2 or not len(numbers) or isinstance(known.dtype, pd.CategoricalDtype):
-        counts = known.value_counts().loc[lambda own: own > 0]
-        shown = counts[:_FEW_VALUES]
-        shown = shown.sort_index(
-            key=None if not table.is_text(known) or hasattr(known, "cat") else lambda own: own.map(str)
-        )
-        labels = table.identifiers(shown.index.to_series())
-        parts = [f"{label}: {count:,} ({count / len(known):.0%})" for label, count in zip(labels, shown, strict=True)]
-        return "; ".join([*parts, f"and {len(counts) - len(shown):,} more"] if len(counts) > len(shown) else parts)
+    numbers = pd.to_numeric(known.astype(object), errors="coerce").dropna() if table.is_text(known) else known
+    if is_categorical or known.nunique() <= 2 or numbers.empty or isinstance(known.dtype, pd.CategoricalDtype):
+        return _describe_categories(known)
     numbers = numbers.astype(float)
-    mean, sd, low, high = (_figure(own, numbers.std()) for own in numbers.agg(["mean", "std", "min", "max"]))
-    below = f"; {len(known) - len(numbers):,} more below a limit" if len(numbers) < len(known) else ""
-    return f"mean {mean}, SD {sd}, from {low} to {high}{below}"
+    statistics = numbers.agg(["mean", "std", "min", "max"])
+    mean, sd, low, high = (_format_number(value, statistics["std"]) for value in statistics)
+    text = f"mean {mean}, SD {sd}, from {low} to {high}"
+    if len(numbers) < len(known):
+        text += f"; {len(known) - len(numbers):,} more below a limit"
+    return text
 
 
 def variables(columns: Mapping[str, pd.Series], categories: Sequence[str]) -> pd.DataFrame:
-    """A row for each column that a model uses."""
+    """Return a table with a row for each column that a model uses."""
     rows = [
-        [f"{column.count():,}", f"{column.isna().sum():,}", _described(column, categories=name in categories)]
+        [f"{column.count():,}", f"{column.isna().sum():,}", _describe_column(column, is_categorical=name in categories)]
         for name, column in columns.items()
     ]
     return pd.DataFrame(rows, pd.Index(list(columns), name="variable"), ["values", "missing", "distribution"])
@@ -71,49 +94,60 @@ def _estimator(method: str, described: MethodsText) -> Phrase:
     return described.estimators.get(method) or Phrase(shared.get(method, f"the method {method!r}"))
 
 
+def _same_model(first: Results, second: Results) -> bool:
+    return first.model is second.model or first.model.page().text() == second.model.page().text()
+
+
+def _bayesian_sentences(fit: BayesianResults, checks: Sequence[str]) -> list[str]:
+    priors = "Priors were weakly informative and scaled to the data"
+    set_by_user = [parameter.name for parameter in fit.space.free if parameter.from_user]
+    if set_by_user:
+        priors += f", except for those that we set for {in_words(set_by_user)}"
+    chains, draws, _ = fit.chains.values.shape
+    sampler = (
+        "the No-U-Turn sampler" if fit.sampler == "nuts" else "Metropolis-Hastings sampling with a fitted proposal"
+    )
+    return [
+        priors,
+        f"With the latent variables integrated out, the posterior was drawn by {sampler}, "
+        f"in {chains} chains of {draws:,} draws",
+        "We report posterior medians and equal-tailed 95% intervals",
+        f"We examined {in_words(checks)}",
+    ]
+
+
 def methods(
     fit: Results, others: Mapping[str, Results], described: MethodsText, checks: Sequence[str]
 ) -> tuple[str, list[str]]:
-    """A paragraph on just what was run, and the references that it cites."""
-    alike = {
-        name: own
-        for name, own in others.items()
-        if own.model is fit.model or own.model.page().text() == fit.model.page().text()
-    }
-    compared = [_estimator(own.method, described) for own in alike.values()]
-    compared = list({str(phrase): phrase for phrase in compared}.values())
-    used = [described.latent] if fit.method in ("bayes", "mle") else []
-    sentences = [described.model, *map(str, used)]
+    """Return a paragraph on just what was run, and the references that it cites."""
+    sentences = [described.model]
+    cited: list[Phrase] = []
+    if fit.method in ("bayes", "mle"):
+        sentences.append(str(described.latent))
+        cited.append(described.latent)
     if isinstance(fit, BayesianResults):
-        chains, draws, _ = fit.chains.values.shape
-        how = (
-            "the No-U-Turn sampler" if fit.sampler == "nuts" else "Metropolis-Hastings sampling with a fitted proposal"
-        )
-        own = [parameter.name for parameter in fit.space.free if parameter.from_user]
-        sentences += [
-            "Priors were weakly informative and scaled to the data"
-            + (f", except for those that we set for {in_words(own)}" if own else ""),
-            f"With the latent variables integrated out, the posterior was drawn by {how}, "
-            f"in {chains} chains of {draws:,} draws",
-            "We report posterior medians and equal-tailed 95% intervals",
-            f"We examined {in_words(checks)}",
-        ]
+        sentences += _bayesian_sentences(fit, checks)
     else:
-        used.append(_estimator(fit.method, described))
-        sentences += [f"Estimates are by {used[-1]}, with 95% confidence intervals"]
-    if (sampling := fit.model.sampling) is not None:
-        how = "linearisation"
-        if isinstance(fit, BayesianResults):
-            used.append(_STRETCHED)
-            how = str(_STRETCHED)
+        estimator = _estimator(fit.method, described)
+        sentences.append(f"Estimates are by {estimator}, with 95% confidence intervals")
+        cited.append(estimator)
+
+    if fit.model.sampling is not None:
+        adjustment = _STRETCHED if isinstance(fit, BayesianResults) else Phrase("linearisation")
         sentences.append(
-            f"The fit was weighted to the survey's population, and allowed for its design ({sampling.describe()}) "
-            f"by {how}"
+            "The fit was weighted to the survey's population, and allowed for its design "
+            f"({fit.model.sampling.describe()}) by {adjustment}"
         )
-    if compared:
-        sentences.append(f"For comparison we also used {in_words(map(str, compared))}")
-    if variants := [name for name in others if name not in alike]:
-        sentences.append(f"Other models that we fitted are shown as {in_words(map(str, variants))}")
+        cited.append(adjustment)
+
+    other_models = [name for name, other in others.items() if not _same_model(other, fit)]
+    other_methods = [_estimator(other.method, described) for name, other in others.items() if name not in other_models]
+    if other_methods:
+        sentences.append(f"For comparison we also used {in_words(dict.fromkeys(map(str, other_methods)))}")
+        cited += other_methods
+    if other_models:
+        sentences.append(f"Other models that we fitted are shown as {in_words(map(str, other_models))}")
+
     sentences.append(f"The analysis used bayesme {fit.version}, with seed {fit.seed}")
-    sources = {str(source) for phrase in [*used, *compared] for source in phrase.sources}
+    sources = {str(source) for phrase in cited for source in phrase.sources}
     return " ".join(f"{sentence}." for sentence in sentences), sorted(sources)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,60 +17,70 @@ from bayesme.workflow.fits.frequentist import FrequentistResults
 from bayesme.workflow.fits.results import Results
 from bayesme.workflow.simulations import simulated_sets
 from bayesme.workflow.statistics import PredictiveChecks, held_at, typical_row
-from bayesme.workflow.survival.statistics import PROPORTIONAL, SurvivalChecks
+from bayesme.workflow.survival.statistics import PROPORTIONAL, CoxResiduals, SurvivalChecks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 type Read = Callable[[Mapping[str, Array]], dict[str, Array]]
 """From one set of `Observations.observed` to each error-prone covariate's mean reading."""
-_STYLES, _SIMULATIONS = ("-", "--", "-.", ":"), 200
+
+_STYLES = ("-", "--", "-.", ":")
+_SIMULATIONS = 200
+
+
+def _common_end(survival_checks: SurvivalChecks) -> float:
+    """Return the latest time to which every stratum was followed."""
+    sets = survival_checks.sets
+    return pd.Series(sets.time).groupby(sets.stratum).max().min()
+
+
+def _values_to_draw(column: pd.Series) -> list[Any]:
+    """Return a covariate's four commonest categories, or else its 10th, 50th and 90th percentiles."""
+    if table.is_text(column) or column.nunique() <= 4:
+        return sorted(column.value_counts().index[:4])
+    return [float(f"{value:.3g}") for value in column.quantile([0.1, 0.5, 0.9])]
 
 
 def _survival(
-    own: SurvivalChecks, fit: Results, *, covariate: str | None = None, at: Any = None, level: float = 0.95
+    survival_checks: SurvivalChecks, fit: Results, *, covariate: str | None = None, at: Any = None, level: float = 0.95
 ) -> "Figure":
+    """Draw a survival curve for each of some values of one covariate, with the others at typical values."""
     from bayesme.base import figures
 
-    checks, sets = fit.model.predictive_checks(), own.sets
-    grid, names = typical_row(checks.frame), [name for name in checks.covariates if name in checks.frame]
-    if covariate := covariate or next(iter(names), None):
+    checks = fit.model.predictive_checks()
+    grid = typical_row(checks.frame)
+    names = [name for name in checks.covariates if name in checks.frame]
+    covariate = covariate or next(iter(names), None)
+    if covariate:
         choose("covariate to draw for", covariate, names)
-        column = checks.frame[covariate].dropna()
         if at is None:
-            few = table.is_text(column) or column.nunique() <= 4
-            at = (
-                sorted(column.value_counts().index[:4])
-                if few
-                else [float(f"{x:.3g}") for x in column.quantile([0.1, 0.5, 0.9])]
-            )
-        grid = grid.iloc[[0] * len(at := np.atleast_1d(at).tolist())].assign(**{covariate: at})
-    times = np.linspace(sets.entry.min(), pd.Series(sets.time).groupby(sets.stratum).max().min(), 120)
+            at = _values_to_draw(checks.frame[covariate].dropna())
+        at = np.atleast_1d(at).tolist()
+        grid = grid.iloc[[0] * len(at)].assign(**{covariate: at})
+    times = np.linspace(survival_checks.sets.entry.min(), _common_end(survival_checks), 120)
     fitted = fit.predict(grid, level=level, **{**checks.options, "times": times})
+
     figure, (axes,) = figures.panels(1, size=(5.5, 3.6), across=1, doubtful=fit.doubtful)
     for i in range(len(grid)):
-        curve, colour = fitted.iloc[i * len(times) : (i + 1) * len(times)], figures.SERIES[i % 4]
+        curve = fitted.iloc[i * len(times) : (i + 1) * len(times)]
+        colour = figures.SERIES[i % 4]
+        label = figures.literal(at[i]) if covariate else None
         axes.fill_between(times, curve["lower"], curve["upper"], color=colour, alpha=0.2, linewidth=0)
-        axes.plot(
-            times,
-            curve["estimate"],
-            color=colour,
-            linestyle=_STYLES[i % 4],
-            label=figures.literal(at[i]) if covariate else None,
-        )
+        axes.plot(times, curve["estimate"], color=colour, linestyle=_STYLES[i % 4], label=label)
     if covariate:
-        axes.legend(
-            title=figures.literal(f"True {covariate}" if covariate in checks.readings else covariate), frameon=False
-        )
-    axes.set_title(
-        figures.wrapped(held_at(grid, [name for name in names if name != covariate]), 70), fontsize="small", loc="left"
-    )
-    axes.set_xlabel(figures.literal(own.survival.follow_up.names[0]))
+        legend_title = f"True {covariate}" if covariate in checks.readings else covariate
+        axes.legend(title=figures.literal(legend_title), frameon=False)
+    held_fixed = [name for name in names if name != covariate]
+    axes.set_title(figures.wrapped(held_at(grid, held_fixed), 70), fontsize="small", loc="left")
+    axes.set_xlabel(figures.literal(survival_checks.survival.follow_up.names[0]))
     axes.set_ylabel(f"Survival, with {level:.0%} bands")
     return figure
 
 
-def _data_sets(own: SurvivalChecks, read: Read, fit: Results) -> Iterator[tuple[Array, Array, dict[str, Array]]]:
+def _data_sets(
+    survival_checks: SurvivalChecks, read: Read, fit: Results
+) -> Iterator[tuple[Array, Array, dict[str, Array]]]:
     """Yield the real times, events and readings, and then some that are simulated from the fit."""
     fit.model.refuse_under_survey("A plot of simulated samples")
     if isinstance(fit, FrequentistResults) and fit.method == "mle":
@@ -80,69 +89,87 @@ def _data_sets(own: SurvivalChecks, read: Read, fit: Results) -> Iterator[tuple[
         values = fit.chains.subset(_SIMULATIONS)
     else:
         raise ModelError("This plot simulates from the whole model, and so needs 'bayes' or 'mle'.")
-    time, event = own.survival.follow_up.names
-    for observed in chain(
-        [fit.model.observations.observed], simulated_sets(fit.model, values, np.random.default_rng([fit.seed, 6]))
-    ):
-        yield observed[time], observed[event], read(observed)
+    time, event = survival_checks.survival.follow_up.names
+    real = fit.model.observations.observed
+    yield real[time], real[event], read(real)
+    for simulated in simulated_sets(fit.model, values, np.random.default_rng([fit.seed, 6])):
+        yield simulated[time], simulated[event], read(simulated)
 
 
-def _beside_simulations(fit: Results, panels: Mapping[str, Array], at: Array, labels: tuple[str, str]) -> "Figure":
-    """Each array is (the real data and then the simulations, times)."""
+def _beside_simulations(
+    fit: Results, curves_by_title: Mapping[str, Array], times: Array, x_label: str, y_label: str
+) -> "Figure":
+    """Draw real curves over their simulations' bands. Each array is (data sets, times), with the real data first."""
     from bayesme.base import figures
 
-    figure, grid = figures.panels(len(panels), size=(3.2, 2.5), across=3, doubtful=fit.doubtful)
-    for axes, (name, curves) in zip(grid, panels.items(), strict=True):
+    figure, panels = figures.panels(len(curves_by_title), size=(3.2, 2.5), across=3, doubtful=fit.doubtful)
+    for axes, (title, curves) in zip(panels, curves_by_title.items(), strict=True):
         band = np.nanquantile(curves[1:], [0.025, 0.975], axis=0)
-        axes.fill_between(at, *band, color=figures.PALE, linewidth=0, label="95% of simulations from the fit")
-        axes.plot(at, curves[0], color="black", linewidth=1.3, label="observed")
-        axes.set_title(figures.literal(name), fontsize="medium")
-        axes.set_xlabel(figures.literal(labels[0]))
-    for axes in grid[::3]:
-        axes.set_ylabel(labels[1])
-    figures.legend_below(figure, grid[0])
+        axes.fill_between(times, *band, color=figures.PALE, linewidth=0, label="95% of simulations from the fit")
+        axes.plot(times, curves[0], color="black", linewidth=1.3, label="observed")
+        axes.set_title(figures.literal(title), fontsize="medium")
+        axes.set_xlabel(figures.literal(x_label))
+    for axes in panels[::3]:
+        axes.set_ylabel(y_label)
+    figures.legend_below(figure, panels[0])
     return figure
 
 
-def _kaplan_meier(own: SurvivalChecks, read: Read, fit: Results) -> "Figure":
-    at = np.linspace(own.sets.entry.min(), np.quantile(own.sets.time, 0.99), 150)
-    curves = [own.curves(*data, at) for data in _data_sets(own, read, fit)]
-    panels = {name: np.array([each[name] for each in curves]) for name in curves[0]}
-    return _beside_simulations(fit, panels, at, (own.survival.follow_up.names[0], "Kaplan-Meier survival"))
+def _kaplan_meier(survival_checks: SurvivalChecks, read: Read, fit: Results) -> "Figure":
+    sets = survival_checks.sets
+    times = np.linspace(sets.entry.min(), np.quantile(sets.time, 0.99), 150)
+    by_data_set = [survival_checks.curves(*data, times) for data in _data_sets(survival_checks, read, fit)]
+    by_group = {group: np.array([curves[group] for curves in by_data_set]) for group in by_data_set[0]}
+    time_name = survival_checks.survival.follow_up.names[0]
+    return _beside_simulations(fit, by_group, times, time_name, "Kaplan-Meier survival")
 
 
-def _proportional_hazards(own: SurvivalChecks, read: Read, fit: Results) -> "Figure":
-    events, shares = np.sort(own.sets.time[own.sets.event > 0]), np.linspace(0.03, 0.97, 40)
+def _proportional_hazards(survival_checks: SurvivalChecks, read: Read, fit: Results) -> "Figure":
+    """Draw each slope's scaled Schoenfeld residuals, smoothed by a Gaussian kernel over the order of the events."""
+    event_times = np.sort(survival_checks.event_times)
+    shares = np.linspace(0.03, 0.97, 40)
 
-    def smoothed(data: tuple[Array, Array, dict[str, Array]]) -> Array:
-        found = own.regressed(*data)
-        weights = np.exp(-(((np.searchsorted(events, found.times) / len(events) - shares[:, None]) / 0.12) ** 2) / 2)
-        return weights @ (found.scaled - found.scaled.mean(axis=0)) / weights.sum(axis=1, keepdims=True)
+    def smoothed(cox: CoxResiduals) -> Array:
+        event_shares = np.searchsorted(event_times, cox.times) / len(event_times)
+        distances = (event_shares - shares[:, None]) / 0.12
+        weights = np.exp(-(distances**2) / 2)
+        centred = cox.schoenfeld - cox.schoenfeld.mean(axis=0)
+        return weights @ centred / weights.sum(axis=1, keepdims=True)
 
     with np.errstate(all="ignore"):
-        curves = np.array([smoothed(data) for data in _data_sets(own, read, fit)])
-    panels = {name: curves[:, :, j] for j, name in enumerate(own.slopes[:12])}
-    return _beside_simulations(
-        fit, panels, np.quantile(events, shares), (own.survival.follow_up.names[0], "Log hazard ratio, less its mean")
-    )
+        data_sets = _data_sets(survival_checks, read, fit)
+        curves = np.array([smoothed(survival_checks.cox_residuals(*data)) for data in data_sets])
+    by_slope = {name: curves[:, :, j] for j, name in enumerate(survival_checks.slopes[:12])}
+    times = np.quantile(event_times, shares)
+    time_name = survival_checks.survival.follow_up.names[0]
+    return _beside_simulations(fit, by_slope, times, time_name, "Log hazard ratio, less its mean")
 
 
-def with_survival(checks: PredictiveChecks, own: SurvivalChecks, read: Read) -> PredictiveChecks:
+def with_survival(checks: PredictiveChecks, survival_checks: SurvivalChecks, read: Read) -> PredictiveChecks:
     """Add a survival outcome's statistics and plots to those of a design's readings."""
-    time, event = own.survival.follow_up.names
-    ends = pd.Series(own.sets.time).groupby(own.sets.stratum).max().min()
-    middle = min(float(f"{np.median(own.sets.time[own.sets.event > 0]):.2g}"), ends)
-    plots = {"survival": partial(_survival, own), "kaplan_meier": partial(_kaplan_meier, own, read)}
-    plots |= {"proportional_hazards": partial(_proportional_hazards, own, read)} if own.slopes else {}
+    time, event = survival_checks.survival.follow_up.names
+
+    def statistics(observed: Mapping[str, Array]) -> dict[str, float]:
+        of_outcome = survival_checks.statistics(observed[time], observed[event], read(observed))
+        return of_outcome | checks.statistics(observed)
+
+    rounded_median = float(f"{np.median(survival_checks.event_times):.2g}")
+    typical_time = min(rounded_median, _common_end(survival_checks))
+    plots = {
+        "survival": partial(_survival, survival_checks),
+        "kaplan_meier": partial(_kaplan_meier, survival_checks, read),
+    }
+    if survival_checks.slopes:
+        plots["proportional_hazards"] = partial(_proportional_hazards, survival_checks, read)
     remedies = {
         PROPORTIONAL: "A hazard ratio changes with time: see fit.plot('proportional_hazards'), and try strata().",
         "Kaplan-Meier": "See fit.plot('kaplan_meier'); try family='cox', or a curve in the formula.",
     }
     return replace(
         checks,
-        statistics=lambda seen: own.statistics(seen[time], seen[event], read(seen)) | checks.statistics(seen),
-        response=f"Survival past {middle:g}",
-        options={**checks.options, "times": [middle]},
+        statistics=statistics,
+        response=f"Survival past {typical_time:g}",
+        options={**checks.options, "times": [typical_time]},
         plots={**checks.plots, **plots},
         first_plot="survival",
         first_plot_predicts=True,

@@ -4,9 +4,8 @@ Error alone bends such a regression and makes its hazards converge, so these are
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -23,88 +22,113 @@ PROPORTIONAL = "proportional hazards"
 
 
 @dataclass(frozen=True)
-class Regressed:
-    """One data set's ordinary Cox regression."""
+class CoxResiduals:
+    """The residuals of one data set's ordinary Cox regression."""
 
-    sets: RiskSets
     martingale: Array
     """Each row's events less those expected; NaN where it has no reading."""
     times: Array
-    scaled: Array
+    """The time of each event."""
+    schoenfeld: Array
     """(events, slopes): Schoenfeld's residuals, scaled so that their mean at a time is the coefficient then."""
 
     @classmethod
-    def of(cls, sets: RiskSets, design: Array) -> "Regressed":
-        """`design` is (slopes and the offset, rows)."""
-        used, martingale = np.isfinite(design).all(axis=0), np.full(len(sets.time), np.nan)
-        own, design = sets.take(used), design[None, :, used]
-        if own.event.sum() < 2:
-            return cls(sets, martingale, np.zeros(0), np.zeros((0, design.shape[1] - 1)))
-        fitted = (model := PartialLikelihood(own)).fit(design, tolerance=0.1)
-        at = model.at(design, fitted.values)
-        martingale[used] = own.event - at.expected[:, 0]
-        scaled = fitted.values + own.weights @ own.event * at.schoenfeld()[:, 0] @ fitted.covariance[0]
-        return cls(sets, martingale, own.time[own.event > 0], scaled)
+    def of(cls, sets: RiskSets, design: Array) -> "CoxResiduals":
+        """Fit the regression to the complete rows of `design`, which is (slopes and the offset, rows)."""
+        martingale = np.full(len(sets.time), np.nan)
+        is_complete = np.isfinite(design).all(axis=0)
+        sets = sets.take(is_complete)
+        design = design[None, :, is_complete]
+        if sets.event.sum() < 2:
+            return cls(martingale, np.zeros(0), np.zeros((0, design.shape[1] - 1)))
+        likelihood = PartialLikelihood(sets)
+        fitted = likelihood.fit(design, tolerance=0.1)
+        at_estimate = likelihood.at(design, fitted.values)
+        martingale[is_complete] = sets.event - at_estimate.expected[:, 0]
+        event_count = sets.weights @ sets.event
+        schoenfeld = fitted.values + event_count * at_estimate.schoenfeld()[:, 0] @ fitted.covariance[0]
+        return cls(martingale, sets.time[sets.event > 0], schoenfeld)
 
     def trend(self, slope: int) -> float:
         """Return the correlation of a coefficient with the order of the events."""
-        return correlation(self.scaled[:, slope], np.searchsorted(np.sort(self.times), self.times) * 1.0)
+        ranks = np.searchsorted(np.sort(self.times), self.times).astype(float)
+        return correlation(self.schoenfeld[:, slope], ranks)
 
     def curvature(self, values: Array) -> float:
-        standard = (values - np.nanmean(values)) / np.nanstd(values)
+        """Return the correlation of the martingale residuals with a covariate's square, less its linear part."""
+        standardised = (values - np.nanmean(values)) / np.nanstd(values)
         # Capped, so that a few far readings do not decide it.
-        return correlation(self.martingale, residuals(np.minimum(standard**2, 9), standard))
+        squares = np.minimum(standardised**2, 9)
+        return correlation(self.martingale, residuals(squares, standardised))
+
+
+def _times_and_events(sample: Sample) -> tuple[Array, Array]:
+    """Unpack a survival outcome, which is a time that is negative where it is censored."""
+    return np.abs(sample.outcome), (sample.outcome > 0).astype(float)
 
 
 @dataclass(frozen=True)
 class SurvivalChecks:
     survival: Survival
     sets: RiskSets
-    """Those of the rows that are checked."""
+    """The risk sets of the rows that are checked."""
     slopes: Sequence[str]
     design: Callable[[Mapping[str, Array]], Array]
     """From each error-prone covariate's mean reading to (slopes and the offset, rows)."""
-    _last: list[Any] = field(default_factory=lambda: [None, None], init=False)
 
-    def regressed(self, time: Array, event: Array, read: Mapping[str, Array]) -> Regressed:
-        return Regressed.of(replace(self.sets, time=time, event=event), self.design(read))
+    @property
+    def event_times(self) -> Array:
+        return self.sets.time[self.sets.event > 0]
+
+    def cox_residuals(self, time: Array, event: Array, read: Mapping[str, Array]) -> CoxResiduals:
+        return CoxResiduals.of(replace(self.sets, time=time, event=event), self.design(read))
 
     def groups(self, read: Mapping[str, Array]) -> dict[str, Array]:
-        """Return everyone, and the lowest and the highest third of the first reading."""
-        found = {"all": np.ones(len(self.sets.time), dtype=bool)}
-        for name, values in list(read.items())[:1]:
+        """Return masks for everyone, and for the lowest and the highest third of the first reading."""
+        masks = {"all": np.ones(len(self.sets.time), dtype=bool)}
+        if read:
+            name, values = next(iter(read.items()))
             low, high = np.nanquantile(values, [1 / 3, 2 / 3])
-            found |= {f"lowest third of {name}": values <= low, f"highest third of {name}": values >= high}
-        return found
+            masks[f"lowest third of {name}"] = values <= low
+            masks[f"highest third of {name}"] = values >= high
+        return masks
 
     def curves(self, time: Array, event: Array, read: Mapping[str, Array], at: Array) -> dict[str, Array]:
         """Return the Kaplan-Meier estimate in each of `groups`."""
-        columns = self.sets.entry, time, event, self.sets.weights
-        return {name: kaplan_meier(*(x[rows] for x in columns), at) for name, rows in self.groups(read).items()}  # type: ignore[call-arg]
+        return {
+            name: kaplan_meier(self.sets.entry[rows], time[rows], event[rows], self.sets.weights[rows], at)
+            for name, rows in self.groups(read).items()
+        }
 
     def statistics(self, time: Array, event: Array, read: Mapping[str, Array]) -> dict[str, float]:
-        at, fitted = (
-            np.unique(np.quantile(self.sets.time[self.sets.event > 0], _SHARES)),
-            self.regressed(time, event, read),
-        )
-        found = {
-            f"Kaplan-Meier at {own:.3g}, {name}": float(value)
-            for name, curve in self.curves(time, event, read, at).items()
-            for own, value in zip(at, curve, strict=True)
-        }
-        found |= {f"{PROPORTIONAL}: trend of {name}": fitted.trend(j) for j, name in enumerate(self.slopes)}
-        return found | {f"hazard: curvature in {name}": fitted.curvature(values) for name, values in read.items()}
+        statistics = {}
+        landmarks = np.unique(np.quantile(self.event_times, _SHARES))
+        for group, curve in self.curves(time, event, read, landmarks).items():
+            for landmark, survival in zip(landmarks, curve, strict=True):
+                statistics[f"Kaplan-Meier at {landmark:.3g}, {group}"] = float(survival)
+        cox = self.cox_residuals(time, event, read)
+        for slope, name in enumerate(self.slopes):
+            statistics[f"{PROPORTIONAL}: trend of {name}"] = cox.trend(slope)
+        for name, values in read.items():
+            statistics[f"hazard: curvature in {name}"] = cox.curvature(values)
+        return statistics
 
     def misfits(self, read: Callable[[Sample], Mapping[str, Array]], straight: Sequence[str]) -> Iterator[Misfit]:
         """Yield the checks of the error-prone covariates that enter as a `straight` line, and of the baseline."""
+        # Every check is applied to one sample before the next is drawn, so they can share its regression.
+        latest: tuple[Sample, CoxResiduals] | None = None
 
-        def fitted(sample: Sample) -> Regressed:
-            if self._last[0] is not sample:
-                self._last[:] = sample, self.regressed(np.abs(sample.outcome), (sample.outcome > 0) * 1.0, read(sample))
-            return self._last[1]
+        def cox_residuals(sample: Sample) -> CoxResiduals:
+            nonlocal latest
+            if latest is None or latest[0] is not sample:
+                latest = sample, self.cox_residuals(*_times_and_events(sample), read(sample))
+            return latest[1]
 
         def curvature(name: str, sample: Sample) -> float:
-            return fitted(sample).curvature(read(sample)[name])
+            return cox_residuals(sample).curvature(read(sample)[name])
+
+        def trend(slope: int, sample: Sample) -> float:
+            return cox_residuals(sample).trend(slope)
 
         for name in straight:
             message = (
@@ -112,21 +136,22 @@ class SurvivalChecks:
                 f"ratio misdescribes it. Add I({name}**2), or use a spline such as bs({name}, df=4)."
             )
             yield Misfit(partial(curvature, name), 0.1, message)
-        for j, name in enumerate(self.slopes):
+        for slope, name in enumerate(self.slopes):
             message = (
                 f"The hazard ratio of {name!r} changes with time, so that one ratio is only an average over this "
                 "follow-up: see fit.plot('proportional_hazards'). Put a category in strata(), or fit early and late "
                 "follow-up apart, with Surv(entry, time, event)."
             )
-            yield Misfit(partial(lambda j, sample: fitted(sample).trend(j), j), 0.15, message)
+            yield Misfit(partial(trend, slope), 0.15, message)
         if self.survival.family.has_density:
             message = (
                 "The baseline hazard is not Weibull, which biases the hazard ratios and the survival curves: see "
                 "fit.plot('kaplan_meier'). Use family='cox'."
             )
-            for at in np.quantile(self.sets.time[self.sets.event > 0], (0.1, 0.4, 0.7, 0.95)):
-                yield Misfit(partial(self._log_cumulative, at), 0.15, message)
+            for at in np.quantile(self.event_times, (0.1, 0.4, 0.7, 0.95)):
+                yield Misfit(partial(self._log_cumulative_hazard, at), 0.15, message)
 
-    def _log_cumulative(self, at: float, sample: Sample) -> float:
-        own = self.sets.entry, np.abs(sample.outcome), (sample.outcome > 0) * 1.0, self.sets.weights
-        return float(np.log(-np.log(kaplan_meier(*own, np.array([at]))[0])))
+    def _log_cumulative_hazard(self, at: float, sample: Sample) -> float:
+        time, event = _times_and_events(sample)
+        (survival,) = kaplan_meier(self.sets.entry, time, event, self.sets.weights, np.array([at]))
+        return float(np.log(-np.log(survival)))
