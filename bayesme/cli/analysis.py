@@ -19,9 +19,10 @@ from bayesme.data.source import TableFile
 from bayesme.formula.parsing import WHICH_WEIGHTS
 from bayesme.model.error_models import ERROR_MODELS
 
-_OWN = ("design", "methods", "seed", "per", "options", "read", "save")
+# The keys of an analysis file that are no arguments of its design.
+_FILE_KEYS = ("design", "methods", "seed", "per", "options", "read", "save")
 _LAYOUTS = ("wide", "strings", "counts", "long", "inp")
-_TABLES = ("data", "assays", "occasion_data", "table")
+_PATH_KEYS = ("data", "assays", "occasion_data", "table", "path")
 
 
 def _table(value: Any, key: str, example: str) -> dict[str, Any]:
@@ -33,36 +34,49 @@ def _table(value: Any, key: str, example: str) -> dict[str, Any]:
 def _check_keys(
     function: Callable[..., Any], given: Mapping[str, Any], where: str, *, also: tuple[str, ...] = (), skip: int = 0
 ) -> None:
+    """Refuse a key that is neither an argument of `function` nor in `also`, and the lack of a required argument.
+
+    The function's first `skip` arguments do not count.
+    """
     parameters = list(inspect.signature(function).parameters.values())[skip:]
-    if not any(p.kind == p.VAR_KEYWORD for p in parameters):
+    named = [parameter for parameter in parameters if parameter.kind != parameter.VAR_KEYWORD]
+    takes_any_keyword = len(named) < len(parameters)
+    if not takes_any_keyword:
         for key in given:
-            choose(f"key in {where}:", key, [*(p.name for p in parameters), *also])
-    if lacking := [
-        p.name for p in parameters if p.default is p.empty and p.kind != p.VAR_KEYWORD and p.name not in given
-    ]:
+            choose(f"key in {where}:", key, [*(parameter.name for parameter in named), *also])
+    required = [parameter.name for parameter in named if parameter.default is parameter.empty]
+    lacking = [name for name in required if name not in given]
+    if lacking:
         raise ModelError(f"{where} lacks {listing(lacking)}. Add it.")
 
 
 def _prior(value: Any, key: str) -> Any:
-    """A table with a distribution is a Prior; anything else stands."""
+    """Return a table with a distribution as a Prior, and any other value as it is."""
     if not isinstance(value, dict):
         return value
     if "distribution" not in value:
         raise ModelError(
             f'The prior for {key} needs a distribution, as in {{distribution = "Normal", mu = 0, sigma = 1}}.'
         )
-    return bm.Prior(value["distribution"], **{name: own for name, own in value.items() if name != "distribution"})
+    settings = dict(value)
+    distribution = settings.pop("distribution")
+    return bm.Prior(distribution, **settings)
 
 
 def _error(value: Any, key: str, reader: "_Reader") -> Any:
     settings = _table(value, key, '{model = "Classical", sd = 0.5}')
-    choose(f"error model in {key}:", name := settings.pop("model", "Classical"), ERROR_MODELS)
-    _check_keys(getattr(bm, name), settings, key, also=("model",))
-    given = {own: x if own in ("matrix", "validation") else _prior(x, f"{key}.{own}") for own, x in settings.items()}
-    if isinstance(study := given.get("validation"), dict):
-        _check_keys(bm.ValidationStudy, study, f"{key}.validation")
-        given["validation"] = bm.ValidationStudy(**reader.resolve(dict(study)))
-    return getattr(bm, name)(**given)
+    model_name = settings.pop("model", "Classical")
+    choose(f"error model in {key}:", model_name, ERROR_MODELS)
+    error_model = getattr(bm, model_name)
+    _check_keys(error_model, settings, key, also=("model",))
+    for name, setting in settings.items():
+        if name not in ("matrix", "validation"):
+            settings[name] = _prior(setting, f"{key}.{name}")
+    validation = settings.get("validation")
+    if isinstance(validation, dict):
+        _check_keys(bm.ValidationStudy, validation, f"{key}.validation")
+        settings["validation"] = bm.ValidationStudy(**reader.resolve(validation))
+    return error_model(**settings)
 
 
 def _true_value(value: Any, key: str) -> Any:
@@ -84,96 +98,128 @@ class Analysis:
 
 
 class _Reader:
+    """Finds the files that an analysis names, and lists them in `inputs`."""
+
     def __init__(self, folder: Path, options: dict[str, Any]) -> None:
         _check_keys(bm.read_table, options, "[read]", skip=1)
-        self._folder, self._options, self.inputs = folder, options, list[Path]()
+        self._folder = folder
+        self._options = options
+        self.inputs: list[Path] = []
 
-    def resolve(self, arguments: dict[str, Any]) -> dict[str, Any]:
-        """Paths are from the analysis file's own folder. [read] applies to the main table."""
-        for key in (key for key in (*_TABLES, "path") if key in arguments):
+    def resolve(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the arguments with their paths taken from the analysis file's folder. [read] applies to `data`."""
+        resolved = dict(arguments)
+        for key in _PATH_KEYS:
+            if key not in arguments:
+                continue
             if not isinstance(arguments[key], str):
                 raise ModelError(f'{key} must be the name of a file, such as "study.csv".')
-            self.inputs.append(path := self._folder / as_path(arguments[key]))
-            arguments[key] = path
-            if key == "data":
-                arguments[key] = TableFile(path, self._options)
-        return arguments
+            path = self._folder / as_path(arguments[key])
+            self.inputs.append(path)
+            resolved[key] = TableFile(path, self._options) if key == "data" else path
+        return resolved
 
     def captures(self, value: Any) -> Any:
         settings = _table(value, "captures", '{layout = "strings", data = "study.csv", history = "ch"}')
-        choose("layout of captures", layout := settings.pop("layout", None), _LAYOUTS)
+        layout = settings.pop("layout", None)
+        choose("layout of captures", layout, _LAYOUTS)
         build = getattr(bm.Captures, f"from_{layout}")
         _check_keys(build, settings, "[captures]", also=("layout",))
         return build(**self.resolve(settings))
 
 
-def read_analysis(path: Path) -> Analysis:
+def _read_toml(path: Path) -> dict[str, Any]:
     try:
         if path.stat().st_size > 1_000_000:
             raise DataError(
                 f"{path.name} is too large to be an analysis file. Name the data in one, which bayesme init writes."
             )
-        settings = tomllib.loads(decode(path.read_bytes(), path.name, None, []))
+        return tomllib.loads(decode(path.read_bytes(), path.name, None, []))
     except OSError as error:
         raise DataError(f"Cannot open {path}: {error.strerror}. bayesme init writes an example.") from error
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ModelError(
             f"{path.name} is not valid TOML: {error}. Text needs quotation marks, and a Windows path single ones."
         ) from error
+
+
+def _design(settings: Mapping[str, Any], file_name: str) -> tuple[Callable[..., "bm.Model"], dict[str, Any]]:
+    """Return the design's class, and its arguments as the file has them."""
     if "design" not in settings:
-        near = "".join(f" Is {key!r} meant for it?" for key in settings if suggestion(key, ["design"]))
-        raise ModelError(f"{path.name} lacks 'design', which is one of {listing(DESIGNS.values())}.{near}")
-    design = DESIGNS.get(str(settings["design"]), settings["design"])
-    choose("design", design, DESIGNS.values())
-    arguments = {key: value for key, value in settings.items() if key not in _OWN}
+        hints = "".join(f" Is {key!r} meant for it?" for key in settings if suggestion(key, ["design"]))
+        raise ModelError(f"{file_name} lacks 'design', which is one of {listing(DESIGNS.values())}.{hints}")
+    name = DESIGNS.get(str(settings["design"]), settings["design"])
+    choose("design", name, DESIGNS.values())
+    arguments = {key: value for key, value in settings.items() if key not in _FILE_KEYS}
     if "weights" in arguments:
         raise ModelError(f'{WHICH_WEIGHTS} In this file, write frequency = "n" or survey = {{weights = "w"}}.')
-    if design == "CaptureRecapture" and "data" in arguments:
+    if name == "CaptureRecapture" and "data" in arguments:
         raise ModelError(
-            f"In {path.name}, move data under [captures], beside its layout. bayesme init capture shows how."
+            f"In {file_name}, move data under [captures], beside its layout. bayesme init capture shows how."
         )
-    _check_keys(getattr(bm, design), arguments, path.name, also=_OWN)
+    design = getattr(bm, name)
+    _check_keys(design, arguments, file_name, also=_FILE_KEYS)
+    return design, arguments
+
+
+def _methods(settings: Mapping[str, Any]) -> list[str]:
     methods = settings.get("methods", ["bayes", "naive"])
     if not (isinstance(methods, list) and methods and all(isinstance(method, str) for method in methods)):
         raise ModelError(
             'methods must be a list such as ["bayes", "naive"]. The first is the one that is saved and reported.'
         )
-    options = {
-        method: _table(own, f"options.{method}", "{draws = 2000}")
-        for method, own in _table(settings.get("options", {}), "options", "{bayes = {draws = 2000}}").items()
-    }
+    return list(dict.fromkeys(methods))
+
+
+def _fit_options(settings: Mapping[str, Any], methods: list[str]) -> dict[str, dict[str, Any]]:
+    by_method = _table(settings.get("options", {}), "options", "{bayes = {draws = 2000}}")
+    options = {method: _table(value, f"options.{method}", "{draws = 2000}") for method, value in by_method.items()}
     for method in options:
         choose("method in [options]:", method, methods)
+    return options
 
-    save = _table(settings.get("save", {}), "save", "{log_likelihood = false}")
-    _check_keys(bm.Fit.save, save, "[save]", skip=2)
-    if not isinstance(save.get("log_likelihood", True), bool):
+
+def _save_options(settings: Mapping[str, Any]) -> dict[str, Any]:
+    options = _table(settings.get("save", {}), "save", "{log_likelihood = false}")
+    _check_keys(bm.Fit.save, options, "[save]", skip=2)
+    if not isinstance(options.get("log_likelihood", True), bool):
         raise ModelError("log_likelihood in [save] is true or false, with no quotation marks.")
+    return options
 
-    reader = _Reader(path.parent, _table(settings.get("read", {}), "read", '{decimal = ","}'))
+
+def _with_objects(arguments: Mapping[str, Any], reader: _Reader) -> dict[str, Any]:
+    """Return a design's arguments, with the objects that its TOML tables stand for in their place."""
+    converted = dict(arguments)
     if "priors" in arguments:
-        arguments["priors"] = {
-            name: _prior(own, name) for name, own in _table(arguments["priors"], "priors", "{sigma = 1}").items()
-        }
+        priors = _table(arguments["priors"], "priors", "{sigma = 1}")
+        converted["priors"] = {name: _prior(value, name) for name, value in priors.items()}
     if "errors" in arguments:
-        arguments["errors"] = {
-            name: _error(own, f"errors.{name}", reader)
-            for name, own in _table(arguments["errors"], "errors", "{x = {sd = 1}}").items()
-        }
-    if not isinstance(arguments.get("latent", ""), str):
-        arguments["latent"] = {
-            name: _true_value(own, f"latent.{name}")
-            for name, own in _table(arguments["latent"], "latent", '{x = "lognormal"}').items()
-        }
+        errors = _table(arguments["errors"], "errors", "{x = {sd = 1}}")
+        converted["errors"] = {name: _error(value, f"errors.{name}", reader) for name, value in errors.items()}
+    if "latent" in arguments and not isinstance(arguments["latent"], str):
+        latent = _table(arguments["latent"], "latent", '{x = "lognormal"}')
+        converted["latent"] = {name: _true_value(value, f"latent.{name}") for name, value in latent.items()}
     if "survey" in arguments:
-        _check_keys(bm.Survey, given := _table(arguments["survey"], "survey", '{weights = "w"}'), "survey")
-        arguments["survey"] = bm.Survey(**given)
+        survey = _table(arguments["survey"], "survey", '{weights = "w"}')
+        _check_keys(bm.Survey, survey, "survey")
+        converted["survey"] = bm.Survey(**survey)
     if "error" in arguments:
-        arguments["error"] = _error(arguments["error"], "error", reader)
+        converted["error"] = _error(arguments["error"], "error", reader)
+    return converted
+
+
+def read_analysis(path: Path) -> Analysis:
+    settings = _read_toml(path)
+    design, arguments = _design(settings, path.name)
+    methods = _methods(settings)
+    options = _fit_options(settings, methods)
+    save = _save_options(settings)
+    reader = _Reader(path.parent, _table(settings.get("read", {}), "read", '{decimal = ","}'))
+    arguments = _with_objects(arguments, reader)
     try:
         if "captures" in arguments:
             arguments["captures"] = reader.captures(arguments["captures"])
-        model = getattr(bm, design)(**reader.resolve(arguments))
+        model = design(**reader.resolve(arguments))
     except TypeError as error:
         raise ModelError(
             f"A value in {path.name} is of the wrong kind ({error}). Compare it with the file from bayesme init."
@@ -182,12 +228,5 @@ def read_analysis(path: Path) -> Analysis:
     for method in methods:
         specification_of(model).check_request(method, options.get(method, {}))
     columns_to_keep(specification_of(model), save.get("keep"))
-    return Analysis(
-        model,
-        list(dict.fromkeys(methods)),
-        choose_seed(settings.get("seed")),
-        options,
-        reader.inputs,
-        settings.get("per"),
-        save,
-    )
+    seed = choose_seed(settings.get("seed"))
+    return Analysis(model, methods, seed, options, reader.inputs, settings.get("per"), save)

@@ -3,7 +3,7 @@
 import shutil
 import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib.resources import files
 from pathlib import Path
@@ -17,6 +17,7 @@ from bayesme.base.version import __version__
 from bayesme.cli.templates import DATA, DESIGNS, analysis_file
 
 if TYPE_CHECKING:
+    from bayesme.api.fit import Fit
     from bayesme.workflow.fits.results import Results
 
 CANNOT_WRITE, BAD_INPUT, NOT_TO_BE_TRUSTED = 1, 2, 3
@@ -30,10 +31,10 @@ def _complain(text: str) -> None:
 
 @contextmanager
 def _plainly() -> Iterator[None]:
-    """Errors and warnings as paragraphs, with no traceback."""
+    """Show errors and warnings as paragraphs, with no traceback."""
     said: set[str] = set()
 
-    def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+    def show(message: Any, category: type[Warning], *args: Any, **kwargs: Any) -> None:
         if issubclass(category, BayesmeWarning) and str(message) not in said:
             said.add(str(message))
             _complain(f"{category.__name__}: {message}")
@@ -63,7 +64,7 @@ def _finish(fit: "Results", page: Path, written: list[Path]) -> None:
         raise typer.Exit(NOT_TO_BE_TRUSTED)
 
 
-def _load() -> Any:
+def _load_library() -> Any:
     import matplotlib
 
     import bayesme
@@ -73,6 +74,18 @@ def _load() -> Any:
     with stage("Loading PyMC"):
         bayesme.Model  # noqa: B018
     return bayesme
+
+
+def _write_summaries(path: Path, fits: Mapping[str, "Fit"]) -> None:
+    import pandas as pd
+
+    from bayesme.base.files import write_csv
+
+    tables = {
+        method: pd.DataFrame(fit.summary()).assign(warnings=" ".join(map(str, fit.warnings)))
+        for method, fit in fits.items()
+    }
+    write_csv(path, pd.concat(tables, names=["method"]).reset_index())
 
 
 def _print_version(wanted: bool) -> None:
@@ -94,7 +107,7 @@ def main(
 @app.command()
 def demo(seed: Annotated[int, typer.Option(min=0, help="For SIMEX and the sampler.")] = 1) -> None:
     """Correct a regression on self-reported height, and check the answer."""
-    _load()
+    _load_library()
     from bayesme.cli.demo import run
 
     typer.echo(run(seed))
@@ -110,11 +123,10 @@ def init(
         design = next((key for key, name in DESIGNS.items() if name == design), design)
         choose("design", design, DESIGNS)
         contents = {folder / "analysis.toml": analysis_file(design).encode()}
-        contents |= {
-            folder / name: (files("bayesme") / "datasets" / name).read_bytes()
-            for name in (f"{DATA[design]}.csv", f"{DATA[design]}.txt")
-        }
-        if taken := [str(path) for path, content in contents.items() if path.exists() and path.read_bytes() != content]:
+        for name in (f"{DATA[design]}.csv", f"{DATA[design]}.txt"):
+            contents[folder / name] = (files("bayesme") / "datasets" / name).read_bytes()
+        taken = [str(path) for path, content in contents.items() if path.exists() and path.read_bytes() != content]
+        if taken:
             raise DataError(
                 f"{listing(taken)} already exists, and nothing was written. Give another folder: bayesme init "
                 f"{design} FOLDER"
@@ -134,41 +146,41 @@ def fit(
 ) -> None:
     """Fit an analysis, and write fit.nc, summary.csv and report.html."""
     with _plainly():
-        bm = _load()
-        import pandas as pd
-
+        bm = _load_library()
         from bayesme.api.fit import results_of
         from bayesme.api.saving import check_destination
         from bayesme.base.display import report_text
-        from bayesme.base.files import write_csv
         from bayesme.cli.analysis import read_analysis
 
-        plan, out = read_analysis(analysis), out or analysis.with_name(f"{analysis.stem}-results")
-        saved, summary, page = written = [out / name for name in ("fit.nc", "summary.csv", "report.html")]
-        if clashes := [str(path) for path in written if path.resolve() in map(Path.resolve, plan.inputs)]:
+        plan = read_analysis(analysis)
+        out = out or analysis.with_name(f"{analysis.stem}-results")
+        outputs = [out / name for name in ("fit.nc", "summary.csv", "report.html")]
+        saved, summary, page = outputs
+        inputs = [path.resolve() for path in plan.inputs]
+        clashes = [str(path) for path in outputs if path.resolve() in inputs]
+        if clashes:
             raise DataError(
                 f"The results would overwrite {listing(clashes)}, which the analysis reads. Give another --out."
             )
         check_destination(saved)
         out.mkdir(parents=True, exist_ok=True)
+
         fits = {
             method: plan.model.fit(method, seed=plan.seed, **plan.options.get(method, {})) for method in plan.methods
         }
-        first, *others = plan.methods
-        results = results_of(fits[first])
+        main_method, *other_methods = plan.methods
+        results = results_of(fits[main_method])
         if plan.per:
+            # Refuse a bad per= before anything is written.
             results.ratios(plan.per)
-        typer.echo(
-            f"{harmless(results.model.title)}; seed {plan.seed}\n\n{report_text(bm.compare_estimates(fits), ())}\n"
-        )
-        results.report_others, results.report_per = {method: results_of(fits[method]) for method in others}, plan.per
-        fits[first].save(saved, **plan.save)
-        tables = {
-            method: pd.DataFrame(own.summary()).assign(warnings=" ".join(map(str, own.warnings)))
-            for method, own in fits.items()
-        }
-        write_csv(summary, pd.concat(tables, names=["method"]).reset_index())
-    _finish(results, page, written)
+        estimates = report_text(bm.compare_estimates(fits), ())
+        typer.echo(f"{harmless(results.model.title)}; seed {plan.seed}\n\n{estimates}\n")
+
+        results.report_others = {method: results_of(fits[method]) for method in other_methods}
+        results.report_per = plan.per
+        fits[main_method].save(saved, **plan.save)
+        _write_summaries(summary, fits)
+    _finish(results, page, outputs)
 
 
 @app.command()
@@ -178,19 +190,20 @@ def report(
 ) -> None:
     """Remake the report of a saved fit, as bayesme fit made it."""
     with _plainly():
-        bm = _load()
+        bm = _load_library()
         from bayesme.api.fit import results_of
         from bayesme.workflow.report.page import check_destination
 
-        loaded, out = (
-            results_of(bm.load(saved)),
-            out or saved.with_name("report.html" if saved.stem == "fit" else f"{saved.stem}.html"),
-        )
+        results = results_of(bm.load(saved))
+        if out is None:
+            out = saved.with_name("report.html" if saved.stem == "fit" else f"{saved.stem}.html")
         check_destination(out)
-        if loaded.date is None and out.exists() and not (kept := out.with_stem(f"{out.stem}-earlier")).exists():
-            shutil.copy2(out, kept)
-            _complain(
-                f"{saved.name} is of an earlier release, and does not record how its page was made: the new page has "
-                f"ratios per 1 and the default methods. The old one is now {kept}."
-            )
-    _finish(loaded, out, [out])
+        if results.date is None and out.exists():
+            backup = out.with_stem(f"{out.stem}-earlier")
+            if not backup.exists():
+                shutil.copy2(out, backup)
+                _complain(
+                    f"{saved.name} is of an earlier release, and does not record how its page was made: the new page "
+                    f"has ratios per 1 and the default methods. The old one is now {backup}."
+                )
+    _finish(results, out, [out])

@@ -16,6 +16,14 @@ Reports are not just noisy: older people, men and heavier people overstate their
 lets a report follow a line in the true height, and depend on age, sex and weight itself."""
 
 
+def _judge(name: str, row: pd.Series, truth: float) -> str:
+    """Return a clause on how near one fit's slope came to the truth."""
+    miss = abs(row["estimate"] / truth - 1)
+    direction = "low" if row["estimate"] < truth else "high"
+    coverage = "covers" if row["lower"] <= truth <= row["upper"] else "misses"
+    return f"the {name} slope is {miss:.0%} too {direction}, and its interval {coverage} it"
+
+
 def run(seed: int) -> str:
     adults = bm.datasets.load("nhanes")
     seen = adults.assign(height=adults["height_reported"], measured=adults["height"].iloc[::3])
@@ -31,13 +39,8 @@ def run(seed: int) -> str:
     }
     table = pd.DataFrame(bm.compare_estimates(fits).loc["height"])
     truth = table.loc["measured height", "estimate"]
-    verdicts = [
-        f"the {name} slope is {abs(row.estimate / truth - 1):.0%} too {'low' if row.estimate < truth else 'high'}, "
-        f"and its interval {'covers' if row.lower <= truth <= row.upper else 'misses'} it"
-        for name, row in table.loc[["naive", "Bayesian"]].iterrows()
-    ]
-    finding = f"Error in a covariate flattens its slope. With everyone's measured height it is {truth:.2f}: "
-    finding += f"{'; '.join(verdicts)}."
+    verdicts = "; ".join(_judge(name, table.loc[name], truth) for name in ("naive", "Bayesian"))
+    finding = f"Error in a covariate flattens its slope. With everyone's measured height it is {truth:.2f}: {verdicts}."
     question = _QUESTION.format(rows=len(adults), kept=seen["measured"].count())
     sections: list[tuple[str, list[str] | pd.DataFrame]] = [
         ("Kilograms for each centimetre of height, with 95% intervals", table),

@@ -59,35 +59,42 @@ def simulate_captures(
     >>> bm.CaptureRecapture(captures=study, **study.attrs["model"]).fit("ipwcs").summary().index.tolist()
     ['N', 'N[z=0]', 'N[z=1]', 'Intercept', 'x', 'z', 'error_sd[x]']
     """
-    numbers = intercept, slope, group_effect or 0, behaviour, true_variance, error_variance, measured
+    z_effect = group_effect or 0
+    numbers = intercept, slope, z_effect, behaviour, true_variance, error_variance, measured
     if not (all(map(is_number, numbers)) and true_variance > 0 and error_variance >= 0 and 0 < measured <= 1):
         raise ModelError(
             "The settings must be numbers, with true_variance above 0, error_variance at least 0, and measured a "
             "probability."
         )
     choose("shape", shape, SHAPES)
-    rng, size = np.random.default_rng(choose_seed(seed)), whole_number("size", size, 1)
+    rng = np.random.default_rng(choose_seed(seed))
+    size = whole_number("size", size, 1)
+    whole_number("occasions", occasions, 2)
+
     true = np.sqrt(true_variance) * SHAPES[shape](rng, size)
-    z, caught = rng.binomial(1, 0.4, size), np.zeros((size, whole_number("occasions", occasions, 2)), dtype=bool)
+    z = rng.binomial(1, 0.4, size)
+    caught = np.zeros((size, occasions), dtype=bool)
     for t in range(occasions):
-        caught[:, t] = rng.random(size) < expit(
-            intercept + slope * true + (group_effect or 0) * z + behaviour * caught.any(axis=1)
-        )
+        linear_predictor = intercept + slope * true + z_effect * z + behaviour * caught.any(axis=1)
+        caught[:, t] = rng.random(size) < expit(linear_predictor)
     animal, occasion = np.nonzero(caught)
-    readings = np.where(rng.random(len(animal)) < measured, rng.normal(true[animal], np.sqrt(error_variance)), np.nan)
-    log = pd.DataFrame(
+    is_measured = rng.random(len(animal)) < measured
+    readings = np.where(is_measured, rng.normal(true[animal], np.sqrt(error_variance)), np.nan)
+    capture_log = pd.DataFrame(
         {"id": animal + 1, "occasion": occasion + 1, "x": readings, "z": z[animal], "x_true": true[animal]}
     )
-    captures = Captures.from_long(log, animal="id", occasion="occasion", occasions=occasions)
-    extra = {
-        name: value for name, value in (("z", group_effect), ("behaviour", behaviour or None)) if value is not None
-    }
+    captures = Captures.from_long(capture_log, animal="id", occasion="occasion", occasions=occasions)
+
+    truth = {"N": size, "Intercept": intercept, "x": slope}
+    if group_effect is not None:
+        truth["z"] = group_effect
+    if behaviour:
+        truth["behaviour"] = behaviour
     captures.attrs["design"] = CaptureRecapture
-    captures.attrs["truth"] = {"N": size, "Intercept": intercept, "x": slope, **extra}
-    errors = {"x": Classical() if error_variance else Classical(sd=0)}
+    captures.attrs["truth"] = truth
     captures.attrs["model"] = {
-        "formula": "~ x + z" if "z" in extra else "~ x",
-        "errors": errors,
+        "formula": "~ x" if group_effect is None else "~ x + z",
+        "errors": {"x": Classical() if error_variance else Classical(sd=0)},
         "behaviour": bool(behaviour),
     }
     return captures

@@ -12,16 +12,22 @@ from bayesme.data.simulated import SimulatedTable
 from bayesme.designs.exposure.model import PooledExposure
 from bayesme.model.error_models import Classical
 
-_LOG_SD, _CORRELATION, _CONFOUNDER = 0.5, 0.3, 0.3
+# The SD of a lognormal exposure's log.
+_LOG_SD = 0.5
+# The confounder's correlation with the exposure, or with its log, and the confounder's log odds ratio.
+_CORRELATION = 0.3
+_CONFOUNDER_EFFECT = 0.3
 
 
 def _population(count: int, marker: str, sd: float, effect: float, rng: np.random.Generator) -> pd.DataFrame:
-    z, rest = rng.standard_normal((2, count))
-    x, mean = _CORRELATION * z + np.sqrt(1 - _CORRELATION**2) * rest, 0.0
+    z, noise = rng.standard_normal((2, count))
+    # The exposure has an SD of 1 until it is returned.
+    x = _CORRELATION * z + np.sqrt(1 - _CORRELATION**2) * noise
+    mean = 0.0
     if marker == "lognormal":
         mean = 1 / np.sqrt(np.expm1(_LOG_SD**2))
         x = mean * np.exp(_LOG_SD * x - _LOG_SD**2 / 2)
-    case = rng.random(count) < expit(-2.5 + effect * sd * (x - mean) + _CONFOUNDER * z)
+    case = rng.random(count) < expit(-2.5 + effect * sd * (x - mean) + _CONFOUNDER_EFFECT * z)
     return pd.DataFrame({"case": case.astype(int), "z": z, "x_true": sd * x})
 
 
@@ -78,30 +84,41 @@ def simulate_pooled_exposure(
     non_negative(error_sd=error_sd, processing_sd=processing_sd)
     if not (is_number(effect) and is_number(marker_sd) and marker_sd > 0):
         raise ModelError(f"effect must be a number, and marker_sd a positive one; not {effect!r} and {marker_sd!r}.")
-    rng, arms = np.random.default_rng(choose_seed(seed)), whole_number("controls", controls, 1) + 1
-    sizes = np.resize(
-        [whole_number("size", own, 1) for own in np.ravel(size)], whole_number("pools", pools, arms) // arms
-    )
-    cases, drawn = int(sizes.sum()), _population(0, marker, marker_sd, effect, rng)
-    while drawn["case"].sum() < cases or (1 - drawn["case"]).sum() < cases * controls:
-        drawn = pd.concat([drawn, _population(8 * cases, marker, marker_sd, effect, rng)])
-    people = pd.concat(
-        [drawn[drawn["case"] == 1][:cases], drawn[drawn["case"] == 0][: cases * controls]], ignore_index=True
-    )
-    sizes = np.tile(sizes, arms)
+    rng = np.random.default_rng(choose_seed(seed))
+    # The cases are one arm, and each of a case's controls is in another.
+    arms = whole_number("controls", controls, 1) + 1
+    size_cycle = [whole_number("size", value, 1) for value in np.ravel(size)]
+    case_pool_sizes = np.resize(size_cycle, whole_number("pools", pools, arms) // arms)
+    case_count = int(case_pool_sizes.sum())
+    control_count = case_count * controls
+
+    population = _population(0, marker, marker_sd, effect, rng)
+    while population["case"].sum() < case_count or (1 - population["case"]).sum() < control_count:
+        population = pd.concat([population, _population(8 * case_count, marker, marker_sd, effect, rng)])
+    is_case = population["case"] == 1
+    people = pd.concat([population[is_case][:case_count], population[~is_case][:control_count]], ignore_index=True)
+
+    sizes = np.tile(case_pool_sizes, arms)
     pool = np.arange(len(sizes)).repeat(sizes)
-    readings = rng.normal(np.bincount(pool, people["x_true"]) / sizes, np.hypot(error_sd, processing_sd * (sizes > 1)))
-    people = people.assign(
-        pool=pool + 1, x=readings[pool], **({"set": np.tile(np.arange(cases) + 1, arms)} if matched else {})
-    )
-    processed = bool(processing_sd and sizes.max() > 1)
-    model = {"formula": "case ~ x + z", "exposure": "x", "pool": "pool", "matched_set": "set" if matched else None}
-    errors = {"error": Classical(sd=error_sd) if error_sd else None, "processing_error": processed}
-    known = {"priors": {"processing_sd": processing_sd} if processed and not np.ptp(sizes) else None}
+    pool_means = np.bincount(pool, people["x_true"]) / sizes
+    reading_sds = np.hypot(error_sd, np.where(sizes > 1, processing_sd, 0))
+    readings = rng.normal(pool_means, reading_sds)
+    people = people.assign(pool=pool + 1, x=readings[pool])
+    if matched:
+        people["set"] = np.tile(np.arange(case_count) + 1, arms)
+
+    has_processing_error = bool(processing_sd and sizes.max() > 1)
+    fixes_processing_sd = has_processing_error and sizes.min() == sizes.max()
     people = SimulatedTable(people)
-    people.attrs |= {
-        "design": PooledExposure,
-        "model": model | errors | known,
-        "truth": {"x": effect, "z": _CONFOUNDER},
+    people.attrs["design"] = PooledExposure
+    people.attrs["model"] = {
+        "formula": "case ~ x + z",
+        "exposure": "x",
+        "pool": "pool",
+        "matched_set": "set" if matched else None,
+        "error": Classical(sd=error_sd) if error_sd else None,
+        "processing_error": has_processing_error,
+        "priors": {"processing_sd": processing_sd} if fixes_processing_sd else None,
     }
+    people.attrs["truth"] = {"x": effect, "z": _CONFOUNDER_EFFECT}
     return people

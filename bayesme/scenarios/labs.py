@@ -18,13 +18,13 @@ from bayesme.model.families.shapes import SHAPES
 _COLUMNS = {"exposure": "x", "reference": "reference", "study": "study"}
 
 
-def _check(**numbers: Any) -> None:
+def _check_numbers(**numbers: Any) -> None:
     for name, value in numbers.items():
-        if not (is_number(value) and value >= 0) or (name == "prevalence" and not 0.001 <= value <= 0.999):
-            raise ModelError(
-                f"{name} must be a number {'from 0.001 to 0.999' if name == 'prevalence' else '0 or more'}, not "
-                f"{value!r}."
-            )
+        if name == "prevalence":
+            if not (is_number(value) and 0.001 <= value <= 0.999):
+                raise ModelError(f"prevalence must be a number from 0.001 to 0.999, not {value!r}.")
+        elif not (is_number(value) and value >= 0):
+            raise ModelError(f"{name} must be a number 0 or more, not {value!r}.")
 
 
 def _by_study(name: str, given: Any, studies: int) -> Array:
@@ -34,34 +34,40 @@ def _by_study(name: str, given: Any, studies: int) -> Array:
     return np.array(listed, dtype=float)
 
 
-def _effect(covariate_effect: Any) -> float:
+def _checked_effect(covariate_effect: Any) -> float:
     if not is_number(covariate_effect):
         raise ModelError(f"covariate_effect must be a number, a log odds ratio; not {covariate_effect!r}.")
     return float(covariate_effect)
 
 
 def _with_covariate(table: pd.DataFrame, effect: float) -> pd.DataFrame:
+    """Return the table, with ``w`` in its model and its truth if ``w`` has an effect."""
     if effect:
-        table.attrs["model"]["formula"], table.attrs["truth"]["w"] = "y ~ x + w", float(effect)
+        table.attrs["model"]["formula"] = "y ~ x + w"
+        table.attrs["truth"]["w"] = float(effect)
     return table
 
 
 def _intercept(effects: Array, prevalence: float) -> float:
-    return float(brentq(lambda level: expit(level + effects).mean() - prevalence, -200, 200))
+    """Return the intercept at which people with these log odds ratios have this prevalence."""
+    return float(brentq(lambda intercept: expit(intercept + effects).mean() - prevalence, -200, 200))
 
 
-def _read(
+def _with_readings(
     people: pd.DataFrame, reassays: int, who: str, read: Callable[[Array, Array], Array], rng: np.random.Generator
 ) -> pd.DataFrame:
     """Add the local and reference readings. `read` takes labs, the reference being 0, and true values."""
     choose("value of reassayed", who, ("controls", "anyone"))
-    eligible = people[(people["y"] == 0) | (who == "anyone")].sample(frac=1, random_state=rng)
-    again = people.index.isin(eligible.groupby("study").head(whole_number("reassays", reassays, 0)).index)
-    study, true = people["study"].to_numpy(), people["x_true"].to_numpy()
-    people = people.assign(x=read(study, true), reference=np.where(again, read(0 * study, true), np.nan))
-    people = SimulatedTable(people)
-    people.attrs["design"] = LabCalibration
-    return people
+    eligible = people if who == "anyone" else people[people["y"] == 0]
+    shuffled = eligible.sample(frac=1, random_state=rng)
+    reassayed = shuffled.groupby("study").head(whole_number("reassays", reassays, 0))
+    study = people["study"].to_numpy()
+    true = people["x_true"].to_numpy()
+    local = read(study, true)
+    reference = np.where(people.index.isin(reassayed.index), read(np.zeros_like(study), true), np.nan)
+    table = SimulatedTable(people.assign(x=local, reference=reference))
+    table.attrs["design"] = LabCalibration
+    return table
 
 
 def simulate_labs(
@@ -121,23 +127,30 @@ def simulate_labs(
     >>> list(bm.simulate_labs(seed=1).attrs["truth"])
     ['x[2]', 'x[3]']
     """
-    _check(odds_ratio=odds_ratio, prevalence=prevalence, error_variance=min(error_variance))
+    _check_numbers(odds_ratio=odds_ratio, prevalence=prevalence, error_variance=min(error_variance))
     choose("shape", shape, [*SHAPES, "lognormal"])
     rng = np.random.default_rng(choose_seed(seed))
     study = np.repeat(np.arange(whole_number("studies", studies, 1)), whole_number("people", people, 1))
-    w, residuals = rng.standard_normal(len(study)), SHAPES.get(shape, SHAPES["normal"])
-    means, variances = rng.normal(6, np.sqrt(0.05), studies), _by_study("true_variance", true_variance, studies)
-    means = means if study_means is None else _by_study("study_means", study_means, studies)
-    _check(true_variance=variances.min(), covariate_slope=covariate_slope)
-    true = means[study] + covariate_slope * w + np.sqrt(variances[study]) * residuals(rng, len(w))
-    # Set well above zero, so that the readings can be logged.
-    true = np.exp(2.7 + 0.07 * (true - 6)) if shape == "lognormal" else true
+    w = rng.standard_normal(len(study))
+    # Drawn even if they are given, so that giving them changes no other draw.
+    means = rng.normal(6, np.sqrt(0.05), studies)
+    variances = _by_study("true_variance", true_variance, studies)
+    if study_means is not None:
+        means = _by_study("study_means", study_means, studies)
+    _check_numbers(true_variance=variances.min(), covariate_slope=covariate_slope)
+    residuals = SHAPES.get(shape, SHAPES["normal"])(rng, len(w))
+    true = means[study] + covariate_slope * w + np.sqrt(variances[study]) * residuals
+    if shape == "lognormal":
+        # Set well above zero, so that the readings can be logged.
+        true = np.exp(2.7 + 0.07 * (true - 6))
+
     cuts = np.quantile(true, [0.33, 0.66])
-    effects = np.log(odds_ratio) * np.digitize(true, cuts) / 2 + _effect(covariate_effect) * w
+    effects = np.log(odds_ratio) * np.digitize(true, cuts) / 2 + _checked_effect(covariate_effect) * w
     y = rng.binomial(1, expit(_intercept(effects, prevalence) + effects))
-    sds = np.sqrt(rng.uniform(*error_variance, studies + 1))
+
+    lab_sds = np.sqrt(rng.uniform(*error_variance, studies + 1))
     table = pd.DataFrame({"study": study + 1, "y": y, "w": w, "x_true": true})
-    table = _read(table, reassays, reassayed, lambda lab, x: rng.normal(x, sds[lab]), rng)
+    table = _with_readings(table, reassays, reassayed, lambda lab, x: rng.normal(x, lab_sds[lab]), rng)
     table.attrs["model"] = {"formula": "y ~ x", **_COLUMNS, "exposure_model": "~ w", "cuts": cuts.tolist()}
     table.attrs["model"]["transform"] = "log" if shape == "lognormal" else None
     table.attrs["truth"] = {"x[2]": float(np.log(odds_ratio) / 2), "x[3]": float(np.log(odds_ratio))}
@@ -200,34 +213,52 @@ def simulate_matched_labs(
     >>> len(bm.simulate_matched_labs(studies=2, sets=10, controls=4, seed=1))
     100
     """
-    _check(odds_ratio=odds_ratio, prevalence=prevalence, error_variance=min(error_variance), shift_sd=shift_sd)
-    _check(true_variance=true_variance, set_variance=set_variance, slope_sd=slope_sd)
+    _check_numbers(odds_ratio=odds_ratio, prevalence=prevalence, error_variance=min(error_variance), shift_sd=shift_sd)
+    _check_numbers(true_variance=true_variance, set_variance=set_variance, slope_sd=slope_sd)
     choose("shape", shape, SHAPES)
-    rng, slope = np.random.default_rng(choose_seed(seed)), float(np.log(odds_ratio))
-    study = np.repeat(np.arange(whole_number("studies", studies, 1)), whole_number("sets", sets, 1))
-    status = np.repeat([1, 0], [whole_number("cases", cases, 1), whole_number("controls", controls, 1)])
-    means = rng.normal(3, 0.5, studies)[study]
-    own, y = np.repeat(np.arange(len(study)), len(status)), np.tile(status, len(study))
-    levels = rng.normal(0, np.sqrt(set_variance), len(study))
+    rng = np.random.default_rng(choose_seed(seed))
+    log_odds_ratio = float(np.log(odds_ratio))
+    study_of_set = np.repeat(np.arange(whole_number("studies", studies, 1)), whole_number("sets", sets, 1))
+    outcomes_in_set = np.repeat([1, 0], [whole_number("cases", cases, 1), whole_number("controls", controls, 1)])
+    set_count = len(study_of_set)
+    set_of_person = np.repeat(np.arange(set_count), len(outcomes_in_set))
+    study = study_of_set[set_of_person]
+    y = np.tile(outcomes_in_set, set_count)
+    study_means = rng.normal(3, 0.5, studies)
+    set_effects = rng.normal(0, np.sqrt(set_variance), set_count)
 
-    def population(size: Any) -> tuple[Array, Array]:
+    def population(size: int) -> tuple[Array, Array]:
+        """Draw people's covariates, and their true exposures less their study's mean and their set's effect."""
         w = rng.normal(0, np.sqrt(2), size)
         return w, 0.5 * w + np.sqrt(true_variance) * SHAPES[shape](rng, size)
 
-    (w, true), effect = population(100_000), _effect(covariate_effect)
-    intercept = _intercept(slope * (true + rng.choice(levels, 100_000)) + effect * w, prevalence)
-    w, true, wanted = np.empty(len(y)), np.empty(len(y)), np.arange(len(y))
+    w_effect = _checked_effect(covariate_effect)
+    population_w, population_true = population(100_000)
+    population_true += rng.choice(set_effects, 100_000)
+    intercept = _intercept(log_odds_ratio * population_true + w_effect * population_w, prevalence)
+
     # Each place in a set goes to the first person of that set's population who has the right outcome.
-    while len(wanted):
-        w[wanted], true[wanted] = population(len(wanted))
-        true[wanted] += levels[own[wanted]]
-        risks = expit(intercept + slope * true[wanted] + effect * w[wanted])
-        wanted = wanted[(rng.random(len(wanted)) < risks) != y[wanted]]
-    sds, shifts = np.sqrt(rng.uniform(*error_variance, studies + 1)), rng.normal(0, shift_sd, studies + 1)
-    slopes = rng.normal(1, slope_sd, studies + 1)
-    table = pd.DataFrame({"study": study[own] + 1, "set": own + 1, "y": y, "w": w, "x_true": true + means[own]})
-    table = _read(table, reassays, reassayed, lambda lab, x: rng.normal(shifts[lab] + slopes[lab] * x, sds[lab]), rng)
+    w = np.empty(len(y))
+    true = np.empty(len(y))
+    unfilled = np.arange(len(y))
+    while len(unfilled):
+        w[unfilled], true[unfilled] = population(len(unfilled))
+        true[unfilled] += set_effects[set_of_person[unfilled]]
+        risks = expit(intercept + log_odds_ratio * true[unfilled] + w_effect * w[unfilled])
+        is_case = rng.random(len(unfilled)) < risks
+        unfilled = unfilled[is_case != y[unfilled]]
+
+    lab_sds = np.sqrt(rng.uniform(*error_variance, studies + 1))
+    lab_shifts = rng.normal(0, shift_sd, studies + 1)
+    lab_slopes = rng.normal(1, slope_sd, studies + 1)
+
+    def read(lab: Array, x: Array) -> Array:
+        return rng.normal(lab_shifts[lab] + lab_slopes[lab] * x, lab_sds[lab])
+
+    true += study_means[study]
+    table = pd.DataFrame({"study": study + 1, "set": set_of_person + 1, "y": y, "w": w, "x_true": true})
+    table = _with_readings(table, reassays, reassayed, read, rng)
     table.attrs["model"] = {"formula": "y ~ x", **_COLUMNS, "exposure_model": "~ w", "matched_set": "set"}
     table.attrs["model"]["lab_bias"] = bool(shift_sd or slope_sd)
-    table.attrs["truth"] = {"x": slope}
+    table.attrs["truth"] = {"x": log_odds_ratio}
     return _with_covariate(table, covariate_effect)

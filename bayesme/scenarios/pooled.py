@@ -1,6 +1,7 @@
 """The five simulation models of Liu, McMahan and Gallagher (2017)."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -69,29 +70,41 @@ def simulate_pooled(
         raise ModelError(f"There is no scenario {scenario}. They run from 1 to {len(_SCENARIOS)}.")
     non_negative(error_sd=error_sd, processing_sd=processing_sd)
     choose("kind of pooling", pooling, ("alike", "random"))
-    (family, link, usual), count = _SCENARIOS[scenario], whole_number("pools", pools, 1) * whole_number("size", size, 1)
-    for name in truth or {}:
-        choose("parameter in truth=:", name, usual)
-    truth, processing_sd = {**usual, **(truth or {})}, processing_sd * (size > 1)
+    count = whole_number("pools", pools, 1) * whole_number("size", size, 1)
+    family, link, default_truth = _SCENARIOS[scenario]
+    changes = truth or {}
+    for name in changes:
+        choose("parameter in truth=:", name, default_truth)
+    truth = {**default_truth, **changes}
+    if size == 1:
+        processing_sd = 0.0
+
     rng = np.random.default_rng(choose_seed(seed))
     people = pd.DataFrame({"x1": rng.standard_normal(count), "x2": rng.binomial(1, 0.5, count)})
     if pooling == "alike":
         people = people.sort_values(["x2", "x1"], ignore_index=True)
-    predictor = truth["Intercept"] + people.to_numpy() @ [truth["x1"], truth["x2"]]
-    true = pool_family(family, link).draw(predictor, truth, rng)
+    linear_predictor = truth["Intercept"] + people.to_numpy() @ [truth["x1"], truth["x2"]]
+    true = pool_family(family, link).draw(linear_predictor, truth, rng)
     readings = rng.normal(true.reshape(pools, size).mean(axis=1), np.hypot(error_sd, processing_sd))
-    people = people.assign(pool=np.arange(count) // size + 1, y=readings.repeat(size), y_true=true)
-    model = {"formula": "y ~ x1 + x2", "pool": "pool", "family": family, "link": link if link == "inverse" else None}
-    # As in the paper, the t's scale is known.
-    known = ({"sigma": truth["sigma"]} if "nu" in truth else {}) | (
-        {"processing_sd": processing_sd} if processing_sd else {}
-    )
-    extras = {
+    people = SimulatedTable(people.assign(pool=np.arange(count) // size + 1, y=readings.repeat(size), y_true=true))
+
+    known = {}
+    if family == "student_t":
+        # As in the paper, the t's scale is known.
+        known["sigma"] = truth["sigma"]
+    if processing_sd:
+        known["processing_sd"] = processing_sd
+    model: dict[str, Any] = {
+        "formula": "y ~ x1 + x2",
+        "pool": "pool",
+        "family": family,
+        "link": link if link == "inverse" else None,
         "error": Classical(sd=error_sd) if error_sd else None,
         "priors": known or None,
-        **({"processing_error": True} if processing_sd else {}),
     }
-    people = SimulatedTable(people)
-    people.attrs |= {"design": PooledRegression, "model": model | extras}
-    people.attrs["truth"] = {name: value for name, value in truth.items() if not (name == "sigma" and "nu" in truth)}
+    if processing_sd:
+        model["processing_error"] = True
+    people.attrs["design"] = PooledRegression
+    people.attrs["model"] = model
+    people.attrs["truth"] = {name: value for name, value in truth.items() if name not in known}
     return people

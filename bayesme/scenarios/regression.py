@@ -19,14 +19,18 @@ class _Scenario:
     error: float
     """The variance of the normal that is folded, or the mean of the Poisson."""
     assumed: float
+    """What the analyst takes `error` to be."""
     count_mean: float | None = None
-    """Of the true count; None where u and v are correlated normals."""
+    """The mean of the true count; None where u and v are correlated normals."""
     family: str = "gaussian"
     floor: float | None = None
 
 
-_NORMAL, _COUNT = (-2, 1, 0.25, 0.25), (1, 1, 1, 0.5)
-_RATE, _ODDS = (0.25, 0.5, 0.05, 0.05), (-2, 0.25, -1, 0.25)
+# The intercept, and the coefficients of u, v and u:v.
+_NORMAL = (-2, 1, 0.25, 0.25)
+_COUNT = (1, 1, 1, 0.5)
+_RATE = (0.25, 0.5, 0.05, 0.05)
+_ODDS = (-2, 0.25, -1, 0.25)
 # Where the paper's description and its tables disagree, these follow the tables.
 _SCENARIOS = {
     1: _Scenario(_NORMAL, 0.25, 0.25),
@@ -75,7 +79,8 @@ def simulate_regression(scenario: int, *, n: int = 1000, seed: int | None = None
     """
     if whole_number("scenario", scenario, 1) not in _SCENARIOS:
         raise ModelError(f"There is no scenario {scenario}. They run from 1 to {len(_SCENARIOS)}.")
-    design, n = _SCENARIOS[scenario], whole_number("n", n, 1)
+    design = _SCENARIOS[scenario]
+    n = whole_number("n", n, 1)
     rng = np.random.default_rng(choose_seed(seed))
     v = rng.standard_normal(n)
     if design.count_mean is None:
@@ -84,15 +89,20 @@ def simulate_regression(scenario: int, *, n: int = 1000, seed: int | None = None
         error = Undercount("HalfNormal", sigma=float(np.sqrt(design.assumed)))
     else:
         # The paper's one block of 33 rows with a Poisson outcome has larger counts than its others.
-        true = rng.poisson(12 if (scenario, n) == (12, 33) else design.count_mean, n).astype(float)
-        reading = np.maximum(true - rng.poisson(design.error, n), -np.inf if design.floor is None else design.floor)
+        count_mean = 12 if (scenario, n) == (12, 33) else design.count_mean
+        true = rng.poisson(count_mean, n).astype(float)
+        reading = true - rng.poisson(design.error, n)
+        if design.floor is not None:
+            reading = np.maximum(reading, design.floor)
         error = Undercount("Poisson", mu=design.assumed, floor=design.floor)
-    predictor = np.column_stack([np.ones(n), true, v, true * v]) @ design.coefficients
+    linear_predictor = np.column_stack([np.ones(n), true, v, true * v]) @ design.coefficients
     y: np.ndarray
     if design.family == "gaussian":
-        y = rng.normal(predictor)
+        y = rng.normal(linear_predictor)
+    elif design.family == "poisson":
+        y = rng.poisson(np.exp(linear_predictor))
     else:
-        y = rng.poisson(np.exp(predictor)) if design.family == "poisson" else rng.binomial(1, expit(predictor))
+        y = rng.binomial(1, expit(linear_predictor))
     frame = SimulatedTable({"y": y, "u": reading, "v": v, "u_true": true})
     frame.attrs["truth"] = dict(zip(("Intercept", "u", "v", "u:v"), design.coefficients, strict=True))
     frame.attrs["model"] = {"formula": "y ~ u * v", "errors": {"u": error}, "family": design.family}

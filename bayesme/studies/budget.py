@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayesme.base.arguments import choose, non_negative, whole_number
+from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError
+from bayesme.studies.results import Study
 from bayesme.studies.runner import run
 
 if TYPE_CHECKING:
@@ -50,10 +52,41 @@ class PoolSizes(pd.DataFrame):
         return against_pool_size(pd.DataFrame(self), self.attrs["parameter"])
 
 
-def _median_error(values: pd.Series) -> float:
-    """The share of a sample that lies below the true median has an SD of one half over the root of its size."""
-    reach = 0.5 / np.sqrt(max(len(values), 1))
-    return float(values.quantile(0.5 + reach) - values.quantile(0.5 - reach)) / 2
+def _median_mcse(values: pd.Series) -> float:
+    """Return the Monte Carlo error of a sample's median."""
+    # The share of a sample that lies below the true median has an SD of one half over the root of its size.
+    share_sd = 0.5 / np.sqrt(max(len(values), 1))
+    return float(values.quantile(0.5 + share_sd) - values.quantile(0.5 - share_sd)) / 2
+
+
+def _affordable_pools(sizes: Sequence[int], budget: float, assay_cost: float, person_cost: float) -> dict[int, int]:
+    """Return how many pools the budget buys at each size, from the smallest size up."""
+    pools_by_size = {}
+    for size in sorted({whole_number("Each of sizes", size, 1) for size in np.ravel(sizes)}):
+        pools = int(budget / (assay_cost + size * person_cost) + 1e-9)
+        if pools < _FEWEST_POOLS:
+            raise ModelError(
+                f"The budget buys {pools} pools of {size}, and a fit needs at least {_FEWEST_POOLS}. Check that the "
+                "costs are in its units, or leave out that size."
+            )
+        pools_by_size[size] = pools
+    if not pools_by_size:
+        raise ModelError("sizes is empty. Give the pool sizes to compare, such as [1, 2, 4].")
+    return pools_by_size
+
+
+def _performance(study: Study, settings: Sequence[str], parameter: str, method: str, repeats: int) -> dict[str, Array]:
+    """Return the columns of `PoolSizes` that come from the fits, with a value for each setting."""
+    of_parameter = study[study["parameter"] == parameter]
+    standard_errors = [of_parameter["sd"][of_parameter["setting"] == setting].dropna() for setting in settings]
+    summary = study.summary().reindex([(setting, parameter, method) for setting in settings])
+    return {
+        # A small study now and then has no finite estimate, and one such fit would dominate a mean.
+        "se": np.array([errors.median() for errors in standard_errors]),
+        "se_mcse": np.array([_median_mcse(errors) for errors in standard_errors]),
+        **{measure: summary[measure].to_numpy() for measure in _MEASURES},
+        "failed": summary["failed"].fillna(repeats).to_numpy(int),
+    }
 
 
 def pool_sizes(
@@ -116,45 +149,33 @@ def pool_sizes(
         raise ModelError("assay_cost and person_cost are both zero, so any budget buys a study of any size.")
     if not callable(simulator) or not isinstance(settings, Mapping | None):
         raise ModelError("Give a simulator, such as bm.simulate_pooled_exposure, and then a dict of its settings.")
-    if wrong := [key for key in ("pools", "size", "error_sd", "processing_sd") if key in (settings or {})]:
-        raise ModelError(
-            f"settings cannot hold {wrong[0]!r}, which the plan sets. See sizes=, error_sd= and processing_sd=."
-        )
-    named, shared = {}, {**(settings or {}), "error_sd": error_sd, "processing_sd": processing_sd}
-    for size in sorted({whole_number("Each of sizes", own, 1) for own in np.ravel(sizes)}):
-        if (pools := int(budget / (assay_cost + size * person_cost) + 1e-9)) < _FEWEST_POOLS:
+    settings = settings or {}
+    for key in ("pools", "size", "error_sd", "processing_sd"):
+        if key in settings:
             raise ModelError(
-                f"The budget buys {pools} pools of {size}, and a fit needs at least {_FEWEST_POOLS}. Check that the "
-                "costs are in its units, or leave out that size."
+                f"settings cannot hold {key!r}, which the plan sets. See sizes=, error_sd= and processing_sd=."
             )
-        named[str(size)] = shared | {"pools": pools, "size": size}
-    if not named:
-        raise ModelError("sizes is empty. Give the pool sizes to compare, such as [1, 2, 4].")
+
+    pools_by_size = _affordable_pools(sizes, budget, assay_cost, person_cost)
+    shared = {**settings, "error_sd": error_sd, "processing_sd": processing_sd}
+    settings_by_size = {str(size): shared | {"pools": pools, "size": size} for size, pools in pools_by_size.items()}
     try:
-        samples = [simulator(seed=0, **own) for own in named.values()]
+        samples = [simulator(seed=0, **arguments) for arguments in settings_by_size.values()]
     except TypeError as error:
-        raise ModelError(
-            f"The simulator must take seed= and the arguments {next(iter(named.values()))}: {error}"
-        ) from error
+        example = next(iter(settings_by_size.values()))
+        raise ModelError(f"The simulator must take seed= and the arguments {example}: {error}") from error
     truth = samples[0].attrs.get("truth", {})
-    parameter = next((name for name in truth if name != "Intercept"), "") if parameter is None else parameter
+    if parameter is None:
+        parameter = next((name for name in truth if name != "Intercept"), "")
     choose("parameter", parameter, truth)
-    study = run(simulator, named, methods=[method], repeats=repeats, seed=seed, **options)
-    figures = study.summary().reindex([(size, parameter, method) for size in named])
+    study = run(simulator, settings_by_size, methods=[method], repeats=repeats, seed=seed, **options)
+
     # A simulator may round the pools down, to keep cases and controls in step.
-    members, people = np.array([int(size) for size in named]), np.array([len(own) for own in samples])
-    table = {
-        "pools": people // members,
-        "people": people,
-        "cost": people // members * assay_cost + people * person_cost,
-    }
-    # A small study now and then has no finite estimate, and one such fit would own a mean.
-    errors = [study["sd"][(study["setting"] == size) & (study["parameter"] == parameter)].dropna() for size in named]
-    table["se"] = np.array([own.median() for own in errors])
-    table["se_mcse"] = np.array([_median_error(own) for own in errors])
-    table |= {key: figures[key].to_numpy() for key in _MEASURES}
-    plan = PoolSizes(
-        table | {"failed": figures["failed"].fillna(repeats).to_numpy(int)}, pd.Index(members, name="size")
-    )
+    people = np.array([len(sample) for sample in samples])
+    people_per_pool = np.array(list(pools_by_size))
+    pools = people // people_per_pool
+    bought = {"pools": pools, "people": people, "cost": pools * assay_cost + people * person_cost}
+    performance = _performance(study, list(settings_by_size), parameter, method, repeats)
+    plan = PoolSizes(bought | performance, pd.Index(people_per_pool, name="size"))
     plan.attrs["parameter"] = parameter
     return plan

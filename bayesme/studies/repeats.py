@@ -37,13 +37,18 @@ class Plan:
     seed: int
     level: float
 
-    def seeds(self, setting: str, repeat: int) -> list[int]:
-        """For the data and for the fits. They go by the setting's name, so other settings do not change them."""
-        return np.random.default_rng([self.seed, zlib.crc32(setting.encode()), repeat]).integers(2**53, size=2).tolist()
+    def seeds(self, setting: str, repeat: int) -> tuple[int, int]:
+        """Return the data's seed and the fits'. They go by the setting's name, so other settings do not change them."""
+        rng = np.random.default_rng([self.seed, zlib.crc32(setting.encode()), repeat])
+        data_seed, fit_seed = rng.integers(2**53, size=2).tolist()
+        return data_seed, fit_seed
 
     def simulate(self, setting: str, repeat: int) -> Any:
-        data = self.simulator(seed=self.seeds(setting, repeat)[0], **self.settings[setting])
-        if lacking := [key for key in ("design", "model", "truth") if not getattr(data, "attrs", {}).get(key)]:
+        data_seed, _ = self.seeds(setting, repeat)
+        data = self.simulator(seed=data_seed, **self.settings[setting])
+        attrs = getattr(data, "attrs", {})
+        lacking = [key for key in ("design", "model", "truth") if not attrs.get(key)]
+        if lacking:
             raise ModelError(
                 f"The simulator's data lack {listing(lacking)} in their attrs. 'design' is a model's class, 'model' "
                 "its arguments but the data, and 'truth' the true value of each parameter to follow."
@@ -52,22 +57,28 @@ class Plan:
 
 
 def build(data: Any, **changes: Any) -> Model:
-    """The model that a simulator's data describe."""
+    """Return the model that a simulator's data describe, with these changes to its arguments."""
     arguments = {**data.attrs["model"], **changes}
     return data.attrs["design"](arguments.pop("formula"), data, **arguments)
 
 
 def _rank(fit: Fit, name: str, truth: float, rng: np.random.Generator) -> float:
-    """The share of draws below the truth. Ties are broken at random, so that it is uniform for a whole number too."""
-    if not isinstance(results := results_of(fit), BayesianResults):
+    """Return the share of a Bayesian fit's draws that are below the truth, or NaN for any other fit."""
+    results = results_of(fit)
+    if not isinstance(results, BayesianResults):
         return np.nan
     draws = results.draws_of(name)
     draws = draws[:: max(1, len(draws) // _RANKED)]
-    return float(((draws < truth).sum() + rng.random() * (1 + (draws == truth).sum())) / (len(draws) + 1))
+    below = (draws < truth).sum()
+    tied = (draws == truth).sum()
+    # Ties are broken at random, so that the rank is uniform for a whole number too.
+    return float((below + rng.random() * (1 + tied)) / (len(draws) + 1))
 
 
 def _rows(fit: Fit, truth: Mapping[str, float], level: float) -> dict[str, list[float]]:
-    table, rng = fit.summary(level)[COLUMNS], np.random.default_rng([fit.seed, 3])
+    """Return the truth, `COLUMNS` and the truth's rank, for each parameter of `truth` that the fit estimates."""
+    table = fit.summary(level)[COLUMNS]
+    rng = np.random.default_rng([fit.seed, 3])
     return {
         name: [float(value), *map(float, table.loc[name]), _rank(fit, name, value, rng)]
         for name, value in truth.items()
@@ -76,20 +87,43 @@ def _rows(fit: Fit, truth: Mapping[str, float], level: float) -> dict[str, list[
 
 
 def run_repeat(plan: Plan, setting: str, repeat: int, labels: Sequence[str]) -> list[Record]:
-    """Whatever goes wrong becomes a record, so that it is counted."""
-    (data_seed, fit_seed), records, data, shared = plan.seeds(setting, repeat), [], None, None
+    """Return a record for each of these methods. Whatever goes wrong becomes a record too, so that it is counted."""
+    data_seed, fit_seed = plan.seeds(setting, repeat)
+    # Each is made when a method first needs it, and then shared.
+    data = None
+    unchanged_model = None
+    records = []
     with one_thread(), silenced(), hidden():
         for label in labels:
-            method, rows, cautions, failure = plan.methods[label], {}, [], ""
+            method = plan.methods[label]
+            rows = {}
+            warning_names = set()
+            failure = ""
             try:
-                data = plan.simulate(setting, repeat) if data is None else data
-                model = build(data, **method.update) if method.update else (shared := shared or build(data))
+                if data is None:
+                    data = plan.simulate(setting, repeat)
+                if method.update:
+                    model = build(data, **method.update)
+                else:
+                    unchanged_model = unchanged_model or build(data)
+                    model = unchanged_model
                 fit = model.fit(method.name, seed=fit_seed, **method.options)
                 rows = _rows(fit, data.attrs["truth"], plan.level)
-                cautions = [type(own).__name__ for own in fit.warnings if not isinstance(own, DataWarning)]
-                failure = "" if rows else f"It estimates none of {listing(data.attrs['truth'])}."
+                doubts = [caution for caution in fit.warnings if not isinstance(caution, DataWarning)]
+                warning_names = {type(caution).__name__ for caution in doubts}
+                if not rows:
+                    failure = f"It estimates none of {listing(data.attrs['truth'])}."
             except Exception as error:
                 failure = f"{type(error).__name__}: {error}"
-            record = {"setting": setting, "repeat": repeat, "method": label, "seed": data_seed, "rows": rows}
-            records.append(record | {"failure": failure, "warnings": ", ".join(sorted(set(cautions)))})
+            records.append(
+                {
+                    "setting": setting,
+                    "repeat": repeat,
+                    "method": label,
+                    "seed": data_seed,
+                    "rows": rows,
+                    "failure": failure,
+                    "warnings": ", ".join(sorted(warning_names)),
+                }
+            )
     return records

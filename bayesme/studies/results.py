@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from bayesme.base.arrays import Array
 from bayesme.base.display import with_warnings
 from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, ModelError, listing, warn
 from bayesme.base.verdict import Verdict
@@ -19,35 +20,62 @@ if TYPE_CHECKING:
 
 KEYS = ["setting", "parameter", "method"]
 _NUMBERS = ["truth", *COLUMNS, "rank"]
-# For all of a study's ranks together.
+# The chance that calibration fails by luck, for all of a study's ranks together.
 _FALSE_ALARMS = 0.01
 
 
-def _figures(rows: pd.DataFrame) -> dict[str, float]:
-    """The Monte Carlo errors are those of a mean, carried through a square root where there is one."""
+def _mean(values: pd.Series) -> tuple[float, float]:
+    """Return a mean and its Monte Carlo error."""
+    values = values.astype(float)
+    return values.mean(), values.sem()
+
+
+def _root_mean(squares: pd.Series) -> tuple[float, float]:
+    """Return the square root of a mean, and its Monte Carlo error by the delta method."""
+    mean, error = _mean(squares)
+    root = np.sqrt(mean)
+    return root, error / (2 * root) if root else error
+
+
+def _share(flags: pd.Series) -> tuple[float, float]:
+    """Return the share that are true, and its Monte Carlo error."""
+    if flags.empty:
+        return np.nan, np.nan
+    # With half a count each way, so that 20 of 20 is not taken for certainty.
+    padded = (flags.sum() + 0.5) / (len(flags) + 1)
+    return flags.mean(), np.sqrt(padded * (1 - padded) / len(flags))
+
+
+def _performance(rows: pd.DataFrame) -> dict[str, float]:
+    """Return one row of `Study.summary`, from the repeats of one setting, parameter and method."""
     good = rows[rows["failure"] == ""]
-    error = good["estimate"] - good["truth"]
-    means = {
-        "bias": error,
-        "sd": (error - error.mean()) ** 2 * len(good) / max(len(good) - 1, 1),
-        "mean_se": good["sd"],
-        "rmse": error**2,
-        "coverage": good["truth"].between(good["lower"], good["upper"]),
-        "width": good["upper"] - good["lower"],
-        "power": (good["lower"] > 0) | (good["upper"] < 0),
+    errors = good["estimate"] - good["truth"]
+    measures = {
+        "bias": _mean(errors),
+        "sd": _root_mean((errors - errors.mean()) ** 2 * len(good) / max(len(good) - 1, 1)),
+        "mean_se": _mean(good["sd"]),
+        "rmse": _root_mean(errors**2),
+        "coverage": _share(good["truth"].between(good["lower"], good["upper"])),
+        "width": _mean(good["upper"] - good["lower"]),
+        "power": _share((good["lower"] > 0) | (good["upper"] < 0)),
     }
-    found = {"repeats": len(rows), "failed": len(rows) - len(good), "warned": (good["warnings"] != "").sum()}
-    found["truth"] = rows["truth"].mean()
-    for name, values in means.items():
-        mean, noise = values.astype(float).mean(), values.astype(float).sem()
-        if name in ("sd", "rmse"):
-            mean, noise = np.sqrt(mean), noise / (2 * np.sqrt(mean) or 1)
-        elif values.dtype == bool and len(good):
-            # With half a count each way, so that 20 of 20 is not taken for certainty.
-            share = (values.sum() + 0.5) / (len(good) + 1)
-            noise = np.sqrt(share * (1 - share) / len(good))
-        found |= {name: mean, f"{name}_mcse": noise}
-    return found
+    performance = {
+        "repeats": len(rows),
+        "failed": len(rows) - len(good),
+        "warned": (good["warnings"] != "").sum(),
+        "truth": rows["truth"].mean(),
+    }
+    for name, (value, mcse) in measures.items():
+        performance[name] = value
+        performance[f"{name}_mcse"] = mcse
+    return performance
+
+
+def _uniformity_p(ranks: Array) -> float:
+    """Return the lesser p, doubled, of tests of the ranks and of their distances from the middle."""
+    of_location = stats.kstest(ranks, "uniform").pvalue
+    of_spread = stats.kstest(abs(2 * ranks - 1), "uniform").pvalue
+    return min(1, 2 * min(of_location, of_spread))
 
 
 class Study(pd.DataFrame):
@@ -69,15 +97,19 @@ class Study(pd.DataFrame):
         return Study
 
     def _failures(self) -> list[BayesmeWarning]:
+        """Return a warning for each method of which some fits failed."""
+        # One row for each fit: a failed one, if it has any.
         fits = self.sort_values("failure", kind="stable").drop_duplicates(["setting", "method", "repeat"], keep="last")
-        return [
-            ConvergenceWarning(
-                f"{len(failed)} of {len(own)} fits by {method!r} failed, and the figures are for the rest. Most often: "
-                f"{failed.mode()[0]}"
-            )
-            for method, own in fits.groupby("method", sort=False)
-            if len(failed := own["failure"][own["failure"] != ""])
-        ]
+        cautions: list[BayesmeWarning] = []
+        for method, rows in fits.groupby("method", sort=False):
+            failures = rows["failure"][rows["failure"] != ""]
+            if len(failures):
+                message = (
+                    f"{len(failures)} of {len(rows)} fits by {method!r} failed, and the figures are for the rest. "
+                    f"Most often: {failures.mode()[0]}"
+                )
+                cautions.append(ConvergenceWarning(message))
+        return cautions
 
     def summary(self) -> pd.DataFrame:
         """How each method did, by setting and parameter.
@@ -96,9 +128,10 @@ class Study(pd.DataFrame):
         [0, 0, 0, 0]
         """
         groups = pd.DataFrame(self).groupby(KEYS, sort=False)
-        table = pd.DataFrame([_figures(rows) for _, rows in groups], groups.size().index)
-        places = [pd.factorize(table.index.get_level_values(key))[0] for key in reversed(KEYS)]
-        return with_warnings(table.iloc[np.lexsort(places)], self._failures())
+        table = pd.DataFrame([_performance(rows) for _, rows in groups], groups.size().index)
+        # Sorted by setting, then parameter, then method, each in the order in which it first appears.
+        codes = [pd.factorize(table.index.get_level_values(key))[0] for key in reversed(KEYS)]
+        return with_warnings(table.iloc[np.lexsort(codes)], self._failures())
 
     def plot(self, *, parameters: str | Sequence[str] | None = None) -> "Figure":
         """Draw the bias, RMSE, coverage and power, each give or take two Monte Carlo errors.
@@ -136,13 +169,11 @@ class Study(pd.DataFrame):
         """
         from bayesme.studies.plots import rank_histograms
 
-        ranks = {key: own.to_numpy() for key, own in self.dropna(subset="rank").groupby(KEYS, sort=False)["rank"]}
+        groups = self.dropna(subset="rank").groupby(KEYS, sort=False)["rank"]
+        ranks = {key: values.to_numpy() for key, values in groups}
         if not ranks:
             raise ModelError("Calibration needs Bayesian fits, and this study has none. Add 'bayes' to its methods.")
-        rows = [
-            (len(own), own.mean(), min(1, 2 * min(stats.kstest(x, "uniform").pvalue for x in (own, abs(2 * own - 1)))))
-            for own in ranks.values()
-        ]
+        rows = [(len(values), values.mean(), _uniformity_p(values)) for values in ranks.values()]
         table = pd.DataFrame(rows, pd.MultiIndex.from_tuples(ranks, names=KEYS), ["repeats", "mean rank", "p"])
         table["ok"] = table["p"] >= _FALSE_ALARMS / len(table)
         wrong = listing(table.index[~table["ok"]].unique("parameter"), 6)
@@ -151,15 +182,20 @@ class Study(pd.DataFrame):
 
 
 def study_from(records: Sequence[Record], level: float) -> Study:
-    """A failed fit gets a row for each parameter that the method estimates elsewhere."""
-    estimated, rows = defaultdict[tuple[str, str], dict](dict), []
+    """Return the records as a table. A failed fit gets a row for each parameter that its method estimates elsewhere."""
+    estimated: dict[tuple[str, str], dict[str, None]] = defaultdict(dict)
     for record in records:
-        estimated[record["setting"], record["method"]] |= record["rows"]
+        estimated[record["setting"], record["method"]] |= dict.fromkeys(record["rows"])
+    rows = []
     for record in records:
-        for name in estimated[record["setting"], record["method"]] or [""]:
-            numbers = dict(zip(_NUMBERS, record["rows"].get(name, [np.nan] * len(_NUMBERS)), strict=True))
-            answered = np.isfinite([numbers[key] for key in COLUMNS]).all()
-            failure = record["failure"] or "There is no estimate, or no interval." * (not answered)
+        # A method that never gave an estimate still gets a row, under an empty name.
+        parameters = list(estimated[record["setting"], record["method"]]) or [""]
+        for name in parameters:
+            values = record["rows"].get(name, [np.nan] * len(_NUMBERS))
+            numbers = dict(zip(_NUMBERS, values, strict=True))
+            failure = record["failure"]
+            if not failure and not np.isfinite([numbers[key] for key in COLUMNS]).all():
+                failure = "There is no estimate, or no interval."
             rows.append({**record, "parameter": name, **numbers, "failure": failure})
     study = Study(rows, columns=["setting", "method", "parameter", "repeat", "seed", *_NUMBERS, "warnings", "failure"])
     study.attrs["level"] = level

@@ -4,11 +4,11 @@ import os
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager, suppress
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
@@ -24,30 +24,47 @@ from bayesme.studies.repeats import Method, Plan, Record, build, run_repeat
 from bayesme.studies.results import Study, study_from
 from bayesme.studies.store import Store, describe
 
-type Task = tuple[str, int, list[str]]
+type Key = tuple[str, int, str]
+"""A record's setting, repeat and method."""
 
+# The most tasks that an executor is given at once.
 _QUEUED = 1000
 
 
+class Task(NamedTuple):
+    """One data set to simulate, and the labels of the methods to fit to it."""
+
+    setting: str
+    repeat: int
+    labels: list[str]
+
+
 def _settings(settings: Any) -> Mapping[str, Mapping[str, Any]]:
+    """Return the simulator's arguments by the name of each setting. A single setting has an empty name."""
     if not isinstance(settings, Mapping):
         raise ModelError("settings must be the simulator's arguments as a dict, or a dict of such dicts by name.")
-    several = bool(settings) and all(isinstance(own, Mapping) for own in settings.values())
-    named = {str(name): dict(own) for name, own in (settings if several else {"": settings}).items()}
-    if any("seed" in own for own in named.values()):
+    if settings and all(isinstance(value, Mapping) for value in settings.values()):
+        by_name = {str(name): dict(arguments) for name, arguments in settings.items()}
+    else:
+        by_name = {"": dict(settings)}
+    if any("seed" in arguments for arguments in by_name.values()):
         raise ModelError("A setting cannot hold a seed, since each repeat gets its own. Pass seed= to the study.")
-    return named
+    return by_name
 
 
 def _methods(methods: Any) -> dict[str, Method]:
-    named = methods if isinstance(methods, Mapping) else {name: {} for name in np.atleast_1d(methods).tolist()}
-    if not (named and all(isinstance(label, str) and isinstance(own, Mapping) for label, own in named.items())):
+    if not isinstance(methods, Mapping):
+        methods = {name: {} for name in np.atleast_1d(methods).tolist()}
+    well_formed = all(isinstance(label, str) and isinstance(options, Mapping) for label, options in methods.items())
+    if not (methods and well_formed):
         raise ModelError("methods must be a list such as ['bayes', 'naive'], or a dict of each one's options.")
-    options = {label: dict(own) for label, own in named.items()}
-    return {
-        label: Method(own.pop("method", label), update=own.pop("update", {}), options=own)
-        for label, own in options.items()
-    }
+    by_label = {}
+    for label, given in methods.items():
+        options = dict(given)
+        name = options.pop("method", label)
+        update = options.pop("update", {})
+        by_label[label] = Method(name, options, update)
+    return by_label
 
 
 def _repeats(repeats: Any, methods: Mapping[str, Method]) -> dict[str, int]:
@@ -58,7 +75,10 @@ def _repeats(repeats: Any, methods: Mapping[str, Method]) -> dict[str, int]:
 
 
 def _sample(plan: Plan, setting: str) -> Any:
-    """The first data set, so that a mistake in the request costs no waiting. Bad luck in the data is no mistake."""
+    """Return a setting's first data set, having checked each method's request, so that a mistake costs no waiting.
+
+    Return None if the data are refused, since bad luck in them is no mistake.
+    """
     try:
         data = plan.simulate(setting, 0)
         for method in plan.methods.values():
@@ -89,7 +109,7 @@ def _end_with(parent: int) -> None:
 
 
 def local_pool(workers: int) -> Any:
-    """loky can send a function that was defined in a notebook, and needs no main guard in a script."""
+    """Return a pool of processes. It is loky's, which can send a notebook's functions and needs no main guard."""
     threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
     return ProcessPoolExecutor(workers, initializer=_end_with, initargs=(os.getpid(),), env=threads)
 
@@ -109,23 +129,43 @@ def _executor(executor: Any, workers: int) -> Iterator[Any]:
         pool.shutdown(kill_workers=True)
 
 
-def _results(plan: Plan, tasks: Sequence[Task], executor: Any, workers: int) -> Iterator[list[Record]]:
-    """In the order in which they finish."""
+def _run_tasks(plan: Plan, tasks: Sequence[Task], executor: Any, workers: int) -> Iterator[list[Record]]:
+    """Yield each task's records, in the order in which the tasks finish."""
     if executor is None and workers <= 1:
         yield from (run_repeat(plan, *task) for task in tasks)
         return
-    waiting, running = iter(tasks), set[Future]()
+    waiting = iter(tasks)
+    running: set[Future] = set()
     with _executor(executor, workers) as pool:
         try:
-            while running := running | {
-                pool.submit(run_repeat, plan, *t) for t in islice(waiting, _QUEUED - len(running))
-            }:
+            while True:
+                for task in islice(waiting, _QUEUED - len(running)):
+                    running.add(pool.submit(run_repeat, plan, *task))
+                if not running:
+                    return
                 done, running = wait(running, return_when=FIRST_COMPLETED)
                 yield from (future.result() for future in done)
         finally:
             # Our own pool is killed instead.
-            for future in running if executor is not None else ():
-                future.cancel()
+            if executor is not None:
+                for future in running:
+                    future.cancel()
+
+
+def _by_key(records: Sequence[Record]) -> dict[Key, Record]:
+    return {(record["setting"], record["repeat"], record["method"]): record for record in records}
+
+
+def _remaining_tasks(plan: Plan, counts: Mapping[str, int], finished: Container[Key]) -> list[Task]:
+    """Return what is still to fit, repeat by repeat, so that a study that is stopped has as much of each setting."""
+    tasks = []
+    for repeat in range(max(counts.values())):
+        wanted = [label for label, count in counts.items() if repeat < count]
+        for setting in plan.settings:
+            labels = [label for label in wanted if (setting, repeat, label) not in finished]
+            if labels:
+                tasks.append(Task(setting, repeat, labels))
+    return tasks
 
 
 def run(
@@ -183,29 +223,20 @@ def run(
     if executor is not None and (workers is not None or not hasattr(executor, "submit")):
         raise ModelError("executor must be a concurrent.futures executor or a Dask client, and then workers is unused.")
     plan = Plan(simulator, _settings(settings), _methods(methods), whole_number("seed", seed, 0), level)
-    counts, workers = (
-        _repeats(repeats, plan.methods),
-        cores() if workers is None else whole_number("workers", workers, 1),
-    )
+    counts = _repeats(repeats, plan.methods)
+    workers = cores() if workers is None else whole_number("workers", workers, 1)
     with silenced():
         samples = {setting: _sample(plan, setting) for setting in plan.settings}
     store = None if folder is None else Store(as_path(folder), describe(plan, samples))
-    records = {(own["setting"], own["repeat"], own["method"]): own for own in (store.read() if store else [])}
+    records = {} if store is None else _by_key(store.read())
 
-    # Repeat by repeat, so that a study that is stopped has as much of each setting.
-    wanted = {
-        (setting, repeat): [label for label, count in counts.items() if repeat < count]
-        for repeat in range(max(counts.values()))
-        for setting in plan.settings
-    }
-    lacking = ((*key, [label for label in labels if (*key, label) not in records]) for key, labels in wanted.items())
-    tasks = [task for task in lacking if task[2]]
-    with stage("Simulating and fitting", sum(map(len, wanted.values()))) as progress, one_thread():
-        progress.done = sum(map(len, wanted.values())) - sum(len(task[2]) for task in tasks)
-        for finished in _results(plan, tasks, executor, min(workers, len(tasks))):
-            if store:
-                store.add(finished)
-            records |= {(own["setting"], own["repeat"], own["method"]): own for own in finished}
-            progress.done += len(finished)
     keys = [(name, repeat, label) for name in plan.settings for label in counts for repeat in range(counts[label])]
+    tasks = _remaining_tasks(plan, counts, records)
+    with stage("Simulating and fitting", len(keys)) as progress, one_thread():
+        progress.done = sum(key in records for key in keys)
+        for finished in _run_tasks(plan, tasks, executor, min(workers, len(tasks))):
+            if store is not None:
+                store.add(finished)
+            records |= _by_key(finished)
+            progress.done += len(finished)
     return study_from([records[key] for key in keys], level)
