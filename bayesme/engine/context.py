@@ -17,40 +17,60 @@ from bayesme.model.structure.effects import shifts
 from bayesme.model.structure.terms import Predictor
 
 
+def add_prefix[T](prefix: str, inputs: Mapping[str, T]) -> dict[str, T]:
+    return {prefix + key: value for key, value in inputs.items()}
+
+
+def with_prefix[T](prefix: str, inputs: Mapping[str, T]) -> dict[str, T]:
+    """Return the inputs whose keys start with `prefix`, under the rest of their keys."""
+    return {key.removeprefix(prefix): value for key, value in inputs.items() if key.startswith(prefix)}
+
+
 class Context:
+    """The predictors, distributions and settings that follow from the parameters' `values` and a block's `inputs`."""
+
     def __init__(self, structure: Structure, values: Values, inputs: Mapping[str, Tensor]) -> None:
-        self.structure, self.values, self.inputs = structure, values, inputs
-        self.inner = int("present" in inputs or structure.outcome.family.has_cells)
-        self._means: dict[tuple[int, int], Tensor] = {}
+        self.structure = structure
+        self.values = values
+        self.inputs = inputs
+        self.inner_axes = int("present" in inputs or structure.outcome.family.has_cells)
+        self._exact_predictors: dict[tuple[int, int], Tensor] = {}
         self._summaries: dict[int, NormalSummary] = {}
 
     @cached_property
     def predictors(self) -> list[Predictor]:
-        terms, effects = self.structure.outcome.terms, self.structure.effects_on(None)
-        found = [Predictor(terms, which, self.values, self.inputs) for which in range(len(terms.coefficients))]
-        for own in effects:
-            for feature, shift in shifts([own], self.values, self.inputs):
-                found[own.predictor].parts[feature] = found[own.predictor].parts[feature] + shift
-        return found
+        """The outcome's linear predictors, with any group effects added."""
+        terms = self.structure.outcome.terms
+        predictors = [Predictor(terms, which, self.values, self.inputs) for which in range(len(terms.coefficients))]
+        for effects in self.structure.effects_on(None):
+            parts = predictors[effects.predictor].parts
+            for feature, shift in shifts([effects], self.values, self.inputs):
+                parts[feature] = parts[feature] + shift
+        return predictors
 
     @cached_property
     def shared(self) -> dict[int, Tensor]:
         """By feature, each true value of which a group has one, where its slot is among the inputs."""
-        found = {}
-        for variable in (own for own in self.structure.variables if own.slot in self.inputs):
-            own, measurement = self.with_prefix(f"shared{variable.index}_"), variable.measurement
-            moved = own["step"] * own["slot"]
-            value = own["guess"] * backend(moved).exp(moved) if variable.slot_is_log else own["guess"] + moved
-            shifted = measurement.normal and "mean" in measurement.learned
-            found[variable.index] = (
-                value - own["exact"] * self.values[measurement.parameter("mean")] if shifted else value
-            )
-        return found
+        variables = [variable for variable in self.structure.variables if variable.slot in self.inputs]
+        return {variable.index: self._shared_value(variable) for variable in variables}
+
+    def _shared_value(self, variable: Variable) -> Tensor:
+        inputs = with_prefix(variable.shared_prefix, self.inputs)
+        distance = inputs["step"] * inputs["slot"]
+        if variable.slot_is_log:
+            value = inputs["guess"] * backend(distance).exp(distance)
+        else:
+            value = inputs["guess"] + distance
+        measurement = variable.measurement
+        if measurement.normal and "mean" in measurement.learned:
+            # A reading with no noise still has the error's mean in it.
+            return value - inputs["exact"] * self.values[measurement.parameter("mean")]
+        return value
 
     def predictor(self, true: Sequence[Tensor]) -> Tensor:
         """Return the outcome's predictor, as its family takes it. `true` is in the order of the features."""
-        found = [predictor(true) for predictor in self.predictors]
-        return found if self.structure.outcome.family.several_predictors else found[0]
+        predictors = [predictor(true) for predictor in self.predictors]
+        return predictors if self.structure.outcome.family.several_predictors else predictors[0]
 
     @cached_property
     def given(self) -> dict[str, Tensor]:
@@ -59,19 +79,17 @@ class Context:
         columns = {key: self.inputs[key].T for key in outcome.family.columns if key in self.inputs}
         return columns | self._shape(outcome.shape_names, outcome.spread, "spread")
 
-    def _shape(self, names: Mapping[str, str], spread: Sequence[str], columns: str) -> dict[str, Tensor]:
+    def _shape(self, names: Mapping[str, str], spread: Sequence[str], spread_input: str) -> dict[str, Tensor]:
+        """Return a family's shape parameters, with `sigma` scaled by the regression whose coefficients are `spread`."""
         shape = {key: self.values[name] for key, name in names.items()}
         if spread:
-            log_ratio = weighted(self.values.vector(spread), self.inputs[columns])
+            log_ratio = weighted(self.values.vector(spread), self.inputs[spread_input])
             shape["sigma"] = shape["sigma"] * backend(log_ratio).exp(log_ratio)
         return shape
 
-    def with_prefix(self, prefix: str) -> dict[str, Tensor]:
-        return {key.removeprefix(prefix): own for key, own in self.inputs.items() if key.startswith(prefix)}
-
     def row(self, variable: Variable) -> dict[str, Tensor]:
         """Return what the rows hold of one variable."""
-        return {key: own.T for key, own in self.with_prefix(f"u{variable.index}_").items()}
+        return {key: array.T for key, array in with_prefix(variable.row_prefix, self.inputs).items()}
 
     def settings(self, variable: Variable) -> dict[str, Tensor]:
         return variable.measurement.settings(self.values, self.row(variable))
@@ -82,35 +100,49 @@ class Context:
             self._summaries[variable.index] = summary
         return self._summaries[variable.index]
 
-    def _earlier(self, variable: Variable) -> list[Variable]:
+    def _regressors(self, variable: Variable) -> list[Variable]:
+        """Return the earlier true values on which this one is regressed."""
+        if not variable.coefficients:
+            return []
         variables = self.structure.variables
-        return [
-            own for own in variables[: variables.index(variable)] if variable.coefficients and own.measurement.reads
-        ]
+        return [earlier for earlier in variables[: variables.index(variable)] if earlier.measurement.reads]
 
     def _coefficients(self, variable: Variable, which: int) -> tuple[list[str], dict[Variable, list[str]]]:
-        """Return one predictor's: those of the exact covariates, and those of each true value before it."""
+        """Return the coefficients in one predictor of a true value: of the exact covariates, and of each regressor."""
         size = len(variable.coefficients) // len(variable.family.suffixes())
-        names, slopes = list(variable.coefficients[which * size : (which + 1) * size]), dict[Variable, list[str]]()
-        for own in reversed(self._earlier(variable)):
-            count = len(own.family.suffixes())
-            names, slopes = names[:-count], {own: names[-count:], **slopes}
-        return names, slopes
+        names = list(variable.coefficients[which * size : (which + 1) * size])
+        column_counts = {regressor: len(regressor.family.suffixes()) for regressor in self._regressors(variable)}
+        start = size - sum(column_counts.values())
+        exact_names = names[:start]
+        slope_names = {}
+        for regressor, count in column_counts.items():
+            slope_names[regressor] = names[start : start + count]
+            start += count
+        return exact_names, slope_names
 
     def slopes(self, variable: Variable) -> dict[Variable, Tensor]:
-        """Return a true value's slopes on the numbers before it."""
-        return {own: self.values[names[0]] for own, names in self._coefficients(variable, 0)[1].items()}
+        """Return a true value's slopes on the numeric true values before it."""
+        _, slope_names = self._coefficients(variable, 0)
+        return {regressor: self.values[names[0]] for regressor, names in slope_names.items()}
+
+    def _exact_predictor(self, variable: Variable, which: int, names: Sequence[str]) -> Tensor:
+        """Return the part of a true value's predictor that is due to the exact covariates and the group effects."""
+        key = variable.index, which
+        if key not in self._exact_predictors:
+            columns = self.inputs.get(f"mean{variable.index}", self.inputs["covariates"])
+            predictor = weighted(self.values.vector(names), columns)
+            effects = [effects for effects in self.structure.effects_on(variable.name) if effects.predictor == which]
+            for _, shift in shifts(effects, self.values, self.inputs):
+                predictor = predictor + shift
+            self._exact_predictors[key] = predictor
+        return self._exact_predictors[key]
 
     def _true_predictor(self, variable: Variable, which: int, true: Sequence[Tensor]) -> Tensor:
-        exact, slopes = self._coefficients(variable, which)
-        if (key := (variable.index, which)) not in self._means:
-            columns = self.inputs.get(f"mean{variable.index}", self.inputs["covariates"])
-            effects = [own for own in self.structure.effects_on(variable.name) if own.predictor == which]
-            moved = (own for _, own in shifts(effects, self.values, self.inputs))
-            self._means[key] = sum(moved, weighted(self.values.vector(exact), columns))
-        predictor = self._means[key]
-        for other, names in slopes.items():
-            for name, column in zip(names, other.family.regressors(true[other.index]), strict=True):
+        exact_names, slope_names = self._coefficients(variable, which)
+        predictor = self._exact_predictor(variable, which, exact_names)
+        for regressor, names in slope_names.items():
+            columns = regressor.family.regressors(true[regressor.index])
+            for name, column in zip(names, columns, strict=True):
                 predictor = predictor + self.values[name] * column
         return predictor
 
@@ -120,14 +152,15 @@ class Context:
             return self.predictor(true), self.given
         if variable.measurement.assigns:
             return self.row(variable)["reading"], {"sigma": self.settings(variable)["sd"]}
+        family = variable.family
         shape = self._shape(variable.shape_names, variable.spread, f"spread{variable.index}")
         if not variable.coefficients:
             return 0 * self.inputs["covariates"][:, 0], shape
-        predictors = [self._true_predictor(variable, k, true) for k in range(len(variable.family.suffixes()))]
-        predictor = predictors if variable.family.several_predictors else predictors[0]
-        if self.structure.effect_sd is None or self._earlier(variable):
+        predictors = [self._true_predictor(variable, which, true) for which in range(len(family.suffixes()))]
+        predictor = predictors if family.several_predictors else predictors[0]
+        if self.structure.effect_sd is None or self._regressors(variable):
             return predictor, shape
         if effect is not None:
             return predictor + effect, shape
         # A row in no known group has the spread of the groups as well.
-        return predictor, variable.family.widened(shape, self.values[self.structure.effect_sd])
+        return predictor, family.widened(shape, self.values[self.structure.effect_sd])

@@ -9,10 +9,17 @@ import pytensor.tensor as pt
 from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.blocks import Values
 from bayesme.base.graphs.tensors import leading
-from bayesme.engine.context import Context
+from bayesme.engine.context import Context, with_prefix
 from bayesme.engine.integrand import Integrand
-from bayesme.engine.structure import Plan, Structure
-from bayesme.engine.units import draw_true_values, log_likelihood, log_readings, log_selected, observed_integrand
+from bayesme.engine.structure import BlockPlan, Structure
+from bayesme.engine.units import (
+    draw_true_values,
+    log_likelihood,
+    log_readings,
+    log_selected,
+    observed_integrand,
+    selection_integrand,
+)
 from bayesme.formula import features
 from bayesme.integration.quadrature import average
 from bayesme.integration.schedules import Purpose
@@ -21,33 +28,36 @@ from bayesme.model.measurement.measurement import Measurement
 
 @dataclass(frozen=True)
 class UnitExpression:
+    """A quantity that each unit of a block has. It holds no data, so blocks that are alike share its graph."""
+
     structure: Structure
-    plan: Plan = field(default_factory=Plan)
+    plan: BlockPlan = field(default_factory=BlockPlan)
 
     purpose: ClassVar[Purpose]
     is_density: ClassVar[bool] = False
-    """It is a log-likelihood, to which any weights apply."""
+    """Whether it is a log-likelihood, to which any weights apply."""
 
     def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
-        return self._of(Context(self.structure, values, inputs))
+        return self._evaluate(Context(self.structure, values, inputs))
 
-    def _of(self, context: Context) -> Tensor:
+    def _evaluate(self, context: Context) -> Tensor:
         raise NotImplementedError
 
 
 class LogLikelihood(UnitExpression):
     """The log density of a unit's outcomes and readings."""
 
-    purpose, is_density = Purpose.LIKELIHOOD, True
+    purpose = Purpose.LIKELIHOOD
+    is_density = True
 
-    def _of(self, context: Context) -> Tensor:
+    def _evaluate(self, context: Context) -> Tensor:
         return log_likelihood(context, self.plan)
 
 
 class LogOutcome(LogLikelihood):
     """The log density of a unit's outcomes, given its readings and that it is in the study."""
 
-    def _of(self, context: Context) -> Tensor:
+    def _evaluate(self, context: Context) -> Tensor:
         return log_likelihood(context, self.plan) - log_readings(context, self.plan)
 
 
@@ -56,42 +66,43 @@ class LogSelected(UnitExpression):
 
     purpose = Purpose.SELECTION
 
-    def _of(self, context: Context) -> Tensor:
-        known = {int(index): own for index, own in context.with_prefix("known_").items()}
+    def _evaluate(self, context: Context) -> Tensor:
+        known = {int(index): value for index, value in with_prefix("known_", context.inputs).items()}
         return log_selected(context, self.plan, context.inputs.get("effect"), known)
 
 
 class CategoryShares(UnitExpression):
     """The probability of each class of every misclassified true value, as (3, classes, units).
 
-    It is given a unit's data; in the whole population; and given only that it was selected.
+    The three are: given a unit's data; in the whole population; and given only that the unit was selected.
     """
 
     purpose = Purpose.LIKELIHOOD
 
-    def _of(self, context: Context) -> Tensor:
-        assert self.plan.selection is not None
-        everyone, selected = (Integrand(context, self.plan.selection_steps, rules="selection_") for _ in range(2))
-        selected.add_event(self.plan.selection.event(self.structure.outcome.family))
-        classes = [
-            (own.index, k) for own in self.structure.true_values if own.is_scored for k in range(own.family.classes)
-        ]
-        return pt.stack(
-            [
-                pt.stack(
-                    [average(own.log_weight, pt.eq(own.true[j], k)) + 0 * context.inputs["y"][:, 0] for j, k in classes]
-                )
-                for own in (observed_integrand(context, self.plan), everyone, selected)
-            ]
-        )
+    def _evaluate(self, context: Context) -> Tensor:
+        given_data = observed_integrand(context, self.plan)
+        everyone = Integrand(context, self.plan.selection_steps, rule_prefix="selection_")
+        selected = selection_integrand(context, self.plan)
+        return pt.stack([self._shares(context, integrand) for integrand in (given_data, everyone, selected)])
+
+    def _shares(self, context: Context, integrand: Integrand) -> Tensor:
+        zero_by_unit = 0 * context.inputs["y"][:, 0]
+        scored = [variable for variable in self.structure.true_values if variable.is_scored]
+        shares = []
+        for variable in scored:
+            for category in range(variable.family.classes):
+                in_category = pt.eq(integrand.true[variable.index], category)
+                shares.append(average(integrand.log_weight, in_category) + zero_by_unit)
+        return pt.stack(shares)
 
 
 class ReadingsLogLikelihood(UnitExpression):
     """The log density of a row's readings alone."""
 
-    purpose, is_density = Purpose.READINGS, True
+    purpose = Purpose.READINGS
+    is_density = True
 
-    def _of(self, context: Context) -> Tensor:
+    def _evaluate(self, context: Context) -> Tensor:
         return Integrand(context, self.plan.steps).log_integral()
 
 
@@ -102,20 +113,25 @@ class OutsideLogLikelihood:
     measurement: Measurement
 
     def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
-        row = {key: own.T for key, own in inputs.items()}
-        return self.measurement.log_density(row["known"], row, self.measurement.settings(values, row), censored=True)
+        row = {key: array.T for key, array in inputs.items()}
+        settings = self.measurement.settings(values, row)
+        return self.measurement.log_density(row["known"], row, settings, censored=True)
 
 
 class ExpectedFeatures(UnitExpression):
-    """The mean of each of the outcome's features, given the readings."""
+    """The mean of each of the outcome's features given the readings, as (features, rows)."""
 
     purpose = Purpose.READINGS
 
-    def _of(self, context: Context) -> Tensor:
-        integrand, embedded = Integrand(context, self.plan.steps), context.inputs["embedded"]
-        at_nodes = (features.evaluate(f, integrand.true, embedded, pt) for f in self.structure.outcome.terms.features)
-        means = [average(integrand.log_weight, value) for value in at_nodes]
-        return pt.stack([pt.second(context.inputs["covariates"][:, 0], mean) for mean in means])
+    def _evaluate(self, context: Context) -> Tensor:
+        integrand = Integrand(context, self.plan.steps)
+        means = []
+        for feature in self.structure.outcome.terms.features:
+            at_nodes = features.evaluate(feature, integrand.true, context.inputs["embedded"], pt)
+            mean = average(integrand.log_weight, at_nodes)
+            # A constant feature is broadcast over the rows.
+            means.append(pt.second(context.inputs["covariates"][:, 0], mean))
+        return pt.stack(means)
 
 
 class MeanOutcome(UnitExpression):
@@ -123,23 +139,25 @@ class MeanOutcome(UnitExpression):
 
     purpose = Purpose.MEAN
 
-    def _of(self, context: Context) -> Tensor:
+    def _evaluate(self, context: Context) -> Tensor:
         return pt.stack(Integrand(context, self.plan.steps).mean_outcome())
 
 
 class MeanAtTrueValues(UnitExpression):
     """The outcome's mean given the columns of inputs["true"], as (means, rows). A value never read is averaged over."""
 
-    def _of(self, context: Context) -> Tensor:
-        family, weights = self.structure.outcome.family, None
-        true = [context.inputs["true"][:, j] for j in range(len(self.structure.variables))]
-        for variable in (own for own in self.structure.variables if not own.measurement.reads):
-            points, weights = variable.family.points(
-                {key: context.values[n] for key, n in variable.shape_names.items()}
-            )
-            true[variable.index] = leading(points, context.inner)
+    def _evaluate(self, context: Context) -> Tensor:
+        family = self.structure.outcome.family
+        true = [context.inputs["true"][:, index] for index in range(len(self.structure.variables))]
+        weights = None
+        for variable in self.structure.variables:
+            if not variable.measurement.reads:
+                shape = {key: context.values[name] for key, name in variable.shape_names.items()}
+                points, weights = variable.family.points(shape)
+                true[variable.index] = leading(points, context.inner_axes)
         means = family.mean(context.predictor(true), context.given)
-        means = means if weights is None else (leading(weights, 0) * means).sum(axis=0)
+        if weights is not None:
+            means = (leading(weights, 0) * means).sum(axis=0)
         return pt.stack(means if family.several_predictors else [means])
 
 
@@ -148,5 +166,5 @@ class TrueValueDraw(UnitExpression):
 
     purpose = Purpose.DRAW
 
-    def _of(self, context: Context) -> Tensor:
+    def _evaluate(self, context: Context) -> Tensor:
         return pt.stack(draw_true_values(context, self.plan))

@@ -17,7 +17,7 @@ import pytensor.tensor as pt
 from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.drawing import draw_node
 from bayesme.base.graphs.tensors import dot, leading, log_sum
-from bayesme.engine.context import Context
+from bayesme.engine.context import Context, with_prefix
 from bayesme.engine.outcome import SeenOutcome
 from bayesme.engine.structure import Step, Variable
 from bayesme.integration.categories import category_probabilities, draw_across_categories
@@ -29,10 +29,10 @@ from bayesme.model.measurement.measurement import Seen
 
 
 class Integrand:
-    """It starts as the density of the true values and the readings; `add_outcome` multiplies it by the outcome's.
+    """The density of the true values and the readings, which `add_outcome` multiplies by the outcome's.
 
-    `rules` is the prefix of the inputs that hold the rules. With `noise` they are shifted at random, for `draw`.
-    The nodes follow any `outcome`. `effect` is the group effect, and `known` holds true values to condition on.
+    `rule_prefix` starts the names of the inputs that hold the rules. With `noise` they are shifted at random, for
+    `draw`. The nodes follow any `outcome`. `effect` is the group effect, and `known` holds true values to condition on.
     """
 
     def __init__(
@@ -41,44 +41,66 @@ class Integrand:
         steps: Sequence[Step],
         *,
         outcome: SeenOutcome | None = None,
-        rules: str = "",
+        rule_prefix: str = "",
         noise: Noise | None = None,
         effect: Tensor = None,
         known: Mapping[int, Tensor] | None = None,
     ) -> None:
-        self._context, self._rules, self._noise, self._effect = context, rules, noise, effect
-        self._kept = self._depth = context.inner if effect is None else effect.ndim - 1
-        self._group, self._z = NormalGroup(), None
+        self._context = context
+        self._outcome = outcome
+        self._rule_prefix = rule_prefix
+        self._noise = noise
+        self._effect = effect
+        self._kept_axes = context.inner_axes if effect is None else effect.ndim - 1
+        """How many axes before the rows' are not summed over."""
+        self._depth = self._kept_axes
+        """How many axes stand before the rows' so far."""
+        self._normal_group = NormalGroup()
+        self._predictor_nodes = None
+        """The nodes of the normal group's one axis, in SDs of the linear predictor."""
         # The terms are kept apart, so that what is the same at every node is added once and not at each.
         self._terms: list[Tensor] = []
         self._possible: list[Tensor] = []
-        self._categories: list[Tensor] = []
-        """Each category's probability given the readings, if the true value acts through those."""
-        self.true: list[Tensor] = [(context.shared | dict(known or {})).get(index) for index in range(len(steps))]
-        """By feature. A member of the normal group stands at its mean."""
-        pending = [
-            pair for pair in zip(context.structure.variables, steps, strict=True) if self.true[pair[0].index] is None
-        ]
+        """Masks of the nodes that the true values can take."""
+        self._category_shares: list[Tensor] = []
+        """Each category's probability given the readings, if the true value acts through categories."""
+        held = context.shared | dict(known or {})
+        self.true: list[Tensor] = [held.get(index) for index in range(len(steps))]
+        """The true values by feature. A member of the normal group stands at its mean."""
+
+        pairs = zip(context.structure.variables, steps, strict=True)
+        pending = [(variable, step) for variable, step in pairs if self.true[variable.index] is None]
         uncertain = [variable for variable, step in pending if step.seen.uncertain]
         for variable, step in pending:
             if not step.seen.uncertain:
-                value = context.row(variable)["known"]
-                shifted = step.seen == Seen.EXACT and "mean" in variable.measurement.learned
-                self.true[variable.index] = value - context.settings(variable)["mean"] if shifted else value
-        self._outcome, follows_outcome = outcome, outcome is not None and outcome.family.can_be_precise
+                self.true[variable.index] = self._known_value(variable, step.seen)
+        outcome_is_precise = outcome is not None and outcome.family.can_be_precise
         for variable, step in pending:
-            self._add(variable, step, follows_outcome and variable in uncertain[-1:])
-        self._normal = [own.index for own, step in pending if step.method == "normal" and step.seen.uncertain]
-        for index in self._normal:
-            self.true[index] = self._group.mean[index]
+            # Only the last uncertain value's nodes can follow the outcome, which depends on them all.
+            self._add(variable, step, follows_outcome=outcome_is_precise and variable in uncertain[-1:])
+        self._normal_members = [
+            variable.index for variable, step in pending if step.method == "normal" and step.seen.uncertain
+        ]
+        """The features that are uncertain members of the normal group."""
+        for index in self._normal_members:
+            self.true[index] = self._normal_group.mean[index]
 
-    def _add(self, variable: Variable, step: Step, follows_outcome: bool) -> None:
-        seen, index, measurement = step.seen, variable.index, variable.measurement
-        if measurement.assigns and not seen.uncertain:
-            return
-        seen = Seen.MISSING if measurement.assigns else seen
-        means = [self._group.mean.get(j, value) for j, value in enumerate(self.true)]
-        predictor, shape = self._context.distribution(variable, means, self._effect)
+    def _known_value(self, variable: Variable, seen: Seen) -> Tensor:
+        value = self._context.row(variable)["known"]
+        if seen == Seen.EXACT and "mean" in variable.measurement.learned:
+            return value - self._context.settings(variable)["mean"]
+        return value
+
+    def _add(self, variable: Variable, step: Step, *, follows_outcome: bool) -> None:
+        """Multiply by the density of one true value and of its readings."""
+        seen = step.seen
+        if variable.measurement.assigns:
+            if not seen.uncertain:
+                return
+            # A Berkson reading is the true value's mean, and says nothing more.
+            seen = Seen.MISSING
+        earlier = [self._normal_group.mean.get(index, value) for index, value in enumerate(self.true)]
+        predictor, shape = self._context.distribution(variable, earlier, self._effect)
         if variable.family.truncated:
             self._terms.append(-variable.family.log_mass(predictor, shape))
         family, predictor, shape, log_share = variable.family.split(predictor, shape, self._depth)
@@ -86,73 +108,88 @@ class Integrand:
             self._terms.append(log_share)
             self._depth += 1
         if step.method == "normal":
-            slopes = {
-                own.index: b for own, b in self._context.slopes(variable).items() if own.index in self._group.mean
-            }
-            self._group.add(index, predictor, shape["sigma"], slopes)
-            if seen == Seen.READ:
-                self._terms.append(self._group.observe(index, self._context.normal_summary(variable)))
-            elif not seen.uncertain:
-                self._terms.append(self._group.fix(index, self.true[index]))
-            if seen == Seen.VALIDATED:
-                self._add_readings(variable, seen)
+            self._add_normal(variable, seen, predictor, shape["sigma"])
         elif step.method == "value":
-            self._terms.append(family.log_kernel(self.true[index], predictor, shape))
-            self._terms.append(family.log_constant(self.true[index], shape))
+            self._terms.append(family.log_kernel(self.true[variable.index], predictor, shape))
+            self._terms.append(family.log_constant(self.true[variable.index], shape))
             self._add_readings(variable, seen)
         elif step.method == "classes":
             classes = leading(pt.as_tensor(np.arange(float(family.classes))), self._depth)
-            self._take(variable, Nodes(classes, family.log_kernel(classes, predictor, shape)))
+            self._use_nodes(variable, Nodes(classes, family.log_kernel(classes, predictor, shape)))
             self._add_readings(variable, seen)
         else:
-            self._add_nodes(variable, Step(seen, step.method), family, predictor, shape, follows_outcome)
+            self._add_by_quadrature(variable, Step(seen, step.method), family, predictor, shape, follows_outcome)
 
-    def _row(self, variable: Variable) -> dict[str, Tensor]:
-        return self._context.row(variable) | self._context.with_prefix(f"{self._rules}rule{variable.index}_")
+    def _add_normal(self, variable: Variable, seen: Seen, mean: Tensor, sd: Tensor) -> None:
+        group, index = self._normal_group, variable.index
+        all_slopes = self._context.slopes(variable)
+        slopes = {earlier.index: slope for earlier, slope in all_slopes.items() if earlier.index in group.mean}
+        group.add(index, mean, sd, slopes)
+        if seen == Seen.READ:
+            self._terms.append(group.observe(index, self._context.normal_summary(variable)))
+        elif not seen.uncertain:
+            self._terms.append(group.fix(index, self.true[index]))
+        if seen == Seen.VALIDATED:
+            self._add_readings(variable, seen)
+
+    def _row_and_rule(self, variable: Variable) -> dict[str, Tensor]:
+        rule = with_prefix(self._rule_prefix + variable.rule_prefix, self._context.inputs)
+        return self._context.row(variable) | rule
 
     def _add_readings(self, variable: Variable, seen: Seen) -> None:
-        if seen in (Seen.READ, Seen.CENSORED, Seen.VALIDATED):
-            given = self.true[variable.index], self._row(variable), self._context.settings(variable)
-            self._terms.append(variable.measurement.log_density(*given, censored=seen != Seen.READ))
+        if seen not in (Seen.READ, Seen.CENSORED, Seen.VALIDATED):
+            return
+        true = self.true[variable.index]
+        row = self._row_and_rule(variable)
+        settings = self._context.settings(variable)
+        self._terms.append(variable.measurement.log_density(true, row, settings, censored=seen != Seen.READ))
 
-    def _add_nodes(
+    def _add_by_quadrature(
         self, variable: Variable, step: Step, family: Family, predictor: Tensor, shape: Given, follows_outcome: bool
     ) -> None:
-        seen, method, row = step.seen, step.method, self._row(variable)
+        seen, method = step.seen, step.method
+        row = self._row_and_rule(variable)
         on_line = method in ("line", "categories") and not family.on_log_scale
         if seen == Seen.READ and (on_line or variable.measurement.on_log_scale):
-            # The readings are conjugate, and leave a narrower normal.
+            # The readings are conjugate, and leave a narrower normal of which nothing more has been read.
             variance = pt.sqr(shape["sigma"])
-            log_density, score, factor = self._context.normal_summary(variable).marginal(predictor, variance)
+            log_density, score, narrowing = self._context.normal_summary(variable).marginal(predictor, variance)
             self._terms.append(log_density)
-            seen, predictor, shape = Seen.MISSING, predictor + variance * score, {"sigma": pt.sqrt(variance / factor)}
-        placement = place(
-            self._context, variable, seen, family.roughly(predictor, shape), row, self._depth, self._noise
-        )
-        follows_outcome &= not (method == "line" and variable.dependence.turns)
+            predictor = predictor + variance * score
+            shape = {"sigma": pt.sqrt(variance / narrowing)}
+            seen = Seen.MISSING
+        mean_and_sd = family.roughly(predictor, shape)
+        placement = node_placement(self._context, variable, seen, mean_and_sd, row, self._depth, self._noise)
         if method == "categories":
             self._add_categories(variable, placement, seen, predictor, shape)
-        elif method == "line" and seen == Seen.MISSING and not follows_outcome:
+            return
+        if method == "line" and variable.dependence.turns:
+            follows_outcome = False
+        if method == "line" and seen == Seen.MISSING and not follows_outcome:
             z, log_weights = Rule(row["rule"], self._depth, self._noise).normal()
-            self._take(variable, Nodes(family.natural(predictor + shape["sigma"] * z), log_weights))
+            self._use_nodes(variable, Nodes(family.natural(predictor + shape["sigma"] * z), log_weights))
+            return
+        gradient = self._outcome_gradient(variable, placement) if follows_outcome else None
+        nodes = placement.nodes(method, gradient)
+        self._use_nodes(variable, nodes)
+        if nodes.working is None:
+            self._terms.append(family.log_kernel(nodes.values, predictor, {**shape, "numbers": row.get("numbers")}))
+            self._terms.append(family.log_constant(nodes.values, shape))
         else:
-            nodes = placement.nodes(method, self._gradient(variable, placement) if follows_outcome else None)
-            self._take(variable, nodes)
-            if nodes.working is None:
-                self._terms.append(family.log_kernel(nodes.values, predictor, {**shape, "numbers": row.get("numbers")}))
-                self._terms.append(family.log_constant(nodes.values, shape))
-            else:
-                self._terms.append(family.log_working_density(nodes.working, predictor, shape))
-            self._add_readings(variable, seen)
+            self._terms.append(family.log_working_density(nodes.working, predictor, shape))
+        self._add_readings(variable, seen)
 
     def _add_categories(
         self, variable: Variable, placement: NodePlacement, seen: Seen, predictor: Tensor, shape: Given
     ) -> None:
-        family, count = variable.family, self._context.structure.outcome.terms.categories
+        """Add a true value on which the outcome depends only through its category."""
+        family = variable.family
+        count = self._context.structure.outcome.terms.categories
         cuts = family.working(self._context.inputs["cuts"])
         if seen == Seen.MISSING:
-            self._across = predictor, shape["sigma"]
-            self._categories = category_probabilities(*self._across, [cuts[k] for k in range(count - 1)])
+            self._categorised_normal = predictor, shape["sigma"]
+            cut_list = [cuts[k] for k in range(count - 1)]
+            self._category_shares = category_probabilities(predictor, shape["sigma"], cut_list)
             return
 
         def log_weights(nodes: Nodes) -> Tensor:
@@ -161,59 +198,65 @@ class Integrand:
 
         cells = placement.by_category(cuts)
         if self._noise is not None:
-            self._take(variable, Nodes(cells.values, log_weights(cells)))
+            self._use_nodes(variable, Nodes(cells.values, log_weights(cells)))
             return
         # The cells only share out the density, which the rule over the whole line gives better.
         self._terms.append(log_sum(log_weights(placement.nodes("line", None)), 1))
-        masses = log_sum(log_weights(cells), 1)
-        shares = pt.exp(masses - log_sum(masses, 1))
-        self._categories = [shares[k] for k in range(count)]
+        log_masses = log_sum(log_weights(cells), 1)
+        shares = pt.exp(log_masses - log_sum(log_masses, 1))
+        self._category_shares = [shares[k] for k in range(count)]
 
-    def _take(self, variable: Variable, nodes: Nodes) -> None:
-        self.true[variable.index], self._depth = nodes.values, nodes.values.ndim - 1
+    def _use_nodes(self, variable: Variable, nodes: Nodes) -> None:
+        self.true[variable.index] = nodes.values
+        self._depth = nodes.values.ndim - 1
         self._terms.append(nodes.log_weights)
         if nodes.possible is not None:
             self._possible.append(nodes.possible)
 
-    def _gradient(self, variable: Variable, placement: NodePlacement) -> OutcomeGradient:
-        context, outcome = self._context, self._outcome
+    def _outcome_gradient(self, variable: Variable, placement: NodePlacement) -> OutcomeGradient:
+        """Return what the placing of one variable's nodes needs to know of the outcome."""
+        outcome = self._outcome
         assert outcome is not None
 
-        def at(working: Tensor) -> Tensor:
-            value = variable.family.natural(working)
-            return context.predictor([value if j == variable.index else own for j, own in enumerate(self.true)])
+        def predictor_at(working: Tensor) -> Tensor:
+            true = list(self.true)
+            true[variable.index] = variable.family.natural(working)
+            return self._context.predictor(true)
 
-        def predictor(working: Tensor) -> tuple[Tensor, Tensor]:
-            return (here := at(working)), (at(working + placement.nudge) - here) / placement.nudge
+        def predictor_and_derivative(working: Tensor) -> tuple[Tensor, Tensor]:
+            predictor = predictor_at(working)
+            return predictor, (predictor_at(working + placement.nudge) - predictor) / placement.nudge
 
-        step = partial(outcome.family.newton_step, outcome.value, outcome.given)
-        return OutcomeGradient(predictor, step, outcome.family.gaussian)
+        newton_step = partial(outcome.family.newton_step, outcome.value, outcome.given)
+        return OutcomeGradient(predictor_and_derivative, newton_step, outcome.family.gaussian)
 
     @cached_property
     def _slopes(self) -> dict[int, Tensor]:
-        """The predictor's, in the uncertain members of the normal group."""
+        """By feature, the linear predictor's slope in each uncertain member of the normal group."""
         predictor = self._context.predictors[0]
-        slopes = {j: predictor.slope(j, self.true, self._group.scale[j]) for j in self._normal}
+        scale = self._normal_group.scale
+        slopes = {index: predictor.slope(index, self.true, scale[index]) for index in self._normal_members}
         if len(slopes) == 1 or not self._context.structure.outcome.family.has_cells:
             return slopes
         # One axis serves several members only if their slopes are the same in every cell.
-        return {j: slope[0] if slope.ndim == 2 else slope for j, slope in slopes.items()}
+        return {index: slope[0] if slope.ndim == 2 else slope for index, slope in slopes.items()}
 
     @cached_property
     def _normal_predictor(self) -> NormalPredictor:
-        """However many members it has, the normal group acts through one normal: the linear predictor."""
-        mean, slopes = self._context.predictor(self.true), self._slopes
+        """The linear predictor: the one normal through which the normal group acts, however many members it has."""
+        mean = self._context.predictor(self.true)
+        slopes = self._slopes
         if len(slopes) == 1:
-            ((j, slope),) = slopes.items()
-            variance = self._group.covariance[j, j]
+            ((index, slope),) = slopes.items()
+            variance = self._normal_group.covariance[index, index]
             return NormalPredictor(mean, slope * pt.sqrt(variance), pt.sqr(slope) * variance)
-        shared = self._group.covariance_with(slopes)
-        variance = pt.maximum(dot(slopes.values(), (shared[j] for j in slopes)), 0) + 1e-100
+        covariances = self._normal_group.covariance_with(slopes)
+        variance = pt.maximum(dot(slopes.values(), (covariances[index] for index in slopes)), 0) + 1e-100
         return NormalPredictor(mean, pt.sqrt(variance), variance)
 
     @property
-    def _rule(self) -> Rule:
-        return Rule(self._context.inputs[f"{self._rules}rule"], self._depth, self._noise)
+    def _predictor_rule(self) -> Rule:
+        return Rule(self._context.inputs[f"{self._rule_prefix}rule"], self._depth, self._noise)
 
     def add_event(self, family: Family) -> Self:
         """Multiply by the kernel of a family that needs no value."""
@@ -221,27 +264,24 @@ class Integrand:
 
     def add_outcome(self, outcome: SeenOutcome) -> Self:
         """Multiply by the density of an outcome."""
-        context, family, value, given = self._context, outcome.family, outcome.value, outcome.given
-        if self._categories:
-            kernels = (family.log_kernel(value, part, given) for part in context.predictors[0].parts)
-            self._masses = [share * pt.exp(own) for share, own in zip(self._categories, kernels, strict=True)]
-            self._terms.append(pt.log(pt.add(*self._masses)))
-        elif self._normal and "unplaced" in context.inputs:
-            # Finding the peak costs more than a rough rule itself, and a weak outcome hardly moves it.
-            z, log_weights = self._rule.normal()
-            self._terms.append(log_weights + family.log_kernel(value, self._normal_predictor.at(z), given))
-        elif self._normal:
-            self._z, log_weights = family.over_normal(value, self._normal_predictor, given, self._rule)
-            self._terms.append(log_weights)
+        context = self._context
+        family, value, given = outcome.family, outcome.value, outcome.given
+        if self._category_shares:
+            self._category_masses = [
+                share * pt.exp(family.log_kernel(value, predictor, given))
+                for share, predictor in zip(self._category_shares, context.predictors[0].parts, strict=True)
+            ]
+            term = pt.log(pt.add(*self._category_masses))
+        elif self._normal_members and "unplaced" in context.inputs:
+            # Finding the mode costs more than a rough rule itself, and a weak outcome hardly moves it.
+            z, log_weights = self._predictor_rule.normal()
+            term = log_weights + family.log_kernel(value, self._normal_predictor.at(z), given)
+        elif self._normal_members:
+            self._predictor_nodes, term = family.over_normal(value, self._normal_predictor, given, self._predictor_rule)
         else:
-            self._terms.append(family.log_kernel(value, context.predictor(self.true), given))
-        self._terms.append(outcome.log_constant)
+            term = family.log_kernel(value, context.predictor(self.true), given)
+        self._terms += [term, outcome.log_constant]
         return self
-
-    def _sum(self, terms: Iterable[Tensor]) -> Tensor:
-        # A term that is a plain number is zero.
-        ordered = sorted((term for term in terms if not isinstance(term, float)), key=lambda term: term.ndim)
-        return sum(ordered[1:], ordered[0]) if ordered else pt.as_tensor(np.zeros(1))
 
     def _masked(self, log_weight: Tensor) -> Tensor:
         for possible in self._possible:
@@ -250,69 +290,104 @@ class Integrand:
 
     @property
     def log_weight(self) -> Tensor:
-        return self._masked(self._sum(self._terms))
+        """The log of the integrand times the rules' weights, at every node."""
+        return self._masked(_add_up(self._terms))
 
     def log_integral(self) -> Tensor:
         """Sum over the nodes. The axes of the rows, and of any group effect, remain."""
-        terms = [term for term in self._terms if not isinstance(term, float)]
-        plain, at_nodes = ([t for t in terms if (t.ndim > self._kept + 1) == wanted] for wanted in (False, True))
-        if at_nodes:
-            log_weight = self._masked(self._sum(at_nodes))
-            plain.append(log_sum(log_weight, log_weight.ndim - self._kept - 1))
-        return self._sum(plain)
+        remaining_axes = self._kept_axes + 1
+        terms = _without_zeros(self._terms)
+        by_row = [term for term in terms if term.ndim <= remaining_axes]
+        by_node = [term for term in terms if term.ndim > remaining_axes]
+        if by_node:
+            log_weight = self._masked(_add_up(by_node))
+            by_row.append(log_sum(log_weight, log_weight.ndim - remaining_axes))
+        return _add_up(by_row)
+
+    @property
+    def _has_nodes(self) -> bool:
+        return self._depth > self._kept_axes
 
     def mean_outcome(self) -> list[Tensor]:
         """Return the outcome's mean given the readings; for several predictors, each category's probability."""
-        context, family = self._context, self._context.structure.outcome.family
-        if self._categories:
-            mean = dot(self._categories, (family.mean(part, context.given) for part in context.predictors[0].parts))
-            return [average(self.log_weight, mean) if self._depth > self._kept else mean]
-        if self._normal:
-            means, log_weights = family.mean_over_normal(self._normal_predictor, context.given, self._rule)
+        context = self._context
+        family = context.structure.outcome.family
+        if self._category_shares:
+            category_means = [family.mean(predictor, context.given) for predictor in context.predictors[0].parts]
+            mean = dot(self._category_shares, category_means)
+            return [average(self.log_weight, mean) if self._has_nodes else mean]
+        if self._normal_members:
+            means, log_weights = family.mean_over_normal(self._normal_predictor, context.given, self._predictor_rule)
             self._terms.append(log_weights)
         else:
             means = family.mean(context.predictor(self.true), context.given)
-        return [average(self.log_weight, mean) for mean in (means if family.several_predictors else [means])]
+        if not family.several_predictors:
+            means = [means]
+        return [average(self.log_weight, mean) for mean in means]
 
     def draw(self) -> list[Tensor]:
         """Draw each true value given the readings and the outcome."""
-        assert self._noise is not None
-        noise, true, group = self._noise, list(self.true), self._group
-        if self._categories:
-            true = [draw_across_categories(*self._across, self._categories, self._masses, noise.uniform())]
-            return draw_node(self.log_weight, true, noise.uniform()) if self._depth > self._kept else true
-        if len(self._normal) == 1:
-            (j,) = self._normal
-            true[j] = true[j] + pt.sqrt(group.covariance[j, j]) * self._z
-        elif self._normal:
-            # Matheron's rule: x | predictor = x* + Cov(x, predictor) / Var(predictor) * (predictor - predictor(x*)).
-            predictor, drawn = self._normal_predictor, group.draw(self._normal, noise)
-            moved = dot(self._slopes.values(), (drawn[j] - true[j] for j in self._slopes))
-            shared, gap = group.covariance_with(self._slopes), (predictor.gain * self._z - moved) / predictor.variance
-            for j in self._normal:
-                true[j] = drawn[j] + shared[j] * gap
-        true = draw_node(self.log_weight, true, noise.uniform())
+        noise = self._noise
+        assert noise is not None
+        if self._category_shares:
+            mean, sd = self._categorised_normal
+            true = [draw_across_categories(mean, sd, self._category_shares, self._category_masses, noise.uniform())]
+            return draw_node(self.log_weight, true, noise.uniform()) if self._has_nodes else true
+        at_nodes = self._true_at_nodes(noise)
+        true = draw_node(self.log_weight, at_nodes, noise.uniform())
         if self._outcome is None or self._context.structure.outcome.variable is None:
             return true
         return [*true, self._outcome.draw(self._context.predictor(true), noise)]
 
+    def _true_at_nodes(self, noise: Noise) -> list[Tensor]:
+        """Return the true values at every node, with the normal group's drawn given the linear predictor there."""
+        true = list(self.true)
+        group = self._normal_group
+        if len(self._normal_members) == 1:
+            (index,) = self._normal_members
+            true[index] = true[index] + pt.sqrt(group.covariance[index, index]) * self._predictor_nodes
+        elif self._normal_members:
+            # Matheron's rule: x | predictor = x* + Cov(x, predictor) / Var(predictor) * (predictor - predictor(x*)).
+            predictor = self._normal_predictor
+            drawn = group.draw(self._normal_members, noise)
+            drawn_deviation = dot(self._slopes.values(), (drawn[index] - true[index] for index in self._slopes))
+            covariances = group.covariance_with(self._slopes)
+            gap = (predictor.gain * self._predictor_nodes - drawn_deviation) / predictor.variance
+            for index in self._normal_members:
+                true[index] = drawn[index] + covariances[index] * gap
+        return true
 
-def place(
+
+def _without_zeros(terms: Iterable[Tensor]) -> list[Tensor]:
+    """Leave out the terms that are plain numbers, all of which are zero."""
+    return [term for term in terms if not isinstance(term, float)]
+
+
+def _add_up(terms: Iterable[Tensor]) -> Tensor:
+    """Add the terms with the fewest axes first, which is the least work."""
+    ordered = sorted(_without_zeros(terms), key=lambda term: term.ndim)
+    if not ordered:
+        return pt.as_tensor(np.zeros(1))
+    return sum(ordered[1:], ordered[0])
+
+
+def node_placement(
     context: Context,
     variable: Variable,
     seen: Seen,
-    roughly: tuple[Tensor, Tensor],
+    mean_and_sd: tuple[Tensor, Tensor],
     row: Mapping[str, Tensor],
     depth: int,
     noise: Noise | None = None,
 ) -> NodePlacement:
-    """Gather what is known of a true value whose mean and SD before its readings are `roughly` these."""
-    steps, measurement = context.structure.schedule.log_scale_steps, variable.measurement
-    placement = NodePlacement(variable.family, variable.dependence, *roughly, row, depth, noise, steps)
+    """Gather what is known of a true value, whose mean and SD before its readings are roughly `mean_and_sd`."""
+    measurement = variable.measurement
+    newton_steps = context.structure.schedule.log_scale_steps
+    placement = NodePlacement(variable.family, variable.dependence, *mean_and_sd, row, depth, noise, newton_steps)
     if seen == Seen.MISSING:
         return placement
     settings = context.settings(variable)
-    reading, limits = measurement.as_normal(row, settings), measurement.limits(row, settings)
     if seen == Seen.CENSORED and measurement.cells > 1:
         placement = replace(placement, edge=measurement.edge(row, settings))
-    return placement.given(reading, limits, at_floor=seen == Seen.CENSORED and not measurement.censors)
+    at_floor = seen == Seen.CENSORED and not measurement.censors
+    return placement.given(measurement.as_normal(row, settings), measurement.limits(row, settings), at_floor=at_floor)

@@ -15,49 +15,62 @@ from bayesme.integration.schedules import Purpose
 from bayesme.model.measurement.measurement import Seen
 
 MOST_DIMENSIONS = 3
+# By level: the nodes of an interval, and where the outcome turns, its cells and the nodes of each.
 _INTERVAL_NODES = (20, 32, 48, 96, 192, 384, 768)
-_CELLS = ((1, 16), (1, 20), (2, 24), (4, 32), (8, 48), (16, 48), (32, 64))
+_CELLS_AND_NODES = ((1, 16), (1, 20), (2, 24), (4, 32), (8, 48), (16, 48), (32, 64))
+
+type RuleAndSize = tuple[dict[str, Array], int]
+"""The constants that `NodePlacement` reads, and the number of nodes."""
 
 
 def is_smooth(variable: Variable, seen: Seen) -> bool:
     """Return whether a true value is normal on its working scale, with no bound from its readings or its family."""
     family = variable.family
-    return (
-        family.gaussian
-        and not (family.whole or family.truncated)
-        and ((variable.measurement.normal and seen != Seen.CENSORED) or seen == Seen.MISSING)
-    )
+    if not family.gaussian or family.whole or family.truncated:
+        return False
+    return seen == Seen.MISSING or (variable.measurement.normal and seen != Seen.CENSORED)
 
 
 def choose_steps(structure: Structure, seen: Sequence[Seen], summed: Sequence[bool], level: int) -> tuple[Step, ...]:
     """Return a step for each variable. `summed` says whether its plausible whole numbers are few."""
+    terms = structure.outcome.terms
     steps: list[Step] = []
-    group: list[int] = []
-    terms, closed = structure.outcome.terms, structure.outcome.family.several_predictors
-    # From the last variable back, for as long as they stay normal and the predictor linear in them.
-    for variable, state, short in reversed(list(zip(structure.variables, seen, summed, strict=True))):
-        family, dependence, smooth = variable.family, variable.dependence, is_smooth(variable, state)
+    uncertain: list[int] = []
+    # The normal group runs from the last variable back, for as long as they stay normal and the predictor linear.
+    in_normal_group = not (structure.outcome.family.several_predictors or terms.categories)
+    for variable, state, is_summed in reversed(list(zip(structure.variables, seen, summed, strict=True))):
         if state.uncertain:
-            group.append(variable.index)
-        closed |= not smooth or family.on_log_scale or bool(terms.categories)
-        closed |= not features.is_linear(terms.features, group)
-        if not closed:
-            method = "normal"
-        elif not state.uncertain:
-            method = "value"
-        elif family.classes:
-            method = "classes"
-        elif terms.categories:
-            method = "categories"
-        elif family.whole or (variable.measurement.discrete and state != Seen.MISSING):
-            method = "sum" if short else "strided"
-        else:
-            trusted = structure.schedule.trusts_line(level, straight=dependence.linear and not family.on_log_scale)
-            method = "line" if smooth and not dependence.breaks and trusted else "interval"
+            uncertain.append(variable.index)
+        is_normal = is_smooth(variable, state) and not variable.family.on_log_scale
+        if not (is_normal and features.is_linear(terms.features, uncertain)):
+            in_normal_group = False
+        method = "normal" if in_normal_group else _separate_method(structure, variable, state, is_summed, level)
         steps.insert(0, Step(state, method))
+    _check_dimensions(structure, steps)
+    return tuple(steps)
+
+
+def _separate_method(structure: Structure, variable: Variable, seen: Seen, is_summed: bool, level: int) -> str:
+    """Return the method for a true value that is outside the normal group."""
+    family, dependence = variable.family, variable.dependence
+    if not seen.uncertain:
+        return "value"
+    if family.classes:
+        return "classes"
+    if structure.outcome.terms.categories:
+        return "categories"
+    if family.whole or (variable.measurement.discrete and seen != Seen.MISSING):
+        return "sum" if is_summed else "strided"
+    trusted = structure.schedule.trusts_line(level, straight=dependence.linear and not family.on_log_scale)
+    if trusted and is_smooth(variable, seen) and not dependence.breaks:
+        return "line"
+    return "interval"
+
+
+def _check_dimensions(structure: Structure, steps: Sequence[Step]) -> None:
     nested = [
-        v.name
-        for v, step in zip(structure.variables, steps, strict=True)
+        variable.name
+        for variable, step in zip(structure.variables, steps, strict=True)
         if step.method not in ("normal", "value", "classes")
     ]
     if len(nested) > MOST_DIMENSIONS:
@@ -65,43 +78,66 @@ def choose_steps(structure: Structure, seen: Sequence[Seen], summed: Sequence[bo
             f"{listing(nested)} would each need their own integral, and the limit is {MOST_DIMENSIONS}. Any number "
             "is fine of those that have normal true values and Classical or Berkson error, and enter linearly."
         )
-    return tuple(steps)
-
-
-def _edges(cuts: Sequence[float] | Array, far: float) -> Array:
-    return np.array([[-far, *cuts], [*cuts, far]])
 
 
 def variable_rule(
     structure: Structure, variable: Variable, extent: Extent, step: Step, level: int, purpose: Purpose
-) -> tuple[dict[str, Array], int]:
-    """Return the constants that `NodePlacement` reads for any method but a sum, and the number of nodes."""
-    schedule, dependence, shifted = structure.schedule, variable.dependence, purpose is Purpose.DRAW
+) -> RuleAndSize:
+    """Return one true value's rule, for any method but a sum."""
     if step.method == "strided":
         count = int(32 * 2.3**level)
         return {"steps": np.arange(float(count)), "coarseness": np.array(0.5 / 1.8**level)}, count
-    if step.method in ("line", "categories"):
-        count = schedule.line_nodes(dependence, level, purpose)
-        count = schedule.shifted(count) if shifted else count
-        constants = {"rule": line_rule(count, shifted=shifted)}
-        if step.method == "line":
-            return constants, count
-        if not variable.family.on_log_scale:
-            return {}, 2
-        count = 16 if shifted else schedule.category_nodes(level)
-        constants["category_rule"] = interval_rule(count, shifted=shifted)
-        return constants, count * structure.outcome.terms.categories
-    if step.method != "interval":
-        return {}, variable.family.classes if step.method == "classes" else 1
-    cells, count = _CELLS[level] if dependence.turns else (1, _INTERVAL_NODES[level])
-    count *= 2 if shifted else 1
+    if step.method == "line":
+        return _line_rule(structure, variable, level, purpose)
+    if step.method == "categories":
+        return _category_rule(structure, variable, level, purpose)
+    if step.method == "interval":
+        return _interval_rule(variable, extent, step.seen, level, purpose)
+    if step.method == "classes":
+        return {}, variable.family.classes
+    return {}, 1
+
+
+def _line_rule(structure: Structure, variable: Variable, level: int, purpose: Purpose) -> RuleAndSize:
+    shifted = purpose is Purpose.DRAW
+    count = structure.schedule.line_nodes(variable.dependence, level, purpose)
+    if shifted:
+        count = structure.schedule.shifted(count)
+    return {"rule": line_rule(count, shifted=shifted)}, count
+
+
+def _category_rule(structure: Structure, variable: Variable, level: int, purpose: Purpose) -> RuleAndSize:
+    if not variable.family.on_log_scale:
+        # A normal's categories have a closed form.
+        return {}, 2
+    shifted = purpose is Purpose.DRAW
+    constants, _ = _line_rule(structure, variable, level, purpose)
+    count = 16 if shifted else structure.schedule.category_nodes(level)
+    constants["category_rule"] = interval_rule(count, shifted=shifted)
+    return constants, count * structure.outcome.terms.categories
+
+
+def _interval_rule(variable: Variable, extent: Extent, seen: Seen, level: int, purpose: Purpose) -> RuleAndSize:
+    dependence = variable.dependence
+    shifted = purpose is Purpose.DRAW
+    cells, count = _CELLS_AND_NODES[level] if dependence.turns else (1, _INTERVAL_NODES[level])
+    if shifted:
+        count *= 2
     constants = {"rule": interval_rule(count, shifted=shifted, graded=level > 2), "reach": np.array(9 * 3.0**level)}
+    size = count * cells * (len(extent.breaks) + 1)
     if dependence.turns:
         constants["cells"] = _edges(np.linspace(-4, 4, cells + 1)[1:-1], 1e6)
+        size *= 2
     if dependence.breaks:
         constants["pieces"] = _edges(variable.family.working(np.array(extent.breaks)), FAR)
-    cells *= variable.measurement.cells if step.seen == Seen.CENSORED else 1
-    return constants, count * cells * (2 if dependence.turns else 1) * (len(extent.breaks) + 1)
+    if seen == Seen.CENSORED:
+        size *= variable.measurement.cells
+    return constants, size
+
+
+def _edges(cuts: Sequence[float] | Array, far: float) -> Array:
+    """Return the lower and upper ends of the pieces into which `cuts` divide (-far, far), as (2, pieces)."""
+    return np.array([[-far, *cuts], [*cuts, far]])
 
 
 def predictor_rule(structure: Structure, level: int, purpose: Purpose) -> Array:
@@ -113,4 +149,5 @@ def predictor_rule(structure: Structure, level: int, purpose: Purpose) -> Array:
     if purpose is not Purpose.DRAW:
         return line_rule(count)
     # Where four nodes integrate a yes or no, it hardly changes the normal, and eight can draw from it.
-    return line_rule(schedule.shifted(count, flat=not (family.can_be_precise or level)), shifted=True)
+    flat = level == 0 and not family.can_be_precise
+    return line_rule(schedule.shifted(count, flat=flat), shifted=True)

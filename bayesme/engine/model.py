@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from bayesme.base.arrays import Array, sort_order
 from bayesme.base.graphs.blocks import Block
 from bayesme.engine.expressions import MeanAtTrueValues, MeanOutcome, OutsideLogLikelihood, ReadingsLogLikelihood
 from bayesme.engine.groups.planning import GroupPlan
+from bayesme.engine.plan import Plan
 from bayesme.engine.planning import RowPlan
 from bayesme.engine.pools.planning import PoolPlan
 from bayesme.engine.rows import Rows, Sample
@@ -17,13 +19,21 @@ from bayesme.engine.simulation import simulate
 from bayesme.engine.structure import Structure, Variable
 from bayesme.model.weighting.frequency import Frequencies
 
+if TYPE_CHECKING:
+    from bayesme.engine.pools.case_control import CaseControl
+
+# A subsample keeps at least this many of the groups that share a true value.
 _FEWEST_GROUPS = 100
+# About how many points a true value that is never read is averaged over.
+_UNREAD_POINTS = 40
 
 
 @dataclass(frozen=True)
 class JointModel:
     structure: Structure
     rows: Rows
+    case_control: "CaseControl | None" = None
+    """The outcome within which the pools were formed, if `structure` and `rows` are those of a pooled exposure."""
 
     @cached_property
     def by_rows(self) -> RowPlan:
@@ -38,9 +48,14 @@ class JointModel:
         return GroupPlan(self.structure, self.rows)
 
     @property
-    def plan(self) -> RowPlan | PoolPlan | GroupPlan:
-        """A pool's reading ties its members together, so that they cannot be integrated one at a time."""
-        return self.by_units if self.rows.factors or self.structure.outcome.measurement is None else self.by_pools
+    def plan(self) -> Plan:
+        """The plan that integrates this model's independent units."""
+        if self.case_control is not None:
+            return self.case_control.plan
+        if self.structure.outcome.is_pooled and not self.rows.factors:
+            # A pool's reading ties its members together, so that they cannot be integrated one at a time.
+            return self.by_pools
+        return self.by_units
 
     @property
     def by_units(self) -> RowPlan | GroupPlan:
@@ -51,56 +66,89 @@ class JointModel:
         """Return the blocks of the study's own units, and after them those of any outside validation data."""
         return self._with_outside(self.plan.log_likelihood(level), self.structure.true_values)
 
+    def outcome_log_likelihood(self, level: int) -> list[Block]:
+        """Return the blocks of the outcomes given the covariates' readings, for the study's own units."""
+        return self.plan.outcome_log_likelihood(level)
+
     def readings_log_likelihood(self, level: int) -> list[Block]:
-        """Return the same for the covariates' readings alone."""
+        """Return the blocks of the covariates' readings alone, with those of any outside validation data last."""
         return self._with_outside(self.by_units.blocks(ReadingsLogLikelihood, level), self.structure.variables)
 
-    def _with_outside(self, blocks: list[Block], variables: Sequence[Variable]) -> list[Block]:
+    def _with_outside(self, study_blocks: list[Block], variables: Sequence[Variable]) -> list[Block]:
+        blocks = list(study_blocks)
         for variable in variables:
-            if (outside := self.rows.readings[variable.name].outside) is not None:
-                units = sum(len(block.units) for block in blocks) + np.arange(len(outside.raw))
+            outside = self.rows.readings[variable.name].outside
+            if outside is not None:
+                first_unit = sum(len(block.units) for block in blocks)
+                units = first_unit + np.arange(len(outside.raw))
                 data = variable.measurement.summarise(outside) | {"known": outside.validated}
-                blocks = [*blocks, Block(OutsideLogLikelihood(variable.measurement), units, data)]
+                blocks.append(Block(OutsideLogLikelihood(variable.measurement), units, data))
         return blocks
 
     @property
     def observed(self) -> Sample:
+        """The real data, in the form that `simulate` gives."""
         unscored = [variable.name for variable in self.structure.variables if not variable.is_scored]
-        scored = {name: own for name, own in self.rows.readings.items() if name not in unscored}
-        validated = {name: own.true_values for name, own in scored.items() if own.true_values is not None}
-        return Sample(self.rows.outcome, {name: own.raw for name, own in scored.items()}, validated)
+        raw, validated = {}, {}
+        for name, readings in self.rows.readings.items():
+            if name in unscored:
+                continue
+            raw[name] = readings.raw
+            if readings.true_values is not None:
+                validated[name] = readings.true_values
+        pool_outcomes = None if self.case_control is None else self.case_control.case
+        return Sample(self.rows.outcome, raw, validated, pool_outcomes)
+
+    def simulate(self, names: Sequence[str], draws: Array, rng: np.random.Generator) -> Sample:
+        """Simulate a study like the real one for each row of `draws`."""
+        sample = simulate(self.structure, self.rows, names, draws, rng)
+        if self.case_control is None:
+            return sample
+        return replace(sample, pool_outcomes=self.case_control.draw_outcomes(sample.outcome, names, draws, rng))
 
     def distinct(self, frequencies: Frequencies) -> "JointModel":
         """Return the same likelihood from one copy of each row, unless copies may be a group's replicates."""
-        if any(own.per for own in self.structure.variables):
+        assert self.case_control is None, "pools that are compared have no frequencies"
+        if any(variable.per for variable in self.structure.variables):
             return self
-        return JointModel(self.structure, replace(self.rows.take(frequencies.first)[0], weights=frequencies.counts))
+        first_copies, _ = self.rows.take(frequencies.first)
+        return JointModel(self.structure, replace(first_copies, weights=frequencies.counts))
 
     def subsample(self, most: int) -> tuple["JointModel", Array]:
         """Return the model of about `most` of the rows, in whole groups, and which rows they are.
 
         They are spread evenly over the order of the readings, so that the order of the table does not matter.
         """
-        rows, count = self.rows, len(self.rows.labels)
+        assert self.case_control is None, "subsample case_control.members instead"
+        count = len(self.rows.labels)
         if count <= most:
             return self, np.arange(count)
-        keys = [rows.readings[variable.name].best for variable in self.structure.variables]
-        keys += [] if rows.outcome is None else [rows.outcome.reshape(count, -1).sum(axis=1)]
-        if rows.groups is not None:
-            keys = [rows.groups.total(key) for key in keys] or [own.best for own in rows.readings.values()]
-        shared = next((rows.factors[own.per] for own in self.structure.variables if own.per), None)
-        if shared is not None:
-            keys = [shared.total(np.nan_to_num(key)) for key in keys]
-        order, step = sort_order(keys), count / most
-        step = step if shared is None else max(1, min(step, len(order) / _FEWEST_GROUPS))
-        units = np.sort(order[np.arange(step / 2, len(order), step).astype(int)])
-        units = units if shared is None else np.flatnonzero(np.isin(shared.index, units))
-        pooled = self.structure.outcome.measurement is not None
-        taken, own = rows.take(units, by_group=[self.structure.outcome.name] if pooled else [])
-        return JointModel(self.structure, taken), own
+        keys = self._sorting_keys()
+        step = count / most
+        sharing = [self.rows.factors[variable.per] for variable in self.structure.variables if variable.per]
+        if sharing:
+            groups = sharing[0]
+            group_keys = [groups.total(np.nan_to_num(key)) for key in keys]
+            step = max(1, min(step, len(group_keys[0]) / _FEWEST_GROUPS))
+            units = np.flatnonzero(np.isin(groups.index, _evenly_spaced(group_keys, step)))
+        else:
+            units = _evenly_spaced(keys, step)
+        outcome = self.structure.outcome
+        rows, positions = self.rows.take(units, by_group=[outcome.name] if outcome.is_pooled else [])
+        return JointModel(self.structure, rows), positions
 
-    def simulate(self, names: Sequence[str], draws: Array, rng: np.random.Generator) -> Sample:
-        return simulate(self.structure, self.rows, names, draws, rng)
+    def _sorting_keys(self) -> list[Array]:
+        """Return the readings and then the outcome, as one number each for every row, or for every set or pool."""
+        rows = self.rows
+        keys = [rows.readings[variable.name].best for variable in self.structure.variables]
+        if rows.outcome is not None:
+            keys.append(rows.outcome.reshape(len(rows.labels), -1).sum(axis=1))
+        if rows.groups is None:
+            return keys
+        if not keys:
+            # Pools have only their assays, which are by pool already.
+            return [readings.best for readings in rows.readings.values()]
+        return [rows.groups.total(key) for key in keys]
 
     def mean_outcome(self, rows: Rows, level: int) -> list[Block]:
         """Return blocks for the mean outcome of new rows, each in no known group, given their readings."""
@@ -108,8 +156,17 @@ class JointModel:
 
     def mean_at(self, data: Mapping[str, Array], true: Sequence[Array] = ()) -> list[Block]:
         """Return blocks for the mean outcome of new rows at these true values, in the order of the features."""
-        count, cells = len(next(iter(data.values()))), getattr(self.structure.outcome.family, "occasions", 1)
+        count = len(next(iter(data.values())))
         unread = np.zeros((count, len(self.structure.variables) - len(true)))
-        given = {**data, "true": np.column_stack([*true, unread])}
-        cells *= 40 if unread.size else 1
-        return [Block(MeanAtTrueValues(self.structure), np.arange(count), given, self.rows.constants, cells)]
+        inputs = {**data, "true": np.column_stack([*true, unread])}
+        width = getattr(self.structure.outcome.family, "occasions", 1)
+        if unread.size:
+            width *= _UNREAD_POINTS
+        return [Block(MeanAtTrueValues(self.structure), np.arange(count), inputs, self.rows.constants, width)]
+
+
+def _evenly_spaced(keys: Sequence[Array], step: float) -> Array:
+    """Return the positions of one in every `step`, counting in the order of the keys."""
+    order = sort_order(keys)
+    ranks = np.arange(step / 2, len(order), step).astype(int)
+    return np.sort(order[ranks])

@@ -31,51 +31,71 @@ class SeenOutcome:
     given: Given
     log_constant: Tensor = 0.0
     noise_variance: Tensor = None
+    """The part of a normal outcome's variance that is due to error in its readings."""
 
     def draw(self, predictor: Tensor, noise: Noise) -> Tensor:
         """Draw the true outcome, given its predictor and its readings."""
         if self.noise_variance is None:
             yes = self.value * pt.sigmoid(predictor)
-            return 1.0 * (noise.uniform() * (yes + (1 - self.value) * pt.sigmoid(-predictor)) < yes)
-        sd, error_share = self.given["sigma"], self.noise_variance / pt.sqr(self.given["sigma"])
+            no = (1 - self.value) * pt.sigmoid(-predictor)
+            return 1.0 * (noise.uniform() * (yes + no) < yes)
+        sd = self.given["sigma"]
+        error_share = self.noise_variance / pt.sqr(sd)
         residual = (self.value - predictor) / sd
         if "below" in self.given:
             residual = pt.switch(self.given["below"], draw_below(residual, noise), residual)
-        return predictor + sd * (
-            (1 - error_share) * residual + pt.sqrt(error_share * (1 - error_share)) * noise.normal()
-        )
+        true_residual = (1 - error_share) * residual + pt.sqrt(error_share * (1 - error_share)) * noise.normal()
+        return predictor + sd * true_residual
 
 
 def outcome_inputs(variable: Variable, readings: Readings) -> dict[str, Array]:
     """Return the arrays over rows that `seen_outcome` reads."""
-    measurement, seen = variable.measurement, variable.measurement.seen(readings)
-    own = measurement.summarise(readings) | {"known": measurement.known(readings), "is_known": seen > Seen.MISSING}
-    own |= {"is_exact": seen == Seen.EXACT, "is_validated": seen == Seen.VALIDATED}
-    return {f"u{variable.index}_{key}": np.nan_to_num(1.0 * array) for key, array in own.items()}
+    measurement = variable.measurement
+    seen = measurement.seen(readings)
+    arrays = {
+        **measurement.summarise(readings),
+        "known": measurement.known(readings),
+        "is_known": seen > Seen.MISSING,
+        "is_exact": seen == Seen.EXACT,
+        "is_validated": seen == Seen.VALIDATED,
+    }
+    return {variable.row_prefix + key: np.nan_to_num(1.0 * array) for key, array in arrays.items()}
 
 
 def seen_outcome(context: Context) -> SeenOutcome:
     outcome = context.structure.outcome
-    if (variable := outcome.variable) is None:
+    variable = outcome.variable
+    if variable is None:
         return SeenOutcome(outcome.family, context.inputs["y"].T, context.given)
-    measurement, row, settings = variable.measurement, context.row(variable), context.settings(variable)
+    measurement = variable.measurement
+    row = context.row(variable)
+    settings = context.settings(variable)
     known, is_known = row["known"], row["is_known"]
-    at_known = pt.switch(row["is_validated"], measurement.log_density(known, row, settings, censored=True), 0.0)
+    log_readings = measurement.log_density(known, row, settings, censored=True)
+    constant_if_known = pt.switch(row["is_validated"], log_readings, 0.0)
+
     if isinstance(measurement, Misclassification):
-        no, yes = measurement.log_evidence(row, settings)
-        value, total = pt.sigmoid(yes - no), pt.maximum(yes, no) + pt.softplus(-pt.abs(yes - no))
-        return SeenOutcome(
-            UncertainBernoulli(), pt.switch(is_known, known, value), {}, pt.switch(is_known, at_known, total)
-        )
+        log_if_no, log_if_yes = measurement.log_evidence(row, settings)
+        share_yes = pt.sigmoid(log_if_yes - log_if_no)
+        log_total = pt.maximum(log_if_yes, log_if_no) + pt.softplus(-pt.abs(log_if_yes - log_if_no))
+        value = pt.switch(is_known, known, share_yes)
+        return SeenOutcome(UncertainBernoulli(), value, {}, pt.switch(is_known, constant_if_known, log_total))
+
     if "mean" in measurement.learned:
         known = known - row["is_exact"] * settings["mean"]
+    family, below = outcome.family, None
     if isinstance(measurement, LinearError) and measurement.censors:
         summary = measurement.normal_summary(row, settings, limits_too=True)
-        family, more = CensoredNormal(), {"below": row["below"][0] * (1 - is_known)}
+        family = CensoredNormal()
+        below = row["below"][0] * (1 - is_known)
     else:
-        summary, family, more = context.normal_summary(variable), outcome.family, {}  # type: ignore[assignment]
+        summary = context.normal_summary(variable)
     precision = pt.switch(is_known, 1.0, summary.precision)
-    variance, constant = (1 - is_known) / precision, summary.constant + HALF_LOG_TWO_PI - 0.5 * pt.log(precision)
-    given = {"sigma": pt.sqrt(pt.sqr(context.given["sigma"]) + variance), **more}
-    constant = pt.switch(is_known, at_known, pt.switch(more["below"], 0.0, constant) if more else constant)
-    return SeenOutcome(family, pt.switch(is_known, known, summary.reading), given, constant, variance)
+    noise_variance = (1 - is_known) / precision
+    given = {"sigma": pt.sqrt(pt.sqr(context.given["sigma"]) + noise_variance)}
+    constant = summary.constant + HALF_LOG_TWO_PI - 0.5 * pt.log(precision)
+    if below is not None:
+        given["below"] = below
+        constant = pt.switch(below, 0.0, constant)
+    value = pt.switch(is_known, known, summary.reading)
+    return SeenOutcome(family, value, given, pt.switch(is_known, constant_if_known, constant), noise_variance)

@@ -17,10 +17,11 @@ class Extent:
     """What a model's own data and priors say about where one variable's nodes may be needed."""
 
     plausible: tuple[float, float] = (-np.inf, np.inf)
-    """True values, for a row with no reading."""
+    """The range of the true value in a row with no reading."""
     settings: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     """A low and a high value of each error parameter that is not given."""
     breaks: Sequence[float] = ()
+    """The true values at which the outcome's predictor is not smooth."""
 
 
 @dataclass(frozen=True)
@@ -28,11 +29,11 @@ class PoolExtent:
     """Rough estimates for each pool, by which its rule is chosen."""
 
     noise: Array
-    """The SD of its reading around its true value."""
+    """The SD of the pool's reading around its true value."""
     sd: Array
-    """The SD of its true value."""
+    """The SD of the pool's true value."""
     surprise: Array
-    """How many SDs it lies from its mean."""
+    """How many SDs the pool lies from its mean."""
 
 
 @dataclass(frozen=True)
@@ -47,35 +48,43 @@ class Rows:
     """
     constants: Mapping[str, Array] = field(default_factory=dict)
     readings: Mapping[str, Readings] = field(default_factory=dict)
-    """By the name of what was read."""
+    """The readings, by the name of what was read."""
     outcome: Array | None = None
     groups: Groups | None = None
+    """The matched sets or the pools, if those are the units."""
     extents: Mapping[str, Extent] = field(default_factory=dict)
     pool_extent: PoolExtent | None = None
     cell_labels: Sequence[Any] = ()
-    """For an outcome with a second axis, such as occasions."""
+    """The labels of any second axis of the outcome, such as occasions."""
     factors: Mapping[str, Groups] = field(default_factory=dict)
-    """By name, those whose groups share effects or true values."""
+    """By name, the factors whose groups share effects or true values."""
     weights: Array | None = None
     """What each row's log-likelihood is multiplied by, or each group's if there are `groups`."""
 
+    def extent_of(self, name: str) -> Extent:
+        return self.extents.get(name, Extent())
+
     def take(self, units: Array, by_group: Collection[str] = ()) -> tuple["Rows", Array]:
         """Return the rows of some units, in order, and their positions. Readings `by_group` have one for each group."""
-        rows, groups = units, self.groups
+        positions, groups = units, self.groups
         if groups is not None:
-            rows = np.flatnonzero(np.isin(groups.index, units))
-            groups = Groups(np.searchsorted(units, groups.index[rows]), groups.labels[units])
-        return replace(
+            positions = np.flatnonzero(np.isin(groups.index, units))
+            groups = Groups(np.searchsorted(units, groups.index[positions]), groups.labels[units])
+        taken = replace(
             self,
-            labels=self.labels[rows],
-            data={key: array[rows] for key, array in self.data.items()},
-            readings={name: own.take(units if name in by_group else rows) for name, own in self.readings.items()},
-            outcome=None if self.outcome is None else self.outcome[rows],
+            labels=self.labels[positions],
+            data={key: array[positions] for key, array in self.data.items()},
+            readings={
+                name: readings.take(units if name in by_group else positions)
+                for name, readings in self.readings.items()
+            },
+            outcome=None if self.outcome is None else self.outcome[positions],
             groups=groups,
             pool_extent=None,
-            factors={name: own.take(rows) for name, own in self.factors.items()},
+            factors={name: factor.take(positions) for name, factor in self.factors.items()},
             weights=None if self.weights is None else self.weights[units],
-        ), rows
+        )
+        return taken, positions
 
 
 @dataclass(frozen=True)
@@ -85,3 +94,5 @@ class Sample:
     outcome: Any
     readings: Mapping[str, Array]
     validated: Mapping[str, Array]
+    pool_outcomes: Array | None = None
+    """Whether each pool is a case pool, where the pools were formed within outcome."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import Values
-from bayesme.engine.context import Context
+from bayesme.engine.context import Context, add_prefix
 from bayesme.engine.rows import Rows, Sample
 from bayesme.engine.structure import Structure, Variable
 from bayesme.model.families.family import Given
@@ -31,7 +31,7 @@ class Simulator:
     known: Mapping[int, Array] = field(default_factory=dict)
     """True values that are held, by feature."""
     effect: Array | None = None
-    """Each group's."""
+    """The effect of each of the `groups`."""
     factors: Mapping[str, Groups] = field(default_factory=dict)
 
     @property
@@ -44,62 +44,65 @@ class Simulator:
 
     def take(self, rows: Array) -> Self:
         data = {key: array[rows] for key, array in self.data.items()}
-        return replace(self, data=data, known={index: array[rows] for index, array in self.known.items()})
+        known = {index: array[rows] for index, array in self.known.items()}
+        return replace(self, data=data, known=known)
 
     def predictor(self, true: Sequence[Array]) -> Array:
         return self.context.predictor(true)
 
     def distribution(self, variable: Variable, true: Sequence[Array]) -> tuple[Array, Given]:
         """Return a true value's predictor and shape in each row, given those before it and its group's effect."""
-        effect = None if self.effect is None or self.groups is None else self.effect[self.groups.index]
-        return self.context.distribution(variable, true, effect)
+        if self.effect is None or self.groups is None:
+            return self.context.distribution(variable, true)
+        return self.context.distribution(variable, true, self.effect[self.groups.index])
 
     def draw(self, rng: np.random.Generator, strata: int = 0) -> list[Array]:
         """Draw true values before any selection; with `strata`, one from each of so many slices of the distribution."""
         true: list[Any] = [self.known.get(index) for index in range(len(self.structure.variables))]
-        for variable in (own for own in self.structure.variables if own.index not in self.known):
+        for variable in self.structure.variables:
+            if variable.index in self.known:
+                continue
             predictor, shape = self.distribution(variable, true)
             if strata:
                 probabilities = (np.arange(strata)[:, None] + rng.random(self.size)) / strata
-                true[variable.index] = variable.family.quantile(probabilities, predictor, shape)
+                drawn = variable.family.quantile(probabilities, predictor, shape)
             else:
-                true[variable.index] = variable.family.draw(predictor, shape, rng)
+                drawn = variable.family.draw(predictor, shape, rng)
             if variable.per is not None:
+                # Every row takes the value of its group's first.
                 groups = self.factors[variable.per]
-                true[variable.index] = true[variable.index][groups.first[groups.index]]
+                drawn = drawn[groups.first[groups.index]]
+            true[variable.index] = drawn
         return true
 
-    def true_values(self, outcome: Any, rng: np.random.Generator) -> list[Array]:
-        """Draw the true values of units that are in the study. `outcome` is the real one."""
-        selection, family = self.structure.selection, self.structure.outcome.family
-        return self.draw(rng) if selection is None else selection.draw_true_values(self, family, outcome, rng)
-
-    def outcome(self, true: Sequence[Array], outcome: Any, rng: np.random.Generator) -> Array:
-        selection, family, given = self.structure.selection, self.structure.outcome.family, self.context.given
+    def true_values(self, real_outcome: Any, rng: np.random.Generator) -> list[Array]:
+        """Draw the true values of units that are in the study."""
+        selection = self.structure.selection
         if selection is None:
-            return family.draw(self.predictor(true), given, rng)
-        return selection.draw_outcome(self.predictor(true), family, given, outcome, self.groups, rng)
+            return self.draw(rng)
+        return selection.draw_true_values(self, self.structure.outcome.family, real_outcome, rng)
+
+    def outcome(self, true: Sequence[Array], real_outcome: Any, rng: np.random.Generator) -> Array:
+        """Draw the outcomes of units that are in the study, given their true values."""
+        selection, family = self.structure.selection, self.structure.outcome.family
+        predictor = self.predictor(true)
+        if selection is None:
+            return family.draw(predictor, self.context.given, rng)
+        return selection.draw_outcome(predictor, family, self.context.given, real_outcome, self.groups, rng)
 
 
 def exact_inputs(structure: Structure, rows: Rows) -> dict[str, Array]:
     """Return the arrays over rows that the model takes as given, Berkson readings among them."""
     data = {key: np.asfortranarray(array) for key, array in rows.data.items()}
-    for variable in (own for own in structure.variables if own.measurement.assigns):
+    for variable in structure.variables:
+        if not variable.measurement.assigns:
+            continue
         readings = rows.readings[variable.name]
         if variable.per is not None:
-            readings = by_group(readings, rows.factors[variable.per]).take(rows.factors[variable.per].index)
-        summary = variable.measurement.summarise(readings)
-        data |= {f"u{variable.index}_{key}": array for key, array in summary.items()}
+            groups = rows.factors[variable.per]
+            readings = by_group(readings, groups).take(groups.index)
+        data |= add_prefix(variable.row_prefix, variable.measurement.summarise(readings))
     return data
-
-
-def _read(measurement: Measurement, readings: Readings, true: Array, values: Values, rng: np.random.Generator) -> Array:
-    """Draw readings where the study has them, from true values of (draws, rows)."""
-    cells, raw = readings.present, np.full((len(true), *readings.raw.shape), np.nan)
-    raw[:, cells] = measurement.draw(
-        true.T[np.nonzero(cells)[0]], measurement.each_setting(values, readings, cells), rng
-    ).T
-    return raw
 
 
 def as_seen(measurement: Measurement, readings: Readings) -> Array:
@@ -110,38 +113,96 @@ def as_seen(measurement: Measurement, readings: Readings) -> Array:
 
 def simulate(structure: Structure, rows: Rows, names: Sequence[str], draws: Array, rng: np.random.Generator) -> Sample:
     """Simulate a study like the real one, with its gaps and with new group effects, for each row of `draws`."""
-    data, groups, true, outcomes = exact_inputs(structure, rows), rows.groups, [], []
-    for draw in draws:
-        values, effect = Values(names, draw), None
-        if structure.effect_sd is not None and groups is not None:
-            effect = values[structure.effect_sd] * rng.standard_normal(len(groups.labels))
-        for term in structure.effects:
-            factor = rows.factors[term.factor]
-            data |= {name: rng.standard_normal(len(factor.labels))[factor.index] for name in term.slots}
-        simulator = Simulator(
-            structure, values, dict(data), rows.constants, groups, effect=effect, factors=rows.factors
-        )
-        true.append(simulator.true_values(rows.outcome, rng))
-        outcomes.append(simulator.outcome(true[-1], rows.outcome, rng))
-    values, outcome, readings, validated = Values(names, draws.T), np.array(outcomes), {}, {}
-    for variable in (own for own in (*structure.variables, structure.outcome.variable) if own and own.is_scored):
-        real, measurement = rows.readings[variable.name], variable.measurement
-        own = outcome if variable == structure.outcome.variable else np.array([each[variable.index] for each in true])
+    true_by_draw, outcome = _draw_true_values(structure, rows, names, draws, rng)
+    true_values = {
+        variable: np.array([true[variable.index] for true in true_by_draw])
+        for variable in structure.variables
+        if variable.is_scored
+    }
+    outcome_variable = structure.outcome.variable
+    if outcome_variable is not None and outcome_variable.is_scored:
+        true_values[outcome_variable] = outcome
+
+    values = Values(names, draws.T)
+    readings, validated = {}, {}
+    for variable, true in true_values.items():
+        real = rows.readings[variable.name]
         if real.by_outcome is None:
-            readings[variable.name] = _read(measurement, real, own, values, rng)
+            readings[variable.name] = _draw_readings(variable.measurement, real, true, values, rng)
         else:
-            each = zip(map(real.at_outcome, outcome), own, draws, strict=True)
-            read = [_read(measurement, at, x[None], Values(names, draw[:, None]), rng) for at, x, draw in each]
-            readings[variable.name] = np.concatenate(read)
+            readings[variable.name] = _draw_by_outcome(variable.measurement, real, true, outcome, names, draws, rng)
         if real.true_values is not None:
-            validated[variable.name] = np.where(real.is_validated, own, np.nan)
-    if (last := structure.outcome.variable) is not None:
-        real, pairs = rows.readings[last.name], zip(readings[last.name], outcome, strict=True)
-        outcome = np.array([as_seen(last.measurement, replace(real, raw=raw, true_values=y)) for raw, y in pairs])
-    if (assay := structure.outcome.measurement) is None:
-        return Sample(outcome, readings, validated)
-    assert groups is not None
-    real, pools = rows.readings[structure.outcome.name], groups.total(outcome.T * data["share"][:, None])
+            validated[variable.name] = np.where(real.is_validated, true, np.nan)
+
+    if outcome_variable is not None:
+        real = rows.readings[outcome_variable.name]
+        pairs = zip(readings[outcome_variable.name], outcome, strict=True)
+        simulated = [replace(real, raw=raw, true_values=true) for raw, true in pairs]
+        outcome = np.array([as_seen(outcome_variable.measurement, one_draw) for one_draw in simulated])
+    if structure.outcome.is_pooled:
+        readings[structure.outcome.name] = _draw_assays(structure, rows, outcome, values, rng)
+    return Sample(outcome, readings, validated)
+
+
+def _draw_true_values(
+    structure: Structure, rows: Rows, names: Sequence[str], draws: Array, rng: np.random.Generator
+) -> tuple[list[list[Array]], Array]:
+    """Return the covariates' true values by draw and then by feature, and the true outcomes as (draws, rows, ...)."""
+    exact = exact_inputs(structure, rows)
+    true_by_draw, outcomes = [], []
+    for draw in draws:
+        values = Values(names, draw)
+        effect = None
+        if structure.effect_sd is not None and rows.groups is not None:
+            effect = values[structure.effect_sd] * rng.standard_normal(len(rows.groups.labels))
+        data = dict(exact)
+        for effects in structure.effects:
+            groups = rows.factors[effects.factor]
+            for slot in effects.slots:
+                data[slot] = rng.standard_normal(len(groups.labels))[groups.index]
+        simulator = Simulator(structure, values, data, rows.constants, rows.groups, effect=effect, factors=rows.factors)
+        true = simulator.true_values(rows.outcome, rng)
+        true_by_draw.append(true)
+        outcomes.append(simulator.outcome(true, rows.outcome, rng))
+    return true_by_draw, np.array(outcomes)
+
+
+def _draw_readings(
+    measurement: Measurement, real: Readings, true: Array, values: Values, rng: np.random.Generator
+) -> Array:
+    """Draw readings where the study has them, as (draws, rows, replicates), from true values of (draws, rows)."""
+    cells = real.present
+    row_of_cell = np.nonzero(cells)[0]
+    settings = measurement.each_setting(values, real, cells)
+    raw = np.full((len(true), *real.raw.shape), np.nan)
+    raw[:, cells] = measurement.draw(true.T[row_of_cell], settings, rng).T
+    return raw
+
+
+def _draw_by_outcome(
+    measurement: Measurement,
+    real: Readings,
+    true: Array,
+    outcomes: Array,
+    names: Sequence[str],
+    draws: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """Draw readings whose error depends on the outcome, which differs from draw to draw."""
+    readings = []
+    for draw, true_values, outcome in zip(draws, true, outcomes, strict=True):
+        values = Values(names, draw[:, None])
+        readings.append(_draw_readings(measurement, real.at_outcome(outcome), true_values[None], values, rng))
+    return np.concatenate(readings)
+
+
+def _draw_assays(structure: Structure, rows: Rows, members: Array, values: Values, rng: np.random.Generator) -> Array:
+    """Draw the pools' readings, as (draws, pools, replicates), from their members' values of (draws, people)."""
+    assay = structure.outcome.measurement
+    assert assay is not None
+    assert rows.groups is not None
+    real = rows.readings[structure.outcome.name]
+    means = rows.groups.total(members.T * rows.data["share"][:, None])
     if assay.processing:
-        pools += values["processing_sd"] * real.given["mixed"][:, None] * rng.standard_normal(pools.shape)
-    return Sample(outcome, readings | {real.name: _read(assay, real, pools.T, values, rng)}, validated)
+        means += values["processing_sd"] * real.given["mixed"][:, None] * rng.standard_normal(means.shape)
+    return _draw_readings(assay, real, means.T, values, rng)

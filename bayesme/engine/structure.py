@@ -32,25 +32,41 @@ class Variable:
     index: int = 0
     """Its number in the outcome's features."""
     coefficients: tuple[str, ...] = ()
-    """For each predictor in turn, those of the exact covariates and then of the variables before it.
+    """For each predictor in turn, the coefficients of the exact covariates and then of the variables before it.
 
     Without them its mean is its reading, or zero.
     """
     dependence: Dependence = field(default_factory=Dependence)
     labelled: bool = True
-    """The names of its shape parameters end in its own."""
+    """Whether the names of its shape parameters end in its name."""
     spread: tuple[str, ...] = ()
     """The coefficients of the log of its SD."""
     per: str | None = None
     """The factor of which each group has one such value, if each row does not have its own."""
 
     @property
+    def row_prefix(self) -> str:
+        """The start of the names of the inputs that hold its readings."""
+        return f"u{self.index}_"
+
+    @property
+    def rule_prefix(self) -> str:
+        """The start of the names of the inputs that hold its integration rule."""
+        return f"rule{self.index}_"
+
+    @property
+    def shared_prefix(self) -> str:
+        """The start of the names of the inputs that give a group's value."""
+        return f"shared{self.index}_"
+
+    @property
     def slot(self) -> str:
-        """The input by which a group's value varies."""
-        return f"shared{self.index}_slot"
+        """The name of the input by which a group's value varies."""
+        return f"{self.shared_prefix}slot"
 
     @property
     def slot_kind(self) -> str:
+        """What a group's value ranges over: a "lattice", the whole "line" or an "interval"."""
         if self.family.whole or self.measurement.discrete:
             return "lattice"
         return "line" if self.is_read_normally and not self.family.truncated else "interval"
@@ -66,9 +82,11 @@ class Variable:
     @property
     def shape_names(self) -> dict[str, str]:
         """The names of the family's shape parameters, by key."""
-        suffix, keys = f"[{self.name}]" if self.labelled else "", () if self.measurement.assigns else self.family.keys
+        if self.measurement.assigns:
+            return {}
+        suffix = f"[{self.name}]" if self.labelled else ""
         stem = "true" if self.measurement.reads else self.name
-        return {key: f"{stem}_{'sd' if key == 'sigma' else key}{suffix}" for key in keys}
+        return {key: f"{stem}_{'sd' if key == 'sigma' else key}{suffix}" for key in self.family.keys}
 
     @property
     def is_scored(self) -> bool:
@@ -96,6 +114,10 @@ class Outcome:
     """Its name, if it is a pooled exposure on which the study's real outcome depends."""
 
     @property
+    def is_pooled(self) -> bool:
+        return self.measurement is not None
+
+    @property
     def scale(self) -> str:
         """The name of the family's `sigma`."""
         return "sigma" if self.exposure is None else f"true_sd[{self.exposure}]"
@@ -109,7 +131,7 @@ class Outcome:
 class Structure:
     outcome: Outcome
     variables: tuple[Variable, ...] = ()
-    """Each is modelled given those before it."""
+    """The error-prone covariates, each of which is modelled given those before it."""
     grouping: Grouping | None = None
     selection: Selection | None = None
     schedule: Schedule = field(default_factory=Doubling)
@@ -117,24 +139,32 @@ class Structure:
 
     def effects_on(self, true_value: str | None) -> list[Effects]:
         """Return the group effects on a true value's mean, or with None those on the outcome."""
-        return [own for own in self.effects if own.true_value == true_value]
+        return [effects for effects in self.effects if effects.true_value == true_value]
 
     def parameters_of(self, variable: Variable) -> list[str]:
         """Return the names of all the parameters of a true value's distribution, with those of its group effects."""
-        return [*variable.parameters, *(name for own in self.effects_on(variable.name) for name in own.parameters)]
+        names = list(variable.parameters)
+        for effects in self.effects_on(variable.name):
+            names += effects.parameters
+        return names
 
     @property
     def true_values(self) -> list[Variable]:
         """The covariates in the order of the features, and then the outcome if it is error-prone too."""
-        return [*sorted(self.variables, key=lambda own: own.index), *filter(None, [self.outcome.variable])]
+        variables = sorted(self.variables, key=lambda variable: variable.index)
+        if self.outcome.variable is not None:
+            variables.append(self.outcome.variable)
+        return variables
 
     def variable(self, name: str) -> Variable:
-        return next(own for own in self.variables if own.name == name)
+        return next(variable for variable in self.variables if variable.name == name)
 
     def with_variable(self, variable: Variable) -> "Structure":
         """Return the structure with this variable in place of the one of its name."""
-        variables = tuple(variable if own.name == variable.name else own for own in self.variables)
-        selection = self.selection and self.selection.for_families([own.family for own in variables])
+        variables = tuple(variable if other.name == variable.name else other for other in self.variables)
+        selection = self.selection
+        if selection is not None:
+            selection = selection.for_families([member.family for member in variables])
         return replace(self, variables=variables, selection=selection)
 
     @property
@@ -144,16 +174,16 @@ class Structure:
 
 def regression_names(name: str, covariates: Sequence[str], suffixes: Sequence[str] = ("",)) -> tuple[str, ...]:
     """Name the coefficients of a true value's regressions on an intercept and these covariates."""
-    return tuple(
-        coefficient
-        for own in (name + suffix for suffix in suffixes)
-        for coefficient in (f"true_intercept[{own}]", *(f"true_slope[{own}, {covariate}]" for covariate in covariates))
-    )
+    names = []
+    for suffix in suffixes:
+        names.append(f"true_intercept[{name}{suffix}]")
+        names += [f"true_slope[{name}{suffix}, {covariate}]" for covariate in covariates]
+    return tuple(names)
 
 
 def regressor_names(variables: Sequence[Variable]) -> list[str]:
     """Name the columns by which a later true value is regressed on these."""
-    return [own.name + suffix for own in variables for suffix in own.family.suffixes()]
+    return [variable.name + suffix for variable in variables for suffix in variable.family.suffixes()]
 
 
 @dataclass(frozen=True)
@@ -169,10 +199,10 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Plan:
+class BlockPlan:
     """How a block of units is integrated."""
 
     steps: tuple[Step, ...] = ()
     selection: Selection | None = None
     selection_steps: tuple[Step, ...] = ()
-    """For the integral without the readings."""
+    """The steps of the probability of selection, which is an integral without the readings."""

@@ -27,10 +27,14 @@ class Rescaled(Transform):
     ndim_supp = 0
 
     def __init__(self, scale: float | None, *, follows_mean: bool = False) -> None:
-        self.scale, self.follows_mean = scale, follows_mean
+        self.scale = scale
+        self.follows_mean = follows_mean
 
     def _frame(self, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        return inputs[-2] if self.follows_mean else 0.0, inputs[-1] if self.scale is None else np.float64(self.scale)
+        """Return the origin and the step. A normal's last two `inputs` are its mean and SD."""
+        origin = inputs[-2] if self.follows_mean else 0.0
+        scale = inputs[-1] if self.scale is None else np.float64(self.scale)
+        return origin, scale
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         origin, scale = self._frame(inputs)
@@ -41,7 +45,8 @@ class Rescaled(Transform):
         return origin + scale * value
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.zeros_like(value) + pt.log(self._frame(inputs)[1])
+        _, scale = self._frame(inputs)
+        return pt.zeros_like(value) + pt.log(scale)
 
 
 class Between(Transform):
@@ -51,21 +56,33 @@ class Between(Transform):
     ndim_supp = 0
 
     def __init__(self, lower: Any, upper: Any, scale: float) -> None:
-        below, above = np.isfinite(lower), np.isfinite(upper)
-        self._two, self._one = below & above, below ^ above
-        self._origin = np.where(below, lower, np.where(above, upper, 0.0))
-        self._step = np.where(self._two, np.subtract(upper, lower), np.where(above, -scale, scale))
+        has_lower = np.isfinite(lower)
+        has_upper = np.isfinite(upper)
+        self._two_sided = has_lower & has_upper
+        self._one_sided = has_lower ^ has_upper
+        self._origin = np.where(has_lower, lower, np.where(has_upper, upper, 0.0))
+        self._step = np.where(self._two_sided, np.subtract(upper, lower), np.where(has_upper, -scale, scale))
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         steps = (value - self._origin) / self._step
-        return pt.switch(self._two, pt.log(steps / (1 - steps)), pt.switch(self._one, pt.log(steps), steps))
+        unless_two_sided = pt.switch(self._one_sided, pt.log(steps), steps)
+        return pt.switch(self._two_sided, pt.log(steps / (1 - steps)), unless_two_sided)
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        steps = pt.switch(self._two, pt.sigmoid(value), pt.switch(self._one, pt.exp(value * self._one), value))
+        # The mask inside the exponential keeps it from overflowing where it is not used.
+        unless_two_sided = pt.switch(self._one_sided, pt.exp(value * self._one_sided), value)
+        steps = pt.switch(self._two_sided, pt.sigmoid(value), unless_two_sided)
         return self._origin + self._step * steps
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return np.log(np.abs(self._step)) + self._one * value - self._two * (pt.softplus(value) + pt.softplus(-value))
+        unless_two_sided = np.log(np.abs(self._step)) + self._one_sided * value
+        return unless_two_sided - self._two_sided * (pt.softplus(value) + pt.softplus(-value))
+
+
+def _core_axes(number: int, tensor: Tensor) -> str:
+    """Return one input's part of a gufunc signature, such as "(n2x0,n2x1)"."""
+    axes = ",".join(f"n{number}x{axis}" for axis in range(tensor.ndim))
+    return f"({axes})"
 
 
 def custom(
@@ -81,18 +98,22 @@ def custom(
 
     An `initval` would do for that, but `pm.do` refuses a model that has one.
     """
-    name, dtype = re.sub(r"\W", "", label.title()), "int64" if whole else "float64"
-    tensors = [pt.as_tensor(own) for own in (*inputs.values(), np.asarray(start).astype(dtype))]
-    axes = [f"({','.join(f'n{i}x{k}' for k in range(own.ndim))})" for i, own in enumerate(tensors)]
-
+    name = re.sub(r"\W", "", label.title())
+    dtype = "int64" if whole else "float64"
+    # The start is the last input, and has the shape of the variable itself.
+    tensors = [pt.as_tensor(value) for value in (*inputs.values(), np.asarray(start).astype(dtype))]
+    core_axes = [_core_axes(number, tensor) for number, tensor in enumerate(tensors)]
     if whole and tensors[-1].ndim == 1:
         # Metropolis moves one element at a time only in a variable that is declared elementwise.
-        axes[-1] = "()"
+        core_axes[-1] = "()"
 
     def named(given: Sequence[Any]) -> Inputs:
-        """PyMC gives the inputs of an elementwise variable a leading axis."""
-        pairs = zip(inputs, given, tensors, strict=False)
-        return {key: own[(0,) * (own.ndim - core.ndim)] if own.ndim > core.ndim else own for key, own, core in pairs}
+        """Return the inputs by name, without the leading axis that PyMC gives those of an elementwise variable."""
+        by_name = {}
+        for key, value, tensor in zip(inputs, given, tensors, strict=False):
+            added_axes = value.ndim - tensor.ndim
+            by_name[key] = value[(0,) * added_axes] if added_axes > 0 else value
+        return by_name
 
     def random(*given: Array, rng: np.random.Generator, size: Any) -> Array:
         with np.errstate(all="ignore"):
@@ -105,7 +126,7 @@ def custom(
         logp=lambda value, *given: log_density(value.astype("float64"), named(given)),
         random=random,
         support_point=lambda variable, size, *given: given[-1],
-        signature=f"{','.join(axes)}->{axes[-1]}",
+        signature=f"{','.join(core_axes)}->{core_axes[-1]}",
         dtype=dtype,
         class_name=name,
     )
@@ -118,6 +139,7 @@ class Names:
         self.model = model
 
     def free(self, name: str) -> str:
+        """Return the name as it is stored, with underscores added until it is unused."""
         name = stored_name(name)
         while name in self.model.named_vars or name in self.model.coords or name in ("chain", "draw"):
             name += "_"
@@ -125,10 +147,10 @@ class Names:
 
     def dimension(self, name: str, labels: Any) -> str:
         # nutpie splits the names of dimensions at commas.
-        self.model.add_coord(name := self.free(name.replace(",", ";")), flat_labels(pd.Index(labels)))
+        name = self.free(name.replace(",", ";"))
+        self.model.add_coord(name, flat_labels(pd.Index(labels)))
         return name
 
     def register(self, name: str, distribution: Tensor, dims: str | Sequence[str], **options: Any) -> Tensor:
-        return self.model.register_rv(
-            distribution, self.free(name), dims=tuple(np.atleast_1d(dims).tolist()), **options
-        )
+        dims = (dims,) if isinstance(dims, str) else tuple(dims)
+        return self.model.register_rv(distribution, self.free(name), dims=dims, **options)

@@ -4,6 +4,8 @@ An exact reading has no density given its members: it is their mean. So the memb
 that holds, through a transform, and the reading's own log density is zero there.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -19,6 +21,13 @@ from bayesme.model.measurement.named_assay import NamedAssay
 from bayesme.model.measurement.pool_assay import PoolAssay
 from bayesme.model.structure.grouping import Groups
 
+if TYPE_CHECKING:
+    from bayesme.engine.pools.case_control import CaseControl
+
+
+def _pool_means(members: Tensor, pools: Groups, share: Array) -> Tensor:
+    return pt.zeros(len(pools.labels))[pools.index].inc(share * members)
+
 
 class _WithinPools(Transform):
     """Its coordinates are each member's contrast with the pool's first, and each pool's mean unless that is read.
@@ -32,83 +41,131 @@ class _WithinPools(Transform):
     def __init__(
         self, pools: Groups, share: Array, marks: Array, exact: Array, below: Array, *, positive: bool
     ) -> None:
-        self._pool, self._share, self._marks, self._positive = pools.index, share, marks, positive
-        self._first = np.unique(pools.index, return_index=True)[1][pools.index]
-        self._others, self._free, self._below = np.flatnonzero(pools.place), np.flatnonzero(~exact), below[~exact]
+        self._pools = pools
+        self._share = share
+        self._marks = marks
+        self._positive = positive
+        self._later_members = np.flatnonzero(pools.place)
+        self._exact_pools = np.flatnonzero(exact)
+        self._free_pools = np.flatnonzero(~exact)
+        self._below = below[~exact]
+        """Whether each of the free pools is below its mark."""
         self._scale = float(np.abs(marks).mean() if positive else marks.std())
-        self._read = np.flatnonzero(exact)
 
-    def _means(self, values: Tensor) -> Tensor:
-        return pt.zeros(len(self._marks))[self._pool].inc(self._share * values)
+    def _means(self, members: Tensor) -> Tensor:
+        return _pool_means(members, self._pools, self._share)
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        mean, mark = self._means(value)[self._free], self._marks[self._free]
+        mean = self._means(value)[self._free_pools]
+        mark = self._marks[self._free_pools]
+        # A starting point need not be below its limit.
         if self._positive:
-            working, ratio = pt.log(value), mean / np.where(self._below, mark, self._scale)
-            # A starting point need not be below its limit.
-            level = pt.switch(self._below, -pt.log(pt.switch(ratio < 1, 1 / ratio - 1, 1.0)), pt.log(ratio))
+            working = pt.log(value)
+            ratio = mean / np.where(self._below, mark, self._scale)
+            logit = -pt.log(pt.switch(ratio < 1, 1 / ratio - 1, 1.0))
+            levels = pt.switch(self._below, logit, pt.log(ratio))
         else:
-            working, gap = value / self._scale, (mark - mean) / self._scale
-            level = pt.switch(self._below, pt.log(pt.switch(gap > 0, gap, 0.5)), -gap)
-        return pt.concatenate([(working - working[self._first])[self._others], level])
+            working = value / self._scale
+            gap = (mark - mean) / self._scale
+            levels = pt.switch(self._below, pt.log(pt.switch(gap > 0, gap, 0.5)), -gap)
+        contrasts = working - working[self._pools.first[self._pools.index]]
+        return pt.concatenate([contrasts[self._later_members], levels])
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        contrasts = pt.zeros(len(self._pool))[self._others].set(value[: len(self._others)])
-        level, mark = value[len(self._others) :], self._marks[self._free]
+        pool_of_member = self._pools.index
+        contrast_count = len(self._later_members)
+        contrasts = pt.zeros(len(pool_of_member))[self._later_members].set(value[:contrast_count])
+        levels = value[contrast_count:]
+        mark = self._marks[self._free_pools]
         if self._positive:
-            free = pt.switch(self._below, mark * pt.sigmoid(level), self._scale * pt.exp(level))
+            free_means = pt.switch(self._below, mark * pt.sigmoid(levels), self._scale * pt.exp(levels))
         else:
-            free = mark + self._scale * pt.switch(self._below, -pt.exp(level), level)
-        means = pt.as_tensor(self._marks)[self._free].set(free)
+            free_means = mark + self._scale * pt.switch(self._below, -pt.exp(levels), levels)
+        means = pt.as_tensor(self._marks)[self._free_pools].set(free_means)
         if self._positive:
-            return pt.exp(contrasts) * (means / self._means(pt.exp(contrasts)))[self._pool]
-        return self._scale * contrasts + (means - self._scale * self._means(contrasts))[self._pool]
+            return pt.exp(contrasts) * (means / self._means(pt.exp(contrasts)))[pool_of_member]
+        return self._scale * contrasts + (means - self._scale * self._means(contrasts))[pool_of_member]
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        level = value[len(self._others) :]
+        levels = value[len(self._later_members) :]
         if not self._positive:
-            return (level * self._below).sum() + (len(self._others) + len(self._free)) * np.log(self._scale)
-        total = pt.log(self.backward(value)).sum() - np.log(self._marks[self._read]).sum()
-        return total - (pt.softplus(level) * self._below).sum()
+            coordinate_count = len(self._later_members) + len(self._free_pools)
+            return (levels * self._below).sum() + coordinate_count * np.log(self._scale)
+        total = pt.log(self.backward(value)).sum() - np.log(self._marks[self._exact_pools]).sum()
+        return total - (pt.softplus(levels) * self._below).sum()
 
 
-def add_pools(structure: Structure, rows: Rows, members: Tensor, values: Values, names: Names, unit: str) -> None:
-    """Add the members, whose distribution is `members`, and then the readings: an outcome's under its own name."""
+def add_pools(structure: Structure, rows: Rows, members: Tensor, values: Values, names: Names, unit: str) -> Tensor:
+    """Add the members, whose distribution is `members`, and then the pools' readings. Return the members' variable."""
     outcome, pools, assay = structure.outcome, rows.groups, structure.outcome.measurement
     assert pools is not None
     assert assay is not None
-    readings, share = rows.readings[outcome.name], rows.data["share"]
-    summary, cells = assay.summarise(readings), assay.kept(readings)
+    readings = rows.readings[outcome.name]
+    share = rows.data["share"]
+    summary = assay.summarise(readings)
     processed = readings.given["mixed"] & assay.processing
-    noiseless, read = assay.is_exact(readings) & ~processed, summary["observed"] > 0
-    marks = np.where(read, summary["reading"], summary["limit"])
+    noiseless = assay.is_exact(readings) & ~processed
+    is_read = summary["observed"] > 0
+    marks = np.where(is_read, summary["reading"], summary["limit"])
     transform = _WithinPools(
-        pools, share, marks, noiseless & read, noiseless & ~read, positive=outcome.family.on_log_scale
+        pools, share, marks, exact=noiseless & is_read, below=noiseless & ~is_read, positive=outcome.family.on_log_scale
     )
     true = names.register(f"true[{outcome.name}]", members, unit, default_transform=transform)
-    means, pool = pt.zeros(len(marks))[pools.index].inc(share * true), np.nonzero(cells)[0]
+    means = _pool_means(true, pools, share)
+
+    cells = assay.kept(readings)
+    pool_of_cell = np.nonzero(cells)[0]
+    exact_cells = noiseless[pool_of_cell]
     settings = assay.each_setting(values, readings, cells)
     if assay.processing:
-        # Replicates share the error. For a single reading it just adds to the assay's.
-        shared, sd = np.flatnonzero(processed & (cells.sum(axis=1) > 1)), values["processing_sd"]
-        alone = (processed & (cells.sum(axis=1) == 1))[pool]
-        settings["sd"] = pt.sqrt(settings["sd"] ** 2 + pt.sqr(sd) * alone + noiseless[pool]) * ~noiseless[pool]
-        if len(shared):
-            dims = names.dimension("processed_pool", pools.labels[shared])
-            error = pm.Normal.dist(0.0, sd, shape=len(shared))
-            means = means[shared].inc(names.register("processing_error", error, dims, default_transform=Rescaled(None)))
+        # For a single reading the processing error just adds to the assay's. Replicates share it.
+        sd = values["processing_sd"]
+        replicates = cells.sum(axis=1)
+        is_single = (processed & (replicates == 1))[pool_of_cell]
+        # The one added to an exact cell's variance keeps the root's gradient finite.
+        settings["sd"] = pt.sqrt(settings["sd"] ** 2 + pt.sqr(sd) * is_single + exact_cells) * ~exact_cells
+        replicated = np.flatnonzero(processed & (replicates > 1))
+        if len(replicated):
+            dim = names.dimension("processed_pool", pools.labels[replicated])
+            error = pm.Normal.dist(0.0, sd, shape=len(replicated))
+            error = names.register("processing_error", error, dim, default_transform=Rescaled(None))
+            means = means[replicated].inc(error)
+
     observed = readings.raw[cells]
     if isinstance(assay, NamedAssay):
-        distribution = _with_named_error(assay, means[pool], settings, observed)
+        distribution = _with_named_error(assay, means[pool_of_cell], settings, observed)
     elif noiseless.any():
-        distribution = _partly_exact(assay, means[pool], settings, noiseless[pool], observed)
+        distribution = _partly_exact(assay, means[pool_of_cell], settings, exact_cells, observed)
     else:
-        distribution = assay.to_pymc(means[pool], settings)
+        distribution = assay.to_pymc(means[pool_of_cell], settings)
     label = outcome.name if outcome.exposure is None else f"reading[{outcome.name}]"
-    names.register(label, distribution, names.dimension("pool", pools.labels[pool]), observed=observed)
+    names.register(label, distribution, names.dimension("pool", pools.labels[pool_of_cell]), observed=observed)
+    return true
+
+
+def add_pool_outcomes(study: "CaseControl", members: Tensor, values: Values, names: Names) -> None:
+    """Add the pools' outcomes. A matched outcome is the position of the case pool among its parallel pools."""
+    rows = study.members.rows
+    assert rows.groups is not None
+    line = study.sums @ pt.stack([*(values[name] for name in study.coefficients), 1.0])
+    log_odds = line[:, 0] + line[:, 1] * _pool_means(members, rows.groups, rows.data["share"])
+    compared = np.flatnonzero(study.compared)
+    if study.sets is None:
+        labels = rows.groups.labels[compared]
+        observed = study.case[compared]
+        distribution = pm.Bernoulli.dist(logit_p=log_odds[compared])
+    else:
+        sets = np.unique(study.sets.index[compared])
+        pools = study.sets.members(sets)
+        labels = study.sets.labels[sets]
+        observed = (study.case[pools] * (pools >= 0)).argmax(axis=1)
+        # The padding of a small set has no chance of being chosen.
+        distribution = pm.Categorical.dist(logit_p=log_odds[pools] - 1e4 * (pools < 0))
+    names.register(study.outcome, distribution, names.dimension("compared", labels), observed=observed.astype(int))
 
 
 def _with_named_error(assay: NamedAssay, means: Tensor, settings: Settings, observed: Array) -> Tensor:
+    """Return the distribution of readings whose error is not normal."""
     limit = np.nan_to_num(settings["limit"], nan=-np.inf)
 
     def log_density(value: Tensor, inputs: Inputs) -> Tensor:
@@ -123,7 +180,9 @@ def _with_named_error(assay: NamedAssay, means: Tensor, settings: Settings, obse
 
 
 def _partly_exact(assay: PoolAssay, means: Tensor, settings: Settings, exact: Array, observed: Array) -> Tensor:
-    limit, tolerance = np.nan_to_num(settings["limit"], nan=-np.inf), 1e-8 * np.abs(observed).max()
+    """Return the distribution of readings, of which those that are `exact` are point masses."""
+    limit = np.nan_to_num(settings["limit"], nan=-np.inf)
+    tolerance = 1e-8 * np.abs(observed).max()
 
     def log_density(value: Tensor, inputs: Inputs) -> Tensor:
         agrees = pt.abs(value - pt.maximum(inputs["means"] + settings["mean"], limit)) <= tolerance

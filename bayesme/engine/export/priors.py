@@ -28,46 +28,58 @@ class NamedValues(Values):
         return pt.stack([self._variables[name] for name in names])
 
 
-def _add_parameter(parameter: Parameter, earlier: Mapping[str, Tensor], as_data: bool) -> Tensor:
-    name, prior = stored_name(parameter.name), parameter.prior
-    if prior is None:
-        return pm.Data(name, np.float64(parameter.start))
-    settings = {
-        key: earlier[parameter.parents[key]]
-        if key in parameter.parents
-        else pm.Data(f"{name}_{key}", np.float64(value))
-        if as_data
-        else np.float64(value)
-        for key, value in prior.parameters.items()
-    }
+def _prior_settings(parameter: Parameter, earlier: Mapping[str, Tensor], as_data: bool) -> dict[str, Tensor]:
+    assert parameter.prior is not None
+    settings = {}
+    for key, value in parameter.prior.parameters.items():
+        if key in parameter.parents:
+            settings[key] = earlier[parameter.parents[key]]
+        elif as_data:
+            settings[key] = pm.Data(f"{stored_name(parameter.name)}_{key}", np.float64(value))
+        else:
+            settings[key] = np.float64(value)
+    return settings
+
+
+def _add_truncated(parameter: Parameter, distribution: str, settings: dict[str, Tensor]) -> Tensor:
+    """Add a parameter whose prior is cut to the values that it can take."""
+    name = stored_name(parameter.name)
     lower, upper = parameter.support
-    own = [float(distributions.evaluate(end, prior.distribution, prior.parameters)) for end in ("lower", "upper")]
-    if own != [lower, upper]:
-        ends = {end: value for end, value in (("lower", lower), ("upper", upper)) if np.isfinite(value)}
-        if prior.distribution in ("Flat", "HalfFlat"):
-            flat = custom("flat", {}, lambda value, inputs: pt.zeros_like(value), _improper, np.array(parameter.start))
-            return pm.modelcontext(None).register_rv(
-                flat, name, default_transform=Between(lower, upper, parameter.scale)
-            )
-        return pm.Truncated(name, distributions.variable(prior.distribution, settings), **ends)
-    centred = bool(parameter.centring) and not parameter.from_user
-    if centred:
-        settings["mu"] = settings["mu"] - sum(mean * earlier[key] for key, mean in parameter.centring.items())
-    if not np.isfinite(own).any():
-        settings["default_transform"] = Rescaled(parameter.scale / 2, follows_mean=centred)
-    elif prior.distribution == "LogitNormal":
-        # PyMC gives it none, and would step outside its support.
-        settings["default_transform"] = pm.distributions.transforms.logodds
-    return getattr(pm, prior.distribution)(name, **settings)
+    if distribution in ("Flat", "HalfFlat"):
+        flat = custom("flat", {}, lambda value, inputs: pt.zeros_like(value), _improper, np.array(parameter.start))
+        return pm.modelcontext(None).register_rv(flat, name, default_transform=Between(lower, upper, parameter.scale))
+    bounds = {end: value for end, value in (("lower", lower), ("upper", upper)) if np.isfinite(value)}
+    return pm.Truncated(name, distributions.variable(distribution, settings), **bounds)
 
 
 def _improper(inputs: Inputs, rng: np.random.Generator) -> Array:
     raise NotImplementedError("A flat prior cannot be drawn from. Give the parameter a proper one.")
 
 
+def _add_parameter(parameter: Parameter, earlier: Mapping[str, Tensor], as_data: bool) -> Tensor:
+    name = stored_name(parameter.name)
+    prior = parameter.prior
+    if prior is None:
+        return pm.Data(name, np.float64(parameter.start))
+    settings = _prior_settings(parameter, earlier, as_data)
+    support = [float(distributions.evaluate(end, prior.distribution, prior.parameters)) for end in ("lower", "upper")]
+    if support != list(parameter.support):
+        return _add_truncated(parameter, prior.distribution, settings)
+    is_centred = bool(parameter.centring) and not parameter.from_user
+    if is_centred:
+        settings["mu"] = settings["mu"] - sum(mean * earlier[slope] for slope, mean in parameter.centring.items())
+    if not np.isfinite(support).any():
+        settings["default_transform"] = Rescaled(parameter.scale / 2, follows_mean=is_centred)
+    elif prior.distribution == "LogitNormal":
+        # PyMC gives it no transform, and would step outside its support.
+        settings["default_transform"] = pm.distributions.transforms.logodds
+    return getattr(pm, prior.distribution)(name, **settings)
+
+
 def add_parameters(space: ParameterSpace, *, as_data: bool) -> dict[str, Tensor]:
-    """Add them to the current model. With `as_data`, the priors' settings are data, which `pm.set_data` can change."""
+    """Add the parameters to the current model. With `as_data`, `pm.set_data` can change the priors' settings."""
     variables: dict[str, Tensor] = {}
+    # A prior that depends on other parameters comes after them.
     for parameter in sorted(space.parameters, key=lambda parameter: bool(parameter.centring or parameter.parents)):
         variables[parameter.name] = _add_parameter(parameter, variables, as_data)
     return {name: variables[name] for name in space.names}

@@ -10,6 +10,7 @@ from bayesme.base.arrays import Array
 from bayesme.base.graphs.evaluation import NumpyFunction
 from bayesme.base.graphs.tensors import FAR
 from bayesme.engine.structure import Variable
+from bayesme.model.measurement.measurement import Measurement
 from bayesme.model.measurement.readings import Readings
 from bayesme.model.measurement.sharing import by_group
 from bayesme.model.structure.grouping import Groups
@@ -20,37 +21,56 @@ def spread_of(readings: Readings) -> float:
     return 1.0 if np.isnan(readings.best).all() else float(np.nanstd(readings.best))
 
 
+def _limits(measurement: Measurement, reading: Array, settings: Mapping[str, Array | float]) -> list[Array]:
+    """Return the least and the greatest true value that an error of these settings allows for each reading."""
+    tensors = {key: pt.as_tensor(setting) for key, setting in settings.items()}
+    limits = measurement.limits({"reading": pt.as_tensor(reading)}, tensors)
+    return NumpyFunction([], [pt.as_tensor(np.float64(0)) + limit for limit in limits])()
+
+
+def _infinite_if_far(bound: Array) -> Array:
+    return np.where(np.abs(bound) < FAR / 2, bound, np.copysign(np.inf, bound))
+
+
 def feasible(variable: Variable, readings: Readings, typical: Mapping[str, float]) -> tuple[Array, Array, Array]:
     """Return each row's start, lower bound and upper bound. `typical` holds the error's learned settings."""
-    family, measurement, read = variable.family, variable.measurement, readings.is_read
+    family, measurement = variable.family, variable.measurement
+    read = readings.is_read
     start = np.where(read, measurement.guesses(readings, typical), readings.validated)
     start = np.where(read, start, np.nanmedian(start) if measurement.reads else 0.0)
     lower = np.full(len(read), max(family.lower, 0.0 if family.on_log_scale else -np.inf))
     upper = np.minimum(measurement.ceiling(readings, typical), family.classes - 1 if family.classes else np.inf)
     if measurement.direction:
+        # The error has one sign, so the reading is itself a bound.
         reading = readings.mean[read]
-        settings = {**{key: own[read] for key, own in readings.given.items()}, **typical}
-        start[read] += measurement.moments(reading, settings)[0]
-        ends = [reading, upper[read]] if measurement.direction > 0 else [lower[read], reading]
+        settings: dict[str, Array | float] = {key: column[read] for key, column in readings.given.items()}
+        settings |= typical
+        mean_error, _ = measurement.moments(reading, settings)
+        start[read] += mean_error
         if not typical:
-            tensors = {key: pt.as_tensor(own) for key, own in settings.items()}
-            limits = measurement.limits({"reading": pt.as_tensor(reading)}, tensors)
-            ends = NumpyFunction([], [pt.as_tensor(np.float64(0)) + end for end in limits])()
-        low, high = (np.where(np.abs(end) < FAR / 2, end, np.copysign(np.inf, end)) for end in ends)
-        low = np.where(measurement.is_censored(readings)[read], reading, low)
-        lower[read], upper[read] = np.maximum(lower[read], low), high
+            low, high = _limits(measurement, reading, settings)
+        elif measurement.direction > 0:
+            low, high = reading, upper[read]
+        else:
+            low, high = lower[read], reading
+        low = np.where(measurement.is_censored(readings)[read], reading, _infinite_if_far(low))
+        lower[read] = np.maximum(lower[read], low)
+        upper[read] = _infinite_if_far(high)
     if family.whole or not family.continuous:
         return np.round(start).clip(lower, upper), lower, upper
-    margin = np.minimum(start / 2 if measurement.on_log_scale else spread_of(readings) / 20, (upper - lower) / 4)
+    margin = start / 2 if measurement.on_log_scale else spread_of(readings) / 20
+    margin = np.minimum(margin, (upper - lower) / 4)
     return start.clip(lower + margin, upper - margin), lower, upper
 
 
 def feasible_by_group(
     variable: Variable, readings: Readings, groups: Groups, typical: Mapping[str, float]
 ) -> tuple[Array, Array, Array]:
-    """Return the same for a true value that the rows of each group share, which must suit all their readings."""
-    _, lower, upper = (pd.Series(own).groupby(groups.index) for own in feasible(variable, readings, typical))
-    lower, upper = lower.max().to_numpy(), upper.min().to_numpy()
-    start = feasible(variable, by_group(readings, groups), typical)[0]
+    """Return each group's start and bounds, for a true value that must suit the readings of all the group's rows."""
+    _, row_lower, row_upper = feasible(variable, readings, typical)
+    lower = pd.Series(row_lower).groupby(groups.index).max().to_numpy()
+    upper = pd.Series(row_upper).groupby(groups.index).min().to_numpy()
+    start, _, _ = feasible(variable, by_group(readings, groups), typical)
     margin = 0 if variable.family.whole else np.minimum((upper - lower) / 2, spread_of(readings) / 20)
-    return np.where((start > lower) & (start < upper), start, start.clip(lower + margin, upper - margin)), lower, upper
+    is_inside = (start > lower) & (start < upper)
+    return np.where(is_inside, start, start.clip(lower + margin, upper - margin)), lower, upper

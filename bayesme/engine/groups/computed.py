@@ -17,10 +17,10 @@ def draws_of(task: Task) -> Draws:
 
 def cost(integral: GroupIntegral) -> float:
     """Return about how many numbers are held at once for each draw."""
-    at_once, repeats = integral.nodes
+    nodes_at_once, repeats = integral.nodes
     layout = integral.layout
-    own = sum(len(members.cells) * members.block.width for members in integral.members)
-    return (own * at_once + len(layout.unit) * layout.width) * max(1, repeats / 16)
+    numbers_by_node = sum(len(members.cells) * members.block.width for members in integral.members)
+    return (numbers_by_node * nodes_at_once + len(layout.unit) * layout.width) * max(1, repeats / 16)
 
 
 @dataclass(eq=False)
@@ -31,13 +31,16 @@ class Parts:
     _cut: dict[bytes, GroupIntegral] = field(default_factory=dict)
 
     def of(self, units: Array) -> GroupIntegral:
-        if (key := units.tobytes()) not in self._cut:
+        key = units.tobytes()
+        if key not in self._cut:
             self._cut[key] = self.whole.take(np.isin(self.whole.layout.units, units))
         return self._cut[key]
 
 
 @dataclass(eq=False)
 class LogIntegral(Computed):
+    """The log of each unit's integral over its slots."""
+
     parts: Parts
 
     def values(self, task: Task) -> Array:
@@ -47,13 +50,13 @@ class LogIntegral(Computed):
         return self.parts.of(task.units).gradient(draws_of(task))
 
     def block(self) -> Block:
-        count = len(self.parts.whole.layout.unit_starts)
-        return computed_block(self, count, cost(self.parts.whole) / count)
+        unit_count = len(self.parts.whole.layout.unit_starts)
+        return computed_block(self, unit_count, cost(self.parts.whole) / unit_count)
 
 
 @dataclass(eq=False)
 class Derived(Computed):
-    """Any other function of a task."""
+    """Any function of a task, as a computed expression with no gradient."""
 
     function: Callable[[Task], Array]
     whole: bool = False
@@ -64,20 +67,25 @@ class Derived(Computed):
 
 def slot_means(integral: GroupIntegral, draws: Draws) -> dict[str, Array]:
     """Return each slot's mean given the data, as (draws, cells)."""
-    means = dict.fromkeys((slot.name for slot in integral.layout.slots), np.zeros(()))
-    for slots, shares in integral.posterior(draws)[1]:
-        means = {name: own + (slots[name] * shares).sum(axis=1) for name, own in means.items()}
+    means = {slot.name: np.zeros(()) for slot in integral.layout.slots}
+    _, nodes = integral.posterior(draws)
+    for slots, weights in nodes:
+        means = {name: mean + (slots[name] * weights).sum(axis=1) for name, mean in means.items()}
     return means
 
 
-def member_means(integral: GroupIntegral, draws: Draws, members: Sequence[Members], count: int) -> Array:
-    """Return the mean of some members' expression given the data, as (draws, ..., `count` rows)."""
-    result = None
-    for slots, shares in integral.posterior(draws)[1]:
-        for own in members:
-            values, weights = own(draws.names, draws.values, slots), shares[..., own.cells]
-            weights = weights.reshape(*weights.shape[:2], *[1] * (values.ndim - 3), -1)
-            result = np.zeros((len(values), *values.shape[2:-1], count)) if result is None else result
-            result[..., own.block.units] += np.where(weights > 0, weights * values, 0).sum(axis=1)
-    assert result is not None
-    return result
+def member_means(integral: GroupIntegral, draws: Draws, batches: Sequence[Members], row_count: int) -> Array:
+    """Return the mean of some members' expression given the data, as (draws, ..., rows)."""
+    means = None
+    _, nodes = integral.posterior(draws)
+    for slots, weights_by_cell in nodes:
+        for members in batches:
+            values = members(draws.names, draws.values, slots)
+            # The values are (draws, nodes, ..., members), and the weights lack the axes in between.
+            inner_axes = tuple(range(2, values.ndim - 1))
+            weights = np.expand_dims(weights_by_cell[..., members.cells], inner_axes)
+            if means is None:
+                means = np.zeros((len(values), *values.shape[2:-1], row_count))
+            means[..., members.block.units] += np.where(weights > 0, weights * values, 0).sum(axis=1)
+    assert means is not None
+    return means

@@ -1,5 +1,6 @@
 """The mean outcome of new rows. A row in a known group has that group's slots; any other is averaged over them."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
@@ -7,122 +8,150 @@ import numpy as np
 import pandas as pd
 
 from bayesme.base.arrays import Array
-from bayesme.base.graphs.blocks import Block, Task, computed_block
+from bayesme.base.graphs.blocks import Block, Computed, Task, computed_block
+from bayesme.engine.batching import sort_by_pattern
 from bayesme.engine.expressions import MeanOutcome, ReadingsLogLikelihood
 from bayesme.engine.groups.computed import Derived, cost, member_means
 from bayesme.engine.groups.planning import GroupPlan
 from bayesme.engine.rows import Rows
 from bayesme.engine.structure import Structure
 from bayesme.integration.groups.integral import Draws
+from bayesme.integration.groups.layout import Slot
 from bayesme.integration.groups.members import Members
 from bayesme.integration.groups.rules import COARSEST, group_rule
 from bayesme.model.structure.grouping import Groups
 
 _MOST_ROWS = 3000
 
+type Mean = Callable[[Draws], Array]
+"""The mean outcome of some rows, as a function of the parameters and of their known groups' slots."""
+
 
 class GroupPrediction:
-    """`found` holds each new row's group in each factor of the fitted model, or -1.
+    """Predictions for new rows. `groups` holds each one's group in each factor of the fitted model, or -1.
 
     A known group's slots are `drawn` given the data, or else are at their means.
     """
 
-    def __init__(self, fitted: GroupPlan, found: Mapping[str, Array], level: int, *, drawn: bool) -> None:
-        self._fitted, self._level, self._drawn = fitted, level, drawn
-        self._groups = np.array([found[name] for name in fitted.rows.factors])
-        patterns, pattern_of = np.unique(self._groups >= 0, axis=1, return_inverse=True)
-        self._patterns = [
-            (known, rows)
-            for i, known in enumerate(patterns.T)
-            for rows in self._in_batches(np.flatnonzero(pattern_of.ravel() == i))
+    def __init__(self, fitted: GroupPlan, groups: Mapping[str, Array], level: int, *, drawn: bool) -> None:
+        self._fitted = fitted
+        self._level = level
+        self._drawn = drawn
+        self._groups = np.array([groups[name] for name in fitted.rows.factors])
+        self._batches = [
+            (is_known, rows) for is_known, alike in sort_by_pattern(self._groups.T >= 0) for rows in self._split(alike)
         ]
+        """For each batch, whether its rows' groups are known in each factor, and those rows."""
 
-    def _in_batches(self, rows: Array) -> list[Array]:
+    def _split(self, rows: Array) -> list[Array]:
         """Split the rows so that few are held at every draw, keeping groups together so that each is drawn once."""
         by_group = rows[np.lexsort(self._groups[::-1, rows])]
-        return [np.sort(batch) for batch in np.array_split(by_group, -(-len(rows) // _MOST_ROWS))]
+        batch_count = math.ceil(len(rows) / _MOST_ROWS)
+        return [np.sort(batch) for batch in np.array_split(by_group, batch_count)]
 
     def shifts(self, names: Sequence[str], draws: Array) -> Callable[[slice], Array]:
         """Return a function from some rows to a draw of what intercepts by group add there, as (draws, rows)."""
         fitted = self._fitted
-        known = fitted.slots_by_group(names, draws, self._level, 0) if (self._groups >= 0).any() else {}
         rng = np.random.default_rng(1)
-        new = {slot.name: rng.standard_normal((len(draws), 1)) for slot in fitted.slots()}
-        # A new group is numbered -1, and so takes the last column.
-        every = {name: np.hstack([known[name], own]) if known else own for name, own in new.items()}
-        return lambda rows: fitted.shift(
-            names, draws, {slot.name: every[slot.name][:, self._groups[slot.factor, rows]] for slot in fitted.slots()}
-        )
+        by_group = {slot.name: rng.standard_normal((len(draws), 1)) for slot in fitted.slots()}
+        if (self._groups >= 0).any():
+            known = fitted.slots_by_group(names, draws, self._level, 0)
+            # A new group is numbered -1, and so takes the last column.
+            by_group = {name: np.hstack([known[name], new]) for name, new in by_group.items()}
 
-    def _rule_level(self, structure: Structure) -> int:
-        """A straight line's mean needs no more than two nodes."""
-        return COARSEST if structure.outcome.family.link == "identity" else 2
+        def shift(rows: slice) -> Array:
+            by_row = {slot.name: by_group[slot.name][:, self._groups[slot.factor, rows]] for slot in fitted.slots()}
+            return fitted.shift(names, draws, by_row)
 
-    def _block(self, rows: Array, known: Array, slots: Sequence, mean: "Mean", width: float) -> Block:
-        wanted = {
-            slot.name: np.unique(self._groups[slot.factor, rows], return_inverse=True)
-            for slot in slots
-            if known[slot.factor]
-        }
-        pairs = [(name, group) for name, (groups, _) in wanted.items() for group in groups]
-        source = self._fitted.slot_block(self._level, pairs, drawn=self._drawn) if pairs else None
-        starts = np.cumsum([0, *(len(groups) for groups, _ in wanted.values())])
+        return shift
+
+    def _block(self, rows: Array, known_slots: Sequence[Slot], mean: Mean, width: float) -> Block:
+        """Return the block that finds these rows' `known_slots` from the fitted data, and takes the `mean` there."""
+        wanted: list[tuple[str, int]] = []
+        position_of_row = {}
+        for slot in known_slots:
+            groups, group_of_row = np.unique(self._groups[slot.factor, rows], return_inverse=True)
+            position_of_row[slot.name] = len(wanted) + group_of_row
+            wanted += [(slot.name, group) for group in groups]
+        source = None
+        if wanted:
+            source = self._fitted.slot_block(self._level, wanted, drawn=self._drawn)
+            width += source.width * len(wanted)
 
         def values(task: Task) -> Array:
-            found = np.empty(()) if source is None else source.expression.values(task)  # type: ignore[attr-defined]
-            given = {name: found[:, first + own[1]] for (name, own), first in zip(wanted.items(), starts, strict=False)}
+            given = {}
+            if source is not None:
+                assert isinstance(source.expression, Computed)
+                slots = source.expression.values(task)
+                given = {name: slots[:, positions] for name, positions in position_of_row.items()}
             return mean(Draws(task.names, task.draws, given=given))
 
-        width += 0 if source is None else source.width * len(pairs)
-        return replace(computed_block(Derived(values, whole=True), len(rows), width / len(rows)), units=rows)
+        block = computed_block(Derived(values, whole=True), len(rows), width / len(rows))
+        return replace(block, units=rows)
 
     def at_true_values(self, block: Block) -> list[Block]:
         """Return blocks for the mean of a block of `MeanAtTrueValues`."""
-        slots, level, found = self._fitted.slots(readings=False), self._rule_level(self._fitted.structure), []
-        for known, rows in self._patterns:
+        slots = self._fitted.slots(readings=False)
+        # A straight line's mean needs no more than two nodes.
+        level = COARSEST if self._fitted.structure.outcome.family.link == "identity" else 2
+        blocks = []
+        for is_known, rows in self._batches:
             data = {key: array[rows] for key, array in block.data.items()}
             members = Members(replace(block, units=np.arange(len(rows)), data=data), np.arange(len(rows)))
-            free = [slot.name for slot in slots if not known[slot.factor]]
-            found.append(self._block(rows, known, slots, *_averaging(members, free, level)))
-        return found
+            known_slots = [slot for slot in slots if is_known[slot.factor]]
+            free_names = [slot.name for slot in slots if not is_known[slot.factor]]
+            mean, width = _averaging(members, free_names, level)
+            blocks.append(self._block(rows, known_slots, mean, width))
+        return blocks
 
     def given_readings(self, structure: Structure, new: Rows) -> list[Block]:
         """Return blocks for the mean given each row's own readings, which say something of a new group too."""
-        return [self._given_readings(structure, new.take(rows)[0], known, rows) for known, rows in self._patterns]
+        return [self._given_readings(structure, new, is_known, rows) for is_known, rows in self._batches]
 
-    def _given_readings(self, structure: Structure, new: Rows, known: Array, rows: Array) -> Block:
-        fitted, count = self._fitted, len(rows)
-        alone, factors = Groups(np.arange(count), pd.RangeIndex(count)), list(fitted.rows.factors)
+    def _plan_apart(self, structure: Structure, new: Rows, is_known: Array, rows: Array) -> GroupPlan:
+        """Return the plan of these new rows, with each in a group of its own."""
+        factors = list(self._fitted.rows.factors)
         inputs: dict[str, Array] = {}
-        for own in fitted.shared:
-            factor = factors.index(str(own.variable.per))
-            inputs |= own.inputs(self._groups[factor, rows]) if known[factor] else {}
-        plan = GroupPlan(structure, replace(new, factors=dict.fromkeys(factors, alone)), inputs)
+        for shared in self._fitted.shared:
+            factor = factors.index(str(shared.variable.per))
+            if is_known[factor]:
+                inputs |= shared.inputs(self._groups[factor, rows])
+        taken, _ = new.take(rows)
+        apart = Groups(np.arange(len(rows)), pd.RangeIndex(len(rows)))
+        return GroupPlan(structure, replace(taken, factors=dict.fromkeys(factors, apart)), inputs)
+
+    def _given_readings(self, structure: Structure, new: Rows, is_known: Array, rows: Array) -> Block:
+        plan = self._plan_apart(structure, new, is_known, rows)
+        level = self._level + 1
+        known_slots = [slot for slot in plan.slots() if is_known[slot.factor]]
         # Every row is its own group, so that one factor can hold all the slots.
-        free = [replace(slot, factor=0) for slot in plan.slots() if not known[slot.factor]]
-        integral = plan.integral(ReadingsLogLikelihood, self._level + 1, free)
-        straight = integral.gaussian and plan.is_gaussian(outcome=True)
-        integral = replace(integral, gaussian=straight, level=max(self._level + 1, 2 if len(free) < 3 else 1))
-        members = plan.members(MeanOutcome, self._level + 1, plan.layout(free)[1])
-        width = cost(integral) * max(own.block.width for own in members)
-        return self._block(
-            rows, known, plan.slots(), lambda draws: member_means(integral, draws, members, count), width
-        )
+        free_slots = [replace(slot, factor=0) for slot in plan.slots() if not is_known[slot.factor]]
+        integral = plan.integral(ReadingsLogLikelihood, level, free_slots)
+        is_gaussian = integral.gaussian and plan.is_gaussian(outcome=True)
+        least_level = 2 if len(free_slots) < 3 else 1
+        integral = replace(integral, gaussian=is_gaussian, level=max(level, least_level))
+        _, cells = plan.layout(free_slots)
+        batches = plan.members(MeanOutcome, level, cells)
+        width = cost(integral) * max(members.block.width for members in batches)
+        return self._block(rows, known_slots, lambda draws: member_means(integral, draws, batches, len(rows)), width)
 
 
-type Mean = Callable[[Draws], Array]
-
-
-def _averaging(members: Members, free: Sequence[str], level: int) -> tuple[Mean, float]:
+def _averaging(members: Members, free_names: Sequence[str], level: int) -> tuple[Mean, float]:
     """Return the function that averages the members over some standard normal slots, and its cost."""
-    size, count = len(free), len(members.cells)
-    rule = group_rule(("line",) * size, max(level, 0) if size > 4 else level)
-    nodes, log_weights = rule.place(np.zeros((size, 1, 1)), np.eye(size)[:, :, None, None], [None] * size)
+    dimensions = len(free_names)
+    row_count = len(members.cells)
+    if dimensions > 4:
+        level = max(level, 0)
+    rule = group_rule(("line",) * dimensions, level)
+    centre = np.zeros((dimensions, 1, 1))
+    scale = np.eye(dimensions)[:, :, None, None]
+    nodes, log_weights = rule.place(centre, scale, [None] * dimensions)
 
     def mean(draws: Draws) -> Array:
-        slots = {name: np.broadcast_to(own, (1, rule.size, count)) for name, own in zip(free, nodes, strict=True)}
-        slots |= {name: own[:, None] for name, own in draws.given.items()}
+        shape = 1, rule.size, row_count
+        slots = {name: np.broadcast_to(slot, shape) for name, slot in zip(free_names, nodes, strict=True)}
+        slots |= {name: slot[:, None] for name, slot in draws.given.items()}
         values = members(draws.names, draws.values, slots)
         return np.tensordot(np.exp(log_weights.ravel()), values, (0, 1))
 
-    return mean, rule.size * count * members.block.width
+    return mean, rule.size * row_count * members.block.width

@@ -5,7 +5,7 @@ and its term takes that density off again. Where the value is known the step is 
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytensor.tensor as pt
@@ -28,66 +28,92 @@ class _SharedTerm:
     structure: Structure
     name: str
     seen: Seen
-    rough: bool = False
-    """It takes the density as normal."""
+    as_normal: bool = False
+    """Whether the density is replaced by a normal approximation."""
 
     def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
-        context, variable = Context(self.structure, values, inputs), self.structure.variable(self.name)
-        return self._of(context, variable, context.shared[variable.index])
+        context = Context(self.structure, values, inputs)
+        variable = self.structure.variable(self.name)
+        return self._log_density(context, variable, context.shared[variable.index])
 
-    def _of(self, context: Context, variable: Variable, value: Tensor) -> Tensor:
+    def _log_density(self, context: Context, variable: Variable, value: Tensor) -> Tensor:
         raise NotImplementedError
 
 
 class _ValueDensity(_SharedTerm):
     """The log density of a group's true value."""
 
-    def _of(self, context: Context, variable: Variable, value: Tensor) -> Tensor:
+    def _log_density(self, context: Context, variable: Variable, value: Tensor) -> Tensor:
+        family = variable.family
         true = [context.shared.get(index) for index in range(len(self.structure.variables))]
-        family, (predictor, shape) = variable.family, context.distribution(variable, true)
-        if self.rough and self.seen.uncertain:
+        predictor, shape = context.distribution(variable, true)
+        if not self.seen.uncertain:
+            return family.log_density(value, predictor, shape)
+        if self.as_normal:
             total = log_normal(family.working(value), *family.roughly(predictor, shape))
-            total -= family.working(value) if family.on_log_scale else 0.0
+            if family.on_log_scale:
+                total -= family.working(value)
         else:
             total = family.log_density(value, predictor, shape)
-        if not self.seen.uncertain:
-            return total
-        inputs = context.inputs
-        total += pt.log(inputs[f"shared{variable.index}_step"]) - log_normal(inputs[variable.slot], 0.0, 1.0)
+        # Change the variable to the slot, and take off the standard normal density that every slot is given.
+        step = context.inputs[f"{variable.shared_prefix}step"]
+        total += pt.log(step) - log_normal(context.inputs[variable.slot], 0.0, 1.0)
         return total + pt.log(value) if variable.slot_is_log else total
 
 
 class _ReadingDensity(_SharedTerm):
-    """The log density of a row's readings of it."""
+    """The log density of a row's readings of its group's true value."""
 
-    def _of(self, context: Context, variable: Variable, value: Tensor) -> Tensor:
-        measurement, row, settings = variable.measurement, context.row(variable), context.settings(variable)
-        if self.rough:
-            return log_normal(value, *measurement.as_normal(row, settings))
-        return measurement.log_density(value, row, settings, censored=self.seen != Seen.READ)
+    def _log_density(self, context: Context, variable: Variable, value: Tensor) -> Tensor:
+        row = context.row(variable)
+        settings = context.settings(variable)
+        if self.as_normal:
+            return log_normal(value, *variable.measurement.as_normal(row, settings))
+        return variable.measurement.log_density(value, row, settings, censored=self.seen != Seen.READ)
+
+
+def _uncertainty(
+    variable: Variable, readings: Readings, guess: Array, extent: Extent, typical: Mapping[str, float]
+) -> Array:
+    """Return about the SD of each group's true value, given its `readings`, which are by group."""
+    measurement, read = variable.measurement, readings.is_read
+    spread = np.ptp(extent.plausible) / 12 if np.isfinite(extent.plausible).all() else spread_of(readings)
+    settings = {key: column[read] for key, column in readings.given.items()} | dict(typical)
+    _, error_variance = measurement.moments(readings.mean[read], settings)
+    variance = error_variance / readings.count[read]
+    if measurement.on_log_scale:
+        variance *= guess[read] ** 2
+    if measurement.censors:
+        # A reading below a limit says little of where the value is.
+        variance[measurement.is_censored(readings)[read]] = np.inf
+    variance = np.nan_to_num(variance, nan=np.inf).clip(1e-12 * spread**2)
+    sd = np.full(len(guess), spread)
+    sd[read] = (1 / variance + 1 / spread**2) ** -0.5
+    return sd
 
 
 class SharedValue:
     """What is known of one variable in each group, and where its slot ranges."""
 
     def __init__(self, variable: Variable, readings: Readings, groups: Groups, extent: Extent) -> None:
-        self.variable, self.groups, self._readings = variable, groups, readings
-        measurement, own = variable.measurement, by_group(readings, groups)
+        measurement = variable.measurement
+        self.variable = variable
+        self.groups = groups
+        self._readings = readings
         self._seen = measurement.seen(readings)
-        self._rows = rows = most_telling(self._seen, groups)
+        self._leaders = most_telling(self._seen, groups)
+        """For each group, the row that shows most of its true value."""
+
+        group_readings = by_group(readings, groups)
+        read = group_readings.is_read
         typical = {key: float(np.mean(ends)) for key, ends in extent.settings.items()}
         guess, lower, upper = feasible_by_group(variable, readings, groups, typical)
-        spread = np.ptp(extent.plausible) / 12 if np.isfinite(extent.plausible).all() else spread_of(own)
-        step, read, known = np.full(len(guess), spread), own.is_read, self._seen[rows] > Seen.MISSING
-        settings = {**{key: x[read] for key, x in own.given.items()}, **typical}
-        noise = measurement.moments(own.mean[read], settings)[1] / own.count[read]
-        noise *= guess[read] ** 2 if measurement.on_log_scale else 1
-        # A reading below a limit says little of where the value is.
-        noise[measurement.is_censored(own)[read] & measurement.censors] = np.inf
-        step[read] = (1 / np.nan_to_num(noise, nan=np.inf).clip(1e-12 * spread**2) + 1 / spread**2) ** -0.5
+        step = _uncertainty(variable, group_readings, guess, extent, typical)
         guess = np.where(np.isnan(guess), np.mean(extent.plausible), guess)
         if measurement.discrete and not variable.family.whole:
-            guess[read] = (readings.mean[rows] + np.round(guess - readings.mean[rows]))[read]
+            # The value is a whole number away from its reading, and so must the guess be, within its bounds.
+            reading = readings.mean[self._leaders]
+            guess[read] = (reading + np.round(guess - reading))[read]
             guess += np.ceil(lower - guess).clip(0) - np.ceil(guess - upper).clip(0)
         if variable.family.classes:
             step = np.ones(len(guess))
@@ -96,36 +122,51 @@ class SharedValue:
             step = np.log1p(step / guess)
         # A power of two keeps a lattice of whole numbers exact.
         step = 2 ** np.round(np.log2(step))
-        self.guess, self.step = np.where(known, measurement.known(readings)[rows], guess), np.where(known, 0.0, step)
+
+        is_known = self._seen[self._leaders] > Seen.MISSING
+        self.guess = np.where(is_known, measurement.known(readings)[self._leaders], guess)
+        self.step = np.where(is_known, 0.0, step)
         if variable.slot_kind == "lattice":
-            lower, upper = guess + np.ceil(lower - guess - 1e-9), guess + np.floor(upper - guess + 1e-9)
+            lower = guess + np.ceil(lower - guess - 1e-9)
+            upper = guess + np.floor(upper - guess + 1e-9)
         # With no reading, a continuous value is not confined to the lattice, which then serves as a fine rule.
         spacing = np.where(read | variable.family.whole, 1 / step, 0.25)
         limits = np.array([(lower - guess) / step, (upper - guess) / step, spacing]).clip(-FAR, FAR)
-        self.limits = np.where(known, [[-FAR], [FAR], [1.0]], limits)
+        self.limits = np.where(is_known, [[-FAR], [FAR], [1.0]], limits)
+        """The slot's lower bound, upper bound and lattice spacing, as (3, groups)."""
 
-    def inputs(self, group: Array) -> dict[str, Array]:
+    def inputs(self, group_of_row: Array) -> dict[str, Array]:
         """Return what `Context.shared` reads, for rows in these groups."""
-        own = {"guess": self.guess, "step": self.step, "exact": (self._seen[self._rows] == Seen.EXACT) * 1.0}
-        return {f"shared{self.variable.index}_{key}": array[group] for key, array in own.items()}
+        is_exact = self._seen[self._leaders] == Seen.EXACT
+        arrays = {"guess": self.guess, "step": self.step, "exact": is_exact.astype(float)}
+        return {self.variable.shared_prefix + key: array[group_of_row] for key, array in arrays.items()}
+
+    def _terms(self) -> list[tuple[type[_SharedTerm], Seen, Array]]:
+        """Return each kind of term, with a mask of the rows that have it. A group's leader has its value's density."""
+        measurement, seen = self.variable.measurement, self._seen
+        is_leader = np.isin(np.arange(len(seen)), self._leaders)
+        unknown = _ValueDensity, Seen.READ, is_leader & (seen <= Seen.MISSING)
+        if measurement.assigns:
+            return [unknown]
+        censored = measurement.is_censored(self._readings)
+        return [
+            unknown,
+            (_ValueDensity, Seen.KNOWN, is_leader & (seen > Seen.MISSING)),
+            (_ReadingDensity, Seen.READ, np.isin(seen, (Seen.READ, Seen.VALIDATED)) & ~censored),
+            (_ReadingDensity, Seen.CENSORED, np.isin(seen, (Seen.CENSORED, Seen.VALIDATED)) & censored),
+        ]
 
     def blocks(self, structure: Structure, data: Mapping[str, Array]) -> list[tuple[Block, Expression]]:
-        """Return blocks whose units are rows, with their rough expressions."""
-        variable, seen, leading = self.variable, self._seen, np.isin(np.arange(len(self._seen)), self._rows)
-        wanted: list[tuple[type[_SharedTerm], Seen, Array]] = [
-            (_ValueDensity, Seen.READ, leading & (seen <= Seen.MISSING))
-        ]
-        if not variable.measurement.assigns:
-            censored = variable.measurement.is_censored(self._readings)
-            wanted += [
-                (_ValueDensity, Seen.KNOWN, leading & (seen > Seen.MISSING)),
-                (_ReadingDensity, Seen.READ, np.isin(seen, (Seen.READ, Seen.VALIDATED)) & ~censored),
-                (_ReadingDensity, Seen.CENSORED, np.isin(seen, (Seen.CENSORED, Seen.VALIDATED)) & censored),
-            ]
+        """Return blocks whose units are rows, each with a normal approximation to its expression."""
+        variable = self.variable
         summary = variable.measurement.summarise(self._readings)
-        data = {**data, **{f"u{variable.index}_{key}": np.nan_to_num(array) for key, array in summary.items()}}
-        found: list[tuple[Block, Expression]] = []
-        for term, kind, mask in (own for own in wanted if own[2].any()):
-            exact, rough = (term(structure, variable.name, kind, flag) for flag in (False, True))
-            found.append((Block(exact, np.flatnonzero(mask), {key: own[mask] for key, own in data.items()}), rough))
-        return found
+        data = {**data, **{variable.row_prefix + key: np.nan_to_num(array) for key, array in summary.items()}}
+        blocks: list[tuple[Block, Expression]] = []
+        for term, seen, has_term in self._terms():
+            if has_term.any():
+                expression = term(structure, variable.name, seen)
+                block = Block(
+                    expression, np.flatnonzero(has_term), {key: array[has_term] for key, array in data.items()}
+                )
+                blocks.append((block, replace(expression, as_normal=True)))
+        return blocks

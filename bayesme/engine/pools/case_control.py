@@ -6,71 +6,122 @@ from functools import cached_property
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from scipy.special import expit
 
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import Block, PerUnit, some_units
-from bayesme.base.labelled import stored_name
 from bayesme.base.parameters.space import ParameterSpace
+from bayesme.engine.batching import lay_out, sort_by_pattern
+from bayesme.engine.context import add_prefix
 from bayesme.engine.export.generative import generative_model
-from bayesme.engine.export.pieces import Names
 from bayesme.engine.model import JointModel
 from bayesme.engine.pools.case_pools import CasePoolLogLikelihood, Part, log_rivalry
-from bayesme.engine.pools.members import draw_people
 from bayesme.integration.quadrature import interval_rule
 from bayesme.model.structure.grouping import Groups
 
 
+def with_pooled_outcome(
+    members: JointModel,
+    outcome: str,
+    coefficients: tuple[str, ...],
+    sums: Array,
+    case: Array,
+    compared: Array,
+    as_read: Array,
+    sets: Groups | None = None,
+) -> JointModel:
+    """Return the model of a pooled exposure and of the outcome within which its pools were formed.
+
+    The arguments are the fields of `CaseControl`.
+    """
+    case_control = CaseControl(members, outcome, coefficients, sums, case, compared, as_read, sets)
+    return replace(members, case_control=case_control)
+
+
+@dataclass(frozen=True)
+class _AlikeUnits:
+    """Units whose first pools are all in one `PoolBatch`, and likewise their second pools, and so on."""
+
+    units: Array
+    batch_numbers: Array
+    """The batch of each of a unit's pools, the case pool's first."""
+    positions: Array
+    """Where each pool stands in its batch, as (units, pools)."""
+
+
 @dataclass(frozen=True)
 class CaseControl:
-    """Its arrays have a row for each pool."""
+    """A logistic regression of the pools' outcomes on their true values. Its arrays have a row for each pool."""
 
     members: JointModel
+    """The model of the exposure and its assays, without the outcome."""
     outcome: str
     coefficients: tuple[str, ...]
     sums: Array
-    """(pools, 2, columns and the offset): the level of the log odds, and its slope in the pool's true value."""
+    """(pools, 2, columns and the offset): the intercept of the log odds, and its slope in the pool's true value."""
     case: Array
     compared: Array
     """Whether the pool has one of the other outcome to be compared with. The rest tell only of the exposure."""
     as_read: Array
+    """The pool's reading, or its limit, for methods that take that as its true value."""
     sets: Groups | None = None
     """The pools that were formed in parallel from the same matched sets."""
 
-    @cached_property
-    def _kinds(self) -> list[tuple[Array, Array, Array]]:
-        """Units whose pools are in the same batches: the units, those batches, and the places in them."""
-        batch, place = np.zeros((2, len(self.case)), dtype=int)
-        for k, alike in enumerate(self.members.by_pools.batches):
-            batch[alike.pools], place[alike.pools] = k, np.arange(len(alike.pools))
+    @property
+    def plan(self) -> "CaseControlPlan":
+        return CaseControlPlan(self)
+
+    @property
+    def exposure(self) -> str:
+        return self.members.structure.outcome.name
+
+    def _pools_by_unit(self, batch_of_pool: Array) -> Array:
+        """Return each unit's pools as (units, pools), padded with -1: the case pool, then the rest by batch."""
         if self.sets is None:
-            return [(own := np.flatnonzero(batch == k), np.array([k]), place[own, None]) for k in np.unique(batch)]
-        order = np.lexsort([batch, -self.case, self.sets.index])
-        pools = replace(self.sets, index=self.sets.index[order]).members(np.arange(len(self.sets.labels)))
-        patterns, kind = np.unique(np.where(pools >= 0, batch[order][pools], -1), axis=0, return_inverse=True)
-        return [
-            (own := np.flatnonzero(kind.ravel() == k), batches[batches >= 0], place[order][pools[own][:, batches >= 0]])
-            for k, batches in enumerate(patterns)
-        ]
+            return np.arange(len(self.case))[:, None]
+        order = np.lexsort([batch_of_pool, -self.case, self.sets.index])
+        sorted_sets = replace(self.sets, index=self.sets.index[order])
+        ranks = sorted_sets.members(np.arange(len(self.sets.labels)))
+        return np.where(ranks >= 0, order[ranks], -1)
+
+    @cached_property
+    def _alike_units(self) -> list[_AlikeUnits]:
+        batch_of_pool = np.zeros(len(self.case), dtype=int)
+        position_in_batch = np.zeros(len(self.case), dtype=int)
+        for number, batch in enumerate(self.members.by_pools.batches):
+            batch_of_pool[batch.units] = number
+            position_in_batch[batch.units] = np.arange(len(batch.units))
+        pools = self._pools_by_unit(batch_of_pool)
+        alike = []
+        for batch_numbers, units in sort_by_pattern(np.where(pools >= 0, batch_of_pool[pools], -1)):
+            present = batch_numbers >= 0
+            alike.append(_AlikeUnits(units, batch_numbers[present], position_in_batch[pools[units][:, present]]))
+        return alike
 
     def blocks(self, part: Part, level: int) -> list[Block]:
-        each, blocks = [own.block(level, nodes=True) for own in self.members.by_pools.batches], []
-        outcome = {"sums": self.sums, "case": self.case, "compared": 1.0 * self.compared, "as_read": self.as_read}
-        rule = interval_rule(int(16 * 1.4**level))
-        for units, batches, places in self._kinds:
-            data, constants, width = dict[str, Array](), {"race_rule": rule}, 0
-            for j, k in enumerate(batches):
-                own = some_units(each[k], places[:, j])
-                more = {key: np.asfortranarray(array[own.units]) for key, array in outcome.items()}
-                data |= {f"{j}/{key}": array for key, array in {**own.data, **more}.items()}
-                constants |= {f"{j}/{key}": array for key, array in own.constants.items()}
-                raced = self.sets is not None and "rule" in own.constants
-                width += own.width + (rule.size * own.constants["rule"].shape[1] if raced else 0)
-            pools = tuple(self.members.by_pools.batches[k].expression for k in batches)
-            expression = CasePoolLogLikelihood(pools, self.coefficients, self.sets is not None, part)
-            blocks.append(Block(expression, units, data, constants, len(pools) if part == "as read" else width))
-        return blocks
+        """Return the blocks of one `part` of `CasePoolLogLikelihood`."""
+        pool_blocks = [batch.block(level, nodes=True) for batch in self.members.by_pools.batches]
+        return [self._block(alike, pool_blocks, part, level) for alike in self._alike_units]
+
+    def _block(self, alike: _AlikeUnits, pool_blocks: Sequence[Block], part: Part, level: int) -> Block:
+        matched = self.sets is not None
+        by_pool = {"sums": self.sums, "case": self.case, "compared": 1.0 * self.compared, "as_read": self.as_read}
+        race_rule = interval_rule(int(16 * 1.4**level))
+        data: dict[str, Array] = {}
+        constants = {"race_rule": race_rule}
+        width = 0
+        for place, number in enumerate(alike.batch_numbers):
+            pools = some_units(pool_blocks[number], alike.positions[:, place])
+            data |= add_prefix(f"{place}/", {**pools.data, **lay_out(by_pool, pools.units)})
+            constants |= add_prefix(f"{place}/", pools.constants)
+            width += pools.width
+            if matched and "rule" in pools.constants:
+                width += race_rule.size * pools.constants["rule"].shape[1]
+        expressions = tuple(self.members.by_pools.batches[number].expression for number in alike.batch_numbers)
+        if part == "as read":
+            width = len(expressions)
+        expression = CasePoolLogLikelihood(expressions, self.coefficients, matched, part)
+        return Block(expression, alike.units, data, constants, width)
 
     def contrasts(self) -> tuple[Array, Array]:
         """Return the columns of each comparison at the readings, as case less control, and the signs that were used."""
@@ -79,74 +130,89 @@ class CaseControl:
             signs = 2 * self.case[self.compared] - 1
             return columns[self.compared] * signs[:, None], signs
         controls = self.compared & (self.case == 0)
-        cases = self.sets.total(columns * self.case[:, None])[self.sets.index]
+        case_columns = self.sets.total(columns * self.case[:, None])[self.sets.index]
+        differences = case_columns - columns
         # What rounding leaves of a term that a set's members share must not pass for a difference.
-        gaps = np.where(np.abs(cases - columns) > 1e-10 * np.abs(columns).max(axis=0), cases - columns, 0)
-        return gaps[controls], np.ones(controls.sum())
+        differences = np.where(np.abs(differences) > 1e-10 * np.abs(columns).max(axis=0), differences, 0)
+        return differences[controls], np.ones(controls.sum())
 
     def _lines(self, names: Sequence[str], draws: Array, pools: Array | slice = slice(None)) -> Array:
-        """Return the level and the slope of the log odds, as (2, draws, pools)."""
-        coefficients = np.column_stack([draws[:, [names.index(own) for own in self.coefficients]], np.ones(len(draws))])
+        """Return the intercept and the slope of the log odds, as (2, draws, pools)."""
+        positions = [names.index(name) for name in self.coefficients]
+        coefficients = np.column_stack([draws[:, positions], np.ones(len(draws))])
         return coefficients @ self.sums[pools].transpose(1, 2, 0)
 
-    def _winning_levels(self, names: Sequence[str], draws: Array, level: int, seed: int, count: int) -> Array:
-        """Draw them as (draws, sets). Given these, the pools of a set can be drawn one at a time."""
-        rng, drawn = np.random.default_rng([seed, 1]), np.empty((len(draws), count))
-        for rows, units, values in PerUnit(names, self.blocks("race", level)).pieces(draws):
-            levels, terms = np.split(values, 2, axis=1)
-            chosen = (terms + rng.gumbel(size=terms.shape)).argmax(axis=1, keepdims=True)
-            drawn[rows][:, units] = np.take_along_axis(levels, chosen, axis=1)[:, 0]
+    def _winning_scores(self, names: Sequence[str], draws: Array, level: int, seed: int) -> Array:
+        """Draw the score with which each set's case pool wins, as (draws, sets). See `log_rivalry`."""
+        assert self.sets is not None
+        rng = np.random.default_rng([seed, 1])
+        drawn = np.empty((len(draws), len(self.sets.labels)))
+        for which_draws, units, values in PerUnit(names, self.blocks("race", level)).pieces(draws):
+            scores, log_weights = np.split(values, 2, axis=1)
+            chosen = (log_weights + rng.gumbel(size=log_weights.shape)).argmax(axis=1, keepdims=True)
+            drawn[which_draws][:, units] = np.take_along_axis(scores, chosen, axis=1)[:, 0]
         return drawn
 
     def draw(self, names: Sequence[str], draws: Array, level: int, seed: int) -> Array:
         """Draw each person's exposure given the assays and the outcomes, as (draws, people)."""
         sets = self.sets
-        levels = None if sets is None else self._winning_levels(names, draws, level, seed, len(sets.labels))
+        # Given the winning scores, the pools of a set can be drawn one at a time.
+        scores = None if sets is None else self._winning_scores(names, draws, level, seed)
 
-        def tilt(rows: slice, pools: Array) -> Callable[[Array], Array]:
-            (start, slope), case, counts = (
-                self._lines(names, draws[rows], pools),
-                self.case[pools],
-                self.compared[pools],
-            )
-            if sets is None or levels is None:
-                return lambda true: -np.logaddexp(0, (start + slope * true) * (1 - 2 * case)) * counts
-            winning = levels[rows][:, sets.index[pools]]
-            return lambda true: log_rivalry(start + slope * true, winning, case) * counts
+        def tilt(which_draws: slice, pools: Array) -> Callable[[Array], Array]:
+            intercept, slope = self._lines(names, draws[which_draws], pools)
+            case, compared = self.case[pools], self.compared[pools]
+            if sets is None or scores is None:
+                return lambda true: -np.logaddexp(0, (intercept + slope * true) * (1 - 2 * case)) * compared
+            winning_score = scores[which_draws][:, sets.index[pools]]
+            return lambda true: log_rivalry(intercept + slope * true, winning_score, case) * compared
 
-        return draw_people(self.members.by_pools.batches, names, draws, seed, tilt=tilt)
+        return self.members.by_pools.draw(names, draws, level, seed, tilt=tilt)[self.exposure]
 
-    def simulate(self, names: Sequence[str], draws: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Return new outcomes and readings of the pools, with a first axis of draws."""
-        sample, rows, (start, slope) = (
-            self.members.simulate(names, draws, rng),
-            self.members.rows,
-            self._lines(names, draws),
-        )
+    def draw_outcomes(self, exposures: Array, names: Sequence[str], draws: Array, rng: np.random.Generator) -> Array:
+        """Draw the pools' outcomes as (draws, pools), given their members' `exposures` of (draws, people)."""
+        rows = self.members.rows
         assert rows.groups is not None
-        log_odds = start + slope * rows.groups.total((sample.outcome * rows.data["share"]).T).T
+        intercept, slope = self._lines(names, draws)
+        pool_means = rows.groups.total((exposures * rows.data["share"]).T).T
+        log_odds = intercept + slope * pool_means
         if self.sets is None:
             case = rng.random(log_odds.shape) < expit(log_odds)
         else:
-            won = np.nanargmax(self.sets.side_by_side(log_odds + rng.gumbel(size=log_odds.shape)), axis=-1)
-            case = won[:, self.sets.index] == self.sets.place
-        return np.where(self.compared, case, self.case), sample.readings[self.members.structure.outcome.name]
+            scores = log_odds + rng.gumbel(size=log_odds.shape)
+            winners = np.nanargmax(self.sets.side_by_side(scores), axis=-1)
+            case = winners[:, self.sets.index] == self.sets.place
+        return np.where(self.compared, case, self.case)
+
+    def simulate(self, names: Sequence[str], draws: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return new outcomes and readings of the pools, with a first axis of draws."""
+        sample = replace(self.members, case_control=self).simulate(names, draws, rng)
+        assert sample.pool_outcomes is not None
+        return sample.pool_outcomes, sample.readings[self.exposure]
 
     def to_pymc(self, space: ParameterSpace) -> pm.Model:
-        """Return the generative model. A matched outcome is the position of the case pool among its parallel pools."""
-        name, rows, kept = self.members.structure.outcome.name, self.members.rows, np.flatnonzero(self.compared)
-        assert rows.groups is not None
-        with generative_model(self.members, space, 0) as model:
-            names, true = Names(model), model[stored_name(f"true[{name}]")]
-            means = pt.zeros(len(self.case))[rows.groups.index].inc(rows.data["share"] * true)
-            line = self.sums @ pt.stack([*(model[stored_name(own)] for own in self.coefficients), 1.0])
-            log_odds = line[:, 0] + line[:, 1] * means
-            if self.sets is None:
-                labels, observed = rows.groups.labels[kept], self.case[kept]
-                outcome = pm.Bernoulli.dist(logit_p=log_odds[kept])
-            else:
-                pools = self.sets.members(own := np.unique(self.sets.index[kept]))
-                labels, observed = self.sets.labels[own], (self.case[pools] * (pools >= 0)).argmax(axis=1)
-                outcome = pm.Categorical.dist(logit_p=log_odds[pools] - 1e4 * (pools < 0))
-            names.register(self.outcome, outcome, names.dimension("compared", labels), observed=observed.astype(int))
-        return model
+        return generative_model(replace(self.members, case_control=self), space, 0)
+
+
+@dataclass(frozen=True)
+class CaseControlPlan:
+    """The `Plan` of a pooled exposure. A unit is one pool, or the parallel pools of some matched sets."""
+
+    study: CaseControl
+
+    @property
+    def finest_level(self) -> int:
+        return self.study.members.plan.finest_level
+
+    @property
+    def coarsest_level(self) -> int:
+        return self.study.members.plan.coarsest_level
+
+    def log_likelihood(self, level: int) -> list[Block]:
+        return self.study.blocks("joint", level)
+
+    def outcome_log_likelihood(self, level: int) -> list[Block]:
+        return self.study.blocks("outcome", level)
+
+    def draw(self, names: Sequence[str], draws: Array, level: int, seed: int) -> dict[str, Array]:
+        return {self.study.exposure: self.study.draw(names, draws, level, seed)}

@@ -1,6 +1,6 @@
 """The log-likelihood of pools that were formed within outcome, with each pool's true exposure integrated out.
 
-A pool's log odds of being a case pool is a line in its true value, whose level and slope are sums over its members.
+A pool's log odds of being a case pool is a line in its true value, whose intercept and slope are sums over its members.
 A unit is one pool, or the parallel pools of some matched sets with the case pool first. The inputs of a unit's
 j-th pool start with "j/".
 """
@@ -15,31 +15,48 @@ import pytensor.tensor as pt
 from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.blocks import Values
 from bayesme.base.graphs.tensors import capped_exp, linear_predictor, log_sum, stop_gradient
+from bayesme.engine.context import with_prefix
 from bayesme.engine.pools.likelihood import PoolLogLikelihood
 from bayesme.integration.quadrature import Rule, average
 
 type Part = Literal["joint", "outcome", "as read", "controls", "race"]
 
 
-def log_rivalry(log_odds: Tensor, level: Tensor, is_case: Tensor) -> Tensor:
-    """Return a pool's factor in the chance that the case pool wins, given the level at which it does.
+def log_rivalry(log_odds: Tensor, winning_score: Tensor, is_case: Tensor) -> Tensor:
+    """Return the log of a pool's factor in the chance that the case pool wins, given the score with which it does.
 
-    Adding a Gumbel variate to each log odds and taking the highest chooses a pool in proportion to its odds. Given
-    that highest level the pools are independent, so that a set of any size needs only one more integral.
+    A pool's score is its log odds plus a Gumbel variate, and taking the highest chooses a pool in proportion to its
+    odds. Given that highest score the pools are independent, so that a set of any size needs only one more integral.
     """
-    return is_case * (log_odds - level) - capped_exp(log_odds - level)
+    return is_case * (log_odds - winning_score) - capped_exp(log_odds - winning_score)
 
 
-def _race(log_odds: Sequence[Tensor], log_weights: Sequence[Tensor], rule: Tensor) -> tuple[Tensor, Tensor]:
-    """Return nodes over the winning level, and log weights that add up to the chance that the first pool wins."""
-    means = [average(*pair) for pair in zip(log_weights, log_odds, strict=True)]
-    each = zip(log_weights, log_odds, means, strict=True)
-    variance = reduce(pt.maximum, (average(weights, pt.sqr(own - mean)) for weights, own, mean in each))
-    centre, sd = stop_gradient(log_sum(pt.stack(means))), stop_gradient(pt.sqrt(1 + variance))
-    levels, terms = Rule(rule, 0).between(centre - 4.5 * sd, centre + 8 + 5 * sd, centre, 1.5 * sd)
-    for j, (own, weights) in enumerate(zip(log_odds, log_weights, strict=True)):
-        terms = terms + log_sum(weights[:, None] + log_rivalry(own[:, None], levels, float(j == 0)), 1)
-    return levels, terms
+@dataclass(frozen=True)
+class _Pool:
+    """What its readings say of one pool in each unit."""
+
+    log_odds: Tensor
+    """The log odds at each node of the true value, as (nodes, units)."""
+    log_weights: Tensor
+    """The log of each node's probability, given the readings."""
+    log_readings: Tensor
+    """The log density of the readings."""
+
+
+def _race(pools: Sequence[_Pool], rule: Tensor) -> tuple[Tensor, Tensor]:
+    """Return nodes over the winning score, and log weights that add up to the chance that the first pool wins."""
+    means, variances = [], []
+    for pool in pools:
+        mean = average(pool.log_weights, pool.log_odds)
+        means.append(mean)
+        variances.append(average(pool.log_weights, pt.sqr(pool.log_odds - mean)))
+    centre = stop_gradient(log_sum(pt.stack(means)))
+    sd = stop_gradient(pt.sqrt(1 + reduce(pt.maximum, variances)))
+    scores, log_weights = Rule(rule, 0).between(centre - 4.5 * sd, centre + 8 + 5 * sd, centre, 1.5 * sd)
+    for place, pool in enumerate(pools):
+        rivalry = log_rivalry(pool.log_odds[:, None], scores, float(place == 0))
+        log_weights = log_weights + log_sum(pool.log_weights[:, None] + rivalry, 1)
+    return scores, log_weights
 
 
 @dataclass(frozen=True)
@@ -50,34 +67,50 @@ class CasePoolLogLikelihood:
     coefficients: tuple[str, ...]
     matched: bool
     part: Part
-    """The likelihood of the outcome and the readings, or of the "outcome" given the readings. "as read" takes the
-    readings for true. "controls" takes the true values' model to be that of the controls, and scores only their
-    readings. "race" gives no likelihood, but the nodes and log weights of `_race`, one after the other.
+    """What is computed.
+
+    - "joint": the likelihood of the outcome and the readings.
+    - "outcome": the likelihood of the outcome, given the readings.
+    - "as read": the likelihood of the outcome, with the readings taken for true.
+    - "controls": the true values' model is taken to be that of the controls, and only their readings are scored.
+    - "race": no likelihood, but the nodes and log weights of `_race`, one after the other.
     """
 
     def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
-        log_odds, log_weights, scored = [], [], 0.0
-        for j, pool in enumerate(self.pools):
-            own = {key.partition("/")[2]: array for key, array in inputs.items() if key.startswith(f"{j}/")}
-            if self.part == "as read":
-                true, terms = own["as_read"][None], pt.zeros_like(own["as_read"][None])
-            else:
-                true, terms = pool.nodes(values, own)
-            line, total = linear_predictor(values.vector(self.coefficients), own["sums"]), log_sum(terms)
-            odds, weights = line[0] + line[1] * true, terms - total
-            if self.part == "controls":
-                # The odds given a reading are the mean, among the controls with that reading, of the odds.
-                odds = log_sum(weights + odds)[None]
-                weights, total = pt.zeros_like(odds), total * (1 - own["case"])
-            log_odds.append(odds)
-            log_weights.append(weights)
-            scored = scored + total * float(self.part != "outcome")
+        pools = [
+            self._pool(likelihood, values, with_prefix(f"{place}/", inputs))
+            for place, likelihood in enumerate(self.pools)
+        ]
         if self.part == "race":
-            return pt.concatenate(_race(log_odds, log_weights, inputs["race_rule"]))
-        if not self.matched:
-            outcome = log_sum(log_weights[0] - pt.softplus(log_odds[0] * (1 - 2 * inputs["0/case"])))
-        elif self.part in ("as read", "controls") or all(pool.exact for pool in self.pools):
-            outcome = log_odds[0][0] - log_sum(pt.concatenate(log_odds))
+            return pt.concatenate(_race(pools, inputs["race_rule"]))
+        # A weight of zero, unlike leaving the readings out, passes on a density that is not finite.
+        readings_weight = 0.0 if self.part == "outcome" else 1.0
+        log_readings = sum((pool.log_readings * readings_weight for pool in pools), 0.0)
+        return log_readings + self._log_outcome(pools, inputs) * inputs["0/compared"]
+
+    def _pool(self, likelihood: PoolLogLikelihood, values: Values, inputs: Mapping[str, Tensor]) -> _Pool:
+        if self.part == "as read":
+            true = inputs["as_read"][None]
+            log_terms = pt.zeros_like(true)
         else:
-            outcome = log_sum(_race(log_odds, log_weights, inputs["race_rule"])[1])
-        return scored + outcome * inputs["0/compared"]
+            true, log_terms = likelihood.nodes(values, inputs)
+        line = linear_predictor(values.vector(self.coefficients), inputs["sums"])
+        log_odds = line[0] + line[1] * true
+        log_readings = log_sum(log_terms)
+        log_weights = log_terms - log_readings
+        if self.part != "controls":
+            return _Pool(log_odds, log_weights, log_readings)
+        # The odds given a reading are the mean, among the controls with that reading, of the odds.
+        log_mean_odds = log_sum(log_weights + log_odds)[None]
+        return _Pool(log_mean_odds, pt.zeros_like(log_mean_odds), log_readings * (1 - inputs["case"]))
+
+    def _log_outcome(self, pools: Sequence[_Pool], inputs: Mapping[str, Tensor]) -> Tensor:
+        """Return the log probability of each unit's outcome, given its readings."""
+        first = pools[0]
+        if not self.matched:
+            return log_sum(first.log_weights - pt.softplus(first.log_odds * (1 - 2 * inputs["0/case"])))
+        has_one_node = self.part in ("as read", "controls") or all(likelihood.exact for likelihood in self.pools)
+        if has_one_node:
+            return first.log_odds[0] - log_sum(pt.concatenate([pool.log_odds for pool in pools]))
+        _, log_weights = _race(pools, inputs["race_rule"])
+        return log_sum(log_weights)

@@ -31,29 +31,29 @@ def _over_true_value(pool: PositiveSum, assays: Assays, rule: Tensor, clear: boo
     centre, sd, floor = pool.roughly()
     reading, noise = assays.as_normal()
 
-    def slope(point: Tensor) -> tuple[Tensor, Tensor]:
-        gain = pt.exp(point) / noise
-        return (centre - point) / pt.sqr(sd) + gain * (reading / noise - gain), 1 / pt.sqr(sd) + pt.sqr(gain)
+    def gradient_and_curvature(log_value: Tensor) -> tuple[Tensor, Tensor]:
+        scaled = pt.exp(log_value) / noise
+        gradient = (centre - log_value) / pt.sqr(sd) + scaled * (reading / noise - scaled)
+        return gradient, 1 / pt.sqr(sd) + pt.sqr(scaled)
 
     start = pt.log(pt.maximum(reading, pt.minimum(noise, pt.exp(centre))))
-    peak, width = find_peak(start, slope, None, steps=3 if clear else 6, longest=1.5)
+    mode, width = find_peak(start, gradient_and_curvature, None, steps=3 if clear else 6, longest=1.5)
     if clear:
-        nodes, log_weights = Rule(rule, 0).around(peak, width)
+        nodes, log_weights = Rule(rule, 0).around(mode, width)
     elif assays.observed:
         least = stop_gradient(pt.log(pt.maximum(reading - 7 * noise, 1e-300)))
-        low = pt.minimum(peak - 7 * width, pt.maximum(floor, least))
-        nodes, log_weights = Rule(rule, 0).between(low, peak + 8 * width, peak, 2 * width)
+        low = pt.minimum(mode - 7 * width, pt.maximum(floor, least))
+        nodes, log_weights = Rule(rule, 0).between(low, mode + 8 * width, mode, 2 * width)
     else:
         # A soft step at the limit, and perhaps well below it the bulk of the pool: a cell for each.
-        bulk, lower = pt.minimum(centre, peak), leading(pt.as_tensor(np.array([True, False])), 0)
-        cut = pt.maximum((bulk + peak) / 2, peak - 5 * width)
-        cells = (
-            (pt.minimum(floor, bulk - 7 * sd), cut),
-            (cut, peak + 8 * width),
-            (bulk, peak),
-            (pt.switch(centre < peak, 2 * sd, 2 * width), 2 * width),
-        )
-        nodes, log_weights = Rule(rule, 1).between(*(pt.switch(lower, *pair) for pair in cells))
+        bulk = pt.minimum(centre, mode)
+        cut = pt.maximum((bulk + mode) / 2, mode - 5 * width)
+        is_lower_cell = leading(pt.as_tensor(np.array([True, False])), 0)
+        lows = pt.switch(is_lower_cell, pt.minimum(floor, bulk - 7 * sd), cut)
+        highs = pt.switch(is_lower_cell, cut, mode + 8 * width)
+        centres = pt.switch(is_lower_cell, bulk, mode)
+        scales = pt.switch(is_lower_cell, pt.switch(centre < mode, 2 * sd, 2 * width), 2 * width)
+        nodes, log_weights = Rule(rule, 1).between(lows, highs, centres, scales)
     value = pt.exp(nodes)
     return value, log_weights + nodes + pool.log_density(value) + assays.log_density(value)
 
@@ -77,60 +77,81 @@ class _Step:
     sd: Tensor
 
     def marks(self) -> list[tuple[Tensor, Tensor]]:
-        return [self.assays.as_normal() if self.noisy else (self.assays.row["limit"], self.sd)]
+        """Return the one place where the density changes quickly, and over about what distance."""
+        if self.noisy:
+            return [self.assays.as_normal()]
+        return [(self.assays.row["limit"], self.sd)]
 
     def limits(self) -> tuple[Tensor, Tensor]:
-        return pt.as_tensor(-np.inf), pt.as_tensor(np.inf) if self.noisy else self.assays.row["limit"]
+        upper = pt.as_tensor(np.inf) if self.noisy else self.assays.row["limit"]
+        return pt.as_tensor(-np.inf), upper
 
     def log_density(self, true: Tensor) -> Tensor:
         return self.assays.log_density(true) if self.noisy else 0.0
 
 
+def _mark_on_log_scale(mark: Tensor, noise: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a reading and its noise on the log scale, where the reading may be at or below zero."""
+    small = pt.minimum(noise, pt.exp(centre)) / 20
+    return pt.log(pt.maximum(mark, small)), noise / pt.maximum(mark, noise)
+
+
 def _over_cells(pool: NormalSum | PositiveSum, assays: Replicates | _Step, rule: Tensor, reach: Tensor) -> Nodes:
     """Return nodes for readings whose error may have a cusp, an end or long tails, over the true value or its log.
 
-    The integrand may peak at each reading and at the pool's centre, so each of those has a cell on either side.
+    The integrand may have a mode at each reading and at the pool's centre, so each of those has a cell on either side.
     """
-    (centre, sd, floor), marks, (least, most) = pool.roughly(), assays.marks(), assays.limits()
+    centre, sd, floor = pool.roughly()
+    marks = assays.marks()
+    least, most = assays.limits()
     ceiling = np.inf
-    if logged := isinstance(pool, PositiveSum):
-        small = [pt.minimum(noise, pt.exp(centre)) / 20 for _, noise in marks]
-        marks = [
-            (pt.log(pt.maximum(mark, own)), noise / pt.maximum(mark, noise))
-            for (mark, noise), own in zip(marks, small, strict=True)
-        ]
-        least, most = (pt.log(pt.clip(end, 1e-200, 1e200)) for end in (least, most))
+    on_log_scale = isinstance(pool, PositiveSum)
+    if on_log_scale:
+        marks = [_mark_on_log_scale(mark, noise, centre) for mark, noise in marks]
+        least = pt.log(pt.clip(least, 1e-200, 1e200))
+        most = pt.log(pt.clip(most, 1e-200, 1e200))
         ceiling = centre + 12 * sd
-    points = _in_order([pt.clip(point, least, most) for point in [centre, *(mark for mark, _ in marks)]])
-    scales = [
-        stop_gradient(reduce(pt.minimum, (pt.abs(point - mark) + noise for mark, noise in marks), sd))
-        for point in points
-    ]
+
+    def scale_at(point: Tensor) -> Tensor:
+        distances = [pt.abs(point - mark) + noise for mark, noise in marks]
+        return stop_gradient(reduce(pt.minimum, distances, sd))
+
+    modes = [centre, *(mark for mark, _ in marks)]
+    points = _in_order([pt.clip(mode, least, most) for mode in modes])
+    scales = [scale_at(point) for point in points]
     first = pt.maximum(points[0] - reach * scales[0], pt.minimum(floor, points[0] - 2))
     last = pt.minimum(points[-1] + reach * scales[-1], pt.maximum(ceiling, points[-1] + 2))
-    edges = [pt.maximum(first, least), *((low + high) / 2 for low, high in pairwise(points)), pt.minimum(last, most)]
-    cells = [
-        (*ends, point, scale)
-        for point, scale, (low, high) in zip(points, scales, pairwise(edges), strict=True)
-        for ends in ((low, point), (point, high))
-    ]
-    nodes, log_weights = Rule(rule, 1).between(*(pt.stack(own) for own in zip(*cells, strict=True)))
-    value = pt.exp(nodes) if logged else nodes
-    return value, log_weights + nodes * float(logged) + pool.log_density(value) + assays.log_density(value)
+    midpoints = [(low + high) / 2 for low, high in pairwise(points)]
+    edges = [pt.maximum(first, least), *midpoints, pt.minimum(last, most)]
+    cells = []
+    for point, scale, (low, high) in zip(points, scales, pairwise(edges), strict=True):
+        cells += [(low, point, point, scale), (point, high, point, scale)]
+    lows, highs, centres, cell_scales = (pt.stack(column) for column in zip(*cells, strict=True))
+    nodes, log_weights = Rule(rule, 1).between(lows, highs, centres, cell_scales)
+    value = nodes
+    if on_log_scale:
+        value = pt.exp(nodes)
+        log_weights = log_weights + nodes
+    return value, log_weights + pool.log_density(value) + assays.log_density(value)
 
 
 @dataclass(frozen=True)
 class PoolLogLikelihood:
-    """For pools of one size. Inputs: "design" and "share" by member, the assays' summary, and the rules."""
+    """The log density of the readings of pools of one size.
+
+    Its inputs are "design" and "share" by member, the assays' summary, and the rules.
+    """
 
     family: Continuous
     coefficients: tuple[str, ...]
     assay: PoolAssay
     observed: bool
+    """Whether any reading is above its limit."""
     censored: bool
+    """Whether any reading is below its limit."""
     noisy: bool
     clear: bool
-    """The reading is far above zero, and far more precise than the pool is variable."""
+    """Whether the reading is far above zero, and far more precise than the pool is variable."""
     spread: tuple[str, ...] = ()
     """The coefficients of the log of `sigma`, whose columns are the input "spread"."""
     replicates: int = 0
@@ -149,25 +170,34 @@ class PoolLogLikelihood:
 
     def _sum(self, values: Values, inputs: Mapping[str, Tensor]) -> NormalSum | PositiveSum:
         predictor = linear_predictor(values.vector(self.coefficients), inputs["design"])
-        predictor = sum((own for _, own in shifts(self.effects, values, inputs)), predictor)
+        for _, shift in shifts(self.effects, values, inputs):
+            predictor = predictor + shift
         sigma = values[self.scale]
         if self.spread:
             log_ratios = weighted(values.vector(self.spread), inputs["spread"])
             sigma = sigma * pt.exp(log_ratios if self.uneven else log_ratios[0, 0])
         if self.family.on_log_scale:
             return PositiveSum(self.family, predictor, sigma, inputs)
-        return NormalSum(predictor, sigma, values["nu"] if "nu" in self.family.keys else None, inputs)
+        nu = values["nu"] if "nu" in self.family.keys else None
+        return NormalSum(predictor, sigma, nu, inputs)
 
     def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
-        pool, assays = self._sum(values, inputs), self.assays(values, inputs)
+        pool = self._sum(values, inputs)
+        assays = self.assays(values, inputs)
         if isinstance(assays, Replicates):
-            return log_sum(_over_cells(pool, assays, inputs["rule"], inputs["reach"])[1])
+            _, log_terms = _over_cells(pool, assays, inputs["rule"], inputs["reach"])
+            return log_sum(log_terms)
         if isinstance(pool, NormalSum):
-            each = assays.log_density(pool.mean, pool.variance)
-            return each if pool.log_weights is None else log_sum(leading(pool.log_weights, 0) + each)
+            log_density = assays.log_density(pool.mean, pool.variance)
+            if pool.log_weights is None:
+                return log_density
+            return log_sum(leading(pool.log_weights, 0) + log_density)
         if self.noisy:
-            return log_sum(_over_true_value(pool, assays, inputs["rule"], self.clear)[1])
-        return pool.log_density(inputs["reading" if self.observed else "limit"], cumulative=not self.observed)
+            _, log_terms = _over_true_value(pool, assays, inputs["rule"], self.clear)
+            return log_sum(log_terms)
+        if self.observed:
+            return pool.log_density(inputs["reading"])
+        return pool.log_density(inputs["limit"], cumulative=True)
 
     @property
     def exact(self) -> bool:
@@ -181,19 +211,24 @@ class PoolLogLikelihood:
 
     def nodes(self, values: Values, inputs: Mapping[str, Tensor]) -> Nodes:
         """Return the terms of the likelihood as (nodes, pools), for an outcome that depends on the true value."""
-        pool, assays = self._sum(values, inputs), self.assays(values, inputs)
         if self.exact:
             return inputs["reading"][None], self(values, inputs)[None]
-        if isinstance(assays, Replicates) or self.has_step:
-            sd = pool.roughly()[1] * (inputs["limit"] if self.family.on_log_scale else 1)
-            read = assays if isinstance(assays, Replicates) else _Step(assays, self.noisy, sd)
-            found = _over_cells(pool, read, inputs["rule"], inputs["reach"])
+        pool = self._sum(values, inputs)
+        assays = self.assays(values, inputs)
+        if isinstance(assays, Replicates):
+            true, log_terms = _over_cells(pool, assays, inputs["rule"], inputs["reach"])
+        elif self.has_step:
+            _, sd, _ = pool.roughly()
+            if self.family.on_log_scale:
+                sd = sd * inputs["limit"]
+            true, log_terms = _over_cells(pool, _Step(assays, self.noisy, sd), inputs["rule"], inputs["reach"])
         elif isinstance(pool, PositiveSum):
-            found = _over_true_value(pool, assays, inputs["rule"], self.clear)
+            true, log_terms = _over_true_value(pool, assays, inputs["rule"], self.clear)
         else:
-            (reading, noise), (standard, log_weights) = assays.as_normal(), Rule(inputs["rule"], 0).normal()
-            gain = pool.variance / (pool.variance + pt.sqr(noise))
-            value = pool.mean + gain * (reading - pool.mean) + pt.sqrt(gain) * noise * standard
-            found = value, log_weights + self(values, inputs)
-        value, terms = (own.reshape((-1, own.shape[-1])) for own in found)
-        return value, terms
+            # Given its readings, the pool's true value is normal.
+            reading, noise = assays.as_normal()
+            z, log_weights = Rule(inputs["rule"], 0).normal()
+            reliability = pool.variance / (pool.variance + pt.sqr(noise))
+            true = pool.mean + reliability * (reading - pool.mean) + pt.sqrt(reliability) * noise * z
+            log_terms = log_weights + self(values, inputs)
+        return true.reshape((-1, true.shape[-1])), log_terms.reshape((-1, log_terms.shape[-1]))

@@ -6,6 +6,7 @@ move pass value between members and keep the pool's mean; with error, a third mo
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -17,6 +18,7 @@ from bayesme.base.graphs.blocks import CHUNK
 from bayesme.base.graphs.evaluation import NumpyFunction
 from bayesme.base.progress import stage
 from bayesme.base.threads import in_threads
+from bayesme.engine.batching import DrawsByRow
 from bayesme.engine.pools.batch import PoolBatch
 from bayesme.engine.pools.likelihood import PoolLogLikelihood
 from bayesme.model.families.family import Continuous
@@ -24,22 +26,27 @@ from bayesme.model.families.student_t import StudentT
 
 SWEEPS = 30
 _MOST_REJECTIONS = 100
+_EVERYONE = slice(None)
 
-type Tilt = Callable[[slice, Array], Callable[[Array], Array]]
+type OfPoolValues = Callable[[Array], Array]
+"""A log density as a function of pools' true values, both shaped as (draws, pools)."""
+type Tilt = Callable[[slice, Array], OfPoolValues]
 """For some draws and pools, the log-likelihood of any outcome as a function of their true values."""
 
 
 @lru_cache(maxsize=32)
 def _assay_function(expression: PoolLogLikelihood, columns: tuple[str, ...], learned: tuple[str, ...]) -> NumpyFunction:
-    """From true values of (draws, pools) to the assays' log density and the SD of their noise."""
-    true, row = pt.dmatrix(), {**{name: pt.dvector() for name in columns}, "excess": pt.dmatrix()}
+    """Return a function from true values of (draws, pools) to the assays' log density and the SD of their noise."""
+    true = pt.dmatrix()
+    row = {name: pt.dvector() for name in columns} | {"excess": pt.dmatrix()}
     values = {name: pt.dcol() for name in learned}
     assays = expression.assays(values, row)
-    return NumpyFunction([true, *row.values(), *values.values()], [assays.log_density(true), assays.as_normal()[1]])
+    _, noise = assays.as_normal()
+    return NumpyFunction([true, *row.values(), *values.values()], [assays.log_density(true), noise])
 
 
 class _Chains:
-    """Arrays are (members, draws, pools). `parts` holds each member's share times their value.
+    """A Metropolis chain for each draw and pool. Arrays are (members, draws, pools).
 
     `sigma` has the axis of members only if it differs between them.
     """
@@ -47,198 +54,264 @@ class _Chains:
     def __init__(
         self, family: Continuous, predictor: Array, share: Array, shape: Mapping[str, Array], rng: np.random.Generator
     ) -> None:
-        self.family, self.predictor, self.share, self.shape, self.rng = family, predictor, share, shape, rng
+        self.family = family
+        self.predictor = predictor
+        self.share = share
+        self.shape = shape
+        self.rng = rng
         self.uneven = shape["sigma"].ndim == predictor.ndim
         self.sigma = shape["sigma"].mean(axis=0) if self.uneven else shape["sigma"]
-        self.parts = self._fresh(slice(None))
+        self.parts = self._fresh_parts(_EVERYONE)
+        """Each member's share times their value. A pool's parts add up to its true value."""
 
-    def _shape(self, who: Array | slice) -> Mapping[str, Array]:
-        return {**self.shape, "sigma": self.shape["sigma"][who]} if self.uneven else self.shape
+    def _shape(self, members: Array | slice) -> Mapping[str, Array]:
+        return {**self.shape, "sigma": self.shape["sigma"][members]} if self.uneven else self.shape
 
-    def _fresh(self, who: Array | slice) -> Array:
-        return self.share[who] * self.family.draw(self.predictor[who], self._shape(who), self.rng)
+    def _fresh_parts(self, members: Array | slice) -> Array:
+        return self.share[members] * self.family.draw(self.predictor[members], self._shape(members), self.rng)
 
-    def _height(self, parts: Array, who: Array | slice) -> Array:
-        return self.family.log_kernel(parts / self.share[who], self.predictor[who], self._shape(who))
+    def _log_density(self, parts: Array, members: Array | slice) -> Array:
+        return self.family.log_kernel(parts / self.share[members], self.predictor[members], self._shape(members))
 
     def _accepts(self, log_ratio: Array) -> Array:
         return log_ratio > -self.rng.standard_exponential(log_ratio.shape)
 
     def _steps(self, shape: tuple[int, ...]) -> Array:
-        """Normal steps, of a size that itself varies, since no one size suits every pool."""
+        """Draw normal steps, of a size that itself varies, since no one size suits every pool."""
         return self.rng.standard_normal(shape) * self.rng.choice([0.4, 1.2, 3], shape)
 
     def moved_to(self, total: Array) -> Array:
-        now = self.parts.sum(axis=0)
+        """Return the parts, scaled or shifted so that they add up to `total`."""
+        current = self.parts.sum(axis=0)
         if self.family.on_log_scale:
-            return self.parts * (total / now)
+            return self.parts * (total / current)
         variances = (self.share * self.shape["sigma"] if self.uneven else self.share) ** 2
-        return self.parts + variances / variances.sum(axis=0) * (total - now)
+        return self.parts + variances / variances.sum(axis=0) * (total - current)
 
     def exchange(self) -> None:
-        """Pair the members at random. First redraw one of each pair, the other making up the rest; then nudge."""
+        """Pair the members at random, and pass value within each pair."""
         order = self.rng.permutation(len(self.parts))
-        first, second = order[: len(order) // 2], order[len(order) - len(order) // 2 :]
-        own, other = self.parts[first], self.parts[second]
-        both, fresh = own + other, self._fresh(first)
-        taken = self._accepts(self._height(both - fresh, second) - self._height(other, second))
-        own, other = np.where(taken, fresh, own), np.where(taken, both - fresh, other)
+        pair_count = len(order) // 2
+        first = order[:pair_count]
+        second = order[len(order) - pair_count :]
+        first_parts, second_parts = self.parts[first], self.parts[second]
+        pair_totals = first_parts + second_parts
 
-        steps = self.sigma * self._steps(own.shape)
+        # Redraw the first of each pair, the second making up the rest.
+        new_first = self._fresh_parts(first)
+        new_second = pair_totals - new_first
+        accepted = self._accepts(self._log_density(new_second, second) - self._log_density(second_parts, second))
+        first_parts = np.where(accepted, new_first, first_parts)
+        second_parts = np.where(accepted, new_second, second_parts)
+
+        # Then take a step of a random walk.
+        steps = self.sigma * self._steps(first_parts.shape)
         if self.family.on_log_scale:
-            log_odds = np.log(own / other) + 1.5 * steps
-            new, rest = both * expit(log_odds), both * expit(-log_odds)
-            log_ratio = np.log(new / own * rest / other)
+            log_odds = np.log(first_parts / second_parts) + 1.5 * steps
+            new_first = pair_totals * expit(log_odds)
+            new_second = pair_totals * expit(-log_odds)
+            log_ratio = np.log(new_first / first_parts * new_second / second_parts)
         else:
-            new = own + steps * np.minimum(self.share[first], self.share[second])
-            rest, log_ratio = both - new, 0.0
-        log_ratio += self._height(new, first) + self._height(rest, second)
-        taken = self._accepts(log_ratio - self._height(own, first) - self._height(other, second))
-        self.parts[first], self.parts[second] = np.where(taken, new, own), np.where(taken, rest, other)
+            new_first = first_parts + steps * np.minimum(self.share[first], self.share[second])
+            new_second = pair_totals - new_first
+            log_ratio = 0.0
+        log_ratio += self._log_density(new_first, first) + self._log_density(new_second, second)
+        log_ratio = log_ratio - self._log_density(first_parts, first) - self._log_density(second_parts, second)
+        accepted = self._accepts(log_ratio)
+        self.parts[first] = np.where(accepted, new_first, first_parts)
+        self.parts[second] = np.where(accepted, new_second, second_parts)
 
-    def shift(self, assays: Callable[[Array], Array], noise: Array) -> None:
-        """Move the pool's mean, by about its own spread or the assays', whichever is tried."""
-        total, everyone = self.parts.sum(axis=0), slice(None)
+    def move_totals(self, log_likelihood: OfPoolValues, noise: Array) -> None:
+        """Move each pool's true value twice: by about its own spread, and by about the assays' `noise`."""
+        total = self.parts.sum(axis=0)
         spread = self.sigma * np.sqrt((self.share**2).sum(axis=0))
-        for size in (spread, noise):
+        for step_size in (spread, noise):
             steps = self._steps(total.shape)
             if self.family.on_log_scale:
-                steps *= size
-                new, log_ratio = total * np.exp(steps), len(self.parts) * steps
+                steps *= step_size
+                new_total = total * np.exp(steps)
+                log_ratio = len(self.parts) * steps
             else:
-                new, log_ratio = total + size * steps, 0 * steps
-            parts = self.moved_to(new)
-            log_ratio += (self._height(parts, everyone) - self._height(self.parts, everyone)).sum(axis=0)
-            taken = self._accepts(log_ratio + assays(new) - assays(total))
-            self.parts, total = np.where(taken, parts, self.parts), np.where(taken, new, total)
+                new_total = total + step_size * steps
+                log_ratio = np.zeros(total.shape)
+            new_parts = self.moved_to(new_total)
+            log_ratio += (self._log_density(new_parts, _EVERYONE) - self._log_density(self.parts, _EVERYONE)).sum(
+                axis=0
+            )
+            accepted = self._accepts(log_ratio + log_likelihood(new_total) - log_likelihood(total))
+            self.parts = np.where(accepted, new_parts, self.parts)
+            total = np.where(accepted, new_total, total)
 
 
 def _by_rejection(chains: _Chains, total: Array) -> Array:
-    """Set the members of most draws and pools. Returns a mask of the rest, which are far from their mean."""
-    family, size = chains.family, len(chains.parts)
-    parts, pending = chains.parts.reshape(size, -1), np.arange(total.size)
-    predictor, share, sigma, wanted = (
-        np.broadcast_to(own, (*own.shape[:-2], *total.shape)).reshape(*own.shape[:-2], -1)
-        for own in (chains.predictor, chains.share, chains.shape["sigma"], total)
-    )
+    """Set the members of most draws and pools, and return a mask of the rest, which are far from their mean."""
+
+    def flattened(array: Array) -> Array:
+        """Merge the axes of draws and pools."""
+        member_axis = array.shape[:-2]
+        return np.broadcast_to(array, (*member_axis, *total.shape)).reshape(*member_axis, -1)
+
+    family = chains.family
+    parts = chains.parts.reshape(len(chains.parts), -1)
+    pending = np.arange(total.size)
+    predictor, share, sigma, target = map(flattened, (chains.predictor, chains.share, chains.shape["sigma"], total))
     for attempt in range(_MOST_REJECTIONS):
-        members = family.draw(predictor, {"sigma": sigma}, chains.rng) if attempt else parts / share
-        members *= wanted / (share * members).sum(axis=0)
-        shortfall = family.log_overall(members, predictor, {"sigma": sigma}, axis=0)[1]
-        taken = shortfall < chains.rng.standard_exponential(len(pending))
-        parts[:, pending[taken]] = (share * members).compress(taken, axis=1)
-        predictor, share, sigma, wanted, pending = (
-            own.compress(~taken, axis=-1) for own in (predictor, share, sigma, wanted, pending)
+        members = parts / share if attempt == 0 else family.draw(predictor, {"sigma": sigma}, chains.rng)
+        members *= target / (share * members).sum(axis=0)
+        _, shortfall = family.log_overall(members, predictor, {"sigma": sigma}, axis=0)
+        accepted = shortfall < chains.rng.standard_exponential(len(pending))
+        parts[:, pending[accepted]] = (share * members).compress(accepted, axis=1)
+        predictor, share, sigma, target, pending = (
+            array.compress(~accepted, axis=-1) for array in (predictor, share, sigma, target, pending)
         )
-        if not len(pending) or (len(pending) > 500 and taken.mean() < 0.01):
+        if len(pending) == 0 or (len(pending) > 500 and accepted.mean() < 0.01):
             break
     chains.parts = parts.reshape(chains.parts.shape)
-    left = np.zeros(total.size, dtype=bool)
-    left[pending] = True
-    return left.reshape(total.shape)
+    unsettled = np.zeros(total.size, dtype=bool)
+    unsettled[pending] = True
+    return unsettled.reshape(total.shape)
 
 
-def _given_total(chains: _Chains, total: Array) -> None:
-    if isinstance(chains.family, StudentT) or (chains.uneven and chains.family.on_log_scale):
-        left = np.ones(total.shape, dtype=bool)
-    elif chains.family.on_log_scale:
-        left = _by_rejection(chains, total)
+def _condition_on_total(chains: _Chains, total: Array) -> None:
+    """Turn parts that were merely moved to `total` into a draw given it."""
+    family = chains.family
+    if isinstance(family, StudentT) or (chains.uneven and family.on_log_scale):
+        unsettled = np.ones(total.shape, dtype=bool)
+    elif family.on_log_scale:
+        unsettled = _by_rejection(chains, total)
     else:
         return
-    if left.any():
-        predictor, share = (
-            np.broadcast_to(own, chains.parts.shape)[:, left] for own in (chains.predictor, chains.share)
-        )
-        given = {key: chains.shape[key] for key in chains.family.keys}
-        shape = {key: np.broadcast_to(own, (*own.shape[:-2], *left.shape))[..., left] for key, own in given.items()}
-        rest = _Chains(chains.family, predictor, share, shape, chains.rng)
-        rest.parts = rest.moved_to(total[left])
-        for _ in range(SWEEPS):
-            rest.exchange()
-        chains.parts[:, left] = rest.parts
+    if not unsettled.any():
+        return
+    predictor = np.broadcast_to(chains.predictor, chains.parts.shape)[:, unsettled]
+    share = np.broadcast_to(chains.share, chains.parts.shape)[:, unsettled]
+    shape = {}
+    for key in family.keys:
+        parameter = chains.shape[key]
+        shape[key] = np.broadcast_to(parameter, (*parameter.shape[:-2], *total.shape))[..., unsettled]
+    remaining = _Chains(family, predictor, share, shape, chains.rng)
+    remaining.parts = remaining.moved_to(total[unsettled])
+    for _ in range(SWEEPS):
+        remaining.exchange()
+    chains.parts[:, unsettled] = remaining.parts
 
 
-def _draw_group(
-    group: PoolBatch,
-    own: slice,
-    names: Sequence[str],
-    draws: Array,
-    shift: Array | float,
-    tilt: Callable[[Array], Array | float],
-    rng: np.random.Generator,
-) -> Array:
-    """(members, draws, pools), for some of the group's pools."""
-    expression, family = group.expression, group.expression.family
-    values = dict(zip(names, draws.T[:, :, None], strict=True))
-    values["sigma"] = values[expression.scale]
-    row = {name: array[own] for name, array in group.data.items()}
-    design, share = row.pop("design"), row.pop("share").T[:, None]
-    coefficients = np.column_stack([*(values[name] for name in expression.coefficients), np.ones(len(draws))])
+@dataclass(frozen=True)
+class _Task:
+    """Some of a batch's pools, at some of the draws."""
+
+    batch: PoolBatch
+    which_pools: slice
+    which_draws: slice
+
+
+def _prior_chains(task: _Task, values: Mapping[str, Array], shift: Array | float, rng: np.random.Generator) -> _Chains:
+    """Return chains that start from the members' distribution before the assays. `values` are each (draws, 1)."""
+    expression, data = task.batch.expression, task.batch.data
+    sigma = values[expression.scale]
+    offset_coefficient = np.ones(len(sigma))
+    coefficients = np.column_stack([*(values[name] for name in expression.coefficients), offset_coefficient])
+    predictor = coefficients @ data["design"][task.which_pools].transpose(1, 2, 0) + shift
     if expression.spread:
         slopes = np.column_stack([values[name] for name in expression.spread])
-        log_ratios = slopes @ row.pop("spread").transpose(1, 2, 0)
-        values["sigma"] = values["sigma"] * np.exp(log_ratios if expression.uneven else log_ratios[0, :, :1])
-    chains = _Chains(family, coefficients @ design.transpose(1, 2, 0) + shift, share, values, rng)
-    prior, mark = chains.parts.sum(axis=0), row["reading" if expression.observed else "limit"]
-    start = mark + 0 * prior if expression.observed else np.minimum(prior, mark - 1e-9 * np.abs(mark))
-    if family.on_log_scale:
-        start = np.where(start > 0, start, prior / 4)
+        log_ratios = slopes @ data["spread"][task.which_pools].transpose(1, 2, 0)
+        sigma = sigma * np.exp(log_ratios if expression.uneven else log_ratios[0, :, :1])
+    share = data["share"][task.which_pools].T[:, None]
+    return _Chains(expression.family, predictor, share, {**values, "sigma": sigma}, rng)
+
+
+def _noisy_assays(task: _Task, values: Mapping[str, Array], totals: Array) -> tuple[OfPoolValues, Array]:
+    """Return the assays' log density as a function of true values shaped as `totals`, and the SD of their noise."""
+    batch, assay = task.batch, task.batch.expression.assay
+    by_member = ("design", "share", "spread")
+    summary = {name: array[task.which_pools] for name, array in batch.data.items() if name not in by_member}
+    learned = [assay.parameter(key) for key in assay.learned]
+    if assay.processing:
+        learned.append("processing_sd")
+    function = _assay_function(batch.expression, tuple(summary), tuple(learned))
+    given = [*summary.values(), batch.excess, *(values[name] for name in learned)]
+    _, noise = function(totals, *given)
+    return lambda total: function(total, *given)[0], noise
+
+
+def _draw_members(
+    task: _Task, values: Mapping[str, Array], shift: Array | float, tilt: OfPoolValues | None, rng: np.random.Generator
+) -> Array:
+    """Return the members' values, as (members, draws, pools)."""
+    expression, size = task.batch.expression, task.batch.pool_size
+    positive = expression.family.on_log_scale
+    chains = _prior_chains(task, values, shift, rng)
+    prior_totals = chains.parts.sum(axis=0)
+    mark = task.batch.data["reading" if expression.observed else "limit"][task.which_pools]
+    start = mark + 0 * prior_totals if expression.observed else np.minimum(prior_totals, mark - 1e-9 * np.abs(mark))
+    if positive:
+        start = np.where(start > 0, start, prior_totals / 4)
     chains.parts = chains.moved_to(start)
-    if group.expression.exact:
-        if len(share) > 1:
-            _given_total(chains, start)
-        return chains.parts / share
+    if expression.exact:
+        if size > 1:
+            _condition_on_total(chains, start)
+        return chains.parts / chains.share
 
-    def within_limit(total: Array) -> Array:
-        return np.where(total <= mark, 0, -np.inf)
-
-    assays, noise = within_limit, chains.sigma / 5 / np.sqrt(len(share))
     if expression.noisy:
-        assay = expression.assay
-        learned = (*map(assay.parameter, assay.learned), *(["processing_sd"] if assay.processing else []))
-        function = _assay_function(expression, tuple(row), learned)
-        given = [*row.values(), group.excess, *(values[name] for name in learned)]
-        assays, noise = lambda total: function(total, *given)[0], function(prior, *given)[1]
-        noise = noise / np.maximum(mark, noise) if family.on_log_scale else noise
+        log_assays, noise = _noisy_assays(task, values, prior_totals)
+        if positive:
+            noise = noise / np.maximum(mark, noise)
+    else:
+        noise = chains.sigma / 5 / np.sqrt(size)
+
+    def log_likelihood(total: Array) -> Array:
+        # With no noise, all that is known is that the true value is below the limit.
+        log_density = log_assays(total) if expression.noisy else np.where(total <= mark, 0.0, -np.inf)
+        return log_density if tilt is None else log_density + tilt(total)
+
     for _ in range(SWEEPS):
-        if len(share) > 1:
+        if size > 1:
             chains.exchange()
-        chains.shift(lambda total: assays(total) + tilt(total), noise)
-    return chains.parts / share
+        chains.move_totals(log_likelihood, noise)
+    return chains.parts / chains.share
+
+
+def _split_into_tasks(batch: PoolBatch, draw_count: int) -> list[_Task]:
+    pool_count, size = batch.rows.shape
+    # Rejection soon leaves few, so it starts with more.
+    by_rejection = batch.expression.exact and batch.expression.family.on_log_scale
+    cells = CHUNK // (2 if by_rejection else 16)
+    pools_at_once = min(pool_count, max(1, cells // size))
+    draws_at_once = max(1, cells // (pools_at_once * size))
+    return [
+        _Task(batch, slice(first_pool, first_pool + pools_at_once), slice(first_draw, first_draw + draws_at_once))
+        for first_pool in range(0, pool_count, pools_at_once)
+        for first_draw in range(0, draw_count, draws_at_once)
+    ]
 
 
 def draw_people(
-    groups: Sequence[PoolBatch],
+    variable: str,
+    batches: Sequence[PoolBatch],
     names: Sequence[str],
     draws: Array,
     seed: int,
     shift: Array | None = None,
     tilt: Tilt | None = None,
-) -> Array:
-    """(draws, people)."""
-    tasks = []
-    for group in groups:
-        count, size = group.members.shape
-        # Rejection soon leaves few, so it starts with more.
-        cells = CHUNK // (2 if group.expression.exact and group.expression.family.on_log_scale else 16)
-        width = min(count, max(1, cells // size))
-        height = max(1, cells // (width * size))
-        tasks += [
-            (group, slice(left, left + width), slice(top, top + height))
-            for left in range(0, count, width)
-            for top in range(0, len(draws), height)
-        ]
+) -> dict[str, Array]:
+    """Draw each person's value of the pooled `variable`, as (draws, people) under that name.
+
+    `shift` is what group effects add to each pool's predictor, as (draws, pools).
+    """
+    tasks = [task for batch in batches for task in _split_into_tasks(batch, len(draws))]
 
     def work(number: int) -> Array:
-        group, own, rows = tasks[number]
-        moved = 0.0 if shift is None else shift[rows][:, group.pools[own]]
-        tilted = (lambda total: 0.0) if tilt is None else tilt(rows, group.pools[own])
+        task = tasks[number]
+        pools = task.batch.units[task.which_pools]
+        values = dict(zip(names, draws[task.which_draws].T[:, :, None], strict=True))
+        task_shift = 0.0 if shift is None else shift[task.which_draws][:, pools]
+        task_tilt = None if tilt is None else tilt(task.which_draws, pools)
         with np.errstate(all="ignore"):
-            return _draw_group(group, own, names, draws[rows], moved, tilted, np.random.default_rng([seed, number]))
+            return _draw_members(task, values, task_shift, task_tilt, np.random.default_rng([seed, number]))
 
-    people = np.empty((len(draws), sum(group.members.size for group in groups)))
+    people = DrawsByRow([variable], len(draws), sum(batch.rows.size for batch in batches))
     with stage("Drawing each person's value", len(tasks)) as progress:
-        for (group, own, rows), values in zip(tasks, in_threads(work, range(len(tasks))), strict=True):
-            people[rows][:, group.members[own]] = values.transpose(1, 2, 0)
+        for task, members in zip(tasks, in_threads(work, range(len(tasks))), strict=True):
+            people.put(task.which_draws, task.batch.rows[task.which_pools], members.transpose(1, 0, 2)[:, None])
             progress.done += 1
-    return people
+    return people.by_variable()
