@@ -18,9 +18,9 @@ class SimulatedTable(pd.DataFrame):
         return plain
 
     def to_parquet(self, *arguments: Any, **options: Any) -> Any:
-        """Write it as pandas does, leaving "design" and "model" out of the attrs."""
+        """Write the table as pandas does, leaving "design" and "model" out of the attrs."""
         return self._storable().to_parquet(*arguments, **options)
 
     def to_feather(self, *arguments: Any, **options: Any) -> None:
-        """Write it as pandas does, leaving "design" and "model" out of the attrs."""
+        """Write the table as pandas does, leaving "design" and "model" out of the attrs."""
         self._storable().to_feather(*arguments, **options)

@@ -8,7 +8,7 @@ MISSING = {
     *("", ".", "NA", "na", "N/A", "n/a", "N.A.", "n.a.", "<NA>", "NaN", "nan", "NAN", "NULL", "null"),
     *("#N/A", "#NA", "#NULL!", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?"),
 }
-"""These are missing without a warning."""
+"""The words that are read as missing without a warning."""
 _DASH = re.compile("[-\u2010-\u2015\u2212]+")
 _PLACEHOLDER = re.compile(
     r"(?i)\?+|\.{2,}|\u2026|_+|#?n[/\\. ]+a\.?|null|[(<\[]?(?:missing|blank|empty)[)>\]]?|"
@@ -28,12 +28,13 @@ SUMMARY = re.compile(
     r"(?i)(?:(?:grand|sub|column|overall)[- ]?)?(?:totals?|sum|summe|mean|average|avg|median|mittelwert|moyenne|"
     r"s\.?d\.?|st(?:an)?d(?:ard)?\.? ?dev(?:iation)?\.?|st\.? ?dev\.?)(?: ?\(.*\))?:?"
 )
-MINOR_SUMMARY = re.compile(
+_MINOR_SUMMARY = re.compile(
     r"(?i)(?:n|count|min(?:imum)?|max(?:imum)?|range|std|sem?|var(?:iance)?|cv|iqr|q[13]|(?:25|50|75)%|mode)[.:]?"
 )
-"""These could also be names or categories, and so need more evidence."""
+"""Labels of a summary that could also be names or categories, and so need more evidence."""
 
-YES, NO = ("yes", "y", "true", "t", "1"), ("no", "n", "false", "f", "0")
+YES = ("yes", "y", "true", "t", "1")
+NO = ("no", "n", "false", "f", "0")
 _SYNONYMS = (
     (YES, NO),
     (("male", "m", "man"), ("female", "f", "woman", "w")),
@@ -43,56 +44,72 @@ _CODE = re.compile(r"-[1-9]|-?(?:9{2,}[678]?|8{3,}|7{3,}|9+\.9+)|-(?:88|77|66+)|
 
 
 def placeholders(words: Collection[str], *, numeric: bool) -> list[str]:
-    """Which of a column's distinct words probably stand for a missing value."""
-    # A dash beside a plus is a result.
-    signs = not numeric and any("+" in word or "±" in word for word in words)
-    coded = not numeric and not any(re.search(r"\d", word) for word in words if not _AMONG_WORDS.fullmatch(word))
-    return [
-        word
-        for word in words
-        if _PLACEHOLDER.fullmatch(word)
-        or (not signs and _DASH.fullmatch(word))
-        or (numeric and _AMONG_NUMBERS.fullmatch(word))
-        or (coded and _AMONG_WORDS.fullmatch(word))
-    ]
+    """Return those of a column's distinct words that probably stand for a missing value."""
+    patterns = [_PLACEHOLDER]
+    if numeric:
+        patterns += [_DASH, _AMONG_NUMBERS]
+    else:
+        # A dash beside a plus is a result.
+        if not any("+" in word or "±" in word for word in words):
+            patterns.append(_DASH)
+        # 999 beside other labels with digits is an id.
+        if not any(re.search(r"\d", word) for word in words if not _AMONG_WORDS.fullmatch(word)):
+            patterns.append(_AMONG_WORDS)
+    matching = {word for pattern in patterns for word in filter(pattern.fullmatch, words)}
+    return [word for word in words if word in matching]
+
+
+def stray_words(words: Collection[str]) -> list[str]:
+    """Return those of the words in a column of numbers that stand neither for a missing value nor for a non-detect."""
+    expected = placeholders(words, numeric=True)
+    return [word for word in words if word not in expected and not NON_DETECT.fullmatch(word)]
 
 
 def is_code(value: object) -> bool:
-    """Whether a number is one that codebooks use for a missing value, such as -9 or 999."""
+    """Return whether a number is one that codebooks use for a missing value, such as -9 or 999."""
     return isinstance(value, int | float) and bool(_CODE.fullmatch(f"{value:.10g}"))
 
 
 def plain(word: str) -> str:
-    """A label without the case, spaces, full stop and leading zeros in which two spellings of it differ."""
-    folded = "".join(unicodedata.normalize("NFKC", word).casefold().split()).lstrip("'").removesuffix(".")
-    return re.sub(r"(?<![\d.,])0+(?=\d)", "", folded) if "0" in folded else folded
+    """Return a label without the case, spaces, full stop and leading zeros in which two spellings of it differ."""
+    folded = unicodedata.normalize("NFKC", word).casefold()
+    bare = "".join(folded.split()).lstrip("'").removesuffix(".")
+    if "0" not in bare:
+        return bare
+    return re.sub(r"(?<![\d.,])0+(?=\d)", "", bare)
 
 
 def alike(words: Iterable[str]) -> list[list[str]]:
-    """The groups of distinct words that spell one label in several ways."""
-    keys = {word: plain(word) for word in words}
-    found = set(keys.values())
-    for sides in _SYNONYMS:
-        if len(found) > 2 and found <= {*sides[0], *sides[1]}:
-            keys = {word: sides[key in sides[1]][0] for word, key in keys.items()}
+    """Return the groups of distinct words that spell one label in several ways."""
+    label_of = {word: plain(word) for word in words}
+    labels = set(label_of.values())
+    for one_side, other_side in _SYNONYMS:
+        if len(labels) > 2 and labels <= {*one_side, *other_side}:
+            label_of = {word: one_side[0] if label in one_side else other_side[0] for word, label in label_of.items()}
             break
-    if len(set(keys.values())) == len(keys):
+    if len(set(label_of.values())) == len(label_of):
         return []
     groups: dict[str, list[str]] = {}
-    for word, key in keys.items():
-        groups.setdefault(key, []).append(word)
+    for word, label in label_of.items():
+        groups.setdefault(label, []).append(word)
     return [group for group in groups.values() if len(group) > 1]
 
 
+def may_label_summary(word: str) -> bool:
+    return bool(SUMMARY.fullmatch(word) or _MINOR_SUMMARY.fullmatch(word))
+
+
 def summary_start(labels: list[str], earlier: Collection[str], *, among_numbers: bool) -> int:
-    """Where the summary rows begin among a table's last rows, given each one's label; or their number, if nowhere.
+    """Return where the summary rows begin among a table's last rows, given their labels; or their number, if nowhere.
 
     A word that also labels an `earlier` row is a category, as SD is among states.
     """
     start = len(labels)
-    while start and (SUMMARY.fullmatch(labels[start - 1]) or MINOR_SUMMARY.fullmatch(labels[start - 1])):
+    while start and may_label_summary(labels[start - 1]):
         start -= 1
-    while start < len(labels) and (labels[start] in earlier or labels[start] in labels[:start] + labels[start + 1 :]):
+    while start < len(labels) and (labels[start] in earlier or labels.count(labels[start]) > 1):
         start += 1
-    own = labels[start:]
-    return start if among_numbers or len(own) > 1 or any(map(SUMMARY.fullmatch, own)) else len(labels)
+    summaries = labels[start:]
+    if among_numbers or len(summaries) > 1 or any(map(SUMMARY.fullmatch, summaries)):
+        return start
+    return len(labels)

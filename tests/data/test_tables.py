@@ -12,7 +12,7 @@ import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import bayesme as bm
@@ -93,12 +93,45 @@ def test_any_file_is_read_or_refused_with_a_cause(tmp_path_factory, content):
     assert "may be damaged" not in message
 
 
-@settings(max_examples=500)
+@settings(max_examples=200)
 @given(st.text('a1é,,""\n ', max_size=14))
-def test_splitting_all_at_once_agrees_with_the_csv_module(text):
-    if (grid := delimited._split(text, ",")) is not None:
-        rows = [[" ".join(cell.split()) for cell in row] for row in csv.reader(io.StringIO(text), strict=True)]
-        assert [*filter(any, map(grid.row, range(len(grid.places))))] == [*filter(any, rows)]
+def test_the_cells_are_those_that_the_csv_module_wrote(text):
+    rows = [["a", text, "b"], [text], ["", "c"]]
+    # A cell with just the commas and line ends of whole rows is refused, as a sign of ditto marks.
+    assume("\n" not in text or text.count(",") != 2 * text.count("\n"))
+    written = io.StringIO()
+    csv.writer(written).writerows(rows)
+    grid, _ = delimited.read_grid(written.getvalue().encode(), "table.csv", "utf-8", ",", [])
+    assert [grid.row(row) for row in range(3)] == [[" ".join(cell.split()) for cell in row] for row in rows]
+    assert grid.places.tolist() == [1, 2 + text.count("\n"), 3 + 2 * text.count("\n")]
+
+
+def test_a_very_long_cell_is_read(read):
+    limit = csv.field_size_limit()
+    assert read(f'x,outline\n1,"{"a" * 200_000}"\n2,b\n').outline.str.len().tolist() == [200_000, 1]
+    assert csv.field_size_limit() == limit
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("word", ["≤0.5", "β-blocker", "±", "é", "Москва"])
+def test_unicode_that_is_unlike_prose_needs_no_option(read, word, encoding):
+    assert read(f"site|id\r\n-55.31|{word}\r\n".encode(encoding)).id.tolist() == [word]
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("°C", "cp1252"), ("größe", "cp1252"), ("Åre", "mac_roman")])
+def test_a_western_code_page_is_read_with_a_warning(read, name, encoding):
+    with pytest.warns(bm.DataWarning, match=f"was read as {encoding}"):
+        assert read(f"y;{name}\n-51.0;NA\n".encode(encoding)).columns.tolist() == ["y", name]
+
+
+@pytest.mark.parametrize(("word", "encoding"), [("Москва", "cp1251"), ("Łódź", "cp1250"), ("東京", "shift_jis")])
+def test_another_code_page_is_named_by_the_user(read, tmp_path, word, encoding):
+    content = f"site,x\n{word},1\n{word},2\n".encode(encoding)
+    with pytest.warns(bm.DataWarning, match="is not UTF-8.*pass encoding="):
+        read(content)
+    assert read(content, encoding=encoding).site.tolist() == [word, word]
+    (path := tmp_path / "voles.inp").write_bytes(f"/* {word} */ 101 2;\n/* {word} */ 011 1;\n".encode(encoding))
+    assert len(bm.Captures.from_inp(path)) == 3
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
 _OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
-def _limited(file: IO[bytes], name: str) -> bytes:
+def _read_within_limit(file: IO[bytes], name: str) -> bytes:
     parts = []
     while part := file.read(MOST_BYTES // 100):
         parts.append(part)
@@ -25,28 +25,39 @@ def _limited(file: IO[bytes], name: str) -> bytes:
 
 
 def decompressed(path: Path) -> bytes:
-    """A file's content, unpacked if its first bytes show that it is packed."""
+    """Return a file's content, unpacked if its first bytes show that it is packed."""
     with path.open("rb") as file:
         start = file.read(6)
-    with next((opener for mark, opener in _OPENERS.items() if start.startswith(mark)), open)(path, "rb") as file:
-        return _limited(file, path.name)
+    open_file = next((opener for signature, opener in _OPENERS.items() if start.startswith(signature)), open)
+    with open_file(path, "rb") as file:
+        return _read_within_limit(file, path.name)
+
+
+def _is_visible_file(member: str) -> bool:
+    """Return whether a member of a zip file is neither a folder nor one of the hidden files that macOS adds."""
+    return not (member.endswith("/") or PurePosixPath(member).name.startswith("."))
+
+
+def _is_document(member: str) -> bool:
+    name = PurePosixPath(member).name.lower()
+    return name.startswith(("readme", "licen")) or name.endswith((".pdf", ".md", ".docx", ".html"))
 
 
 def unpack(path: Path, member: Any) -> tuple[str, bytes, bool]:
-    """The name and content of the table in an archive, and whether `member` was needed to choose it."""
+    """Return the name and content of the table in an archive, and whether `member` was used to choose it."""
     if path.suffix.lower() != ".zip":
         return path.stem, decompressed(path), False
     with zipfile.ZipFile(path) as archive:
-        # Folders, and the hidden files that macOS adds.
-        names = [n for n in archive.namelist() if not (n.endswith("/") or PurePosixPath(n).name.startswith("."))]
-        tables = [n for n in names if not PurePosixPath(n).name.lower().startswith(("readme", "licen"))]
-        tables = [n for n in tables if not n.lower().endswith((".pdf", ".md", ".docx", ".html"))]
+        files = [name for name in archive.namelist() if _is_visible_file(name)]
+        tables = [name for name in files if not _is_document(name)]
         if len(tables) != 1 and member is None:
             raise DataError(
                 f"{path.name} holds {listing(tables, 8) or 'no table'}. Pass sheet= to bm.read_table with the name of "
                 "one, or unpack it."
             )
-        if chosen := len(tables) != 1 or member in names:
-            choose("file in the archive", member, names)
-        with archive.open(name := member if chosen else tables[0]) as file:
-            return name, _limited(file, path.name), chosen
+        uses_member = len(tables) != 1 or member in files
+        if uses_member:
+            choose("file in the archive", member, files)
+        name = member if uses_member else tables[0]
+        with archive.open(name) as file:
+            return name, _read_within_limit(file, path.name), uses_member

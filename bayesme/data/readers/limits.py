@@ -2,7 +2,9 @@
 
 from bayesme.base.exceptions import DataError
 
-MOST_BYTES, MOST_COLUMNS, MOST_CELLS = 1_000_000_000, 10_000, 100_000_000
+MOST_BYTES = 1_000_000_000
+MOST_COLUMNS = 10_000
+MOST_CELLS = 100_000_000
 _REMEDY = (
     f"At most {MOST_COLUMNS:,} columns and {MOST_CELLS:,} cells are read: keep only the columns that the model needs, "
     "and look for a stray cell."

@@ -1,6 +1,7 @@
 """Read numbers as they are written in any language.
 
-A column is judged by its cells' shapes, in which every digit but a leading zero is 1. A million numbers have few.
+A column is judged by its cells' shapes, in which every digit but a leading zero is 1: the shape of "-20,07" is
+"-11,01". A million numbers have few shapes.
 """
 
 import re
@@ -8,6 +9,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,68 +17,95 @@ import pyarrow.compute as pc
 
 from bayesme.base.exceptions import DataError, DataWarning
 from bayesme.data import spellings
-from bayesme.data.readers.grid import as_bytes, from_bytes
+from bayesme.data.readers.grid import text_array
 
-_NATIVE = "\0"
+_STORED_FRACTION = "\0"
 """The shape of a fraction that a spreadsheet held as a number."""
+_TO_SHAPE = [*((digit, "1") for digit in "23456789"), ("00", "01"), ("10", "11")]
+"""The replacements, in order, that turn a cell into its shape."""
 _GROUPING = " '\u2019"
 _MINUS = "\u2212\u2013"
-_SAMPLE = 2000
-_TO_INTEGER, _TO_FLOAT = pc.CastOptions.safe(pa.int64()), pc.CastOptions.safe(pa.float64())
+_SAMPLE_SIZE = 2000
+# Array.cast would make these anew for each of thousands of columns.
+_TO_INTEGER = pc.CastOptions.safe(pa.int64())
+_TO_FLOAT = pc.CastOptions.safe(pa.float64())
 
 
-def _pattern(decimal: str) -> re.Pattern[str]:
-    point, group = re.escape(decimal), "," if decimal == "." else r"\."
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group}{_GROUPING}]\d{{3}})+"
-    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if decimal == "." else ""
-    number = rf"(?:(?:{whole}{lakhs})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?"
-    return re.compile(rf"(?:<=? ?|≤ ?)?[-+{_MINUS}]?{number}|{_NATIVE}", re.ASCII)
+def _thousands_mark(decimal_mark: str) -> str:
+    return "," if decimal_mark == "." else "."
 
 
-_PATTERNS = {mark: _pattern(mark) for mark in ".,"}
+def _number_pattern(decimal_mark: str) -> re.Pattern[str]:
+    point = re.escape(decimal_mark)
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{_thousands_mark(decimal_mark)}{_GROUPING}]\d{{3}})+"
+    if decimal_mark == ".":
+        # Lakhs, as in 12,34,567.
+        whole += r"|[1-9]\d?(?:,\d\d)+,\d{3}"
+    number = rf"(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?"
+    return re.compile(rf"(?:<=? ?|≤ ?)?[-+{_MINUS}]?{number}|{_STORED_FRACTION}", re.ASCII)
+
+
+_NUMBER_PATTERNS = {mark: _number_pattern(mark) for mark in ".,"}
 _INFINITE = re.compile("(?i)[-+]?inf(inity)?")
 # Leading zeros mark an id or a history, and a float cannot hold a long one.
 _STAYS_TEXT = re.compile(r"[<≤].*|0\d+|\d{16,}")
 _WHOLE = re.compile(rf"[-+{_MINUS}]?\d{{1,15}}")
+_AT_LEAST_100 = re.compile(r"[-+]?(?:\d{3}|\d+\D\d{3}\D)")
 
 
-def shapes_of(cells: pa.LargeStringArray, native: np.ndarray | None) -> pa.LargeStringArray:
-    data, edges = as_bytes(cells)
-    digit = (data - np.uint8(ord("0"))) < 10
-    inner = np.concatenate([[False], digit])
-    inner[edges] = False
-    shapes = from_bytes(np.where(digit & (inner[:-1] | (data != ord("0"))), np.uint8(ord("1")), data), edges)
-    if native is not None:
-        shapes = pc.if_else(native, pa.scalar(_NATIVE, pa.large_string()), shapes)
-    return pc.if_else(cells.is_valid(), shapes, None) if cells.null_count else shapes
+def shapes_of(cells: pa.LargeStringArray, is_fraction: np.ndarray | None) -> pa.LargeStringArray:
+    """Return each cell's shape. `is_fraction` marks the cells that a spreadsheet held as fractions."""
+    # Decimals past the fourth tell nothing, and without them far fewer cells are distinct.
+    shortened = pc.replace_substring_regex(cells, r"\.[1-9]\d{3,}", ".1111")
+    encoded = shortened.dictionary_encode()
+    distinct = encoded.dictionary
+    for old, new in _TO_SHAPE:
+        distinct = pc.replace_substring(distinct, old, new)
+    shapes = distinct.take(encoded.indices)
+    if is_fraction is None:
+        return shapes
+    return pc.if_else(pc.and_(is_fraction, cells.is_valid()), pa.scalar(_STORED_FRACTION, pa.large_string()), shapes)
 
 
 @lru_cache(maxsize=10_000)
-def _marks(shape: str) -> str:
-    """The decimal marks under which a shape is a number."""
-    return "".join(mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(shape))
+def _possible_marks(shape: str) -> str:
+    """Return the decimal marks under which a shape is a number: "", ".", "," or ".,"."""
+    return "".join(mark for mark, pattern in _NUMBER_PATTERNS.items() if pattern.fullmatch(shape))
+
+
+class _Conversion(NamedTuple):
+    """How to turn a column into numbers."""
+
+    numerals: list[str]
+    """The shapes of the numbers that are written as text."""
+    replacements: list[tuple[str, str]]
+    """What makes those numbers plain, in order."""
+    result: Literal["integer", "float", "text"]
 
 
 @lru_cache(maxsize=1000)
-def _reading(shapes: tuple[str, ...], mark: str) -> tuple[list[str], list[tuple[str, str]], str]:
-    """The shapes of numbers written as text, the edits that make those plain, and "whole", "real" or "text"."""
-    readable = [shape for shape in shapes if mark in _marks(shape) and shape != _NATIVE]
-    edits = dict.fromkeys(_GROUPING + ("," if mark == "." else "."), "") | dict.fromkeys(_MINUS, "-")
-    edits |= {",": "."} if mark == "," else {}
-    edits |= {"+": ""} if any(shape.startswith("+") for shape in readable) else {}
-    needed = [(old, new) for old, new in edits.items() if any(old in shape for shape in readable)]
-    others = [shape for shape in shapes if mark not in _marks(shape)]
-    if not all(map(_INFINITE.fullmatch, others)) or any(map(_STAYS_TEXT.fullmatch, readable)):
-        return readable, needed, "text"
-    whole = all(_WHOLE.fullmatch(shape.translate(str.maketrans(edits))) for shape in shapes)
-    return readable, needed, "whole" if whole else "real"
+def _conversion(shapes: tuple[str, ...], decimal_mark: str) -> _Conversion:
+    numerals = [shape for shape in shapes if decimal_mark in _possible_marks(shape) and shape != _STORED_FRACTION]
+    words = [shape for shape in shapes if decimal_mark not in _possible_marks(shape)]
+    replacements = dict.fromkeys(_GROUPING + _thousands_mark(decimal_mark), "") | dict.fromkeys(_MINUS, "-")
+    if decimal_mark == ",":
+        replacements[","] = "."
+    if any(shape.startswith("+") for shape in numerals):
+        replacements["+"] = ""
+    needed = [(old, new) for old, new in replacements.items() if any(old in shape for shape in numerals)]
+    if not all(map(_INFINITE.fullmatch, words)) or any(map(_STAYS_TEXT.fullmatch, numerals)):
+        return _Conversion(numerals, needed, "text")
+    translation = str.maketrans(replacements)
+    is_whole = all(_WHOLE.fullmatch(shape.translate(translation)) for shape in shapes)
+    return _Conversion(numerals, needed, "integer" if is_whole else "float")
 
 
-def _counted(shapes: pa.Array) -> dict[str, int]:
+def _count_shapes(shapes: pa.Array) -> dict[str, int]:
     if len(shapes) < 50:
+        # For so few, Python is quicker than Arrow.
         return Counter(shapes.to_pylist())
     counts = shapes.value_counts()
-    return dict(zip(counts.field(0).to_pylist(), counts.field(1).to_pylist(), strict=True))
+    return dict(zip(counts.field("values").to_pylist(), counts.field("counts").to_pylist(), strict=True))
 
 
 @dataclass(frozen=True)
@@ -88,121 +117,144 @@ class Column:
     shapes: pa.LargeStringArray
 
     @cached_property
-    def sample(self) -> dict[str, int]:
-        """How often each shape occurs in some of the cells."""
-        own = self.shapes.drop_null() if self.shapes.null_count else self.shapes
-        return _counted(own if len(own) <= _SAMPLE else own.take(np.linspace(0, len(own) - 1, _SAMPLE).astype(int)))
+    def sample_counts(self) -> dict[str, int]:
+        """How often each shape occurs in an evenly spaced sample of the cells."""
+        shapes = self.shapes.drop_null() if self.shapes.null_count else self.shapes
+        if len(shapes) > _SAMPLE_SIZE:
+            shapes = shapes.take(np.linspace(0, len(shapes) - 1, _SAMPLE_SIZE).astype(int))
+        return _count_shapes(shapes)
 
     @cached_property
-    def counts(self) -> dict[str, int]:
-        return self.sample if len(self.shapes) <= _SAMPLE else _counted(self.shapes.drop_null())
+    def shape_counts(self) -> dict[str, int]:
+        """How often each shape occurs in the whole column."""
+        if len(self.shapes) <= _SAMPLE_SIZE:
+            return self.sample_counts
+        return _count_shapes(self.shapes.drop_null())
 
     @cached_property
     def is_numeric(self) -> bool:
         """Whether most cells are numbers. A stray word is left for the model to name."""
-        numbers = sum(count for shape, count in self.sample.items() if _marks(shape))
-        if numbers in (0, sum(self.sample.values())):
-            return numbers > 0
-        words = [shape for shape in self.sample if not _marks(shape)]
-        expected = spellings.placeholders(words, numeric=True)
-        strays = [word for word in words if word not in expected and not spellings.NON_DETECT.fullmatch(word)]
-        return numbers > sum(self.sample[word] for word in strays)
+        counts = self.sample_counts
+        number_count = sum(count for shape, count in counts.items() if _possible_marks(shape))
+        if number_count == 0:
+            return False
+        words = [shape for shape in counts if not _possible_marks(shape)]
+        return number_count > sum(counts[word] for word in spellings.stray_words(words))
 
     @cached_property
-    def words(self) -> list[str]:
+    def word_shapes(self) -> list[str]:
         """The shapes that are no number."""
-        return [shape for shape in self.counts if not _marks(shape)]
+        return [shape for shape in self.shape_counts if not _possible_marks(shape)]
 
     @cached_property
-    def marks(self) -> list[str]:
+    def required_marks(self) -> list[str]:
         """The decimal marks that some cell requires."""
-        return [mark for mark in ".," if self.is_numeric and any(_marks(shape) == mark for shape in self.counts)]
+        if not self.is_numeric:
+            return []
+        return [mark for mark in ".," if any(_possible_marks(shape) == mark for shape in self.shape_counts)]
 
     @cached_property
-    def _undecided(self) -> list[str]:
-        """Shapes such as 1,234, which are numbers under either mark."""
-        return [shape for shape in self.counts if _marks(shape) == ".," and ("." in shape or "," in shape)]
+    def _ambiguous_shapes(self) -> list[str]:
+        """Shapes such as 1,111, which are different numbers under the two marks."""
+        return [
+            shape for shape in self.shape_counts if _possible_marks(shape) == ".," and ("." in shape or "," in shape)
+        ]
 
-    def with_shape(self, shapes: Sequence[str]) -> pa.BooleanArray:
-        return pc.is_in(self.shapes, pa.array(shapes, pa.large_string()))
+    def has_shape(self, shapes: Sequence[str]) -> pa.BooleanArray:
+        return pc.is_in(self.shapes, text_array(shapes))
 
-    def _cells_like(self, shapes: Sequence[str]) -> pa.LargeStringArray:
-        return self.cells.filter(self.with_shape(shapes))
+    def _cells_shaped(self, shapes: Sequence[str]) -> pa.LargeStringArray:
+        return self.cells.filter(self.has_shape(shapes))
 
     @property
-    def counts_past_ten(self) -> bool:
+    def has_dotted_ids(self) -> bool:
         """Whether it has ids such as 1.1 and 1.10, which as numbers would be one. A measurement would have 1.05."""
-        if not (any(shape.endswith(".11") for shape in self.counts) and len(self.counts) > 1):
+        shapes = self.shape_counts
+        if len(shapes) < 2 or not any(shape.endswith(".11") for shape in shapes):
             return False
-        if not all(re.fullmatch(r"\d+\.1+", shape) for shape in self.counts):
+        if not all(re.fullmatch(r"\d+\.1+", shape) for shape in shapes):
             return False
         words = set(pc.unique(self.cells).drop_null().to_pylist())
         return any(word.endswith(".1") and f"{word}0" in words for word in words)
 
-    def _may_be_thousands(self) -> bool:
-        """Whether 1.020 stands beside whole numbers such as 950, as it would if its point marked thousands."""
-        if not (whole := [shape for shape in self.counts if re.fullmatch(r"-?1{2,3}", shape)]):
+    def _point_may_mark_thousands(self) -> bool:
+        """Return whether 1.020 stands beside whole numbers such as 950, as it would if its point marked thousands."""
+        whole_shapes = [shape for shape in self.shape_counts if re.fullmatch(r"-?1{2,3}", shape)]
+        if not whole_shapes:
             return False
-        bare = [
-            abs(int(word))
-            for word in pc.unique(self._cells_like(whole)).to_pylist()
-            if not spellings.is_code(int(word))
-        ]
-        dotted = self._cells_like(self._undecided)
-        largest = max(len(shape.lstrip("<≤= -+").partition(".")[0]) for shape in self._undecided)
-        return bool(bare) and (max(bare) >= 10**largest or pc.any(pc.ends_with(dotted, "0")).as_py())
+        whole_numbers = map(int, pc.unique(self._cells_shaped(whole_shapes)).to_pylist())
+        sizes = [abs(number) for number in whole_numbers if not spellings.is_code(number)]
+        if not sizes:
+            return False
+        digits_before_point = max(len(shape.lstrip("<≤= -+").partition(".")[0]) for shape in self._ambiguous_shapes)
+        if max(sizes) >= 10**digits_before_point:
+            return True
+        return pc.ends_with(self._cells_shaped(self._ambiguous_shapes), "0").true_count > 0
+
+    def _count_numbers(self, decimal_mark: str) -> int:
+        return sum(count for shape, count in self.shape_counts.items() if decimal_mark in _possible_marks(shape))
 
     def decimal_mark(
-        self, others: Sequence[str], separator: str | None, source: str, cautions: list[DataWarning]
+        self, file_marks: Sequence[str], separator: str | None, file: str, cautions: list[DataWarning]
     ) -> str:
-        """The column's decimal mark, given the marks that the file's `others` columns require."""
-        if not self._undecided:
-            return max(self.marks or ".", key=self._readable)
-        if self.marks:
-            mark = max(".,", key=self._readable)
-            grouped = [shape for shape in self._undecided if mark not in shape]
-            rest = (shape for shape in self.counts if shape not in grouped)
-            if grouped and not any(re.match(r"[-+]?(?:\d{3}|\d+\D\d{3}\D)", shape) for shape in rest):
-                cautions.append(
-                    DataWarning(
-                        f"In column {self.name!r}, {self._cells_like(grouped)[0].as_py()!r} was read as thousands, "
-                        f"though all else is below 100. If it has the wrong decimal mark, correct it; if not, pass "
-                        f"decimal={mark!r}."
-                    )
+        """Return the column's decimal mark, given the `file_marks` that the file's columns require."""
+        if not self._ambiguous_shapes:
+            return max(self.required_marks or ".", key=self._count_numbers)
+        if self.required_marks:
+            return self._mark_from_other_cells(cautions)
+        return self._mark_from_other_columns(file_marks, separator, file, cautions)
+
+    def _mark_from_other_cells(self, cautions: list[DataWarning]) -> str:
+        mark = max(".,", key=self._count_numbers)
+        thousands = [shape for shape in self._ambiguous_shapes if mark not in shape]
+        others = [shape for shape in self.shape_counts if shape not in thousands]
+        if thousands and not any(map(_AT_LEAST_100.match, others)):
+            example = self._cells_shaped(thousands)[0].as_py()
+            cautions.append(
+                DataWarning(
+                    f"In column {self.name!r}, {example!r} was read as thousands, though all else is below 100. If it "
+                    f"has the wrong decimal mark, correct it; if not, pass decimal={mark!r}."
                 )
-            return mark
-        has_comma = any("," in shape for shape in self._undecided)
-        usual = not has_comma and "," not in others and (separator != ";" or "." in others)
-        if usual and not self._may_be_thousands():
+            )
+        return mark
+
+    def _mark_from_other_columns(
+        self, file_marks: Sequence[str], separator: str | None, file: str, cautions: list[DataWarning]
+    ) -> str:
+        has_comma = any("," in shape for shape in self._ambiguous_shapes)
+        # Semicolons separate cells where the comma is the decimal mark.
+        expects_point = not has_comma and "," not in file_marks and (separator != ";" or "." in file_marks)
+        if expects_point and not self._point_may_mark_thousands():
             return "."
-        example = self._cells_like(self._undecided)[0].as_py()
-        if len(others) != 1:
+        example = self._cells_shaped(self._ambiguous_shapes)[0].as_py()
+        if len(file_marks) != 1:
             raise DataError(
-                f"Column {self.name!r} of {source} has numbers such as {example!r}, in which the mark could be a "
+                f"Column {self.name!r} of {file} has numbers such as {example!r}, in which the mark could be a "
                 "decimal one or stand between thousands. Say which, with bm.read_table(path, decimal=',') or "
                 "decimal='.'."
             )
-        if (thousands := has_comma == (others[0] == ".")) or usual:
+        mark = file_marks[0]
+        written_mark = "," if has_comma else "."
+        is_thousands = written_mark != mark
+        if is_thousands or expects_point:
             cautions.append(
                 DataWarning(
-                    f"In column {self.name!r}, {example!r} was read as {'thousands' if thousands else 'a fraction'}, "
-                    f"since other columns have the decimal mark {others[0]!r}. If that is wrong, pass decimal= to "
+                    f"In column {self.name!r}, {example!r} was read as {'thousands' if is_thousands else 'a fraction'}"
+                    f", since other columns have the decimal mark {mark!r}. If that is wrong, pass decimal= to "
                     "bm.read_table."
                 )
             )
-        return others[0]
+        return mark
 
-    def _readable(self, mark: str) -> int:
-        return sum(count for shape, count in self.counts.items() if mark in _marks(shape))
-
-    def numbers(self, mark: str) -> pa.Array:
-        """Integers or floats; or text, with its numbers written plainly, if any cell cannot be one."""
-        readable, edits, kind = _reading(tuple(self.counts), mark)
+    def numbers(self, decimal_mark: str) -> pa.Array:
+        """Return integers or floats; or text, with its numbers written plainly, if any cell cannot be a number."""
+        conversion = _conversion(tuple(self.shape_counts), decimal_mark)
         plain = self.cells
-        for old, new in edits:
+        for old, new in conversion.replacements:
             plain = pc.replace_substring(plain, old, new)
-        if edits and len(readable) < len(self.counts):
-            plain = pc.if_else(self.with_shape(readable), plain, self.cells)
-        if kind == "text":
+        if conversion.replacements and len(conversion.numerals) < len(self.shape_counts):
+            plain = pc.if_else(self.has_shape(conversion.numerals), plain, self.cells)
+        if conversion.result == "text":
             return plain
-        return pc.call_function("cast", [plain], _TO_INTEGER if kind == "whole" and not plain.null_count else _TO_FLOAT)
+        is_integer = conversion.result == "integer" and not plain.null_count
+        return pc.call_function("cast", [plain], _TO_INTEGER if is_integer else _TO_FLOAT)

@@ -9,11 +9,14 @@ from bayesme.base.arguments import choose, whole_number
 from bayesme.base.exceptions import ModelError
 
 
-def _listed(argument: str, values: Any) -> list[Any]:
-    listed = [values] if isinstance(values, str) or not isinstance(values, Collection) else list(values)
-    if wrong := [value for value in listed if isinstance(value, bool) or not isinstance(value, str | Real)]:
-        raise ModelError(f"{argument} takes numbers and words, such as [-999, '?']; not {wrong[0]!r}.")
-    return listed
+def _missing_codes(na_values: Any) -> list[Any]:
+    """Return one code for a missing value, or several, as a checked list."""
+    is_single = isinstance(na_values, str) or not isinstance(na_values, Collection)
+    codes = [na_values] if is_single else list(na_values)
+    for code in codes:
+        if isinstance(code, bool) or not isinstance(code, str | Real):
+            raise ModelError(f"na_values takes numbers and words, such as [-999, '?']; not {code!r}.")
+    return codes
 
 
 @dataclass
@@ -43,31 +46,37 @@ class Options:
             raise ModelError(f"dayfirst is True or False, not {self.dayfirst!r}.")
         if self.labels not in (True, False):
             raise ModelError(f"labels is True or False, not {self.labels!r}.")
-        self.header = None if self.header is None else whole_number("header", self.header, 1)
+        if self.header is not None:
+            self.header = whole_number("header", self.header, 1)
         self.text = [self.text] if isinstance(self.text, str) else list(self.text)
-        if isinstance(self.na_values, Mapping):
-            self.na_values = {name: _listed("na_values", own) for name, own in self.na_values.items()}
+        if self.na_values is None:
+            self.na_values = []
+        elif isinstance(self.na_values, Mapping):
+            self.na_values = {name: _missing_codes(codes) for name, codes in self.na_values.items()}
         else:
-            self.na_values = [] if self.na_values is None else _listed("na_values", self.na_values)
+            self.na_values = _missing_codes(self.na_values)
 
     def keeps_placeholders(self, name: str, *, numeric: bool) -> bool:
+        """Return whether words such as "?" stay in a column as labels, and are not read as missing."""
+        if name in self.text:
+            return True
         if self.categories is None:
-            return name in self.text or not (numeric or name in self.ids)
-        return name in (*self.text, *self.categories)
+            return not (numeric or name in self.ids)
+        return name in self.categories
 
-    def _missing(self, name: str) -> list[Any]:
+    def _codes_for(self, name: str) -> list[Any]:
         return self.na_values.get(name, []) if isinstance(self.na_values, dict) else self.na_values
 
     def missing_numbers(self, name: str) -> list[float]:
-        """The user's codes for a missing value in a column, of those that are numbers."""
+        """Return those of the user's codes for a missing value in a column that are numbers."""
         numbers = []
-        for value in self._missing(name):
+        for code in self._codes_for(name):
             try:
-                numbers.append(float(value))
+                numbers.append(float(code))
             except ValueError:
                 continue
         return numbers
 
     def missing_words(self, name: str) -> list[str]:
-        """The same codes, as they would be written."""
-        return [value.strip() if isinstance(value, str) else f"{value:.15g}" for value in self._missing(name)]
+        """Return the user's codes for a missing value in a column, as they would be written."""
+        return [code.strip() if isinstance(code, str) else f"{code:.15g}" for code in self._codes_for(name)]

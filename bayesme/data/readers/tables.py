@@ -23,6 +23,7 @@ from bayesme.data.readers.options import Options
 
 @contextmanager
 def _explained(path: Path) -> Iterator[None]:
+    """Turn any failure to read a file into a DataError that names it."""
     try:
         yield
     except (DataError, ModelError, MemoryError, ImportError):
@@ -37,112 +38,135 @@ def _explained(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _distinct(names: list[str], number: bool, source: str) -> list[str]:
+def _distinct_names(names: list[str], file: str, options: Options) -> list[str]:
+    """Return the columns' names with any repeats numbered, if the options allow that."""
     index = pd.Index(names)
     if not index.has_duplicates:
         return names
-    if not number:
+    if options.repeated != "number":
         raise DataError(
-            f"More than one column of {source} is named {listing(index[index.duplicated()].unique())}. Rename them, "
+            f"More than one column of {file} is named {listing(index[index.duplicated()].unique())}. Rename them, "
             "or pass repeated='number' to bm.read_table to call the later ones name_2, name_3 and so on."
         )
-    taken, numbered, last = set(names), [], dict.fromkeys(names, 1)
-    for name, repeated in zip(names, index.duplicated(), strict=True):
-        own = name
-        while repeated and own in taken:
-            last[name] += 1
-            own = f"{name}_{last[name]}"
-        taken.add(own)
-        numbered.append(own)
-    return numbered
+    taken = set(names)
+    last_number = dict.fromkeys(names, 1)
+    distinct = []
+    for name, is_repeat in zip(names, index.duplicated(), strict=True):
+        new_name = name
+        while is_repeat and new_name in taken:
+            last_number[name] += 1
+            new_name = f"{name}_{last_number[name]}"
+        taken.add(new_name)
+        distinct.append(new_name)
+    return distinct
 
 
 def _check_options(suffix: str, name: str, options: Options) -> None:
-    unused = (
-        ["separator", "encoding"] if suffix in workbooks.SUFFIXES else [] if suffix in typed.R_SUFFIXES else ["sheet"]
-    )
+    meaningless = []
+    if suffix in workbooks.SUFFIXES:
+        meaningless += ["separator", "encoding"]
+    elif suffix not in typed.R_SUFFIXES:
+        meaningless += ["sheet"]
     if suffix in typed.SUFFIXES:
-        unused += ["header", "separator", "decimal", "dayfirst"]
+        meaningless += ["header", "separator", "decimal", "dayfirst"]
     if suffix == ".por":
         # The format names its own characters.
-        unused += ["encoding"]
-    if given := [key for key in unused if getattr(options, key) is not None]:
-        raise ModelError(f"{given[0]}= has no meaning for {name}. Leave it out.")
+        meaningless += ["encoding"]
+    for option in meaningless:
+        if getattr(options, option) is not None:
+            raise ModelError(f"{option}= has no meaning for {name}. Leave it out.")
     if suffix == ".inp":
         raise DataError(f"{name} is a file of Program MARK. Read it with bm.Captures.from_inp.")
 
 
-def _tidier(options: Options, name: str, unit: str, places: np.ndarray, cautions: list[DataWarning]) -> Tidier:
-    def where(mask: np.ndarray) -> str:
-        return f"{unit}{'s' * int(mask.sum() > 1)} {listing(places[mask].tolist(), 5)} of {name}"
-
-    return Tidier(options, name, where, cautions)
-
-
-def _without_codes(frame: pd.DataFrame, options: Options) -> None:
-    for name in frame.columns if options.na_values else ():
-        codes, column = options.missing_numbers(name), frame[name]
-        if codes and column.dtype.kind in "iuf" and (found := column.isin(codes)).any():
-            frame[name] = column.mask(found)
+def _empty_missing_codes(frame: pd.DataFrame, options: Options) -> None:
+    """Empty, in place, the numbers that the user says stand for a missing value."""
+    for name in frame.columns:
+        codes = options.missing_numbers(name)
+        if codes and frame[name].dtype.kind in "iuf":
+            is_code = frame[name].isin(codes)
+            if is_code.any():
+                frame[name] = frame[name].mask(is_code)
 
 
 def _read_typed(path: Path, name: str, options: Options, cautions: list[DataWarning]) -> pd.DataFrame:
+    """Return the table in a file whose columns have types of their own."""
     frame, labels = typed.read_typed(path, name, options)
-    names = _distinct([str(own).strip() for own in frame.columns], options.repeated == "number", name)
+    names = _distinct_names([str(column).strip() for column in frame.columns], name, options)
     labels = {new: labels[old] for old, new in zip(frame.columns, names, strict=True) if old in labels}
-    frame.columns, frame.attrs = pd.Index(names), {}
-    _without_codes(frame, options)
-    typed.apply_labels(frame, labels if options.labels else {}, cautions)
+    frame.columns = pd.Index(names)
+    frame.attrs = {}
+    _empty_missing_codes(frame, options)
+    if options.labels:
+        typed.apply_labels(frame, labels, cautions)
     places = np.arange(len(frame)) + 1
-    tidier = _tidier(options, name, "row", places, cautions)
-    for own in frame.columns[[dtype.kind not in "iufbMm" for dtype in frame.dtypes]]:
-        frame[own] = tidier.tidy(frame[own])
+    tidier = Tidier(options, name, "row", places, cautions)
+    for column, dtype in frame.dtypes.items():
+        # Numbers, truth values and times need no tidying.
+        if dtype.kind not in "iufbMm":
+            frame[column] = tidier.tidy(frame[column])
     # A Parquet file may bring an index of its own, by which messages then name its rows.
-    source.set_origin(frame, name, "row", places if frame.index.equals(pd.RangeIndex(len(frame))) else None)
+    has_default_index = frame.index.equals(pd.RangeIndex(len(frame)))
+    source.set_origin(frame, name, "row", places if has_default_index else None)
     return frame
 
 
 def _read_cells(raw: bytes, suffix: str, name: str, options: Options, cautions: list[DataWarning]) -> pd.DataFrame:
-    separator, uncomputed = None, list[tuple[int, int]]()
-    if is_workbook := suffix in workbooks.SUFFIXES:
-        grid, uncomputed = workbooks.read_sheet(raw, name, options.sheet, cautions)
+    """Return the table in a workbook or a text file."""
+    if suffix in workbooks.SUFFIXES:
+        grid, uncomputed_cells = workbooks.read_sheet(raw, name, options.sheet, cautions)
+        sheet = layout.Sheet(grid, name, "row", None)
     else:
         grid, separator = delimited.read_grid(raw, name, options.encoding, options.separator, cautions)
-    sheet = layout.Sheet(grid, name, "row" if is_workbook else "line", separator)
+        sheet = layout.Sheet(grid, name, "line", separator)
+        uncomputed_cells = []
     columns, rows = layout.find_table(sheet, options.header, cautions)
-    names, places = _distinct(list(columns.values()), options.repeated == "number", name), grid.places[rows]
-    tidier = _tidier(options, name, sheet.unit, places, cautions)
-    frame = tidier.frame(names, *grid.columns(rows, list(columns)), separator)
-    _without_codes(frame, options)
+    names = _distinct_names(list(columns.values()), name, options)
+    places = grid.places[rows]
+    cells, is_fraction = grid.columns(rows, list(columns))
+    frame = Tidier(options, name, sheet.unit, places, cautions).frame(names, cells, is_fraction, sheet.separator)
+    _empty_missing_codes(frame, options)
     cautions += layout.unlabelled_summary(frame, name)
     source.set_origin(frame, name, sheet.unit, places)
-    lines = set(places.tolist()) if uncomputed else set()
-    blank = {column - 1 for row, column in uncomputed if row in lines}
-    if empty := [own for j, own in zip(columns, names, strict=True) if j in blank]:
-        frame.attrs[source.UNCOMPUTED] = empty
-        cautions.append(DataWarning(source.uncomputed_message(empty)))
+    if uncomputed_cells:
+        data_rows = set(places.tolist())
+        positions = {column - 1 for row, column in uncomputed_cells if row in data_rows}
+        uncomputed = [column for j, column in zip(columns, names, strict=True) if j in positions]
+        if uncomputed:
+            frame.attrs[source.UNCOMPUTED] = uncomputed
+            cautions.append(DataWarning(source.uncomputed_message(uncomputed)))
     return frame
 
 
-def read(path: Path, options: Options) -> pd.DataFrame:
-    """The table in a file of any format."""
-    name, suffix, raw, cautions = path.name, path.suffix.lower(), None, list[DataWarning]()
+def _read_any_format(path: Path, options: Options, cautions: list[DataWarning]) -> pd.DataFrame:
+    suffix = path.suffix.lower()
+    unpacked = None
+    if suffix in archives.SUFFIXES:
+        inner_name, unpacked, used_sheet = archives.unpack(path, options.sheet)
+        suffix = PurePath(inner_name).suffix.lower()
+        if used_sheet:
+            options = replace(options, sheet=None)
+    _check_options(suffix, path.name, options)
+    check_bytes(path.name, path.stat().st_size)
+    if suffix not in typed.SUFFIXES:
+        raw = path.read_bytes() if unpacked is None else unpacked
+        return _read_cells(raw, suffix, path.name, options, cautions)
+    if unpacked is None:
+        return _read_typed(path, path.name, options, cautions)
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, f"table{suffix}")
+        copy.write_bytes(unpacked)
+        return _read_typed(copy, path.name, options, cautions)
+
+
+def _read(path: Path, options: Options) -> pd.DataFrame:
+    """Return the table in a file of any format, and give the reader's warnings."""
+    cautions: list[DataWarning] = []
     with _explained(path):
-        if suffix in archives.SUFFIXES:
-            inner, raw, chosen = archives.unpack(path, options.sheet)
-            suffix, options = PurePath(inner).suffix.lower(), replace(options, sheet=None) if chosen else options
-        _check_options(suffix, name, options)
-        check_bytes(name, path.stat().st_size)
-        if suffix not in typed.SUFFIXES:
-            frame = _read_cells(path.read_bytes() if raw is None else raw, suffix, name, options, cautions)
-        elif raw is None:
-            frame = _read_typed(path, name, options, cautions)
-        else:
-            with tempfile.TemporaryDirectory() as folder:
-                (unpacked := Path(folder, f"table{suffix}")).write_bytes(raw)
-                frame = _read_typed(unpacked, name, options, cautions)
-    for own in options.na_values if isinstance(options.na_values, dict) else ():
-        choose("column in na_values=", own, frame.columns)
+        frame = _read_any_format(path, options, cautions)
+    if isinstance(options.na_values, dict):
+        for name in options.na_values:
+            choose("column in na_values=", name, frame.columns)
     if options.text:
         frame.attrs[source.VERBATIM] = list(options.text)
     source.notify(frame, *cautions)
@@ -150,11 +174,11 @@ def read(path: Path, options: Options) -> pd.DataFrame:
 
 
 def read_for_model(file: source.TableFile, roles: Mapping[str, Any]) -> pd.DataFrame:
-    """The table, for a model that knows which columns are `text`, `ids` or `categories`."""
+    """Return a file's table, for a model whose `roles` say which columns are `text`, `ids` or `categories`."""
     options = Options(**file.options)
-    asked, roles = list(options.text), dict(roles)
-    frame = read(file.path, replace(options, text=[*asked, *roles.pop("text", ())], **roles))
-    for name in asked:
+    text = [*options.text, *roles.get("text", ())]
+    frame = _read(file.path, replace(options, **{**roles, "text": text}))
+    for name in options.text:
         choose("column in text=", name, frame.columns)
     return frame
 
@@ -213,6 +237,17 @@ def read_table(
     >>> bm.read_table("voles.csv").to_dict("list")
     {'id': ['007', '012'], 'weight': [21.5, nan]}
     """
-    options = {"sheet": sheet, "header": header, "separator": separator, "decimal": decimal, "dayfirst": dayfirst}
-    tidying = {"encoding": encoding, "text": text, "repeated": repeated, "na_values": na_values, "labels": labels}
-    return read_for_model(source.TableFile(as_path(path), {**options, **tidying, "dates": True}), {})
+    options = {
+        "sheet": sheet,
+        "header": header,
+        "separator": separator,
+        "decimal": decimal,
+        "dayfirst": dayfirst,
+        "encoding": encoding,
+        "text": text,
+        "repeated": repeated,
+        "na_values": na_values,
+        "labels": labels,
+        "dates": True,
+    }
+    return read_for_model(source.TableFile(as_path(path), options), {})
