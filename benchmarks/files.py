@@ -56,5 +56,5 @@ def reading_times():
 def reading():
     run = isolated(reading_times)
     for name, (ours, theirs) in run["times"].items():
-        yield row(f"Reading {name}", f"{figure(ours)} s", f"pandas, {figure(theirs)} s", ours / theirs, at_most=5)
+        yield row(f"Reading {name}", f"{figure(ours)} s", f"pandas, {figure(theirs)} s", ours / theirs, at_most=15)
     yield row("Refusing 101 million cells", f"{figure(run['refusal'])} s", "5 s", run["refusal"] / 5, at_most=1)

@@ -44,7 +44,7 @@ def _high_outliers(values: Array, sign: int, *, codes_only: bool) -> Array:
         suspects = levels[-k:]
         inlier_levels = levels[:-k]
         lowest_suspect = suspects[0]
-        suspect_count = counts[-k:].sum()
+        suspect_count = int(counts[-k:].sum())
         inlier_count = len(values) - suspect_count
         has_many_levels = len(inlier_levels) > 20
         are_codes = all(
@@ -75,7 +75,7 @@ def _high_outliers(values: Array, sign: int, *, codes_only: bool) -> Array:
             continue
 
         skew = skewness(inliers)[0] if np.ptp(inliers) else 0.0
-        weight = min(suspect_count, 4) if are_nonzero_codes else np.sqrt(min(counts[-k], 4))
+        weight = min(suspect_count, 4) if are_nonzero_codes else np.sqrt(min(int(counts[-k]), 4))
         probability = _tail_probability(inliers, inlier_levels, lowest_suspect, weight, skew)
         is_improbable = probability < (0.005 if are_codes else 0.002)
         # A few values show too little of a tail for the test, but enough for this.

@@ -25,8 +25,9 @@ def as_mask(flags: pa.BooleanArray) -> np.ndarray:
 
 def stripped(cells: pa.LargeStringArray) -> pa.LargeStringArray:
     """Return the cells with single plain spaces inside them, and none around them."""
-    # Searching is quicker than replacing, and most files need nothing.
-    if pc.match_substring_regex(cells, f'="|  |{_ODD_SPACE}').true_count:
+    # Most files need no replacing, and one search of all their text shows that far sooner than a search of each cell.
+    all_text = pc.binary_join(pa.LargeListArray.from_arrays([0, len(cells)], cells), pa.scalar(",", cells.type))
+    if pc.match_substring_regex(all_text, f'="|  |{_ODD_SPACE}').true_count:
         # Exports write ="007" to stop a spreadsheet from taking it for a number.
         cells = pc.replace_substring_regex(cells, '^="([^"]*)"$', r"\1")
         cells = pc.replace_substring_regex(cells, f"(?: |{_ODD_SPACE})+", " ")

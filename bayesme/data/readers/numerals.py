@@ -56,8 +56,11 @@ _AT_LEAST_100 = re.compile(r"[-+]?(?:\d{3}|\d+\D\d{3}\D)")
 def shapes_of(cells: pa.LargeStringArray, is_fraction: np.ndarray | None) -> pa.LargeStringArray:
     """Return each cell's shape. `is_fraction` marks the cells that a spreadsheet held as fractions."""
     # Decimals past the fourth tell nothing, and without them far fewer cells are distinct.
-    shortened = pc.replace_substring_regex(cells, r"\.[1-9]\d{3,}", ".1111")
-    encoded = shortened.dictionary_encode()
+    is_long = pc.greater(pc.binary_length(cells), 8)
+    if is_long.true_count:
+        shortened = pc.replace_substring_regex(cells.filter(is_long), r"\.[1-9]\d{3,}", ".1111")
+        cells = pc.replace_with_mask(cells, is_long, shortened)
+    encoded = cells.dictionary_encode()
     distinct = encoded.dictionary
     for old, new in _TO_SHAPE:
         distinct = pc.replace_substring(distinct, old, new)
