@@ -26,7 +26,6 @@ from bayesme.model.families.student_t import StudentT
 from bayesme.model.families.survival import Cox, ProportionalHazards, Weibull
 from bayesme.model.families.uncertain import CensoredNormal, UncertainBernoulli
 from bayesme.model.measurement.lab_error import LabError
-from bayesme.model.measurement.linear_error import LinearError
 from bayesme.model.measurement.measurement import Measurement, Unread
 from bayesme.model.measurement.misclassification import Misclassification
 from bayesme.model.measurement.miscount import Miscount, NamedError, Thinning
@@ -55,6 +54,7 @@ HISTORIES = [
 ]
 LABS = LabError("x", labs=("a", "b", "reference"), bias=True)
 VALUES = {"error_sd[x]": 0.7, "error_sd": 0.7, "error_mean[x]": 0.3, "error_mu[x]": 1.5, "error_p[x]": 0.6}
+VALUES |= {"error_slope[x]": 0.9, "error_shift[x, b]": 0.5, "error_shift[x, c]": -0.2}
 VALUES |= dict(
     zip(
         [name for stem in ("sd", "shift", "slope") for name in LABS.names(stem)],
@@ -66,6 +66,7 @@ VALUES |= dict(
 MEASUREMENTS = [
     (NormalError("x", ("sd", "mean")), [5.5, 6.8, 6.1], {}),
     (NormalError("x"), [5.5, 6.8], {"sd": [[0.4, 1.1]], "mean": [0.2]}),
+    (NormalError("x", ("mean", "slope", "sd"), sloped=True), [5.5, 6.8], {}),
     (LABS, [6.4, 7.0], {"lab": [[1, 2]]}),
     (Miscount("x", ("mu",), distribution="Poisson", sign=1), [4.0], {}),
     (Miscount("x", ("mu",), distribution="Poisson", sign=1, floor=4), [4.0], {}),
@@ -93,7 +94,7 @@ def predictor_of(family, values):
 
 
 def descendants(kind):
-    return {own for child in kind.__subclasses__() for own in (child, *descendants(child))}
+    return {member for child in kind.__subclasses__() for member in (child, *descendants(child))}
 
 
 def assert_draws_follow(draws, grid, masses):
@@ -111,10 +112,10 @@ def test_no_component_is_left_out():
     families need a study's own times, and are tested in tests/survival. The other kinds of error, and the families
     that they bring, are tested in tests/kinds and through the generative model.
     """
-    tested = {type(own) for own in [*FAMILIES, *HISTORIES, *(case[0] for case in MEASUREMENTS)]}
+    tested = {type(component) for component in [*FAMILIES, *HISTORIES, *(case[0] for case in MEASUREMENTS)]}
     tested |= {Continuous, NormalMixture, BerksonError, Odds, AnyCapture, CaughtOnce, FixedCases, Unread, NamedAssay}
     tested |= {ProportionalHazards, Weibull, Cox}
-    tested |= {LinearError, Misclassification, Categories, UncertainBernoulli, CensoredNormal, LogFlexible, LogMixture}
+    tested |= {Misclassification, Categories, UncertainBernoulli, CensoredNormal, LogFlexible, LogMixture}
     assert descendants(Family) | descendants(Measurement) | descendants(Selection) == tested
 
 
@@ -160,21 +161,21 @@ def test_no_predictor_gives_a_probability_above_one(kind):
     assert (evaluated(kind().log_density(constant(1), predictor_of(kind(), far), given())) <= 0).all()
 
 
-def over_normal(family, value, mean, gain, more=None):
+def over_normal(family, value, mean, gain, columns=None):
     """The log of the kernel's integral, by the family's own rule and by a dense sum."""
-    mean, shape = constant(mean), given() | (more or {})
+    mean, shape = constant(mean), given() | (columns or {})
     rule = Rule(constant(line_rule(40)), mean.ndim - 1)
-    found = family.over_normal(value, NormalPredictor(mean, constant([gain]), constant([gain**2])), shape, rule)[1]
+    actual = family.over_normal(value, NormalPredictor(mean, constant([gain]), constant([gain**2])), shape, rule)[1]
     z = np.linspace(-9, 9, 6001).reshape(-1, *[1] * mean.ndim)
     kernel = evaluated(family.log_kernel(value, mean + gain * z, shape))
-    return logsumexp(evaluated(found)), logsumexp(kernel + stats.norm.logpdf(z)) + np.log(0.003)
+    return logsumexp(evaluated(actual)), logsumexp(kernel + stats.norm.logpdf(z)) + np.log(0.003)
 
 
 @pytest.mark.parametrize("kind", [Normal, LogNormal, StudentT, Poisson, NegativeBinomial, Binomial, Bernoulli, Odds])
 @pytest.mark.parametrize("gain", [-0.2, 1.5])
 def test_an_outcomes_integral(kind, gain):
-    found, expected = over_normal(kind(), constant([1.0 if kind in (Bernoulli, Odds) else 5.0]), [0.4], gain)
-    assert found == pytest.approx(expected, abs=1e-4)
+    actual, expected = over_normal(kind(), constant([1.0 if kind in (Bernoulli, Odds) else 5.0]), [0.4], gain)
+    assert actual == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize("family", HISTORIES, ids=repr)
@@ -184,8 +185,8 @@ def test_a_capture_history_and_being_caught(family):
         np.array([-0.4, 0.3, -1.0] if family.varying else [-0.4]),
     )
     predictor = log_odds[:, None] if family.varying else log_odds
-    each = pm.Bernoulli.dist(logit_p=log_odds + 0.9 * family.behaviour * (histories.cumsum(axis=1) > histories))
-    expected = pm.logp(each, histories.astype(int)).eval(mode="FAST_COMPILE").sum(axis=1)
+    by_occasion = pm.Bernoulli.dist(logit_p=log_odds + 0.9 * family.behaviour * (histories.cumsum(axis=1) > histories))
+    expected = pm.logp(by_occasion, histories.astype(int)).eval(mode="FAST_COMPILE").sum(axis=1)
     np.testing.assert_allclose(
         evaluated(family.log_density(constant(histories), constant(predictor), given())), expected
     )
@@ -197,16 +198,19 @@ def test_a_capture_history_and_being_caught(family):
     assert_draws_follow(caught @ [4, 2, 1], np.arange(1.0, 8), masses[1:] / (1 - masses[0]))
     assert family.probability_caught(predictor).item() == pytest.approx(1 - masses[0])
 
-    cells, mean = {key: constant(own.T) for key, own in family.summarise(histories[[3]], {}).items()}, log_odds[:, None]
-    for own, value in ((family, cells["y"]), (CaughtOnce().event(family), None)):
-        found, summed = over_normal(own, value, mean, 1.2, cells)
-        assert found == pytest.approx(summed, abs=1e-5)
+    cells, mean = (
+        {key: constant(array.T) for key, array in family.summarise(histories[[3]], {}).items()},
+        log_odds[:, None],
+    )
+    for integrated, value in ((family, cells["y"]), (CaughtOnce().event(family), None)):
+        actual, summed = over_normal(integrated, value, mean, 1.2, cells)
+        assert actual == pytest.approx(summed, abs=1e-5)
 
 
 @pytest.mark.parametrize("cases", [1, 2, 3])
 def test_a_fixed_number_of_cases(cases):
     log_odds, sets = np.array([0.3, -1.0, 1.2, 0.1, -0.4]), list(combinations(range(5), cases))
-    log_masses = np.array([log_odds[list(own)].sum() for own in sets])
+    log_masses = np.array([log_odds[list(chosen)].sum() for chosen in sets])
     padded, present = constant(np.r_[log_odds, 9.0][:, None]), constant(np.r_[np.ones(5), 0][:, None])
     assert evaluated(log_case_sets(padded, present, constant([cases]), 3)).item() == pytest.approx(
         logsumexp(log_masses)
@@ -215,16 +219,16 @@ def test_a_fixed_number_of_cases(cases):
     count = DRAWS // 4
     groups, real = Groups(np.repeat(np.arange(count), 5), np.arange(count)), np.tile(np.arange(5) < cases, count)
     drawn = FixedCases().draw_outcome(np.tile(log_odds, count), Odds(), {}, real, groups, np.random.default_rng(1))
-    numbers = [sets.index(tuple(np.flatnonzero(own))) for own in drawn.reshape(-1, 5)]
+    numbers = [sets.index(tuple(np.flatnonzero(outcomes))) for outcomes in drawn.reshape(-1, 5)]
     assert_draws_follow(numbers, np.arange(len(sets), dtype=float), np.exp(log_masses - logsumexp(log_masses)))
 
 
-@pytest.mark.parametrize(("measurement", "raw", "known"), MEASUREMENTS, ids=lambda own: type(own).__name__)
+@pytest.mark.parametrize(("measurement", "raw", "known"), MEASUREMENTS, ids=lambda value: type(value).__name__)
 def test_a_measurement(measurement, raw, known):
-    readings = Readings("x", np.array([raw]), {key: np.array(own) for key, own in known.items()})
+    readings = Readings("x", np.array([raw]), {key: np.array(setting) for key, setting in known.items()})
     numbers, values = (Values(list(VALUES), kind(list(VALUES.values()))) for kind in (np.array, constant))
-    each = measurement.each_setting(numbers, readings, readings.present)
-    row = {key: constant(own.T) for key, own in measurement.summarise(readings).items()}
+    by_reading = measurement.each_setting(numbers, readings, readings.present)
+    row = {key: constant(array.T) for key, array in measurement.summarise(readings).items()}
 
     def log_readings(true):
         if isinstance(measurement, PoolAssay):
@@ -245,9 +249,9 @@ def test_a_measurement(measurement, raw, known):
         at_least = np.log1p(-np.exp(pm.logcdf(amount, gap - 1).eval(mode="FAST_COMPILE")))
         return np.select([reading > measurement.floor, reading == measurement.floor], [exactly, at_least], -np.inf)
 
-    assert log_readings([6.0]).item() == pytest.approx(by_pymc(np.array(raw), each).sum())
+    assert log_readings([6.0]).item() == pytest.approx(by_pymc(np.array(raw), by_reading).sum())
 
-    first = {key: np.ravel(own)[0] for key, own in each.items()}
+    first = {key: np.ravel(setting)[0] for key, setting in by_reading.items()}
     grid = np.arange(-20.0, 7) if measurement.discrete else np.arange(-3.999, 16, 0.002)
     draws, step = measurement.draw(np.full(DRAWS, 6.0), first, np.random.default_rng(1)), grid[1] - grid[0]
     masses = np.exp(by_pymc(grid, first)) * step
@@ -260,7 +264,32 @@ def test_a_measurement(measurement, raw, known):
         expected = logsumexp(log_readings(true) + stats.norm.logpdf(true, 5, 1.2)) + np.log(0.005)
         if isinstance(measurement, PoolAssay):
             assays = measurement.in_graph(values, row | {"excess": constant([[0], [0]])}, observed=True, censored=True)
-            found = assays.log_density(constant([5.0]), constant([1.44]))
+            actual = assays.log_density(constant([5.0]), constant([1.44]))
         else:
-            found = measurement.normal_summary(row, measurement.settings(values, row)).marginal(5.0, 1.44)[0]
-        assert evaluated(found).item() == pytest.approx(expected)
+            actual = measurement.normal_summary(row, measurement.settings(values, row)).marginal(5.0, 1.44)[0]
+        assert evaluated(actual).item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("learned", [("sd", "mean"), ("mean",), ("sd",), ()])
+@pytest.mark.parametrize("shifted", [(), ("b", "c")])
+def test_summing_replicates_beforehand_changes_no_density(learned, shifted):
+    raw = np.array([[5.5, 6.8, 6.1], [4.0, np.nan, 4.9], [np.nan, 7.2, np.nan], [np.nan] * 3])
+    known = {"sd": np.linspace(0.3, 1.4, 12).reshape(4, 3), "mean": np.full(4, 0.2)}
+    known = {key: setting for key, setting in known.items() if key not in learned}
+    readings = Readings("x", raw, known, column=np.tile([0, 1, 2], (4, 1)) if shifted else None)
+    values = Values(list(VALUES), constant(list(VALUES.values())))
+
+    def log_density(measurement):
+        row = {key: constant(array.T) for key, array in measurement.summarise(readings).items()}
+        return evaluated(measurement.log_density(constant([[6.0], [4.5]]), row, measurement.settings(values, row)))
+
+    summed = NormalError("x", learned, shifted=shifted)
+    np.testing.assert_allclose(log_density(summed), log_density(replace(summed, logs_taken=True)), atol=1e-12)
+
+
+def test_only_classical_error_on_its_own_scale_is_plain():
+    plain = NormalError("x", ("sd", "mean"), shifted=("b",))
+    assert plain.is_plain
+    for change in ({"sloped": True}, {"depends": ("z",)}, {"log": True}, {"logs_taken": True}, {"limited": True}):
+        assert not replace(plain, **change).is_plain
+    assert not any(other.is_plain for other in (BerksonError("x"), LABS, PoolAssay(None)))

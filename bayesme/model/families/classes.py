@@ -47,14 +47,17 @@ class TwoClasses(Family):
     lower: float = 0.0
     whole: bool = True
 
-    label, continuous, classes = "two classes", False, 2
+    label = "two classes"
+    continuous = False
+    classes = 2
 
     @property
     def keys(self) -> tuple[str, ...]:
         return ("share",)
 
     def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
-        return pt.switch(value > 1, -np.inf, pt.log(value * given["share"] + (1 - value) * (1 - given["share"])))
+        probability = value * given["share"] + (1 - value) * (1 - given["share"])
+        return pt.switch(value > 1, -np.inf, pt.log(probability))
 
     def draw(self, predictor: Any, given: Given, rng: np.random.Generator) -> Array:
         return (rng.random(np.shape(predictor)) < given["share"]).astype(float)

@@ -1,6 +1,5 @@
 """The Poisson, and the negative binomial whose variance is mean + dispersion * mean**2. Either may be truncated."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,15 +10,19 @@ from scipy import stats
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.backend import backend
 from bayesme.base.graphs.tensors import capped, capped_exp, leading, log_sum, tabulated
-from bayesme.base.parameters.distributions import Distribution
-from bayesme.base.parameters.space import Parameter
-from bayesme.model.families.family import Family, Given, ShapeEstimates
+from bayesme.model.families.family import Family, Given
 
 _LEAST_DISPERSION = 1e-7
+# NumPy refuses to draw at a mean that a wide prior can easily reach.
+_MOST_LOG_MEAN = 35.0
 
 
 class Poisson(Family):
-    label, link, ratio, mean_range, continuous = "Poisson", "log", "rate ratio", (0.0, np.inf), False
+    label = "Poisson"
+    link = "log"
+    ratio = "rate ratio"
+    mean_range = (0.0, np.inf)
+    continuous = False
 
     def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
         return value * capped(predictor) - capped_exp(predictor)
@@ -31,23 +34,29 @@ class Poisson(Family):
         return backend(predictor).exp(predictor)
 
     def draw(self, predictor: Any, given: Given, rng: np.random.Generator) -> Array:
-        mean, dispersion = (
-            np.exp(predictor.clip(max=35)),
-            (given["dispersion"] if self.keys else 0.0) + _LEAST_DISPERSION,
-        )
-        rate = rng.gamma(1 / dispersion, mean * dispersion) if self.keys else mean
+        mean = np.exp(predictor.clip(max=_MOST_LOG_MEAN))
+        if self.keys:
+            dispersion = given["dispersion"] + _LEAST_DISPERSION
+            rate = rng.gamma(1 / dispersion, mean * dispersion)
+        else:
+            dispersion = _LEAST_DISPERSION
+            rate = mean
         values = rng.poisson(rate.clip(max=1e17)).astype(float)
-        if (low := values < self.lower).any():
-            size = 1 / np.broadcast_to(dispersion, low.shape)[low]
-            success = size / (size + mean[low].clip(1e-9))
-            tail = rng.uniform(1e-12, 1, len(size)) * stats.nbinom.sf(self.lower - 1, size, success)
-            redrawn = stats.nbinom.isf(tail, size, success)
-            values[low] = np.where(np.isfinite(redrawn), redrawn, self.lower).clip(self.lower)
+        too_low = values < self.lower
+        if too_low.any():
+            size = 1 / np.broadcast_to(dispersion, too_low.shape)[too_low]
+            values[too_low] = self._draw_truncated(mean[too_low], size, rng)
         return values
 
+    def _draw_truncated(self, mean: Array, size: Array, rng: np.random.Generator) -> Array:
+        """Draw negative binomial counts of at least `lower`, by inverting the survival function."""
+        success = size / (size + mean.clip(1e-9))
+        tail = rng.uniform(1e-12, 1, len(size)) * stats.nbinom.sf(self.lower - 1, size, success)
+        counts = stats.nbinom.isf(tail, size, success)
+        return np.where(np.isfinite(counts), counts, self.lower).clip(self.lower)
+
     def to_pymc(self, predictor: Tensor, given: Given) -> Tensor | None:
-        # NumPy refuses a mean that a wide prior can easily reach.
-        return pm.Poisson.dist(pt.exp(pt.minimum(predictor, 35.0)))
+        return pm.Poisson.dist(pt.exp(pt.minimum(predictor, _MOST_LOG_MEAN)))
 
     def roughly(self, predictor: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         mean = pt.exp(predictor)
@@ -58,17 +67,13 @@ class Poisson(Family):
         log_excluded = log_sum(self.log_kernel(excluded, predictor, given) + self.log_constant(excluded, given), 1)
         return pt.log1mexp(pt.minimum(log_excluded, -1e-13))
 
-    def typical(self, value: Array, given: Given, offset: Array) -> tuple[list[float], float]:
-        return [float(np.log(value.sum()) - np.logaddexp.reduce(offset))], 1.0
-
     def derivatives(self, value: Tensor, predictor: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         mean = capped_exp(predictor)
         return value - mean, mean
 
     def as_normal(self, value: Tensor, given: Given) -> tuple[Tensor, Tensor]:
-        return backend(value).log(value + 0.1), value / (
-            1 + given["dispersion"] * value
-        ) if "dispersion" in given else value
+        precision = value / (1 + given["dispersion"] * value) if "dispersion" in given else value
+        return backend(value).log(value + 0.1), precision
 
 
 class NegativeBinomial(Poisson):
@@ -78,22 +83,20 @@ class NegativeBinomial(Poisson):
     def keys(self) -> tuple[str, ...]:
         return ("dispersion",)
 
-    def shape_parameters(self, names: Mapping[str, str], rough: ShapeEstimates, role: str) -> list[Parameter]:
-        prior = Distribution("Exponential", lam=1.0)
-        return [Parameter(names["dispersion"], prior, max(rough.dispersion, 0.01), lower=0.0, role=role)]
-
     def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
-        xp, size = backend(predictor, given["dispersion"]), 1 / (given["dispersion"] + _LEAST_DISPERSION)
+        xp = backend(predictor, given["dispersion"])
+        size = 1 / (given["dispersion"] + _LEAST_DISPERSION)
         log_odds = predictor - xp.log(size)
         log_total = xp.softplus(log_odds)
-        rising = tabulated(lambda k: xp.gammaln(k + size) - xp.gammaln(size), value, given.get("numbers"))
-        return rising + value * (log_odds - log_total) - size * log_total
+        log_rising_factorial = tabulated(lambda k: xp.gammaln(k + size) - xp.gammaln(size), value, given.get("numbers"))
+        return log_rising_factorial + value * (log_odds - log_total) - size * log_total
 
     def to_pymc(self, predictor: Tensor, given: Given) -> Tensor | None:
         size = 1 / (given["dispersion"] + _LEAST_DISPERSION)
-        return pm.NegativeBinomial.dist(mu=pt.exp(pt.minimum(predictor, 35.0)), alpha=size)
+        return pm.NegativeBinomial.dist(mu=pt.exp(pt.minimum(predictor, _MOST_LOG_MEAN)), alpha=size)
 
     def derivatives(self, value: Tensor, predictor: Tensor, given: Given) -> tuple[Tensor, Tensor]:
-        mean, dispersion = capped_exp(predictor), given["dispersion"]
+        mean = capped_exp(predictor)
+        dispersion = given["dispersion"]
         inflation = 1 + dispersion * mean
         return (value - mean) / inflation, mean / inflation * (1 + dispersion * value) / inflation

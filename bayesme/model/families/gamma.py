@@ -12,7 +12,10 @@ from bayesme.model.families.family import Continuous, Given
 
 
 class Gamma(Continuous):
-    label, link, mean_range, on_log_scale = "gamma", "log", (0.0, np.inf), True
+    label = "gamma"
+    link = "log"
+    mean_range = (0.0, np.inf)
+    on_log_scale = True
     ratio: ClassVar[str | None] = "mean ratio"
 
     def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
@@ -37,9 +40,12 @@ class Gamma(Continuous):
         return pm.Gamma.dist(alpha=shape, beta=shape / self.mean(predictor, given))
 
     def scores(self, value: Array, predictor: Array, given: Given) -> list[Array]:
-        shape, ratio = given["sigma"] ** -2.0, value / self.mean(predictor, given)
+        shape = given["sigma"] ** -2.0
+        ratio = value / self.mean(predictor, given)
         in_shape = np.log(shape) + 1 - special.digamma(shape) + np.log(ratio) - ratio
-        in_predictor = shape * (ratio - 1) / (1 if self.link == "log" else -predictor)
+        in_predictor = shape * (ratio - 1)
+        if self.link == "inverse":
+            in_predictor = in_predictor / -predictor
         return [in_predictor, -2 * shape / given["sigma"] * in_shape]
 
     def log_overall(self, members: Array, predictor: Array, given: Given, axis: int) -> tuple[Array, Array]:
@@ -49,7 +55,8 @@ class Gamma(Continuous):
 
 
 class GammaInverseLink(Gamma):
-    link, ratio = "inverse", None
+    link = "inverse"
+    ratio = None
 
     def mean(self, predictor: Tensor, given: Given) -> Tensor:
         return 1 / backend(predictor).where(predictor > 0, predictor, np.nan)

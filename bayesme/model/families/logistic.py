@@ -16,17 +16,22 @@ from bayesme.model.families.family import Family, Given
 
 
 class Binomial(Family):
-    label, link, ratio, mean_range, continuous = "binomial", "logit", "odds ratio", (0.0, 1.0), False
+    label = "binomial"
+    link = "logit"
+    ratio = "odds ratio"
+    mean_range = (0.0, 1.0)
+    continuous = False
     columns: ClassVar[tuple[str, ...]] = ("trials",)
 
-    def _trials(self, given: Given) -> Tensor:
+    def trials(self, given: Given) -> Tensor:
+        """Return each row's number of trials."""
         return given["trials"] if self.columns else 1.0
 
     def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
         return value * predictor - given["trials"] * backend(predictor).softplus(predictor)
 
     def log_constant(self, value: Tensor, given: Given) -> Tensor:
-        trials = self._trials(given)
+        trials = self.trials(given)
         xp = backend(value, trials)
         return xp.gammaln(trials + 1) - xp.gammaln(value + 1) - xp.gammaln(trials - value + 1)
 
@@ -34,13 +39,10 @@ class Binomial(Family):
         return backend(predictor).sigmoid(predictor)
 
     def draw(self, predictor: Any, given: Given, rng: np.random.Generator) -> Array:
-        return rng.binomial(np.asarray(self._trials(given), dtype=int), expit(predictor)).astype(float)
+        return rng.binomial(np.asarray(self.trials(given), dtype=int), expit(predictor)).astype(float)
 
     def to_pymc(self, predictor: Tensor, given: Given) -> Tensor | None:
         return pm.Binomial.dist(given["trials"].astype("int64"), logit_p=predictor)
-
-    def typical(self, value: Array, given: Given, offset: Array) -> tuple[list[float], float]:
-        return [float(np.log(value.sum() / (self._trials(given) - value).sum()) - offset.mean())], 1.0
 
     def derivatives(self, value: Tensor, predictor: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         probability = 1 / (1 + capped_exp(-predictor))
@@ -49,11 +51,14 @@ class Binomial(Family):
 
     def as_normal(self, value: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         failures = given["trials"] - value
-        return backend(failures).log((value + 0.5) / (failures + 0.5)), value * failures / given["trials"]
+        empirical_logit = backend(failures).log((value + 0.5) / (failures + 0.5))
+        return empirical_logit, value * failures / given["trials"]
 
 
 class Bernoulli(Binomial):
-    label, columns, can_be_precise = "Bernoulli", (), False
+    label = "Bernoulli"
+    columns = ()
+    can_be_precise = False
 
     def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
         return -backend(predictor).softplus((1 - 2 * value) * predictor)
@@ -65,11 +70,16 @@ class Bernoulli(Binomial):
 class Odds(Family):
     """A case counts by its odds, and a control by one. It is a distribution only given the number of cases in a set."""
 
-    label, link, ratio, mean_range, continuous = "conditional logistic", "logit", "odds ratio", (0.0, np.inf), False
-    can_be_precise, closed_form = False, True
+    label = "conditional logistic"
+    link = "logit"
+    ratio = "odds ratio"
+    mean_range = (0.0, np.inf)
+    continuous = False
+    can_be_precise = False
+    closed_form = True
 
     def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
-        """A value of None stands for one, and saves a product."""
+        # A value of None stands for one, and saves a product.
         return predictor if value is None else value * predictor
 
     def mean(self, predictor: Tensor, given: Given) -> Tensor:
@@ -86,18 +96,23 @@ class Odds(Family):
 class Multinomial(Family):
     """The value is a category's number. The predictor is a list: the log odds of each category against the first."""
 
-    label, link, ratio, mean_range, continuous = "multinomial", "logit", "odds ratio", (0.0, 1.0), False
-    can_be_precise, several_predictors = False, True
+    label = "multinomial"
+    link = "logit"
+    ratio = "odds ratio"
+    mean_range = (0.0, 1.0)
+    continuous = False
+    can_be_precise = False
+    several_predictors = True
 
     def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
         xp = backend(*predictor)
-        own = sum(xp.eq(value, k) * capped(log_odds) for k, log_odds in enumerate(predictor, start=1))
-        return own - xp.log1p(sum(map(capped_exp, predictor)))
+        log_odds_of_value = sum(xp.eq(value, k) * capped(log_odds) for k, log_odds in enumerate(predictor, start=1))
+        return log_odds_of_value - xp.log1p(sum(map(capped_exp, predictor)))
 
     def mean(self, predictor: Tensor, given: Given) -> Tensor:
         """Return a list of every category's probability."""
         odds = [capped_exp(log_odds) for log_odds in predictor]
-        return [share / (1 + sum(odds)) for share in (1.0, *odds)]
+        return [against_first / (1 + sum(odds)) for against_first in (1.0, *odds)]
 
     def draw(self, predictor: Any, given: Given, rng: np.random.Generator) -> Array:
         log_odds = np.array([0 * predictor[0], *predictor])
@@ -105,7 +120,3 @@ class Multinomial(Family):
 
     def to_pymc(self, predictor: Tensor, given: Given) -> Tensor | None:
         return pm.Categorical.dist(logit_p=pt.stack([pt.zeros_like(predictor[0]), *predictor], axis=-1))
-
-    def typical(self, value: Array, given: Given, offset: Array) -> tuple[list[float], float]:
-        counts = np.bincount(value.astype(int))
-        return list(np.log(counts[1:] / counts[0])), 1.0

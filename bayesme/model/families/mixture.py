@@ -3,7 +3,6 @@
 Every closed form of the normal holds for each component.
 """
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,7 @@ from scipy import special
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.backend import backend
 from bayesme.base.graphs.tensors import leading, log_sum
-from bayesme.base.parameters.distributions import Distribution
-from bayesme.base.parameters.space import Parameter
-from bayesme.model.families.family import Continuous, Family, Given, ShapeEstimates
+from bayesme.model.families.family import Continuous, Family, Given
 from bayesme.model.families.normal import LogNormal, Normal
 
 
@@ -29,7 +26,9 @@ class NormalMixture(Continuous):
 
     @property
     def _normal(self) -> Normal:
-        return (LogNormal if self.on_log_scale else Normal)(self.lower, self.whole)
+        """The family of one component."""
+        family = LogNormal if self.on_log_scale else Normal
+        return family(self.lower, self.whole)
 
     def roughly(self, predictor: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         return predictor, given["sigma"]
@@ -38,7 +37,7 @@ class NormalMixture(Continuous):
         return {**given, "added_sd": sd}
 
     def split(self, predictor: Tensor, given: Given, depth: int) -> tuple[Family, Tensor, Given, Tensor]:
-        shift, sd, weight = (leading(pt.as_tensor(own), depth) for own in self.standard(given))
+        shift, sd, weight = (leading(pt.as_tensor(vector), depth) for vector in self.standard(given))
         shape: Given = {"sigma": sd * given["sigma"]}
         if "added_sd" in given:
             shape = self._normal.widened(shape, given["added_sd"])
@@ -53,23 +52,26 @@ class NormalMixture(Continuous):
         return log_sum(log_weight + normal.log_mass(predictor, shape), 1)
 
     def draw(self, predictor: Any, given: Given, rng: np.random.Generator) -> Array:
-        (shifts, sds, weights), sigma = self.standard(given), np.asarray(given["sigma"])
+        shifts, sds, weights = self.standard(given)
+        sigma = np.asarray(given["sigma"])
         log_masses = np.log(weights) + np.zeros((*predictor.shape, 1))
         if self.truncated:
-            log_masses += special.log_ndtr((((predictor - self._normal.edge) / sigma)[..., None] + shifts) / sds)
-        which = (log_masses + rng.gumbel(size=log_masses.shape)).argmax(axis=-1)
-        return self._normal.draw(predictor + sigma * shifts[which], {"sigma": sigma * sds[which]}, rng)
+            above_edge = (predictor - self._normal.edge) / sigma
+            log_masses += special.log_ndtr((above_edge[..., None] + shifts) / sds)
+        component = (log_masses + rng.gumbel(size=log_masses.shape)).argmax(axis=-1)
+        return self._normal.draw(predictor + sigma * shifts[component], {"sigma": sigma * sds[component]}, rng)
 
     def quantile(self, probability: Array, predictor: Array, given: Given) -> Array:
         shifts, sds, weights = self.standard(given)
         grid = np.sort((shifts + sds * np.linspace(-7, 7, 400)[:, None]).ravel())
-        below = special.ndtr((grid[:, None] - shifts) / sds) @ weights
-        return self.natural(predictor + given["sigma"] * np.interp(probability, below, grid))
+        cumulative = special.ndtr((grid[:, None] - shifts) / sds) @ weights
+        return self.natural(predictor + given["sigma"] * np.interp(probability, cumulative, grid))
 
     def to_pymc(self, predictor: Tensor, given: Given) -> Tensor | None:
         if self.on_log_scale:
             return None
-        (shifts, sds, weights), sigma = self.standard(given), pt.as_tensor(given["sigma"])[..., None]
+        shifts, sds, weights = self.standard(given)
+        sigma = pt.as_tensor(given["sigma"])[..., None]
         return pm.NormalMixture.dist(weights, predictor[..., None] + sigma * shifts, sigma * sds)
 
 
@@ -81,31 +83,21 @@ class Mixture(NormalMixture):
     """
 
     label = "mixture of two normals"
+    components = 2
 
     @property
     def keys(self) -> tuple[str, ...]:
         return "sigma", "weight", "separation", "sd_ratio"
 
-    @property
-    def components(self) -> int:
-        return 2
-
-    def shape_parameters(self, names: Mapping[str, str], rough: ShapeEstimates, role: str) -> list[Parameter]:
-        shapes = {
-            "weight": (Distribution("Beta", alpha=2.0, beta=2.0), 0.5 + 0.15 * float(np.sign(rough.skewness)), 1.0),
-            "separation": (Distribution("Beta", alpha=2.0, beta=1.5), 0.7, 1.0),
-            "sd_ratio": (Distribution("LogNormal", mu=0.0, sigma=0.7), 1.0, np.inf),
-        }
-        return super().shape_parameters(names, rough, role) + [
-            Parameter(names[key], prior, start, lower=0.0, upper=upper, role="internal")
-            for key, (prior, start, upper) in shapes.items()
-        ]
-
     def standard(self, given: Given) -> tuple[Tensor, Tensor, Tensor]:
-        weight, between, ratio = given["weight"], given["separation"], given["sd_ratio"]
-        xp, (low, high) = backend(weight, between), np.eye(2)
-        odds, within = xp.sqrt(weight / (1 - weight)), xp.sqrt((1 - between**2) / (weight + (1 - weight) * ratio**2))
-        return between * (high * odds - low / odds), within * (low + high * ratio), low * weight + high * (1 - weight)
+        weight, separation, ratio = given["weight"], given["separation"], given["sd_ratio"]
+        xp = backend(weight, separation)
+        low, high = np.eye(2)
+        root_odds = xp.sqrt(weight / (1 - weight))
+        lower_sd = xp.sqrt((1 - separation**2) / (weight + (1 - weight) * ratio**2))
+        means = separation * (high * root_odds - low / root_odds)
+        sds = lower_sd * (low + high * ratio)
+        return means, sds, low * weight + high * (1 - weight)
 
 
 class Flexible(NormalMixture):
@@ -118,37 +110,32 @@ class Flexible(NormalMixture):
     """
 
     label = "flexible mixture of three normals"
+    components = 3
 
     @property
     def keys(self) -> tuple[str, ...]:
         return "sigma", "skew", "tails"
 
-    @property
-    def components(self) -> int:
-        return 3
-
-    def shape_parameters(self, names: Mapping[str, str], rough: ShapeEstimates, role: str) -> list[Parameter]:
-        # An exponential has a skew of about 0.7, and a t with four degrees of freedom has tails of about 1.
-        starts = {"skew": 0.2 * float(np.sign(rough.skewness)), "tails": 0.0}
-        return super().shape_parameters(names, rough, role) + [
-            Parameter(names[key], Distribution("Normal", mu=0.0, sigma=sd), starts[key], 0.4, role="internal")
-            for key, sd in (("skew", 0.5), ("tails", 0.7))
-        ]
-
     def standard(self, given: Given) -> tuple[Tensor, Tensor, Tensor]:
-        skew, tails, side = given["skew"], given["tails"], np.array([-1.0, 0.0, 1.0])
-        xp, outer, square = backend(skew, tails), side**2, skew**2
-        weights = xp.exp(outer * (np.log(0.25) - 0.85 * tails + 1.5 * square) - side * 1.65 * skew)
-        means = side * 1.15 * xp.exp(1.15 * square - 0.9 * tails) + outer * 0.65 * skew
-        sds, weights = xp.exp(side * skew + outer * (tails - 0.3 * square)), weights / weights.sum()
+        skew, tails = given["skew"], given["tails"]
+        xp = backend(skew, tails)
+        side = np.array([-1.0, 0.0, 1.0])
+        is_outer = side**2
+        squared_skew = skew**2
+        weights = xp.exp(is_outer * (np.log(0.25) - 0.85 * tails + 1.5 * squared_skew) - side * 1.65 * skew)
+        weights = weights / weights.sum()
+        means = side * 1.15 * xp.exp(1.15 * squared_skew - 0.9 * tails) + is_outer * 0.65 * skew
         means = means - (weights * means).sum()
-        overall = xp.sqrt((weights * (means**2 + sds**2)).sum())
-        return means / overall, sds / overall, weights
+        sds = xp.exp(side * skew + is_outer * (tails - 0.3 * squared_skew))
+        overall_sd = xp.sqrt((weights * (means**2 + sds**2)).sum())
+        return means / overall_sd, sds / overall_sd, weights
 
 
 class LogMixture(Mixture):
-    label, on_log_scale = "mixture of two lognormals", True
+    label = "mixture of two lognormals"
+    on_log_scale = True
 
 
 class LogFlexible(Flexible):
-    label, on_log_scale = "flexible mixture of three lognormals", True
+    label = "flexible mixture of three lognormals"
+    on_log_scale = True

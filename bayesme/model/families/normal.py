@@ -17,23 +17,32 @@ from bayesme.model.families.family import Continuous, Given
 
 
 class Normal(Continuous):
-    label, gaussian, closed_form = "normal", True, True
+    label = "normal"
+    gaussian = True
+    closed_form = True
 
     @property
     def edge(self) -> float:
         """The truncation point, on the working scale and before any rounding."""
-        return self.working(np.float64(self.lower - self.whole / 2))
+        edge = self.lower - 0.5 if self.whole else self.lower
+        return self.working(np.float64(edge))
 
     def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
         sd = given["sigma"]
         if self.whole:
-            middle, half_width = value, 0.5
-            if self.on_log_scale:
-                low, high = self.working(value - 0.5), self.working(value + 0.5)
-                middle, half_width = (low + high) / 2, (high - low) / 2
+            middle, half_width = self._rounding_interval(value)
             return log_normal_interval((middle - predictor) / sd, half_width / sd)
         working = self.working(value)
-        return log_normal(working, predictor, sd) - working if self.on_log_scale else log_normal(value, predictor, sd)
+        log_density = log_normal(working, predictor, sd)
+        return log_density - working if self.on_log_scale else log_density
+
+    def _rounding_interval(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the middle and half the width of what rounds to a whole number, on the working scale."""
+        if not self.on_log_scale:
+            return value, 0.5
+        low = self.working(value - 0.5)
+        high = self.working(value + 0.5)
+        return (low + high) / 2, (high - low) / 2
 
     def draw(self, predictor: Any, given: Given, rng: np.random.Generator) -> Array:
         sd = given["sigma"]
@@ -49,7 +58,8 @@ class Normal(Continuous):
         return self.natural(predictor + given["sigma"] * special.ndtri(probability))
 
     def to_pymc(self, predictor: Tensor, given: Given) -> Tensor | None:
-        return (pm.LogNormal if self.on_log_scale else pm.Normal).dist(predictor, given["sigma"])
+        distribution = pm.LogNormal if self.on_log_scale else pm.Normal
+        return distribution.dist(predictor, given["sigma"])
 
     def points(self, given: Given) -> tuple[Tensor, Tensor]:
         nodes, weights = special.roots_hermitenorm(40)
@@ -85,7 +95,11 @@ class Normal(Continuous):
 
 
 class LogNormal(Normal):
-    label, link, ratio, mean_range, on_log_scale = "lognormal", "log", "geometric-mean ratio", (0.0, np.inf), True
+    label = "lognormal"
+    link = "log"
+    ratio = "geometric-mean ratio"
+    mean_range = (0.0, np.inf)
+    on_log_scale = True
 
     def log_density(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
         total = super().log_density(value, predictor, given)

@@ -1,6 +1,5 @@
 """Student's t, with a scale `sigma` and `nu` degrees of freedom."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,12 +11,9 @@ from scipy import special, stats
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.backend import backend
 from bayesme.base.graphs.tensors import log_sum, stop_gradient
-from bayesme.base.parameters.distributions import Distribution
-from bayesme.base.parameters.space import Parameter
 from bayesme.integration.normal import NormalPredictor
-from bayesme.integration.pool_points import LEAST_NU
 from bayesme.integration.quadrature import Rule
-from bayesme.model.families.family import Continuous, Given, ShapeEstimates
+from bayesme.model.families.family import ANY_STEP, Continuous, Given
 from bayesme.model.families.normal import Normal
 
 
@@ -27,11 +23,6 @@ class StudentT(Continuous):
     @property
     def keys(self) -> tuple[str, ...]:
         return "sigma", "nu"
-
-    def shape_parameters(self, names: Mapping[str, str], rough: ShapeEstimates, role: str) -> list[Parameter]:
-        tails = Parameter(names["nu"], Distribution("Gamma", alpha=2.0, beta=0.1), rough.nu, lower=LEAST_NU, role=role)
-        # With six degrees of freedom, the variance is 1.5 times the square of the scale.
-        return [*super().shape_parameters(names, replace(rough, sd=rough.sd / np.sqrt(1.5)), role), tails]
 
     def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
         sigma, nu = given["sigma"], given["nu"]
@@ -56,35 +47,50 @@ class StudentT(Continuous):
         self, value: Tensor, given: Given, predictor: Tensor, gain: Tensor, first: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         # Reweighting at every step, the first too, leaves the nodes where they are if the outcome is an outlier.
-        slope, weight = self.derivatives(value, predictor, given)
-        return gain * slope, pt.sqr(gain) * weight, 1e300
+        gradient, information = self.derivatives(value, predictor, given)
+        return gain * gradient, pt.sqr(gain) * information, ANY_STEP
 
     def over_normal(self, value: Tensor, predictor: NormalPredictor, given: Given, rule: Rule) -> tuple[Tensor, Tensor]:
-        """A t is a normal whose precision has a gamma factor. The nodes are for its log, and the rest is exact."""
-        half, variance, square = given["nu"] / 2, pt.sqr(given["sigma"]), pt.sqr(value - predictor.mean)
+        """Integrate the t as a normal whose precision has a gamma factor.
 
-        def log_gamma(logs: Tensor, shape: Tensor) -> Tensor:
-            return shape * (pt.log(shape) + logs - pt.exp(logs)) - pt.gammaln(shape)
+        The nodes are for the factor's log, and the rest is exact.
+        """
+        half_nu = given["nu"] / 2
+        variance = pt.sqr(given["sigma"])
+        squared_residual = pt.sqr(value - predictor.mean)
 
-        def given_factor(logs: Tensor, rule: Rule) -> tuple[Tensor, Tensor]:
-            z, log_density = Normal().over_normal(value, predictor, {"sigma": given["sigma"] * pt.exp(-logs / 2)}, rule)
-            return z, log_density + log_gamma(logs, half)
+        def given_factor(log_factor: Tensor, rule: Rule) -> tuple[Tensor, Tensor]:
+            sd = given["sigma"] * pt.exp(-log_factor / 2)
+            z, log_density = Normal().over_normal(value, predictor, {"sigma": sd}, rule)
+            return z, log_density + _log_gamma_of_log(log_factor, half_nu)
 
         # A large residual is the doing of either the true value or the t's tail. EM starts from the likelier.
-        outlier, still = pt.log((2 * half + 1) / (2 * half + square / variance)), replace(rule, noise=None)
-        factor = pt.exp(outlier * (given_factor(outlier, still)[1] > given_factor(0 * half, still)[1]))
+        noiseless_rule = replace(rule, noise=None)
+        log_outlier_factor = pt.log((2 * half_nu + 1) / (2 * half_nu + squared_residual / variance))
+        _, as_outlier = given_factor(log_outlier_factor, noiseless_rule)
+        _, as_usual = given_factor(0 * half_nu, noiseless_rule)
+        factor = pt.exp(log_outlier_factor * (as_outlier > as_usual))
         for _ in range(2):
-            share = variance / (variance + factor * predictor.variance)
-            factor = (2 * half + 1) / (2 * half + share * (share * square + predictor.variance) / variance)
-        shape = stop_gradient(half + share / 2)
+            noise_share = variance / (variance + factor * predictor.variance)
+            expected_square = noise_share * (noise_share * squared_residual + predictor.variance)
+            factor = (2 * half_nu + 1) / (2 * half_nu + expected_square / variance)
+
+        shape = stop_gradient(half_nu + noise_share / 2)
         steps, log_weights = rule.around(0.0, 1 / pt.sqrt(shape))
         z, log_density = given_factor(pt.clip(steps + stop_gradient(pt.log(factor)), -200, 200), rule)
         # The rule is rescaled to be exact for the gamma that the integrand resembles.
-        return z, log_weights + log_density - log_sum(log_weights + log_gamma(steps, shape), 1)
+        return z, log_weights + log_density - log_sum(log_weights + _log_gamma_of_log(steps, shape), 1)
 
     def scores(self, value: Array, predictor: Array, given: Given) -> list[Array]:
         sigma, nu = given["sigma"], given["nu"]
         z = (value - predictor) / sigma
-        slope = (nu + 1) * z / (nu + z**2)
-        gap = special.digamma((nu + 1) / 2) - special.digamma(nu / 2)
-        return [slope / sigma, (slope * z - 1) / sigma, (gap - np.log1p(z**2 / nu) + (slope * z - 1) / nu) / 2]
+        weighted_z = (nu + 1) * z / (nu + z**2)
+        digammas = special.digamma((nu + 1) / 2) - special.digamma(nu / 2)
+        in_log_sigma = weighted_z * z - 1
+        in_nu = (digammas - np.log1p(z**2 / nu) + in_log_sigma / nu) / 2
+        return [weighted_z / sigma, in_log_sigma / sigma, in_nu]
+
+
+def _log_gamma_of_log(log_value: Tensor, shape: Tensor) -> Tensor:
+    """Return the log density of the log of a gamma variable whose mean is one."""
+    return shape * (pt.log(shape) + log_value - pt.exp(log_value)) - pt.gammaln(shape)

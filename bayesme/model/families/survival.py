@@ -4,7 +4,7 @@ A value is the time of the event, or minus the time of censoring. Each stratum's
 its level from the predictor.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
@@ -16,11 +16,8 @@ from scipy.linalg import block_diag
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.backend import backend
 from bayesme.base.graphs.tensors import FAR, capped, capped_exp, weighted
-from bayesme.base.parameters.defaults import PRIOR_WIDTH
-from bayesme.base.parameters.distributions import Distribution
-from bayesme.base.parameters.space import Parameter
 from bayesme.inference.risk_sets import RiskSets, kaplan_meier
-from bayesme.model.families.family import Family, Given, ShapeEstimates
+from bayesme.model.families.family import Family, Given
 
 _CELLS_FOR_EACH_TERM = 8
 
@@ -28,29 +25,30 @@ _CELLS_FOR_EACH_TERM = 8
 @dataclass(frozen=True, kw_only=True)
 class ProportionalHazards(Family):
     sets: RiskSets = field(compare=False, repr=False)
-    """The study's own. No graph that is kept reads them."""
+    """The study's risk sets. No graph that is kept reads them."""
     strata: tuple[str, ...] = ("",)
 
-    link, ratio, mean_range, continuous = "log", "hazard ratio", (0.0, 1.0), False
+    link = "log"
+    ratio = "hazard ratio"
+    mean_range = (0.0, 1.0)
+    continuous = False
     has_density: ClassVar[bool]
 
     def inputs(self, entry: Array, time: Array, event: Array, stratum: Array) -> dict[str, Array]:
-        """Return its `columns` for any rows."""
+        """Return the family's `columns` for any rows."""
         return {"entry": entry, "seen": np.where(event > 0, time, -time), "stratum": stratum * 1.0}
 
     def own_inputs(self) -> dict[str, Array]:
+        """Return the family's `columns` for the study's own rows."""
         return self.inputs(self.sets.entry, self.sets.time, self.sets.event, self.sets.stratum)
 
     def summarise(self, value: Array, given: Given) -> dict[str, Array]:
         return {"y": (value > 0) * 1.0}
 
-    def typical(self, value: Array, given: Given, offset: Array) -> tuple[list[float], float]:
-        """The levels depend on the times too, and are set by `Survival.with_levels`."""
-        return [0.0], 1.0
-
     def _vector(self, given: Given) -> Tensor:
-        own = [given[key] for key in self.keys]
-        return backend(*own).stack(own)
+        """Return the shape parameters as one vector."""
+        parameters = [given[key] for key in self.keys]
+        return backend(*parameters).stack(parameters)
 
     def log_exposure(self, given: Given) -> Tensor:
         """Return the log of each row's cumulative baseline hazard."""
@@ -71,41 +69,45 @@ class ProportionalHazards(Family):
         """Return the log density of any values, where the other methods take the rows' own from their columns."""
         raise NotImplementedError
 
-    def _event_times(self, needed: Array, given: Given) -> Array:
-        """Return when each row's cumulative baseline hazard since entry reaches `needed`."""
+    def _event_times(self, log_hazard: Array, given: Given) -> Array:
+        """Return when each row's cumulative baseline hazard since entry reaches exp(`log_hazard`)."""
         raise NotImplementedError
 
     @cached_property
-    def _stays(self) -> tuple[Array, Array]:
+    def _censoring_curve(self) -> tuple[Array, Array]:
         """The lengths of follow-up at which rows were censored, and the chance of being followed past each."""
-        sets, lengths = self.sets, self.sets.time - self.sets.entry
-        at = np.unique(lengths[sets.event == 0])
-        return np.r_[at, lengths.max()], np.r_[kaplan_meier(0 * lengths, lengths, 1 - sets.event, sets.weights, at), 0]
+        sets = self.sets
+        lengths = sets.time - sets.entry
+        censored_at = np.unique(lengths[sets.event == 0])
+        still_followed = kaplan_meier(0 * lengths, lengths, 1 - sets.event, sets.weights, censored_at)
+        return np.r_[censored_at, lengths.max()], np.r_[still_followed, 0]
+
+    def _draw_censoring_times(self, given: Given, rng: np.random.Generator) -> Array:
+        """Return a censored row's own time, and for any other row one drawn from those who stayed longer."""
+        lengths, chances = self._censoring_curve
+        entry, seen = given["entry"], given["seen"]
+        chance_so_far = np.r_[1, chances][np.searchsorted(lengths[:-1], np.abs(seen) - entry)]
+        drawn_lengths = lengths[np.searchsorted(-chances, -chance_so_far * rng.random(len(seen)))]
+        return np.where(seen < 0, -seen, np.maximum(entry + drawn_lengths, seen))
 
     def draw(self, predictor: Any, given: Given, rng: np.random.Generator) -> Array:
-        """A row that was censored is so at the same time, and any other at one drawn from those who stayed longer."""
-        (lengths, chances), entry, seen = self._stays, given["entry"], given["seen"]
-        reached = np.r_[1, chances][np.searchsorted(lengths[:-1], np.abs(seen) - entry)]
-        drawn = lengths[np.searchsorted(-chances, -reached * rng.random(len(seen)))]
-        limit = np.where(seen < 0, -seen, np.maximum(entry + drawn, seen))
+        censoring_times = self._draw_censoring_times(given, rng)
         with np.errstate(over="ignore", divide="ignore"):
-            times = self._event_times(np.log(rng.standard_exponential(len(seen))) - predictor, given)
-        return np.where(times <= limit, np.maximum(times, np.nextafter(entry, np.inf)), -limit)
+            times = self._event_times(np.log(rng.standard_exponential(len(censoring_times))) - predictor, given)
+        after_entry = np.maximum(times, np.nextafter(given["entry"], np.inf))
+        return np.where(times <= censoring_times, after_entry, -censoring_times)
 
 
 class Weibull(ProportionalHazards):
-    """The baseline is shape * t**(shape - 1)."""
+    """The baseline is shape * t**(shape - 1). Of its columns, "log_share" is the log of entry over time."""
 
-    label, has_density = "Weibull", True
+    label = "Weibull"
+    has_density = True
     columns = ("entry", "seen", "stratum", "in_stratum", "log_time", "log_share")
 
     @property
     def keys(self) -> tuple[str, ...]:
         return tuple(f"shape[{name}]" if name else "shape" for name in self.strata)
-
-    def shape_parameters(self, names: Mapping[str, str], rough: ShapeEstimates, role: str) -> list[Parameter]:
-        prior = Distribution("LogNormal", mu=0.0, sigma=1.0)
-        return [Parameter(names[key], prior, 1.0, lower=0.0, role=role) for key in self.keys]
 
     def inputs(self, entry: Array, time: Array, event: Array, stratum: Array) -> dict[str, Array]:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -119,14 +121,16 @@ class Weibull(ProportionalHazards):
         return given["shape"] if self.keys == ("shape",) else weighted(self._vector(given), given["in_stratum"].T)
 
     def log_exposure(self, given: Given) -> Tensor:
-        xp = backend(shape := self._shape(given))
+        shape = self._shape(given)
+        xp = backend(shape)
         return shape * given["log_time"] + xp.log(-xp.expm1(shape * given["log_share"]))
 
     def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
-        shape, exposure = self._shape(given), self.log_exposure(given)
-        total = capped(predictor + exposure)
-        rest = backend(shape).log(shape) + (shape - 1) * given["log_time"] - exposure
-        return value * total - backend(total).exp(total) + value * rest
+        shape = self._shape(given)
+        log_exposure = self.log_exposure(given)
+        log_expected = capped(predictor + log_exposure)
+        log_hazard_over_exposure = backend(shape).log(shape) + (shape - 1) * given["log_time"] - log_exposure
+        return value * log_expected - backend(log_expected).exp(log_expected) + value * log_hazard_over_exposure
 
     def log_each(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
         log_time = pt.log(pt.abs(value))
@@ -134,9 +138,9 @@ class Weibull(ProportionalHazards):
             logs = {"log_time": log_time, "log_share": np.log(given["entry"]).clip(-FAR) - log_time}
         return self.log_kernel((value > 0).astype("float64"), predictor, {**given, **logs})
 
-    def _event_times(self, needed: Array, given: Given) -> Array:
+    def _event_times(self, log_hazard: Array, given: Given) -> Array:
         shape = self._shape(given)
-        return np.exp(np.logaddexp(shape * np.log(given["entry"]), needed) / shape)
+        return np.exp(np.logaddexp(shape * np.log(given["entry"]), log_hazard) / shape)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,91 +155,110 @@ class Cox(ProportionalHazards):
     terms: tuple[int, ...] = ()
     """The number of cosines in each stratum."""
 
-    label, has_density = "Cox", False
+    label = "Cox"
+    has_density = False
     columns = ("entry", "seen", "stratum", "before", "jump", "cosines")
 
     @classmethod
     def of(cls, sets: RiskSets, strata: tuple[str, ...], terms: Sequence[int] | None = None) -> "Cox":
-        """By default a stratum has 2 terms with 30 events, 4 with 300 and 6 with 5,000; fewer if they are tied."""
+        """Return the family for a study, with these numbers of terms or the default ones."""
         if terms is None:
-            events = np.bincount(sets.strata, sets.failing(np.ones(len(sets.time))))
-            most = cls(
-                sets=sets, strata=strata, terms=tuple(np.log2(events.clip(1) / 1.1).clip(0, 16).astype(int) // 2)
-            )
-            informed = most._jumps < FAR
-            used = [len(set(most._cells[informed & (sets.strata == s)])) for s in range(len(strata))]
-            terms = np.minimum(np.where(events < 15, 0, most.terms), np.subtract(used, 1)).clip(0).tolist()
+            terms = cls._default_terms(sets, strata)
         return cls(sets=sets, strata=strata, terms=tuple(terms))
+
+    @classmethod
+    def _default_terms(cls, sets: RiskSets, strata: tuple[str, ...]) -> list[int]:
+        """Return 2 terms for a stratum with 30 events, 4 with 300 and 6 with 5,000; fewer if they are tied."""
+        events = np.bincount(sets.strata, sets.failing(np.ones(len(sets.time))))
+        by_events = np.log2(events.clip(1) / 1.1).clip(0, 16).astype(int) // 2
+        largest = cls(sets=sets, strata=strata, terms=tuple(by_events))
+        informed = largest._jumps < FAR
+        cells_used = [len(set(largest._cells[informed & (sets.strata == stratum)])) for stratum in range(len(strata))]
+        return np.minimum(np.where(events < 15, 0, by_events), np.subtract(cells_used, 1)).clip(0).tolist()
 
     @property
     def keys(self) -> tuple[str, ...]:
-        pairs = zip(self.strata, self.terms, strict=True)
-        return tuple(f"baseline[{f'{name}, ' * bool(name)}{k + 1}]" for name, count in pairs for k in range(count))
-
-    def shape_parameters(self, names: Mapping[str, str], rough: ShapeEstimates, role: str) -> list[Parameter]:
-        widths = [PRIOR_WIDTH / (k + 1) for count in self.terms for k in range(count)]
-        return [
-            Parameter(names[key], Distribution("Normal", mu=0.0, sigma=width), 0.0, 0.5, role="internal")
-            for key, width in zip(self.keys, widths, strict=True)
-        ]
+        keys = []
+        for name, count in zip(self.strata, self.terms, strict=True):
+            prefix = f"{name}, " if name else ""
+            keys += [f"baseline[{prefix}{k + 1}]" for k in range(count)]
+        return tuple(keys)
 
     @property
-    def _sizes(self) -> Array:
+    def _cell_counts(self) -> Array:
+        """The number of cells in each stratum."""
         return np.maximum(_CELLS_FOR_EACH_TERM * np.array(self.terms), 1).clip(max=48)
 
     @cached_property
     def _basis(self) -> Array:
-        """(cells, terms)."""
-        pairs = zip(self._sizes, self.terms, strict=True)
-        return block_diag(
-            *(np.cos(np.outer(np.arange(size) + 0.5, np.arange(count) + 1) * np.pi / size) for size, count in pairs)
-        )
+        """The cosines at the middle of each cell, as (cells, terms)."""
+        blocks = [
+            np.cos(np.outer(np.arange(cells) + 0.5, np.arange(terms) + 1) * np.pi / cells)
+            for cells, terms in zip(self._cell_counts, self.terms, strict=True)
+        ]
+        return block_diag(*blocks)
 
     @cached_property
     def _cells(self) -> Array:
-        """That of each time of an event."""
-        strata, events = self.sets.strata, self.sets.failing(np.ones(len(self.sets.time)))
-        totals, sizes = np.bincount(strata, events), self._sizes
-        share = (events.cumsum() - events / 2 - (totals.cumsum() - totals)[strata]) / totals[strata]
-        place = np.arccos(1 - 2 * share) / np.pi * sizes[strata]
-        return (sizes.cumsum() - sizes)[strata] + np.minimum(place + 1e-9, sizes[strata] - 1).astype(int)
+        """The cell in which each time of an event lies."""
+        strata = self.sets.strata
+        events = self.sets.failing(np.ones(len(self.sets.time)))
+        totals = np.bincount(strata, events)
+        in_earlier_strata = totals.cumsum() - totals
+        share_of_events = (events.cumsum() - events / 2 - in_earlier_strata[strata]) / totals[strata]
+        counts = self._cell_counts
+        position = np.arccos(1 - 2 * share_of_events) / np.pi * counts[strata]
+        first_cells = counts.cumsum() - counts
+        return first_cells[strata] + np.minimum(position + 1e-9, counts[strata] - 1).astype(int)
 
     @cached_property
     def _jumps(self) -> Array:
-        """Before the factor. Where all who are left have the event together at the end, it is certain."""
-        sets, hazards = self.sets, self.sets.hazards
-        last = np.r_[np.diff(sets.strata) > 0, True]
-        finite = -np.log1p(-hazards / (1 + 0.5 * hazards / sets.ties))
-        return np.where(last & (hazards > 1 - 1e-9) & (sets.ties > 1), FAR, finite)
+        """The baseline's jump at each time of an event, before the smooth factor.
+
+        Where all who are left have the event together at the end, it is certain, and the jump is `FAR`.
+        """
+        sets = self.sets
+        is_last = np.r_[np.diff(sets.strata) > 0, True]
+        is_certain = is_last & (sets.hazards > 1 - 1e-9) & (sets.ties > 1)
+        jumps = -np.log1p(-sets.hazards / (1 + 0.5 * sets.hazards / sets.ties))
+        return np.where(is_certain, FAR, jumps)
 
     def inputs(self, entry: Array, time: Array, event: Array, stratum: Array) -> dict[str, Array]:
-        first, last = self.sets.passed(stratum, entry), self.sets.passed(stratum, time) - event.astype(int)
-        totals = np.zeros((len(self._cells) + 1, len(self._basis)))
-        totals[np.arange(1, len(totals)), self._cells] = self._jumps
-        totals, at = totals.cumsum(axis=0), last.clip(max=len(self._cells) - 1)
-        own = {"jump": np.where(event > 0, self._jumps[at], 1.0), "cosines": self._basis[self._cells[at]]}
-        return super().inputs(entry, time, event, stratum) | own | {"before": totals[last] - totals[first]}
+        """Return the family's `columns` for any rows.
+
+        "before" holds the jumps that a row came through, summed by cell. "jump" and "cosines" are those at its event.
+        """
+        first = self.sets.passed(stratum, entry)
+        last = self.sets.passed(stratum, time) - event.astype(int)
+        by_cell = np.zeros((len(self._cells) + 1, len(self._basis)))
+        by_cell[np.arange(1, len(by_cell)), self._cells] = self._jumps
+        by_cell = by_cell.cumsum(axis=0)
+        at_event = last.clip(max=len(self._cells) - 1)
+        return super().inputs(entry, time, event, stratum) | {
+            "jump": np.where(event > 0, self._jumps[at_event], 1.0),
+            "cosines": self._basis[self._cells[at_event]],
+            "before": by_cell[last] - by_cell[first],
+        }
 
     def _factors(self, given: Given) -> Tensor:
-        """Return each cell's."""
+        """Return the smooth factor in each cell."""
         if not self.keys:
             return np.ones(len(self._basis))
-        xp = backend(vector := self._vector(given))
-        return xp.exp((vector[None, :] @ self._basis.T)[0])
+        coefficients = self._vector(given)
+        return backend(coefficients).exp((coefficients[None, :] @ self._basis.T)[0])
 
-    def _parts(self, given: Given) -> tuple[Tensor, Tensor]:
+    def _before_and_jump(self, given: Given) -> tuple[Tensor, Tensor]:
         """Return the cumulative baseline that each row came through, and the jump at its event."""
         if not self.keys:
             return given["before"].sum(axis=0), given["jump"]
-        xp = backend(vector := self._vector(given))
-        return weighted(self._factors(given), given["before"].T), given["jump"] * xp.exp(
-            weighted(vector, given["cosines"].T)
-        )
+        coefficients = self._vector(given)
+        factor_at_event = backend(coefficients).exp(weighted(coefficients, given["cosines"].T))
+        return weighted(self._factors(given), given["before"].T), given["jump"] * factor_at_event
 
     def log_exposure(self, given: Given) -> Tensor:
-        before, jump = self._parts(given)
-        xp = backend(before)
-        return xp.log(before + (given["seen"] > 0) * (given["jump"] < FAR) * jump / 2 + 1e-30)
+        before, jump = self._before_and_jump(given)
+        has_uncertain_event = (given["seen"] > 0) * (given["jump"] < FAR)
+        return backend(before).log(before + has_uncertain_event * jump / 2 + 1e-30)
 
     def as_normal(self, value: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         return super().as_normal(value * (given["jump"] < FAR), given)
@@ -244,29 +267,34 @@ class Cox(ProportionalHazards):
         return super().derivatives(value * (given["jump"] < FAR), predictor, given)
 
     def _kernel(self, event: Tensor, predictor: Tensor, before: Tensor, jump: Tensor) -> Tensor:
-        xp, risk = backend(predictor), capped_exp(predictor)
+        xp = backend(predictor)
+        risk = capped_exp(predictor)
         return event * xp.log(1e-300 - xp.expm1(risk * -jump)) - risk * before
 
     def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
-        return self._kernel(value, predictor, *self._parts(given))
+        return self._kernel(value, predictor, *self._before_and_jump(given))
 
     def _cumulative(self, given: Given) -> tuple[Tensor, Tensor]:
         """Return the jumps, and their running total from zero. A certain one counts for 1,000 in that."""
-        xp = backend(factors := self._factors(given))
+        factors = self._factors(given)
+        xp = backend(factors)
         jumps = factors[self._cells] * self._jumps
         return jumps, xp.concatenate([np.zeros(1), xp.cumsum(xp.where(self._jumps < FAR, jumps, 1e3))])
 
     def log_each(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
-        sets, event, (jumps, totals) = self.sets, value > 0, map(pt.as_tensor, self._cumulative(given))
+        sets = self.sets
+        event = value > 0
+        jumps, totals = map(pt.as_tensor, self._cumulative(given))
         key = sets.key(given["stratum"], 0 * given["entry"]) + pt.searchsorted(sets.distinct, pt.abs(value), "right")
         last = pt.searchsorted(sets.keys, key, "right") - event
         before = totals[last] - totals[sets.passed(given["stratum"], given["entry"])]
-        return self._kernel(
-            event, predictor, before, pt.switch(event, jumps[pt.minimum(last, len(sets.keys) - 1)], 1.0)
-        )
+        jump = pt.switch(event, jumps[pt.minimum(last, len(sets.keys) - 1)], 1.0)
+        return self._kernel(event, predictor, before, jump)
 
-    def _event_times(self, needed: Array, given: Given) -> Array:
-        sets, totals = self.sets, self._cumulative(given)[1]
+    def _event_times(self, log_hazard: Array, given: Given) -> Array:
+        sets = self.sets
+        _, totals = self._cumulative(given)
         first = sets.passed(given["stratum"], given["entry"])
-        at = np.maximum(np.searchsorted(totals, totals[first] + np.exp(needed)) - 1, first)
-        return np.where(np.r_[sets.strata, -1][at] == given["stratum"], np.r_[sets.times, 0][at], np.inf)
+        at_event = np.maximum(np.searchsorted(totals, totals[first] + np.exp(log_hazard)) - 1, first)
+        in_stratum = np.r_[sets.strata, -1][at_event] == given["stratum"]
+        return np.where(in_stratum, np.r_[sets.times, 0][at_event], np.inf)

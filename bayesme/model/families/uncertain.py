@@ -7,7 +7,7 @@ from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.tensors import log_normal, log_phi
 from bayesme.integration.normal import NormalPredictor
 from bayesme.integration.quadrature import Noise, Rule
-from bayesme.model.families.family import Given
+from bayesme.model.families.family import ANY_STEP, Given
 from bayesme.model.families.logistic import Bernoulli
 from bayesme.model.families.normal import Normal
 
@@ -22,8 +22,8 @@ class UncertainBernoulli(Bernoulli):
 
 def draw_below(limit: Tensor, noise: Noise) -> Tensor:
     """Draw a standard normal that is below `limit`."""
-    share = pt.exp(log_phi(pt.maximum(limit, -30.0))) * noise.uniform()
-    return -np.sqrt(2) * pt.erfcinv(2 * share) + pt.minimum(limit + 30, 0)
+    probability = pt.exp(log_phi(pt.maximum(limit, -30.0))) * noise.uniform()
+    return -np.sqrt(2) * pt.erfcinv(2 * probability) + pt.minimum(limit + 30, 0)
 
 
 class CensoredNormal(Normal):
@@ -39,16 +39,19 @@ class CensoredNormal(Normal):
         return value, (1 - given["below"]) / given["sigma"] ** 2
 
     def derivatives(self, value: Tensor, predictor: Tensor, given: Given) -> tuple[Tensor, Tensor]:
-        sd, below = given["sigma"], given["below"]
+        sd = given["sigma"]
+        below = given["below"]
         z = pt.clip((value - predictor) / sd, -1e3, 1e3)
-        mills = pt.exp(log_normal(z, 0.0, 1.0) - log_phi(z))
-        return pt.switch(below, -mills, z) / sd, pt.switch(below, pt.clip(mills * (z + mills), 0, 1), 1) / sd**2
+        inverse_mills = pt.exp(log_normal(z, 0.0, 1.0) - log_phi(z))
+        gradient = pt.switch(below, -inverse_mills, z) / sd
+        information = pt.switch(below, pt.clip(inverse_mills * (z + inverse_mills), 0, 1), 1) / sd**2
+        return gradient, information
 
     def newton_step(
         self, value: Tensor, given: Given, predictor: Tensor, gain: Tensor, first: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        slope, weight = self.derivatives(value, predictor, given)
-        return gain * slope, pt.sqr(gain) * weight, 1e300
+        gradient, information = self.derivatives(value, predictor, given)
+        return gain * gradient, pt.sqr(gain) * information, ANY_STEP
 
     def over_normal(self, value: Tensor, predictor: NormalPredictor, given: Given, rule: Rule) -> tuple[Tensor, Tensor]:
         sd = pt.sqrt(predictor.variance + pt.sqr(given["sigma"]))

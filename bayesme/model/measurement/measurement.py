@@ -1,23 +1,23 @@
 """What every model of how readings arise provides.
 
+A new measurement subclasses `Measurement` and writes the members there that raise `NotImplementedError`. It has two
+optional parts, whose defaults suit a continuous error with no limits: `RowStatus` and `IntegrationHints`. Its default
+priors and starting values go in `bayesme.build.rough.error_defaults`.
+
 `settings` are the error's parameters by keyword, each a number, an array or a tensor. `row` holds the arrays of
-`summarise`, inside a graph.
+`summarise`, inside a graph, where they are transposed so that the rows come last.
 """
 
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, ClassVar
 
 import numpy as np
 
 from bayesme.base.arrays import Array, Tensor
-from bayesme.base.exceptions import ModelError
 from bayesme.base.graphs.blocks import Values
 from bayesme.base.graphs.tensors import FAR
-from bayesme.base.parameters.priors import with_prior
-from bayesme.base.parameters.space import Parameter, draw_within
 from bayesme.integration.normal import NormalSummary
 from bayesme.model.measurement.readings import Readings
 
@@ -43,27 +43,59 @@ class Seen(IntEnum):
         return self <= Seen.MISSING
 
 
-def prior_draws(parameter: Parameter) -> Array:
-    try:
-        return draw_within(parameter, 2000, np.random.default_rng(0))
-    except NotImplementedError as error:
-        raise ModelError(f"{error}. The data say little about it, so give it a proper prior.") from error
+class RowStatus:
+    """What each row shows of its true value. Override these if readings can be exact or censored.
+
+    Each method returns one value for each row.
+    """
+
+    @property
+    def censors(self) -> bool:
+        """Whether some readings say only that they were below a detection limit."""
+        return False
+
+    def as_read(self, readings: Readings) -> Array:
+        """Return what an analysis that ignores the error takes for each true value; NaN where there is nothing."""
+        return readings.mean
+
+    def is_exact(self, readings: Readings) -> Array:
+        """Return whether each row has a reading with no noise."""
+        return np.zeros(len(readings.raw), dtype=bool)
+
+    def is_censored(self, readings: Readings) -> Array:
+        return np.zeros(len(readings.raw), dtype=bool)
+
+    def known(self, readings: Readings) -> Array:
+        """Return each row's true value where it is known. A learned error mean is still to be taken off."""
+        return readings.validated
+
+    def ceiling(self, readings: Readings, settings: Settings) -> Array:
+        """Return the upper bound that a detection limit sets on each row's true value, or infinity."""
+        return np.full(len(readings.raw), np.inf)
+
+    def seen(self, readings: Readings) -> Array:
+        """Return each row's `Seen`."""
+        validated = readings.is_validated
+        exact = self.is_exact(readings)
+        cases = {
+            Seen.VALIDATED: validated & readings.is_read & ~exact,
+            Seen.KNOWN: validated,
+            Seen.EXACT: exact,
+            Seen.MISSING: ~readings.is_read,
+            Seen.CENSORED: self.is_censored(readings),
+        }
+        return np.select(list(cases.values()), list(cases), Seen.READ)
 
 
-@dataclass(frozen=True)
-class Measurement:
-    name: str | None
-    """The true value's, as the names of the error's parameters give it."""
-    learned: tuple[str, ...] = ()
-    """The settings that are parameters."""
+class IntegrationHints:
+    """What lets the engine integrate in closed form, or tells it where a true value can lie."""
 
     normal: ClassVar[bool] = False
     """The log density of readings that are not censored is quadratic in the true value, or `on_log_scale` its log."""
-    assigns: ClassVar[bool] = False
-    """The reading gives the distribution of the true value, and is not itself scored."""
-    reads: ClassVar[bool] = True
-    """False for a true value of which nothing is ever read."""
-    equation: ClassVar[str]
+
+    @property
+    def on_log_scale(self) -> bool:
+        return False
 
     @property
     def discrete(self) -> bool:
@@ -76,156 +108,121 @@ class Measurement:
         return 0
 
     @property
-    def on_log_scale(self) -> bool:
-        return False
-
-    @property
-    def censors(self) -> bool:
-        """Whether some readings say only that they were below a detection limit."""
-        return False
-
-    @property
     def cells(self) -> int:
         """The number of intervals into which a censored reading cuts the true value's range."""
         return 1
 
-    def parameter(self, key: str) -> str:
-        return f"error_{key}" if self.name is None else f"error_{key}[{self.name}]"
+    def guesses(self, readings: Readings, settings: Settings) -> Array:
+        """Return a guess at each row's true value, on its own scale, or NaN. `settings` holds the learned ones."""
+        return readings.mean
 
-    @property
-    def shift_names(self) -> list[str]:
-        """The coefficients of the columns on which the error depends."""
-        return []
+    def limits(self, row: Settings, settings: Settings) -> tuple[Tensor, Tensor]:
+        """Return the least and the greatest true value that could have given a row's readings."""
+        return -FAR, FAR
 
-    @property
-    def parameter_names(self) -> list[str]:
-        return [*map(self.parameter, self.learned), *self.shift_names]
-
-    def default_parameter(self, key: str, readings: Readings, spread: float) -> Parameter:
-        """Return one learned setting before the user's prior is applied. `spread` is the SD of the readings."""
+    def normal_summary(self, row: Settings, settings: Settings) -> NormalSummary:
+        """Return the log density of a row's readings as a quadratic. A `normal` measurement must write this."""
         raise NotImplementedError
 
-    def parameters(self, readings: Readings, spread: float, largest_sd: float = 0.0) -> list[Parameter]:
-        """Return the learned settings, with their default priors or those given in the error model.
+    def edge(self, row: Settings, settings: Settings) -> Tensor:
+        """Return the true value above which a censored reading quickly becomes unlikely. Two `cells` need this."""
+        raise NotImplementedError
 
-        An SD is taken to be unlikely to lie much above the larger of `spread` and `largest_sd`.
-        """
-        found = []
-        for key, prior in readings.learned.items():
-            parameter = self.default_parameter(key, readings, max(spread, largest_sd) if key == "sd" else spread)
-            found.append(parameter if prior is None else with_prior(parameter, prior))
-            if parameter.prior_only:
-                # An improper prior has no quantiles, and leaves the rough start.
-                with suppress(ModelError):
-                    low, middle, high = np.quantile(prior_draws(found[-1]), [0.16, 0.5, 0.84])
-                    found[-1] = replace(found[-1], start=float(middle), scale=float(high - low) / 2)
-        return found
+    def window(self, reading: Array, settings: Settings) -> tuple[Array, Array]:
+        """Return the least and the greatest plausible true value minus reading. A `discrete` error needs this."""
+        raise NotImplementedError
 
-    def shift_parameters(self, readings: Readings) -> list[Parameter]:
-        """Return the parameters of `shift_names`."""
-        return []
 
-    def aligned[Own: Readings](self, readings: Own) -> Own:
-        """Return the readings less the estimated shifts of their columns."""
-        return readings
+@dataclass(frozen=True)
+class Measurement(RowStatus, IntegrationHints):
+    name: str | None
+    """The name of the true value, as it appears in the names of the error's parameters."""
+    learned: tuple[str, ...] = ()
+    """The settings that are parameters."""
 
-    def as_read(self, readings: Readings) -> Array:
-        """Return what an analysis that ignores the error takes for each true value; NaN where there is nothing."""
-        return readings.mean
+    assigns: ClassVar[bool] = False
+    """The reading gives the distribution of the true value, and is not itself scored."""
+    reads: ClassVar[bool] = True
+    """False for a true value of which nothing is ever read."""
 
-    def guesses(self, readings: Readings, settings: Settings) -> Array:
-        """Return each true value roughly, on its own scale; NaN where there is nothing. `settings` are the learned."""
-        return readings.mean
+    # Every measurement writes these.
 
-    def ceiling(self, readings: Readings, settings: Settings) -> Array:
-        """Return the true value that each row's cannot exceed because of a detection limit, or infinity."""
-        return np.full(len(readings.raw), np.inf)
-
-    def is_exact(self, readings: Readings) -> Array:
-        """Return whether each row has a reading with no noise."""
-        return np.zeros(len(readings.raw), dtype=bool)
-
-    def is_censored(self, readings: Readings) -> Array:
-        return np.zeros(len(readings.raw), dtype=bool)
-
-    def known(self, readings: Readings) -> Array:
-        """Return each row's true value where that is known, but for an error's mean that is a parameter."""
-        return readings.validated
-
-    def seen(self, readings: Readings) -> Array:
-        validated, exact = readings.is_validated, self.is_exact(readings)
-        cases = {
-            Seen.VALIDATED: validated & readings.is_read & ~exact,
-            Seen.KNOWN: validated,
-            Seen.EXACT: exact,
-            Seen.MISSING: ~readings.is_read,
-            Seen.CENSORED: self.is_censored(readings),
-        }
-        return np.select(list(cases.values()), list(cases), Seen.READ)
-
-    def summarise(self, readings: Readings) -> dict[str, Array]:
-        """Return the arrays over rows that the likelihood needs."""
-        return {"reading": readings.mean, **{f"given_{key}": values for key, values in readings.given.items()}}
-
-    def settings(self, values: Values, row: Settings) -> dict[str, Tensor]:
-        given = {key.removeprefix("given_"): own for key, own in row.items() if key.startswith("given_")}
-        return given | {key: values[self.parameter(key)] for key in self.learned}
+    @property
+    def equation(self) -> str:
+        """The model in one line, for the user to read."""
+        raise NotImplementedError
 
     def log_density(self, true: Tensor, row: Settings, settings: Settings, *, censored: bool = False) -> Tensor:
         """Return the log density of a row's readings."""
-        raise NotImplementedError
-
-    def normal_summary(self, row: Settings, settings: Settings) -> NormalSummary:
-        """Return that log density as a quadratic, if the measurement is `normal`."""
         raise NotImplementedError
 
     def as_normal(self, row: Settings, settings: Settings) -> tuple[Tensor, Tensor]:
         """Return the true value that the readings alone suggest, and its SD."""
         raise NotImplementedError
 
-    def limits(self, row: Settings, settings: Settings) -> tuple[Tensor, Tensor]:
-        """Return the least and the greatest true value that could have given this reading."""
-        return -FAR, FAR
-
-    def edge(self, row: Settings, settings: Settings) -> Tensor:
-        """With two `cells`, return the true value above which a censored reading quickly becomes unlikely."""
-        raise NotImplementedError
-
-    def log_penalty(self, settings: Settings) -> Tensor | None:
-        """Return what each row's `log_density` includes to keep the parameters from an equivalent mirror image."""
-        return None
-
-    def window(self, reading: Array, settings: Settings) -> tuple[Array, Array]:
-        """For a discrete error, return the least and the greatest plausible true value minus reading."""
-        raise NotImplementedError
-
     def moments(self, reading: Array, settings: Settings) -> tuple[Array, Array]:
-        """Return the mean and variance of true value minus one reading, roughly."""
+        """Return the approximate mean and variance of the true value minus one reading."""
         raise NotImplementedError
-
-    def each_setting(self, values: Values, readings: Readings, cells: Array) -> dict[str, Tensor]:
-        """Return the settings for the `cells` of `readings.raw`, followed by any axis of draws that `values` has."""
-        given = {key: readings.setting(key, np.nan)[cells] for key in readings.given}
-        given = {key: own.reshape(-1, *[1] * values.axes) for key, own in given.items()}
-        return given | {key: values[self.parameter(key)] for key in self.learned}
 
     def draw(self, true: Array, settings: Settings, rng: np.random.Generator) -> Array:
         """Draw one reading of each true value."""
         raise NotImplementedError
 
-    def log_each(self, reading: Tensor, true: Tensor, settings: Settings) -> Tensor:
-        """Return the log density of single readings, for a measurement that has no `to_pymc`."""
-        raise NotImplementedError
+    # It writes one of these two, for the export to PyMC.
 
     def to_pymc(self, true: Tensor, settings: Settings) -> Tensor | None:
         """Return PyMC's own distribution for one reading of each true value, if it has one."""
         return None
 
+    def log_each(self, reading: Tensor, true: Tensor, settings: Settings) -> Tensor:
+        """Return the log density of single readings, for a measurement that has no `to_pymc`."""
+        raise NotImplementedError
+
+    # These suit one reading a row, with settings that are either given or single parameters.
+
+    def parameter(self, key: str) -> str:
+        """Return the name of the parameter for a learned setting."""
+        return f"error_{key}" if self.name is None else f"error_{key}[{self.name}]"
+
+    @property
+    def shift_names(self) -> list[str]:
+        """The names of the coefficients of the columns on which the error depends."""
+        return []
+
+    @property
+    def parameter_names(self) -> list[str]:
+        return [*map(self.parameter, self.learned), *self.shift_names]
+
+    def summarise(self, readings: Readings) -> dict[str, Array]:
+        """Return the arrays over rows that the likelihood needs."""
+        given = {f"given_{key}": values for key, values in readings.given.items()}
+        return {"reading": readings.mean, **given}
+
+    def settings(self, values: Values, row: Settings) -> dict[str, Tensor]:
+        """Return the given and the learned settings for `row`."""
+        given = {key.removeprefix("given_"): array for key, array in row.items() if key.startswith("given_")}
+        return given | {key: values[self.parameter(key)] for key in self.learned}
+
+    def each_setting(self, values: Values, readings: Readings, cells: Array) -> dict[str, Tensor]:
+        """Return the settings for the `cells` of `readings.raw`, followed by any axis of draws that `values` has."""
+        given = {key: by_cell(readings.setting(key, np.nan), cells, values) for key in readings.given}
+        return given | {key: values[self.parameter(key)] for key in self.learned}
+
+    def log_penalty(self, settings: Settings) -> Tensor | None:
+        """Return what each row's `log_density` includes to keep the parameters from an equivalent mirror image."""
+        return None
+
+
+def by_cell(array: Array, cells: Array, values: Values) -> Array:
+    """Return the `cells` of a (rows, replicates) array, shaped to broadcast against any axis of draws in `values`."""
+    return array[cells].reshape(-1, *[1] * values.axes)
+
 
 class Unread(Measurement):
     """No readings at all, as of an animal's own catchability."""
 
-    reads, equation = False, "never read"
+    reads = False
+    equation = "never read"
 
     def summarise(self, readings: Readings) -> dict[str, Array]:
         return {}

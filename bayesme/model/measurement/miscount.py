@@ -9,23 +9,14 @@ import pytensor.tensor as pt
 from scipy import stats
 
 from bayesme.base.arrays import Array, Tensor, distinct_rows
-from bayesme.base.exceptions import ModelError
 from bayesme.base.graphs.tensors import FAR, HALF_LOG_TWO_PI, tabulated
 from bayesme.base.parameters import distributions
-from bayesme.base.parameters.space import Parameter
 from bayesme.model.measurement.measurement import Measurement, Settings
 from bayesme.model.measurement.readings import Readings
 
 # The share of a discrete error's probability that the coarsest sum may leave out at each end.
 TAIL = 1e-7
 LONGEST_SUM = 2048
-_WHOLE_SETTINGS = {
-    "Binomial": "n",
-    "ZeroInflatedBinomial": "n",
-    "BetaBinomial": "n",
-    "HyperGeometric": "N k n",
-    "DiscreteUniform": "lower upper",
-}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,24 +36,11 @@ class Miscount(Measurement):
         return self.sign
 
     @property
-    def equation(self) -> str:  # type: ignore[override]
-        reading = f"true {'-' if self.sign > 0 else '+'} d"
-        return f"reading = {reading if self.floor is None else f'max({reading}, {self.floor:g})'}"
-
-    def default_parameter(self, key: str, readings: Readings, spread: float) -> Parameter:
-        name = self.distribution
-        if key in _WHOLE_SETTINGS.get(name, "").split():
-            raise ModelError(
-                f"{key} of {name} is a whole number, so it cannot have a prior. Give a number or a column."
-            )
-        others = {own: float(np.nanmedian(values)) for own, values in readings.given.items()} | {
-            own: float(distributions.evaluate("centre", prior.distribution, prior.parameters))
-            for own, prior in readings.learned.items()
-            if prior
-        }
-        negative, small, large = distributions.is_valid(name, {**others, key: np.array([-0.5, 0.5, 1.5])})
-        lower, upper = -np.inf if negative else 0.0, 1.0 if small and not large else np.inf
-        return Parameter(self.parameter(key), None, 0.5, lower=lower, upper=upper, prior_only=True)
+    def equation(self) -> str:
+        reading = "true - d" if self.sign > 0 else "true + d"
+        if self.floor is None:
+            return f"reading = {reading}"
+        return f"reading = max({reading}, {self.floor:g})"
 
     def is_censored(self, readings: Readings) -> Array:
         return readings.mean <= (-np.inf if self.floor is None else self.floor)
@@ -79,37 +57,48 @@ class Miscount(Measurement):
         return tabulated(function, self.sign * (true - row["reading"]), row.get("amounts"))
 
     def log_each(self, reading: Tensor, true: Tensor, settings: Settings) -> Tensor:
-        above, at_floor = (
-            partial(self.log_density, true, {"reading": reading}, settings, censored=own) for own in (False, True)
-        )
-        return above() if self.floor is None else pt.switch(reading > self.floor, above(), at_floor())
+        row = {"reading": reading}
+        above_floor = self.log_density(true, row, settings)
+        if self.floor is None:
+            return above_floor
+        return pt.switch(reading > self.floor, above_floor, self.log_density(true, row, settings, censored=True))
 
     def as_normal(self, row: Settings, settings: Settings) -> tuple[Tensor, Tensor]:
-        mean = distributions.centre(self.distribution, settings)
-        return row["reading"] + self.sign * mean, pt.exp(-self._log_amount(mean, settings) - HALF_LOG_TWO_PI)
+        centre = distributions.centre(self.distribution, settings)
+        # This is the SD of a normal that has the same density at its centre.
+        sd = pt.exp(-self._log_amount(centre, settings) - HALF_LOG_TWO_PI)
+        return row["reading"] + self.sign * centre, sd
 
     def limits(self, row: Settings, settings: Settings) -> tuple[Tensor, Tensor]:
         least, most = (0.0, FAR) if self.discrete else distributions.bounds(self.distribution, settings)
-        ends = row["reading"] + self.sign * pt.maximum(least, -FAR), row["reading"] + self.sign * pt.minimum(most, FAR)
-        return ends if self.sign > 0 else (ends[1], ends[0])
+        at_least = row["reading"] + self.sign * pt.maximum(least, -FAR)
+        at_most = row["reading"] + self.sign * pt.minimum(most, FAR)
+        return (at_least, at_most) if self.sign > 0 else (at_most, at_least)
 
     def window(self, reading: Array, settings: Settings) -> tuple[Array, Array]:
         table = np.column_stack([np.broadcast_to(value, len(reading)) for value in settings.values()])
-        first, rows = distinct_rows(table)
-        distinct = table[first]
-        ends = np.tile([[0.0], [np.inf]], len(distinct))
-        for length in (64, 256, LONGEST_SUM):
-            pending = np.flatnonzero(np.isinf(ends[1]))
-            for part in np.array_split(pending, 1 + len(pending) * length // 2**20):
-                given = dict(zip(settings, distinct[part].T[:, :, None], strict=True))
-                log_mass = distributions.evaluate("log_density", self.distribution, given, np.arange(length))
-                below = np.exp(log_mass).cumsum(axis=1)
-                most = np.where(below[:, -1] > 1 - TAIL, (below <= 1 - TAIL).sum(axis=1), np.inf)
-                ends[:, part] = (below < TAIL).sum(axis=1), most
-        least, most = ends[:, rows.ravel()]
+        first, which = distinct_rows(table)
+        least, most = self._plausible_amounts(list(settings), table[first])[:, which.ravel()]
         return (least, most) if self.sign > 0 else (-most, -least)
 
+    def _plausible_amounts(self, keys: list[str], table: Array) -> Array:
+        """Return the least and the greatest plausible d, as (2, rows), for a table of settings of (rows, keys).
+
+        The greatest is infinite where it lies beyond `LONGEST_SUM`.
+        """
+        ends = np.tile([[0.0], [np.inf]], len(table))
+        for length in (64, 256, LONGEST_SUM):
+            pending = np.flatnonzero(np.isinf(ends[1]))
+            for rows in np.array_split(pending, 1 + len(pending) * length // 2**20):
+                settings = dict(zip(keys, table[rows].T[:, :, None], strict=True))
+                log_mass = distributions.evaluate("log_density", self.distribution, settings, np.arange(length))
+                cumulative = np.exp(log_mass).cumsum(axis=1)
+                ends[0, rows] = (cumulative < TAIL).sum(axis=1)
+                ends[1, rows] = np.where(cumulative[:, -1] > 1 - TAIL, (cumulative <= 1 - TAIL).sum(axis=1), np.inf)
+        return ends
+
     def amounts(self, settings: Settings, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        """Draw values of d."""
         return distributions.draw(self.distribution, settings, shape, rng)
 
     def moments(self, reading: Array, settings: Settings) -> tuple[Array, Array]:
@@ -135,6 +124,8 @@ class NamedError(Miscount):
 
 
 class Thinning(Measurement):
+    """Each of the true number of items is detected with probability p."""
+
     equation = "reading ~ Binomial(true, p)"
 
     @property
@@ -145,13 +136,10 @@ class Thinning(Measurement):
     def direction(self) -> int:
         return 1
 
-    def default_parameter(self, key: str, readings: Readings, spread: float) -> Parameter:
-        return Parameter(self.parameter(key), None, 0.5, lower=0.0, upper=1.0, prior_only=True)
-
     def log_density(self, true: Tensor, row: Settings, settings: Settings, *, censored: bool = False) -> Tensor:
         seen, p = row["reading"], settings["p"]
-        ways = pt.gammaln(true + 1) - pt.gammaln(true - seen + 1) - pt.gammaln(seen + 1)
-        return ways + seen * pt.log(p) + (true - seen) * pt.log(pt.maximum(1 - p, 1e-300))
+        log_ways = pt.gammaln(true + 1) - pt.gammaln(true - seen + 1) - pt.gammaln(seen + 1)
+        return log_ways + seen * pt.log(p) + (true - seen) * pt.log(pt.maximum(1 - p, 1e-300))
 
     def as_normal(self, row: Settings, settings: Settings) -> tuple[Tensor, Tensor]:
         seen, p = row["reading"], settings["p"]

@@ -5,8 +5,7 @@ choose starting values and rules.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,8 +13,7 @@ import pytensor.tensor as pt
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.blocks import Values
 from bayesme.base.parameters import distributions
-from bayesme.base.parameters.space import Parameter
-from bayesme.model.measurement.measurement import Settings, prior_draws
+from bayesme.model.measurement.measurement import Settings
 from bayesme.model.measurement.miscount import NamedError
 from bayesme.model.measurement.pool_assay import PoolAssay
 from bayesme.model.measurement.readings import Readings
@@ -28,7 +26,7 @@ _IMPOSSIBLE = -1e10
 class NamedAssay(PoolAssay):
     distribution: str
     keys: tuple[str, ...]
-    """Those of the distribution's parameters."""
+    """The keywords of the distribution's parameters."""
 
     normal = False
 
@@ -37,57 +35,44 @@ class NamedAssay(PoolAssay):
         """The error of one reading."""
         return NamedError(None, self.learned, distribution=self.distribution)
 
-    def own(self, settings: Settings) -> dict[str, Tensor]:
+    def arguments(self, settings: Settings) -> dict[str, Tensor]:
+        """Return those of the settings that are parameters of the distribution."""
         return {key: settings[key] for key in self.keys if key in settings}
 
-    def parameters(self, readings: Readings, spread: float, largest_sd: float = 0.0) -> list[Parameter]:
-        found = self.amount.parameters(replace(readings, given=self.own(readings.given)), spread)
-        own = self.replicates(replace(readings, given={"limit": readings.given["limit"]}))
-        if not (degrees := (own["count"] - 1).clip(0).sum()):
-            return found
-        # Replicates tell of the error's spread, but not of where it is centred.
-        informed = {key: p for key, p in zip(self.learned, found, strict=True) if key != "mu"}
-        known = {key: np.nanmedian(values) for key, values in self.own(readings.given).items()}
-        candidates: dict[str, Any] = known | dict.fromkeys(self.learned, 0.0)
-        candidates |= {key: prior_draws(p) for key, p in informed.items()}
-        gaps = np.log(self.rough_moments(candidates)[1] ** 2 * degrees / max(own["squares"].sum(), 1e-300))
-        best = np.nanargmin(np.abs(gaps))
-        return [
-            replace(p, prior_only=False, start=float(candidates[key][best])) if key in informed else p
-            for key, p in zip(self.learned, found, strict=True)
-        ]
-
-    def rough_moments(self, settings: Settings) -> tuple[Array, Array]:
-        """Return the error's centre, and the SD of a normal that is as high there."""
-        centre = distributions.evaluate("centre", self.distribution, settings)
-        height = distributions.evaluate("log_density", self.distribution, settings, centre)
-        return centre, np.exp(-height) / np.sqrt(2 * np.pi)
-
     def summarise(self, readings: Readings) -> dict[str, Array]:
-        """Add each replicate's reading, whether it is "below" its limit, and its settings, under its number."""
-        rough = PoolAssay(None).summarise(readings)
-        each = {"reading": readings.raw, "below": self.below_limit(readings), **self.own(readings.given)}
-        return rough | {
-            f"{j}_{key}": np.nan_to_num(1.0 * column) for key, own in each.items() for j, column in enumerate(own.T)
-        }
+        """Return a normal assay's summary, and each replicate's arrays under its number, such as "0_reading".
+
+        A replicate has its "reading", whether that is "below" its limit, and its given settings.
+        """
+        summary = PoolAssay(None).summarise(readings)
+        arrays = {"reading": readings.raw, "below": self.below_limit(readings), **self.arguments(readings.given)}
+        for key, array in arrays.items():
+            for number, column in enumerate(array.T):
+                summary[f"{number}_{key}"] = np.nan_to_num(1.0 * column)
+        return summary
 
     def replicates_in_graph(
         self, values: Values | Settings, row: Settings, count: int, *, censored: bool
     ) -> "Replicates":
         learned = {key: values[self.parameter(key)] for key in self.learned}
-        each = [{key[len(f"{j}_") :]: own for key, own in row.items() if key.startswith(f"{j}_")} for j in range(count)]
-        return Replicates(self, [own | learned for own in each], censored)
+        replicates: list[Mapping[str, Tensor]] = []
+        for number in range(count):
+            prefix = f"{number}_"
+            given = {key.removeprefix(prefix): array for key, array in row.items() if key.startswith(prefix)}
+            replicates.append(given | learned)
+        return Replicates(self, replicates, censored)
 
     def log_reading(self, reading: Tensor, true: Tensor, settings: Settings, below: Tensor = None) -> Tensor:
         """Return the log density of single readings, or where they are `below` a limit, their log probability."""
-        given = self.distribution, self.own(settings), reading - true
-        density = distributions.log_density(*given)
+        arguments = self.arguments(settings)
+        error = reading - true
+        log_density = distributions.log_density(self.distribution, arguments, error)
         if below is not None:
-            density = pt.switch(below, distributions.log_below(*given), density)
-        return pt.maximum(density, _IMPOSSIBLE)
+            log_density = pt.switch(below, distributions.log_below(self.distribution, arguments, error), log_density)
+        return pt.maximum(log_density, _IMPOSSIBLE)
 
     def draw(self, true: Array, settings: Settings, rng: np.random.Generator) -> Array:
-        return np.fmax(self.amount.draw(true, self.own(settings), rng), settings["limit"])
+        return np.fmax(self.amount.draw(true, self.arguments(settings), rng), settings["limit"])
 
     def to_pymc(self, true: Tensor, settings: Settings) -> Tensor | None:
         return None
@@ -98,16 +83,19 @@ class Replicates:
     """The assays of a block's pools, inside a graph."""
 
     assay: NamedAssay
-    each: list[Mapping[str, Tensor]]
+    replicates: list[Mapping[str, Tensor]]
+    """Each holds its "reading", whether that is "below" its limit, and its settings."""
     censored: bool
 
     def marks(self) -> list[tuple[Tensor, Tensor]]:
         """Return, for each reading, the true value at which its density may peak sharply, and the error's rough SD."""
-        found = []
-        for own in self.each:
-            centre, sd = self.assay.amount.as_normal(own, self.assay.own(own))
-            found.append((own["reading"] - own["mu"] if "mu" in own else centre, sd))
-        return found
+        marks = []
+        for replicate in self.replicates:
+            centre, sd = self.assay.amount.as_normal(replicate, self.assay.arguments(replicate))
+            if "mu" in replicate:
+                centre = replicate["reading"] - replicate["mu"]
+            marks.append((centre, sd))
+        return marks
 
     def as_normal(self) -> tuple[Tensor, Tensor]:
         return self.marks()[0]
@@ -115,15 +103,15 @@ class Replicates:
     def limits(self) -> tuple[Tensor, Tensor]:
         """Return the least and the greatest true value that could have given all the readings."""
         low, high = -np.inf, np.inf
-        for own in self.each:
-            least, most = distributions.bounds(self.assay.distribution, self.assay.own(own))
-            low = pt.maximum(low, pt.switch(own["below"], -np.inf, own["reading"] - most))
-            high = pt.minimum(high, own["reading"] - least)
+        for replicate in self.replicates:
+            least_error, most_error = distributions.bounds(self.assay.distribution, self.assay.arguments(replicate))
+            low = pt.maximum(low, pt.switch(replicate["below"], -np.inf, replicate["reading"] - most_error))
+            high = pt.minimum(high, replicate["reading"] - least_error)
         return low, high
 
     def log_density(self, true: Tensor) -> Tensor:
-        terms = [
-            self.assay.log_reading(own["reading"], true, own, own["below"] if self.censored else None)
-            for own in self.each
-        ]
+        terms = []
+        for replicate in self.replicates:
+            below = replicate["below"] if self.censored else None
+            terms.append(self.assay.log_reading(replicate["reading"], true, replicate, below))
         return sum(terms[1:], terms[0])

@@ -1,196 +1,334 @@
-"""Normal error: reading ~ Normal(true + mean + its column's shift, sd), independently for each replicate."""
+"""Normal error: g(reading) = mean + slope * g(true) + shifts + Normal(0, sd), independently for each replicate.
+
+g is the log or nothing, and each setting may differ by reading. A reading at or below its detection limit counts by the
+normal's distribution function there. A replicate that is unbiased has no mean, slope or shifts, and an SD of its own.
+"""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from bayesme.base.arrays import Array, Tensor
-from bayesme.base.exceptions import DataError, ModelError
 from bayesme.base.graphs.backend import backend
 from bayesme.base.graphs.blocks import Values
-from bayesme.base.graphs.tensors import HALF_LOG_TWO_PI, weighted
-from bayesme.base.parameters.defaults import PRIOR_WIDTH, sd_parameter
-from bayesme.base.parameters.distributions import Distribution
-from bayesme.base.parameters.space import Parameter
+from bayesme.base.graphs.tensors import FAR, capped_exp, log_normal, log_phi, weighted
+from bayesme.base.moments import row_means
 from bayesme.integration.normal import NormalSummary
-from bayesme.model.measurement.drift import estimate_drift
-from bayesme.model.measurement.measurement import Measurement, Settings
+from bayesme.model.measurement.measurement import Measurement, Settings, by_cell
+from bayesme.model.measurement.normal_density import TINY, NormalReadings, summary_from_readings
 from bayesme.model.measurement.readings import Readings
+from bayesme.model.measurement.replicate_sums import (
+    log_scatter,
+    summarise_replicates,
+    summarise_shifted_columns,
+    summary_from_sums,
+)
 
-
-def summarise_replicates(values: Array, sd: Array) -> dict[str, Array]:
-    """Return each row's sufficient statistics, from arrays of (rows, replicates).
-
-    They are the precision-weighted "reading", its "precision", the "count" of readings, their weighted sum of
-    "squares" about it, and half the sum of their log precisions, "constant". An exact reading leaves the others
-    nothing to add, and stands alone with a precision of one.
-    """
-    present = ~np.isnan(values)
-    noiseless = present & (sd == 0)
-    used = np.where(noiseless.any(axis=1, keepdims=True), noiseless & (noiseless.cumsum(axis=1) == 1), present)
-    weights = np.where(used & (sd > 0), sd, 1.0).clip(1e-100) ** -2.0
-    constant, weights, filled = np.log(weights).sum(axis=1) / 2, weights * used, np.where(used, values, 0)
-    precision = weights.sum(axis=1)
-    reading = (weights / precision.clip(1e-300)[:, None] * filled).sum(axis=1)
-    squares = (weights * (filled - reading[:, None]) ** 2).sum(axis=1)
-    count = used.sum(axis=1).astype(float)
-    return {"reading": reading, "precision": precision, "count": count, "squares": squares, "constant": constant}
-
-
-def log_scatter(count: Tensor, squares: Tensor, constant: Tensor, sd: Tensor) -> Tensor:
-    """Return the log density of `count` normal residuals, whose given SDs are all multiplied by `sd`."""
-    xp = backend(sd)
-    return constant - count * (xp.log(sd) + HALF_LOG_TWO_PI) - squares * (0.5 / xp.square(sd))
+# In SDs of the error. From this far below a limit to this far above it, a censored reading goes from sure to absurd.
+_SURELY_CENSORED = -3.5
+_NEVER_CENSORED = 7.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class NormalError(Measurement):
     shifted: tuple[str, ...] = ()
     """The replicate columns that have a shift."""
+    depends: tuple[str, ...] = ()
+    """The columns of `Readings.terms`, each of which has a shift too."""
+    sloped: bool = False
+    """The slope is a setting, and not one. `Readings.column` then marks any unbiased replicates."""
+    log: bool = False
+    """g is the log."""
+    logs_taken: bool = False
+    """g was the log, and the readings and true values have since been replaced by their logs."""
+    limited: bool = False
+    """Some readings have a detection limit."""
+    noisy: bool = True
+    """Some censored reading has an SD above zero."""
 
     normal = True
-    equation: ClassVar[str] = "reading = true + normal error"
+
+    @property
+    def is_general(self) -> bool:
+        """Whether it has a slope, covariates, a log scale or a detection limit."""
+        return bool(self.sloped or self.depends or self.log or self.logs_taken or self.limited)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is classical error with at most a mean and shifted replicates. A subclass never is."""
+        return type(self) is NormalError and not self.is_general
+
+    @property
+    def equation(self) -> str:
+        scale = "log " if self.log else ""
+        line = "mean + slope * " if self.sloped else ""
+        shifts = " + shifts" if self.depends else ""
+        return f"{scale}reading = {line}{scale}true{shifts} + normal error"
+
+    @property
+    def on_log_scale(self) -> bool:
+        return self.log
+
+    @property
+    def censors(self) -> bool:
+        return self.limited
+
+    @property
+    def cells(self) -> int:
+        return 2 if self.limited and self.noisy else 1
 
     @property
     def shift_names(self) -> list[str]:
-        return [f"error_shift[{self.name}, {column}]" for column in self.shifted]
+        return [f"error_shift[{self.name}, {column}]" for column in (*self.shifted, *self.depends)]
 
-    def shift_estimates(self, readings: Readings) -> Array:
-        """Return each column's shift by least squares, beginning with the unbiased one's zero."""
-        if readings.column is None:
-            return np.zeros(1)
-        return estimate_drift(
-            readings.raw - readings.setting("mean", 0.0), readings.column, len(self.shifted) + 1
-        ).shifts
+    # The scale on which the error is added.
 
-    def aligned[Own: Readings](self, readings: Own) -> Own:
-        if readings.column is None:
+    def working(self, value: Tensor) -> Tensor:
+        """Return g(value)."""
+        xp = backend(value)
+        return xp.log(xp.maximum(value, 1e-300)) if self.log else value
+
+    def natural(self, working: Tensor) -> Tensor:
+        """Return the value of which `working` is g."""
+        return capped_exp(working) if self.log else working
+
+    def linearised[AnyReadings: Readings](self, readings: AnyReadings) -> AnyReadings:
+        """Return the readings, with their limits and true values, on the scale on which the error is added."""
+        if not self.log:
             return readings
-        shifts = self.shift_estimates(readings)
+        changes: dict[str, Any] = {}
+        for key in ("raw", "limits", "true_values"):
+            if getattr(readings, key) is not None:
+                changes[key] = self.working(getattr(readings, key))
+        if readings.outside is not None:
+            changes["outside"] = self.linearised(readings.outside)
+        return replace(readings, **changes)
 
-        def moved[Some: Readings](own: Some) -> Some:
-            return replace(own, raw=own.raw - shifts[own.column], column=None)
+    # What each row shows.
 
-        return replace(moved(readings), outside=readings.outside and moved(readings.outside))
+    def unbiased(self, readings: Readings) -> Array:
+        """Return which of (rows, replicates) have classical error alone, beside a reading with a slope."""
+        if readings.column is None or not self.sloped:
+            return np.zeros(readings.raw.shape, dtype=bool)
+        return readings.column > 0
 
-    def shift_parameters(self, readings: Readings) -> list[Parameter]:
-        spread, shifts = float(np.nanstd(self.aligned(readings).raw)), self.shift_estimates(readings)[1:].tolist()
-        return [
-            Parameter(
-                name, Distribution("Normal", mu=0.0, sigma=PRIOR_WIDTH * float(np.hypot(spread, x))), x, spread / 2
-            )
-            for name, x in zip(self.shift_names, shifts, strict=True)
-        ]
-
-    def replicates(self, readings: Readings) -> dict[str, Array]:
-        """Return `summarise_replicates`, with any known mean taken off. A learned SD counts as one."""
-        return summarise_replicates(readings.raw - readings.setting("mean", 0.0), readings.setting("sd", 1.0))
-
-    def moment_estimates(self, readings: Readings) -> tuple[dict[str, float], dict[str, float]]:
-        """Estimate the mean and SD from validation and replicates. Also return the degrees of freedom of each."""
-        own = self.replicates(readings := self.aligned(readings).with_outside())
-        paired = readings.is_read & readings.is_validated & ~self.is_exact(readings)
-        weights, differences = own["count"][paired], (own["reading"] - readings.validated)[paired]
-        learns_mean = paired.any() and "mean" in self.learned
-        mean = float(np.average(differences, weights=weights)) if learns_mean else 0.0
-        squares = own["squares"].sum() + weights @ (differences - mean) ** 2
-        degrees = (own["count"] - 1).clip(0).sum() + paired.sum() - learns_mean
-        return {"mean": mean, "sd": float(np.sqrt(squares / max(degrees, 1)))}, {"mean": paired.sum(), "sd": degrees}
-
-    def default_parameter(self, key: str, readings: Readings, spread: float) -> Parameter:
-        estimates, degrees = self.moment_estimates(readings)
-        name, estimate, informed = self.parameter(key), estimates[key], bool(degrees[key] >= 1)
-        if not informed and readings.learned[key] is None:
-            source = "rows with two or more replicates, or validated rows" if key == "sd" else "rows with a true value"
-            raise ModelError(
-                f"Nothing identifies the error {key} of {readings.name!r}: there are too few {source} to learn it "
-                f"from. Give {key}= as a number or a Prior"
-                + (", or name replicates= or validation= columns." if key == "sd" else ".")
-            )
-        if key == "mean":
-            prior = Distribution("Normal", mu=0.0, sigma=float(PRIOR_WIDTH * np.hypot(spread, estimate)))
-            return Parameter(name, prior, estimate, spread / 2, prior_only=not informed)
-        if informed and estimate <= 1e-10 * spread:
-            raise DataError(
-                f"The readings of {readings.name!r} agree exactly with each other, or with the true values, in every "
-                "row. Is one column a copy of another? If there is no error, say sd=0."
-            )
-        start = estimate if informed else spread / 3
-        return replace(sd_parameter(name, start, spread), prior_only=not informed)
+    def as_read(self, readings: Readings) -> Array:
+        if not self.sloped:
+            return readings.mean
+        return row_means(np.where(self.unbiased(readings), np.nan, readings.raw))
 
     def is_exact(self, readings: Readings) -> Array:
-        return (readings.present & (readings.setting("sd", 1.0) == 0)).any(axis=1)
+        return (_noiseless(readings) & ~readings.below_limit).any(axis=1)
+
+    def is_censored(self, readings: Readings) -> Array:
+        return readings.below_limit.any(axis=1)
 
     def known(self, readings: Readings) -> Array:
-        exact = self.is_exact(readings) & ~readings.is_validated
-        return np.where(exact, self.replicates(readings)["reading"], readings.validated)
+        exact = _noiseless(readings) & ~readings.below_limit
+        if not exact.any():
+            return readings.validated
+        first_exact = _less_given_mean(readings)[np.arange(len(exact)), exact.argmax(axis=1)]
+        return np.where(exact.any(axis=1) & ~readings.is_validated, first_exact, readings.validated)
 
-    def summarise(self, readings: Readings) -> dict[str, Array]:
-        own = self.replicates(readings)
-        if "sd" not in self.learned:
-            own["constant"] = log_scatter(own.pop("count"), own.pop("squares"), own["constant"], 1.0)
-        if readings.column is not None:
-            weights = np.where(readings.present, readings.setting("sd", 1.0), np.inf) ** -2.0
-            gaps = np.nan_to_num(readings.raw - readings.setting("mean", 0.0) - own["reading"][:, None])
-            columns = readings.column[..., None] == np.arange(1, len(self.shifted) + 1)
-            own["column_share"] = np.einsum("ir,irc->ic", weights / own["precision"].clip(1e-300)[:, None], columns)
-            own["column_gap"] = np.einsum("ir,irc->ic", weights * gaps, columns)
-        return own
+    def ceiling(self, readings: Readings, settings: Settings) -> Array:
+        surely_below = _noiseless(readings) & readings.below_limit
+        return np.where(surely_below, _less_given_mean(readings), np.inf).min(axis=1, initial=np.inf)
+
+    # The settings of each reading.
+
+    def _shift_design(self, readings: Readings) -> Tensor:
+        """Return what each of `shift_names` multiplies, as (rows, replicates, shifts)."""
+        if not self.shifted:
+            return readings.terms
+        indicators = np.eye(len(self.shifted) + 1)[readings.column, 1:]
+        if readings.terms is None:
+            return indicators
+        return backend(readings.terms).concatenate([indicators, readings.terms], axis=-1)
 
     def settings(self, values: Values, row: Settings) -> dict[str, Tensor]:
-        return super().settings(values, row) | ({"shifts": values.vector(self.shift_names)} if self.shifted else {})
+        settings = super().settings(values, row)
+        if self.shift_names:
+            settings["shifts"] = values.vector(self.shift_names)
+        return settings
 
     def each_setting(self, values: Values, readings: Readings, cells: Array) -> dict[str, Tensor]:
         settings = super().each_setting(values, readings, cells)
-        if readings.column is not None:
-            columns = np.eye(len(self.shifted) + 1)[readings.column[cells], 1:]
-            settings["mean"] = settings.get("mean", 0.0) + columns @ values.vector(self.shift_names)
+        if self.shift_names:
+            shift = self._shift_design(readings)[np.nonzero(cells)] @ values.vector(self.shift_names)
+            settings["mean"] = settings.get("mean", 0.0) + shift
+        if "unbiased_sd" in settings:
+            settings = _with_unbiased(settings, 1.0 * by_cell(self.unbiased(readings), cells, values))
+        if readings.limits is not None:
+            settings["limit"] = np.nan_to_num(by_cell(readings.limits, cells, values), nan=-FAR)
         return settings
 
-    def normal_summary(self, row: Settings, settings: Settings) -> NormalSummary:
-        reading = row["reading"] - settings["mean"] if "mean" in settings else row["reading"]
-        more = 0.0
-        if self.shifted:
-            # Taking the shifts off moves the row's mean, and adds `more` to its sum of squares.
-            shifts, shares = settings["shifts"], row["column_share"].T
-            moved = weighted(shifts, shares)
-            more = row["precision"] * (weighted(pt.sqr(shifts), shares) - pt.sqr(moved))
-            reading, more = reading - moved, more - 2 * weighted(shifts, row["column_gap"].T)
-        if "sd" not in settings:
-            return NormalSummary(
-                reading, row["precision"], row["constant"] - more / 2 if self.shifted else row["constant"]
-            )
-        squares = row["squares"] + more if self.shifted else row["squares"]
-        constant = log_scatter(row["count"], squares, row["constant"], settings["sd"])
-        return NormalSummary(reading, row["precision"] / pt.sqr(settings["sd"]), constant)
+    def _in_graph(self, row: Settings, settings: Settings, *, limits_too: bool = False) -> NormalReadings:
+        """Return the readings with their settings, as (replicates, rows)."""
+        by_reading = dict(settings)
+        if self.shift_names:
+            by_reading["mean"] = settings["mean"] + weighted(settings["shifts"], row["terms"].T)
+        if "unbiased_sd" in settings:
+            by_reading = _with_unbiased(by_reading, row["unbiased"])
+        if "sd" not in self.learned:
+            by_reading["sd"] = pt.maximum(by_reading["sd"], TINY)
+        counted = row["kept"] + row["below"] if limits_too else row["kept"]
+        return NormalReadings(row["values"], by_reading, counted, has_replicates=True)
+
+    # The likelihood.
+
+    def replicates(self, readings: Readings) -> dict[str, Array]:
+        """Return `summarise_replicates`, with any known mean taken off. A learned SD counts as one."""
+        return summarise_replicates(_less_given_mean(readings), readings.setting("sd", 1.0))
+
+    def summarise(self, readings: Readings) -> dict[str, Array]:
+        return self._arrays_by_reading(readings) if self.is_general else self._sums_by_row(readings)
+
+    def _sums_by_row(self, readings: Readings) -> dict[str, Array]:
+        sums = self.replicates(readings)
+        if "sd" not in self.learned:
+            sums["constant"] = log_scatter(sums.pop("count"), sums.pop("squares"), sums["constant"], 1.0)
+        if readings.column is not None:
+            sums |= summarise_shifted_columns(readings, sums, len(self.shifted))
+        return sums
+
+    def _arrays_by_reading(self, readings: Readings) -> dict[str, Array]:
+        below = readings.below_limit
+        kept = readings.present & ~below
+        values = np.nan_to_num(self.working(readings.raw))
+        arrays = {"values": values, "kept": kept * 1.0}
+        for key in readings.given:
+            arrays[f"given_{key}"] = np.nan_to_num(readings.setting(key, 1.0), nan=1.0)
+        if self.log:
+            arrays["jacobian"] = -(values * kept).sum(axis=1)
+        if self.limited:
+            arrays["below"] = below * 1.0
+        if self.shift_names:
+            arrays["terms"] = self._shift_design(readings)
+        if "unbiased_sd" in self.learned:
+            arrays["unbiased"] = self.unbiased(readings) * 1.0
+        return arrays
+
+    def normal_summary(self, row: Settings, settings: Settings, *, limits_too: bool = False) -> NormalSummary:
+        """Return the log density of the readings that are not censored, as a quadratic in g(true).
+
+        With `limits_too`, a censored reading counts as if it had been read at its limit.
+        """
+        if not self.is_general:
+            return summary_from_sums(row, settings)
+        summary = summary_from_readings([self._in_graph(row, settings, limits_too=limits_too)])
+        if self.log:
+            return replace(summary, constant=row["jacobian"] + summary.constant)
+        return summary
 
     def log_density(self, true: Tensor, row: Settings, settings: Settings, *, censored: bool = False) -> Tensor:
-        return self.normal_summary(row, settings).log_density(true)
+        working = self.working(true)
+        uncensored = self.normal_summary(row, settings).log_density(working)
+        if not (censored and self.limited):
+            return uncensored
+        readings = self._in_graph(row, settings)
+        # A censored reading stands at its limit.
+        headroom = readings.centred - readings.times_slope(working[..., None, :])
+        if self.noisy:
+            log_below = log_phi(headroom / readings.settings["sd"])
+        else:
+            log_below = pt.switch(headroom >= -1e-9 * pt.abs(readings.centred), 0.0, -1e8)
+        return uncensored + (row["below"] * log_below).sum(axis=-2)
+
+    # Where the true value lies.
 
     def as_normal(self, row: Settings, settings: Settings) -> tuple[Tensor, Tensor]:
         summary = self.normal_summary(row, settings)
-        return summary.reading, 1 / pt.sqrt(summary.precision + 1e-100)
+        value = self.natural(summary.reading)
+        sd = 1 / pt.sqrt(summary.precision + TINY)
+        return value, value * sd if self.log else sd
 
     def moments(self, reading: Array, settings: Settings) -> tuple[Array, Array]:
-        return np.zeros(len(reading)) - settings["mean"], np.zeros(len(reading)) + settings["sd"] ** 2
+        """Return the mean and variance of g(true) minus one reading, which is already linearised."""
+        zeros = np.zeros(len(reading))
+        if "slope" not in settings:
+            return zeros - settings["mean"], zeros + settings["sd"] ** 2
+        true = (reading - settings["mean"]) / settings["slope"]
+        return true - reading, zeros + (settings["sd"] / settings["slope"]) ** 2
+
+    def guesses(self, readings: Readings, settings: Settings) -> Array:
+        if not self.is_general:
+            return readings.mean
+        aligned = readings.aligned()
+        mean = aligned.setting("mean", settings.get("mean", 0.0))
+        slope = aligned.setting("slope", settings.get("slope", 1.0))
+        return self.natural(row_means((self.working(aligned.raw) - mean) / slope))
+
+    def limits(self, row: Settings, settings: Settings) -> tuple[Tensor, Tensor]:
+        if not self.limited:
+            return -FAR, FAR
+        return -FAR, self._near_limit(row, settings, _NEVER_CENSORED)
+
+    def edge(self, row: Settings, settings: Settings) -> Tensor:
+        return self._near_limit(row, settings, _SURELY_CENSORED)
+
+    def _near_limit(self, row: Settings, settings: Settings, sds: float) -> Tensor:
+        """Return the lowest true value that would on average be read so many SDs above one of the row's limits."""
+        readings = self._in_graph(row, settings)
+        slope = readings.settings.get("slope", 1.0)
+        true = self.natural((readings.centred + sds * readings.settings["sd"]) / pt.maximum(slope, 1e-9))
+        return pt.switch(row["below"] * slope > 0, true, FAR).min(axis=0)
+
+    # Single readings, with the settings of `each_setting`.
 
     def _expected(self, true: Tensor, settings: Settings) -> Tensor:
-        return (settings["slope"] * true if "slope" in settings else true) + settings.get("mean", 0.0)
+        """Return the mean of g(reading)."""
+        working = self.working(true)
+        if "slope" in settings:
+            working = settings["slope"] * working
+        return working + settings.get("mean", 0.0)
 
     def draw(self, true: Array, settings: Settings, rng: np.random.Generator) -> Array:
-        return np.asarray(rng.normal(self._expected(true, settings), settings["sd"]))
+        reading = self.natural(np.asarray(rng.normal(self._expected(true, settings), settings["sd"])))
+        return np.fmax(reading, settings["limit"]) if "limit" in settings else reading
+
+    def log_each(self, reading: Tensor, true: Tensor, settings: Settings) -> Tensor:
+        value = self.working(reading)
+        mean = self._expected(true, settings)
+        sd = pt.maximum(settings["sd"], TINY)
+        log_density = log_normal(value, mean, pt.switch(settings["sd"] > 0, sd, 1.0))
+        if self.log:
+            log_density = log_density - value
+        return pt.switch(reading <= settings["limit"], log_phi((value - mean) / sd), log_density)
 
     def to_pymc(self, true: Tensor, settings: Settings) -> Tensor | None:
-        return pm.Normal.dist(self._expected(true, settings), settings["sd"])
+        return None if "limit" in settings else self._uncensored_distribution(true, settings)
+
+    def _uncensored_distribution(self, true: Tensor, settings: Settings) -> Tensor:
+        distribution = pm.LogNormal if self.log else pm.Normal
+        return distribution.dist(self._expected(true, settings), settings["sd"])
+
+
+def _noiseless(readings: Readings) -> Array:
+    return readings.present & (readings.setting("sd", 1.0) == 0)
+
+
+def _less_given_mean(readings: Readings) -> Array:
+    return readings.raw - readings.setting("mean", 0.0)
+
+
+def _with_unbiased(settings: Settings, unbiased: Tensor) -> dict[str, Tensor]:
+    """Return the mean, slope and SD of each reading, where those marked 1 in `unbiased` have classical error alone."""
+    biased = 1 - unbiased
+    return {
+        "mean": biased * settings["mean"],
+        "slope": biased * settings["slope"] + unbiased,
+        "sd": biased * settings["sd"] + unbiased * settings["unbiased_sd"],
+    }
 
 
 class BerksonError(NormalError):
     """The true value is normal about the reading."""
 
-    assigns, equation = True, "true = reading + normal error"
+    assigns = True
+    equation = "true = reading + normal error"
 
     def summarise(self, readings: Readings) -> dict[str, Array]:
         return Measurement.summarise(self, readings)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,8 +10,9 @@ from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.backend import backend
 from bayesme.base.parameters.priors import Prior
 
-# The arrays over rows that may be absent, each with what stands in a cell that has no reading.
-_OPTIONAL = {"true_values": np.nan, "column": 0, "limits": np.nan, "terms": 0.0}
+# The arrays over (rows, replicates), each with what stands in a cell that has no reading.
+CELL_FILLERS = {"raw": np.nan, "column": 0, "limits": np.nan, "terms": 0.0}
+_ROW_FILLERS = {**CELL_FILLERS, "true_values": np.nan}
 
 
 @dataclass(frozen=True)
@@ -20,30 +20,38 @@ class ByOutcome:
     """How the columns on which an error depends follow the outcome, so that a simulated one can take its place."""
 
     kind: str
-    """They are linear in the outcome's "value", in whether it is an "event", or in each "category" but the first."""
+    """The summaries in which the columns are linear: "value", "event", or "category" for each but the first."""
     slopes: Array
-    """(rows, those summaries, columns)."""
+    """Each column's slope on each summary, as (rows, summaries, columns)."""
     real: Array
-    """(rows, those summaries)."""
+    """The summaries of the real outcome, as (rows, summaries)."""
 
     def take(self, rows: Array) -> Self:
         return replace(self, slopes=self.slopes[rows], real=self.real[rows])
 
     def change(self, outcome: Tensor) -> Tensor:
         """Return what another outcome adds to the columns, as (rows, columns)."""
-        xp, count = backend(outcome), self.real.shape[1]
-        own = [outcome > 0 if self.kind == "event" else outcome]
-        own = [xp.eq(outcome, k + 1) for k in range(count)] if self.kind == "category" else own
-        return sum((1.0 * x - self.real[:, k])[:, None] * self.slopes[:, k] for k, x in enumerate(own))
+        if self.kind == "category":
+            summaries = [backend(outcome).eq(outcome, k + 1) for k in range(self.real.shape[1])]
+        elif self.kind == "event":
+            summaries = [outcome > 0]
+        else:
+            summaries = [outcome]
+        changes = [1.0 * summary - self.real[:, k] for k, summary in enumerate(summaries)]
+        return sum(change[:, None] * self.slopes[:, k] for k, change in enumerate(changes))
 
 
 def _stacked(first: Array, second: Array, filler: float) -> Array:
     """Join two arrays over rows, of which either may have fewer replicates."""
     if first.ndim == 1:
         return np.concatenate([first, second])
-    width, rest = max(first.shape[1], second.shape[1]), [(0, 0)] * (first.ndim - 2)
-    pad = partial(np.pad, constant_values=filler)
-    return np.concatenate([pad(own, [(0, 0), (0, width - own.shape[1]), *rest]) for own in (first, second)])
+    width = max(first.shape[1], second.shape[1])
+    padded = []
+    for array in (first, second):
+        padding = [(0, 0)] * array.ndim
+        padding[1] = (0, width - array.shape[1])
+        padded.append(np.pad(array, padding, constant_values=filler))
+    return np.concatenate(padded)
 
 
 @dataclass(frozen=True)
@@ -52,49 +60,59 @@ class Readings:
 
     name: str
     raw: Array
-    """(rows, replicates)."""
+    """The readings, as (rows, replicates)."""
     given: Mapping[str, Array] = field(default_factory=dict)
     """The error's settings that are known: one for each row, or shaped as `raw` if they can differ within a row."""
     learned: Mapping[str, Prior | None] = field(default_factory=dict)
     """The settings that are parameters, with the user's prior if there is one."""
     true_values: Array | None = None
-    """Those of a validation sample."""
+    """The true values of a validation sample."""
     column: Array | None = None
     """Shaped as `raw`: which of the shifted columns each reading is from, counting from 1; 0 for the unbiased one."""
     limits: Array | None = None
     """Shaped as `raw`: each reading's detection limit. One that is censored stands at its limit."""
     terms: Array | None = None
-    """(rows, replicates, columns): those on which the error depends."""
+    """The columns on which the error depends, as (rows, replicates, columns)."""
     by_outcome: ByOutcome | None = None
     outside: "Readings | None" = None
-    """Those of other people, who are all validated and who inform the error alone."""
+    """The readings of other people, who are all validated and who inform the error alone."""
 
     def take(self, rows: Array) -> Self:
-        arrays = {key: own[rows] for key in _OPTIONAL if (own := getattr(self, key)) is not None}
-        given = {key: values[rows] for key, values in self.given.items()}
-        by_outcome = self.by_outcome and self.by_outcome.take(rows)
-        return replace(self, raw=self.raw[rows], given=given, by_outcome=by_outcome, **arrays)
+        changes: dict[str, Any] = {"given": {key: values[rows] for key, values in self.given.items()}}
+        for key in _ROW_FILLERS:
+            if getattr(self, key) is not None:
+                changes[key] = getattr(self, key)[rows]
+        if self.by_outcome is not None:
+            changes["by_outcome"] = self.by_outcome.take(rows)
+        return replace(self, **changes)
 
     def with_outside(self) -> Self:
-        """Return them with the other people's as more rows, for estimates of the error."""
-        if (other := self.outside) is None:
+        """Return the readings with the other people's as more rows, for estimates of the error."""
+        outside = self.outside
+        if outside is None:
             return self
-        own = replace(self, true_values=self.validated)
+        inside = replace(self, true_values=self.validated)
         arrays: dict[str, Any] = {
-            key: _stacked(first, getattr(other, key), filler)
-            for key, filler in {"raw": np.nan, **_OPTIONAL}.items()
-            if (first := getattr(own, key)) is not None
+            key: _stacked(getattr(inside, key), getattr(outside, key), filler)
+            for key, filler in _ROW_FILLERS.items()
+            if getattr(inside, key) is not None
         }
-        given = {
-            key: _stacked(values, other.given[key], 1.0)
-            if values.ndim == other.given[key].ndim
-            else _stacked(self.setting(key, 1.0), other.setting(key, 1.0), 1.0)
-            for key, values in self.given.items()
-        }
+        given = {}
+        for key, values in self.given.items():
+            if values.ndim == outside.given[key].ndim:
+                given[key] = _stacked(values, outside.given[key], 1.0)
+            else:
+                given[key] = _stacked(self.setting(key, 1.0), outside.setting(key, 1.0), 1.0)
         return replace(self, given=given, by_outcome=None, outside=None, **arrays)
 
+    def aligned(self) -> Self:
+        """Return the readings less the estimated shifts of their columns. Bare readings must have none."""
+        if self.column is not None or self.terms is not None:
+            raise NotImplementedError("only readings that know their measurement can estimate their shifts")
+        return self
+
     def at_outcome(self, outcome: Tensor) -> Self:
-        """Return them with the columns that the error would depend on, were this the outcome."""
+        """Return the readings with the columns that the error would depend on, were this the outcome."""
         if self.by_outcome is None:
             return self
         return replace(self, terms=self.terms + self.by_outcome.change(outcome)[:, None], by_outcome=None)
@@ -130,6 +148,7 @@ class Readings:
 
     @property
     def validated(self) -> Array:
+        """Each row's true value, or NaN."""
         return np.full(len(self.raw), np.nan) if self.true_values is None else self.true_values
 
     @property

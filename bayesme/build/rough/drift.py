@@ -16,10 +16,11 @@ _NEGLIGIBLE = 0.05
 @dataclass(frozen=True)
 class Drift:
     shifts: Array
-    """Of each column against the first, whose own is zero."""
+    """Each column's shift against the first, beginning with that one's zero."""
     sd: float
-    """Of one reading's error, once they are allowed for."""
+    """The SD of one reading's error, once the shifts are allowed for."""
     p: float
+    """The p-value of the F test that every shift is zero."""
 
     @property
     def is_clear(self) -> bool:
@@ -27,7 +28,7 @@ class Drift:
 
     @property
     def matters(self) -> bool:
-        """Whether ignoring it would inflate the error's variance by a twentieth or more."""
+        """Whether ignoring the shifts would inflate the error's variance by a twentieth or more."""
         return bool(self.is_clear and self.shifts.var(ddof=1) > 0.05 * self.sd**2)
 
 
@@ -36,13 +37,15 @@ def estimate_drift(values: Array, column: Array, count: int) -> Drift:
     present = ~np.isnan(values)
     sizes = present.sum(axis=1, keepdims=True).clip(1)
     centred = np.nan_to_num(values - np.nansum(values, axis=1, keepdims=True) / sizes)
-    cells = [present & (column == j) for j in range(count)]
-    numbers = np.column_stack([own.sum(axis=1) for own in cells])
-    information = (np.diag(numbers.sum(axis=0)) - (numbers / sizes).T @ numbers)[1:, 1:]
-    totals = np.array([centred[own].sum() for own in cells[1:]])
+    in_column = [present & (column == j) for j in range(count)]
+    counts = np.column_stack([cells.sum(axis=1) for cells in in_column])
+    information = (np.diag(counts.sum(axis=0)) - (counts / sizes).T @ counts)[1:, 1:]
+    totals = np.array([centred[cells].sum() for cells in in_column[1:]])
     shifts, _, rank, _ = np.linalg.lstsq(information, totals, rcond=1e-9)
-    explained, degrees = shifts @ totals, (sizes - 1).sum() - rank
+    explained = shifts @ totals
+    degrees = (sizes - 1).sum() - rank
     if not (rank and degrees > 0 and explained > 0):
         return Drift(np.r_[0, shifts], 0.0, 1.0)
     variance = max((centred**2).sum() - explained, 1e-30 * explained) / degrees
-    return Drift(np.r_[0, shifts], float(variance**0.5), float(stats.f.sf(explained / rank / variance, rank, degrees)))
+    p_value = stats.f.sf(explained / rank / variance, rank, degrees)
+    return Drift(np.r_[0, shifts], float(variance**0.5), float(p_value))
