@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from bayesme.base.exceptions import DataError, listing
 from bayesme.base.parameters.priors import Prior
 from bayesme.base.parameters.space import Parameter
 from bayesme.build.depends_on import DependsOn
+from bayesme.build.rough import error_defaults, error_estimates
 from bayesme.data import table
 from bayesme.model.error_models import ErrorModel, Misclassified, Systematic, ValidationStudy
 from bayesme.model.measurement.measurement import Measurement
@@ -37,12 +38,17 @@ class CovariateReadings(Readings):
     def as_read(self) -> Array:
         return self.measurement.as_read(self)
 
+    def aligned(self) -> Self:
+        return error_estimates.aligned(self.measurement, self)
+
     @cached_property
     def error_parameters(self) -> list[Parameter]:
         """Those of `learned`, with their default priors or the error model's."""
-        own = self.measurement.aligned(self) if type(self.measurement) is NormalError else self
-        largest = own.measurement.moment_estimates(own)[0]["sd"] if isinstance(own.measurement, NormalError) else 0.0
-        return self.measurement.parameters(own, float(np.nanstd(own.raw)), largest)
+        own = self.aligned() if isinstance(self.measurement, NormalError) and self.measurement.is_plain else self
+        largest = 0.0
+        if isinstance(own.measurement, NormalError):
+            largest = error_estimates.moment_estimates(own.measurement, own)[0]["sd"]
+        return error_defaults.parameters(self.measurement, own, float(np.nanstd(own.raw)), largest)
 
     @property
     def typical(self) -> Array:

@@ -16,9 +16,9 @@ from bayesme.engine.structure import Variable
 from bayesme.integration.quadrature import Noise
 from bayesme.model.families.family import Family, Given
 from bayesme.model.families.uncertain import CensoredNormal, UncertainBernoulli, draw_below
-from bayesme.model.measurement.linear_error import LinearError
 from bayesme.model.measurement.measurement import Seen
 from bayesme.model.measurement.misclassification import Misclassification
+from bayesme.model.measurement.normal_error import NormalError
 from bayesme.model.measurement.readings import Readings
 
 
@@ -69,7 +69,7 @@ def seen_outcome(context: Context) -> SeenOutcome:
         )
     if "mean" in measurement.learned:
         known = known - row["is_exact"] * settings["mean"]
-    if isinstance(measurement, LinearError) and measurement.censors:
+    if isinstance(measurement, NormalError) and measurement.censors:
         summary = measurement.normal_summary(row, settings, limits_too=True)
         family, more = CensoredNormal(), {"below": row["below"][0] * (1 - is_known)}
     else:

@@ -13,7 +13,9 @@ from bayesme.base.linear import solve
 from bayesme.base.parameters.space import Parameter
 from bayesme.build.group_effects import GroupEffects
 from bayesme.build.readings import CovariateReadings
+from bayesme.build.rough import error_estimates
 from bayesme.build.rough.censoring import fill_censored, looks_lognormal
+from bayesme.build.rough.error_defaults import prior_draws
 from bayesme.build.rough.residuals import Residuals
 from bayesme.data import table
 from bayesme.engine.structure import Variable
@@ -21,8 +23,6 @@ from bayesme.formula.design_matrix import filled
 from bayesme.formula.domain import Domain
 from bayesme.model.families.catalogue import FAMILIES, ON_LOG_SCALE
 from bayesme.model.families.family import Family
-from bayesme.model.measurement.linear_error import LinearError
-from bayesme.model.measurement.measurement import prior_draws
 from bayesme.model.measurement.miscount import Thinning
 from bayesme.model.measurement.normal_error import BerksonError, NormalError
 from bayesme.model.structure.grouping import Groups
@@ -34,7 +34,7 @@ from bayesme.resolve.reading.numbers import on_log_scale
 def moment_estimates(readings: CovariateReadings) -> tuple[dict[str, float], dict[str, float]]:
     """Return a normal error's estimated mean and SD, and the degrees of freedom of each."""
     measurement = readings.measurement
-    return measurement.moment_estimates(readings) if isinstance(measurement, NormalError) else ({}, {})
+    return error_estimates.moment_estimates(measurement, readings) if isinstance(measurement, NormalError) else ({}, {})
 
 
 @dataclass(frozen=True)
@@ -263,7 +263,7 @@ def rough_picture(
     measurement, errors = readings.measurement, readings.error_parameters
     if readings.levels is not None:
         return CategoryMoments(readings, errors, domain, covariates, per)
-    aligned = measurement.aligned(readings)
-    if not (isinstance(measurement, LinearError) and measurement.log):
+    aligned = readings.aligned()
+    if not measurement.on_log_scale:
         return MomentEstimates(aligned, errors, domain, covariates, per)
     return LogMoments(on_log_scale(aligned), errors, domain, covariates, per)

@@ -11,6 +11,7 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, ModelError
 from bayesme.base.parameters.space import Parameter
 from bayesme.build.rough.cox import CoxGlm
+from bayesme.build.rough.family_defaults import ShapeEstimates, shape_parameters
 from bayesme.build.survival import Survival, check_family
 from bayesme.designs.calibration.people import People
 from bayesme.designs.calibration.study import Study
@@ -18,7 +19,6 @@ from bayesme.designs.calibration.terms import OutcomeTerms
 from bayesme.estimators.estimates import Estimates, Estimation
 from bayesme.estimators.ordinary import fit_ordinary, ordinary_model
 from bayesme.formula.parsing import Formula
-from bayesme.model.families.family import ShapeEstimates
 from bayesme.workflow.survival.statistics import SurvivalChecks
 
 
@@ -45,7 +45,7 @@ def with_baseline(
 ) -> list[Parameter]:
     levels = survival.with_levels(parameters, terms.matrix(people.mean_reading), terms.intercepts)
     names = {key: key for key in survival.family.keys}
-    return levels + survival.family.shape_parameters(names, ShapeEstimates(1.0, 1.0), "outcome")
+    return levels + shape_parameters(survival.family, names, ShapeEstimates(1.0, 1.0), "outcome")
 
 
 def separation(study: Study, survival: Survival, method: str) -> list[BayesmeWarning]:

@@ -10,11 +10,12 @@ from bayesme.base.arrays import Array
 from bayesme.base.parameters.defaults import PRIOR_WIDTH, coefficient_parameters, sd_parameter
 from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.space import Parameter, ParameterSpace
+from bayesme.build.rough import error_defaults
+from bayesme.build.rough.family_defaults import ShapeEstimates, shape_parameters
 from bayesme.designs.calibration.people import People
 from bayesme.designs.calibration.terms import ExposureTerms, OutcomeTerms
 from bayesme.engine.structure import Variable
 from bayesme.estimators.labs.moments import Moments
-from bayesme.model.families.family import ShapeEstimates
 from bayesme.model.measurement.lab_error import LabError
 
 
@@ -75,7 +76,7 @@ def measurement_parameters(
     columns = exposure.columns[:, len(people.studies) :]
     parameters = _by_study(exposure.names, columns, found[:count], people, float(normal.mean()), spread, "nuisance")
     rough = ShapeEstimates(float(np.clip(np.sqrt(found[count]), 0.3 * left, left)), spread)
-    parameters += variable.family.shape_parameters(variable.shape_names, rough, "nuisance")
+    parameters += shape_parameters(variable.family, variable.shape_names, rough, "nuisance")
     parameters += [sd_parameter("set_sd", left / 4, spread / 2)] if matched else []
     if labs.bias and not logged:
         # The readings say what the true values are only on the scale of the average lab.
@@ -83,7 +84,7 @@ def measurement_parameters(
         parameters = [replace(p, per=per, less=shifts * p.name.startswith("true_intercept[")) for p in parameters]
     sds = np.sqrt(found[count + 1 :])
     sds = np.maximum(sds, 0.5 * np.median(sds) or raw / 10)
-    return parameters + labs.lab_parameters(sds * slopes, slopes, raw)
+    return parameters + error_defaults.lab_parameters(labs, sds * slopes, slopes, raw)
 
 
 def settle_labs(space: ParameterSpace, people: People) -> ParameterSpace:

@@ -13,6 +13,7 @@ from bayesme.base.choices import since
 from bayesme.base.exceptions import BayesmeWarning, DataError, DataWarning, ModelError, listing, warn
 from bayesme.build.depends_on import columns_depended_on
 from bayesme.build.readings import CovariateReadings, reading_columns, validation_column
+from bayesme.build.rough import error_estimates
 from bayesme.data import screening, source, table
 from bayesme.model.error_models import Classical, ErrorModel, Misclassified, Systematic
 from bayesme.model.measurement.measurement import Measurement
@@ -193,7 +194,7 @@ def _read(by_row: CovariateReadings, animal: Array, labels: pd.Index, cautions: 
             f"{validation_column(error)!r} holds the true {name!r}, but differs between the rows of animals "
             f"{listing(labels[differ].tolist(), 5)}. Correct those rows."
         )
-    if type(by_row.measurement) is not NormalError or by_row.outside is not None:
+    if not (isinstance(by_row.measurement, NormalError) and by_row.measurement.is_plain) or by_row.outside is not None:
         return _by_animal(by_row, Groups(animal, labels), cautions)
     assert isinstance(error, Classical)
     row, column = np.nonzero(by_row.present)
@@ -203,7 +204,7 @@ def _read(by_row: CovariateReadings, animal: Array, labels: pd.Index, cautions: 
     true_values = known.first().to_numpy() if error.validation else None
     readings = Replicates(name, error, by_row.measurement, animal[cells[0]], values, sd**2, len(labels), true_values)
     if by_row.column is not None:
-        shift = by_row.measurement.shift_estimates(by_row)[by_row.column[cells]]
+        shift = error_estimates.shift_estimates(by_row.measurement, by_row)[by_row.column[cells]]
         readings = replace(readings, value=values - shift, shifts=(by_row.column[cells], shift))
     cautions += drift_warnings(by_row)
     if (readings.count > 0).sum() < 3 or np.ptp(readings.value) == 0:

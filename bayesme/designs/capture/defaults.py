@@ -14,6 +14,7 @@ from bayesme.base.parameters.defaults import coefficient_parameters, log_odds_pa
 from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.space import Parameter
 from bayesme.build.group_effects import GroupEffects
+from bayesme.build.rough import error_defaults
 from bayesme.build.rough.residuals import Residuals
 from bayesme.build.rough.true_values import rough_picture
 from bayesme.designs.capture.animals import Animals
@@ -73,11 +74,11 @@ def covariate_parameters(
         if own.general is not None:
             picture = rough_picture(readings := own.general[1], Domain(), columns, None)
             parameters += picture.parameters(variable, columns, GroupEffects(animals.frame))
-            parameters += [*picture.errors, *own.measurement.shift_parameters(readings)]
+            parameters += [*picture.errors, *error_defaults.shift_parameters(own.measurement, readings)]
             residuals |= {} if variable.family.classes else {own.name: picture.residuals(variable.family)}
             earlier += picture.regressors(variable.family)
             continue
-        error = own.measurement.parameters(own.readings, float(own.value.std()))
+        error = error_defaults.parameters(own.measurement, own.readings, float(own.value.std()))
         starts = dict(zip(own.measurement.learned, (p.start for p in error), strict=True))
         guesses, noise = own.mean - starts.get("mean", 0), own.summary["noise"] * starts.get("sd", 1) ** 2
         if variable.family.on_log_scale:
@@ -88,6 +89,6 @@ def covariate_parameters(
         residuals[own.name] = rough = Residuals.of(guesses, noise, columns)
         reliability = max(1 - noise[read].mean() / max(rough.values[read].var(), 1e-300), 0.1)
         parameters += true_value_parameters(variable, columns[read], guesses[read], reliability)
-        parameters += [*error, *own.measurement.shift_parameters(own.readings)]
+        parameters += [*error, *error_defaults.shift_parameters(own.measurement, own.readings)]
         earlier.append(typical)
     return parameters, residuals

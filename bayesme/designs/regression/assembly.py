@@ -15,6 +15,7 @@ from bayesme.base.linear import check_rank, chosen_columns, orthogonalising
 from bayesme.base.parameters.space import Parameter
 from bayesme.build.readings import CovariateReadings
 from bayesme.build.rough.cox import CoxGlm
+from bayesme.build.rough.error_defaults import shift_parameters
 from bayesme.build.rough.glm import Glm
 from bayesme.build.rough.true_values import MomentEstimates, rough_picture
 from bayesme.data import table
@@ -327,8 +328,8 @@ class Assembly:
             parameters[:count] = survival.with_levels(parameters[:count], columns, self.levels)
         earlier: dict[str, Array] = {}
         for readings, rough in zip(self.readings, self.moments, strict=True):
-            parameters += [*rough.errors, *readings.measurement.shift_parameters(readings)]
-        parameters += [] if last is None else [*last.error_parameters, *last.measurement.shift_parameters(last)]
+            parameters += [*rough.errors, *shift_parameters(readings.measurement, readings)]
+        parameters += [] if last is None else [*last.error_parameters, *shift_parameters(last.measurement, last)]
         for variable in self.structure.variables:
             rough = self.moments[variable.index]
             if not variable.measurement.assigns:

@@ -9,12 +9,12 @@ from bayesme.base.linear import independent
 from bayesme.base.parameters.defaults import LOGIT_WIDTH, PRIOR_WIDTH, coefficient_parameters
 from bayesme.base.parameters.space import Parameter
 from bayesme.build.group_effects import GroupEffects
+from bayesme.build.rough.family_defaults import ShapeEstimates, shape_parameters, typical
 from bayesme.build.rough.glm import Glm
 from bayesme.build.rough.true_values import MomentEstimates
 from bayesme.designs.regression.lattice import with_guesses
 from bayesme.engine.structure import Structure
 from bayesme.formula.design_matrix import DesignMatrix
-from bayesme.model.families.family import ShapeEstimates
 
 
 def outcome_parameters(
@@ -31,7 +31,7 @@ def outcome_parameters(
         guessed = design.matrix(design.inputs, design.typical)
     shrunk = matrix([rough.values(shrunk=True) for rough in moments])[None]
     fitted = glm.fit(shrunk, tolerance=1e-3)
-    centres, spread = family.typical(data["y"], data, guessed[-1])
+    centres, spread = typical(family, data["y"], data, guessed[-1])
     intercept = design.names.index("Intercept") if design.has_intercept else None
     every = structure.outcome.terms.names
     found = dict(zip(glm.estimated(every), fitted.values[0], strict=False))
@@ -65,6 +65,6 @@ def outcome_parameters(
     shape = ShapeEstimates(0.8 * abs(last) ** 0.5, ceiling, dispersion=last)
     return (
         parameters
-        + family.shape_parameters(structure.outcome.shape_names, shape, "outcome")
+        + shape_parameters(family, structure.outcome.shape_names, shape, "outcome")
         + groups.parameters(spread)
     )

@@ -17,7 +17,7 @@ from bayesme.engine.simulation import as_seen
 from bayesme.formula.follow_up import event_code
 from bayesme.formula.parsing import Formula, columns_in, outcome_numbers
 from bayesme.model.error_models import Classical, ErrorModel, Misclassified, Systematic
-from bayesme.model.measurement.linear_error import LinearError
+from bayesme.model.measurement.normal_error import NormalError
 from bayesme.resolve.reading import categories
 from bayesme.resolve.reading.columns import levels_of, read_columns
 from bayesme.resolve.reading.numbers import on_log_scale
@@ -83,7 +83,7 @@ def read_with_error(
         error = replace(error, scale="log")
     readings = read_columns(name, error, frame, error_prone=error_prone)
     if (
-        isinstance(measurement := readings.measurement, LinearError)
+        isinstance(measurement := readings.measurement, NormalError)
         and measurement.limited
         and (measurement.sloped or readings.raw.shape[1] > 1)
     ):

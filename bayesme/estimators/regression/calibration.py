@@ -10,6 +10,7 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, IdentificationWarning
 from bayesme.base.graphs.blocks import PerUnit
 from bayesme.base.parameters.space import ParameterSpace
+from bayesme.build.rough import error_estimates
 from bayesme.designs.regression.assembly import Assembly
 from bayesme.engine.expressions import ExpectedFeatures, ReadingsLogLikelihood
 from bayesme.estimators.estimates import Estimation, maximum_estimates, maximum_warnings
@@ -27,7 +28,6 @@ from bayesme.estimators.regression.naive import (
 )
 from bayesme.inference.optimisation.maximum import maximise
 from bayesme.inference.refinement import Likelihood
-from bayesme.model.measurement.linear_error import LinearError
 from bayesme.model.measurement.normal_error import NormalError
 
 # In standard errors of the first stage.
@@ -71,10 +71,8 @@ def _corrected_outcome(parts: Assembly) -> tuple[Array, Array, Array]:
     assert own is not None
     measurement = own.measurement
     assert isinstance(measurement, NormalError)
-    if not isinstance(measurement, LinearError):
-        measurement = LinearError(own.name, measurement.learned, shifted=measurement.shifted)
-    line, biased = measurement.line(own), ~measurement.unbiased(own)
-    aligned = replace(own, raw=np.where(biased, measurement.aligned(own).raw, np.nan))
+    line, biased = error_estimates.line(measurement, own), ~measurement.unbiased(own)
+    aligned = replace(own, raw=np.where(biased, own.aligned().raw, np.nan))
     slope = line.values[1] if line.informed[1] else own.given.get("slope", 1.0)
     values = (aligned.mean - own.given.get("mean", line.values[0])) / slope
     terms = np.empty((len(values), 0)) if own.terms is None else own.terms[:, 0]

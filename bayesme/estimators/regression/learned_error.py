@@ -60,7 +60,7 @@ def _normal_error_influences(readings: CovariateReadings, fixed: Mapping[str, fl
     """
     measurement, estimates = readings.measurement, moment_estimates(readings)[0]
     learned = [key for key in readings.learned if measurement.parameter(key) not in fixed]
-    aligned = measurement.aligned(readings)
+    aligned = readings.aligned()
     aligned = (on_log_scale(aligned) if measurement.on_log_scale else aligned).with_outside()
     present, validated, counts = aligned.present, aligned.is_validated, aligned.count.clip(1)
 

@@ -97,7 +97,7 @@ class Remeasurement:
     def _errors(self, readings: CovariateReadings, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Readings with the error's mean taken off, and `count` fresh errors of mean zero for each."""
         learned = moment_estimates(readings)[0]
-        readings = readings.measurement.aligned(readings)
+        readings = readings.aligned()
         readings = on_log_scale(readings) if readings.measurement.on_log_scale else readings
         settings = {
             **readings.given,

@@ -27,7 +27,7 @@ def scale_warnings(readings: CovariateReadings) -> list[BayesmeWarning]:
         or rows.sum() < max(20, 0.9 * (readings.count > 1).sum())
     ):
         return []
-    own = readings.measurement.aligned(readings).take(rows)
+    own = readings.aligned().take(rows)
     values = np.log(own.raw.clip(1e-300)) if error.scale else own.raw
     level = np.nanmean(values, axis=1) if error.scale else np.log(np.nanmean(values, axis=1).clip(1e-300))
     scatter = np.nanstd(values, axis=1, ddof=1)

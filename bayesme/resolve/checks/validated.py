@@ -17,8 +17,8 @@ from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, in_words
 from bayesme.base.linear import independent, solve
 from bayesme.build.readings import CovariateReadings
 from bayesme.model.error_models import Classical, Systematic
-from bayesme.model.measurement.linear_error import LinearError
 from bayesme.model.measurement.misclassification import Misclassification
+from bayesme.model.measurement.normal_error import NormalError
 
 _LEVEL = 0.005
 # Partial correlations. On large data, a smaller one is significant but changes nothing.
@@ -65,7 +65,7 @@ class Validated:
     def _pair(self) -> tuple[Array, Array]:
         """The readings, and the true values, on the scale of the error."""
         own, measurement = self.readings, self.readings.measurement
-        own = measurement.linearised(own) if isinstance(measurement, LinearError) else own
+        own = measurement.linearised(own) if isinstance(measurement, NormalError) else own
         shift = own.setting("mean", 0.0)[:, 0]
         return (measurement.as_read(own) - shift)[self._read], np.nan_to_num(own.validated[self._read])
 

@@ -16,12 +16,12 @@ from bayesme.base.parameters.priors import with_prior
 from bayesme.base.parameters.space import Parameter, ParameterSpace
 from bayesme.base.progress import stage
 from bayesme.base.threads import serial_blas
+from bayesme.build.rough.family_defaults import ShapeEstimates, shape_parameters
 from bayesme.build.rough.residuals import SUBSAMPLE, Residuals
 from bayesme.engine.model import JointModel
 from bayesme.inference.density import LogDensity
 from bayesme.inference.optimisation.modes import first_mode
 from bayesme.model.families.catalogue import FAMILIES, ON_LOG_SCALE
-from bayesme.model.families.family import ShapeEstimates
 from bayesme.model.structure.selection import CaughtOnce
 
 # The gain in log-likelihood for which the normal is given up, and the further gain that two peaks must bring.
@@ -46,7 +46,7 @@ def with_shape(
     kind = (ON_LOG_SCALE if before.family.on_log_scale else FAMILIES)[dist]
     variable = replace(before, family=kind(before.family.lower, before.family.whole))
     estimates = ShapeEstimates(1.0, 1.0, skewness=float(np.nanmean(rough.values**3)))
-    _, *added = variable.family.shape_parameters(variable.shape_names, estimates, "nuisance")
+    _, *added = shape_parameters(variable.family, variable.shape_names, estimates, "nuisance")
     after = 1 + max(i for i, own in enumerate(parameters) if own.name in before.parameters)
     structure = joint.structure.with_variable(variable)
     return JointModel(structure, joint.rows), [*parameters[:after], *added, *parameters[after:]]

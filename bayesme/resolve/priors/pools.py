@@ -21,10 +21,12 @@ from bayesme.base.linear import solve
 from bayesme.base.parameters.defaults import coefficient_parameters, sd_parameter
 from bayesme.base.parameters.space import Parameter
 from bayesme.build.group_effects import GroupEffects
+from bayesme.build.rough import error_defaults
+from bayesme.build.rough.family_defaults import ShapeEstimates, shape_parameters
 from bayesme.build.rough.pools import Moments
 from bayesme.data.detection import fill_values
 from bayesme.formula.design_matrix import DesignMatrix
-from bayesme.model.families.family import Continuous, ShapeEstimates
+from bayesme.model.families.family import Continuous
 from bayesme.model.measurement.pool_assay import PoolAssay
 from bayesme.model.measurement.readings import Readings
 from bayesme.resolve.reading.pools import Pools
@@ -62,7 +64,7 @@ def member_parameters(
     )
     nu = float(np.clip(2 * ratio / max(ratio - 1, 1e-9), 2.5, 30))
     rough = ShapeEstimates(sigma, 1.0 if family.on_log_scale else spread, nu=nu)
-    parameters += family.shape_parameters({key: key for key in family.keys} | {"sigma": scale}, rough, roles[1])
+    parameters += shape_parameters(family, {key: key for key in family.keys} | {"sigma": scale}, rough, roles[1])
     return parameters + ([] if groups is None else groups.parameters(spread))
 
 
@@ -72,7 +74,7 @@ def error_parameter(assay: PoolAssay, readings: Readings, assays: pd.DataFrame, 
         return []
     degrees, spread = assays["degrees"].sum(), float(moments.values.std())
     if not assay.normal:
-        return assay.parameters(readings, spread)
+        return error_defaults.parameters(assay, readings, spread)
     if degrees and not assays["squares"].sum() > 1e-20 * spread**2:
         raise DataError(
             "The replicate assays agree exactly in every pool. Are they copies? If there is no error, leave out error=."
@@ -82,7 +84,7 @@ def error_parameter(assay: PoolAssay, readings: Readings, assays: pd.DataFrame, 
             "Nothing identifies the SD of the assay error: no pool has two readings above the limit. Give sd= as a "
             "number or a Prior, or give replicates in assays=, a row for each."
         )
-    return assay.parameters(readings, spread)
+    return error_defaults.parameters(assay, readings, spread)
 
 
 def processing_parameter(pools: Pools, moments: Moments, priors: Mapping[str, Any]) -> Parameter:

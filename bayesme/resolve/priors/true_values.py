@@ -6,8 +6,8 @@ from bayesme.base.arrays import Array
 from bayesme.base.linear import solve
 from bayesme.base.parameters.defaults import LOGIT_WIDTH, coefficient_parameters
 from bayesme.base.parameters.space import Parameter
+from bayesme.build.rough.family_defaults import ShapeEstimates, shape_parameters
 from bayesme.engine.structure import Variable
-from bayesme.model.families.family import ShapeEstimates
 
 
 def true_value_parameters(
@@ -32,7 +32,7 @@ def true_value_parameters(
         variable.coefficients, columns, starts, intercept=0, centre=centre, spread=spread, drift=drift, role="nuisance"
     )
     rough = ShapeEstimates(np.sqrt(variance), spread, (variance - level) / level**2, float(np.mean(residuals**3)))
-    return [*coefficients, *variable.family.shape_parameters(variable.shape_names, rough, "nuisance")]
+    return [*coefficients, *shape_parameters(variable.family, variable.shape_names, rough, "nuisance")]
 
 
 def category_parameters(variable: Variable, columns: Array, guesses: Array) -> list[Parameter]:

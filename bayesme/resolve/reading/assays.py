@@ -11,8 +11,9 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, DataError, ModelError, listing
 from bayesme.base.parameters import distributions
 from bayesme.base.parameters.priors import Prior
+from bayesme.build.rough import error_defaults, error_estimates
+from bayesme.build.rough.drift import estimate_drift
 from bayesme.model.error_models import Additive, Classical
-from bayesme.model.measurement.drift import estimate_drift
 from bayesme.model.measurement.named_assay import NamedAssay
 from bayesme.model.measurement.pool_assay import PoolAssay
 from bayesme.model.measurement.readings import Readings
@@ -49,14 +50,14 @@ def _named_assay(name: str, raw: Array, pools: Pools, error: Additive) -> tuple[
     known = {key: assays[key].to_numpy() for key in assay.keys if key not in learned}
     given = {key: pools.by_replicate(own) for key, own in {**known, "limit": assays["limit"]}.items()}
     readings = Readings(name, raw, given | {"mixed": pools.size > 1}, learned)
-    starts = [own.start for own in assay.parameters(readings, float(np.nanstd(raw)))]
+    starts = [own.start for own in error_defaults.parameters(assay, readings, float(np.nanstd(raw)))]
     typical = known | dict(zip(learned, starts, strict=True))
     if (wrong := ~distributions.is_valid(kind, typical)).any():
         where = pools.name(assays["pool"][np.broadcast_to(wrong, len(assays))])
         raise DataError(f"The parameters of the assay error are outside what {kind} allows, for {where}. Correct them.")
     if pools.censored.any() and not distributions.has_distribution_function(kind, assay.keys):
         raise ModelError(f"PyMC has no distribution function for {kind}, and limit= needs one. Use another.")
-    mean, sd = (own + np.zeros(len(assays)) for own in assay.rough_moments(typical))
+    mean, sd = (own + np.zeros(len(assays)) for own in error_estimates.rough_moments(assay, typical))
     rough = {"mean": pools.by_replicate(mean), "sd": pools.by_replicate(sd)}
     return assay, replace(readings, given={**readings.given, **rough})
 

@@ -14,11 +14,12 @@ from bayesme.base.arrays import Array
 from bayesme.base.choices import recorded
 from bayesme.base.exceptions import DataError, ModelError, listing
 from bayesme.build.readings import CovariateReadings, read_settings, reading_columns, refuse_rows
+from bayesme.build.rough import error_estimates
+from bayesme.build.rough.drift import estimate_drift
 from bayesme.data import table
 from bayesme.formula.binary import PAIRS
 from bayesme.model.error_models import Misclassified
 from bayesme.model.families.classes import Categories
-from bayesme.model.measurement.drift import estimate_drift
 from bayesme.model.measurement.misclassification import Misclassification
 
 _MOST_CATEGORIES = 10
@@ -206,7 +207,7 @@ def check_identified(readings: CovariateReadings, *, repeated: bool = False) -> 
     measurement, name, own = readings.measurement, readings.name, readings.with_outside()
     assert isinstance(measurement, Misclassification)
     unknown = [key for key, prior in readings.learned.items() if prior is None]
-    if len(unknown) > measurement.identified(readings):
+    if len(unknown) > error_estimates.identified(measurement, readings):
         what = " and ".join(unknown) if measurement.count == 2 else "misclassification"
         give = "sensitivity= and specificity=, as numbers or Priors" if measurement.count == 2 else "matrix="
         if own.is_validated.any():

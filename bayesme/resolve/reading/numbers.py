@@ -12,6 +12,7 @@ from bayesme.base.choices import recorded_since
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, DataError, ModelError
 from bayesme.base.parameters import distributions
 from bayesme.build.readings import CovariateReadings, read_settings, reading_columns, refuse_rows
+from bayesme.build.rough.drift import Drift, estimate_drift
 from bayesme.data import table
 from bayesme.data.detection import read_censored
 from bayesme.model.error_models import (
@@ -24,8 +25,6 @@ from bayesme.model.error_models import (
     Systematic,
     Undercount,
 )
-from bayesme.model.measurement.drift import Drift, estimate_drift
-from bayesme.model.measurement.linear_error import LinearError
 from bayesme.model.measurement.measurement import Measurement
 from bayesme.model.measurement.miscount import Miscount, NamedError, Thinning
 from bayesme.model.measurement.normal_error import BerksonError, NormalError
@@ -114,7 +113,7 @@ def with_measurement(readings: CovariateReadings) -> CovariateReadings:
     )
     if not (depends or limited or error.scale or isinstance(error, Systematic)):
         return readings
-    measurement = LinearError(
+    measurement = NormalError(
         readings.name,
         tuple(readings.learned),
         depends=depends,
@@ -137,14 +136,15 @@ def with_measurement(readings: CovariateReadings) -> CovariateReadings:
 def on_log_scale(readings: CovariateReadings) -> CovariateReadings:
     """Return the logs of readings and true values, whose error is then added."""
     measurement = readings.measurement
-    assert isinstance(measurement, LinearError)
-    return replace(replace(measurement, log=True).linearised(readings), measurement=replace(measurement, log=False))
+    assert isinstance(measurement, NormalError)
+    added = replace(measurement, log=False, logs_taken=True)
+    return replace(replace(measurement, log=True).linearised(readings), measurement=added)
 
 
 def _drift(readings: CovariateReadings) -> tuple[list[str], Drift]:
     """Return the replicate columns that hold any reading, and their shifts."""
     used, measurement = readings.present.any(axis=0), readings.measurement
-    own = measurement.linearised(readings) if isinstance(measurement, LinearError) else readings
+    own = measurement.linearised(readings) if isinstance(measurement, NormalError) else readings
     values = np.where(readings.below_limit.any(axis=1)[:, None], np.nan, own.raw - own.setting("mean", 0.0))[:, used]
     columns = np.array(reading_columns(readings.name, readings.error))[used].tolist()
     return columns, estimate_drift(values, np.arange(len(columns)), len(columns))

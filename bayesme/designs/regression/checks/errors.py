@@ -17,8 +17,9 @@ from bayesme.designs.regression.checks.groups import changing_value_warnings
 from bayesme.designs.regression.checks.readings import reading_warnings
 from bayesme.formula.covariates import term_of
 from bayesme.formula.parsing import columns_in
-from bayesme.model.measurement.sharing import group_means, repeat_warnings, run_warnings
+from bayesme.model.measurement.sharing import group_means
 from bayesme.resolve.checks.agreement import category_warnings, scale_warnings
+from bayesme.resolve.checks.copies import repeat_warnings, run_warnings
 from bayesme.resolve.checks.non_detects import blank_warnings, pile_warnings
 from bayesme.resolve.checks.validated import Validated, dependence_remarks, dependence_warnings
 from bayesme.resolve.reading.columns import columns_used
