@@ -10,9 +10,10 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, IdentificationWarning
 from bayesme.base.graphs.blocks import PerUnit
 from bayesme.base.parameters.space import ParameterSpace
-from bayesme.build.readings import CovariateReadings
-from bayesme.build.rough.glm import Batch, Glm
-from bayesme.designs.regression.assembly import Assembly
+from bayesme.building.model import BuiltModel
+from bayesme.building.readings import CovariateReadings
+from bayesme.building.rough import error_estimates
+from bayesme.building.rough.glm import Batch, Glm
 from bayesme.engine.expressions import ExpectedFeatures, ReadingsLogLikelihood
 from bayesme.estimators.differences import derivative_along
 from bayesme.estimators.estimates import Estimation, maximum_estimates, maximum_warnings
@@ -30,7 +31,6 @@ from bayesme.estimators.regression.naive import (
 )
 from bayesme.inference.optimisation.maximum import maximise
 from bayesme.inference.refinement import Likelihood
-from bayesme.model.measurement.linear_error import LinearError
 from bayesme.model.measurement.normal_error import NormalError
 
 # The step of a numerical derivative, in standard errors of the first stage.
@@ -48,18 +48,18 @@ class FirstStage:
     cautions: list[BayesmeWarning]
 
 
-def unsuitable(parts: Assembly, space: ParameterSpace) -> str | None:
+def unsuitable(model: BuiltModel, space: ParameterSpace) -> str | None:
     """Return why regression calibration is undefined for this model, if it is."""
-    for readings in parts.readings:
+    for readings in model.readings:
         if readings.by_outcome:
             return f"it calibrates the readings without the outcome, on which the error of {readings.name!r} depends"
-    outcome = parts.outcome_readings
+    outcome = model.outcome_readings
     if outcome is None:
         return None
     if outcome.levels is not None or outcome.measurement.censors:
         return "it corrects an outcome only along a straight line, and this one is misclassified or censored"
     has_fixed = any(space[name].prior is None for name in outcome.measurement.parameter_names)
-    if parts.groups.factors or parts.used.weights is not None or has_fixed:
+    if model.groups.factors or model.weights is not None or has_fixed:
         return "it does not support an error in the outcome together with groups, survey weights or fixed parameters"
     return None
 
@@ -78,14 +78,12 @@ class _CorrectedOutcome:
 def _corrected_outcome(readings: CovariateReadings) -> _CorrectedOutcome:
     measurement = readings.measurement
     assert isinstance(measurement, NormalError)
-    if not isinstance(measurement, LinearError):
-        measurement = LinearError(readings.name, measurement.learned, shifted=measurement.shifted)
-    line = measurement.line(readings)
+    line = error_estimates.line(measurement, readings)
     intercept = readings.given.get("mean", line.values[0])
     slope = line.values[1] if line.informed[1] else readings.given.get("slope", 1.0)
 
     is_biased = ~measurement.unbiased(readings)
-    biased_readings = replace(readings, raw=np.where(is_biased, measurement.aligned(readings).raw, np.nan))
+    biased_readings = replace(readings, raw=np.where(is_biased, readings.aligned().raw, np.nan))
     corrected = (biased_readings.mean - intercept) / slope
     terms = np.empty((len(corrected), 0)) if readings.terms is None else readings.terms[:, 0]
     derivatives = -np.vstack([np.ones(len(corrected)), corrected, terms.T]) / slope
@@ -97,9 +95,9 @@ def _corrected_outcome(readings: CovariateReadings) -> _CorrectedOutcome:
     )
 
 
-def _readings_space(parts: Assembly, space: ParameterSpace) -> ParameterSpace:
+def _readings_space(model: BuiltModel, space: ParameterSpace) -> ParameterSpace:
     """Return `space` with every parameter fixed that has no part in the likelihood of the covariates' readings."""
-    structure = parts.published.structure
+    structure = model.published.structure
     used = {name for variable in structure.variables for name in structure.parameters_of(variable)}
     unused = [
         parameter
@@ -112,12 +110,12 @@ def _readings_space(parts: Assembly, space: ParameterSpace) -> ParameterSpace:
     return space.fixing({parameter.name: parameter.start for parameter in unused})
 
 
-def first_stage(parts: Assembly, space: ParameterSpace) -> FirstStage:
-    space = _readings_space(parts, space)
+def first_stage(model: BuiltModel, space: ParameterSpace) -> FirstStage:
+    space = _readings_space(model, space)
     if not space.size:
         values = np.array([parameter.start for parameter in space.parameters])
-        return FirstStage(values, np.empty((len(values), 0)), np.empty((0, len(parts.frame))), 0, [])
-    joint = parts.published
+        return FirstStage(values, np.empty((len(values), 0)), np.empty((0, len(model.frame))), 0, [])
+    joint = model.published
     finest_level = joint.by_units.finest_for(ReadingsLogLikelihood)
     maximum = maximise(Likelihood(space, joint.readings_log_likelihood, finest_level))
 
@@ -138,14 +136,14 @@ def first_stage(parts: Assembly, space: ParameterSpace) -> FirstStage:
     return FirstStage(maximum.values, maximum.spread, maximum.scores, maximum.level, cautions)
 
 
-def _calibrated_design(parts: Assembly, space: ParameterSpace, level: int) -> Callable[[Array], Array]:
+def _calibrated_design(model: BuiltModel, space: ParameterSpace, level: int) -> Callable[[Array], Array]:
     """Return the function from all parameters to the expected design matrix, as a batch of one."""
-    joint = parts.published
+    joint = model.published
     if joint.rows.factors:
         expected: Callable[[Array], Array] = partial(joint.by_groups.expected, ExpectedFeatures, level, space.names)
     else:
         expected = PerUnit(space.names, joint.by_rows.blocks(ExpectedFeatures, level))
-    return lambda values: parts.design.from_features(parts.design.inputs, expected(values[None]))
+    return lambda values: model.design_matrix.from_features(model.design_matrix.inputs, expected(values[None]))
 
 
 def _derivatives_in_first_stage(estimate: Callable[[Array], Array], first: FirstStage) -> list[Array]:
@@ -154,18 +152,18 @@ def _derivatives_in_first_stage(estimate: Callable[[Array], Array], first: First
 
 
 def _fit_mixed(
-    parts: Assembly, space: ParameterSpace, first: FirstStage, design: Callable[[Array], Array]
+    model: BuiltModel, space: ParameterSpace, first: FirstStage, design: Callable[[Array], Array]
 ) -> Estimation:
-    likelihood = ordinary_likelihood(model_on(parts, design(first.values)[0]), space)
+    likelihood = ordinary_likelihood(model_on(model, design(first.values)[0]), space)
     maximum = maximise(likelihood)
 
     def newton_step_at(first_values: Array) -> Array:
-        return newton_steps(model_on(parts, design(first_values)[0]), likelihood.space, maximum).sum(axis=1)
+        return newton_steps(model_on(model, design(first_values)[0]), likelihood.space, maximum).sum(axis=1)
 
     spread = np.column_stack([maximum.spread, *_derivatives_in_first_stage(newton_step_at, first)])
     estimates = maximum_estimates(likelihood.space, replace(maximum, spread=spread), "hessian")
-    is_survival = parts.outcome.survival is not None
-    reported = np.flatnonzero([is_survival or name not in parts.family.keys for name in estimates.names])
+    is_survival = model.survival is not None
+    reported = np.flatnonzero([is_survival or name not in model.family.keys for name in estimates.names])
     estimates = replace(estimates.take(reported), log_likelihood=None)
     note = (
         "Regression calibration in a mixed model; standard errors include the calibration step. The SDs of the groups "
@@ -175,17 +173,17 @@ def _fit_mixed(
 
 
 def _total_influence(
-    parts: Assembly, glm: Glm, fitted: Batch, first: FirstStage, design: Callable[[Array], Array]
+    model: BuiltModel, glm: Glm, fitted: Batch, first: FirstStage, design: Callable[[Array], Array]
 ) -> Array:
     """Return (parameters, rows and then outside rows): the influence both direct and through the calibration.
 
     The influence of one of the first stage's units stands in that unit's first row.
     """
     assert fitted.influence is not None
-    count = len(parts.frame)
+    count = len(model.frame)
     first_rows = np.arange(count)
-    if parts.joint.rows.factors:
-        first_rows = np.unique(parts.joint.by_groups.units, return_index=True)[1]
+    if model.joint.rows.factors:
+        first_rows = np.unique(model.joint.by_groups.units, return_index=True)[1]
     outside = first.scores.shape[1] - len(first_rows) if len(first.scores) else 0
     row_of_unit = np.r_[first_rows, count + np.arange(outside)]
 
@@ -207,46 +205,46 @@ def _with_outcome_line(influence: Array, glm: Glm, matrix: Array, outcome: _Corr
     return np.hstack([influence[:, :count] + inside, influence[:, count:], outside])
 
 
-def fit_calibration(parts: Assembly, space: ParameterSpace, first_step: Once[FirstStage], seed: int) -> Estimation:
+def fit_calibration(model: BuiltModel, space: ParameterSpace, first_step: Once[FirstStage], seed: int) -> Estimation:
     first = first_step.result
-    design = _calibrated_design(parts, space, first.level + 1)
-    if parts.structure.effects_on(None):
-        return _fit_mixed(parts, space, first, design)
+    design = _calibrated_design(model, space, first.level + 1)
+    if model.structure.effects_on(None):
+        return _fit_mixed(model, space, first, design)
 
-    glm = parts.glm
+    glm = model.glm
     outcome = None
-    if parts.outcome_readings is not None:
-        outcome = _corrected_outcome(parts.outcome_readings)
+    if model.outcome_readings is not None:
+        outcome = _corrected_outcome(model.outcome_readings)
         glm = glm.with_outcome(outcome.values)
     matrix = design(first.values)
     fitted = glm.fit(matrix, influence=True)
-    influence = _total_influence(parts, glm, fitted, first, design)
+    influence = _total_influence(model, glm, fitted, first, design)
     if outcome is not None:
         influence = _with_outcome_line(influence, glm, matrix, outcome)
-    covariance = sandwich(parts, parts.glm.along_directions(influence.T))
-    estimates = with_degrees(parts, glm_estimates(parts, fitted.values[0], covariance))
+    covariance = sandwich(model, model.glm.along_directions(influence.T))
+    estimates = with_degrees(model, glm_estimates(model, fitted.values[0], covariance))
     # The residual variation here includes the calibration's own error, so it is not the model's sigma.
     estimates = estimates.take(np.arange(len(estimates.names) - len(glm.family.keys)))
 
     notes = ["Regression calibration; sandwich standard errors that include the calibration step."]
-    if is_partial(parts, "calibration"):
+    if is_partial(model, "calibration"):
         notes.append(PARTIAL)
-    if parts.joint.rows.factors:
+    if model.joint.rows.factors:
         notes.append(CLUSTERED)
     return Estimation(estimates, notes, first.cautions + unconverged(fitted))
 
 
-def stand_ins(parts: Assembly, space: ParameterSpace, first_step: Once[FirstStage]) -> Array:
+def stand_ins(model: BuiltModel, space: ParameterSpace, first_step: Once[FirstStage]) -> Array:
     """Return values of all the parameters, to stand in for those that a reference estimator does not give.
 
     They are the first stage's. To predict group effects `sigma` is needed too, and is estimated given the rest.
     """
     first = first_step.result
-    shape_names = parts.family.keys
-    if parts.outcome.survival or not (shape_names and parts.structure.effects_on(None)):
+    shape_names = model.family.keys
+    if model.survival or not (shape_names and model.structure.effects_on(None)):
         return first.values
-    estimates = fit_calibration(parts, space, first_step, 0).estimates
+    estimates = fit_calibration(model, space, first_step, 0).estimates
     values = first.values.copy()
     values[space.positions(estimates.names)] = estimates.values
     held = {name: value for name, value in zip(space.names, values, strict=True) if name not in shape_names}
-    return maximise(Likelihood(space.fixing(held), parts.published.log_likelihood, 0), search=False).values
+    return maximise(Likelihood(space.fixing(held), model.published.log_likelihood, 0), search=False).values

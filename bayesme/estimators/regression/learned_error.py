@@ -12,16 +12,15 @@ import numpy as np
 
 from bayesme.base.arrays import Array
 from bayesme.base.parameters.space import ParameterSpace
-from bayesme.build.readings import CovariateReadings
-from bayesme.build.rough.true_values import moment_estimates
-from bayesme.designs.regression.assembly import Assembly
+from bayesme.building.model import BuiltModel
+from bayesme.building.readings import CovariateReadings, on_log_scale
+from bayesme.building.rough.true_values import moment_estimates
 from bayesme.estimators.regression.misclassify import Misreading
 from bayesme.estimators.regression.naive import misclassified
 from bayesme.estimators.regression.remeasure import Nudge, Remeasurement
 from bayesme.inference.optimisation.maximum import Maximum
 from bayesme.model.measurement.normal_error import NormalError
 from bayesme.model.measurement.readings import Readings
-from bayesme.resolve.reading.numbers import on_log_scale
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,7 @@ def _error_residuals(readings: CovariateReadings, fixed: Mapping[str, float]) ->
     """
     measurement = readings.measurement
     mean_error = fixed.get(measurement.parameter("mean"), moment_estimates(readings)[0]["mean"])
-    aligned = measurement.aligned(readings)
+    aligned = readings.aligned()
     if measurement.on_log_scale:
         aligned = on_log_scale(aligned)
     aligned = aligned.with_outside()
@@ -98,31 +97,31 @@ def _normal_error_influences(readings: CovariateReadings, fixed: Mapping[str, fl
             yield Nudge(sd_factor=np.exp(step)), on_log_sd / step
 
 
-def _normal_error_settings(parts: Assembly, rows: Remeasurement) -> Iterator[LearnedSetting]:
-    for readings in parts.joined:
+def _normal_error_settings(model: BuiltModel, rows: Remeasurement) -> Iterator[LearnedSetting]:
+    for readings in model.unit_readings:
         if not isinstance(readings.measurement, NormalError):
             continue
-        groups = parts.sharing(readings.name)
+        groups = model.sharing(readings.name)
         for nudge, influence in _normal_error_influences(readings, rows.fixed):
             inside, outside = np.split(influence, [len(readings.raw)])
             by_row = inside if groups is None else on_first_rows(inside, groups.index)
             yield LearnedSetting(replace(rows, nudges={readings.name: nudge}), by_row, outside, readings.name)
 
 
-def _likelihood_units(parts: Assembly) -> Array:
+def _likelihood_units(model: BuiltModel) -> Array:
     """Return the unit of the joint likelihood that each row belongs to."""
-    if parts.joint.rows.factors:
-        return parts.joint.by_groups.units
-    if parts.used.frequencies is not None:
-        return parts.used.frequencies.source
-    return np.arange(len(parts.frame))
+    if model.joint.rows.factors:
+        return model.joint.by_groups.units
+    if model.data.frequencies is not None:
+        return model.data.frequencies.source
+    return np.arange(len(model.frame))
 
 
 def _misclassification_settings(
-    parts: Assembly, rows: Remeasurement, space: ParameterSpace, maximum: Maximum
+    model: BuiltModel, rows: Remeasurement, space: ParameterSpace, maximum: Maximum
 ) -> Iterator[LearnedSetting]:
-    units = _likelihood_units(parts)
-    for readings in misclassified(parts):
+    units = _likelihood_units(model)
+    for readings in misclassified(model):
         for position in space.positions(readings.measurement.parameter_names):
             step = float(np.linalg.norm(maximum.spread[position]))
             if not step:
@@ -133,7 +132,7 @@ def _misclassification_settings(
                 step = np.copysign(min(step, 0.1), 0.5 - values[position])
             values[position] += step
             misreading = Misreading.of(readings, space.names, values)
-            if readings is parts.outcome_readings:
+            if readings is model.outcome_readings:
                 nudged = replace(rows, outcome=misreading)
             else:
                 nudged = replace(rows, misread={**rows.misread, readings.name: misreading})
@@ -143,15 +142,15 @@ def _misclassification_settings(
 
 
 def learned_settings(
-    parts: Assembly, rows: Remeasurement, space: ParameterSpace, maximum: Maximum | None
+    model: BuiltModel, rows: Remeasurement, space: ParameterSpace, maximum: Maximum | None
 ) -> list[LearnedSetting]:
     """Return each setting of the errors that was learned from the data, for all of a model's `rows`.
 
     `maximum` is the joint likelihood's, if any probability of misclassification was taken from it.
     """
-    settings = list(_normal_error_settings(parts, rows))
+    settings = list(_normal_error_settings(model, rows))
     if maximum is not None:
-        settings.extend(_misclassification_settings(parts, rows, space, maximum))
+        settings.extend(_misclassification_settings(model, rows, space, maximum))
     return settings
 
 

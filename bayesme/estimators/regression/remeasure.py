@@ -10,15 +10,14 @@ from bayesme.base.arrays import Array
 from bayesme.base.parameters import distributions
 from bayesme.base.progress import stage
 from bayesme.base.threads import in_threads
-from bayesme.build.readings import CovariateReadings
-from bayesme.build.rough.glm import Glm
-from bayesme.build.rough.true_values import moment_estimates
+from bayesme.building.readings import CovariateReadings, on_log_scale
+from bayesme.building.rough.glm import Glm
+from bayesme.building.rough.true_values import moment_estimates
 from bayesme.estimators.regression.misclassify import Misreading
 from bayesme.estimators.regression.naive import design_at
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.model.measurement.miscount import Miscount
 from bayesme.model.measurement.readings import Readings
-from bayesme.resolve.reading.numbers import on_log_scale
 
 # The most cells of design matrices that one thread works on at once.
 _CELLS = 250_000
@@ -118,7 +117,7 @@ class Remeasurement:
     def _errors(self, readings: CovariateReadings, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return each row's reading with the error's mean taken off, and fresh errors of mean zero as (count, rows)."""
         estimated = moment_estimates(readings)[0]
-        readings = readings.measurement.aligned(readings)
+        readings = readings.aligned()
         if readings.measurement.on_log_scale:
             readings = on_log_scale(readings)
         measurement = readings.measurement
