@@ -17,7 +17,7 @@ from bayesme.data import table
 from bayesme.data.frames import as_frame
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.formula.parsing import Formula, outcome_numbers
-from bayesme.workflow.fits.observations import Observations
+from bayesme.model.observations import Observations
 
 __all__ = ["Block", "Observations", "coefficients", "evaluate", "parameter", "parameter_space", "read_formula"]
 

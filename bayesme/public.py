@@ -1,17 +1,16 @@
 """The public names that need PyMC."""
 
 from bayesme.api.comparing import compare, compare_estimates, sensitivity
+from bayesme.api.designs.capture import CaptureRecapture
+from bayesme.api.designs.exposure import PooledExposure
+from bayesme.api.designs.labs import LabCalibration
+from bayesme.api.designs.pooled import PooledRegression
+from bayesme.api.designs.regression import ErrorRegression
 from bayesme.api.fit import Fit
-from bayesme.api.loading import load
 from bayesme.api.model import Model
+from bayesme.api.storage.loading import load
 from bayesme.base.parameters.priors import Prior
 from bayesme.base.verdict import Verdict
-from bayesme.designs.calibration.model import LabCalibration
-from bayesme.designs.capture.captures import Captures
-from bayesme.designs.capture.model import CaptureRecapture
-from bayesme.designs.exposure.model import PooledExposure
-from bayesme.designs.pooled.model import PooledRegression
-from bayesme.designs.regression.model import ErrorRegression
 from bayesme.model.error_models import (
     Additive,
     Berkson,
@@ -25,6 +24,7 @@ from bayesme.model.error_models import (
 )
 from bayesme.model.true_value import TrueValue
 from bayesme.model.weighting.survey import Survey
+from bayesme.resolve.captures.captures import Captures
 from bayesme.scenarios.capture import simulate_captures
 from bayesme.scenarios.exposure import simulate_pooled_exposure
 from bayesme.scenarios.labs import simulate_labs, simulate_matched_labs

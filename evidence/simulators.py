@@ -8,7 +8,9 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 import bayesme as bm
+from bayesme.api.model import fittable
 from bayesme.estimators.labs.first_stage import fit_first_stage
+from bayesme.estimators.labs.study import LabStudy
 from bayesme.model.families.shapes import SHAPES
 
 
@@ -20,7 +22,8 @@ def negative_variance(seed):
         sds = np.sqrt(rng.uniform([1.5, 0.25, 1.5], [2.5, 0.75, 2.5]))
         data["x"], data["reference"] = rng.normal(data.x, sds[data.study]), rng.normal(data.reference, sds[0])
         with warnings.catch_warnings(action="ignore"):
-            if fit_first_stage(bm.LabCalibration(data=data, **data.attrs["model"])._study).at_zero:
+            model = fittable(bm.LabCalibration(data=data, **data.attrs["model"])).built
+            if fit_first_stage(LabStudy.of(model)).at_zero:
                 return data
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import griffe
 
 import bayesme as bm
-from bayesme.designs.calibration.fit import LabFit
+from bayesme.api.designs.lab_fit import LabFit
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 

@@ -16,7 +16,7 @@ import pandas as pd
 
 import bayesme as bm
 from bayesme.api.fit import results_of
-from bayesme.api.model import specification_of
+from bayesme.api.model import fittable
 
 SAVED = Path(__file__).parents[1] / "tests" / "promises" / "saved"
 
@@ -222,7 +222,7 @@ OTHER_METHODS = {
 
 def expected(fit: bm.Fit) -> dict:
     """Return what the tests compare with a loaded fit."""
-    model, results = specification_of(fit.model), results_of(fit)
+    model, results = fittable(fit.model), results_of(fit)
     summary = fit.summary()
     found = {
         "estimate": summary.estimate.to_dict(),

@@ -9,7 +9,7 @@ import pymc as pm
 import pytest
 from arviz_stats.base import array_stats
 
-from bayesme.api.model import specification_of
+from bayesme.api.model import fittable
 
 DATA = Path(os.environ.get("BAYESME_DATA", Path(__file__).parents[2] / "shared" / "data"))
 # Standard errors. The suite makes about a thousand such comparisons, and a right answer fails one in 150,000.
@@ -83,4 +83,8 @@ def covers(fit, name, value):
 
 def per_unit(model, values, level):
     """Each unit's log-likelihood at named parameter values."""
-    return specification_of(model).likelihood.at(level)(np.array([[values[name] for name in model._space.names]]))[0]
+    return fittable(model).likelihood.at(level)(np.array([[values[name] for name in model._space.names]]))[0]
+
+
+def built(model):
+    return fittable(model).built

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from bayesme.api.fit import Fit, named_results
-from bayesme.api.model import Model, specification_of
+from bayesme.api.model import Model, fittable
 from bayesme.base.arguments import check_level, choose_seed
 from bayesme.base.exceptions import DataError, ModelError, silenced
 from bayesme.base.progress import stage
@@ -146,6 +146,6 @@ def sensitivity(
             for name, changed in models.items():
                 fits[name] = changed.fit(method, seed=seed, **options)
                 progress.done += 1
-    report = sweep_report(specification_of(model), changes, named_results(fits), parameters, label, level)
+    report = sweep_report(fittable(model), changes, named_results(fits), parameters, label, level)
     report.fits = fits
     return report

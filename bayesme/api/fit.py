@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.api.bayesian_methods import BayesianMethods
-from bayesme.api.saving import save
+from bayesme.api.storage.saving import save
 from bayesme.base.display import Page, Printable
 from bayesme.base.exceptions import ModelError
 from bayesme.workflow.fits.frequentist import FrequentistResults

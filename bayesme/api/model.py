@@ -1,8 +1,8 @@
 """What every design's model can do."""
 
 import inspect
-from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import partial, wraps
+from collections.abc import Callable, Sequence
+from functools import wraps
 from typing import Any, Self
 
 import numpy as np
@@ -11,59 +11,46 @@ import pymc as pm
 import xarray as xr
 
 from bayesme.api.fit import Fit
-from bayesme.base import choices
 from bayesme.base.arguments import choose, choose_seed, whole_number
 from bayesme.base.arrays import Array
 from bayesme.base.display import Page, Printable
-from bayesme.base.exceptions import BayesmeWarning, DataWarning, ModelError, notices, silenced, warn
+from bayesme.base.exceptions import BayesmeWarning, ModelError, notices, warn
 from bayesme.base.graphs.blocks import Block
 from bayesme.base.numerical import explained
 from bayesme.base.parameters.priors import prior_table
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.base.progress import stage
 from bayesme.base.threads import serial_blas
-from bayesme.data import screening
 from bayesme.engine.export.integrated import integrated_model
-from bayesme.estimators.estimates import fit_mle
-from bayesme.estimators.estimator import Estimator
-from bayesme.formula.parsing import WHICH_WEIGHTS, Formula, columns_in
+from bayesme.formula.parsing import WHICH_WEIGHTS, Formula
 from bayesme.inference.refinement import Likelihood
-from bayesme.workflow.fits.bayesian import fit_bayes
+from bayesme.model.observations import Observations
+from bayesme.resolve.resolving import screen_table
+from bayesme.workflow.fits.fittable import Fittable
 from bayesme.workflow.fits.fitting import run_estimator
-from bayesme.workflow.fits.observations import LeftOut, Observations
 from bayesme.workflow.fits.results import Results
-from bayesme.workflow.fits.specification import Specification
 from bayesme.workflow.simulations import prior_predictive
 
 
-def _takes(build: Callable[..., None], key: str) -> bool:
-    return any(own.name == key or own.kind == own.VAR_KEYWORD for own in inspect.signature(build).parameters.values())
+def _takes(constructor: Callable[..., None], key: str) -> bool:
+    parameters = inspect.signature(constructor).parameters.values()
+    return any(parameter.name == key or parameter.kind == parameter.VAR_KEYWORD for parameter in parameters)
 
 
-def _keeping_choices(build: Callable[..., None]) -> Callable[..., None]:
-    @wraps(build)
+def _guarded(constructor: Callable[..., None]) -> Callable[..., None]:
+    """Return a design's constructor with its numerical failures explained, and its table screened afterwards."""
+
+    @wraps(constructor)
     def wrapper(self: "Model", *args: Any, **kwargs: Any) -> None:
-        if "weights" in kwargs and not _takes(build, "weights"):
+        if "weights" in kwargs and not _takes(constructor, "weights"):
             raise ModelError(WHICH_WEIGHTS)
-        with choices.building(vars(self).setdefault("_bayesme_choices", choices.fresh())), explained("built"):
-            build(self, *args, **kwargs)
+        with explained("built"):
+            constructor(self, *args, **kwargs)
+            # A subclass's constructor may call its parent's, and only the outermost has finished the model.
             if type(self).__init__ is wrapper:
-                # Recorded, since the screening looks at whole rows and a saved fit keeps only some columns.
-                texts = choices.recorded("screening", lambda: [*map(str, _screen(specification_of(self)))])
-                self._bayesme_screening = [*map(DataWarning, texts)]
-                warn(*self._bayesme_screening)
+                self._bayesme_screen()
 
     return wrapper
-
-
-def _screen(model: Specification) -> list[DataWarning]:
-    formula = model.formula
-    outcomes = [] if formula is None else [code.column(code.tree) for code in formula.outcomes]
-    # Every spelling of a yes or no outcome is read.
-    columns = {
-        name: own for name, own in model.variables.items() if name not in outcomes or not screening.is_yes_or_no(own)
-    }
-    return screening.screen(model.table, columns, set() if formula is None else formula.declared)
 
 
 def _parsed(text: Any) -> Formula | None:
@@ -94,14 +81,12 @@ class Model(Printable):
     _ratio: str | None = None
 
     # The rest of this class's own attributes have a prefix, to leave every plain name to its subclasses.
-    _bayesme_choices: choices.Choices
     _bayesme_screening: Sequence[BayesmeWarning] = ()
-    _bayesme_columns: Collection[str] | None = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if "__init__" in vars(cls):
-            cls.__init__ = _keeping_choices(cls.__init__)  # type: ignore[method-assign]
+            cls.__init__ = _guarded(cls.__init__)  # type: ignore[method-assign]
 
     def _blocks(self, level: int) -> Sequence[Block]:
         """Each unit's log-likelihood, with its latent values integrated out by the rule of this level."""
@@ -115,29 +100,19 @@ class Model(Printable):
         """New `_observations.observed` for each row of `draws`."""
         raise ModelError(f"{type(self).__name__} does not define _simulate, so it cannot simulate data.")
 
-    def _bayesme_specify(self) -> Specification:
+    def _bayesme_screen(self) -> None:
+        model = fittable(self)
+        self._bayesme_screening = screen_table(model.formula, model.table, model.variables)
+        warn(*self._bayesme_screening)
+
+    def _bayesme_fittable(self) -> Fittable:
         """Gather what the hooks give into the record that fitting and the workflow take."""
-        formula = _parsed(self._arguments.get("formula"))
-        table = next((own for own in self._arguments.values() if isinstance(own, pd.DataFrame)), pd.DataFrame())
-        names = [] if formula is None else [*columns_in(formula.outcomes), *formula.covariates]
-        likelihood = self._bayesme_likelihood()
-        # A subclass from outside may read columns that its parent design does not.
-        is_built_in = type(self).__module__.startswith("bayesme.")
-        return Specification(
+        return Fittable(
             design=type(self).__name__,
             arguments=self._arguments,
-            choices=self._bayesme_choices,
-            formula=formula,
-            table=table,
-            columns=self._bayesme_columns if is_built_in else None,
-            variables={name: table[name] for name in names if name in table},
-            likelihood=likelihood,
+            formula=_parsed(self._arguments.get("formula")),
+            likelihood=self._bayesme_likelihood(),
             observations=self._observations,
-            left_out=LeftOut(self._observations.unit, self._observations.labels),
-            estimators={
-                "bayes": Estimator(partial(fit_bayes, likelihood), None, needs_identified_error=False),
-                "mle": Estimator(partial(fit_mle, likelihood), None),
-            },
             ratio=self._ratio,
             draw_true_values=self._latent,
             simulate=self._simulate,
@@ -159,7 +134,7 @@ class Model(Printable):
     def __setattr__(self, name: str, value: Any) -> None:
         if not name.startswith("_"):
             raise AttributeError(f"A model cannot be changed. Make a new one with model.update({name}=...).")
-        vars(self).pop("_bayesme_specification", None)
+        vars(self).pop("_bayesme_cached", None)
         super().__setattr__(name, value)
 
     @property
@@ -170,7 +145,7 @@ class Model(Printable):
     @property
     def methods(self) -> tuple[str, ...]:
         """The methods that `fit` accepts for this model."""
-        return specification_of(self).methods
+        return fittable(self).methods
 
     @property
     def priors(self) -> pd.DataFrame:
@@ -206,12 +181,13 @@ class Model(Printable):
         >>> model.fit("mle", se="sandwich").method
         'mle'
         """
-        model = specification_of(self)
+        model = fittable(self)
         model.check_request(method, options)
         with stage("Preparing"), explained(), serial_blas():
             results = run_estimator(model, method, choose_seed(seed), options)
         # What was left out of the data was said when the model was built.
-        warn(*(own for own in results.warnings if own not in [*model.data_warnings, *notices(model.warnings)]))
+        said = [*model.data_warnings, *notices(model.warnings)]
+        warn(*(caution for caution in results.warnings if caution not in said))
         return self._bayesme_fit(results)
 
     def update(self, **changes: Any) -> Self:
@@ -254,7 +230,7 @@ class Model(Printable):
         >>> model.prior_predictive(draws=50, seed=1).prior_predictive["y"].shape
         (1, 50, 200)
         """
-        return prior_predictive(specification_of(self), whole_number("draws", draws, 1), choose_seed(seed))
+        return prior_predictive(fittable(self), whole_number("draws", draws, 1), choose_seed(seed))
 
     def to_pymc(self, *, latent: bool = False) -> pm.Model:
         """The model in PyMC, ready for ``pm.sample``. Its parameters have the names and priors of `priors`.
@@ -281,7 +257,7 @@ class Model(Printable):
         """
         if not isinstance(latent, bool | np.bool_):
             raise ModelError(f"latent is True or False here, not {latent!r}.")
-        model = specification_of(self)
+        model = fittable(self)
         model.refuse_under_survey("to_pymc(), whose intervals would ignore the design,")
         if latent:
             return self._bayesme_generative()
@@ -299,28 +275,17 @@ class Model(Printable):
             return 1 + self._bayesme_likelihood().settle(0, np.random.default_rng(0), priors=True)[0]
 
     def _page(self) -> Page:
-        return specification_of(self).page()
+        return fittable(self).page()
 
 
-def specification_of(model: Model) -> Specification:
-    if "_bayesme_specification" not in vars(model):
-        vars(model)["_bayesme_specification"] = model._bayesme_specify()
-    return vars(model)["_bayesme_specification"]
+def fittable(model: Model) -> Fittable:
+    if "_bayesme_cached" not in vars(model):
+        vars(model)["_bayesme_cached"] = model._bayesme_fittable()
+    return vars(model)["_bayesme_cached"]
 
 
-def rebuild(
-    kind: type[Model],
-    arguments: Mapping[str, Any],
-    made: choices.Choices,
-    adjust: Callable[[ParameterSpace], ParameterSpace],
-) -> Model:
-    """Build a model again with the choices that it once made from its data, and `adjust` its parameters."""
-    model = kind.__new__(kind)
-    model._bayesme_choices = made
-    with silenced():
-        model.__init__(**arguments)  # type: ignore[misc]
-    model._space = adjust(model._space)
-    return model
+def set_space(model: Model, space: ParameterSpace) -> None:
+    model._space = space
 
 
 def fit_from(model: Model, results: Results) -> Fit:

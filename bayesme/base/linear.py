@@ -6,7 +6,6 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from bayesme.base.arrays import Array
-from bayesme.base.choices import recorded, since
 from bayesme.base.exceptions import DataError, listing
 
 
@@ -31,16 +30,11 @@ def independent(columns: Array) -> list[int]:
         spread = np.linalg.norm(column - column.mean())
         subtracted = lengths[j] + abs(coefficients) @ lengths[kept]
         least = max(1e-8 * spread, 1e-13 * subtracted)
-        if (length := np.linalg.norm(residual)) > (least if since(2) else 1e-8 * lengths[j]):
+        if (length := np.linalg.norm(residual)) > least:
             basis[rank] = residual / length
             inverse[: rank + 1, rank] = np.r_[-coefficients, 1] / length
             kept.append(j)
     return kept
-
-
-def chosen_columns(key: str, columns: Array) -> list[int]:
-    """Return the positions of the independent columns, for a model that leaves the rest out in silence."""
-    return recorded(key, lambda: independent(columns))
 
 
 def qr_triangle(columns: Array) -> Array:

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import bayesme as bm
-from bayesme.api.kept_columns import columns_to_keep
-from bayesme.api.model import specification_of
+from bayesme.api.model import fittable
+from bayesme.api.storage.kept_columns import columns_to_keep
 from bayesme.base.arguments import choose, choose_seed
 from bayesme.base.exceptions import DataError, ModelError, listing, suggestion
 from bayesme.base.files import as_path
 from bayesme.cli.templates import DESIGNS
-from bayesme.data.readers.delimited import decode
+from bayesme.data.readers.text import decode
 from bayesme.data.source import TableFile
 from bayesme.formula.parsing import WHICH_WEIGHTS
 from bayesme.model.error_models import ERROR_MODELS
@@ -226,7 +226,7 @@ def read_analysis(path: Path) -> Analysis:
         ) from error
     # So that a mistake in the last method costs no waiting.
     for method in methods:
-        specification_of(model).check_request(method, options.get(method, {}))
-    columns_to_keep(specification_of(model), save.get("keep"))
+        fittable(model).check_request(method, options.get(method, {}))
+    columns_to_keep(fittable(model), save.get("keep"))
     seed = choose_seed(settings.get("seed"))
     return Analysis(model, methods, seed, options, reader.inputs, settings.get("per"), save)

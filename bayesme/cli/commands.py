@@ -148,7 +148,7 @@ def fit(
     with _plainly():
         bm = _load_library()
         from bayesme.api.fit import results_of
-        from bayesme.api.saving import check_destination
+        from bayesme.api.storage.saving import check_destination
         from bayesme.base.display import report_text
         from bayesme.cli.analysis import read_analysis
 

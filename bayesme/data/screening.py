@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from bayesme.base.arrays import Array
-from bayesme.base.choices import since
 from bayesme.base.exceptions import DataError, DataWarning, listing
 from bayesme.base.moments import skewness
 from bayesme.data import source, spellings, table
@@ -184,8 +183,6 @@ def _rounded_ids(ids: pd.Series) -> pd.Series:
 
 def check_ids(frame: pd.DataFrame, name: str) -> list[DataWarning]:
     """Warn of ids that are spelt in several ways or are codes. Refuse a file's ids that have lost digits."""
-    if not since(3):
-        return []
     column = frame[name].dropna()
     distinct = column.drop_duplicates()
     if distinct.dtype.kind == "f":
@@ -261,8 +258,6 @@ def screen(
     frame: pd.DataFrame, columns: Mapping[str, pd.Series], categories: Collection[str] = ()
 ) -> list[DataWarning]:
     """Return the warnings on a table and on the `columns` that a model uses, some being declared `categories`."""
-    if not since(3):
-        return []
     cautions = [*_summary_rows(frame), *_repeated_rows(frame)]
     for name, column in columns.items():
         if _is_mostly_numbers(column):

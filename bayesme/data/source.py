@@ -26,7 +26,9 @@ LAYOUT = "bayesme_layout"
 """The columns that every model of the table uses: the ids and the occasions of a log of captures."""
 TRIMMED = "bayesme_trimmed"
 """True if the table lost columns when its fit was saved."""
-_KEYS = NOTICES, ORIGIN, VERBATIM, UNCOMPUTED, UNIT, LAYOUT, TRIMMED
+AS_WRITTEN = "bayesme_as_written"
+"""True if formulas are evaluated on the table by NumPy's own arithmetic, and none is refused as a likely slip."""
+_KEYS = NOTICES, ORIGIN, VERBATIM, UNCOMPUTED, UNIT, LAYOUT, TRIMMED, AS_WRITTEN
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,10 @@ def verify_origin(frame: pd.DataFrame) -> None:
 
 def file_name(table: Any) -> str | None:
     return getattr(table, "attrs", {}).get(ORIGIN, {}).get("file")
+
+
+def takes_formulas_as_written(table: pd.DataFrame) -> bool:
+    return bool(table.attrs.get(AS_WRITTEN))
 
 
 def carried(table: Any) -> dict[str, Any]:

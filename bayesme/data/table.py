@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
-from bayesme.base.choices import recorded, since
 from bayesme.base.exceptions import DataError, DataWarning, listing, suggestion
 from bayesme.data import source, spellings
 
@@ -106,7 +105,7 @@ def covariate(frame: pd.DataFrame, name: str, *, categorical: bool) -> Any:
     if not is_text(column):
         values = numbers(frame, name)
         plain = column.infer_objects().to_numpy()
-        if plain.dtype.kind in "iu" and plain.dtype.itemsize < 8 and since(6):
+        if plain.dtype.kind in "iu" and plain.dtype.itemsize < 8 and not source.takes_formulas_as_written(frame):
             # Arithmetic on a narrow integer would wrap around.
             plain = plain.astype(np.int64)
         return plain if categorical and plain.dtype != object else values
@@ -146,13 +145,10 @@ def refuse_lookalikes(frame: pd.DataFrame, name: str, labels: pd.Categorical) ->
         )
 
 
-def as_saved(gaps: Mapping[str, Any], count: int) -> dict[str, Array]:
-    """The gaps that there are, by column. For a saved model, those that leave it the rows that it had."""
-    masks = {name: np.asarray(mask, dtype=bool) for name, mask in gaps.items()}
-    today = np.any([np.zeros(count, dtype=bool), *masks.values()], axis=0)
-    saved = np.isin(np.arange(count), recorded("incomplete rows", lambda: np.flatnonzero(today)))
-    masks = {name: mask & saved for name, mask in masks.items()} | {"a column then needed": saved & ~today}
-    return {name: mask for name, mask in masks.items() if mask.any()}
+def gaps_in(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, Array]:
+    """Return which rows are empty, for each of these columns that has any such row."""
+    gaps = {name: frame[name].isna().to_numpy() for name in names}
+    return {name: is_empty for name, is_empty in gaps.items() if is_empty.any()}
 
 
 def complete(
@@ -161,7 +157,6 @@ def complete(
     """Apply `missing=` to the rows marked in `gaps`, by column. With None, the caller has no such option."""
     if missing is not None:
         choose("value of missing", missing, ("raise", "drop"))
-        gaps = as_saved(gaps, len(frame))
     gaps = {name: np.asarray(mask) for name, mask in gaps.items() if np.any(mask)}
     if not gaps:
         return frame, []

@@ -1,15 +1,17 @@
 """A method of fitting, and the features of a model that it supports."""
 
 import inspect
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass, fields
-from functools import cached_property
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from bayesme.base.exceptions import in_words, listing
+from bayesme.base.arrays import Array
+from bayesme.base.exceptions import BayesmeWarning, in_words, listing
 from bayesme.base.parameters.space import ParameterSpace
+from bayesme.engine.groups.planning import GroupPlan
 from bayesme.formula.parsing import Formula
 from bayesme.model.error_models import ErrorModel
 from bayesme.model.true_value import TrueValue
@@ -74,6 +76,16 @@ class Estimator:
     """Gives the reason, if there is one, why these data or this formula do not suit it."""
     needs_identified_error: bool = True
     """It cannot use a parameter that only its prior identifies."""
+    ignores_error_model: bool = False
+    """What the data say against the error model is then no reason to doubt it."""
+    cautions: Callable[[], Sequence[BayesmeWarning]] = tuple
+    """Gives the reasons to doubt this method that are known before it is run."""
+    kept_assumptions: str = ""
+    """A sentence on a default from the data that it does not follow."""
+    stand_ins: Callable[[], tuple[Array, int]] | None = None
+    """Gives all parameters' values and a level, to stand in for those that it does not estimate."""
+    group_plan: Callable[[], GroupPlan] | None = None
+    """Gives the plan under which it has its group effects, if that is not the joint likelihood's."""
 
     def refusal(self, features: Iterable[Feature], space: ParameterSpace) -> str | None:
         """Return why the method does not apply to a model, if it does not."""
@@ -99,3 +111,10 @@ class Once[Result]:
     @cached_property
     def result(self) -> Result:
         return self._compute()
+
+
+def with_cautions(
+    estimators: Mapping[str, Estimator], cautions: Callable[[str], Sequence[BayesmeWarning]]
+) -> dict[str, Estimator]:
+    """Return the estimators, each with the `cautions` that its name gives."""
+    return {method: replace(estimator, cautions=partial(cautions, method)) for method, estimator in estimators.items()}

@@ -7,6 +7,7 @@ import numpy as np
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError
 from bayesme.base.parameters.transform import unconstrain
+from bayesme.estimators.bayes import fit_bayes
 from bayesme.estimators.estimates import Estimation, maximum_estimates, maximum_warnings
 from bayesme.inference.convergence import Check
 from bayesme.inference.density import LogDensity
@@ -15,7 +16,6 @@ from bayesme.inference.optimisation.modes import derivatives, first_mode
 from bayesme.inference.posterior import Posterior
 from bayesme.inference.refinement import Likelihood
 from bayesme.model.weighting.survey import Sampling
-from bayesme.workflow.fits.bayesian import fit_bayes
 
 
 def fit_weighted_mle(likelihood: Likelihood, sampling: Sampling, seed: int, *, se: str = "sandwich") -> Estimation:

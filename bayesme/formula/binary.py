@@ -1,14 +1,12 @@
 """Outcomes that are yes or no."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
 from bayesme.base.arrays import Array
-from bayesme.base.choices import recorded
 from bayesme.base.exceptions import DataError, SeparationWarning, listing
 from bayesme.base.linear import growing, orthogonalising, solve
 from bayesme.data import table
@@ -48,7 +46,7 @@ def binary_outcome(
     for events, others in (*PAIRS, also):
         known = words.isin([*events, *others])
         if known.all():
-            event = recorded(f"event of {column}", partial(_first_found, events, words))
+            event = _first_found(events, words)
             return words.isin(events).to_numpy(dtype=float), f"the event is {event!r}"
         if known.mean() > 0.8 and words.isin(events).any() and words.isin(others).any():
             raise DataError(

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.base.arrays import Array
-from bayesme.base.linear import check_rank, chosen_columns
+from bayesme.base.linear import check_rank
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.formula.parsing import Formula
 
@@ -38,14 +38,6 @@ class Covariates:
         covariates = cls._all_columns(formula, frame)
         check_rank(["Intercept", *covariates.names], covariates.with_intercept())
         return covariates
-
-    @classmethod
-    def spanning(cls, formula: Formula, frame: pd.DataFrame) -> Self:
-        """Return a formula's columns, without any that the intercept and the earlier ones span."""
-        covariates = cls._all_columns(formula, frame)
-        kept = chosen_columns(f"terms of {covariates.names}", covariates.with_intercept())
-        # Position zero is the intercept.
-        return covariates.only([covariates.names[position - 1] for position in kept[1:]])
 
     def using(self, columns: Collection[str]) -> list[str]:
         """Return the names of the covariates that are made from any of these columns of the table."""

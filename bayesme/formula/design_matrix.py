@@ -9,9 +9,8 @@ import pandas as pd
 from formulaic.parser.types import Factor, Term
 
 from bayesme.base.arrays import Array
-from bayesme.base.choices import recorded, since
 from bayesme.base.exceptions import DataError, ModelError, listing
-from bayesme.data import table
+from bayesme.data import source, table
 from bayesme.formula import features
 from bayesme.formula.domain import Domain, find_domain
 from bayesme.formula.features import Basis, Translator
@@ -118,8 +117,9 @@ class DesignMatrix:
         frame: pd.DataFrame,
         readings: Mapping[str, Array] | None = None,
         levels: Mapping[str, Any] | None = None,
+        knot_values: Sequence[Array] | None = None,
     ) -> None:
-        if since(6):
+        if not source.takes_formulas_as_written(frame):
             formula.refuse_lost_arithmetic()
         readings = readings or {}
         self.formula = formula
@@ -143,9 +143,11 @@ class DesignMatrix:
             values = filled(readings[name], domain)
             self.typical.append(np.round(values) if name in self.levels else values)
 
-        learned = self.typical
+        self.knot_values: Sequence[Array] | None = None
+        """The true values on which any knots, centres and scales were placed: by default, the typical ones."""
         if readings and draft.learns:
-            learned = recorded("values that place the knots", lambda: self.typical)
+            self.knot_values = self.typical if knot_values is None else knot_values
+        learned = self.knot_values or self.typical
         self._translator = Translator(self.latent, self._training, learned, self.levels)
         bases, offset_features = _translate(self._translator, translated, offsets)
         self.factors = _all_features(bases, offset_features)

@@ -8,7 +8,6 @@ import pandas as pd
 from scipy import stats
 
 from bayesme.base.arrays import Array
-from bayesme.base.choices import since
 from bayesme.base.exceptions import DataError, ModelError, listing
 from bayesme.data import table
 from bayesme.data.dates import parse_dates
@@ -160,7 +159,7 @@ def _tie_near_times(times: Array) -> Array:
 
 def refuse_gaps_of_the_censored(formula: Formula, frame: pd.DataFrame) -> None:
     """Refuse empty cells that stand for "no event". Leaving their rows out would keep mostly those who had one."""
-    if not (formula.is_survival and since(6)):
+    if not formula.is_survival:
         return
     codes = _arguments(formula)
     has_status = frame[codes["event"].columns()].notna().all(axis=1).to_numpy()
@@ -187,15 +186,8 @@ def refuse_gaps_of_the_censored(formula: Formula, frame: pd.DataFrame) -> None:
         )
 
 
-def read_follow_up(formula: Formula, frame: pd.DataFrame) -> FollowUp:
-    """Read and check the outcome Surv(), whose columns must exist and have no gaps."""
+def _check_times(formula: Formula, frame: pd.DataFrame, entry: Array, time: Array) -> None:
     codes = _arguments(formula)
-    time, in_days = _times(codes["time"], frame)
-    event, remark = _events(codes["event"], frame)
-    time_name = codes["time"].label
-    entry = read_entry(formula, frame)
-    if since(6):
-        entry, time = _tie_near_times(np.array([entry, time]))
 
     def refuse(wrong: Array, code: Code, cause: str, remedy: str) -> None:
         if wrong.any():
@@ -206,13 +198,29 @@ def read_follow_up(formula: Formula, frame: pd.DataFrame) -> FollowUp:
     if "entry" in codes:
         refuse(entry < 0, codes["entry"], "is negative", "Measure both times from an origin before every entry.")
         remedy = "The order is Surv(entry, time, event). Correct those rows, or leave out anyone with no follow-up."
-        refuse(entry >= time, codes["entry"], f"is not before {time_name!r}", remedy)
+        refuse(entry >= time, codes["entry"], f"is not before {codes['time'].label!r}", remedy)
+
+
+def read_follow_up(formula: Formula, frame: pd.DataFrame) -> FollowUp:
+    """Read and check the outcome Surv(), whose columns must exist and have no gaps."""
+    codes = _arguments(formula)
+    time, in_days = _times(codes["time"], frame)
+    event, remark = _events(codes["event"], frame)
+    entry = read_entry(formula, frame)
+    _check_times(formula, frame, entry, time)
     if not event.any():
         raise DataError(f"There are no events: {remark}, which holds in no row. Check the column and its spelling.")
     # A constant, as in (exit - start) / 365.25, may have changed the unit.
     if in_days and not _has_constant(codes["time"]):
         remark += "; times are in days"
-    return FollowUp(entry, time, event, (time_name, codes["event"].label), remark)
+    return FollowUp(entry, time, event, (codes["time"].label, codes["event"].label), remark)
+
+
+def tie_near_times(formula: Formula, frame: pd.DataFrame, follow_up: FollowUp) -> FollowUp:
+    """Return the follow-up with times that differ by rounding alone made equal, having checked that some is left."""
+    entry, time = _tie_near_times(np.array([follow_up.entry, follow_up.time]))
+    _check_times(formula, frame, entry, time)
+    return replace(follow_up, entry=entry, time=time)
 
 
 def _has_constant(code: Code) -> bool:

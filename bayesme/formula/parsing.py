@@ -16,9 +16,8 @@ from formulaic.formula import SimpleFormula
 from formulaic.parser.types import Factor, Term
 from formulaic.utils.stateful_transforms import stateful_transform
 
-from bayesme.base.choices import since
 from bayesme.base.exceptions import DataError, ModelError
-from bayesme.data import table
+from bayesme.data import source, table
 from bayesme.formula import arithmetic, safety
 from bayesme.formula.group_terms import QUOTED, split_groups, split_strata, strata_name
 from bayesme.formula.natural_spline import natural_spline
@@ -182,7 +181,7 @@ def _parse_sides(fixed: str, text: str, outcome: bool) -> tuple[tuple[Term, ...]
     return tuple(left), tuple(right)
 
 
-def _check_factor(factor: Factor) -> None:
+def check_factor(factor: Factor) -> None:
     """Refuse a factor that cannot be read, or that is not safe to run."""
     try:
         code = factor_code(factor)
@@ -240,7 +239,7 @@ class Formula:
         left, right = _parse_sides(fixed, text, outcome)
         for term in (*left, *right):
             for factor in term.factors:
-                _check_factor(factor)
+                check_factor(factor)
         return cls(text, left, right, grouped, strata)
 
     def refuse_lost_arithmetic(self) -> None:
@@ -338,7 +337,7 @@ class Formula:
                 elif categorised and set(code.columns(inner)) <= set(columns):
                     name = code.text(inner)
                     levels[name] = _count_values(name, covariates)
-                smooth = safety.smoother_columns(code.tree) if since(6) else None
+                smooth = None if source.takes_formulas_as_written(frame) else safety.smoother_columns(code.tree)
                 size *= smooth or max(1, levels.get(name or "", 2) - 1)
             sizes.append(size)
         safety.check_coefficients(sizes, levels)
@@ -375,7 +374,7 @@ def model_matrix(spec: Any, frame: pd.DataFrame, functions: Mapping[str, Any] | 
     """Return formulaic's matrix for a list of terms or for an earlier matrix's spec, with no row dropped."""
     spellings: dict[str, str] = {}
     if isinstance(spec, Sequence):
-        if since(6):
+        if not source.takes_formulas_as_written(frame):
             spec, spellings = _counting_truth_values(spec, frame)
         spec = formulaic.ModelSpec(formula=SimpleFormula(spec, _ordering="none"), na_action="ignore")
     # formulaic aligns on the index, which may repeat; and it counts rows only by the columns that it is given.

@@ -73,6 +73,14 @@ class Likelihood:
                 checks.append(Check("integration error in the tails", _worst(extra.mean(axis=1)), _TAIL_LIMIT))
         return tuple(checks)
 
+    def level_from(self, level: int, draws: Array) -> int:
+        """Return the coarsest level from this one up whose rule is not clearly too rough at these draws."""
+        level = min(level, self.finest)
+        # The margin keeps a rule that passed its check at other draws from failing here by chance.
+        while level < self.finest and any(check.value > 2 * check.limit for check in self.accuracy(level, draws)):
+            level += 1
+        return level
+
     def settle(
         self, level: int, rng: np.random.Generator, *, priors: bool, tolerance: float = 0.05
     ) -> tuple[int, LogDensity, Mode, tuple[Check, ...]]:

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from bayesme.api.designs.capture import CaptureRecapture
 from bayesme.base.arguments import choose, choose_seed, is_number, whole_number
 from bayesme.base.exceptions import ModelError
-from bayesme.designs.capture.captures import Captures
-from bayesme.designs.capture.model import CaptureRecapture
 from bayesme.model.error_models import Classical
 from bayesme.model.families.shapes import SHAPES
+from bayesme.resolve.captures.captures import Captures
 
 
 def simulate_captures(

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from bayesme.api.designs.exposure import PooledExposure
 from bayesme.base.arguments import choose, choose_seed, is_number, non_negative, whole_number
 from bayesme.base.exceptions import ModelError
 from bayesme.data.simulated import SimulatedTable
-from bayesme.designs.exposure.model import PooledExposure
 from bayesme.model.error_models import Classical
 
 # The SD of a lognormal exposure's log.

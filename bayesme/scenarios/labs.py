@@ -8,11 +8,11 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import expit
 
+from bayesme.api.designs.labs import LabCalibration
 from bayesme.base.arguments import choose, choose_seed, is_number, whole_number
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError
 from bayesme.data.simulated import SimulatedTable
-from bayesme.designs.calibration.model import LabCalibration
 from bayesme.model.families.shapes import SHAPES
 
 _COLUMNS = {"exposure": "x", "reference": "reference", "study": "study"}

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesme.api.designs.pooled import PooledRegression
 from bayesme.base.arguments import choose, choose_seed, non_negative, whole_number
 from bayesme.base.exceptions import ModelError
+from bayesme.building.members import pool_family
 from bayesme.data.simulated import SimulatedTable
-from bayesme.designs.pooled.model import PooledRegression, pool_family
 from bayesme.model.error_models import Classical
 
 # The supplement does not give the true values. These reproduce the SDs in its tables.

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from bayesme.api.designs.regression import ErrorRegression
 from bayesme.base.arguments import choose_seed, whole_number
 from bayesme.base.exceptions import ModelError
 from bayesme.data.simulated import SimulatedTable
-from bayesme.designs.regression.model import ErrorRegression
 from bayesme.model.error_models import Undercount
 
 

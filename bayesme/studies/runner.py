@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 from joblib.externals.loky import ProcessPoolExecutor
 
-from bayesme.api.model import specification_of
+from bayesme.api.model import fittable
 from bayesme.base.arguments import check_level, choose, whole_number
 from bayesme.base.exceptions import DataError, ModelError, silenced
 from bayesme.base.files import as_path
@@ -82,7 +82,7 @@ def _sample(plan: Plan, setting: str) -> Any:
     try:
         data = plan.simulate(setting, 0)
         for method in plan.methods.values():
-            model = specification_of(build(data, **method.update))
+            model = fittable(build(data, **method.update))
             choose("method", method.name, model.estimators)
             if method.name in model.methods:
                 model.check_request(method.name, method.options)

@@ -13,10 +13,10 @@ from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
 from bayesme.base.display import make_report
 from bayesme.base.exceptions import ConvergenceWarning, ModelError, in_words, listing
+from bayesme.model.observations import LeftOut, Observations, in_order
 from bayesme.workflow.fits.bayesian import BayesianResults
-from bayesme.workflow.fits.observations import LeftOut, Observations, in_order
+from bayesme.workflow.fits.fittable import Fittable
 from bayesme.workflow.fits.results import Results
-from bayesme.workflow.fits.specification import Specification
 from bayesme.workflow.loo import SCORES, loo
 from bayesme.workflow.side_by_side import named_warnings
 
@@ -87,7 +87,7 @@ def _describe_unit(left_out: LeftOut) -> str:
     return left_out.unit if left_out.conditional is None else f"{left_out.unit} given crossed effects"
 
 
-def _match_left_out(names: tuple[Any, Any], first: Specification, second: Specification) -> Array:
+def _match_left_out(names: tuple[Any, Any], first: Fittable, second: Fittable) -> Array:
     """Return where each unit that the first fit leaves out stands among the second's."""
     order = _match_observations(names, first.observations, second.observations)
     first_units = first.left_out
@@ -139,7 +139,7 @@ def _plot(table: pd.DataFrame) -> "Figure":
     return figure
 
 
-def _terms(model: Specification) -> Any:
+def _terms(model: Fittable) -> Any:
     """Return a value that is equal for two models whose formulas have the same terms, in any order."""
     if model.formula is None:
         return model.arguments.get("formula")
@@ -147,7 +147,7 @@ def _terms(model: Specification) -> Any:
     return fixed, set(map(str, model.formula.groups))
 
 
-def _choose_score(models: Sequence[Specification], requested: str | None) -> tuple[str, list[str]]:
+def _choose_score(models: Sequence[Fittable], requested: str | None) -> tuple[str, list[str]]:
     """Return the score, and sentences on what it means for these models."""
     if any(model.outcome_blocks is None for model in models):
         if requested == "outcome":
@@ -171,8 +171,8 @@ def _choose_score(models: Sequence[Specification], requested: str | None) -> tup
         gain = "just by predicting those readings"
     unlike = [
         name
-        for name, true_value_model in first.true_value_models.items()
-        if any(model.true_value_models.get(name) != true_value_model for model in models)
+        for name, true_value_model in first.scored_true_values.items()
+        if any(model.scored_true_values.get(name) != true_value_model for model in models)
     ]
     if formulas_differ and unlike:
         sentences.append(

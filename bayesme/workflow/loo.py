@@ -20,8 +20,8 @@ from bayesme.base.progress import stage
 from bayesme.base.threads import cores, in_threads
 from bayesme.inference.posterior import sample_posterior
 from bayesme.inference.refinement import Likelihood
+from bayesme.model.observations import LeftOut
 from bayesme.workflow.fits.bayesian import BayesianResults
-from bayesme.workflow.fits.observations import LeftOut
 from bayesme.workflow.smoothing import leave_one_out
 
 SCORES = ("all", "outcome")

@@ -14,10 +14,11 @@ from bayesme.base.arguments import check_keywords, choose, choose_parameters
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError
 from bayesme.data import table
+from bayesme.workflow.checks.catalogue import predictive_checks
+from bayesme.workflow.checks.statistics import PredictiveChecks, held_at, typical_row
 from bayesme.workflow.fits.bayesian import BayesianResults
 from bayesme.workflow.fits.fitting import quiet_fit
 from bayesme.workflow.fits.results import Results
-from bayesme.workflow.statistics import PredictiveChecks, held_at, typical_row
 
 _STYLES = ("-", "--", "-.", ":")
 # A plot of more groups than this has no room for their names.
@@ -66,7 +67,7 @@ def _draw_rug(axes: Axes, column: pd.Series, low: float, high: float) -> None:
 
 def curve(fit: Results, *, covariate: str | None = None, level: float = 0.95) -> Figure:
     """Draw the mean outcome along one covariate, with the others at typical values, beside the naive curve."""
-    checks = fit.model.predictive_checks()
+    checks = predictive_checks(fit.model.built)
     candidates = _continuous_covariates(checks)
     covariate = covariate or candidates[0]
     choose("covariate to draw along", covariate, candidates)
@@ -124,7 +125,7 @@ def posterior(fit: BayesianResults, *, parameters: str | Sequence[str] | None = 
 
 def latent(fit: BayesianResults) -> Figure:
     """Draw each unit's true value against its reading."""
-    readings = fit.model.predictive_checks().readings
+    readings = predictive_checks(fit.model.built).readings
     draws = fit.latent(draws=50)
     figure, panels = figures.panels(len(readings), size=(4.4, 3.8), across=2, doubtful=fit.doubtful)
     for axes, (name, read), same_position in zip(panels, readings.items(), draws.data_vars.values(), strict=False):
@@ -174,7 +175,7 @@ def groups(fit: Results, *, level: float = 0.95) -> Figure:
 
 def kinds(fit: Results) -> dict[str, Callable[..., Figure]]:
     """Return the functions that draw this fit's plots, by kind, with the most useful first."""
-    checks = fit.model.predictive_checks()
+    checks = predictive_checks(fit.model.built)
     has_curve = bool(_continuous_covariates(checks))
     can_predict = (has_curve or checks.first_plot_predicts) and _can_predict(fit, checks)
 
@@ -183,7 +184,7 @@ def kinds(fit: Results) -> dict[str, Callable[..., Figure]]:
         plots["curve"] = curve
     plots |= checks.plots
     plots["estimates"] = estimates
-    if fit.model.groups is not None:
+    if fit.model.has_group_effects:
         plots["groups"] = groups
     if isinstance(fit, BayesianResults):
         plots["posterior"] = posterior

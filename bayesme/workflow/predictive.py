@@ -8,6 +8,7 @@ import pandas as pd
 from bayesme.base.exceptions import AssumptionWarning
 from bayesme.base.numerical import explained
 from bayesme.base.verdict import Verdict
+from bayesme.workflow.checks.catalogue import predictive_checks
 from bayesme.workflow.fits.bayesian import BayesianResults
 from bayesme.workflow.simulations import simulated_sets
 
@@ -59,7 +60,7 @@ def _describe_miss(name: str, real: float, simulated: pd.Series) -> str:
 def check(fit: BayesianResults, draws: int, seed: int) -> Verdict:
     fit.model.refuse_under_survey("check()")
     model = fit.model
-    checks = model.predictive_checks()
+    checks = predictive_checks(model.built)
     rng = np.random.default_rng([seed, 2])
     values = fit.chains.subset(draws)
     with np.errstate(all="ignore"):

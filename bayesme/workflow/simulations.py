@@ -1,6 +1,7 @@
 """Data simulated from the priors and from the posterior, as ArviZ takes them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,29 +10,31 @@ import xarray as xr
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import DataWarning, ModelError, warn
 from bayesme.base.labelled import as_dataset, per_unit_dataset, per_unit_name, stored_name
+from bayesme.base.moments import row_means
 from bayesme.base.numerical import explained
 from bayesme.base.progress import stage
+from bayesme.workflow.checks.capture import capture_counts
 from bayesme.workflow.fits.bayesian import BayesianResults
-from bayesme.workflow.fits.specification import Specification
+from bayesme.workflow.fits.fittable import Fittable
 
 _PRIOR_DRAWS = 1000
 # About how many simulated numbers are held at once.
 _BATCH_CELLS = 2_000_000
 
 
-def _prior_values(model: Specification, count: int, rng: np.random.Generator) -> Array:
+def _prior_values(model: Fittable, count: int, rng: np.random.Generator) -> Array:
     try:
         return model.space.draw_prior(count, rng)
     except NotImplementedError as error:
         raise ModelError(f"{error}, so it cannot be drawn from. Give it a proper prior.") from error
 
 
-def _prior_group(model: Specification, values: Array) -> xr.Dataset:
+def _prior_group(model: Fittable, values: Array) -> xr.Dataset:
     free = [parameter.name for parameter in model.space.free]
     return as_dataset(free, values[None][:, :, model.space.positions(free)])
 
 
-def prior_predictive(model: Specification, draws: int, seed: int) -> xr.DataTree:
+def prior_predictive(model: Fittable, draws: int, seed: int) -> xr.DataTree:
     rng = np.random.default_rng(seed)
     observations = model.observations
     values = _prior_values(model, draws, rng)
@@ -45,7 +48,7 @@ def prior_predictive(model: Specification, draws: int, seed: int) -> xr.DataTree
     return PriorPredictive.from_dict(groups)
 
 
-def simulated_sets(model: Specification, values: Array, rng: np.random.Generator) -> Iterator[dict[str, Array]]:
+def simulated_sets(model: Fittable, values: Array, rng: np.random.Generator) -> Iterator[dict[str, Array]]:
     """Yield one data set for each row of `values`, holding only some in memory at a time."""
     cells_per_set = sum(array.size for array in model.observations.observed.values())
     batch_count = min(len(values), 1 + len(values) * cells_per_set // _BATCH_CELLS)
@@ -58,6 +61,19 @@ def simulated_sets(model: Specification, values: Array, rng: np.random.Generator
 
 
 @explained("simulated")
+def _unit_outcome(model: Fittable, observed: Mapping[str, Array]) -> Array:
+    """Return one number for each unit's outcome, as ArviZ needs it."""
+    outcome, *readings = observed.values()
+    built = model.built
+    if built is not None and built.spec.capture is not None:
+        return capture_counts(outcome)
+    if built is None or built.data.sets is None:
+        return row_means(outcome)
+    # A set's number of cases is fixed, so it gives whether the member with the highest reading is one.
+    first_reading = np.where(np.isnan(readings[0]), readings[-1], readings[0])
+    return outcome[np.arange(len(outcome)), np.nanargmax(first_reading, axis=1)]
+
+
 def to_arviz(fit: BayesianResults, draws: int | None, seed: int) -> xr.DataTree:
     """Return `idata` with the predictive groups, in which a unit has one number, as it has in the log-likelihood."""
     fit.model.refuse_under_survey("to_arviz(), which simulates the sample,")
@@ -66,7 +82,7 @@ def to_arviz(fit: BayesianResults, draws: int | None, seed: int) -> xr.DataTree:
     rng = np.random.default_rng([seed, 4])
     # Three groups have a value for every unit.
     kept = fit.thinned(draws, 3 * len(observations.labels))
-    unit_outcome = model.predictive_checks().unit_outcome
+    unit_outcome = partial(_unit_outcome, model)
     real_outcomes = unit_outcome(observations.observed)
     outcome_name, *reading_names = observations.observed
 

@@ -10,8 +10,8 @@ import pandas as pd
 from bayesme.base.arguments import is_number
 from bayesme.base.display import Report, make_report
 from bayesme.base.exceptions import BayesmeWarning, DataWarning, is_doubtful, listing, warn
+from bayesme.workflow.fits.fittable import Fittable
 from bayesme.workflow.fits.results import Results
-from bayesme.workflow.fits.specification import Specification
 from bayesme.workflow.grid import Grid, describe_range, grid_labels, is_grid
 from bayesme.workflow.side_by_side import named_warnings, plot_estimates, side_by_side
 
@@ -46,7 +46,7 @@ def _message(table: pd.DataFrame, reaches_zero: Mapping[str, Any], totals: Colle
     return " ".join(sentences)
 
 
-def _lost_priors(model: Specification, changes: Mapping[Any, Mapping[str, Any]]) -> list[BayesmeWarning]:
+def _lost_priors(model: Fittable, changes: Mapping[Any, Mapping[str, Any]]) -> list[BayesmeWarning]:
     """Return a warning if a change drops any of the user's priors, since an update replaces priors= as a whole."""
     user_priors = model.arguments.get("priors") or {}
     replacements = [change["priors"] for change in changes.values() if change.get("priors")]
@@ -78,7 +78,7 @@ def _plot_sweep(table: pd.DataFrame, label: str, level: float, *, doubtful: bool
 
 
 def sweep_report(
-    model: Specification,
+    model: Fittable,
     changes: Mapping[Any, Mapping[str, Any]],
     fits: Mapping[Any, Results],
     parameters: str | Sequence[str] | None,

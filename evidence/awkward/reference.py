@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 from scipy.optimize import brentq
 
-from bayesme.api.model import specification_of
+from bayesme.api.model import fittable
 
 ENDS = (0.025, 0.975)
 _PARTICLES, _WALKERS, _KEPT = 500, 200, 25
@@ -36,7 +36,7 @@ def _values(space, normals):
 
 def _log_likelihood(model, level):
     rule, (lower, upper) = (
-        specification_of(model).likelihood.at(level),
+        fittable(model).likelihood.at(level),
         np.array([(p.lower, p.upper) for p in model._space.parameters]).T,
     )
 
@@ -144,6 +144,6 @@ def reference(model, seed, steps=800):
                 break
     values = _values(space, flat)
     draws = {p.name: values[:, space.names.index(p.name)] for p in space.free if p.role != "internal"}
-    draws = specification_of(model).totals(values, finest, seed) | draws
+    draws = fittable(model).totals(values, finest, seed) | draws
     rows = {name: _ends(own.reshape(heights.shape), weights, rng) for name, own in draws.items()}
     return pd.DataFrame.from_dict(rows, "index", columns=["sd", "lower", "upper", "lower_mcse", "upper_mcse"])

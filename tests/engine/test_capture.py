@@ -7,8 +7,8 @@ from scipy import stats
 from scipy.special import expit
 
 import bayesme as bm
-from bayesme.api.model import specification_of
-from tests.support import Z, per_unit
+from bayesme.api.model import fittable
+from tests.support import Z, built, per_unit
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
 RAIN = np.array([0.0, 1.5, -1.0, 0.3, 0.8])
@@ -54,7 +54,7 @@ def brute_force(model, rows):
     own = (v["heterogeneity_sd"] + v["heterogeneity_gap"]) * w
     z = rows.z.iloc[0]
     mean, sd = v["true_intercept[x]"] + v["true_slope[x, z]"] * z, v["true_sd[x]"]
-    sd *= np.exp(v["true_log_sd_ratio[x, z]"] * (z - model._study.animals.frame.z.mean()))
+    sd *= np.exp(v["true_log_sd_ratio[x, z]"] * (z - built(model).animals.frame.z.mean()))
     density = stats.norm.pdf(x, mean, sd)
     if weight := v["true_weight[x]"]:
         gap = sd * v["true_separation[x]"] / np.sqrt(weight * (1 - weight))
@@ -69,7 +69,7 @@ def brute_force(model, rows):
         density *= stats.norm.pdf(w) if v["heterogeneity_sd"] else stats.bernoulli.pmf(w, v["heterogeneity_share"])
     density /= density.sum()
     joint, missed = density.copy(), 1.0
-    curve = np.tanh(x.clip(*model._study.terms.limits))
+    curve = np.tanh(x.clip(*built(model).terms.limits))
     for t, rain in enumerate(RAIN, start=1):
         slope = v["x"] + v["x:z"] * z + v["x:rain"] * rain
         log_odds = v["Intercept"] + slope * x + v["tanh(x)"] * curve + v["z"] * z + v["w"] * w + own
@@ -92,7 +92,7 @@ def test_likelihood_true_covariates_and_size(case, continuous):
     log_likelihood, seen, *moments = np.array([brute_force(model, rows) for _, rows in log.groupby("id")]).T
     np.testing.assert_allclose(per_unit(model, VALUES, 4), log_likelihood, atol=1e-3)
     draws = np.tile([VALUES[name] for name in model._space.names], (1500, 1))
-    found = {"N": (specification_of(model).totals(draws, 2, 1)["N"][:, None], (1 / seen).sum())}
+    found = {"N": (fittable(model).totals(draws, 2, 1)["N"][:, None], (1 / seen).sum())}
     for name, true in model._latent(draws, 1, 1)[0].items():
         j = int(name != "x")
         true = true / VALUES["heterogeneity_sd"] if case == "uneven catchability" and j else true
@@ -115,8 +115,8 @@ def test_simulated_data_come_from_the_likelihood(options):
     values = np.array([VALUES[name] for name in model._space.names])
     new = model._simulate(values[None], np.random.default_rng(1))
     wide = pd.DataFrame(np.hstack([new["captures"][0], new["x"][0]])).rename(columns=str)
-    captures = bm.Captures.from_wide(wide.assign(z=model._study.animals.frame.z.to_numpy()), occasions=list("01234"))
+    captures = bm.Captures.from_wide(wide.assign(z=built(model).animals.frame.z.to_numpy()), occasions=list("01234"))
     again = model.update(captures=captures, errors={"x": bm.Classical(replicates=list(wide.columns[5:]))})
-    likelihood = specification_of(again).likelihood.at(2)
+    likelihood = fittable(again).likelihood.at(2)
     scores = likelihood(values + 1e-4 * np.eye(len(values))) - likelihood(values - 1e-4 * np.eye(len(values)))
     assert (np.abs(scores.sum(axis=1)) < Z * np.linalg.norm(scores, axis=1)).all()

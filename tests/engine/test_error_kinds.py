@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import bayesme as bm
-from bayesme.api.model import specification_of
+from bayesme.api.model import fittable
 from tests.cases.error_kinds import CATEGORIES, LIMIT, NUMBERS, OUTCOMES, Case, away_from_start, binary, normal, people
 from tests.support import Z, per_unit
 
@@ -61,7 +61,7 @@ def test_the_likelihood_is_the_brute_force_one(case):
 )
 def test_true_values_are_drawn_from_their_posterior(case):
     values, count = away_from_start(model := case.model()), 1500
-    drawn = specification_of(model).draw_true_values(np.tile(list(values.values()), (count, 1)), 1, 1)[0]
+    drawn = fittable(model).draw_true_values(np.tile(list(values.values()), (count, 1)), 1, 1)[0]
     for i, row in case.data[:16].iterrows():
         mass, grids = case.joint(row, values)
         for name, grid in zip("xcy", grids, strict=True):
@@ -145,6 +145,6 @@ def test_capture_with_a_misjudged_sex(kind):
         males += mass[1].sum() / mass.sum() + (population * (1 - p) ** 5)[1].sum() / seen
     np.testing.assert_allclose(per_unit(model, v, 3), expected, atol=1e-4)
 
-    totals = specification_of(model).totals(np.tile(list(v.values()), (1000, 1)), 1, 1)
+    totals = fittable(model).totals(np.tile(list(v.values()), (1000, 1)), 1, 1)
     np.testing.assert_array_equal(totals["N"], totals["N[sex=f]"] + totals["N[sex=m]"])
     assert abs(totals["N[sex=m]"].mean() - males) < Z * totals["N[sex=m]"].std() / np.sqrt(1000)

@@ -8,11 +8,11 @@ import pytest
 from pymc.logprob import conditional_logp
 
 import bayesme as bm
-from bayesme.api.model import specification_of
+from bayesme.api.model import fittable
 from bayesme.base.graphs.evaluation import NumpyFunction
 from tests.cases import designs
 from tests.cases.joint import CASES, pools
-from tests.support import Z, assert_same_posterior, sample_reference
+from tests.support import Z, assert_same_posterior, built, sample_reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
 DRAWS, STEP = 200, 1e-5
@@ -47,9 +47,9 @@ def test_its_density_integrates_to_the_likelihood_and_is_that_of_its_simulator(c
     model, values = CASES[case]()
     generative, names = model.to_pymc(latent=True), model._space.names
     assert [name for name in names if name not in generative.named_vars] == []
-    density, likelihood = joint_density(generative, names), specification_of(model).likelihood.at(3)
+    density, likelihood = joint_density(generative, names), fittable(model).likelihood.at(3)
     observed = {own.name: generative.rvs_to_values[own].data for own in generative.observed_RVs}
-    draws, exact = np.tile([values[name] for name in names], (DRAWS, 1)), not model._joint.rows.readings
+    draws, exact = np.tile([values[name] for name in names], (DRAWS, 1)), not built(model).joint.rows.readings
     true, labels = ({}, None) if exact else model._latent(draws, 2, 1)
 
     def given_data(draw):
@@ -97,7 +97,7 @@ def test_a_sampler_can_start(case):
 def test_the_members_of_exact_pools_move_with_the_right_jacobian(family):
     """The members' density, taken over the pools' means and the other coordinates, is what the transform must give."""
     model = pools(family, limit=0.4)
-    generative, rows = model.to_pymc(latent=True), model._joint.rows
+    generative, rows = model.to_pymc(latent=True), built(model).joint.rows
     transform, position = generative.rvs_to_transforms[generative["true[y]"]], pt.dvector()
     members = NumpyFunction([position], [transform.backward(position), transform.log_jac_det(position)])
     readings = rows.readings["y"].raw[:, 0]
@@ -161,8 +161,8 @@ def test_an_intervention_reaches_what_follows_and_a_variable_can_be_added():
 def test_its_graph_has_the_true_values_between_the_parameters_and_the_readings(design):
     model = designs.model(design)
     source = pm.model_to_graphviz(model.to_pymc(latent=True)).source.replace('"', "")
-    (name,) = model._joint.rows.readings
-    assert f"true[{name}] -> {model._joint.structure.outcome.name}" in source
+    (name,) = built(model).joint.rows.readings
+    assert f"true[{name}] -> {built(model).joint.structure.outcome.name}" in source
     assert design == "pooled" or f"true[{name}] -> reading[{name}]" in source
     assert "error_sd[x] -> true[x]" not in source
 

@@ -8,7 +8,7 @@ import pytest
 from pytensor.graph import Apply, Op
 
 import bayesme as bm
-from bayesme.api.model import specification_of
+from bayesme.api.model import fittable
 from bayesme.base.graphs.blocks import Block
 from bayesme.base.graphs.gradients import differences
 from bayesme.base.parameters.distributions import Distribution
@@ -25,7 +25,7 @@ MORE = ["floor", "spline", "mixture-berkson", "negative-binomial", "lognormal", 
 
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.thorough) for name in MORE)])
 def test_the_gradient_is_exact(name):
-    likelihood = without_funnels(specification_of(bm.load(SAVED / f"format1-{name}.nc").model).likelihood)
+    likelihood = without_funnels(fittable(bm.load(SAVED / f"format1-{name}.nc").model).likelihood)
     mode = first_mode(LogDensity(likelihood.space, likelihood.blocks(0)))
     density = LogDensity(likelihood.space.shortened(mode.position), likelihood.blocks(0))
     target = Reparameterised.at(density, mode).bent()
@@ -39,7 +39,7 @@ def test_the_gradient_is_exact(name):
 
 def test_the_density_only_falls_as_the_sd_of_some_effects_vanishes():
     model = bm.load(SAVED / "format1-matched-bias-alike-ids.nc").model
-    likelihood = without_funnels(specification_of(model).likelihood)
+    likelihood = without_funnels(fittable(model).likelihood)
     density = LogDensity(likelihood.space, likelihood.blocks(0))
     along = np.array([own.name == "slope_sd" for own in likelihood.space.free])
     heights = density(first_mode(density).position - np.outer([0, 10, 100, 200, 350], along))

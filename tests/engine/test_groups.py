@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import bayesme as bm
 from tests.cases.groups import NOISY, pooled, visits
-from tests.support import per_unit
+from tests.support import built, per_unit
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
 DATA = visits(8, 4)
@@ -166,7 +166,7 @@ def test_a_true_value_for_each_group_that_is_a_mixture(shape):
     errors = {"s_each": bm.Classical(sd=0.8, per="subject")}
     model = bm.ErrorRegression("case ~ s_each + (1 | subject)", DATA, errors=errors, family="bernoulli", latent=shape)
     v, (points, weights), true, expected = point(model), grid(61), np.linspace(-12, 12, 2401)[:, None], []
-    family = model._joint.structure.variables[0].family
+    family = built(model).joint.structure.variables[0].family
     shifts, sds, shares = family.standard({key: v[f"true_{key}[s_each]"] for key in family.keys[1:]})
     centre, sd = v["true_intercept[s_each]"], v["true_sd[s_each]"]
     density = stats.norm.pdf(true, centre + sd * shifts, sd * sds) @ shares

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 import bayesme as bm
-from bayesme.api.model import specification_of
+from bayesme.api.model import fittable
 from bayesme.model.families.mixture import Flexible
 from tests.cases import labs as reference
-from tests.support import Z, per_unit
+from tests.support import Z, built, per_unit
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
 # Cases and controls. The last two sets compare no one.
@@ -46,7 +46,7 @@ def case(effect, matched, logged, bias, latent=None):
     if bias:
         values |= {"lab_shift[a]": 0.2, "lab_shift[b]": -0.3, "lab_shift[reference]": 0.1}
         values |= {"lab_slope[a]": 0.9, "lab_slope[b]": 1.15, "lab_slope[reference]": 1.05}
-    limits = model._study.terms.limits if model._study.terms.clipped else (-np.inf, np.inf)
+    limits = built(model).terms.limits if built(model).terms.clipped else (-np.inf, np.inf)
     units = data.groupby("set" if matched else data.index)
     expected = [
         reference.joint(
@@ -92,7 +92,5 @@ def test_simulated_data_come_from_the_likelihood(effect, matched):
     new = model._simulate(values[None], np.random.default_rng(1))
     model = model.update(data=data.assign(**{name: array.ravel() for name, array in new.items()}))
     steps = 1e-4 * np.eye(len(values))
-    scores = specification_of(model).likelihood.at(2)(values + steps) - specification_of(model).likelihood.at(2)(
-        values - steps
-    )
+    scores = fittable(model).likelihood.at(2)(values + steps) - fittable(model).likelihood.at(2)(values - steps)
     assert (np.abs(scores.sum(axis=1)) <= Z * np.linalg.norm(scores, axis=1)).all()

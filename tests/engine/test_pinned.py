@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import bayesme as bm
-from bayesme.api.model import specification_of
+from bayesme.api.model import fittable
 from tests.cases import labs as reference
 from tests.cases.regression import FAMILIES, Case
 from tests.engine.test_capture import CASES, build
@@ -77,7 +77,7 @@ MODELS = {
 def measured(model):
     space = model._space
     values = space.constrain(0.3 * np.cos(np.arange(space.size))[None])[0]
-    scores = [specification_of(model).likelihood.at(level)(values)[0, :UNITS].round(9).tolist() for level in LEVELS]
+    scores = [fittable(model).likelihood.at(level)(values)[0, :UNITS].round(9).tolist() for level in LEVELS]
     return {"priors": model.priors.distribution.to_dict(), "scores": scores}
 
 

@@ -6,9 +6,9 @@ import pytest
 from bayesme.base.graphs.blocks import PerUnit
 from bayesme.engine.batching import DrawsByRow, sort_by_pattern
 from bayesme.engine.export.generative import generative_model
-from bayesme.engine.pools.case_control import with_pooled_outcome
 from tests.engine.test_exposure import study
 from tests.engine.test_pinned import pools
+from tests.support import built
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
 
@@ -31,7 +31,7 @@ def test_a_groups_padding_overwrites_no_rows_draw():
 
 def test_with_exact_covariates_the_outcomes_likelihood_is_the_whole():
     model = pools("gaussian")
-    joint, space = model._joint, model._space
+    joint, space = built(model).joint, model._space
     draws = np.array([[parameter.start for parameter in space.parameters]])
     assert joint.case_control is None
     assert joint.observed.pool_outcomes is None
@@ -43,18 +43,7 @@ def test_with_exact_covariates_the_outcomes_likelihood_is_the_whole():
 def exposure(request):
     """Return a pooled exposure's people, joint model and parameters, with two draws of those."""
     people, model, values = study("normal", request.param)
-    parts = model._study
-    joint = with_pooled_outcome(
-        parts.members,
-        parts.outcome,
-        parts.coefficients,
-        parts.sums,
-        parts.case,
-        parts.compared,
-        parts.as_read,
-        parts.sets,
-    )
-    return people, joint, model._space, np.array([values, 0.9 * values])
+    return people, built(model).joint, model._space, np.array([values, 0.9 * values])
 
 
 def test_a_pooled_exposures_likelihood_is_its_outcomes_times_its_readings(exposure):

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import expit, logsumexp, softmax
 
 import bayesme as bm
-from bayesme.api.model import specification_of
+from bayesme.api.model import fittable
 from tests.cases.regression import CASES, Case
 from tests.support import Z, per_unit
 
@@ -29,9 +29,7 @@ def built(case, **options):
 def chosen_level(model, values):
     """The first rule that the library's own check accepts at these values."""
     draw = np.array([[values[name] for name in model._space.names]])
-    return next(
-        level for level in range(6) if all(c.ok for c in specification_of(model).likelihood.accuracy(level, draw))
-    )
+    return next(level for level in range(6) if all(c.ok for c in fittable(model).likelihood.accuracy(level, draw)))
 
 
 def test_likelihood(case):

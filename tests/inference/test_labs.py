@@ -6,7 +6,7 @@ import pytest
 
 import bayesme as bm
 from models import categories, matched
-from tests.support import Z, assert_same_posterior, sample_reference
+from tests.support import Z, assert_same_posterior, built, sample_reference
 
 
 def normal(sigma):
@@ -94,7 +94,7 @@ def test_category_chances_sum_to_one_and_priors_can_be_simulated():
     model = unmatched()[0]
     latent = model.fit(seed=1, draws=250).latent()
     np.testing.assert_allclose(latent["category_chance"].sum("category"), 1)
-    lowest = (latent["x"] < model._study.terms.cuts[0]).mean(["chain", "draw"])
+    lowest = (latent["x"] < built(model).terms.cuts[0]).mean(["chain", "draw"])
     np.testing.assert_allclose(latent["category_chance"].sel(category=1), lowest)
     prior = model.prior_predictive(draws=2000, seed=1).prior
     standard = (np.log(prior["lab_sd[1]"]) - prior["lab_error_centre"]) / prior["lab_error_spread"]

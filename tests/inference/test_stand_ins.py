@@ -11,7 +11,7 @@ from hypothesis.extra.numpy import arrays
 from scipy.special import expit
 
 import bayesme as bm
-from bayesme.api.model import specification_of
+from bayesme.api.model import fittable
 from bayesme.base.arrays import distinct_rows
 from bayesme.base.graphs.blocks import Block, PerUnit
 from bayesme.base.parameters.distributions import Distribution
@@ -39,7 +39,7 @@ def table(rows):
 def likelihood(outcome, rows, error=None):
     errors, family = {"a": error or bm.Classical(sd=0.6)}, "gaussian" if outcome == "y" else "bernoulli"
     model = bm.ErrorRegression(f"{outcome} ~ a + z + rare", table(rows), errors=errors, family=family, latent="normal")
-    return specification_of(model).likelihood
+    return fittable(model).likelihood
 
 
 def sampled(own, seed=1):

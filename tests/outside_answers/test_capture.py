@@ -10,7 +10,7 @@ from scipy.optimize import root
 from scipy.special import expit, gammaln, softmax
 
 import bayesme as bm
-from bayesme.api.model import specification_of
+from bayesme.api.model import fittable
 from bayesme.workflow.fits.fitting import quiet_fit
 from models import augmented
 from tests.support import (
@@ -240,7 +240,7 @@ def test_the_variance_of_rrcs_n_allows_for_counting_captures_twice():
 def skew_warnings(shape, seed, method="mle", **changes):
     study = bm.simulate_captures(size=1200, shape=shape, group_effect=None, seed=seed)
     fit = quiet_fit(
-        specification_of(bm.CaptureRecapture(captures=study, **study.attrs["model"] | {"latent": "normal"} | changes)),
+        fittable(bm.CaptureRecapture(captures=study, **study.attrs["model"] | {"latent": "normal"} | changes)),
         method,
     )
     return [caution for caution in fit.warnings if "do not have the shape" in str(caution)]

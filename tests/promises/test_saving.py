@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import fields, replace
 from pathlib import Path
 
 import arviz as az
@@ -15,11 +16,10 @@ import xarray as xr
 
 import bayesme as bm
 from bayesme.api.fit import results_of
-from bayesme.api.model import specification_of
+from bayesme.api.model import fittable
+from bayesme.api.storage.codec import RECORDS
 from bayesme.base.files import write_whole
-from bayesme.build.rough.true_values import MomentEstimates
-from bayesme.data import table
-from bayesme.designs.regression.assembly import Assembly
+from bayesme.building.rough.true_values import MomentEstimates
 from tests.cases import designs
 
 SAVED = Path(__file__).parent / "saved"
@@ -119,8 +119,10 @@ def test_damage_and_newer_formats_are_named(tmp_path):
 def test_a_formula_in_a_file_runs_no_code(tmp_path):
     path = tmp_path / "fit.nc"
     designs.fitted("pooled").model.fit("naive").save(path)
-    tree, attack = xr.load_datatree(path), f"y ~ I(open({str(tmp_path / 'ran')!r}, 'w').write('x'))"
-    text = tree["bayesme"]["record"].values.tobytes().replace(b'"y ~ x1 + x2"', json.dumps(attack).encode())
+    tree, attack = xr.load_datatree(path), f"I(open({str(tmp_path / 'ran')!r}, 'w').write('x'))"
+    text = (
+        tree["bayesme"]["record"].values.tobytes().replace(b'["x1", "lookup"]', json.dumps([attack, "python"]).encode())
+    )
     tree["bayesme"] = xr.Dataset(
         {"record": ("byte", np.frombuffer(text, np.uint8))}, attrs={"sha256": hashlib.sha256(text).hexdigest()}
     )
@@ -137,7 +139,7 @@ def assert_as_it_was(fit, expected):
     assert len(fit.model._observations.labels) == expected["units"]
     assert fit.model.priors.distribution.to_dict() == expected["priors"]
     results = results_of(fit)
-    likelihood = specification_of(fit.model).likelihood.at(results.integration_level)
+    likelihood = fittable(fit.model).likelihood.at(results.integration_level)
     if "log_likelihood" in expected:
         found = likelihood.total(results.chains.flat[[0, 50, 99]])
         np.testing.assert_allclose(found, expected["log_likelihood"], atol=0.05)
@@ -166,23 +168,54 @@ def test_a_change_of_default_changes_no_saved_fit(tmp_path, monkeypatch, name):
     for path in (old, again):
         assert_as_it_was(bm.load(path), json.loads(old.with_suffix(".json").read_text()))
 
-    # Format 2 also outlasts another choice of rows, and another order of the parameters.
-    parameters, complete = Assembly.settle, table.complete
-    monkeypatch.setattr(
-        Assembly, "settle", lambda *given: sorted(parameters(*given), key=lambda own: "true_sd[" not in own.name)
-    )
-    monkeypatch.setattr(
-        table,
-        "complete",
-        lambda frame, gaps, missing: complete(
-            frame, gaps | {"first": (np.arange(len(frame)) == 0) & bool(missing)}, missing
-        ),
-    )
-    if name != "poisson":
-        loaded = bm.load(new)
-        assert loaded.model._space.names != fit.model._space.names
-        assert loaded.summary().equals(fit.summary())
-        assert loaded.loo(refits=0).elpd == pytest.approx(fit.loo(refits=0).elpd, abs=0.05)
+    assert bm.load(new).summary().equals(fit.summary())
+    assert str(bm.load(new).model) == str(fit.model)
+
+
+@pytest.mark.parametrize("design", designs.BUILDERS)
+def test_loading_reads_chooses_and_refuses_nothing(tmp_path, design):
+    fit = designs.fitted(design)
+    fit.save(tmp_path / "fit.nc")
+    resolving, called = str(Path(bm.__file__).parent / "resolve"), set()
+
+    def note(frame, event, argument):
+        if event == "call" and frame.f_code.co_filename.startswith(resolving):
+            called.add(Path(frame.f_code.co_filename).parent.name)
+
+    sys.setprofile(note)
+    try:
+        loaded = bm.load(tmp_path / "fit.nc")
+    finally:
+        sys.setprofile(None)
+    # A Captures is made again, as an argument for update().
+    assert called <= {"captures"}
+    assert str(loaded.model) == str(fit.model)
+
+
+def test_a_saved_fit_outlasts_a_change_in_the_numbers_of_nodes(tmp_path, monkeypatch):
+    data = bm.simulate_regression(1, n=300, seed=1).assign(y=lambda rows: 1 * (rows.y > rows.y.median()))
+    fit = bm.ErrorRegression("y ~ I(u**2)", data, errors={"u": bm.Classical(sd=0.8)}, family="bernoulli").fit(seed=1)
+    fit.save(tmp_path / "fit.nc")
+    expected, level = fit.loo(refits=0).elpd, results_of(fit).integration_level
+    assert results_of(bm.load(tmp_path / "fit.nc")).integration_level == level
+
+    # Every rule up to the fit's own is now a wrong one, and the next is what that was.
+    blocks = bm.ErrorRegression._blocks
+
+    def other_rules(model, at):
+        wrong = [replace(b, data={**b.data, "y": 1 - b.data["y"]}) for b in blocks(model, 0)]
+        return blocks(model, at - 1) if at > level else wrong if at == level else blocks(model, 0)
+
+    monkeypatch.setattr(bm.ErrorRegression, "_blocks", other_rules)
+    loaded = bm.load(tmp_path / "fit.nc")
+    assert results_of(loaded).integration_level == level + 1
+    assert loaded.loo(refits=0).elpd == pytest.approx(expected, abs=0.01)
+
+
+def test_the_stored_records_have_the_fields_of_this_format():
+    """A change here needs a new format, and a migration."""
+    pinned = json.loads(SAVED.with_name("format_3.json").read_text())
+    assert {name: [entry.name for entry in fields(kind)] for name, kind in RECORDS.items()} == pinned
 
 
 def test_a_file_without_the_log_likelihood_is_small_and_as_good(tmp_path):

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit
 
 import bayesme as bm
-from tests.support import assert_near_truth, covers
+from tests.support import assert_near_truth, built, covers
 
 NOISE = bm.Classical(sd=0.6)
 CORRECTED = ("bayes", "mle", "calibration")
@@ -241,7 +241,7 @@ def test_a_covariate_outside_the_formula_is_still_modelled(data):
 )
 def test_any_term_is_formulaics_at_other_true_values(data, terms):
     frame = data.assign(**{"my x": data.z})
-    design = bm.ErrorRegression(f"y ~ {terms}", frame, errors={"w": NOISE, "w2": NOISE})._parts.design
+    design = built(bm.ErrorRegression(f"y ~ {terms}", frame, errors={"w": NOISE, "w2": NOISE})).design_matrix
     spec = formulaic.model_matrix(terms, frame, context={"sqrt": np.sqrt}).model_spec
     stretch = 2 if terms.startswith("cr") else 0.9
     moved = frame.assign(w=stretch * frame.w[::-1].to_numpy(), w2=frame.w2 + 1)

@@ -1,7 +1,8 @@
 """Every pair of a design's features on skewed data, with the defaults on, through every public method.
 
-A model must be built and work, or be refused in our own words. `python -m tests.simulation.feature_pairs [WORD ...]` runs the
-pairs whose names hold all the words, and prints what became of each.
+A model must be built and work, or be refused in our own words.
+`python -m tests.simulation.feature_pairs [WORD ...]` runs the pairs whose names hold all the words, and prints
+what became of each.
 """
 
 import sys

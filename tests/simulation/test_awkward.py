@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import bayesme as bm
-from bayesme.api.model import specification_of
+from bayesme.api.model import fittable
 from bayesme.base import progress
 from evidence.awkward.verdicts import EXCUSES, TOLERANCE, judged
 from tests.support import Z
@@ -86,7 +86,7 @@ def test_no_mode_of_a_rules_own_making_is_sampled(seed, median, ends):
 def test_no_rule_makes_a_peak_where_hardly_any_animal_is_seen(seed):
     model = few_recaptures(seed)
     far = np.random.default_rng(0).uniform([-12, 0, -20, 0.01], [0, 10, 0, 15], (2000, 4))
-    assert specification_of(model).likelihood.at(0).total(far).max() < model.fit("mle").log_likelihood + 0.1
+    assert fittable(model).likelihood.at(0).total(far).max() < model.fit("mle").log_likelihood + 0.1
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 import bayesme as bm
 from bayesme.api.fit import results_of
-from bayesme.api.model import specification_of
+from bayesme.api.model import fittable
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.inference.corrected_rule import pointwise_by_units
 from bayesme.inference.refinement import SPREAD_LIMIT
@@ -37,7 +37,7 @@ def test_loo_agrees_with_refits_and_with_arviz(design):
         rest = designs.model(design, whole._observations.labels[unit])
         pairs = zip(rest._space.parameters, whole._space.parameters, strict=True)
         rest._space = ParameterSpace([replace(own, prior=p.prior, centring=p.centring) for own, p in pairs])
-        scores = specification_of(whole).likelihood.at(2)(results_of(rest.fit(seed=2)).chains.flat)[:, unit]
+        scores = fittable(whole).likelihood.at(2)(results_of(rest.fit(seed=2)).chains.flat)[:, unit]
         weights = np.exp(scores - logsumexp(scores)) * len(scores)
         # At least 1,000 effective draws on each side; importance sampling is taken to err three times as much.
         error = np.sqrt(10 * weights.var() / 1000)
@@ -137,7 +137,7 @@ def test_matched_sets_compare_in_any_order_of_members_but_not_with_other_cases()
 def test_scores_by_a_corrected_coarse_rule_are_the_fine_rules():
     data = bm.simulate_pooled(2, pools=60, size=6, seed=1)
     fit = bm.PooledRegression(data=data, **data.attrs["model"]).fit(seed=1, draws=250)
-    likelihood, draws = specification_of(fit.model).likelihood, results_of(fit).chains.flat
+    likelihood, draws = fittable(fit.model).likelihood, results_of(fit).chains.flat
     fine, found = likelihood.at(2)(draws), np.empty((len(draws), 60))
     for units, scores in pointwise_by_units(likelihood, 2, draws):
         found[:, units] = scores

@@ -6,7 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 import bayesme as bm
-from bayesme.api.model import specification_of
+from bayesme.api.model import fittable
 from bayesme.cli import app
 from bayesme.studies.repeats import build
 from bayesme.workflow.plots import kinds
@@ -91,7 +91,7 @@ errors.c = {model = "Misclassified", matrix = {a = {a = 0.9, b = 0.1}, b = {a = 
 
 
 def test_a_simulated_reading_follows_the_simulated_outcome():
-    model = specification_of(build(study(1, "differential", 400)))
+    model = fittable(build(study(1, "differential", 400)))
     values = dict(zip(model.space.names, model.space.starts, strict=True)) | {"x": 0.0, "error_shift[x, y]": 5.0}
     new = model.simulate(np.array([list(values.values())] * 2), np.random.default_rng(1))
     assert new["x"][1][new["y"][1] == 1].mean() - new["x"][1][new["y"][1] == 0].mean() == pytest.approx(5, abs=0.6)

@@ -6,14 +6,14 @@ import pytest
 from scipy import stats
 
 import bayesme as bm
-from bayesme.api.model import specification_of
+from bayesme.api.model import fittable
 from bayesme.base.graphs.blocks import PerUnit
 from tests.engine.test_capture import VALUES
 from tests.engine.test_labs import case
 
 
 def outcome_scores(model, draws, level=3):
-    return PerUnit(model._space.names, specification_of(model).outcome_blocks(level))(np.atleast_2d(draws))
+    return PerUnit(model._space.names, fittable(model).outcome_blocks(level))(np.atleast_2d(draws))
 
 
 @pytest.fixture(scope="module")

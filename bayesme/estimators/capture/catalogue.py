@@ -1,13 +1,21 @@
 """The reference estimators of a population's size, and the features that each supports."""
 
-from collections.abc import Callable
-from dataclasses import fields
+from collections.abc import Callable, Mapping
+from dataclasses import fields, replace
 from functools import partial
 
-from bayesme.designs.capture.study import Study
+import numpy as np
+
+from bayesme.base.arrays import Array
+from bayesme.base.exceptions import in_words
+from bayesme.building.model import BuiltModel
+from bayesme.building.readings import is_plain_noise
+from bayesme.building.terms.occasions import NEVER
 from bayesme.estimators.capture import corrected, huggins
+from bayesme.estimators.capture.size import fit_horvitz_thompson
 from bayesme.estimators.estimates import Estimation
 from bayesme.estimators.estimator import Estimator
+from bayesme.inference.refinement import Likelihood
 from bayesme.model.error_models import Classical, Misclassified, Systematic
 
 _SHARED: tuple[str, ...] = (
@@ -35,28 +43,43 @@ _CORRECTED: dict[str, Callable[..., Estimation]] = {
 }
 
 
-def _unsuitable(study: Study, reason: Callable[[Study], str | None]) -> str | None:
-    for own in (own for own in study.animals.readings if own.general):
-        censored = ", with censored cells" * own.measurement.censors
-        return f"it is for plain noise, and does not support {own.error!r}{censored}"
-    return reason(study)
+def _unsuitable(model: BuiltModel, reason: Callable[[BuiltModel], str | None]) -> str | None:
+    for readings in model.readings:
+        if not is_plain_noise(readings):
+            censored = ", with censored cells" if readings.measurement.censors else ""
+            return f"it is for plain noise, and does not support {readings.error!r}{censored}"
+    return reason(model)
 
 
-def reference_estimators(study: Study) -> dict[str, Estimator]:
-    ignoring_error = partial(Estimator, needs_identified_error=False)
-    return {
+def _with_empty_occasions(model: BuiltModel) -> tuple[Array, int]:
+    """Return stand-ins under which nothing can be caught on the occasions when nothing was."""
+    empty, parameters = model.occasion_terms.empty, model.space.parameters
+    return np.array([NEVER if p.prior and p.name in empty else p.start for p in parameters]), 0
+
+
+def _kept_assumptions(model: BuiltModel) -> str:
+    names = [name for name in model.errors if name in model.with_chosen_shape or model.spread(name).names]
+    return f"As published, it gives the true {in_words(names)} a normal shape and one SD." if names else ""
+
+
+def with_published(
+    model: BuiltModel, likelihood: Likelihood, estimators: Mapping[str, Estimator]
+) -> dict[str, Estimator]:
+    ignoring_error = partial(Estimator, needs_identified_error=False, ignores_error_model=True)
+    every = {
+        **estimators,
+        "mle": Estimator(partial(fit_horvitz_thompson, model, likelihood), None),
         "naive": ignoring_error(
-            partial(huggins.fit_naive, study), (*_ANY_TRUE_VALUES, "time=", "behaviour=", *_ANY_ERROR)
+            partial(huggins.fit_naive, model), (*_ANY_TRUE_VALUES, "time=", "behaviour=", *_ANY_ERROR)
         ),
         "ipw": ignoring_error(
-            partial(huggins.fit_ipw, study), _ANY_TRUE_VALUES, partial(_unsuitable, study, huggins.unsuitable)
+            partial(huggins.fit_ipw, model), _ANY_TRUE_VALUES, partial(_unsuitable, model, huggins.unsuitable)
         ),
-        **{
-            name: Estimator(
-                partial(fit, study),
-                _SHARED if name == "rrc" else _ANY_TRUE_VALUES,
-                partial(_unsuitable, study, corrected.unsuitable),
-            )
-            for name, fit in _CORRECTED.items()
-        },
     }
+    for method, fit in _CORRECTED.items():
+        every[method] = Estimator(
+            partial(fit, model), _ANY_TRUE_VALUES, partial(_unsuitable, model, corrected.unsuitable)
+        )
+    every["rrc"] = replace(every["rrc"], supports=_SHARED, kept_assumptions=_kept_assumptions(model))
+    stand_ins = partial(_with_empty_occasions, model)
+    return {method: replace(estimator, stand_ins=stand_ins) for method, estimator in every.items()}

@@ -10,17 +10,17 @@ from scipy.special import expit, gammaln
 from bayesme.base.arguments import choose, whole_number
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning
-from bayesme.designs.capture.animals import Replicates
-from bayesme.designs.capture.study import Study
+from bayesme.building.model import BuiltModel
 from bayesme.estimators.capture.equations import Contributions, Equations, estimate
 from bayesme.estimators.capture.huggins import Huggins, complete_cases, weighting
+from bayesme.estimators.capture.replicates import Replicates, replicates_of
 from bayesme.estimators.capture.unmeasured import ScoreTerms, Share, imputed_terms
 from bayesme.estimators.estimates import Estimates, Estimation
 
 
-def unsuitable(study: Study) -> str | None:
+def unsuitable(model: BuiltModel) -> str | None:
     """Return why these methods do not apply, if they do not."""
-    terms = study.terms
+    terms = model.occasion_terms
     if not terms.latent:
         return "it corrects for the error of one covariate. With none, use 'naive'"
     if len(terms.latent) > 1:
@@ -32,7 +32,7 @@ def unsuitable(study: Study) -> str | None:
     return None
 
 
-def _error_variance(study: Study, readings: Replicates) -> tuple[float, Array]:
+def _error_variance(model: BuiltModel, readings: Replicates) -> tuple[float, Array]:
     """Return what multiplies the readings' variances, and each animal's influence on it.
 
     If it is estimated, it is the pooled variance within animals.
@@ -40,7 +40,7 @@ def _error_variance(study: Study, readings: Replicates) -> tuple[float, Array]:
     no_influence = np.zeros(readings.animals)
     if not readings.learned:
         return 1.0, no_influence
-    error_sd = study.space[f"error_sd[{readings.name}]"]
+    error_sd = model.space[f"error_sd[{readings.name}]"]
     if error_sd.prior is None:
         return error_sd.start**2, no_influence
     degrees = readings.summary["degrees"]
@@ -62,15 +62,15 @@ def _columns_at(design: Array, true_values: Array) -> Array:
     return design[:, 0, :-1] + design[:, 1, :-1] * true_values[:, None]
 
 
-def _conditional_score(study: Study, terms: ScoreTerms) -> Contributions:
+def _conditional_score(model: BuiltModel, terms: ScoreTerms) -> Contributions:
     """Return the conditional score, whose last parameter multiplies the readings' error variances.
 
     Given reading + captures * slope * error variance, the number of captures is free of the true value.
     """
-    design = study.terms.design[terms.source, 0]
-    captures = study.animals.counts[terms.source]
-    animals = len(study.animals.counts)
-    occasions = study.terms.occasions
+    design = model.occasion_terms.design[terms.source, 0]
+    captures = model.animals.counts[terms.source]
+    animals = len(model.animals.counts)
+    occasions = model.occasion_terms.occasions
     # The numbers of captures that an animal which was seen can have.
     k = np.arange(1, occasions + 1)[:, None]
     log_binomial = gammaln(occasions + 1) - gammaln(k + 1) - gammaln(occasions - k + 1)
@@ -118,7 +118,7 @@ def _with_error_sd(estimates: Estimates, name: str, variance: float, influence: 
 
 
 def _fit(
-    study: Study,
+    model: BuiltModel,
     method: str,
     contributions: Contributions,
     share: Share,
@@ -130,9 +130,9 @@ def _fit(
 
     `other_nuisance` holds any nuisance parameters before the error variance, and each animal's influence on them.
     """
-    (readings,) = study.animals.readings
-    huggins = Huggins(study)
-    variance, on_variance = _error_variance(study, readings)
+    readings = replicates_of(model)
+    huggins = Huggins(model)
+    variance, on_variance = _error_variance(model, readings)
     others, on_others = other_nuisance or (np.zeros(0), np.zeros((readings.animals, 0)))
     equations = Equations(
         contributions,
@@ -148,7 +148,7 @@ def _fit(
     if naive is None:
         naive = huggins.start
     starts = [huggins.start + times * (naive - huggins.start) for times in (1, 0, 2, 4, -2)]
-    solved = estimate(study, equations, starts, interval)
+    solved = estimate(model, equations, starts, interval)
 
     estimates = solved.estimates
     cautions = [*share.cautions, *solved.warnings, *_sign_warnings(readings.name, estimates, naive[huggins.free])]
@@ -163,39 +163,39 @@ def _each_reading(readings: Replicates) -> ScoreTerms:
     return ScoreTerms(readings.animal, readings.animal, readings.value, readings.variance, weight)
 
 
-def fit_cs(study: Study, seed: int, *, interval: str = "lognormal") -> Estimation:
-    (readings,) = study.animals.readings
-    score = _conditional_score(study, _each_reading(readings))
+def fit_cs(model: BuiltModel, seed: int, *, interval: str = "lognormal") -> Estimation:
+    readings = replicates_of(model)
+    score = _conditional_score(model, _each_reading(readings))
     note = "The conditional score, averaged over each animal's readings."
-    return _fit(study, "cs", score, complete_cases(study, "cs"), interval, note)
+    return _fit(model, "cs", score, complete_cases(model, "cs"), interval, note)
 
 
-def fit_cs1(study: Study, seed: int, *, interval: str = "lognormal") -> Estimation:
-    (readings,) = study.animals.readings
+def fit_cs1(model: BuiltModel, seed: int, *, interval: str = "lognormal") -> Estimation:
+    readings = replicates_of(model)
     is_first = readings.turn == 0
-    score = _conditional_score(study, replace(_each_reading(readings), weight=is_first.astype(float)))
+    score = _conditional_score(model, replace(_each_reading(readings), weight=is_first.astype(float)))
     note = "The conditional score, on each animal's first reading."
-    return _fit(study, "cs1", score, complete_cases(study, "cs1"), interval, note)
+    return _fit(model, "cs1", score, complete_cases(model, "cs1"), interval, note)
 
 
-def fit_ncs(study: Study, seed: int, *, interval: str = "lognormal") -> Estimation:
-    (readings,) = study.animals.readings
-    score = _conditional_score(study, replace(_each_reading(readings), value=readings.mean[readings.animal]))
+def fit_ncs(model: BuiltModel, seed: int, *, interval: str = "lognormal") -> Estimation:
+    readings = replicates_of(model)
+    score = _conditional_score(model, replace(_each_reading(readings), value=readings.mean[readings.animal]))
     note = "The conditional score on the mean reading, taken to be as noisy as a single one, which overcorrects."
-    return _fit(study, "ncs", score, complete_cases(study, "ncs"), interval, note)
+    return _fit(model, "ncs", score, complete_cases(model, "ncs"), interval, note)
 
 
 def fit_ipwcs(
-    study: Study, seed: int, *, share: str = "cells", cells: Any = None, interval: str = "lognormal"
+    model: BuiltModel, seed: int, *, share: str = "cells", cells: Any = None, interval: str = "lognormal"
 ) -> Estimation:
-    (readings,) = study.animals.readings
-    score = _conditional_score(study, _each_reading(readings))
+    readings = replicates_of(model)
+    score = _conditional_score(model, _each_reading(readings))
     note = "The conditional score, each measured animal weighted by one over its chance of being measured."
-    return _fit(study, "ipwcs", score, weighting(study, share, cells), interval, note)
+    return _fit(model, "ipwcs", score, weighting(model, share, cells), interval, note)
 
 
 def fit_mics(
-    study: Study,
+    model: BuiltModel,
     seed: int,
     *,
     impute: str = "score",
@@ -204,27 +204,27 @@ def fit_mics(
     interval: str = "lognormal",
 ) -> Estimation:
     choose("value of impute", impute, ("score", "readings"))
-    (readings,) = study.animals.readings
-    share = weighting(study, None, cells)
+    readings = replicates_of(model)
+    share = weighting(model, None, cells)
     assert share.cell is not None
     count = whole_number("imputations", imputations, 1)
     imputed = imputed_terms(readings, share.cell, impute, count, np.random.default_rng(seed))
-    score = _conditional_score(study, _each_reading(readings).join(imputed))
+    score = _conditional_score(model, _each_reading(readings).join(imputed))
     note = (
         f"The conditional score, with an unmeasured animal's {impute} imputed {imputations} times from like animals; "
         f"seed {seed}."
     )
-    return _fit(study, "mics", score, share, interval, note)
+    return _fit(model, "mics", score, share, interval, note)
 
 
-def _calibrated_score(study: Study, readings: Replicates) -> Contributions:
+def _calibrated_score(model: BuiltModel, readings: Replicates) -> Contributions:
     """Return the score of refined regression calibration.
 
     Its last three parameters are the mean and the variance of the animals' mean readings, and the error variance.
     """
-    design = study.terms.design[:, 0]
-    captures = study.animals.counts
-    occasions = study.terms.occasions
+    design = model.occasion_terms.design[:, 0]
+    captures = model.animals.counts
+    occasions = model.occasion_terms.occasions
     measured = readings.count > 0
     mean_reading = np.nan_to_num(readings.mean)
     relative_noise = readings.total(readings.variance) / readings.count.clip(1) ** 2
@@ -257,8 +257,8 @@ def _moments_of_means(readings: Replicates) -> tuple[Array, Array]:
     return np.array([centre, variance]), influence
 
 
-def fit_rrc(study: Study, seed: int, *, interval: str = "lognormal") -> Estimation:
-    (readings,) = study.animals.readings
-    score = _calibrated_score(study, readings)
+def fit_rrc(model: BuiltModel, seed: int, *, interval: str = "lognormal") -> Estimation:
+    readings = replicates_of(model)
+    score = _calibrated_score(model, readings)
     note = "Refined regression calibration."
-    return _fit(study, "rrc", score, complete_cases(study, "rrc"), interval, note, _moments_of_means(readings))
+    return _fit(model, "rrc", score, complete_cases(model, "rrc"), interval, note, _moments_of_means(readings))

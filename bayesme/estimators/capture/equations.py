@@ -9,8 +9,8 @@ from scipy import optimize
 
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ConvergenceWarning, listing
-from bayesme.designs.capture.size import as_totals
-from bayesme.designs.capture.study import Study
+from bayesme.building.model import BuiltModel
+from bayesme.estimators.capture.size import as_totals
 from bayesme.estimators.capture.unmeasured import Share
 from bayesme.estimators.differences import derivative_along
 from bayesme.estimators.estimates import Estimates, Estimation
@@ -121,13 +121,13 @@ class Equations:
         return influence @ self.directions.T, sizes, squares - sizes
 
 
-def _with_no_root(study: Study, names: list[str], interval: str) -> Estimation:
-    unknown_sizes = np.full(len(study.groups), np.nan)
+def _with_no_root(model: BuiltModel, names: list[str], interval: str) -> Estimation:
+    unknown_sizes = np.full(len(model.totals), np.nan)
     estimates = Estimates(
         names,
         np.full(len(names), np.nan),
         np.full((len(names), len(names)), np.nan),
-        totals=as_totals(study, unknown_sizes, unknown_sizes, interval),
+        totals=as_totals(model, unknown_sizes, unknown_sizes, interval),
     )
     message = (
         "The estimating equations have no root that could be found, so there is no estimate. Some animals may "
@@ -152,7 +152,7 @@ def _with_other_roots(estimates: Estimates, other_roots: Array) -> Estimation:
 
 
 def estimate(
-    study: Study,
+    model: BuiltModel,
     equations: Equations,
     starts: Sequence[Array],
     interval: str,
@@ -160,15 +160,15 @@ def estimate(
 ) -> Estimation:
     """Return the estimates at the root nearest the first start. Any notes and warnings are about the roots."""
     free = equations.free
-    names = np.array(study.terms.all_names)[free].tolist()
+    names = np.array(model.occasion_terms.all_names)[free].tolist()
     roots = equations.roots(starts)
     if not roots:
-        return _with_no_root(study, names, interval)
+        return _with_no_root(model, names, interval)
     root, *other_roots = roots
-    members = np.column_stack(list(study.groups.values()))
+    members = np.column_stack(list(model.totals.values()))
     influence, sizes, variances = equations.sandwich(root, members, information(root) if information else None)
     estimates = Estimates.along(names, root[free], influence[:, free].T)
-    estimates = replace(estimates, totals=as_totals(study, sizes, variances, interval))
+    estimates = replace(estimates, totals=as_totals(model, sizes, variances, interval))
     if other_roots:
         return _with_other_roots(estimates, np.array(other_roots)[:, free])
     return Estimation(estimates, [])

@@ -10,25 +10,37 @@ from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import DataWarning, ModelError
 from bayesme.base.linear import check_rank
-from bayesme.designs.capture.study import Study
-from bayesme.designs.capture.terms import NEVER
+from bayesme.building.model import BuiltModel
+from bayesme.building.terms.occasions import NEVER
 from bayesme.estimators.capture.equations import Equations, estimate
 from bayesme.estimators.capture.unmeasured import Share, cell_share, logistic_share, one_share
 from bayesme.estimators.differences import orthogonal_directions
 from bayesme.estimators.estimates import Estimation
 
 
-def measured_animals(study: Study) -> Array:
+def _mean_readings(model: BuiltModel) -> list[Array]:
+    """Return what an analysis that ignores the error takes for each covariate; NaN for an animal never measured."""
+    plain = model.animals.plain_readings
+    return [plain.get(readings.name, readings).as_read for readings in model.unit_readings]
+
+
+def _as_read(model: BuiltModel) -> list[Array]:
+    """Return the mean readings, with a stand-in where there is none."""
+    pairs = zip(_mean_readings(model), model.occasion_terms.typical, strict=True)
+    return [np.where(np.isnan(means), typical, means) for means, typical in pairs]
+
+
+def measured_animals(model: BuiltModel) -> Array:
     """Return which animals have a reading of every error-prone covariate."""
-    measured = np.ones(len(study.animals.counts), bool)
-    for readings in study.animals.readings:
-        measured &= ~np.isnan(readings.mean)
+    measured = np.ones(len(model.animals.counts), bool)
+    for means in _mean_readings(model):
+        measured &= ~np.isnan(means)
     return measured
 
 
-def complete_cases(study: Study, method: str) -> Share:
+def complete_cases(model: BuiltModel, method: str) -> Share:
     """Return equal weights for the measured animals, with a warning if there are any others."""
-    measured = measured_animals(study)
+    measured = measured_animals(model)
     share = one_share(measured)
     if measured.all():
         return share
@@ -40,10 +52,10 @@ def complete_cases(study: Study, method: str) -> Share:
     return replace(share, cautions=[DataWarning(message)])
 
 
-def weighting(study: Study, share: str | None, cells: Any) -> Share:
+def weighting(model: BuiltModel, share: str | None, cells: Any) -> Share:
     """Return the model of who was measured that the user's options ask for. `share` is None if it must be cells."""
-    animals = study.animals
-    measured = measured_animals(study)
+    animals = model.animals
+    measured = measured_animals(model)
     if share is not None:
         choose("model of the share measured", share, ("cells", "logistic"))
     if share == "logistic":
@@ -51,10 +63,10 @@ def weighting(study: Study, share: str | None, cells: Any) -> Share:
             raise ModelError("cells= has no use with share='logistic'. Leave one out.")
         if measured.all():
             return one_share(measured)
-        return logistic_share(measured, np.column_stack([study.covariates, animals.counts]))
+        return logistic_share(measured, np.column_stack([model.covariates.values, animals.counts]))
 
     if cells is None:
-        names = [name for name in animals.frame if name in study.exact]
+        names = [name for name in animals.frame if name in model.spec.formula.covariates]
     elif isinstance(cells, str):
         names = [cells]
     else:
@@ -72,24 +84,24 @@ class Huggins:
     cell for each occasion, or fewer where the probability of capture is the same on several.
     """
 
-    def __init__(self, study: Study) -> None:
-        terms = study.terms
+    def __init__(self, model: BuiltModel) -> None:
+        terms = model.occasion_terms
         self._terms = terms
-        self._measured = measured_animals(study)
-        self._design = terms.at(terms.as_read)
+        self._measured = measured_animals(model)
+        self._design = terms.at(_as_read(model))
         self._repeats = 1 if terms.varying else terms.occasions
 
-        outcome = study.joint.rows.outcome
+        outcome = model.joint.rows.outcome
         assert outcome is not None
-        histories = study.joint.structure.outcome.family.summarise(outcome, {})
+        histories = model.joint.structure.outcome.family.summarise(outcome, {})
         self._caught = histories["y"]
         self._trials = histories["trials"]
         self._marked = histories["marked"]
 
-        has_prior = np.array([study.space[name].prior is not None for name in terms.all_names])
+        has_prior = np.array([model.space[name].prior is not None for name in terms.all_names])
         is_empty = np.array([name in terms.empty for name in terms.all_names])
         self.free = has_prior & ~is_empty
-        self.start = np.where(has_prior & is_empty, NEVER, [study.space[name].start for name in terms.all_names])
+        self.start = np.where(has_prior & is_empty, NEVER, [model.space[name].start for name in terms.all_names])
 
         columns = self._design[self._measured, :, :-1].reshape(-1, len(terms.names))
         check_rank(terms.names, columns, "measured animal")
@@ -176,10 +188,10 @@ class Huggins:
         )
 
 
-def _fit(study: Study, method: str, share: Share, se: str, interval: str, note: str) -> Estimation:
-    huggins = Huggins(study)
+def _fit(model: BuiltModel, method: str, share: Share, se: str, interval: str, note: str) -> Estimation:
+    huggins = Huggins(model)
     information = huggins.information if se == "information" else None
-    solved = estimate(study, huggins.equations(share), [huggins.start], interval, information)
+    solved = estimate(model, huggins.equations(share), [huggins.start], interval, information)
     estimates = solved.estimates
     if method == "naive":
         values = huggins.start.copy()
@@ -190,27 +202,27 @@ def _fit(study: Study, method: str, share: Share, se: str, interval: str, note: 
     return Estimation(estimates, notes, [*share.cautions, *solved.warnings])
 
 
-def fit_naive(study: Study, seed: int, *, se: str = "information", interval: str = "lognormal") -> Estimation:
+def fit_naive(model: BuiltModel, seed: int, *, se: str = "information", interval: str = "lognormal") -> Estimation:
     choose("kind of standard error", se, ("information", "sandwich"))
     note = "Huggins's conditional likelihood."
-    if study.terms.latent:
+    if model.occasion_terms.latent:
         note = "Huggins's conditional likelihood, which takes the mean reading as exact."
-    return _fit(study, "naive", complete_cases(study, "naive"), se, interval, note)
+    return _fit(model, "naive", complete_cases(model, "naive"), se, interval, note)
 
 
 def fit_ipw(
-    study: Study, seed: int, *, share: str = "cells", cells: Any = None, interval: str = "lognormal"
+    model: BuiltModel, seed: int, *, share: str = "cells", cells: Any = None, interval: str = "lognormal"
 ) -> Estimation:
     note = (
         "Huggins's score on the mean reading, each measured animal weighted by one over its chance of being measured."
     )
-    return _fit(study, "ipw", weighting(study, share, cells), "sandwich", interval, note)
+    return _fit(model, "ipw", weighting(model, share, cells), "sandwich", interval, note)
 
 
-def unsuitable(study: Study) -> str | None:
+def unsuitable(model: BuiltModel) -> str | None:
     """Return why inverse probability weighting does not apply, if it does not."""
-    if not study.terms.latent:
+    if not model.occasion_terms.latent:
         return "it weights for animals with no reading, and errors= names no covariate. Use 'naive'"
-    if study.terms.varying or study.terms.behaviour:
+    if model.occasion_terms.varying or model.occasion_terms.behaviour:
         return "it is for a capture probability that is the same on every occasion"
     return None

@@ -10,7 +10,8 @@ from scipy.special import expit
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, DataWarning, ModelError, listing
 from bayesme.base.linear import orthogonalising, solve
-from bayesme.designs.capture.animals import Animals, Replicates
+from bayesme.building.units.animals import Animals
+from bayesme.estimators.capture.replicates import Replicates
 
 
 @dataclass(frozen=True)

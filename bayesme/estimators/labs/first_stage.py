@@ -9,11 +9,11 @@ import numpy as np
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, IdentificationWarning, listing
 from bayesme.base.linear import orthogonalising
-from bayesme.designs.calibration.people import People
-from bayesme.designs.calibration.study import Study
+from bayesme.building.rough.labs import LabMoments
+from bayesme.building.units.people import People
 from bayesme.estimators.differences import derivative_along
 from bayesme.estimators.labs.mixed_model import fit_mixed_model
-from bayesme.estimators.labs.moments import Moments
+from bayesme.estimators.labs.study import LabStudy
 
 
 @dataclass(frozen=True)
@@ -50,12 +50,12 @@ def _zero_variance_warnings(names: list[str], how: str) -> list[BayesmeWarning]:
     return [IdentificationWarning(message)]
 
 
-def _known_values(study: Study, names: Sequence[str]) -> Array:
+def _known_values(study: LabStudy, names: Sequence[str]) -> Array:
     """Return the value of each parameter that is fixed, and NaN for each that is free."""
     return np.array([np.nan if study.space[name].prior else study.space[name].start for name in names])
 
 
-def _moment_influence(moments: Moments, values: Array, free: Array, steps: Array) -> Array:
+def _moment_influence(moments: LabMoments, values: Array, free: Array, steps: Array) -> Array:
     """Return (parameters, units): each unit's influence on the root `values`. Derivatives are taken over `steps`."""
     people = moments.people
     changes = [derivative_along(moments.equations, values, step, 1).sum(axis=0) for step in np.diag(steps)[free]]
@@ -67,12 +67,12 @@ def _moment_influence(moments: Moments, values: Array, free: Array, steps: Array
     return influence
 
 
-def _by_moments(study: Study, mean_names: Sequence[str], columns: Array) -> FirstStage:
+def _by_moments(study: LabStudy, mean_names: Sequence[str], columns: Array) -> FirstStage:
     people = study.people
     names = [*mean_names, "true_sd", *study.labs.names("sd")]
     squared = np.arange(len(names)) >= len(mean_names)
     known = _known_values(study, names)
-    moments = Moments(people, columns, people.readings, study.logged)
+    moments = LabMoments(people, columns, people.readings, study.logged)
     values, negative = moments.estimate(np.where(squared, known**2, known))
 
     steps = np.where(squared, 1e-4 * values, 1e-3 * study.space["true_sd"].scale)
@@ -89,10 +89,10 @@ def _true_values_given_bias(people: People, columns: Array, values: Array) -> tu
     readings = (people.readings - shifts[people.lab]) / slopes[people.lab]
     error_variances = values[-count:] / slopes**2
     unbiased_values = np.r_[values[2 * count : -count], error_variances]
-    return Moments(people, columns, readings, logged=False).true_values(unbiased_values)
+    return LabMoments(people, columns, readings, logged=False).true_values(unbiased_values)
 
 
-def _by_mixed_model(study: Study, mean_names: Sequence[str], columns: Array) -> FirstStage:
+def _by_mixed_model(study: LabStudy, mean_names: Sequence[str], columns: Array) -> FirstStage:
     people = study.people
     space = study.space
     count = len(people.labs)
@@ -121,10 +121,10 @@ def _by_mixed_model(study: Study, mean_names: Sequence[str], columns: Array) -> 
     return FirstStage(names, values, squared, fitted.factor[:-2], true_values, at_zero, cautions)
 
 
-def fit_first_stage(study: Study) -> FirstStage:
+def fit_first_stage(study: LabStudy) -> FirstStage:
     exposure = study.exposure
-    names = exposure.names[: exposure.plain]
-    columns = exposure.columns[:, : exposure.plain].copy()
+    names = study.variable.coefficients[: exposure.plain_count]
+    columns = exposure.values[:, : exposure.plain_count].copy()
     free = [j for j, name in enumerate(names) if study.space[name].prior]
     to_orthogonal = orthogonalising(columns[:, free])
     columns[:, free] = columns[:, free] @ to_orthogonal

@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 
 from bayesme.base.arrays import Array
 from bayesme.base.linear import solve
-from bayesme.designs.calibration.people import People
+from bayesme.building.units.people import People
 from bayesme.inference.optimisation.modes import derivatives
 
 _LEAST_RATIO = 1e-6

@@ -12,8 +12,8 @@ from bayesme.base.graphs.blocks import Block, PerUnit, Values
 from bayesme.base.graphs.tensors import linear_predictor, log_sum
 from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.space import Parameter, ParameterSpace
-from bayesme.designs.calibration.study import Study
 from bayesme.estimators.differences import derivative_along
+from bayesme.estimators.labs.study import LabStudy
 from bayesme.estimators.ordinary import newton_step
 from bayesme.inference.optimisation.maximum import Maximum, maximise
 from bayesme.inference.optimisation.modes import derivatives
@@ -51,7 +51,7 @@ def at_values(true: Array) -> Nodes:
     return lambda members: (true[members][None], np.zeros((1, len(members))))
 
 
-def quadrature_order(study: Study, size: int) -> tuple[int, int]:
+def quadrature_order(study: LabStudy, size: int) -> tuple[int, int]:
     """Return the number of nodes in each dimension, and the number of dimensions, for a set of `size` people."""
     terms = study.terms
     if len(terms.cuts):
@@ -63,7 +63,7 @@ def quadrature_order(study: Study, size: int) -> tuple[int, int]:
     return {1: 12, 2: 8, 3: 6}.get(dimensions, 5), dimensions
 
 
-def _category_nodes(study: Study, grid: Array, mean: Array, sd: Array) -> tuple[Array, Array]:
+def _category_nodes(study: LabStudy, grid: Array, mean: Array, sd: Array) -> tuple[Array, Array]:
     """Return a node for each row of `grid`, which gives each member a category. The moments are (sets, members)."""
     cuts = study.terms.cuts
     edges = np.r_[-np.inf, np.log(cuts) if study.logged else cuts, np.inf]
@@ -73,7 +73,7 @@ def _category_nodes(study: Study, grid: Array, mean: Array, sd: Array) -> tuple[
     return value_in_category[grid][:, None] + 0 * mean, np.asarray(log_weights)
 
 
-def _hermite_nodes(study: Study, grid: Array, order: int, mean: Array, sd: Array) -> tuple[Array, Array]:
+def _hermite_nodes(study: LabStudy, grid: Array, order: int, mean: Array, sd: Array) -> tuple[Array, Array]:
     """Return a Gauss-Hermite node for each row of `grid`. The moments are (sets, members)."""
     sets, size = mean.shape
     dimensions = grid.shape[1]
@@ -90,7 +90,7 @@ def _hermite_nodes(study: Study, grid: Array, order: int, mean: Array, sd: Array
     return np.exp(true) if study.logged else true, log_weights
 
 
-def by_quadrature(study: Study, mean: Array, sd: Array) -> Nodes:
+def by_quadrature(study: LabStudy, mean: Array, sd: Array) -> Nodes:
     """Return a product rule over a set's members, from each person's mean and SD on the normal scale."""
 
     def nodes(members: Array) -> tuple[Array, Array]:
@@ -103,7 +103,7 @@ def by_quadrature(study: Study, mean: Array, sd: Array) -> Nodes:
     return nodes
 
 
-def by_monte_carlo(study: Study, mean: Array, sd: Array, draws: int, seed: int) -> Nodes:
+def by_monte_carlo(study: LabStudy, mean: Array, sd: Array, draws: int, seed: int) -> Nodes:
     """Return antithetic draws, from each person's mean and SD on the normal scale."""
 
     def nodes(members: Array) -> tuple[Array, Array]:
@@ -129,7 +129,7 @@ class _SetsOfOneSize:
 class SecondStage:
     """The outcome's regression, for any `Nodes` of the true exposures. A unit is a matched set, or else a person."""
 
-    def __init__(self, study: Study, units: Array | None = None, extra: Array | None = None) -> None:
+    def __init__(self, study: LabStudy, units: Array | None = None, extra: Array | None = None) -> None:
         """`units` marks the people or sets to use; `extra` holds more columns, standardised."""
         people = study.people
         terms = study.terms

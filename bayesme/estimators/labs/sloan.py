@@ -7,14 +7,14 @@ import numpy as np
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, DataWarning, listing
 from bayesme.base.linear import independent
-from bayesme.designs.calibration.people import People
-from bayesme.designs.calibration.study import Study
+from bayesme.building.units.people import People
 from bayesme.estimators.estimates import Estimates, Estimation, maximum_warnings
 from bayesme.estimators.labs.second_stage import Nodes, SecondStage, at_values
+from bayesme.estimators.labs.study import LabStudy
 from bayesme.inference.optimisation.maximum import Maximum
 
 
-def unsuitable(study: Study, method: str) -> str | None:
+def unsuitable(study: LabStudy, method: str) -> str | None:
     """Return why one of these methods does not apply, if it does not."""
     people = study.people
     terms = study.terms
@@ -66,7 +66,7 @@ def _calibration_lines(people: People) -> _CalibrationLines:
     return _CalibrationLines(columns, coefficients, influence, np.diag(inverse) * np.tile(residual_variances, 2))
 
 
-def _fit_calibrated(study: Study, keeps_reference: Array, calibrated_people: str) -> Estimation:
+def _fit_calibrated(study: LabStudy, keeps_reference: Array, calibrated_people: str) -> Estimation:
     """Regress on the calibrated local reading, or on the reference reading for those marked by `keeps_reference`."""
     second = SecondStage(study)
     lines = _calibration_lines(study.people)
@@ -86,17 +86,17 @@ def _fit_calibrated(study: Study, keeps_reference: Array, calibrated_people: str
     return Estimation(estimates, [note], maximum_warnings(maximum))
 
 
-def fit_full(study: Study, seed: int) -> Estimation:
+def fit_full(study: LabStudy, seed: int) -> Estimation:
     local = study.people.readings[:, 0]
     return _fit_calibrated(study, np.isnan(local), "everyone")
 
 
-def fit_internalized(study: Study, seed: int) -> Estimation:
+def fit_internalized(study: LabStudy, seed: int) -> Estimation:
     reference = study.people.readings[:, 1]
     return _fit_calibrated(study, ~np.isnan(reference), "those with no reference reading")
 
 
-def _informative_columns(study: Study) -> Array:
+def _informative_columns(study: LabStudy) -> Array:
     """Return the design matrix at the mean readings; with matching, only what varies within each set."""
     people = study.people
     columns = study.terms.columns(people.mean_reading)
@@ -106,7 +106,7 @@ def _informative_columns(study: Study) -> Array:
     return columns
 
 
-def _fit_local_readings(study: Study, units: Array, columns: Array) -> Maximum:
+def _fit_local_readings(study: LabStudy, units: Array, columns: Array) -> Maximum:
     """Regress on the local readings of some `units`, holding at zero each coefficient that they cannot identify."""
     people = study.people
     terms = study.terms
@@ -116,7 +116,7 @@ def _fit_local_readings(study: Study, units: Array, columns: Array) -> Maximum:
     return second.maximise(at_values(people.readings[:, 0]))
 
 
-def fit_two_stage(study: Study, seed: int) -> Estimation:
+def fit_two_stage(study: LabStudy, seed: int) -> Estimation:
     people = study.people
     terms = study.terms
     count = len(people.studies)

@@ -9,7 +9,6 @@ from bayesme.base.arguments import choose, whole_number
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError
 from bayesme.base.progress import stage
-from bayesme.designs.calibration.study import Study
 from bayesme.estimators.estimates import Estimates, Estimation, maximum_estimates, maximum_warnings, square_factor
 from bayesme.estimators.estimator import Once
 from bayesme.estimators.labs.first_stage import FirstStage
@@ -22,6 +21,7 @@ from bayesme.estimators.labs.second_stage import (
     by_quadrature,
     quadrature_order,
 )
+from bayesme.estimators.labs.study import LabStudy
 from bayesme.inference.optimisation.maximum import Maximum
 
 _SOURCES = {
@@ -31,7 +31,7 @@ _SOURCES = {
 }
 
 
-def fit_naive(study: Study, seed: int) -> Estimation:
+def fit_naive(study: LabStudy, seed: int) -> Estimation:
     second = SecondStage(study)
     maximum = second.maximise(at_values(study.people.mean_reading))
     kind = "conditional logistic" if study.terms.matched else "logistic"
@@ -64,14 +64,14 @@ def _redrawn_covariance(
     return np.block([[within + between, cross.T], [cross, factor @ factor.T]])
 
 
-def _default_se(study: Study, first: FirstStage) -> str:
+def _default_se(study: LabStudy, first: FirstStage) -> str:
     if study.labs.bias:
         return "redraw"
     return "hessian" if first.at_zero else "sandwich"
 
 
 def _two_steps(
-    study: Study,
+    study: LabStudy,
     first_step: Once[FirstStage],
     seed: int,
     plug_in: Callable[[Array, Array], Nodes],
@@ -117,7 +117,7 @@ def _two_steps(
 
 
 def fit_exact(
-    study: Study,
+    study: LabStudy,
     first_step: Once[FirstStage],
     seed: int,
     *,
@@ -147,7 +147,7 @@ def fit_exact(
 
 
 def fit_cutoff(
-    study: Study, first_step: Once[FirstStage], seed: int, *, se: str | None = None, redraws: int = 50
+    study: LabStudy, first_step: Once[FirstStage], seed: int, *, se: str | None = None, redraws: int = 50
 ) -> Estimation:
     def at_median(mean: Array, sd: Array) -> Nodes:
         return at_values(np.exp(mean) if study.logged else mean)
@@ -157,7 +157,7 @@ def fit_cutoff(
 
 
 def fit_approximate(
-    study: Study, first_step: Once[FirstStage], seed: int, *, se: str | None = None, redraws: int = 50
+    study: LabStudy, first_step: Once[FirstStage], seed: int, *, se: str | None = None, redraws: int = 50
 ) -> Estimation:
     def at_mean(mean: Array, sd: Array) -> Nodes:
         return at_values(np.exp(mean + sd**2 / 2) if study.logged else mean)
@@ -166,7 +166,7 @@ def fit_approximate(
     return _two_steps(study, first_step, seed, at_mean, note, se, redraws)
 
 
-def unsuitable(study: Study, method: str) -> str | None:
+def unsuitable(study: LabStudy, method: str) -> str | None:
     """Return why one of the two-step methods does not apply, if it does not."""
     if study.labs.bias and study.logged:
         return "its first step allows for lab_bias or for a transform, but not for both"

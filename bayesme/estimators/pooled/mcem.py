@@ -7,7 +7,7 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ConvergenceWarning
 from bayesme.base.linear import solve
 from bayesme.base.progress import stage
-from bayesme.designs.pooled.study import Study
+from bayesme.building.model import BuiltModel
 from bayesme.estimators.estimates import Estimation
 from bayesme.estimators.pooled.mcmle import Problem
 
@@ -43,8 +43,8 @@ def _em_step(problem: Problem, values: Array, draws: int, seed: int) -> tuple[Ar
     return updated, float(max(np.abs(change).max(), abs(sigma - values[-1])) / sigma)
 
 
-def fit_mcem(study: Study, seed: int, *, draws: int = 2000) -> Estimation:
-    problem = Problem(study)
+def fit_mcem(model: BuiltModel, seed: int, *, draws: int = 2000) -> Estimation:
+    problem = Problem(model)
     draws = whole_number("draws", draws, 10)
     problem.check_memory(draws)
     values = problem.start

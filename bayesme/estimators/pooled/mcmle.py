@@ -9,7 +9,7 @@ from bayesme.base.arguments import is_number, whole_number
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, ModelError
 from bayesme.base.progress import stage
-from bayesme.designs.pooled.study import Study
+from bayesme.building.model import BuiltModel
 from bayesme.estimators.differences import orthogonal_directions
 from bayesme.estimators.estimates import Estimates, Estimation
 from bayesme.estimators.pooled.importance import MonteCarloLikelihood, draw_samples
@@ -21,17 +21,17 @@ MOST_VALUES = 60_000_000
 class Problem:
     """The estimation, by Monte Carlo, of the coefficients and the family's parameters, of which some may be fixed."""
 
-    def __init__(self, study: Study) -> None:
-        self.study = study
-        parameters = [parameter for parameter in study.space.parameters if parameter.role in ("coefficient", "outcome")]
+    def __init__(self, model: BuiltModel) -> None:
+        self.model = model
+        parameters = [parameter for parameter in model.space.parameters if parameter.role in ("coefficient", "outcome")]
         self.start = np.array([parameter.start for parameter in parameters])
         self.free = np.array([parameter.prior is not None for parameter in parameters])
         self.names = [parameter.name for parameter in parameters if parameter.prior is not None]
-        self.most_draws = max(100, MOST_VALUES // len(study.pools.pool))
+        self.most_draws = max(100, MOST_VALUES // len(model.pools.pool))
         self._lower = np.array([parameter.lower for parameter in parameters])
-        self._directions = orthogonal_directions(study.columns[:, : len(study.design.names)], self.free)
+        self._directions = orthogonal_directions(model.members.columns[:, : len(model.members.names)], self.free)
         self._fixed = {
-            parameter.name: parameter.start for parameter in study.space.parameters if parameter.prior is None
+            parameter.name: parameter.start for parameter in model.space.parameters if parameter.prior is None
         }
 
     def check_memory(self, draws: int) -> None:
@@ -42,7 +42,7 @@ class Problem:
 
     def likelihood(self, values: Array, draws: int, seed: int) -> MonteCarloLikelihood:
         """Return the likelihood from members who are drawn at the parameter `values`."""
-        samples = draw_samples(self.study.joint.by_pools.batches, values, self._fixed, draws, seed)
+        samples = draw_samples(self.model.joint.by_pools.batches, values, self._fixed, draws, seed)
         return MonteCarloLikelihood(list(samples))
 
     def _basis(self, likelihood: MonteCarloLikelihood, values: Array) -> Array:
@@ -110,8 +110,8 @@ def _maximise_over(
         return values, *problem.report(likelihood, values)
 
 
-def fit_mcmle(study: Study, seed: int, *, draws: int = 2000, mc_se: float | None = 0.01) -> Estimation:
-    problem = Problem(study)
+def fit_mcmle(model: BuiltModel, seed: int, *, draws: int = 2000, mc_se: float | None = 0.01) -> Estimation:
+    problem = Problem(model)
     draws = whole_number("draws", draws, 10)
     if mc_se is not None and not (is_number(mc_se) and mc_se > 0):
         raise ModelError(f"mc_se is the largest Monte Carlo standard error to accept, or None for any; not {mc_se!r}.")

@@ -8,7 +8,7 @@ import numpy as np
 from bayesme.base.arrays import Array, distinct_rows
 from bayesme.base.exceptions import ModelError
 from bayesme.base.graphs.blocks import Values
-from bayesme.build.readings import CovariateReadings
+from bayesme.building.readings import CovariateReadings
 from bayesme.model.measurement.misclassification import Misclassification
 
 # A power's probabilities may be this far below zero, as a matrix with zeros makes them.

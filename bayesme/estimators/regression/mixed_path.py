@@ -15,7 +15,7 @@ import pandas as pd
 from bayesme.base.arrays import Array
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.base.progress import stage
-from bayesme.designs.regression.assembly import Assembly
+from bayesme.building.model import BuiltModel
 from bayesme.engine.model import JointModel
 from bayesme.estimators.estimates import Estimates
 from bayesme.estimators.ordinary import newton_steps, ordinary_likelihood
@@ -54,11 +54,11 @@ def _stacked(models: Sequence[JointModel]) -> JointModel:
 class MixedPath:
     """The simulation for a mixed model. Its parameters are the outcome's, and each SD is extrapolated as a variance."""
 
-    def __init__(self, parts: Assembly, space: ParameterSpace, rows: Remeasurement, usable: Array) -> None:
-        self._parts = parts
+    def __init__(self, model: BuiltModel, space: ParameterSpace, rows: Remeasurement, usable: Array) -> None:
+        self._model = model
         self._rows = rows
         self._usable = usable
-        self._space = ordinary_likelihood(parts.joint, space).space
+        self._space = ordinary_likelihood(model.joint, space).space
         self._is_sd = np.array(
             [
                 parameter.name == "sigma" or (parameter.may_end_at_bound and parameter.lower == 0)
@@ -66,8 +66,8 @@ class MixedPath:
             ]
         )
 
-    def _model(self, designs: Array) -> JointModel:
-        return _stacked([model_on(self._parts, design, self._usable) for design in designs])
+    def _joint(self, designs: Array) -> JointModel:
+        return _stacked([model_on(self._model, design, self._usable) for design in designs])
 
     def _refit(self, batches: Iterator[Array], influence: bool) -> tuple[Array, Array, Array | None]:
         """Fit `batches` of design matrices at one lambda.
@@ -76,10 +76,10 @@ class MixedPath:
         """
         first_batch = next(batches)
         fitted_together = first_batch[:_FITTED]
-        maximum = maximise(ordinary_likelihood(self._model(fitted_together), self._space), search=False)
+        maximum = maximise(ordinary_likelihood(self._joint(fitted_together), self._space), search=False)
         steps_by_batch = []
         for batch in chain([first_batch], batches):
-            by_unit = newton_steps(self._model(batch), self._space, maximum)
+            by_unit = newton_steps(self._joint(batch), self._space, maximum)
             steps_by_batch.append(by_unit.reshape(len(maximum.values), len(batch), -1))
         # (parameters, replicates, groups)
         steps = np.hstack(steps_by_batch)
@@ -94,7 +94,7 @@ class MixedPath:
         covariance = count * np.outer(jacobian, jacobian) * maximum.covariance("hessian")
         if not influence:
             return estimates, covariance, None
-        units = self._model(first_batch[:1]).by_groups.units
+        units = self._joint(first_batch[:1]).by_groups.units
         return estimates, covariance, on_first_rows(jacobian * count * steps.mean(axis=1).T, units).T
 
     def path(self, lambdas: Array, replicates: int, rng: np.random.Generator, *, influence: bool = False) -> Path:

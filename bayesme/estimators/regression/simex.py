@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,10 +20,10 @@ from bayesme.base.exceptions import (
 from bayesme.base.linear import check_rank
 from bayesme.base.parameters import distributions
 from bayesme.base.parameters.space import ParameterSpace
-from bayesme.build.rough.true_values import MomentEstimates
-from bayesme.designs.regression.assembly import Assembly
+from bayesme.building.model import BuiltModel
+from bayesme.building.rough.true_values import MomentEstimates
 from bayesme.estimators.estimates import Estimates, Estimation
-from bayesme.estimators.regression.extrapolants import EXTRAPOLANTS, at_no_error, extrapolate
+from bayesme.estimators.regression.extrapolants import EXTRAPOLANTS, at_no_error
 from bayesme.estimators.regression.learned_error import added_influence, learned_settings
 from bayesme.estimators.regression.misclassify import Misreading
 from bayesme.estimators.regression.mixed_path import MixedPath
@@ -49,10 +49,6 @@ from bayesme.inference.optimisation.maximum import Maximum, maximise
 from bayesme.inference.refinement import Likelihood
 from bayesme.model.measurement.miscount import Miscount, Thinning
 from bayesme.model.measurement.normal_error import BerksonError
-from bayesme.workflow.fits.frequentist import FrequentistResults
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # Replicates in the runs that find the estimate's derivative in a learned error. A mixed model's cost more.
 _SHORT_RUN = 25
@@ -83,50 +79,27 @@ def _unsuitable_error(moments: MomentEstimates) -> str | None:
     return None
 
 
-def unsuitable(parts: Assembly, space: ParameterSpace) -> str | None:
+def unsuitable(model: BuiltModel, space: ParameterSpace) -> str | None:
     """Return why SIMEX is undefined for this model, if it is."""
-    outcome = parts.outcome_readings
-    if outcome is not None and (outcome.levels is None or parts.groups.factors):
+    outcome = model.outcome_readings
+    if outcome is not None and (outcome.levels is None or model.groups.factors):
         return "it corrects an outcome only if that is misclassified, and there are no groups"
-    if any(readings.measurement.censors for readings in parts.readings):
+    if any(readings.measurement.censors for readings in model.readings):
         return "SIMEX cannot add error to a reading that is below a detection limit"
     fixed_shifts: list[str] = []
-    for readings in parts.readings:
+    for readings in model.readings:
         if readings.depends and readings.levels is None:
             fixed_shifts += [name for name in readings.measurement.shift_names if space[name].prior is None]
     if fixed_shifts:
         return f"it estimates {listing(fixed_shifts)} itself. Give the known shifts as a column, in mean="
-    if parts.structure.effects_on(None) and parts.joint.by_groups.is_crossed:
-        first, second = parts.joint.by_groups.crossed_pair
+    if model.structure.effects_on(None) and model.joint.by_groups.is_crossed:
+        first, second = model.joint.by_groups.crossed_pair
         return f"it does not support crossed groups, such as those of {first!r} and {second!r}"
-    for moments in parts.moments:
+    for moments in model.moments:
         reason = _unsuitable_error(moments)
         if reason is not None:
             return reason
     return None
-
-
-def plot_extrapolation(fit: FrequentistResults) -> "Figure":
-    from bayesme.base import figures
-
-    means = fit.estimation.extras["path"]
-    extrapolant = fit.estimation.extras["extrapolant"]
-    names = fit.named("coefficient")
-    lambdas = means.index.to_numpy()
-    across = 2 if len(names) == 4 else 3
-    figure, grid = figures.panels(len(names), size=(3.3, 2.5), across=across, doubtful=fit.doubtful)
-    points = np.linspace(-1, lambdas[-1], 80)
-    for axes, name in zip(grid, names, strict=True):
-        path = means[name].to_numpy()
-        curve = extrapolate(extrapolant, lambdas, path, points)[0]
-        axes.plot(points, curve, color=figures.GREY, linestyle="--", linewidth=1, label=f"{extrapolant} extrapolant")
-        axes.plot(lambdas, path, "o", color=figures.BLUE, markersize=3.5, label="mean with added error")
-        axes.plot(-1, curve[0], "D", color=figures.ORANGE, label="SIMEX estimate")
-        axes.set_xlabel("Added error variance, λ")
-        axes.set_ylabel(figures.literal(name))
-    handles, labels = grid[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=min(len(grid), 3), frameon=False)
-    return figure
 
 
 def _lambda_grid(lambdas: Any, extrapolant: str, is_mixed: bool) -> Array:
@@ -148,25 +121,33 @@ def _lambda_grid(lambdas: Any, extrapolant: str, is_mixed: bool) -> Array:
     return grid
 
 
-def _joint_maximum(parts: Assembly, likelihood: Likelihood) -> Maximum | None:
+def _joint_maximum(model: BuiltModel, likelihood: Likelihood) -> Maximum | None:
     """Return the maximum of the joint likelihood, if any misclassification is to be learned.
 
     Its estimates hold however the validated rows were chosen.
     """
-    names = [name for readings in misclassified(parts) for name in readings.measurement.parameter_names]
+    names = [name for readings in misclassified(model) for name in readings.measurement.parameter_names]
     if any(likelihood.space[name].prior for name in names):
         return maximise(likelihood)
     return None
 
 
-def _remeasurement(parts: Assembly, space: ParameterSpace, maximum: Maximum | None) -> Remeasurement:
+def _remeasurement(model: BuiltModel, space: ParameterSpace, maximum: Maximum | None) -> Remeasurement:
     values = space.starts if maximum is None else maximum.values
-    misread = {readings.name: Misreading.of(readings, space.names, values) for readings in misclassified(parts)}
-    outcome = misread.pop(parts.outcome_readings.name) if parts.outcome_readings else None
+    misread = {readings.name: Misreading.of(readings, space.names, values) for readings in misclassified(model)}
+    outcome = misread.pop(model.outcome_readings.name) if model.outcome_readings else None
     fixed = {parameter.name: parameter.start for parameter in space.parameters if parameter.prior is None}
-    shared = {name: parts.groups.groups[factor].index for name, factor in parts.per.items()}
+    shared = {name: model.groups.groups[factor].index for name, factor in model.per.items()}
     return Remeasurement(
-        parts.design, parts.design.inputs, parts.glm, parts.joined, parts.frame, fixed, shared, misread, outcome
+        model.design_matrix,
+        model.design_matrix.inputs,
+        model.glm,
+        model.unit_readings,
+        model.frame,
+        fixed,
+        shared,
+        misread,
+        outcome,
     )
 
 
@@ -184,24 +165,24 @@ class _Simulation:
     replicates: int
     seed: int
 
-    def refitter(self, parts: Assembly, every_row: Remeasurement) -> MixedPath | Remeasurement:
+    def refitter(self, model: BuiltModel, every_row: Remeasurement) -> MixedPath | Remeasurement:
         """Return what adds error to the usable rows among `every_row`, and refits them."""
         rows = every_row.take(np.flatnonzero(self.usable))
-        return MixedPath(parts, self.space, rows, self.usable) if self.is_mixed else rows
+        return MixedPath(model, self.space, rows, self.usable) if self.is_mixed else rows
 
-    def learned_influence(self, parts: Assembly, weights: Array) -> Array:
+    def learned_influence(self, model: BuiltModel, weights: Array) -> Array:
         """Return (rows and then outside rows, parameters): the influence that passes through the learned errors.
 
         `weights` are the derivatives of the extrapolated estimates in the path, as (lambdas, parameters).
         """
-        settings = learned_settings(parts, self.every_row, self.space, self.maximum)
+        settings = learned_settings(model, self.every_row, self.space, self.maximum)
         if not settings:
             return np.zeros((len(self.usable), weights.shape[1]))
         most_replicates = _SHORT_MIXED_RUN if self.is_mixed and not self.every_row.misread else _SHORT_RUN
 
         def short_run(every_row: Remeasurement) -> Array:
             rng = np.random.default_rng([self.seed, 1])
-            path = self.refitter(parts, every_row).path(self.lambdas, min(self.replicates, most_replicates), rng)
+            path = self.refitter(model, every_row).path(self.lambdas, min(self.replicates, most_replicates), rng)
             return (weights * path.estimates).sum(axis=0)
 
         return added_influence(settings, self.every_row, short_run)
@@ -218,15 +199,15 @@ def _direct_influence(refitter: MixedPath | Remeasurement, usable: Array, path: 
     return influence
 
 
-def _with_satterthwaite_degrees(parts: Assembly, estimates: Estimates, influence: Array) -> Estimates:
-    degrees = satterthwaite_degrees(independent_influences(parts, influence)).tolist()
+def _with_satterthwaite_degrees(model: BuiltModel, estimates: Estimates, influence: Array) -> Estimates:
+    degrees = satterthwaite_degrees(independent_influences(model, influence)).tolist()
     degrees_by_name = dict(zip(estimates.names, degrees, strict=True))
-    return with_degrees(parts, replace(estimates, degrees_by_name=degrees_by_name))
+    return with_degrees(model, replace(estimates, degrees_by_name=degrees_by_name))
 
 
-def _assumption_warnings(parts: Assembly, rows: Remeasurement, se: str) -> list[BayesmeWarning]:
+def _assumption_warnings(model: BuiltModel, rows: Remeasurement, se: str) -> list[BayesmeWarning]:
     cautions: list[BayesmeWarning] = []
-    for readings in misclassified(parts):
+    for readings in misclassified(model):
         if readings.learned and se == "bootstrap":
             message = (
                 f"The bootstrap takes the estimated misclassification of {readings.name!r} as known, so its intervals "
@@ -268,7 +249,7 @@ def _extrapolation_warnings(estimates: Estimates, fell_back: Array, coefficients
 
 
 def fit_simex(
-    parts: Assembly,
+    model: BuiltModel,
     likelihood: Likelihood,
     seed: int,
     *,
@@ -279,24 +260,27 @@ def fit_simex(
     resamples: int | None = None,
 ) -> Estimation:
     choose("extrapolant", extrapolant, EXTRAPOLANTS)
-    se = choose_se(parts, se)
+    se = choose_se(model, se)
     if resamples is not None and se != "bootstrap":
         raise ModelError("resamples is the size of the bootstrap. Pass se='bootstrap' with it, or leave it out.")
-    is_mixed = bool(parts.structure.effects_on(None))
+    is_mixed = bool(model.structure.effects_on(None))
     grid = _lambda_grid(lambdas, extrapolant, is_mixed)
     replicates = whole_number("replicates", replicates, 2)
     resamples = whole_number("resamples", 200 if resamples is None else resamples, 20)
 
-    maximum = _joint_maximum(parts, likelihood)
-    every_row = _remeasurement(parts, likelihood.space, maximum)
-    as_read = [readings.best if readings.levels is None else readings.as_read for readings in parts.joined]
-    usable, cautions = usable_rows(parts, as_read, "simex")
-    check_rank(parts.design.names, parts.design.matrix(parts.design.inputs, parts.design.typical)[:-1, usable].T)
+    maximum = _joint_maximum(model, likelihood)
+    every_row = _remeasurement(model, likelihood.space, maximum)
+    as_read = [readings.best if readings.levels is None else readings.as_read for readings in model.unit_readings]
+    usable, cautions = usable_rows(model, as_read, "simex")
+    check_rank(
+        model.design_matrix.names,
+        model.design_matrix.matrix(model.design_matrix.inputs, model.design_matrix.typical)[:-1, usable].T,
+    )
     rows = every_row.take(np.flatnonzero(usable))
 
     rng = np.random.default_rng(seed)
     simulation = _Simulation(likelihood.space, maximum, every_row, usable, is_mixed, grid, replicates, seed)
-    refitter = simulation.refitter(parts, every_row)
+    refitter = simulation.refitter(model, every_row)
     path = refitter.path(grid, replicates, rng, influence=se == "sandwich")
     if not np.isfinite(path.estimates).all():
         raise ModelError(
@@ -312,23 +296,23 @@ def fit_simex(
         inner_replicates = min(replicates, max(25, replicates // 8))
         covariance, failed_resamples = bootstrap(rows, grid, extrapolant, inner_replicates, resamples, rng)
     elif se == "jackknife":
-        through_errors = along(simulation.learned_influence(parts, weights))
+        through_errors = along(simulation.learned_influence(model, weights))
         covariance = jackknife(along, path, grid) + through_errors.T @ through_errors
     else:
-        influence = simulation.learned_influence(parts, weights)
+        influence = simulation.learned_influence(model, weights)
         influence[: len(usable)] += _direct_influence(refitter, usable, path, weights)
-        covariance = sandwich(parts, along(influence))
+        covariance = sandwich(model, along(influence))
 
     if isinstance(refitter, MixedPath):
         estimates = refitter.estimates(values, covariance)
-        coefficients = len(parts.terms.names)
+        coefficients = len(model.terms.predictor.names)
     else:
-        estimates = glm_estimates(parts, values, covariance)
-        coefficients = len(parts.glm.estimated(parts.terms.names))
+        estimates = glm_estimates(model, values, covariance)
+        coefficients = len(model.glm.estimated(model.terms.predictor.names))
     if se == "sandwich":
-        estimates = _with_satterthwaite_degrees(parts, estimates, influence)
+        estimates = _with_satterthwaite_degrees(model, estimates, influence)
 
-    cautions += _assumption_warnings(parts, rows, se)
+    cautions += _assumption_warnings(model, rows, se)
     cautions += _failure_warnings(path, failed_resamples)
     cautions += _extrapolation_warnings(estimates, fell_back, coefficients)
     method = "MC-SIMEX" if rows.misread or rows.outcome else "SIMEX"
@@ -336,7 +320,7 @@ def fit_simex(
         f"{method} with {len(grid) - 1} lambdas up to {grid[-1]:g}, {replicates:,} "
         f"replicates and the {extrapolant} extrapolant; {se} standard errors; seed {seed}."
     ]
-    if is_partial(parts, "simex"):
+    if is_partial(model, "simex"):
         notes.append(PARTIAL)
     if np.isnan(estimates.values[coefficients:]).any():
         notes.append(f"{estimates.names[coefficients]} extrapolates below zero, and has no estimate.")

@@ -8,21 +8,21 @@ from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError
 from bayesme.base.progress import stage
-from bayesme.designs.regression.assembly import Assembly
+from bayesme.building.model import BuiltModel
 from bayesme.estimators.regression.extrapolants import NO_ERROR, at_no_error, extrapolate
 from bayesme.estimators.regression.remeasure import Path, Remeasurement
 
 _FEWEST_GROUPS = 3
 
 
-def choose_se(parts: Assembly, se: str | None) -> str:
+def choose_se(model: BuiltModel, se: str | None) -> str:
     """Return the kind of standard error: by default the sandwich, unless there are too few groups for one."""
-    has_groups = bool(parts.joint.rows.factors)
+    has_groups = bool(model.joint.rows.factors)
     if se is None:
-        too_few_groups = has_groups and parts.joint.by_groups.units.max() + 1 < _FEWEST_GROUPS
+        too_few_groups = has_groups and model.joint.by_groups.units.max() + 1 < _FEWEST_GROUPS
         return "jackknife" if too_few_groups else "sandwich"
     choose("kind of standard error", se, ("sandwich", "jackknife", "bootstrap"))
-    if se == "bootstrap" and (has_groups or parts.used.weights is not None):
+    if se == "bootstrap" and (has_groups or model.weights is not None):
         raise ModelError("se='bootstrap' takes rows as independent units, which these are not. Leave se= out.")
     return se
 

@@ -2,7 +2,7 @@
 
 A family gives the distribution of a value, given a linear predictor. A new one subclasses `Family`, sets `label`, and
 writes `log_kernel` and `draw` of `Density`. It writes the methods of `TrueValueRole` or `OutcomeRole` only if it serves
-in that role; each says when it is needed. Its default priors go in `bayesme.build.rough.family_defaults`.
+in that role; each says when it is needed. Its default priors go in `bayesme.building.rough.family_defaults`.
 
 The methods take NumPy arrays or tensors alike, unless they say otherwise. `given` holds the shape parameters by key,
 and any per-row columns such as "trials".

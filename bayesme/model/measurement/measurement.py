@@ -2,7 +2,7 @@
 
 A new measurement subclasses `Measurement` and writes the members there that raise `NotImplementedError`. It has two
 optional parts, whose defaults suit a continuous error with no limits: `RowStatus` and `IntegrationHints`. Its default
-priors and starting values go in `bayesme.build.rough.error_defaults`.
+priors and starting values go in `bayesme.building.rough.error_defaults`.
 
 `settings` are the error's parameters by keyword, each a number, an array or a tensor. `row` holds the arrays of
 `summarise`, inside a graph, where they are transposed so that the rows come last.

@@ -41,7 +41,9 @@ def without_zeros(frame: pd.DataFrame, name: Any, argument: str) -> tuple[Array,
 @dataclass(frozen=True)
 class Frequencies:
     counts: Array
-    """Of each distinct row."""
+    """The number of units for which each distinct row stands."""
+    copies: Array
+    """How many times each is repeated."""
 
     @classmethod
     def read(cls, frame: pd.DataFrame, name: str) -> "Frequencies":
@@ -52,12 +54,9 @@ class Frequencies:
                 f"Column {name!r} is not a whole number in {table.rows(frame, parts, name)}, and frequency= counts "
                 f"identical units. If these are sampling weights, pass survey=bm.Survey(weights={name!r}) instead."
             )
-        return cls(np.round(counts))
-
-    @cached_property
-    def copies(self) -> Array:
-        share = min(1, max(_MOST_COPIES, _MOST_EACH * len(self.counts)) / self.counts.sum())
-        return np.ceil(self.counts * share).astype(int)
+        counts = np.round(counts)
+        share = min(1, max(_MOST_COPIES, _MOST_EACH * len(counts)) / counts.sum())
+        return cls(counts, np.ceil(counts * share).astype(int))
 
     @cached_property
     def source(self) -> Array:

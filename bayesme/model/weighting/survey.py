@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
-from bayesme.base.choices import since
 from bayesme.base.exceptions import DataError, ModelError, listing
 from bayesme.data import table
 from bayesme.model.structure.factors import Factor
@@ -126,15 +125,19 @@ class Sampling:
 def _degrees_of_freedom(psus_used: Array, stratum: Array) -> int:
     """Return the PSUs less the strata, counting only those that hold a unit with weight, as R's `degf` does."""
     psus = np.unique(psus_used)
-    degrees = len(psus) - len(np.unique(stratum[psus]))
-    if degrees < 1:
-        where = "one PSU" if len(psus) == 1 else f"just one PSU in each of {len(psus):,} strata"
-        raise DataError(
-            f"The rows that are used lie in {where}, which leaves the survey design no degrees of freedom, and so no "
-            "interval. Widen the subpopulation, or merge strata. To describe just these PSUs, give Survey the weights "
-            "alone."
-        )
-    return degrees
+    return len(psus) - len(np.unique(stratum[psus]))
+
+
+def refuse_without_degrees_of_freedom(sampling: Sampling) -> None:
+    if sampling.degrees_of_freedom >= 1:
+        return
+    count = len(np.unique(sampling.psu[sampling.weights > 0]))
+    where = "one PSU" if count == 1 else f"just one PSU in each of {count:,} strata"
+    raise DataError(
+        f"The rows that are used lie in {where}, which leaves the survey design no degrees of freedom, and so no "
+        "interval. Widen the subpopulation, or merge strata. To describe just these PSUs, give Survey the weights "
+        "alone."
+    )
 
 
 def _unsampled(frame: pd.DataFrame, name: str | None, strata: Groups, sampled: Array) -> Array:
@@ -195,11 +198,5 @@ def read_survey(survey: Survey, whole: pd.DataFrame, used: Array, units: Groups 
                 "weights alone; the intervals then take no account of clustering."
             )
         weights, psu = kept.total(weights) / kept.size, psu[kept.first]
-    degrees = _degrees_of_freedom(psu[weights > 0], pairs[0]) if since(6) else len(pairs[0]) - len(sampled)
+    degrees = _degrees_of_freedom(psu[weights > 0], pairs[0])
     return Sampling(weights / weights.mean(), psu, pairs[0], unsampled, degrees, remark)
-
-
-def describe_weights(frequency: str | None, survey: Survey | None, sampling: Sampling | None) -> list[str]:
-    if sampling is not None:
-        return [repr(survey), sampling.describe(), *filter(None, [sampling.remark])]
-    return [] if frequency is None else [f"each row stands for {frequency} identical units"]

@@ -8,10 +8,11 @@ from scipy import stats
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, DataWarning, IdentificationWarning
 from bayesme.base.moments import residuals
-from bayesme.build.readings import CovariateReadings
+from bayesme.building.categories import labels_of
+from bayesme.building.readings import CovariateReadings
 from bayesme.model.error_models import Classical, Misclassified
 from bayesme.model.measurement.misclassification import Misclassification
-from bayesme.resolve.reading.categories import clear_positive, labels_of
+from bayesme.resolve.reading.categories import clear_positive
 
 # The SD across rows of the log of the error's SD, below which the scale hardly matters.
 _NEGLIGIBLE = 0.2

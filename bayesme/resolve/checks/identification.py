@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesme.base.arrays import Array
 from bayesme.base.parameters.space import ParameterSpace
-from bayesme.build.group_effects import GroupEffects
+from bayesme.building.group_effects import GroupEffects
 from bayesme.model.structure.effects import Effects
 from bayesme.model.structure.grouping import Groups
 

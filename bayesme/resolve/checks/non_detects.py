@@ -3,12 +3,12 @@
 import pandas as pd
 
 from bayesme.base.arrays import Array
-from bayesme.base.choices import since
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, DataError, in_words
-from bayesme.build.readings import CovariateReadings, reading_columns
+from bayesme.building.readings import CovariateReadings
 from bayesme.data import table
 from bayesme.data.detection import blank_non_detects, fill_values
 from bayesme.model.error_models import Classical, ErrorModel, Systematic
+from bayesme.model.error_models.columns import reading_columns
 from bayesme.model.structure.grouping import Groups
 
 
@@ -75,5 +75,5 @@ def blank_warnings(readings: CovariateReadings, frame: pd.DataFrame, groups: Gro
 
 def refuse_blank_outcomes(name: str, error: ErrorModel, frame: pd.DataFrame, is_unread: Array) -> None:
     """Refuse blank non-detects in an outcome, whose rows `missing=` would otherwise offer to drop."""
-    if since(6) and (message := _blank_message(name, error, frame, is_unread)) is not None:
+    if (message := _blank_message(name, error, frame, is_unread)) is not None:
         raise DataError(message)

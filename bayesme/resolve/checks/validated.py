@@ -15,7 +15,7 @@ from scipy.special import expit
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, in_words
 from bayesme.base.linear import independent, solve
-from bayesme.build.readings import CovariateReadings
+from bayesme.building.readings import CovariateReadings
 from bayesme.model.error_models import Classical, Systematic
 from bayesme.model.measurement.misclassification import Misclassification
 from bayesme.model.measurement.normal_error import NormalError

@@ -16,9 +16,10 @@ from bayesme.base.parameters.priors import with_prior
 from bayesme.base.parameters.space import Parameter, ParameterSpace
 from bayesme.base.progress import stage
 from bayesme.base.threads import serial_blas
-from bayesme.build.rough.family_defaults import ShapeEstimates, shape_parameters
-from bayesme.build.rough.residuals import SUBSAMPLE, Residuals
+from bayesme.building.rough.family_defaults import ShapeEstimates, shape_parameters
+from bayesme.building.rough.residuals import SUBSAMPLE, Residuals
 from bayesme.engine.model import JointModel
+from bayesme.engine.structure import Variable
 from bayesme.inference.density import LogDensity
 from bayesme.inference.optimisation.modes import first_mode
 from bayesme.model.families.catalogue import FAMILIES, ON_LOG_SCALE
@@ -36,20 +37,26 @@ _LEAST_UNCERTAIN = 0.05
 _MOST_TIED = 0.15
 
 
-def with_shape(
-    joint: JointModel, parameters: Sequence[Parameter], name: str, dist: str, rough: Residuals
-) -> tuple[JointModel, list[Parameter]]:
-    """Return the model in which this normal true value has the mixture `dist`, with the same mean and SD."""
-    if dist == "normal":
-        return joint, list(parameters)
-    before = joint.structure.variable(name)
-    kind = (ON_LOG_SCALE if before.family.on_log_scale else FAMILIES)[dist]
-    variable = replace(before, family=kind(before.family.lower, before.family.whole))
-    estimates = ShapeEstimates(1.0, 1.0, skewness=float(np.nanmean(rough.values**3)))
+def with_shape_parameters(variable: Variable, parameters: Sequence[Parameter], residuals: Residuals) -> list[Parameter]:
+    """Return the parameters with those of a mixture's shape after the true value's others, if it lacks them."""
+    names = [parameter.name for parameter in parameters]
+    if set(variable.shape_names.values()) <= set(names):
+        return list(parameters)
+    estimates = ShapeEstimates(1.0, 1.0, skewness=float(np.nanmean(residuals.values**3)))
     _, *added = shape_parameters(variable.family, variable.shape_names, estimates, "nuisance")
-    after = 1 + max(i for i, own in enumerate(parameters) if own.name in before.parameters)
-    structure = joint.structure.with_variable(variable)
-    return JointModel(structure, joint.rows), [*parameters[:after], *added, *parameters[after:]]
+    after = 1 + max(i for i, name in enumerate(names) if name in variable.parameters)
+    return [*parameters[:after], *added, *parameters[after:]]
+
+
+def _with_shape(
+    joint: JointModel, parameters: Sequence[Parameter], name: str, shape: str, residuals: Residuals
+) -> tuple[JointModel, list[Parameter]]:
+    """Return the model in which this normal true value is a mixture, with the same mean and SD."""
+    normal = joint.structure.variable(name)
+    kind = (ON_LOG_SCALE if normal.family.on_log_scale else FAMILIES)[shape]
+    mixture = replace(normal, family=kind(normal.family.lower, normal.family.whole))
+    joint = JointModel(joint.structure.with_variable(mixture), joint.rows)
+    return joint, with_shape_parameters(mixture, parameters, residuals)
 
 
 def model_matters(joint: JointModel, name: str, rough: Residuals) -> bool:
@@ -118,7 +125,7 @@ def choose_shape(
             start = [own.fixed(own.start) if own.parents else own for own in normal.parameters]
 
             def gain(dist: str) -> float:
-                return _try(*with_shape(joint, start, name, dist, rough)).log_likelihood - normal.log_likelihood
+                return _try(*_with_shape(joint, start, name, dist, rough)).log_likelihood - normal.log_likelihood
 
             if not (flexible := gain("flexible")) > worthwhile / 2:
                 return "normal"

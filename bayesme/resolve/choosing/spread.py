@@ -1,7 +1,6 @@
 """The covariates by which a true value's SD differs."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy import stats
@@ -9,9 +8,7 @@ from scipy import stats
 from bayesme.base.arrays import Array
 from bayesme.base.linear import independent
 from bayesme.base.moments import residuals
-from bayesme.base.parameters.space import Parameter
-from bayesme.build.rough.residuals import Residuals
-from bayesme.engine.model import JointModel
+from bayesme.building.rough.residuals import Residuals
 from bayesme.formula.covariates import Covariates, term_of
 
 # Unequal spread invents an interaction, so the covariates that are in one are let in on slight evidence.
@@ -68,16 +65,3 @@ def choose_spread(rough: Residuals, candidates: Covariates, partners: Collection
     own, fixed = columns(chosen), np.column_stack([np.ones(len(squares)), always])
     kept = np.array(independent(np.column_stack([fixed, values[:, own]]))) - fixed.shape[1]
     return [candidates.names[own[k]] for k in kept[kept >= 0]]
-
-
-def with_spread(
-    joint: JointModel, parameters: Sequence[Parameter], name: str, slopes: Sequence[Parameter], columns: Array
-) -> tuple[JointModel, list[Parameter]]:
-    """Return the model in which the log SD of this true value has these `slopes`, on these `columns`."""
-    if not slopes:
-        return joint, list(parameters)
-    variable, data = joint.structure.variable(name), joint.rows.data
-    structure = joint.structure.with_variable(replace(variable, spread=tuple(own.name for own in slopes)))
-    rows = replace(joint.rows, data={**data, f"spread{variable.index}": columns})
-    after = 1 + [own.name for own in parameters].index(variable.shape_names["sigma"])
-    return JointModel(structure, rows), [*parameters[:after], *slopes, *parameters[after:]]

@@ -1,4 +1,4 @@
-"""The parameters of pooled members and their assays, and what a design can and cannot identify."""
+"""The default priors and starting values of pooled members, of their assays, and of any outcome."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -6,39 +6,32 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logit
 
 from bayesme.base.arrays import Array
-from bayesme.base.exceptions import (
-    AssumptionWarning,
-    BayesmeWarning,
-    DataError,
-    IdentificationWarning,
-    ModelError,
-    in_words,
-    listing,
-)
-from bayesme.base.linear import solve
-from bayesme.base.parameters.defaults import coefficient_parameters, sd_parameter
+from bayesme.base.exceptions import DataError, ModelError
+from bayesme.base.linear import check_rank
+from bayesme.base.parameters.defaults import LOGIT_WIDTH, coefficient_parameters, log_ratio_parameters, sd_parameter
 from bayesme.base.parameters.space import Parameter
-from bayesme.build.group_effects import GroupEffects
-from bayesme.build.rough import error_defaults
-from bayesme.build.rough.family_defaults import ShapeEstimates, shape_parameters
-from bayesme.build.rough.pools import Moments
-from bayesme.data.detection import fill_values
-from bayesme.formula.design_matrix import DesignMatrix
+from bayesme.building.group_effects import GroupEffects
+from bayesme.building.members import PooledValue
+from bayesme.building.model import BuiltModel
+from bayesme.building.rough import error_defaults
+from bayesme.building.rough.family_defaults import ShapeEstimates, shape_parameters
+from bayesme.building.rough.pools import PoolMoments
+from bayesme.building.units.pools import Pools
 from bayesme.model.families.family import Continuous
 from bayesme.model.measurement.pool_assay import PoolAssay
 from bayesme.model.measurement.readings import Readings
-from bayesme.resolve.reading.pools import Pools
 
 
-def member_parameters(
+def _member_parameters(
     family: Continuous,
     names: Sequence[str],
     scale: str,
     pools: Pools,
     columns: Array,
-    moments: Moments,
+    moments: PoolMoments,
     priors: Mapping[str, Any],
     intercept: int | None,
     groups: GroupEffects | None,
@@ -68,7 +61,9 @@ def member_parameters(
     return parameters + ([] if groups is None else groups.parameters(spread))
 
 
-def error_parameter(assay: PoolAssay, readings: Readings, assays: pd.DataFrame, moments: Moments) -> list[Parameter]:
+def _error_parameters(
+    assay: PoolAssay, readings: Readings, assays: pd.DataFrame, moments: PoolMoments
+) -> list[Parameter]:
     """Return the parameters of the assay error that are not given."""
     if not readings.learned:
         return []
@@ -87,7 +82,7 @@ def error_parameter(assay: PoolAssay, readings: Readings, assays: pd.DataFrame, 
     return error_defaults.parameters(assay, readings, spread)
 
 
-def processing_parameter(pools: Pools, moments: Moments, priors: Mapping[str, Any]) -> Parameter:
+def _processing_parameter(pools: Pools, moments: PoolMoments, priors: Mapping[str, Any]) -> Parameter:
     sizes = np.unique(pools.size)
     if sizes.max() == 1:
         raise ModelError("Every pool has one member, and those have no processing error. Leave out processing_error.")
@@ -100,7 +95,7 @@ def processing_parameter(pools: Pools, moments: Moments, priors: Mapping[str, An
     return replace(parameter, prior_only=len(sizes) == 1)
 
 
-def check_readings(family: Continuous, pools: Pools, assays: pd.DataFrame, noisy: Array, outcome: str) -> None:
+def _check_readings(family: Continuous, pools: Pools, assays: pd.DataFrame, noisy: Array, outcome: str) -> None:
     marks = np.where(assays["observed"] > 0, assays["reading"], assays["limit"])
     if family.on_log_scale and (wrong := (marks <= 0) & ~noisy).any():
         raise DataError(
@@ -114,44 +109,32 @@ def check_readings(family: Continuous, pools: Pools, assays: pd.DataFrame, noisy
         raise DataError(f"The outcome {outcome!r} is the same in every pool, so there is nothing to explain. Check it.")
 
 
-def weak_covariates(pools: Pools, design: DesignMatrix, columns: Array) -> list[BayesmeWarning]:
-    """Coefficients whose covariate varies between people but, beyond the other covariates, not between pools."""
-    people, means, weak = columns[:, :-1], pools.mean(columns[:, :-1]), []
-    for j, name in enumerate(design.names):
-        left = [(x[:, j] - (rest := np.delete(x, j, axis=1)) @ solve(rest, x[:, j])).std() for x in (people, means)]
-        # Random pools leave a share of 1 / sqrt(size).
-        if name != "Intercept" and left[1] < 0.1 * left[0] / np.sqrt(pools.size.mean()):
-            weak.append(name)
-    message = (
-        f"The mean of {listing(weak)} is the same in every pool, or nearly, once the other covariates are allowed "
-        "for. Its effect is barely identified, and rests on the prior and on the family's shape. Leave it out; in a "
-        "new study, pool people who are alike in it."
+def pooled_parameters(members: PooledValue, priors: Mapping[str, Any]) -> list[Parameter]:
+    """Return the parameters of the pooled value and its assays, having checked that the readings suit its family."""
+    family, pools, moments = members.family, members.pools, members.moments
+    _check_readings(family, pools, members.summary, members.noise({}) > 0, members.readings.name)
+    scale = members.outcome.scale
+    defaults = _member_parameters(
+        family, members.names, scale, pools, members.columns, moments, priors, members.intercept, members.groups
     )
-    return [IdentificationWarning(message)] if weak else []
+    if members.spread is not None:
+        role = "nuisance" if members.is_exposure else "outcome"
+        defaults += log_ratio_parameters(members.spread_names, members.spread.values, role)
+    defaults += _error_parameters(members.assay, members.readings, members.summary, moments)
+    if members.assay.processing:
+        defaults.append(_processing_parameter(pools, moments, priors))
+    return defaults
 
 
-def too_noisy(noise: Array, moments: Moments) -> list[BayesmeWarning]:
-    """`moments` ignored the error, so its spread should include it."""
-    if np.mean(noise**2) <= np.mean(moments.pool_sd**2) * 1.5:
-        return []
-    message = (
-        f"The assay error SD, {np.sqrt(np.mean(noise**2)):.3g}, is larger than the pools' own scatter about the "
-        f"regression, {np.sqrt(np.mean(moments.pool_sd**2)):.3g}. That leaves nothing for people to vary by. Check "
-        "the error's units, and that it is an SD and not a variance."
+def case_control_parameters(model: BuiltModel) -> list[Parameter]:
+    """Return the coefficients of the outcome within which the pools were formed."""
+    terms, pools, as_read = model.summed_terms, model.pools, model.members.as_read
+    # Pools vary less than people, and the priors are for one SD between people.
+    spread_out = as_read.mean() + (as_read - as_read.mean()) * np.sqrt(pools.size)
+    columns = terms.for_people(None, spread_out[pools.pool])[:, :-1]
+    check_rank(terms.names, columns + terms.centre[:-1])
+    starts = float(logit(model.outcome_arrays["y"].mean())) * (np.array(terms.names) == "Intercept")
+    intercept = terms.names.index("Intercept") if "Intercept" in terms.names else None
+    return coefficient_parameters(
+        terms.names, columns, starts, intercept=intercept, centre=starts.sum(), spread=1.0, slope_width=LOGIT_WIDTH
     )
-    return [IdentificationWarning(message)]
-
-
-def piled_up(pools: Pools, outcome: str) -> list[BayesmeWarning]:
-    """Warn where many pools share a low reading, since labs often fill in non-detects with one number."""
-    readings = pools.assays.loc[~pools.censored, ["pool", "reading"]].drop_duplicates()["reading"].to_numpy()
-    piles = fill_values(readings, fewest_distinct=3)
-    if not piles:
-        return []
-    which = "the same lowest reading" if [*piles] == [readings.min()] else "one of the same few low readings"
-    message = (
-        f"{sum(piles.values()):,} pools have {which} of {outcome!r}, {in_words(f'{value:g}' for value in piles)}. If "
-        "that stands for 'below the detection limit', taking it as measured biases the slopes. Pass the limit itself "
-        "in limit=: as a number, or where it differs between pools, as a column."
-    )
-    return [AssumptionWarning(message)]

@@ -6,7 +6,9 @@ from bayesme.base.arrays import Array
 from bayesme.base.linear import solve
 from bayesme.base.parameters.defaults import LOGIT_WIDTH, coefficient_parameters
 from bayesme.base.parameters.space import Parameter
-from bayesme.build.rough.family_defaults import ShapeEstimates, shape_parameters
+from bayesme.building.group_effects import GroupEffects
+from bayesme.building.rough.family_defaults import ShapeEstimates, shape_parameters
+from bayesme.building.rough.true_values import MomentEstimates
 from bayesme.engine.structure import Variable
 
 
@@ -52,3 +54,15 @@ def category_parameters(variable: Variable, columns: Array, guesses: Array) -> l
             slope_width=LOGIT_WIDTH,
         )
     ]
+
+
+def parameters_from_moments(
+    variable: Variable, moments: MomentEstimates, columns: Array, groups: GroupEffects
+) -> list[Parameter]:
+    """Return the parameters of a true value's own model, which regresses on `columns`."""
+    if variable.family.classes:
+        return category_parameters(variable, columns, moments.values()) + groups.parameters(1.0, variable.name)
+    guesses = moments.working_values(variable.family)
+    effects = groups.parameters(float(guesses.std()) if variable.family.continuous else 1.0, variable.name)
+    drift = moments.drift(variable.family)
+    return true_value_parameters(variable, columns, guesses, moments.reliability, drift) + effects

@@ -1,28 +1,28 @@
 """Read and check the columns of a misclassified category."""
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from itertools import permutations
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from bayesme.base.arrays import Array
-from bayesme.base.choices import recorded
 from bayesme.base.exceptions import DataError, ModelError, listing
-from bayesme.build.readings import CovariateReadings, read_settings, reading_columns, refuse_rows
-from bayesme.build.rough import error_estimates
-from bayesme.build.rough.drift import estimate_drift
+from bayesme.building.categories import labels_of, position_of
+from bayesme.building.readings import build_readings, error_settings
 from bayesme.data import table
 from bayesme.formula.binary import PAIRS
+from bayesme.model.data import Recorded
 from bayesme.model.error_models import Misclassified
-from bayesme.model.families.classes import Categories
 from bayesme.model.measurement.misclassification import Misclassification
+from bayesme.model.spec import MeasurementSpec
+from bayesme.resolve.reading.cells import read_settings, refuse_rows
 
 _MOST_CATEGORIES = 10
+
+
 _NEGATIVE = re.compile(r"(?:un|non|not|no|never)[-_ ]?(?P<rest>.*)|none|healthy|normal|alive")
 
 
@@ -62,17 +62,6 @@ def find_levels(name: str, columns: Sequence[tuple[pd.DataFrame, str]]) -> Any:
     return np.sort(values).astype(int if whole else float)
 
 
-def labels_of(levels: Any) -> tuple[str, ...]:
-    return tuple(table.identifiers(pd.Series(np.asarray(levels))))
-
-
-def _position(label: Any, levels: Any) -> int | None:
-    (text,) = labels_of(
-        [int(label) if isinstance(label, bool | np.bool_) and not hasattr(levels, "categories") else label]
-    )
-    return labels_of(levels).index(text) if text in labels_of(levels) else None
-
-
 def read_codes(frame: pd.DataFrame, column: str, levels: Any) -> Array:
     """Return each cell's category by its number, or NaN."""
     known = frame[column].notna().to_numpy()
@@ -88,7 +77,7 @@ def clear_positive(name: str, error: Misclassified, levels: Any) -> int | None:
     """Return the number of the positive one of two categories, unless it could only be guessed."""
     words = [label.lower() for label in labels_of(levels)]
     if error.positive is not None:
-        if len(words) > 2 or (found := _position(error.positive, levels)) is None:
+        if len(words) > 2 or (found := position_of(error.positive, levels)) is None:
             raise ModelError(
                 f"positive= must be one of two categories, and {name!r} has {listing(labels_of(levels))}; not "
                 f"{error.positive!r}."
@@ -103,61 +92,38 @@ def clear_positive(name: str, error: Misclassified, levels: Any) -> int | None:
     return None
 
 
-def _given_matrix(name: str, matrix: Any, levels: Any) -> Array:
-    labels, frame = labels_of(levels), pd.DataFrame(matrix).T if isinstance(matrix, Mapping) else pd.DataFrame(matrix)
-    if isinstance(matrix, Mapping):
-        frame = frame.rename(index=lambda x: _position(x, levels), columns=lambda x: _position(x, levels))
-    if set(frame.index) != set(range(len(labels))) or len(frame) != len(labels):
-        has = listing(matrix) if isinstance(matrix, Mapping) else f"{len(matrix)} rows"
-        raise ModelError(f"The matrix of {name!r} has {has}, and its categories are {listing(labels)}. Give it those.")
-    values = frame.loc[range(len(labels)), range(len(labels))].to_numpy(dtype=float)
-    if (wrong := (values - np.diag(values) + np.diag(np.full(len(values), -1.0)) >= 0).any(axis=0)).any():
-        raise ModelError(
-            f"By the matrix of {name!r}, the reading {labels[wrong.argmax()]!r} is no likelier where that is true than "
-            f"where it is not. Check that rows are true categories, in the order {listing(labels)}."
-        )
-    return values
-
-
-def unpack(name: str, error: Misclassified, levels: Any) -> tuple[Misclassification, dict[str, Any]]:
-    """Return the measurement, and its settings. None marks one that is to be learned."""
+def describe_category(name: str, error: Misclassified, levels: Any) -> MeasurementSpec:
+    """Return the measurement of a column with these categories. Of two, the second is positive unless it is clear."""
     positive = clear_positive(name, error, levels)
-    positive = recorded(f"positive of {name}", lambda: 1 if positive is None else positive)
-    measurement = Misclassification(name, labels=labels_of(levels), positive=positive)
-    settings: dict[str, Any] = dict.fromkeys(measurement.keys)
-    if error.matrix is not None:
-        return measurement, settings | measurement.settings_of(_given_matrix(name, error.matrix, levels))
-    if len(levels) == 2:
-        return measurement, {"sensitivity": error.sensitivity, "specificity": error.specificity}
-    if error.sensitivity is not None or error.specificity is not None:
+    if len(levels) > 2 and (error.sensitivity is not None or error.specificity is not None):
         raise ModelError(
-            f"{name!r} has {len(levels)} categories, {listing(measurement.labels)}, and sensitivity and specificity "
+            f"{name!r} has {len(levels)} categories, {listing(labels_of(levels))}, and sensitivity and specificity "
             "are for two. Give matrix=; or if one of them stands for a missing value, empty its cells."
         )
-    return measurement, settings
+    return MeasurementSpec(name=name, error=error, levels=levels, positive=1 if positive is None else positive)
 
 
 def read_categories(
-    name: str, error: Misclassified, frame: pd.DataFrame, columns: Sequence[str], true: str | None, levels: Any
-) -> CovariateReadings:
-    """`columns` are those of the readings that this table has, and `true` is any of true values."""
-    measurement, settings = unpack(name, error, levels)
-    given, learned = read_settings(frame, settings)
-    readings = CovariateReadings(
-        name,
-        np.column_stack([read_codes(frame, column, levels) for column in columns]),
-        given,
-        learned,
-        None if true is None else read_codes(frame, true, levels),
-        error=error,
-        measurement=replace(measurement, learned=tuple(learned)),
-        levels=levels,
+    spec: MeasurementSpec, frame: pd.DataFrame, columns: Sequence[str], true_column: str | None
+) -> Recorded:
+    """Return what this table holds in its `columns` of readings, and in any column of true values."""
+    name, levels, settings = spec.name, spec.levels, error_settings(spec)
+    given = read_settings(frame, settings)
+    recorded = Recorded(
+        columns=tuple(columns),
+        values=np.column_stack([read_codes(frame, column, levels) for column in columns]),
+        settings=given,
+        true_values=None if true_column is None else read_codes(frame, true_column, levels),
     )
+    readings = build_readings(spec, recorded, frame)
+    measurement = readings.measurement
+    assert isinstance(measurement, Misclassification)
+
     named = {key: value for key, value in settings.items() if isinstance(value, str)}
     for key, column in named.items():
         wrong = readings.is_read & ~((given[key] > 0) & (given[key] <= 1))
         refuse_rows(frame, wrong, column, f"(the {key} of {name!r}) is not a probability above 0 and at most 1")
-    if named and not learned:
+    if named and not readings.learned:
         useless = readings.is_read & (given["sensitivity"] + given["specificity"] <= 1)
         cause = "leaves a sensitivity and a specificity that add up to no more than 1"
         refuse_rows(frame, useless, next(iter(named.values())), cause, "Each is the probability of a right reading.")
@@ -165,69 +131,5 @@ def read_categories(
         misread = (readings.present & (readings.raw != k)).any(axis=1) & (readings.validated == k)
         cause = f"shows a misread {measurement.labels[k]!r}, which the given probabilities rule out,"
         remedy = "Lower them, or leave them out to be learned."
-        refuse_rows(frame, misread & (given[measurement.accuracy(k)] == 1), str(true), cause, remedy)
-    return readings
-
-
-def true_categories(readings: CovariateReadings, dist: str | None) -> Categories:
-    if dist not in (None, "categorical"):
-        raise ModelError(
-            f"The true {readings.name!r} is a category, so it cannot be {dist!r}. Give latent= a dict that names the "
-            "other covariates alone."
-        )
-    return Categories(labels=labels_of(readings.levels))
-
-
-def with_levels(levels: Mapping[str, Any], draws: xr.Dataset) -> xr.Dataset:
-    """Return the draws with each category as its own number, or if it is text, its place in attrs["categories"]."""
-    for name, own in levels.items():
-        if hasattr(own, "categories"):
-            draws[name] = draws[name].astype(int).assign_attrs(categories=list(labels_of(own)))
-        else:
-            draws[name] = draws[name].copy(data=own[draws[name].to_numpy().astype(int)])
-    return draws
-
-
-def choose_accuracies(readings: CovariateReadings) -> list[str]:
-    """Return the replicate columns that need an accuracy of their own, as different tests do."""
-
-    def choose() -> list[str]:
-        used, count = readings.present.any(axis=0), len(readings.levels)
-        if used.sum() < 2 or not readings.learned:
-            return []
-        each = (np.where(readings.present, readings.raw == k, np.nan)[:, used] for k in range(1, count))
-        differ = any(estimate_drift(own, np.arange(used.sum()), int(used.sum())).is_clear for own in each)
-        return np.array(reading_columns(readings.name, readings.error))[used][1:].tolist() if differ else []
-
-    return recorded(f"shifts of {readings.name}", choose)
-
-
-def check_identified(readings: CovariateReadings, *, repeated: bool = False) -> None:
-    """Refuse probabilities that are neither given nor to be learned, and readings that mean their opposite."""
-    measurement, name, own = readings.measurement, readings.name, readings.with_outside()
-    assert isinstance(measurement, Misclassification)
-    unknown = [key for key, prior in readings.learned.items() if prior is None]
-    if len(unknown) > error_estimates.identified(measurement, readings):
-        what = " and ".join(unknown) if measurement.count == 2 else "misclassification"
-        give = "sensitivity= and specificity=, as numbers or Priors" if measurement.count == 2 else "matrix="
-        if own.is_validated.any():
-            remedy = f"The validated rows do not cover every category. Validate some of each, or give {give}."
-        else:
-            remedy = f"Give {give}; or name validation= or replicates= columns."
-            remedy += " Repeated rows teach it only if some disagree; if none do, the column may be exact." * repeated
-        raise ModelError(f"Nothing identifies the {what} of {name!r}. {remedy}")
-    paired = own.is_read & own.is_validated
-    if measurement.count == 2 and paired.sum() >= 10:
-        both = np.array([own.validated, measurement.as_read(own)])[:, paired]
-        if np.ptp(both, axis=1).all() and np.corrcoef(both)[0, 1] < -2 / np.sqrt(paired.sum()):
-            raise DataError(
-                f"In the validated rows, the reading of {name!r} is mostly the opposite of its true value. Code both "
-                "columns alike."
-            )
-    starts = {key: p.start for key, p in zip(readings.learned, readings.error_parameters, strict=True) if p.prior_only}
-    typical = {key: np.nanmean(values) for key, values in readings.given.items()} | starts
-    if len(typical) == 2 == measurement.count and sum(typical.values()) <= 1:
-        raise ModelError(
-            f"The priors of {name!r} put its sensitivity and specificity at a sum of no more than 1, so that the "
-            "reading would be useless. Each is the probability of a right reading, and not of an error."
-        )
+        refuse_rows(frame, misread & (given[measurement.accuracy(k)] == 1), str(true_column), cause, remedy)
+    return recorded

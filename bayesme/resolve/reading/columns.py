@@ -1,20 +1,31 @@
-"""From an error model and the columns that it names to a measurement and its checked readings."""
+"""From an error model and the columns that it names to a measurement and its cleaned readings."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesme.base.exceptions import DataError, ModelError, suggestion
-from bayesme.build.depends_on import DependsOn, OutcomeTerm, columns_depended_on
-from bayesme.build.readings import CovariateReadings, reading_columns, validation_column
+from bayesme.base.exceptions import DataError, ModelError, listing, suggestion
+from bayesme.building.readings import CovariateReadings, build_readings
 from bayesme.data import source, table
-from bayesme.model.error_models import ErrorModel, Misclassified, ValidationStudy
+from bayesme.model.data import Recorded
+from bayesme.model.error_models import Misclassified
+from bayesme.model.error_models.base import ErrorModel, ValidationStudy
+from bayesme.model.error_models.columns import (
+    columns_depended_on,
+    columns_read,
+    reading_columns,
+    setting_columns,
+    validation_column,
+)
 from bayesme.model.measurement.sharing import once_each, varies
+from bayesme.model.spec import MeasurementSpec
 from bayesme.model.structure.grouping import Groups
-from bayesme.resolve.reading import categories, numbers
+from bayesme.resolve.choosing.shifts import choose_shifted_columns
+from bayesme.resolve.reading.categories import describe_category, find_levels, read_categories
+from bayesme.resolve.reading.numbers import read_numbers
 
 
 def check_errors(errors: Any) -> dict[str, ErrorModel]:
@@ -26,76 +37,20 @@ def check_errors(errors: Any) -> dict[str, ErrorModel]:
     return dict(errors)
 
 
-def setting_columns(name: str, error: ErrorModel) -> list[str]:
-    """Return the columns that hold what is known of each reading's error."""
-    if isinstance(error, Misclassified):
-        settings = [error.sensitivity, error.specificity]
-    else:
-        settings = [*numbers.unpack(name, error)[1].values(), getattr(error, "limit", None)]
-    return [value for value in settings if isinstance(value, str)]
-
-
-def columns_used(name: str, error: ErrorModel, frame: pd.DataFrame) -> list[str]:
-    """Every column that this error model reads, each of which must exist."""
+def require_columns(name: str, error: ErrorModel, frame: pd.DataFrame) -> None:
+    """Refuse an error model that names a column which the table lacks."""
     if not getattr(error, "replicates", None) and name not in frame.columns:
         raise ModelError(
             f"errors= describes {name!r}, which is not a column.{suggestion(name, frame.columns)} Its key must be "
             "the column of readings (put any transform in the formula), or a new name given with replicates=."
             + source.trimming_hint(frame)
         )
-    used = [*reading_columns(name, error), *filter(None, [validation_column(error)]), *setting_columns(name, error)]
-    table.require(frame, used, f"The error model of {name!r}")
-    return used
-
-
-def columns_named(errors: Mapping[str, ErrorModel]) -> list[str]:
-    """Return the columns that these error models may read, in the main table or in a validation study."""
-    names: list[str] = []
-    for name, error in errors.items():
-        names += [name, *reading_columns(name, error), *setting_columns(name, error), *columns_depended_on(error)]
-        validation = getattr(error, "validation", None)
-        if validation is not None:
-            names.append(validation.true if isinstance(validation, ValidationStudy) else validation)
-    return names
+    table.require(frame, columns_read(name, error), f"The error model of {name!r}")
 
 
 def _columns(name: str, error: ErrorModel, frame: pd.DataFrame) -> list[str]:
     """Return the columns of readings that a table has."""
     return [column for column in reading_columns(name, error) if column in frame.columns] or [name]
-
-
-def _read_table(
-    name: str,
-    error: ErrorModel,
-    frame: pd.DataFrame,
-    true: str | None,
-    levels: Any,
-    depends: DependsOn | None,
-    role: str,
-) -> CovariateReadings:
-    columns = _columns(name, error, frame)
-    needed = columns_depended_on(error)
-    table.require(frame, [*columns, *setting_columns(name, error), *needed], role)
-    if isinstance(error, Misclassified):
-        readings = categories.read_categories(name, error, frame, columns, true, levels)
-    else:
-        readings = numbers.read_numbers(name, error, frame, columns, true)
-    if depends is None:
-        return readings
-    table.complete(frame, {column: frame[column].isna() for column in needed}, None)
-    terms = np.repeat(depends.at(frame)[:, None], len(columns), axis=1)
-    return replace(readings, terms=terms, depends=depends)
-
-
-def _with_shifts(readings: CovariateReadings, columns: Sequence[str], shifted: Sequence[str]) -> CovariateReadings:
-    """Mark each reading that is from one of the `shifted` columns."""
-    if not shifted:
-        return readings
-    marks = np.broadcast_to([shifted.index(own) + 1 if own in shifted else 0 for own in columns], readings.raw.shape)
-    if readings.levels is None:
-        return replace(readings, column=marks)
-    indicators = np.eye(len(shifted) + 1)[marks, 1:]
-    return replace(readings, terms=indicators if readings.terms is None else np.dstack([indicators, readings.terms]))
 
 
 def _outside_table(name: str, error: ErrorModel, rows: pd.DataFrame | None) -> tuple[pd.DataFrame, str] | None:
@@ -112,75 +67,92 @@ def _outside_table(name: str, error: ErrorModel, rows: pd.DataFrame | None) -> t
     return frame.loc[paired], validation.true
 
 
-def read_columns(
+def levels_of(name: str, error: ErrorModel, frame: pd.DataFrame, without_outcome: pd.DataFrame | None = None) -> Any:
+    """Return the categories that are read, or are true, in any of an error model's tables."""
+    tables = [(frame, validation_column(error))]
+    if (outside := _outside_table(name, error, without_outcome)) is not None:
+        tables.append(outside)
+    columns = []
+    for rows, true_column in tables:
+        columns += [(rows, column) for column in _columns(name, error, rows)]
+        if true_column is not None:
+            columns.append((rows, true_column))
+    return find_levels(name, columns)
+
+
+def _read_table(spec: MeasurementSpec, frame: pd.DataFrame, true_column: str | None, role: str) -> Recorded:
+    columns, depended_on = _columns(spec.name, spec.error, frame), columns_depended_on(spec.error)
+    table.require(frame, [*columns, *setting_columns(spec.error), *depended_on], role)
+    read = read_numbers if spec.levels is None else read_categories
+    recorded = read(spec, frame, columns, true_column)
+    table.complete(frame, {column: frame[column].isna() for column in depended_on}, None)
+    return recorded
+
+
+def refuse_error_prone_dependence(errors: Mapping[str, ErrorModel]) -> None:
+    for name, error in errors.items():
+        if wrong := [column for column in columns_depended_on(error) if column in errors]:
+            raise ModelError(
+                f"depends_on in the error model of {name!r} cannot use {listing(wrong)}, which has error. It takes "
+                "exact columns only. For an error that changes with its own true value, use Systematic, or scale='log'."
+            )
+
+
+def once_in_each_group(spec: MeasurementSpec, recorded: Recorded, frame: pd.DataFrame, groups: Groups) -> Recorded:
+    """Return the readings with any that is copied to all the rows of its group left in just one."""
+    readings = once_each(build_readings(spec, recorded, frame), groups, categories=spec.levels is not None)
+    return replace(recorded, values=readings.raw, true_values=readings.true_values)
+
+
+def read_measurement(
     name: str,
     error: ErrorModel,
     frame: pd.DataFrame,
     *,
     per: Groups | None = None,
-    error_prone: Collection[str] = (),
-    outcome: OutcomeTerm | None = None,
     without_outcome: pd.DataFrame | None = None,
     levels: Any = None,
-) -> CovariateReadings:
-    """Read one of a model's `error_prone` columns. `without_outcome` holds validated rows that inform the error alone.
+) -> tuple[MeasurementSpec, Recorded]:
+    """Read one error-prone column.
 
-    Where each of the groups `per` has one true value, a reading that is copied to all its rows stays in just one.
+    Each of the groups `per` has one true value. `without_outcome` holds validated rows that inform the error alone.
     """
-    true, outside, depends = validation_column(error), _outside_table(name, error, without_outcome), None
-    if isinstance(error, Misclassified) and levels is None:
-        levels = levels_of(name, error, frame, without_outcome)
-    if (text := getattr(error, "depends_on", None)) is not None:
-        depends = DependsOn.read(name, text, frame, [name, *error_prone], outcome, centred=levels is not None)
-    readings = _read_table(name, error, frame, true, levels, depends, f"The model of {name!r}")
+    outside = _outside_table(name, error, without_outcome)
+    spec = MeasurementSpec(name=name, error=error)
+    if isinstance(error, Misclassified):
+        levels = levels_of(name, error, frame, without_outcome) if levels is None else levels
+        spec = describe_category(name, error, levels)
+    recorded = _read_table(spec, frame, validation_column(error), f"The model of {name!r}")
     if per is not None:
-        _check_shared(readings, frame, per)
-        readings = once_each(readings, per, categories=levels is not None)
-    shifted = numbers.choose_shifts(readings) if levels is None else categories.choose_accuracies(readings)
-    readings = _with_shifts(readings, _columns(name, error, frame), shifted)
-    readings = replace(readings, by_outcome=depends.by_outcome(frame) if depends else None)
-    if outside is not None:
-        other = _read_table(name, error, *outside, levels, depends, f"The ValidationStudy of {name!r}")
-        other = _with_shifts(other, _columns(name, error, outside[0]), shifted)
-        if other.measurement.is_exact(other).any():
-            raise ModelError(f"Readings of {name!r} with an SD of 0 have no error to learn. Leave those rows out.")
-        if (other.limits is None) != (readings.limits is None):
-            readings, other = (replace(x, limits=np.nan * x.raw) if x.limits is None else x for x in (readings, other))
-        readings = replace(readings, outside=other, outside_table=outside[0])
-    changes: dict[str, Any] = {"shifted": tuple(shifted)} if shifted else {}
-    if levels is None:
-        readings = numbers.with_measurement(readings)
-    else:
-        changes["depends"] = (*shifted, *(depends.covariates.names if depends else ()))
-        changes["ordered"] = bool(readings.learned) and not readings.with_outside().is_validated.any()
-    return replace(readings, measurement=replace(readings.measurement, **changes))
+        _check_shared(build_readings(spec, recorded, frame), frame, per)
+        recorded = once_in_each_group(spec, recorded, frame, per)
+    spec = replace(spec, shifted_columns=choose_shifted_columns(build_readings(spec, recorded, frame)))
+    if outside is None:
+        return spec, recorded
+
+    outside_rows, true_column = outside
+    others = _read_table(spec, outside_rows, true_column, f"The ValidationStudy of {name!r}")
+    their_readings = build_readings(spec, others, outside_rows)
+    if their_readings.measurement.is_exact(their_readings).any():
+        raise ModelError(f"Readings of {name!r} with an SD of 0 have no error to learn. Leave those rows out.")
+    return spec, replace(recorded, outside=others, outside_rows=outside_rows)
 
 
-def levels_of(name: str, error: ErrorModel, frame: pd.DataFrame, without_outcome: pd.DataFrame | None = None) -> Any:
-    """Return the categories that are read, or are true, in any of an error model's tables."""
-    tables = [(frame, validation_column(error)), *filter(None, [_outside_table(name, error, without_outcome)])]
-    return categories.find_levels(
-        name, [(own, column) for own, true in tables for column in [*_columns(name, error, own), true] if column]
-    )
-
-
-def read_like(own: CovariateReadings, frame: pd.DataFrame) -> CovariateReadings:
-    """Read new data as a model's own were. They may lack columns of replicates or validation."""
-    name, error, true = own.name, own.error, validation_column(own.error)
-    if own.by_outcome is not None:
+def read_new_rows(spec: MeasurementSpec, fitted: CovariateReadings, frame: pd.DataFrame) -> CovariateReadings:
+    """Read new data as the `fitted` readings were. They may lack columns of replicates or of true values."""
+    name, true_column = spec.name, validation_column(spec.error)
+    if fitted.by_outcome is not None:
         raise ModelError(
             f"The error of {name!r} depends on the outcome, so its readings mean nothing without that. Predict at "
             "true values, with true=True."
         )
-    readings = _read_table(
-        name, error, frame, true if true in frame else None, own.levels, own.depends, f"The model of {name!r}"
-    )
-    if readings.below_limit.any() and not own.measurement.censors:
+    recorded = _read_table(spec, frame, true_column if true_column in frame else None, f"The model of {name!r}")
+    readings = build_readings(spec, recorded, frame, fitted.depends)
+    if readings.below_limit.any() and not fitted.measurement.censors:
         raise DataError(
             f"{name!r} is below a limit in new rows, and the model has none. Pass limit= to its error model."
         )
-    readings = _with_shifts(readings, _columns(name, error, frame), list(getattr(own.measurement, "shifted", ())))
-    return replace(readings, measurement=own.measurement)
+    return replace(readings, measurement=fitted.measurement)
 
 
 def _check_shared(readings: CovariateReadings, frame: pd.DataFrame, groups: Groups) -> None:

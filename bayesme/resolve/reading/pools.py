@@ -1,9 +1,6 @@
 """Match people to pools and pools to assays, and check both tables."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,10 +10,10 @@ from bayesme.base.arguments import choose, is_number
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import DataError, DataWarning, ModelError, listing
 from bayesme.base.parameters.priors import Prior
+from bayesme.building.units.pools import Pools, name_pools
 from bayesme.data import screening, spellings, table
 from bayesme.data.detection import split_limits, with_limits
 from bayesme.model.error_models import Additive, Classical
-from bayesme.model.structure.grouping import Groups
 
 LARGEST_POOL = 100
 _NOT_FOR_POOLS = {
@@ -24,54 +21,6 @@ _NOT_FOR_POOLS = {
     "scale": "Give sd= a column, such as the assay's coefficient of variation times the pool's expected level.",
     "depends_on": "Give mean= a column of known shifts.",
 }
-
-
-def _pools(labels: Any) -> str:
-    labels = [int(label) if re.fullmatch(r"[1-9][0-9]*", str(label)) else label for label in dict.fromkeys(labels)]
-    return f"pool{'s' * (len(labels) > 1)} {listing(labels, 5)}"
-
-
-@dataclass(frozen=True)
-class Pools:
-    """People in the order of the data, and a row of `assays` for each reading."""
-
-    people: pd.DataFrame
-    pool: Array
-    """Each person's pool, by its position in `labels`."""
-    share: Array
-    """Each person's share of the pool's volume."""
-    labels: pd.Index
-    assays: pd.DataFrame
-    """pool; reading; limit, NaN for none; shift, the error's mean; sd, which is 1 where it is a parameter.
-
-    An error that is not normal adds the parameters that are known.
-    """
-    warnings: Sequence[DataWarning]
-
-    @cached_property
-    def groups(self) -> Groups:
-        return Groups(self.pool, self.labels)
-
-    @property
-    def size(self) -> Array:
-        return self.groups.size
-
-    @cached_property
-    def censored(self) -> pd.Series:
-        """Which of the assays are at or below their limit."""
-        return self.assays["reading"] <= self.assays["limit"]
-
-    def mean(self, values: Array) -> Array:
-        """Means by volume."""
-        return self.groups.total((values.T * self.share).T)
-
-    def name(self, which: Any) -> str:
-        """As "pools 3 and 8", from a mask or positions."""
-        return _pools(self.labels[np.asarray(which)].tolist())
-
-    def by_replicate(self, values: Any) -> Array:
-        """Turn a value for each assay into (pools, replicates), padded with NaN."""
-        return Groups(self.assays["pool"].to_numpy(), self.labels).side_by_side(np.asarray(values))
 
 
 def _per_pool(people: pd.DataFrame, keys: pd.Series, column: str) -> pd.Series:
@@ -82,7 +31,7 @@ def _per_pool(people: pd.DataFrame, keys: pd.Series, column: str) -> pd.Series:
         wrong = keys.isin(differs.index[differs])
         raise DataError(
             f"The members of a pool share one {column!r}, but it differs between them in "
-            f"{table.rows(people, wrong, column)}, of {_pools(keys[wrong])}. Give each member the pool's value; "
+            f"{table.rows(people, wrong, column)}, of {name_pools(keys[wrong])}. Give each member the pool's value; "
             "put replicate readings in assays=, a row for each."
         )
     return values.first()
@@ -98,7 +47,7 @@ def _assay_keys(assays: pd.DataFrame, pool: str, keys: pd.Series, cautions: list
         if matched.isna().any():
             orphans &= ~own.isin(own[orphans][matched.notna().to_numpy()])
             raise DataError(
-                f"assays= has {_pools(own[orphans])}, in {table.rows(assays, orphans)}, with no members in the data. "
+                f"assays= has {name_pools(own[orphans])}, in {table.rows(assays, orphans)}, with no members in the data. "
                 "Check the ids in both tables, or take those assays out."
             )
         cautions.append(
@@ -144,7 +93,7 @@ def _read_assays(
     parts = []
     for column in readings:
         reading, limit = with_limits(
-            source, column, columns["limit"], settings["limit"], lambda rows: f"for {_pools(own[rows])}"
+            source, column, columns["limit"], settings["limit"], lambda rows: f"for {name_pools(own[rows])}"
         )
         parts.append(pd.DataFrame(columns | {"reading": reading, "limit": limit}))
     return pd.concat(parts, ignore_index=True).dropna(subset="reading")
@@ -154,10 +103,12 @@ def _usable(
     people: pd.DataFrame, keys: pd.Series, needed: Sequence[str], read: pd.Series, outcome: str, missing: str
 ) -> tuple[Array, list[DataWarning]]:
     """Which people to keep. A pool stays or goes as a whole."""
-    gaps = table.as_saved({name: people[name].isna() for name in needed} | {"": ~keys.isin(read)}, len(people))
-    unread = gaps.pop("", np.zeros(len(people), dtype=bool))
-    causes = [f"{name!r} is empty in {table.rows(people, gap)}, of {_pools(keys[gap])}" for name, gap in gaps.items()]
-    causes += [f"there is no assay of {outcome!r} for {_pools(keys[unread])}"] * bool(unread.any())
+    gaps = table.gaps_in(people, needed)
+    unread = ~keys.isin(read).to_numpy()
+    causes = [
+        f"{name!r} is empty in {table.rows(people, gap)}, of {name_pools(keys[gap])}" for name, gap in gaps.items()
+    ]
+    causes += [f"there is no assay of {outcome!r} for {name_pools(keys[unread])}"] * bool(unread.any())
     if not causes:
         return np.ones(len(people), dtype=bool), []
     hint = " A reading below a detection limit is not missing: enter it as <0.5, or as the limit with limit=."
@@ -211,7 +162,7 @@ def read_pools(
     error: Classical | Additive | None,
     limit: Any,
     missing: str,
-) -> Pools:
+) -> tuple[Pools, list[DataWarning]]:
     choose("value of missing", missing, ("raise", "drop"))
     for argument, column in {"pool": pool, **({} if volume is None else {"volume": volume})}.items():
         if not isinstance(column, str):
@@ -240,7 +191,7 @@ def read_pools(
     codes, distinct = pd.factorize(keys)
     labels = pd.Index(people[pool].to_numpy()[np.unique(codes, return_index=True)[1]], name=pool)
     read = read.assign(pool=distinct.get_indexer(read["key"])).drop(columns="key").sort_values("pool", kind="stable")
-    pools = Pools(people, codes, volumes / np.bincount(codes, volumes)[codes], labels, read, [*cautions, *dropped])
+    pools = Pools(people, codes, volumes / np.bincount(codes, volumes)[codes], labels, read)
     if (large := pools.size > LARGEST_POOL).any():
         raise DataError(
             f"A pool may have at most {LARGEST_POOL} members, and there are up to {pools.size.max():,} in "
@@ -252,4 +203,4 @@ def read_pools(
                 f"Column {settings[role]!r}, of the assay error, is empty{' or negative' * (role == 'sd')} for "
                 f"{pools.name(read['pool'][wrong])}. Correct it."
             )
-    return pools
+    return pools, [*cautions, *dropped]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesme.base.arguments import choose, choose_seed, whole_number
+from bayesme.base.arguments import choose_seed, whole_number
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, DataWarning, warn
 from bayesme.base.graphs.blocks import PerUnit
@@ -22,11 +22,12 @@ from bayesme.engine.groups.planning import GroupPlan
 from bayesme.estimators.estimates import integration_warnings
 from bayesme.inference.convergence import ENDS, bulk_ess, ends_mcse, r_hat
 from bayesme.inference.corrected_rule import pointwise_by_units
-from bayesme.inference.posterior import SAMPLERS, Posterior, sample_posterior
-from bayesme.inference.refinement import Likelihood
+from bayesme.inference.posterior import Posterior
+from bayesme.inference.refinement import CHECKED_DRAWS, Likelihood
+from bayesme.workflow.fits.fittable import Fittable
 from bayesme.workflow.fits.prediction import ANYWHERE, COLUMNS, Bounds, Prediction
 from bayesme.workflow.fits.results import Results
-from bayesme.workflow.fits.specification import Specification
+from bayesme.workflow.fits.scoring import with_labels
 
 # The most numbers, draws times units, that we hold without being told to: 2 GB.
 MOST_CELLS = 250_000_000
@@ -60,7 +61,7 @@ def _sampler_warnings(posterior: Posterior) -> list[BayesmeWarning]:
 
 
 class BayesianResults(Results):
-    def __init__(self, model: Specification, seed: int, posterior: Posterior, totals: Mapping[str, Array]) -> None:
+    def __init__(self, model: Fittable, seed: int, posterior: Posterior, totals: Mapping[str, Array]) -> None:
         self.posterior = posterior
         self.chains = posterior.chains
         self.totals = {name: draws.reshape(self.chains.values.shape[:2]) for name, draws in totals.items()}
@@ -69,7 +70,6 @@ class BayesianResults(Results):
         self._failures = _sampler_warnings(posterior) + integration_warnings(posterior.integration)
         super().__init__(model, "bayes", seed, self._failures)
         self.shown = [*self.totals, *(self.space.names[i] for i in self.chains.watched)]
-        self.warnings += tuple(model.warnings_after(self._summary(0.95)))
 
     @cached_property
     def reported(self) -> Array:
@@ -109,9 +109,11 @@ class BayesianResults(Results):
         with np.errstate(over="ignore"):
             return pd.DataFrame(np.exp(summarise_draws(draws, level)).T, list(increments), COLUMNS).drop(columns="sd")
 
-    @property
+    @cached_property
     def integration_level(self) -> int:
-        return self.posterior.level
+        if not self.is_loaded:
+            return self.posterior.level
+        return self.model.likelihood.level_from(self.posterior.level, self.chains.subset(CHECKED_DRAWS))
 
     def derive(
         self, function: Callable[[Array], Array], level: float, bounds: Bounds = ANYWHERE, most: int | None = None
@@ -279,16 +281,16 @@ class BayesianResults(Results):
     def latent(self, *, draws: int | None = None, seed: int | None = None) -> xr.Dataset:
         chains, _, parameter_count = self.chains.values.shape
         row_count = max(len(self.model.observations.labels), len(self.model.table))
-        kept = self.thinned(draws, row_count * max(1, len(self.model.true_value_models)))
+        kept = self.thinned(draws, row_count * max(1, len(self.model.scored_true_values)))
         values = self.chains.values[:, kept].reshape(-1, parameter_count)
         with stage("Drawing the true values"), explained("used to draw the true values"):
             seed = self.seed if seed is None else choose_seed(seed)
-            arrays, labels = self.model.draw_true_values(values, self.posterior.level, seed)
+            arrays, labels = self.model.draw_true_values(values, self.integration_level, seed)
         by_chain = {name: array.reshape(chains, len(kept), -1) for name, array in arrays.items()}
         true_values = per_unit_dataset(by_chain, labels).assign_coords(draw=kept)
-        if self.model.summarise_true_values is None:
+        if self.model.built is None:
             return true_values
-        return self.model.summarise_true_values(true_values)
+        return with_labels(self.model.built, true_values)
 
     def diagnostics(self) -> Verdict:
         rows = {}
@@ -306,12 +308,3 @@ class BayesianResults(Results):
         other_warnings = [f"Apart from that: {caution}" for caution in self.warnings if caution not in self._failures]
         message = " ".join([*findings, self._sampler_note, *other_warnings])
         return Verdict(not self._failures, table, message, "Diagnostics", self.plot_trace)
-
-
-def fit_bayes(
-    likelihood: Likelihood, seed: int, *, sampler: str = "auto", chains: int = 4, draws: int = 1000
-) -> Posterior:
-    choose("sampler", sampler, SAMPLERS)
-    chains = whole_number("chains", chains, 2)
-    draws = whole_number("draws", draws, 50)
-    return sample_posterior(likelihood, sampler=sampler, chains=chains, draws=draws, rng=np.random.default_rng(seed))

@@ -2,41 +2,54 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
+
+import pandas as pd
 
 from bayesme.base.exceptions import ConvergenceWarning, DataError, ModelError
 from bayesme.base.numerical import explained
 from bayesme.inference.posterior import Posterior
+from bayesme.workflow.checks.after_fitting import misfit_warnings, summary_warnings
 from bayesme.workflow.fits.bayesian import BayesianResults
+from bayesme.workflow.fits.fittable import Fittable
 from bayesme.workflow.fits.frequentist import FrequentistResults
 from bayesme.workflow.fits.results import Results
-from bayesme.workflow.fits.specification import Specification
 
 
-def run_estimator(model: Specification, method: str, seed: int, options: Mapping[str, Any]) -> Results:
-    found = model.estimators[method].fit(seed, **options)
+def run_estimator(model: Fittable, method: str, seed: int, options: Mapping[str, Any]) -> Results:
+    estimator = model.estimators[method]
+    answer = estimator.fit(seed, **options)
     results: Results
-    if isinstance(found, Posterior):
-        results, draws = (
-            BayesianResults(model, seed, found, model.totals(found.chains.flat, found.level, seed)),
-            found.chains.flat,
-        )
+    if isinstance(answer, Posterior):
+        draws = answer.chains.flat
+        results = BayesianResults(model, seed, answer, model.totals(draws, answer.level, seed))
     else:
-        if method in model.kept_assumptions:
-            found = replace(found, notes=[*found.notes, model.kept_assumptions[method]])
-        results = FrequentistResults(model, method, seed, found)
+        if estimator.kept_assumptions:
+            answer = replace(answer, notes=[*answer.notes, estimator.kept_assumptions])
+        results = FrequentistResults(model, method, seed, answer)
         draws = results.point[None]
-    # What a fit that failed would simulate says nothing of the model.
-    failed = any(isinstance(caution, ConvergenceWarning) for caution in results.warnings)
-    if model.check_fit is not None and model.sampling is None and not (failed and method != "bayes"):
-        results.warnings += tuple(model.check_fit(method, options, draws))
+
+    cautions = [*model.warnings_before(method), *results.warnings]
+    if model.built is not None:
+        cautions += summary_warnings(model.built, results.summary())
+        # What a maximum that was not found would simulate says nothing of the model.
+        failed = method != "bayes" and any(isinstance(caution, ConvergenceWarning) for caution in cautions)
+        if model.sampling is None and not failed:
+            cautions += misfit_warnings(model.built, method, options, draws, partial(_summary_by, model))
+    results.warnings = tuple(cautions)
     return results
 
 
-def quiet_fit(model: Specification, method: str, seed: int = 0) -> Results | None:
+def quiet_fit(model: Fittable, method: str, seed: int = 0) -> Results | None:
     """Return a fit to show beside another, which keeps its warnings but does not issue them; None if there is none."""
     try:
         with explained():
             return run_estimator(model, method, seed, {}) if method in model.methods else None
     except (DataError, ModelError):
         return None
+
+
+def _summary_by(model: Fittable, method: str) -> pd.DataFrame | None:
+    fit = quiet_fit(model, method)
+    return None if fit is None else fit.summary()

@@ -1,7 +1,7 @@
 """Results that are an estimate and its covariance, with Wald intervals."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,9 @@ from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import PerUnit
 from bayesme.engine.groups.planning import GroupPlan
 from bayesme.estimators.estimates import Estimation
+from bayesme.workflow.fits.fittable import Fittable
 from bayesme.workflow.fits.prediction import ANYWHERE, COLUMNS, Bounds, Prediction
 from bayesme.workflow.fits.results import Results
-from bayesme.workflow.fits.specification import Specification
 
 # The step of the delta method's differences, in standard errors.
 _STEP = 1e-3
@@ -59,11 +59,10 @@ def ratios_from_logs(log_ratios: pd.DataFrame, increments: Any) -> pd.DataFrame:
 
 
 class FrequentistResults(Results):
-    def __init__(self, model: Specification, method: str, seed: int, estimation: Estimation) -> None:
+    def __init__(self, model: Fittable, method: str, seed: int, estimation: Estimation) -> None:
         super().__init__(model, method, seed, estimation.warnings)
         self.estimation = estimation
         self.estimates = estimation.estimates
-        self.warnings += tuple(model.warnings_after(self._summary(0.95)))
 
     def _critical(self, level: float) -> float:
         return float(stats.t.ppf((1 + level) / 2, self.estimates.degrees_of_freedom))
@@ -92,9 +91,12 @@ class FrequentistResults(Results):
         values[positions] = np.where(np.isnan(self.estimates.values), values[positions], self.estimates.values)
         return values
 
-    @property
+    @cached_property
     def integration_level(self) -> int:
-        return max(self.model.stand_ins(self.method)[1], self.estimates.level)
+        level = max(self.model.stand_ins(self.method)[1], self.estimates.level)
+        if not (self.is_loaded and self.method == "mle"):
+            return level
+        return self.model.likelihood.level_from(level, self.point[None])
 
     def derive(
         self, function: Callable[[Array], Array], level: float, bounds: Bounds = ANYWHERE, most: int | None = None

@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -15,20 +16,23 @@ from bayesme.base.progress import stage
 from bayesme.base.version import __version__
 from bayesme.data.table import rows
 from bayesme.engine.groups.planning import GroupPlan
+from bayesme.workflow.fits.fittable import Fittable
+from bayesme.workflow.fits.predicting import Fitted, predictor_for
 from bayesme.workflow.fits.prediction import ANYWHERE, Bounds, Prediction
-from bayesme.workflow.fits.remarks import group_remarks, prior_remarks, survey_remarks
-from bayesme.workflow.fits.specification import Specification
+from bayesme.workflow.fits.remarks import remarks_on
 
 
 class Results:
-    def __init__(self, model: Specification, method: str, seed: int, cautions: Sequence[BayesmeWarning]) -> None:
+    def __init__(self, model: Fittable, method: str, seed: int, cautions: Sequence[BayesmeWarning]) -> None:
         self.model, self.space, self.method, self.seed = model, model.space, method, seed
         self.date: str | None = datetime.date.today().isoformat()
         self.version = __version__
+        self.is_loaded = False
+        """It comes from a file, and the rules of integration may have changed since that was written."""
         # What a report takes by default. The command line saves them, so that the page can be made again.
         self.report_others: Mapping[str, Results] | None = None
         self.report_per: Mapping[str, float] | None = None
-        self.warnings = (*model.data_warnings, *model.warnings_before(method), *cautions)
+        self.warnings = tuple(cautions)
 
     def _summary(self, level: float) -> pd.DataFrame:
         raise NotImplementedError
@@ -58,16 +62,14 @@ class Results:
 
     def remarks(self) -> list[str]:
         """Return sentences on any groups, survey design and unidentified error."""
-        model, method = self.model, self.method
-        groups = group_remarks(model, method, self._summary(0.95))
-        return [*groups, *survey_remarks(model, method), *prior_remarks(model, method), *model.remarks(method)]
+        return remarks_on(self.model, self.method, self._summary(0.95))
 
     def group_effects(self, level: float = 0.95) -> pd.DataFrame:
         check_level(level)
-        if self.model.groups is None:
+        if not self.model.has_group_effects:
             raise ModelError("This model has no group effects. Add a term such as (1 | site) to its formula.")
         with stage("Finding the group effects"), explained("used to find the group effects"):
-            return with_warnings(self._group_effects(self.model.groups(self.method), level), self.warnings)
+            return with_warnings(self._group_effects(self.model.group_plan(self.method), level), self.warnings)
 
     def named(self, *roles: str) -> list[str]:
         space = self.space
@@ -106,21 +108,30 @@ class Results:
         per, names = per or {}, self.slopes
         # "u" also stands for u[b] and u[c], the coefficients of one covariate for each category.
         stems = {name: name.rpartition("[")[0] or name for name in names}
+        built = self.model.built
+        categorised = list(built.errors) if built is not None and built.spec.cuts else []
         for key in per:
             choose("coefficient", key, dict.fromkeys([*names, *stems.values()]))
-            if key in self.model.categorised or any(name.startswith(f"{key}[T.") for name in names):
+            if key in categorised or any(name.startswith(f"{key}[T.") for name in names):
                 raise ModelError(f"{key!r} has a ratio for each category, and no increment. Leave it out of per=.")
         increments = {name: float(per.get(name, per.get(stems[name], 1))) for name in names}
         table = self._ratios(increments, level).assign(per=list(increments.values()))
         return with_warnings(table.rename_axis(index="parameter", columns=self.model.ratio), self.warnings)
 
+    def fitted(self) -> Fitted:
+        assert self.model.built is not None
+        return Fitted(
+            self.model.built, self.method, self.integration_level, partial(self.model.group_plan, self.method)
+        )
+
     def predict(self, data: Any = None, *, level: float = 0.95, **options: Any) -> pd.DataFrame:
         check_level(level)
-        if self.model.prediction is None:
+        if (built := self.model.built) is None:
             raise ModelError(f"{self.model.design} has no way to predict.")
-        check_keywords("predict", options, self.model.prediction)
+        predictor = predictor_for(built)
+        check_keywords("predict", options, predictor)
         with stage("Predicting"), explained("used to predict"):
-            prediction = self.model.prediction(data, self.method, self.integration_level, **options)
+            prediction = predictor(self.fitted(), data, **options)
             table = self._predict(prediction, level)
         gaps = table["estimate"].isna() & bool(prediction.undefined)
         cautions = []

@@ -25,17 +25,20 @@ from bayesme.base.progress import stage
 from bayesme.base.verdict import Verdict, shown_table
 from bayesme.base.version import __version__
 from bayesme.data import source
+from bayesme.workflow.checks.catalogue import predictive_checks
 from bayesme.workflow.fits.bayesian import BayesianResults
+from bayesme.workflow.fits.fittable import Fittable
 from bayesme.workflow.fits.fitting import quiet_fit
 from bayesme.workflow.fits.frequentist import ratios_from_logs
 from bayesme.workflow.fits.prediction import COLUMNS
 from bayesme.workflow.fits.results import Results
-from bayesme.workflow.fits.specification import Specification
 from bayesme.workflow.plots import plot
 from bayesme.workflow.power_scaling import prior_sensitivity
 from bayesme.workflow.predictive import check
+from bayesme.workflow.prose.description import describe_model
+from bayesme.workflow.prose.methods import methods_text
+from bayesme.workflow.prose.phrases import MethodsText
 from bayesme.workflow.report import wording
-from bayesme.workflow.report.methods_text import MethodsText
 from bayesme.workflow.report.row_positions import by_position
 from bayesme.workflow.side_by_side import plot_estimates, side_by_side
 
@@ -94,7 +97,7 @@ def _leading_names(fit: Results, error_prone: Collection[str]) -> list[str]:
 def _answer(fit: Results, ratios: pd.DataFrame | None) -> tuple[list[str], list[dict[str, Any]]]:
     """Return sentences on the leading quantities, and the tables behind them."""
     model = fit.model
-    checks = model.predictive_checks()
+    checks = predictive_checks(model.built)
     main = pd.DataFrame(fit.summary()).loc[fit.main, COLUMNS]
     totals = fit.total_names
     slopes = fit.slopes
@@ -190,7 +193,7 @@ def _versions() -> dict[str, str]:
     return {"bayesme": __version__, "Python": platform.python_version(), **libraries}
 
 
-def _verdict(title: str, verdict: Verdict, model: Specification) -> dict[str, Any]:
+def _verdict(title: str, verdict: Verdict, model: Fittable) -> dict[str, Any]:
     table = shown_table(verdict)
     if "p" in table:
         # No simulation was as extreme, and 500 of them cannot show a smaller p.
@@ -201,7 +204,7 @@ def _verdict(title: str, verdict: Verdict, model: Specification) -> dict[str, An
 def page(fit: Results, others: Mapping[str, Results] | None, per: Mapping[str, float] | None) -> tuple[str, list[str]]:
     """Return the HTML, and the titles of the checks that were not passed."""
     model = fit.model
-    described = model.methods_text()
+    described = methods_text(model.built)
     if per is None:
         per = fit.report_per
     if others is None:
@@ -241,7 +244,7 @@ def page(fit: Results, others: Mapping[str, Results] | None, per: Mapping[str, f
         answers=answers,
         picture=_picture(partial(plot, fit)),
         data=_table(wording.variables(model.variables, categorical)),
-        description=model.description(),
+        description=describe_model(model.built),
         account=described,
         summary=_table(estimates) if len(estimates) else None,
         priors=_table(prior_table(model.space)) if isinstance(fit, BayesianResults) else None,

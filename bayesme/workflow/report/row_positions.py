@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.base.exceptions import listing
-from bayesme.workflow.fits.specification import Specification
+from bayesme.workflow.fits.fittable import Fittable
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _TUPLE = rf"\((?:{_QUOTED}|\([^()]*\)|[^()])*\)"
@@ -24,7 +24,7 @@ _ROWS = re.compile(
 )
 
 
-def _tables(model: Specification, text: str) -> list[pd.DataFrame]:
+def _tables(model: Fittable, text: str) -> list[pd.DataFrame]:
     """Return the model's tables, with the main one first unless the warning is about another's column."""
     tables = [model.table, *(table for table in model.arguments.values() if isinstance(table, pd.DataFrame))]
     column = re.search(r"'([^']+)'", text)
@@ -44,7 +44,7 @@ def _positions(labels: list[str], tables: list[pd.DataFrame]) -> list[int] | Non
     return None
 
 
-def by_position(model: Specification, text: str) -> str:
+def by_position(model: Fittable, text: str) -> str:
     """Return the text with each list of index labels replaced by those rows' positions, counting from 1."""
     tables = _tables(model, text)
 

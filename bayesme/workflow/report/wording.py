@@ -10,7 +10,7 @@ from bayesme.base.exceptions import in_words
 from bayesme.data import table
 from bayesme.workflow.fits.bayesian import BayesianResults
 from bayesme.workflow.fits.results import Results
-from bayesme.workflow.report.methods_text import MethodsText, Phrase, Source
+from bayesme.workflow.prose.phrases import MethodsText, Phrase, Source
 
 _MOST_CATEGORIES = 8
 # A coefficient's name such as sex[T.male] or C(site)[T.2]. The groups are the column and the category.

@@ -12,11 +12,11 @@ from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError
 from bayesme.data import table
+from bayesme.workflow.checks.statistics import PredictiveChecks, held_at, typical_row
 from bayesme.workflow.fits.bayesian import BayesianResults
 from bayesme.workflow.fits.frequentist import FrequentistResults
 from bayesme.workflow.fits.results import Results
 from bayesme.workflow.simulations import simulated_sets
-from bayesme.workflow.statistics import PredictiveChecks, held_at, typical_row
 from bayesme.workflow.survival.statistics import PROPORTIONAL, CoxResiduals, SurvivalChecks
 
 if TYPE_CHECKING:
@@ -43,12 +43,17 @@ def _values_to_draw(column: pd.Series) -> list[Any]:
 
 
 def _survival(
-    survival_checks: SurvivalChecks, fit: Results, *, covariate: str | None = None, at: Any = None, level: float = 0.95
+    survival_checks: SurvivalChecks,
+    checks: PredictiveChecks,
+    fit: Results,
+    *,
+    covariate: str | None = None,
+    at: Any = None,
+    level: float = 0.95,
 ) -> "Figure":
     """Draw a survival curve for each of some values of one covariate, with the others at typical values."""
     from bayesme.base import figures
 
-    checks = fit.model.predictive_checks()
     grid = typical_row(checks.frame)
     names = [name for name in checks.covariates if name in checks.frame]
     covariate = covariate or next(iter(names), None)
@@ -156,7 +161,7 @@ def with_survival(checks: PredictiveChecks, survival_checks: SurvivalChecks, rea
     rounded_median = float(f"{np.median(survival_checks.event_times):.2g}")
     typical_time = min(rounded_median, _common_end(survival_checks))
     plots = {
-        "survival": partial(_survival, survival_checks),
+        "survival": partial(_survival, survival_checks, checks),
         "kaplan_meier": partial(_kaplan_meier, survival_checks, read),
     }
     if survival_checks.slopes:

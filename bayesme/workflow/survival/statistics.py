@@ -11,11 +11,11 @@ import numpy as np
 
 from bayesme.base.arrays import Array
 from bayesme.base.moments import correlation, residuals
-from bayesme.build.survival import Survival
+from bayesme.building.survival import Survival
 from bayesme.engine.rows import Sample
 from bayesme.inference.partial_likelihood import PartialLikelihood
 from bayesme.inference.risk_sets import RiskSets, kaplan_meier
-from bayesme.workflow.misfit import Misfit
+from bayesme.workflow.checks.misfit import Misfit
 
 _SHARES = (0.25, 0.5, 0.9)
 PROPORTIONAL = "proportional hazards"

@@ -11,11 +11,11 @@ import bayesme as bm
 from bayesme.cli.analysis import read_analysis
 from bayesme.studies.repeats import build
 from evidence.simulators import drifting_replicates, shaped_regression, unequal_spread, unequal_studies
-from tests.support import assert_near_truth, covers
+from tests.support import assert_near_truth, built, covers
 
 
 def chosen(model):
-    return {own.name: (own.family.label, own.spread) for own in model._joint.structure.variables}
+    return {own.name: (own.family.label, own.spread) for own in built(model).joint.structure.variables}
 
 
 @pytest.mark.parametrize("by", ["group", "level"])

@@ -1,0 +1,1 @@
+"""From a specification and its data to the arrays and the joint model that the engine takes."""

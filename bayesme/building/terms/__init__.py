@@ -1,0 +1,1 @@
+"""The terms of the outcome's linear predictor, as arrays over rows."""

@@ -1,0 +1,78 @@
+"""People in pools, and the assays of those pools."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesme.base.arrays import Array
+from bayesme.base.exceptions import listing
+from bayesme.building.group_effects import GroupEffects
+from bayesme.model.data import Data
+from bayesme.model.structure.grouping import Groups
+
+
+def name_pools(labels: Any) -> str:
+    labels = [int(label) if re.fullmatch(r"[1-9][0-9]*", str(label)) else label for label in dict.fromkeys(labels)]
+    return f"pool{'s' * (len(labels) > 1)} {listing(labels, 5)}"
+
+
+@dataclass(frozen=True)
+class Pools:
+    """People in the order of the data, and a row of `assays` for each reading."""
+
+    people: pd.DataFrame
+    pool: Array
+    """Each person's pool, by its position in `labels`."""
+    share: Array
+    """Each person's share of the pool's volume."""
+    labels: pd.Index
+    assays: pd.DataFrame
+    """pool; reading; limit, NaN for none; shift, the error's mean; sd, which is 1 where it is a parameter.
+
+    An error that is not normal adds the parameters that are known.
+    """
+
+    @cached_property
+    def groups(self) -> Groups:
+        return Groups(self.pool, self.labels)
+
+    @property
+    def size(self) -> Array:
+        return self.groups.size
+
+    @cached_property
+    def censored(self) -> pd.Series:
+        """Which of the assays are at or below their limit."""
+        return self.assays["reading"] <= self.assays["limit"]
+
+    def mean(self, values: Array) -> Array:
+        """Means by volume."""
+        return self.groups.total((values.T * self.share).T)
+
+    def name(self, which: Any) -> str:
+        """As "pools 3 and 8", from a mask or positions."""
+        return name_pools(self.labels[np.asarray(which)].tolist())
+
+    def by_replicate(self, values: Any) -> Array:
+        """Turn a value for each assay into (pools, replicates), padded with NaN."""
+        return Groups(self.assays["pool"].to_numpy(), self.labels).side_by_side(np.asarray(values))
+
+    def members_differ(self, values: Array) -> Array:
+        """Return whether the members of each pool differ in each column of `values`, as (pools, columns)."""
+        first_members = values[self.groups.first][self.pool]
+        return self.groups.total(1.0 * (np.abs(values - first_members) > 1e-9 * np.abs(values))) > 0
+
+
+def pools_of(data: Data) -> Pools:
+    assert data.pools is not None
+    assert data.shares is not None
+    return Pools(data.rows, data.pools.index, data.shares, data.pools.labels, data.assays)
+
+
+def by_pool(groups: GroupEffects, pools: Pools) -> dict[str, Groups]:
+    """Return each factor's groups of pools."""
+    return {name: own.take(pools.groups.first) for name, own in groups.groups.items()}

@@ -1,1 +1,0 @@
-"""The study designs. None imports another."""

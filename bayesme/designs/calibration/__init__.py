@@ -1,1 +1,0 @@
-"""An exposure that several labs measured, in unmatched people or matched sets."""

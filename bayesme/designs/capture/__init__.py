@@ -1,1 +1,0 @@
-"""The size of a closed population, when capture depends on covariates that may be noisy or missing."""

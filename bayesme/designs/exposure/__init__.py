@@ -1,1 +1,0 @@
-"""Case-control studies whose exposure was assayed in pools."""

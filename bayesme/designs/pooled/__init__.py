@@ -1,1 +1,0 @@
-"""Regression for individuals, from assays of their pooled specimens."""

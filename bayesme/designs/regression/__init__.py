@@ -1,1 +1,0 @@
-"""Regression on covariates that were measured with error."""

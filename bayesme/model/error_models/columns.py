@@ -1,0 +1,61 @@
+"""The columns that an error model names."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bayesme.formula.group_terms import factors_in
+from bayesme.formula.parsing import Formula
+from bayesme.model.error_models.base import ErrorModel, ValidationStudy
+
+
+def reading_columns(name: str, error: ErrorModel) -> tuple[str, ...]:
+    return getattr(error, "replicates", None) or (name, *(getattr(error, "unbiased", None) or ()))
+
+
+def validation_column(error: ErrorModel) -> str | None:
+    """Return the main table's column of true values, if it has one."""
+    validation = getattr(error, "validation", None)
+    return None if isinstance(validation, ValidationStudy) else validation
+
+
+def validated_name(name: str, error: ErrorModel) -> str | None:
+    """Return the name under which a validation sample's true values are observed."""
+    validation = validation_column(error)
+    return f"true {validation}" if validation == name else validation
+
+
+def columns_depended_on(error: object) -> list[str]:
+    text = getattr(error, "depends_on", None)
+    return [] if text is None else Formula.parse(text, outcome=False).covariates
+
+
+def setting_columns(error: ErrorModel) -> list[str]:
+    """Return the columns that hold what is known of each reading's error."""
+    settings = [getattr(error, key, None) for key in ("sd", "mean", "slope", "p", "sensitivity", "specificity")]
+    settings += [*getattr(error, "parameters", {}).values(), getattr(error, "limit", None)]
+    return [setting for setting in settings if isinstance(setting, str)]
+
+
+def columns_read(name: str, error: ErrorModel) -> list[str]:
+    """Return the main table's columns of readings, true values and settings."""
+    columns = list(reading_columns(name, error))
+    if (true_column := validation_column(error)) is not None:
+        columns.append(true_column)
+    return columns + setting_columns(error)
+
+
+def columns_named(errors: Mapping[str, ErrorModel]) -> list[str]:
+    """Return the columns that these error models may read, in the main table or in a validation study."""
+    names: list[str] = []
+    for name, error in errors.items():
+        names += [name, *columns_read(name, error), *columns_depended_on(error)]
+        if isinstance(study := getattr(error, "validation", None), ValidationStudy):
+            names.append(study.true)
+    return names
+
+
+def per_columns(error: ErrorModel, columns: Any = ()) -> tuple[str, ...]:
+    """Return the columns of ids that `per` names."""
+    if error.per is None:
+        return ()
+    return (error.per,) if error.per in columns or not {":", "/"} & set(error.per) else factors_in(error.per)[-1]

@@ -1,0 +1,1 @@
+"""Capture histories, from the layouts and the files that field workers keep."""

@@ -1,0 +1,157 @@
+"""What pools cannot identify, and signs that their assays contradict the model."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayesme.base.arrays import Array
+from bayesme.base.exceptions import (
+    AssumptionWarning,
+    BayesmeWarning,
+    DataError,
+    DataWarning,
+    IdentificationWarning,
+    in_words,
+    listing,
+)
+from bayesme.base.linear import check_rank, solve
+from bayesme.building.members import typical_values
+from bayesme.building.model import BuiltModel
+from bayesme.building.rough.drift import estimate_drift
+from bayesme.building.rough.pools import PoolMoments
+from bayesme.building.terms.pool_sums import SummedTerms
+from bayesme.building.units.pools import Pools
+from bayesme.data.detection import fill_values
+from bayesme.engine.pools.case_control import CaseControl
+from bayesme.formula.design_matrix import DesignMatrix
+from bayesme.model.measurement.readings import Readings
+
+
+def check_pooled_terms(model: BuiltModel) -> None:
+    names, count = model.design_matrix.names, len(model.pools.labels)
+    check_rank(names, model.typical_design[:, :-1])
+    if count <= len(names):
+        raise DataError(f"There are {count} pools for {len(names)} coefficients. Use fewer terms.")
+
+
+def check_pool_sizes(terms: SummedTerms) -> None:
+    if not terms.compared.any():
+        where = " in any one stratum" if terms.stratum.any() else ""
+        raise DataError(
+            f"No pool size has both case pools and control pools{where}, and only pools of one size can be compared. "
+            "Check the pool ids."
+        )
+
+
+def check_contrasts(study: CaseControl) -> None:
+    """Refuse coefficients that the comparisons of pools cannot identify."""
+    (contrasts, signs), names = study.contrasts(), np.array(study.coefficients)
+    if study.sets is not None and (shared := ~contrasts.any(axis=0)).any():
+        raise DataError(
+            f"The pools of each matched set have the same sum of {listing(names[shared].tolist())}, so its effect "
+            "cannot be estimated. Leave it out of the formula; a matching factor belongs in "
+            "latent=bm.TrueValue(mean='~ ...')."
+        )
+    check_rank(study.coefficients, contrasts * signs[:, None], "compared pool")
+
+
+def _weak_covariates(pools: Pools, design: DesignMatrix, columns: Array) -> list[BayesmeWarning]:
+    """Coefficients whose covariate varies between people but, beyond the other covariates, not between pools."""
+    people, means, weak = columns[:, :-1], pools.mean(columns[:, :-1]), []
+    for j, name in enumerate(design.names):
+        left = [(x[:, j] - (rest := np.delete(x, j, axis=1)) @ solve(rest, x[:, j])).std() for x in (people, means)]
+        # Random pools leave a share of 1 / sqrt(size).
+        if name != "Intercept" and left[1] < 0.1 * left[0] / np.sqrt(pools.size.mean()):
+            weak.append(name)
+    message = (
+        f"The mean of {listing(weak)} is the same in every pool, or nearly, once the other covariates are allowed "
+        "for. Its effect is barely identified, and rests on the prior and on the family's shape. Leave it out; in a "
+        "new study, pool people who are alike in it."
+    )
+    return [IdentificationWarning(message)] if weak else []
+
+
+def _too_noisy(noise: Array, moments: PoolMoments) -> list[BayesmeWarning]:
+    """`moments` ignored the error, so its spread should include it."""
+    if np.mean(noise**2) <= np.mean(moments.pool_sd**2) * 1.5:
+        return []
+    message = (
+        f"The assay error SD, {np.sqrt(np.mean(noise**2)):.3g}, is larger than the pools' own scatter about the "
+        f"regression, {np.sqrt(np.mean(moments.pool_sd**2)):.3g}. That leaves nothing for people to vary by. Check "
+        "the error's units, and that it is an SD and not a variance."
+    )
+    return [IdentificationWarning(message)]
+
+
+def _piled_up(pools: Pools, outcome: str) -> list[BayesmeWarning]:
+    """Warn where many pools share a low reading, since labs often fill in non-detects with one number."""
+    readings = pools.assays.loc[~pools.censored, ["pool", "reading"]].drop_duplicates()["reading"].to_numpy()
+    piles = fill_values(readings, fewest_distinct=3)
+    if not piles:
+        return []
+    which = "the same lowest reading" if [*piles] == [readings.min()] else "one of the same few low readings"
+    message = (
+        f"{sum(piles.values()):,} pools have {which} of {outcome!r}, {in_words(f'{value:g}' for value in piles)}. If "
+        "that stands for 'below the detection limit', taking it as measured biases the slopes. Pass the limit itself "
+        "in limit=: as a number, or where it differs between pools, as a column."
+    )
+    return [AssumptionWarning(message)]
+
+
+def _drift_warnings(readings: Readings) -> list[BayesmeWarning]:
+    """Return a warning if each pool's later assays read higher or lower than its first."""
+    values, count = readings.raw - readings.setting("mean", 0.0), readings.raw.shape[1]
+    values = np.where(readings.raw <= readings.setting("limit", np.nan), np.nan, values)
+    if count < 2 or not (drift := estimate_drift(values, np.arange(count), count)).matters:
+        return []
+    j = int(np.abs(drift.shifts).argmax())
+    message = (
+        f"Each pool's assay number {j + 1} of {readings.name!r} reads {drift.shifts[j]:+.3g} against its first, on "
+        "average. The gap is taken for noise, which moves the error's SD and the intercept. Unless the assays were "
+        "sorted by size, subtract it from those readings."
+    )
+    return [AssumptionWarning(message)]
+
+
+def _sorted_pools(pools: Pools, stratum: Array, columns: Mapping[str, Array]) -> list[BayesmeWarning]:
+    """Return a warning if pools within a stratum hold people who are more alike than chance would make them."""
+    mixed, alike = (pools.size > 1)[pools.pool], []
+    degrees = mixed.sum() - (pools.size > 1).sum()
+    for name, column in columns.items() if degrees else ():
+        within = ((column - pools.mean(column)[pools.pool]) ** 2).sum() / degrees
+        overall = (column - pd.Series(column).groupby(stratum[pools.pool]).transform("mean"))[mixed].var()
+        # With no spread at all within pools, the table holds the pools' means, which say nothing of this.
+        if 1e-12 * column.var() < within < overall * min(0.8, 1 - 5 / np.sqrt(degrees)):
+            alike.append(name)
+    message = (
+        f"The members of a pool are alike in {listing(alike, 5)}, and this design takes pools to be formed at random "
+        "within outcome and within the formula's categories. That coefficient will be too near zero, and may not fully "
+        "adjust the others. If you pooled within bands of it, add the column of bands to the formula, as C(band)."
+    )
+    return [AssumptionWarning(message)] if alike else []
+
+
+def _uncompared_sizes(pools: Pools, terms: SummedTerms) -> list[BayesmeWarning]:
+    if terms.compared.all():
+        return []
+    sizes = listing(np.unique(pools.size[~terms.compared]).tolist())
+    where = " in some stratum" if terms.stratum.any() else ""
+    message = (
+        f"All the pools of size {sizes}{where} have the same outcome ({pools.name(~terms.compared)}), so they say "
+        "nothing of the odds ratios. Their readings are kept, for the exposure's model."
+    )
+    return [DataWarning(message)]
+
+
+def pool_warnings(model: BuiltModel) -> list[BayesmeWarning]:
+    members, pools, design = model.members, model.pools, model.design_matrix
+    cautions: list[BayesmeWarning] = []
+    if not members.is_exposure:
+        cautions += _weak_covariates(pools, design, members.columns)
+    elif model.data.sets is None:
+        terms = model.summed_terms
+        cautions += _uncompared_sizes(pools, terms)
+        cautions += _sorted_pools(pools, 2 * terms.stratum + terms.case, design.exact_covariates(design.inputs))
+    cautions += _too_noisy(members.noise(typical_values(model.space), processing=False), members.moments)
+    return [*cautions, *_piled_up(pools, members.readings.name), *_drift_warnings(members.readings)]

@@ -1,0 +1,132 @@
+"""The arguments of a regression on error-prone covariates."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bayesme.base.arguments import choose
+from bayesme.base.exceptions import ModelError
+from bayesme.building.groups import read_factors
+from bayesme.building.survival import SURVIVAL_FAMILIES, check_family
+from bayesme.data.frames import as_frame
+from bayesme.formula.follow_up import with_strata
+from bayesme.formula.parsing import Formula, columns_in
+from bayesme.model.data import Data, repeated_rows
+from bayesme.model.error_models import Misclassified
+from bayesme.model.error_models.base import ErrorModel
+from bayesme.model.error_models.columns import columns_named
+from bayesme.model.spec import ModelSpec
+from bayesme.model.true_value import Latent, Request, categories_requested, columns_requested, read_latent
+from bayesme.model.weighting.survey import Survey, survey_columns
+from bayesme.resolve.draft import Draft, names_in, requested_true_value
+from bayesme.resolve.reading.columns import check_errors, read_measurement, refuse_error_prone_dependence
+from bayesme.resolve.reading.outcome import read_outcome
+from bayesme.resolve.reading.outcome_error import check_outcome_error, read_outcome_with_error
+from bayesme.resolve.reading.rows import id_columns, use_rows
+
+_FAMILIES = ("gaussian", "student_t", "bernoulli", "binomial", "poisson", "negative_binomial", "multinomial")
+_TRUE_FAMILIES = ("normal", "lognormal", "poisson", "negative_binomial", "flexible", "mixture")
+
+
+def _check_baseline(formula: Formula) -> None:
+    if not any(str(term) == "1" for term in formula.terms):
+        raise ModelError(
+            f"The baseline hazard takes the place of an intercept. Take the 0 or -1 out of {formula.text!r}."
+        )
+    main_effects = [term.factors[0].expr for term in formula.terms if len(term.factors) == 1]
+    if formula.strata and formula.strata_term not in main_effects:
+        raise ModelError(f"In {formula.text!r}, add {formula.strata_term} as a term of its own too.")
+
+
+def _choose_family(formula: Formula, family: str | None) -> str:
+    if family is None:
+        family = "cox" if formula.is_survival else "gaussian"
+    check_family(family, is_survival=formula.is_survival)
+    choose("family", family, (*_FAMILIES, *SURVIVAL_FAMILIES))
+    if formula.is_survival:
+        _check_baseline(formula)
+    return family
+
+
+def _roles(
+    formula: Formula, errors: Mapping[str, ErrorModel], requests: Mapping[str, Request], survey: Survey | None
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the columns that are declared as categories, and those that are only ids."""
+    declared = [part.declared for part in (formula, *(term.terms for term in formula.groups))]
+    categorical = names_in(*map(sorted, declared), formula.strata, sorted(categories_requested(requests)))
+    clusters = [name for key, name in survey_columns(survey).items() if key in ("strata", "psu")]
+    ids = names_in(id_columns(formula, errors, requests), clusters)
+    return categorical, tuple(name for name in ids if name not in formula.all_covariates)
+
+
+def read_regression(
+    *,
+    formula: str,
+    data: Any,
+    errors: Any,
+    family: str | None,
+    latent: Latent,
+    priors: Any,
+    missing: str,
+    frequency: str | None,
+    survey: Survey | None,
+) -> Draft:
+    errors, parsed = check_errors(errors), Formula.parse(formula, groups=True)
+    family, outcomes = _choose_family(parsed, family), columns_in(parsed.outcomes)
+    noisy_outcomes = [name for name in errors if name in outcomes]
+    for name in noisy_outcomes:
+        check_outcome_error(parsed, name, errors[name], family)
+    refuse_error_prone_dependence(errors)
+    covariate_errors = {name: error for name, error in errors.items() if name not in outcomes}
+    misclassified = [name for name, error in covariate_errors.items() if isinstance(error, Misclassified)]
+    requests = read_latent(latent, covariate_errors, _TRUE_FAMILIES, outcomes, groups=True, categories=misclassified)
+
+    categorical, ids = _roles(parsed, errors, requests, survey)
+    whole = as_frame(data, categories=categorical, ids=ids)
+    used = use_rows(parsed, with_strata(parsed, whole), errors, requests, missing, frequency, survey)
+    frame = repeated_rows(used.rows, used.frequencies)
+
+    readings = {}
+    if noisy_outcomes:
+        name = noisy_outcomes[0]
+        outcome, readings[name] = read_outcome_with_error(parsed, frame, name, errors[name], family)
+    else:
+        outcome = read_outcome(parsed, frame, family)
+    factors, per = read_factors(parsed, frame, covariate_errors)
+    true_values = []
+    for name, error in covariate_errors.items():
+        sharing = factors.groups[per[name]] if name in per else None
+        measurement, readings[name] = read_measurement(
+            name, error, frame, per=sharing, without_outcome=used.without_outcome.get(name)
+        )
+        true_values.append(requested_true_value(measurement, requests[name]))
+
+    columns = names_in(
+        parsed.columns,
+        columns_named(errors),
+        columns_requested(requests),
+        id_columns(parsed, errors, requests, whole.columns),
+        survey_columns(survey).values(),
+        [frequency],
+    )
+    spec = ModelSpec(
+        formula=parsed,
+        columns=columns,
+        categorical=categorical,
+        ids=ids,
+        outcome=outcome.spec,
+        true_values=tuple(true_values),
+        frequency_column=frequency,
+        survey=survey,
+        warnings=tuple(used.warnings),
+    )
+    cleaned = Data(
+        rows=used.rows,
+        outcome=outcome.values,
+        trials=outcome.trials,
+        follow_up=outcome.follow_up,
+        readings=readings,
+        frequencies=used.frequencies,
+        sampling=used.sampling,
+    )
+    normalised = {"data": whole, "errors": errors, "family": family}
+    return Draft(normalised, spec, cleaned, used.before_dropping)

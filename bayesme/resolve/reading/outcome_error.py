@@ -1,0 +1,85 @@
+"""Read an outcome that has error itself."""
+
+import ast
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from bayesme.base.exceptions import ModelError, listing
+from bayesme.building.categories import labels_of
+from bayesme.building.readings import build_readings
+from bayesme.data import table
+from bayesme.engine.simulation import as_seen
+from bayesme.formula.parsing import Formula
+from bayesme.model.data import Recorded
+from bayesme.model.error_models import Classical, Misclassified, Systematic
+from bayesme.model.error_models.base import ErrorModel
+from bayesme.resolve.reading.categories import clear_positive
+from bayesme.resolve.reading.columns import levels_of, read_measurement
+from bayesme.resolve.reading.outcome import OutcomeColumn, is_logged, read_outcome
+
+
+def _is_log_of_a_column(formula: Formula) -> bool:
+    code = formula.outcomes[0]
+    call = code.tree if isinstance(code.tree, ast.Call) and len(code.tree.args) == 1 else None
+    return call is not None and ast.unparse(call.func) in ("log", "np.log") and code.column(call.args[0]) is not None
+
+
+def check_outcome_error(formula: Formula, name: str, error: ErrorModel, family: str) -> None:
+    """Refuse an error in the outcome that has no model."""
+    code, kind, owner = formula.outcomes[0], type(error).__name__, f"errors= names the outcome, {name!r}"
+    wanted = "bernoulli" if isinstance(error, Misclassified) else "gaussian"
+    if not isinstance(error, Classical | Systematic | Misclassified) or error.per:
+        raise ModelError(f"{owner}, whose error must be Classical, Systematic or Misclassified, with no per=.")
+    if family != wanted:
+        raise ModelError(
+            f"{owner}, where {kind} needs family={wanted!r}, and this is {family!r}. The other families take the "
+            "outcome as exact."
+        )
+    if name in formula.all_covariates:
+        raise ModelError(f"{owner}, which is a covariate too. Leave it out on the right of the formula.")
+    logged = _is_log_of_a_column(formula)
+    if len(formula.outcomes) > 1 or not (code.column(code.tree) or (logged and wanted == "gaussian")):
+        remedy = "say which category is the event with positive=" if wanted == "bernoulli" else f"or log({name})"
+        raise ModelError(f"{owner}, so the left of the formula must be that column itself; {remedy}.")
+    if isinstance(error, Misclassified):
+        return
+    if logged != bool(error.scale) and not (logged and error.sd == 0):
+        raise ModelError(
+            f"{owner}. Its error must be on the scale of the regression: write log({name}) with scale='log', or "
+            f"{name} without it."
+        )
+
+
+def _control_then_event(name: str, error: Misclassified, frame: pd.DataFrame) -> Any:
+    """Return the two categories of a misclassified outcome, with the event last."""
+    levels = levels_of(name, error, frame)
+    if len(levels) > 2 or (event := clear_positive(name, error, levels)) is None:
+        labels = labels_of(levels)
+        remedy = "Merge them into two." if len(levels) > 2 else f"Say so, as with positive={labels[1]!r}."
+        raise ModelError(
+            f"The outcome {name!r} holds {listing(labels)}, and it is not clear which is the event. {remedy}"
+        )
+    if isinstance(error.matrix, tuple) and not event:
+        raise ModelError(f"Give the outcome {name!r} its sensitivity= and specificity=, or a matrix with labels.")
+    return levels[[1 - event, event]]
+
+
+def read_outcome_with_error(
+    formula: Formula, frame: pd.DataFrame, name: str, error: ErrorModel, family: str
+) -> tuple[OutcomeColumn, Recorded]:
+    """Return the outcome as it was read, and its readings."""
+    levels = _control_then_event(name, error, frame) if isinstance(error, Misclassified) else None
+    if isinstance(error, Classical | Systematic) and is_logged(formula):
+        error = replace(error, scale="log")
+    measurement, recorded = read_measurement(name, error, frame, levels=levels)
+    readings = build_readings(measurement, recorded, frame)
+    if readings.measurement.censors and (isinstance(error, Systematic) or len(recorded.columns) > 1):
+        raise ModelError(f"The outcome {name!r} can have a detection limit only under Classical, with no replicates.")
+
+    outcome = read_outcome(formula, table.like(frame, {name: as_seen(readings.measurement, readings)}), family)
+    spec = replace(outcome.spec, measurement=measurement)
+    if levels is not None:
+        spec = replace(spec, remark=f"the event is {labels_of(levels)[1]!r}")
+    return replace(outcome, spec=spec), recorded

@@ -1,0 +1,158 @@
+"""Which rows a regression uses, and how many units each stands for."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesme.base.arrays import Array
+from bayesme.base.exceptions import DataWarning, ModelError
+from bayesme.data import table
+from bayesme.formula.follow_up import refuse_gaps_of_the_censored
+from bayesme.formula.parsing import Formula, columns_in
+from bayesme.model.error_models import Berkson
+from bayesme.model.error_models.base import ErrorModel
+from bayesme.model.error_models.columns import columns_depended_on, per_columns, reading_columns, validation_column
+from bayesme.model.true_value import Request, columns_requested
+from bayesme.model.weighting.frequency import Frequencies, without_zeros
+from bayesme.model.weighting.survey import Sampling, Survey, read_survey, refuse_groups, survey_columns
+from bayesme.resolve.checks.non_detects import refuse_blank_outcomes
+from bayesme.resolve.reading.columns import require_columns
+
+
+@dataclass(frozen=True)
+class UsedRows:
+    rows: pd.DataFrame
+    before_dropping: pd.DataFrame
+    """The same with the incomplete rows still in."""
+    warnings: Sequence[DataWarning]
+    frequencies: Frequencies | None
+    sampling: Sampling | None
+    without_outcome: Mapping[str, pd.DataFrame]
+    """By error-prone covariate, the validated rows that have no outcome, and so inform its error alone."""
+
+
+def id_columns(
+    formula: Formula, errors: Mapping[str, ErrorModel], latent: Mapping[str, Request], columns: Any = ()
+) -> list[str]:
+    ids = [*formula.ids, *(name for own in latent.values() if own.mean for name in own.mean.ids)]
+    return list(dict.fromkeys([*ids, *(name for error in errors.values() for name in per_columns(error, columns))]))
+
+
+def _needed(
+    formula: Formula, frame: pd.DataFrame, errors: Mapping[str, ErrorModel], latent: Mapping[str, Request]
+) -> list[str]:
+    """Return the columns in which the model can have no gap, having checked that every column exists."""
+    outcomes = columns_in(formula.outcomes)
+    needed = [
+        *(name for name in outcomes if name not in errors),
+        *(name for name in formula.all_covariates if name not in errors),
+        *formula.ids,
+    ]
+    for name, error in errors.items():
+        table.require(
+            frame,
+            depended_on := [own for own in columns_depended_on(error) if own not in errors],
+            f"depends_on in the error model of {name!r}",
+        )
+        needed += depended_on
+        require_columns(name, error, frame)
+        table.require(frame, per_columns(error, frame.columns), f"per= in the error model of {name!r}")
+    table.require(frame, needed, "The formula")
+    ids = id_columns(formula, errors, latent, frame.columns)
+    table.require(frame, more := [*columns_requested(latent), *ids], "latent=")
+    if wrong := [name for name in ids if name in [*outcomes, *errors]]:
+        raise ModelError(f"{wrong[0]!r} cannot name groups, since it is the outcome or has error. Use a column of ids.")
+    return [*needed, *more, *(name for name, error in errors.items() if isinstance(error, Berkson))]
+
+
+def _lacks(name: str, error: ErrorModel, frame: pd.DataFrame) -> Array:
+    """Return which rows have neither a reading nor a true value."""
+    return (
+        frame[[*reading_columns(name, error), *filter(None, [validation_column(error)])]].isna().all(axis=1).to_numpy()
+    )
+
+
+def _gaps_in_outcome(formula: Formula, frame: pd.DataFrame, errors: Mapping[str, ErrorModel]) -> dict[str, Array]:
+    return {
+        name: _lacks(name, errors[name], frame) if name in errors else frame[name].isna().to_numpy()
+        for name in columns_in(formula.outcomes)
+    }
+
+
+def _validated_without_outcome(
+    formula: Formula, frame: pd.DataFrame, errors: Mapping[str, ErrorModel]
+) -> dict[str, Array]:
+    lacking, found = np.any(list(_gaps_in_outcome(formula, frame, errors).values()), axis=0), {}
+    for name, error in errors.items():
+        if (true := validation_column(error)) and not error.per:
+            complete = frame[[true, *columns_depended_on(error)]].notna().all(axis=1).to_numpy()
+            found[name] = lacking & complete & frame[list(reading_columns(name, error))].notna().any(axis=1).to_numpy()
+    return {name: rows for name, rows in found.items() if rows.any()}
+
+
+def refuse_informative_gaps(formula: Formula, frame: pd.DataFrame, errors: Mapping[str, ErrorModel]) -> None:
+    """Refuse empty outcomes that stand for "no event" or "not detected", since leaving those out biases the fit."""
+    refuse_gaps_of_the_censored(formula, frame)
+    for name in columns_in(formula.outcomes):
+        if name in errors:
+            refuse_blank_outcomes(name, errors[name], frame, _lacks(name, errors[name], frame))
+
+
+def _repeated(rows: pd.DataFrame, frequency: str) -> pd.DataFrame:
+    table.complete(rows, {frequency: rows[frequency].isna()}, None)
+    counts = Frequencies.read(rows, frequency).counts.astype(int)
+    return rows.iloc[np.arange(len(rows)).repeat(counts)]
+
+
+def use_rows(
+    formula: Formula,
+    whole: pd.DataFrame,
+    errors: Mapping[str, ErrorModel],
+    latent: Mapping[str, Request],
+    missing: str,
+    frequency: str | None,
+    survey: Survey | None,
+) -> UsedRows:
+    needed, design = _needed(formula, whole, errors, latent), survey_columns(survey)
+    if survey is not None and frequency is not None:
+        raise ModelError(
+            "Pass frequency= or survey=, not both. Repeat the rows, or multiply the weights by the counts."
+        )
+    refuse_groups(survey, id_columns(formula, errors, latent, whole.columns))
+    table.require(whole, design.values(), "survey=")
+    needed += design.values()
+
+    is_used, cautions = np.ones(len(whole), dtype=bool), list[DataWarning]()
+    if frequency is not None:
+        is_used, cautions = without_zeros(whole, frequency, "frequency")
+        needed.append(frequency)
+    elif "weights" in design:
+        is_used, cautions = without_zeros(whole, design["weights"], "weights")
+
+    has_weight, without_outcome = is_used, {}
+    for name, is_outside in _validated_without_outcome(formula, whole, errors).items():
+        if (is_outside & has_weight).any():
+            rows = whole.loc[is_outside & has_weight]
+            without_outcome[name] = rows if frequency is None else _repeated(rows, frequency)
+            is_used = is_used & ~is_outside
+
+    candidates = whole if is_used.all() else whole.loc[is_used]
+    if missing == "raise":
+        refuse_informative_gaps(formula, candidates, errors)
+    gaps = _gaps_in_outcome(formula, candidates, errors) | {name: candidates[name].isna().to_numpy() for name in needed}
+    frame, dropped = table.complete(candidates, gaps, missing)
+
+    sampling = frequencies = None
+    if survey is not None:
+        is_used[is_used] = ~np.any(list(gaps.values()), axis=0)
+        sampling = read_survey(survey, whole, is_used)
+    if frequency is not None:
+        frequencies = Frequencies.read(frame, frequency)
+        if frequencies.weights is not None and any(error.per for error in errors.values()):
+            raise ModelError(
+                "With per=, the frequencies may add up to at most 200,000. Leave out per=, or take a sample."
+            )
+    return UsedRows(frame, candidates, [*cautions, *dropped], frequencies, sampling, without_outcome)

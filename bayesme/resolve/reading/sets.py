@@ -1,0 +1,77 @@
+"""Matched sets: of people, or of the pools that were formed from them."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from bayesme.base.arrays import Array
+from bayesme.base.exceptions import DataError, DataWarning, listing
+from bayesme.building.units.pools import Pools
+from bayesme.data import table
+from bayesme.model.structure.grouping import Groups
+
+LARGEST_SET, MOST_CASES = 500, 100
+
+
+def read_sets(frame: pd.DataFrame, studies: pd.Series, column: str) -> Groups:
+    """Return the matched sets, whose ids may restart in each study."""
+    ids = table.identifiers(frame[column]).to_numpy()
+    codes, pairs = pd.MultiIndex.from_arrays([studies.to_numpy(), ids]).factorize()
+    if pairs.get_level_values(1).has_duplicates:
+        labels = [f"{study}:{label}" for study, label in pairs]
+    else:
+        labels = frame[column].to_numpy()[np.unique(codes, return_index=True)[1]]
+    return Groups(codes, pd.Index(labels, name=column))
+
+
+def check_sets(sets: Groups, outcome: Array) -> list[DataWarning]:
+    """Refuse sets that are too large or compare no one, and warn of those that have no case or no control."""
+    column, cases = sets.labels.name, np.bincount(sets.index, outcome).astype(int)
+
+    if (large := (sets.size > LARGEST_SET) | (cases > MOST_CASES)).any():
+        raise DataError(
+            f"A matched set may have at most {LARGEST_SET} members and {MOST_CASES} cases, and {column!r} has up to "
+            f"{sets.size.max():,} and {cases.max():,}, in {listing(sets.labels[large].tolist(), 5)}. Sets "
+            f"this large need no conditioning: leave out matched_set, and add C({column}) to the formula."
+        )
+    lopsided = (cases == 0) | (cases == sets.size)
+    if lopsided.all():
+        raise DataError(f"No set in {column!r} has both a case and a control. Check that it is the column of set ids.")
+    message = (
+        f"{lopsided.sum():,} of {len(lopsided):,} matched sets have no case or no control "
+        f"({listing(sets.labels[lopsided].tolist(), 5)}), so they compare no one. Their readings are kept, for the "
+        "labs."
+    )
+    return [DataWarning(message)] if lopsided.any() else []
+
+
+def parallel_pools(pools: Pools, case: Array, column: str) -> tuple[Groups, list[DataWarning]]:
+    """Group the pools that share matched sets, and warn of groups that have no case pool or no control pool."""
+    table.complete(pools.people, {column: pools.people[column].isna()}, None)
+    sets = pd.factorize(table.identifiers(pools.people[column]))[0]
+    holds = sparse.csr_array((np.ones(len(sets)), (pools.pool, sets)))
+    index = connected_components(holds @ holds.T, directed=False)[1]
+    first = np.unique(index, return_index=True)[1]
+    if (unlike := np.isin(index, index[abs(holds - holds[first[index]]).sum(axis=1) > 0])).any():
+        raise DataError(
+            f"The matched sets in {column!r} were not pooled in parallel in {pools.name(unlike)}: the cases of some "
+            "sets must make one pool, and each other pool must hold one control from each of those same sets. Check "
+            "the ids; or leave out matched_set, and put the matching factors in the formula."
+        )
+    cases = np.bincount(index, case)[index]
+    if (cases > 1).any():
+        raise DataError(
+            f"Matched sets may have one case pool, and those of {pools.name(cases > 1)} have several. Leave out "
+            "matched_set, and put the matching factors in the formula."
+        )
+    # A set is named by its case pool, so that the order of the rows does not matter.
+    first[index[case == 1]] = np.flatnonzero(case)
+    groups = Groups(index, pools.labels[first])
+    if not (compared := (cases == 1) & (groups.size[index] > 1)).any():
+        raise DataError(f"No set in {column!r} has both a case and a control. Check that it is the column of set ids.")
+    message = (
+        f"The matched sets of {pools.name(~compared)} have no case or no control, so they compare no one. Their "
+        "readings are kept, for the exposure's model."
+    )
+    return groups, [] if compared.all() else [DataWarning(message)]
