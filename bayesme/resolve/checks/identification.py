@@ -65,7 +65,10 @@ def _unidentified_in(
     names = [*pairs, residual] if residual is not None and _is_free(space, residual) else [*pairs]
     gram = _inner_products(columns, np.array([*pairs.values()]), groups, with_diagonal=with_diagonal)
     gram = gram[: len(names), : len(names)]
-    lengths = np.sqrt(np.diag(gram).clip(_ROUNDING * len(columns)))
+    if np.diag(gram).min() < _ROUNDING * len(columns):
+        # One of the matrices is zero but for rounding, so its parameter has no effect at all.
+        return names
+    lengths = np.sqrt(np.diag(gram))
     smallest = np.linalg.eigvalsh(gram / lengths / lengths[:, None])[0]
     # lme4 refuses a term with as many effects as rows. Visits at very uneven times can identify one all the same.
     is_saturated = max(len(term.terms) for term in effects) * len(groups.labels) >= len(columns)
