@@ -21,27 +21,35 @@ from bayesme.model.spec import PoolingSpec
 
 
 def _named_assay(name: str, raw: Array, pools: Pools, error: Additive) -> tuple[NamedAssay, Readings]:
-    kind, assays = error.distribution, pools.assays
-    learned = {key: own for key, own in error.parameters.items() if isinstance(own, Prior)}
-    assay = NamedAssay(None, tuple(learned), distribution=kind, keys=tuple(error.parameters))
+    """Return the measurement and the readings of assays whose error has a named distribution."""
+    distribution, assays = error.distribution, pools.assays
+    learned = {key: setting for key, setting in error.parameters.items() if isinstance(setting, Prior)}
+    assay = NamedAssay(None, tuple(learned), distribution=distribution, keys=tuple(error.parameters))
     known = {key: assays[key].to_numpy() for key in assay.keys if key not in learned}
-    given = {key: pools.by_replicate(own) for key, own in {**known, "limit": assays["limit"]}.items()}
+    given = {key: pools.by_replicate(assays[key]) for key in [*known, "limit"]}
     readings = Readings(name, raw, given | {"mixed": pools.size > 1}, learned)
-    starts = [own.start for own in error_defaults.parameters(assay, readings, float(np.nanstd(raw)))]
-    typical = known | dict(zip(learned, starts, strict=True))
-    if (wrong := ~distributions.is_valid(kind, typical)).any():
-        where = pools.name(assays["pool"][np.broadcast_to(wrong, len(assays))])
-        raise DataError(f"The parameters of the assay error are outside what {kind} allows, for {where}. Correct them.")
-    if pools.censored.any() and not distributions.has_distribution_function(kind, assay.keys):
-        raise ModelError(f"PyMC has no distribution function for {kind}, and limit= needs one. Use another.")
-    mean, sd = (own + np.zeros(len(assays)) for own in rough_moments(assay, typical))
-    rough = {"mean": pools.by_replicate(mean), "sd": pools.by_replicate(sd)}
-    return assay, replace(readings, given={**readings.given, **rough})
+
+    parameters = error_defaults.parameters(assay, readings, float(np.nanstd(raw)))
+    typical = known | {key: parameter.start for key, parameter in zip(learned, parameters, strict=True)}
+    is_invalid = ~distributions.is_valid(distribution, typical)
+    if is_invalid.any():
+        where = pools.name(assays["pool"][np.broadcast_to(is_invalid, len(assays))])
+        raise DataError(
+            f"The parameters of the assay error are outside what {distribution} allows, for {where}. Correct them."
+        )
+    if pools.censored.any() and not distributions.has_distribution_function(distribution, assay.keys):
+        raise ModelError(f"PyMC has no distribution function for {distribution}, and limit= needs one. Use another.")
+
+    mean, sd = rough_moments(assay, typical)
+    zeros = np.zeros(len(assays))
+    moments = {"mean": pools.by_replicate(mean + zeros), "sd": pools.by_replicate(sd + zeros)}
+    return assay, replace(readings, given={**readings.given, **moments})
 
 
 def describe_assays(
     name: str, pools: Pools, error: Classical | Additive | None, *, processing: bool
 ) -> tuple[PoolAssay, Readings]:
+    """Return the measurement of the pools, and their readings. One that is below its limit stands at that limit."""
     assays = pools.assays
     raw = pools.by_replicate(np.fmax(assays["reading"], assays["limit"]))
     if isinstance(error, Additive):

@@ -1,6 +1,7 @@
 """The labels of a misclassified category, and the numbers that stand for them."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,33 +18,42 @@ def labels_of(levels: Any) -> tuple[str, ...]:
 
 
 def position_of(label: Any, levels: Any) -> int | None:
-    (text,) = labels_of(
-        [int(label) if isinstance(label, bool | np.bool_) and not hasattr(levels, "categories") else label]
-    )
-    return labels_of(levels).index(text) if text in labels_of(levels) else None
+    """Return a label's position among the levels, or None. Among numbers, True and False stand for 1 and 0."""
+    if isinstance(label, bool | np.bool_) and not hasattr(levels, "categories"):
+        label = int(label)
+    (text,) = labels_of([label])
+    labels = labels_of(levels)
+    return labels.index(text) if text in labels else None
 
 
 def given_matrix(name: str, matrix: Any, levels: Any) -> Array:
-    labels, frame = labels_of(levels), pd.DataFrame(matrix).T if isinstance(matrix, Mapping) else pd.DataFrame(matrix)
+    """Return a user's matrix of misclassification as (true categories, readings), in the order of the levels."""
+    labels = labels_of(levels)
+    positions = range(len(labels))
+    frame = pd.DataFrame(matrix)
     if isinstance(matrix, Mapping):
-        frame = frame.rename(index=lambda x: position_of(x, levels), columns=lambda x: position_of(x, levels))
-    if set(frame.index) != set(range(len(labels))) or len(frame) != len(labels):
+        position = partial(position_of, levels=levels)
+        frame = frame.T.rename(index=position, columns=position)
+    if set(frame.index) != set(positions) or len(frame) != len(labels):
         has = listing(matrix) if isinstance(matrix, Mapping) else f"{len(matrix)} rows"
         raise ModelError(f"The matrix of {name!r} has {has}, and its categories are {listing(labels)}. Give it those.")
-    values = frame.loc[range(len(labels)), range(len(labels))].to_numpy(dtype=float)
-    if (wrong := (values - np.diag(values) + np.diag(np.full(len(values), -1.0)) >= 0).any(axis=0)).any():
+    values = frame.loc[positions, positions].to_numpy(dtype=float)
+    is_mistake = ~np.eye(len(labels), dtype=bool)
+    is_uninformative = (is_mistake & (values >= np.diag(values))).any(axis=0)
+    if is_uninformative.any():
         raise ModelError(
-            f"By the matrix of {name!r}, the reading {labels[wrong.argmax()]!r} is no likelier where that is true than "
-            f"where it is not. Check that rows are true categories, in the order {listing(labels)}."
+            f"By the matrix of {name!r}, the reading {labels[is_uninformative.argmax()]!r} is no likelier where that "
+            f"is true than where it is not. Check that rows are true categories, in the order {listing(labels)}."
         )
     return values
 
 
 def with_levels(levels: Mapping[str, Any], draws: xr.Dataset) -> xr.Dataset:
     """Return the draws with each category as its own number, or if it is text, its place in attrs["categories"]."""
-    for name, own in levels.items():
-        if hasattr(own, "categories"):
-            draws[name] = draws[name].astype(int).assign_attrs(categories=list(labels_of(own)))
+    for name, categories in levels.items():
+        positions = draws[name].astype(int)
+        if hasattr(categories, "categories"):
+            draws[name] = positions.assign_attrs(categories=list(labels_of(categories)))
         else:
-            draws[name] = draws[name].copy(data=own[draws[name].to_numpy().astype(int)])
+            draws[name] = positions.copy(data=categories[positions.to_numpy()])
     return draws

@@ -20,80 +20,87 @@ class OutcomeTerm:
     """How `depends_on` may name the outcome."""
 
     text: str
-    """As it is written there."""
+    """The outcome as it is written in `depends_on`."""
     name: str
-    """The column that then holds it."""
+    """The name of the column that is made to hold the outcome."""
     columns: Collection[str]
-    """All those of the table from which the outcome is made."""
+    """All the table's columns from which the outcome is made."""
     values: Callable[[pd.DataFrame], Array]
-    """Gives it as a number, or as its category's number, for any rows."""
+    """Gives the outcome of any rows as a number, or as its category's number."""
     kind: str = "value"
     """As in `ByOutcome`."""
     categories: tuple[object, ...] = ()
 
-    def column(self, values: Array) -> Array | pd.Categorical:
-        return pd.Categorical.from_codes(values.astype(int), pd.Index(self.categories)) if self.categories else values
+    def assign(self, frame: pd.DataFrame, values: Array) -> pd.DataFrame:
+        """Return the rows with the outcome's column set to these values."""
+        column = pd.Categorical.from_codes(values.astype(int), pd.Index(self.categories)) if self.categories else values
+        return frame.assign(**{self.name: column})
 
 
 @dataclass(frozen=True)
 class DependsOn:
+    """The design matrix of an error model's `depends_on`."""
+
     covariates: Covariates
     outcome: OutcomeTerm | None
-    """None unless it is among them."""
+    """None unless the error depends on the outcome."""
     centred: bool
-    """Columns other than a category's indicator are taken from their means."""
+    """Whether columns other than a category's indicator are taken from their means."""
 
     @classmethod
     def read(
-        cls,
-        name: str,
-        text: str,
-        frame: pd.DataFrame,
-        outcome: OutcomeTerm | None,
-        *,
-        centred: bool,
+        cls, name: str, text: str, frame: pd.DataFrame, outcome: OutcomeTerm | None, *, centred: bool
     ) -> "DependsOn | None":
-        """Return None for a formula with no terms."""
-        formula, owner = Formula.parse(text, outcome=False), f"depends_on in the error model of {name!r}"
+        """Return the columns of the formula in `text`, or None if it has no terms."""
+        formula = Formula.parse(text, outcome=False)
         if not formula.covariates:
             return None
+        owner = f"depends_on in the error model of {name!r}"
         table.require(frame, formula.covariates, owner)
-        if outcome is None or not set(formula.covariates) & set(outcome.columns):
+        if outcome is None or set(formula.covariates).isdisjoint(outcome.columns):
             return cls(Covariates.of(formula, frame), None, centred)
+
         if outcome.text.strip("`") != outcome.name or outcome.name not in frame:
             formula = Formula.parse(text.replace(outcome.text, f"`{outcome.name}`"), outcome=False)
-        if set(formula.covariates) & set(outcome.columns) - {outcome.name}:
+        if any(column in outcome.columns and column != outcome.name for column in formula.covariates):
             raise ModelError(f"{owner} can use the outcome only as {outcome.text}, as in '~ {outcome.text}'.")
-        values = outcome.values(frame)
-        found = cls(Covariates.of(formula, frame.assign(**{outcome.name: outcome.column(values)})), outcome, centred)
-        moved, at_zero = found.by_outcome(frame), found._at(frame, 0 * values)
-        assert moved is not None
-        if not np.allclose(
-            found.at(frame) + moved.change(0 * values), at_zero, atol=1e-7 * np.abs(at_zero).max() + 1e-7
-        ):
+        depends = cls(Covariates.of(formula, outcome.assign(frame, outcome.values(frame))), outcome, centred)
+        if not depends._is_linear_in_outcome(frame):
             raise ModelError(f"{owner} can use the outcome as a straight line only, alone or times a covariate.")
-        return found
+        return depends
+
+    def _is_linear_in_outcome(self, frame: pd.DataFrame) -> bool:
+        by_outcome = self.by_outcome(frame)
+        assert by_outcome is not None
+        zeros = np.zeros(len(frame))
+        at_zero = self.at(frame, zeros)
+        extrapolated = self.at(frame) + by_outcome.change(zeros)
+        return np.allclose(extrapolated, at_zero, atol=1e-7 * np.abs(at_zero).max() + 1e-7)
 
     @cached_property
     def _centre(self) -> Array:
         values = self.covariates.values
-        return np.where(np.isin(values, (0, 1)).all(axis=0) | (not self.centred), 0.0, values.mean(axis=0))
+        if not self.centred:
+            return np.zeros(values.shape[1])
+        is_indicator = np.isin(values, (0, 1)).all(axis=0)
+        return np.where(is_indicator, 0.0, values.mean(axis=0))
 
-    def _at(self, frame: pd.DataFrame, outcome: Array | None) -> Array:
-        if self.outcome is not None and outcome is not None:
-            frame = frame.assign(**{self.outcome.name: self.outcome.column(outcome)})
+    def at(self, frame: pd.DataFrame, outcomes: Array | None = None) -> Array:
+        """Return the matrix of (rows, columns), at the rows' own outcomes unless others are given."""
+        if self.outcome is not None:
+            frame = self.outcome.assign(frame, self.outcome.values(frame) if outcomes is None else outcomes)
         return self.covariates.at(frame) - self._centre
 
-    def at(self, frame: pd.DataFrame) -> Array:
-        """Return an array of (rows, columns)."""
-        return self._at(frame, None if self.outcome is None else self.outcome.values(frame))
-
     def by_outcome(self, frame: pd.DataFrame) -> ByOutcome | None:
-        if (outcome := self.outcome) is None:
+        """Return how the columns change with the outcome, if they do."""
+        outcome = self.outcome
+        if outcome is None:
             return None
-        values, others = outcome.values(frame), np.arange(1.0, max(2, len(outcome.categories)))
-        origin = self._at(frame, 0 * values)
-        slopes = np.stack([self._at(frame, 0 * values + k) - origin for k in others], axis=1)
-        return ByOutcome(
-            outcome.kind, slopes, (values[:, None] == others) * 1.0 if outcome.categories else values[:, None]
-        )
+        observed = outcome.values(frame)[:, None]
+        # A number has one slope, and each category but the first has its difference from the first.
+        steps = np.arange(1.0, max(2, len(outcome.categories)))
+        at_zero = self.at(frame, np.zeros(len(frame)))
+        slopes = np.stack([self.at(frame, np.full(len(frame), step)) - at_zero for step in steps], axis=1)
+        if outcome.categories:
+            observed = (observed == steps).astype(float)
+        return ByOutcome(outcome.kind, slopes, observed)

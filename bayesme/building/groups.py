@@ -23,63 +23,75 @@ from bayesme.model.structure.grouping import Groups
 def read_factors(
     formula: Formula, frame: pd.DataFrame, errors: Mapping[str, ErrorModel]
 ) -> tuple[GroupEffects, dict[str, str]]:
-    """Return the factors, and by variable that of which each group has one true value."""
-    found, per = GroupEffects(frame), {}
+    """Return the factors, with no effects yet; and for each true value that groups share, the name of their factor."""
+    factors = GroupEffects(frame)
     for term in formula.groups:
-        found = found.with_factor(term.columns)[0]
+        factors, _ = factors.with_factor(term.columns)
+    per = {}
     for name, error in errors.items():
         if error.per is not None:
-            found, per[name] = found.with_factor(per_columns(error, frame.columns), share=True)
-    for coarse, fine in pairwise(sorted(set(per.values()), key=lambda name: len(found.groups[name].labels))):
-        if not found.groups[fine].within(found.groups[coarse]):
+            factors, per[name] = factors.with_factor(per_columns(error, frame.columns), share=True)
+    groups = factors.groups
+    coarsest_first = sorted(set(per.values()), key=lambda factor: len(groups[factor].labels))
+    for coarse, fine in pairwise(coarsest_first):
+        if not groups[fine].within(groups[coarse]):
             raise ModelError(
                 f"True values per {coarse!r} and per {fine!r} need one factor to be nested in the other, and these "
                 f"cross. If the ids of {fine!r} restart within {coarse!r}, pass per='{coarse}:{fine}'."
             )
-    return found, per
+    return factors, per
+
+
+def _holds_several_true_values(factor: str, per: str | None, groups: Mapping[str, Groups]) -> bool:
+    """Return whether a factor is coarser than the true values, of which there is one `per` group or else per row."""
+    if per is None:
+        return groups[factor].size.max() > 1
+    return groups[per].within(groups[factor]) and not groups[per].same_as(groups[factor])
+
+
+def _default_terms(formula: Formula, per: str | None, groups: Mapping[str, Groups]) -> list[GroupTerm]:
+    """Return an intercept for each of the outcome's distinct groupings that is coarser than the true values."""
+    intercepts: list[GroupTerm] = []
+    for term in formula.groups:
+        is_repeat = any(groups[term.factor].same_as(groups[earlier.factor]) for earlier in intercepts)
+        if _holds_several_true_values(term.factor, per, groups) and not is_repeat:
+            intercepts.append(GroupTerm(Formula.parse("~ 1", outcome=False), term.columns, True))
+    return intercepts
 
 
 def with_true_effects(
-    found: GroupEffects, design: DesignMatrix, readings: CovariateReadings, mean: Regressors | None, per: str | None
+    effects: GroupEffects, design: DesignMatrix, readings: CovariateReadings, mean: Regressors | None, per: str | None
 ) -> GroupEffects:
     """Add the effects on one true value: those asked for, or else an intercept for each of the outcome's factors."""
-
-    def is_coarser(groups: Groups) -> bool:
-        if per is None:
-            return groups.size.max() > 1
-        return found.groups[per].within(groups) and not found.groups[per].same_as(groups)
-
     if readings.measurement.assigns:
-        return found
-    name, suffixes = (
-        readings.name,
-        [""] if readings.levels is None else Categories(labels=labels_of(readings.levels)).suffixes(),
-    )
+        return effects
+    name = readings.name
+    suffixes = [""] if readings.levels is None else Categories(labels=labels_of(readings.levels)).suffixes()
     if mean is None or mean.formula is None or not mean.is_given:
-        terms: list[GroupTerm] = []
-        for own in design.formula.groups:
-            groups = found.groups[own.factor]
-            if is_coarser(groups) and not any(groups.same_as(found.groups[other.factor]) for other in terms):
-                terms.append(GroupTerm(Formula.parse("~ 1", outcome=False), own.columns, True))
-        return found.with_terms(terms, design, suffixes, name)
-    found = found.with_terms(mean.formula.groups, design, suffixes, name)
-    for own in mean.formula.groups:
-        if not is_coarser(found.groups[own.factor]):
+        return effects.with_terms(_default_terms(design.formula, per, effects.groups), design, suffixes, name)
+    effects = effects.with_terms(mean.formula.groups, design, suffixes, name)
+    for term in mean.formula.groups:
+        if not _holds_several_true_values(term.factor, per, effects.groups):
+            units = "rows" if per is None else f"groups of {per!r}"
             raise ModelError(
-                f"The mean of the true {name!r} cannot take {own}: each of those groups must hold several whole "
-                f"{'rows' if per is None else f'groups of {per!r}'}. Leave it out."
+                f"The mean of the true {name!r} cannot take {term}: each of those groups must hold several whole "
+                f"{units}. Leave it out."
             )
-    return found
+    return effects
 
 
 def within_groups(residuals: Array, groups: Groups) -> Array:
     """Return residuals less the predicted effect of their group, each scaled to the same variance. Gaps stay."""
-    known, filled = ~np.isnan(residuals), np.nan_to_num(residuals)
-    counts = groups.total(known * 1.0)
-    means, degrees = groups.total(filled) / counts.clip(1), (counts - 1).clip(0).sum()
-    if degrees < 5:
+    is_known = ~np.isnan(residuals)
+    filled = np.nan_to_num(residuals)
+    counts = groups.total(is_known.astype(float))
+    degrees_of_freedom = (counts - 1).clip(0).sum()
+    if degrees_of_freedom < 5:
         return residuals
-    within = ((filled - means[groups.index])[known] ** 2).sum() / degrees
-    between = max(float(np.mean(filled[known] ** 2)) - within, 0)
-    share = counts * between / np.maximum(counts * between + within, 1e-300)
-    return (residuals - (share * means)[groups.index]) / np.sqrt(1 - share / counts.clip(1)).clip(0.1)[groups.index]
+    means = groups.total(filled) / counts.clip(1)
+    within_variance = ((filled - means[groups.index])[is_known] ** 2).sum() / degrees_of_freedom
+    between_variance = max(float(np.mean(filled[is_known] ** 2)) - within_variance, 0)
+    reliability = counts * between_variance / np.maximum(counts * between_variance + within_variance, 1e-300)
+    predicted_effects = reliability * means
+    scales = np.sqrt(1 - reliability / counts.clip(1)).clip(0.1)
+    return (residuals - predicted_effects[groups.index]) / scales[groups.index]

@@ -53,7 +53,7 @@ from bayesme.model.structure.grouping import Groups
 
 
 class ModelInputs:
-    """Lists of true values are in the order of `spec.true_values`.
+    """The arrays of one model. Lists of true values are in the order of `spec.true_values`.
 
     What is cached here depends only on those fields of the specification that `resolve` fills in before it asks.
     """
@@ -66,7 +66,8 @@ class ModelInputs:
     @cached_property
     def frame(self) -> pd.DataFrame:
         """The rows, each repeated as its frequency says, and with any time of delayed entry as a column."""
-        frame, follow_up = repeated_rows(self.data.rows, self.data.frequencies), self.data.follow_up
+        frame = repeated_rows(self.data.rows, self.data.frequencies)
+        follow_up = self.data.follow_up
         if follow_up is not None and follow_up.is_delayed:
             return frame.assign(**{ENTRY: follow_up.entry})
         return frame
@@ -107,12 +108,14 @@ class ModelInputs:
         data, formula, outcome = self.data, self.spec.formula, self.spec.outcome
         if data.follow_up is None:
             return None
-        strata, called = None, formula.strata_term
+        strata = None
+        stratified_by = formula.strata_term
         if data.studies is not None:
-            strata, called = pd.Categorical.from_codes(data.studies.index, data.studies.labels), "the studies"
+            strata = pd.Categorical.from_codes(data.studies.index, data.studies.labels)
+            stratified_by = "the studies"
         elif formula.strata:
             strata = table.covariate(self.frame, formula.strata_term, categorical=True)
-        return Survival.of(outcome.family, data.follow_up, strata, called, self.weights, outcome.baseline_terms)
+        return Survival.of(outcome.family, data.follow_up, strata, stratified_by, self.weights, outcome.baseline_terms)
 
     @cached_property
     def family(self) -> Family:
@@ -123,7 +126,8 @@ class ModelInputs:
         if spec.matched_set_column is not None:
             return Odds()
         if spec.capture is not None:
-            terms, has_histories = self.occasion_terms, self.animals.histories is not None
+            terms = self.occasion_terms
+            has_histories = self.animals.histories is not None
             return CaptureHistory(
                 occasions=terms.occasions, varying=terms.varying, behaviour=terms.behaviour, ordered=has_histories
             )
@@ -159,7 +163,8 @@ class ModelInputs:
             return lab_readings(measurement, data.readings[name].values, data.studies)
         rows = self.frame if data.animals is None else data.records
         depends = None
-        if (text := getattr(measurement.error, "depends_on", None)) is not None:
+        text = getattr(measurement.error, "depends_on", None)
+        if text is not None:
             depends = DependsOn.read(name, text, rows, self.outcome_term, centred=measurement.levels is not None)
         return build_readings(measurement, data.readings[name], rows, depends)
 
@@ -309,9 +314,12 @@ class ModelInputs:
     def covariates_of(self, regressors: Regressors) -> Covariates:
         """Return the columns that are named, or all that there are while the names are still open."""
         formula = regressors.formula
-        if formula is not None and formula not in self._design_matrices:
-            self._design_matrices[formula] = DesignMatrix(formula, self.frame)
-        matrix = self.design_matrix if formula is None else self._design_matrices[formula]
+        if formula is None:
+            matrix = self.design_matrix
+        elif formula in self._design_matrices:
+            matrix = self._design_matrices[formula]
+        else:
+            matrix = self._design_matrices[formula] = DesignMatrix(formula, self.frame)
         names = tuple(matrix.exact_covariates(matrix.inputs)) if regressors.names is None else regressors.names
         return Covariates(matrix, names)
 
@@ -341,7 +349,7 @@ class ModelInputs:
 
     @property
     def exact_covariates(self) -> Covariates:
-        """Those of the default columns that come from a formula."""
+        """The default columns of a true value's mean that come from a formula."""
         return self.covariates.covariates
 
     @cached_property
@@ -354,7 +362,8 @@ class ModelInputs:
     def spread(self, name: str) -> SpreadColumns:
         """Return the columns of a true value's log SD. It has none while they are still open."""
         true_value = self.spec.true_value(name)
-        sd, candidates = true_value.sd, self.means[name].covariates
+        sd = true_value.sd
+        candidates = self.means[name].covariates
         if sd.names is None:
             return SpreadColumns(candidates.only([]))
         covariates = candidates.only(sd.names) if sd.formula is None else self.covariates_of(sd)
@@ -376,7 +385,8 @@ class ModelInputs:
         """A rough picture of each true value, given the exact covariates."""
         pictures = []
         for readings, domain in zip(self.unit_readings, self.design_matrix.domains, strict=True):
-            groups, columns = self.sharing(readings.name), self.means[readings.name].values
+            groups = self.sharing(readings.name)
+            columns = self.means[readings.name].values
             if groups is not None:
                 columns = columns[groups.first]
             pictures.append(rough_picture(readings, domain if self.is_plain_regression else Domain(), columns, groups))
@@ -387,10 +397,11 @@ class ModelInputs:
         """Where each true value's nodes may be needed. Other terms than the plain ones are held flat far out."""
         if not self.is_plain_regression:
             return {}
-        return {
-            name: extent_of(moments, self.true_family(name, with_shape=False), self.design_matrix, index)
-            for index, (name, moments) in enumerate(zip(self.errors, self.moments, strict=True))
-        }
+        extents = {}
+        for index, name in enumerate(self.errors):
+            family = self.true_family(name, with_shape=False)
+            extents[name] = extent_of(self.moments[index], family, self.design_matrix, index)
+        return extents
 
     @cached_property
     def dependence(self) -> dict[str, Dependence]:

@@ -66,7 +66,8 @@ def _structure(model: ModelInputs) -> Structure:
     if model.spec.capture is not None:
         return replace(structure, selection=CaughtOnce(), schedule=Fibonacci(line=2, selection=3))
     if model.data.sets is not None:
-        is_normal = isinstance(family := structure.variables[0].family, Normal) and not family.on_log_scale
+        family = structure.variables[0].family
+        is_normal = isinstance(family, Normal) and not family.on_log_scale
         selection = FixedCases(model.study_terms.common_slope and is_normal)
         structure = replace(structure, grouping=Grouping("set", effect_sd="set_sd"), selection=selection)
     if model.data.studies is not None:
@@ -82,7 +83,8 @@ def true_value_inputs(
     for index, true_value in enumerate(model.spec.true_values):
         if true_value.mean is not None:
             inputs[f"mean{index}"] = model.means[true_value.name].at(frame, in_study)
-        if (spread := model.spread(true_value.name)).names:
+        spread = model.spread(true_value.name)
+        if spread.names:
             inputs[f"spread{index}"] = spread.at(frame, in_study)
     return inputs
 
@@ -90,7 +92,8 @@ def true_value_inputs(
 def _rows(model: ModelInputs) -> Rows:
     data = model.data
     inputs = model.terms.inputs() | true_value_inputs(model)
-    readings, cell_labels = model.with_outcome(model.readings), []
+    readings = model.with_outcome(model.readings)
+    cell_labels = []
     if data.animals is None:
         inputs |= {key: model.outcome_arrays[key] for key in model.family.columns}
     else:
@@ -112,7 +115,8 @@ def _rows(model: ModelInputs) -> Rows:
 
 def joint_of_rows(model: ModelInputs) -> JointModel:
     """Return the joint model of a study in which each row, or each animal, has readings of its own."""
-    joint, capture = JointModel(_structure(model), _rows(model)), model.spec.capture
+    joint = JointModel(_structure(model), _rows(model))
+    capture = model.spec.capture
     if capture is not None and capture.heterogeneity is not None:
         return with_heterogeneity(joint, capture.heterogeneity)
     return joint
@@ -125,12 +129,15 @@ def members_of(model: ModelInputs) -> PooledValue:
     spread = None if pooling.sd is None else model.covariates_of(pooling.sd)
     spread_columns = () if spread is None else spread.names
     if pooling.mean is None:
-        family, groups = pool_family(model.spec.outcome.family, pooling.link), model.groups
-        names, columns = tuple(model.design_matrix.names), model.typical_design
+        family = pool_family(model.spec.outcome.family, pooling.link)
+        groups = model.groups
+        names = tuple(model.design_matrix.names)
+        columns = model.typical_design
         spread_names = tuple(f"log_sigma_ratio[{column}]" for column in spread_columns)
         intercept = names.index("Intercept") if "Intercept" in names else None
     else:
-        family, groups = MARKERS[pooling.family or "normal"](), None
+        family = MARKERS[pooling.family or "normal"]()
+        groups = None
         mean = model.covariates_of(pooling.mean)
         names = regression_names(pooling.name, mean.names)
         columns = np.column_stack([mean.with_intercept(), np.zeros(len(model.frame))])

@@ -39,6 +39,7 @@ class PooledValue:
     columns: Array
     """(people, columns and the offset)."""
     intercept: int | None
+    """The position of the intercept among the columns."""
     spread: Covariates | None = None
     """The columns of the log of the scale."""
     spread_names: tuple[str, ...] = ()
@@ -53,7 +54,7 @@ class PooledValue:
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        """`PoolAssay.summarise`, as a table."""
+        """A table with a row for each pool, from `PoolAssay.summarise`."""
         return pd.DataFrame(self.assay.summarise(self.readings))
 
     @cached_property
@@ -66,22 +67,28 @@ class PooledValue:
 
     def noise(self, values: Mapping[str, float], *, processing: bool = True) -> Array:
         """Return the SD of each pool's reading about its true value. A parameter with no value counts as one."""
-        assay_sd = np.where(self.summary["observed"] > 0, self.summary["sd"], self.summary["limit_sd"])
-        mixed = (self.pools.size > 1) & self.assay.processing & processing
-        return np.hypot(assay_sd * values.get("error_sd", 1), mixed * values.get("processing_sd", 1))
+        summary = self.summary
+        assay_sd = np.where(summary["observed"] > 0, summary["sd"], summary["limit_sd"]) * values.get("error_sd", 1)
+        processing_sd = values.get("processing_sd", 1) if processing and self.assay.processing else 0.0
+        return np.hypot(assay_sd, np.where(self.pools.size > 1, processing_sd, 0.0))
 
     def joint(self, space: ParameterSpace, weights: Array | None = None, *, alike: bool = False) -> JointModel:
-        """With `alike`, no pool gets a rule of its own, which leaves fewer graphs to build."""
-        noise, sd, surprise = self.noise(typical_values(space)), self.moments.pool_sd, self.moments.surprise
-        name, pools, groups = self.readings.name, self.pools, self.groups
-        data = {"design": self.columns[:, None], "share": pools.share}
-        data |= {} if self.spread is None else {"spread": self.spread.centred()}
+        """Return the joint model. With `alike`, no pool gets a rule of its own, which leaves fewer graphs to build."""
+        pools, groups = self.pools, self.groups
+        noise = self.noise(typical_values(space))
+        if alike:
+            extent = PoolExtent(noise, np.zeros(len(noise)), np.zeros(len(noise)))
+        else:
+            extent = PoolExtent(noise, self.moments.pool_sd, self.moments.surprise)
+        inputs = {"design": self.columns[:, None], "share": pools.share}
+        if self.spread is not None:
+            inputs["spread"] = self.spread.centred()
         rows = Rows(
             pools.people.index,
-            data,
-            readings={name: self.readings},
+            inputs,
+            readings={self.readings.name: self.readings},
             groups=pools.groups,
-            pool_extent=PoolExtent(noise, 0 * sd, 0 * surprise) if alike else PoolExtent(noise, sd, surprise),
+            pool_extent=extent,
             factors={} if groups is None else groups.groups,
             weights=weights,
         )
@@ -105,12 +112,15 @@ _FAMILIES = ("gaussian", "lognormal", "student_t", "gamma")
 
 
 def pool_family(name: str, link: str | None) -> Continuous:
+    """Return the family of a pooled outcome, with its default link unless another is given."""
     choose("family", name, _FAMILIES)
-    kinds: dict[str, type[Family]] = {FAMILIES[name].link: FAMILIES[name]}
+    default = FAMILIES[name]
+    by_link: dict[str, type[Family]] = {default.link: default}
     if name == "gamma":
-        kinds["inverse"] = GammaInverseLink
-    link = FAMILIES[name].link if link is None else link
-    choose(f"link for the {name} family:", link, kinds)
-    family = kinds[link]()
+        by_link["inverse"] = GammaInverseLink
+    if link is None:
+        link = default.link
+    choose(f"link for the {name} family:", link, by_link)
+    family = by_link[link]()
     assert isinstance(family, Continuous)
     return family

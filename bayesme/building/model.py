@@ -27,13 +27,16 @@ from bayesme.model.structure.effects import EXACT
 
 
 class BuiltModel(ModelInputs):
-    """A `draws` array has a row for each draw and a column for each parameter. `level` is the integration rule's."""
+    """A model's arrays, with its parameters and its joint model.
+
+    A `draws` array is (draws, parameters), and a `level` says how fine the integration rule is.
+    """
 
     def revised(self, spec: ModelSpec, data: Data | None = None) -> Self:
         """Return the model of a specification in which more is filled in, with the arrays that are made already."""
         revised = type(self)(spec, data or self.data)
-        made = {name: value for name, value in vars(self).items() if name in vars(ModelInputs)}
-        vars(revised).update(made)
+        cached = {name: value for name, value in vars(self).items() if name in vars(ModelInputs)}
+        vars(revised).update(cached)
         return revised
 
     def with_space(self, space: ParameterSpace) -> Self:

@@ -22,7 +22,7 @@ def _squeezed(readings: Array) -> Array:
     return readings[..., 0] if readings.shape[-1] == 1 else readings
 
 
-def _of_pools(model: ModelInputs, name: str, sample: Sample) -> dict[str, Array]:
+def _pools_by_name(model: ModelInputs, name: str, sample: Sample) -> dict[str, Array]:
     readings = sample.readings[name]
     if sample.pool_outcomes is None:
         return {name: _squeezed(readings)}
@@ -32,7 +32,7 @@ def _of_pools(model: ModelInputs, name: str, sample: Sample) -> dict[str, Array]
     return {model.spec.outcome.name: sample.pool_outcomes, name: _squeezed(readings)}
 
 
-def _of_rows(model: ModelInputs, sample: Sample) -> dict[str, Array]:
+def _rows_by_name(model: ModelInputs, sample: Sample) -> dict[str, Array]:
     follow_up = model.data.follow_up
     named = {model.spec.outcome.name: sample.outcome} if follow_up is None else follow_up.lay_out(sample.outcome)
     for readings in model.with_outcome(model.readings):
@@ -48,7 +48,8 @@ def _of_rows(model: ModelInputs, sample: Sample) -> dict[str, Array]:
             named[name] = _squeezed(values) if model.spec.capture is None else values
         elif values.shape[-1] > 1:
             named[f"readings of {name}"] = values
-        if (true_name := validated_name(name, error)) is not None:
+        true_name = validated_name(name, error)
+        if true_name is not None:
             named[true_name] = sample.validated[name]
     return named
 
@@ -56,7 +57,7 @@ def _of_rows(model: ModelInputs, sample: Sample) -> dict[str, Array]:
 def lay_out(model: ModelInputs, sample: Sample) -> dict[str, Array]:
     """Return real or simulated data as `Observations.observed` has them."""
     pooling, sets = model.spec.pooling, model.data.sets
-    named = _of_rows(model, sample) if pooling is None else _of_pools(model, pooling.name, sample)
+    named = _rows_by_name(model, sample) if pooling is None else _pools_by_name(model, pooling.name, sample)
     return named if sets is None else {name: sets.side_by_side(values) for name, values in named.items()}
 
 
@@ -96,18 +97,20 @@ def recorded_variables(spec: ModelSpec, data: Data) -> dict[str, pd.Series]:
     """Return the columns that a model uses, ids aside, with a value for each time that one was recorded."""
     frame = repeated_rows(data.rows, data.frequencies)
     records = frame if data.records is None else data.records
+    outcomes = columns_in(spec.formula.outcomes)
     variables: dict[str, pd.Series] = {}
     if spec.pooling is not None:
         variables |= assay_columns(spec.pooling, pools_of(data), data.records)
     if data.follow_up is not None:
         variables |= data.follow_up.variables(frame)
     else:
-        outcomes = [name for name in columns_in(spec.formula.outcomes) if name in frame and name not in variables]
-        variables |= {name: frame[name] for name in outcomes}
+        variables |= {name: frame[name] for name in outcomes if name in frame and name not in variables}
 
     for name in data.readings:
-        measurement = spec.outcome.measurement if name in columns_in(spec.formula.outcomes) else None
-        error = (measurement or spec.true_value(name).measurement).error
+        if name in outcomes and spec.outcome.measurement is not None:
+            error = spec.outcome.measurement.error
+        else:
+            error = spec.true_value(name).measurement.error
         columns = [*columns_read(name, error), *columns_depended_on(error)]
         if isinstance(error, ByLab) and error.reference is not None:
             columns.append(error.reference)

@@ -62,7 +62,9 @@ class CovariateReadings(Readings):
     @cached_property
     def error_parameters(self) -> list[Parameter]:
         """The settings that are `learned`, with their default priors or the error model's."""
-        measurement, readings, largest_sd = self.measurement, self, 0.0
+        measurement = self.measurement
+        readings = self
+        largest_sd = 0.0
         if isinstance(measurement, NormalError):
             if measurement.is_plain:
                 readings = self.aligned()
@@ -108,8 +110,9 @@ def error_settings(spec: MeasurementSpec) -> dict[str, Any]:
     error = spec.error
     match error:
         case Classical():
-            learns_mean = error.mean is None and error.validation is not None
-            return {"sd": error.sd, "mean": None if learns_mean else error.mean or 0.0}
+            if error.mean is None and error.validation is not None:
+                return {"sd": error.sd, "mean": None}
+            return {"sd": error.sd, "mean": error.mean or 0.0}
         case Systematic() if error.unbiased:
             return {"mean": error.mean, "slope": error.slope, "sd": error.sd, "unbiased_sd": None}
         case Systematic():
@@ -182,8 +185,10 @@ def _marks(spec: MeasurementSpec, recorded: Recorded) -> Array | None:
 
 
 def _in_one_table(spec: MeasurementSpec, recorded: Recorded, rows: pd.DataFrame, depends: DependsOn | None) -> Readings:
+    """Return the readings of one table, which is the main one or an outside validation study."""
     learned = {key: value for key, value in error_settings(spec).items() if isinstance(value, Prior | None)}
-    marks, terms = _marks(spec, recorded), None
+    marks = _marks(spec, recorded)
+    terms = None
     if depends is not None:
         terms = np.repeat(depends.at(rows)[:, None], len(recorded.columns), axis=1)
     if spec.levels is not None and marks is not None:
@@ -211,7 +216,8 @@ def build_readings(
     spec: MeasurementSpec, recorded: Recorded, rows: pd.DataFrame, depends: DependsOn | None = None
 ) -> CovariateReadings:
     """Return the readings that were `recorded` in these rows, whose error may depend on some of their columns."""
-    readings, outside = _in_one_table(spec, recorded, rows, depends), None
+    readings = _in_one_table(spec, recorded, rows, depends)
+    outside = None
     if recorded.outside is not None:
         outside = _in_one_table(spec, recorded.outside, recorded.outside_rows, depends)
         if readings.limits is not None or outside.limits is not None:

@@ -41,6 +41,11 @@ class AnimalGuesses:
         return Residuals.of(self.values, self.noise, self.columns)
 
 
+def _positive_log(values: Array, size: float) -> Array:
+    """Return the logs of values that are typically of this `size`, of which noise may have made some negative."""
+    return np.log(np.maximum(values, size / 20))
+
+
 def _plain_guesses(readings: CovariateReadings, family: Family, columns: Array) -> tuple[AnimalGuesses, float]:
     """Return the guesses from plainly noisy readings, and the typical size of a true value."""
     measurement = readings.measurement
@@ -56,13 +61,15 @@ def _plain_guesses(readings: CovariateReadings, family: Family, columns: Array) 
         exact = readings.raw[readings.setting("sd", 1.0) == 0]
         if not size > 0 or (exact <= 0).any():
             raise DataError(f"{readings.name!r} is not positive, as a lognormal must be. Choose 'flexible' in latent=.")
-        values, noise = np.log(np.maximum(values, size / 20)), np.log1p(noise / size**2)
+        values = _positive_log(values, size)
+        noise = np.log1p(noise / size**2)
     return AnimalGuesses(columns, values=values, noise=noise, error_parameters=error_parameters), size
 
 
 def animal_guesses(model: ModelInputs, variables: Sequence[Variable]) -> dict[str, AnimalGuesses]:
     """Return the guesses at each covariate of the animals, given those before it in `variables`."""
-    by_name, earlier = dict[str, AnimalGuesses](), list[Array]()
+    by_name: dict[str, AnimalGuesses] = {}
+    earlier: list[Array] = []
     for variable in variables:
         name = variable.name
         if not variable.is_scored:
@@ -72,7 +79,7 @@ def animal_guesses(model: ModelInputs, variables: Sequence[Variable]) -> dict[st
         if name in model.animals.plain_readings:
             by_name[name], size = _plain_guesses(model.animals.plain_readings[name], family, columns)
             typical = model.occasion_terms.typical[variable.index]
-            earlier.append(np.log(np.maximum(typical, size / 20)) if family.on_log_scale else typical)
+            earlier.append(_positive_log(typical, size) if family.on_log_scale else typical)
         else:
             moments = rough_picture(model.unit_readings[variable.index], Domain(), columns, None)
             by_name[name] = AnimalGuesses(columns, moments)
@@ -81,13 +88,14 @@ def animal_guesses(model: ModelInputs, variables: Sequence[Variable]) -> dict[st
 
 
 def _lab_residuals(people: People, columns: Array, starts: Mapping[str, float], *, logged: bool) -> Residuals:
+    """Return the residuals of each person's readings, averaged by their labs' precisions."""
     sds = np.array([starts.get(f"lab_sd[{lab}]", 1.0) for lab in people.labs])
     slopes = np.array([starts.get(f"lab_slope[{lab}]", 1.0) for lab in people.labs])
     precisions = ~np.isnan(people.readings) * ((slopes / sds) ** 2)[people.lab]
     noise = 1 / precisions.sum(axis=1)
     guesses = np.nansum(precisions * people.readings / slopes[people.lab], axis=1) * noise
     if logged:
-        guesses, noise = np.log(guesses), np.log1p(noise / guesses**2)
+        return Residuals.of(np.log(guesses), np.log1p(noise / guesses**2), columns)
     return Residuals.of(guesses, noise, columns)
 
 

@@ -35,37 +35,39 @@ class Survival:
     follow_up: FollowUp
     family: ProportionalHazards
     stratified_by: str
+    """What the strata are called."""
 
     @classmethod
     def of(
         cls,
-        name: str,
+        family: str,
         follow_up: FollowUp,
         strata: pd.Categorical | None,
-        by: str,
+        stratified_by: str,
         weights: Array | None,
         baseline_terms: Sequence[int] | None,
     ) -> "Survival":
-        """`by` is what the strata are called."""
         count = len(follow_up.time)
+        stratum = np.zeros(count, dtype=int) if strata is None else strata.codes.astype(int)
         labels = ("",) if strata is None or len(strata.categories) == 1 else tuple(map(str, strata.categories))
-        codes = np.zeros(count, dtype=int) if strata is None else strata.codes.astype(int)
         if len(labels) > _MOST_STRATA:
             raise DataError(
-                f"{by} has {len(labels):,} strata, each with its own baseline, and the limit is {_MOST_STRATA}. Merge "
-                "some, or give so many a frailty, as (1 | site)."
+                f"{stratified_by} has {len(labels):,} strata, each with its own baseline, and the limit is "
+                f"{_MOST_STRATA}. Merge some, or give so many a frailty, as (1 | site)."
             )
-        if (empty := np.bincount(codes, follow_up.event) == 0).any():
+        has_no_events = np.bincount(stratum, follow_up.event) == 0
+        if has_no_events.any():
+            empty_strata = listing(np.array(labels)[has_no_events].tolist(), 5)
             raise DataError(
-                f"There are no events in {listing(np.array(labels)[empty].tolist(), 5)} of {by}, whose baseline hazard "
+                f"There are no events in {empty_strata} of {stratified_by}, whose baseline hazard "
                 "therefore cannot be estimated. Leave out those rows, which say nothing of the ratios, or merge strata."
             )
-        sets = RiskSets(
-            follow_up.entry, follow_up.time, follow_up.event, codes, np.ones(count) if weights is None else weights
-        )
-        if name == "weibull":
-            return cls(follow_up, Weibull(sets=sets, strata=labels), by)
-        return cls(follow_up, Cox.of(sets, labels, baseline_terms), by)
+        if weights is None:
+            weights = np.ones(count)
+        sets = RiskSets(follow_up.entry, follow_up.time, follow_up.event, stratum, weights)
+        if family == "weibull":
+            return cls(follow_up, Weibull(sets=sets, strata=labels), stratified_by)
+        return cls(follow_up, Cox.of(sets, labels, baseline_terms), stratified_by)
 
     @property
     def sets(self) -> RiskSets:
@@ -74,56 +76,76 @@ class Survival:
     @property
     def given(self) -> tuple[str, ...]:
         """What the likelihood takes from the data and does not score."""
-        by = f" in each of {self.stratified_by}" * (len(self.family.strata) > 1)
-        return () if self.family.has_density else (f"the times at which events fall{by}",)
+        if self.family.has_density:
+            return ()
+        where = f" in each of {self.stratified_by}" if len(self.family.strata) > 1 else ""
+        return (f"the times at which events fall{where}",)
 
     def describe(self) -> list[str]:
-        own, strata = self.follow_up, len(self.family.strata)
-        baseline = f", with a baseline for each of {strata} strata ({self.stratified_by})" * (strata > 1)
-        events = self.sets.weights @ own.event if (self.sets.weights >= 1).all() else own.event.sum()
-        lines = [
-            f"{own.names[0]}: {self.family.label} proportional hazards{baseline}",
-            f"{events:,.0f} events; {own.remark}",
-        ]
-        return lines + ["entry is delayed, and any true values are modelled among those who entered"] * own.is_delayed
+        follow_up, weights = self.follow_up, self.sets.weights
+        heading = f"{follow_up.names[0]}: {self.family.label} proportional hazards"
+        if len(self.family.strata) > 1:
+            heading += f", with a baseline for each of {len(self.family.strata)} strata ({self.stratified_by})"
+        events = weights @ follow_up.event if (weights >= 1).all() else follow_up.event.sum()
+        lines = [heading, f"{events:,.0f} events; {follow_up.remark}"]
+        if follow_up.is_delayed:
+            lines.append("entry is delayed, and any true values are modelled among those who entered")
+        return lines
 
     def with_levels(self, parameters: Sequence[Parameter], columns: Array, levels: Sequence[str]) -> list[Parameter]:
         """Return the coefficients, with those that are the baselines' `levels` made to suit the times.
 
         `columns` is (rows, coefficients and the offset).
         """
-        sets, found, timed = self.sets, list(parameters), self.family.has_density
-        own = [j for j, parameter in enumerate(found) if parameter.name in levels]
-        predictor = columns @ np.r_[[0.0 if p.name in levels else p.start for p in found], 1]
-        in_stratum, middle = np.eye(len(self.family.strata))[sets.stratum], float(np.log(sets.time).mean())
-        exposure = (sets.time - sets.entry) / np.exp(middle) if timed else sets.while_at_risk(sets.hazards)
-        expected = sets.weights * exposure * np.exp((predictor - predictor.mean()).clip(-30, 30))
-        rates = np.log(sets.weights * sets.event @ in_stratum / (expected @ in_stratum)) - predictor.mean()
-        centre = np.log(sets.weights @ sets.event / (sets.weights @ exposure)) - columns[:, -1].mean()
+        sets, is_parametric = self.sets, self.family.has_density
         # A Weibull's level is searched, and has its prior, at a typical time, so that the unit of time cannot matter.
-        for j, shares in zip(own, np.round(solve(columns[:, own], in_stratum), 9), strict=True):
-            parameter, is_contrast = found[j], not round(shares.sum())
-            centring = {name: mean for name, mean in parameter.centring.items() if name not in levels}
-            if timed:
-                centring |= {key: share * middle for key, share in zip(self.family.keys, shares, strict=True) if share}
-            found[j] = replace(
-                parameter,
-                prior=Distribution("Normal", mu=0.0 if is_contrast else float(centre), sigma=2 * PRIOR_WIDTH),
-                start=float(shares @ (rates - middle * timed)),
+        if is_parametric:
+            log_typical_time = float(np.log(sets.time).mean())
+            time_at_risk = (sets.time - sets.entry) / np.exp(log_typical_time)
+        else:
+            log_typical_time = 0.0
+            time_at_risk = sets.while_at_risk(sets.hazards)
+
+        slopes = [0.0 if parameter.name in levels else parameter.start for parameter in parameters]
+        predictor = columns @ np.r_[slopes, 1]
+        in_stratum = np.eye(len(self.family.strata))[sets.stratum]
+        expected = sets.weights * time_at_risk * np.exp((predictor - predictor.mean()).clip(-30, 30))
+        log_rates = np.log(sets.weights * sets.event @ in_stratum / (expected @ in_stratum)) - predictor.mean()
+        overall_log_rate = np.log(sets.weights @ sets.event / (sets.weights @ time_at_risk)) - columns[:, -1].mean()
+
+        positions = [j for j, parameter in enumerate(parameters) if parameter.name in levels]
+        # Each of those coefficients is a weighted sum of the strata's log rates.
+        weights_of_strata = np.round(solve(columns[:, positions], in_stratum), 9)
+        revised = list(parameters)
+        for j, weights in zip(positions, weights_of_strata, strict=True):
+            is_contrast = round(weights.sum()) == 0
+            centring = {name: mean for name, mean in parameters[j].centring.items() if name not in levels}
+            role = "internal"
+            if is_parametric:
+                role = "outcome" if is_contrast else "coefficient"
+                for shape, weight in zip(self.family.keys, weights, strict=True):
+                    if weight:
+                        centring[shape] = weight * log_typical_time
+            revised[j] = replace(
+                parameters[j],
+                prior=Distribution("Normal", mu=0.0 if is_contrast else float(overall_log_rate), sigma=2 * PRIOR_WIDTH),
+                start=float(weights @ (log_rates - log_typical_time)),
                 scale=0.5,
-                role=("outcome" if is_contrast else "coefficient") if timed else "internal",
+                role=role,
                 centring=centring,
                 predictor="",
             )
-        return found
+        return revised
 
     def separation(self, names: Sequence[str], columns: Array, rows: Array, method: str) -> list[SeparationWarning]:
         """Warn of coefficients that run to infinity. `columns` is (the rows that are marked, slopes)."""
-        if not (len(names) and self.sets.event[rows].any()):
+        if len(names) == 0 or not self.sets.event[rows].any():
             return []
         design = np.vstack([np.ones(len(columns)), columns.T, np.zeros(len(columns))])[None]
         cox = CoxGlm.of(self.sets.take(rows), design[0, :-1].T, list(range(1, len(names) + 1)))
-        if not (culprits := np.array(names)[cox.separated(design, cox.fit(design, tolerance=1e-4))].tolist()):
+        is_separated = cox.separated(design, cox.fit(design, tolerance=1e-4))
+        culprits = np.array(names)[is_separated].tolist()
+        if not culprits:
             return []
         effect = (
             "Its posterior is set by its prior" if method == "bayes" else "The estimate and its interval mean nothing"
@@ -138,23 +160,25 @@ class Survival:
     def at_times(
         self, frame: pd.DataFrame, strata: Array, times: Any
     ) -> tuple[pd.DataFrame, pd.Index, dict[str, Array]]:
-        """Return each row once for each time, an index for them, and the family's inputs."""
+        """Return each row once for each time, an index for those copies, and the family's inputs."""
         listed = list(times) if np.iterable(times) and not isinstance(times, str) else [times]
-        if not (listed and all(is_number(own) and own >= 0 for own in listed)):
+        if not listed or not all(is_number(time) and time >= 0 for time in listed):
             raise ModelError(
                 f"This model predicts survival past given times. Pass times=, such as [1, 5, 10], in the units of "
                 f"{self.follow_up.names[0]!r} and none negative; not {times!r}."
             )
-        rows, each = np.repeat(np.arange(len(frame)), len(listed)), np.tile(np.array(listed, dtype=float), len(frame))
-        ends = pd.Series(self.sets.time).groupby(self.sets.stratum).max().to_numpy()[strata]
-        if not self.family.has_density and max(listed) > ends.min() * (1 + 10 * TIE_TOLERANCE):
+        last_times = pd.Series(self.sets.time).groupby(self.sets.stratum).max().to_numpy()[strata]
+        if not self.family.has_density and max(listed) > last_times.min() * (1 + 10 * TIE_TOLERANCE):
             raise ModelError(
-                f"A Cox model says nothing past the end of follow-up, which is {ends.min():g} for some of these rows. "
-                "Ask for earlier times, or extrapolate with family='weibull'."
+                f"A Cox model says nothing past the end of follow-up, which is {last_times.min():g} for some of these "
+                "rows. Ask for earlier times, or extrapolate with family='weibull'."
             )
-        levels = [frame.index.get_level_values(i)[rows] for i in range(frame.index.nlevels)]
-        index = pd.MultiIndex.from_arrays([*levels, each], names=[*frame.index.names, "time"])
-        return frame.iloc[rows], index, self.family.inputs(0 * each, each, 0 * each, strata[rows])
+        rows = np.repeat(np.arange(len(frame)), len(listed))
+        row_times = np.tile(np.array(listed, dtype=float), len(frame))
+        row_labels = [frame.index.get_level_values(level)[rows] for level in range(frame.index.nlevels)]
+        index = pd.MultiIndex.from_arrays([*row_labels, row_times], names=[*frame.index.names, "time"])
+        entry, event = np.zeros((2, len(rows)))
+        return frame.iloc[rows], index, self.family.inputs(entry, row_times, event, strata[rows])
 
 
 def refuse_times(times: Any) -> None:

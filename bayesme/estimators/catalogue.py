@@ -19,21 +19,26 @@ from bayesme.model.weighting.survey import Sampling
 
 def likelihood_estimators(likelihood: Likelihood, sampling: Sampling | None = None) -> dict[str, Estimator]:
     """Return the two methods that every model has."""
-    bayes, mle = partial(fit_bayes, likelihood), partial(fit_mle, likelihood)
-    if sampling is not None:
-        bayes, mle = partial(fit_weighted_bayes, likelihood, sampling), partial(fit_weighted_mle, likelihood, sampling)
+    if sampling is None:
+        bayes = partial(fit_bayes, likelihood)
+        mle = partial(fit_mle, likelihood)
+    else:
+        bayes = partial(fit_weighted_bayes, likelihood, sampling)
+        mle = partial(fit_weighted_mle, likelihood, sampling)
     return {"bayes": Estimator(bayes, None, needs_identified_error=False), "mle": Estimator(mle, None)}
 
 
 def estimators_for(model: BuiltModel, likelihood: Likelihood) -> dict[str, Estimator]:
-    """Return those two, and after them the published methods for this kind of study."""
+    """Return "bayes" and "mle", and after them the published methods for this kind of study."""
     spec = model.spec
     if spec.pooling is not None:
         with_published = exposure.with_published if spec.pooling.is_exposure else pooled.with_published
     elif spec.capture is not None:
         with_published = capture.with_published
+    elif model.is_plain_regression:
+        with_published = regression.with_published
     else:
-        with_published = regression.with_published if model.is_plain_regression else labs.with_published
+        with_published = labs.with_published
     estimators = with_published(model, likelihood, likelihood_estimators(likelihood, model.data.sampling))
     if spec.unidentified is None:
         return estimators

@@ -19,6 +19,9 @@ from bayesme.model.true_value import TrueValue
 # These change no estimator's assumptions.
 _ALWAYS_SUPPORTED = ("priors", "missing")
 
+PLAIN_NOISE = ("Classical", "Classical(sd=)", "Classical(mean=)", "Classical(replicates=)", "Classical(shift=)")
+"""The features of a normal, additive error that is learned from nothing but the readings."""
+
 
 @dataclass(frozen=True)
 class Feature:
@@ -33,11 +36,23 @@ class Feature:
         return self.name + self.value
 
 
+def error_features(*kinds: type[ErrorModel]) -> tuple[str, ...]:
+    """Return the names of the features of these error models, with any of their arguments."""
+    names = []
+    for kind in kinds:
+        names.append(kind.__name__)
+        names += [f"{kind.__name__}({entry.name}=)" for entry in fields(kind)]  # type: ignore[arg-type]
+    return tuple(names)
+
+
 def _features(key: str, value: Any) -> Iterator[Feature]:
+    """Yield the features that one of a constructor's arguments asks for."""
     if isinstance(value, ErrorModel):
-        yield Feature(kind := type(value).__name__)
-        given = [entry.name for entry in fields(value) if getattr(value, entry.name) is not None]  # type: ignore[arg-type]
-        yield from (Feature(f"{kind}({name}=)") for name in given if name not in ("distribution", "_settings"))
+        kind = type(value).__name__
+        yield Feature(kind)
+        for entry in fields(value):  # type: ignore[arg-type]
+            if getattr(value, entry.name) is not None and entry.name not in ("distribution", "_settings"):
+                yield Feature(f"{kind}({entry.name}=)")
     elif isinstance(value, TrueValue):
         if value.dist is not None:
             yield from _features(key, value.dist)
@@ -46,8 +61,8 @@ def _features(key: str, value: Any) -> Iterator[Feature]:
         if value.sd is not None and Formula.parse(value.sd, outcome=False).covariates:
             yield Feature("TrueValue(sd=)")
     elif isinstance(value, Mapping):
-        for own in value.values():
-            yield from _features(key, own)
+        for for_one_covariate in value.values():
+            yield from _features(key, for_one_covariate)
     else:
         yield Feature(f"{key}=", repr(value) if isinstance(value, str | bool) else "")
 
@@ -57,13 +72,14 @@ def requested_features(constructor: Callable[..., Any], arguments: Mapping[str, 
 
     So an argument that a design gains is refused by each reference estimator until that is made to support it.
     """
-    found: list[Feature] = []
+    features: list[Feature] = []
     for key, parameter in inspect.signature(constructor).parameters.items():
-        value, default = arguments.get(key), parameter.default
-        at_default = value is None or (np.isscalar(value) and value == default)
-        if not (key in _ALWAYS_SUPPORTED or at_default or (default is parameter.empty and key != "errors")):
-            found += _features(key, value)
-    return tuple(dict.fromkeys(found))
+        value = arguments.get(key)
+        is_option = key == "errors" or parameter.default is not parameter.empty
+        at_default = value is None or (np.isscalar(value) and value == parameter.default)
+        if is_option and not at_default and key not in _ALWAYS_SUPPORTED:
+            features += _features(key, value)
+    return tuple(dict.fromkeys(features))
 
 
 @dataclass(frozen=True)
@@ -75,9 +91,9 @@ class Estimator:
     requires: Callable[[], str | None] | None = None
     """Gives the reason, if there is one, why these data or this formula do not suit it."""
     needs_identified_error: bool = True
-    """It cannot use a parameter that only its prior identifies."""
+    """Whether the method cannot use a parameter that only its prior identifies."""
     ignores_error_model: bool = False
-    """What the data say against the error model is then no reason to doubt it."""
+    """Whether the method has no use for the error model, so that evidence against that is no reason to doubt it."""
     cautions: Callable[[], Sequence[BayesmeWarning]] = tuple
     """Gives the reasons to doubt this method that are known before it is run."""
     kept_assumptions: str = ""
@@ -87,12 +103,17 @@ class Estimator:
     group_plan: Callable[[], GroupPlan] | None = None
     """Gives the plan under which it has its group effects, if that is not the joint likelihood's."""
 
+    def _supports(self, feature: Feature) -> bool:
+        return self.supports is None or feature.name in self.supports or str(feature) in self.supports
+
     def refusal(self, features: Iterable[Feature], space: ParameterSpace) -> str | None:
         """Return why the method does not apply to a model, if it does not."""
-        if self.requires is not None and (reason := self.requires()) is not None:
+        reason = None if self.requires is None else self.requires()
+        if reason is not None:
             return reason
-        if self.supports is not None and (lacking := [f for f in features if not {f.name, str(f)} & {*self.supports}]):
-            return f"it does not support {in_words(map(str, lacking))}"
+        unsupported = [str(feature) for feature in features if not self._supports(feature)]
+        if unsupported:
+            return f"it does not support {in_words(unsupported)}"
         names = [parameter.name for parameter in space.free if parameter.prior_only]
         if names and self.needs_identified_error:
             return (

@@ -20,7 +20,8 @@ def _fit_naive(pools: CaseControl, space: ParameterSpace, seed: int) -> Estimati
     coefficients = ParameterSpace([space[name] for name in pools.coefficients])
     kind = "set-based" if pools.sets is None else "conditional"
     note = f"The {kind} logistic regression on the pools' sums, with each mean reading, or limit, taken as exact."
-    return replace(fit_mle(Likelihood(coefficients, partial(pools.blocks, "as read"), 0), seed), notes=[note])
+    likelihood = Likelihood(coefficients, partial(pools.blocks, "as read"), 0)
+    return replace(fit_mle(likelihood, seed), notes=[note])
 
 
 def _fit_calibration(pools: CaseControl, space: ParameterSpace, seed: int) -> Estimation:

@@ -1,7 +1,7 @@
 """What a user may say of an error-prone covariate's true values."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from bayesme.base.arguments import choose
@@ -43,8 +43,8 @@ class TrueValue:
                 parse_exact(f"TrueValue: {key}", text, groups=key == "mean")
 
     def __repr__(self) -> str:
-        given = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        return f"TrueValue({', '.join(f'{key}={own!r}' for key, own in given.items() if own is not None)})"
+        arguments = [f"{key}={value!r}" for key, value in asdict(self).items() if value is not None]
+        return f"TrueValue({', '.join(arguments)})"
 
 
 type Latent = Mapping[str, str | TrueValue] | str | TrueValue | None
@@ -59,7 +59,8 @@ def parse_exact(argument: str, text: Any, barred: Collection[str] = (), *, group
     formula = Formula.parse(text, outcome=False, groups=groups)
     if "offset(" in text or not any(str(term) == "1" for term in formula.terms):
         raise ModelError(f"{argument} always has an intercept, and takes no offset. Write plain terms, not {text!r}.")
-    if wrong := [name for name in formula.all_covariates if name in barred]:
+    wrong = [name for name in formula.all_covariates if name in barred]
+    if wrong:
         raise ModelError(
             f"{argument} cannot use {listing(wrong)}. It takes exact covariates only: neither the outcome nor "
             "anything that is measured with error."
@@ -96,33 +97,42 @@ def read_latent(
 ) -> dict[str, Request]:
     """Check `latent=`, and return a request for each of the error-prone `names`.
 
-    One model may stand for all. Those that are `categories` then take its mean alone.
+    One model may stand for all. Those that are `categories` then take its mean alone, unless there are no others.
     """
     if isinstance(latent, str | TrueValue) and names:
-        plain = TrueValue(mean=getattr(latent, "mean", None))
-        latent = {name: plain if name in categories and len(categories) < len(names) else latent for name in names}
+        mean_alone = TrueValue(mean=getattr(latent, "mean", None))
+        has_numbers = len(categories) < len(names)
+        latent = {name: mean_alone if has_numbers and name in categories else latent for name in names}
     if not isinstance(latent, Mapping | None):
-        raise ModelError(f"latent must be a dict such as {{{next(iter(names), 'x')!r}: 'lognormal'}}, not {latent!r}.")
+        example = next(iter(names), "x")
+        raise ModelError(f"latent must be a dict such as {{{example!r}: 'lognormal'}}, not {latent!r}.")
+
+    barred = [*names, *outcomes]
     requests = dict.fromkeys(names, Request())
-    for name, own in (latent or {}).items():
+    for name, given in (latent or {}).items():
         choose("error-prone covariate in latent=:", name, names)
-        dist, texts = (own.dist, {"mean": own.mean, "sd": own.sd}) if isinstance(own, TrueValue) else (own, {})
-        if dist is not None or not texts:
-            choose("true-value model", dist, families)
-        formulas = {
-            key: parse_exact(
-                f"The {key} of the true {name!r}", text, [*names, *outcomes], groups=groups and key == "mean"
-            )
-            for key, text in texts.items()
-            if text is not None
-        }
-        requests[name] = Request(dist, **formulas)
+        if not isinstance(given, TrueValue):
+            choose("true-value model", given, families)
+            requests[name] = Request(given)
+            continue
+        if given.dist is not None:
+            choose("true-value model", given.dist, families)
+        mean = sd = None
+        if given.mean is not None:
+            mean = parse_exact(f"The mean of the true {name!r}", given.mean, barred, groups=groups)
+        if given.sd is not None:
+            sd = parse_exact(f"The sd of the true {name!r}", given.sd, barred)
+        requests[name] = Request(given.dist, mean, sd)
     return requests
 
 
+def _formulas(requests: Mapping[str, Request]) -> list[Formula]:
+    return [formula for request in requests.values() for formula in request.formulas]
+
+
 def columns_requested(requests: Mapping[str, Request]) -> list[str]:
-    return list(dict.fromkeys(name for own in requests.values() for f in own.formulas for name in f.all_covariates))
+    return list(dict.fromkeys(name for formula in _formulas(requests) for name in formula.all_covariates))
 
 
 def categories_requested(requests: Mapping[str, Request]) -> set[str]:
-    return {name for own in requests.values() for formula in own.formulas for name in formula.declared}
+    return {name for formula in _formulas(requests) for name in formula.declared}

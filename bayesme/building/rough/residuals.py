@@ -18,7 +18,7 @@ class Residuals:
     values: Array
     """Each row's guess at its true value, less what the covariates predict; NaN where there is no reading."""
     noise: Array
-    """The variance of the error in each."""
+    """The variance of the error in each guess."""
 
     @classmethod
     def of(cls, guesses: Array, noise: Array, columns: Array) -> "Residuals":
@@ -30,7 +30,7 @@ class Residuals:
 
     @cached_property
     def variance(self) -> float:
-        """The true values', which is taken to be at least a tenth of the guesses'."""
+        """The residual variance of the true values, which is taken to be at least a tenth of that of the guesses."""
         total = float(np.mean(self.values[self.known] ** 2))
         return max(total - float(self.noise[self.known].mean()), total / 10, 1e-300)
 

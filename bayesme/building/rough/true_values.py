@@ -28,8 +28,16 @@ from bayesme.model.structure.grouping import Groups
 
 def moment_estimates(readings: CovariateReadings) -> tuple[dict[str, float], dict[str, float]]:
     """Return a normal error's estimated mean and SD, and the degrees of freedom of each."""
-    measurement = readings.measurement
-    return error_estimates.moment_estimates(measurement, readings) if isinstance(measurement, NormalError) else ({}, {})
+    if not isinstance(readings.measurement, NormalError):
+        return {}, {}
+    return error_estimates.moment_estimates(readings.measurement, readings)
+
+
+def _clear_of(values: Array, lower: float) -> Array:
+    """Return the values, with any that are below or near a lower bound moved a little above it."""
+    if np.isfinite(lower):
+        lower = lower + 0.05 * max(np.median(values) - lower, values.std())
+    return np.maximum(values, lower)
 
 
 @dataclass(frozen=True)
@@ -40,7 +48,7 @@ class MomentEstimates:
     errors: Sequence[Parameter]
     domain: Domain
     covariates: Array
-    """The exact ones, with an intercept."""
+    """The exact covariates, with an intercept."""
     per: Groups | None = None
     """The groups that each have one true value. All the arrays here then run over them, and not over the rows."""
 
@@ -50,17 +58,26 @@ class MomentEstimates:
     def from_rows[Table: (Array, pd.DataFrame)](self, values: Table) -> Table:
         return values if self.per is None else values.take(self.per.first, axis=0)
 
+    @property
+    def _learned(self) -> dict[str, Parameter]:
+        return dict(zip(self.readings.learned, self.errors, strict=True))
+
     @cached_property
     def settings(self) -> dict[str, Array | float]:
-        """Typical values, for the rows that have a reading."""
-        learned = {key: parameter.start for key, parameter in zip(self.readings.learned, self.errors, strict=True)}
-        return {key: values[self.readings.is_read] for key, values in self.readings.given.items()} | learned
+        """Typical values of the error's settings, for the rows that have a reading."""
+        given = {key: values[self.readings.is_read] for key, values in self.readings.given.items()}
+        return given | {key: parameter.start for key, parameter in self._learned.items()}
 
     @cached_property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The 10% and 90% points of each error parameter's prior. Finer integration rules reach further."""
-        ends = [np.quantile(prior_draws(p), [0.1, 0.9]) if p.prior_only else (p.start, p.start) for p in self.errors]
-        return {key: (float(low), float(high)) for key, (low, high) in zip(self.readings.learned, ends, strict=True)}
+        ranges = {}
+        for key, parameter in self._learned.items():
+            low = high = parameter.start
+            if parameter.prior_only:
+                low, high = np.quantile(prior_draws(parameter), [0.1, 0.9])
+            ranges[key] = (float(low), float(high))
+        return ranges
 
     @cached_property
     def _below(self) -> Array:
@@ -69,113 +86,126 @@ class MomentEstimates:
 
     @cached_property
     def _looks_lognormal(self) -> bool:
-        """Whether readings that have a limit do, as concentrations mostly would."""
+        """Whether the readings have a detection limit and look lognormal, as concentrations mostly would."""
         read, values = self.readings.is_read, self.readings.mean
         if not self._below.any() or isinstance(self, LogMoments) or (values[read] <= 0).any():
             return False
         return self.domain.lower == 0 or looks_lognormal(values[read], self._below[read], self.covariates[read])
 
     @cached_property
-    def _guesses(self) -> tuple[Array, Array]:
+    def _guesses_and_noise(self) -> tuple[Array, Array]:
+        """Unbiased guesses at the true values, NaN where there is none; and the variance of the error in each."""
         readings, read = self.readings, self.readings.is_read
         shift, variance = readings.measurement.moments(readings.mean[read], self.settings)
-        guesses, noise = readings.mean, np.zeros(len(read))
+        guesses = readings.mean
         if self._below.any():
             guesses = fill_censored(guesses, self._below, self.covariates, log=self._looks_lognormal)
             shift = readings.measurement.moments(guesses[read], self.settings)[0]
         guesses[read] += shift
-        noise[read] = variance / readings.count[read] * (not isinstance(readings.measurement, BerksonError))
-        validated = ~np.isnan(readings.validated)
-        guesses[validated], noise[validated] = readings.validated[validated], 0
+        noise = np.zeros(len(read))
+        if not isinstance(readings.measurement, BerksonError):
+            noise[read] = variance / readings.count[read]
+        is_validated = ~np.isnan(readings.validated)
+        guesses[is_validated] = readings.validated[is_validated]
+        noise[is_validated] = 0
         return guesses, noise
 
-    @cached_property
-    def moments(self) -> tuple[Array, float]:
-        """Unbiased guesses at the true values, NaN where there is none, and the mean variance of their error."""
-        guesses, noise = self._guesses
-        return guesses, float(noise[~np.isnan(guesses)].mean())
-
-    def residuals(self, family: Family) -> Residuals:
-        """Return them on the family's working scale, by row. A group's stands in its first row."""
-        guesses, noise = self._guesses
-        if family.on_log_scale:
-            values = np.where(np.isnan(guesses), np.nan, self.values(0.0))
-            guesses, noise = np.log(values), np.log1p(noise / self.values(0.0, shrunk=True) ** 2)
-        found = Residuals.of(guesses, noise, self.covariates)
-        if self.per is None:
-            return found
-        return Residuals(np.where(self.per.place == 0, self.in_rows(found.values), np.nan), self.in_rows(noise))
+    @property
+    def guesses(self) -> Array:
+        return self._guesses_and_noise[0]
 
     @property
+    def moments(self) -> tuple[Array, float]:
+        return self.guesses, self.noise
+
+    def residuals(self, family: Family) -> Residuals:
+        """Return the guesses' residuals on the family's working scale, by row. A group's stands in its first row."""
+        guesses, noise = self._guesses_and_noise
+        if family.on_log_scale:
+            guesses = np.log(np.where(np.isnan(guesses), np.nan, self.values(0.0)))
+            noise = np.log1p(noise / self.values(0.0, shrunk=True) ** 2)
+        residuals = Residuals.of(guesses, noise, self.covariates)
+        if self.per is None:
+            return residuals
+        return Residuals(np.where(self.per.place == 0, self.in_rows(residuals.values), np.nan), self.in_rows(noise))
+
+    @cached_property
     def noise(self) -> float:
-        return self.moments[1]
+        """The mean variance of the error in the guesses."""
+        guesses, noise = self._guesses_and_noise
+        return float(noise[~np.isnan(guesses)].mean())
 
     @cached_property
     def shift_sd(self) -> float:
         """How far the priors of the error parameters let all the true values move together."""
         reading, measurement = self.readings.mean[self.readings.is_read], self.readings.measurement
-        reach = [
-            np.ptp([measurement.moments(reading, {**self.settings, key: end})[0].mean() for end in ends]) / 2.56
-            for key, ends in self.ranges.items()
-        ]
-        return float(np.linalg.norm(np.nan_to_num(reach, posinf=0)))
+        sds = []
+        for key, ends in self.ranges.items():
+            shifts = [measurement.moments(reading, {**self.settings, key: end})[0].mean() for end in ends]
+            # A normal's 10% and 90% points are 2.56 SDs apart.
+            sds.append(np.ptp(shifts) / 2.56)
+        return float(np.linalg.norm(np.nan_to_num(sds, posinf=0)))
 
     @cached_property
-    def _fitted(self) -> tuple[Array, float]:
-        guesses = self.moments[0]
-        known = ~np.isnan(guesses)
-        columns = self.covariates
-        fitted = columns @ solve(columns[known], guesses[known])
-        return fitted, float(np.nansum((guesses - fitted) ** 2) / max(known.sum() - columns.shape[1], 1))
+    def _fitted(self) -> Array:
+        """The guesses as the exact covariates predict them."""
+        known = ~np.isnan(self.guesses)
+        return self.covariates @ solve(self.covariates[known], self.guesses[known])
 
-    @property
+    @cached_property
     def residual_variance(self) -> float:
-        """Of the guesses, given the exact covariates."""
-        return self._fitted[1]
+        """The variance of the guesses, given the exact covariates."""
+        degrees_of_freedom = max((~np.isnan(self.guesses)).sum() - self.covariates.shape[1], 1)
+        return float(np.nansum((self.guesses - self._fitted) ** 2) / degrees_of_freedom)
 
     @property
     def reliability(self) -> float:
         return float(np.clip(1 - self.noise / max(self.residual_variance, 1e-300), 0.15, 1))
 
-    def _inside(self, values: Array, lower: float) -> Array:
-        return np.maximum(
-            values,
-            lower + 0.05 * max(np.median(values) - lower, values.std()) if np.isfinite(lower) else lower,
-        )
-
     def values(self, lower: float = -np.inf, *, shrunk: bool = False) -> Array:
-        """A value for every row, within the formula's domain; `shrunk` towards what the covariates predict."""
-        return self._inside(self._completed(shrunk=shrunk), max(lower, self.domain.lower))
+        """Return a value for every row, within the formula's domain; `shrunk` towards what the covariates predict."""
+        return _clear_of(self._completed(shrunk=shrunk), max(lower, self.domain.lower))
 
     def _completed(self, *, shrunk: bool) -> Array:
-        fitted = self._fitted[0]
-        return fitted + np.nan_to_num(self.moments[0] - fitted) * (self.reliability if shrunk else 1)
+        """Return the guesses, with their gaps filled by what the covariates predict."""
+        residuals = np.nan_to_num(self.guesses - self._fitted)
+        if shrunk:
+            residuals = residuals * self.reliability
+        return self._fitted + residuals
 
     def shifted_values(self) -> Array:
         """Return `values`, as far off as the priors of the error let them all be."""
         return self.values() + self.shift_sd
 
+    @property
+    def _are_whole(self) -> bool:
+        """Whether the readings and their error are whole numbers, so that the true values are too."""
+        return self.readings.measurement.discrete and bool(table.is_whole(self.readings.raw).all())
+
     def default_family(self) -> str:
+        if self._are_whole and np.nanmean(self.guesses) > 0:
+            return self._default_count_family()
+        is_positive = self.domain.lower == 0 or (self._looks_lognormal and np.nanmin(self.guesses) > 0)
+        return "lognormal" if is_positive else "normal"
+
+    def _default_count_family(self) -> str:
         readings = self.readings
-        guesses = self.moments[0]
-        mean, count = float(np.nanmean(guesses)), int((~np.isnan(guesses)).sum())
-        if not (readings.measurement.discrete and table.is_whole(readings.raw).all() and mean > 0):
-            positive = self.domain.lower == 0 or (self._looks_lognormal and np.nanmin(guesses) > 0)
-            return "lognormal" if positive else "normal"
         if readings.is_censored.mean() > 0.02:
             return "negative_binomial"
-        margin = 2.5 * np.sqrt(2 / count)
+        margin = 2.5 * np.sqrt(2 / (~np.isnan(self.guesses)).sum())
         if self.errors:
             # A Poisson would let its own shape, and not the prior, decide how large the error is.
-            spread = np.nanvar(readings.mean) / max(np.nanmean(readings.mean), 1e-9)
-            return "negative_binomial" if spread > 1 - margin else "normal"
-        excess = self.residual_variance / (mean + self.noise) - 1
-        return "negative_binomial" if excess > margin else "poisson" if excess > -margin else "normal"
+            dispersion = np.nanvar(readings.mean) / max(np.nanmean(readings.mean), 1e-9)
+            return "negative_binomial" if dispersion > 1 - margin else "normal"
+        overdispersion = self.residual_variance / (np.nanmean(self.guesses) + self.noise) - 1
+        if overdispersion > margin:
+            return "negative_binomial"
+        return "poisson" if overdispersion > -margin else "normal"
 
     def family(self, name: str) -> Family:
         """Return the true values' family of this name, cut to what the floor and the formula allow."""
         readings, kind = self.readings, FAMILIES[name]
-        whole = not kind.continuous or (readings.measurement.discrete and bool(table.is_whole(readings.raw).all()))
+        whole = not kind.continuous or self._are_whole
         floor = getattr(readings.error, "floor", None)
         limits = [self.domain, Domain(-np.inf if floor is None else floor, True)]
         if not kind.continuous or kind.on_log_scale or isinstance(readings.measurement, Thinning):
@@ -190,16 +220,20 @@ class MomentEstimates:
         return family.regressors(self.values(0.0 if family.on_log_scale else -np.inf))
 
     def drift(self, family: Family) -> float:
-        level = max(float(self.values().mean()), 0.1 * float(self.values().std()))
-        return self.shift_sd / (level if family.on_log_scale else 1)
+        """Return `shift_sd` on the family's working scale."""
+        if not family.on_log_scale:
+            return self.shift_sd
+        values = self.values()
+        return self.shift_sd / max(float(values.mean()), 0.1 * float(values.std()))
 
 
 class LogMoments(MomentEstimates):
-    """For multiplicative error. Its `readings`, and all its moments, are of the logs."""
+    """The picture under multiplicative error. Its `readings`, and all its moments, are of the logs."""
 
     def values(self, lower: float = -np.inf, *, shrunk: bool = False) -> Array:
-        values, lower = np.exp(self._completed(shrunk=shrunk)), max(lower, self.domain.lower)
-        return self._inside(values, lower) if lower > 0 else values
+        values = np.exp(self._completed(shrunk=shrunk))
+        lower = max(lower, self.domain.lower)
+        return _clear_of(values, lower) if lower > 0 else values
 
     def shifted_values(self) -> Array:
         return self.values() * np.exp(self.shift_sd)
@@ -223,7 +257,7 @@ class LogMoments(MomentEstimates):
 
 
 class CategoryMoments(MomentEstimates):
-    """For a misclassified category, whose values are numbers that stand for its levels."""
+    """The picture of a misclassified category, whose values are numbers that stand for its levels."""
 
     @cached_property
     def shift_sd(self) -> float:
@@ -231,7 +265,7 @@ class CategoryMoments(MomentEstimates):
 
     @cached_property
     def ranges(self) -> dict[str, tuple[float, float]]:
-        return {key: (own.start, own.start) for key, own in zip(self.readings.learned, self.errors, strict=True)}
+        return {key: (parameter.start, parameter.start) for key, parameter in self._learned.items()}
 
     def values(self, lower: float = -np.inf, *, shrunk: bool = False) -> Array:
         return filled(self.readings.typical, Domain()).round()

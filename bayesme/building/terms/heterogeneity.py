@@ -34,7 +34,8 @@ def widen(design: Array, kind: str | None) -> Array:
 def with_heterogeneity(joint: JointModel, kind: str) -> JointModel:
     """Return the model with the animal's own effect as its last feature. Its design must have been widened for that."""
     structure, rows = joint.structure, joint.rows
-    terms, index = structure.outcome.terms, len(structure.variables)
+    index = len(structure.variables)
+    terms = structure.outcome.terms
     terms = replace(terms, features=(*terms.features, f"u{index}"))
     if kind == "mixture":
         effect = Variable(NAME, TwoClasses(), Unread(NAME), index, labelled=False)

@@ -20,22 +20,27 @@ NEVER = -30.0
 
 
 class OccasionTerms(OutcomeTerms):
-    """`design` is (animals, occasions or 1, features, columns and the offset). Time and behaviour are added to it."""
+    """The formula's terms for each animal and occasion, to which any effects of time and behaviour are added.
+
+    `design` is (animals, occasions or 1, features, columns and the offset).
+    """
 
     def __init__(self, spec: ModelSpec, animals: Animals, knot_values: Sequence[Array] | None) -> None:
         assert spec.capture is not None
-        self._occasion_data, self._heterogeneity = animals.occasion_data, spec.capture.heterogeneity
-        self.behaviour, self.occasions = spec.capture.behaviour, len(animals.occasions)
+        self._occasion_data = animals.occasion_data
+        self._heterogeneity = spec.capture.heterogeneity
+        self.behaviour = spec.capture.behaviour
+        self.occasions = len(animals.occasions)
         self.latent = list(animals.typical)
         """The names of the true values, with the misclassified ones last."""
         self._repeats = self.occasions if animals.occasion_data.size else 1
 
-        levels = {value.name: value.measurement.levels for value in spec.true_values}
-        self.levels = {name: labels for name, labels in levels.items() if labels is not None}
+        self.levels = {readings.name: readings.levels for readings in animals.readings if readings.levels is not None}
         by_occasion = {name: values.repeat(self._repeats) for name, values in animals.typical.items()}
         matrix = DesignMatrix(spec.formula, self._crossed(animals.frame), by_occasion, self.levels, knot_values)
         self.design_matrix = matrix
-        self.names, self.features = tuple(matrix.names), matrix.basis
+        self.names = tuple(matrix.names)
+        self.features = matrix.basis
         self.linear = features.is_linear(self.features, range(len(self.latent) - len(self.levels)))
         self.design, self.embedded = self._arrays(matrix.inputs)
         self.typical = [values[:: self._repeats] for values in matrix.typical]
@@ -43,14 +48,14 @@ class OccasionTerms(OutcomeTerms):
         self.limits = np.zeros(2)
         """The range of the first true value beyond which a curved predictor is held flat."""
         if not self.linear:
-            readings = animals.plain_readings.get(self.latent[0])
-            self.limits = matrix.domains[0].limits(
-                self.typical[0] if readings is None else readings.raw[readings.present]
-            )
+            plain = animals.plain_readings.get(self.latent[0])
+            values = self.typical[0] if plain is None else plain.raw[plain.present]
+            self.limits = matrix.domains[0].limits(values)
 
         # The first occasion with a catch is the baseline, since an empty one has no finite log odds.
         catches = np.ones(self.occasions) if animals.histories is None else animals.histories.sum(axis=0)
-        timed = np.delete(np.arange(self.occasions), (catches > 0).argmax()) if spec.capture.time else np.arange(0)
+        baseline = (catches > 0).argmax()
+        timed = np.delete(np.arange(self.occasions), baseline) if spec.capture.time else np.arange(0)
         self.time_names = tuple(f"time[{animals.occasions[occasion]}]" for occasion in timed)
         self.time = np.eye(self.occasions)[timed]
         self.empty = [name for name, occasion in zip(self.time_names, timed, strict=True) if not catches[occasion]]
@@ -71,12 +76,14 @@ class OccasionTerms(OutcomeTerms):
         return rows.assign(**lacking)
 
     def _arrays(self, inputs: Mapping[str, Array]) -> tuple[Array, Array]:
-        stack, embedded = self.design_matrix.stacked(inputs).transpose(1, 0, 2), inputs["embedded"]
+        """Return `design` and `embedded`, from the design matrix's inputs for rows that are `_crossed`."""
+        stack = self.design_matrix.stacked(inputs).transpose(1, 0, 2)
+        embedded = inputs["embedded"]
         shape = len(stack) // self._repeats, self._repeats
         return stack.reshape(*shape, *stack.shape[1:]), embedded.reshape(*shape, embedded.shape[1])
 
     def inputs(self, frame: pd.DataFrame | None = None, in_study: Array | None = None) -> dict[str, Array]:
-        """A covariate of the occasion that new rows lack takes the study's values."""
+        """Return the predictor's arrays. A covariate of the occasion that new rows lack takes the study's values."""
         design, embedded = self.design, self.embedded
         if frame is not None:
             design, embedded = self._arrays(self.design_matrix.inputs_for(self._crossed(frame)))
@@ -85,11 +92,16 @@ class OccasionTerms(OutcomeTerms):
         return {"design": heterogeneity.widen(design, self._heterogeneity), "embedded": embedded}
 
     def at(self, true: Sequence[Array], arrays: Sequence[Array] | None = None) -> Array:
-        """(animals, occasions or 1, columns and the offset), at a true value of each covariate for each animal."""
+        """Return (animals, occasions or 1, columns and the offset), at each covariate's true value for each animal."""
         design, embedded = arrays or (self.design, self.embedded)
-        true = [(x if self.linear or j else x.clip(*self.limits))[:, None] for j, x in enumerate(true)]
-        shapes = (features.evaluate(feature, true, embedded.transpose(0, 2, 1)) for feature in self.features)
-        return np.sum([design[:, :, f] * np.atleast_2d(shape)[..., None] for f, shape in enumerate(shapes)], axis=0)
+        true = [values[:, None] for values in true]
+        if not self.linear:
+            true[0] = true[0].clip(*self.limits)
+        by_feature = []
+        for position, feature in enumerate(self.features):
+            multiplier = features.evaluate(feature, true, embedded.transpose(0, 2, 1))
+            by_feature.append(design[:, :, position] * np.atleast_2d(multiplier)[..., None])
+        return np.sum(by_feature, axis=0)
 
     @cached_property
     def columns(self) -> Array:

@@ -14,7 +14,7 @@ class OutcomeTerms:
 
     design_matrix: DesignMatrix
     predictor: Terms
-    """Its description for the engine, which holds no data."""
+    """The predictor's description for the engine, which holds no data."""
     constants: dict[str, Array]
 
     def inputs(self, frame: pd.DataFrame | None = None, in_study: Array | None = None) -> dict[str, Array]:
@@ -23,7 +23,10 @@ class OutcomeTerms:
 
 
 class PlainTerms(OutcomeTerms):
-    """A multinomial outcome has a predictor for each category but the first, whose names end in `suffixes`."""
+    """The terms of a formula as it stands.
+
+    A multinomial outcome has a predictor for each category but the first, whose names end in `suffixes`.
+    """
 
     def __init__(self, design_matrix: DesignMatrix, suffixes: Sequence[str]) -> None:
         coefficients = tuple(tuple(name + suffix for name in design_matrix.names) for suffix in suffixes)

@@ -8,6 +8,7 @@ import pandas as pd
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError, listing
 from bayesme.building.terms.plain import OutcomeTerms
+from bayesme.building.terms.studies import LINE
 from bayesme.building.units.pools import Pools
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.model.data import Data
@@ -16,8 +17,9 @@ from bayesme.model.structure.terms import Terms
 
 
 class SummedTerms(OutcomeTerms):
-    """`sums` is (pools, 2, columns and the offset): the level of the log odds, and its slope in the true value.
+    """The formula's terms, summed over the members of each pool.
 
+    `sums` is (pools, 2, columns and the offset): the level of the log odds, and its slope in the true value.
     In matched sets there is no intercept, and the columns are centred.
     """
 
@@ -30,7 +32,8 @@ class SummedTerms(OutcomeTerms):
         self.kept = [j for j, name in enumerate(matrix.names) if sets is None or name != "Intercept"]
         """The design matrix's columns that have a coefficient."""
         self.names = tuple(matrix.names[j] for j in self.kept)
-        self.predictor, self.constants = Terms((self.names,)), {}
+        self.predictor = Terms((self.names,))
+        self.constants = {}
         self.case = data.outcome[pools.groups.first]
         self.sums = _summed_terms(matrix, pools, exposure)[..., [*self.kept, -1]]
         self.centre = np.zeros(len(self.names) + 1)
@@ -72,15 +75,17 @@ def _size_offsets(pools: Pools, case: Array, stratum: Array) -> tuple[Array, Arr
 
 def _summed_terms(design: DesignMatrix, pools: Pools, exposure: str) -> Array:
     """Return the sums of the members' columns as a line in the pool's true value: (pools, 2, columns and offset)."""
-    if design.basis != ("1.0", "u0"):
-        curved = [str(term) for term in design.formula.terms if term not in design.formula.without([exposure]).terms]
+    if design.basis != LINE:
+        exact_terms = design.formula.without([exposure]).terms
+        curved = [str(term) for term in design.formula.terms if term not in exact_terms and str(term) != exposure]
         raise ModelError(
-            f"Pools cannot identify a curve in {exposure!r}, as in {listing([t for t in curved if t != exposure])}: a "
+            f"Pools cannot identify a curve in {exposure!r}, as in {listing(curved)}: a "
             f"reading gives only the sum of the members' values. Write {exposure} as a plain term. For a skewed "
             "marker, latent='lognormal' keeps its effect on its own scale."
         )
     level, slope = design.stacked(design.inputs)
-    if (uneven := pools.members_differ(slope)).any():
+    uneven = pools.members_differ(slope)
+    if uneven.any():
         names = np.array([*design.names, "the offset"])[uneven.any(axis=0)].tolist()
         raise ModelError(
             f"Pools cannot identify the interaction {listing(names)}: what multiplies {exposure!r} differs within "

@@ -31,7 +31,8 @@ class StudyTerms(OutcomeTerms):
         self.exposure = exposure = true_value.name
         self.cuts = np.array(spec.cuts, dtype=float)
         self.matched = spec.matched_set_column is not None
-        readings, is_lognormal = people.mean_reading, true_value.family == "lognormal"
+        readings = people.mean_reading
+        is_lognormal = true_value.family == "lognormal"
 
         if spec.cuts:
             by_category = self._in_category(people.frame, np.digitize(readings, self.cuts))
@@ -94,19 +95,20 @@ class StudyTerms(OutcomeTerms):
         return {"design": design, "embedded": embedded}
 
     def shapes(self, true: Array, embedded: Array | None = None) -> Array:
-        """(..., people, features or categories): what multiplies `design`, for true values of (..., people)."""
+        """Return what multiplies `design`, as (..., people, features or categories), at `true` of (..., people)."""
         if not self.features:
             return np.eye(len(self.cuts) + 1)[np.digitize(true, self.cuts)]
         true = true.clip(*self.limits) if self.clipped else true
         embedded = self.embedded if embedded is None else embedded
-        return np.stack([features.evaluate(f, [true], embedded) + 0 * true for f in self.features], axis=-1)
+        by_feature = [features.evaluate(feature, [true], embedded) + 0 * true for feature in self.features]
+        return np.stack(by_feature, axis=-1)
 
     def matrix(self, true: Array, rows: Array | slice = slice(None)) -> Array:
         """Return some people's design matrix at these true values, as (people, columns and the offset)."""
         return np.einsum("if,ifc->ic", self.shapes(true, self.embedded[rows]), self.design[rows])
 
     def columns(self, true: Array) -> Array:
-        """Return everyone's, without the offset."""
+        """Return everyone's design matrix at these true values, without the offset."""
         return self.matrix(true)[:, :-1]
 
     @property

@@ -23,9 +23,9 @@ class Animals:
     """(animals, occasions), or each animal's number of captures."""
     occasion_data: pd.DataFrame
     records: Groups
-    """Whose each row of the log of captures is."""
+    """The animal to which each row of the log of captures belongs."""
     readings: Sequence[CovariateReadings]
-    """With a row for each record."""
+    """The covariates' readings, with a row for each record."""
 
     @property
     def occasions(self) -> list[Any]:

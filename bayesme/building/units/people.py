@@ -18,7 +18,7 @@ class People:
     outcome: Array
     studies: tuple[str, ...]
     study: Array
-    """Each person's, by position."""
+    """Each person's study, by its position in `studies`."""
     readings: Array
     """(people, 2): the local reading and the reference one, NaN where there is none."""
     unit: Array
@@ -40,6 +40,7 @@ class People:
 
     @cached_property
     def both(self) -> Array:
+        """Whether each person has both a local reading and a reference one."""
         return ~np.isnan(self.readings).any(axis=1)
 
     @cached_property
@@ -56,10 +57,11 @@ class People:
 
     @cached_property
     def cases(self) -> Array:
+        """The number of cases in each unit."""
         return np.bincount(self.unit, self.outcome).astype(int)
 
     def reassays(self, study: int) -> Array:
-        """The readings of those in a study, by its position, whom both labs measured."""
+        """Return the readings of those whom both labs measured, in the study at this position."""
         return self.readings[self.both & (self.study == study)]
 
 

@@ -16,8 +16,10 @@ from bayesme.model.structure.grouping import Groups
 
 
 def name_pools(labels: Any) -> str:
+    """Return a phrase such as "pools 3 and 8"."""
     labels = [int(label) if re.fullmatch(r"[1-9][0-9]*", str(label)) else label for label in dict.fromkeys(labels)]
-    return f"pool{'s' * (len(labels) > 1)} {listing(labels, 5)}"
+    noun = "pools" if len(labels) > 1 else "pool"
+    return f"{noun} {listing(labels, 5)}"
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,9 @@ class Pools:
     """Each person's share of the pool's volume."""
     labels: pd.Index
     assays: pd.DataFrame
-    """pool; reading; limit, NaN for none; shift, the error's mean; sd, which is 1 where it is a parameter.
+    """Its columns are pool, reading, limit (NaN for none), shift (the error's mean) and sd (1 if that is a parameter).
 
-    An error that is not normal adds the parameters that are known.
+    An error that is not normal adds a column for each parameter that is known.
     """
 
     @cached_property
@@ -50,11 +52,11 @@ class Pools:
         return self.assays["reading"] <= self.assays["limit"]
 
     def mean(self, values: Array) -> Array:
-        """Means by volume."""
+        """Return each pool's mean, weighted by volume, of an array whose first axis is people."""
         return self.groups.total((values.T * self.share).T)
 
     def name(self, which: Any) -> str:
-        """As "pools 3 and 8", from a mask or positions."""
+        """Return a phrase for the pools that a mask, or their positions, picks out."""
         return name_pools(self.labels[np.asarray(which)].tolist())
 
     def by_replicate(self, values: Any) -> Array:
@@ -75,4 +77,4 @@ def pools_of(data: Data) -> Pools:
 
 def by_pool(groups: GroupEffects, pools: Pools) -> dict[str, Groups]:
     """Return each factor's groups of pools."""
-    return {name: own.take(pools.groups.first) for name, own in groups.groups.items()}
+    return {name: of_people.take(pools.groups.first) for name, of_people in groups.groups.items()}

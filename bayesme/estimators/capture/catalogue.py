@@ -1,7 +1,7 @@
 """The reference estimators of a population's size, and the features that each supports."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,29 +10,17 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import in_words
 from bayesme.building.model import BuiltModel
 from bayesme.building.readings import is_plain_noise
-from bayesme.building.terms.occasions import NEVER
 from bayesme.estimators.capture import corrected, huggins
-from bayesme.estimators.capture.size import fit_horvitz_thompson
+from bayesme.estimators.capture.size import fit_horvitz_thompson, with_empty_occasions_fixed
 from bayesme.estimators.estimates import Estimation
-from bayesme.estimators.estimator import Estimator
+from bayesme.estimators.estimator import PLAIN_NOISE, Estimator, error_features
 from bayesme.inference.refinement import Likelihood
 from bayesme.model.error_models import Classical, Misclassified, Systematic
 
-_SHARED: tuple[str, ...] = (
-    "Classical",
-    "Classical(sd=)",
-    "Classical(mean=)",
-    "Classical(replicates=)",
-    "Classical(shift=)",
-)
-_SHARED += ("latent=", "by=")
+_SHARED = (*PLAIN_NOISE, "latent=", "by=")
 # For the methods that have no use for a model of the true values.
 _ANY_TRUE_VALUES = (*_SHARED, "TrueValue(mean=)", "TrueValue(sd=)")
-_ANY_ERROR = tuple(
-    name
-    for kind in (Classical, Systematic, Misclassified)
-    for name in (kind.__name__, *(f"{kind.__name__}({entry.name}=)" for entry in fields(kind)))
-)
+_ANY_ERROR = error_features(Classical, Systematic, Misclassified)
 _CORRECTED: dict[str, Callable[..., Estimation]] = {
     "rrc": corrected.fit_rrc,
     "ncs": corrected.fit_ncs,
@@ -53,8 +41,7 @@ def _unsuitable(model: BuiltModel, reason: Callable[[BuiltModel], str | None]) -
 
 def _with_empty_occasions(model: BuiltModel) -> tuple[Array, int]:
     """Return stand-ins under which nothing can be caught on the occasions when nothing was."""
-    empty, parameters = model.occasion_terms.empty, model.space.parameters
-    return np.array([NEVER if p.prior and p.name in empty else p.start for p in parameters]), 0
+    return np.array([parameter.start for parameter in with_empty_occasions_fixed(model).parameters]), 0
 
 
 def _kept_assumptions(model: BuiltModel) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array, distinct_rows
 from bayesme.base.graphs.blocks import PerUnit
+from bayesme.base.parameters.space import ParameterSpace
 from bayesme.base.progress import stage
 from bayesme.building.categories import labels_of
 from bayesme.building.model import BuiltModel
@@ -19,30 +20,30 @@ from bayesme.inference.refinement import Likelihood
 
 
 def probabilities_seen(model: BuiltModel, level: int) -> Callable[[Array], Array]:
-    """From rows of parameters to the probability that each kind of animal is seen."""
+    """Return a function from (draws, parameters) to the probability that each kind of animal is seen, by draw."""
     log_seen = PerUnit(model.space.names, [model.joint.by_rows.selection_by_kind(level + 1)])
     return lambda draws: np.exp(log_seen(draws).clip(-30, 0))
 
 
 def _by_true_category(model: BuiltModel, level: int, draws: Array) -> Iterator[tuple[list[str], Array, Array]]:
-    """Yield the names of a misclassified covariate's totals, and their probabilities as (draws, those, animals).
+    """Yield the names of a misclassified covariate's totals, and two probabilities as (draws, categories, animals).
 
-    One is for the animal itself, and one for an unseen animal that is like it.
+    The first is of the animal's own true category, and the second of that of an unseen animal that is like it.
     """
     if not model.capture.totals_by_true:
         return
-    own, everyone, seen = np.moveaxis(
-        PerUnit(model.space.names, model.joint.by_rows.blocks(CategoryShares, level))(draws), 1, 0
-    )
-    unseen = (
-        everyone - seen * probabilities_seen(model, level - 1)(draws)[:, None, model.joint.by_rows.kinds[0]]
-    ).clip(1e-300)
-    first = 0
+    shares = PerUnit(model.space.names, model.joint.by_rows.blocks(CategoryShares, level))(draws)
+    given_data, in_population, given_seen = np.moveaxis(shares, 1, 0)
+    seen = probabilities_seen(model, level - 1)(draws)[:, None, model.joint.by_rows.kinds[0]]
+    with_unseen = (in_population - given_seen * seen).clip(1e-300)
+    start = 0
     for name, levels in model.occasion_terms.levels.items():
-        part, first = slice(first, first + len(levels)), first + len(levels)
+        categories = slice(start, start + len(levels))
+        start = categories.stop
         if name in model.capture.totals_by_true:
             names = [f"N[{name}={label}]" for label in labels_of(levels)]
-            yield names, own[:, part], unseen[:, part] / unseen[:, part].sum(axis=1, keepdims=True)
+            given_unseen = with_unseen[:, categories] / with_unseen[:, categories].sum(axis=1, keepdims=True)
+            yield names, given_data[:, categories], given_unseen
 
 
 def _share_out(counts: Array, shares: Array, rng: np.random.Generator) -> Array:
@@ -52,63 +53,90 @@ def _share_out(counts: Array, shares: Array, rng: np.random.Generator) -> Array:
 
 
 def draw_sizes(model: BuiltModel, draws: Array, level: int, seed: int) -> dict[str, Array]:
-    """Each animal seen stands for a geometric number like it that were not."""
-    members = np.column_stack([model.joint.by_rows.kinds[0], *model.totals.values()])
-    first, cell_of = distinct_rows(members)
-    cells, counts = members[first], np.bincount(cell_of)
-    probabilities, rng, sizes = probabilities_seen(model, level), np.random.default_rng([seed, 1]), []
-    width = 8 * len(members) if model.capture.totals_by_true else len(cells)
+    """Return a draw of each total for each draw of the parameters.
+
+    Each animal seen stands for a geometric number like it that were not. A cell holds the animals that are of one kind
+    and count towards the same totals, so its unseen animals are negative binomial: a Poisson with a gamma mean.
+    """
+    by_animal = np.column_stack([model.joint.by_rows.kinds[0], *model.totals.values()])
+    first_animal, cell_of_animal = distinct_rows(by_animal)
+    cells = by_animal[first_animal]
+    kind, in_total = cells[:, 0], cells[:, 1:]
+    counts = np.bincount(cell_of_animal)
+    probabilities = probabilities_seen(model, level)
+    rng = np.random.default_rng([seed, 1])
+    numbers_per_draw = 8 * len(by_animal) if model.capture.totals_by_true else len(cells)
+
+    batches = []
     with stage("Counting the unseen", len(draws)) as progress:
-        for part in np.array_split(draws, 1 + len(draws) * width // 2_000_000):
-            seen = probabilities(part)[:, cells[:, 0]]
+        for batch in np.array_split(draws, 1 + len(draws) * numbers_per_draw // 2_000_000):
+            seen = probabilities(batch)[:, kind]
             unseen = rng.poisson(rng.gamma(counts, (1 - seen) / seen).clip(max=1e13))
-            sizes.append(dict(zip(model.totals, ((counts + unseen) @ cells[:, 1:]).T, strict=True)))
-            for names, own, others in _by_true_category(model, level, part):
-                totals = _share_out(np.ones(own[:, 0].shape, dtype=int), own, rng) + _share_out(
-                    unseen, others[:, :, first], rng
-                )
-                sizes[-1] |= zip(names, totals.T, strict=True)
-            progress.done += len(part)
-    return {name: np.concatenate([own[name] for own in sizes]) for name in sizes[0]}
+            sizes = dict(zip(model.totals, ((counts + unseen) @ in_total).T, strict=True))
+            for names, given_data, given_unseen in _by_true_category(model, level, batch):
+                seen_totals = _share_out(np.ones(given_data[:, 0].shape, dtype=int), given_data, rng)
+                unseen_totals = _share_out(unseen, given_unseen[:, :, first_animal], rng)
+                sizes |= zip(names, (seen_totals + unseen_totals).T, strict=True)
+            batches.append(sizes)
+            progress.done += len(batch)
+    return {name: np.concatenate([sizes[name] for sizes in batches]) for name in batches[0]}
+
+
+def _total(size: float, variance: float, number_seen: float, interval: str) -> tuple[float, float, float]:
+    """Return an estimate, its standard error, and the floor of its interval. A Wald interval has no floor."""
+    floor = float(number_seen) if interval == "lognormal" else -np.inf
+    return float(size), float(np.sqrt(max(variance, 0))), floor
 
 
 def as_totals(
     model: BuiltModel, sizes: Array, variances: Array, interval: str
 ) -> dict[str, tuple[float, float, float]]:
+    """Return the estimate, standard error and floor of each of the model's totals."""
     choose("kind of interval", interval, ("lognormal", "wald"))
-    floors = [float(members.sum()) if interval == "lognormal" else -np.inf for members in model.totals.values()]
-    return dict(
-        zip(model.totals, zip(sizes.tolist(), np.sqrt(variances.clip(0)).tolist(), floors, strict=True), strict=True)
-    )
+    totals = {}
+    for (name, members), size, variance in zip(model.totals.items(), sizes, variances, strict=True):
+        totals[name] = _total(size, variance, members.sum(), interval)
+    return totals
+
+
+def with_empty_occasions_fixed(model: BuiltModel) -> ParameterSpace:
+    """Return the parameters, fixed so that nothing can be caught on the occasions when nothing was."""
+    return model.space.fixing({name: NEVER for name in model.occasion_terms.empty if model.space[name].prior})
 
 
 def fit_horvitz_thompson(
     model: BuiltModel, likelihood: Likelihood, seed: int, *, se: str = "hessian", interval: str = "lognormal"
 ) -> Estimation:
     choose("kind of standard error", se, ("hessian", "sandwich"))
-    space = model.space.fixing({name: NEVER for name in model.occasion_terms.empty if model.space[name].prior})
+    space = with_empty_occasions_fixed(model)
     maximum = maximise(replace(likelihood, space=space))
-    probabilities, members = probabilities_seen(model, maximum.level), np.column_stack(list(model.totals.values()))
-    nudged = maximum.values + 0.01 * np.vstack([0 * maximum.values, maximum.spread.T, -maximum.spread.T])
-    weights = 1 / probabilities(nudged)[:, model.joint.by_rows.kinds[0]]
+    # The estimates come first, and then a step to each side of them in each direction, for central differences.
+    step = 0.01
+    points = maximum.values + step * np.vstack([0 * maximum.values, maximum.spread.T, -maximum.spread.T])
 
-    def through_parameters(sizes: Array) -> Array:
-        slopes = np.subtract(*sizes[1:].reshape(2, -1, sizes.shape[1])) / 0.02
-        return ((slopes if se == "hessian" else maximum.scores.T @ slopes) ** 2).sum(axis=0)
+    def delta_method_variances(sizes: Array) -> Array:
+        """Return the variances that are due to the parameters, from sizes of (points, totals)."""
+        above, below = np.split(sizes[1:], 2)
+        gradients = (above - below) / (2 * step)
+        if se == "sandwich":
+            gradients = maximum.scores.T @ gradients
+        return (gradients**2).sum(axis=0)
 
-    variances = (weights[0] ** 2 - weights[0]) @ members + through_parameters(sizes := weights @ members)
+    weights = 1 / probabilities_seen(model, maximum.level)(points)[:, model.joint.by_rows.kinds[0]]
+    members = np.column_stack(list(model.totals.values()))
+    sizes = weights @ members
+    variances = (weights[0] ** 2 - weights[0]) @ members + delta_method_variances(sizes)
     totals = as_totals(model, sizes[0], variances, interval)
-    for names, own, others in _by_true_category(model, maximum.level, nudged):
-        unseen = others * (weights - 1)[:, None]
-        sizes = (own + unseen).sum(axis=2)
-        variances = (own[0] * (1 - own[0]) + unseen[0] * (1 + unseen[0])).sum(axis=1) + through_parameters(sizes)
-        floor = 0.0 if interval == "lognormal" else -np.inf
-        totals |= {
-            name: (float(x), float(v**0.5), floor) for name, x, v in zip(names, sizes[0], variances, strict=True)
-        }
+    for names, given_data, given_unseen in _by_true_category(model, maximum.level, points):
+        unseen = given_unseen * (weights - 1)[:, None]
+        sizes = (given_data + unseen).sum(axis=2)
+        by_animal = given_data[0] * (1 - given_data[0]) + unseen[0] * (1 + unseen[0])
+        variances = by_animal.sum(axis=1) + delta_method_variances(sizes)
+        for name, size, variance in zip(names, sizes[0], variances, strict=True):
+            # No animal is known to be in a true category.
+            totals[name] = _total(size, variance, 0, interval)
+
     estimates = replace(maximum_estimates(space, maximum, se), totals=totals)
-    notes = [
-        "Maximum likelihood given capture, with the Horvitz-Thompson N; standard errors from the "
-        f"{se.replace('hes', 'Hes')}."
-    ]
-    return Estimation(estimates, notes, maximum_warnings(maximum))
+    source = "Hessian" if se == "hessian" else se
+    note = f"Maximum likelihood given capture, with the Horvitz-Thompson N; standard errors from the {source}."
+    return Estimation(estimates, [note], maximum_warnings(maximum))

@@ -22,14 +22,17 @@ from bayesme.resolve.checks.labs import separated_study_terms
 
 MODELS_LABS = ("bayes", "mle", "exact", "cutoff", "approximate")
 """The methods that estimate each lab's error."""
-_SHARED: tuple[str, ...] = ("reference=", "study=", "exposure_model=", "matched_set=", "lab_bias=", "transform='log'")
-_SHARED += ("latent='normal'", "latent='lognormal'", "TrueValue(mean=)")
+_SHARED = (
+    *("reference=", "study=", "exposure_model=", "matched_set=", "lab_bias=", "transform='log'"),
+    *("latent='normal'", "latent='lognormal'", "TrueValue(mean=)"),
+)
 # For the methods that have no use for a model of the true values.
 _ANY_TRUE_VALUES = (*_SHARED, "latent=", "TrueValue(sd=)")
 
 
 def _kept_assumptions(model: BuiltModel) -> str:
-    exposure, kept = model.study_terms.exposure, []
+    exposure = model.study_terms.exposure
+    kept = []
     if model.spread(exposure).names:
         kept.append("one SD")
     if model.with_chosen_shape:
@@ -47,14 +50,14 @@ def with_published(
     model: BuiltModel, likelihood: Likelihood, estimators: Mapping[str, Estimator]
 ) -> dict[str, Estimator]:
     study = LabStudy.of(model)
-    first = Once(partial(fit_first_stage, study))
+    first_step = Once(partial(fit_first_stage, study))
     separated = Once(partial(separated_study_terms, study.terms, study.people))
-    direct = Once(partial(direct_effects, study, first))
+    direct_effect_warnings = Once(partial(direct_effects, study, first_step))
     stand_ins = partial(_without_set_effects, study)
 
     def two_steps(method: str, fit: Callable[..., Estimation], *features: str) -> Estimator:
         return Estimator(
-            partial(fit, study, first),
+            partial(fit, study, first_step),
             (*_SHARED, *features),
             partial(two_step.unsuitable, study, method),
             kept_assumptions=_kept_assumptions(model),
@@ -72,7 +75,7 @@ def with_published(
     def cautions(method: str) -> list[BayesmeWarning]:
         if model.survival is not None:
             return cohort_separation(model, model.survival, method)
-        warnings = list(direct.result) if method in MODELS_LABS else []
+        warnings = list(direct_effect_warnings.result) if method in MODELS_LABS else []
         if separated.result:
             warnings.append(separation_warning(separated.result, method))
         return warnings

@@ -19,14 +19,19 @@ def cohort_separation(model: BuiltModel, survival: Survival, method: str) -> lis
 
 
 def fit_naive_cohorts(model: BuiltModel, survival: Survival, seed: int) -> Estimation:
-    design, kind = model.study_terms.matrix(model.people.mean_reading), survival.family.label
+    terms = model.study_terms
+    design = terms.matrix(model.people.mean_reading)
+    kind = survival.family.label
     notes = [f"The ordinary {kind} regression, stratified by study, on each person's reading or the mean of their two."]
     if survival.family.has_density:
         data = {"y": model.people.outcome, **survival.family.own_inputs()}
         estimates, doubts = fit_ordinary(ordinary_model(model.joint.structure.outcome, design, data), model.space)
         return Estimation(estimates, notes, doubts)
-    cox = CoxGlm.of(survival.sets, design[:, :-1], list(range(len(model.study_terms.intercepts), design.shape[1] - 1)))
-    found = cox.fit(design.T[None])
-    estimates = Estimates.along(model.study_terms.slopes, found.values[0], cox.directions, found.covariance[0])
-    doubts = [] if found.converged[0] else [ConvergenceWarning("The regression did not converge, so do not use it.")]
-    return Estimation(replace(estimates, log_likelihood=cox.log_likelihood(design.T, found.values[0])), notes, doubts)
+
+    slope_columns = list(range(len(terms.intercepts), len(terms.names)))
+    cox = CoxGlm.of(survival.sets, design[:, :-1], slope_columns)
+    fit = cox.fit(design.T[None])
+    estimates = Estimates.along(terms.slopes, fit.values[0], cox.directions, fit.covariance[0])
+    estimates = replace(estimates, log_likelihood=cox.log_likelihood(design.T, fit.values[0]))
+    doubts = [] if fit.converged[0] else [ConvergenceWarning("The regression did not converge, so do not use it.")]
+    return Estimation(estimates, notes, doubts)

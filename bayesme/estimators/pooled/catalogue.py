@@ -4,24 +4,14 @@ from collections.abc import Mapping
 from functools import partial
 
 from bayesme.building.model import BuiltModel
-from bayesme.estimators.estimator import Estimator
+from bayesme.estimators.estimator import PLAIN_NOISE, Estimator
 from bayesme.estimators.pooled.mcem import fit_mcem
 from bayesme.estimators.pooled.mcmle import fit_mcmle
 from bayesme.estimators.pooled.naive import fit_naive, naive_model
 from bayesme.inference.refinement import Likelihood
 from bayesme.model.families.normal import LogNormal
 
-_LOGNORMAL = (
-    "assays=",
-    "volume=",
-    "limit=",
-    "link='log'",
-    "Classical",
-    "Classical(sd=)",
-    "Classical(mean=)",
-    "Classical(replicates=)",
-    "Classical(shift=)",
-)
+_LOGNORMAL = (*PLAIN_NOISE, "assays=", "volume=", "limit=", "link='log'")
 _ANY_FAMILY = (*_LOGNORMAL, "family='gaussian'", "family='student_t'", "family='gamma'", "link=", "Additive")
 
 

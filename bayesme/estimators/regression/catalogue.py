@@ -1,13 +1,13 @@
 """The reference estimators of a regression, and the features that each supports."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, in_words
 from bayesme.building.model import BuiltModel
-from bayesme.estimators.estimator import Estimator, Once, with_cautions
+from bayesme.estimators.estimator import PLAIN_NOISE, Estimator, Once, error_features, with_cautions
 from bayesme.estimators.regression import calibration, simex
 from bayesme.estimators.regression.calibration import first_stage, fit_calibration, stand_ins
 from bayesme.estimators.regression.naive import fit_naive, fixed_coefficient, naive_model, separation
@@ -16,26 +16,21 @@ from bayesme.inference.refinement import Likelihood
 from bayesme.model.error_models import Misclassified, Systematic
 from bayesme.resolve.checks.errors import ErrorChecks
 
+_FAMILIES = ("bernoulli", "binomial", "poisson", "negative_binomial", "multinomial", "cox", "weibull")
 _SHARED = (
-    *(
-        "family='bernoulli'",
-        "family='binomial'",
-        "family='poisson'",
-        "family='negative_binomial'",
-        "family='multinomial'",
-        "family='cox'",
-        "family='weibull'",
-    ),
-    *("Classical", "Classical(sd=)", "Classical(mean=)", "Classical(replicates=)", "Classical(validation=)"),
-    *("Undercount", "Undercount(floor=)", "Overcount", "Overcount(floor=)", "Classical(shift=)", "Additive"),
+    *(f"family={family!r}" for family in _FAMILIES),
+    *PLAIN_NOISE,
+    *("Classical(validation=)", "Classical(scale=)", "Classical(depends_on=)"),
+    *("Undercount", "Undercount(floor=)", "Overcount", "Overcount(floor=)", "Additive"),
     *("latent=", "TrueValue(mean=)", "TrueValue(sd=)", "group effects", "frequency="),
     *(f"{kind}(per=)" for kind in ("Classical", "Additive", "Undercount", "Overcount")),
-    *("Classical(scale=)", "Classical(depends_on=)", "Misclassified"),
-    *(f"Misclassified({entry.name}=)" for entry in fields(Misclassified)),
+    *error_features(Misclassified),
 )
-_NOT_FOR_SIMEX = ("Classical(limit=)", "Systematic", *(f"Systematic({entry.name}=)" for entry in fields(Systematic)))
-_NOT_ADDITIVE = ("Berkson", "Berkson(sd=)", "Berkson(per=)", "Detection", "Detection(p=)", "Detection(per=)")
-
+_NOT_FOR_SIMEX = (
+    *("Berkson", "Berkson(sd=)", "Berkson(per=)", "Detection", "Detection(p=)", "Detection(per=)"),
+    *("Classical(limit=)", "survey="),
+    *error_features(Systematic),
+)
 
 # Normal readings pass this in one study of a hundred. A mixture is chosen on less.
 _CLEARLY_NOT_NORMAL = 10.0
@@ -66,9 +61,10 @@ def _cautions(model: BuiltModel, checks: ErrorChecks, method: str) -> list[Bayes
 def with_published(
     model: BuiltModel, likelihood: Likelihood, estimators: Mapping[str, Estimator]
 ) -> dict[str, Estimator]:
-    space, every_error = likelihood.space, (*_SHARED, *_NOT_ADDITIVE, *_NOT_FOR_SIMEX, "survey=")
-    first = Once(partial(first_stage, model, space))
-    values = Once(partial(stand_ins, model, space, first))
+    space = likelihood.space
+    every_error = (*_SHARED, *_NOT_FOR_SIMEX)
+    first_step = Once(partial(first_stage, model, space))
+    stand_in_values = Once(partial(stand_ins, model, space, first_step))
 
     def correcting(fit: Callable[..., Any], supports: Collection[str], reason: Callable[..., str | None]) -> Estimator:
         def unsuitable() -> str | None:
@@ -80,7 +76,7 @@ def with_published(
             fit,
             supports,
             unsuitable,
-            stand_ins=lambda: (values.result, first.result.level),
+            stand_ins=lambda: (stand_in_values.result, first_step.result.level),
             group_plan=lambda: model.published.by_groups,
         )
 
@@ -92,10 +88,10 @@ def with_published(
         ignores_error_model=True,
         group_plan=lambda: naive_model(model).by_groups,
     )
-    calibrating = correcting(partial(fit_calibration, model, space, first), every_error, calibration.unsuitable)
+    calibrating = correcting(partial(fit_calibration, model, space, first_step), every_error, calibration.unsuitable)
     if names := model.with_chosen_shape:
         kept = f"As published, it takes the true {in_words(names)} as normal, though the readings are not."
         calibrating = replace(calibrating, kept_assumptions=kept)
     extrapolating = correcting(partial(fit_simex, model, likelihood), _SHARED, simex.unsuitable)
-    every = {**estimators, "naive": naive, "calibration": calibrating, "simex": extrapolating}
-    return with_cautions(every, partial(_cautions, model, ErrorChecks(model)))
+    published = {"naive": naive, "calibration": calibrating, "simex": extrapolating}
+    return with_cautions({**estimators, **published}, partial(_cautions, model, ErrorChecks(model)))

@@ -9,7 +9,10 @@ from bayesme.model.error_models.base import ErrorModel, ValidationStudy
 
 
 def reading_columns(name: str, error: ErrorModel) -> tuple[str, ...]:
-    return getattr(error, "replicates", None) or (name, *(getattr(error, "unbiased", None) or ()))
+    """Return the columns of a covariate's readings: its replicates, or else its own and any unbiased ones."""
+    replicates = getattr(error, "replicates", None)
+    unbiased = getattr(error, "unbiased", None) or ()
+    return replicates or (name, *unbiased)
 
 
 def validation_column(error: ErrorModel) -> str | None:
@@ -49,8 +52,9 @@ def columns_named(errors: Mapping[str, ErrorModel]) -> list[str]:
     names: list[str] = []
     for name, error in errors.items():
         names += [name, *columns_read(name, error), *columns_depended_on(error)]
-        if isinstance(study := getattr(error, "validation", None), ValidationStudy):
-            names.append(study.true)
+        validation = getattr(error, "validation", None)
+        if isinstance(validation, ValidationStudy):
+            names.append(validation.true)
     return names
 
 
@@ -58,4 +62,5 @@ def per_columns(error: ErrorModel, columns: Any = ()) -> tuple[str, ...]:
     """Return the columns of ids that `per` names."""
     if error.per is None:
         return ()
-    return (error.per,) if error.per in columns or not {":", "/"} & set(error.per) else factors_in(error.per)[-1]
+    is_combination = error.per not in columns and (":" in error.per or "/" in error.per)
+    return factors_in(error.per)[-1] if is_combination else (error.per,)

@@ -16,7 +16,8 @@ from bayesme.base.exceptions import DataError, DataWarning, ModelError
 from bayesme.data import table
 
 # Beyond both of these, rows are repeated only in proportion, and each copy stands for several units.
-_MOST_COPIES, _MOST_EACH = 200_000, 10
+_MOST_COPIES = 200_000
+_MOST_COPIES_PER_ROW = 10
 
 
 def without_zeros(frame: pd.DataFrame, name: Any, argument: str) -> tuple[Array, list[DataWarning]]:
@@ -25,14 +26,16 @@ def without_zeros(frame: pd.DataFrame, name: Any, argument: str) -> tuple[Array,
         raise ModelError(f"{argument} must be the name of a column, not a {type(name).__name__}.")
     table.require(frame, [name], f"{argument}=")
     weights = table.numbers(frame, name)
-    if (negative := weights < 0).any():
+    negative = weights < 0
+    if negative.any():
         raise DataError(
             f"Column {name!r} is negative in {table.rows(frame, negative, name)}, and a row cannot stand for fewer "
             "than nobody. Correct those rows, or set them to 0 to leave them out."
         )
     if not (weights > 0).any():
         raise DataError(f"Column {name!r} is 0 or empty in every row, so there is nothing to fit. Check the column.")
-    if not (zero := weights == 0).any():
+    zero = weights == 0
+    if not zero.any():
         return ~zero, []
     message = f"Left out {zero.sum():,} of {len(frame):,} rows, where {name!r} is 0: {table.rows(frame, zero)}."
     return ~zero, [DataWarning(message)]
@@ -43,19 +46,21 @@ class Frequencies:
     counts: Array
     """The number of units for which each distinct row stands."""
     copies: Array
-    """How many times each is repeated."""
+    """How many times each distinct row is repeated."""
 
     @classmethod
     def read(cls, frame: pd.DataFrame, name: str) -> "Frequencies":
-        """The column has no gaps, and is positive."""
+        """Read a column of frequencies that is known to be positive, with no gaps."""
         counts = table.numbers(frame, name)
-        if (parts := ~table.is_whole(counts)).any():
+        fractional = ~table.is_whole(counts)
+        if fractional.any():
             raise DataError(
-                f"Column {name!r} is not a whole number in {table.rows(frame, parts, name)}, and frequency= counts "
-                f"identical units. If these are sampling weights, pass survey=bm.Survey(weights={name!r}) instead."
+                f"Column {name!r} is not a whole number in {table.rows(frame, fractional, name)}, and frequency= "
+                "counts identical units. If these are sampling weights, pass "
+                f"survey=bm.Survey(weights={name!r}) instead."
             )
         counts = np.round(counts)
-        share = min(1, max(_MOST_COPIES, _MOST_EACH * len(counts)) / counts.sum())
+        share = min(1, max(_MOST_COPIES, _MOST_COPIES_PER_ROW * len(counts)) / counts.sum())
         return cls(counts, np.ceil(counts * share).astype(int))
 
     @cached_property

@@ -1,7 +1,7 @@
 """What a user says of how a survey was sampled, and the variance that follows from it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -57,12 +57,14 @@ class Survey:
             raise ModelError("Survey needs the name of a column for weights=, strata= or psu=.")
 
     def __repr__(self) -> str:
-        given = {own.name: getattr(self, own.name) for own in fields(self) if getattr(self, own.name) != own.default}
-        return f"Survey({', '.join(f'{key}={own!r}' for key, own in given.items())})"
+        arguments = [f"{key}={name!r}" for key, name in survey_columns(self).items()]
+        if self.lonely_psu != "raise":
+            arguments.append(f"lonely_psu={self.lonely_psu!r}")
+        return f"Survey({', '.join(arguments)})"
 
 
 def survey_columns(survey: Survey | None) -> dict[str, str]:
-    """Return the columns that it names, by argument."""
+    """Return the columns that a survey names, by argument."""
     if not isinstance(survey, Survey | None):
         raise ModelError(f"survey must be a bm.Survey, such as bm.Survey(weights='w', psu='cluster'); not {survey!r}.")
     given = {key: getattr(survey, key, None) for key in ("weights", "strata", "psu", "fpc")}
@@ -82,11 +84,11 @@ class Sampling:
     """Units that were sampled in clusters, within strata."""
 
     weights: Array
-    """Each unit's, with a mean of one."""
+    """Each unit's weight, scaled to a mean of one."""
     psu: Array
-    """Each unit's. Some PSUs may have no unit left."""
+    """Each unit's PSU. Some PSUs may have no unit left."""
     stratum: Array
-    """Each PSU's."""
+    """Each PSU's stratum."""
     unsampled: Array
     """The share of each stratum's PSUs that was not sampled."""
     degrees_of_freedom: int
@@ -140,13 +142,16 @@ def refuse_without_degrees_of_freedom(sampling: Sampling) -> None:
     )
 
 
-def _unsampled(frame: pd.DataFrame, name: str | None, strata: Groups, sampled: Array) -> Array:
+def _unsampled(frame: pd.DataFrame, name: str | None, strata: Groups, psu_counts: Array) -> Array:
+    """Return the share of each stratum's PSUs that was not sampled, from the column that `fpc` names."""
     if name is None:
-        return np.ones(len(sampled))
-    given = table.numbers(frame, name)
-    own = given[strata.first]
-    share = own if given.max() <= 1 else sampled / own.clip(1e-300)
-    if (wrong := (given != own[strata.index]) | ~((share > 0) & (share <= 1))[strata.index]).any():
+        return np.ones(len(psu_counts))
+    by_row = table.numbers(frame, name)
+    by_stratum = by_row[strata.first]
+    share = by_stratum if by_row.max() <= 1 else psu_counts / by_stratum.clip(1e-300)
+    is_possible = (share > 0) & (share <= 1)
+    wrong = (by_row != by_stratum[strata.index]) | ~is_possible[strata.index]
+    if wrong.any():
         raise DataError(
             f"Column {name!r} is no finite population correction in {table.rows(frame, wrong, name)}. Give all the "
             "rows of a stratum its number of PSUs, at least as many as were sampled; or else the share that was "
@@ -157,46 +162,66 @@ def _unsampled(frame: pd.DataFrame, name: str | None, strata: Groups, sampled: A
     return 1 - share
 
 
+def _apply_lonely_rule(survey: Survey, strata: Groups, psu_counts: Array, unsampled: Array) -> tuple[Array, str]:
+    """Return the unsampled shares under the survey's rule for strata with one PSU, and a remark on any such strata."""
+    if (psu_counts == 1).all():
+        raise DataError(
+            "No stratum has more than one PSU, so the design gives no variance. Check that strata= and psu= are not "
+            "swapped, or merge strata."
+        )
+    lonely = (psu_counts == 1) & (unsampled > 0)
+    if not lonely.any():
+        return unsampled, ""
+    noun = "strata" if lonely.sum() > 1 else "stratum"
+    which = f"{noun} {listing(strata.labels[lonely].tolist(), 5)}"
+    if survey.lonely_psu == "raise":
+        raise DataError(
+            f"There is only one PSU in {which} of {survey.strata!r}, and a variance needs two. If you took a "
+            "subset of the rows, pass them all, with a weight of 0 outside it. Otherwise merge such a stratum with "
+            "a similar one, or give Survey lonely_psu='adjust' (errs on the wide side) or 'certainty'."
+        )
+    if survey.lonely_psu == "adjust":
+        return unsampled, f"The lone PSU of {which} is measured from the overall mean."
+    return np.where(lonely, 0.0, unsampled), f"The lone PSU of {which} adds no variance."
+
+
 def read_survey(survey: Survey, whole: pd.DataFrame, used: Array, units: Groups | None = None) -> Sampling:
     """Return the design of the `whole` table, for the rows that are marked as `used`.
 
     Where several rows are one of the `units`, as in a pool, it has their mean weight.
     """
-    named = survey_columns(survey)
-    placed = whole[[name for key, name in named.items() if key != "weights"]].notna().all(axis=1).to_numpy()
-    frame, used = whole.loc[placed], used[placed]
-    strata = Groups(np.zeros(len(frame), dtype=int), pd.RangeIndex(1))
-    strata = strata if survey.strata is None else Factor.read(frame, [survey.strata]).groups
-    own = np.arange(len(frame)) if units is None else units.index[placed]
-    own = own if survey.psu is None else Factor.read(frame, [survey.psu]).groups.index
-    pairs, psu = np.unique([strata.index, own], axis=1, return_inverse=True)
-    sampled, psu = np.bincount(pairs[0]), psu.ravel()[used]
-    unsampled, remark = _unsampled(frame, survey.fpc, strata, sampled), ""
-    if len(pairs[0]) == len(sampled):
-        raise DataError(
-            "No stratum has more than one PSU, so the design gives no variance. Check that strata= and psu= are not "
-            "swapped, or merge strata."
-        )
-    if (lonely := (sampled == 1) & (unsampled > 0)).any():
-        which = f"{'strata' if lonely.sum() > 1 else 'stratum'} {listing(strata.labels[lonely].tolist(), 5)}"
-        if survey.lonely_psu == "raise":
-            raise DataError(
-                f"There is only one PSU in {which} of {survey.strata!r}, and a variance needs two. If you took a "
-                "subset of the rows, pass them all, with a weight of 0 outside it. Otherwise merge such a stratum with "
-                "a similar one, or give Survey lonely_psu='adjust' (errs on the wide side) or 'certainty'."
-            )
-        adjust = survey.lonely_psu == "adjust"
-        remark = f"The lone PSU of {which} {'is measured from the overall mean' if adjust else 'adds no variance'}."
-        unsampled = np.where(lonely & (not adjust), 0.0, unsampled)
+    design_columns = [name for key, name in survey_columns(survey).items() if key != "weights"]
+    in_design = whole[design_columns].notna().all(axis=1).to_numpy()
+    frame, used = whole.loc[in_design], used[in_design]
+    if survey.strata is None:
+        strata = Groups(np.zeros(len(frame), dtype=int), pd.RangeIndex(1))
+    else:
+        strata = Factor.read(frame, [survey.strata]).groups
+    if survey.psu is not None:
+        psu_ids = Factor.read(frame, [survey.psu]).groups.index
+    elif units is not None:
+        psu_ids = units.index[in_design]
+    else:
+        psu_ids = np.arange(len(frame))
+
+    # The ids may restart in each stratum, so a PSU is a pair of a stratum and an id.
+    (stratum_of_psu, _), psu = np.unique([strata.index, psu_ids], axis=1, return_inverse=True)
+    psu = psu.ravel()[used]
+    psu_counts = np.bincount(stratum_of_psu)
+    unsampled = _unsampled(frame, survey.fpc, strata, psu_counts)
+    unsampled, remark = _apply_lonely_rule(survey, strata, psu_counts, unsampled)
+
     weights = np.ones(used.sum()) if survey.weights is None else table.numbers(frame.loc[used], survey.weights)
     if units is not None:
-        kept = units.take(np.flatnonzero(placed)[used])
-        if (split := psu != psu[kept.first][kept.index]).any():
+        used_units = units.take(np.flatnonzero(in_design)[used])
+        is_split = psu != psu[used_units.first][used_units.index]
+        if is_split.any():
             raise DataError(
                 f"Each {units.labels.name!r} must lie within one PSU and one stratum, and that of "
-                f"{table.rows(frame.loc[used], split)} does not. Where they were formed across PSUs, give Survey the "
-                "weights alone; the intervals then take no account of clustering."
+                f"{table.rows(frame.loc[used], is_split)} does not. Where they were formed across PSUs, give Survey "
+                "the weights alone; the intervals then take no account of clustering."
             )
-        weights, psu = kept.total(weights) / kept.size, psu[kept.first]
-    degrees = _degrees_of_freedom(psu[weights > 0], pairs[0])
-    return Sampling(weights / weights.mean(), psu, pairs[0], unsampled, degrees, remark)
+        weights = used_units.total(weights) / used_units.size
+        psu = psu[used_units.first]
+    degrees = _degrees_of_freedom(psu[weights > 0], stratum_of_psu)
+    return Sampling(weights / weights.mean(), psu, stratum_of_psu, unsampled, degrees, remark)
