@@ -215,6 +215,8 @@ class ModelInputs:
 
     @cached_property
     def terms(self) -> OutcomeTerms:
+        # Too many strata are refused here, before each gets a column of the design matrix.
+        _ = self.survival
         spec, data = self.spec, self.data
         if data.studies is not None:
             return StudyTerms(spec, self.people, data.knot_values)
