@@ -21,7 +21,7 @@ def _is_category(column: pd.Series) -> bool:
 
 
 def _exact(captures: Sightings, rows: pd.DataFrame, name: str) -> pd.Series:
-    """One value for each animal. A row that lacks it takes it from the animal's others."""
+    """Return one value for each animal. A row that lacks it takes it from the animal's others."""
     animal = captures.animal
     grouped = rows[name].groupby(animal, observed=True)
     if len(rows) > len(captures.labels) and (differ := (grouped.nunique() > 1).to_numpy()).any():

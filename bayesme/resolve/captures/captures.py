@@ -16,10 +16,14 @@ from bayesme.data.frames import as_frame
 from bayesme.resolve.captures.inp import MOST_ANIMALS, history_fault, read_inp, refuse_live_dead
 from bayesme.resolve.captures.occasions import MOST_OCCASIONS, occasion_table, order_occasions
 from bayesme.resolve.captures.sightings import Sightings
+from bayesme.resolve.reading.cells import groups_as_written
 
 
 def _names(argument: str, names: Any) -> list[Any]:
-    listed = [] if names is None else [names] if isinstance(names, str) or not np.iterable(names) else list(names)
+    """Return an argument that holds no name, one or several as a list."""
+    if names is None:
+        return []
+    listed = [names] if isinstance(names, str) or not np.iterable(names) else list(names)
     if None in listed:
         raise ModelError(f"{argument} holds None. Give each a name.")
     if len(set(listed)) < len(listed):
@@ -27,33 +31,87 @@ def _names(argument: str, names: Any) -> list[Any]:
     return listed
 
 
-def _complete(frame: pd.DataFrame, names: Sequence[Any], argument: str) -> None:
-    table.require(frame, names, f"{argument}=")
-    table.complete(frame, {name: frame[name].isna() for name in names}, None)
+def _require_filled(frame: pd.DataFrame, column: Any, argument: str) -> None:
+    table.require(frame, [column], f"{argument}=")
+    table.complete(frame, {column: frame[column].isna()}, None)
+
+
+def _span(counts: pd.Series) -> str:
+    """Return the range of some whole numbers, as "2-5", or as "3" if they are all alike."""
+    least, most = counts.min(), counts.max()
+    return f"{least}" if least == most else f"{least}-{most}"
 
 
 def _repeated(frame: pd.DataFrame, frequency: str | None) -> pd.DataFrame:
-    """A row for each animal, where a row may stand for several."""
+    """Return a row for each animal, from rows that may each stand for several."""
     if frequency is None:
-        for name in (
-            name for name in frame.columns if str(name).lower() in ("freq", "frequency") and (frame[name] != 1).any()
-        ):
-            source.notify(
-                frame,
-                DataWarning(
+        for name in frame.columns:
+            if str(name).lower() in ("freq", "frequency") and (frame[name] != 1).any():
+                message = (
                     f"Each row counts as one animal. If {name!r} is how many it stands for, pass frequency={name!r}."
-                ),
-            )
+                )
+                source.notify(frame, DataWarning(message))
         return frame
-    _complete(frame, [frequency], "frequency")
+    _require_filled(frame, frequency, "frequency")
     counts = table.numbers(frame, frequency)
-    if (wrong := (counts < 0) | ~table.is_whole(counts)).any() or not 0 < counts.sum() <= MOST_ANIMALS:
+    is_wrong = (counts < 0) | ~table.is_whole(counts)
+    if is_wrong.any() or not 0 < counts.sum() <= MOST_ANIMALS:
+        where = f", and does not in {table.rows(frame, is_wrong, frequency)}" if is_wrong.any() else ""
         raise DataError(
-            f"Column {frequency!r} must hold whole numbers of animals, {MOST_ANIMALS:,} at most in "
-            f"all{f', and does not in {table.rows(frame, wrong, frequency)}' * wrong.any().item()}. A negative one, "
-            "MARK's sign for a loss on capture, is not supported: leave those out, and add their number to N."
+            f"Column {frequency!r} must hold whole numbers of animals, {MOST_ANIMALS:,} at most in all{where}. A "
+            "negative one, MARK's sign for a loss on capture, is not supported: leave those out, and add their number "
+            "to N."
         )
     return frame.iloc[np.repeat(np.arange(len(frame)), counts.round().astype(int))].drop(columns=frequency)
+
+
+def _caught_in_column(frame: pd.DataFrame, name: Any) -> Array:
+    """Return 0 or 1 for each animal, from one occasion's column of numbers, or of words for yes and no."""
+    words = frame[name].astype(str).str.strip().str.lower()
+    if table.is_text(frame[name]) and words.isin([*spellings.YES, *spellings.NO]).all():
+        return words.isin(spellings.YES).to_numpy(dtype=float)
+    if frame[name].isna().any():
+        raise DataError(
+            f"Column {name!r} is empty in {table.rows(frame, frame[name].isna())}. An empty cell is not a zero: write "
+            "0 if the animal was not caught. Occasions on which only some were looked for are not supported."
+        )
+    caught = table.numbers(frame, name)
+    if (is_wrong := ~np.isin(caught, (0, 1))).any():
+        raise DataError(
+            f"Column {name!r} must be 0 or 1, and is not in {table.rows(frame, is_wrong, name)}. Write 1 for any "
+            "capture."
+        )
+    return caught
+
+
+def _read_histories(frame: pd.DataFrame, column: str, occasions: int | None) -> Array:
+    """Return (animals, occasions) of 0 and 1 from a column of histories, which a spreadsheet may have made numbers."""
+    histories = table.identifiers(frame[column]).str.lstrip("'")
+    lengths = histories.str.len()
+    is_rounded = histories.str.contains(r"\d[eE]\+?\d")
+    if frame[column].dtype.kind == "f":
+        is_rounded |= lengths > 15
+    if is_rounded.any():
+        raise DataError(
+            f"The histories in {column!r} were turned into numbers, and rounded, in "
+            f"{table.rows(frame, is_rounded, column)}. A spreadsheet keeps 15 digits, so they cannot be restored: "
+            "go back to the original, and store them as text."
+        )
+    if occasions is not None:
+        if histories.str.startswith("1").all():
+            histories = histories.str.zfill(whole_number("occasions", occasions, 1))
+    elif not table.is_text(frame[column]) or (lengths.nunique() > 1 and histories.str.fullmatch("1[01]*").all()):
+        raise DataError(
+            f"The histories in {column!r} look like numbers that have lost their leading zeros: they have "
+            f"{_span(lengths)} digits. Read the column as text, or pass occasions=, their true length, to put the "
+            "zeros back."
+        )
+    length = occasions or int(lengths.mode().max())
+    for history in histories.unique():
+        if fault := history_fault(history, length):
+            where = table.rows(frame, histories == history)
+            raise DataError(f"In column {column!r}, {where}: the history {history!r} {fault}")
+    return np.frombuffer("".join(histories).encode(), np.uint8).reshape(len(frame), -1) - ord("0")
 
 
 class Captures(Printable, Storable):
@@ -87,24 +145,29 @@ class Captures(Printable, Storable):
         occasion_key: str | None = "occasion",
         dayfirst: bool | None = None,
     ) -> Self:
-        """`caught` is (animals, occasions), or counts."""
+        """Return the captures, from `caught` as (animals, occasions), or as each animal's count.
+
+        `animals` says whose each row is, and holds their labels. Without it, each row is an animal.
+        """
         counts = (caught.sum(axis=1) if caught.ndim == 2 else caught).astype(int)
         if not 2 <= len(occasions) <= MOST_OCCASIONS:
+            how_many = "is a single occasion" if len(occasions) < 2 else f"are {len(occasions):,} occasions"
             raise DataError(
-                f"There {'is a single occasion' if len(occasions) < 2 else f'are {len(occasions):,} occasions'}. "
-                f"Capture-recapture needs from two to {MOST_OCCASIONS:,}: check which columns were given."
+                f"There {how_many}. Capture-recapture needs from two to {MOST_OCCASIONS:,}: check which columns were "
+                "given."
             )
         if (unseen := counts == 0).any():
             raise DataError(
                 f"There is no capture in {table.rows(rows, unseen)}. Only animals that were seen belong in the data: "
                 "leave those out."
             )
-        self, by_occasion = object.__new__(cls), occasion_table(occasion_data, list(occasions), occasion_key, dayfirst)
+        by_occasion = occasion_table(occasion_data, list(occasions), occasion_key, dayfirst)
         animal, labels = animals or (np.arange(len(rows)), rows.index)
         histories = caught.astype(np.int8) if caught.ndim == 2 else None
-        self._seen, self.attrs = Sightings(rows, animal, labels, list(occasions), histories, counts, by_occasion), {}
-        if notices := [text for own in (rows, by_occasion) for text in own.attrs.get(source.NOTICES, ())]:
-            self.attrs[source.NOTICES] = notices
+        notices = [*rows.attrs.get(source.NOTICES, ()), *by_occasion.attrs.get(source.NOTICES, ())]
+        self = object.__new__(cls)
+        self._seen = Sightings(rows, animal, labels, list(occasions), histories, counts, by_occasion)
+        self.attrs = {source.NOTICES: notices} if notices else {}
         return self
 
     @classmethod
@@ -128,24 +191,10 @@ class Captures(Printable, Storable):
         >>> len(bm.Captures.from_wide({"mon": [1, 0, 1], "tue": [1, 1, 0]}, occasions=["mon", "tue"]))
         3
         """
-        frame, columns = _repeated(as_frame(data, categories=None), frequency), _names("occasions", occasions)
+        frame = _repeated(as_frame(data, categories=None), frequency)
+        columns = _names("occasions", occasions)
         table.require(frame, columns, "occasions=")
-        for name in columns:
-            words = frame[name].astype(str).str.strip().str.lower()
-            if table.is_text(frame[name]) and words.isin([*spellings.YES, *spellings.NO]).all():
-                frame[name] = words.isin(spellings.YES)
-            if frame[name].isna().any():
-                raise DataError(
-                    f"Column {name!r} is empty in {table.rows(frame, frame[name].isna())}. An empty cell is not a "
-                    "zero: write 0 if the animal was not caught. Occasions on which only some were looked for are "
-                    "not supported."
-                )
-            if (wrong := ~np.isin(table.numbers(frame, name), (0, 1))).any():
-                raise DataError(
-                    f"Column {name!r} must be 0 or 1, and is not in {table.rows(frame, wrong, name)}. Write 1 for any "
-                    "capture."
-                )
-        caught = np.array([table.numbers(frame, name) for name in columns]).reshape(-1, len(frame)).T
+        caught = np.array([_caught_in_column(frame, name) for name in columns]).reshape(-1, len(frame)).T
         return cls._build(frame.drop(columns=columns), caught, columns, occasion_data)
 
     @classmethod
@@ -178,35 +227,10 @@ class Captures(Printable, Storable):
         [2, 2, 1]
         """
         frame = _repeated(as_frame(data, text=[history], categories=None), frequency)
-        _complete(frame, [history], "history")
-        words = table.identifiers(frame[history]).str.lstrip("'")
-        numeric, lengths = not table.is_text(frame[history]), words.str.len()
-        if (
-            rounded := words.str.contains(r"\d[eE]\+?\d") | ((lengths > 15) & (frame[history].dtype.kind == "f"))
-        ).any():
-            raise DataError(
-                f"The histories in {history!r} were turned into numbers, and rounded, in "
-                f"{table.rows(frame, rounded, history)}. A spreadsheet keeps 15 digits, so they cannot be restored: "
-                "go back to the original, and store them as text."
-            )
-        if occasions is not None:
-            stripped = words.str.startswith("1").all()
-            words = words.str.zfill(whole_number("occasions", occasions, 1)) if stripped else words
-        elif numeric or (lengths.nunique() > 1 and words.str.fullmatch("1[01]*").all()):
-            raise DataError(
-                f"The histories in {history!r} look like numbers that have lost their leading zeros: they have "
-                f"{'-'.join(map(str, sorted({lengths.min(), lengths.max()})))} digits. Read the column as text, or "
-                "pass occasions=, their true length, to put the zeros back."
-            )
-        length = occasions or int(lengths.mode().max())
-        for word in words.unique():
-            if fault := history_fault(word, length):
-                raise DataError(
-                    f"In column {history!r}, {table.rows(frame, words == word)}: the history {word!r} {fault}"
-                )
-        caught = np.frombuffer("".join(words).encode(), np.uint8).reshape(len(frame), -1) - ord("0")
+        _require_filled(frame, history, "history")
+        caught = _read_histories(frame, history, occasions)
         refuse_live_dead(caught)
-        return cls._build(frame.drop(columns=history), caught, range(1, length + 1), occasion_data)
+        return cls._build(frame.drop(columns=history), caught, range(1, caught.shape[1] + 1), occasion_data)
 
     @classmethod
     def from_counts(cls, data: Any, *, count: str, occasions: int, frequency: str | None = None) -> Self:
@@ -227,13 +251,12 @@ class Captures(Printable, Storable):
         >>> len(bm.Captures.from_counts({"k": [1, 2], "n": [30, 8]}, count="k", occasions=5, frequency="n"))
         38
         """
-        frame, occasions = (
-            _repeated(as_frame(data, categories=None), frequency),
-            whole_number("occasions", occasions, 1),
-        )
-        _complete(frame, [count], "count")
+        frame = _repeated(as_frame(data, categories=None), frequency)
+        occasions = whole_number("occasions", occasions, 1)
+        _require_filled(frame, count, "count")
         counts = table.numbers(frame, count)
-        if (wrong := (counts < 0) | (counts > occasions) | ~table.is_whole(counts)).any():
+        wrong = (counts < 0) | (counts > occasions) | ~table.is_whole(counts)
+        if wrong.any():
             raise DataError(
                 f"Column {count!r} must be a whole number from 1 to {occasions}, the number of occasions, and is not "
                 f"in {table.rows(frame, wrong, count)}. Two captures on one occasion count once; or is occasions= too "
@@ -275,20 +298,20 @@ class Captures(Printable, Storable):
         [1, 0, 1, 0]
         """
         frame = as_frame(data, ids=[animal], categories=None)
-        _complete(frame, [animal], "animal")
-        _complete(frame, [occasion], "occasion")
+        _require_filled(frame, animal, "animal")
+        _require_filled(frame, occasion, "occasion")
         frame.attrs[source.LAYOUT] = [animal, occasion]
         ids = table.identifiers(frame[animal])
         table.refuse_lookalikes(frame, animal, pd.Categorical(ids))
         source.notify(
             frame, *screening.check_ids(frame, animal), *screening.wild_values(frame[occasion], codes_only=True)
         )
-        codes = pd.factorize(ids)[0]
-        labels = pd.Index(frame[animal].to_numpy()[np.unique(codes, return_index=True)[1]], name=animal)
+        animals = groups_as_written(pd.factorize(ids)[0], frame[animal])
         when, ordered = order_occasions(frame, occasion, occasions, dayfirst)
-        caught = np.zeros((len(labels), min(len(ordered), MOST_OCCASIONS + 1)), dtype=np.int8)
-        caught[codes, when.clip(max=MOST_OCCASIONS)] = 1
-        return cls._build(frame, caught, ordered, occasion_data, (codes, labels), occasion, dayfirst)
+        # Too many occasions are refused by `_build`, so no room is made for them.
+        caught = np.zeros((len(animals.labels), min(len(ordered), MOST_OCCASIONS + 1)), dtype=np.int8)
+        caught[animals.index, when.clip(max=MOST_OCCASIONS)] = 1
+        return cls._build(frame, caught, ordered, occasion_data, (animals.index, animals.labels), occasion, dayfirst)
 
     @classmethod
     def from_inp(
@@ -327,17 +350,15 @@ class Captures(Printable, Storable):
         return cls._build(**arguments)
 
     def _stored(self) -> dict[str, Any]:
-        caught, data = (
-            self._seen.counts if self._seen.histories is None else self._seen.histories,
-            self._seen.occasion_data,
-        )
-        parts = {
-            "rows": self._seen.rows,
-            "caught": caught,
-            "occasions": self._seen.occasions,
-            "animals": (self._seen.animal, self._seen.labels),
+        seen = self._seen
+        return {
+            "rows": seen.rows,
+            "caught": seen.caught,
+            "occasions": seen.occasions,
+            "animals": (seen.animal, seen.labels),
+            "occasion_data": seen.occasion_data if seen.occasion_data.size else None,
+            "occasion_key": None,
         }
-        return parts | {"occasion_data": data if data.size else None, "occasion_key": None}
 
     def __len__(self) -> int:
         return len(self._seen.labels)
@@ -350,40 +371,40 @@ class Captures(Printable, Storable):
     @property
     def histories(self) -> pd.DataFrame | None:
         """A row for each animal and a 0/1 column for each occasion; None if only counts were given."""
-        return (
-            None
-            if self._seen.histories is None
-            else pd.DataFrame(self._seen.histories.astype(int), self._seen.labels, self._seen.occasions)
-        )
+        seen = self._seen
+        if seen.histories is None:
+            return None
+        return pd.DataFrame(seen.histories.astype(int), seen.labels, seen.occasions)
 
     @property
     def data(self) -> pd.DataFrame:
         """A copy of the covariates: a row for each animal or, from `from_long`, for each capture."""
         return self._seen.rows.copy()
 
+    def _readings_per_animal(self) -> list[str]:
+        """Return a line for each of the first columns, on how many values of it each animal has."""
+        counts = self._seen.rows.notna().groupby(self._seen.animal).sum()
+        lines = []
+        for name in counts.columns[:20].drop(self._seen.labels.name, errors="ignore"):
+            line = f"{name}: {_span(counts[name])}"
+            if unread := (counts[name] == 0).sum():
+                line += f"; none for {unread:,} animals"
+            lines.append(line)
+        return lines
+
     def _page(self) -> Page:
-        total = self._seen.counts.sum()
-        title = f"Captures: {len(self):,} animals, {len(self._seen.occasions)} occasions, {total:,} captures"
+        seen = self._seen
+        title = f"Captures: {len(self):,} animals, {len(seen.occasions)} occasions, {seen.counts.sum():,} captures"
         sections: list[tuple[str, Any]] = []
         if (histories := self.histories) is not None:
-            new = np.bincount(histories.to_numpy().argmax(axis=1), minlength=len(self._seen.occasions))
+            new = np.bincount(histories.to_numpy().argmax(axis=1), minlength=len(seen.occasions))
             sections.append(("Catches on each occasion", pd.DataFrame({"caught": histories.sum(), "new": new}).T))
-        sections.append(
-            (
-                "Capture frequencies: animals by times caught",
-                self.counts.value_counts().sort_index().to_frame("animals").T,
-            )
-        )
-        readings, lines = self._seen.rows.notna().groupby(self._seen.animal).sum(), []
-        for name in readings.columns[:20].drop(self._seen.labels.name, errors="ignore"):
-            span = "-".join(map(str, sorted({readings[name].min(), readings[name].max()})))
-            lines.append(
-                f"{name}: {span}" + (f"; none for {gaps:,} animals" if (gaps := (readings[name] == 0).sum()) else "")
-            )
-        sections += [("Readings per animal", lines)] * bool(lines)
-        sections += [("Occasion data", [", ".join(map(str, self._seen.occasion_data.columns))])] * bool(
-            self._seen.occasion_data.size
-        )
+        frequencies = self.counts.value_counts().sort_index().to_frame("animals").T
+        sections.append(("Capture frequencies: animals by times caught", frequencies))
+        if lines := self._readings_per_animal():
+            sections.append(("Readings per animal", lines))
+        if seen.occasion_data.size:
+            sections.append(("Occasion data", [", ".join(map(str, seen.occasion_data.columns))]))
         return Page(title, (), sections)
 
 

@@ -20,3 +20,8 @@ class Sightings:
     histories: Array | None
     counts: Array
     occasion_data: pd.DataFrame
+
+    @property
+    def caught(self) -> Array:
+        """The histories as (animals, occasions), or each animal's count where those are all that is known."""
+        return self.counts if self.histories is None else self.histories

@@ -27,7 +27,8 @@ def _check_plain_readings(readings: CovariateReadings, labels: pd.Index) -> None
     name, error, measurement = readings.name, readings.error, readings.measurement
     assert isinstance(error, Classical)
     assert isinstance(measurement, NormalError)
-    values, summary = readings.raw[readings.present], measurement.replicates(readings)
+    values = readings.raw[readings.present]
+    summary = measurement.replicates(readings)
     if len(np.unique(values)) == 2:
         raise DataError(
             f"{name!r} takes only two values, so it is a category. Describe it by bm.Misclassified; if it is just "
@@ -146,7 +147,8 @@ def _too_noisy(readings: CovariateReadings) -> list[BayesmeWarning]:
 
 def capture_warnings(model: BuiltModel) -> list[BayesmeWarning]:
     """Return what the readings and any validated animals say against their error models."""
-    terms, columns = _as_columns(model.frame), {}
+    terms = _as_columns(model.frame)
+    columns = {}
     for name, values in terms.items():
         for j, column in enumerate(values.T):
             columns[name if values.shape[1] == 1 else f"{name} {j + 1}"] = column

@@ -14,6 +14,7 @@ from bayesme.formula.covariates import Covariates
 from bayesme.formula.follow_up import has_entry
 from bayesme.model.structure.grouping import Groups
 from bayesme.resolve.checks.identification import unidentified_variances
+from bayesme.resolve.checks.outcome import is_yes_or_no, outcome_per_trial
 from bayesme.resolve.checks.person_time import refuse_overlaps
 from bayesme.resolve.choosing.terms import refuse_varying
 
@@ -21,18 +22,22 @@ from bayesme.resolve.choosing.terms import refuse_varying
 _CLEAR = 3.2
 
 
+def _is_one_event(model: BuiltModel) -> bool:
+    """Return whether each row's outcome is a single event or category, whose variance says nothing of its own."""
+    return is_yes_or_no(model) or model.family.several_predictors or model.survival is not None
+
+
 def unidentified_effects(model: BuiltModel, space: ParameterSpace) -> str | None:
     """Return a clause on the variances of group effects that the data cannot tell apart, if there are any."""
     residual = next((name for name in ("sigma", "dispersion") if name in model.family.keys), None)
-    is_yes_or_no = model.family.link == "logit" and model.outcome_arrays["trials"].max() == 1
-    is_one_event = is_yes_or_no or model.family.several_predictors or model.survival is not None
-    found = unidentified_variances(model.groups, space, None, residual, with_diagonal=not is_one_event)
+    by_factor = unidentified_variances(model.groups, space, None, residual, with_diagonal=not _is_one_event(model))
     for name in model.errors:
-        if name not in model.per and (spread := f"true_sd[{name}]") in space.names:
-            found = unidentified_variances(model.groups, space, name, spread) | found
-    if not found:
+        true_sd = f"true_sd[{name}]"
+        if name not in model.per and true_sd in space.names:
+            by_factor = unidentified_variances(model.groups, space, name, true_sd) | by_factor
+    if not by_factor:
         return None
-    factor, names = next(iter(found.items()))
+    factor, names = next(iter(by_factor.items()))
     return (
         f"the groups of {factor!r} have too few distinct rows to identify {in_words(names)}, as when a slope rests on "
         f"two visits. Leave the slope out, as in (1 | {factor}), or fix one of those at a number in priors="
@@ -71,10 +76,11 @@ def _follows_outcome(model: BuiltModel, readings: CovariateReadings, groups: Gro
         values = np.log(values)
     values = values - readings.given.get("mean", 0.0)
     rows = np.flatnonzero(np.isfinite(values))
-    groups, outcome = groups.take(rows), model.outcome_arrays["y"] / model.outcome_arrays["trials"]
-    pair = _within(np.column_stack([values, outcome])[rows], groups)
+    groups = groups.take(rows)
+    pair = _within(np.column_stack([values, outcome_per_trial(model)])[rows], groups)
     covariates = _within(model.covariates.values[rows], groups)
-    covariates = covariates[:, np.ptp(covariates, axis=0) > 1e-9 * np.abs(model.covariates.values[rows]).max(axis=0)]
+    rounding = 1e-9 * np.abs(model.covariates.values[rows]).max(axis=0)
+    covariates = covariates[:, np.ptp(covariates, axis=0) > rounding]
     if covariates.size:
         pair = pair - covariates @ solve(covariates, pair)
     squares = groups.total(pair**2)
@@ -84,7 +90,7 @@ def _follows_outcome(model: BuiltModel, readings: CovariateReadings, groups: Gro
 
 def changing_value_warnings(model: BuiltModel) -> list[BayesmeWarning]:
     """Warn where what per= takes for repeated readings of one value is a value that changes from row to row."""
-    found: list[BayesmeWarning] = []
+    cautions: list[BayesmeWarning] = []
     for readings in model.readings:
         groups = model.sharing(readings.name)
         if groups is None or readings.depends is not None or not _follows_outcome(model, readings, groups):
@@ -96,30 +102,36 @@ def changing_value_warnings(model: BuiltModel) -> list[BayesmeWarning]:
             "those changes for error biases its effect. Leave out per=, so that each row has a true value of its own, "
             "and describe the error of one reading by a known size, or by replicates from the same visit."
         )
-        found.append(AssumptionWarning(message))
-    return found
+        cautions.append(AssumptionWarning(message))
+    return cautions
+
+
+def _refuse_split_pools(model: BuiltModel) -> None:
+    pools = model.pools
+    for name, factor in model.groups.groups.items():
+        group_of_pool = factor.index[pools.groups.first]
+        is_astray = factor.index != group_of_pool[pools.pool]
+        if is_astray.any():
+            raise DataError(
+                f"(1 | {name}) needs each pool to lie within one group of {name!r}, and there are members of "
+                f"several in {pools.name(np.unique(pools.pool[is_astray]))}. Give it fixed effects, as C({name}), "
+                "which pools may mix."
+            )
 
 
 def check_groups(model: BuiltModel) -> None:
     """Refuse group effects that a row's own spread, a pool or a shared true value leaves no room for."""
-    groups, family = model.groups, model.family
+    groups = model.groups
     if model.spec.pooling is not None:
-        pools = model.pools
-        for name, factor in groups.groups.items():
-            if (is_split := factor.index != factor.index[pools.groups.first][pools.pool]).any():
-                raise DataError(
-                    f"(1 | {name}) needs each pool to lie within one group of {name!r}, and there are members of "
-                    f"several in {pools.name(np.unique(pools.pool[is_split]))}. Give it fixed effects, as C({name}), "
-                    "which pools may mix."
-                )
-        groups.refuse_groups_of_one(by_pool(groups, pools), "pool")
+        _refuse_split_pools(model)
+        groups.refuse_groups_of_one(by_pool(groups, model.pools), "pool")
         return
     # A Poisson or binomial outcome has no spread of its own, and an effect for each row gives it one.
-    is_yes_or_no = family.link == "logit" and model.outcome_arrays["trials"].max() == 1
-    if family.keys or model.survival is not None or family.several_predictors or is_yes_or_no:
+    if model.family.keys or _is_one_event(model):
         groups.refuse_groups_of_one(groups.groups, "row")
     for true_value in model.spec.true_values:
-        mean, sharing = true_value.mean, model.sharing(true_value.name)
+        mean = true_value.mean
+        sharing = model.sharing(true_value.name)
         if sharing is not None and mean is not None and mean.is_given and mean.formula is not None:
             for term in mean.formula.groups:
                 refuse_varying(true_value.name, Covariates.of(term.terms, model.frame), sharing)

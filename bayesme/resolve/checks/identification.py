@@ -34,8 +34,9 @@ def _free_pairs(effects: Effects, space: ParameterSpace) -> dict[str, tuple[int,
 
 
 def _inner_products(columns: Array, pairs: Array, groups: Groups, *, with_diagonal: bool) -> Array:
-    """Return those of the pairs' matrices, summed over groups, with the identity's in the last row and column."""
-    count, (first, second) = columns.shape[1], pairs.T
+    """Return the inner products of the pairs' matrices and, last, the identity, summed over groups."""
+    count = columns.shape[1]
+    first, second = pairs.T
     products = (columns[:, :, None] * columns[:, None, :]).reshape(len(columns), -1)
     by_group = groups.total(products)
     moments = (by_group.T @ by_group).reshape([count] * 4)
@@ -51,18 +52,23 @@ def _unidentified_in(
     effects: Sequence[Effects], model: GroupEffects, space: ParameterSpace, residual: str | None, *, with_diagonal: bool
 ) -> list[str]:
     """Return the free parameters of one factor's effects and of the residual, if they cannot be told apart."""
-    blocks, pairs = list[Array](), dict[str, tuple[int, int]]()
+    blocks: list[Array] = []
+    pairs: dict[str, tuple[int, int]] = {}
     for term in effects:
         block = np.column_stack([column.typical for column in model.columns[term.first :][: len(term.terms)]])
-        free, offset = _free_pairs(term, space), sum(earlier.shape[1] for earlier in blocks)
+        free = _free_pairs(term, space)
+        offset = sum(earlier.shape[1] for earlier in blocks)
         # A covariance that is wholly free is the same in any basis, and this one does not depend on an origin.
         blocks.append(np.linalg.qr(block).Q if len(free) == len(term.parameters) else block)
         pairs |= {name: (i + offset, j + offset) for name, (i, j) in free.items()}
     if not pairs:
         return []
-    columns, groups = np.hstack(blocks), model.groups[effects[0].factor]
+    groups = model.groups[effects[0].factor]
+    columns = np.hstack(blocks)
     columns = columns / np.sqrt(np.mean(columns**2, axis=0))
-    names = [*pairs, residual] if residual is not None and _is_free(space, residual) else [*pairs]
+    names = list(pairs)
+    if residual is not None and _is_free(space, residual):
+        names.append(residual)
     gram = _inner_products(columns, np.array([*pairs.values()]), groups, with_diagonal=with_diagonal)
     gram = gram[: len(names), : len(names)]
     lengths = np.sqrt(np.diag(gram).clip(_ROUNDING * len(columns)))
@@ -85,9 +91,9 @@ def unidentified_variances(
     for effects in model.effects:
         if effects.true_value == of and effects.predictor == 0:
             by_factor.setdefault(effects.factor, []).append(effects)
-    found = {}
+    unidentified = {}
     for factor, terms in by_factor.items():
         has_slope = any(name != "1" for term in terms for name in term.terms)
         if has_slope and (names := _unidentified_in(terms, model, space, residual, with_diagonal=with_diagonal)):
-            found[factor] = names
-    return found
+            unidentified[factor] = names
+    return unidentified

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, DataError, ModelError, listing
@@ -39,16 +40,11 @@ def refuse_unidentified_labs(values: Array, studies: Groups, exposure: str, refe
         )
 
 
-def _contrasts(people: People, columns: Array, matched: bool) -> Array:
-    """Rows that a separating combination would make all positive: in sets, each case less each control."""
-    if not matched:
-        return columns * (2 * people.outcome - 1)[:, None]
-    cases, controls = (
-        people.frame.iloc[:, :0].assign(unit=people.unit, row=np.arange(len(columns)))[people.outcome == y]
-        for y in (1, 0)
-    )
-    pairs = cases.merge(controls, on="unit")
-    return columns[pairs["row_x"]] - columns[pairs["row_y"]]
+def _case_minus_control(people: People, columns: Array) -> Array:
+    """Return a row for each pair of a case and a control in one matched set: the difference of their `columns`."""
+    members = pd.DataFrame({"set": people.unit, "row": np.arange(len(columns))})
+    pairs = members[people.outcome == 1].merge(members[people.outcome == 0], on="set", suffixes=("_case", "_control"))
+    return columns[pairs["row_case"]] - columns[pairs["row_control"]]
 
 
 def check_study_terms(terms: StudyTerms, people: People) -> None:
@@ -59,7 +55,7 @@ def check_study_terms(terms: StudyTerms, people: People) -> None:
     if not terms.matched:
         check_rank(terms.names, columns)
         return
-    contrasts = _contrasts(people, columns, True)
+    contrasts = _case_minus_control(people, columns)
     contrasts[np.abs(contrasts) < 1e-13 * np.abs(columns).max(axis=0)] = 0
     if constant := [name for name, column in zip(terms.names, contrasts.T, strict=True) if not column.any()]:
         raise DataError(
@@ -71,45 +67,67 @@ def check_study_terms(terms: StudyTerms, people: People) -> None:
 
 
 def separated_study_terms(terms: StudyTerms, people: People) -> list[str]:
-    contrasts = _contrasts(people, terms.columns(people.mean_reading), terms.matched)
-    growing = separating(contrasts, np.ones(len(contrasts)) if terms.matched else 2 * people.outcome - 1)
-    return np.array(terms.names)[growing].tolist()
+    """Return the coefficients that grow without bound, because some combination tells cases from controls."""
+    columns = terms.columns(people.mean_reading)
+    if terms.matched:
+        contrasts = _case_minus_control(people, columns)
+        signs = np.ones(len(contrasts))
+    else:
+        signs = 2 * people.outcome - 1
+        contrasts = columns * signs[:, None]
+    return np.array(terms.names)[separating(contrasts, signs)].tolist()
+
+
+def _comparable_reassays(people: People, study: int) -> Array | None:
+    """Return a study's pairs of (local, reference) readings, if there are enough to compare the two labs."""
+    pairs = people.reassays(study)
+    return pairs if len(pairs) >= 8 and pairs.std(axis=0).all() else None
+
+
+def _labs_in_other_units(people: People) -> list[str]:
+    """Return a clause for each study whose readings are far more or less spread out than they should be."""
+    scales = lab_scales(people)
+    clauses = []
+    for study, label in enumerate(people.studies):
+        ratio, log_ratio_se = scales[study], 0.0
+        if (pairs := _comparable_reassays(people, study)) is not None:
+            ratio = pairs[:, 0].std() / pairs[:, 1].std()
+            correlation = np.corrcoef(pairs.T)[0, 1].clip(-1, 1)
+            log_ratio_se = np.sqrt((1 - correlation**2) / (len(pairs) - 2))
+        if abs(np.log(ratio)) > max(np.log(1.8), 4 * log_ratio_se):
+            compared_with = "reference" if log_ratio_se else "other"
+            clauses.append(f"{label!r} has readings {ratio:.3g} times as spread out as the {compared_with} lab's")
+    return clauses
+
+
+def _shifted_labs(people: People) -> list[str]:
+    """Return a clause for each study whose lab plainly reads higher or lower than the reference."""
+    clauses = []
+    for study, label in enumerate(people.studies):
+        if (pairs := _comparable_reassays(people, study)) is None:
+            continue
+        gaps = pairs[:, 0] - pairs[:, 1]
+        by_chance = 4.5 * gaps.std(ddof=1) / np.sqrt(len(pairs) - 4)
+        if abs(gaps.mean()) > max(by_chance, 0.2 * pairs[:, 1].std()):
+            clauses.append(f"{label!r} reads {gaps.mean():+.3g} against the reference")
+    return clauses
 
 
 def _disagreeing_labs(people: People, *, bias: bool) -> list[BayesmeWarning]:
-    """Labs that look to be in other units; and without `bias`, those that plainly differ from the reference."""
-    scales, other_units, shifted = lab_scales(people), [], []
-    for j, study in enumerate(people.studies):
-        pairs = people.reassays(j)
-        ratio, error = scales[j], 0.0
-        if len(pairs) >= 8 and pairs.std(axis=0).all():
-            gaps, ratio = pairs[:, 0] - pairs[:, 1], pairs[:, 0].std() / pairs[:, 1].std()
-            error = np.sqrt((1 - np.corrcoef(pairs.T)[0, 1].clip(-1, 1) ** 2) / (len(pairs) - 2))
-            if abs(gaps.mean()) > max(4.5 * gaps.std(ddof=1) / np.sqrt(len(pairs) - 4), 0.2 * pairs[:, 1].std()):
-                shifted.append(f"{study!r} reads {gaps.mean():+.3g} against the reference")
-        if abs(np.log(ratio)) > max(np.log(1.8), 4 * error):
-            other_units.append(
-                f"{study!r} has readings {ratio:.3g} times as spread out as the {'reference' if error else 'other'} "
-                "lab's"
-            )
-    if other_units:
-        remedy = (
-            "The results are on the labs' average scale, which is then no real unit."
-            if bias
-            else "For smaller differences in scale, pass lab_bias=True."
+    """Warn of labs that look to be in other units; and without `bias`, of those that differ from the reference."""
+    if in_other_units := _labs_in_other_units(people):
+        if bias:
+            remedy = "The results are on the labs' average scale, which is then no real unit."
+        else:
+            remedy = "For smaller differences in scale, pass lab_bias=True."
+        message = f"Is a lab in other units? Study {'; '.join(in_other_units)}. If so, convert its readings. {remedy}"
+        return [AssumptionWarning(message)]
+    if not bias and (shifted := _shifted_labs(people)):
+        message = (
+            f"The model takes the labs to be unbiased, but study {'; '.join(shifted)}. Check the units, and pass "
+            "lab_bias=True."
         )
-        return [
-            AssumptionWarning(
-                f"Is a lab in other units? Study {'; '.join(other_units)}. If so, convert its readings. {remedy}"
-            )
-        ]
-    if shifted and not bias:
-        return [
-            AssumptionWarning(
-                f"The model takes the labs to be unbiased, but study {'; '.join(shifted)}. Check the units, and pass "
-                "lab_bias=True."
-            )
-        ]
+        return [AssumptionWarning(message)]
     return []
 
 
@@ -122,7 +140,8 @@ def _omitted_covariates(names: list[str]) -> list[BayesmeWarning]:
 
 
 def lab_warnings(model: BuiltModel) -> list[BayesmeWarning]:
-    spec, ((exposure, error),) = model.spec, model.errors.items()
+    spec = model.spec
+    ((exposure, error),) = model.errors.items()
     assert isinstance(error, ByLab)
     assert spec.covariates.formula is not None
     allowed_for = [*spec.covariates.formula.covariates, spec.study_column]

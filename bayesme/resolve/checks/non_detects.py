@@ -12,7 +12,7 @@ from bayesme.model.error_models.columns import reading_columns
 from bayesme.model.structure.grouping import Groups
 
 
-def _own_cells(error: ErrorModel) -> slice:
+def censorable_columns(error: ErrorModel) -> slice:
     """Return the columns to which a limit applies: not those of a `Systematic` error's unbiased readings."""
     return slice(1 if isinstance(error, Systematic) else None)
 
@@ -24,14 +24,16 @@ def pile_warnings(readings: CovariateReadings, *, has_frequencies: bool = False)
     """
     if not isinstance(readings.error, Classical | Systematic):
         return []
-    measured = (readings.present & ~readings.below_limit)[:, _own_cells(readings.error)]
-    values = readings.raw[:, _own_cells(readings.error)][measured]
+    columns = censorable_columns(readings.error)
+    is_measured = readings.present & ~readings.below_limit
+    values = readings.raw[:, columns][is_measured[:, columns]]
     piles = fill_values(values, fewest_distinct=12)
     if has_frequencies:
         piles = {value: count for value, count in piles.items() if value == values.min()}
     if not piles:
         return []
-    lowest, shown = values.min(), in_words(f"{value:g}" for value in piles)
+    lowest = values.min()
+    shown = in_words(f"{value:g}" for value in piles)
     if [*piles] == [lowest] and readings.limits is None:
         where = f"their minimum, {lowest:g}, and the next is {values[values > lowest].min():g}"
         remedy = f"pass limit={lowest:g} to its error model, or the limit itself if that number only stands for it"
@@ -53,7 +55,7 @@ def _blank_message(name: str, error: ErrorModel, frame: pd.DataFrame, is_unread:
     limit = getattr(error, "limit", None)
     if limit is None or not is_unread.any():
         return None
-    columns = reading_columns(name, error)[_own_cells(error)]
+    columns = reading_columns(name, error)[censorable_columns(error)]
     if not (suspect := blank_non_detects(frame, columns, limit, is_unread)).any():
         return None
     return (
@@ -67,9 +69,9 @@ def _blank_message(name: str, error: ErrorModel, frame: pd.DataFrame, is_unread:
 def blank_warnings(readings: CovariateReadings, frame: pd.DataFrame, groups: Groups | None) -> list[BayesmeWarning]:
     """Warn of blank non-detects. With `groups`, the readings have a row for each group of the frame's rows."""
     is_unread = ~(readings.is_read | readings.is_validated)
-    message = _blank_message(
-        readings.name, readings.error, frame, is_unread if groups is None else is_unread[groups.index]
-    )
+    if groups is not None:
+        is_unread = is_unread[groups.index]
+    message = _blank_message(readings.name, readings.error, frame, is_unread)
     return [] if message is None else [AssumptionWarning(message)]
 
 

@@ -1,5 +1,6 @@
-"""Refuse terms that the outcome cannot estimate."""
+"""What kind of outcome a regression has, and the terms that it cannot estimate."""
 
+from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError
 from bayesme.base.linear import check_rank
 from bayesme.building.model import BuiltModel
@@ -7,6 +8,15 @@ from bayesme.formula.safety import MOST_COEFFICIENTS
 from bayesme.model.spec import OutcomeSpec
 
 _MOST_CATEGORIES = 50
+
+
+def is_yes_or_no(model: BuiltModel) -> bool:
+    return bool(model.family.link == "logit" and model.outcome_arrays["trials"].max() == 1)
+
+
+def outcome_per_trial(model: BuiltModel) -> Array:
+    """Return each row's outcome, as a share of its trials if it has several."""
+    return model.outcome_arrays["y"] / model.outcome_arrays["trials"]
 
 
 def _check_categories(outcome: OutcomeSpec, terms: int) -> None:

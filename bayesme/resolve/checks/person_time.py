@@ -51,7 +51,8 @@ def refuse_overlaps(
     spells = _spells(follow_up, groups, strata)
     if not (spells["overlaps"].any() and _are_people(spells, is_declared=is_declared)):
         return
-    where, ids = table.rows(frame, spells["overlaps"].sort_index()), groups.labels.name
+    where = table.rows(frame, spells["overlaps"].sort_index())
+    ids = groups.labels.name
     raise DataError(
         f"The rows of one {ids!r} overlap in time, in {where}, so that follow-up would count more than once. "
         "Write the outcome as Surv(start, stop, event), start each of a person's rows where the one before it stops, "

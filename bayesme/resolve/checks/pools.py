@@ -46,23 +46,33 @@ def check_pool_sizes(terms: SummedTerms) -> None:
 
 def check_contrasts(study: CaseControl) -> None:
     """Refuse coefficients that the comparisons of pools cannot identify."""
-    (contrasts, signs), names = study.contrasts(), np.array(study.coefficients)
-    if study.sets is not None and (shared := ~contrasts.any(axis=0)).any():
+    contrasts, signs = study.contrasts()
+    shared = np.array(study.coefficients)[~contrasts.any(axis=0)].tolist()
+    if study.sets is not None and shared:
         raise DataError(
-            f"The pools of each matched set have the same sum of {listing(names[shared].tolist())}, so its effect "
+            f"The pools of each matched set have the same sum of {listing(shared)}, so its effect "
             "cannot be estimated. Leave it out of the formula; a matching factor belongs in "
             "latent=bm.TrueValue(mean='~ ...')."
         )
     check_rank(study.coefficients, contrasts * signs[:, None], "compared pool")
 
 
+def _residual_sd(columns: Array, j: int) -> float:
+    """Return the SD of what the other columns leave unexplained in column `j`."""
+    others = np.delete(columns, j, axis=1)
+    return (columns[:, j] - others @ solve(others, columns[:, j])).std()
+
+
 def _weak_covariates(pools: Pools, design: DesignMatrix, columns: Array) -> list[BayesmeWarning]:
-    """Coefficients whose covariate varies between people but, beyond the other covariates, not between pools."""
-    people, means, weak = columns[:, :-1], pools.mean(columns[:, :-1]), []
+    """Warn of covariates that vary between people but, beyond the other covariates, not between pools."""
+    by_person = columns[:, :-1]
+    by_pool = pools.mean(by_person)
+    weak = []
     for j, name in enumerate(design.names):
-        left = [(x[:, j] - (rest := np.delete(x, j, axis=1)) @ solve(rest, x[:, j])).std() for x in (people, means)]
+        if name == "Intercept":
+            continue
         # Random pools leave a share of 1 / sqrt(size).
-        if name != "Intercept" and left[1] < 0.1 * left[0] / np.sqrt(pools.size.mean()):
+        if _residual_sd(by_pool, j) < 0.1 * _residual_sd(by_person, j) / np.sqrt(pools.size.mean()):
             weak.append(name)
     message = (
         f"The mean of {listing(weak)} is the same in every pool, or nearly, once the other covariates are allowed "
@@ -73,12 +83,14 @@ def _weak_covariates(pools: Pools, design: DesignMatrix, columns: Array) -> list
 
 
 def _too_noisy(noise: Array, moments: PoolMoments) -> list[BayesmeWarning]:
-    """`moments` ignored the error, so its spread should include it."""
-    if np.mean(noise**2) <= np.mean(moments.pool_sd**2) * 1.5:
+    """Warn of an assay error that exceeds the scatter in `moments`, which should include it."""
+    error_variance = np.mean(noise**2)
+    pool_variance = np.mean(moments.pool_sd**2)
+    if error_variance <= pool_variance * 1.5:
         return []
     message = (
-        f"The assay error SD, {np.sqrt(np.mean(noise**2)):.3g}, is larger than the pools' own scatter about the "
-        f"regression, {np.sqrt(np.mean(moments.pool_sd**2)):.3g}. That leaves nothing for people to vary by. Check "
+        f"The assay error SD, {np.sqrt(error_variance):.3g}, is larger than the pools' own scatter about the "
+        f"regression, {np.sqrt(pool_variance):.3g}. That leaves nothing for people to vary by. Check "
         "the error's units, and that it is an SD and not a variance."
     )
     return [IdentificationWarning(message)]
@@ -101,26 +113,34 @@ def _piled_up(pools: Pools, outcome: str) -> list[BayesmeWarning]:
 
 def _drift_warnings(readings: Readings) -> list[BayesmeWarning]:
     """Return a warning if each pool's later assays read higher or lower than its first."""
-    values, count = readings.raw - readings.setting("mean", 0.0), readings.raw.shape[1]
-    values = np.where(readings.raw <= readings.setting("limit", np.nan), np.nan, values)
-    if count < 2 or not (drift := estimate_drift(values, np.arange(count), count)).matters:
+    count = readings.raw.shape[1]
+    if count < 2:
         return []
-    j = int(np.abs(drift.shifts).argmax())
+    is_censored = readings.raw <= readings.setting("limit", np.nan)
+    values = np.where(is_censored, np.nan, readings.raw - readings.setting("mean", 0.0))
+    drift = estimate_drift(values, np.arange(count), count)
+    if not drift.matters:
+        return []
+    worst = int(np.abs(drift.shifts).argmax())
     message = (
-        f"Each pool's assay number {j + 1} of {readings.name!r} reads {drift.shifts[j]:+.3g} against its first, on "
-        "average. The gap is taken for noise, which moves the error's SD and the intercept. Unless the assays were "
-        "sorted by size, subtract it from those readings."
+        f"Each pool's assay number {worst + 1} of {readings.name!r} reads {drift.shifts[worst]:+.3g} against its "
+        "first, on average. The gap is taken for noise, which moves the error's SD and the intercept. Unless the "
+        "assays were sorted by size, subtract it from those readings."
     )
     return [AssumptionWarning(message)]
 
 
 def _sorted_pools(pools: Pools, stratum: Array, columns: Mapping[str, Array]) -> list[BayesmeWarning]:
     """Return a warning if pools within a stratum hold people who are more alike than chance would make them."""
-    mixed, alike = (pools.size > 1)[pools.pool], []
-    degrees = mixed.sum() - (pools.size > 1).sum()
-    for name, column in columns.items() if degrees else ():
+    shares_a_pool = (pools.size > 1)[pools.pool]
+    degrees = shares_a_pool.sum() - (pools.size > 1).sum()
+    if not degrees:
+        return []
+    alike = []
+    for name, column in columns.items():
         within = ((column - pools.mean(column)[pools.pool]) ** 2).sum() / degrees
-        overall = (column - pd.Series(column).groupby(stratum[pools.pool]).transform("mean"))[mixed].var()
+        stratum_means = pd.Series(column).groupby(stratum[pools.pool]).transform("mean")
+        overall = (column - stratum_means)[shares_a_pool].var()
         # With no spread at all within pools, the table holds the pools' means, which say nothing of this.
         if 1e-12 * column.var() < within < overall * min(0.8, 1 - 5 / np.sqrt(degrees)):
             alike.append(name)

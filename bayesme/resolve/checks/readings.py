@@ -45,25 +45,25 @@ def check_readings(readings: CovariateReadings) -> None:
         )
 
 
-def check_amount(rough: MomentEstimates) -> None:
+def check_amount(moments: MomentEstimates) -> None:
     """Refuse a miscount that could be negative."""
-    measurement = rough.readings.measurement
+    measurement = moments.readings.measurement
     if not isinstance(measurement, Miscount):
         return
-    amount, name = measurement.distribution, rough.readings.name
-    if not distributions.is_valid(amount, rough.settings).all():
-        raise ModelError(f"The parameters of {rough.readings.error!r} for {name!r} are outside what {amount} allows.")
-    is_floored = rough.readings.is_censored.any()
-    if is_floored and not distributions.has_distribution_function(amount, rough.settings):
+    amount, name = measurement.distribution, moments.readings.name
+    if not distributions.is_valid(amount, moments.settings).all():
+        raise ModelError(f"The parameters of {moments.readings.error!r} for {name!r} are outside what {amount} allows.")
+    is_floored = moments.readings.is_censored.any()
+    if is_floored and not distributions.has_distribution_function(amount, moments.settings):
         raise ModelError(
             f"Readings of {name!r} at the floor need a distribution function, and PyMC has none that serves for "
             f"{amount}. Use one of a similar shape, such as 'NegativeBinomial' for counts, or 'Gamma'."
         )
     if measurement.discrete:
-        negative = np.isfinite(distributions.evaluate("log_density", amount, rough.settings, -1))
+        can_be_negative = np.isfinite(distributions.evaluate("log_density", amount, moments.settings, -1))
     else:
-        negative = distributions.evaluate("lower", amount, rough.settings) < 0
-    if (measurement.direction and negative.any()) or amount == "HalfFlat":
+        can_be_negative = distributions.evaluate("lower", amount, moments.settings) < 0
+    if (measurement.direction and can_be_negative.any()) or amount == "HalfFlat":
         raise ModelError(
             f"The amount by which {name!r} is miscounted needs a proper distribution that is never negative, which "
             f"this {amount} is not. Use one such as 'Poisson' or 'HalfNormal'; or Classical or Additive for error that "
@@ -75,52 +75,51 @@ def check_possible(readings: CovariateReadings, family: Family, frame: pd.DataFr
     """Refuse rows that no true value of this distribution could have produced."""
     name, measurement = readings.name, readings.measurement
 
-    def refuse(wrong: np.ndarray, cause: str, remedy: str) -> None:
-        if wrong.any():
-            raise DataError(
-                f"{name!r} {cause}, in {table.rows(frame, wrong, name if name in frame else None)}. {remedy}"
-            )
+    def refuse(is_wrong: np.ndarray, cause: str, remedy: str) -> None:
+        if is_wrong.any():
+            where = table.rows(frame, is_wrong, name if name in frame else None)
+            raise DataError(f"{name!r} {cause}, in {where}. {remedy}")
 
-    other = "Correct those rows, or choose another distribution in latent=."
+    remedy = "Correct those rows, or choose another distribution in latent=."
     known = measurement.known(readings)
-    whole = table.is_whole(readings.mean if measurement.discrete else known)
+    is_whole = table.is_whole(readings.mean if measurement.discrete else known)
     if family.whole:
-        refuse(~whole, f"is not a whole number, as its {family.label} true values need", other)
+        refuse(~is_whole, f"is not a whole number, as its {family.label} true values need", remedy)
     elif measurement.discrete and readings.is_censored.any():
-        refuse(
-            ~whole,
-            "is not a whole number, as a discrete undercount with a floor needs",
-            "Use a continuous one.",
-        )
-    highest = readings.mean if measurement.direction < 0 else np.fmin(known, measurement.ceiling(readings, {}))
-    too_low = highest < family.lower if family.whole or not family.on_log_scale else highest <= family.lower
-    refuse(too_low, f"is too low for true values that the model holds above {family.lower:g}", other)
+        refuse(~is_whole, "is not a whole number, as a discrete undercount with a floor needs", "Use a continuous one.")
+
+    highest_true = readings.mean if measurement.direction < 0 else np.fmin(known, measurement.ceiling(readings, {}))
+    excludes_bound = family.on_log_scale and not family.whole
+    is_too_low = highest_true <= family.lower if excludes_bound else highest_true < family.lower
+    refuse(is_too_low, f"is too low for true values that the model holds above {family.lower:g}", remedy)
 
 
-def _too_noisy(rough: MomentEstimates) -> list[BayesmeWarning]:
-    readings = rough.readings
-    if rough.noise < rough.residual_variance or readings.is_censored.any():
+def _too_noisy(moments: MomentEstimates) -> list[BayesmeWarning]:
+    readings = moments.readings
+    if moments.noise < moments.residual_variance or readings.is_censored.any():
         return []
-    beside = " once the other covariates are allowed for" * (rough.covariates.shape[1] > 1)
+    beside = " once the other covariates are allowed for" if moments.covariates.shape[1] > 1 else ""
     return [
         IdentificationWarning(
-            f"The error SD of {readings.name!r}, {np.sqrt(rough.noise):.3g}, is larger than the spread of the "
-            f"readings themselves, {np.sqrt(rough.residual_variance):.3g}{beside}. That leaves the true values "
+            f"The error SD of {readings.name!r}, {np.sqrt(moments.noise):.3g}, is larger than the spread of the "
+            f"readings themselves, {np.sqrt(moments.residual_variance):.3g}{beside}. That leaves the true values "
             "nothing to vary by, so their effect cannot be estimated. Check the error's units, and that it is an SD "
             "and not a variance."
         )
     ]
 
 
-def _piled_up(rough: MomentEstimates) -> list[BayesmeWarning]:
-    readings = rough.readings
+def _piled_up(moments: MomentEstimates) -> list[BayesmeWarning]:
+    readings = moments.readings
     if not isinstance(readings.error, Undercount) or readings.error.floor is not None:
         return []
     levels, counts = np.unique(readings.mean[readings.is_read], return_counts=True)
     # Each row at the minimum had about this probability of being read lower still.
-    probability = distributions.evaluate("log_density", readings.error.distribution, rough.settings, 0)
-    lower = 1 - np.exp(probability).mean() if readings.measurement.discrete else 1
-    if counts[0] * lower < 6 or counts[0] < 0.7 * counts[1]:
+    chance_of_lower = 1.0
+    if readings.measurement.discrete:
+        log_chance_of_exact = distributions.evaluate("log_density", readings.error.distribution, moments.settings, 0)
+        chance_of_lower = 1 - np.exp(log_chance_of_exact).mean()
+    if counts[0] * chance_of_lower < 6 or counts[0] < 0.7 * counts[1]:
         return []
     return [
         AssumptionWarning(
@@ -132,7 +131,7 @@ def _piled_up(rough: MomentEstimates) -> list[BayesmeWarning]:
 
 
 def _shadowed(readings: CovariateReadings, frame: pd.DataFrame) -> list[BayesmeWarning]:
-    """A column that has the true value's name, but is neither a replicate nor their mean."""
+    """Warn of a column that has the true value's name, but is neither a replicate nor their mean."""
     error, name = readings.error, readings.name
     if not (isinstance(error, Classical) and error.replicates and name in frame.columns):
         return []
@@ -146,63 +145,88 @@ def _shadowed(readings: CovariateReadings, frame: pd.DataFrame) -> list[BayesmeW
     return [DataWarning(message)]
 
 
-def reading_warnings(rough: MomentEstimates, frame: pd.DataFrame) -> list[BayesmeWarning]:
-    if rough.readings.levels is not None:
+def reading_warnings(moments: MomentEstimates, frame: pd.DataFrame) -> list[BayesmeWarning]:
+    if moments.readings.levels is not None:
         return []
-    return [*_too_noisy(rough), *_piled_up(rough), *_shadowed(rough.readings, frame)]
+    return [*_too_noisy(moments), *_piled_up(moments), *_shadowed(moments.readings, frame)]
+
+
+def _refuse_unknown_probabilities(readings: CovariateReadings, measurement: Misclassification, repeated: bool) -> None:
+    unknown = [key for key, prior in readings.learned.items() if prior is None]
+    if len(unknown) <= identified(measurement, readings):
+        return
+    if measurement.count == 2:
+        what, arguments = " and ".join(unknown), "sensitivity= and specificity=, as numbers or Priors"
+    else:
+        what, arguments = "misclassification", "matrix="
+    if readings.with_outside().is_validated.any():
+        remedy = f"The validated rows do not cover every category. Validate some of each, or give {arguments}."
+    else:
+        remedy = f"Give {arguments}; or name validation= or replicates= columns."
+        if repeated:
+            remedy += " Repeated rows teach it only if some disagree; if none do, the column may be exact."
+    raise ModelError(f"Nothing identifies the {what} of {readings.name!r}. {remedy}")
+
+
+def _refuse_opposite_coding(readings: CovariateReadings, measurement: Misclassification) -> None:
+    everyone = readings.with_outside()
+    is_paired = everyone.is_read & everyone.is_validated
+    if is_paired.sum() < 10:
+        return
+    pairs = np.array([everyone.validated, measurement.as_read(everyone)])[:, is_paired]
+    if np.ptp(pairs, axis=1).all() and np.corrcoef(pairs)[0, 1] < -2 / np.sqrt(is_paired.sum()):
+        raise DataError(
+            f"In the validated rows, the reading of {readings.name!r} is mostly the opposite of its true value. Code "
+            "both columns alike."
+        )
+
+
+def _refuse_useless_priors(readings: CovariateReadings) -> None:
+    accuracies = {key: np.nanmean(values) for key, values in readings.given.items()}
+    for key, parameter in zip(readings.learned, readings.error_parameters, strict=True):
+        if parameter.prior_only:
+            accuracies[key] = parameter.start
+    if len(accuracies) == 2 and sum(accuracies.values()) <= 1:
+        raise ModelError(
+            f"The priors of {readings.name!r} put its sensitivity and specificity at a sum of no more than 1, so that "
+            "the reading would be useless. Each is the probability of a right reading, and not of an error."
+        )
 
 
 def check_identified(readings: CovariateReadings, *, repeated: bool = False) -> None:
-    """Refuse probabilities that are neither given nor to be learned, and readings that mean their opposite."""
-    measurement, name, own = readings.measurement, readings.name, readings.with_outside()
+    """Refuse probabilities that are neither given nor to be learned, and readings that mean their opposite.
+
+    `repeated` says that some units have several rows.
+    """
+    measurement = readings.measurement
     assert isinstance(measurement, Misclassification)
-    unknown = [key for key, prior in readings.learned.items() if prior is None]
-    if len(unknown) > identified(measurement, readings):
-        what = " and ".join(unknown) if measurement.count == 2 else "misclassification"
-        give = "sensitivity= and specificity=, as numbers or Priors" if measurement.count == 2 else "matrix="
-        if own.is_validated.any():
-            remedy = f"The validated rows do not cover every category. Validate some of each, or give {give}."
-        else:
-            remedy = f"Give {give}; or name validation= or replicates= columns."
-            remedy += " Repeated rows teach it only if some disagree; if none do, the column may be exact." * repeated
-        raise ModelError(f"Nothing identifies the {what} of {name!r}. {remedy}")
-    paired = own.is_read & own.is_validated
-    if measurement.count == 2 and paired.sum() >= 10:
-        both = np.array([own.validated, measurement.as_read(own)])[:, paired]
-        if np.ptp(both, axis=1).all() and np.corrcoef(both)[0, 1] < -2 / np.sqrt(paired.sum()):
-            raise DataError(
-                f"In the validated rows, the reading of {name!r} is mostly the opposite of its true value. Code both "
-                "columns alike."
-            )
-    starts = {key: p.start for key, p in zip(readings.learned, readings.error_parameters, strict=True) if p.prior_only}
-    typical = {key: np.nanmean(values) for key, values in readings.given.items()} | starts
-    if len(typical) == 2 == measurement.count and sum(typical.values()) <= 1:
-        raise ModelError(
-            f"The priors of {name!r} put its sensitivity and specificity at a sum of no more than 1, so that the "
-            "reading would be useless. Each is the probability of a right reading, and not of an error."
-        )
+    _refuse_unknown_probabilities(readings, measurement, repeated)
+    if measurement.count == 2:
+        _refuse_opposite_coding(readings, measurement)
+        _refuse_useless_priors(readings)
 
 
 def drift_warnings(readings: CovariateReadings) -> list[BayesmeWarning]:
     """Return a warning if replicate columns differ, and the model has no shift for them."""
-    if (
-        not isinstance(readings.error, Classical)
-        or readings.column is not None
-        or readings.present.any(axis=0).sum() < 2
-    ):
+    has_shifts = readings.column is not None
+    if not isinstance(readings.error, Classical) or has_shifts or readings.present.any(axis=0).sum() < 2:
         return []
     columns, drift = drift_of(readings)
-    j = int(np.abs(drift.shifts).argmax())
+    if not drift.matters:
+        return []
+    worst = int(np.abs(drift.shifts).argmax())
     message = (
-        f"{columns[j]!r} reads {drift.shifts[j]:+.3g} against {columns[0]!r}, and the model of {readings.name!r} has "
-        "no shift. The gap is taken for noise, which overcorrects the slope. Pass shift=True to Classical."
+        f"{columns[worst]!r} reads {drift.shifts[worst]:+.3g} against {columns[0]!r}, and the model of "
+        f"{readings.name!r} has no shift. The gap is taken for noise, which overcorrects the slope. Pass shift=True to "
+        "Classical."
     )
-    return [AssumptionWarning(message)] if drift.matters else []
+    return [AssumptionWarning(message)]
 
 
 def refuse_unidentified(space: ParameterSpace) -> None:
     """Refuse an error's dependence on a column where no data inform it, and the user gave it no prior."""
-    if names := [own.name for own in space.free if own.prior_only and not own.from_user]:
+    names = [parameter.name for parameter in space.free if parameter.prior_only and not parameter.from_user]
+    if names:
         raise ModelError(
             f"Nothing identifies {listing(names, 6)}: that takes validated rows that differ in those columns. Give "
             f"each a Prior or a number, as in priors={{{names[0]!r}: ...}}, or leave the term out of depends_on."

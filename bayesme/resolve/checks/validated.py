@@ -21,9 +21,13 @@ from bayesme.model.measurement.misclassification import Misclassification
 from bayesme.model.measurement.normal_error import NormalError
 
 _LEVEL = 0.005
+_LEVEL_FOR_SHAPE = 0.002
 # Partial correlations. On large data, a smaller one is significant but changes nothing.
-_NEGLIGIBLE, _NEGLIGIBLE_FOR_OUTCOME = 0.05, 0.03
+_NEGLIGIBLE = 0.05
+_NEGLIGIBLE_FOR_OUTCOME = 0.03
+# The rows that a test needs, beyond one for each column.
 _FEWEST = 12
+_RIDGE = 1e-2
 
 
 def _basis(columns: Array) -> Array:
@@ -32,199 +36,276 @@ def _basis(columns: Array) -> Array:
     return np.linalg.qr(columns[:, independent(columns)])[0] * np.sqrt(len(columns))
 
 
-def _logistic(chosen: Array, columns: Array) -> tuple[Array, float]:
-    """Return the fitted probabilities, and the log-likelihood."""
-    values = np.zeros(columns.shape[1])
+def _logistic(is_chosen: Array, columns: Array) -> tuple[Array, float]:
+    """Return the fitted probabilities and the log-likelihood of a logistic regression with a slight ridge."""
+    coefficients = np.zeros(columns.shape[1])
     for _ in range(12):
-        chances = expit(columns @ values)
-        information = columns.T * (chances * (1 - chances)) @ columns + 1e-2 * np.eye(len(values))
-        values += np.linalg.solve(information, columns.T @ (chosen - chances) - 1e-2 * values).clip(-2, 2)
-    log_odds = columns @ values
-    return expit(log_odds), float(chosen @ log_odds - np.logaddexp(0, log_odds).sum())
+        chances = expit(columns @ coefficients)
+        information = columns.T * (chances * (1 - chances)) @ columns + _RIDGE * np.eye(len(coefficients))
+        gradient = columns.T @ (is_chosen - chances) - _RIDGE * coefficients
+        coefficients += np.linalg.solve(information, gradient).clip(-2, 2)
+    log_odds = columns @ coefficients
+    return expit(log_odds), float(is_chosen @ log_odds - np.logaddexp(0, log_odds).sum())
 
 
 @dataclass(frozen=True)
 class Validated:
-    """One error-prone column's rows that have a reading. The other arrays are over all its rows."""
+    """The validated rows of one error-prone column.
+
+    The fields run over all its rows. The private arrays run over just those that have a reading.
+    """
 
     readings: CovariateReadings
     covariates: Mapping[str, Array] = field(default_factory=dict)
     """The columns of each exact term, by its name in a formula."""
     outcome: tuple[str, Array] | None = None
-    """Likewise."""
+    """The outcome's name in a formula, and its columns."""
+
+    @property
+    def outcome_name(self) -> str | None:
+        return None if self.outcome is None else self.outcome[0]
 
     @cached_property
-    def _read(self) -> Array:
+    def _is_read(self) -> Array:
         return ~np.isnan(self.readings.as_read)
 
     @cached_property
-    def _chosen(self) -> Array:
-        return (self.readings.is_validated & ~self.readings.measurement.is_exact(self.readings))[self._read]
+    def _is_chosen(self) -> Array:
+        """Whether each row was chosen to be validated. An exact reading says nothing of the error."""
+        is_exact = self.readings.measurement.is_exact(self.readings)
+        return (self.readings.is_validated & ~is_exact)[self._is_read]
 
     @cached_property
-    def _pair(self) -> tuple[Array, Array]:
-        """The readings, and the true values, on the scale of the error."""
-        own, measurement = self.readings, self.readings.measurement
-        own = measurement.linearised(own) if isinstance(measurement, NormalError) else own
-        shift = own.setting("mean", 0.0)[:, 0]
-        return (measurement.as_read(own) - shift)[self._read], np.nan_to_num(own.validated[self._read])
+    def _reading_and_true(self) -> tuple[Array, Array]:
+        """The readings, and the true values or else zero, on the scale of the error."""
+        readings, measurement = self.readings, self.readings.measurement
+        if isinstance(measurement, NormalError):
+            readings = measurement.linearised(readings)
+        unshifted = measurement.as_read(readings) - readings.setting("mean", 0.0)[:, 0]
+        return unshifted[self._is_read], np.nan_to_num(readings.validated[self._is_read])
 
     @cached_property
     def _terms(self) -> dict[str, Array]:
-        terms = {**self.covariates, **dict([self.outcome] if self.outcome else [])}
-        return {name: own[self._read].reshape(self._read.sum(), -1) for name, own in terms.items()}
+        """The covariates and the outcome, each as (rows, columns)."""
+        terms = dict(self.covariates)
+        if self.outcome is not None:
+            terms.update([self.outcome])
+        return {name: columns[self._is_read].reshape(self._is_read.sum(), -1) for name, columns in terms.items()}
 
-    def _selection(self, *, by_outcome: bool) -> Array:
-        reading, levels = self._pair[0], self.readings.levels
+    def _selection_columns(self, *, by_outcome: bool) -> Array:
+        """Return the design of a model of which rows were chosen: by reading and covariates, and perhaps outcome."""
+        reading, _ = self._reading_and_true
+        levels = self.readings.levels
         if levels is None:
-            standard = (stats.rankdata(reading) / len(reading) - 0.5)[:, None]
-            own = np.hstack([standard, standard**2])
+            ranks = (stats.rankdata(reading) / len(reading) - 0.5)[:, None]
+            of_reading = np.hstack([ranks, ranks**2])
         else:
-            own = (reading[:, None] == np.arange(1, len(levels))) * 1.0
-        columns = [own, *(self._terms[name] for name in self.covariates)]
-        if by_outcome and self.outcome:
-            ranks = stats.rankdata(self._terms[self.outcome[0]], axis=0) / len(reading) - 0.5
-            columns += [ranks, ranks**2, own * ranks[:, :1]]
+            of_reading = (reading[:, None] == np.arange(1, len(levels))) * 1.0
+        columns = [of_reading, *(self._terms[name] for name in self.covariates)]
+        if by_outcome and self.outcome_name is not None:
+            ranks = stats.rankdata(self._terms[self.outcome_name], axis=0) / len(reading) - 0.5
+            columns += [ranks, ranks**2, of_reading * ranks[:, :1]]
         return _basis(np.hstack(columns))
 
-    def _depends(self, columns: Array, fewer: Array) -> bool:
-        """Return whether being validated depends on what these columns add."""
-        if self._chosen.all() or not self._chosen.any() or columns.shape[1] <= fewer.shape[1]:
+    def _choice_depends(self, full: Array, reduced: Array) -> bool:
+        """Return whether being validated depends on what the `full` design adds, by a likelihood ratio test."""
+        degrees = full.shape[1] - reduced.shape[1]
+        if self._is_chosen.all() or not self._is_chosen.any() or degrees <= 0:
             return False
-        gain = _logistic(self._chosen, columns)[1] - _logistic(self._chosen, fewer)[1]
-        return bool(stats.chi2.sf(2 * gain, columns.shape[1] - fewer.shape[1]) < _LEVEL)
+        gain = _logistic(self._is_chosen, full)[1] - _logistic(self._is_chosen, reduced)[1]
+        return bool(stats.chi2.sf(2 * gain, degrees) < _LEVEL)
 
     @cached_property
     def chosen_by_outcome(self) -> bool:
-        return self._depends(self._selection(by_outcome=True), self._selection(by_outcome=False))
+        return self._choice_depends(self._selection_columns(by_outcome=True), self._selection_columns(by_outcome=False))
 
     @cached_property
     def chosen_by_reading(self) -> bool:
-        exact = _basis(np.hstack([np.empty((self._read.sum(), 0)), *(self._terms[name] for name in self.covariates)]))
-        return self._depends(self._selection(by_outcome=False), exact)
+        no_columns = np.empty((self._is_read.sum(), 0))
+        covariates = np.hstack([no_columns, *(self._terms[name] for name in self.covariates)])
+        return self._choice_depends(self._selection_columns(by_outcome=False), _basis(covariates))
 
     @cached_property
-    def _weights(self) -> tuple[Array, Array]:
-        """Each row's, and the scores of the model that gave them."""
+    def _weights_and_scores(self) -> tuple[Array, Array]:
+        """Each row's inverse probability weight, and its scores in the model that gave the weights."""
+        is_chosen = self._is_chosen
         if not (self.chosen_by_outcome or self.chosen_by_reading):
-            return self._chosen * 1.0, np.empty((len(self._chosen), 0))
-        chances = _logistic(self._chosen, columns := self._selection(by_outcome=True))[0]
-        return self._chosen / chances.clip(1e-3), (self._chosen - chances)[:, None] * columns
+            return is_chosen * 1.0, np.empty((len(is_chosen), 0))
+        columns = self._selection_columns(by_outcome=True)
+        chances, _ = _logistic(is_chosen, columns)
+        return is_chosen / chances.clip(1e-3), (is_chosen - chances)[:, None] * columns
 
     @cached_property
-    def _allowed_for(self) -> Array:
-        terms, own = self.readings.terms, self.readings.present.argmax(axis=1)
-        return np.empty((self._read.sum(), 0)) if terms is None else terms[np.arange(len(own)), own][self._read]
+    def _depends_on(self) -> Array:
+        """The columns of the error model's `depends_on`, at each row's first reading."""
+        if self.readings.terms is None:
+            return np.empty((self._is_read.sum(), 0))
+        first = self.readings.present.argmax(axis=1)
+        return self.readings.terms[np.arange(len(first)), first][self._is_read]
 
-    def _left(self, values: Array, given: Array, rows: Array) -> Array:
-        """Return the residuals of a weighted regression in some of the validated rows, and zero elsewhere."""
-        found, rows = np.zeros(values.shape), rows & self._chosen
-        columns, roots = _basis(given[rows]), np.sqrt(self._weights[0][rows, None])
-        own = values[rows] - values[rows].mean(axis=0)
-        left = own - columns @ solve(columns * roots, own * roots)
-        found[rows] = left * (left.std(axis=0) > 1e-7 * own.std(axis=0) + 1e-13 * np.abs(values[rows]).max(axis=0))
-        return found
+    def _residuals(self, values: Array, given: Array, rows: Array) -> Array:
+        """Return the residuals of a weighted regression on `given` in the validated `rows`, and zero elsewhere."""
+        rows = rows & self._is_chosen
+        weights, _ = self._weights_and_scores
+        sqrt_weights = np.sqrt(weights[rows, None])
+        columns = _basis(given[rows])
+        centred = values[rows] - values[rows].mean(axis=0)
+        residuals = centred - columns @ solve(columns * sqrt_weights, centred * sqrt_weights)
+        rounding = 1e-7 * centred.std(axis=0) + 1e-13 * np.abs(values[rows]).max(axis=0)
+        in_all_rows = np.zeros(values.shape)
+        in_all_rows[rows] = residuals * (residuals.std(axis=0) > rounding)
+        return in_all_rows
 
-    def _test(self, parts: Sequence[tuple[Array, Array]], columns: Array, given: Array) -> tuple[float, float]:
-        """Test that each response in `parts`, in its rows, is unrelated to `columns`. Returns p and the size."""
-        weights, scores = self._weights
-        each, expected = [np.empty((len(weights), 0))], [np.empty(0)]
-        for response, rows in parts:
-            if (own := rows & self._chosen).sum() >= given.shape[1] + columns.shape[1] + _FEWEST:
-                errors = self._left(response[:, None], given, rows)
-                weighted = weights[:, None] * self._left(columns, given, rows)
-                each.append(errors * weighted)
-                expected.append(np.average(errors[own, 0] ** 2, weights=weights[own]) * (weighted**2).sum(axis=0))
-        terms = np.hstack(each)
-        if not (kept := terms.any(axis=0)).any():
+    def _scores(self, responses: Sequence[tuple[Array, Array]], columns: Array, given: Array) -> tuple[Array, Array]:
+        """Return each row's score for each response and column, and the sums of squares that an even error gives."""
+        weights, _ = self._weights_and_scores
+        scores = [np.empty((len(weights), 0))]
+        expected_squares = [np.empty(0)]
+        for response, rows in responses:
+            is_used = rows & self._is_chosen
+            if is_used.sum() < given.shape[1] + columns.shape[1] + _FEWEST:
+                continue
+            errors = self._residuals(response[:, None], given, rows)
+            weighted = weights[:, None] * self._residuals(columns, given, rows)
+            scores.append(errors * weighted)
+            variance = np.average(errors[is_used, 0] ** 2, weights=weights[is_used])
+            expected_squares.append(variance * (weighted**2).sum(axis=0))
+        return np.hstack(scores), np.concatenate(expected_squares)
+
+    def _test(self, responses: Sequence[tuple[Array, Array]], columns: Array, given: Array) -> tuple[float, float]:
+        """Return the p, and the partial correlation, of a test that each response is unrelated to `columns`.
+
+        Each of the `responses` comes with the rows in which it applies.
+        """
+        scores, expected_squares = self._scores(responses, columns, given)
+        is_informative = scores.any(axis=0)
+        if not is_informative.any():
             return np.nan, 0.0
-        # A cell in which no row happened to be misread would seem to have no variance.
-        least = np.concatenate(expected)[kept] * (self.readings.levels is not None)
-        lengths = np.linalg.norm(terms[:, kept], axis=0)
-        terms, shrinkage = terms[:, kept] / lengths, lengths / np.maximum(lengths, np.sqrt(least))
-        total, left = shrinkage * terms.sum(axis=0), terms - scores @ solve(scores, terms) if scores.size else terms
-        statistic = total @ np.linalg.pinv(left.T @ left, rcond=1e-9, hermitian=True) @ total
-        return float(stats.chi2.sf(statistic, len(total))), float(np.sqrt(statistic / self._chosen.sum()))
+        lengths = np.linalg.norm(scores[:, is_informative], axis=0)
+        scores = scores[:, is_informative] / lengths
+        total = scores.sum(axis=0)
+        if self.readings.levels is not None:
+            # A cell in which no row happened to be misread would seem to have no variance.
+            total *= lengths / np.maximum(lengths, np.sqrt(expected_squares[is_informative]))
+        _, selection_scores = self._weights_and_scores
+        if selection_scores.size:
+            scores = scores - selection_scores @ solve(selection_scores, scores)
+        statistic = total @ np.linalg.pinv(scores.T @ scores, rcond=1e-9, hermitian=True) @ total
+        return float(stats.chi2.sf(statistic, len(total))), float(np.sqrt(statistic / self._is_chosen.sum()))
 
     @cached_property
     def _errors(self) -> tuple[list[tuple[Array, Array]], Array]:
-        """Each response with its rows, and the columns that the error's model allows for."""
-        (reading, true), own = self._pair, self.readings
-        if not isinstance(measurement := own.measurement, Misclassification):
-            return [(reading - true, ~own.is_censored[self._read])], np.column_stack([true, self._allowed_for])
-        expected = [own.setting(measurement.accuracy(k), 0.0)[self._read, 0] for k in range(measurement.count)]
-        return [((reading == k) - x, true == k) for k, x in enumerate(expected)], self._allowed_for
+        """The errors with the rows in which each applies, and the columns that the error's model allows for.
+
+        A number has one error. A category has one for each true level: whether it was read rightly.
+        """
+        reading, true = self._reading_and_true
+        measurement = self.readings.measurement
+        if not isinstance(measurement, Misclassification):
+            is_measured = ~self.readings.is_censored[self._is_read]
+            return [(reading - true, is_measured)], np.column_stack([true, self._depends_on])
+        errors = []
+        for level in range(measurement.count):
+            accuracy = self.readings.setting(measurement.accuracy(level), 0.0)[self._is_read, 0]
+            errors.append(((reading == level) - accuracy, true == level))
+        return errors, self._depends_on
+
+    def _is_clear(self, term: str, p: float, correlation: float) -> bool:
+        if term == self.outcome_name:
+            return p < _LEVEL and correlation > _NEGLIGIBLE_FOR_OUTCOME
+        return p < _LEVEL / len(self.covariates) and correlation > _NEGLIGIBLE
 
     @cached_property
     def dependence(self) -> tuple[list[str], float]:
         """The terms on which the error clearly depends, each given those before; and the outcome's p given them."""
-        (parts, given), found, outcome = self._errors, list[str](), self.outcome and self.outcome[0]
+        errors, given = self._errors
+        selected: list[str] = []
         while True:
-            tests = {name: self._test(parts, own, given) for name, own in self._terms.items() if name not in found}
-            clear = {
-                name: p
-                for name, (p, size) in tests.items()
-                if p < _LEVEL / (1 if name == outcome else len(self.covariates))
-                and size > (_NEGLIGIBLE_FOR_OUTCOME if name == outcome else _NEGLIGIBLE)
-            }
+            p, correlation = {}, {}
+            for term, columns in self._terms.items():
+                if term not in selected:
+                    p[term], correlation[term] = self._test(errors, columns, given)
+            clear = [term for term in p if self._is_clear(term, p[term], correlation[term])]
             if not clear:
-                return found, tests[outcome][0] if outcome in tests else np.nan
-            found.append(min(clear, key=lambda name: (clear[name], -tests[name][1])))
-            given = np.hstack([given, self._terms[found[-1]]])
+                return selected, np.nan if self.outcome_name is None else p.get(self.outcome_name, np.nan)
+            clearest = min(clear, key=lambda term: (p[term], -correlation[term]))
+            selected.append(clearest)
+            given = np.hstack([given, self._terms[clearest]])
+
+    def _clear_slope(self, error: Array, rows: Array) -> float | None:
+        """Return the slope of the error on the true value, if it clearly has one."""
+        _, true = self._reading_and_true
+        weights, _ = self._weights_and_scores
+        residuals = self._residuals(true[:, None], self._depends_on, rows)[:, 0]
+        slope = weights * residuals @ error / max(weights @ residuals**2, 1e-300)
+        p, _ = self._test([(error, rows)], true[:, None], self._depends_on)
+        return slope if p < _LEVEL_FOR_SHAPE and abs(slope) > 0.05 else None
+
+    def _size_changes(self, error: Array, rows: Array, given: Array) -> bool:
+        """Return whether the ranks of the error's size clearly follow those of the true value."""
+        if self._is_chosen.sum() < given.shape[1] + _FEWEST:
+            return False
+
+        def ranks(values: Array) -> Array:
+            return np.nan_to_num(stats.rankdata(np.where(self._is_chosen, values, np.nan), nan_policy="omit"))
+
+        _, true = self._reading_and_true
+        sd = self.readings.setting("sd", 1.0)[self._is_read, 0].clip(1e-300)
+        size = np.abs(self._residuals(error[:, None], given, rows)[:, 0]) / sd
+        p, correlation = self._test([(ranks(size), rows)], ranks(true)[:, None], given[:, :0])
+        return p < _LEVEL_FOR_SHAPE and correlation > 0.25
 
     def shape_warnings(self) -> list[BayesmeWarning]:
         """Warn of a normal error whose mean or size changes with the true value."""
-        own, true = self.readings, self._pair[1]
-        if not isinstance(own.error, Classical | Systematic) or self._chosen.sum() < _FEWEST:
+        error_model = self.readings.error
+        if not isinstance(error_model, Classical | Systematic) or self._is_chosen.sum() < _FEWEST:
             return []
-        ((error, rows),), given = self._errors
-        weights, found, remedies = self._weights[0], [], []
-        if isinstance(own.error, Classical) and rows[self._chosen].all():
-            left = self._left(true[:, None], self._allowed_for, rows)[:, 0]
-            slope = weights * left @ error / max(weights @ left**2, 1e-300)
-            if self._test([(error, rows)], true[:, None], self._allowed_for)[0] < 0.002 and abs(slope) > 0.05:
-                found.append(f"its mean changes by {slope:.2g} for each unit of the true value")
-                remedies.append("bm.Systematic in place of Classical")
-        if (rows & self._chosen).sum() >= given.shape[1] + _FEWEST and rows[self._chosen].all():
-            size = np.abs(self._left(error[:, None], given, rows)[:, 0]) / own.setting("sd", 1.0)[self._read, 0].clip(
-                1e-300
-            )
-            ranks = [stats.rankdata(np.where(self._chosen, x, np.nan), nan_policy="omit") for x in (size, true)]
-            size, level = np.nan_to_num(ranks)
-            p, strength = self._test([(size, rows)], level[:, None], given[:, :0])
-            if p < 0.002 and strength > 0.25:
-                found.append("its size changes with the true value")
-                remedies.append(
-                    "leaving out scale='log'" if own.error.scale else "scale='log', or Detection for a count"
-                )
+        ((error, is_measured),), given = self._errors
+        if not is_measured[self._is_chosen].all():
+            return []
+        is_classical = isinstance(error_model, Classical)
+        faults, remedies = [], []
+        if is_classical and (slope := self._clear_slope(error, is_measured)) is not None:
+            faults.append(f"its mean changes by {slope:.2g} for each unit of the true value")
+            remedies.append("bm.Systematic in place of Classical")
+        if self._size_changes(error, is_measured, given):
+            faults.append("its size changes with the true value")
+            remedies.append("leaving out scale='log'" if error_model.scale else "scale='log', or Detection for a count")
+        if not faults:
+            return []
+        assumed = "classical" if is_classical else "as its model has it"
         message = (
-            f"The validated rows show that the error of {own.name!r} is not "
-            f"{'classical' if isinstance(own.error, Classical) else 'as its model has it'}: {' and '.join(found)}. The "
-            f"correction may be wrong. Try {', and '.join(remedies)}."
+            f"The validated rows show that the error of {self.readings.name!r} is not {assumed}: "
+            f"{' and '.join(faults)}. The correction may be wrong. Try {', and '.join(remedies)}."
         )
-        return [AssumptionWarning(message)] if found else []
+        return [AssumptionWarning(message)]
 
 
 def dependence_warnings(samples: Sequence[Validated]) -> list[BayesmeWarning]:
     """Warn where any of one column's validation samples shows an error that depends on what its model leaves out."""
-    readings, outcome = samples[0].readings, samples[0].outcome and samples[0].outcome[0]
-    if not (terms := list(dict.fromkeys(name for own in samples for name in own.dependence[0]))):
+    terms = list(dict.fromkeys(term for sample in samples for term in sample.dependence[0]))
+    if not terms:
         return []
-    before = (getattr(readings.error, "depends_on", None) or "").partition("~")[2].strip()
-    formula = f"~ {' + '.join(filter(None, [before, *terms]))}"
+    readings = samples[0].readings
+    depends_on = getattr(readings.error, "depends_on", None) or ""
+    given_terms = depends_on.partition("~")[2].strip()
+    formula = "~ " + " + ".join([given_terms, *terms] if given_terms else terms)
+    related_to = in_words("the outcome" if term == samples[0].outcome_name else term for term in terms)
     message = (
-        f"In the validated rows, the error of {readings.name!r} is related to "
-        f"{in_words(['the outcome' if name == outcome else name for name in terms])}, and the model assumes that it "
-        f"is not. The corrected slopes may be biased either way. Pass depends_on={formula!r} to its error model."
+        f"In the validated rows, the error of {readings.name!r} is related to {related_to}, and the model assumes that "
+        f"it is not. The corrected slopes may be biased either way. Pass depends_on={formula!r} to its error model."
     )
     return [AssumptionWarning(message)]
 
 
 def dependence_remarks(sample: Validated) -> list[str]:
     """Say how far the validated rows support an error that is unrelated to the outcome, where they cannot reject it."""
-    if sample.outcome is None or sample.readings.by_outcome or np.isnan(p := sample.dependence[1]):
+    if sample.outcome is None or sample.readings.by_outcome:
+        return []
+    _, p = sample.dependence
+    if np.isnan(p):
         return []
     return [
         f"The error of {sample.readings.name!r} is taken as unrelated to the outcome, which the validated rows test at "
-        f"p = {p:.2g}. A small sample can miss much: depends_on='~ {sample.outcome[0]}' drops the assumption."
+        f"p = {p:.2g}. A small sample can miss much: depends_on='~ {sample.outcome_name}' drops the assumption."
     ]

@@ -57,7 +57,8 @@ def _with_spread_parameters(model: BuiltModel, name: str, parameters: list[Param
     variable, spread = model.structure.variable(name), model.spread(name)
     if not variable.spread:
         return parameters
-    count, standard = len(spread.study_names), Distribution("Normal", mu=0.0, sigma=1.0)
+    count = len(spread.study_names)
+    standard = Distribution("Normal", mu=0.0, sigma=1.0)
     slopes = [
         Parameter(effect, standard, 0.0, 0.5, parents={"sigma": _BETWEEN_STUDIES}, random=True)
         for effect in variable.spread[:count]
@@ -82,7 +83,8 @@ def _shape_is_open(model: BuiltModel, true_value: TrueValueSpec) -> bool:
 
 def choose_distributions(model: BuiltModel, priors: Any) -> BuiltModel:
     """Return the model with its parameters. An SD or a shape that its specification names already is kept."""
-    asked, given = model.spec, priors if isinstance(priors, Mapping) else {}
+    asked = model.spec
+    given = priors if isinstance(priors, Mapping) else {}
     plain = tuple(replace(value, shape=None, sd=replace(value.sd, names=None)) for value in asked.true_values)
     model = model.revised(replace(asked, true_values=plain))
     parameters = default_parameters(model, given)

@@ -34,20 +34,23 @@ _LEAST_GAIN = 2.0
 
 def _best_marker(normal: PooledValue, priors: Mapping[str, Any]) -> str:
     """Compare the readings' likelihoods, if a positive and skewed marker could have given them."""
-    (skew, se), values = skewness(normal.moments.surprise), normal.moments.values
+    skew, standard_error = skewness(normal.moments.surprise)
+    is_mostly_positive = np.mean(normal.moments.values > 0) >= 0.75
     # A prior on the true values was written for one distribution, which the data must not change.
-    if np.mean(values > 0) < 0.75 or skew < 1.5 * se or any(name.startswith("true_") for name in priors):
+    if not is_mostly_positive or skew < 1.5 * standard_error or any(name.startswith("true_") for name in priors):
         return "normal"
-    heights = {"normal": -np.inf}
+    scores = {"normal": -np.inf}
     for name, kind in MARKERS.items():
         with suppress(DataError, ModelError), silenced(), explained():
             members = replace(normal, family=kind())
             parameters = pooled_parameters(members, priors)
-            space = apply_priors(parameters, {own.name: priors[own.name] for own in parameters if own.name in priors})
-            space = space.fixing({own.name: own.start for own in space.free if own.prior_only})
-            found = maximise(Likelihood(space, members.joint(space, alike=True).log_likelihood, 0), search=False)
-            heights[name] = found.log_likelihood + _LEAST_GAIN * (name == "normal")
-    return max(heights, key=heights.__getitem__)
+            given = {parameter.name: priors[parameter.name] for parameter in parameters if parameter.name in priors}
+            space = apply_priors(parameters, given)
+            space = space.fixing({parameter.name: parameter.start for parameter in space.free if parameter.prior_only})
+            likelihood = Likelihood(space, members.joint(space, alike=True).log_likelihood, 0)
+            scores[name] = maximise(likelihood, search=False).log_likelihood
+    scores["normal"] += _LEAST_GAIN
+    return max(scores, key=scores.__getitem__)
 
 
 def _berkson_family(model: BuiltModel, true_value: TrueValueSpec, moments: MomentEstimates) -> Family:
@@ -70,7 +73,8 @@ def _berkson_family(model: BuiltModel, true_value: TrueValueSpec, moments: Momen
 def _family_of(model: BuiltModel, index: int) -> dict[str, Any]:
     """Return the fields of a true value's specification that make up its family."""
     true_value = model.spec.true_values[index]
-    name, family_name = true_value.name, true_value.family or "normal"
+    name = true_value.name
+    family_name = true_value.family or "normal"
     if true_value.measurement.levels is not None:
         if true_value.sd.is_given:
             raise ModelError(f"The true {name!r} is a category, which has no SD. Leave sd= out of its TrueValue.")

@@ -5,7 +5,7 @@ candidates fitted, to a subsample. The outcome plays no part, unless it selected
 table with different formulas make the same choice.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from bayesme.base.exceptions import NumericalError
 from bayesme.base.parameters.priors import with_prior
-from bayesme.base.parameters.space import Parameter, ParameterSpace
+from bayesme.base.parameters.space import Parameter, ParameterSpace, parent_names
 from bayesme.base.progress import stage
 from bayesme.base.threads import serial_blas
 from bayesme.building.rough.family_defaults import ShapeEstimates, shape_parameters
@@ -25,8 +25,9 @@ from bayesme.inference.optimisation.modes import first_mode
 from bayesme.model.families.catalogue import FAMILIES, ON_LOG_SCALE
 from bayesme.model.structure.selection import CaughtOnce
 
-# The gain in log-likelihood for which the normal is given up, and the further gain that two peaks must bring.
-_WORTHWHILE, _FOR_TWO_PEAKS = 2.5, 2.0
+# The gain in log-likelihood for which the normal is given up, and the further gain that two modes must bring.
+_WORTHWHILE = 2.5
+_FOR_TWO_MODES = 2.0
 # Where a mixture takes minutes, chance must choose it far more seldom.
 _WORTHWHILE_IF_SLOW = 5.0
 # D'Agostino and Pearson's statistic is about twice that gain.
@@ -59,17 +60,17 @@ def _with_shape(
     return joint, with_shape_parameters(mixture, parameters, residuals)
 
 
-def model_matters(joint: JointModel, name: str, rough: Residuals) -> bool:
+def model_matters(joint: JointModel, name: str, residuals: Residuals) -> bool:
     """Return whether a better model of this true value could move the answer.
 
     With precise readings it can only if the units were selected by their outcomes.
     """
-    if rough.uncertain_share >= _LEAST_UNCERTAIN:
+    if residuals.uncertain_share >= _LEAST_UNCERTAIN:
         return True
     readings = joint.rows.readings[name].best
     counts = np.unique(readings[~np.isnan(readings)], return_counts=True)[1]
-    tied = counts.max(initial=0) > _MOST_TIED * counts.sum()
-    return joint.structure.selection is not None and not tied
+    is_tied = counts.max(initial=0) > _MOST_TIED * counts.sum()
+    return joint.structure.selection is not None and not is_tied
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ class _Trial:
     """Starting from that mode."""
 
 
-def _try(joint: JointModel, parameters: Sequence[Parameter]) -> _Trial:
+def _fit_trial(joint: JointModel, parameters: Sequence[Parameter]) -> _Trial:
     blocks = joint.readings_log_likelihood if joint.structure.selection is None else joint.log_likelihood
     density = LogDensity(ParameterSpace(parameters), blocks(0))
     values = density.space.constrain(first_mode(density, tolerance=0.2).position[None])[0]
@@ -91,47 +92,68 @@ def _try(joint: JointModel, parameters: Sequence[Parameter]) -> _Trial:
 def _for_trials(
     joint: JointModel, parameters: Sequence[Parameter], priors: Mapping[str, Any]
 ) -> tuple[JointModel, list[Parameter]]:
-    """Return a subsample, with every parameter held that has no bearing on it."""
+    """Return a subsample, and its parameters with each one fixed that has no bearing on it."""
     joint = joint.subsample(SUBSAMPLE)[0]
-    own = [
-        replace(with_prior(p, priors[p.name]) if p.name in priors else p, reparameterisation=None) for p in parameters
-    ]
-    held = {p.name for p in own if p.prior_only} | {name for p in own for name in p.parents.values()}
-    if (read := joint.structure.outcome.variable) is not None:
-        held |= {*read.measurement.parameter_names}
-    if not isinstance(joint.structure.selection, CaughtOnce):
-        held |= {p.name for p in own if p.role in ("coefficient", "outcome") or p.name == joint.structure.effect_sd}
-        structure = replace(joint.structure, grouping=None, selection=None)
+    structure = joint.structure
+    with_priors = []
+    for parameter in parameters:
+        if parameter.name in priors:
+            parameter = with_prior(parameter, priors[parameter.name])
+        with_priors.append(replace(parameter, reparameterisation=None))
+
+    fixed = {parameter.name for parameter in with_priors if parameter.prior_only}
+    fixed.update(parent_names(with_priors))
+    if structure.outcome.variable is not None:
+        fixed.update(structure.outcome.variable.measurement.parameter_names)
+    if not isinstance(structure.selection, CaughtOnce):
+        for parameter in with_priors:
+            if parameter.role in ("coefficient", "outcome") or parameter.name == structure.effect_sd:
+                fixed.add(parameter.name)
+        structure = replace(structure, grouping=None, selection=None)
         joint = JointModel(structure, replace(joint.rows, groups=None, outcome=None))
-    return joint, [p.fixed(p.start) if p.name in held else p for p in own]
+    return joint, _fixed_at_starts(with_priors, fixed)
+
+
+def _fixed_at_starts(parameters: Sequence[Parameter], names: Collection[str]) -> list[Parameter]:
+    return [parameter.fixed(parameter.start) if parameter.name in names else parameter for parameter in parameters]
+
+
+def _best_shape(
+    joint: JointModel, parameters: Sequence[Parameter], name: str, residuals: Residuals, worthwhile: float
+) -> str:
+    """Fit the candidates in turn, and return the simplest unless another gains a `worthwhile` log-likelihood."""
+    normal = _fit_trial(joint, parameters)
+    # The labs' own errors are many, and a shape hardly moves them.
+    hierarchical = {parameter.name for parameter in normal.parameters if parameter.parents}
+    starts = _fixed_at_starts(normal.parameters, hierarchical)
+
+    def gain(shape: str) -> float:
+        return _fit_trial(*_with_shape(joint, starts, name, shape, residuals)).log_likelihood - normal.log_likelihood
+
+    flexible_gain = gain("flexible")
+    if not flexible_gain > worthwhile / 2:
+        return "normal"
+    if gain("mixture") > max(flexible_gain, worthwhile) + _FOR_TWO_MODES:
+        return "mixture"
+    return "flexible" if flexible_gain > worthwhile else "normal"
 
 
 def choose_shape(
-    joint: JointModel, parameters: Sequence[Parameter], priors: Mapping[str, Any], name: str, rough: Residuals
+    joint: JointModel, parameters: Sequence[Parameter], priors: Mapping[str, Any], name: str, residuals: Residuals
 ) -> str:
     """Return "normal", "flexible" or "mixture" for a true value that is normal in `joint`."""
-    if rough.suspicion < _SUSPICIOUS or not model_matters(joint, name, rough):
+    if residuals.suspicion < _SUSPICIOUS or not model_matters(joint, name, residuals):
         return "normal"
     selection = joint.structure.selection
-    slow = joint.rows.factors or (selection is not None and selection.slows_a_mixture(len(rough.values)))
-    worthwhile = _WORTHWHILE_IF_SLOW if slow else _WORTHWHILE
+    worthwhile = _WORTHWHILE
+    if joint.rows.factors or (selection is not None and selection.slows_a_mixture(len(residuals.values))):
+        worthwhile = _WORTHWHILE_IF_SLOW
     joint, parameters = _for_trials(joint, parameters, priors)
-    if not any(own.prior for own in parameters):
+    if not any(parameter.prior for parameter in parameters):
         return "normal"
     with stage("Choosing the true values' distribution"), serial_blas(), np.errstate(all="ignore"):
         try:
-            normal = _try(joint, parameters)
-            # The labs' own errors are many, and a shape hardly moves them.
-            start = [own.fixed(own.start) if own.parents else own for own in normal.parameters]
-
-            def gain(dist: str) -> float:
-                return _try(*_with_shape(joint, start, name, dist, rough)).log_likelihood - normal.log_likelihood
-
-            if not (flexible := gain("flexible")) > worthwhile / 2:
-                return "normal"
-            if gain("mixture") > max(flexible, worthwhile) + _FOR_TWO_PEAKS:
-                return "mixture"
+            return _best_shape(joint, parameters, name, residuals, worthwhile)
         except NumericalError:
             # The fit meets the same trouble, and explains it.
             return "normal"
-    return "flexible" if flexible > worthwhile else "normal"

@@ -41,7 +41,7 @@ def with_all_columns(model: BuiltModel, name: str, regressors: Regressors) -> Re
     return replace(regressors, names=covariates.names)
 
 
-def _not_spanned(before: Array, columns: Mapping[str, Array]) -> tuple[str, ...]:
+def not_spanned(before: Array, columns: Mapping[str, Array]) -> tuple[str, ...]:
     """Return the names of the columns that neither those `before` nor the earlier ones among them span."""
     names, count = list(columns), before.shape[1]
     return tuple(names[j - count] for j in independent(np.column_stack([before, *columns.values()])) if j >= count)
@@ -50,7 +50,7 @@ def _not_spanned(before: Array, columns: Mapping[str, Array]) -> tuple[str, ...]
 def _with_independent_columns(model: BuiltModel, regressors: Regressors) -> Regressors:
     covariates = model.covariates_of(regressors)
     columns = dict(zip(covariates.names, covariates.values.T, strict=True))
-    return replace(regressors, names=_not_spanned(model.intercepts, columns))
+    return replace(regressors, names=not_spanned(model.intercepts, columns))
 
 
 def _has_delayed_entry(model: BuiltModel) -> bool:
@@ -75,7 +75,7 @@ def _default_covariates(model: BuiltModel) -> Regressors:
     if not model.spec.true_values:
         return regressors
     before = np.column_stack([model.intercepts, used.values])
-    return replace(regressors, added=_not_spanned(before, model.columns_to_add(used)))
+    return replace(regressors, added=not_spanned(before, model.columns_to_add(used)))
 
 
 def _mean_of(model: BuiltModel, true_value: TrueValueSpec, default: Regressors) -> Regressors | None:

@@ -30,17 +30,20 @@ MOST_GROUPS = 30
 
 
 def _check_errors(errors: Any) -> dict[str, ErrorModel]:
+    if errors is None:
+        return {}
     kinds = Classical | Systematic | Misclassified
-    if errors is not None and not (isinstance(errors, Mapping) and all(isinstance(e, kinds) for e in errors.values())):
+    if not (isinstance(errors, Mapping) and all(isinstance(e, kinds) for e in errors.values())):
         raise ModelError(
             "errors must give a Classical, Systematic or Misclassified error for each such covariate, as "
             f"{{'weight': bm.Classical(sd=2)}}; not {errors!r}."
         )
-    for error in (error for error in (errors or {}).values() if error.per):
-        raise ModelError(
-            f"CaptureRecapture does not take {type(error).__name__}(per=): each animal has one true value already."
-        )
-    return dict(errors or {})
+    for error in errors.values():
+        if error.per:
+            raise ModelError(
+                f"CaptureRecapture does not take {type(error).__name__}(per=): each animal has one true value already."
+            )
+    return dict(errors)
 
 
 def _in_order(requests: Mapping[str, Request], categories: Collection[str]) -> list[str]:
@@ -48,7 +51,8 @@ def _in_order(requests: Mapping[str, Request], categories: Collection[str]) -> l
 
     One that is a mixture goes first, and the other numbers are regressed on it.
     """
-    if len(mixed := [name for name, own in requests.items() if own.dist == "mixture"]) > 1:
+    mixed = [name for name, request in requests.items() if request.dist == "mixture"]
+    if len(mixed) > 1:
         raise ModelError(
             "Only one true covariate can be a mixture. The others are regressed on it, and so share its shape."
         )
@@ -56,13 +60,17 @@ def _in_order(requests: Mapping[str, Request], categories: Collection[str]) -> l
 
 
 def _of_the_occasion(captures: Sightings, names: Sequence[str]) -> list[str]:
-    """A capture log may repeat an occasion's values in its rows. Any other name in both tables is ambiguous."""
+    """Return those of `names` that are covariates of the occasion.
+
+    A capture log may repeat an occasion's values in its rows. Any other name in both tables is ambiguous.
+    """
     rows, occasions = captures.rows, captures.occasion_data
-    found = [name for name in names if name in occasions]
-    for name in (name for name in found if name in rows):
-        if len(rows) == len(captures.labels) or not rows[name].dropna().isin(occasions[name]).all():
+    is_log = len(rows) != len(captures.labels)
+    of_occasion = [name for name in names if name in occasions]
+    for name in of_occasion:
+        if name in rows and not (is_log and rows[name].dropna().isin(occasions[name]).all()):
             raise DataError(f"{name!r} is a column of both the animals and occasion_data. Rename one of the two.")
-    return found
+    return of_occasion
 
 
 def _check_options(captures: Any, time: Any, behaviour: Any, heterogeneity: Any, missing: Any) -> None:
@@ -115,7 +123,9 @@ def read_capture(
     missing: str,
 ) -> Draft:
     _check_options(captures, time, behaviour, heterogeneity, missing)
-    parsed, errors, by = Formula.parse(formula, outcome=False), _check_errors(errors), _listed(by)
+    parsed = Formula.parse(formula, outcome=False)
+    errors = _check_errors(errors)
+    by = _listed(by)
     refuse_error_prone_dependence(errors)
     misclassified = [name for name, error in errors.items() if isinstance(error, Misclassified)]
     requests = read_latent(latent, errors, _TRUE_FAMILIES, categories=misclassified)
@@ -158,10 +168,9 @@ def read_capture(
         capture=capture,
         warnings=tuple(cautions),
     )
-    caught = seen.counts if seen.histories is None else seen.histories
     cleaned = Data(
         rows=frame,
-        outcome=caught[is_used].astype(float),
+        outcome=seen.caught[is_used].astype(float),
         readings=readings,
         records=records,
         animals=animals,

@@ -22,6 +22,7 @@ from bayesme.model.structure.grouping import Groups
 from bayesme.model.true_value import Latent, Request, categories_requested, columns_requested, read_latent
 from bayesme.resolve.checks.labs import refuse_unidentified_labs
 from bayesme.resolve.draft import Draft, names_in, requested_true_value
+from bayesme.resolve.reading.cells import require_named_column
 from bayesme.resolve.reading.outcome import read_cases, read_outcome
 from bayesme.resolve.reading.sets import check_sets, read_sets
 
@@ -71,18 +72,21 @@ def read_lab_columns(frame: pd.DataFrame, columns: Sequence[str | None], *, logg
 
 
 def _check_cuts(cuts: Any, readings: Array, exposure: str) -> tuple[float, ...]:
-    listed = [] if cuts is None else list(cuts) if np.iterable(cuts) else [cuts]
-    if not all(map(is_number, listed)) or (cuts is not None and not listed):
+    if cuts is None:
+        return ()
+    listed = list(cuts) if np.iterable(cuts) else [cuts]
+    if not listed or not all(map(is_number, listed)):
         raise ModelError(f"cuts must be a list of the numbers between categories, such as [50, 75]; not {cuts!r}.")
     if (np.diff(listed) <= 0).any():
         raise ModelError(f"cuts must rise, and {listing(listed)} do not. Put them in order, each once.")
-    if (outside := [cut for cut in listed if not readings.min() < cut <= readings.max()]) != []:
+    if outside := [cut for cut in listed if not readings.min() < cut <= readings.max()]:
         raise DataError(
             f"The cut at {listing(outside)} lies outside the readings of {exposure!r}, which run from "
             f"{readings.min():.4g} to {readings.max():.4g}. Give cuts in the readings' own units, without the two "
             "outer ends."
         )
-    if (empty := np.bincount(np.digitize(readings, listed), minlength=len(listed) + 1) == 0).any():
+    empty = np.bincount(np.digitize(readings, listed), minlength=len(listed) + 1) == 0
+    if empty.any():
         raise DataError(f"No reading of {exposure!r} falls in category {empty.argmax() + 1}. Use fewer cuts.")
     return tuple(map(float, listed))
 
@@ -90,11 +94,8 @@ def _check_cuts(cuts: Any, readings: Array, exposure: str) -> tuple[float, ...]:
 def _check_columns(frame: pd.DataFrame, formula: Formula, covariates: Sequence[str], named: Mapping[str, Any]) -> None:
     """`named` holds the arguments that each name a column."""
     for argument, column in named.items():
-        if column is None and argument != "exposure":
-            continue
-        if not isinstance(column, str):
-            raise ModelError(f"{argument} must be the name of a column, not a {type(column).__name__}.")
-        table.require(frame, [column], f"{argument}=")
+        if column is not None:
+            require_named_column(frame, argument, column)
     if len(formula.outcomes) > 1:
         raise ModelError(f"The outcome of {formula.text!r} must be one column, of cases and controls.")
     exposure, reference = named["exposure"], named["reference"]
@@ -124,7 +125,8 @@ def _refuse_terms_under_cuts(formula: Formula, exposure: str) -> None:
 
 
 def _true_exposure(exposure: str, error: ByLab, request: Request, study: str | None, studies: Groups) -> TrueValueSpec:
-    sd, by_study = Regressors(), len(studies.labels) > 1
+    sd = Regressors()
+    by_study = len(studies.labels) > 1
     if request.sd is not None:
         by_study = by_study and study in request.sd.covariates
         sd = Regressors(formula=request.sd.without(names_in([study])), is_given=True)
@@ -156,7 +158,8 @@ def read_labs(
     parsed = Formula.parse(formula)
     _check_outcome(parsed, family, matched_set)
     request = _read_request(latent, exposure, exposure_model, transform, parsed)
-    outcomes, mean_formula = columns_in(parsed.outcomes), request.mean or parsed.without([exposure])
+    outcomes = columns_in(parsed.outcomes)
+    mean_formula = request.mean or parsed.without([exposure])
     if wrong := [name for name in mean_formula.covariates if name in [exposure, *outcomes]]:
         raise ModelError(f"exposure_model cannot use {listing(wrong)}: it describes the exposure before the outcome.")
 
@@ -178,8 +181,9 @@ def read_labs(
         cautions += screening.check_ids(frame, name)
 
     outcome = read_outcome(parsed, frame, family or "cox") if parsed.is_survival else read_cases(parsed, frame)
-    studies, sets = _read_studies(frame, study), None
+    studies = _read_studies(frame, study)
     values = read_lab_columns(frame, [exposure, reference], logged=request.dist == "lognormal")
+    sets = None
     if matched_set is not None:
         sets = read_sets(frame, study_labels(frame, study), matched_set)
         cautions += check_sets(sets, outcome.values)

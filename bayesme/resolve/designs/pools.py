@@ -102,9 +102,10 @@ def _pooled_outcome(formula: Formula) -> str:
 
 
 def _read_sampling(survey: Survey, whole: pd.DataFrame, pool: str, pools: Pools) -> tuple[Sampling, list[DataWarning]]:
-    """A pool has its members' mean weight."""
+    """Return the survey's design, in which a pool has its members' mean weight."""
     keys = table.identifiers(whole[pool])
-    codes, used = pd.factorize(keys)[0], keys.isin(table.identifiers(pools.people[pool])).to_numpy()
+    codes = pd.factorize(keys)[0]
+    used = keys.isin(table.identifiers(pools.people[pool])).to_numpy()
     cautions = []
     if survey.weights is not None and (zero := ~without_zeros(whole, survey.weights, "weights")[0]).any():
         message = (
@@ -167,7 +168,8 @@ def read_pooled_outcome(
     pools, cleaned, cautions = _read_pooled(pooling, whole, assays, needed, missing)
     if survey is not None:
         sampling, weightless = _read_sampling(survey, whole, pool, pools)
-        cleaned, cautions = replace(cleaned, sampling=sampling), cautions + weightless
+        cleaned = replace(cleaned, sampling=sampling)
+        cautions += weightless
 
     spec = ModelSpec(
         formula=parsed,
@@ -239,7 +241,8 @@ def read_pooled_exposure(
     missing: str,
 ) -> Draft:
     parsed = _parse_exposure(formula, exposure, matched_set)
-    outcomes, others = columns_in(parsed.outcomes), parsed.without([exposure])
+    outcomes = columns_in(parsed.outcomes)
+    others = parsed.without([exposure])
     requests = read_latent(latent, [exposure], MARKERS, outcomes)
     request = requests[exposure]
 
@@ -263,8 +266,9 @@ def read_pooled_exposure(
     )
     needed = [name for name in used if name != exposure]
     pools, cleaned, cautions = _read_pooled(pooling, whole, assays, needed, missing)
-    outcome, sets = read_cases(parsed, pools.people), None
+    outcome = read_cases(parsed, pools.people)
     _check_pools_of_one_outcome(pools, outcome.values, outcome.spec.name)
+    sets = None
     if matched_set is None:
         pooling = replace(pooling, strata=_pooling_strata(pools, others.covariates))
     else:

@@ -70,8 +70,10 @@ def read_regression(
     frequency: str | None,
     survey: Survey | None,
 ) -> Draft:
-    errors, parsed = check_errors(errors), Formula.parse(formula, groups=True)
-    family, outcomes = _choose_family(parsed, family), columns_in(parsed.outcomes)
+    errors = check_errors(errors)
+    parsed = Formula.parse(formula, groups=True)
+    family = _choose_family(parsed, family)
+    outcomes = columns_in(parsed.outcomes)
     noisy_outcomes = [name for name in errors if name in outcomes]
     for name in noisy_outcomes:
         check_outcome_error(parsed, name, errors[name], family)

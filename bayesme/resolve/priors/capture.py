@@ -25,13 +25,18 @@ from bayesme.resolve.priors.true_values import parameters_from_moments, true_val
 _SLOPE_WIDTH = 1.0
 
 
-def _rough_probability(animals: Animals) -> float:
-    count = len(animals.occasions)
+def _constant_probability(animals: Animals) -> float:
+    """Return a moment estimate of the probability of capture, were it the same for all animals and occasions."""
     if animals.is_removal:
         catches = animals.first_catches
         return float(np.clip(1 - catches[1:].sum() / max(catches[:-1].sum(), 1), 0.05, 0.95))
-    mean = min(animals.counts.mean(), count - 0.01)
-    return brentq(lambda p: count * p / -np.expm1(count * np.log1p(-p)) - mean, 1e-12, 1 - 1e-9)
+    occasions = len(animals.occasions)
+    observed_mean = min(animals.counts.mean(), occasions - 0.01)
+
+    def mean_if_seen(p: float) -> float:
+        return occasions * p / -np.expm1(occasions * np.log1p(-p))
+
+    return brentq(lambda p: mean_if_seen(p) - observed_mean, 1e-12, 1 - 1e-9)
 
 
 def _with_uniform_capture(parameters: Sequence[Parameter], offset: float) -> list[Parameter]:
@@ -39,12 +44,16 @@ def _with_uniform_capture(parameters: Sequence[Parameter], offset: float) -> lis
 
     It is for models whose likelihood can be flat as that falls to zero, where the usual prior would set N.
     """
+    # Adding zero keeps the prior from being shown with a mean of -0.
     uniform = Distribution("Logistic", mu=-offset + 0.0, s=1.0)
-    return [replace(own, prior=uniform) if own.name == "Intercept" else own for own in parameters]
+    return [
+        replace(parameter, prior=uniform) if parameter.name == "Intercept" else parameter for parameter in parameters
+    ]
 
 
 def _outcome_parameters(terms: OccasionTerms, animals: Animals) -> list[Parameter]:
-    level = float(logit(_rough_probability(animals)) - terms.at(terms.typical)[..., -1].mean())
+    offset = float(terms.at(terms.typical)[..., -1].mean())
+    level = float(logit(_constant_probability(animals)) - offset)
     starts = solve(terms.columns, np.full(len(terms.columns), level))
     intercept = terms.names.index("Intercept") if terms.design_matrix.has_intercept else None
     parameters = coefficient_parameters(
@@ -53,9 +62,9 @@ def _outcome_parameters(terms: OccasionTerms, animals: Animals) -> list[Paramete
     parameters += [log_odds_parameter(name) for name in terms.all_names[len(terms.names) :]]
     if not animals.is_removal:
         return parameters
-    parameters = _with_uniform_capture(parameters, float(terms.at(terms.typical)[..., -1].mean()))
+    parameters = _with_uniform_capture(parameters, offset)
     # An animal that was removed cannot be caught again.
-    return [own.fixed(NEVER) if own.name == "behaviour" else own for own in parameters]
+    return [parameter.fixed(NEVER) if parameter.name == "behaviour" else parameter for parameter in parameters]
 
 
 def _heterogeneity_parameters(kind: str) -> list[Parameter]:
@@ -70,9 +79,11 @@ def _heterogeneity_parameters(kind: str) -> list[Parameter]:
 def _covariate_parameters(model: BuiltModel) -> list[Parameter]:
     """Return the parameters of the true covariates and of their errors."""
     variables = [variable for variable in model.structure.variables if variable.is_scored]
-    by_name, parameters = animal_guesses(model, variables), list[Parameter]()
+    by_name = animal_guesses(model, variables)
+    parameters: list[Parameter] = []
     for position, variable in enumerate(variables):
-        guesses, readings = by_name[variable.name], model.unit_readings[variable.index]
+        guesses = by_name[variable.name]
+        readings = model.unit_readings[variable.index]
         is_read, columns = readings.is_read, guesses.columns
         names = ["Intercept", *model.means[variable.name].names, *regressor_names(variables[:position])]
         check_rank(names, columns[is_read], "measured animal")

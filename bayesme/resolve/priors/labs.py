@@ -22,87 +22,104 @@ from bayesme.model.families.normal import Normal
 from bayesme.model.measurement.lab_error import LabError
 
 
-def _by_study(
-    names: Sequence[str], columns: Array, starts: Array, people: People, centre: float, spread: float, role: str
+def _coefficients_by_study(
+    names: Sequence[str], columns: Array, starts: Array, people: People, *, centre: float, spread: float, role: str
 ) -> list[Parameter]:
-    """Slopes, for `columns`, after any intercepts that `names` begins with: one for each study."""
+    """Return an intercept for each study, if `names` begins with those, and then a slope for each of `columns`."""
     count = len(names) - columns.shape[1]
-    means = people.in_study.T @ columns / people.in_study.sum(axis=0)[:, None]
-    options = {"intercept": None, "centre": 0.0, "spread": spread, "role": role}
-    within = columns - means[people.study]
-    slopes = coefficient_parameters(names[count:], within, starts[count:], **options) if within.size else []  # type: ignore[arg-type]
+    slope_names = names[count:]
+    study_means = people.in_study.T @ columns / people.in_study.sum(axis=0)[:, None]
     prior = Distribution("Normal", mu=centre, sigma=PRIOR_WIDTH * spread)
-    intercepts = [
-        Parameter(
-            names[j],
-            prior,
-            float(starts[j]),
-            spread / 2,
-            role=role,
-            centring=dict(zip(names[count:], means[j], strict=True)),
+    parameters = []
+    for study in range(count):
+        centring = dict(zip(slope_names, study_means[study], strict=True))
+        intercept = Parameter(names[study], prior, float(starts[study]), spread / 2, role=role, centring=centring)
+        parameters.append(intercept)
+    if slope_names:
+        within = columns - study_means[people.study]
+        parameters += coefficient_parameters(
+            slope_names, within, starts[count:], intercept=None, centre=0.0, spread=spread, role=role
         )
-        for j in range(count)
-    ]
-    return intercepts + slopes
+    return parameters
 
 
 def _outcome_parameters(terms: StudyTerms, people: People) -> list[Parameter]:
-    cases, sizes = people.outcome @ people.in_study, people.in_study.sum(axis=0)
-    starts = np.r_[logit((cases + 0.5) / (sizes + 1))[: len(terms.intercepts)], np.zeros(len(terms.slopes))]
+    cases = people.outcome @ people.in_study
+    log_odds = logit((cases + 0.5) / (people.in_study.sum(axis=0) + 1))
+    starts = np.r_[log_odds[: len(terms.intercepts)], np.zeros(len(terms.slopes))]
     columns = terms.columns(people.mean_reading)[:, len(terms.intercepts) :]
-    return _by_study(
-        terms.names, columns, starts, people, float(logit(min(people.outcome.mean(), 1 - 1e-12))), 1.0, "coefficient"
-    )
+    centre = float(logit(min(people.outcome.mean(), 1 - 1e-12)))
+    return _coefficients_by_study(terms.names, columns, starts, people, centre=centre, spread=1.0, role="coefficient")
 
 
 def lab_scales(people: People) -> Array:
-    """Each lab's readings' SD over the typical lab's; NaN where there are too few to say."""
-    own = [people.readings[(people.lab == d) & ~np.isnan(people.readings)] for d in range(len(people.labs))]
-    sds = np.array([values.std() if len(values) >= 10 else np.nan for values in own])
+    """Return the SD of each lab's readings over that of the median lab's; NaN where there are too few to say."""
+    is_read = ~np.isnan(people.readings)
+    by_lab = [people.readings[is_read & (people.lab == lab)] for lab in range(len(people.labs))]
+    sds = np.array([readings.std() if len(readings) >= 10 else np.nan for readings in by_lab])
     known = np.sort(sds[sds > 0])
     return sds / (known[len(known) // 2] if len(known) else np.nan)
 
 
-def _measurement_parameters(
-    variable: Variable, labs: LabError, exposure: MeanColumns, people: People, *, matched: bool
-) -> list[Parameter]:
-    logged = variable.family.on_log_scale
+def _starting_slopes(labs: LabError, people: People) -> Array:
+    """Return each lab's slope, with a geometric mean of 1. They differ only for labs plainly on other scales."""
     scales = np.nan_to_num(lab_scales(people), nan=1).clip(1e-6)
     slopes = np.where(labs.bias & (np.abs(np.log(scales)) > 0.4), scales, 1.0)
-    slopes /= np.exp(np.log(slopes).mean())
-    readings, count = people.readings / slopes[people.lab], len(variable.coefficients)
-    normal = np.nanmean(np.log(readings) if logged else readings, axis=1)
-    found = LabMoments(people, exposure.values, readings, logged).estimate(np.full(count + 1 + len(slopes), np.nan))[0]
-    spread, raw = float(normal.std()), float(np.nanmean(readings, axis=1).std())
-    left = float((normal - exposure.values @ found[:count]).std())
+    return slopes / np.exp(np.log(slopes).mean())
 
-    columns = exposure.values[:, len(people.studies) :]
-    parameters = _by_study(
-        variable.coefficients, columns, found[:count], people, float(normal.mean()), spread, "nuisance"
+
+def _on_average_scale(parameter: Parameter, labs: LabError) -> Parameter:
+    """Return a parameter of the true values, to be searched on the average lab's scale, which the readings give."""
+    shift_by = labs.names("shift") if parameter.name.startswith("true_intercept[") else ()
+    return replace(parameter, reparameterisation=Reparameterisation(shift_by, labs.names("slope")))
+
+
+def _measurement_parameters(
+    variable: Variable, labs: LabError, regressors: MeanColumns, people: People, *, matched: bool
+) -> list[Parameter]:
+    """Return the parameters of the true exposure's model, and of the labs' errors."""
+    is_logged = variable.family.on_log_scale
+    slopes = _starting_slopes(labs, people)
+    readings = people.readings / slopes[people.lab]
+    count = len(variable.coefficients)
+    nothing_fixed = np.full(count + 1 + len(slopes), np.nan)
+    estimates = LabMoments(people, regressors.values, readings, is_logged).estimate(nothing_fixed)[0]
+    coefficients, true_variance, lab_variances = estimates[:count], estimates[count], estimates[count + 1 :]
+
+    guesses = np.nanmean(np.log(readings) if is_logged else readings, axis=1)
+    centre, spread = float(guesses.mean()), float(guesses.std())
+    residual_sd = float((guesses - regressors.values @ coefficients).std())
+    true_sd = float(np.clip(np.sqrt(true_variance), 0.3 * residual_sd, residual_sd))
+    columns = regressors.values[:, len(people.studies) :]
+    parameters = _coefficients_by_study(
+        variable.coefficients, columns, coefficients, people, centre=centre, spread=spread, role="nuisance"
     )
-    rough = ShapeEstimates(float(np.clip(np.sqrt(found[count]), 0.3 * left, left)), spread)
-    parameters += shape_parameters(Normal(), variable.shape_names, rough, "nuisance")
-    parameters += [sd_parameter("set_sd", left / 4, spread / 2)] if matched else []
-    if labs.bias and not logged:
-        # The readings say what the true values are only on the scale of the average lab.
-        for i, parameter in enumerate(parameters):
-            shift_by = labs.names("shift") if parameter.name.startswith("true_intercept[") else ()
-            parameters[i] = replace(parameter, reparameterisation=Reparameterisation(shift_by, labs.names("slope")))
-    sds = np.sqrt(found[count + 1 :])
-    sds = np.maximum(sds, 0.5 * np.median(sds) or raw / 10)
-    return parameters + lab_parameters(labs, sds * slopes, slopes, raw)
+    parameters += shape_parameters(Normal(), variable.shape_names, ShapeEstimates(true_sd, spread), "nuisance")
+    if matched:
+        parameters.append(sd_parameter("set_sd", residual_sd / 4, spread / 2))
+    if labs.bias and not is_logged:
+        parameters = [_on_average_scale(parameter, labs) for parameter in parameters]
+
+    reading_sd = float(np.nanmean(readings, axis=1).std())
+    lab_sds = np.sqrt(lab_variances)
+    least_sd = 0.5 * np.median(lab_sds) or reading_sd / 10
+    return parameters + lab_parameters(labs, np.maximum(lab_sds, least_sd) * slopes, slopes, reading_sd)
 
 
 def mark_uninformed_labs(space: ParameterSpace, people: People) -> ParameterSpace:
     """Mark what no reading informs: a lab that read no one, and with no re-assays, every lab's error."""
-    read = np.bincount(people.lab[~np.isnan(people.readings)], minlength=len(people.labs)) > 0
-    idle = {f"lab_sd[{lab}]" for lab, used in zip(people.labs, read, strict=True) if not used}
+    counts = np.bincount(people.lab[~np.isnan(people.readings)], minlength=len(people.labs))
+    idle = {f"lab_sd[{lab}]" for lab, count in zip(people.labs, counts, strict=True) if count == 0}
     space = space.fixing({name: space[name].start for name in idle if not space[name].from_user})
-    parameters = [p for p in space.parameters if not p.name.startswith("lab_error_") or p.name in space.parents]
-    unchecked = {
-        p.name for p in parameters if p.name in idle or (p.name.startswith("lab_sd[") and not people.both.any())
-    }
-    return ParameterSpace([replace(p, prior_only=True) if p.name in unchecked else p for p in parameters])
+    parameters = []
+    for parameter in space.parameters:
+        name = parameter.name
+        if name.startswith("lab_error_") and name not in space.parents:
+            # No lab's prior uses this hyperparameter any more.
+            continue
+        is_uninformed = name in idle or (name.startswith("lab_sd[") and not people.both.any())
+        parameters.append(replace(parameter, prior_only=True) if is_uninformed else parameter)
+    return ParameterSpace(parameters)
 
 
 def calibration_parameters(model: BuiltModel) -> list[Parameter]:

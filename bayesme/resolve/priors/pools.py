@@ -1,85 +1,91 @@
 """The default priors and starting values of pooled members, of their assays, and of any outcome."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import logit
 
-from bayesme.base.arrays import Array
 from bayesme.base.exceptions import DataError, ModelError
 from bayesme.base.linear import check_rank
 from bayesme.base.parameters.defaults import LOGIT_WIDTH, coefficient_parameters, log_ratio_parameters, sd_parameter
 from bayesme.base.parameters.space import Parameter
-from bayesme.building.group_effects import GroupEffects
 from bayesme.building.members import PooledValue
 from bayesme.building.model import BuiltModel
 from bayesme.building.rough import error_defaults
 from bayesme.building.rough.family_defaults import ShapeEstimates, shape_parameters
 from bayesme.building.rough.pools import PoolMoments
 from bayesme.building.units.pools import Pools
-from bayesme.model.families.family import Continuous
-from bayesme.model.measurement.pool_assay import PoolAssay
-from bayesme.model.measurement.readings import Readings
 
 
-def _member_parameters(
-    family: Continuous,
-    names: Sequence[str],
-    scale: str,
-    pools: Pools,
-    columns: Array,
-    moments: PoolMoments,
-    priors: Mapping[str, Any],
-    intercept: int | None,
-    groups: GroupEffects | None,
-) -> list[Parameter]:
-    """Return those of the regression of a member's value. `scale` is the name of the family's `sigma`."""
-    roles = ("coefficient", "outcome") if scale == "sigma" else ("nuisance", "nuisance")
-    level, offset = float(moments.values.mean()), float(columns[:, -1].mean())
-    if family.link == "identity":
-        centre, spread = level - offset, float(moments.values.std() * np.sqrt(pools.size.mean()))
-    else:
-        centre, spread = (
-            (float(np.log(moments.values).mean()) - offset, 1.0)
-            if family.link == "log"
-            else (1 / level - offset, 1 / level)
-        )
+def _centre_and_spread(members: PooledValue) -> tuple[float, float]:
+    """Return the typical linear predictor of a member, less its offset, and how far it might be from that."""
+    values = members.moments.values
+    offset = float(members.columns[:, -1].mean())
+    if members.family.link == "log":
+        return float(np.log(values).mean()) - offset, 1.0
+    level = float(values.mean())
+    if members.family.link == "identity":
+        return level - offset, float(values.std() * np.sqrt(members.pools.size.mean()))
+    return 1 / level - offset, 1 / level
+
+
+def _starting_nu(sd: float, fixed_sigma: Any) -> float:
+    """Return the degrees of freedom at which a t has this SD, if the user fixed its scale; or else 6."""
+    ratio = 1.5
+    if isinstance(fixed_sigma, int | float) and fixed_sigma > 0:
+        ratio = (sd / fixed_sigma) ** 2
+    # A t's variance is sigma**2 * nu / (nu - 2).
+    return float(np.clip(2 * ratio / max(ratio - 1, 1e-9), 2.5, 30))
+
+
+def _member_parameters(members: PooledValue, priors: Mapping[str, Any]) -> list[Parameter]:
+    """Return the parameters of the regression of a member's value."""
+    family, moments = members.family, members.moments
+    centre, spread = _centre_and_spread(members)
     parameters = coefficient_parameters(
-        names, columns[:, :-1], moments.coefficients, intercept=intercept, centre=centre, spread=spread, role=roles[0]
+        members.names,
+        members.columns[:, :-1],
+        moments.coefficients,
+        intercept=members.intercept,
+        centre=centre,
+        spread=spread,
+        role="nuisance" if members.is_exposure else "coefficient",
     )
     sigma = moments.sigma(family)
-    # A t's variance is sigma**2 * nu / (nu - 2).
-    ratio = (
-        (sigma / priors["sigma"]) ** 2 if isinstance(priors.get("sigma"), int | float) and priors["sigma"] > 0 else 1.5
+    estimates = ShapeEstimates(
+        sigma, 1.0 if family.on_log_scale else spread, nu=_starting_nu(sigma, priors.get("sigma"))
     )
-    nu = float(np.clip(2 * ratio / max(ratio - 1, 1e-9), 2.5, 30))
-    rough = ShapeEstimates(sigma, 1.0 if family.on_log_scale else spread, nu=nu)
-    parameters += shape_parameters(family, {key: key for key in family.keys} | {"sigma": scale}, rough, roles[1])
-    return parameters + ([] if groups is None else groups.parameters(spread))
+    shape_names = {key: key for key in family.keys} | {"sigma": members.outcome.scale}
+    shape_role = "nuisance" if members.is_exposure else "outcome"
+    parameters += shape_parameters(family, shape_names, estimates, shape_role)
+    if members.groups is not None:
+        parameters += members.groups.parameters(spread)
+    if members.spread is not None:
+        parameters += log_ratio_parameters(members.spread_names, members.spread.values, shape_role)
+    return parameters
 
 
-def _error_parameters(
-    assay: PoolAssay, readings: Readings, assays: pd.DataFrame, moments: PoolMoments
-) -> list[Parameter]:
+def _error_parameters(members: PooledValue) -> list[Parameter]:
     """Return the parameters of the assay error that are not given."""
+    readings, assays = members.readings, members.summary
     if not readings.learned:
         return []
-    degrees, spread = assays["degrees"].sum(), float(moments.values.std())
-    if not assay.normal:
-        return error_defaults.parameters(assay, readings, spread)
-    if degrees and not assays["squares"].sum() > 1e-20 * spread**2:
-        raise DataError(
-            "The replicate assays agree exactly in every pool. Are they copies? If there is no error, leave out error=."
-        )
-    if not degrees and readings.learned["sd"] is None:
-        raise ModelError(
-            "Nothing identifies the SD of the assay error: no pool has two readings above the limit. Give sd= as a "
-            "number or a Prior, or give replicates in assays=, a row for each."
-        )
-    return error_defaults.parameters(assay, readings, spread)
+    spread = float(members.moments.values.std())
+    if members.assay.normal:
+        has_replicates = assays["degrees"].sum() > 0
+        if has_replicates and not assays["squares"].sum() > 1e-20 * spread**2:
+            raise DataError(
+                "The replicate assays agree exactly in every pool. Are they copies? If there is no error, leave out "
+                "error=."
+            )
+        if not has_replicates and readings.learned["sd"] is None:
+            raise ModelError(
+                "Nothing identifies the SD of the assay error: no pool has two readings above the limit. Give sd= as a "
+                "number or a Prior, or give replicates in assays=, a row for each."
+            )
+    return error_defaults.parameters(members.assay, readings, spread)
 
 
 def _processing_parameter(pools: Pools, moments: PoolMoments, priors: Mapping[str, Any]) -> Parameter:
@@ -95,35 +101,32 @@ def _processing_parameter(pools: Pools, moments: PoolMoments, priors: Mapping[st
     return replace(parameter, prior_only=len(sizes) == 1)
 
 
-def _check_readings(family: Continuous, pools: Pools, assays: pd.DataFrame, noisy: Array, outcome: str) -> None:
-    marks = np.where(assays["observed"] > 0, assays["reading"], assays["limit"])
-    if family.on_log_scale and (wrong := (marks <= 0) & ~noisy).any():
+def _check_readings(members: PooledValue) -> None:
+    """Refuse readings that the family cannot give, or that leave nothing to explain."""
+    family, assays, name = members.family, members.summary, members.readings.name
+    values = np.where(assays["observed"] > 0, assays["reading"], assays["limit"])
+    is_noisy = members.noise({}) > 0
+    is_impossible = (values <= 0) & ~is_noisy
+    if family.on_log_scale and is_impossible.any():
         raise DataError(
-            f"{outcome!r} is zero or negative in {pools.name(wrong)}, which a {family.label} biomarker cannot be. "
-            "If the assay is noisy, pass error=bm.Classical(sd=...); if such readings mean 'not detected', pass a "
-            "positive limit=; if they are codes for a missing value, pass na_values= to bm.read_table."
+            f"{name!r} is zero or negative in {members.pools.name(is_impossible)}, which a {family.label} biomarker "
+            "cannot be. If the assay is noisy, pass error=bm.Classical(sd=...); if such readings mean 'not detected', "
+            "pass a positive limit=; if they are codes for a missing value, pass na_values= to bm.read_table."
         )
     if not assays["observed"].any():
-        raise DataError(f"Every reading of {outcome!r} is at or below the limit. Check limit=, and its units.")
-    if np.ptp(marks) == 0:
-        raise DataError(f"The outcome {outcome!r} is the same in every pool, so there is nothing to explain. Check it.")
+        raise DataError(f"Every reading of {name!r} is at or below the limit. Check limit=, and its units.")
+    if np.ptp(values) == 0:
+        raise DataError(f"The outcome {name!r} is the same in every pool, so there is nothing to explain. Check it.")
 
 
 def pooled_parameters(members: PooledValue, priors: Mapping[str, Any]) -> list[Parameter]:
     """Return the parameters of the pooled value and its assays, having checked that the readings suit its family."""
-    family, pools, moments = members.family, members.pools, members.moments
-    _check_readings(family, pools, members.summary, members.noise({}) > 0, members.readings.name)
-    scale = members.outcome.scale
-    defaults = _member_parameters(
-        family, members.names, scale, pools, members.columns, moments, priors, members.intercept, members.groups
-    )
-    if members.spread is not None:
-        role = "nuisance" if members.is_exposure else "outcome"
-        defaults += log_ratio_parameters(members.spread_names, members.spread.values, role)
-    defaults += _error_parameters(members.assay, members.readings, members.summary, moments)
+    moments = members.moments
+    _check_readings(members)
+    parameters = _member_parameters(members, priors) + _error_parameters(members)
     if members.assay.processing:
-        defaults.append(_processing_parameter(pools, moments, priors))
-    return defaults
+        parameters.append(_processing_parameter(members.pools, moments, priors))
+    return parameters
 
 
 def case_control_parameters(model: BuiltModel) -> list[Parameter]:

@@ -27,33 +27,32 @@ def true_value_parameters(
     level = max(centre, 0.1 * spread)
     if not variable.family.continuous:
         # A count's mean has a log link, which is about a line around its level.
-        centre, spread, drift = float(np.log(level)), 1.0, drift / level
-        starts = starts / level / max(1, float(np.abs(columns @ starts - level).max()) / level / 2)
+        centre, spread = float(np.log(level)), 1.0
+        drift = drift / level
+        # The slopes are flattened so that no row's log mean starts more than 2 from the centre.
+        furthest = float(np.abs(columns @ starts - level).max()) / level
+        starts = starts / level / max(1, furthest / 2)
         starts[0] = centre - columns[:, 1:].mean(axis=0) @ starts[1:]
     coefficients = coefficient_parameters(
         variable.coefficients, columns, starts, intercept=0, centre=centre, spread=spread, drift=drift, role="nuisance"
     )
-    rough = ShapeEstimates(np.sqrt(variance), spread, (variance - level) / level**2, float(np.mean(residuals**3)))
-    return [*coefficients, *shape_parameters(variable.family, variable.shape_names, rough, "nuisance")]
+    dispersion = (variance - level) / level**2
+    estimates = ShapeEstimates(np.sqrt(variance), spread, dispersion, float(np.mean(residuals**3)))
+    return [*coefficients, *shape_parameters(variable.family, variable.shape_names, estimates, "nuisance")]
 
 
-def category_parameters(variable: Variable, columns: Array, guesses: Array) -> list[Parameter]:
+def _category_parameters(variable: Variable, columns: Array, guesses: Array) -> list[Parameter]:
     """Return the coefficients of a true category's logistic regressions on `columns`, from a guess at each one."""
-    counts, size = np.bincount(guesses.astype(int), minlength=variable.family.classes) + 1.0, columns.shape[1]
-    return [
-        parameter
-        for k, centre in enumerate(np.log(counts[1:] / counts[0]).tolist())
-        for parameter in coefficient_parameters(
-            variable.coefficients[k * size : (k + 1) * size],
-            columns,
-            centre * np.eye(size)[0],
-            intercept=0,
-            centre=centre,
-            spread=1.0,
-            role="nuisance",
-            slope_width=LOGIT_WIDTH,
+    counts = np.bincount(guesses.astype(int), minlength=variable.family.classes) + 1.0
+    size = columns.shape[1]
+    parameters = []
+    for level, log_odds in enumerate(np.log(counts[1:] / counts[0]).tolist()):
+        names = variable.coefficients[level * size : (level + 1) * size]
+        starts = log_odds * np.eye(size)[0]
+        parameters += coefficient_parameters(
+            names, columns, starts, intercept=0, centre=log_odds, spread=1.0, role="nuisance", slope_width=LOGIT_WIDTH
         )
-    ]
+    return parameters
 
 
 def parameters_from_moments(
@@ -61,7 +60,7 @@ def parameters_from_moments(
 ) -> list[Parameter]:
     """Return the parameters of a true value's own model, which regresses on `columns`."""
     if variable.family.classes:
-        return category_parameters(variable, columns, moments.values()) + groups.parameters(1.0, variable.name)
+        return _category_parameters(variable, columns, moments.values()) + groups.parameters(1.0, variable.name)
     guesses = moments.working_values(variable.family)
     effects = groups.parameters(float(guesses.std()) if variable.family.continuous else 1.0, variable.name)
     drift = moments.drift(variable.family)

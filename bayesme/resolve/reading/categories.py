@@ -1,8 +1,8 @@
 """Read and check the columns of a misclassified category."""
 
 import re
-from collections.abc import Sequence
-from itertools import permutations
+from collections.abc import Mapping, Sequence
+from itertools import chain, permutations
 from typing import Any
 
 import numpy as np
@@ -11,18 +11,17 @@ import pandas as pd
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import DataError, ModelError, listing
 from bayesme.building.categories import labels_of, position_of
-from bayesme.building.readings import build_readings, error_settings
+from bayesme.building.readings import CovariateReadings, build_readings, error_settings
 from bayesme.data import table
 from bayesme.formula.binary import PAIRS
 from bayesme.model.data import Recorded
 from bayesme.model.error_models import Misclassified
 from bayesme.model.measurement.misclassification import Misclassification
 from bayesme.model.spec import MeasurementSpec
-from bayesme.resolve.reading.cells import read_settings, refuse_rows
+from bayesme.resolve.reading.cells import named_columns, read_settings, refuse_rows
 
 _MOST_CATEGORIES = 10
-
-
+# Labels that say that something is absent, such as "non-smoker" beside "smoker".
 _NEGATIVE = re.compile(r"(?:un|non|not|no|never)[-_ ]?(?P<rest>.*)|none|healthy|normal|alive")
 
 
@@ -31,19 +30,44 @@ def _column(frame: pd.DataFrame, name: str) -> pd.Series:
     return pd.Series(table.covariate(frame, name, categorical=table.is_text(frame[name]))).dropna()
 
 
+def _refuse_unlike_codings(name: str, columns: Sequence[tuple[str, pd.Series]]) -> None:
+    (first, first_cells), *others = columns
+    for column, cells in others:
+        if table.is_text(cells) != table.is_text(first_cells) or set(cells).isdisjoint(first_cells):
+            raise DataError(
+                f"Column {column!r} holds {listing(cells.unique().tolist(), 5)}, and {first!r} holds "
+                f"{listing(first_cells.unique().tolist(), 5)}. Code the categories of {name!r} alike in both."
+            )
+
+
+def _in_order(name: str, values: list[Any], like: pd.Series, *, is_text: bool) -> Any:
+    """Return the categories in the order, and of the type, that the column `like` would give them."""
+    if isinstance(like.dtype, pd.CategoricalDtype):
+        values = sorted(values, key=[*like.cat.categories, *values].index)
+        return pd.Categorical(values, categories=values, ordered=like.cat.ordered)
+    if is_text:
+        levels = pd.Categorical(sorted(values))
+        table.refuse_lookalikes(pd.DataFrame({name: sorted(values)}), name, levels)
+        return levels
+    # A column of integers becomes one of floats if it has gaps.
+    is_meant_as_float = like.dtype.kind == "f" and like.notna().all()
+    is_integer = table.is_whole(np.array(values)).all() and not is_meant_as_float
+    return np.sort(values).astype(int if is_integer else float)
+
+
 def find_levels(name: str, columns: Sequence[tuple[pd.DataFrame, str]]) -> Any:
     """Return the categories in some tables' columns, in the order in which an exact covariate would have them."""
-    found = [(column, own) for frame, column in columns if len(own := _column(frame, column))]
-    if not found:
+    filled = []
+    for frame, column in columns:
+        cells = _column(frame, column)
+        if len(cells):
+            filled.append((column, cells))
+    if not filled:
         raise DataError(f"{name!r} has no reading in any row. Check the column.")
-    (first, cells), given = found[0], columns[0][0][columns[0][1]]
-    for column, own in found[1:]:
-        if table.is_text(own) != table.is_text(cells) or not set(own) & set(cells):
-            raise DataError(
-                f"Column {column!r} holds {listing(own.unique().tolist(), 5)}, and {first!r} holds "
-                f"{listing(cells.unique().tolist(), 5)}. Code the categories of {name!r} alike in both."
-            )
-    values = list(dict.fromkeys(x for _, own in found for x in own.drop_duplicates().sort_values().tolist()))
+    _refuse_unlike_codings(name, filled)
+
+    distinct = [cells.drop_duplicates().sort_values().tolist() for _, cells in filled]
+    values = list(dict.fromkeys(chain.from_iterable(distinct)))
     if not 1 < len(values) <= _MOST_CATEGORIES:
         remedy = (
             "Leave it out." if len(values) == 1 else "Merge some; or for a measurement, use Classical or Systematic."
@@ -51,38 +75,34 @@ def find_levels(name: str, columns: Sequence[tuple[pd.DataFrame, str]]) -> Any:
         raise DataError(
             f"{name!r} has {len(values):,} categories, and Misclassified takes 2 to {_MOST_CATEGORIES}. {remedy}"
         )
-    if isinstance(given.dtype, pd.CategoricalDtype):
-        values = sorted(values, key=[*given.cat.categories, *values].index)
-        return pd.Categorical(values, categories=values, ordered=given.cat.ordered)
-    if table.is_text(cells):
-        levels = pd.Categorical(sorted(values))
-        table.refuse_lookalikes(pd.DataFrame({name: sorted(values)}), name, levels)
-        return levels
-    whole = table.is_whole(np.array(values)).all() and not (given.dtype.kind == "f" and given.notna().all())
-    return np.sort(values).astype(int if whole else float)
+    first_frame, first_column = columns[0]
+    return _in_order(name, values, first_frame[first_column], is_text=table.is_text(filled[0][1]))
 
 
 def read_codes(frame: pd.DataFrame, column: str, levels: Any) -> Array:
     """Return each cell's category by its number, or NaN."""
-    known = frame[column].notna().to_numpy()
-    cells = pd.Series(frame[column].to_numpy() if table.is_text(frame[column]) else table.numbers(frame, column))
-    places, distinct = pd.factorize(cells)
-    codes = np.r_[pd.Index(labels_of(levels)).get_indexer(pd.Index(labels_of(distinct))), -1][places]
-    remedy = f"It knows {listing(labels_of(levels))}."
-    refuse_rows(frame, known & (codes < 0), column, "has a category that the model has not seen,", remedy)
-    return np.where(known, codes, np.nan)
+    labels = labels_of(levels)
+    is_filled = frame[column].notna().to_numpy()
+    cells = frame[column].to_numpy() if table.is_text(frame[column]) else table.numbers(frame, column)
+    positions, distinct = pd.factorize(pd.Series(cells))
+    code_of_distinct = pd.Index(labels).get_indexer(pd.Index(labels_of(distinct)))
+    # An empty cell has the position -1, and so takes the code that is put last.
+    codes = np.r_[code_of_distinct, -1][positions]
+    remedy = f"It knows {listing(labels)}."
+    refuse_rows(frame, is_filled & (codes < 0), column, "has a category that the model has not seen,", remedy)
+    return np.where(is_filled, codes, np.nan)
 
 
 def clear_positive(name: str, error: Misclassified, levels: Any) -> int | None:
     """Return the number of the positive one of two categories, unless it could only be guessed."""
     words = [label.lower() for label in labels_of(levels)]
     if error.positive is not None:
-        if len(words) > 2 or (found := position_of(error.positive, levels)) is None:
+        if len(words) > 2 or (position := position_of(error.positive, levels)) is None:
             raise ModelError(
                 f"positive= must be one of two categories, and {name!r} has {listing(labels_of(levels))}; not "
                 f"{error.positive!r}."
             )
-        return found
+        return position
     for yes, no in permutations(range(2)):
         if any(words[yes] in events and words[no] in others for events, others in PAIRS):
             return yes
@@ -107,29 +127,45 @@ def read_categories(
     spec: MeasurementSpec, frame: pd.DataFrame, columns: Sequence[str], true_column: str | None
 ) -> Recorded:
     """Return what this table holds in its `columns` of readings, and in any column of true values."""
-    name, levels, settings = spec.name, spec.levels, error_settings(spec)
-    given = read_settings(frame, settings)
+    settings = error_settings(spec)
     recorded = Recorded(
         columns=tuple(columns),
-        values=np.column_stack([read_codes(frame, column, levels) for column in columns]),
-        settings=given,
-        true_values=None if true_column is None else read_codes(frame, true_column, levels),
+        values=np.column_stack([read_codes(frame, column, spec.levels) for column in columns]),
+        settings=read_settings(frame, settings),
+        true_values=None if true_column is None else read_codes(frame, true_column, spec.levels),
     )
     readings = build_readings(spec, recorded, frame)
+    _check_probability_columns(readings, recorded.settings, frame, named_columns(settings))
+    if true_column is not None:
+        _refuse_impossible_misreadings(readings, recorded.settings, frame, true_column)
+    return recorded
+
+
+def _check_probability_columns(
+    readings: CovariateReadings, given: Mapping[str, Array], frame: pd.DataFrame, columns: Mapping[str, str]
+) -> None:
+    """Refuse `given` probabilities that cannot be. `columns` names the column of each that came from one."""
+    for key, column in columns.items():
+        is_wrong = readings.is_read & ~((given[key] > 0) & (given[key] <= 1))
+        cause = f"(the {key} of {readings.name!r}) is not a probability above 0 and at most 1"
+        refuse_rows(frame, is_wrong, column, cause)
+    if columns and not readings.learned:
+        is_useless = readings.is_read & (given["sensitivity"] + given["specificity"] <= 1)
+        cause = "leaves a sensitivity and a specificity that add up to no more than 1"
+        remedy = "Each is the probability of a right reading."
+        refuse_rows(frame, is_useless, next(iter(columns.values())), cause, remedy)
+
+
+def _refuse_impossible_misreadings(
+    readings: CovariateReadings, given: Mapping[str, Array], frame: pd.DataFrame, true_column: str
+) -> None:
     measurement = readings.measurement
     assert isinstance(measurement, Misclassification)
-
-    named = {key: value for key, value in settings.items() if isinstance(value, str)}
-    for key, column in named.items():
-        wrong = readings.is_read & ~((given[key] > 0) & (given[key] <= 1))
-        refuse_rows(frame, wrong, column, f"(the {key} of {name!r}) is not a probability above 0 and at most 1")
-    if named and not readings.learned:
-        useless = readings.is_read & (given["sensitivity"] + given["specificity"] <= 1)
-        cause = "leaves a sensitivity and a specificity that add up to no more than 1"
-        refuse_rows(frame, useless, next(iter(named.values())), cause, "Each is the probability of a right reading.")
-    for k in (k for k in range(len(levels)) if measurement.accuracy(k) in given):
-        misread = (readings.present & (readings.raw != k)).any(axis=1) & (readings.validated == k)
-        cause = f"shows a misread {measurement.labels[k]!r}, which the given probabilities rule out,"
+    for level, label in enumerate(measurement.labels):
+        accuracy = given.get(measurement.accuracy(level))
+        if accuracy is None:
+            continue
+        is_misread = (readings.validated == level) & (readings.present & (readings.raw != level)).any(axis=1)
+        cause = f"shows a misread {label!r}, which the given probabilities rule out,"
         remedy = "Lower them, or leave them out to be learned."
-        refuse_rows(frame, misread & (given[measurement.accuracy(k)] == 1), str(true_column), cause, remedy)
-    return recorded
+        refuse_rows(frame, is_misread & (accuracy == 1), true_column, cause, remedy)

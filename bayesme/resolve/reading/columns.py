@@ -59,12 +59,14 @@ def _outside_table(name: str, error: ErrorModel, rows: pd.DataFrame | None) -> t
     if not isinstance(validation, ValidationStudy):
         return None if rows is None else (rows, validation)
     frame, role = validation.table, f"The ValidationStudy of {name!r}"
-    table.require(frame, columns := _columns(name, error, frame), role)
+    columns = _columns(name, error, frame)
+    table.require(frame, columns, role)
     if validation.true in columns:
         raise ModelError(f"{role} takes {validation.true!r} as true, and that is its column of readings. Rename it.")
-    if not (paired := (frame[columns].notna().any(axis=1) & frame[validation.true].notna()).to_numpy()).any():
+    is_paired = (frame[columns].notna().any(axis=1) & frame[validation.true].notna()).to_numpy()
+    if not is_paired.any():
         raise DataError(f"{role} has no row with both a reading and a true value. Check {validation.true!r}.")
-    return frame.loc[paired], validation.true
+    return frame.loc[is_paired], validation.true
 
 
 def levels_of(name: str, error: ErrorModel, frame: pd.DataFrame, without_outcome: pd.DataFrame | None = None) -> Any:
@@ -81,7 +83,8 @@ def levels_of(name: str, error: ErrorModel, frame: pd.DataFrame, without_outcome
 
 
 def _read_table(spec: MeasurementSpec, frame: pd.DataFrame, true_column: str | None, role: str) -> Recorded:
-    columns, depended_on = _columns(spec.name, spec.error, frame), columns_depended_on(spec.error)
+    columns = _columns(spec.name, spec.error, frame)
+    depended_on = columns_depended_on(spec.error)
     table.require(frame, [*columns, *setting_columns(spec.error), *depended_on], role)
     read = read_numbers if spec.levels is None else read_categories
     recorded = read(spec, frame, columns, true_column)
@@ -156,13 +159,15 @@ def read_new_rows(spec: MeasurementSpec, fitted: CovariateReadings, frame: pd.Da
 
 
 def _check_shared(readings: CovariateReadings, frame: pd.DataFrame, groups: Groups) -> None:
+    """Refuse values that must be alike within a group that shares one true value, and are not."""
     measurement, name = readings.measurement, readings.name
     exact = measurement.known(readings) if measurement.normal and "mean" not in readings.learned else readings.validated
     fixed = {"validated or exact values": exact}
     if measurement.assigns:
         fixed = {"assigned values": readings.mean, "SDs": readings.given.get("sd", exact)}
     for what, values in fixed.items():
-        if (wrong := varies(np.round(values / (np.nanstd(readings.raw) or 1), 9), groups)).any():
+        wrong = varies(np.round(values / (np.nanstd(readings.raw) or 1), 9), groups)
+        if wrong.any():
             raise DataError(
                 f"Each group of {groups.labels.name!r} has one true {name!r}, but its {what} differ within a group, in "
                 f"{table.rows(frame, wrong)}. Correct them; or if ids restart within a parent such as a site, pass "

@@ -17,7 +17,8 @@ from bayesme.model.error_models.base import ErrorModel
 from bayesme.model.error_models.columns import columns_depended_on
 from bayesme.model.measurement.miscount import Miscount, Thinning
 from bayesme.model.spec import MeasurementSpec
-from bayesme.resolve.reading.cells import read_settings, refuse_rows
+from bayesme.resolve.checks.non_detects import censorable_columns
+from bayesme.resolve.reading.cells import named_columns, read_settings, refuse_rows
 
 
 def _refuse_labels(frame: pd.DataFrame, column: str) -> None:
@@ -31,18 +32,22 @@ def _refuse_labels(frame: pd.DataFrame, column: str) -> None:
         )
 
 
-def _values(frame: pd.DataFrame, columns: Sequence[str], error: ErrorModel) -> tuple[Array, Array | None]:
-    """Return the readings, and their limits if they have any."""
+def _values_and_limits(frame: pd.DataFrame, columns: Sequence[str], error: ErrorModel) -> tuple[Array, Array | None]:
+    """Return the readings as (rows, columns), and their limits likewise if they have any."""
     for column in columns:
         _refuse_labels(frame, column)
-    censorable = list(columns[: 1 if isinstance(error, Systematic) else None])
-    if not isinstance(error, Classical | Systematic) or (
-        error.limit is None and not any(table.is_text(frame[own]) for own in censorable)
-    ):
+    censorable = list(columns[censorable_columns(error)])
+    # A column of text may hold limits of its own, as "<0.5".
+    has_text = any(table.is_text(frame[column]) for column in censorable)
+    if not isinstance(error, Classical | Systematic) or (error.limit is None and not has_text):
         return np.column_stack([table.numbers(frame, column) for column in columns]), None
-    raw, limits = read_censored(frame, censorable, error.limit)
-    rest = np.column_stack([raw[:, :0], *(table.numbers(frame, column) for column in columns[len(censorable) :])])
-    return np.hstack([raw, rest]), None if np.isnan(limits).all() else np.hstack([limits, np.nan * rest])
+
+    values, limits = read_censored(frame, censorable, error.limit)
+    unbiased = [table.numbers(frame, column) for column in columns[len(censorable) :]]
+    values = np.column_stack([values, *unbiased])
+    if np.isnan(limits).all():
+        return values, None
+    return values, np.hstack([limits, np.full((len(frame), len(unbiased)), np.nan)])
 
 
 def read_numbers(
@@ -51,7 +56,7 @@ def read_numbers(
     """Return what this table holds in its `columns` of readings, and in any column of true values."""
     settings = error_settings(spec)
     known_settings = read_settings(frame, settings)
-    values, limits = _values(frame, columns, spec.error)
+    values, limits = _values_and_limits(frame, columns, spec.error)
     true_values = None if true_column is None else table.numbers(frame, true_column)
     recorded = Recorded(
         columns=tuple(columns), values=values, settings=known_settings, true_values=true_values, limits=limits
@@ -62,7 +67,8 @@ def read_numbers(
         for column, cells in zip([*columns, str(true_column)], [*values.T, readings.validated], strict=True):
             refuse_rows(frame, cells <= 0, column, "is zero or negative", remedy)
     _refuse_bias_without_noise(readings)
-    _check(readings, frame, {key: value for key, value in settings.items() if isinstance(value, str)})
+    _check_setting_columns(readings, frame, named_columns(settings))
+    _check_values(readings, frame)
     return recorded
 
 
@@ -82,29 +88,39 @@ def _refuse_bias_without_noise(readings: CovariateReadings) -> None:
         )
 
 
-def _check(readings: CovariateReadings, frame: pd.DataFrame, columns: Mapping[str, str]) -> None:
-    name, mean, measurement = readings.name, readings.mean, readings.measurement
-
-    def refuse(wrong: Array, column: str, cause: str, remedy: str = "Correct those rows.") -> None:
-        refuse_rows(frame, wrong & readings.is_read, column, cause, remedy)
-
+def _check_setting_columns(readings: CovariateReadings, frame: pd.DataFrame, columns: Mapping[str, str]) -> None:
+    """Refuse settings of the error that cannot be, in the rows that have a reading. `columns` is by setting."""
+    measurement, is_read = readings.measurement, readings.is_read
     for key, column in columns.items():
-        values, role = readings.given[key], f"(the error's {key} for {name!r})"
-        refuse(np.isnan(values), column, f"{role} is empty", "Fill it in, or empty the reading there too.")
+        values = readings.given[key]
+        role = f"(the error's {key} for {readings.name!r})"
+        remedy = "Fill it in, or empty the reading there too."
+        refuse_rows(frame, is_read & np.isnan(values), column, f"{role} is empty", remedy)
         if key == "sd" and measurement.normal:
-            refuse(values < 0, column, f"{role} is negative", "An SD is positive, or 0 for an exact reading.")
+            remedy = "An SD is positive, or 0 for an exact reading."
+            refuse_rows(frame, is_read & (values < 0), column, f"{role} is negative", remedy)
         if key == "slope":
-            refuse(values == 0, column, f"{role} is zero")
+            refuse_rows(frame, is_read & (values == 0), column, f"{role} is zero")
         if isinstance(measurement, Thinning):
-            refuse((values <= 0) | (values > 1), column, "is not a probability above 0 and at most 1")
+            is_outside = (values <= 0) | (values > 1)
+            refuse_rows(frame, is_read & is_outside, column, "is not a probability above 0 and at most 1")
     if isinstance(measurement, Miscount) and columns and not readings.learned:
-        invalid = ~distributions.is_valid(measurement.distribution, readings.given)
-        refuse(invalid, next(iter(columns.values())), f"is outside what {measurement.distribution} allows")
-    if isinstance(measurement, Thinning):
-        refuse((mean < 0) | ~table.is_whole(mean), name, "is not a count", "Detection needs whole numbers, 0 or more.")
+        is_invalid = ~distributions.is_valid(measurement.distribution, readings.given)
+        cause = f"is outside what {measurement.distribution} allows"
+        refuse_rows(frame, is_read & is_invalid, next(iter(columns.values())), cause)
+
+
+def _check_values(readings: CovariateReadings, frame: pd.DataFrame) -> None:
+    """Refuse readings that their error model could not have given."""
+    name, mean, is_read = readings.name, readings.mean, readings.is_read
+    if isinstance(readings.measurement, Thinning):
+        is_no_count = (mean < 0) | ~table.is_whole(mean)
+        refuse_rows(frame, is_read & is_no_count, name, "is not a count", "Detection needs whole numbers, 0 or more.")
     if (floor := getattr(readings.error, "floor", None)) is not None:
-        refuse(mean < floor, name, f"is below its floor of {floor:g}", "Correct them, or the floor.")
-    disagree = readings.within > 1e-20 * mean**2
+        cause = f"is below its floor of {floor:g}"
+        refuse_rows(frame, is_read & (mean < floor), name, cause, "Correct them, or the floor.")
+    disagrees = readings.within > 1e-20 * mean**2
     if "mean" in readings.given:
-        disagree |= readings.is_validated & ~np.isclose(readings.validated, mean - readings.given["mean"])
-    refuse(measurement.is_exact(readings) & disagree, name, "has an error SD of 0, yet its values disagree,")
+        disagrees |= readings.is_validated & ~np.isclose(readings.validated, mean - readings.given["mean"])
+    is_exact = readings.measurement.is_exact(readings)
+    refuse_rows(frame, is_read & is_exact & disagrees, name, "has an error SD of 0, yet its values disagree,")

@@ -37,21 +37,27 @@ def _counts(frame: pd.DataFrame, name: str, values: Array, family: str) -> Array
 
 
 def _binomial(formula: Formula, frame: pd.DataFrame) -> tuple[str, Array, Array]:
+    """Return the name of a binomial outcome, its successes and its trials."""
     code = formula.outcomes[0]
     of_total = code.call("proportion", "prop", "p")
-    parts = [(code, node) for node in of_total or code.call("cbind") or []] or [(c, c.tree) for c in formula.outcomes]
+    if arguments := of_total or code.call("cbind"):
+        parts = [(code, node) for node in arguments]
+    else:
+        parts = [(outcome, outcome.tree) for outcome in formula.outcomes]
     if len(parts) != 2:
         raise ModelError(
             "A binomial outcome needs its number of trials: write 'proportion(successes, trials) ~ ...'. "
             "For a column of 0 and 1, use family='bernoulli'."
         )
     names = [part.column(node) or part.text(node) for part, node in parts]
-    y, other = (
-        _counts(frame, name, np.full(len(frame), float(node.value)), "binomial")  # type: ignore[arg-type]
-        if isinstance(node, ast.Constant)
-        else _counts(frame, name, outcome_numbers(part, node, frame), "binomial")
-        for name, (part, node) in zip(names, parts, strict=True)
-    )
+    counts = []
+    for name, (part, node) in zip(names, parts, strict=True):
+        if isinstance(node, ast.Constant):
+            values = np.full(len(frame), float(node.value))  # type: ignore[arg-type]
+        else:
+            values = outcome_numbers(part, node, frame)
+        counts.append(_counts(frame, name, values, "binomial"))
+    y, other = counts
     trials = other if of_total else y + other
     _refuse(frame, names[0], y > trials, "binomial", f"at most its trials, {names[1]!r}", "Correct those rows.")
     _refuse(frame, names[1], trials == 0, "binomial", "out of one trial or more", "Leave those rows out.")
@@ -91,7 +97,8 @@ def read_outcome(formula: Formula, frame: pd.DataFrame, family: str) -> OutcomeC
     if formula.is_survival:
         return _survival(formula, frame, family)
     code = formula.outcomes[0]
-    spec, trials = OutcomeSpec(name=code.label, family=family, is_log=is_logged(formula)), None
+    spec = OutcomeSpec(name=code.label, family=family, is_log=is_logged(formula))
+    trials = None
     if family == "binomial":
         name, values, trials = _binomial(formula, frame)
         spec = replace(spec, name=name)
@@ -101,7 +108,8 @@ def read_outcome(formula: Formula, frame: pd.DataFrame, family: str) -> OutcomeC
         if code.column(code.tree) is None:
             raise ModelError(f"A multinomial outcome must be a column of categories, not {spec.name}.")
         labels = _labels(frame, spec.name)
-        values, categories = labels.codes.astype(float), tuple(labels.categories.tolist())
+        values = labels.codes.astype(float)
+        categories = tuple(labels.categories.tolist())
         spec = replace(spec, categories=categories, remark=f"each category against {categories[0]!r}")
     elif family == "bernoulli":
         values, remark = binary_outcome(code, frame)

@@ -22,13 +22,16 @@ from bayesme.resolve.reading.outcome import OutcomeColumn, is_logged, read_outco
 
 def _is_log_of_a_column(formula: Formula) -> bool:
     code = formula.outcomes[0]
-    call = code.tree if isinstance(code.tree, ast.Call) and len(code.tree.args) == 1 else None
-    return call is not None and ast.unparse(call.func) in ("log", "np.log") and code.column(call.args[0]) is not None
+    if not (isinstance(code.tree, ast.Call) and len(code.tree.args) == 1):
+        return False
+    return is_logged(formula) and code.column(code.tree.args[0]) is not None
 
 
 def check_outcome_error(formula: Formula, name: str, error: ErrorModel, family: str) -> None:
     """Refuse an error in the outcome that has no model."""
-    code, kind, owner = formula.outcomes[0], type(error).__name__, f"errors= names the outcome, {name!r}"
+    code = formula.outcomes[0]
+    kind = type(error).__name__
+    owner = f"errors= names the outcome, {name!r}"
     wanted = "bernoulli" if isinstance(error, Misclassified) else "gaussian"
     if not isinstance(error, Classical | Systematic | Misclassified) or error.per:
         raise ModelError(f"{owner}, whose error must be Classical, Systematic or Misclassified, with no per=.")

@@ -14,6 +14,7 @@ from bayesme.building.units.pools import Pools, name_pools
 from bayesme.data import screening, spellings, table
 from bayesme.data.detection import split_limits, with_limits
 from bayesme.model.error_models import Additive, Classical
+from bayesme.resolve.reading.cells import groups_as_written, require_named_column
 
 LARGEST_POOL = 100
 _NOT_FOR_POOLS = {
@@ -24,7 +25,7 @@ _NOT_FOR_POOLS = {
 
 
 def _per_pool(people: pd.DataFrame, keys: pd.Series, column: str) -> pd.Series:
-    """A column of the people's table that describes their pool. One member's value may stand for all."""
+    """Return by pool a column of the people's table that describes their pool. One member's value may stand for all."""
     values = pd.Series(table.numbers(people, column)).groupby(keys.to_numpy(), sort=False)
     differs = values.max() - values.min() > 1e-9 * values.max().abs()
     if differs.any():
@@ -37,51 +38,55 @@ def _per_pool(people: pd.DataFrame, keys: pd.Series, column: str) -> pd.Series:
     return values.first()
 
 
-def _assay_keys(assays: pd.DataFrame, pool: str, keys: pd.Series, cautions: list[DataWarning]) -> pd.Series:
-    """Each assay's pool, as the people's table spells it. A lab may write 4 for 004."""
-    cautions += screening.check_ids(assays, pool)
-    own, distinct = table.identifiers(assays[pool]), keys.drop_duplicates()
-    if (orphans := ~own.isin(keys)).any():
-        plain = pd.Series(distinct.to_numpy(), distinct.map(spellings.plain))
-        matched = own[orphans].map(spellings.plain).map(plain[~plain.index.duplicated(keep=False)])
-        if matched.isna().any():
-            orphans &= ~own.isin(own[orphans][matched.notna().to_numpy()])
-            raise DataError(
-                f"assays= has {name_pools(own[orphans])}, in {table.rows(assays, orphans)}, with no members in the data. "
-                "Check the ids in both tables, or take those assays out."
-            )
-        cautions.append(
-            DataWarning(
-                f"The two tables spell the ids in {pool!r} in different ways. Read {own[orphans].iloc[0]!r} in assays= "
-                f"as {matched.iloc[0]!r}, and {matched.nunique() - 1:,} more likewise."
-            )
+def _assay_keys(assays: pd.DataFrame, pool: str, keys: pd.Series) -> tuple[pd.Series, list[DataWarning]]:
+    """Return each assay's pool, as the people's `keys` spell it. A lab may write 4 for 004."""
+    cautions = screening.check_ids(assays, pool)
+    assay_keys = table.identifiers(assays[pool])
+    is_orphan = ~assay_keys.isin(keys)
+    if not is_orphan.any():
+        return assay_keys, cautions
+
+    distinct = keys.drop_duplicates()
+    by_plain_spelling = pd.Series(distinct.to_numpy(), distinct.map(spellings.plain))
+    unambiguous = by_plain_spelling[~by_plain_spelling.index.duplicated(keep=False)]
+    orphans = assay_keys[is_orphan]
+    matches = orphans.map(spellings.plain).map(unambiguous)
+    if matches.isna().any():
+        is_unmatched = assay_keys.isin(orphans[matches.isna().to_numpy()])
+        raise DataError(
+            f"assays= has {name_pools(assay_keys[is_unmatched])}, in {table.rows(assays, is_unmatched)}, with no "
+            "members in the data. Check the ids in both tables, or take those assays out."
         )
-        own = own.replace(dict(zip(own[orphans], matched, strict=True)))
-    return own
+    message = (
+        f"The two tables spell the ids in {pool!r} in different ways. Read {orphans.iloc[0]!r} in assays= "
+        f"as {matches.iloc[0]!r}, and {matches.nunique() - 1:,} more likewise."
+    )
+    return assay_keys.replace(dict(zip(orphans, matches, strict=True))), [*cautions, DataWarning(message)]
 
 
 def _read_assays(
     people: pd.DataFrame,
     keys: pd.Series,
     pool: str,
-    assays: Any,
-    readings: Sequence[str],
+    assays: pd.DataFrame | None,
+    reading_columns: Sequence[str],
     settings: dict[str, Any],
-    cautions: list[DataWarning],
-) -> pd.DataFrame:
-    """A row for each reading that is not empty, with its pool's key and each of `settings`."""
+) -> tuple[pd.DataFrame, list[DataWarning]]:
+    """Return a row for each reading that is not empty, with its pool's key and each of `settings`."""
+    cautions: list[DataWarning] = []
     if assays is None:
-        table.require(people, readings, "The model")
-        split = split_limits(people, readings, settings["limit"])
-        own_limits = split.columns.difference(people.columns)
-        source = pd.DataFrame({column: _per_pool(split, keys, column) for column in [*readings, *own_limits]})
-        own = source.index.to_series()
+        table.require(people, reading_columns, "The model")
+        split = split_limits(people, reading_columns, settings["limit"])
+        limit_columns = split.columns.difference(people.columns)
+        source = pd.DataFrame({column: _per_pool(split, keys, column) for column in [*reading_columns, *limit_columns]})
+        assay_keys = source.index.to_series()
     else:
-        source = split_limits(assays, readings, settings["limit"])
-        table.require(source, [pool, *readings], "assays=")
+        source = split_limits(assays, reading_columns, settings["limit"])
+        table.require(source, [pool, *reading_columns], "assays=")
         table.complete(source, {pool: source[pool].isna()}, None)
-        own = _assay_keys(source, pool, keys, cautions)
-    columns = {"key": own.to_numpy()}
+        assay_keys, cautions = _assay_keys(source, pool, keys)
+
+    columns = {"key": assay_keys.to_numpy()}
     for role, setting in settings.items():
         if not isinstance(setting, str):
             columns[role] = np.full(len(source), setting, dtype=float)
@@ -89,66 +94,117 @@ def _read_assays(
             columns[role] = table.numbers(source, setting)
         else:
             table.require(people, [setting], f"The assays' {role}")
-            columns[role] = _per_pool(people, keys, setting)[own].to_numpy()
-    parts = []
-    for column in readings:
+            columns[role] = _per_pool(people, keys, setting)[assay_keys].to_numpy()
+
+    replicates = []
+    for column in reading_columns:
         reading, limit = with_limits(
-            source, column, columns["limit"], settings["limit"], lambda rows: f"for {name_pools(own[rows])}"
+            source, column, columns["limit"], settings["limit"], lambda rows: f"for {name_pools(assay_keys[rows])}"
         )
-        parts.append(pd.DataFrame(columns | {"reading": reading, "limit": limit}))
-    return pd.concat(parts, ignore_index=True).dropna(subset="reading")
+        replicates.append(pd.DataFrame(columns | {"reading": reading, "limit": limit}))
+    return pd.concat(replicates, ignore_index=True).dropna(subset="reading"), cautions
 
 
-def _usable(
-    people: pd.DataFrame, keys: pd.Series, needed: Sequence[str], read: pd.Series, outcome: str, missing: str
+def _in_complete_pools(
+    people: pd.DataFrame, keys: pd.Series, needed: Sequence[str], assayed: pd.Series, outcome: str, missing: str
 ) -> tuple[Array, list[DataWarning]]:
-    """Which people to keep. A pool stays or goes as a whole."""
+    """Return which people to keep. A pool stays or goes as a whole. `assayed` holds the keys that have a reading."""
     gaps = table.gaps_in(people, needed)
-    unread = ~keys.isin(read).to_numpy()
+    is_unread = ~keys.isin(assayed).to_numpy()
     causes = [
         f"{name!r} is empty in {table.rows(people, gap)}, of {name_pools(keys[gap])}" for name, gap in gaps.items()
     ]
-    causes += [f"there is no assay of {outcome!r} for {name_pools(keys[unread])}"] * bool(unread.any())
+    hint = ""
+    if is_unread.any():
+        causes.append(f"there is no assay of {outcome!r} for {name_pools(keys[is_unread])}")
+        hint = " A reading below a detection limit is not missing: enter it as <0.5, or as the limit with limit=."
     if not causes:
         return np.ones(len(people), dtype=bool), []
-    hint = " A reading below a detection limit is not missing: enter it as <0.5, or as the limit with limit=."
-    hint *= bool(unread.any())
     if missing == "raise":
-        why = " Dropping one person alone would be wrong, since their specimen is in the pool's reading." * bool(gaps)
+        why = (
+            " Dropping one person alone would be wrong, since their specimen is in the pool's reading." if gaps else ""
+        )
         raise DataError(
             f"Some pools are incomplete: {'; '.join(causes)}.{why} Fill in the values, or pass missing='drop' to "
             f"leave out those whole pools.{hint}"
         )
-    dropped = keys.isin(keys[np.any([unread, *gaps.values()], axis=0)]).to_numpy()
-    if dropped.all():
+    is_incomplete = np.any([is_unread, *gaps.values()], axis=0)
+    is_dropped = keys.isin(keys[is_incomplete]).to_numpy()
+    if is_dropped.all():
         raise DataError(f"No pools are left after dropping the incomplete ones: {'; '.join(causes)}.")
-    count = f"{keys[dropped].nunique():,} of {keys.nunique():,} whole pools ({dropped.sum():,} people)"
-    return ~dropped, [DataWarning(f"Dropped {count}: {'; '.join(causes)}.{hint}")]
+    count = f"{keys[is_dropped].nunique():,} of {keys.nunique():,} whole pools ({is_dropped.sum():,} people)"
+    return ~is_dropped, [DataWarning(f"Dropped {count}: {'; '.join(causes)}.{hint}")]
 
 
-def _settings(error: Any, limit: Any) -> dict[str, Any]:
-    if not (limit is None or isinstance(limit, str) or is_number(limit)):
-        raise ModelError(f"limit must be a number or the name of a column, not {limit!r}.")
+def _is_known(setting: Any) -> bool:
+    """Return whether a setting is given as a number or as a column."""
+    return isinstance(setting, str) or is_number(setting)
+
+
+def _error_settings(error: Any) -> dict[str, Any]:
+    """Return the assay error's settings, each a number or a column. An SD that is not known stands as 1."""
+    if error is None:
+        return {"sd": 0, "shift": 0}
     if getattr(error, "per", None):
         raise ModelError("Pools do not take per=: each pool has one true value already, and pool= names it.")
-    limit = np.nan if limit is None else limit
     if isinstance(error, Additive):
-        given = {key: own for key, own in error.parameters.items() if not isinstance(own, Prior)}
-        return {"limit": limit, "sd": 1, "shift": 0, **given}
-    if not isinstance(error, Classical | None) or (error and error.validation):
+        given = {key: setting for key, setting in error.parameters.items() if not isinstance(setting, Prior)}
+        return {"sd": 1, "shift": 0, **given}
+    if not isinstance(error, Classical) or error.validation:
         raise ModelError(
             "error must be the assay's additive error, such as bm.Classical(sd=0.1) or bm.Additive('Laplace', b=0.1); "
             f"not {error!r}."
         )
     for key, remedy in _NOT_FOR_POOLS.items():
-        if getattr(error, key, None) is not None:
+        if getattr(error, key) is not None:
             raise ModelError(f"Pools do not take Classical({key}=). {remedy}")
-    if error and error.shift:
+    if error.shift:
         raise ModelError("Pools do not take Classical(shift=True). Subtract the later assays' mean shift beforehand.")
-    if error and not (error.mean is None or isinstance(error.mean, str) or is_number(error.mean)):
+    if error.mean is not None and not _is_known(error.mean):
         raise ModelError("The mean of the assay error must be a number or a column: the pools cannot identify it.")
-    sd = 0 if error is None else error.sd if isinstance(error.sd, str) or is_number(error.sd) else 1
-    return {"limit": limit, "sd": sd, "shift": getattr(error, "mean", None) or 0}
+    return {"sd": error.sd if _is_known(error.sd) else 1, "shift": error.mean or 0}
+
+
+def _check_error_columns(pools: Pools, error_settings: dict[str, Any]) -> None:
+    for role, column in error_settings.items():
+        is_wrong, fault = pools.assays[role].isna(), "empty"
+        if role == "sd":
+            is_wrong |= pools.assays[role] < 0
+            fault = "empty or negative"
+        if is_wrong.any():
+            where = pools.name(pools.assays["pool"][is_wrong])
+            raise DataError(f"Column {column!r}, of the assay error, is {fault} for {where}. Correct it.")
+
+
+def _require_covariates(
+    people: pd.DataFrame, assays: pd.DataFrame | None, covariates: Sequence[str], pool: str
+) -> None:
+    if assays is not None and (astray := [name for name in covariates if name not in people and name in assays]):
+        raise DataError(
+            f"The formula uses {listing(astray)}, which is in assays= but not in data. Give each person their pool's "
+            f"value, as in data.merge(assays[{[pool, *astray]!r}].drop_duplicates())."
+        )
+    table.require(people, covariates, "The formula")
+
+
+def _form_pools(people: pd.DataFrame, keys: pd.Series, readings: pd.DataFrame, pool: str, volume: str | None) -> Pools:
+    volumes = np.ones(len(people)) if volume is None else table.numbers(people, volume)
+    if (is_empty := volumes <= 0).any():
+        raise DataError(
+            f"Column {volume!r} is zero or negative in {table.rows(people, is_empty, volume)}. Give each person's "
+            "volume, and leave out anyone who put nothing into the pool."
+        )
+    codes, distinct = pd.factorize(keys)
+    shares = volumes / np.bincount(codes, volumes)[codes]
+    readings = readings.assign(pool=distinct.get_indexer(readings["key"])).drop(columns="key")
+    labels = groups_as_written(codes, people[pool]).labels
+    pools = Pools(people, codes, shares, labels, readings.sort_values("pool", kind="stable"))
+    if (is_large := pools.size > LARGEST_POOL).any():
+        raise DataError(
+            f"A pool may have at most {LARGEST_POOL} members, and there are up to {pools.size.max():,} in "
+            f"{pools.name(is_large)}. Check that {pool!r} is the column of pool ids."
+        )
+    return pools
 
 
 def read_pools(
@@ -163,44 +219,27 @@ def read_pools(
     limit: Any,
     missing: str,
 ) -> tuple[Pools, list[DataWarning]]:
+    """Return the complete pools, with their readings of `outcome` from `assays`, or else from the people's table."""
     choose("value of missing", missing, ("raise", "drop"))
-    for argument, column in {"pool": pool, **({} if volume is None else {"volume": volume})}.items():
-        if not isinstance(column, str):
-            raise ModelError(f"{argument} must be the name of a column, not a {type(column).__name__}.")
-        table.require(people, [column], f"{argument}=")
-    if assays is not None and (astray := [name for name in covariates if name not in people and name in assays]):
-        raise DataError(
-            f"The formula uses {listing(astray)}, which is in assays= but not in data. Give each person their pool's "
-            f"value, as in data.merge(assays[{[pool, *astray]!r}].drop_duplicates())."
-        )
-    table.require(people, covariates, "The formula")
-    settings = _settings(error, limit)
+    require_named_column(people, "pool", pool)
+    needed = list(covariates)
+    if volume is not None:
+        require_named_column(people, "volume", volume)
+        needed.append(volume)
+    _require_covariates(people, assays, covariates, pool)
+    if limit is not None and not _is_known(limit):
+        raise ModelError(f"limit must be a number or the name of a column, not {limit!r}.")
+    error_settings = _error_settings(error)
+    settings = {"limit": np.nan if limit is None else limit, **error_settings}
+
     # Never dropped: such a person may be in a pool, whose reading would then be put down to the others.
     table.complete(people, {pool: people[pool].isna()}, None)
-    keys, cautions = table.identifiers(people[pool]), screening.check_ids(people, pool)
-    read = _read_assays(people, keys, pool, assays, getattr(error, "replicates", None) or [outcome], settings, cautions)
-    kept, dropped = _usable(people, keys, [*covariates, *filter(None, [volume])], read["key"], outcome, missing)
-    people, keys, read = people.loc[kept], keys[kept], read[read["key"].isin(keys[kept])]
-
-    volumes = np.ones(len(people)) if volume is None else table.numbers(people, volume)
-    if (empty := volumes <= 0).any():
-        raise DataError(
-            f"Column {volume!r} is zero or negative in {table.rows(people, empty, volume)}. Give each person's "
-            "volume, and leave out anyone who put nothing into the pool."
-        )
-    codes, distinct = pd.factorize(keys)
-    labels = pd.Index(people[pool].to_numpy()[np.unique(codes, return_index=True)[1]], name=pool)
-    read = read.assign(pool=distinct.get_indexer(read["key"])).drop(columns="key").sort_values("pool", kind="stable")
-    pools = Pools(people, codes, volumes / np.bincount(codes, volumes)[codes], labels, read)
-    if (large := pools.size > LARGEST_POOL).any():
-        raise DataError(
-            f"A pool may have at most {LARGEST_POOL} members, and there are up to {pools.size.max():,} in "
-            f"{pools.name(large)}. Check that {pool!r} is the column of pool ids."
-        )
-    for role in (role for role in settings if role != "limit"):
-        if (wrong := read[role].isna() | ((read[role] < 0) & (role == "sd"))).any():
-            raise DataError(
-                f"Column {settings[role]!r}, of the assay error, is empty{' or negative' * (role == 'sd')} for "
-                f"{pools.name(read['pool'][wrong])}. Correct it."
-            )
-    return pools, [*cautions, *dropped]
+    keys = table.identifiers(people[pool])
+    id_warnings = screening.check_ids(people, pool)
+    reading_columns = getattr(error, "replicates", None) or [outcome]
+    readings, assay_warnings = _read_assays(people, keys, pool, assays, reading_columns, settings)
+    is_kept, drop_warnings = _in_complete_pools(people, keys, needed, readings["key"], outcome, missing)
+    keys = keys[is_kept]
+    pools = _form_pools(people.loc[is_kept], keys, readings[readings["key"].isin(keys)], pool, volume)
+    _check_error_columns(pools, error_settings)
+    return pools, [*id_warnings, *assay_warnings, *drop_warnings]

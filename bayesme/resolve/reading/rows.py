@@ -26,7 +26,7 @@ from bayesme.resolve.reading.columns import require_columns
 class UsedRows:
     rows: pd.DataFrame
     before_dropping: pd.DataFrame
-    """The same with the incomplete rows still in."""
+    """The rows with the incomplete ones still in."""
     warnings: Sequence[DataWarning]
     frequencies: Frequencies | None
     sampling: Sampling | None
@@ -37,8 +37,14 @@ class UsedRows:
 def id_columns(
     formula: Formula, errors: Mapping[str, ErrorModel], latent: Mapping[str, Request], columns: Any = ()
 ) -> list[str]:
-    ids = [*formula.ids, *(name for own in latent.values() if own.mean for name in own.mean.ids)]
-    return list(dict.fromkeys([*ids, *(name for error in errors.values() for name in per_columns(error, columns))]))
+    """Return the columns that name groups, in the formula, in `latent` or in an error's `per`."""
+    ids = list(formula.ids)
+    for request in latent.values():
+        if request.mean:
+            ids += request.mean.ids
+    for error in errors.values():
+        ids += per_columns(error, columns)
+    return list(dict.fromkeys(ids))
 
 
 def _needed(
@@ -46,33 +52,32 @@ def _needed(
 ) -> list[str]:
     """Return the columns in which the model can have no gap, having checked that every column exists."""
     outcomes = columns_in(formula.outcomes)
-    needed = [
-        *(name for name in outcomes if name not in errors),
-        *(name for name in formula.all_covariates if name not in errors),
-        *formula.ids,
-    ]
+    needed = [name for name in [*outcomes, *formula.all_covariates] if name not in errors]
+    needed += formula.ids
     for name, error in errors.items():
-        table.require(
-            frame,
-            depended_on := [own for own in columns_depended_on(error) if own not in errors],
-            f"depends_on in the error model of {name!r}",
-        )
+        depended_on = [column for column in columns_depended_on(error) if column not in errors]
+        table.require(frame, depended_on, f"depends_on in the error model of {name!r}")
         needed += depended_on
         require_columns(name, error, frame)
         table.require(frame, per_columns(error, frame.columns), f"per= in the error model of {name!r}")
     table.require(frame, needed, "The formula")
+
     ids = id_columns(formula, errors, latent, frame.columns)
-    table.require(frame, more := [*columns_requested(latent), *ids], "latent=")
-    if wrong := [name for name in ids if name in [*outcomes, *errors]]:
-        raise ModelError(f"{wrong[0]!r} cannot name groups, since it is the outcome or has error. Use a column of ids.")
-    return [*needed, *more, *(name for name, error in errors.items() if isinstance(error, Berkson))]
+    of_true_values = [*columns_requested(latent), *ids]
+    table.require(frame, of_true_values, "latent=")
+    for name in ids:
+        if name in outcomes or name in errors:
+            raise ModelError(f"{name!r} cannot name groups, since it is the outcome or has error. Use a column of ids.")
+    assigned = [name for name, error in errors.items() if isinstance(error, Berkson)]
+    return [*needed, *of_true_values, *assigned]
 
 
 def _lacks(name: str, error: ErrorModel, frame: pd.DataFrame) -> Array:
     """Return which rows have neither a reading nor a true value."""
-    return (
-        frame[[*reading_columns(name, error), *filter(None, [validation_column(error)])]].isna().all(axis=1).to_numpy()
-    )
+    columns = list(reading_columns(name, error))
+    if true_column := validation_column(error):
+        columns.append(true_column)
+    return frame[columns].isna().all(axis=1).to_numpy()
 
 
 def _gaps_in_outcome(formula: Formula, frame: pd.DataFrame, errors: Mapping[str, ErrorModel]) -> dict[str, Array]:
@@ -85,12 +90,16 @@ def _gaps_in_outcome(formula: Formula, frame: pd.DataFrame, errors: Mapping[str,
 def _validated_without_outcome(
     formula: Formula, frame: pd.DataFrame, errors: Mapping[str, ErrorModel]
 ) -> dict[str, Array]:
-    lacking, found = np.any(list(_gaps_in_outcome(formula, frame, errors).values()), axis=0), {}
+    """Return by error-prone column which rows have a reading and a true value, but no outcome."""
+    lacks_outcome = np.any(list(_gaps_in_outcome(formula, frame, errors).values()), axis=0)
+    by_column = {}
     for name, error in errors.items():
-        if (true := validation_column(error)) and not error.per:
-            complete = frame[[true, *columns_depended_on(error)]].notna().all(axis=1).to_numpy()
-            found[name] = lacking & complete & frame[list(reading_columns(name, error))].notna().any(axis=1).to_numpy()
-    return {name: rows for name, rows in found.items() if rows.any()}
+        true_column = validation_column(error)
+        if true_column and not error.per:
+            is_validated = frame[[true_column, *columns_depended_on(error)]].notna().all(axis=1).to_numpy()
+            is_read = frame[list(reading_columns(name, error))].notna().any(axis=1).to_numpy()
+            by_column[name] = lacks_outcome & is_validated & is_read
+    return by_column
 
 
 def refuse_informative_gaps(formula: Formula, frame: pd.DataFrame, errors: Mapping[str, ErrorModel]) -> None:
@@ -116,7 +125,9 @@ def use_rows(
     frequency: str | None,
     survey: Survey | None,
 ) -> UsedRows:
-    needed, design = _needed(formula, whole, errors, latent), survey_columns(survey)
+    """Return the rows of the `whole` table that have a weight and are complete, with their frequencies or design."""
+    needed = _needed(formula, whole, errors, latent)
+    design = survey_columns(survey)
     if survey is not None and frequency is not None:
         raise ModelError(
             "Pass frequency= or survey=, not both. Repeat the rows, or multiply the weights by the counts."
@@ -125,19 +136,21 @@ def use_rows(
     table.require(whole, design.values(), "survey=")
     needed += design.values()
 
-    is_used, cautions = np.ones(len(whole), dtype=bool), list[DataWarning]()
+    has_weight = np.ones(len(whole), dtype=bool)
+    cautions: list[DataWarning] = []
     if frequency is not None:
-        is_used, cautions = without_zeros(whole, frequency, "frequency")
+        has_weight, cautions = without_zeros(whole, frequency, "frequency")
         needed.append(frequency)
     elif "weights" in design:
-        is_used, cautions = without_zeros(whole, design["weights"], "weights")
+        has_weight, cautions = without_zeros(whole, design["weights"], "weights")
 
-    has_weight, without_outcome = is_used, {}
+    is_used = has_weight.copy()
+    without_outcome = {}
     for name, is_outside in _validated_without_outcome(formula, whole, errors).items():
         if (is_outside & has_weight).any():
             rows = whole.loc[is_outside & has_weight]
             without_outcome[name] = rows if frequency is None else _repeated(rows, frequency)
-            is_used = is_used & ~is_outside
+            is_used &= ~is_outside
 
     candidates = whole if is_used.all() else whole.loc[is_used]
     if missing == "raise":

@@ -1,5 +1,7 @@
 """Matched sets: of people, or of the pools that were formed from them."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -10,6 +12,7 @@ from bayesme.base.exceptions import DataError, DataWarning, listing
 from bayesme.building.units.pools import Pools
 from bayesme.data import table
 from bayesme.model.structure.grouping import Groups
+from bayesme.resolve.reading.cells import groups_as_written
 
 LARGEST_SET, MOST_CASES = 500, 100
 
@@ -19,16 +22,18 @@ def read_sets(frame: pd.DataFrame, studies: pd.Series, column: str) -> Groups:
     ids = table.identifiers(frame[column]).to_numpy()
     codes, pairs = pd.MultiIndex.from_arrays([studies.to_numpy(), ids]).factorize()
     if pairs.get_level_values(1).has_duplicates:
-        labels = [f"{study}:{label}" for study, label in pairs]
-    else:
-        labels = frame[column].to_numpy()[np.unique(codes, return_index=True)[1]]
-    return Groups(codes, pd.Index(labels, name=column))
+        return Groups(codes, pd.Index([f"{study}:{label}" for study, label in pairs], name=column))
+    return groups_as_written(codes, frame[column])
+
+
+def _nothing_compared(column: Hashable) -> DataError:
+    return DataError(f"No set in {column!r} has both a case and a control. Check that it is the column of set ids.")
 
 
 def check_sets(sets: Groups, outcome: Array) -> list[DataWarning]:
     """Refuse sets that are too large or compare no one, and warn of those that have no case or no control."""
-    column, cases = sets.labels.name, np.bincount(sets.index, outcome).astype(int)
-
+    column = sets.labels.name
+    cases = np.bincount(sets.index, outcome).astype(int)
     if (large := (sets.size > LARGEST_SET) | (cases > MOST_CASES)).any():
         raise DataError(
             f"A matched set may have at most {LARGEST_SET} members and {MOST_CASES} cases, and {column!r} has up to "
@@ -37,7 +42,7 @@ def check_sets(sets: Groups, outcome: Array) -> list[DataWarning]:
         )
     lopsided = (cases == 0) | (cases == sets.size)
     if lopsided.all():
-        raise DataError(f"No set in {column!r} has both a case and a control. Check that it is the column of set ids.")
+        raise _nothing_compared(column)
     message = (
         f"{lopsided.sum():,} of {len(lopsided):,} matched sets have no case or no control "
         f"({listing(sets.labels[lopsided].tolist(), 5)}), so they compare no one. Their readings are kept, for the "
@@ -53,7 +58,9 @@ def parallel_pools(pools: Pools, case: Array, column: str) -> tuple[Groups, list
     holds = sparse.csr_array((np.ones(len(sets)), (pools.pool, sets)))
     index = connected_components(holds @ holds.T, directed=False)[1]
     first = np.unique(index, return_index=True)[1]
-    if (unlike := np.isin(index, index[abs(holds - holds[first[index]]).sum(axis=1) > 0])).any():
+    differs_from_first = abs(holds - holds[first[index]]).sum(axis=1) > 0
+    unlike = np.isin(index, index[differs_from_first])
+    if unlike.any():
         raise DataError(
             f"The matched sets in {column!r} were not pooled in parallel in {pools.name(unlike)}: the cases of some "
             "sets must make one pool, and each other pool must hold one control from each of those same sets. Check "
@@ -68,8 +75,9 @@ def parallel_pools(pools: Pools, case: Array, column: str) -> tuple[Groups, list
     # A set is named by its case pool, so that the order of the rows does not matter.
     first[index[case == 1]] = np.flatnonzero(case)
     groups = Groups(index, pools.labels[first])
-    if not (compared := (cases == 1) & (groups.size[index] > 1)).any():
-        raise DataError(f"No set in {column!r} has both a case and a control. Check that it is the column of set ids.")
+    compared = (cases == 1) & (groups.size[index] > 1)
+    if not compared.any():
+        raise _nothing_compared(column)
     message = (
         f"The matched sets of {pools.name(~compared)} have no case or no control, so they compare no one. Their "
         "readings are kept, for the exposure's model."
