@@ -182,7 +182,7 @@ def _refuse_opposite_coding(readings: CovariateReadings, measurement: Misclassif
 
 
 def _refuse_useless_priors(readings: CovariateReadings) -> None:
-    accuracies = {key: np.nanmean(values) for key, values in readings.given.items()}
+    accuracies = {key: float(np.nanmean(values)) for key, values in readings.given.items()}
     for key, parameter in zip(readings.learned, readings.error_parameters, strict=True):
         if parameter.prior_only:
             accuracies[key] = parameter.start
