@@ -44,12 +44,12 @@ def read_formula(formula: str, data: Any) -> tuple[pd.DataFrame, pd.Series, pd.D
     """
     parsed = Formula.parse(formula)
     frame = as_frame(data, categories=[*parsed.declared])
-    code, *others = parsed.outcomes
+    code, *other_outcomes = parsed.outcomes
     used = [*code.columns(), *parsed.covariates]
     table.require(frame, used, "The formula")
     table.complete(frame, {name: frame[name].isna() for name in used}, None)
     design = DesignMatrix(parsed, frame)
-    if others or design.has_offset:
+    if other_outcomes or design.has_offset:
         raise ModelError(f"The formula {formula!r} must have one outcome, and no offset.")
     columns = design.matrix(design.inputs)[:-1].T
     check_rank(design.names, columns)
@@ -73,7 +73,7 @@ def coefficients(design: pd.DataFrame, *, centre: float = 0.0, spread: float = 1
     """
     names = list(design.columns)
     intercept = names.index("Intercept") if "Intercept" in names else None
-    starts = centre * (np.array(names) == "Intercept")
+    starts = np.where(np.array(names) == "Intercept", centre, 0.0)
     return coefficient_parameters(names, design.to_numpy(), starts, intercept=intercept, centre=centre, spread=spread)
 
 

@@ -54,9 +54,13 @@ def _guarded(constructor: Callable[..., None]) -> Callable[..., None]:
 
 
 def _parsed(text: Any) -> Formula | None:
+    """Return a design's formula, or None if it is not in this package's syntax."""
+    if not isinstance(text, str):
+        return None
+    has_outcome = "~" in text and not text.lstrip().startswith("~")
     try:
-        return Formula.parse(text, outcome=not text.lstrip().startswith("~") and "~" in text, groups=True)
-    except (ModelError, AttributeError):
+        return Formula.parse(text, outcome=has_outcome, groups=True)
+    except ModelError:
         return None
 
 
@@ -186,8 +190,8 @@ class Model(Printable):
         with stage("Preparing"), explained(), serial_blas():
             results = run_estimator(model, method, choose_seed(seed), options)
         # What was left out of the data was said when the model was built.
-        said = [*model.data_warnings, *notices(model.warnings)]
-        warn(*(caution for caution in results.warnings if caution not in said))
+        already_issued = [*model.data_warnings, *notices(model.warnings)]
+        warn(*(caution for caution in results.warnings if caution not in already_issued))
         return self._bayesme_fit(results)
 
     def update(self, **changes: Any) -> Self:
@@ -261,13 +265,13 @@ class Model(Printable):
         model.refuse_under_survey("to_pymc(), whose intervals would ignore the design,")
         if latent:
             return self._bayesme_generative()
+        blocks = self._blocks(self._bayesme_level())
+        units = sum(len(block.units) for block in blocks)
         name, observed = next(iter(self._observations.observed.items()))
-        values, blocks = np.nan_to_num(observed.reshape(len(observed), -1)[:, 0]), self._blocks(self._bayesme_level())
-        labels, count = model.left_out.labels, sum(len(block.units) for block in blocks)
-        values = values if len(values) == count else np.zeros(count)
-        return integrated_model(
-            self._space, blocks, labels if len(labels) == count else pd.RangeIndex(count), name, values
-        )
+        # Where the likelihood's units are not those observed, as with groups, zeros and numbers stand in.
+        values = np.nan_to_num(observed.reshape(units, -1)[:, 0]) if len(observed) == units else np.zeros(units)
+        labels = model.left_out.labels if len(model.left_out.labels) == units else pd.RangeIndex(units)
+        return integrated_model(self._space, blocks, labels, name, values)
 
     def _bayesme_level(self) -> int:
         """Return the level of the rule to export."""
@@ -279,6 +283,7 @@ class Model(Printable):
 
 
 def fittable(model: Model) -> Fittable:
+    """Return the record that fitting and the workflow take. It is kept until one of the model's attributes is set."""
     if "_bayesme_cached" not in vars(model):
         vars(model)["_bayesme_cached"] = model._bayesme_fittable()
     return vars(model)["_bayesme_cached"]

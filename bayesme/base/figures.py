@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -18,6 +18,7 @@ PALE = "#b3d4e8"
 ORANGE = "#d55e00"
 GREY = "#666666"
 SERIES = (BLUE, GREY, ORANGE, "#009e73")
+LINE_STYLES = ("-", "--", "-.", ":")
 
 
 def literal(text: Any) -> str:
@@ -51,6 +52,14 @@ def wrapped(text: str, width: int) -> str:
 def hide_y(axes: Any) -> None:
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)
+
+
+def name_rows(axes: Any, names: Collection[Any]) -> Array:
+    """Give each name a row, from the top down, and return the rows' places on the y axis."""
+    places = -np.arange(len(names))
+    axes.set_yticks(places, [literal(name) for name in names])
+    axes.set_ylim(places[-1] - 0.6, 0.6)
+    return places
 
 
 def legend_below(figure: Figure, axes: Any) -> None:

@@ -27,6 +27,11 @@ if TYPE_CHECKING:
 _SMALL_DIFFERENCE = 4
 
 
+def _one(unit: str) -> str:
+    """Return a unit with its article, as in "an animal", "a row" and "a unit"."""
+    return f"an {unit}" if unit.startswith(tuple("aeio")) else f"a {unit}"
+
+
 def _same(first: Array, second: Array) -> bool:
     return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True))
 
@@ -46,7 +51,7 @@ def _match_observations(names: tuple[Any, Any], first: Observations, second: Obs
         return f"gives the outcome a {'density' if observations.continuous else 'probability'}"
 
     if first.unit != second.unit:
-        raise mismatch(f"leaves out a {first.unit}", f"a {second.unit}", "Compare models of one design.")
+        raise mismatch(f"leaves out {_one(first.unit)}", _one(second.unit), "Compare models of one design.")
     if set(first.observed) != set(second.observed):
         raise mismatch(
             f"scores {listing(first.observed)}",
@@ -84,7 +89,8 @@ def _candidate_orders(first: pd.Index, second: pd.Index) -> list[Array]:
 
 
 def _describe_unit(left_out: LeftOut) -> str:
-    return left_out.unit if left_out.conditional is None else f"{left_out.unit} given crossed effects"
+    unit = _one(left_out.unit)
+    return unit if left_out.conditional is None else f"{unit} given crossed effects"
 
 
 def _match_left_out(names: tuple[Any, Any], first: Fittable, second: Fittable) -> Array:
@@ -96,8 +102,8 @@ def _match_left_out(names: tuple[Any, Any], first: Fittable, second: Fittable) -
         return order if len(order) == first_units.size else np.arange(first_units.size)
     if _describe_unit(first_units) != _describe_unit(second_units):
         raise ModelError(
-            f"These fits cannot be compared: {names[0]!r} leaves out a {_describe_unit(first_units)}, and {names[1]!r} "
-            f"a {_describe_unit(second_units)}. Give both the same groups. To ask whether an effect is needed, keep "
+            f"These fits cannot be compared: {names[0]!r} leaves out {_describe_unit(first_units)}, and {names[1]!r} "
+            f"{_describe_unit(second_units)}. Give both the same groups. To ask whether an effect is needed, keep "
             "its term and fix its SD, as with priors={'sd[1|site]': 0}."
         )
     if len(first_units.labels) == len(second_units.labels):
@@ -130,11 +136,9 @@ def _plot(table: pd.DataFrame) -> "Figure":
     from bayesme.base import figures
 
     figure, (axes,) = figures.panels(1, size=(6, 0.7 + 0.35 * len(table)), across=1)
-    places = -np.arange(len(table))
+    places = figures.name_rows(axes, table.index)
     axes.errorbar(table["elpd_diff"], places, xerr=2 * table["dse"], fmt="o", color=figures.BLUE)
     axes.axvline(0, color=figures.GREY, linestyle=":", linewidth=0.8)
-    axes.set_yticks(places, [figures.literal(name) for name in table.index])
-    axes.set_ylim(places[-1] - 0.6, 0.6)
     axes.set_xlabel("Leave-one-out elpd less the best model's, ± 2 standard errors")
     return figure
 

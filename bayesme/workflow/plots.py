@@ -20,7 +20,6 @@ from bayesme.workflow.fits.bayesian import BayesianResults
 from bayesme.workflow.fits.fitting import quiet_fit
 from bayesme.workflow.fits.results import Results
 
-_STYLES = ("-", "--", "-.", ":")
 # A plot of more groups than this has no room for their names.
 _MOST_NAMED = 40
 
@@ -53,7 +52,7 @@ def _draw_fitted(axes: Axes, values: Array, fitted: pd.DataFrame, method: str, l
     for i, (name, rows) in enumerate(curves):
         axes.fill_between(values, rows["lower"], rows["upper"], color=figures.PALE, alpha=0.7, linewidth=0)
         label = f"{name}, with its {level:.0%} band"
-        axes.plot(values, rows["estimate"], color=figures.BLUE, linestyle=_STYLES[i % 4], label=label)
+        axes.plot(values, rows["estimate"], color=figures.BLUE, linestyle=figures.LINE_STYLES[i % 4], label=label)
 
 
 def _draw_rug(axes: Axes, column: pd.Series, low: float, high: float) -> None:

@@ -52,13 +52,11 @@ def _plot(table: pd.DataFrame) -> "Figure":
     from bayesme.base import figures
 
     figure, (axes,) = figures.panels(1, size=(6, 0.9 + 0.28 * len(table)), across=1)
-    places = -np.arange(len(table))
+    places = figures.name_rows(axes, table.index)
     axes.plot(table["prior"], places, "o", color=figures.ORANGE, label="to all the priors")
     axes.plot(table["likelihood"], places, "s", color=figures.BLUE, markerfacecolor="none", label="to the data")
     axes.axvline(THRESHOLD, color=figures.GREY, linestyle="--", linewidth=1, label="threshold")
-    axes.set_yticks(places, [figures.literal(name) for name in table.index])
     axes.set_xlim(left=-0.005)
-    axes.set_ylim(places[-1] - 0.6, 0.6)
     axes.set_xlabel("Power-scaling sensitivity")
     figures.legend_below(figure, axes)
     return figure

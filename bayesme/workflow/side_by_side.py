@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from bayesme.base.arguments import choose_parameters
@@ -51,12 +50,10 @@ def plot_estimates(
     figure, panels = figures.panels(len(names), size=(width, height), across=2, doubtful=doubtful)
     for axes, name in zip(panels, names, strict=True):
         rows = table.loc[name]
-        places = -np.arange(len(rows))
+        places = figures.name_rows(axes, rows.index)
         axes.hlines(places, rows["lower"], rows["upper"], color=figures.BLUE, linewidth=2)
         axes.plot(rows["estimate"], places, "o", color=figures.BLUE)
         figures.mark_zero(axes, "x", at=1 if name in ratios else 0)
-        axes.set_yticks(places, [figures.literal(fit) for fit in rows.index])
-        axes.set_ylim(places[-1] - 0.6, 0.6)
         axes.locator_params(axis="x", nbins=5)
         axes.set_title(figures.wrapped(ratios.get(name, name), 40), fontsize="medium")
     figure.supxlabel(f"Estimate and {level:.0%} interval", fontsize="medium")

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from bayesme.base.arrays import Array
 from bayesme.building.model import BuiltModel
@@ -17,57 +18,57 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def _fitted_local_reading(estimates: pd.Series, study: str, reference_readings: Array) -> Array:
+    """Return what a study's lab would read with no error, where the reference lab reads these with none."""
+    reference_shift = estimates.get(f"lab_shift[{REFERENCE}]", np.nan)
+    reference_slope = estimates.get(f"lab_slope[{REFERENCE}]", np.nan)
+    shift = estimates.get(f"lab_shift[{study}]", np.nan)
+    return shift + estimates[f"lab_slope[{study}]"] * (reference_readings - reference_shift) / reference_slope
+
+
 def plot_labs(model: BuiltModel, fit: Results) -> "Figure":
-    """Each study's re-assays, with the line on which error-free readings would lie."""
+    """Draw each study's re-assays, with the line on which error-free readings would lie."""
     from bayesme.base import figures
 
-    people, estimates, name = model.people, fit.summary()["estimate"], figures.literal(model.study_terms.exposure)
-    shown = [j for j in range(len(people.studies)) if len(people.reassays(j))]
-    figure, grid = figures.panels(len(shown), size=(2.6, 2.6), across=4, doubtful=fit.doubtful)
+    people = model.people
+    estimates = fit.summary()["estimate"]
+    shown = [index for index in range(len(people.studies)) if len(people.reassays(index))]
+    figure, panels = figures.panels(len(shown), size=(2.6, 2.6), across=4, doubtful=fit.doubtful)
     ends = np.array([people.readings[people.both].min(), people.readings[people.both].max()])
-    for axes, j in zip(grid, shown, strict=True):
-        label, (local, reference) = people.studies[j], people.reassays(j).T
+    for axes, index in zip(panels, shown, strict=True):
+        study = people.studies[index]
+        local, reference = people.reassays(index).T
         axes.plot(reference, local, "o", color=figures.BLUE, markersize=3, alpha=0.5, markeredgewidth=0)
         axes.plot(ends, ends, color=figures.GREY, linestyle="--", linewidth=1, label="agreement")
-        if f"lab_slope[{label}]" in estimates:
-            shifts, slopes = (
-                [estimates.get(f"{stem}[{lab}]", np.nan) for lab in (label, REFERENCE)]
-                for stem in ("lab_shift", "lab_slope")
-            )
-            axes.plot(
-                ends,
-                shifts[0] + slopes[0] * (ends - shifts[1]) / slopes[1],
-                color="black",
-                linewidth=1.2,
-                label="fitted",
-            )
-        axes.set_title(f"Study {figures.literal(label)}", fontsize="medium")
-    grid[0].legend(frameon=False, fontsize="small")
-    figure.supxlabel(f"{name}, reference lab", fontsize="medium")
-    figure.supylabel(f"{name}, local lab", fontsize="medium")
+        if f"lab_slope[{study}]" in estimates:
+            axes.plot(ends, _fitted_local_reading(estimates, study, ends), color="black", linewidth=1.2, label="fitted")
+        axes.set_title(f"Study {figures.literal(study)}", fontsize="medium")
+    panels[0].legend(frameon=False, fontsize="small")
+    exposure = figures.literal(model.study_terms.exposure)
+    figure.supxlabel(f"{exposure}, reference lab", fontsize="medium")
+    figure.supylabel(f"{exposure}, local lab", fontsize="medium")
     return figure
 
 
 def plot_size(groups: Mapping[str, Array], fit: Results) -> "Figure":
-    """N and its groups: the posterior, or for another method the interval, beside the number seen."""
+    """Draw N and its groups: the posterior, or for another method the interval, beside the number seen."""
     from bayesme.base import figures
 
-    table = fit.summary()
-    figure, grid = figures.panels(
-        len(groups), size=(5.5, 2.8) if len(groups) == 1 else (3.3, 2.4), across=3, doubtful=fit.doubtful
-    )
-    for axes, (name, members) in zip(grid, groups.items(), strict=True):
-        row = table.loc[name]
+    summary = fit.summary()
+    size = (5.5, 2.8) if len(groups) == 1 else (3.3, 2.4)
+    figure, panels = figures.panels(len(groups), size=size, across=3, doubtful=fit.doubtful)
+    for axes, (name, members) in zip(panels, groups.items(), strict=True):
         if isinstance(fit, BayesianResults):
             figures.histogram(axes, fit.totals[name].ravel(), "posterior")
-        figures.interval_on_axis(axes, row)
+        figures.interval_on_axis(axes, summary.loc[name])
         axes.axvline(members.sum(), color="black", linestyle="--", linewidth=1, label="animals seen")
         axes.set_xlabel(figures.literal(name))
-    figures.legend_below(figure, grid[0])
+    figures.legend_below(figure, panels[0])
     return figure
 
 
 def plot_extrapolation(fit: FrequentistResults) -> "Figure":
+    """Draw each coefficient against the error that SIMEX added, and its extrapolation to no error."""
     from bayesme.base import figures
 
     means = fit.estimation.extras["path"]

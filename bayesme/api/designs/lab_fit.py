@@ -1,5 +1,8 @@
 """A calibration study's fits, which add the table of labs and odds ratios for a lab's own reading."""
 
+import math
+from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,9 +24,93 @@ from bayesme.estimators.labs.catalogue import MODELS_LABS
 from bayesme.estimators.labs.study import LabStudy
 from bayesme.model.error_models.labs import REFERENCE
 from bayesme.model.structure.grouping import Groups
+from bayesme.workflow.fits.predicting import Fitted
 from bayesme.workflow.fits.prediction import COLUMNS
 
-_MOST_PEOPLE = 500
+# The most people over whom a study's variance, and a reading's odds ratio, are averaged.
+_PEOPLE_FOR_VARIANCE = 2000
+_PEOPLE_FOR_RATIO = 500
+_BOUNDS = {"error_sd": (0.0, np.inf), "reliability": (0.0, 1.0), "shift": (-np.inf, np.inf), "slope": (0.0, np.inf)}
+
+
+def _thinned(rows: Array, most: int) -> Array:
+    """Return at most this many of the rows, evenly spaced."""
+    return rows[:: math.ceil(len(rows) / most)]
+
+
+def _draws_of(model: BuiltModel, draws: Array, names: Iterable[str]) -> Array:
+    """Return the columns of `draws` for those of the named parameters that the model has."""
+    return draws[:, model.space.positions([name for name in names if name in model.space.names])]
+
+
+def _true_variances(model: BuiltModel, draws: Array) -> Array:
+    """Return the true exposure's variance within each lab's study, as (draws, labs).
+
+    The reference lab comes last, and has the mean over the studies, weighted by their sizes.
+    """
+    study = LabStudy.of(model)
+    people = study.people
+    spread_columns = model.spread(study.variable.name).at()
+    coefficients = _draws_of(model, draws, study.variable.coefficients)
+    log_sd_ratios = _draws_of(model, draws, study.variable.spread)
+    true_sd = _draws_of(model, draws, ["true_sd"])
+    # This is zero where there are no matched sets.
+    set_variance = (_draws_of(model, draws, ["set_sd"]) ** 2).sum(axis=1, keepdims=True)
+
+    variances = []
+    for index in range(len(people.studies)):
+        rows = _thinned(np.flatnonzero(people.study == index), _PEOPLE_FOR_VARIANCE)
+        # Both are (draws, people), and on the log scale if the exposure is lognormal.
+        means = coefficients @ study.exposure.values[rows].T
+        residual_variances = (true_sd * np.exp(log_sd_ratios @ spread_columns[rows].T)) ** 2 + set_variance
+        if study.logged:
+            first_moment = np.exp(means + residual_variances / 2).mean(axis=1)
+            second_moment = np.exp(2 * means + 2 * residual_variances).mean(axis=1)
+            variances.append(second_moment - first_moment**2)
+        else:
+            variances.append(means.var(axis=1) + residual_variances.mean(axis=1))
+    return np.column_stack([*variances, np.average(variances, axis=0, weights=people.in_study.sum(axis=0))])
+
+
+def _lab_quantities(model: BuiltModel, draws: Array) -> Array:
+    """Return each lab's error SD and reliability, and any shift and slope, as (draws, labs, quantities)."""
+    labs = LabStudy.of(model).labs
+    error_sd = _draws_of(model, draws, labs.names("sd"))
+    signal = _true_variances(model, draws)
+    shift_and_slope = []
+    if labs.bias:
+        slope = _draws_of(model, draws, labs.names("slope"))
+        signal = signal * slope**2
+        shift_and_slope = [_draws_of(model, draws, labs.names("shift")), slope]
+    reliability = signal / (signal + error_sd**2)
+    return np.stack([error_sd, reliability, *shift_and_slope], axis=-1)
+
+
+def _people_read_by(model: BuiltModel, lab: str) -> Array:
+    """Return the rows of a sample of a lab's study, or for the reference lab of everyone."""
+    people = model.people
+    rows = np.arange(len(people.study))
+    if lab != REFERENCE:
+        rows = rows[people.study == people.labs.index(lab)]
+    # Sorted by their covariates, so that the order of the rows changes nothing.
+    return _thinned(rows[np.lexsort(model.covariates.values[rows].T)], _PEOPLE_FOR_RATIO)
+
+
+def _mean_log_odds(fitted: Fitted, lab: str, rows: Array, draws: Array, reading: float) -> Array:
+    """Return, for each draw, the mean log odds of some people, had each just this reading from this lab."""
+    model = fitted.model
+    (exposure,) = model.spec.true_values
+    # The columns are the local lab and the reference lab.
+    cells = np.full((len(rows), 2), np.nan)
+    cells[:, 1 if lab == REFERENCE else 0] = reading
+    studies = Groups(model.people.study[rows], pd.Index(model.people.studies))
+    readings = {exposure.name: lab_readings(exposure.measurement, cells, studies)}
+    inputs = {key: array[rows] for key, array in model.joint.rows.data.items()}
+    blocks = fitted.given_readings(Rows(pd.RangeIndex(len(rows)), inputs, model.terms.constants, readings))
+    predictions = PerUnit(model.space.names, blocks)(draws)[:, 0]
+    # In matched sets a prediction is already an odds.
+    log_odds = np.log(predictions) if model.study_terms.matched else logit(predictions)
+    return log_odds.mean(axis=1)
 
 
 class LabFit(Fit):
@@ -60,34 +147,12 @@ class LabFit(Fit):
         ['error_sd', 'reliability']
         """
         self._check("labs()", level)
-        study = LabStudy.of(self._built)
-        people, space, slopes = study.people, study.space, study.variable.spread
-        columns, spread = study.exposure.values, self._built.spread(study.variable.name).at()
-        quantities = {"error_sd": (0.0, np.inf), "reliability": (0.0, 1.0)}
-        quantities |= {"shift": (-np.inf, np.inf), "slope": (0, np.inf)} if study.labs.bias else {}
-
-        def compute(draws: Array) -> Array:
-            def take(names: Any) -> Array:
-                return draws[:, space.positions([name for name in names if name in space.names])]
-
-            sd, variances = take(study.labs.names("sd")), []
-            for j in range(len(people.studies)):
-                own = np.flatnonzero(people.study == j)
-                own = own[:: -(-len(own) // 2000)]
-                means, ratios = take(study.variable.coefficients) @ columns[own].T, np.exp(take(slopes) @ spread[own].T)
-                within = (take(["true_sd"]) * ratios) ** 2 + (take(["set_sd"]) ** 2).sum(axis=1, keepdims=True)
-                if study.logged:
-                    first, second = (np.exp(k * means + k**2 * within / 2).mean(axis=1) for k in (1, 2))
-                variances.append(second - first**2 if study.logged else means.var(axis=1) + within.mean(axis=1))
-            variance = np.column_stack([*variances, np.average(variances, axis=0, weights=people.in_study.sum(axis=0))])
-            bias = [take(study.labs.names(stem)) for stem in ("shift", "slope") if study.labs.bias]
-            signal = variance * (bias[1] ** 2 if bias else 1)
-            return np.stack([sd, signal / (signal + sd**2), *bias], axis=-1)
-
-        lower, upper = np.array(list(quantities.values())).T
-        found = self._results.derive(compute, level, (lower, upper))
-        index = pd.MultiIndex.from_product([people.labs, quantities], names=["lab", "quantity"])
-        return with_warnings(pd.DataFrame(found.reshape(len(COLUMNS), -1).T, index, COLUMNS), self.warnings)
+        model = self._built
+        quantities = list(_BOUNDS) if LabStudy.of(model).labs.bias else ["error_sd", "reliability"]
+        lower, upper = np.array([_BOUNDS[quantity] for quantity in quantities]).T
+        summaries = self._results.derive(partial(_lab_quantities, model), level, (lower, upper))
+        index = pd.MultiIndex.from_product([model.people.labs, quantities], names=["lab", "quantity"])
+        return with_warnings(pd.DataFrame(summaries.reshape(len(COLUMNS), -1).T, index, COLUMNS), self.warnings)
 
     def reading_ratios(self, lab: Any, at: Any, *, per: float = 1.0, level: float = 0.95) -> pd.DataFrame:
         """Odds ratios for a rise in one lab's own reading, as someone who had only that lab would find them.
@@ -118,41 +183,21 @@ class LabFit(Fit):
         (3, 4)
         """
         self._check("reading_ratios()", level)
-        if self._built.survival is not None:
+        model = self._built
+        if model.survival is not None:
             raise ModelError("A reading has no one hazard ratio, since it changes with time. Use predict(times=...).")
-        model, people = self._built, self._built.people
-        lab, at = table.identifiers(pd.Series([lab])).iloc[0], np.atleast_1d(at).tolist()
-        choose("lab", lab, people.labs)
+        lab = table.identifiers(pd.Series([lab])).iloc[0]
+        choose("lab", lab, model.people.labs)
+        at = np.atleast_1d(at).tolist()
         if not (at and all(map(is_number, [*at, per]))):
             raise ModelError(f"at must be one or more readings, and per a number; not {at!r} and {per!r}.")
-        rows = (
-            np.arange(len(people.study)) if lab == REFERENCE else np.flatnonzero(people.study == people.labs.index(lab))
-        )
-        # Evenly through the people in an order of their own, so that the order of the rows changes nothing.
-        rows = rows[np.lexsort(model.covariates.values[rows].T)][:: -(-len(rows) // _MOST_PEOPLE)]
+        log_odds = partial(_mean_log_odds, self._results.fitted(), lab, _people_read_by(model, lab))
 
-        fitted = self._results.fitted()
-
-        def log_odds(draws: Array, reading: float) -> Array:
-            readings = np.full((len(rows), 2), np.nan)
-            readings[:, int(lab == REFERENCE)] = reading
-            (exposure,) = model.spec.true_values
-            studies = Groups(people.study[rows], pd.Index(people.studies))
-            inputs = {key: array[rows] for key, array in model.joint.rows.data.items()}
-            read = {exposure.name: lab_readings(exposure.measurement, readings, studies)}
-            blocks = fitted.given_readings(Rows(pd.RangeIndex(len(rows)), inputs, model.terms.constants, read))
-            risks = PerUnit(model.space.names, blocks)(draws)[:, 0]
-            return (np.log(risks) if model.study_terms.matched else logit(risks)).mean(axis=1)
+        def log_odds_ratios(draws: Array) -> Array:
+            return np.column_stack([log_odds(draws, reading + per) - log_odds(draws, reading) for reading in at])
 
         with stage("Averaging over people"):
-            found = self._results.derive(
-                lambda draws: np.column_stack([log_odds(draws, h + per) - log_odds(draws, h) for h in at]),
-                level,
-                most=2000,
-            )
-        ratios = (
-            pd.DataFrame(np.exp(found.T), pd.Index(at, name="reading"), COLUMNS)
-            .drop(columns="sd")
-            .assign(per=float(per))
-        )
+            summaries = self._results.derive(log_odds_ratios, level, most=2000)
+        ratios = pd.DataFrame(np.exp(summaries.T), pd.Index(at, name="reading"), COLUMNS)
+        ratios = ratios.drop(columns="sd").assign(per=float(per))
         return with_warnings(ratios.rename_axis(columns="odds ratio"), self.warnings)

@@ -5,6 +5,7 @@ import datetime
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
+from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
 
@@ -43,10 +44,13 @@ _OF_PARTS: list[type] = [Parameter, Reparameterisation, Formula, GroupTerm, ByLa
 _OF_DATA: list[type] = [Data, Recorded, FollowUp, Groups, Frequencies, Sampling]
 RECORDS: dict[str, Any] = {kind.__name__: kind for kind in _OF_SPEC + _OF_PARTS + _OF_DATA}
 """The dataclasses that are stored field by field. To change a field of one is to change the format."""
+# Booleans, numbers, times and durations: the kinds of NumPy array whose bytes hold no pointers.
+_ARRAY_KINDS = "biufMm"
 _WARNINGS = {kind.__name__: kind for kind in (BayesmeWarning, *BayesmeWarning.__subclasses__())}
 
 
-def _fields_of(record: Any) -> dict[str, Any]:
+def fields_of(record: Any) -> dict[str, Any]:
+    """Return a dataclass's fields by name, without the copies that `asdict` makes."""
     return {entry.name: getattr(record, entry.name) for entry in fields(record)}
 
 
@@ -59,15 +63,29 @@ def map_tables(value: Any, change: Callable[[pd.DataFrame], pd.DataFrame]) -> An
     if isinstance(value, tuple):
         return tuple(map_tables(item, change) for item in value)
     if isinstance(value, ModelSpec | OutcomeSpec | TrueValueSpec | MeasurementSpec | Data | Recorded):
-        return replace(value, **map_tables(_fields_of(value), change))
+        return replace(value, **map_tables(fields_of(value), change))
     if isinstance(value, Storable):
         return value._restored(**map_tables(value._stored(), change))
-    if isinstance(study := getattr(value, "validation", None), ValidationStudy):
+    study = getattr(value, "validation", None)
+    if isinstance(study, ValidationStudy):
         return replace(value, validation=ValidationStudy(change(study.table), study.true))
     return value
 
 
+def _hashable(cell: Any) -> Any:
+    return str(cell) if isinstance(cell, list | dict | set | np.ndarray) else cell
+
+
+def _dtype_of_cells(dtype: Any) -> str:
+    """Return the name of a nullable dtype, or else "text" or "object"."""
+    name = str(dtype)
+    if name == "boolean" or name.startswith(("Int", "UInt", "Float")):
+        return name
+    return "text" if pd.api.types.is_string_dtype(dtype) and dtype != np.dtype(object) else "object"
+
+
 def _column(values: pd.Series | pd.Index) -> Any:
+    """Return a column as an array if NumPy can hold it, and otherwise as codes and the distinct values."""
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return {
@@ -76,23 +94,36 @@ def _column(values: pd.Series | pd.Index) -> Any:
             "categories": encode(dtype.categories),
             "ordered": bool(dtype.ordered),
         }
-    if isinstance(dtype, np.dtype) and dtype.kind in "biufMm":
+    if isinstance(dtype, np.dtype) and dtype.kind in _ARRAY_KINDS:
         return encode(values.to_numpy())
-    codes, distinct = pd.factorize(
-        values.astype(object).map(lambda cell: str(cell) if isinstance(cell, list | dict | set | np.ndarray) else cell)
-    )
-    kind = "text" if pd.api.types.is_string_dtype(dtype) and dtype != np.dtype(object) else "object"
-    nullable = str(dtype) if str(dtype) == "boolean" or str(dtype).startswith(("Int", "UInt", "Float")) else kind
-    return {"kind": "cells", "codes": encode(codes), "values": [encode(cell) for cell in distinct], "dtype": nullable}
+    codes, distinct = pd.factorize(values.astype(object).map(_hashable))
+    return {"kind": "cells", "codes": encode(codes), "values": encode(list(distinct)), "dtype": _dtype_of_cells(dtype)}
+
+
+def _constructor_call(value: Any) -> tuple[type, Mapping[str, Any]] | None:
+    """Return the class and the arguments that rebuild a value, or None if it is not stored in that way."""
+    if type(value) in RECORDS.values():
+        return type(value), fields_of(value)
+    if isinstance(value, ErrorModel):
+        return type(value), error_arguments(value)
+    if isinstance(value, ValidationStudy):
+        return ValidationStudy, {"table": value.table, "true": value.true}
+    if isinstance(value, Storable):
+        return next(kind for kind in type(value).__mro__ if Storable in kind.__bases__), value._stored()
+    return None
 
 
 def encode(value: Any) -> Any:
-    if value is None or isinstance(value, str | bool):
+    """Return a value as JSON can hold it. Each dict in the result has a "kind", and an unknown value becomes text."""
+    if value is None or isinstance(value, str):
         return value
-    if isinstance(value, np.bool_ | Integral):
-        return bool(value) if isinstance(value, np.bool_) else int(value)
-    if isinstance(value, Real) or type(value).__name__ == "Decimal":
-        return float(value) if np.isfinite(float(value)) else {"kind": "float", "value": repr(float(value))}
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, Integral):
+        return int(value)
+    if isinstance(value, Real | Decimal):
+        number = float(value)
+        return number if np.isfinite(number) else {"kind": "float", "value": repr(number)}
     if isinstance(value, list | tuple | range):
         items = [encode(item) for item in value]
         return {"kind": "tuple", "items": items} if isinstance(value, tuple) else items
@@ -127,32 +158,42 @@ def encode(value: Any) -> Any:
         return {"kind": "Term", "factors": [[factor.expr, factor.eval_method.value] for factor in value.factors]}
     if isinstance(value, BayesmeWarning):
         return {"kind": "warning", "class": type(value).__name__, "text": str(value)}
-    if type(value) in RECORDS.values():
-        return {"kind": type(value).__name__, "arguments": encode(_fields_of(value))}
-    if isinstance(value, ErrorModel):
-        return {"kind": type(value).__name__, "arguments": encode(error_arguments(value))}
-    if isinstance(value, ValidationStudy):
-        return {"kind": "ValidationStudy", "arguments": encode({"table": value.table, "true": value.true})}
+    if (call := _constructor_call(value)) is not None:
+        kind, arguments = call
+        return {"kind": kind.__name__, "arguments": encode(arguments)}
     if isinstance(value, TrueValue | Survey):
         # A user's subclass of either is stored as its parent.
-        return encode((Survey if isinstance(value, Survey) else TrueValue)(**_fields_of(value)))
-    if isinstance(value, Storable):
-        kind = next(own for own in type(value).__mro__ if Storable in own.__bases__)
-        return {"kind": kind.__name__, "arguments": encode(value._stored())}
+        parent = Survey if isinstance(value, Survey) else TrueValue
+        return encode(parent(**fields_of(value)))
     return str(value)
 
 
 def _cells(tagged: Mapping[str, Any]) -> Any:
-    values = pd.Series([*map(decode, tagged["values"]), None], dtype=object).to_numpy()[decode(tagged["codes"])]
-    return (
-        pd.Series(values, dtype=object)
-        .astype({"text": "string", "object": object}.get(tagged["dtype"], tagged["dtype"]))
-        .array
-    )
+    # A gap has the code -1, and so takes the None at the end.
+    distinct = pd.Series([*decode(tagged["values"]), None], dtype=object).to_numpy()
+    cells = pd.Series(distinct[decode(tagged["codes"])], dtype=object)
+    return cells.astype("string" if tagged["dtype"] == "text" else tagged["dtype"]).array
+
+
+def _index(tagged: Mapping[str, Any]) -> pd.Index:
+    levels = decode(tagged["levels"])
+    names = decode(tagged["names"])
+    if len(levels) == 1:
+        return pd.Index(levels[0], name=names[0], tupleize_cols=False)
+    return pd.MultiIndex.from_arrays(levels, names=names)
+
+
+def _frame(tagged: Mapping[str, Any]) -> pd.DataFrame:
+    index = decode(tagged["index"])
+    columns = dict(zip(decode(tagged["names"]), decode(tagged["columns"]), strict=True))
+    frame = pd.DataFrame(columns, index=range(len(index))).set_axis(index)
+    frame.attrs = tagged.get("attrs", {})
+    return frame
 
 
 def _array(tagged: Mapping[str, Any]) -> np.ndarray:
-    if (dtype := np.dtype(tagged["dtype"])).kind not in "biufMm":
+    dtype = np.dtype(tagged["dtype"])
+    if dtype.kind not in _ARRAY_KINDS:
         raise ValueError(f"an array of {dtype}")
     return np.frombuffer(base64.b64decode(tagged["bytes"]), dtype).reshape(tagged["shape"]).copy()
 
@@ -201,8 +242,11 @@ def from_json(text: bytes) -> Any:
 
 
 def decode(tagged: Any) -> Any:
+    """Return the value that `encode` was given."""
+    if isinstance(tagged, list):
+        return [decode(item) for item in tagged]
     if not isinstance(tagged, dict):
-        return [*map(decode, tagged)] if isinstance(tagged, list) else tagged
+        return tagged
     match tagged["kind"]:
         case "float":
             return float(tagged["value"])
@@ -221,18 +265,9 @@ def decode(tagged: Any) -> Any:
         case "categorical":
             return pd.Categorical.from_codes(decode(tagged["codes"]), decode(tagged["categories"]), tagged["ordered"])
         case "index":
-            levels, names = decode(tagged["levels"]), decode(tagged["names"])
-            return (
-                pd.Index(levels[0], name=names[0], tupleize_cols=False)
-                if len(levels) == 1
-                else pd.MultiIndex.from_arrays(levels, names=names)
-            )
+            return _index(tagged)
         case "frame":
-            index = decode(tagged["index"])
-            columns = dict(zip(decode(tagged["names"]), decode(tagged["columns"]), strict=True))
-            frame = pd.DataFrame(columns, index=range(len(index))).set_axis(index)
-            frame.attrs = tagged.get("attrs", {})
-            return frame
+            return _frame(tagged)
         case "Prior":
             return Prior(tagged["distribution"], **tagged["parameters"])
         case "Distribution":

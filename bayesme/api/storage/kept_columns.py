@@ -43,8 +43,9 @@ def _typed(rows: pd.DataFrame, spec: ModelSpec) -> pd.DataFrame:
 
 
 def model_to_save(model: Fittable, keep: Any) -> dict[str, Any]:
-    """Return the model's arguments, and any specification and data, with the other columns taken out of their tables."""
-    columns, built = columns_to_keep(model, keep), model.built
+    """Return the model's arguments, and any specification and data, with only the kept columns in their tables."""
+    columns = columns_to_keep(model, keep)
+    built = model.built
     record: dict[str, Any] = {"arguments": model.arguments}
     if built is not None:
         record |= {"spec": built.spec, "data": replace(built.data, rows=_typed(built.data.rows, built.spec))}

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import h5netcdf
 import numpy as np
 import xarray as xr
 
-from bayesme.api.storage.codec import to_json
+from bayesme.api.storage.codec import fields_of, to_json
 from bayesme.api.storage.kept_columns import model_to_save
 from bayesme.base.arrays import Array
 from bayesme.base.files import refuse_to_replace, write_whole
@@ -25,12 +25,12 @@ _MOST_POINTWISE = 25_000_000
 
 
 def _record(fit: Results, keep: Any) -> dict[str, Any]:
-    model, others = fit.model, fit.report_others
+    model = fit.model
     record = {"design": model.design, **model_to_save(model, keep), "results": _results(fit)}
     if model.built is None or model.space.parameters != model.built.spec.parameters:
         record["parameters"] = model.space.parameters
-    if others is not None:
-        record["report_others"] = {name: _results(other) for name, other in others.items()}
+    if fit.report_others is not None:
+        record["report_others"] = {name: _results(other) for name, other in fit.report_others.items()}
     return record | {"report_per": fit.report_per}
 
 
@@ -43,10 +43,12 @@ def _results(fit: Results) -> dict[str, Any]:
         "warnings": fit.warnings,
     }
     if isinstance(fit, FrequentistResults):
-        estimates = {entry.name: getattr(fit.estimates, entry.name) for entry in fields(fit.estimates)}
+        estimates = fields_of(fit.estimates)
         return record | {"estimates": estimates, "notes": list(fit.estimation.notes), "extras": fit.estimation.extras}
     assert isinstance(fit, BayesianResults)
-    chains, posterior, names = fit.chains, fit.posterior, fit.space.names
+    chains = fit.chains
+    posterior = fit.posterior
+    names = fit.space.names
     return record | {
         "sampler": chains.sampler,
         "reason": posterior.reason,
@@ -61,7 +63,7 @@ def _results(fit: Results) -> dict[str, Any]:
 
 
 def _rounded(pointwise: Array) -> Array:
-    """To a thousandth of each unit's SD, and within 0.00004. The digits beyond, which are noise, do not compress."""
+    """Round to a thousandth of each unit's SD, and within 0.00004. The digits beyond are noise, and do not compress."""
     with np.errstate(all="ignore"):
         sd = np.nan_to_num(pointwise.std(axis=(0, 1)), posinf=0)
         step = 2 ** np.floor(np.log2(sd / 1000)).clip(-60, -14)
@@ -69,28 +71,34 @@ def _rounded(pointwise: Array) -> Array:
 
 
 def _for_arviz(fit: Results, log_likelihood: bool) -> dict[str, xr.Dataset]:
+    """Return the groups of the file that other programs read, by name."""
     if not isinstance(fit, BayesianResults):
         return {"summary": xr.Dataset.from_dataframe(fit.summary())}
-    pointwise = log_likelihood and len(fit.chains.flat) * fit.model.left_out.size <= _MOST_POINTWISE
-    groups = {
-        name: node.to_dataset()
-        for name, node in (fit.idata if pointwise else fit.tree(pointwise=False)).children.items()
-    }
-    if "log_likelihood" in groups:
-        group = groups["log_likelihood"]
-        groups["log_likelihood"] = group.copy(data={key: _rounded(own.values) for key, own in group.items()})
-    for name, group in groups.items():
+    with_pointwise = log_likelihood and len(fit.chains.flat) * fit.model.left_out.size <= _MOST_POINTWISE
+    tree = fit.idata if with_pointwise else fit.tree(pointwise=False)
+    groups = {}
+    for name, node in tree.children.items():
+        group = node.to_dataset()
+        if name == "log_likelihood":
+            group = group.copy(data={key: _rounded(array.values) for key, array in group.items()})
         if "unit" in group.coords and group["unit"].dtype.kind not in "iuf":
-            groups[name] = group.assign_coords(
-                unit=np.array([str(label) for label in group["unit"].values], dtype=object)
-            )
+            group = group.assign_coords(unit=np.array([str(label) for label in group["unit"].values], dtype=object))
+        groups[name] = group
     return groups
 
 
-def _encoding(array: xr.DataArray) -> dict[str, Any]:
-    # A chain's repeated draws lie close enough in chunks of this shape for the compression to find them.
-    chunks = {"chunksizes": (1, min(1000, array.shape[1]), min(128, array.shape[2]))} if array.ndim == 3 else {}
-    return {"fletcher32": True, "zlib": True, "shuffle": True, **chunks}
+def _encoding(group: xr.Dataset) -> dict[str, dict[str, Any]]:
+    """Return the settings that give each of a group's arrays of numbers a checksum, and compress it."""
+    encoding: dict[str, dict[str, Any]] = {}
+    for name, array in group.data_vars.items():
+        if array.dtype.kind not in "iuf" or not array.size:
+            continue
+        settings: dict[str, Any] = {"fletcher32": True, "zlib": True, "shuffle": True}
+        if array.ndim == 3:
+            # A chain's repeated draws lie close enough in chunks of this shape for the compression to find them.
+            settings["chunksizes"] = (1, min(1000, array.shape[1]), min(128, array.shape[2]))
+        encoding[str(name)] = settings
+    return encoding
 
 
 def _is_saved_fit(path: Path) -> bool:
@@ -109,19 +117,11 @@ def check_destination(path: str | os.PathLike[str]) -> None:
 def save(fit: Results, path: str | os.PathLike[str], log_likelihood: bool, keep: Any) -> None:
     check_destination(path)
     text = to_json(_record(fit, keep))
-    groups = {
-        "/": xr.Dataset(attrs={"bayesme_format": FORMAT, "bayesme_version": __version__}),
-        **_for_arviz(fit, log_likelihood),
-    }
-    groups["bayesme"] = xr.Dataset(
-        {"record": ("byte", np.frombuffer(text, np.uint8))}, attrs={"sha256": hashlib.sha256(text).hexdigest()}
-    )
-    encoding = {
-        f"/{name}": {
-            key: _encoding(own) for key, own in group.data_vars.items() if own.dtype.kind in "iuf" and own.size
-        }
-        for name, group in groups.items()
-        if name != "/"
-    }
+    groups = _for_arviz(fit, log_likelihood)
+    checksum = hashlib.sha256(text).hexdigest()
+    groups["bayesme"] = xr.Dataset({"record": ("byte", np.frombuffer(text, np.uint8))}, attrs={"sha256": checksum})
+    encoding = {f"/{name}": _encoding(group) for name, group in groups.items()}
+    root = xr.Dataset(attrs={"bayesme_format": FORMAT, "bayesme_version": __version__})
+    tree = xr.DataTree.from_dict({"/": root, **groups})
     # Made in memory, since HDF5 does not recover from a failed write.
-    write_whole(path, bytes(xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf", encoding=encoding)))
+    write_whole(path, bytes(tree.to_netcdf(engine="h5netcdf", encoding=encoding)))

@@ -11,11 +11,12 @@ from bayesme.building.model import BuiltModel
 from bayesme.building.rough.residuals import SUBSAMPLE
 from bayesme.engine.model import JointModel
 from bayesme.estimators.labs.study import LabStudy
-from bayesme.workflow.checks.capture import barely_identified, capture_misfits, no_upper_limit, with_one_cause
+from bayesme.workflow.checks.capture import capture_misfits, with_one_cause
 from bayesme.workflow.checks.exposure import exposure_misfits, overcorrection
 from bayesme.workflow.checks.labs import inflated_errors, lab_survival_misfits
 from bayesme.workflow.checks.misfit import Misfit, find_misfits
 from bayesme.workflow.checks.pools import pool_misfits
+from bayesme.workflow.checks.population_size import barely_identified, no_upper_limit
 from bayesme.workflow.checks.regression import missing_effects, outcome_misfits
 from bayesme.workflow.checks.true_values import true_value_misfits
 
@@ -35,7 +36,7 @@ def summary_warnings(model: BuiltModel, summary: pd.DataFrame) -> list[BayesmeWa
 
 def _outcome_misfits(model: BuiltModel, joint: JointModel, rows: Array, *, sandwich: bool) -> list[Misfit]:
     if model.spec.pooling is not None:
-        return list(pool_misfits(model, joint, rows))
+        return pool_misfits(model, joint, rows)
     if model.spec.capture is not None:
         return capture_misfits(model)
     if model.is_plain_regression:
@@ -56,7 +57,7 @@ def misfit_warnings(
     if not (method in ("bayes", "mle") or (method == "naive" and is_exact_capture)):
         return []
     if model.joint.case_control is not None:
-        misfits = list(exposure_misfits(model.case_control, model.members))
+        misfits = exposure_misfits(model.case_control, model.members)
         cautions = find_misfits(model.case_control.members, model.space.names, draws, misfits)
         return cautions + overcorrection(model, draws, summary_by)
 

@@ -21,7 +21,8 @@ from bayesme.workflow.survival.plots import with_survival
 
 def _response(model: BuiltModel) -> str:
     """Return what a prediction is, as the label of an axis."""
-    spec, name = model.spec, model.spec.outcome.name
+    spec = model.spec
+    name = spec.outcome.name
     if spec.capture is not None:
         return "Chance of capture on one occasion"
     if spec.matched_set_column is not None:
@@ -32,17 +33,19 @@ def _response(model: BuiltModel) -> str:
 
 
 def _as_read(model: BuiltModel) -> tuple[dict[str, Array], dict[str, Any]]:
-    """Return each row's best reading of the true values that are numbers, and its label of those that are categories."""
+    """Return each row's best reading of the true values that are numbers, and its label of those that are not."""
     if model.spec.pooling is not None:
         members = model.members
         by_pool = members.as_read if members.is_exposure else row_means(members.readings.raw)
         return {members.readings.name: by_pool[model.pools.pool]}, {}
     if model.spec.capture is not None:
-        typical, filled = model.animals.typical, model.occasion_terms.typical
+        typical = model.animals.typical
+        filled = model.occasion_terms.typical
     else:
         typical = {readings.name: model.in_rows(readings.name, readings.typical) for readings in model.unit_readings}
         filled = model.design_matrix.typical
-    numbers, labels = {}, {}
+    numbers = {}
+    labels = {}
     for index, readings in enumerate(model.readings):
         if readings.levels is None:
             numbers[readings.name] = typical[readings.name]
@@ -53,7 +56,8 @@ def _as_read(model: BuiltModel) -> tuple[dict[str, Array], dict[str, Any]]:
 
 def _shared(model: BuiltModel) -> PredictiveChecks:
     """Return what every model has: the rows along which curves are drawn, and what was read of each true value."""
-    formula, (numbers, labels) = model.spec.formula, _as_read(model)
+    formula = model.spec.formula
+    numbers, labels = _as_read(model)
     # Without its ids, a row is predicted for the average over groups.
     ids = [name for name in model.groups.ids if name not in formula.all_covariates]
     frame = model.frame.assign(**numbers, **labels).drop(columns=ids)
@@ -121,9 +125,11 @@ def predictive_checks(model: BuiltModel | None) -> PredictiveChecks:
         return _of_pools(model, checks)
     checks = replace(checks, options={"true": True})
     if model.is_plain_regression:
-        checks, read = _of_regression(model, checks), partial(in_true_units, model)
+        checks = _of_regression(model, checks)
+        read = partial(in_true_units, model)
     else:
-        checks, read = _of_labs(model, checks), partial(mean_readings, model)
+        checks = _of_labs(model, checks)
+        read = partial(mean_readings, model)
     if model.survival is None:
         return checks
     return with_survival(checks, survival_checks(model, np.arange(len(model.frame))), read)

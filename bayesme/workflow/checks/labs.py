@@ -1,7 +1,6 @@
-"""How a calibration study is drawn and checked."""
+"""How a calibration study is checked."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,13 +11,11 @@ from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning
 from bayesme.base.moments import correlation, residuals, row_means
 from bayesme.building.model import BuiltModel
 from bayesme.building.units.people import People
+from bayesme.engine.rows import Sample
 from bayesme.model.error_models.labs import REFERENCE
 from bayesme.workflow.checks.misfit import Misfit
 from bayesme.workflow.checks.regression_statistics import survival_checks
-from bayesme.workflow.checks.statistics import shape
-
-if TYPE_CHECKING:
-    pass
+from bayesme.workflow.checks.statistics import shape, shape_of_differences, slope_and_curvature
 
 
 def _column_names(model: BuiltModel) -> tuple[str, str, str | None]:
@@ -27,56 +24,89 @@ def _column_names(model: BuiltModel) -> tuple[str, str, str | None]:
     return model.spec.outcome.name, exposure, getattr(error, "reference", None)
 
 
+def _reassay_statistics(people: People, local: Array, reference: Array) -> dict[str, float]:
+    """Return statistics of how the local labs differ from the reference, in the people whom both read."""
+    label = "local less reference"
+    differences = local - reference
+    levels = local + reference
+    # (people, studies): whether a person is in that study and was re-assayed.
+    reassayed = people.in_study * people.both[:, None]
+    counts = reassayed.sum(axis=0).clip(1)
+
+    def study_totals(values: Array) -> Array:
+        return np.nan_to_num(values) @ reassayed
+
+    def centred_by_study(values: Array) -> Array:
+        return np.nan_to_num(values) - people.in_study @ (study_totals(values) / counts)
+
+    centred_levels = centred_by_study(levels)
+    cross_products = (centred_by_study(differences) * centred_levels) @ reassayed
+    trends = cross_products / np.sqrt(centred_levels**2 @ reassayed).clip(1e-300)
+    squares_of_shifts = study_totals(differences) ** 2 / counts
+    return shape_of_differences(label, differences) | {
+        f"{label}: shifts of the labs": float(np.sqrt(squares_of_shifts.sum() / counts.sum())),
+        f"{label}: slopes of the labs": float(np.sqrt((trends**2).sum() / counts.sum())),
+        f"{label}: spread against level": correlation(np.abs(differences), levels),
+    }
+
+
 def lab_statistics(model: BuiltModel, observed: Mapping[str, Array]) -> dict[str, float]:
-    people, columns = model.people, model.covariates.values
+    people = model.people
     outcome, exposure, reference = _column_names(model)
-    own = {name: x if x.ndim == 1 else x[people.unit, people.groups.place] for name, x in observed.items()}
-    y, local = own[outcome], own[exposure]
-    again = own[reference] if reference is not None else np.full(len(y), np.nan)
-    left = residuals(row_means(np.column_stack([local, again])), columns)
-    found = shape(f"{exposure}, residual", left)
+    # In matched sets, each observed array has a row for a set and a column for each of its members.
+    by_person = {
+        name: values if values.ndim == 1 else values[people.unit, people.groups.place]
+        for name, values in observed.items()
+    }
+    unexplained = residuals(mean_readings(model, by_person)[exposure], model.covariates.values)
+    statistics = shape(f"{exposure}, residual", unexplained)
     if model.survival is None:
-        found[f"{outcome}: slope in {exposure}"] = correlation(y, left)
-        found[f"{outcome}: curvature in {exposure}"] = correlation(y, residuals(left**2, left))
-    if people.both.sum() >= 5:
-        gaps, levels, within = local - again, local + again, people.in_study * people.both[:, None]
-        counts = within.sum(axis=0).clip(1)
-        label = "local less reference"
-        found |= {key: value for key, value in shape(label, gaps).items() if "skew" not in key}
-        found[f"{label}: shifts of the labs"] = float(
-            np.sqrt(((np.nan_to_num(gaps) @ within) ** 2 / counts).sum() / counts.sum())
-        )
-        centred = [np.nan_to_num(x) - people.in_study @ (np.nan_to_num(x) @ within / counts) for x in (gaps, levels)]
-        trends = (centred[0] * centred[1]) @ within / np.sqrt(centred[1] ** 2 @ within).clip(1e-300)
-        found[f"{label}: slopes of the labs"] = float(np.sqrt((trends**2).sum() / counts.sum()))
-        found[f"{label}: spread against level"] = correlation(np.abs(gaps), levels)
-    return found
+        statistics |= slope_and_curvature(outcome, by_person[outcome], exposure, unexplained)
+    if reference is not None and people.both.sum() >= 5:
+        statistics |= _reassay_statistics(people, by_person[exposure], by_person[reference])
+    return statistics
 
 
 def mean_readings(model: BuiltModel, observed: Mapping[str, Array]) -> dict[str, Array]:
+    """Return each person's mean of their local and reference readings, under the exposure's name."""
     _, exposure, reference = _column_names(model)
     return {exposure: row_means(np.column_stack([observed[name] for name in (exposure, reference) if name]))}
 
 
 def lab_survival_misfits(model: BuiltModel, rows: Array) -> list[Misfit]:
     name = model.study_terms.exposure
-    straight = [name] if model.dependence[name].linear and name in model.spec.formula.covariates else []
-    return [*survival_checks(model, rows).misfits(lambda sample: {name: row_means(sample.readings[name])}, straight)]
+    is_straight = model.dependence[name].linear and name in model.spec.formula.covariates
+
+    def read(sample: Sample) -> dict[str, Array]:
+        return {name: row_means(sample.readings[name])}
+
+    return list(survival_checks(model, rows).misfits(read, [name] if is_straight else []))
 
 
 def inflated_errors(people: People, estimates: pd.Series) -> list[BayesmeWarning]:
-    """Where the studies share one SD of true values, one with more varied people is taken to have a noisier lab."""
-    found = []
-    for j, study in enumerate(people.studies):
-        gaps = np.diff(people.reassays(j)).ravel()
-        fitted = np.hypot(*(estimates.get(f"lab_sd[{lab}]", np.nan) for lab in (study, REFERENCE)))
-        if len(gaps) < 8 or not fitted > 1.25 * (seen := gaps.std(ddof=1)):
+    """Warn of labs whose fitted error is larger than their re-assays allow.
+
+    Where the studies share one SD of true values, one with more varied people is taken to have a noisier lab.
+    """
+    reference_sd = estimates.get(f"lab_sd[{REFERENCE}]", np.nan)
+    findings = []
+    for index, study in enumerate(people.studies):
+        differences = np.diff(people.reassays(index)).ravel()
+        if len(differences) < 8:
             continue
-        if stats.chi2.cdf((len(gaps) - 1) * (seen / fitted) ** 2, len(gaps) - 1) < 0.005 / len(people.studies):
-            found.append(f"{seen:.3g} in study {study!r}, where the fit implies {fitted:.3g}")
+        observed_sd = differences.std(ddof=1)
+        fitted_sd = np.hypot(estimates.get(f"lab_sd[{study}]", np.nan), reference_sd)
+        if not fitted_sd > 1.25 * observed_sd:
+            continue
+        degrees_of_freedom = len(differences) - 1
+        p_value = stats.chi2.cdf(degrees_of_freedom * (observed_sd / fitted_sd) ** 2, degrees_of_freedom)
+        if p_value < 0.005 / len(people.studies):
+            findings.append(f"{observed_sd:.3g} in study {study!r}, where the fit implies {fitted_sd:.3g}")
+    if not findings:
+        return []
     message = (
-        f"Local less reference readings have an SD of {'; and of '.join(found)}. This fit gives every study the "
+        f"Local less reference readings have an SD of {'; and of '.join(findings)}. This fit gives every study the "
         "same SD of true values, and puts any wider spread down to lab error, which overcorrects that study. If the "
         "lab's scale may differ, pass lab_bias=True; if its people do, use the Bayesian fit with its default SDs."
     )
-    return [AssumptionWarning(message)] if found else []
+    return [AssumptionWarning(message)]

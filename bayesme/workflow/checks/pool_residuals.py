@@ -8,6 +8,8 @@ from bayesme.base.arrays import Array
 from bayesme.base.moments import correlation, residuals, row_means
 from bayesme.engine.model import JointModel
 from bayesme.engine.rows import Sample
+from bayesme.workflow.checks.misfit import Misfit, spread_along
+from bayesme.workflow.checks.statistics import replicate_spread, shape
 
 
 def working_scale(joint: JointModel) -> Callable[[Array], Array]:
@@ -21,6 +23,18 @@ def working_scale(joint: JointModel) -> Callable[[Array], Array]:
         return np.asarray
     knee = np.abs(row_means(joint.rows.readings[outcome.name].raw)).mean() / 20
     return lambda means: np.arcsinh(means / knee)
+
+
+def pool_shape_statistics(name: str, scaled_residuals: Array, readings: Array) -> dict[str, float]:
+    """Return the shape of the pools' residuals, each times the root of its pool's size, and that of any replicates."""
+    return shape(f"{name}, pool residual", scaled_residuals) | replicate_spread(name, readings)
+
+
+def spread_against_size(name: str, pool_residuals: Array, size: Array) -> dict[str, float]:
+    """Return the correlation of the absolute residuals with the log of the pools' sizes, unless all have one size."""
+    if not np.ptp(size):
+        return {}
+    return {f"{name}: spread against pool size": correlation(np.abs(pool_residuals), np.log(size))}
 
 
 class PoolResiduals:
@@ -45,10 +59,8 @@ class PoolResiduals:
         return residuals(self._scale(row_means(sample.readings[self._name])), self.columns)
 
     def standardised(self, sample: Sample) -> Array:
+        """Return the residuals on the scale of one person, whatever the size of the pool."""
         return self(sample) / np.sqrt(self.mean(self._share))
-
-    def shape(self, function: Callable[[Array], float], sample: Sample) -> float:
-        return function(self.standardised(sample))
 
     def explained(self, columns: Array, sample: Sample) -> float:
         """Return the root of the share of the residuals' variance that these further columns would explain."""
@@ -61,5 +73,6 @@ class PoolResiduals:
         sizes = np.abs(self.standardised(sample))
         return float(np.sqrt(1 - residuals(sizes, columns).var() / sizes.var()))
 
-    def spread_along(self, column: Array, sample: Sample) -> float:
-        return correlation(np.abs(self.standardised(sample)), column)
+    def size_misfit(self, least: float, message: str) -> Misfit:
+        """Return the check that large pools vary no more, beside small pools, than averaging allows."""
+        return Misfit(spread_along(self.standardised, np.log(self.pools.size)), least, message, one_sided=True)

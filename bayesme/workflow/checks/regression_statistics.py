@@ -39,7 +39,9 @@ def in_true_units(model: BuiltModel, observed: Mapping[str, Array]) -> dict[str,
 
 
 def _of_outcome(model: BuiltModel, y: Array, read: Mapping[str, Array]) -> dict[str, float]:
-    outcome, family, exact = model.spec.outcome.name, model.spec.outcome.family, model.covariates.values
+    outcome = model.spec.outcome.name
+    family = model.spec.outcome.family
+    exact = model.covariates.values
     unexplained = residuals(y, np.column_stack([exact, *read.values()]))
     statistics = {} if family in ("bernoulli", "multinomial") else shape(f"{outcome}, residual", unexplained)
     statistics[f"{outcome}: spread against level"] = correlation(np.abs(unexplained), y - unexplained)
@@ -58,13 +60,16 @@ def _of_readings(
     model: BuiltModel, real: CovariateReadings, observed: Mapping[str, Array], cells: Array, values: Array
 ) -> dict[str, float]:
     """Return the statistics of one error-prone column, from its `cells` and the one value that they give each row."""
-    name, outcome, exact = real.name, model.spec.outcome.name, model.covariates.values
+    name = real.name
+    outcome = model.spec.outcome.name
+    exact = model.covariates.values
     true_name = validated_name(name, real.error)
     true = None if true_name is None else observed[true_name]
     if real.levels is not None:
         return agreement(name, cells, values, true, labels_of(real.levels))
     if real.measurement.on_log_scale:
-        cells, values = np.log(cells), np.log(values)
+        cells = np.log(cells)
+        values = np.log(values)
         true = None if true is None else np.log(true)
 
     is_covariate = real is not model.outcome_readings
@@ -82,7 +87,8 @@ def _of_readings(
 
 
 def regression_statistics(model: BuiltModel, observed: Mapping[str, Array]) -> dict[str, float]:
-    read, y = _read_in(model, observed), observed[model.spec.outcome.name]
+    read = _read_in(model, observed)
+    y = observed[model.spec.outcome.name]
     statistics = _of_outcome(model, y, read) if model.survival is None else {}
     for real in model.readings:
         # Berkson readings are given, and are not among the observed.
@@ -96,9 +102,10 @@ def regression_statistics(model: BuiltModel, observed: Mapping[str, Array]) -> d
 
 def survival_checks(model: BuiltModel, rows: Array) -> SurvivalChecks:
     """Return the checks of a survival outcome in some rows, against its ordinary regression on the readings."""
-    survival, design = model.survival, model.design_matrix
+    survival = model.survival
     assert survival is not None
-    if isinstance(terms := model.terms, StudyTerms):
+    terms = model.terms
+    if isinstance(terms, StudyTerms):
         slopes = terms.slopes
 
         def slope_columns(read: Mapping[str, Array]) -> Array:
@@ -106,9 +113,11 @@ def survival_checks(model: BuiltModel, rows: Array) -> SurvivalChecks:
 
     else:
         slopes = model.glm.estimated(terms.predictor.names)
+        design = model.design_matrix
         inputs = {key: array[rows] for key, array in design.inputs.items()}
+        slopes_and_offset = [*map(design.names.index, slopes), -1]
 
         def slope_columns(read: Mapping[str, Array]) -> Array:
-            return design.matrix(inputs, list(read.values()))[[*map(design.names.index, slopes), -1]]
+            return design.matrix(inputs, list(read.values()))[slopes_and_offset]
 
     return SurvivalChecks(survival, survival.sets.take(rows), slopes, slope_columns)

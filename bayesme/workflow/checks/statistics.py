@@ -1,4 +1,4 @@
-"""How a design's data are drawn and checked, and the statistics that the designs' checks share."""
+"""The record of how a model's data are drawn and checked, and the statistics that every kind of study shares."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.base.arrays import Array
-from bayesme.base.moments import correlation, row_means
+from bayesme.base.moments import correlation, residuals, row_means
 from bayesme.model.measurement.sharing import group_means
 from bayesme.model.structure.grouping import Groups
 
@@ -16,57 +16,88 @@ type Statistics = Callable[[Mapping[str, Array]], dict[str, float]]
 
 
 def shape(label: str, values: Array) -> dict[str, float]:
+    """Return the SD, skewness and kurtosis of the finite values, or nothing if there are fewer than five."""
     values = values[np.isfinite(values)]
     if len(values) < 5:
         return {}
-    standard = (values - values.mean()) / values.std()
-    squares = standard * standard
-    moments = {"SD": values.std(), "skewness": (squares * standard).mean(), "kurtosis": (squares * squares).mean()}
-    return {f"{label}: {name}": float(value) for name, value in moments.items()}
+    standardised = (values - values.mean()) / values.std()
+    squares = standardised * standardised
+    return {
+        f"{label}: SD": float(values.std()),
+        f"{label}: skewness": float((squares * standardised).mean()),
+        f"{label}: kurtosis": float((squares * squares).mean()),
+    }
 
 
-def replicate_spread(label: str, readings: Array) -> dict[str, float]:
-    """Whether replicates scatter as a normal error of one size would."""
+def shape_of_differences(label: str, differences: Array) -> dict[str, float]:
+    """Return the SD and kurtosis of the differences between two readings of one value."""
+    statistics = shape(label, differences)
+    statistics.pop(f"{label}: skewness", None)
+    return statistics
+
+
+def slope_and_curvature(outcome: str, cases: Array, name: str, reading_residuals: Array) -> dict[str, float]:
+    """Return the correlations of being a case with the residuals of the readings, and with their square."""
+    squares = residuals(reading_residuals**2, reading_residuals)
+    return {
+        f"{outcome}: slope in {name}": correlation(cases, reading_residuals),
+        f"{outcome}: curvature in {name}": correlation(cases, squares),
+    }
+
+
+def replicate_spread(name: str, readings: Array) -> dict[str, float]:
+    """Return statistics of whether the first two replicates scatter as a normal error of one size would."""
     if readings.ndim == 1 or readings.shape[1] == 1:
         return {}
-    gaps = readings[:, 0] - readings[:, 1]
-    growth = correlation(np.abs(gaps), readings[:, 0] + readings[:, 1])
-    found = {key: value for key, value in shape(f"{label}, between replicates", gaps).items() if "skew" not in key}
-    return found | {f"{label}, between replicates: spread against level": growth}
+    label = f"{name}, between replicates"
+    differences = readings[:, 0] - readings[:, 1]
+    statistics = shape_of_differences(label, differences)
+    statistics[f"{label}: spread against level"] = correlation(np.abs(differences), readings[:, 0] + readings[:, 1])
+    return statistics
 
 
-def agreement(name: str, raw: Array, read: Array, true: Array | None, labels: Sequence[str]) -> dict[str, float]:
-    """Return the statistics of a misclassified column."""
-    found = {f"{name}: share read as {label}": float((read == k).mean()) for k, label in enumerate(labels) if k}
-    if raw.ndim == 2 and (counts := (~np.isnan(raw)).sum(axis=1)).max() > 1:
-        agree = ((raw == read[:, None]).sum(axis=1) == counts)[counts > 1]
-        found[f"{name}: share whose replicates agree"] = float(agree.mean())
-    if true is not None and (paired := ~np.isnan(true + read)).any():
-        found[f"{name}: share misread"] = float((read != true)[paired].mean())
-    return found
+def agreement(name: str, cells: Array, read: Array, true: Array | None, labels: Sequence[str]) -> dict[str, float]:
+    """Return the statistics of a misclassified column, from its `cells` and the one category `read` in each row."""
+    statistics = {}
+    for category, label in enumerate(labels[1:], start=1):
+        statistics[f"{name}: share read as {label}"] = float((read == category).mean())
+    if cells.ndim == 2:
+        counts = (~np.isnan(cells)).sum(axis=1)
+        if counts.max() > 1:
+            all_agree = (cells == read[:, None]).sum(axis=1) == counts
+            statistics[f"{name}: share whose replicates agree"] = float(all_agree[counts > 1].mean())
+    if true is not None:
+        has_both = ~np.isnan(true + read)
+        if has_both.any():
+            statistics[f"{name}: share misread"] = float((read != true)[has_both].mean())
+    return statistics
 
 
-def between_groups(label: str, residuals: Array, groups: Groups) -> dict[str, float]:
-    """Whether groups differ as normal effects would make them, and are alike within."""
-    means, name = group_means(residuals, groups), groups.labels.name
-    found = shape(f"{label}, mean residual by {name}", means[groups.first])
-    return found | {f"{label}, within {name}: SD": float(np.nanstd(residuals - means))}
+def between_groups(label: str, unexplained: Array, groups: Groups) -> dict[str, float]:
+    """Return statistics of whether groups' residuals differ as normal effects would make them, and are alike within."""
+    factor = groups.labels.name
+    means = group_means(unexplained, groups)
+    statistics = shape(f"{label}, mean residual by {factor}", means[groups.first])
+    statistics[f"{label}, within {factor}: SD"] = float(np.nanstd(unexplained - means))
+    return statistics
 
 
 def plain_statistics(observed: Mapping[str, Array]) -> dict[str, float]:
-    return {key: value for name, values in observed.items() for key, value in shape(name, row_means(values)).items()}
+    """Return the shape of each observed variable, for a design of which nothing more is known."""
+    statistics: dict[str, float] = {}
+    for name, values in observed.items():
+        statistics |= shape(name, row_means(values))
+    return statistics
 
 
 def _typical(column: pd.Series) -> Any:
-    """A value that occurs, so that it is valid even for a numeric category."""
+    """Return the median or commonest value. It is one that occurs, so that it is valid even for a numeric category."""
     known = column.dropna()
     if not len(known):
         return np.nan
-    return (
-        known.sort_values().iloc[len(known) // 2]
-        if pd.api.types.is_numeric_dtype(known)
-        else known.value_counts().index[0]
-    )
+    if pd.api.types.is_numeric_dtype(known):
+        return known.sort_values().iloc[len(known) // 2]
+    return known.value_counts().index[0]
 
 
 def typical_row(frame: pd.DataFrame) -> pd.DataFrame:
@@ -75,11 +106,11 @@ def typical_row(frame: pd.DataFrame) -> pd.DataFrame:
 
 def held_at(grid: pd.DataFrame, names: Sequence[str]) -> str:
     """Return a plot's title, on the covariates that it holds fixed."""
-    values = {name: grid[name].iloc[0] for name in names}
-    held = ", ".join(
-        f"{name} = {own:.4g}" if isinstance(own, float) else f"{name} = {own}" for name, own in values.items()
-    )
-    return f"At {held}" * bool(held)
+    settings = []
+    for name in names:
+        value = grid[name].iloc[0]
+        settings.append(f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}")
+    return f"At {', '.join(settings)}" if settings else ""
 
 
 @dataclass(frozen=True)
@@ -90,25 +121,24 @@ class PredictiveChecks:
     frame: pd.DataFrame = field(default_factory=pd.DataFrame)
     """Rows that `predict` takes, with each error-prone covariate at its best reading."""
     covariates: Sequence[str] = ()
-    """Along which a curve can be drawn; the first that has more than two values is the default."""
+    """The covariates along which a curve can be drawn. The first that has more than two values is the default."""
     response: str = ""
-    """What `predict` gives."""
+    """What `predict` gives, as the label of an axis."""
     options: Mapping[str, Any] = field(default_factory=dict)
-    """With which `predict` takes those rows as true values."""
+    """The options with which `predict` takes those rows as true values."""
     readings: Mapping[str, Array] = field(default_factory=dict)
     """For each of `latent()`'s variables, what was read of each of its units."""
     plots: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
-    """The design's own, as functions of the results."""
+    """The plots that only this kind of study has, as functions of the results."""
+    method_plots: Mapping[str, Mapping[str, Callable[..., Any]]] = field(default_factory=dict)
+    """The plots that only one method has, by that method."""
     first_plot: str = "curve"
+    first_plot_predicts: bool = False
+    """`first_plot` needs predictions, which some methods cannot give."""
     categories: Collection[str] = ()
     """Numeric covariates that the formula takes as categories, which have no values in between."""
     remedies: Mapping[str, str] = field(default_factory=dict)
-    """In place of `advice`, for the statistics whose names begin with these."""
-
-    method_plots: Mapping[str, Mapping[str, Callable[..., Any]]] = field(default_factory=dict)
-    """Likewise, by the one method that has them."""
-    first_plot_predicts: bool = False
-    """`first_plot` needs predictions, which some methods cannot give."""
+    """Advice that replaces `advice` for the statistics whose names begin with its key."""
 
     def advice_on(self, failed: Iterable[str]) -> str:
         def remedy(name: str) -> str:

@@ -1,6 +1,6 @@
 """The checks of the true values' shape, mean and spread."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,7 +15,7 @@ from bayesme.engine.structure import Variable
 from bayesme.model.families.normal import Normal
 from bayesme.model.measurement.sharing import group_means
 from bayesme.resolve.choosing.shape import model_matters
-from bayesme.workflow.checks.misfit import Misfit, skewness_of, tails_of
+from bayesme.workflow.checks.misfit import Misfit, shape_misfits, spread_along
 
 
 def _shape_remedy(variable: Variable) -> str:
@@ -38,16 +38,15 @@ class _ReadingResiduals:
     first_only: bool
     """Only each unit's first reading is used, as it must be where the number of readings depends on the outcome."""
 
-    def __call__(self, statistic: Callable[[Array], float], sample: Sample) -> float:
+    def __call__(self, sample: Sample) -> Array:
         readings = sample.readings[self.variable.name]
         values = readings[:, 0] if self.first_only else row_means(readings)
         if self.variable.measurement.on_log_scale:
             values = np.log(values)
-        return statistic(residuals(values, self.columns))
+        return residuals(values, self.columns)
 
-
-def _spread_along(column: Array, values: Array) -> float:
-    return correlation(np.abs(values), column)
+    def correlation_with(self, column: Array, sample: Sample) -> float:
+        return correlation(column, self(sample))
 
 
 def _effect_of_wrong_shape(model: BuiltModel) -> str | None:
@@ -59,15 +58,18 @@ def _effect_of_wrong_shape(model: BuiltModel) -> str | None:
 
 
 def _misfits_of(model: BuiltModel, joint: JointModel, rows: Array, variable: Variable) -> Iterator[Misfit]:
-    name, exact = variable.name, model.exact_covariates
-    of_residuals = _ReadingResiduals(variable, model.means[name].values[rows], model.spec.capture is not None)
-    if (effect := _effect_of_wrong_shape(model)) is not None:
+    name = variable.name
+    exact = model.exact_covariates
+    reading_residuals = _ReadingResiduals(
+        variable, model.means[name].values[rows], first_only=model.spec.capture is not None
+    )
+    effect = _effect_of_wrong_shape(model)
+    if effect is not None:
         message = (
             f"The readings of {name!r} do not have the shape that {variable.family.label} true values would give "
             f"them, which {effect}. {_shape_remedy(variable)}"
         )
-        yield Misfit(partial(of_residuals, skewness_of), 0.25, message)
-        yield Misfit(partial(of_residuals, tails_of), 0.04, message)
+        yield from shape_misfits(reading_residuals, message, of_pools=False)
 
     interacting = exact.using(model.spec.formula.partners(name))
     for label, column in zip(exact.names, exact.values[rows].T, strict=True):
@@ -76,19 +78,21 @@ def _misfits_of(model: BuiltModel, joint: JointModel, rows: Array, variable: Var
             means = group_means(column, joint.rows.factors[variable.per])
             if means.std() < 1e-6 * column.std():
                 continue
-            column, how = means, f", in latent=, as its own mean in each {variable.per}"
+            column = means
+            how = f", in latent=, as its own mean in each {variable.per}"
         if label not in model.means[name].covariates.names:
             message = (
                 f"The readings of {name!r} are correlated with {label}, which the mean of its true values leaves "
-                f"out, so that part of its effect is put down to that covariate. Add it to the formula of that mean{how}."
+                "out, so that part of its effect is put down to that covariate. Add it to the formula of that "
+                f"mean{how}."
             )
-            yield Misfit(partial(of_residuals, partial(correlation, column)), 0.05, message)
+            yield Misfit(partial(reading_residuals.correlation_with, column), 0.05, message)
         if label in interacting and label not in model.spread(name).covariates.names:
             message = (
                 f"The spread of {name!r} changes with {label}, and its model does not allow that, which invents or "
                 f"hides an interaction. Put that covariate in latent={{{name!r}: bm.TrueValue(sd='~ ...')}}."
             )
-            yield Misfit(partial(of_residuals, partial(_spread_along, column)), 0.05, message)
+            yield Misfit(spread_along(reading_residuals, column), 0.05, message)
 
 
 def true_value_misfits(model: BuiltModel, joint: JointModel, rows: Array) -> list[Misfit]:
@@ -96,10 +100,8 @@ def true_value_misfits(model: BuiltModel, joint: JointModel, rows: Array) -> lis
     misfits: list[Misfit] = []
     for variable in model.numeric_variables:
         is_unused = model.spec.capture is not None and variable.name not in model.spec.formula.covariates
-        if (
-            variable.family.continuous
-            and not is_unused
-            and model_matters(joint, variable.name, model.residuals[variable.name])
-        ):
+        if is_unused or not variable.family.continuous:
+            continue
+        if model_matters(joint, variable.name, model.residuals[variable.name]):
             misfits += _misfits_of(model, joint, rows, variable)
     return misfits

@@ -46,9 +46,9 @@ class Fittable:
     ratio: str | None
     """What exp(coefficient) is called, where it means something."""
     draw_true_values: Callable[[Array, int, int], tuple[dict[str, Array], pd.Index]]
-    """Takes draws, a level and a seed. Gives arrays of (draws, rows) by name, and the rows' labels."""
+    """From draws, a level and a seed to true values by name, as arrays of (draws, rows), and the rows' labels."""
     simulate: Callable[[Array, np.random.Generator], dict[str, Array]]
-    """Gives new `observations.observed` for each draw."""
+    """From draws to a new `observations.observed` for each."""
     screening: Sequence[BayesmeWarning] = ()
     """What was found in the columns that are used."""
 
@@ -72,7 +72,9 @@ class Fittable:
         """The columns that the model uses, ids aside, with a value for each time that one was recorded."""
         if self.built is not None:
             return recorded_variables(self.built.spec, self.built.data)
-        names = [] if self.formula is None else [*columns_in(self.formula.outcomes), *self.formula.covariates]
+        if self.formula is None:
+            return {}
+        names = [*columns_in(self.formula.outcomes), *self.formula.covariates]
         return {name: self.table[name] for name in names if name in self.table}
 
     @property
@@ -115,7 +117,7 @@ class Fittable:
 
     @property
     def outcome_blocks(self) -> Callable[[int], Sequence[Block]] | None:
-        """Takes a level, and gives each unit's log-likelihood given its readings. None if no reading is scored."""
+        """A function from a level to each unit's log-likelihood given its readings. None if no reading is scored."""
         return self.built.distinct.outcome_log_likelihood if self.built and self.scored_true_values else None
 
     @property
@@ -147,7 +149,8 @@ class Fittable:
     def check_request(self, method: str, options: Mapping[str, Any]) -> None:
         if not (isinstance(method, str) and method in self.estimators):
             choose("method", method, self.methods)
-        if (reason := self._refusal(method)) is not None:
+        reason = self._refusal(method)
+        if reason is not None:
             raise ModelError(f"{method!r} does not apply: {reason}. This model's methods are {listing(self.methods)}.")
         if "weights" in options:
             raise ModelError(WHICH_WEIGHTS)

@@ -18,6 +18,7 @@ from bayesme.workflow.fits.results import Results
 
 
 def run_estimator(model: Fittable, method: str, seed: int, options: Mapping[str, Any]) -> Results:
+    """Fit by one method, and return the results with every warning about the model, the fit and its checks."""
     estimator = model.estimators[method]
     answer = estimator.fit(seed, **options)
     results: Results
@@ -33,7 +34,7 @@ def run_estimator(model: Fittable, method: str, seed: int, options: Mapping[str,
     cautions = [*model.warnings_before(method), *results.warnings]
     if model.built is not None:
         cautions += summary_warnings(model.built, results.summary())
-        # What a maximum that was not found would simulate says nothing of the model.
+        # Where the maximum was not found, simulations from it say nothing of the model.
         failed = method != "bayes" and any(isinstance(caution, ConvergenceWarning) for caution in cautions)
         if model.sampling is None and not failed:
             cautions += misfit_warnings(model.built, method, options, draws, partial(_summary_by, model))

@@ -50,12 +50,14 @@ class Fitted:
         return self.model.data.rows if data is None else as_frame(data, categories=spec.categorical, ids=spec.ids)
 
     def in_groups(self, frame: pd.DataFrame) -> GroupPrediction:
+        """Return what predicts for these rows with the effects of those of their groups that the model has seen."""
         known = self.model.groups.find(frame)
         return GroupPrediction(self.group_plan(), known, self.level, drawn=self.method == "bayes")
 
     def at_true_values(
         self, frame: pd.DataFrame, inputs: dict[str, Array], true_values: Sequence[Array]
     ) -> list[Block]:
+        """Return blocks for rows whose true values are known."""
         blocks = self.model.joint.mean_at(inputs | self.model.groups.inputs(frame), true_values)
         return self.in_groups(frame).at_true_values(*blocks) if self.model.structure.effects_on(None) else blocks
 
@@ -70,6 +72,7 @@ class Fitted:
 
     @property
     def joint(self) -> JointModel:
+        """The joint model that the method assumes."""
         return self.model.joint if self.method in ("bayes", "mle") else self.model.published
 
 
@@ -111,28 +114,29 @@ def _lab_readings(model: BuiltModel, frame: pd.DataFrame, *, with_reference: boo
     return values
 
 
-def _taken_as_true(model: BuiltModel, fitted: CovariateReadings, frame: pd.DataFrame, *, is_true: bool) -> Array:
+def _taken_as_true(model: BuiltModel, readings: CovariateReadings, frame: pd.DataFrame, *, is_true: bool) -> Array:
     """Return a covariate's column, or else the mean of its replicates, or their first category.
 
     With `is_true` the user has said that the rows hold true values, and a column of the covariate's name comes first.
     """
-    name = fitted.name
-    if isinstance(fitted.error, ByLab):
+    name = readings.name
+    if isinstance(readings.error, ByLab):
         return np.nanmean(_lab_readings(model, frame, with_reference=not is_true), axis=1)
-    columns = [column for column in getattr(fitted.error, "replicates", None) or () if column in frame]
+    replicates = getattr(readings.error, "replicates", None) or ()
+    columns = [column for column in replicates if column in frame]
     if not columns or (is_true and name in frame):
         columns = [name]
     table.require(frame, columns, "The formula")
-    if fitted.levels is not None:
-        cells = np.column_stack([read_codes(frame, column, fitted.levels) for column in columns])
-    elif fitted.measurement.censors and not is_true:
-        cells = read_censored(frame, columns, getattr(fitted.error, "limit", None))[0]
+    if readings.levels is not None:
+        cells = np.column_stack([read_codes(frame, column, readings.levels) for column in columns])
+    elif readings.measurement.censors and not is_true:
+        cells = read_censored(frame, columns, getattr(readings.error, "limit", None))[0]
     else:
         cells = np.column_stack([table.numbers(frame, column) for column in columns])
-    values = fitted.measurement.as_read(Readings(name, cells))
+    values = readings.measurement.as_read(Readings(name, cells))
     if name in model.per and not is_true:
         group = model.groups.factors[model.per[name]].find(frame)
-        values = np.where(group < 0, values, fitted.as_read[group])
+        values = np.where(group < 0, values, readings.as_read[group])
     if np.isnan(values).any():
         raise DataError(
             f"{name!r} is empty in {table.rows(frame, np.isnan(values))}, and this prediction takes it as the true "
@@ -141,7 +145,14 @@ def _taken_as_true(model: BuiltModel, fitted: CovariateReadings, frame: pd.DataF
     return values
 
 
+def _require_complete(frame: pd.DataFrame, names: list[str]) -> None:
+    """Refuse rows that lack one of these columns of the formula, or have a gap in one."""
+    table.require(frame, names, "The formula")
+    table.complete(frame, table.gaps_in(frame, names), None)
+
+
 def _new_readings(model: BuiltModel, frame: pd.DataFrame, study: Array) -> dict[str, CovariateReadings]:
+    """Return the new rows' readings of each true value. `study` is the number of each row's study, if there are any."""
     if model.data.studies is not None:
         (exposure,) = model.spec.true_values
         values = _lab_readings(model, frame, with_reference=True)
@@ -154,11 +165,16 @@ def _new_readings(model: BuiltModel, frame: pd.DataFrame, study: Array) -> dict[
 
 
 def _predict_outcome(fitted: Fitted, data: Any, *, true: bool = False, times: Any = None) -> Prediction:
-    model, method, studies = fitted.model, fitted.method, fitted.model.data.studies
+    """Return the mean outcome of a regression or a calibration study, at true values or given readings."""
+    model = fitted.model
+    method = fitted.method
+    studies = model.data.studies
     if method == "two_stage" or (method in ("full", "internalized") and not true):
         raise ModelError(f"{method!r} has no model for the readings to predict from. Use 'bayes' or 'exact'.")
     frame = fitted.rows(data)
-    index, study, family_inputs = frame.index, np.zeros(len(frame), dtype=int), dict[str, Array]()
+    index = frame.index
+    study = np.zeros(len(frame), dtype=int)
+    family_inputs: dict[str, Array] = {}
     # Matched sets have no intercepts, so a study matters only to how it reads.
     if studies is not None and not (true and model.data.sets is not None):
         study = _studies_of(model, frame, studies)
@@ -189,18 +205,21 @@ def _predict_outcome(fitted: Fitted, data: Any, *, true: bool = False, times: An
 
 
 def _predict_capture(fitted: Fitted, data: Any, *, marked: bool = False) -> Prediction:
-    model, terms, frame = fitted.model, fitted.model.occasion_terms, fitted.rows(data)
+    """Return an animal's chance of capture on one occasion."""
+    model = fitted.model
+    terms = model.occasion_terms
+    frame = fitted.rows(data)
     if marked and not terms.behaviour:
         raise ModelError(
             "marked=True needs a model with behaviour=True; without it, recapture is as likely as capture."
         )
     if data is None:
         pairs = zip(model.animals.typical.values(), terms.typical, strict=True)
-        inputs, values = terms.inputs(), [np.where(np.isnan(read), np.nan, filled) for read, filled in pairs]
+        values = [np.where(np.isnan(read), np.nan, filled) for read, filled in pairs]
+        inputs = terms.inputs()
     else:
         used = [name for name in terms.latent if name in model.spec.formula.covariates]
-        table.require(frame, used, "The formula")
-        table.complete(frame, table.gaps_in(frame, used), None)
+        _require_complete(frame, used)
         values = [
             _taken_as_true(model, readings, frame, is_true=True) if readings.name in used else np.zeros(len(frame))
             for readings in model.unit_readings
@@ -212,25 +231,31 @@ def _predict_capture(fitted: Fitted, data: Any, *, marked: bool = False) -> Pred
 
 def _predict_member(fitted: Fitted, data: Any) -> Prediction:
     """Return the mean of a person's pooled value, and its quantiles for a predictive interval."""
-    model, members, frame = fitted.model, fitted.model.members, fitted.rows(data)
-    family, space = members.family, model.space
+    model = fitted.model
+    members = model.members
+    family = members.family
+    space = model.space
+    frame = fitted.rows(data)
+    # (rows, columns), with the offset as the last column.
     columns = model.design_matrix.matrix(model.design_matrix.inputs_for(frame)).T
     inputs = {"design": columns[:, None]}
     if members.spread is not None:
         inputs["spread"] = members.spread.centred(frame)
-    blocks, groups = model.joint.mean_at(inputs), None
+    blocks = model.joint.mean_at(inputs)
+    groups = None
     if model.groups.effects:
         groups = fitted.in_groups(frame)
         blocks = groups.at_true_values(*blocks)
-    group_shifts: list[Callable[[slice], Array]] = []
+    group_shifts: Callable[[slice], Array] | None = None
 
     def quantile(draws: Array, probabilities: Array, rows: slice) -> Array:
+        nonlocal group_shifts
         predictor = draws[:, space.positions(members.names)] @ columns[rows, :-1].T + columns[rows, -1]
         if groups is not None:
             # The same draws come back for each batch of rows.
-            if not group_shifts:
-                group_shifts.append(groups.shifts(space.names, draws))
-            predictor = predictor + group_shifts[0](rows)
+            if group_shifts is None:
+                group_shifts = groups.shifts(space.names, draws)
+            predictor = predictor + group_shifts(rows)
         shape = {key: draws[:, space.positions([key])] for key in family.keys}
         if members.spread is not None:
             log_ratios = draws[:, space.positions(members.spread_names)] @ inputs["spread"][rows].T
@@ -247,23 +272,23 @@ def _predict_case(fitted: Fitted, data: Any, *, true: bool = True) -> Prediction
     """Return a person's risk, or in matched sets their odds, at a true value of the pooled exposure."""
     if not true:
         raise ModelError("A person has no reading of their own, so the exposure is taken as true. Leave out true=.")
-    model, frame, name = fitted.model, fitted.rows(data), fitted.model.members.readings.name
+    model = fitted.model
+    name = model.members.readings.name
+    frame = fitted.rows(data)
     if data is None:
         exposure = model.members.as_read[model.pools.pool]
     else:
-        table.require(frame, [name], "The formula")
-        table.complete(frame, table.gaps_in(frame, [name]), None)
+        _require_complete(frame, [name])
         exposure = table.numbers(frame, name)
     terms = model.summed_terms
-    person = JointModel(
-        Structure(Outcome(model.spec.outcome.name, model.family, terms.predictor)), Rows(frame.index, {})
-    )
+    outcome = Outcome(model.spec.outcome.name, model.family, terms.predictor)
+    person = JointModel(Structure(outcome), Rows(frame.index, {}))
     blocks = person.mean_at({"design": terms.for_people(frame, exposure)[:, None]})
     return Prediction(blocks, frame.index, model.family.mean_range)
 
 
 def predictor_for(model: BuiltModel) -> Callable[..., Prediction]:
-    """Return the function that predicts this model's outcome. Its keyword-only arguments are `Fit.predict`'s options."""
+    """Return the function that predicts this model's outcome. Its keyword arguments are `Fit.predict`'s options."""
     if model.spec.pooling is not None:
         return _predict_case if model.spec.pooling.is_exposure else _predict_member
     return _predict_outcome if model.spec.capture is None else _predict_capture

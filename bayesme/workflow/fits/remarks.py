@@ -5,54 +5,53 @@ import pandas as pd
 
 from bayesme.base.exceptions import in_words
 from bayesme.building.model import BuiltModel
-from bayesme.model.families.family import Family
 from bayesme.workflow.fits.fittable import Fittable
 
 _FEW_GROUPS = 20
 
 
 def _group_remarks(model: Fittable, method: str, summary: pd.DataFrame) -> list[str]:
-    if not model.has_group_effects:
-        return [model.left_out.remark] if model.left_out.remark and method == "bayes" else []
-    plan, found = model.group_plan("bayes"), []
-    with_effects = dict.fromkeys(own.factor for own in plan.structure.effects_on(None))
-    for name in with_effects:
-        if (count := len(plan.rows.factors[name].labels)) < _FEW_GROUPS:
-            found.append(
-                f"With only {count} groups of {name}, "
-                + (
-                    "the prior of their SD matters: see prior_sensitivity()."
-                    if method == "bayes"
-                    else (
-                        "their SD tends to come out too low, and intervals too narrow. The Bayesian fit allows "
-                        "for that."
-                    )
-                )
-            )
-    optional = [p.name for p in model.space.free if p.may_end_at_bound and p.name in summary.index]
-    if held := [name for name in optional if np.isnan(summary["sd"][name])]:
-        found.append(
-            f"The likelihood is highest with {in_words(held)} at the end of its range, which is zero for an SD. That "
-            "is no error: the groups differ no more than chance would make them. There is no standard error there."
+    plan = model.group_plan("bayes")
+    if method == "bayes":
+        effect_of_few = "the prior of their SD matters: see prior_sensitivity()."
+    else:
+        effect_of_few = (
+            "their SD tends to come out too low, and intervals too narrow. The Bayesian fit allows for that."
+        )
+    remarks = []
+    for factor in dict.fromkeys(effects.factor for effects in plan.structure.effects_on(None)):
+        count = len(plan.rows.factors[factor].labels)
+        if count < _FEW_GROUPS:
+            remarks.append(f"With only {count} groups of {factor}, {effect_of_few}")
+
+    bounded = [parameter.name for parameter in model.space.free if parameter.may_end_at_bound]
+    at_bound = [name for name in bounded if name in summary.index and np.isnan(summary["sd"][name])]
+    if at_bound:
+        remarks.append(
+            f"The likelihood is highest with {in_words(at_bound)} at the end of its range, which is zero for an SD. "
+            "That is no error: the groups differ no more than chance would make them. There is no standard error there."
         )
     if plan.is_crossed:
         first, second = plan.crossed_pair
-        found.append(
+        remarks.append(
             f"{first} and {second} are taken as crossed: an id means the same group wherever it stands. If the ids of "
             f"{second} restart within each {first}, write (1 | {first}/{second})."
         )
-    return [*found, model.left_out.remark] if method == "bayes" else found
+    return remarks
 
 
 def _survey_remarks(model: Fittable, method: str) -> list[str]:
     if model.sampling is None:
         return []
     how = "The draws were stretched to the variance of" if method == "bayes" else "Standard errors are those of"
-    return [*filter(None, [f"{how} the survey design: {model.sampling.describe()}.", model.sampling.remark])]
+    remarks = [f"{how} the survey design: {model.sampling.describe()}."]
+    if model.sampling.remark:
+        remarks.append(model.sampling.remark)
+    return remarks
 
 
 def _prior_remarks(model: Fittable, method: str) -> list[str]:
-    names = [own.name for own in model.space.free if own.prior_only]
+    names = [parameter.name for parameter in model.space.free if parameter.prior_only]
     if method != "bayes" or not names:
         return []
     return [
@@ -61,21 +60,10 @@ def _prior_remarks(model: Fittable, method: str) -> list[str]:
     ]
 
 
-def _scale_remarks(name: str, family: Family) -> list[str]:
-    """Say so where the parameters of a true value's distribution are not in its own units."""
-    if not (family.on_log_scale or family.link == "log"):
-        return []
-    spread = ", and true_sd is relative" * ("sigma" in family.keys)
-    return [f"The true {name} is {family.label}, so true_intercept and true_slope are on the log scale{spread}."]
-
-
 def _model_remarks(model: BuiltModel, method: str) -> list[str]:
     remarks = []
-    if (
-        model.is_plain_regression
-        and model.family.link == "identity"
-        and np.isin(model.outcome_arrays["y"], (0, 1)).all()
-    ):
+    is_linear_regression = model.is_plain_regression and model.family.link == "identity"
+    if is_linear_regression and np.isin(model.outcome_arrays["y"], (0, 1)).all():
         remarks.append("The outcome is 0 or 1, but is fitted as a number. For odds ratios, pass family='bernoulli'.")
     if model.spec.cuts and method in ("bayes", "mle", "exact"):
         remarks.append(
@@ -86,14 +74,24 @@ def _model_remarks(model: BuiltModel, method: str) -> list[str]:
 
 
 def _true_value_remarks(model: BuiltModel) -> list[str]:
+    """Return a remark on each true value whose distribution's parameters are not in its own units."""
     families = {variable.name: variable.family for variable in model.numeric_variables}
     if model.spec.pooling is not None and model.spec.pooling.is_exposure:
         families[model.spec.pooling.name] = model.members.family
-    return [remark for name, family in families.items() for remark in _scale_remarks(name, family)]
+    remarks = []
+    for name, family in families.items():
+        if family.on_log_scale or family.link == "log":
+            remark = f"The true {name} is {family.label}, so true_intercept and true_slope are on the log scale"
+            remarks.append(f"{remark}, and true_sd is relative." if "sigma" in family.keys else f"{remark}.")
+    return remarks
 
 
 def remarks_on(model: Fittable, method: str, summary: pd.DataFrame) -> list[str]:
-    remarks = [*_group_remarks(model, method, summary), *_survey_remarks(model, method), *_prior_remarks(model, method)]
+    remarks = _group_remarks(model, method, summary) if model.has_group_effects else []
+    if method == "bayes" and model.left_out.remark:
+        remarks.append(model.left_out.remark)
+    remarks += _survey_remarks(model, method)
+    remarks += _prior_remarks(model, method)
     if model.built is None:
         return remarks
     remarks += _model_remarks(model.built, method)

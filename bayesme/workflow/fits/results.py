@@ -24,11 +24,14 @@ from bayesme.workflow.fits.remarks import remarks_on
 
 class Results:
     def __init__(self, model: Fittable, method: str, seed: int, cautions: Sequence[BayesmeWarning]) -> None:
-        self.model, self.space, self.method, self.seed = model, model.space, method, seed
+        self.model = model
+        self.space = model.space
+        self.method = method
+        self.seed = seed
         self.date: str | None = datetime.date.today().isoformat()
         self.version = __version__
         self.is_loaded = False
-        """It comes from a file, and the rules of integration may have changed since that was written."""
+        """The fit comes from a file, and the rules of integration may have changed since that was written."""
         # What a report takes by default. The command line saves them, so that the page can be made again.
         self.report_others: Mapping[str, Results] | None = None
         self.report_per: Mapping[str, float] | None = None
@@ -72,8 +75,9 @@ class Results:
             return with_warnings(self._group_effects(self.model.group_plan(self.method), level), self.warnings)
 
     def named(self, *roles: str) -> list[str]:
-        space = self.space
-        return [n for n in self._summary(0.95).index if (space[n].role if n in space.names else "outcome") in roles]
+        """Return the names in the summary that have one of these roles. A total has the role "outcome"."""
+        role_of = {parameter.name: parameter.role for parameter in self.space.parameters}
+        return [name for name in self._summary(0.95).index if role_of.get(name, "outcome") in roles]
 
     @property
     def main(self) -> list[str]:
@@ -103,9 +107,16 @@ class Results:
                 "Ratios need a logit or log link, or the log of the outcome. Here a coefficient is no log ratio: "
                 "read it from summary()."
             )
+        increments = self._increments(per)
+        table = self._ratios(increments, level).assign(per=list(increments.values()))
+        return with_warnings(table.rename_axis(index="parameter", columns=self.model.ratio), self.warnings)
+
+    def _increments(self, per: Mapping[str, float] | None) -> dict[str, float]:
+        """Return, for each slope, the rise in its covariate that its ratio is for."""
         if per is not None and not (isinstance(per, Mapping) and all(map(is_number, per.values()))):
             raise ModelError(f"per must be a dict of numbers by coefficient, such as {{'sbp': 10}}; not {per!r}.")
-        per, names = per or {}, self.slopes
+        per = per or {}
+        names = self.slopes
         # "u" also stands for u[b] and u[c], the coefficients of one covariate for each category.
         stems = {name: name.rpartition("[")[0] or name for name in names}
         built = self.model.built
@@ -114,9 +125,7 @@ class Results:
             choose("coefficient", key, dict.fromkeys([*names, *stems.values()]))
             if key in categorised or any(name.startswith(f"{key}[T.") for name in names):
                 raise ModelError(f"{key!r} has a ratio for each category, and no increment. Leave it out of per=.")
-        increments = {name: float(per.get(name, per.get(stems[name], 1))) for name in names}
-        table = self._ratios(increments, level).assign(per=list(increments.values()))
-        return with_warnings(table.rename_axis(index="parameter", columns=self.model.ratio), self.warnings)
+        return {name: float(per.get(name, per.get(stems[name], 1))) for name in names}
 
     def fitted(self) -> Fitted:
         assert self.model.built is not None
@@ -126,16 +135,17 @@ class Results:
 
     def predict(self, data: Any = None, *, level: float = 0.95, **options: Any) -> pd.DataFrame:
         check_level(level)
-        if (built := self.model.built) is None:
+        built = self.model.built
+        if built is None:
             raise ModelError(f"{self.model.design} has no way to predict.")
         predictor = predictor_for(built)
         check_keywords("predict", options, predictor)
         with stage("Predicting"), explained("used to predict"):
             prediction = predictor(self.fitted(), data, **options)
             table = self._predict(prediction, level)
-        gaps = table["estimate"].isna() & bool(prediction.undefined)
+        gaps = table["estimate"].isna()
         cautions = []
-        if gaps.any():
+        if prediction.undefined and gaps.any():
             cautions.append(DataWarning(f"There is no prediction for {rows(table, gaps)}: {prediction.undefined}."))
         warn(*cautions)
         return with_warnings(table, [*self.warnings, *cautions])

@@ -14,7 +14,9 @@ from bayesme.model.observations import LeftOut, Observations
 
 
 def left_out_of(model: BuiltModel, observations: Observations) -> LeftOut:
-    joint, frequencies = model.distinct, model.data.frequencies
+    """Return what is left out at a time: a group if rows share anything, or else one unit."""
+    joint = model.distinct
+    frequencies = model.data.frequencies
     if joint.rows.factors:
         plan = joint.by_groups
 
@@ -30,19 +32,20 @@ def left_out_of(model: BuiltModel, observations: Observations) -> LeftOut:
 
 
 def scored_true_values(model: BuiltModel) -> dict[str, Hashable]:
-    """Return the family and the parameters of each covariate whose readings the likelihood scores beside the outcome."""
-    pooling, structure = model.spec.pooling, model.structure
+    """Return the family and parameters of each covariate whose readings the likelihood scores beside the outcome."""
+    pooling = model.spec.pooling
     if pooling is not None and pooling.is_exposure:
         members = model.members
         return {pooling.name: (members.family, frozenset([*members.names, *members.spread_names]))}
+    structure = model.structure
     scored = [variable for variable in structure.variables if variable.is_scored]
     return {variable.name: (variable.family, frozenset(structure.parameters_of(variable))) for variable in scored}
 
 
 def with_labels(model: BuiltModel, latent: xr.Dataset) -> xr.Dataset:
     """Return draws of the true values with each category under its label, and the chance of each under any cuts."""
-    levels = {readings.name: readings.levels for readings in model.error_prone if readings.levels is not None}
     if not model.spec.cuts:
+        levels = {readings.name: readings.levels for readings in model.error_prone if readings.levels is not None}
         return with_levels(levels, latent)
     values = latent[per_unit_name(model.study_terms.exposure)].values
     below = [(values < cut).mean(axis=(0, 1)) for cut in [*model.spec.cuts, np.inf]]

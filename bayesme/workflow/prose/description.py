@@ -25,7 +25,8 @@ def capture_effects(model: BuiltModel, behaviour: str) -> list[str]:
 
 
 def _capture_lines(model: BuiltModel) -> list[str]:
-    animals, text = model.animals, model.spec.formula.text
+    animals = model.animals
+    text = model.spec.formula.text
     effects = [text.partition("~")[2].strip() or text, *capture_effects(model, "a change after first capture")]
     seen = (
         f"{len(animals.counts):,} animals seen over {len(animals.occasions)} occasions, "
@@ -36,7 +37,9 @@ def _capture_lines(model: BuiltModel) -> list[str]:
 
 def _case_control_line(model: BuiltModel) -> str:
     """Return the line on an outcome of cases and controls, in pooled studies or in pools."""
-    name, cases, pooling = model.spec.outcome.name, model.outcome_arrays["y"].sum(), model.spec.pooling
+    name = model.spec.outcome.name
+    cases = model.outcome_arrays["y"].sum()
+    pooling = model.spec.pooling
     if model.data.sets is not None:
         kind = "conditional logistic"
     else:
@@ -48,14 +51,14 @@ def _case_control_line(model: BuiltModel) -> str:
 
 
 def _outcome_lines(model: BuiltModel) -> list[str]:
-    spec, outcome = model.spec, model.spec.outcome
+    spec = model.spec
+    outcome = spec.outcome
     regression = f"{outcome.family}, {model.family.link} link"
     if model.survival is not None:
         lines = model.survival.describe()
     elif model.is_plain_regression:
-        lines = [
-            f"{outcome.name}: {regression}; {outcome.remark}" if outcome.remark else f"{outcome.name}: {regression}"
-        ]
+        line = f"{outcome.name}: {regression}"
+        lines = [f"{line}; {outcome.remark}" if outcome.remark else line]
     elif spec.pooling is not None and not spec.pooling.is_exposure:
         lines = [f"{outcome.name}, in each person: {regression}"]
         if model.members.spread is not None:
@@ -71,7 +74,8 @@ def _outcome_lines(model: BuiltModel) -> list[str]:
 
 
 def _weight_lines(model: BuiltModel) -> list[str]:
-    spec, sampling = model.spec, model.data.sampling
+    spec = model.spec
+    sampling = model.data.sampling
     if sampling is not None:
         lines = [repr(spec.survey), sampling.describe()]
         return [*lines, sampling.remark] if sampling.remark else lines
@@ -80,7 +84,9 @@ def _weight_lines(model: BuiltModel) -> list[str]:
 
 def error_facts(readings: CovariateReadings) -> list[str]:
     """Return what an error model's own arguments do not show."""
-    facts, error, measurement = [], readings.error, readings.measurement
+    error = readings.error
+    measurement = readings.measurement
+    facts = []
     if readings.outside is not None:
         facts.append(f"{len(readings.outside.raw):,} other validated rows, which inform the error alone")
     if isinstance(measurement, Misclassification) and len(measurement.labels) == 2:
@@ -93,8 +99,10 @@ def error_facts(readings: CovariateReadings) -> list[str]:
 
 
 def _reading_line(model: BuiltModel, readings: CovariateReadings) -> str:
-    measurement, facts = readings.measurement, []
-    if learned := dict.fromkeys(key.split()[0] for key, prior in readings.learned.items() if prior is None):
+    measurement = readings.measurement
+    facts = []
+    learned = dict.fromkeys(setting.split()[0] for setting, prior in readings.learned.items() if prior is None)
+    if learned:
         facts.append(f"{' and '.join(learned)} learned from the data")
     unit = "row" if readings.error.per is None else "group"
     if model.spec.capture is not None:

@@ -1,9 +1,16 @@
 """How a report describes a calibration study."""
 
-from bayesme.base.exceptions import in_words
 from bayesme.building.model import BuiltModel
 from bayesme.estimators.labs.study import LabStudy
-from bayesme.workflow.prose.phrases import MethodsText, Phrase, Source
+from bayesme.workflow.prose.phrases import (
+    NAIVE,
+    MethodsText,
+    Phrase,
+    Source,
+    hazard_equation,
+    linear_predictor,
+    we_fitted,
+)
 from bayesme.workflow.prose.true_values import distribution_in_words, sd_differs_by
 
 _CATEGORIES = Source(
@@ -26,45 +33,72 @@ _SLOAN = Source(
 )
 
 
-def labs_text(model: BuiltModel) -> MethodsText:
-    study = LabStudy.of(model)
-    differs_by = sd_differs_by(model, study.terms.exposure)
-    terms, sd_by = study.terms, f"[{', '.join(differs_by)}]" if differs_by else ""
-    shape = "Normal mixture" if study.variable.family.components > 1 else "Normal"
-    symbols = [
-        f"{'log X' if study.logged else 'X'} ~ {shape}(α[study] + τ′W{' + u[set]' * terms.matched}, "
-        f"σ{sd_by}²){', in controls' * terms.matched}",
-        f"H ~ Normal({'ξ[lab] + b[lab] X' if study.labs.bias else 'X'}, σ[lab]²)",
-        f"logit P(Y = 1) = β₀[{'set' if terms.matched else 'study'}] + β′ "
-        f"t({'category of X' if len(terms.cuts) else 'X'}, Z)",
-        "Y is the outcome, X the true exposure, H a lab's reading, W and Z covariates, and t the formula's terms.",
-    ]
-    kind = f"{'conditional ' * terms.matched}logistic"
+def _what_was_fitted(model: BuiltModel, study: LabStudy) -> str:
     if model.survival is not None:
         kind = f"{model.survival.family.label} proportional-hazards"
-        symbols[2] = f"The hazard of Y at time s is baseline[study](s) exp({symbols[2][symbols[2].index('β′') :]})"
-    people, exposure = study.people, terms.exposure
+    else:
+        kind = "conditional logistic" if study.terms.matched else "logistic"
+    exposure = study.terms.exposure
+    exposure_term = f"categories of {exposure}" if model.spec.cuts else exposure
     others = [name for name in model.spec.formula.covariates if name != exposure]
-    fitted = (
-        f"We fitted a {kind} regression of {model.spec.outcome.name} on "
-        f"{in_words([f'categories of {exposure}' if len(terms.cuts) else exposure, *others])}, in "
-        f"{len(people.unit):,} people from {len(people.studies)} stud{'ies' if len(people.studies) > 1 else 'y'}, of "
-        f"whom {people.both.sum():,} were re-assayed in a reference lab"
+    people = study.people
+    studies = f"{len(people.studies)} studies" if len(people.studies) > 1 else "1 study"
+    return (
+        f"{we_fitted(kind, model.spec.outcome.name, [exposure_term, *others])}, in {len(people.unit):,} people from "
+        f"{studies}, of whom {people.both.sum():,} were re-assayed in a reference lab"
     )
-    modelled = distribution_in_words(model, exposure)
-    latent = (
-        f"The true {exposure} was treated as a latent variable ({modelled}), which "
-        f"each lab read with a normal error{', a shift and a slope' if study.labs.bias else ''} of its own"
+
+
+def _exposure_equation(model: BuiltModel, study: LabStudy) -> str:
+    true_value = "log X" if study.logged else "X"
+    distribution = "Normal mixture" if study.variable.family.components > 1 else "Normal"
+    differs_by = sd_differs_by(model, study.terms.exposure)
+    sd = f"σ[{', '.join(differs_by)}]" if differs_by else "σ"
+    if study.terms.matched:
+        return f"{true_value} ~ {distribution}(α[study] + τ′W + u[set], {sd}²), in controls"
+    return f"{true_value} ~ {distribution}(α[study] + τ′W, {sd}²)"
+
+
+def _equations(model: BuiltModel, study: LabStudy) -> list[str]:
+    mean_reading = "ξ[lab] + b[lab] X" if study.labs.bias else "X"
+    predictor = linear_predictor("category of X" if model.spec.cuts else "X")
+    if model.survival is None:
+        stratum = "set" if study.terms.matched else "study"
+        outcome_equation = f"logit P(Y = 1) = β₀[{stratum}] + {predictor}"
+    else:
+        outcome_equation = hazard_equation("baseline[study]", predictor)
+    return [
+        _exposure_equation(model, study),
+        f"H ~ Normal({mean_reading}, σ[lab]²)",
+        outcome_equation,
+        "Y is the outcome, X the true exposure, H a lab's reading, W and Z covariates, and t the formula's terms.",
+    ]
+
+
+def _sources(model: BuiltModel, study: LabStudy) -> list[Source]:
+    """Return the papers whose models this one follows."""
+    if not (study.terms.matched or study.labs.bias):
+        return [_CATEGORIES]
+    return [_CATEGORIES, _MATCHED] if model.spec.cuts else [_MATCHED]
+
+
+def labs_text(model: BuiltModel) -> MethodsText:
+    study = LabStudy.of(model)
+    exposure = study.terms.exposure
+    sources = _sources(model, study)
+    error = "a normal error, a shift and a slope" if study.labs.bias else "a normal error"
+    assumptions = Phrase(
+        f"The true {exposure} was treated as a latent variable ({distribution_in_words(model, exposure)}), which each "
+        f"lab read with {error} of its own",
+        sources,
     )
-    papers = [_CATEGORIES] if len(terms.cuts) or not (terms.matched or study.labs.bias) else []
-    papers += [_MATCHED] if terms.matched or study.labs.bias else []
     estimators = {
-        "naive": Phrase("a naive regression that takes the readings for the true values"),
-        "exact": Phrase("exact calibration", papers),
+        "naive": NAIVE,
+        "exact": Phrase("exact calibration", sources),
         "cutoff": Phrase("cut-off calibration", [_CATEGORIES]),
         "approximate": Phrase("approximate calibration", [_MATCHED]),
         "full": Phrase("full calibration", [_SLOAN]),
         "internalized": Phrase("internalized calibration", [_SLOAN]),
         "two_stage": Phrase("two-stage calibration", [_SLOAN]),
     }
-    return MethodsText(fitted, Phrase(latent, papers), symbols, estimators, ["exact"])
+    return MethodsText(_what_was_fitted(model, study), assumptions, _equations(model, study), estimators, ["exact"])

@@ -1,7 +1,9 @@
-"""How a design is described in a report."""
+"""The records in which a report's methods section is written, and the words that every kind of study shares."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+
+from bayesme.base.exceptions import in_words
 
 
 @dataclass(frozen=True)
@@ -32,12 +34,21 @@ class Phrase:
         return f"{self.words} ({cited})" if cited else self.words
 
 
-CARROLL = Source(
-    "Carroll et al.",
-    2006,
-    "Measurement Error in Nonlinear Models: A Modern Perspective, 2nd edition. Chapman and Hall",
-    "Carroll, Ruppert, Stefanski and Crainiceanu",
-)
+NAIVE = Phrase("a naive regression that takes the readings for the true values")
+
+
+def we_fitted(kind: str, outcome: str, covariates: Sequence[str] = ()) -> str:
+    """Return the start of a sentence, such as "We fitted a logistic regression of y on x and z"."""
+    sentence = f"We fitted a {kind} regression of {outcome}"
+    return f"{sentence} on {in_words(covariates)}" if covariates else sentence
+
+
+def linear_predictor(true_values: str = "X") -> str:
+    return f"β′ t({true_values}, Z)"
+
+
+def hazard_equation(baseline: str, predictor: str) -> str:
+    return f"The hazard of Y at time s is {baseline}(s) exp({predictor})"
 
 
 @dataclass(frozen=True)

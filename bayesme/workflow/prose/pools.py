@@ -6,7 +6,7 @@ from bayesme.base.exceptions import in_words
 from bayesme.building.model import BuiltModel
 from bayesme.building.units.pools import Pools
 from bayesme.model.spec import PoolingSpec
-from bayesme.workflow.prose.phrases import MethodsText, Phrase, Source
+from bayesme.workflow.prose.phrases import MethodsText, Phrase, Source, we_fitted
 
 _LIU = Source(
     "Liu et al.",
@@ -14,43 +14,31 @@ _LIU = Source(
     "A general framework for the regression analysis of pooled biomarker assessments. Statistics in Medicine, 36",
     "Liu, McMahan and Gallagher",
 )
-
-
 _MITCHELL = Source(
     "Mitchell et al.", 2014, "Regression for skewed biomarker outcomes subject to pooling. Biometrics, 70"
 )
-
-
 _OF_OUTCOME = {
     "naive": Phrase("a naive regression that takes each pool for one person"),
     "mcmle": Phrase("Monte Carlo maximum likelihood", [_LIU]),
     "mcem": Phrase("Monte Carlo EM", [_MITCHELL]),
 }
-
-
 _WEINBERG = Source(
     "Weinberg and Umbach",
     1999,
     "Using pooled exposure assessment to improve efficiency in case-control studies. Biometrics, 55",
 )
-
-
 _SAHA = Source(
     "Saha-Chaudhuri et al.",
     2011,
     "Pooled exposure assessment for matched case-control studies. Epidemiology, 22",
     "Saha-Chaudhuri, Umbach and Weinberg",
 )
-
-
 _VAN_DOMELEN = Source(
     "Van Domelen et al.",
     2018,
     "Logistic regression with a continuous exposure measured in pools and subject to errors. Statistics in Medicine, "
     "37",
 )
-
-
 _OF_EXPOSURE = {
     "naive": Phrase("the same regression with the readings taken as exact"),
     "calibration": Phrase("calibration of the readings in the control pools"),
@@ -83,7 +71,8 @@ def _reading_equation(pooling: PoolingSpec, true_value: str) -> str:
 
 
 def pooled_outcome_text(model: BuiltModel, pooling: PoolingSpec) -> MethodsText:
-    family, pools, covariates = model.spec.outcome.family, model.pools, model.spec.formula.covariates
+    family = model.spec.outcome.family
+    pools = model.pools
     gamma_mean = "exp(β′x)" if model.family.link == "log" else "1 / β′x"
     equations = {
         "gaussian": "Y ~ Normal(β′x, σ²)",
@@ -91,16 +80,15 @@ def pooled_outcome_text(model: BuiltModel, pooling: PoolingSpec) -> MethodsText:
         "student_t": "Y ~ t(ν, β′x, σ)",
         "gamma": f"Y ~ Gamma(mean {gamma_mean}, coefficient of variation σ)",
     }
-    symbols, allowed = [equations[family]], _allowances(pooling, pools)
+    symbols = [equations[family]]
+    allowed = _allowances(pooling, pools)
     if (spread := model.members.spread) is not None:
         symbols.append("log σ = δ′z, for the covariates z of the spread")
         allowed.append(f"a spread that differs by {in_words(spread.matrix.formula.covariates)}")
     symbols.append(_reading_equation(pooling, "Σ v Y"))
     symbols.append("Y is a person's value, x their covariates, and v their share of the pool's volume.")
 
-    fitted = f"We fitted a {family.replace('_', ' ')} regression of {pooling.name}"
-    if covariates:
-        fitted += f" on {in_words(covariates)}"
+    fitted = we_fitted(family.replace("_", " "), pooling.name, model.spec.formula.covariates)
     fitted += f"{model.groups.in_words()} for {len(pools.pool):,} people, from assays of {len(pools.labels):,} pools"
     mean = "mean" if pooling.volume_column is None else "volume-weighted mean"
     latent = f"Each person's value was treated as a latent variable, and each pool as the {mean} of its members"
@@ -108,15 +96,20 @@ def pooled_outcome_text(model: BuiltModel, pooling: PoolingSpec) -> MethodsText:
 
 
 def pooled_exposure_text(model: BuiltModel, pooling: PoolingSpec) -> MethodsText:
-    pools, allowed = model.pools, _allowances(pooling, model.pools)
+    pools = model.pools
+    allowed = _allowances(pooling, pools)
     if model.data.sets is None:
-        kind, equation, sources = "set-based", "logit P(a case pool) = Σ β′x + offset", [_WEINBERG]
+        kind = "set-based logistic"
+        equation = "logit P(a case pool) = Σ β′x + offset"
+        sources = [_WEINBERG]
     else:
-        kind, equation, sources = "conditional", "P(the case pool of its matched sets) ∝ exp(Σ β′x)", [_SAHA]
+        kind = "conditional logistic"
+        equation = "P(the case pool of its matched sets) ∝ exp(Σ β′x)"
+        sources = [_SAHA]
     if allowed:
         sources.append(_VAN_DOMELEN)
     fitted = (
-        f"We fitted a {kind} logistic regression of {model.spec.outcome.name} for {len(pools.pool):,} people, whose "
+        f"{we_fitted(kind, model.spec.outcome.name)} for {len(pools.pool):,} people, whose "
         f"{pooling.name} was assayed in {len(pools.labels):,} pools formed within outcome"
     )
     latent = (

@@ -15,11 +15,20 @@ from bayesme.model.error_models import (
     Systematic,
     Undercount,
 )
+from bayesme.model.error_models.base import ErrorModel
 from bayesme.workflow.prose.description import error_facts
-from bayesme.workflow.prose.phrases import CARROLL, MethodsText, Phrase, Source
+from bayesme.workflow.prose.phrases import (
+    NAIVE,
+    MethodsText,
+    Phrase,
+    Source,
+    hazard_equation,
+    linear_predictor,
+    we_fitted,
+)
 from bayesme.workflow.prose.true_values import modelled_as
 
-_NAMES = {
+_REGRESSION_NAMES = {
     "gaussian": "linear",
     "student_t": "linear Student t",
     "bernoulli": "logistic",
@@ -29,6 +38,23 @@ _NAMES = {
     "weibull": "Weibull proportional-hazards",
 }
 
+_ERROR_EQUATIONS = {
+    "Classical": "W = X + ε, with ε ~ Normal(mean, sd²)",
+    "Systematic": "W = mean + slope · X + ε, with ε ~ Normal(0, sd²)",
+    "Misclassified": "P(W = j | X = k) = π[k, j]",
+    "Additive": "W = X + d",
+    "Berkson": "X = W + ε, with ε ~ Normal(0, sd²)",
+    "Detection": "W ~ Binomial(X, p)",
+    "Undercount": "W = X - d, with d ≥ 0",
+    "Overcount": "W = X + d, with d ≥ 0",
+}
+
+_CARROLL = Source(
+    "Carroll et al.",
+    2006,
+    "Measurement Error in Nonlinear Models: A Modern Perspective, 2nd edition. Chapman and Hall",
+    "Carroll, Ruppert, Stefanski and Crainiceanu",
+)
 _COOK = Source(
     "Cook and Stefanski",
     1994,
@@ -49,101 +75,117 @@ _KUCHENHOFF = Source(
 )
 
 
-def _error_sentence(readings: CovariateReadings) -> str:
-    """How one covariate was read, and where the size of its error came from."""
-    error, name = readings.error, readings.name
+def _kind_of_error(name: str, error: ErrorModel) -> str:
+    """Return a clause on how one column was read."""
     if isinstance(error, Classical):
-        count = f"up to {len(error.replicates)} readings" if error.replicates else "the reading"
         form = "multiplicative lognormal" if error.scale else "additive normal"
-        kind = f"{count} of {name} had {'independent ' * bool(error.replicates)}{form} error"
-    elif isinstance(error, Systematic):
-        log = "log " * bool(error.scale)
-        kind = f"the {log}reading of {name} was a straight line in its {log}true value, with normal error"
-    elif isinstance(error, Misclassified):
-        kind = f"{name} was misclassified{', independently at each reading' * bool(error.replicates)}"
-    elif isinstance(error, Additive):
-        kind = f"the reading of {name} had additive {error.distribution} error"
-    elif isinstance(error, Berkson):
-        kind = f"the true {name} had normal (Berkson) error about its assigned value"
-    elif isinstance(error, Detection):
-        kind = f"each item counted in {name} was detected independently, with one probability"
-    else:
-        assert isinstance(error, Undercount | Overcount)
-        kind = f"{name} was too {'low' if isinstance(error, Undercount) else 'high'} by a {error.distribution} amount"
-    facts = []
+        if error.replicates:
+            return f"up to {len(error.replicates)} readings of {name} had independent {form} error"
+        return f"the reading of {name} had {form} error"
+    if isinstance(error, Systematic):
+        log = "log " if error.scale else ""
+        return f"the {log}reading of {name} was a straight line in its {log}true value, with normal error"
+    if isinstance(error, Misclassified):
+        clause = f"{name} was misclassified"
+        return f"{clause}, independently at each reading" if error.replicates else clause
+    if isinstance(error, Additive):
+        return f"the reading of {name} had additive {error.distribution} error"
+    if isinstance(error, Berkson):
+        return f"the true {name} had normal (Berkson) error about its assigned value"
+    if isinstance(error, Detection):
+        return f"each item counted in {name} was detected independently, with one probability"
+    assert isinstance(error, Undercount | Overcount)
+    direction = "low" if isinstance(error, Undercount) else "high"
+    return f"{name} was too {direction} by a {error.distribution} amount"
+
+
+def _size_of_error(readings: CovariateReadings) -> list[str]:
+    """Return, for each of an error's settings, its value or where it came from."""
+    source = "the validated rows" if getattr(readings.error, "validation", None) else "the replicates"
     # A matrix has too many numbers for a sentence.
-    many = readings.levels is not None and len(readings.levels) > 2
-    for key, values in () if many else readings.given.items():
-        if key != "mean" or np.any(values):
+    if readings.levels is not None and len(readings.levels) > 2:
+        return [f"probabilities estimated from {source}" if readings.learned else "known probabilities"]
+    facts = []
+    for setting, values in readings.given.items():
+        if setting != "mean" or np.any(values):
             known = values[np.isfinite(values)]
-            facts.append(f"{key} {known[0]:g}" if np.ptp(known) == 0 else f"{key} known for each row")
-    source = "the validated rows" if getattr(error, "validation", None) else "the replicates"
-    facts += [
-        f"{key} estimated from {source}" if prior is None else f"a prior on {key}"
-        for key, prior in ({} if many else readings.learned).items()
-    ]
-    facts += [f"probabilities estimated from {source}" if readings.learned else "known probabilities"] if many else []
-    facts = [fact.replace("sd", "SD").replace("_", " ") for fact in facts]
-    facts += error_facts(readings)
-    facts += [f"depending on {in_words(readings.depends.covariates.names)}"] if readings.depends else []
-    facts += [f"{readings.below_limit.sum():,} readings censored at a detection limit"] * readings.measurement.censors
-    facts += [] if error.per is None else [f"one true value for each {error.per}"]
-    return f"{kind} ({', '.join(facts)})"
+            facts.append(f"{setting} {known[0]:g}" if np.ptp(known) == 0 else f"{setting} known for each row")
+    for setting, prior in readings.learned.items():
+        facts.append(f"{setting} estimated from {source}" if prior is None else f"a prior on {setting}")
+    return [fact.replace("sd", "SD").replace("_", " ") for fact in facts]
+
+
+def _error_clause(readings: CovariateReadings) -> str:
+    """Return a clause on how one column was read, with the details of its error in brackets."""
+    facts = [*_size_of_error(readings), *error_facts(readings)]
+    if readings.depends:
+        facts.append(f"depending on {in_words(readings.depends.covariates.names)}")
+    if readings.measurement.censors:
+        facts.append(f"{readings.below_limit.sum():,} readings censored at a detection limit")
+    if readings.error.per is not None:
+        facts.append(f"one true value for each {readings.error.per}")
+    return f"{_kind_of_error(readings.name, readings.error)} ({', '.join(facts)})"
+
+
+def _what_was_fitted(model: BuiltModel) -> str:
+    outcome = model.spec.outcome
+    kind = _REGRESSION_NAMES.get(outcome.family, outcome.family.replace("_", " "))
+    sentence = we_fitted(kind, outcome.name, model.spec.formula.covariates) + model.groups.in_words()
+    if model.survival is not None and model.survival.follow_up.is_delayed:
+        sentence += ", with delayed entry"
+    sentence += f", in {len(model.data.rows):,} rows"
+    if model.data.frequencies is not None:
+        sentence += f" that stand for {model.data.frequencies.counts.sum():,.0f} units"
+    return sentence
+
+
+def _assumptions(model: BuiltModel) -> Phrase:
+    if not model.error_prone:
+        return Phrase("Every covariate was taken as exact")
+    clauses = [_error_clause(readings) for readings in model.readings]
+    if model.outcome_readings is not None:
+        clauses.append(_error_clause(model.outcome_readings))
+    words = f"We assumed that {in_words(clauses)}"
+    if model.errors and not any(readings.by_outcome for readings in model.readings):
+        words += ", and that given the true values the readings say nothing more about the outcome"
+    words += ". The true values were treated as latent variables"
+    if distributions := modelled_as(model):
+        words += f", modelling {in_words(distributions)} given the other covariates"
+    return Phrase(words, [_CARROLL])
+
+
+def _equations(model: BuiltModel) -> list[str]:
+    if model.survival is None:
+        mean = "E[Y]" if model.family.link == "identity" else f"{model.family.link} E[Y]"
+        lines = [f"Y | X, Z ~ {model.spec.outcome.family}, with {mean} = {linear_predictor()}"]
+    else:
+        lines = [hazard_equation("baseline", linear_predictor())]
+    if model.structure.effects_on(None):
+        lines.append("Each group adds normal effects, of mean zero, to the coefficients named before a bar.")
+    for readings in model.error_prone:
+        equation = _ERROR_EQUATIONS[type(readings.error).__name__]
+        if getattr(readings.error, "scale", None):
+            equation = equation.replace("W", "log W").replace("X", "log X")
+        lines.append(f"{readings.name}: {equation}")
+    lines.append("Y is the outcome, X a true value, W its reading, Z the exact covariates, and t the formula's terms.")
+    return lines
+
+
+def _simex_sources(model: BuiltModel) -> list[Source]:
+    sources = [_COOK]
+    of_numbers = [readings.error for readings in model.error_prone if readings.levels is None]
+    if any(not isinstance(error, Classical) or error.mean or error.validation for error in of_numbers):
+        sources.append(_PARVEEN)
+    if any(readings.levels is not None for readings in model.error_prone):
+        sources.append(_KUCHENHOFF)
+    return sources
 
 
 def regression_text(model: BuiltModel) -> MethodsText:
-    family, link = model.spec.outcome.family, model.family.link
-    equations = {
-        "Classical": "W = X + ε, with ε ~ Normal(mean, sd²)",
-        "Systematic": "W = mean + slope · X + ε, with ε ~ Normal(0, sd²)",
-        "Misclassified": "P(W = j | X = k) = π[k, j]",
-        "Additive": "W = X + d",
-        "Berkson": "X = W + ε, with ε ~ Normal(0, sd²)",
-        "Detection": "W ~ Binomial(X, p)",
-    }
-    equations |= {"Undercount": "W = X - d, with d ≥ 0", "Overcount": "W = X + d, with d ≥ 0"}
-    symbols = [f"Y | X, Z ~ {family}, with {'E[Y]' if link == 'identity' else f'{link} E[Y]'} = β′ t(X, Z)"]
-    if model.survival is not None:
-        symbols = ["The hazard of Y at time s is baseline(s) exp(β′ t(X, Z))"]
-    for own in model.error_prone:
-        equation = equations[type(own.error).__name__]
-        equation = (
-            equation.replace("W", "log W").replace("X", "log X") if getattr(own.error, "scale", None) else equation
-        )
-        symbols.append(f"{own.name}: {equation}")
-    symbols.append(
-        "Y is the outcome, X a true value, W its reading, Z the exact covariates, and t the formula's terms."
-    )
-    covariates = model.spec.formula.covariates
-    fitted = f"We fitted a {_NAMES.get(family, family.replace('_', ' '))} regression of {model.spec.outcome.name}"
-    fitted += f" on {in_words(covariates)}" if covariates else ""
-    fitted += model.groups.in_words()
-    if model.survival is not None and model.survival.follow_up.is_delayed:
-        fitted += ", with delayed entry"
-    if model.structure.effects_on(None):
-        symbols.insert(1, "Each group adds normal effects, of mean zero, to the coefficients named before a bar.")
-    modelled = modelled_as(model)
-    sentences = [*map(_error_sentence, [*model.readings, *filter(None, [model.outcome_readings])])]
-    unrelated = ", and that given the true values the readings say nothing more about the outcome"
-    latent = (
-        f"We assumed that {in_words(sentences or [''])}"
-        f"{unrelated * (bool(model.errors) and not any(own.by_outcome for own in model.readings))}. "
-        "The true values were treated as latent variables"
-        + (f", modelling {in_words(modelled)} given the other covariates" if modelled else "")
-    )
-    numbers = [own.error for own in model.error_prone if own.levels is None]
-    shifted = any(not isinstance(error, Classical) or error.mean or error.validation for error in numbers)
-    simex = [_COOK, *[_PARVEEN] * shifted, *[_KUCHENHOFF] * (len(numbers) < len(model.error_prone))]
     estimators = {
-        "naive": Phrase("a naive regression that takes the readings for the true values"),
-        "calibration": Phrase("regression calibration", [CARROLL]),
-        "simex": Phrase("simulation-extrapolation", simex),
+        "naive": NAIVE,
+        "calibration": Phrase("regression calibration", [_CARROLL]),
+        "simex": Phrase("simulation-extrapolation", _simex_sources(model)),
     }
-    counted = "" if (units := model.data.frequencies) is None else f" that stand for {units.counts.sum():,.0f} units"
-    return MethodsText(
-        f"{fitted}, in {len(model.data.rows):,} rows{counted}",
-        Phrase(latent, [CARROLL]) if model.error_prone else Phrase("Every covariate was taken as exact"),
-        symbols,
-        estimators,
-        ["simex", "calibration"],
-    )
+    references = ["simex", "calibration"]
+    return MethodsText(_what_was_fitted(model), _assumptions(model), _equations(model), estimators, references)

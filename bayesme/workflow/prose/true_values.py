@@ -13,7 +13,8 @@ def sd_differs_by(model: BuiltModel, name: str) -> list[str]:
 
 def _sd_clauses(model: BuiltModel, name: str) -> list[str]:
     """Return a clause on what a true value's SD differs by, unless it is one SD."""
-    true_value, differs_by = model.spec.true_value(name), sd_differs_by(model, name)
+    true_value = model.spec.true_value(name)
+    differs_by = sd_differs_by(model, name)
     if not differs_by:
         return []
     clause = f"an SD that differs by {in_words(differs_by)}"
@@ -40,17 +41,19 @@ def _distribution(model: BuiltModel, true_value: TrueValueSpec, family: Family) 
 
 def describe_true_value(model: BuiltModel, name: str) -> str:
     """Return the line on one true value in a printed model."""
-    variable, order = model.structure.variable(name), model.spec.conditioning_order
+    variable = model.structure.variable(name)
     if variable.measurement.assigns:
         return f"{name}: needs no model under Berkson error"
-    family, mean = variable.family, model.means[name]
+    family = variable.family
     facts = [_distribution(model, model.spec.true_value(name), family)]
     if family.whole and family.continuous:
         facts.append("rounded to whole numbers")
     if family.truncated:
         facts.append(f"at least {family.lower:g}")
 
+    mean = model.means[name]
     if model.data.studies is None:
+        order = model.spec.conditioning_order
         given = [*mean.names, *order[: order.index(name)]]
     elif model.data.sets is None:
         given = ["study", *mean.covariates.names]

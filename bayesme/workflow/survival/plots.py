@@ -25,7 +25,6 @@ if TYPE_CHECKING:
 type Read = Callable[[Mapping[str, Array]], dict[str, Array]]
 """From one set of `Observations.observed` to each error-prone covariate's mean reading."""
 
-_STYLES = ("-", "--", "-.", ":")
 _SIMULATIONS = 200
 
 
@@ -72,7 +71,7 @@ def _survival(
         colour = figures.SERIES[i % 4]
         label = figures.literal(at[i]) if covariate else None
         axes.fill_between(times, curve["lower"], curve["upper"], color=colour, alpha=0.2, linewidth=0)
-        axes.plot(times, curve["estimate"], color=colour, linestyle=_STYLES[i % 4], label=label)
+        axes.plot(times, curve["estimate"], color=colour, linestyle=figures.LINE_STYLES[i % 4], label=label)
     if covariate:
         legend_title = f"True {covariate}" if covariate in checks.readings else covariate
         axes.legend(title=figures.literal(legend_title), frameon=False)
