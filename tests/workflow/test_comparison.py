@@ -118,6 +118,8 @@ def test_only_like_compares_with_like():
             bm.compare({"a": fit, "b": model.update(**changes).fit(seed=1, draws=200)})
     with pytest.raises(bm.ModelError, match="leaves out a person, and 'b' a matched set"):
         bm.compare({"a": designs.fitted("labs"), "b": designs.fitted("matched")})
+    with pytest.raises(bm.ModelError, match="leaves out a row, and 'b' an animal"):
+        bm.compare({"a": fit, "b": designs.fitted("capture")})
     with pytest.raises(bm.ModelError, match="'b' is by 'naive'"):
         bm.compare({"a": fit, "b": model.fit("naive")})
     shuffled = bm.compare({"a": fit, "b": model.update(data=data[::-1]).fit(seed=1, draws=200)})

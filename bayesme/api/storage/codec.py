@@ -46,7 +46,7 @@ RECORDS: dict[str, Any] = {kind.__name__: kind for kind in _OF_SPEC + _OF_PARTS 
 """The dataclasses that are stored field by field. To change a field of one is to change the format."""
 # Booleans, numbers, times and durations: the kinds of NumPy array whose bytes hold no pointers.
 _ARRAY_KINDS = "biufMm"
-_WARNINGS = {kind.__name__: kind for kind in (BayesmeWarning, *BayesmeWarning.__subclasses__())}
+_WARNINGS = {kind.__name__: kind for kind in BayesmeWarning.__subclasses__()}
 
 
 def fields_of(record: Any) -> dict[str, Any]:

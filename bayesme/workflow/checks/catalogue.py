@@ -75,8 +75,11 @@ def _shared(model: BuiltModel) -> PredictiveChecks:
 
 def _of_capture(model: BuiltModel, checks: PredictiveChecks) -> PredictiveChecks:
     remedy = "For {}, look for wild readings; then try 'flexible' or 'lognormal' in latent=."
+    # Every true value is listed, even one that the formula leaves out.
+    covariates = dict.fromkeys([*checks.readings, *model.occasion_terms.levels, *checks.covariates])
     return replace(
         checks,
+        covariates=list(covariates),
         statistics=partial(capture_statistics, model),
         advice="Try time=True or behaviour=True. If captures vary more between animals than the model allows, N is too "
         "low: add a covariate, or pass heterogeneity='normal'.",
