@@ -11,8 +11,8 @@ from bayesme.base.graphs.backend import backend
 from bayesme.base.graphs.blocks import Values
 from bayesme.base.graphs.tensors import weighted
 from bayesme.engine.structure import Structure, Variable
-from bayesme.integration.normal import NormalSummary
-from bayesme.model.families.family import Given
+from bayesme.model.families.family import Continuous, Given
+from bayesme.model.measurement.normal_summary import NormalSummary
 from bayesme.model.structure.effects import shifts
 from bayesme.model.structure.terms import Predictor
 
@@ -163,4 +163,5 @@ class Context:
         if effect is not None:
             return predictor + effect, shape
         # A row in no known group has the spread of the groups as well.
+        assert isinstance(family, Continuous)
         return predictor, family.widened(shape, self.values[self.structure.effect_sd])

@@ -11,6 +11,9 @@ from bayesme.base.graphs.blocks import Values
 from bayesme.base.graphs.tensors import leading
 from bayesme.engine.context import Context, with_prefix
 from bayesme.engine.integrand import Integrand
+from bayesme.engine.integration.quadrature import average
+from bayesme.engine.integration.schedules import Purpose
+from bayesme.engine.placing.true_values import unread_points
 from bayesme.engine.structure import BlockPlan, Structure
 from bayesme.engine.units import (
     draw_true_values,
@@ -21,8 +24,6 @@ from bayesme.engine.units import (
     selection_integrand,
 )
 from bayesme.formula import features
-from bayesme.integration.quadrature import average
-from bayesme.integration.schedules import Purpose
 from bayesme.model.measurement.measurement import Measurement
 
 
@@ -153,7 +154,7 @@ class MeanAtTrueValues(UnitExpression):
         for variable in self.structure.variables:
             if not variable.measurement.reads:
                 shape = {key: context.values[name] for key, name in variable.shape_names.items()}
-                points, weights = variable.family.points(shape)
+                points, weights = unread_points(variable.family, shape)
                 true[variable.index] = leading(points, context.inner_axes)
         means = family.mean(context.predictor(true), context.given)
         if weights is not None:

@@ -18,13 +18,18 @@ from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.drawing import draw_node
 from bayesme.base.graphs.tensors import dot, leading, log_sum
 from bayesme.engine.context import Context, with_prefix
+from bayesme.engine.integration.categories import category_probabilities, draw_across_categories
+from bayesme.engine.integration.nodes import NodePlacement, Nodes, OutcomeGradient
+from bayesme.engine.integration.normal import NormalGroup, NormalPredictor
+from bayesme.engine.integration.quadrature import Noise, Rule, average
 from bayesme.engine.outcome import SeenOutcome
+from bayesme.engine.placing.outcomes import newton_step
+from bayesme.engine.placing.over_normal import mean_over_normal, over_normal
+from bayesme.engine.placing.readings import censoring_edge, has_censoring_edge, readings_as_normal, true_value_limits
+from bayesme.engine.placing.true_values import approximate_mean_and_sd, log_working_density
 from bayesme.engine.structure import Step, Variable
-from bayesme.integration.categories import category_probabilities, draw_across_categories
-from bayesme.integration.nodes import NodePlacement, Nodes, OutcomeGradient
-from bayesme.integration.normal import NormalGroup, NormalPredictor
-from bayesme.integration.quadrature import Noise, Rule, average
 from bayesme.model.families.family import Family, Given
+from bayesme.model.families.mixture import NormalMixture
 from bayesme.model.measurement.measurement import Seen
 
 
@@ -103,8 +108,9 @@ class Integrand:
         predictor, shape = self._context.distribution(variable, earlier, self._effect)
         if variable.family.truncated:
             self._terms.append(-variable.family.log_mass(predictor, shape))
-        family, predictor, shape, log_share = variable.family.split(predictor, shape, self._depth)
-        if variable.family.components > 1:
+        family = variable.family
+        if isinstance(family, NormalMixture):
+            family, predictor, shape, log_share = family.split(predictor, shape, self._depth)
             self._terms.append(log_share)
             self._depth += 1
         if step.method == "normal":
@@ -158,7 +164,7 @@ class Integrand:
             predictor = predictor + variance * score
             shape = {"sigma": pt.sqrt(variance / narrowing)}
             seen = Seen.MISSING
-        mean_and_sd = family.roughly(predictor, shape)
+        mean_and_sd = approximate_mean_and_sd(family, predictor, shape)
         placement = node_placement(self._context, variable, seen, mean_and_sd, row, self._depth, self._noise)
         if method == "categories":
             self._add_categories(variable, placement, seen, predictor, shape)
@@ -176,7 +182,7 @@ class Integrand:
             self._terms.append(family.log_kernel(nodes.values, predictor, {**shape, "numbers": row.get("numbers")}))
             self._terms.append(family.log_constant(nodes.values, shape))
         else:
-            self._terms.append(family.log_working_density(nodes.working, predictor, shape))
+            self._terms.append(log_working_density(family, nodes.working, predictor, shape))
         self._add_readings(variable, seen)
 
     def _add_categories(
@@ -193,7 +199,7 @@ class Integrand:
             return
 
         def log_weights(nodes: Nodes) -> Tensor:
-            density = family.log_working_density(nodes.working, predictor, shape)
+            density = log_working_density(family, nodes.working, predictor, shape)
             return nodes.log_weights + density + self._context.normal_summary(variable).log_density(nodes.values)
 
         cells = placement.by_category(cuts)
@@ -227,8 +233,8 @@ class Integrand:
             predictor = predictor_at(working)
             return predictor, (predictor_at(working + placement.nudge) - predictor) / placement.nudge
 
-        newton_step = partial(outcome.family.newton_step, outcome.value, outcome.given)
-        return OutcomeGradient(predictor_and_derivative, newton_step, outcome.family.gaussian)
+        step = partial(newton_step, outcome.family, outcome.value, outcome.given)
+        return OutcomeGradient(predictor_and_derivative, step, outcome.family.gaussian)
 
     @cached_property
     def _slopes(self) -> dict[int, Tensor]:
@@ -277,7 +283,8 @@ class Integrand:
             z, log_weights = self._predictor_rule.normal()
             term = log_weights + family.log_kernel(value, self._normal_predictor.at(z), given)
         elif self._normal_members:
-            self._predictor_nodes, term = family.over_normal(value, self._normal_predictor, given, self._predictor_rule)
+            predictor = self._normal_predictor
+            self._predictor_nodes, term = over_normal(family, value, predictor, given, self._predictor_rule)
         else:
             term = family.log_kernel(value, context.predictor(self.true), given)
         self._terms += [term, outcome.log_constant]
@@ -317,7 +324,7 @@ class Integrand:
             mean = dot(self._category_shares, category_means)
             return [average(self.log_weight, mean) if self._has_nodes else mean]
         if self._normal_members:
-            means, log_weights = family.mean_over_normal(self._normal_predictor, context.given, self._predictor_rule)
+            means, log_weights = mean_over_normal(family, self._normal_predictor, context.given, self._predictor_rule)
             self._terms.append(log_weights)
         else:
             means = family.mean(context.predictor(self.true), context.given)
@@ -387,7 +394,9 @@ def node_placement(
     if seen == Seen.MISSING:
         return placement
     settings = context.settings(variable)
-    if seen == Seen.CENSORED and measurement.cells > 1:
-        placement = replace(placement, edge=measurement.edge(row, settings))
+    if seen == Seen.CENSORED and has_censoring_edge(measurement):
+        placement = replace(placement, edge=censoring_edge(measurement, row, settings))
     at_floor = seen == Seen.CENSORED and not measurement.censors
-    return placement.given(measurement.as_normal(row, settings), measurement.limits(row, settings), at_floor=at_floor)
+    reading = readings_as_normal(measurement, row, settings)
+    limits = true_value_limits(measurement, row, settings)
+    return placement.given(reading, limits, at_floor=at_floor)

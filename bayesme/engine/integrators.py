@@ -7,11 +7,13 @@ import numpy as np
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError, listing
 from bayesme.base.graphs.tensors import FAR
+from bayesme.engine.integration.quadrature import interval_rule, line_rule
+from bayesme.engine.integration.schedules import Purpose
+from bayesme.engine.placing.over_normal import has_closed_form
+from bayesme.engine.placing.readings import has_censoring_edge
 from bayesme.engine.rows import Extent
 from bayesme.engine.structure import Step, Structure, Variable
 from bayesme.formula import features
-from bayesme.integration.quadrature import interval_rule, line_rule
-from bayesme.integration.schedules import Purpose
 from bayesme.model.measurement.measurement import Seen
 
 MOST_DIMENSIONS = 3
@@ -130,8 +132,8 @@ def _interval_rule(variable: Variable, extent: Extent, seen: Seen, level: int, p
         size *= 2
     if dependence.breaks:
         constants["pieces"] = _edges(variable.family.working(np.array(extent.breaks)), FAR)
-    if seen == Seen.CENSORED:
-        size *= variable.measurement.cells
+    if seen == Seen.CENSORED and has_censoring_edge(variable.measurement):
+        size *= 2
     return constants, size
 
 
@@ -143,7 +145,7 @@ def _edges(cuts: Sequence[float] | Array, far: float) -> Array:
 def predictor_rule(structure: Structure, level: int, purpose: Purpose) -> Array:
     """Return the rule for the normal group's one axis. It alone has levels below zero."""
     family, schedule = structure.outcome.family, structure.schedule
-    if family.closed_form:
+    if has_closed_form(family):
         return line_rule(1)
     count = schedule.predictor_nodes(level, purpose)
     if purpose is not Purpose.DRAW:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,7 +10,8 @@ from bayesme.base.arrays import Array, sort_order
 from bayesme.base.graphs.blocks import Block
 from bayesme.engine.expressions import MeanAtTrueValues, MeanOutcome, OutsideLogLikelihood, ReadingsLogLikelihood
 from bayesme.engine.groups.planning import GroupPlan
-from bayesme.engine.plan import Plan
+from bayesme.engine.placing.true_values import UNREAD_POINTS
+from bayesme.engine.plan import Plan, PooledOutcome
 from bayesme.engine.planning import RowPlan
 from bayesme.engine.pools.planning import PoolPlan
 from bayesme.engine.rows import Rows, Sample
@@ -19,20 +19,15 @@ from bayesme.engine.simulation import simulate
 from bayesme.engine.structure import Structure, Variable
 from bayesme.model.weighting.frequency import Frequencies
 
-if TYPE_CHECKING:
-    from bayesme.engine.pools.case_control import CaseControl
-
 # A subsample keeps at least this many of the groups that share a true value.
 _FEWEST_GROUPS = 100
-# About how many points a true value that is never read is averaged over.
-_UNREAD_POINTS = 40
 
 
 @dataclass(frozen=True)
 class JointModel:
     structure: Structure
     rows: Rows
-    case_control: "CaseControl | None" = None
+    case_control: PooledOutcome | None = None
     """The outcome within which the pools were formed, if `structure` and `rows` are those of a pooled exposure."""
 
     @cached_property
@@ -51,7 +46,7 @@ class JointModel:
     def plan(self) -> Plan:
         """The plan that integrates this model's independent units."""
         if self.case_control is not None:
-            return self.case_control.plan
+            return self.case_control
         if self.structure.outcome.is_pooled and not self.rows.factors:
             # A pool's reading ties its members together, so that they cannot be integrated one at a time.
             return self.by_pools
@@ -161,7 +156,7 @@ class JointModel:
         inputs = {**data, "true": np.column_stack([*true, unread])}
         width = getattr(self.structure.outcome.family, "occasions", 1)
         if unread.size:
-            width *= _UNREAD_POINTS
+            width *= UNREAD_POINTS
         return [Block(MeanAtTrueValues(self.structure), np.arange(count), inputs, self.rows.constants, width)]
 
 

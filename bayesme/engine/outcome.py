@@ -12,10 +12,12 @@ import pytensor.tensor as pt
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.tensors import HALF_LOG_TWO_PI
 from bayesme.engine.context import Context
+from bayesme.engine.integration.quadrature import Noise
+from bayesme.engine.placing.over_normal import draw_below
+from bayesme.engine.placing.readings import seen_by_row
 from bayesme.engine.structure import Variable
-from bayesme.integration.quadrature import Noise
 from bayesme.model.families.family import Family, Given
-from bayesme.model.families.uncertain import CensoredNormal, UncertainBernoulli, draw_below
+from bayesme.model.families.uncertain import CensoredNormal, UncertainBernoulli
 from bayesme.model.measurement.measurement import Seen
 from bayesme.model.measurement.misclassification import Misclassification
 from bayesme.model.measurement.normal_error import NormalError
@@ -51,7 +53,7 @@ class SeenOutcome:
 def outcome_inputs(variable: Variable, readings: Readings) -> dict[str, Array]:
     """Return the arrays over rows that `seen_outcome` reads."""
     measurement = variable.measurement
-    seen = measurement.seen(readings)
+    seen = seen_by_row(measurement, readings)
     arrays = {
         **measurement.summarise(readings),
         "known": measurement.known(readings),

@@ -5,11 +5,13 @@
 | `RowPlan`         | Rows, or matched sets of rows                            |
 | `PoolPlan`        | Pools whose members were read only together              |
 | `GroupPlan`       | Rows or pools that group effects or shared values link   |
-| `CaseControlPlan` | Pools that were formed within outcome, or sets of those  |
+| `CaseControl`     | Pools that were formed within outcome, or sets of those  |
 """
 
 from collections.abc import Sequence
 from typing import Protocol
+
+import numpy as np
 
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import Block
@@ -34,3 +36,14 @@ class Plan(Protocol):
 
     def draw(self, names: Sequence[str], draws: Array, level: int, seed: int) -> dict[str, Array]:
         """Draw each true value given the data, as (draws, rows). `draws` is (draws, the parameters in `names`)."""
+
+
+class PooledOutcome(Plan, Protocol):
+    """What a joint model asks of its `CaseControl`, which it cannot import because that holds a joint model."""
+
+    @property
+    def case(self) -> Array:
+        """Each pool's outcome."""
+
+    def draw_outcomes(self, exposures: Array, names: Sequence[str], draws: Array, rng: np.random.Generator) -> Array:
+        """Draw the pools' outcomes as (draws, pools), given their members' `exposures` of (draws, people)."""

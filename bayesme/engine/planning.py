@@ -13,14 +13,15 @@ from bayesme.base.progress import stage
 from bayesme.engine.batching import Batch, DrawsByRow, lay_out, sort_by_pattern
 from bayesme.engine.context import add_prefix, with_prefix
 from bayesme.engine.expressions import LogLikelihood, LogOutcome, LogSelected, TrueValueDraw, UnitExpression
+from bayesme.engine.integration.quadrature import line_rule
+from bayesme.engine.integration.schedules import Purpose
 from bayesme.engine.integrators import choose_steps, is_smooth, predictor_rule, variable_rule
 from bayesme.engine.outcome import outcome_inputs
+from bayesme.engine.placing.readings import seen_by_row
 from bayesme.engine.rows import Rows
 from bayesme.engine.structure import BlockPlan, Step, Structure, Variable
 from bayesme.engine.sums import lookup_tables, sum_ranges, widened
 from bayesme.engine.units import effect_is_normal
-from bayesme.integration.quadrature import line_rule
-from bayesme.integration.schedules import Purpose
 from bayesme.model.measurement.measurement import Seen
 from bayesme.model.structure.grouping import by_member
 from bayesme.model.structure.selection import Selection
@@ -98,7 +99,7 @@ class RowPlan:
         self._batches = self._sort_into_batches(data, patterns.reshape(len(patterns), 2 * len(structure.variables)))
 
     def _seen(self, variable: Variable) -> Array:
-        seen = variable.measurement.seen(self._rows.readings[variable.name])
+        seen = seen_by_row(variable.measurement, self._rows.readings[variable.name])
         if is_smooth(variable, Seen.READ) and not variable.family.on_log_scale:
             # No reading is a reading with no precision, which needs no block of its own.
             seen[seen == Seen.MISSING] = Seen.READ

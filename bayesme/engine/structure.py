@@ -11,8 +11,8 @@ values of which each group has one.
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from bayesme.integration.nodes import Dependence
-from bayesme.integration.schedules import Doubling, Schedule
+from bayesme.engine.integration.nodes import Dependence
+from bayesme.engine.integration.schedules import Doubling, Schedule
 from bayesme.model.families.family import Family
 from bayesme.model.measurement.measurement import Measurement, Seen
 from bayesme.model.measurement.pool_assay import PoolAssay

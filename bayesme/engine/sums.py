@@ -6,11 +6,12 @@ from itertools import product
 import numpy as np
 
 from bayesme.base.arrays import Array
+from bayesme.engine.placing.windows import LONGEST_SUM, error_window
 from bayesme.engine.rows import Extent
 from bayesme.engine.structure import Step, Variable
 from bayesme.model.families.counts import NegativeBinomial
 from bayesme.model.measurement.measurement import Seen
-from bayesme.model.measurement.miscount import LONGEST_SUM, Miscount
+from bayesme.model.measurement.miscount import Miscount
 from bayesme.model.measurement.readings import Readings
 
 # A longer sum is strided, wherever striding is accurate.
@@ -47,7 +48,7 @@ def _widest_window(variable: Variable, readings: Readings, extent: Extent) -> tu
     windows = []
     for corner in product(*extent.settings.values()):
         settings = {**readings.given, **dict(zip(extent.settings, corner, strict=True))}
-        windows.append(variable.measurement.window(readings.mean, settings))
+        windows.append(error_window(variable.measurement, readings.mean, settings))
     ends: Array = np.array(windows)
     return ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
 

@@ -12,8 +12,10 @@ from scipy.special import logsumexp
 
 from bayesme.base.graphs.blocks import Values
 from bayesme.base.graphs.evaluation import NumpyFunction
-from bayesme.integration.normal import NormalPredictor
-from bayesme.integration.quadrature import Rule, line_rule
+from bayesme.engine.integration.normal import NormalPredictor
+from bayesme.engine.integration.quadrature import Rule, line_rule
+from bayesme.engine.placing.over_normal import over_normal
+from bayesme.engine.pools.assays import Assays
 from bayesme.model.families.classes import Categories, TwoClasses
 from bayesme.model.families.counts import NegativeBinomial, Poisson
 from bayesme.model.families.family import Continuous, Family
@@ -94,7 +96,8 @@ def predictor_of(family, values):
 
 
 def descendants(kind):
-    return {member for child in kind.__subclasses__() for member in (child, *descendants(child))}
+    children = [child for child in kind.__subclasses__() if child.__module__.startswith("bayesme.")]
+    return {member for child in children for member in (child, *descendants(child))}
 
 
 def assert_draws_follow(draws, grid, masses):
@@ -161,11 +164,11 @@ def test_no_predictor_gives_a_probability_above_one(kind):
     assert (evaluated(kind().log_density(constant(1), predictor_of(kind(), far), given())) <= 0).all()
 
 
-def over_normal(family, value, mean, gain, columns=None):
+def both_integrals(family, value, mean, gain, columns=None):
     """The log of the kernel's integral, by the family's own rule and by a dense sum."""
     mean, shape = constant(mean), given() | (columns or {})
     rule = Rule(constant(line_rule(40)), mean.ndim - 1)
-    actual = family.over_normal(value, NormalPredictor(mean, constant([gain]), constant([gain**2])), shape, rule)[1]
+    actual = over_normal(family, value, NormalPredictor(mean, constant([gain]), constant([gain**2])), shape, rule)[1]
     z = np.linspace(-9, 9, 6001).reshape(-1, *[1] * mean.ndim)
     kernel = evaluated(family.log_kernel(value, mean + gain * z, shape))
     return logsumexp(evaluated(actual)), logsumexp(kernel + stats.norm.logpdf(z)) + np.log(0.003)
@@ -174,7 +177,7 @@ def over_normal(family, value, mean, gain, columns=None):
 @pytest.mark.parametrize("kind", [Normal, LogNormal, StudentT, Poisson, NegativeBinomial, Binomial, Bernoulli, Odds])
 @pytest.mark.parametrize("gain", [-0.2, 1.5])
 def test_an_outcomes_integral(kind, gain):
-    actual, expected = over_normal(kind(), constant([1.0 if kind in (Bernoulli, Odds) else 5.0]), [0.4], gain)
+    actual, expected = both_integrals(kind(), constant([1.0 if kind in (Bernoulli, Odds) else 5.0]), [0.4], gain)
     assert actual == pytest.approx(expected, abs=1e-4)
 
 
@@ -203,7 +206,7 @@ def test_a_capture_history_and_being_caught(family):
         log_odds[:, None],
     )
     for integrated, value in ((family, cells["y"]), (CaughtOnce().event(family), None)):
-        actual, summed = over_normal(integrated, value, mean, 1.2, cells)
+        actual, summed = both_integrals(integrated, value, mean, 1.2, cells)
         assert actual == pytest.approx(summed, abs=1e-5)
 
 
@@ -232,7 +235,9 @@ def test_a_measurement(measurement, raw, known):
 
     def log_readings(true):
         if isinstance(measurement, PoolAssay):
-            assays = measurement.in_graph(values, row | {"excess": constant([[0], [0]])}, observed=True, censored=True)
+            assays = Assays.of(
+                measurement, values, row | {"excess": constant([[0], [0]])}, observed=True, censored=True
+            )
             return evaluated(assays.log_density(constant(true)))
         censored = bool(measurement.is_censored(readings)[0])
         return evaluated(
@@ -263,7 +268,9 @@ def test_a_measurement(measurement, raw, known):
         true = np.linspace(-4, 16, 4001)[:, None]
         expected = logsumexp(log_readings(true) + stats.norm.logpdf(true, 5, 1.2)) + np.log(0.005)
         if isinstance(measurement, PoolAssay):
-            assays = measurement.in_graph(values, row | {"excess": constant([[0], [0]])}, observed=True, censored=True)
+            assays = Assays.of(
+                measurement, values, row | {"excess": constant([[0], [0]])}, observed=True, censored=True
+            )
             actual = assays.log_density(constant([5.0]), constant([1.44]))
         else:
             actual = measurement.normal_summary(row, measurement.settings(values, row)).marginal(5.0, 1.44)[0]

@@ -21,10 +21,13 @@ from bayesme.engine.export.pools import add_pool_outcomes, add_pools
 from bayesme.engine.export.priors import NamedValues, add_parameters
 from bayesme.engine.export.starts import feasible, feasible_by_group, spread_of
 from bayesme.engine.model import JointModel
+from bayesme.engine.placing.readings import seen_by_row
+from bayesme.engine.pools.case_control import CaseControl
 from bayesme.engine.simulation import Simulator, exact_inputs
 from bayesme.engine.structure import Variable
 from bayesme.model.families.family import Given
 from bayesme.model.measurement.measurement import Measurement, Seen
+from bayesme.model.measurement.misclassification import Misclassification
 from bayesme.model.measurement.miscount import Miscount
 from bayesme.model.measurement.readings import Readings
 from bayesme.model.measurement.sharing import most_telling
@@ -253,7 +256,7 @@ class _Builder:
         """
         name, measurement = variable.name, variable.measurement
         readings = self._rows.readings[name]
-        seen = measurement.seen(readings)
+        seen = seen_by_row(measurement, readings)
         known = measurement.known(readings)
         # Where a group has one true value, one of its rows stands for it.
         groups = self._sharing_groups(variable)
@@ -319,6 +322,8 @@ class _Builder:
     def _add_label_order(self, variable: Variable, readings: Readings) -> None:
         """Add any penalty that keeps misclassified categories from swapping their labels."""
         measurement = variable.measurement
+        if not isinstance(measurement, Misclassification):
+            return
         settings = {key: self._values[measurement.parameter(key)] for key in measurement.learned}
         settings |= {key: np.nanmean(column) for key, column in readings.given.items()}
         penalty = measurement.log_penalty(settings)
@@ -376,7 +381,7 @@ class _Builder:
         distribution = self._population_outcome() if selection is None else self._selected_outcome()
         if outcome.is_pooled:
             members = add_pools(self._structure, self._rows, distribution, self._values, self._names, self._unit_dim)
-            if self._case_control is not None:
+            if isinstance(self._case_control, CaseControl):
                 add_pool_outcomes(self._case_control, members, self._values, self._names)
             return
         observed = self._rows.outcome

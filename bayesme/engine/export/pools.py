@@ -4,8 +4,6 @@ An exact reading has no density given its members: it is their mean. So the memb
 that holds, through a transform, and the reading's own log density is zero there.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -14,15 +12,13 @@ from pymc.logprob.transforms import Transform
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.blocks import Values
 from bayesme.engine.export.pieces import Inputs, Names, Rescaled, custom
+from bayesme.engine.pools.case_control import CaseControl
 from bayesme.engine.rows import Rows
 from bayesme.engine.structure import Structure
 from bayesme.model.measurement.measurement import Settings
 from bayesme.model.measurement.named_assay import NamedAssay
 from bayesme.model.measurement.pool_assay import PoolAssay
 from bayesme.model.structure.grouping import Groups
-
-if TYPE_CHECKING:
-    from bayesme.engine.pools.case_control import CaseControl
 
 
 def _pool_means(members: Tensor, pools: Groups, share: Array) -> Tensor:
@@ -143,7 +139,7 @@ def add_pools(structure: Structure, rows: Rows, members: Tensor, values: Values,
     return true
 
 
-def add_pool_outcomes(study: "CaseControl", members: Tensor, values: Values, names: Names) -> None:
+def add_pool_outcomes(study: CaseControl, members: Tensor, values: Values, names: Names) -> None:
     """Add the pools' outcomes. A matched outcome is the position of the case pool among its parallel pools."""
     rows = study.members.rows
     assert rows.groups is not None

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.evaluation import NumpyFunction
 from bayesme.base.graphs.tensors import FAR
+from bayesme.engine.placing.readings import guess_true_values, true_value_ceiling, true_value_limits
 from bayesme.engine.structure import Variable
 from bayesme.model.measurement.measurement import Measurement
 from bayesme.model.measurement.readings import Readings
@@ -24,7 +25,7 @@ def spread_of(readings: Readings) -> float:
 def _limits(measurement: Measurement, reading: Array, settings: Mapping[str, Array | float]) -> list[Array]:
     """Return the least and the greatest true value that an error of these settings allows for each reading."""
     tensors = {key: pt.as_tensor(setting) for key, setting in settings.items()}
-    limits = measurement.limits({"reading": pt.as_tensor(reading)}, tensors)
+    limits = true_value_limits(measurement, {"reading": pt.as_tensor(reading)}, tensors)
     return NumpyFunction([], [pt.as_tensor(np.float64(0)) + limit for limit in limits])()
 
 
@@ -36,10 +37,10 @@ def feasible(variable: Variable, readings: Readings, typical: Mapping[str, float
     """Return each row's start, lower bound and upper bound. `typical` holds the error's learned settings."""
     family, measurement = variable.family, variable.measurement
     read = readings.is_read
-    start = np.where(read, measurement.guesses(readings, typical), readings.validated)
+    start = np.where(read, guess_true_values(measurement, readings, typical), readings.validated)
     start = np.where(read, start, np.nanmedian(start) if measurement.reads else 0.0)
     lower = np.full(len(read), max(family.lower, 0.0 if family.on_log_scale else -np.inf))
-    upper = np.minimum(measurement.ceiling(readings, typical), family.classes - 1 if family.classes else np.inf)
+    upper = np.minimum(true_value_ceiling(measurement, readings), family.classes - 1 if family.classes else np.inf)
     if measurement.direction:
         # The error has one sign, so the reading is itself a bound.
         reading = readings.mean[read]

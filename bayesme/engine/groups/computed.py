@@ -7,8 +7,8 @@ import numpy as np
 
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import Block, Computed, Task, computed_block
-from bayesme.integration.groups.integral import Draws, GroupIntegral
-from bayesme.integration.groups.members import Members
+from bayesme.engine.integration.groups.integral import Draws, GroupIntegral
+from bayesme.engine.integration.groups.members import Members
 
 
 def draws_of(task: Task) -> Draws:

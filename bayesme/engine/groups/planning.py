@@ -21,16 +21,16 @@ from bayesme.engine.context import Context
 from bayesme.engine.expressions import LogLikelihood, LogOutcome, ReadingsLogLikelihood, TrueValueDraw, UnitExpression
 from bayesme.engine.groups.computed import Derived, LogIntegral, Parts, cost, draws_of, member_means, slot_means
 from bayesme.engine.groups.shared_values import SharedValue
+from bayesme.engine.integration.groups import rules
+from bayesme.engine.integration.groups.integral import Draws, GroupIntegral
+from bayesme.engine.integration.groups.layout import Layout, Slot, linked
+from bayesme.engine.integration.groups.members import Members
+from bayesme.engine.integration.schedules import Purpose
 from bayesme.engine.planning import RowPlan
 from bayesme.engine.pools.planning import PoolPlan
 from bayesme.engine.rows import Rows
 from bayesme.engine.structure import Structure, Variable
 from bayesme.formula import features
-from bayesme.integration.groups import rules
-from bayesme.integration.groups.integral import Draws, GroupIntegral
-from bayesme.integration.groups.layout import Layout, Slot, linked
-from bayesme.integration.groups.members import Members
-from bayesme.integration.schedules import Purpose
 from bayesme.model.families.normal import Normal
 from bayesme.model.structure.effects import EXACT
 

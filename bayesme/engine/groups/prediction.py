@@ -13,12 +13,12 @@ from bayesme.engine.batching import sort_by_pattern
 from bayesme.engine.expressions import MeanOutcome, ReadingsLogLikelihood
 from bayesme.engine.groups.computed import Derived, cost, member_means
 from bayesme.engine.groups.planning import GroupPlan
+from bayesme.engine.integration.groups.integral import Draws
+from bayesme.engine.integration.groups.layout import Slot
+from bayesme.engine.integration.groups.members import Members
+from bayesme.engine.integration.groups.rules import COARSEST, group_rule
 from bayesme.engine.rows import Rows
 from bayesme.engine.structure import Structure
-from bayesme.integration.groups.integral import Draws
-from bayesme.integration.groups.layout import Slot
-from bayesme.integration.groups.members import Members
-from bayesme.integration.groups.rules import COARSEST, group_rule
 from bayesme.model.structure.grouping import Groups
 
 _MOST_ROWS = 3000

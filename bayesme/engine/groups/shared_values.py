@@ -15,6 +15,8 @@ from bayesme.base.graphs.blocks import Block, Expression, Values
 from bayesme.base.graphs.tensors import FAR, log_normal
 from bayesme.engine.context import Context
 from bayesme.engine.export.starts import feasible_by_group, spread_of
+from bayesme.engine.placing.readings import readings_as_normal, seen_by_row
+from bayesme.engine.placing.true_values import approximate_mean_and_sd
 from bayesme.engine.rows import Extent
 from bayesme.engine.structure import Structure, Variable
 from bayesme.model.measurement.measurement import Seen
@@ -50,7 +52,7 @@ class _ValueDensity(_SharedTerm):
         if not self.seen.uncertain:
             return family.log_density(value, predictor, shape)
         if self.as_normal:
-            total = log_normal(family.working(value), *family.roughly(predictor, shape))
+            total = log_normal(family.working(value), *approximate_mean_and_sd(family, predictor, shape))
             if family.on_log_scale:
                 total -= family.working(value)
         else:
@@ -68,7 +70,7 @@ class _ReadingDensity(_SharedTerm):
         row = context.row(variable)
         settings = context.settings(variable)
         if self.as_normal:
-            return log_normal(value, *variable.measurement.as_normal(row, settings))
+            return log_normal(value, *readings_as_normal(variable.measurement, row, settings))
         return variable.measurement.log_density(value, row, settings, censored=self.seen != Seen.READ)
 
 
@@ -100,7 +102,7 @@ class SharedValue:
         self.variable = variable
         self.groups = groups
         self._readings = readings
-        self._seen = measurement.seen(readings)
+        self._seen = seen_by_row(measurement, readings)
         self._leaders = most_telling(self._seen, groups)
         """For each group, the row that shows most of its true value."""
 

@@ -7,10 +7,10 @@ import numpy as np
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import Block
 from bayesme.engine.batching import Batch
+from bayesme.engine.integration.gamma_sum import contour_rule
+from bayesme.engine.integration.pool_points import contrasts, variance_factors
+from bayesme.engine.integration.quadrature import interval_rule, line_rule
 from bayesme.engine.pools.likelihood import PoolLogLikelihood
-from bayesme.integration.gamma_sum import contour_rule
-from bayesme.integration.pool_points import contrasts, variance_factors
-from bayesme.integration.quadrature import interval_rule, line_rule
 from bayesme.model.families.gamma import Gamma
 from bayesme.model.families.normal import LogNormal
 from bayesme.model.families.student_t import StudentT
@@ -28,15 +28,6 @@ class PoolBatch(Batch):
     """The `excess_rule` for this many readings below a limit."""
     unusual: bool
     """Whether these pools lie far from their mean."""
-
-    @property
-    def pools(self) -> Array:
-        return self.units
-
-    @property
-    def members(self) -> Array:
-        """Positions among the people, as (pools, size)."""
-        return self.rows
 
     @property
     def pool_size(self) -> int:

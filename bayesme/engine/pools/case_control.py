@@ -5,18 +5,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pymc as pm
 from scipy.special import expit
 
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import Block, PerUnit, some_units
-from bayesme.base.parameters.space import ParameterSpace
 from bayesme.engine.batching import lay_out, sort_by_pattern
 from bayesme.engine.context import add_prefix
-from bayesme.engine.export.generative import generative_model
+from bayesme.engine.integration.quadrature import interval_rule
 from bayesme.engine.model import JointModel
 from bayesme.engine.pools.case_pools import CasePoolLogLikelihood, Part, log_rivalry
-from bayesme.integration.quadrature import interval_rule
 from bayesme.model.structure.grouping import Groups
 
 
@@ -51,7 +48,10 @@ class _AlikeUnits:
 
 @dataclass(frozen=True)
 class CaseControl:
-    """A logistic regression of the pools' outcomes on their true values. Its arrays have a row for each pool."""
+    """A logistic regression of the pools' outcomes on their true values. Its arrays have a row for each pool.
+
+    It is the `Plan` of a pooled exposure. A unit is one pool, or the parallel pools of some matched sets.
+    """
 
     members: JointModel
     """The model of the exposure and its assays, without the outcome."""
@@ -68,12 +68,22 @@ class CaseControl:
     """The pools that were formed in parallel from the same matched sets."""
 
     @property
-    def plan(self) -> "CaseControlPlan":
-        return CaseControlPlan(self)
-
-    @property
     def exposure(self) -> str:
         return self.members.structure.outcome.name
+
+    @property
+    def finest_level(self) -> int:
+        return self.members.plan.finest_level
+
+    @property
+    def coarsest_level(self) -> int:
+        return self.members.plan.coarsest_level
+
+    def log_likelihood(self, level: int) -> list[Block]:
+        return self.blocks("joint", level)
+
+    def outcome_log_likelihood(self, level: int) -> list[Block]:
+        return self.blocks("outcome", level)
 
     def _pools_by_unit(self, batch_of_pool: Array) -> Array:
         """Return each unit's pools as (units, pools), padded with -1: the case pool, then the rest by batch."""
@@ -153,7 +163,7 @@ class CaseControl:
             drawn[which_draws][:, units] = np.take_along_axis(scores, chosen, axis=1)[:, 0]
         return drawn
 
-    def draw(self, names: Sequence[str], draws: Array, level: int, seed: int) -> Array:
+    def draw(self, names: Sequence[str], draws: Array, level: int, seed: int) -> dict[str, Array]:
         """Draw each person's exposure given the assays and the outcomes, as (draws, people)."""
         sets = self.sets
         # Given the winning scores, the pools of a set can be drawn one at a time.
@@ -167,7 +177,7 @@ class CaseControl:
             winning_score = scores[which_draws][:, sets.index[pools]]
             return lambda true: log_rivalry(intercept + slope * true, winning_score, case) * compared
 
-        return self.members.by_pools.draw(names, draws, level, seed, tilt=tilt)[self.exposure]
+        return self.members.by_pools.draw(names, draws, level, seed, tilt=tilt)
 
     def draw_outcomes(self, exposures: Array, names: Sequence[str], draws: Array, rng: np.random.Generator) -> Array:
         """Draw the pools' outcomes as (draws, pools), given their members' `exposures` of (draws, people)."""
@@ -183,36 +193,3 @@ class CaseControl:
             winners = np.nanargmax(self.sets.side_by_side(scores), axis=-1)
             case = winners[:, self.sets.index] == self.sets.place
         return np.where(self.compared, case, self.case)
-
-    def simulate(self, names: Sequence[str], draws: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Return new outcomes and readings of the pools, with a first axis of draws."""
-        sample = replace(self.members, case_control=self).simulate(names, draws, rng)
-        assert sample.pool_outcomes is not None
-        return sample.pool_outcomes, sample.readings[self.exposure]
-
-    def to_pymc(self, space: ParameterSpace) -> pm.Model:
-        return generative_model(replace(self.members, case_control=self), space, 0)
-
-
-@dataclass(frozen=True)
-class CaseControlPlan:
-    """The `Plan` of a pooled exposure. A unit is one pool, or the parallel pools of some matched sets."""
-
-    study: CaseControl
-
-    @property
-    def finest_level(self) -> int:
-        return self.study.members.plan.finest_level
-
-    @property
-    def coarsest_level(self) -> int:
-        return self.study.members.plan.coarsest_level
-
-    def log_likelihood(self, level: int) -> list[Block]:
-        return self.study.blocks("joint", level)
-
-    def outcome_log_likelihood(self, level: int) -> list[Block]:
-        return self.study.blocks("outcome", level)
-
-    def draw(self, names: Sequence[str], draws: Array, level: int, seed: int) -> dict[str, Array]:
-        return {self.study.exposure: self.study.draw(names, draws, level, seed)}

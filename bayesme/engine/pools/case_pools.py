@@ -16,8 +16,8 @@ from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.blocks import Values
 from bayesme.base.graphs.tensors import capped_exp, linear_predictor, log_sum, stop_gradient
 from bayesme.engine.context import with_prefix
+from bayesme.engine.integration.quadrature import Rule, average
 from bayesme.engine.pools.likelihood import PoolLogLikelihood
-from bayesme.integration.quadrature import Rule, average
 
 type Part = Literal["joint", "outcome", "as read", "controls", "race"]
 

@@ -14,12 +14,13 @@ import pytensor.tensor as pt
 from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.blocks import Values
 from bayesme.base.graphs.tensors import leading, linear_predictor, log_sum, stop_gradient, weighted
+from bayesme.engine.integration.peaks import find_peak
+from bayesme.engine.integration.quadrature import Rule
+from bayesme.engine.pools.assays import Assays, Replicates
 from bayesme.engine.pools.sums import NormalSum, PositiveSum
-from bayesme.integration.peaks import find_peak
-from bayesme.integration.quadrature import Rule
 from bayesme.model.families.family import Continuous
-from bayesme.model.measurement.named_assay import NamedAssay, Replicates
-from bayesme.model.measurement.pool_assay import Assays, PoolAssay
+from bayesme.model.measurement.named_assay import NamedAssay
+from bayesme.model.measurement.pool_assay import PoolAssay
 from bayesme.model.structure.effects import Effects, shifts
 
 type Nodes = tuple[Tensor, Tensor]
@@ -165,8 +166,8 @@ class PoolLogLikelihood:
 
     def assays(self, values: Values | Mapping[str, Tensor], inputs: Mapping[str, Tensor]) -> Assays | Replicates:
         if isinstance(self.assay, NamedAssay):
-            return self.assay.replicates_in_graph(values, inputs, self.replicates, censored=self.censored)
-        return self.assay.in_graph(values, inputs, observed=self.observed, censored=self.censored)
+            return Replicates.of(self.assay, values, inputs, self.replicates, censored=self.censored)
+        return Assays.of(self.assay, values, inputs, observed=self.observed, censored=self.censored)
 
     def _sum(self, values: Values, inputs: Mapping[str, Tensor]) -> NormalSum | PositiveSum:
         predictor = linear_predictor(values.vector(self.coefficients), inputs["design"])

@@ -19,6 +19,7 @@ from bayesme.base.graphs.evaluation import NumpyFunction
 from bayesme.base.progress import stage
 from bayesme.base.threads import in_threads
 from bayesme.engine.batching import DrawsByRow
+from bayesme.engine.placing.common_factor import log_common_factor
 from bayesme.engine.pools.batch import PoolBatch
 from bayesme.engine.pools.likelihood import PoolLogLikelihood
 from bayesme.model.families.family import Continuous
@@ -158,7 +159,7 @@ def _by_rejection(chains: _Chains, total: Array) -> Array:
     for attempt in range(_MOST_REJECTIONS):
         members = parts / share if attempt == 0 else family.draw(predictor, {"sigma": sigma}, chains.rng)
         members *= target / (share * members).sum(axis=0)
-        _, shortfall = family.log_overall(members, predictor, {"sigma": sigma}, axis=0)
+        _, shortfall = log_common_factor(family, members, predictor, {"sigma": sigma}, axis=0)
         accepted = shortfall < chains.rng.standard_exponential(len(pending))
         parts[:, pending[accepted]] = (share * members).compress(accepted, axis=1)
         predictor, share, sigma, target, pending = (

@@ -8,6 +8,7 @@ import pandas as pd
 from bayesme.base.arrays import Array, distinct_rows
 from bayesme.base.graphs.blocks import Block
 from bayesme.engine.batching import lay_out, sort_by_pattern
+from bayesme.engine.pools.assays import excess_rule
 from bayesme.engine.pools.batch import PoolBatch
 from bayesme.engine.pools.likelihood import PoolLogLikelihood
 from bayesme.engine.pools.members import Tilt, draw_people
@@ -16,7 +17,6 @@ from bayesme.engine.structure import Outcome, Structure
 from bayesme.model.families.family import Continuous
 from bayesme.model.families.normal import LogNormal
 from bayesme.model.families.student_t import StudentT
-from bayesme.model.measurement.pool_assay import excess_rule
 from bayesme.model.structure.grouping import Groups
 
 # Pools that lie this many SDs from their mean get a finer rule.

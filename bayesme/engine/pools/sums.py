@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 
 from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.tensors import leading, log_normal, log_phi, log_sum, stop_gradient
-from bayesme.integration import gamma_sum
+from bayesme.engine.integration import gamma_sum
 from bayesme.model.families.family import Continuous
 from bayesme.model.families.gamma import Gamma
 

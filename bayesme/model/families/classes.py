@@ -36,9 +36,6 @@ class Categories(Multinomial):
     def log_density(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
         return pt.switch((value >= 0) & (value < self.classes), self.log_kernel(value, predictor, given), -np.inf)
 
-    def roughly(self, predictor: Tensor, given: Given) -> tuple[Tensor, Tensor]:
-        return np.float64((self.classes - 1) / 2), np.float64(1)
-
 
 @dataclass(frozen=True)
 class TwoClasses(Family):
@@ -64,6 +61,3 @@ class TwoClasses(Family):
 
     def to_pymc(self, predictor: Tensor, given: Given) -> Tensor | None:
         return pm.Bernoulli.dist(given["share"] + 0 * predictor)
-
-    def points(self, given: Given) -> tuple[Tensor, Tensor]:
-        return pt.as_tensor(np.arange(2.0)), pt.stack([1 - given["share"], given["share"]])

@@ -58,10 +58,6 @@ class Poisson(Family):
     def to_pymc(self, predictor: Tensor, given: Given) -> Tensor | None:
         return pm.Poisson.dist(pt.exp(pt.minimum(predictor, _MOST_LOG_MEAN)))
 
-    def roughly(self, predictor: Tensor, given: Given) -> tuple[Tensor, Tensor]:
-        mean = pt.exp(predictor)
-        return mean, pt.sqrt(mean + given.get("dispersion", 0) * pt.sqr(mean) + 1)
-
     def log_mass(self, predictor: Tensor, given: Given) -> Tensor:
         excluded = leading(pt.as_tensor(np.arange(self.lower, dtype=float)), predictor.ndim - 1)
         log_excluded = log_sum(self.log_kernel(excluded, predictor, given) + self.log_constant(excluded, given), 1)
@@ -70,10 +66,6 @@ class Poisson(Family):
     def derivatives(self, value: Tensor, predictor: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         mean = capped_exp(predictor)
         return value - mean, mean
-
-    def as_normal(self, value: Tensor, given: Given) -> tuple[Tensor, Tensor]:
-        precision = value / (1 + given["dispersion"] * value) if "dispersion" in given else value
-        return backend(value).log(value + 0.1), precision
 
 
 class NegativeBinomial(Poisson):

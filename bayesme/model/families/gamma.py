@@ -48,11 +48,6 @@ class Gamma(Continuous):
             in_predictor = in_predictor / -predictor
         return [in_predictor, -2 * shape / given["sigma"] * in_shape]
 
-    def log_overall(self, members: Array, predictor: Array, given: Given, axis: int) -> tuple[Array, Array]:
-        shape = members.shape[axis] / given["sigma"] ** 2
-        ratio = (members / self.mean(predictor, given)).mean(axis=axis)
-        return shape * np.log(shape) - shape - special.gammaln(shape), shape * (ratio - 1 - np.log(ratio))
-
 
 class GammaInverseLink(Gamma):
     link = "inverse"

@@ -13,10 +13,7 @@ from scipy.special import expit
 
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.backend import backend
-from bayesme.base.graphs.tensors import log_normal, log_sum, stop_gradient
-from bayesme.integration.normal import NormalPredictor
-from bayesme.integration.quadrature import Rule
-from bayesme.model.families.family import Family, Given, nodes_around_mode
+from bayesme.model.families.family import Family, Given
 from bayesme.model.families.logistic import Binomial
 
 
@@ -62,11 +59,12 @@ class CaptureHistory(Family):
             "marked": xp.concatenate([0 * ones, ones], axis=1),
         }
 
-    def _log_odds(self, predictor: Tensor, given: Given) -> Tensor:
+    def log_odds(self, predictor: Tensor, given: Given) -> Tensor:
+        """Return the log odds of capture in each cell."""
         return predictor + given["behaviour"] * given["marked"] if self.behaviour else predictor
 
     def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
-        return Binomial().log_kernel(value, self._log_odds(predictor, given), given).sum(axis=-2, keepdims=True)
+        return Binomial().log_kernel(value, self.log_odds(predictor, given), given).sum(axis=-2, keepdims=True)
 
     def log_density(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
         cells = {key: array.T for key, array in self.summarise(1.0 * value, given).items()}
@@ -75,7 +73,7 @@ class CaptureHistory(Family):
 
     def mean(self, predictor: Tensor, given: Given) -> Tensor:
         """Return the probability of capture on one occasion, averaged over them."""
-        probability = backend(predictor).sigmoid(self._log_odds(predictor, given))
+        probability = backend(predictor).sigmoid(self.log_odds(predictor, given))
         return probability.mean(axis=-2) if probability.ndim > 1 else probability
 
     def probability_caught(self, predictor: Tensor) -> Tensor:
@@ -99,20 +97,6 @@ class CaptureHistory(Family):
         caught = rng.random(predictor.shape[-1]) < self.probability_caught(predictor).ravel()
         return (self.draw_caught(predictor, given, rng).T * caught).T
 
-    def over_normal(self, value: Tensor, predictor: NormalPredictor, given: Given, rule: Rule) -> tuple[Tensor, Tensor]:
-        gain = pt.atleast_Nd(predictor.gain, n=2)
-        longest_step = 2 / pt.abs(gain).max(axis=-2, keepdims=True).clip(0.1, 1e9)
-
-        def step(z: Tensor, first: bool) -> tuple[Tensor, Tensor, Tensor]:
-            probability = pt.sigmoid(self._log_odds(predictor.mean if first else predictor.at(z), given))
-            expected = given["trials"] * probability
-            gradient = gain * (value - expected)
-            information = pt.sqr(gain) * expected * (1 - probability)
-            return gradient.sum(axis=-2, keepdims=True), information.sum(axis=-2, keepdims=True), longest_step
-
-        z, log_weights = nodes_around_mode(rule, step, steps=2)
-        return z, log_weights + self.log_kernel(value, predictor.at(z), given)
-
 
 @dataclass(frozen=True)
 class AnyCapture(Family):
@@ -126,16 +110,3 @@ class AnyCapture(Family):
 
     def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
         return pt.log(self.history.probability_caught(predictor) + 1e-300)
-
-    def over_normal(self, value: Tensor, predictor: NormalPredictor, given: Given, rule: Rule) -> tuple[Tensor, Tensor]:
-        gain = pt.atleast_Nd(predictor.gain, n=2).mean(axis=-2, keepdims=True)
-        if self.history.varying:
-            log_total_odds = log_sum(pt.moveaxis(predictor.mean, -2, 0), 1)[..., None, :]
-        else:
-            log_total_odds = predictor.mean + np.log(self.history.occasions)
-        # Where few are seen, they are those far out in the catchable tail.
-        centre = stop_gradient(gain * pt.minimum(1, pt.maximum(-log_total_odds, 0) / (pt.sqr(gain) + 1)))
-        z, log_weights = rule.standard()
-        z = z + centre
-        terms = pt.exp(log_weights + log_normal(z, 0.0, 1.0)) * self.history.probability_caught(predictor.at(z))
-        return None, pt.log(terms.sum(axis=0) + 1e-300)

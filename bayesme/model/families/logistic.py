@@ -10,8 +10,6 @@ from scipy.special import expit
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.backend import backend
 from bayesme.base.graphs.tensors import capped, capped_exp
-from bayesme.integration.normal import NormalPredictor
-from bayesme.integration.quadrature import Rule
 from bayesme.model.families.family import Family, Given
 
 
@@ -49,11 +47,6 @@ class Binomial(Family):
         expected = given["trials"] * probability if self.columns else probability
         return value - expected, expected * (1 - probability)
 
-    def as_normal(self, value: Tensor, given: Given) -> tuple[Tensor, Tensor]:
-        failures = given["trials"] - value
-        empirical_logit = backend(failures).log((value + 0.5) / (failures + 0.5))
-        return empirical_logit, value * failures / given["trials"]
-
 
 class Bernoulli(Binomial):
     label = "Bernoulli"
@@ -76,7 +69,6 @@ class Odds(Family):
     mean_range = (0.0, np.inf)
     continuous = False
     can_be_precise = False
-    closed_form = True
 
     def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
         # A value of None stands for one, and saves a product.
@@ -84,13 +76,6 @@ class Odds(Family):
 
     def mean(self, predictor: Tensor, given: Given) -> Tensor:
         return backend(predictor).exp(predictor)
-
-    def over_normal(self, value: Tensor, predictor: NormalPredictor, given: Given, rule: Rule) -> tuple[Tensor, Tensor]:
-        z = None if rule.noise is None else value * predictor.gain + rule.noise.normal()
-        return z, self.log_kernel(value, predictor.mean + 0.5 * predictor.variance, given)
-
-    def mean_over_normal(self, predictor: NormalPredictor, given: Given, rule: Rule) -> tuple[Tensor, Tensor]:
-        return pt.exp(predictor.mean + 0.5 * predictor.variance), 0.0
 
 
 class Multinomial(Family):

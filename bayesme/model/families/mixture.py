@@ -30,13 +30,11 @@ class NormalMixture(Continuous):
         family = LogNormal if self.on_log_scale else Normal
         return family(self.lower, self.whole)
 
-    def roughly(self, predictor: Tensor, given: Given) -> tuple[Tensor, Tensor]:
-        return predictor, given["sigma"]
-
     def widened(self, given: Given, sd: Tensor) -> Given:
         return {**given, "added_sd": sd}
 
     def split(self, predictor: Tensor, given: Given, depth: int) -> tuple[Family, Tensor, Given, Tensor]:
+        """Return the components along a new node axis: their family, predictor, shape and log weight."""
         shift, sd, weight = (leading(pt.as_tensor(vector), depth) for vector in self.standard(given))
         shape: Given = {"sigma": sd * given["sigma"]}
         if "added_sd" in given:

@@ -4,22 +4,18 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from scipy import special
 
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.backend import backend
 from bayesme.base.graphs.rounding import log_normal_interval
-from bayesme.base.graphs.tensors import HALF_LOG_TWO_PI, log_normal, log_phi
-from bayesme.integration.normal import NormalPredictor
-from bayesme.integration.quadrature import Rule
+from bayesme.base.graphs.tensors import log_normal, log_phi
 from bayesme.model.families.family import Continuous, Given
 
 
 class Normal(Continuous):
     label = "normal"
     gaussian = True
-    closed_form = True
 
     @property
     def edge(self) -> float:
@@ -61,33 +57,12 @@ class Normal(Continuous):
         distribution = pm.LogNormal if self.on_log_scale else pm.Normal
         return distribution.dist(predictor, given["sigma"])
 
-    def points(self, given: Given) -> tuple[Tensor, Tensor]:
-        nodes, weights = special.roots_hermitenorm(40)
-        return self.natural(given["sigma"] * nodes), pt.as_tensor(weights / weights.sum())
-
-    def roughly(self, predictor: Tensor, given: Given) -> tuple[Tensor, Tensor]:
-        return predictor, given["sigma"]
-
-    def log_working_density(self, working: Tensor, predictor: Tensor, given: Given) -> Tensor:
-        return log_normal(working, predictor, given["sigma"])
-
     def log_mass(self, predictor: Tensor, given: Given) -> Tensor:
         return log_phi((predictor - self.edge) / given["sigma"])
 
     def derivatives(self, value: Tensor, predictor: Tensor, given: Given) -> tuple[Tensor, Tensor]:
-        target, precision = self.as_normal(value, given)
-        return (target - predictor) * precision, precision
-
-    def as_normal(self, value: Tensor, given: Given) -> tuple[Tensor, Tensor]:
-        return self.working(value), 1 / given["sigma"] ** 2
-
-    def over_normal(self, value: Tensor, predictor: NormalPredictor, given: Given, rule: Rule) -> tuple[Tensor, Tensor]:
-        sd = pt.sqrt(predictor.variance + pt.sqr(given["sigma"]))
-        log_density = self.log_kernel(value, predictor.mean, {"sigma": sd})
-        if rule.noise is None:
-            return None, log_density
-        residual = (self.working(value) - predictor.mean) / sd
-        return (predictor.gain * residual + given["sigma"] * rule.noise.normal()) / sd, log_density
+        precision = 1 / given["sigma"] ** 2
+        return (self.working(value) - predictor) * precision, precision
 
     def scores(self, value: Array, predictor: Array, given: Given) -> list[Array]:
         z = (self.working(value) - predictor) / given["sigma"]
@@ -107,10 +82,3 @@ class LogNormal(Normal):
 
     def mean(self, predictor: Tensor, given: Given) -> Tensor:
         return backend(predictor).exp(predictor + given["sigma"] ** 2 / 2)
-
-    def mean_over_normal(self, predictor: NormalPredictor, given: Given, rule: Rule) -> tuple[Tensor, Tensor]:
-        return self.mean(predictor.mean + predictor.variance / 2, given), 0.0
-
-    def log_overall(self, members: Array, predictor: Array, given: Given, axis: int) -> tuple[Array, Array]:
-        sd = given["sigma"] / np.sqrt(members.shape[axis])
-        return -np.log(sd) - HALF_LOG_TWO_PI, 0.5 * ((np.log(members) - predictor).mean(axis=axis) / sd) ** 2

@@ -62,9 +62,6 @@ class ProportionalHazards(Family):
         expected = capped_exp(predictor + self.log_exposure(given))
         return value - expected, expected
 
-    def as_normal(self, value: Tensor, given: Given) -> tuple[Tensor, Tensor]:
-        return -value * self.log_exposure(given), value
-
     def log_each(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
         """Return the log density of any values, where the other methods take the rows' own from their columns."""
         raise NotImplementedError
@@ -259,9 +256,6 @@ class Cox(ProportionalHazards):
         before, jump = self._before_and_jump(given)
         has_uncertain_event = (given["seen"] > 0) * (given["jump"] < FAR)
         return backend(before).log(before + has_uncertain_event * jump / 2 + 1e-30)
-
-    def as_normal(self, value: Tensor, given: Given) -> tuple[Tensor, Tensor]:
-        return super().as_normal(value * (given["jump"] < FAR), given)
 
     def derivatives(self, value: Tensor, predictor: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         return super().derivatives(value * (given["jump"] < FAR), predictor, given)

@@ -10,10 +10,10 @@ import numpy as np
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.blocks import Values
 from bayesme.base.graphs.tensors import weighted
-from bayesme.integration.normal import NormalSummary
 from bayesme.model.measurement.measurement import Settings
 from bayesme.model.measurement.normal_density import NormalReadings, summary_from_readings
 from bayesme.model.measurement.normal_error import NormalError
+from bayesme.model.measurement.normal_summary import NormalSummary
 from bayesme.model.measurement.readings import Readings
 
 

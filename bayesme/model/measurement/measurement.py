@@ -1,8 +1,8 @@
 """What every model of how readings arise provides.
 
-A new measurement subclasses `Measurement` and writes the members there that raise `NotImplementedError`. It has two
-optional parts, whose defaults suit a continuous error with no limits: `RowStatus` and `IntegrationHints`. Its default
-priors and starting values go in `bayesme.building.rough.error_defaults`.
+A new measurement subclasses `Measurement` and writes the members there that raise `NotImplementedError`. The other
+members' defaults suit a continuous error with no limits. Its default priors and starting values go in
+`bayesme.building.rough.error_defaults`. How it is integrated is in `bayesme.engine.placing`, which has general rules.
 
 `settings` are the error's parameters by keyword, each a number, an array or a tensor. `row` holds the arrays of
 `summarise`, inside a graph, where they are transposed so that the rows come last.
@@ -17,8 +17,7 @@ import numpy as np
 
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.blocks import Values
-from bayesme.base.graphs.tensors import FAR
-from bayesme.integration.normal import NormalSummary
+from bayesme.model.measurement.normal_summary import NormalSummary
 from bayesme.model.measurement.readings import Readings
 
 type Settings = Mapping[str, Any]
@@ -43,98 +42,8 @@ class Seen(IntEnum):
         return self <= Seen.MISSING
 
 
-class RowStatus:
-    """What each row shows of its true value. Override these if readings can be exact or censored.
-
-    Each method returns one value for each row.
-    """
-
-    @property
-    def censors(self) -> bool:
-        """Whether some readings say only that they were below a detection limit."""
-        return False
-
-    def as_read(self, readings: Readings) -> Array:
-        """Return what an analysis that ignores the error takes for each true value; NaN where there is nothing."""
-        return readings.mean
-
-    def is_exact(self, readings: Readings) -> Array:
-        """Return whether each row has a reading with no noise."""
-        return np.zeros(len(readings.raw), dtype=bool)
-
-    def is_censored(self, readings: Readings) -> Array:
-        return np.zeros(len(readings.raw), dtype=bool)
-
-    def known(self, readings: Readings) -> Array:
-        """Return each row's true value where it is known. A learned error mean is still to be taken off."""
-        return readings.validated
-
-    def ceiling(self, readings: Readings, settings: Settings) -> Array:
-        """Return the upper bound that a detection limit sets on each row's true value, or infinity."""
-        return np.full(len(readings.raw), np.inf)
-
-    def seen(self, readings: Readings) -> Array:
-        """Return each row's `Seen`."""
-        validated = readings.is_validated
-        exact = self.is_exact(readings)
-        cases = {
-            Seen.VALIDATED: validated & readings.is_read & ~exact,
-            Seen.KNOWN: validated,
-            Seen.EXACT: exact,
-            Seen.MISSING: ~readings.is_read,
-            Seen.CENSORED: self.is_censored(readings),
-        }
-        return np.select(list(cases.values()), list(cases), Seen.READ)
-
-
-class IntegrationHints:
-    """What lets the engine integrate in closed form, or tells it where a true value can lie."""
-
-    normal: ClassVar[bool] = False
-    """The log density of readings that are not censored is quadratic in the true value, or `on_log_scale` its log."""
-
-    @property
-    def on_log_scale(self) -> bool:
-        return False
-
-    @property
-    def discrete(self) -> bool:
-        """Whether true value and reading differ by a whole number."""
-        return False
-
-    @property
-    def direction(self) -> int:
-        """1 if the true value is never below the reading, -1 if it is never above, and otherwise 0."""
-        return 0
-
-    @property
-    def cells(self) -> int:
-        """The number of intervals into which a censored reading cuts the true value's range."""
-        return 1
-
-    def guesses(self, readings: Readings, settings: Settings) -> Array:
-        """Return a guess at each row's true value, on its own scale, or NaN. `settings` holds the learned ones."""
-        return readings.mean
-
-    def limits(self, row: Settings, settings: Settings) -> tuple[Tensor, Tensor]:
-        """Return the least and the greatest true value that could have given a row's readings."""
-        return -FAR, FAR
-
-    def normal_summary(self, row: Settings, settings: Settings) -> NormalSummary:
-        """Return the log density of a row's readings as a quadratic. A `normal` measurement must write this."""
-        raise NotImplementedError
-
-    def edge(self, row: Settings, settings: Settings) -> Tensor:
-        """Return the true value above which a censored reading quickly becomes unlikely. Two `cells` need this."""
-        raise NotImplementedError
-
-    def window(self, reading: Array, settings: Settings) -> tuple[Array, Array]:
-        """Return the least and the greatest plausible true value minus reading. A `discrete` error needs this."""
-        raise NotImplementedError
-
-
 @dataclass(frozen=True)
-class Measurement(RowStatus, IntegrationHints):
+class Measurement:
     name: str | None
     """The name of the true value, as it appears in the names of the error's parameters."""
     learned: tuple[str, ...] = ()
@@ -144,6 +53,8 @@ class Measurement(RowStatus, IntegrationHints):
     """The reading gives the distribution of the true value, and is not itself scored."""
     reads: ClassVar[bool] = True
     """False for a true value of which nothing is ever read."""
+    normal: ClassVar[bool] = False
+    """The log density of readings that are not censored is quadratic in the true value, or `on_log_scale` its log."""
 
     # Every measurement writes these.
 
@@ -154,10 +65,6 @@ class Measurement(RowStatus, IntegrationHints):
 
     def log_density(self, true: Tensor, row: Settings, settings: Settings, *, censored: bool = False) -> Tensor:
         """Return the log density of a row's readings."""
-        raise NotImplementedError
-
-    def as_normal(self, row: Settings, settings: Settings) -> tuple[Tensor, Tensor]:
-        """Return the true value that the readings alone suggest, and its SD."""
         raise NotImplementedError
 
     def moments(self, reading: Array, settings: Settings) -> tuple[Array, Array]:
@@ -177,6 +84,48 @@ class Measurement(RowStatus, IntegrationHints):
     def log_each(self, reading: Tensor, true: Tensor, settings: Settings) -> Tensor:
         """Return the log density of single readings, for a measurement that has no `to_pymc`."""
         raise NotImplementedError
+
+    # It writes these where they apply.
+
+    @property
+    def on_log_scale(self) -> bool:
+        return False
+
+    @property
+    def discrete(self) -> bool:
+        """Whether true value and reading differ by a whole number."""
+        return False
+
+    @property
+    def direction(self) -> int:
+        """1 if the true value is never below the reading, -1 if it is never above, and otherwise 0."""
+        return 0
+
+    @property
+    def censors(self) -> bool:
+        """Whether some readings say only that they were below a detection limit."""
+        return False
+
+    def normal_summary(self, row: Settings, settings: Settings) -> NormalSummary:
+        """Return the log density of a row's readings as a quadratic. A `normal` measurement must write this."""
+        raise NotImplementedError
+
+    # These say what each row shows of its true value. They suit readings that are never exact or censored.
+
+    def as_read(self, readings: Readings) -> Array:
+        """Return what an analysis that ignores the error takes for each true value; NaN where there is nothing."""
+        return readings.mean
+
+    def is_exact(self, readings: Readings) -> Array:
+        """Return whether each row has a reading with no noise."""
+        return np.zeros(len(readings.raw), dtype=bool)
+
+    def is_censored(self, readings: Readings) -> Array:
+        return np.zeros(len(readings.raw), dtype=bool)
+
+    def known(self, readings: Readings) -> Array:
+        """Return each row's true value where it is known. A learned error mean is still to be taken off."""
+        return readings.validated
 
     # These suit one reading a row, with settings that are either given or single parameters.
 
@@ -207,10 +156,6 @@ class Measurement(RowStatus, IntegrationHints):
         """Return the settings for the `cells` of `readings.raw`, followed by any axis of draws that `values` has."""
         given = {key: by_cell(readings.setting(key, np.nan), cells, values) for key in readings.given}
         return given | {key: values[self.parameter(key)] for key in self.learned}
-
-    def log_penalty(self, settings: Settings) -> Tensor | None:
-        """Return what each row's `log_density` includes to keep the parameters from an equivalent mirror image."""
-        return None
 
 
 def by_cell(array: Array, cells: Array, values: Values) -> Array:

@@ -114,12 +114,6 @@ class Misclassification(Measurement):
         """Return each row's first reading."""
         return readings.raw[np.arange(len(readings.raw)), readings.present.argmax(axis=1)]
 
-    def guesses(self, readings: Readings, settings: Settings) -> Array:
-        """Return each row's commonest reading. Its first reading breaks a tie."""
-        is_first = self.as_read(readings)[:, None] == np.arange(self.count)
-        votes = self.indicators(readings).sum(axis=1) + 0.5 * is_first
-        return np.where(readings.is_read, votes.argmax(axis=1), np.nan)
-
     def moments(self, reading: Array, settings: Settings) -> tuple[Array, Array]:
         return np.zeros(len(reading)), np.ones(len(reading))
 
@@ -146,6 +140,7 @@ class Misclassification(Measurement):
         return settings
 
     def log_penalty(self, settings: Settings) -> Tensor | None:
+        """Return what each row's `log_density` includes to keep the parameters from an equivalent mirror image."""
         if not self.ordered:
             return None
         matrix = self.matrix(settings)
@@ -168,9 +163,6 @@ class Misclassification(Measurement):
     def log_density(self, true: Tensor, row: Settings, settings: Settings, *, censored: bool = False) -> Tensor:
         evidence = self.log_evidence(row, settings)
         return sum(pt.eq(true, category) * evidence[category] for category in range(self.count))
-
-    def as_normal(self, row: Settings, settings: Settings) -> tuple[Tensor, Tensor]:
-        return np.float64((self.count - 1) / 2), np.float64(10 * self.count)
 
     # Single readings.
 

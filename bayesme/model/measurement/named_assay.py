@@ -4,14 +4,12 @@ The readings' `given` holds the distribution's known parameters. Its "sd" and "m
 choose starting values and rules.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pytensor.tensor as pt
 
 from bayesme.base.arrays import Array, Tensor
-from bayesme.base.graphs.blocks import Values
 from bayesme.base.parameters import distributions
 from bayesme.model.measurement.measurement import Settings
 from bayesme.model.measurement.miscount import NamedError
@@ -51,17 +49,6 @@ class NamedAssay(PoolAssay):
                 summary[f"{number}_{key}"] = np.nan_to_num(1.0 * column)
         return summary
 
-    def replicates_in_graph(
-        self, values: Values | Settings, row: Settings, count: int, *, censored: bool
-    ) -> "Replicates":
-        learned = {key: values[self.parameter(key)] for key in self.learned}
-        replicates: list[Mapping[str, Tensor]] = []
-        for number in range(count):
-            prefix = f"{number}_"
-            given = {key.removeprefix(prefix): array for key, array in row.items() if key.startswith(prefix)}
-            replicates.append(given | learned)
-        return Replicates(self, replicates, censored)
-
     def log_reading(self, reading: Tensor, true: Tensor, settings: Settings, below: Tensor = None) -> Tensor:
         """Return the log density of single readings, or where they are `below` a limit, their log probability."""
         arguments = self.arguments(settings)
@@ -76,42 +63,3 @@ class NamedAssay(PoolAssay):
 
     def to_pymc(self, true: Tensor, settings: Settings) -> Tensor | None:
         return None
-
-
-@dataclass(frozen=True)
-class Replicates:
-    """The assays of a block's pools, inside a graph."""
-
-    assay: NamedAssay
-    replicates: list[Mapping[str, Tensor]]
-    """Each holds its "reading", whether that is "below" its limit, and its settings."""
-    censored: bool
-
-    def marks(self) -> list[tuple[Tensor, Tensor]]:
-        """Return, for each reading, the true value at which its density may peak sharply, and the error's rough SD."""
-        marks = []
-        for replicate in self.replicates:
-            centre, sd = self.assay.amount.as_normal(replicate, self.assay.arguments(replicate))
-            if "mu" in replicate:
-                centre = replicate["reading"] - replicate["mu"]
-            marks.append((centre, sd))
-        return marks
-
-    def as_normal(self) -> tuple[Tensor, Tensor]:
-        return self.marks()[0]
-
-    def limits(self) -> tuple[Tensor, Tensor]:
-        """Return the least and the greatest true value that could have given all the readings."""
-        low, high = -np.inf, np.inf
-        for replicate in self.replicates:
-            least_error, most_error = distributions.bounds(self.assay.distribution, self.assay.arguments(replicate))
-            low = pt.maximum(low, pt.switch(replicate["below"], -np.inf, replicate["reading"] - most_error))
-            high = pt.minimum(high, replicate["reading"] - least_error)
-        return low, high
-
-    def log_density(self, true: Tensor) -> Tensor:
-        terms = []
-        for replicate in self.replicates:
-            below = replicate["below"] if self.censored else None
-            terms.append(self.assay.log_reading(replicate["reading"], true, replicate, below))
-        return sum(terms[1:], terms[0])

@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 
 from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.tensors import HALF_LOG_TWO_PI
-from bayesme.integration.normal import NormalSummary
 from bayesme.model.measurement.measurement import Settings
+from bayesme.model.measurement.normal_summary import NormalSummary
 
 TINY = 1e-100
 

@@ -16,9 +16,9 @@ from bayesme.base.graphs.backend import backend
 from bayesme.base.graphs.blocks import Values
 from bayesme.base.graphs.tensors import FAR, capped_exp, log_normal, log_phi, weighted
 from bayesme.base.moments import row_means
-from bayesme.integration.normal import NormalSummary
 from bayesme.model.measurement.measurement import Measurement, Settings, by_cell
 from bayesme.model.measurement.normal_density import TINY, NormalReadings, summary_from_readings
+from bayesme.model.measurement.normal_summary import NormalSummary
 from bayesme.model.measurement.readings import Readings
 from bayesme.model.measurement.replicate_sums import (
     log_scatter,
@@ -26,10 +26,6 @@ from bayesme.model.measurement.replicate_sums import (
     summarise_shifted_columns,
     summary_from_sums,
 )
-
-# In SDs of the error. From this far below a limit to this far above it, a censored reading goes from sure to absurd.
-_SURELY_CENSORED = -3.5
-_NEVER_CENSORED = 7.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,10 +73,6 @@ class NormalError(Measurement):
         return self.limited
 
     @property
-    def cells(self) -> int:
-        return 2 if self.limited and self.noisy else 1
-
-    @property
     def shift_names(self) -> list[str]:
         return [f"error_shift[{self.name}, {column}]" for column in (*self.shifted, *self.depends)]
 
@@ -121,21 +113,17 @@ class NormalError(Measurement):
         return row_means(np.where(self.unbiased(readings), np.nan, readings.raw))
 
     def is_exact(self, readings: Readings) -> Array:
-        return (_noiseless(readings) & ~readings.below_limit).any(axis=1)
+        return (is_noiseless(readings) & ~readings.below_limit).any(axis=1)
 
     def is_censored(self, readings: Readings) -> Array:
         return readings.below_limit.any(axis=1)
 
     def known(self, readings: Readings) -> Array:
-        exact = _noiseless(readings) & ~readings.below_limit
+        exact = is_noiseless(readings) & ~readings.below_limit
         if not exact.any():
             return readings.validated
-        first_exact = _less_given_mean(readings)[np.arange(len(exact)), exact.argmax(axis=1)]
+        first_exact = less_given_mean(readings)[np.arange(len(exact)), exact.argmax(axis=1)]
         return np.where(exact.any(axis=1) & ~readings.is_validated, first_exact, readings.validated)
-
-    def ceiling(self, readings: Readings, settings: Settings) -> Array:
-        surely_below = _noiseless(readings) & readings.below_limit
-        return np.where(surely_below, _less_given_mean(readings), np.inf).min(axis=1, initial=np.inf)
 
     # The settings of each reading.
 
@@ -165,7 +153,7 @@ class NormalError(Measurement):
             settings["limit"] = np.nan_to_num(by_cell(readings.limits, cells, values), nan=-FAR)
         return settings
 
-    def _in_graph(self, row: Settings, settings: Settings, *, limits_too: bool = False) -> NormalReadings:
+    def readings_in_graph(self, row: Settings, settings: Settings, *, limits_too: bool = False) -> NormalReadings:
         """Return the readings with their settings, as (replicates, rows)."""
         by_reading = dict(settings)
         if self.shift_names:
@@ -181,7 +169,7 @@ class NormalError(Measurement):
 
     def replicates(self, readings: Readings) -> dict[str, Array]:
         """Return `summarise_replicates`, with any known mean taken off. A learned SD counts as one."""
-        return summarise_replicates(_less_given_mean(readings), readings.setting("sd", 1.0))
+        return summarise_replicates(less_given_mean(readings), readings.setting("sd", 1.0))
 
     def summarise(self, readings: Readings) -> dict[str, Array]:
         return self._arrays_by_reading(readings) if self.is_general else self._sums_by_row(readings)
@@ -218,7 +206,7 @@ class NormalError(Measurement):
         """
         if not self.is_general:
             return summary_from_sums(row, settings)
-        summary = summary_from_readings([self._in_graph(row, settings, limits_too=limits_too)])
+        summary = summary_from_readings([self.readings_in_graph(row, settings, limits_too=limits_too)])
         if self.log:
             return replace(summary, constant=row["jacobian"] + summary.constant)
         return summary
@@ -228,7 +216,7 @@ class NormalError(Measurement):
         uncensored = self.normal_summary(row, settings).log_density(working)
         if not (censored and self.limited):
             return uncensored
-        readings = self._in_graph(row, settings)
+        readings = self.readings_in_graph(row, settings)
         # A censored reading stands at its limit.
         headroom = readings.centred - readings.times_slope(working[..., None, :])
         if self.noisy:
@@ -237,14 +225,6 @@ class NormalError(Measurement):
             log_below = pt.switch(headroom >= -1e-9 * pt.abs(readings.centred), 0.0, -1e8)
         return uncensored + (row["below"] * log_below).sum(axis=-2)
 
-    # Where the true value lies.
-
-    def as_normal(self, row: Settings, settings: Settings) -> tuple[Tensor, Tensor]:
-        summary = self.normal_summary(row, settings)
-        value = self.natural(summary.reading)
-        sd = 1 / pt.sqrt(summary.precision + TINY)
-        return value, value * sd if self.log else sd
-
     def moments(self, reading: Array, settings: Settings) -> tuple[Array, Array]:
         """Return the mean and variance of g(true) minus one reading, which is already linearised."""
         zeros = np.zeros(len(reading))
@@ -252,29 +232,6 @@ class NormalError(Measurement):
             return zeros - settings["mean"], zeros + settings["sd"] ** 2
         true = (reading - settings["mean"]) / settings["slope"]
         return true - reading, zeros + (settings["sd"] / settings["slope"]) ** 2
-
-    def guesses(self, readings: Readings, settings: Settings) -> Array:
-        if not self.is_general:
-            return readings.mean
-        aligned = readings.aligned()
-        mean = aligned.setting("mean", settings.get("mean", 0.0))
-        slope = aligned.setting("slope", settings.get("slope", 1.0))
-        return self.natural(row_means((self.working(aligned.raw) - mean) / slope))
-
-    def limits(self, row: Settings, settings: Settings) -> tuple[Tensor, Tensor]:
-        if not self.limited:
-            return -FAR, FAR
-        return -FAR, self._near_limit(row, settings, _NEVER_CENSORED)
-
-    def edge(self, row: Settings, settings: Settings) -> Tensor:
-        return self._near_limit(row, settings, _SURELY_CENSORED)
-
-    def _near_limit(self, row: Settings, settings: Settings, sds: float) -> Tensor:
-        """Return the lowest true value that would on average be read so many SDs above one of the row's limits."""
-        readings = self._in_graph(row, settings)
-        slope = readings.settings.get("slope", 1.0)
-        true = self.natural((readings.centred + sds * readings.settings["sd"]) / pt.maximum(slope, 1e-9))
-        return pt.switch(row["below"] * slope > 0, true, FAR).min(axis=0)
 
     # Single readings, with the settings of `each_setting`.
 
@@ -306,11 +263,13 @@ class NormalError(Measurement):
         return distribution.dist(self._expected(true, settings), settings["sd"])
 
 
-def _noiseless(readings: Readings) -> Array:
+def is_noiseless(readings: Readings) -> Array:
+    """Return which of (rows, replicates) have an SD of zero."""
     return readings.present & (readings.setting("sd", 1.0) == 0)
 
 
-def _less_given_mean(readings: Readings) -> Array:
+def less_given_mean(readings: Readings) -> Array:
+    """Return the readings less any known mean of their error, as (rows, replicates)."""
     return readings.raw - readings.setting("mean", 0.0)
 
 

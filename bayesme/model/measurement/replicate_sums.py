@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.backend import backend
 from bayesme.base.graphs.tensors import HALF_LOG_TWO_PI, weighted
-from bayesme.integration.normal import NormalSummary
 from bayesme.model.measurement.measurement import Settings
+from bayesme.model.measurement.normal_summary import NormalSummary
 from bayesme.model.measurement.readings import Readings
 
 

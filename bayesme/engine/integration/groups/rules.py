@@ -13,7 +13,7 @@ from scipy.stats import qmc
 
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.tensors import HALF_LOG_TWO_PI
-from bayesme.integration.quadrature import interval_rule, line_rule
+from bayesme.engine.integration.quadrature import interval_rule, line_rule
 
 COARSEST, FINEST = -2, 5
 # Gauss-Hermite nodes on each axis, by the number of axes, from the coarsest level up.

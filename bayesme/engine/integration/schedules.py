@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from bayesme.integration.nodes import Dependence
+from bayesme.engine.integration.nodes import Dependence
 
 _FIBONACCI = (3, 5, 8, 13, 21, 34, 55, 89, 144, 233, 377, 610)
 

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from bayesme.base.arrays import Array
-from bayesme.integration.groups.layout import Layout
-from bayesme.integration.groups.members import Members, Slots, total
-from bayesme.integration.groups.peak import CellFunction, Peak, exact_peak, find_peak, times, transposed
-from bayesme.integration.groups.rules import COARSEST, MOST_AXES, GroupRule, group_rule, random_rule
+from bayesme.engine.integration.groups.layout import Layout
+from bayesme.engine.integration.groups.members import Members, Slots, total
+from bayesme.engine.integration.groups.peak import CellFunction, Peak, exact_peak, find_peak, times, transposed
+from bayesme.engine.integration.groups.rules import COARSEST, MOST_AXES, GroupRule, group_rule, random_rule
 
 # In SDs. A rule of several nodes hardly minds being off centre, and a step this long lands much nearer.
 _NEAR_ENOUGH, _CLOSE, _AT_PEAK = 1.0, 0.1, 1e-2

@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 
 from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.tensors import FAR, leading, stop_gradient
-from bayesme.integration.peaks import find_peak
-from bayesme.integration.quadrature import Noise, Rule
+from bayesme.engine.integration.peaks import find_peak
+from bayesme.engine.integration.quadrature import Noise, Rule
 
 
 class Scale(Protocol):

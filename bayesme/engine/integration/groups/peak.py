@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from bayesme.base.arrays import Array
-from bayesme.integration.groups.layout import Layout
+from bayesme.engine.integration.groups.layout import Layout
 
 type CellFunction = Callable[[Sequence[Array]], Array]
 """From each slot's values to each cell's log density, all as (draws, nodes, cells)."""

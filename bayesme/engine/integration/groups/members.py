@@ -12,7 +12,7 @@ from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import Block, Expression, Signature, Values, block_inputs, signature_of, some_units
 from bayesme.base.graphs.evaluation import NumpyFunction
 from bayesme.base.graphs.gradients import gradient_function
-from bayesme.integration.groups.layout import run_starts, sum_runs
+from bayesme.engine.integration.groups.layout import run_starts, sum_runs
 
 type Slots = Mapping[str, Array]
 """Each slot's values by name, as (draws, nodes, cells)."""

@@ -7,28 +7,8 @@ import pytensor.tensor as pt
 
 from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.tensors import dot, log_normal
-from bayesme.integration.quadrature import Noise
-
-
-@dataclass(frozen=True)
-class NormalSummary:
-    """Readings whose log density is constant - precision * (reading - true)**2 / 2. With none, both are zero."""
-
-    reading: Tensor
-    precision: Tensor
-    constant: Tensor
-
-    def log_density(self, true: Tensor) -> Tensor:
-        return self.constant - 0.5 * self.precision * pt.sqr(self.reading - true)
-
-    def marginal(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Integrate over a normal true value.
-
-        Returns the log density, its derivative in `mean`, and the factor by which the readings divide the variance.
-        """
-        factor, gap = 1 + self.precision * variance, self.reading - mean
-        score = gap * (self.precision / factor)
-        return (self.constant - 0.5 * pt.log(factor)) - 0.5 * score * gap, score, factor
+from bayesme.engine.integration.quadrature import Noise
+from bayesme.model.measurement.normal_summary import NormalSummary
 
 
 @dataclass(frozen=True)
