@@ -30,13 +30,13 @@ from bayesme.building.units.animals import Animals, total_members
 from bayesme.building.units.people import People, people_of
 from bayesme.building.units.pools import Pools, pools_of
 from bayesme.data import table
+from bayesme.engine.integration.nodes import Dependence
 from bayesme.engine.rows import Extent
 from bayesme.formula.covariates import Covariates, term_of
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.formula.domain import Domain
 from bayesme.formula.follow_up import ENTRY
 from bayesme.formula.parsing import Formula
-from bayesme.integration.nodes import Dependence
 from bayesme.model.data import Data, repeated_rows
 from bayesme.model.error_models.base import ErrorModel
 from bayesme.model.families.catalogue import FAMILIES, ON_LOG_SCALE

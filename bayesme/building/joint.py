@@ -11,11 +11,11 @@ from bayesme.base.parameters.space import ParameterSpace
 from bayesme.building.inputs import ModelInputs
 from bayesme.building.members import MARKERS, PooledValue, pool_family
 from bayesme.building.terms.heterogeneity import with_heterogeneity
+from bayesme.engine.integration.schedules import Doubling, Fibonacci, WithinGroups
 from bayesme.engine.model import JointModel
 from bayesme.engine.pools.case_control import with_pooled_outcome
 from bayesme.engine.rows import Rows
 from bayesme.engine.structure import Outcome, Structure, Variable, regression_names, regressor_names
-from bayesme.integration.schedules import Doubling, Fibonacci, WithinGroups
 from bayesme.model.families.normal import Normal
 from bayesme.model.measurement.sharing import by_group
 from bayesme.model.structure.grouping import Grouping

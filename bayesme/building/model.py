@@ -63,7 +63,7 @@ class BuiltModel(ModelInputs):
     @property
     def case_control(self) -> CaseControl:
         """The comparison of pools of cases with pools of controls."""
-        assert self.joint.case_control is not None
+        assert isinstance(self.joint.case_control, CaseControl)
         return self.joint.case_control
 
     @cached_property

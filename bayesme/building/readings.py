@@ -13,6 +13,7 @@ from bayesme.base.parameters.space import Parameter
 from bayesme.building.categories import given_matrix, labels_of
 from bayesme.building.depends_on import DependsOn
 from bayesme.building.rough import error_defaults, error_estimates
+from bayesme.engine.placing.readings import guess_true_values
 from bayesme.model.data import Recorded
 from bayesme.model.error_models import (
     Additive,
@@ -74,7 +75,7 @@ class CovariateReadings(Readings):
         """Each true value roughly, on its own scale; NaN where nothing is known of it."""
         if self.levels is None and not self.has_own_units:
             return self.best
-        return np.where(self.is_validated, self.validated, self.measurement.guesses(self, self._starts))
+        return np.where(self.is_validated, self.validated, guess_true_values(self.measurement, self, self._starts))
 
     @property
     def has_own_units(self) -> bool:

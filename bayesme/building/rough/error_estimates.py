@@ -8,6 +8,7 @@ from bayesme.base.arrays import Array
 from bayesme.base.parameters import distributions
 from bayesme.building.rough.drift import estimate_drift
 from bayesme.building.rough.line import Line, estimate_line
+from bayesme.engine.placing.readings import guess_true_values
 from bayesme.model.measurement.measurement import Measurement, Settings
 from bayesme.model.measurement.misclassification import Misclassification
 from bayesme.model.measurement.named_assay import NamedAssay
@@ -137,7 +138,7 @@ def accuracy_estimates(measurement: Misclassification, readings: Readings) -> di
     """Estimate every setting from the rows that are validated, or have enough readings for a majority."""
     everyone = readings.with_outside()
     size = measurement.count
-    majority = np.where(everyone.count > 2, measurement.guesses(everyone, {}), np.nan)
+    majority = np.where(everyone.count > 2, guess_true_values(measurement, everyone, {}), np.nan)
     true = np.where(everyone.is_validated, everyone.validated, majority)
     counts = (true[:, None] == np.arange(size)).T @ measurement.indicators(everyone).sum(axis=1)
     # The added counts lean towards right readings, and leave no probability at zero.

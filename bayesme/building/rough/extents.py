@@ -3,10 +3,10 @@
 import numpy as np
 
 from bayesme.building.rough.true_values import MomentEstimates
+from bayesme.engine.integration.nodes import Dependence
 from bayesme.engine.rows import Extent
 from bayesme.formula import domain, features
 from bayesme.formula.design_matrix import DesignMatrix
-from bayesme.integration.nodes import Dependence
 from bayesme.model.families.family import Family
 
 

@@ -12,7 +12,7 @@ from bayesme.base.arrays import Array
 from bayesme.base.parameters.defaults import PRIOR_WIDTH, sd_parameter
 from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.space import Parameter
-from bayesme.integration.pool_points import LEAST_NU
+from bayesme.engine.integration.pool_points import LEAST_NU
 from bayesme.model.families.counts import NegativeBinomial, Poisson
 from bayesme.model.families.family import Continuous, Family, Given
 from bayesme.model.families.logistic import Binomial, Multinomial

@@ -11,6 +11,7 @@ from scipy.special import digamma, softmax
 
 from bayesme.base.arrays import Array
 from bayesme.base.linear import growing, inverses
+from bayesme.engine.placing.outcomes import outcome_as_normal
 from bayesme.model.families.counts import NegativeBinomial
 from bayesme.model.families.family import Family
 from bayesme.model.families.logistic import Multinomial
@@ -126,7 +127,9 @@ class Glm:
             values[:, -1] = 0.1
         if self.family.can_be_precise:
             columns, offset = design[:, :-1], design[:, -1]
-            target, weights = self.family.as_normal(self.data["y"], {**self.data, "sigma": 0.1, "dispersion": 0.1})
+            target, weights = outcome_as_normal(
+                self.family, self.data["y"], {**self.data, "sigma": 0.1, "dispersion": 0.1}
+            )
             weighted_columns = columns * self._weighted(weights + 0.1)
             cross_products = weighted_columns @ (target - offset)[:, :, None]
             inverse = inverses(weighted_columns @ columns.transpose(0, 2, 1))

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from bayesme.base.arrays import Array
+from bayesme.engine.integration.schedules import Fibonacci
 from bayesme.engine.model import JointModel
 from bayesme.engine.structure import Variable
-from bayesme.integration.schedules import Fibonacci
 from bayesme.model.families.classes import TwoClasses
 from bayesme.model.families.normal import Normal
 from bayesme.model.measurement.measurement import Unread

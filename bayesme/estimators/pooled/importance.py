@@ -9,6 +9,7 @@ from scipy.special import log_ndtr, logsumexp
 
 from bayesme.base.arrays import Array
 from bayesme.base.threads import in_threads
+from bayesme.engine.placing.common_factor import log_common_factor
 from bayesme.engine.pools.batch import PoolBatch
 from bayesme.estimators.differences import derivative_along
 from bayesme.model.families.family import Continuous
@@ -63,7 +64,7 @@ def _named_errors(
         key: fixed[assay.parameter(key)] if key in assay.learned else batch.data[f"0_{key}"][pools, None]
         for key in assay.keys
     }
-    return assay.amount.amounts(settings, (len(batch.pools[pools]), count), np.random.default_rng(seed))
+    return assay.amount.amounts(settings, (len(batch.units[pools]), count), np.random.default_rng(seed))
 
 
 def _true_pool_values(
@@ -114,7 +115,7 @@ def _draw(
         return Draws(family, design, people, log_base - np.log(share[:, 0]) - log_proposal)
     # All are drawn and rescaled to the reading, so the weight is the density of the pool given their proportions.
     people *= (pool_values / drawn_values)[:, None]
-    log_base += np.subtract(*family.log_overall(people, predictor, shape, axis=1)) - np.log(pool_values)
+    log_base += np.subtract(*log_common_factor(family, people, predictor, shape, axis=1)) - np.log(pool_values)
     return Draws(family, design, people, log_base - family.log_kernel(people, predictor, shape).sum(axis=1))
 
 
@@ -124,8 +125,8 @@ def draw_samples(
     """Yield `count` draws for each pool at the parameter `values`. The assay error's parameters are among `fixed`."""
     tasks = []
     for batch in batches:
-        size = max(1, _CELLS // (count * batch.members.shape[1]))
-        tasks += [(batch, slice(first, first + size)) for first in range(0, len(batch.pools), size)]
+        size = max(1, _CELLS // (count * batch.pool_size))
+        tasks += [(batch, slice(first, first + size)) for first in range(0, len(batch.units), size)]
     # PyMC draws these, which it cannot do in threads.
     errors = [_named_errors(*task, fixed, count, [seed, number, 1]) for number, task in enumerate(tasks)]
 

@@ -18,6 +18,7 @@ from bayesme.building.readings import CovariateReadings
 from bayesme.building.rough.error_estimates import identified
 from bayesme.building.rough.true_values import MomentEstimates
 from bayesme.data import table
+from bayesme.engine.placing.readings import true_value_ceiling
 from bayesme.model.error_models import Classical, Undercount
 from bayesme.model.error_models.columns import validation_column
 from bayesme.model.families.family import Family
@@ -92,7 +93,7 @@ def check_possible(readings: CovariateReadings, family: Family, frame: pd.DataFr
             "is not a whole number, as a discrete undercount with a floor needs",
             "Use a continuous one.",
         )
-    highest = readings.mean if measurement.direction < 0 else np.fmin(known, measurement.ceiling(readings, {}))
+    highest = readings.mean if measurement.direction < 0 else np.fmin(known, true_value_ceiling(measurement, readings))
     too_low = highest < family.lower if family.whole or not family.on_log_scale else highest <= family.lower
     refuse(too_low, f"is too low for true values that the model holds above {family.lower:g}", other)
 

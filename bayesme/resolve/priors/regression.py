@@ -15,6 +15,7 @@ from bayesme.building.rough.error_defaults import shift_parameters
 from bayesme.building.rough.family_defaults import ShapeEstimates, shape_parameters, typical
 from bayesme.building.rough.glm import Glm
 from bayesme.building.rough.true_values import MomentEstimates
+from bayesme.engine.placing.outcomes import outcome_as_normal
 from bayesme.engine.structure import Structure, regressor_names
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.resolve.priors.true_values import parameters_from_moments
@@ -80,7 +81,9 @@ def _outcome_parameters(
         )
     whole, is_binary = any(own.family.whole for own in structure.variables), np.isin(data["y"], (0, 1)).all()
     if whole and family.can_be_precise and len(starts) == 1 and not is_binary:
-        suggested, precision = glm.family.as_normal(data["y"], {**data, **dict.fromkeys(family.keys, 1e-3 * spread)})
+        suggested, precision = outcome_as_normal(
+            glm.family, data["y"], {**data, **dict.fromkeys(family.keys, 1e-3 * spread)}
+        )
         parameters = _with_guesses(parameters, shrunk[0], suggested, precision + np.zeros(len(suggested)))
     # The regression's last value is a variance or a dispersion, if the family has one.
     last, ceiling = (
