@@ -18,6 +18,7 @@ from bayesme.building.readings import CovariateReadings
 from bayesme.building.rough.error_estimates import identified
 from bayesme.building.rough.true_values import MomentEstimates
 from bayesme.data import table
+from bayesme.engine.placing.readings import true_value_ceiling
 from bayesme.model.error_models import Classical, Undercount
 from bayesme.model.error_models.columns import validation_column
 from bayesme.model.families.family import Family
@@ -88,7 +89,10 @@ def check_possible(readings: CovariateReadings, family: Family, frame: pd.DataFr
     elif measurement.discrete and readings.is_censored.any():
         refuse(~is_whole, "is not a whole number, as a discrete undercount with a floor needs", "Use a continuous one.")
 
-    highest_true = readings.mean if measurement.direction < 0 else np.fmin(known, measurement.ceiling(readings, {}))
+    if measurement.direction < 0:
+        highest_true = readings.mean
+    else:
+        highest_true = np.fmin(known, true_value_ceiling(measurement, readings))
     excludes_bound = family.on_log_scale and not family.whole
     is_too_low = highest_true <= family.lower if excludes_bound else highest_true < family.lower
     refuse(is_too_low, f"is too low for true values that the model holds above {family.lower:g}", remedy)

@@ -13,6 +13,7 @@ from bayesme.building.model import BuiltModel
 from bayesme.building.rough.error_defaults import shift_parameters
 from bayesme.building.rough.family_defaults import ShapeEstimates, shape_parameters, typical
 from bayesme.building.rough.glm import Glm
+from bayesme.engine.placing.outcomes import outcome_as_normal
 from bayesme.engine.structure import regressor_names
 from bayesme.resolve.priors.true_values import parameters_from_moments
 
@@ -87,7 +88,8 @@ def _outcome_parameters(model: BuiltModel, glm: Glm) -> list[Parameter]:
     has_whole_numbers = any(variable.family.whole for variable in model.structure.variables)
     is_binary = np.isin(data["y"], (0, 1)).all()
     if has_whole_numbers and family.can_be_precise and len(starts) == 1 and not is_binary:
-        suggested, precision = glm.family.as_normal(data["y"], {**data, **dict.fromkeys(family.keys, 1e-3 * spread)})
+        nearly_exact = {**data, **dict.fromkeys(family.keys, 1e-3 * spread)}
+        suggested, precision = outcome_as_normal(glm.family, data["y"], nearly_exact)
         parameters = _with_guesses(parameters, at_shrunk, suggested, precision + np.zeros(len(suggested)))
 
     # The regression's last value is a variance or a dispersion, if the family has one.
