@@ -10,6 +10,8 @@ from scipy.special import expit, logsumexp, softmax
 
 import bayesme as bm
 from bayesme.api.model import fittable
+from bayesme.base.graphs.blocks import PerUnit
+from bayesme.workflow.fits.predicting import Fitted, predictor_for
 from tests.cases.regression import CASES, Case
 from tests.support import Z, per_unit
 
@@ -61,10 +63,9 @@ def test_true_values_follow_their_conditional_distribution(case):
 
 
 def test_prediction_integrates_the_true_value_out(case):
-    from bayesme.base.graphs.blocks import PerUnit
-
     model, rows = built(case), case.data.iloc[4:8]
-    blocks = model._prediction(rows, "bayes", 0).blocks
+    arrays = fittable(model).built
+    blocks = predictor_for(arrays)(Fitted(arrays, "bayes", 0, group_plan=None), rows).blocks
     predicted = PerUnit(model._space.names, blocks)(np.array([[case.truth[n] for n in model._space.names]]))[0]
     expected = np.array([np.atleast_1d(case.mean_outcome(case.truth, row)) for row in rows.itertuples()]).T
     if case.family == "poisson" and case.latent == "lognormal":

@@ -54,7 +54,7 @@ def test_no_folder_has_more_than_sixteen_modules():
 def test_the_shared_layers_name_no_design():
     for path in (
         path
-        for layer in ("joint", "components", "workflow", "studies")
+        for layer in ("engine", "inference", "workflow", "studies")
         for path in ROOT.glob(f"bayesme/{layer}/**/*.py")
     ):
         assert not re.search(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bayesme as bm
+from bayesme.api.model import fittable
 from bayesme.studies.repeats import build
 
 PLAIN = bm.simulate_pooled_exposure(pools=60, seed=1)
@@ -55,7 +56,7 @@ def test_pools_with_nothing_to_compare_with_leave_the_odds_ratio_alone():
 
 def test_separation_is_named():
     data = PLAIN.assign(x=PLAIN.x + 10 * PLAIN.case)
-    assert any(isinstance(own, bm.SeparationWarning) for own in build(data)._warnings_before("bayes"))
+    assert any(isinstance(own, bm.SeparationWarning) for own in fittable(build(data)).warnings_before("bayes"))
 
 
 @pytest.mark.thorough

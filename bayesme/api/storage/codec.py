@@ -18,7 +18,6 @@ from bayesme.base.exceptions import BayesmeWarning
 from bayesme.base.parameters.distributions import CONTINUOUS, Distribution
 from bayesme.base.parameters.priors import Prior
 from bayesme.base.parameters.space import Parameter, Reparameterisation
-from bayesme.base.storable import Storable
 from bayesme.data import source
 from bayesme.formula.follow_up import FollowUp
 from bayesme.formula.parsing import Formula, GroupTerm, check_factor
@@ -38,6 +37,7 @@ from bayesme.model.structure.grouping import Groups
 from bayesme.model.true_value import TrueValue
 from bayesme.model.weighting.frequency import Frequencies
 from bayesme.model.weighting.survey import Sampling, Survey
+from bayesme.resolve.captures.captures import Captures, captures_to_store, restore_captures
 
 _OF_SPEC: list[type] = [ModelSpec, OutcomeSpec, TrueValueSpec, MeasurementSpec, CaptureSpec, PoolingSpec, Regressors]
 _OF_PARTS: list[type] = [Parameter, Reparameterisation, Formula, GroupTerm, ByLab, TrueValue, Survey]
@@ -64,8 +64,8 @@ def map_tables(value: Any, change: Callable[[pd.DataFrame], pd.DataFrame]) -> An
         return tuple(map_tables(item, change) for item in value)
     if isinstance(value, ModelSpec | OutcomeSpec | TrueValueSpec | MeasurementSpec | Data | Recorded):
         return replace(value, **map_tables(fields_of(value), change))
-    if isinstance(value, Storable):
-        return value._restored(**map_tables(value._stored(), change))
+    if isinstance(value, Captures):
+        return restore_captures(map_tables(captures_to_store(value), change))
     study = getattr(value, "validation", None)
     if isinstance(study, ValidationStudy):
         return replace(value, validation=ValidationStudy(change(study.table), study.true))
@@ -108,8 +108,8 @@ def _constructor_call(value: Any) -> tuple[type, Mapping[str, Any]] | None:
         return type(value), error_arguments(value)
     if isinstance(value, ValidationStudy):
         return ValidationStudy, {"table": value.table, "true": value.true}
-    if isinstance(value, Storable):
-        return next(kind for kind in type(value).__mro__ if Storable in kind.__bases__), value._stored()
+    if isinstance(value, Captures):
+        return Captures, captures_to_store(value)
     return None
 
 
@@ -278,11 +278,10 @@ def decode(tagged: Any) -> Any:
             return warning_named(tagged["class"], tagged["text"])
         case "ValidationStudy":
             return ValidationStudy(**decode(tagged["arguments"]))
+        case "Captures":
+            return restore_captures(decode(tagged["arguments"]))
         case kind if kind in RECORDS:
             return RECORDS[kind](**decode(tagged["arguments"]))
         case kind if kind in ERROR_MODELS:
             return ERROR_MODELS[kind](**decode(tagged["arguments"]))
-    for storable in Storable.__subclasses__():
-        if storable.__name__ == tagged["kind"]:
-            return storable._restored(**decode(tagged["arguments"]))
     raise ValueError(f"an unknown kind of value, {tagged['kind']!r}")

@@ -118,8 +118,8 @@ def load(path: str | os.PathLike[str]) -> Fit:
             raise DataError(f"{path.name} was not written by fit.save(). If it holds draws, open it with ArviZ.")
         if (file_format := int(tree.attrs["bayesme_format"])) > FORMAT:
             raise DataError(
-                f"{path.name} is in format {file_format}, from bayesme {tree.attrs.get('bayesme_version')}, which is newer "
-                f"than this bayesme {__version__} can read. Upgrade it."
+                f"{path.name} is in format {file_format}, from bayesme {tree.attrs.get('bayesme_version')}, which "
+                f"is newer than this bayesme {__version__} can read. Upgrade it."
             )
         text = tree["bayesme"].to_dataset()["record"].values.tobytes()
         if hashlib.sha256(text).hexdigest() != tree["bayesme"].attrs["sha256"]:

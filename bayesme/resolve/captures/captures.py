@@ -10,7 +10,6 @@ from bayesme.base.arguments import whole_number
 from bayesme.base.arrays import Array
 from bayesme.base.display import Page, Printable
 from bayesme.base.exceptions import DataError, DataWarning, ModelError, listing
-from bayesme.base.storable import Storable
 from bayesme.data import screening, source, spellings, table
 from bayesme.data.frames import as_frame
 from bayesme.resolve.captures.inp import MOST_ANIMALS, history_fault, read_inp, refuse_live_dead
@@ -114,7 +113,7 @@ def _read_histories(frame: pd.DataFrame, column: str, occasions: int | None) -> 
     return np.frombuffer("".join(histories).encode(), np.uint8).reshape(len(frame), -1) - ord("0")
 
 
-class Captures(Printable, Storable):
+class Captures(Printable):
     """The animals seen in a closed population: when each was caught, and what was recorded of it.
 
     Build one with `from_wide`, `from_strings`, `from_counts`, `from_long` or `from_inp`. Each but `from_counts` takes
@@ -345,21 +344,6 @@ class Captures(Printable, Storable):
             read_inp(path, _names("covariates", covariates), _names("groups", groups)), occasion_data=occasion_data
         )
 
-    @classmethod
-    def _restored(cls, **arguments: Any) -> Self:
-        return cls._build(**arguments)
-
-    def _stored(self) -> dict[str, Any]:
-        seen = self._seen
-        return {
-            "rows": seen.rows,
-            "caught": seen.caught,
-            "occasions": seen.occasions,
-            "animals": (seen.animal, seen.labels),
-            "occasion_data": seen.occasion_data if seen.occasion_data.size else None,
-            "occasion_key": None,
-        }
-
     def __len__(self) -> int:
         return len(self._seen.labels)
 
@@ -410,3 +394,20 @@ class Captures(Printable, Storable):
 
 def sightings_of(captures: Captures) -> Sightings:
     return captures._seen
+
+
+def captures_to_store(captures: Captures) -> dict[str, Any]:
+    """Return the arguments from which `restore_captures` makes these captures again."""
+    seen = captures._seen
+    return {
+        "rows": seen.rows,
+        "caught": seen.caught,
+        "occasions": seen.occasions,
+        "animals": (seen.animal, seen.labels),
+        "occasion_data": seen.occasion_data if seen.occasion_data.size else None,
+        "occasion_key": None,
+    }
+
+
+def restore_captures(stored: dict[str, Any]) -> Captures:
+    return Captures._build(**stored)
