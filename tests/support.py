@@ -81,9 +81,40 @@ def covers(fit, name, value):
     return row.lower < value < row.upper
 
 
-def per_unit(model, values, level):
-    """Each unit's log-likelihood at named parameter values."""
-    return fittable(model).likelihood.at(level)(np.array([[values[name] for name in model._space.names]]))[0]
+def as_draws(model, values, count=1):
+    """Named parameter values, as `count` identical draws."""
+    return np.tile([values[name] for name in model._space.names], (count, 1))
+
+
+def accepted_level(model, values):
+    """The first rule of integration that the library's own check accepts at these values."""
+    likelihood, draw = fittable(model).likelihood, as_draws(model, values)
+    for level in range(likelihood.finest):
+        if all(check.ok for check in likelihood.accuracy(level, draw)):
+            return level
+    return likelihood.finest
+
+
+def per_unit_as_fitted(model, values):
+    """Each unit's log-likelihood at named parameter values, under the rule that a fit would use there."""
+    return fittable(model).likelihood.at(accepted_level(model, values))(as_draws(model, values))[0]
+
+
+def per_unit(model, values, within=1e-5):
+    """Each unit's log-likelihood at named parameter values, refined until it settles to well `within` this."""
+    likelihood, draw = fittable(model).likelihood, as_draws(model, values)
+    coarser = likelihood.at(0)(draw)[0]
+    for level in range(1, likelihood.finest + 2):
+        finer = likelihood.at(level)(draw)[0]
+        if np.allclose(finer, coarser, rtol=0, atol=within / 2):
+            break
+        coarser = finer
+    return finer
+
+
+def true_values(model, values, count, seed=1):
+    """By name, `count` draws of each row's true value at named parameter values."""
+    return model._latent(as_draws(model, values, count), accepted_level(model, values), seed)[0]
 
 
 def built(model):

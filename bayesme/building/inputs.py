@@ -25,7 +25,7 @@ from bayesme.building.survival import Survival
 from bayesme.building.terms.occasions import OccasionTerms
 from bayesme.building.terms.plain import OutcomeTerms, PlainTerms
 from bayesme.building.terms.pool_sums import SummedTerms
-from bayesme.building.terms.studies import LINE, StudyTerms
+from bayesme.building.terms.studies import STRAIGHT_LINE_BASIS, StudyTerms
 from bayesme.building.units.animals import Animals, total_members
 from bayesme.building.units.people import People, people_of
 from bayesme.building.units.pools import Pools, pools_of
@@ -409,7 +409,7 @@ class ModelInputs:
     def dependence(self) -> dict[str, Dependence]:
         """How the outcome's predictor depends on each true value."""
         if isinstance(self.terms, StudyTerms):
-            return dict.fromkeys(self.errors, Dependence(self.terms.features == LINE))
+            return dict.fromkeys(self.errors, Dependence(self.terms.features == STRAIGHT_LINE_BASIS))
         if isinstance(self.terms, OccasionTerms):
             return dict.fromkeys(self.errors, Dependence(self.terms.linear))
         return {

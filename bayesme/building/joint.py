@@ -48,6 +48,7 @@ def _variables(model: ModelInputs) -> tuple[Variable, ...]:
     variables: list[Variable] = []
     for name in model.spec.conditioning_order:
         variable = bare_variable(model, name)
+        # Under Berkson error, which assigns, the true value has no regression of its own.
         if not variable.measurement.assigns:
             label = f"{name}, " if variable.labelled else ""
             spread = tuple(f"true_log_sd_ratio[{label}{column}]" for column in model.spread(name).names)
@@ -64,11 +65,13 @@ def _structure(model: ModelInputs) -> Structure:
     structure = Structure(outcome, _variables(model), effects=model.groups.effects)
 
     if model.spec.capture is not None:
-        return replace(structure, selection=CaughtOnce(), schedule=Fibonacci(line=2, selection=3))
+        return replace(
+            structure, selection=CaughtOnce(), schedule=Fibonacci(extra_line_levels=2, extra_selection_levels=3)
+        )
     if model.data.sets is not None:
         family = structure.variables[0].family
         is_normal = isinstance(family, Normal) and not family.on_log_scale
-        selection = FixedCases(model.study_terms.common_slope and is_normal)
+        selection = FixedCases(common_slope=model.study_terms.common_slope and is_normal)
         structure = replace(structure, grouping=Grouping("set", effect_sd="set_sd"), selection=selection)
     if model.data.studies is not None:
         return replace(structure, schedule=Fibonacci())
@@ -122,13 +125,14 @@ def joint_of_rows(model: ModelInputs) -> JointModel:
     return joint
 
 
-def members_of(model: ModelInputs) -> PooledValue:
+def pooled_value_of(model: ModelInputs) -> PooledValue:
     """Return the regression of the value that was assayed in pools."""
     pooling = model.spec.pooling
     assert pooling is not None
     spread = None if pooling.sd is None else model.covariates_of(pooling.sd)
     spread_columns = () if spread is None else spread.names
     if pooling.mean is None:
+        # The outcome was pooled, so the model's formula is its regression.
         family = pool_family(model.spec.outcome.family, pooling.link)
         groups = model.groups
         names = tuple(model.design_matrix.names)
@@ -162,7 +166,7 @@ def members_of(model: ModelInputs) -> PooledValue:
 def joint_of_pools(model: ModelInputs, members: PooledValue, space: ParameterSpace) -> JointModel:
     """Return the joint model of a study whose outcome or exposure was read only in pools."""
     sets = model.data.sets
-    joint = members.joint(space, model.weights, alike=sets is not None)
+    joint = members.joint(space, model.weights, one_rule_for_all=sets is not None)
     if not members.is_exposure:
         return joint
     terms = model.summed_terms

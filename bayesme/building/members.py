@@ -72,11 +72,13 @@ class PooledValue:
         processing_sd = values.get("processing_sd", 1) if processing and self.assay.processing else 0.0
         return np.hypot(assay_sd, np.where(self.pools.size > 1, processing_sd, 0.0))
 
-    def joint(self, space: ParameterSpace, weights: Array | None = None, *, alike: bool = False) -> JointModel:
-        """Return the joint model. With `alike`, no pool gets a rule of its own, which leaves fewer graphs to build."""
+    def joint(
+        self, space: ParameterSpace, weights: Array | None = None, *, one_rule_for_all: bool = False
+    ) -> JointModel:
+        """Return the joint model. With `one_rule_for_all`, there are fewer graphs to build."""
         pools, groups = self.pools, self.groups
         noise = self.noise(typical_values(space))
-        if alike:
+        if one_rule_for_all:
             extent = PoolExtent(noise, np.zeros(len(noise)), np.zeros(len(noise)))
         else:
             extent = PoolExtent(noise, self.moments.pool_sd, self.moments.surprise)

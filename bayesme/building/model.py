@@ -10,7 +10,7 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.building.inputs import ModelInputs
-from bayesme.building.joint import joint_of_pools, joint_of_rows, members_of
+from bayesme.building.joint import joint_of_pools, joint_of_rows, pooled_value_of
 from bayesme.building.members import PooledValue
 from bayesme.building.observed import lay_out, observations_of
 from bayesme.building.residuals import rough_residuals
@@ -53,7 +53,7 @@ class BuiltModel(ModelInputs):
 
     @cached_property
     def members(self) -> PooledValue:
-        return members_of(self)
+        return pooled_value_of(self)
 
     @cached_property
     def joint(self) -> JointModel:

@@ -17,7 +17,7 @@ from bayesme.formula import features
 from bayesme.model.measurement.measurement import Seen
 
 MOST_DIMENSIONS = 3
-# By level: the nodes of an interval, and where the outcome turns, its cells and the nodes of each.
+# By level: an interval's nodes; and, if the predictor is not monotone, the number of cells and the nodes of each.
 _INTERVAL_NODES = (20, 32, 48, 96, 192, 384, 768)
 _CELLS_AND_NODES = ((1, 16), (1, 20), (2, 24), (4, 32), (8, 48), (16, 48), (32, 64))
 
@@ -38,7 +38,8 @@ def choose_steps(structure: Structure, seen: Sequence[Seen], summed: Sequence[bo
     terms = structure.outcome.terms
     steps: list[Step] = []
     uncertain: list[int] = []
-    # The normal group runs from the last variable back, for as long as they stay normal and the predictor linear.
+    # The normal group is the true values that are integrated together, through one normal predictor. It runs from
+    # the last variable back, for as long as they stay normal and the predictor linear.
     in_normal_group = not (structure.outcome.family.several_predictors or terms.categories)
     for variable, state, is_summed in reversed(list(zip(structure.variables, seen, summed, strict=True))):
         if state.uncertain:
@@ -88,6 +89,7 @@ def variable_rule(
     """Return one true value's rule, for any method but a sum."""
     if step.method == "strided":
         count = int(32 * 2.3**level)
+        # The stride is the coarseness times the width of the peak, rounded up.
         return {"steps": np.arange(float(count)), "coarseness": np.array(0.5 / 1.8**level)}, count
     if step.method == "line":
         return _line_rule(structure, variable, level, purpose)
@@ -101,6 +103,7 @@ def variable_rule(
 
 
 def _line_rule(structure: Structure, variable: Variable, level: int, purpose: Purpose) -> RuleAndSize:
+    # To draw true values, nodes are evenly spaced and shifted at random, which makes the draws continuous.
     shifted = purpose is Purpose.DRAW
     count = structure.schedule.line_nodes(variable.dependence, level, purpose)
     if shifted:
@@ -110,7 +113,7 @@ def _line_rule(structure: Structure, variable: Variable, level: int, purpose: Pu
 
 def _category_rule(structure: Structure, variable: Variable, level: int, purpose: Purpose) -> RuleAndSize:
     if not variable.family.on_log_scale:
-        # A normal's categories have a closed form.
+        # A normal's categories have a closed form. The 2 stands only for its cost.
         return {}, 2
     shifted = purpose is Purpose.DRAW
     constants, _ = _line_rule(structure, variable, level, purpose)
@@ -125,14 +128,17 @@ def _interval_rule(variable: Variable, extent: Extent, seen: Seen, level: int, p
     cells, count = _CELLS_AND_NODES[level] if dependence.turns else (1, _INTERVAL_NODES[level])
     if shifted:
         count *= 2
+    # The reach is the furthest that nodes go from the peak, in widths of the peak.
     constants = {"rule": interval_rule(count, shifted=shifted, graded=level > 2), "reach": np.array(9 * 3.0**level)}
     size = count * cells * (len(extent.breaks) + 1)
     if dependence.turns:
         constants["cells"] = _edges(np.linspace(-4, 4, cells + 1)[1:-1], 1e6)
+        # Each cell is cut where the predictor turns.
         size *= 2
     if dependence.breaks:
         constants["pieces"] = _edges(variable.family.working(np.array(extent.breaks)), FAR)
     if seen == Seen.CENSORED and has_censoring_edge(variable.measurement):
+        # The range is cut at the detection limit.
         size *= 2
     return constants, size
 
@@ -150,6 +156,6 @@ def predictor_rule(structure: Structure, level: int, purpose: Purpose) -> Array:
     count = schedule.predictor_nodes(level, purpose)
     if purpose is not Purpose.DRAW:
         return line_rule(count)
-    # Where four nodes integrate a yes or no, it hardly changes the normal, and eight can draw from it.
+    # A weak outcome, such as a binary one, hardly changes the normal, so a draw needs few extra nodes.
     flat = level == 0 and not family.can_be_precise
     return line_rule(schedule.shifted(count, flat=flat), shifted=True)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -61,6 +62,13 @@ class _Rules:
         self.data |= other.data
         self.constants |= other.constants
         self.width = max(self.width, other.width)
+
+
+class Kinds(NamedTuple):
+    """The kinds of row. Rows of one kind have the same exact covariates."""
+
+    of_row: Array
+    exact_covariates: dict[str, Array]
 
 
 class RowPlan:
@@ -130,12 +138,11 @@ class RowPlan:
         return _RowBatch(units, rows, data | selection_data, seen, summed, selection)
 
     @cached_property
-    def kinds(self) -> tuple[Array, dict[str, Array]]:
-        """Each row's kind, and the exact covariates of each kind. Rows of one kind have the same exact covariates."""
+    def kinds(self) -> Kinds:
         exact = {key: array for key, array in self._rows.data.items() if key.rstrip("0123456789") in _EXACT_INPUTS}
         columns = np.hstack([array.reshape(len(array), -1) for array in exact.values()])
         first_rows, kind = distinct_rows(columns)
-        return kind, lay_out(exact, first_rows)
+        return Kinds(kind, lay_out(exact, first_rows))
 
     @property
     def finest_level(self) -> int:
@@ -227,7 +234,7 @@ class RowPlan:
     def _selection_rules(self, batch: _RowBatch, steps: Sequence[Step], level: int, purpose: Purpose) -> _Rules:
         """Return the inputs of the probability of selection, in a block whose expression has this `purpose`."""
         rules = self._rules(batch, steps, level, Purpose.SELECTION)
-        if batch.is_grouped or purpose is not Purpose.LIKELIHOOD or self.kinds[0].max() >= _FEW_KINDS:
+        if batch.is_grouped or purpose is not Purpose.LIKELIHOOD or self.kinds.of_row.max() >= _FEW_KINDS:
             return _Rules(constants=rules.constants, width=rules.width)
         # Computed once for each kind, the integral adds nothing to a unit's width.
         kind, exact = self.kinds

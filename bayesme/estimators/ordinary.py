@@ -70,8 +70,8 @@ def newton_step(log_likelihood: Callable[[Array], Array], near: Maximum) -> Arra
     `log_likelihood` takes rows of parameters. If it gives each unit's value, the step is (parameters, units).
     """
     with np.errstate(all="ignore"):
-        gradient = gradient_along(log_likelihood, near.values, near.spread, _STEP)
-    return near.spread @ gradient
+        gradient = gradient_along(log_likelihood, near.values, near.inverse_hessian_root, _STEP)
+    return near.inverse_hessian_root @ gradient
 
 
 def newton_steps(model: JointModel, space: ParameterSpace, near: Maximum) -> Array:

@@ -34,7 +34,7 @@ def plot_labs(model: BuiltModel, fit: Results) -> "Figure":
     estimates = fit.summary()["estimate"]
     shown = [index for index in range(len(people.studies)) if len(people.reassays(index))]
     figure, panels = figures.panels(len(shown), size=(2.6, 2.6), across=4, doubtful=fit.doubtful)
-    ends = np.array([people.readings[people.both].min(), people.readings[people.both].max()])
+    ends = np.array([people.readings[people.is_reassayed].min(), people.readings[people.is_reassayed].max()])
     for axes, index in zip(panels, shown, strict=True):
         study = people.studies[index]
         local, reference = people.reassays(index).T

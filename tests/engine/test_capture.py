@@ -90,7 +90,7 @@ def brute_force(model, rows):
 def test_likelihood_true_covariates_and_size(case, continuous):
     model, log = build(case, continuous)
     log_likelihood, seen, *moments = np.array([brute_force(model, rows) for _, rows in log.groupby("id")]).T
-    np.testing.assert_allclose(per_unit(model, VALUES, 4), log_likelihood, atol=1e-3)
+    np.testing.assert_allclose(per_unit(model, VALUES, within=1e-3), log_likelihood, atol=1e-3)
     draws = np.tile([VALUES[name] for name in model._space.names], (1500, 1))
     found = {"N": (fittable(model).totals(draws, 2, 1)["N"][:, None], (1 / seen).sum())}
     for name, true in model._latent(draws, 1, 1)[0].items():

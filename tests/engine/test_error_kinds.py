@@ -10,7 +10,7 @@ from scipy import special, stats
 import bayesme as bm
 from bayesme.api.model import fittable
 from tests.cases.error_kinds import CATEGORIES, LIMIT, NUMBERS, OUTCOMES, Case, away_from_start, binary, normal, people
-from tests.support import Z, per_unit
+from tests.support import Z, per_unit, per_unit_as_fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
 
@@ -46,8 +46,8 @@ PAIRS = [
 def test_the_likelihood_is_the_brute_force_one(case):
     values = away_from_start(model := case.model())
     expected = case.log_likelihood(values)
-    np.testing.assert_allclose(per_unit(model, values, 2), expected, atol=2e-4 if case.groups else 5e-5)
-    np.testing.assert_allclose(per_unit(model, values, 0), expected, atol=2e-2)
+    np.testing.assert_allclose(per_unit(model, values, within=1e-4), expected, atol=2e-4 if case.groups else 5e-5)
+    np.testing.assert_allclose(per_unit_as_fitted(model, values), expected, atol=2e-2)
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_frequencies_are_repeated_rows():
     case = Case("outside", "differential", "bernoulli")
     weighted, repeated = case.model(frequency="n"), case.model(case.data.loc[case.data.index.repeat(case.data.n)])
     values = away_from_start(repeated)
-    assert per_unit(weighted, values, 1).sum() == pytest.approx(per_unit(repeated, values, 1).sum())
+    assert per_unit(weighted, values).sum() == pytest.approx(per_unit(repeated, values).sum())
 
 
 @pytest.mark.parametrize("kind", ["category", "limit", "log"])
@@ -105,7 +105,7 @@ def test_a_true_value_that_a_group_shares(kind):
             else:
                 mass = mass * (normal(row.x, true, 0.3, log=True) if kind == "log" else normal(row.x, true, 0.6, LIMIT))
         expected.append(np.log(mass.sum()))
-    np.testing.assert_allclose(per_unit(model, v, 2), expected, atol=1e-4)
+    np.testing.assert_allclose(per_unit(model, v, within=1e-4), expected, atol=1e-4)
 
 
 def trapping(size=60, seed=1):
@@ -143,7 +143,7 @@ def test_capture_with_a_misjudged_sex(kind):
             mass = mass * binary(row.sex == "m", male, 0.85, 0.9) * density(row.weight, true)
         expected.append(np.log(mass.sum() / seen))
         males += mass[1].sum() / mass.sum() + (population * (1 - p) ** 5)[1].sum() / seen
-    np.testing.assert_allclose(per_unit(model, v, 3), expected, atol=1e-4)
+    np.testing.assert_allclose(per_unit(model, v, within=1e-4), expected, atol=1e-4)
 
     totals = fittable(model).totals(np.tile(list(v.values()), (1000, 1)), 1, 1)
     np.testing.assert_array_equal(totals["N"], totals["N[sex=f]"] + totals["N[sex=m]"])

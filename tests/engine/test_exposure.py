@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import bayesme as bm
 from bayesme.base.exceptions import silenced
-from tests.support import per_unit
+from tests.support import per_unit, per_unit_as_fitted
 
 VALUES = {"Intercept": -0.6, "x": 0.7, "z": -0.3, "true_intercept[x]": 0.4, "true_slope[x, z]": 0.2}
 VALUES |= {"true_sd[x]": 0.5, "processing_sd": 0.25}
@@ -93,7 +93,7 @@ def brute_force(name, data, matched):
 @pytest.mark.parametrize(("name", "matched"), EACH)
 def test_the_likelihood_and_each_persons_draws(name, matched):
     data, model, values = study(name, matched)
-    ours, count = per_unit(model, VALUES, 3), 1500
+    ours, count = per_unit(model, VALUES), 1500
     drawn = model._latent(np.tile(values, (count, 1)), 1, 1)[0]["x"]
     for unit, (people, x, weights) in enumerate(brute_force(name, data, matched)):
         error = weights.std() / weights.mean() / np.sqrt(SAMPLES)
@@ -127,5 +127,5 @@ def test_a_vanishing_spread_of_the_marker_raises_no_false_peak(marker):
     data = bm.simulate_pooled_exposure(pools=60, size=(1, 2), marker="lognormal", error_sd=0.2, seed=1)
     with silenced():
         model = bm.PooledExposure("case ~ x + z", data, exposure="x", pool="pool", latent=marker, **NOISE)
-    small, *smaller = (per_unit(model, VALUES | {"true_sd[x]": sd}, 0) for sd in (1e-4, 1e-9, 1e-40))
+    small, *smaller = (per_unit_as_fitted(model, VALUES | {"true_sd[x]": sd}) for sd in (1e-4, 1e-9, 1e-40))
     np.testing.assert_allclose(smaller, [small, small], atol=0.005)

@@ -44,7 +44,7 @@ def test_a_gaussian_model_is_one_multivariate_normal(terms, factors):
     covariance = np.block([[v["x"] ** 2 * true + rest, v["x"] * true], [v["x"] * true, true + 0.25 * eye]])
     mean = np.repeat([v["Intercept"] + v["x"] * v["true_intercept[x]"], v["true_intercept[x]"]], len(DATA))
     expected = stats.multivariate_normal(mean, covariance).logpdf(np.r_[DATA.y, DATA.x])
-    assert per_unit(model, v, 0).sum() == pytest.approx(expected, abs=1e-7)
+    assert per_unit(model, v).sum() == pytest.approx(expected, abs=1e-7)
 
 
 def test_three_correlated_effects_have_the_covariance_that_their_partial_correlations_give():
@@ -55,7 +55,7 @@ def test_three_correlated_effects_have_the_covariance_that_their_partial_correla
     scaled = columns * [v[f"sd[{term}|subject]"] for term in "1xz"]
     covariance = scaled @ [[1, a, b], [a, 1, c], [b, c, 1]] @ scaled.T * same("subject") + v["sigma"] ** 2 * np.eye(32)
     expected = stats.multivariate_normal(columns @ [v["Intercept"], v["x"], v["z"]], covariance).logpdf(DATA.y)
-    assert per_unit(model, v, 0).sum() == pytest.approx(expected, abs=1e-7)
+    assert per_unit(model, v).sum() == pytest.approx(expected, abs=1e-7)
 
 
 @pytest.mark.parametrize("term", ["1", "0 + x"])
@@ -71,7 +71,7 @@ def test_a_logistic_group_with_a_noisy_covariate(term):
             for y, x in zip(own.case, own.x, strict=True)
         ]
         expected.append(np.log(weights @ np.prod(rows, axis=0) @ weights))
-    assert per_unit(model, v, 2) == pytest.approx(expected, abs=1e-3)
+    assert per_unit(model, v, within=1e-3) == pytest.approx(expected, abs=1e-3)
 
 
 def test_nested_logistic_groups():
@@ -84,7 +84,7 @@ def test_nested_logistic_groups():
         return stats.bernoulli.pmf(own.case, chance).prod(axis=-1) @ weights
 
     sites = [[subject(own) for _, own in site.groupby("subject")] for _, site in DATA.groupby("site")]
-    assert per_unit(model, v, 1) == pytest.approx(np.log(np.prod(sites, axis=1) @ weights), abs=1e-5)
+    assert per_unit(model, v) == pytest.approx(np.log(np.prod(sites, axis=1) @ weights), abs=1e-5)
 
 
 def test_crossed_logistic_groups_against_plain_monte_carlo():
@@ -95,7 +95,7 @@ def test_crossed_logistic_groups_against_plain_monte_carlo():
     predictor = v["Intercept"] + v["z"] * z + v["sd[1|rater]"] * raters + v["sd[1|subject]"] * points[:, None]
     each = (special.expit(sign * predictor).prod(axis=-1) @ weights).prod(axis=0)
     error = each.std() / each.mean() / np.sqrt(len(each))
-    assert per_unit(model, v, 1).sum() == pytest.approx(np.log(each.mean()), abs=4 * error)
+    assert per_unit(model, v, within=error).sum() == pytest.approx(np.log(each.mean()), abs=4 * error)
 
 
 @pytest.mark.parametrize(
@@ -128,7 +128,7 @@ def test_one_true_value_for_each_group(name, error, dist, reading):
             np.log(read.prod(axis=1) * outcomes.pdf(own.y.to_numpy() - v["Intercept"] - v[name] * column) @ weights)
         )
     # A cusp needs a fine rule.
-    assert per_unit(model, v, 5 if isinstance(error, bm.Additive) else 2) == pytest.approx(expected, abs=2e-3)
+    assert per_unit(model, v, within=2e-3) == pytest.approx(expected, abs=2e-3)
 
 
 def test_lognormal_pools_within_sites():
@@ -147,7 +147,7 @@ def test_lognormal_pools_within_sites():
             ]
             density = density * 2 * total * (members[0] * members[1]).mean(axis=0)
         expected.append(np.log(density @ weights))
-    assert per_unit(model, v, 2) == pytest.approx(expected, abs=2e-3)
+    assert per_unit(model, v, within=2e-3) == pytest.approx(expected, abs=2e-3)
 
 
 @pytest.mark.parametrize(("true_sd", "error_sd"), [(1e-9, 0.5), (30, 20)])
@@ -158,7 +158,7 @@ def test_a_shared_true_value_far_from_its_starting_spread(true_sd, error_sd):
     loadings = true_sd * np.r_[1, [0.01] * 4]
     normal = stats.multivariate_normal(np.zeros(5), np.outer(loadings, loadings) + np.diag([error_sd**2, 1, 1, 1, 1]))
     expected = normal.logpdf(np.column_stack([DATA.s[::4], DATA.y.to_numpy().reshape(8, 4)]))
-    assert per_unit(model, v, 0) == pytest.approx(expected, abs=1e-4)
+    assert per_unit(model, v, within=1e-4) == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize("shape", ["flexible", "mixture"])
@@ -175,4 +175,4 @@ def test_a_true_value_for_each_group_that_is_a_mixture(shape):
         outcomes = np.prod([stats.bernoulli.pmf(y, chance) for y in rows.case], axis=0) @ weights
         readings = stats.norm.pdf(rows.s_each, true, 0.8).prod(axis=1)
         expected.append(np.log((density * readings * outcomes).sum() * 0.01))
-    assert per_unit(model, v, 3) == pytest.approx(expected, abs=1e-4)
+    assert per_unit(model, v, within=1e-4) == pytest.approx(expected, abs=1e-4)

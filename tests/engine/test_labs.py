@@ -8,7 +8,7 @@ import bayesme as bm
 from bayesme.api.model import fittable
 from bayesme.model.families.mixture import Flexible
 from tests.cases import labs as reference
-from tests.support import Z, built, per_unit
+from tests.support import Z, built, per_unit, true_values
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
 # Cases and controls. The last two sets compare no one.
@@ -65,8 +65,8 @@ def case(effect, matched, logged, bias, latent=None):
 def test_likelihood_and_true_exposures(effect, matched, logged, bias):
     model, values, expected = case(effect, matched, logged, bias)
     log_likelihoods, means = zip(*expected, strict=True)
-    np.testing.assert_allclose(per_unit(model, values, 5), log_likelihoods, atol=3e-3)
-    draws = model._latent(np.tile([values[name] for name in model._space.names], (1000, 1)), 1, 1)[0]["x"]
+    np.testing.assert_allclose(per_unit(model, values, within=3e-3), log_likelihoods, atol=3e-3)
+    draws = true_values(model, values, 1000)["x"]
     assert (np.abs(draws.mean(axis=0) - np.concatenate(means)) < Z * draws.std(axis=0) / np.sqrt(1000)).all()
 
 
@@ -75,8 +75,8 @@ def test_likelihood_and_true_exposures(effect, matched, logged, bias):
 def test_a_skewed_exposure(effect, matched):
     model, values, expected = case(effect, matched, False, matched, "flexible")
     log_likelihoods, means = zip(*expected, strict=True)
-    np.testing.assert_allclose(per_unit(model, values, 4), log_likelihoods, atol=3e-3)
-    draws = model._latent(np.tile([values[name] for name in model._space.names], (500, 1)), 1, 1)[0]["x"]
+    np.testing.assert_allclose(per_unit(model, values, within=3e-3), log_likelihoods, atol=3e-3)
+    draws = true_values(model, values, 500)["x"]
     assert (np.abs(draws.mean(axis=0) - np.concatenate(means)) < Z * draws.std(axis=0) / np.sqrt(500)).all()
 
 

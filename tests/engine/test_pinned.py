@@ -1,4 +1,4 @@
-"""Each kind of model keeps its parameters' names, its default priors and each unit's log-likelihood.
+"""Each kind of model keeps its parameters' names, its default priors and each unit's converged log-likelihood.
 
 After a change that is meant to move them, `python -m tests.engine.test_pinned` writes the file anew.
 """
@@ -12,14 +12,14 @@ import numpy as np
 import pytest
 
 import bayesme as bm
-from bayesme.api.model import fittable
 from tests.cases import labs as reference
 from tests.cases.regression import FAMILIES, Case
 from tests.engine.test_capture import CASES, build
 from tests.engine.test_labs import study
+from tests.support import per_unit
 
 PINNED = Path(__file__).with_name("pinned.json")
-LEVELS, UNITS = (0, 3), 8
+UNITS, TOLERANCE = 8, 3e-4
 pytestmark = pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
 
 
@@ -74,21 +74,21 @@ MODELS = {
 }
 
 
-def measured(model):
+def measured(model, within=TOLERANCE):
     space = model._space
-    values = space.constrain(0.3 * np.cos(np.arange(space.size))[None])[0]
-    scores = [fittable(model).likelihood.at(level)(values)[0, :UNITS].round(9).tolist() for level in LEVELS]
-    return {"priors": model.priors.distribution.to_dict(), "scores": scores}
+    values = space.constrain(0.3 * np.cos(np.arange(space.size))[None])[0][0]
+    log_likelihood = per_unit(model, dict(zip(space.names, values, strict=True)), within)[:UNITS]
+    return {"priors": model.priors.distribution.to_dict(), "log_likelihood": log_likelihood.round(7).tolist()}
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_is_as_it_was(name):
     found, pinned = measured(MODELS[name]()), json.loads(PINNED.read_text())[name]
     assert list(found["priors"].items()) == list(pinned["priors"].items())
-    np.testing.assert_allclose(found["scores"], pinned["scores"], rtol=0, atol=1e-7)
+    np.testing.assert_allclose(found["log_likelihood"], pinned["log_likelihood"], rtol=0, atol=TOLERANCE)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bm.BayesmeWarning)
-    lines = [f"{json.dumps(name)}: {json.dumps(measured(make()))}" for name, make in MODELS.items()]
+    lines = [f"{json.dumps(name)}: {json.dumps(measured(make(), within=0))}" for name, make in MODELS.items()]
     PINNED.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -35,7 +35,7 @@ class Pool:
         ]
         self.draws = self.shares @ [law.rvs(200_000, random_state=rng) for law in self.laws]
 
-    def ours(self, readings, level=3, **options):
+    def ours(self, readings, within=1e-3, **options):
         """The log-likelihood of each list of replicate `readings`. Three more pools let the model be built."""
         count, typical = len(readings), np.quantile(self.draws, [0.6, 0.8, 0.9])
         people = [pd.DataFrame({"pool": i, "x": self.x, "volume": self.volume}) for i in range(count)]
@@ -46,7 +46,7 @@ class Pool:
             "y ~ x", pd.concat(people), pool="pool", assays=assays, volume="volume", **self.options, **options
         )
         sigma = self.values["sigma"] * np.exp(self.values["log_sigma_ratio[x]"] * pd.concat(people).x.mean())
-        return per_unit(model, self.values | {"sigma": sigma, "processing_sd": self.draws.std() / 3}, level)[:count]
+        return per_unit(model, self.values | {"sigma": sigma, "processing_sd": self.draws.std() / 3}, within)[:count]
 
     def grid(self):
         low, high = np.quantile(self.draws, [1e-5, 1 - 1e-5])
@@ -64,7 +64,7 @@ def test_density_into_both_tails(kind, sigma, size):
     pool = Pool(kind, size, sigma)
     values = np.quantile(pool.draws, [1e-4, 0.02, 0.5, 0.98, 1 - 1e-4])
     expected = [reference.log_density(pool.laws, pool.shares, value) for value in values]
-    found = pool.ours(values[:, None], level=5)
+    found = pool.ours(values[:, None])
     np.testing.assert_allclose(found[1:4], expected[1:4], atol=0.004)
     # Few of the quasi-random points reach a tail of one in 10,000. The integration check allows 0.05 in all.
     np.testing.assert_allclose(found, expected, atol=0.05)
@@ -77,7 +77,7 @@ def test_limit_alone(kind, size):
     grid, mass = pool.grid()
     for limit, tolerance in zip(np.quantile(pool.draws, [0.01, 0.4]), [0.01, 0.002], strict=True):
         expected = np.log(np.interp(limit, grid, mass.cumsum() - mass / 2))
-        assert pool.ours([[limit - 1]], limit=limit, level=5)[0] == pytest.approx(expected, abs=tolerance)
+        assert pool.ours([[limit - 1]], limit=limit)[0] == pytest.approx(expected, abs=tolerance)
 
 
 @pytest.mark.parametrize(
@@ -118,7 +118,7 @@ def test_members_whose_spreads_differ(kind, size):
     pool = Pool(kind, size, 0.5, log_ratio=0.3)
     values = np.quantile(pool.draws, [0.02, 0.5, 0.98])
     expected = [reference.log_density(pool.laws, pool.shares, value) for value in values]
-    np.testing.assert_allclose(pool.ours(values[:, None], level=5, sigma="~ x"), expected, atol=0.01)
+    np.testing.assert_allclose(pool.ours(values[:, None], sigma="~ x"), expected, atol=0.01)
 
 
 NAMED = {
@@ -160,5 +160,5 @@ def test_as_people_become_alike_only_the_assays_error_is_left(kind, sigma):
     predictor = 0.6 + pool.values["x"] * pool.x
     mean = pool.shares @ (1 / predictor if kind == "gamma-inverse" else np.exp(predictor))
     readings = mean + np.array([-0.5, 0.1, 0.9])
-    found = pool.ours(readings[:, None], level=0, error=bm.Classical(sd=0.3))
+    found = pool.ours(readings[:, None], error=bm.Classical(sd=0.3))
     np.testing.assert_allclose(found, stats.norm.logpdf(readings, mean, 0.3), atol=0.005)

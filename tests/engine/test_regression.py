@@ -13,7 +13,7 @@ from bayesme.api.model import fittable
 from bayesme.base.graphs.blocks import PerUnit
 from bayesme.workflow.fits.predicting import Fitted, predictor_for
 from tests.cases.regression import CASES, Case
-from tests.support import Z, per_unit
+from tests.support import Z, accepted_level, per_unit, per_unit_as_fitted, true_values
 
 
 @pytest.fixture(scope="module", params=CASES, ids=lambda options: "-".join(map(str, options.values())))
@@ -28,26 +28,17 @@ def built(case, **options):
         return case.model(**options)
 
 
-def chosen_level(model, values):
-    """The first rule that the library's own check accepts at these values."""
-    draw = np.array([[values[name] for name in model._space.names]])
-    return next(level for level in range(6) if all(c.ok for c in fittable(model).likelihood.accuracy(level, draw)))
-
-
 def test_likelihood(case):
     model, expected = built(case), case.log_likelihood(case.truth)
-    level = chosen_level(model, case.truth)
-    assert per_unit(model, case.truth, level).sum() == pytest.approx(expected.sum(), abs=0.11)
+    assert per_unit_as_fitted(model, case.truth).sum() == pytest.approx(expected.sum(), abs=0.11)
     # The grid itself is good to about 1e-4 where the outcome is precise.
-    # The rule for a t gains fewer digits with each level than the others do.
-    finer = level + (3 if case.family == "student_t" else 2)
-    assert per_unit(model, case.truth, finer) == pytest.approx(expected, abs=2e-3 if case.precise else 1e-5)
+    tolerance = 2e-3 if case.precise else 1e-5
+    assert per_unit(model, case.truth, tolerance) == pytest.approx(expected, abs=tolerance)
 
 
 def test_true_values_follow_their_conditional_distribution(case):
     model, count = built(case), 400
-    draws = np.tile([case.truth[name] for name in model._space.names], (count, 1))
-    drawn = model._latent(draws, chosen_level(model, case.truth), seed=0)[0]["u"]
+    drawn = true_values(model, case.truth, count, seed=0)["u"]
     rng, ranks = np.random.default_rng(0), []
     for row, values in list(zip(case.data.itertuples(), drawn.T, strict=True))[2:10]:
         grid, log_weights = case.joint(case.truth, row)
@@ -103,7 +94,7 @@ def test_error_parameter_with_a_prior_gives_the_likelihood_of_the_same_number():
     ]:
         case = Case("poisson", name, "negative_binomial" if name == "floored" else None, rows=20)
         model = case.model().update(errors={"u": prior})
-        assert per_unit(model, case.truth | value, 2) == pytest.approx(case.log_likelihood(case.truth), abs=1e-5)
+        assert per_unit(model, case.truth | value) == pytest.approx(case.log_likelihood(case.truth), abs=1e-5)
 
 
 def test_large_counts_are_summed_in_strides():
@@ -121,8 +112,8 @@ def test_large_counts_are_summed_in_strides():
     u = np.arange(1, 90_000)[:, None]
     joint = stats.nbinom.logpmf(u, 5, 5 / 20_005) + stats.binom.logpmf(data.u.to_numpy(), u, 0.6)
     expected = logsumexp(joint + stats.norm.logpdf(data.y.to_numpy(), np.log(u), 0.3), axis=0)
-    assert model._blocks(0)[0].width == 32
-    assert per_unit(model, values, 0) == pytest.approx(expected, abs=1e-5)
+    assert fittable(model).likelihood.at(accepted_level(model, values)).cost < 100 * len(data)
+    assert per_unit_as_fitted(model, values) == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize("formula", ["y ~ a + b", "y ~ a * b"])
@@ -150,7 +141,7 @@ def test_two_covariates_with_replicates_validation_and_gaps(formula, family):
     }
     values |= {"error_mean[b]": 0.2, "true_intercept[a]": 0, "true_sd[a]": 1}
     values |= {"true_intercept[b]": 0.1, "true_slope[b, a]": 0.7, "true_sd[b]": 0.7}
-    draws = model._latent(np.tile([values[name] for name in model._space.names], (2000, 1)), 1, 0)[0]
+    draws = true_values(model, values, 2000, seed=0)
 
     grid, step = np.linspace(-7, 7, 281, retstep=True)
     expected = []
@@ -169,4 +160,4 @@ def test_two_covariates_with_replicates_validation_and_gaps(formula, family):
         for moment in (lambda u, v: u, lambda u, v: v, lambda u, v: u * v, lambda u, v: v**2):
             drawn = moment(draws["a"][:, i], draws["b"][:, i])
             assert abs(drawn.mean() - (softmax(total) * moment(first, second)).sum()) < Z * stats.sem(drawn) + 1e-9
-    assert per_unit(model, values, 3) == pytest.approx(expected, abs=1e-5)
+    assert per_unit(model, values) == pytest.approx(expected, abs=1e-5)

@@ -59,7 +59,7 @@ def test_a_validated_animals_likelihood_is_that_of_its_true_value():
         ).prod(axis=0)
         p = expit(0.9 * true - 1)
         expected.append(np.log(density @ (p ** len(rows) * (1 - p) ** (5 - len(rows))) * step / seen))
-    np.testing.assert_allclose(per_unit(model, values, 4), expected, atol=1e-5)
+    np.testing.assert_allclose(per_unit(model, values), expected, atol=1e-5)
 
 
 def test_capture_learns_the_errors_mean_from_a_validation_sample(tmp_path):

@@ -1,10 +1,14 @@
 """SIMEX's default standard error, against the spread of its own estimates."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import bayesme as bm
+from bayesme.estimators.regression.remeasure import Path
+from bayesme.estimators.regression.simex_variance import jackknife
 from evidence.simex_spread import STUDIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
@@ -65,3 +69,10 @@ def test_with_no_error_to_add_it_is_statsmodels_hc2():
     assert fit.summary().sd[:4].to_numpy() == pytest.approx(
         smf.ols("y ~ u * v", data).fit().HC2_se.to_numpy(), rel=1e-5
     )
+
+
+def test_the_jackknife_leaves_out_refits_that_failed():
+    lambdas, replicates = np.array([0, 1, 2.0]), np.random.default_rng(0).normal(size=(10, 3, 2))
+    path = Path(replicates.mean(axis=0), replicates, np.tile(5 * np.eye(2), (3, 1, 1)), None)
+    with_failures = replace(path, replicates=np.vstack([replicates, np.full((10, 3, 2), np.nan)]))
+    np.testing.assert_allclose(jackknife(np.asarray, with_failures, lambdas), jackknife(np.asarray, path, lambdas))

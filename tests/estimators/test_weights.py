@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import bayesme as bm
-from bayesme.workflow.loo import _exact
+from bayesme.workflow import loo
 from tests.cases.groups import NOISY, pooled, visits
 
 DATA = visits()
@@ -31,7 +31,7 @@ def test_frequencies_give_the_fit_of_the_repeated_rows(formula, family, methods)
         pd.testing.assert_frame_equal(ours, theirs, rtol=2e-3, atol=2e-4)
 
 
-def test_cross_validation_leaves_out_one_of_a_rows_units():
+def test_cross_validation_leaves_out_one_of_a_rows_units(monkeypatch):
     counted = bm.ErrorRegression("y ~ z", DATA, errors={}, frequency="n").fit(seed=1)
     repeated = counted.model.update(data=REPEATED, frequency=None).fit(seed=1)
     ours, theirs = counted.loo(), repeated.loo()
@@ -39,7 +39,17 @@ def test_cross_validation_leaves_out_one_of_a_rows_units():
     assert ours.elpd_i.values == pytest.approx(theirs.elpd_i.values, abs=0.03)
     # Without all three copies, the furthest row would score lower by three times as much.
     row = int(DATA.y.abs().where(DATA.n == 3).idxmax())
-    assert _exact(counted._results, row, "all") == pytest.approx(float(theirs.elpd_i.sel(unit=row).mean()), abs=0.03)
+    smoothed = loo.leave_one_out
+
+    def doubting_that_row(log_likelihood, efficiency):
+        elpd, lppd, pareto_k = smoothed(log_likelihood, efficiency)
+        is_row = np.isclose(elpd, ours.elpd_i.sel(unit=row).values[0], rtol=0, atol=1e-9)
+        return np.where(is_row, 0, elpd), lppd, np.where(is_row, 1, pareto_k)
+
+    monkeypatch.setattr(loo, "leave_one_out", doubting_that_row)
+    refitted = counted.loo(refits=1)
+    assert (refitted.pareto_k.sel(unit=row) == 0).all()
+    assert refitted.elpd_i.sel(unit=row).values == pytest.approx(theirs.elpd_i.sel(unit=row).values, abs=0.03)
     assert abs(bm.compare({"a": counted, "b": repeated}).elpd_diff).max() < 2
     assert len(counted.predict()) == len(DATA)
 

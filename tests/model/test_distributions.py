@@ -41,7 +41,7 @@ def test_a_zero_modified_undercount_is_a_sum_over_true_counts(name, floor):
     for x, y in data.itertuples(index=False):
         read = np.maximum(true[:, None] - COUNTS, -np.inf if floor is None else floor) == x
         expected.append(np.log(prior * stats.norm.pdf(y, 0.2 + 0.45 * true, 0.9) @ (read @ mass)))
-    assert per_unit(model, values, 2) == pytest.approx(expected, abs=1e-5)
+    assert per_unit(model, values) == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize("name", PARENTS)
@@ -67,7 +67,9 @@ def test_a_logit_normal_undercount():
     points = np.linspace(-8, 8, 2001)
     true = data.x.to_numpy()[:, None] + special.expit(0.3 + 0.8 * points)
     joint = stats.norm.pdf(true, 0.6, 1.1) * stats.norm.pdf(data.y.to_numpy()[:, None], 0.2 + 0.5 * true, 0.9)
-    assert per_unit(model, values, 3) == pytest.approx(np.log(joint @ stats.norm.pdf(points) * 0.008), abs=1e-4)
+    assert per_unit(model, values, within=1e-4) == pytest.approx(
+        np.log(joint @ stats.norm.pdf(points) * 0.008), abs=1e-4
+    )
 
 
 def test_what_pymc_cannot_supply_is_refused_with_its_cause():

@@ -168,8 +168,8 @@ def test_a_skewed_log_is_chosen_a_mixture_that_is_a_density():
         "y ~ x", data.assign(x=np.log(data.x)), errors={"x": bm.Classical(0.3)}, latent="flexible"
     )
     values = away_from_start(added)
-    ours = per_unit(multiplied, values | {"log(x)": values["x"]}, 2) + np.log(data.x)
-    np.testing.assert_allclose(ours, per_unit(added, values, 0), atol=1e-4)
+    ours = per_unit(multiplied, values | {"log(x)": values["x"]}) + np.log(data.x)
+    np.testing.assert_allclose(ours, per_unit(added, values, within=1e-4), atol=1e-4)
     assert "lognormals (chosen from the data)" in repr(multiplied.update(latent=None))
 
 

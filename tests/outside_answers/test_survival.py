@@ -100,7 +100,7 @@ def test_the_weibull_likelihood_against_brute_force(term):
     lifetime = stats.weibull_min(shape, scale=np.exp(-(-2 + 0.9 * true + v["I(x ** 2)"] * true**2 + 0.4 * z) / shape))
     outcome = np.exp(np.where(event, lifetime.logpdf(time), lifetime.logsf(time)) - lifetime.logsf(entry))
     expected = np.log((outcome * stats.norm.pdf(true, -0.2, 0.9) * stats.norm.pdf(x, true)).sum(axis=0) * 0.02)
-    assert per_unit(model, v, 2) == pytest.approx(expected, abs=1e-4)
+    assert per_unit(model, v, within=1e-4) == pytest.approx(expected, abs=1e-4)
 
 
 def test_with_no_error_the_smooth_baseline_gives_the_partial_likelihoods_answer():

@@ -147,3 +147,12 @@ def test_filled_in_non_detects_are_flagged_and_rounding_is_not():
     many = bm.simulate_pooled(2, pools=1000, seed=1)
     step = many.y.std() / 2
     assert not build(many.assign(y=np.ceil(many.y / step) * step)).fit("naive").warnings
+
+
+@pytest.mark.parametrize("below", ["<0.5", "<LOD"])
+def test_a_pool_cannot_be_both_measured_and_below_its_limit(below):
+    data = bm.simulate_pooled(2, pools=20, size=2, seed=1)
+    data["y"] = data.y.astype(str)
+    data.loc[data.pool == data.pool[0], "y"] = [below, "0.5"]
+    with pytest.raises(bm.DataError, match="both measured and below the limit"):
+        bm.PooledRegression("y ~ x1", data, pool="pool", limit=0.5)

@@ -6,6 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 import bayesme as bm
+from bayesme.api.fit import results_of
 from bayesme.api.model import fittable
 from bayesme.cli import app
 from bayesme.studies.repeats import build
@@ -42,7 +43,7 @@ def test_the_whole_workflow(kind, tmp_path):
             fit.loo(score="outcome")
     else:
         assert fit.predict(data[:3]).notna().all(axis=None)
-    for name in kinds(fit._results):
+    for name in kinds(results_of(fit)):
         assert fit.plot(name).axes
     fit.save(tmp_path / "fit.nc", log_likelihood=False)
     again = bm.load(tmp_path / "fit.nc")

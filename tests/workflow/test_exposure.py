@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bayesme as bm
+from bayesme.api.fit import results_of
 from bayesme.studies.repeats import build
 from bayesme.workflow.plots import kinds
 from tests.support import assert_near_truth
@@ -31,7 +32,7 @@ def test_the_whole_workflow(matched, tmp_path):
     risk = fit.predict({"x": [0.0, 1.0], "z": [0.0, 0.0]}).estimate.to_numpy()
     odds = risk if matched else risk / (1 - risk)
     assert odds[1] / odds[0] == pytest.approx(fit.ratios().estimate["x"], rel=0.03)
-    for name in kinds(fit._results):
+    for name in kinds(results_of(fit)):
         assert fit.plot(name).axes
     fit.save(tmp_path / "fit.nc", log_likelihood=False)
     again = bm.load(tmp_path / "fit.nc")

@@ -167,7 +167,7 @@ def test_the_integrated_export_has_our_likelihood_and_its_gradient():
         mode="FAST_COMPILE",
         inputs=exported.value_vars,
     )(start)
-    assert density(start) == pytest.approx(per_unit(model, dict(zip(model._space.names, values, strict=True)), 0).sum())
+    assert density(start) == pytest.approx(per_unit(model, dict(zip(model._space.names, values, strict=True))).sum())
     whole, first = exported.compile_logp(mode="FAST_COMPILE"), next(iter(start))
     moved = [whole({**start, first: start[first] + step}) for step in (1e-5, -1e-5)]
     assert exported.compile_dlogp(mode="FAST_COMPILE")(start)[0] == pytest.approx(

@@ -33,8 +33,9 @@ from bayesme.base.graphs.summing import LogSum
 
 
 def _softplus(x: Array) -> Array:
-    # Three times as fast as np.logaddexp, and right to 1e-16. Beyond 36 the result is x itself.
+    # Three times as fast as np.logaddexp, with an absolute error of 1e-16. Beyond 36 the result is x itself.
     result = np.empty(x.shape)
+    # This is true of NaN too.
     large = not x.max(initial=0) < 36
     np.exp(np.minimum(x, 36.0, out=result) if large else x, out=result)
     result += 1
@@ -52,7 +53,7 @@ _SCALAR_OPS: dict[type, Callable[..., Any]] = {
     scalar.Clip: lambda x, low, high: np.minimum(np.maximum(x, low), high),
     scalar.Identity: lambda x: x,
     scalar.Reciprocal: lambda x: 1.0 / x,
-    scalar.Second: lambda model, x: np.broadcast_to(x, np.broadcast_shapes(model.shape, x.shape)),
+    scalar.Second: lambda template, x: np.broadcast_to(x, np.broadcast_shapes(template.shape, x.shape)),
     scalar.Switch: np.where,
     scalar.math.Log1mexp: _log1mexp,
     scalar.math.Softplus: _softplus,
@@ -72,6 +73,7 @@ def _elementwise(node: Apply) -> Callable[..., Any] | None:
         return _SCALAR_OPS[type(op)]
     if isinstance(op, scalar.Cast):
         return lambda x: x.astype(node.outputs[0].dtype)
+    # NumPy's name for it, with its numbers of inputs and of outputs.
     spec = getattr(op, "nfunc_spec", None)
     if spec is None or spec[1:] != (len(node.inputs), 1):
         return None
@@ -183,7 +185,7 @@ def _can_hold_output(node: Apply, position: int) -> bool:
 
 
 class _Step(NamedTuple):
-    """A node, and the slots that hold its inputs and its outputs."""
+    """A node, and the registers that hold its inputs and its outputs."""
 
     node: Apply
     reads: tuple[int, ...]
@@ -191,40 +193,40 @@ class _Step(NamedTuple):
 
 
 class _Schedule:
-    """A graph as steps that read and write numbered slots. Equal constants share a slot, and equal nodes a step."""
+    """A graph as steps that read and write numbered registers. Equal constants share one, and equal nodes a step."""
 
     def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
         self.initial: list[Any] = [None] * len(inputs)
-        """What each slot holds before a run: a constant, or None. The first slots are the inputs'."""
+        """What each register holds before a run: a constant, or None. The first registers are the inputs'."""
         self.steps: list[_Step] = []
-        self._slots = {variable: i for i, variable in enumerate(inputs)}
+        self._registers = {variable: i for i, variable in enumerate(inputs)}
         self._constants: dict[Any, int] = {}
         written: dict[Any, list[int]] = {}
         for node in toposort(outputs, blockers=inputs):
-            reads = tuple(self._slot(variable) for variable in node.inputs)
+            reads = tuple(self._register(variable) for variable in node.inputs)
             key = (node.op, reads)
             if key not in written:
-                written[key] = [self._new_slot() for _ in node.outputs]
+                written[key] = [self._new_register() for _ in node.outputs]
                 self.steps.append(_Step(node, reads, written[key]))
-            self._slots.update(zip(node.outputs, written[key], strict=True))
-        self.results = [self._slot(variable) for variable in outputs]
+            self._registers.update(zip(node.outputs, written[key], strict=True))
+        self.results = [self._register(variable) for variable in outputs]
 
-    def _new_slot(self, value: Any = None) -> int:
+    def _new_register(self, value: Any = None) -> int:
         self.initial.append(value)
         return len(self.initial) - 1
 
-    def _slot(self, variable: Tensor) -> int:
-        if variable not in self._slots:
+    def _register(self, variable: Tensor) -> int:
+        if variable not in self._registers:
             if not isinstance(variable, Constant):
                 raise TypeError(f"{variable} is neither an input nor a constant")
             signature = (variable.type, variable.signature())
             if signature not in self._constants:
-                self._constants[signature] = self._new_slot(variable.data)
-            self._slots[variable] = self._constants[signature]
-        return self._slots[variable]
+                self._constants[signature] = self._new_register(variable.data)
+            self._registers[variable] = self._constants[signature]
+        return self._registers[variable]
 
     def overwritable(self) -> set[int]:
-        """Return the slots whose arrays a ufunc made, and of which no view can be alive."""
+        """Return the registers whose arrays a ufunc made, and of which no view can be alive."""
         fresh = set()
         maybe_viewed: set[int] = set()
         for step in self.steps:

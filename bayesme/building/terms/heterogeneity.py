@@ -44,7 +44,7 @@ def with_heterogeneity(joint: JointModel, kind: str) -> JointModel:
     else:
         # The normal values go last, where they are integrated together.
         effect = Variable(NAME, Normal(), Unread(NAME), index, labelled=False)
-        schedule = Fibonacci(line=2, selection=2, wide=3)
+        schedule = Fibonacci(extra_line_levels=2, extra_selection_levels=2, extra_predictor_levels=3)
         structure = replace(structure, variables=(*structure.variables, effect), schedule=schedule)
     structure = replace(structure, outcome=replace(structure.outcome, terms=terms))
     unread = Readings(NAME, np.full((len(rows.labels), 1), np.nan))

@@ -8,7 +8,7 @@ import pandas as pd
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError, listing
 from bayesme.building.terms.plain import OutcomeTerms
-from bayesme.building.terms.studies import LINE
+from bayesme.building.terms.studies import STRAIGHT_LINE_BASIS
 from bayesme.building.units.pools import Pools
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.model.data import Data
@@ -19,7 +19,8 @@ from bayesme.model.structure.terms import Terms
 class SummedTerms(OutcomeTerms):
     """The formula's terms, summed over the members of each pool.
 
-    `sums` is (pools, 2, columns and the offset): the level of the log odds, and its slope in the true value.
+    `sums` is (pools, 2, columns + 1), with the offset as the last column. `sums[:, 0]` is at a true value of zero, and
+    `sums[:, 1]` is the slope in it.
     In matched sets there is no intercept, and the columns are centred.
     """
 
@@ -37,12 +38,15 @@ class SummedTerms(OutcomeTerms):
         self.case = data.outcome[pools.groups.first]
         self.sums = _summed_terms(matrix, pools, exposure)[..., [*self.kept, -1]]
         self.centre = np.zeros(len(self.names) + 1)
+        self.stratum = strata_of_pools(pools, spec.pooling.strata)
+        self.compared: Array
+        """Whether each pool has one of the other outcome to be compared with."""
         if sets is None:
-            self.stratum = strata_of_pools(pools, spec.pooling.strata)
             offsets, self.compared = _size_offsets(pools, self.case, self.stratum)
             self.sums[:, 0, -1] += offsets
         else:
             self.compared = (sets.total(self.case) == 1)[sets.index] & (sets.size[sets.index] > 1)
+            # The mean for one person, at the readings.
             self.centre = (self.sums[:, 0] + as_read[:, None] * self.sums[:, 1]).sum(axis=0) / len(data.outcome)
             self.sums[:, 0] -= pools.size[:, None] * self.centre
 
@@ -63,7 +67,7 @@ def strata_of_pools(pools: Pools, covariates: Sequence[str]) -> Array:
 
 
 def _size_offsets(pools: Pools, case: Array, stratum: Array) -> tuple[Array, Array]:
-    """Return the offsets of Weinberg and Umbach, and which pools have some of the other outcome like them."""
+    """Return the offsets of Weinberg and Umbach, and whether each pool's size and stratum has both outcomes."""
     cell = stratum * (pools.size.max() + 1) + pools.size
     case_pools = np.bincount(cell, case)[cell]
     control_pools = np.bincount(cell, 1 - case)[cell]
@@ -75,7 +79,7 @@ def _size_offsets(pools: Pools, case: Array, stratum: Array) -> tuple[Array, Arr
 
 def _summed_terms(design: DesignMatrix, pools: Pools, exposure: str) -> Array:
     """Return the sums of the members' columns as a line in the pool's true value: (pools, 2, columns and offset)."""
-    if design.basis != LINE:
+    if design.basis != STRAIGHT_LINE_BASIS:
         exact_terms = design.formula.without([exposure]).terms
         curved = [str(term) for term in design.formula.terms if term not in exact_terms and str(term) != exposure]
         raise ModelError(

@@ -15,7 +15,7 @@ from bayesme.model.error_models.labs import LOCAL
 from bayesme.model.spec import ModelSpec
 from bayesme.model.structure.terms import Terms
 
-LINE = ("1.0", "u0")
+STRAIGHT_LINE_BASIS = ("1.0", "u0")
 """The features of a predictor that is a straight line in the one true value."""
 
 
@@ -54,7 +54,7 @@ class StudyTerms(OutcomeTerms):
 
         # exp(g) need have no mean if g grows without end, so a curved g is held flat well beyond the readings.
         self.limits = (Domain(0.0) if is_lognormal else domain).limits(readings)
-        self.clipped = bool(self.features) and (self.features != LINE or (self.matched and is_lognormal))
+        self.clipped = bool(self.features) and (self.features != STRAIGHT_LINE_BASIS or (self.matched and is_lognormal))
         categories = len(self.cuts) + 1 if spec.cuts else 0
         self.predictor = Terms((self.names,), self.features, self.clipped, categories)
         self.constants = {"cuts": self.cuts, "limits": self.limits}
@@ -115,7 +115,7 @@ class StudyTerms(OutcomeTerms):
     def common_slope(self) -> bool:
         """Whether the log odds is a line in the true value, with one slope for everyone."""
         slopes = self.design[:, -1]
-        return self.features == LINE and bool(np.allclose(slopes, slopes[0], rtol=1e-7, atol=1e-9))
+        return self.features == STRAIGHT_LINE_BASIS and bool(np.allclose(slopes, slopes[0], rtol=1e-7, atol=1e-9))
 
 
 def _intercept_names(studies: tuple[str, ...]) -> list[str]:

@@ -39,7 +39,7 @@ class People:
         return np.eye(len(self.studies))[self.study]
 
     @cached_property
-    def both(self) -> Array:
+    def is_reassayed(self) -> Array:
         """Whether each person has both a local reading and a reference one."""
         return ~np.isnan(self.readings).any(axis=1)
 
@@ -62,7 +62,7 @@ class People:
 
     def reassays(self, study: int) -> Array:
         """Return the readings of those whom both labs measured, in the study at this position."""
-        return self.readings[self.both & (self.study == study)]
+        return self.readings[self.is_reassayed & (self.study == study)]
 
 
 def people_of(data: Data, frame: pd.DataFrame) -> People:

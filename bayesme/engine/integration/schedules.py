@@ -1,7 +1,4 @@
-"""How many nodes a rule has at each level of fineness.
-
-A saved fit records its level, so no count here may ever fall.
-"""
+"""How many nodes a rule has at each level of fineness."""
 
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -89,20 +86,23 @@ class WithinGroups(Doubling):
 class Fibonacci(Schedule):
     """Smaller steps, for logistic outcomes, whose integrands are smooth, and whose units need several integrals."""
 
-    line: int = 1
+    extra_line_levels: int = 1
     """How many levels finer than a normal predictor's are the rules for a true value of its own."""
-    selection: int = 1
+    extra_selection_levels: int = 1
     """The same for the integral without the readings, which is wider."""
-    wide: int = 0
+    extra_predictor_levels: int = 0
     """How many levels finer a normal predictor's rules are, where part of it is never read."""
 
     finest, log_scale_steps = 4, 4
 
     def predictor_nodes(self, level: int, purpose: Purpose) -> int:
-        return _FIBONACCI[level + self.wide + (self.selection if purpose is Purpose.SELECTION else 0)]
+        extra = self.extra_selection_levels if purpose is Purpose.SELECTION else 0
+        return _FIBONACCI[level + self.extra_predictor_levels + extra]
 
     def line_nodes(self, dependence: Dependence, level: int, purpose: Purpose) -> int:
-        return _FIBONACCI[level + (self.selection if purpose is Purpose.SELECTION else self.line)]
+        return _FIBONACCI[
+            level + (self.extra_selection_levels if purpose is Purpose.SELECTION else self.extra_line_levels)
+        ]
 
     def shifted(self, count: int, *, flat: bool = False) -> int:
         return max(12, count)

@@ -20,7 +20,10 @@ from bayesme.inference.refinement import Likelihood
 
 
 def probabilities_seen(model: BuiltModel, level: int) -> Callable[[Array], Array]:
-    """Return a function from (draws, parameters) to the probability that each kind of animal is seen, by draw."""
+    """Return a function from (draws, parameters) to the probability that each kind of animal is seen, by draw.
+
+    Animals of one kind have the same exact covariates.
+    """
     log_seen = PerUnit(model.space.names, [model.joint.by_rows.selection_by_kind(level + 1)])
     return lambda draws: np.exp(log_seen(draws).clip(-30, 0))
 
@@ -34,15 +37,18 @@ def _by_true_category(model: BuiltModel, level: int, draws: Array) -> Iterator[t
         return
     shares = PerUnit(model.space.names, model.joint.by_rows.blocks(CategoryShares, level))(draws)
     given_data, in_population, given_seen = np.moveaxis(shares, 1, 0)
-    seen = probabilities_seen(model, level - 1)(draws)[:, None, model.joint.by_rows.kinds[0]]
-    with_unseen = (in_population - given_seen * seen).clip(1e-300)
+    # `probabilities_seen` adds a level, and this must be under the same rule as the shares.
+    seen = probabilities_seen(model, level - 1)(draws)[:, None, model.joint.by_rows.kinds.of_row]
+    in_category_and_unseen = (in_population - given_seen * seen).clip(1e-300)
     start = 0
     for name, levels in model.occasion_terms.levels.items():
         categories = slice(start, start + len(levels))
         start = categories.stop
         if name in model.capture.totals_by_true:
             names = [f"N[{name}={label}]" for label in labels_of(levels)]
-            given_unseen = with_unseen[:, categories] / with_unseen[:, categories].sum(axis=1, keepdims=True)
+            given_unseen = in_category_and_unseen[:, categories] / in_category_and_unseen[:, categories].sum(
+                axis=1, keepdims=True
+            )
             yield names, given_data[:, categories], given_unseen
 
 
@@ -58,13 +64,14 @@ def draw_sizes(model: BuiltModel, draws: Array, level: int, seed: int) -> dict[s
     Each animal seen stands for a geometric number like it that were not. A cell holds the animals that are of one kind
     and count towards the same totals, so its unseen animals are negative binomial: a Poisson with a gamma mean.
     """
-    by_animal = np.column_stack([model.joint.by_rows.kinds[0], *model.totals.values()])
+    by_animal = np.column_stack([model.joint.by_rows.kinds.of_row, *model.totals.values()])
     first_animal, cell_of_animal = distinct_rows(by_animal)
     cells = by_animal[first_animal]
     kind, in_total = cells[:, 0], cells[:, 1:]
     counts = np.bincount(cell_of_animal)
     probabilities = probabilities_seen(model, level)
     rng = np.random.default_rng([seed, 1])
+    # A rough count of the numbers that are held, by which to size the batches.
     numbers_per_draw = 8 * len(by_animal) if model.capture.totals_by_true else len(cells)
 
     batches = []
@@ -112,7 +119,9 @@ def fit_horvitz_thompson(
     maximum = maximise(replace(likelihood, space=space))
     # The estimates come first, and then a step to each side of them in each direction, for central differences.
     step = 0.01
-    points = maximum.values + step * np.vstack([0 * maximum.values, maximum.spread.T, -maximum.spread.T])
+    points = maximum.values + step * np.vstack(
+        [0 * maximum.values, maximum.inverse_hessian_root.T, -maximum.inverse_hessian_root.T]
+    )
 
     def delta_method_variances(sizes: Array) -> Array:
         """Return the variances that are due to the parameters, from sizes of (points, totals)."""
@@ -122,7 +131,7 @@ def fit_horvitz_thompson(
             gradients = maximum.scores.T @ gradients
         return (gradients**2).sum(axis=0)
 
-    weights = 1 / probabilities_seen(model, maximum.level)(points)[:, model.joint.by_rows.kinds[0]]
+    weights = 1 / probabilities_seen(model, maximum.level)(points)[:, model.joint.by_rows.kinds.of_row]
     members = np.column_stack(list(model.totals.values()))
     sizes = weights @ members
     variances = (weights[0] ** 2 - weights[0]) @ members + delta_method_variances(sizes)
@@ -130,6 +139,7 @@ def fit_horvitz_thompson(
     for names, given_data, given_unseen in _by_true_category(model, maximum.level, points):
         unseen = given_unseen * (weights - 1)[:, None]
         sizes = (given_data + unseen).sum(axis=2)
+        # The Bernoulli variance of an animal's own category, and the geometric variance of its unseen.
         by_animal = given_data[0] * (1 - given_data[0]) + unseen[0] * (1 + unseen[0])
         variances = by_animal.sum(axis=1) + delta_method_variances(sizes)
         for name, size, variance in zip(names, sizes[0], variances, strict=True):

@@ -174,7 +174,9 @@ class SecondStage:
 
     def refit(self, nodes: Nodes, maximum: Maximum) -> tuple[Array, Array]:
         """Return one Newton step from `maximum` under other `nodes`, and the covariance; both along its spread."""
-        _, gradient, information = derivatives(self._log_likelihood(nodes), maximum.values, maximum.spread)
+        _, gradient, information = derivatives(
+            self._log_likelihood(nodes), maximum.values, maximum.inverse_hessian_root
+        )
         covariance = np.linalg.inv(information)
         return covariance @ gradient, covariance
 

@@ -57,12 +57,12 @@ def _calibration_lines(people: People) -> _CalibrationLines:
     local, reference = people.readings.T
     centred = np.nan_to_num(local - np.nanmean(local))
     columns = np.hstack([people.in_study, people.in_study * centred[:, None]])
-    reassayed = columns * people.both[:, None]
+    reassayed = columns * people.is_reassayed[:, None]
     inverse = np.linalg.inv(reassayed.T @ reassayed)
     coefficients = inverse @ reassayed.T @ np.nan_to_num(reference)
-    residuals = np.nan_to_num(reference - columns @ coefficients) * people.both
+    residuals = np.nan_to_num(reference - columns @ coefficients) * people.is_reassayed
     influence = inverse @ people.groups.total(reassayed * residuals[:, None]).T
-    residual_variances = residuals**2 @ people.in_study / (people.both @ people.in_study - 2)
+    residual_variances = residuals**2 @ people.in_study / (people.is_reassayed @ people.in_study - 2)
     return _CalibrationLines(columns, coefficients, influence, np.diag(inverse) * np.tile(residual_variances, 2))
 
 

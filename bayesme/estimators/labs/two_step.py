@@ -104,10 +104,10 @@ def _two_steps(
         estimates = Estimates.along(names, values, np.vstack([influence, first_factor]))
     elif se == "redraw":
         covariance = _redrawn_covariance(second, maximum, first, nodes_at, redraws, seed)
-        estimates = Estimates.along(names, values, block_diag(maximum.spread, jacobian), covariance)
+        estimates = Estimates.along(names, values, block_diag(maximum.inverse_hessian_root, jacobian), covariance)
         source += f", {redraws} times; seed {seed}"
     else:
-        estimates = Estimates.along(names, values, block_diag(maximum.spread, first_factor))
+        estimates = Estimates.along(names, values, block_diag(maximum.inverse_hessian_root, first_factor))
     estimates = estimates.without_standard_errors(np.isin(names, first.at_zero))
     estimates = estimates.take(np.flatnonzero([study.space[name].prior is not None for name in names]))
 

@@ -133,7 +133,7 @@ def first_stage(model: BuiltModel, space: ParameterSpace) -> FirstStage:
                 "nothing. Check the size of the error, or use the Bayesian fit."
             )
         )
-    return FirstStage(maximum.values, maximum.spread, maximum.scores, maximum.level, cautions)
+    return FirstStage(maximum.values, maximum.inverse_hessian_root, maximum.scores, maximum.level, cautions)
 
 
 def _calibrated_design(model: BuiltModel, space: ParameterSpace, level: int) -> Callable[[Array], Array]:
@@ -160,8 +160,8 @@ def _fit_mixed(
     def newton_step_at(first_values: Array) -> Array:
         return newton_steps(model_on(model, design(first_values)[0]), likelihood.space, maximum).sum(axis=1)
 
-    spread = np.column_stack([maximum.spread, *_derivatives_in_first_stage(newton_step_at, first)])
-    estimates = maximum_estimates(likelihood.space, replace(maximum, spread=spread), "hessian")
+    spread = np.column_stack([maximum.inverse_hessian_root, *_derivatives_in_first_stage(newton_step_at, first)])
+    estimates = maximum_estimates(likelihood.space, replace(maximum, inverse_hessian_root=spread), "hessian")
     is_survival = model.survival is not None
     reported = np.flatnonzero([is_survival or name not in model.family.keys for name in estimates.names])
     estimates = replace(estimates.take(reported), log_likelihood=None)

@@ -123,7 +123,7 @@ def _misclassification_settings(
     units = _likelihood_units(model)
     for readings in misclassified(model):
         for position in space.positions(readings.measurement.parameter_names):
-            step = float(np.linalg.norm(maximum.spread[position]))
+            step = float(np.linalg.norm(maximum.inverse_hessian_root[position]))
             if not step:
                 continue
             values = maximum.values.copy()

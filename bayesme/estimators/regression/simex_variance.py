@@ -1,4 +1,4 @@
-"""The three kinds of standard error of SIMEX."""
+"""SIMEX's jackknife and bootstrap, and small-sample corrections for the sandwich that `simex.py` puts together."""
 
 from collections.abc import Callable
 
@@ -19,8 +19,10 @@ def choose_se(model: BuiltModel, se: str | None) -> str:
     """Return the kind of standard error: by default the sandwich, unless there are too few groups for one."""
     has_groups = bool(model.joint.rows.factors)
     if se is None:
-        too_few_groups = has_groups and model.joint.by_groups.units.max() + 1 < _FEWEST_GROUPS
-        return "jackknife" if too_few_groups else "sandwich"
+        if not has_groups:
+            return "sandwich"
+        independent_units = model.joint.by_groups.units.max() + 1
+        return "jackknife" if independent_units < _FEWEST_GROUPS else "sandwich"
     choose("kind of standard error", se, ("sandwich", "jackknife", "bootstrap"))
     if se == "bootstrap" and (has_groups or model.weights is not None):
         raise ModelError("se='bootstrap' takes rows as independent units, which these are not. Leave se= out.")
@@ -32,6 +34,7 @@ def leverage_factors(rows: Remeasurement, values: Array) -> Array:
 
     `values` are the estimates with no error added.
     """
+    # The design at a lambda of zero, where the random numbers go unused.
     design = rows.draw(1, np.random.default_rng(0))(0.0)[0]
     return (1 - rows.glm.leverages(design, values)).clip(0.1) ** -0.5
 
@@ -47,12 +50,14 @@ def satterthwaite_degrees(influences: Array) -> Array:
 def jackknife(along: Callable[[Array], Array], path: Path, lambdas: Array) -> Array:
     """Return Stefanski and Cook's covariance: the model's less that between replicates, extrapolated by a quadratic.
 
-    `along` takes parameters to the directions in which the path holds the model's covariance.
+    `along` maps parameters to the basis of `path.model_covariance`, and the result is in that basis too.
     """
     deviations = along(np.nan_to_num(path.replicates - path.estimates))
-    between = np.einsum("rla,rlb->lab", deviations, deviations) / (len(deviations) - 1)
+    fitted_counts = np.isfinite(path.replicates[:, :, 0]).sum(axis=0)
+    between = np.einsum("rla,rlb->lab", deviations, deviations) / (fitted_counts - 1).clip(1)[:, None, None]
     extrapolant = "quadratic" if len(lambdas) > 2 else "linear"
-    weights = extrapolate(extrapolant, lambdas, lambdas, NO_ERROR)[1][0]
+    # A polynomial's weights do not depend on the values that it extrapolates.
+    weights = extrapolate(extrapolant, lambdas, np.zeros(len(lambdas)), NO_ERROR)[1][0]
     return np.tensordot(weights, path.model_covariance - between, 1)
 
 

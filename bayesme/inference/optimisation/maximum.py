@@ -24,7 +24,7 @@ class Maximum:
 
     values: Array
     log_likelihood: float
-    spread: Array
+    inverse_hessian_root: Array
     """(parameters, directions): its product with its transpose is the inverse Hessian."""
     scores: Array
     """(directions, units): each unit's gradient along those directions."""
@@ -44,13 +44,13 @@ class Maximum:
     @property
     def influence(self) -> Array:
         """(parameters, units): each unit's influence on the estimate."""
-        return self.spread @ self.scores
+        return self.inverse_hessian_root @ self.scores
 
     def covariance_factor(self, kind: str) -> Array:
         """Its product with its transpose is the covariance."""
         own = np.eye(len(self.values))[:, list(self.variance_components)]
         sds = np.sqrt(np.nan_to_num(list(self.variance_components.values())))
-        return np.hstack([self.spread if kind == "hessian" else self.influence, own * sds])
+        return np.hstack([self.inverse_hessian_root if kind == "hessian" else self.influence, own * sds])
 
     def covariance(self, kind: str) -> Array:
         return self.covariance_factor(kind) @ self.covariance_factor(kind).T
@@ -108,12 +108,12 @@ def maximise(likelihood: Likelihood, *, search: bool = True) -> Maximum:
     estimate = density.space.constrain(mode.position[None])[0][0]
     with np.errstate(all="ignore"):
         at, each = np.tile(mode.position, (len(estimate), 1)), np.eye(len(estimate))
-        spread = backpropagate(at, each, density.space.transform, jacobian=False) @ mode.basis
+        inverse_hessian_root = backpropagate(at, each, density.space.transform, jacobian=False) @ mode.basis
     volume, effects = _integrate_effects(density, mode, estimate)
     return Maximum(
         values=estimate,
         log_likelihood=mode.height + volume,
-        spread=spread,
+        inverse_hessian_root=inverse_hessian_root,
         scores=np.hstack([density.scores(mode.position, mode.basis), effects]),
         converged=mode.converged and confirmed,
         at_bound=(*held, *(name for name, variance in components.covariance.items() if np.isnan(variance))),

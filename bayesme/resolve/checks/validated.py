@@ -1,7 +1,7 @@
 """What validated rows show of an error, beside what its model assumes.
 
-The rows may have been chosen by their reading, outcome or covariates, as in a two-phase study. So each is weighted by
-its estimated chance of being chosen, and every test is a score test whose variance allows for that estimate.
+The rows may have been chosen by their reading or their outcome, as in a two-phase study. Where they clearly were, each
+is weighted by its estimated chance of being chosen. Every test is a score test whose variance allows for that estimate.
 """
 
 from collections.abc import Mapping, Sequence
@@ -20,8 +20,8 @@ from bayesme.model.error_models import Classical, Systematic
 from bayesme.model.measurement.misclassification import Misclassification
 from bayesme.model.measurement.normal_error import NormalError
 
-_LEVEL = 0.005
-_LEVEL_FOR_SHAPE = 0.002
+_ALPHA = 0.005
+_ALPHA_FOR_SHAPE = 0.002
 # Partial correlations. On large data, a smaller one is significant but changes nothing.
 _NEGLIGIBLE = 0.05
 _NEGLIGIBLE_FOR_OUTCOME = 0.03
@@ -89,7 +89,8 @@ class Validated:
         """The covariates and the outcome, each as (rows, columns)."""
         terms = dict(self.covariates)
         if self.outcome is not None:
-            terms.update([self.outcome])
+            outcome_name, outcome_columns = self.outcome
+            terms[outcome_name] = outcome_columns
         return {name: columns[self._is_read].reshape(self._is_read.sum(), -1) for name, columns in terms.items()}
 
     def _selection_columns(self, *, by_outcome: bool) -> Array:
@@ -113,7 +114,7 @@ class Validated:
         if self._is_chosen.all() or not self._is_chosen.any() or degrees <= 0:
             return False
         gain = _logistic(self._is_chosen, full)[1] - _logistic(self._is_chosen, reduced)[1]
-        return bool(stats.chi2.sf(2 * gain, degrees) < _LEVEL)
+        return bool(stats.chi2.sf(2 * gain, degrees) < _ALPHA)
 
     @cached_property
     def chosen_by_outcome(self) -> bool:
@@ -151,13 +152,14 @@ class Validated:
         columns = _basis(given[rows])
         centred = values[rows] - values[rows].mean(axis=0)
         residuals = centred - columns @ solve(columns * sqrt_weights, centred * sqrt_weights)
+        # Residuals that are only rounding error count as zero.
         rounding = 1e-7 * centred.std(axis=0) + 1e-13 * np.abs(values[rows]).max(axis=0)
         in_all_rows = np.zeros(values.shape)
         in_all_rows[rows] = residuals * (residuals.std(axis=0) > rounding)
         return in_all_rows
 
     def _scores(self, responses: Sequence[tuple[Array, Array]], columns: Array, given: Array) -> tuple[Array, Array]:
-        """Return each row's score for each response and column, and the sums of squares that an even error gives."""
+        """Return each row's score for each response and column, and their sums of squares under a constant variance."""
         weights, _ = self._weights_and_scores
         scores = [np.empty((len(weights), 0))]
         expected_squares = [np.empty(0)]
@@ -173,8 +175,9 @@ class Validated:
         return np.hstack(scores), np.concatenate(expected_squares)
 
     def _test(self, responses: Sequence[tuple[Array, Array]], columns: Array, given: Array) -> tuple[float, float]:
-        """Return the p, and the partial correlation, of a test that each response is unrelated to `columns`.
+        """Return the p of a test that each response is unrelated to `columns`, and the size of the relation.
 
+        The size is sqrt(statistic / n), which is about a partial correlation.
         Each of the `responses` comes with the rows in which it applies.
         """
         scores, expected_squares = self._scores(responses, columns, given)
@@ -206,14 +209,15 @@ class Validated:
             return [(reading - true, is_measured)], np.column_stack([true, self._depends_on])
         errors = []
         for level in range(measurement.count):
+            # An accuracy that is learned stands as zero, since the regression's intercept absorbs it.
             accuracy = self.readings.setting(measurement.accuracy(level), 0.0)[self._is_read, 0]
             errors.append(((reading == level) - accuracy, true == level))
         return errors, self._depends_on
 
     def _is_clear(self, term: str, p: float, correlation: float) -> bool:
         if term == self.outcome_name:
-            return p < _LEVEL and correlation > _NEGLIGIBLE_FOR_OUTCOME
-        return p < _LEVEL / len(self.covariates) and correlation > _NEGLIGIBLE
+            return p < _ALPHA and correlation > _NEGLIGIBLE_FOR_OUTCOME
+        return p < _ALPHA / len(self.covariates) and correlation > _NEGLIGIBLE
 
     @cached_property
     def dependence(self) -> tuple[list[str], float]:
@@ -239,7 +243,7 @@ class Validated:
         residuals = self._residuals(true[:, None], self._depends_on, rows)[:, 0]
         slope = weights * residuals @ error / max(weights @ residuals**2, 1e-300)
         p, _ = self._test([(error, rows)], true[:, None], self._depends_on)
-        return slope if p < _LEVEL_FOR_SHAPE and abs(slope) > 0.05 else None
+        return slope if p < _ALPHA_FOR_SHAPE and abs(slope) > 0.05 else None
 
     def _size_changes(self, error: Array, rows: Array, given: Array) -> bool:
         """Return whether the ranks of the error's size clearly follow those of the true value."""
@@ -252,8 +256,9 @@ class Validated:
         _, true = self._reading_and_true
         sd = self.readings.setting("sd", 1.0)[self._is_read, 0].clip(1e-300)
         size = np.abs(self._residuals(error[:, None], given, rows)[:, 0]) / sd
-        p, correlation = self._test([(ranks(size), rows)], ranks(true)[:, None], given[:, :0])
-        return p < _LEVEL_FOR_SHAPE and correlation > 0.25
+        no_columns = given[:, :0]
+        p, correlation = self._test([(ranks(size), rows)], ranks(true)[:, None], no_columns)
+        return p < _ALPHA_FOR_SHAPE and correlation > 0.25
 
     def shape_warnings(self) -> list[BayesmeWarning]:
         """Warn of a normal error whose mean or size changes with the true value."""

@@ -47,7 +47,7 @@ def _best_marker(normal: PooledValue, priors: Mapping[str, Any]) -> str:
             given = {parameter.name: priors[parameter.name] for parameter in parameters if parameter.name in priors}
             space = apply_priors(parameters, given)
             space = space.fixing({parameter.name: parameter.start for parameter in space.free if parameter.prior_only})
-            likelihood = Likelihood(space, members.joint(space, alike=True).log_likelihood, 0)
+            likelihood = Likelihood(space, members.joint(space, one_rule_for_all=True).log_likelihood, 0)
             scores[name] = maximise(likelihood, search=False).log_likelihood
     scores["normal"] += _LEAST_GAIN
     return max(scores, key=scores.__getitem__)

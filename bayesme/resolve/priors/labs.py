@@ -117,7 +117,7 @@ def mark_uninformed_labs(space: ParameterSpace, people: People) -> ParameterSpac
         if name.startswith("lab_error_") and name not in space.parents:
             # No lab's prior uses this hyperparameter any more.
             continue
-        is_uninformed = name in idle or (name.startswith("lab_sd[") and not people.both.any())
+        is_uninformed = name in idle or (name.startswith("lab_sd[") and not people.is_reassayed.any())
         parameters.append(replace(parameter, prior_only=True) if is_uninformed else parameter)
     return ParameterSpace(parameters)
 

@@ -25,7 +25,7 @@ _NOT_FOR_POOLS = {
 
 
 def _per_pool(people: pd.DataFrame, keys: pd.Series, column: str) -> pd.Series:
-    """Return by pool a column of the people's table that describes their pool. One member's value may stand for all."""
+    """Return each pool's value of a column of the people's table. Members may leave it empty, but must agree."""
     values = pd.Series(table.numbers(people, column)).groupby(keys.to_numpy(), sort=False)
     differs = values.max() - values.min() > 1e-9 * values.max().abs()
     if differs.any():
@@ -36,6 +36,21 @@ def _per_pool(people: pd.DataFrame, keys: pd.Series, column: str) -> pd.Series:
             "put replicate readings in assays=, a row for each."
         )
     return values.first()
+
+
+def _check_non_detects_agree(people: pd.DataFrame, keys: pd.Series, columns: Sequence[str]) -> None:
+    """Refuse a pool that one member's row gives as below a limit, as "<0.5" or "<LOD", and another's as measured."""
+    for column in columns:
+        if not table.is_text(people[column]):
+            continue
+        is_below = table.below_limit(people[column]).notna() | table.non_detects(people[column])
+        is_measured = people[column].notna() & ~is_below
+        wrong = keys.isin(keys[is_below.to_numpy()]) & keys.isin(keys[is_measured.to_numpy()])
+        if wrong.any():
+            raise DataError(
+                f"The members of a pool share one {column!r}, but it is both measured and below the limit in "
+                f"{table.rows(people, wrong, column)}, of {name_pools(keys[wrong])}. Give each member the pool's value."
+            )
 
 
 def _assay_keys(assays: pd.DataFrame, pool: str, keys: pd.Series) -> tuple[pd.Series, list[DataWarning]]:
@@ -77,6 +92,8 @@ def _read_assays(
     if assays is None:
         table.require(people, reading_columns, "The model")
         split = split_limits(people, reading_columns, settings["limit"])
+        _check_non_detects_agree(people, keys, reading_columns)
+        # The split has added columns for the limits that readings state, and for the flags of those that state none.
         limit_columns = split.columns.difference(people.columns)
         source = pd.DataFrame({column: _per_pool(split, keys, column) for column in [*reading_columns, *limit_columns]})
         assay_keys = source.index.to_series()
@@ -106,7 +123,7 @@ def _read_assays(
 
 
 def _in_complete_pools(
-    people: pd.DataFrame, keys: pd.Series, needed: Sequence[str], assayed: pd.Series, outcome: str, missing: str
+    people: pd.DataFrame, keys: pd.Series, needed: Sequence[str], assayed: pd.Series, assayed_name: str, missing: str
 ) -> tuple[Array, list[DataWarning]]:
     """Return which people to keep. A pool stays or goes as a whole. `assayed` holds the keys that have a reading."""
     gaps = table.gaps_in(people, needed)
@@ -116,7 +133,7 @@ def _in_complete_pools(
     ]
     hint = ""
     if is_unread.any():
-        causes.append(f"there is no assay of {outcome!r} for {name_pools(keys[is_unread])}")
+        causes.append(f"there is no assay of {assayed_name!r} for {name_pools(keys[is_unread])}")
         hint = " A reading below a detection limit is not missing: enter it as <0.5, or as the limit with limit=."
     if not causes:
         return np.ones(len(people), dtype=bool), []
@@ -142,7 +159,7 @@ def _is_known(setting: Any) -> bool:
 
 
 def _error_settings(error: Any) -> dict[str, Any]:
-    """Return the assay error's settings, each a number or a column. An SD that is not known stands as 1."""
+    """Return the assay error's settings, each a number or a column. An SD to be learned is 1, and no error is 0."""
     if error is None:
         return {"sd": 0, "shift": 0}
     if getattr(error, "per", None):
@@ -189,10 +206,10 @@ def _require_covariates(
 
 def _form_pools(people: pd.DataFrame, keys: pd.Series, readings: pd.DataFrame, pool: str, volume: str | None) -> Pools:
     volumes = np.ones(len(people)) if volume is None else table.numbers(people, volume)
-    if (is_empty := volumes <= 0).any():
+    if (is_not_positive := volumes <= 0).any():
         raise DataError(
-            f"Column {volume!r} is zero or negative in {table.rows(people, is_empty, volume)}. Give each person's "
-            "volume, and leave out anyone who put nothing into the pool."
+            f"Column {volume!r} is zero or negative in {table.rows(people, is_not_positive, volume)}. Give each "
+            "person's volume, and leave out anyone who put nothing into the pool."
         )
     codes, distinct = pd.factorize(keys)
     shares = volumes / np.bincount(codes, volumes)[codes]
@@ -210,7 +227,7 @@ def _form_pools(people: pd.DataFrame, keys: pd.Series, readings: pd.DataFrame, p
 def read_pools(
     people: pd.DataFrame,
     assays: pd.DataFrame | None,
-    outcome: str,
+    assayed_name: str,
     covariates: Sequence[str],
     *,
     pool: str,
@@ -219,7 +236,7 @@ def read_pools(
     limit: Any,
     missing: str,
 ) -> tuple[Pools, list[DataWarning]]:
-    """Return the complete pools, with their readings of `outcome` from `assays`, or else from the people's table."""
+    """Return the complete pools, with their readings from `assays`, or else from the people's table."""
     choose("value of missing", missing, ("raise", "drop"))
     require_named_column(people, "pool", pool)
     needed = list(covariates)
@@ -236,9 +253,9 @@ def read_pools(
     table.complete(people, {pool: people[pool].isna()}, None)
     keys = table.identifiers(people[pool])
     id_warnings = screening.check_ids(people, pool)
-    reading_columns = getattr(error, "replicates", None) or [outcome]
+    reading_columns = getattr(error, "replicates", None) or [assayed_name]
     readings, assay_warnings = _read_assays(people, keys, pool, assays, reading_columns, settings)
-    is_kept, drop_warnings = _in_complete_pools(people, keys, needed, readings["key"], outcome, missing)
+    is_kept, drop_warnings = _in_complete_pools(people, keys, needed, readings["key"], assayed_name, missing)
     keys = keys[is_kept]
     pools = _form_pools(people.loc[is_kept], keys, readings[readings["key"].isin(keys)], pool, volume)
     _check_error_columns(pools, error_settings)

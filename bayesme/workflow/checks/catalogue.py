@@ -105,7 +105,7 @@ def _of_labs(model: BuiltModel, checks: PredictiveChecks) -> PredictiveChecks:
         statistics=partial(lab_statistics, model),
         advice="If the labs disagree, try lab_bias=True; for skewed readings, latent='flexible'; for curvature, cuts= "
         "or a spline.",
-        plots={"labs": partial(plot_labs, model)} if model.people.both.any() else {},
+        plots={"labs": partial(plot_labs, model)} if model.people.is_reassayed.any() else {},
     )
 
 

@@ -30,7 +30,7 @@ def _reassay_statistics(people: People, local: Array, reference: Array) -> dict[
     differences = local - reference
     levels = local + reference
     # (people, studies): whether a person is in that study and was re-assayed.
-    reassayed = people.in_study * people.both[:, None]
+    reassayed = people.in_study * people.is_reassayed[:, None]
     counts = reassayed.sum(axis=0).clip(1)
 
     def study_totals(values: Array) -> Array:
@@ -62,7 +62,7 @@ def lab_statistics(model: BuiltModel, observed: Mapping[str, Array]) -> dict[str
     statistics = shape(f"{exposure}, residual", unexplained)
     if model.survival is None:
         statistics |= slope_and_curvature(outcome, by_person[outcome], exposure, unexplained)
-    if reference is not None and people.both.sum() >= 5:
+    if reference is not None and people.is_reassayed.sum() >= 5:
         statistics |= _reassay_statistics(people, by_person[exposure], by_person[reference])
     return statistics
 

@@ -65,7 +65,7 @@ def _has_no_upper_limit(model: BuiltModel, draws: Array) -> bool:
     far_maximum, far_values = _maximise(joint, model, starts, held | {"Intercept": far_intercept})
 
     # (2, animals): the chance of being seen, at the estimates and at the far point.
-    chances = probabilities_seen(model, 2)(np.array([medians, far_values]))[:, model.joint.by_rows.kinds[0]]
+    chances = probabilities_seen(model, 2)(np.array([medians, far_values]))[:, model.joint.by_rows.kinds.of_row]
     size, far_size = (1 / chances).sum(axis=1)
     animals_seen = chances.shape[1]
     return far_maximum > maximum - _PROFILE_LIMIT and far_size > 5 * min(size, 10 * animals_seen)

@@ -262,10 +262,10 @@ def _predict_member(fitted: Fitted, data: Any) -> Prediction:
             shape["sigma"] = shape["sigma"] * np.exp(log_ratios)
         return family.quantile(probabilities[:, None], predictor, shape)
 
-    undefined = ""
+    why_undefined = ""
     if family.link == "inverse":
-        undefined = "the inverse link may give a negative mean there. Stay nearer the data, or use the log link"
-    return Prediction(blocks, frame.index, family.mean_range, quantile=quantile, undefined=undefined)
+        why_undefined = "the inverse link may give a negative mean there. Stay nearer the data, or use the log link"
+    return Prediction(blocks, frame.index, family.mean_range, quantile=quantile, why_undefined=why_undefined)
 
 
 def _predict_case(fitted: Fitted, data: Any, *, true: bool = True) -> Prediction:

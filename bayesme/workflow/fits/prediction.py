@@ -23,10 +23,11 @@ class Prediction:
     """Each block gives means of shape (rows,), or (categories, rows)."""
     index: pd.Index
     bounds: Bounds = ANYWHERE
+    """The mean's possible range, which a frequentist interval keeps within."""
     categories: Sequence[Any] = ()
     quantile: Callable[[Array, Array, slice], Array] | None = None
-    """For a predictive interval: the outcome in some rows, given rows of parameter values and a probability each."""
-    undefined: str = ""
+    """For a predictive interval. It maps draws, a probability for each, and a slice of rows to (draws, rows)."""
+    why_undefined: str = ""
     """Why a row may have no prediction."""
 
     def with_interval(self, table: pd.DataFrame, draws: Array, level: float) -> pd.DataFrame:
@@ -39,7 +40,7 @@ class Prediction:
         return table.assign(predictive_lower=ends[0], predictive_upper=ends[1])
 
     def frame(self, summaries: np.ndarray) -> pd.DataFrame:
-        """Return the table of predictions, from an array of shape (COLUMNS, ..., rows)."""
+        """Return the table of predictions, from an array of (`COLUMNS`, rows) or (`COLUMNS`, categories, rows)."""
         index = self.index
         if self.categories:
             repeated = index.repeat(len(self.categories))

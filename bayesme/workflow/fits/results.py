@@ -145,8 +145,8 @@ class Results:
             table = self._predict(prediction, level)
         gaps = table["estimate"].isna()
         cautions = []
-        if prediction.undefined and gaps.any():
-            cautions.append(DataWarning(f"There is no prediction for {rows(table, gaps)}: {prediction.undefined}."))
+        if prediction.why_undefined and gaps.any():
+            cautions.append(DataWarning(f"There is no prediction for {rows(table, gaps)}: {prediction.why_undefined}."))
         warn(*cautions)
         return with_warnings(table, [*self.warnings, *cautions])
 

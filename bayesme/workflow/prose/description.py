@@ -122,7 +122,7 @@ def _reading_line(model: BuiltModel, readings: CovariateReadings) -> str:
 
 def _lab_lines(study: LabStudy) -> list[str]:
     people = study.people
-    counts = dict(zip(people.studies, (people.both @ people.in_study).astype(int), strict=True))
+    counts = dict(zip(people.studies, (people.is_reassayed @ people.in_study).astype(int), strict=True))
     reading = "shift + slope * true" if study.labs.bias else "true"
     lines = [
         f"reading = {reading} + Normal(0, lab_sd), in {len(people.studies)} local labs and the reference",

@@ -13,13 +13,13 @@ from bayesme.workflow.prose.phrases import (
 )
 from bayesme.workflow.prose.true_values import distribution_in_words, sd_differs_by
 
-_CATEGORIES = Source(
+_CHENG_2020 = Source(
     "Cheng and Wang",
     2020,
     "Statistical methods for analysis of combined categorical biomarker data from multiple studies. The Annals of "
     "Applied Statistics, 14",
 )
-_MATCHED = Source(
+_CHENG_2021 = Source(
     "Cheng et al.",
     2021,
     "Statistical methods for analysis of combined biomarker data from multiple nested case-control studies. "
@@ -44,8 +44,8 @@ def _what_was_fitted(model: BuiltModel, study: LabStudy) -> str:
     people = study.people
     studies = f"{len(people.studies)} studies" if len(people.studies) > 1 else "1 study"
     return (
-        f"{we_fitted(kind, model.spec.outcome.name, [exposure_term, *others])}, in {len(people.unit):,} people from "
-        f"{studies}, of whom {people.both.sum():,} were re-assayed in a reference lab"
+        f"{we_fitted(kind, model.spec.outcome.name, [exposure_term, *others])}, in {len(people.readings):,} people "
+        f"from {studies}, of whom {people.is_reassayed.sum():,} were re-assayed in a reference lab"
     )
 
 
@@ -78,8 +78,8 @@ def _equations(model: BuiltModel, study: LabStudy) -> list[str]:
 def _sources(model: BuiltModel, study: LabStudy) -> list[Source]:
     """Return the papers whose models this one follows."""
     if not (study.terms.matched or study.labs.bias):
-        return [_CATEGORIES]
-    return [_CATEGORIES, _MATCHED] if model.spec.cuts else [_MATCHED]
+        return [_CHENG_2020]
+    return [_CHENG_2020, _CHENG_2021] if model.spec.cuts else [_CHENG_2021]
 
 
 def labs_text(model: BuiltModel) -> MethodsText:
@@ -95,10 +95,12 @@ def labs_text(model: BuiltModel) -> MethodsText:
     estimators = {
         "naive": NAIVE,
         "exact": Phrase("exact calibration", sources),
-        "cutoff": Phrase("cut-off calibration", [_CATEGORIES]),
-        "approximate": Phrase("approximate calibration", [_MATCHED]),
+        "cutoff": Phrase("cut-off calibration", [_CHENG_2020]),
+        "approximate": Phrase("approximate calibration", [_CHENG_2021]),
         "full": Phrase("full calibration", [_SLOAN]),
         "internalized": Phrase("internalized calibration", [_SLOAN]),
         "two_stage": Phrase("two-stage calibration", [_SLOAN]),
     }
-    return MethodsText(_what_was_fitted(model, study), assumptions, _equations(model, study), estimators, ["exact"])
+    return MethodsText(
+        _what_was_fitted(model, study), assumptions, _equations(model, study), estimators, compared_methods=["exact"]
+    )

@@ -61,5 +61,5 @@ class MethodsText:
     """The model's equations, as plain text."""
     estimators: Mapping[str, Phrase] = field(default_factory=dict)
     """The name in a sentence of each of the design's other methods."""
-    references: Sequence[str] = ()
+    compared_methods: Sequence[str] = ()
     """The reference estimators to show beside the naive one, of which the first that applies is fitted."""

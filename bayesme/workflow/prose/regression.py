@@ -187,5 +187,5 @@ def regression_text(model: BuiltModel) -> MethodsText:
         "calibration": Phrase("regression calibration", [_CARROLL]),
         "simex": Phrase("simulation-extrapolation", _simex_sources(model)),
     }
-    references = ["simex", "calibration"]
-    return MethodsText(_what_was_fitted(model), _assumptions(model), _equations(model), estimators, references)
+    compared_methods = ["simex", "calibration"]
+    return MethodsText(_what_was_fitted(model), _assumptions(model), _equations(model), estimators, compared_methods)

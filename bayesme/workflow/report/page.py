@@ -160,9 +160,9 @@ def _comparison_notes(fit: Results, others: Mapping[str, Results]) -> list[str]:
 
 def _default_others(fit: Results, described: MethodsText) -> dict[str, Results]:
     """Fit the naive estimator and the design's first reference estimator that applies."""
-    references = [method for method in described.references if method in fit.model.methods]
+    compared_methods = [method for method in described.compared_methods if method in fit.model.methods]
     others = {}
-    for method in ["naive", *references[:1]]:
+    for method in ["naive", *compared_methods[:1]]:
         if method == fit.method:
             continue
         other = quiet_fit(fit.model, method, fit.seed)
