@@ -16,7 +16,7 @@ from bayesme.engine.integration.pool_points import LEAST_NU
 from bayesme.model.families.counts import NegativeBinomial, Poisson
 from bayesme.model.families.family import Continuous, Family, Given
 from bayesme.model.families.logistic import Binomial, Multinomial
-from bayesme.model.families.mixture import Flexible, Mixture
+from bayesme.model.families.mixture import Flexible, Mixture, Smooth
 from bayesme.model.families.student_t import StudentT
 from bayesme.model.families.survival import Cox, ProportionalHazards, Weibull
 
@@ -68,6 +68,8 @@ def _continuous_parameters(
             shape = [Parameter(names["nu"], prior, estimates.nu, lower=LEAST_NU, role=role)]
         case Mixture():
             shape = _mixture_shape(names, skew_sign)
+        case Smooth():
+            shape = _smooth_shape(names, estimates.skewness)
         case Flexible():
             shape = _flexible_shape(names, skew_sign)
     return [sd_parameter(names["sigma"], scale, estimates.largest_sd, role), *shape]
@@ -81,6 +83,16 @@ def _mixture_shape(names: Mapping[str, str], skew_sign: float) -> list[Parameter
         Parameter(names["weight"], weight, 0.5 + 0.15 * skew_sign, lower=0.0, upper=1.0, role="internal"),
         Parameter(names["separation"], separation, 0.7, lower=0.0, upper=1.0, role="internal"),
         Parameter(names["sd_ratio"], sd_ratio, 1.0, lower=0.0, role="internal"),
+    ]
+
+
+def _smooth_shape(names: Mapping[str, str], skewness: float) -> list[Parameter]:
+    # An exponential has a skew of 0.8; a t with four degrees of freedom has tails of 0.5, and two clear humps of -0.7.
+    skew = Distribution("Normal", mu=0.0, sigma=0.6)
+    tails = Distribution("Normal", mu=0.0, sigma=0.5)
+    return [
+        Parameter(names["skew"], skew, 0.25 * float(np.sign(skewness)), 0.3, role="internal"),
+        Parameter(names["tails"], tails, 0.0, 0.3, role="internal"),
     ]
 
 

@@ -4,7 +4,7 @@ from bayesme.model.families.counts import NegativeBinomial, Poisson
 from bayesme.model.families.family import Family
 from bayesme.model.families.gamma import Gamma
 from bayesme.model.families.logistic import Bernoulli, Binomial, Multinomial
-from bayesme.model.families.mixture import Flexible, LogFlexible, LogMixture, Mixture
+from bayesme.model.families.mixture import Flexible, LogFlexible, LogMixture, LogSmooth, Mixture, Smooth
 from bayesme.model.families.normal import LogNormal, Normal
 from bayesme.model.families.student_t import StudentT
 
@@ -12,6 +12,7 @@ FAMILIES: dict[str, type[Family]] = {
     "gaussian": Normal,
     "normal": Normal,
     "lognormal": LogNormal,
+    "smooth": Smooth,
     "flexible": Flexible,
     "mixture": Mixture,
     "student_t": StudentT,
@@ -23,4 +24,9 @@ FAMILIES: dict[str, type[Family]] = {
     "multinomial": Multinomial,
 }
 # What the names mean for a true value whose error is multiplicative.
-ON_LOG_SCALE: dict[str, type[Family]] = {"lognormal": LogNormal, "flexible": LogFlexible, "mixture": LogMixture}
+ON_LOG_SCALE: dict[str, type[Family]] = {
+    "lognormal": LogNormal,
+    "smooth": LogSmooth,
+    "flexible": LogFlexible,
+    "mixture": LogMixture,
+}

@@ -129,6 +129,60 @@ class Flexible(NormalMixture):
         return means / overall_sd, sds / overall_sd, weights
 
 
+# The four normals of `Smooth`, from left to right: which side each is on, and whether it is an outer one.
+_SIDE = np.array([-1.0, -1.0, 1.0, 1.0])
+_IS_OUTER = np.array([1.0, 0.0, 0.0, 1.0])
+# These come from scripts/make_smooth_shape.py. A saved fit depends on them, so they may never change.
+# By 1, tails, |tails| and skew**2: the logs of the outer weights, the middle gap, the outer gaps and the outer SDs.
+SYMMETRIC = np.array(
+    [[-1.69, 0.22, 0.23, 0.04], [1.15, -2.39, -0.99, 2.46], [-2.7, -1.41, -1.91, -1.86], [1.88, -0.28, 0.36, 0.46]]
+)
+# By skew and skew * tails, on the right: the logs of the inner and outer weights, the outer gap, and the two SDs.
+ASYMMETRIC = np.array([[-0.36, -1.92, 0.48, 0.45, 1.36], [0.62, -0.06, -0.21, 0.54, 0.85]])
+
+
+def four_normals(
+    skew: Tensor, tails: Tensor, symmetric: Array = SYMMETRIC, asymmetric: Array = ASYMMETRIC
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the means, SDs and weights of the components of `Smooth`, for an overall mean of zero and SD of one."""
+    xp = backend(skew, tails)
+    # This is a rounded absolute value, so that heavy tails and two humps can each take their own course.
+    extremity = xp.sqrt(tails * tails + 0.25) - 0.5
+    even = symmetric[0] + tails * symmetric[1] + extremity * symmetric[2] + skew * skew * symmetric[3]
+    odd = skew * (asymmetric[0] + tails * asymmetric[1])
+    is_inner = 1 - _IS_OUTER
+    weights = xp.exp(_IS_OUTER * even[0] + (_SIDE * is_inner) * odd[0] + (_SIDE * _IS_OUTER) * odd[1])
+    weights = weights / weights.sum()
+    means = _SIDE * (xp.exp(even[1]) / 2 + _IS_OUTER * xp.exp(even[2] + _SIDE * odd[2]))
+    means = means - (weights * means).sum()
+    sds = xp.exp(_IS_OUTER * even[3] + (_SIDE * is_inner) * odd[3] + (_SIDE * _IS_OUTER) * odd[4])
+    overall_sd = xp.sqrt((weights * (means * means + sds * sds)).sum())
+    return means / overall_sd, sds / overall_sd, weights
+
+
+class Smooth(NormalMixture):
+    """The default shape: four normals that move together, under one number for the `skew` and one for the `tails`.
+
+    At zero and zero it is all but a normal, and is identified there, so that its posterior is quick to sample. As
+    `tails` falls the shape flattens, and then parts into two humps, whose sizes `skew` sets.
+    """
+
+    label = "smooth mixture of four normals"
+    components = 4
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return "sigma", "skew", "tails"
+
+    def standard(self, given: Given) -> tuple[Tensor, Tensor, Tensor]:
+        return four_normals(given["skew"], given["tails"])
+
+
+class LogSmooth(Smooth):
+    label = "smooth mixture of four lognormals"
+    on_log_scale = True
+
+
 class LogMixture(Mixture):
     label = "mixture of two lognormals"
     on_log_scale = True

@@ -25,7 +25,7 @@ from bayesme.resolve.captures.sightings import Sightings
 from bayesme.resolve.draft import Draft, names_in, requested_true_value
 from bayesme.resolve.reading.columns import refuse_error_prone_dependence
 
-_TRUE_FAMILIES = ("normal", "flexible", "mixture", "lognormal")
+_TRUE_FAMILIES = ("normal", "smooth", "flexible", "mixture", "lognormal")
 MOST_GROUPS = 30
 
 

@@ -26,7 +26,7 @@ from bayesme.resolve.reading.cells import require_named_column
 from bayesme.resolve.reading.outcome import read_cases, read_outcome
 from bayesme.resolve.reading.sets import check_sets, read_sets
 
-_FAMILIES = ("normal", "flexible", "mixture", "lognormal")
+_FAMILIES = ("normal", "smooth", "flexible", "mixture", "lognormal")
 
 
 def _check_outcome(formula: Formula, family: Any, matched_set: str | None) -> None:

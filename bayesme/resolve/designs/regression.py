@@ -24,7 +24,7 @@ from bayesme.resolve.reading.outcome_error import check_outcome_error, read_outc
 from bayesme.resolve.reading.rows import id_columns, use_rows
 
 _FAMILIES = ("gaussian", "student_t", "bernoulli", "binomial", "poisson", "negative_binomial", "multinomial")
-_TRUE_FAMILIES = ("normal", "lognormal", "poisson", "negative_binomial", "flexible", "mixture")
+_TRUE_FAMILIES = ("normal", "smooth", "lognormal", "poisson", "negative_binomial", "flexible", "mixture")
 
 
 def _check_baseline(formula: Formula) -> None:
