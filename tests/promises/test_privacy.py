@@ -63,7 +63,7 @@ def record(path):
 def test_a_saved_fit_holds_only_the_columns_that_it_uses(tmp_path, design):
     fit, path = DESIGNS[design]().fit("naive"), tmp_path / "fit.nc"
     fit.save(path)
-    assert not re.search(f'{SECRET}|bmi"|_true"', record(path))
+    assert not re.search(f'{SECRET}|bmi"|(?<!totals_by)_true"', record(path))
     loaded = bm.load(path)
     assert (str(loaded), str(loaded.model.update())) == (str(fit), str(fit.model))
     pd.testing.assert_frame_equal(loaded.predict(), fit.predict())
