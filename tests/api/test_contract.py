@@ -96,6 +96,7 @@ def test_every_public_method(design, tmp_path, monkeypatch):
     assert [name for name, holds in FIT.items() if not holds(fit)] == []
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("design", designs.BUILDERS)
 def test_a_second_fit_with_other_data_and_priors_builds_no_graph(design):
     first, second = designs.model(design), designs.model(design, designs.model(design)._observations.labels[3])

@@ -260,6 +260,7 @@ def test_compare_estimates(model, fit):
         bm.compare_estimates([fit, naive])
 
 
+@pytest.mark.thorough
 def test_the_demo_prints_the_three_answers_beside_the_held_out_one():
     import statsmodels.formula.api as smf
     from typer.testing import CliRunner

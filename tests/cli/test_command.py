@@ -30,6 +30,7 @@ def test_help_loads_nothing_heavy():
     assert run("--version").stdout.strip() == f"bayesme {bm.__version__}"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "design",
     [
@@ -55,6 +56,7 @@ def words_of(page):
     return " ".join(html.unescape(re.sub("<[^>]*>", " ", page.read_text())).split())
 
 
+@pytest.mark.thorough
 def test_the_report_is_made_again_as_it_was_on_one_scale_and_of_just_what_was_run(tmp_path):
     adults = bm.datasets.load("nhanes")[:1500]
     adults.assign(sbp2=adults.sbp2.fillna(-999)).to_csv(tmp_path / "adults.csv", index=False)
@@ -128,6 +130,7 @@ def nasty():
     )
 
 
+@pytest.mark.thorough
 def test_names_stay_text(nasty, tmp_path):
     table = bm.compare_estimates({"<i>": nasty})
     for shown in (nasty, nasty.model, nasty.summary(), table, nasty.check()):
@@ -140,6 +143,7 @@ def test_names_stay_text(nasty, tmp_path):
     ].tolist() == [f"'{NASTY}", -1]
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(shutil.which("chromium") is None, reason="needs chromium on PATH")
 @pytest.mark.filterwarnings("ignore:Glyph")
 @pytest.mark.parametrize("width", [375, 1200])
@@ -182,6 +186,7 @@ def test_the_report_in_a_browser(nasty, tmp_path, width):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("term", "baseline"), [("site", "east"), ("C(site)", "east"), ("C(site, Treatment('west'))", "west")]
 )

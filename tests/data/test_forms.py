@@ -156,6 +156,7 @@ def clean(design):
     return found
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_what_surrounds_a_table_is_left_out(tmp_path, design, layout):
@@ -218,6 +219,7 @@ ROLES = [
 ]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("design", "column"), ROLES)
 @pytest.mark.parametrize("code", [-999, 999, 9999, -99.9])
 def test_a_code_for_missing_is_named_and_its_advice_works(tmp_path, design, column, code):

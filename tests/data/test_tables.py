@@ -46,6 +46,7 @@ def same(found, expected):
         )
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::bayesme.DataWarning")
 @settings(max_examples=60)
 @given(

@@ -50,6 +50,7 @@ def test_the_likelihood_is_the_brute_force_one(case):
     np.testing.assert_allclose(per_unit_as_fitted(model, values), expected, atol=2e-2)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "case",
     [
@@ -120,6 +121,7 @@ def trapping(size=60, seed=1):
     return log, bm.Captures.from_long(log, animal="id", occasion="occasion", occasions=5), male.sum()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["classical", "log and limit", "systematic"])
 def test_capture_with_a_misjudged_sex(kind):
     log, captures, _ = trapping()

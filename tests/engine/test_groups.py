@@ -161,6 +161,7 @@ def test_a_shared_true_value_far_from_its_starting_spread(true_sd, error_sd):
     assert per_unit(model, v, within=1e-4) == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("shape", ["flexible", "mixture"])
 def test_a_true_value_for_each_group_that_is_a_mixture(shape):
     errors = {"s_each": bm.Classical(sd=0.8, per="subject")}

@@ -57,6 +57,7 @@ def case(effect, matched, logged, bias, latent=None):
     return model, values, expected
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("logged", "bias"), [(False, False), (False, True), pytest.param(True, True, marks=pytest.mark.thorough)]
 )
@@ -70,6 +71,7 @@ def test_likelihood_and_true_exposures(effect, matched, logged, bias):
     assert (np.abs(draws.mean(axis=0) - np.concatenate(means)) < Z * draws.std(axis=0) / np.sqrt(1000)).all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("matched", [False, True])
 @pytest.mark.parametrize("effect", ["x + z", "cuts"])
 def test_a_skewed_exposure(effect, matched):

@@ -55,6 +55,7 @@ class Pool:
         return reference.masses(self.laws, self.shares, *ends, cells=8000)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("size", [2, 8])
 @pytest.mark.parametrize(
     ("kind", "sigma"),
@@ -80,6 +81,7 @@ def test_limit_alone(kind, size):
         assert pool.ours([[limit - 1]], limit=limit)[0] == pytest.approx(expected, abs=tolerance)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("error", "processing", "censoring"),
     [(0.05, 0, 0), (1, 0, 0), (0, 1, 0), (0.5, 1, 0), (0.1, 0, 1), (1, 0, 1), (0, 1, 1), (0.5, 1, 1)],
@@ -102,6 +104,7 @@ def test_error_processing_and_limit(kind, size, error, processing, censoring):
     np.testing.assert_allclose(found, expected, atol=0.015)
 
 
+@pytest.mark.thorough
 def test_pools_of_fifty():
     for kind in ("lognormal", "gamma", "student_t"):
         pool = Pool(kind, 50, 0.7)
@@ -112,6 +115,7 @@ def test_pools_of_fifty():
         assert (error < 4 / np.sqrt(share * len(pool.draws))).all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("size", [3, 6])
 @pytest.mark.parametrize("kind", FAMILIES)
 def test_members_whose_spreads_differ(kind, size):

@@ -36,6 +36,7 @@ def test_likelihood(case):
     assert per_unit(model, case.truth, tolerance) == pytest.approx(expected, abs=tolerance)
 
 
+@pytest.mark.thorough
 def test_true_values_follow_their_conditional_distribution(case):
     model, count = built(case), 400
     drawn = true_values(model, case.truth, count, seed=0)["u"]
@@ -53,6 +54,7 @@ def test_true_values_follow_their_conditional_distribution(case):
     assert stats.kstest(np.ravel(ranks), "uniform").pvalue > 1e-5
 
 
+@pytest.mark.thorough
 def test_prediction_integrates_the_true_value_out(case):
     model, rows = built(case), case.data.iloc[4:8]
     arrays = fittable(model).built
@@ -64,6 +66,7 @@ def test_prediction_integrates_the_true_value_out(case):
     assert predicted == pytest.approx(expected, rel=2e-3, abs=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("error", ["classical", "floored", "halfnormal_under", "detection"])
 def test_maximum_likelihood_is_the_maximum_of_the_brute_force_likelihood(error):
     case = Case("poisson", error, rows=50)
@@ -116,6 +119,7 @@ def test_large_counts_are_summed_in_strides():
     assert per_unit_as_fitted(model, values) == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("formula", ["y ~ a + b", "y ~ a * b"])
 @pytest.mark.parametrize("family", ["gaussian", "bernoulli"])
 def test_two_covariates_with_replicates_validation_and_gaps(formula, family):

@@ -62,6 +62,7 @@ def test_a_validated_animals_likelihood_is_that_of_its_true_value():
     np.testing.assert_allclose(per_unit(model, values), expected, atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_capture_learns_the_errors_mean_from_a_validation_sample(tmp_path):
     model = validated_captures(size=500)
     fit = model.fit(seed=1)

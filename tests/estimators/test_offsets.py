@@ -99,6 +99,7 @@ def slopes(fit):
     return fit.summary().filter(["N", "x", "z", "I(year ** 2)"], axis=0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("design", "kind"), list(cases()))
 def test_the_reference_estimators_do_not_feel_the_origin(design, kind):
     near, far = pair(design, kind)
@@ -116,6 +117,7 @@ def test_the_reference_estimators_do_not_feel_the_origin(design, kind):
             assert (gaps.abs() < limit).all(axis=None), (method, gaps.abs().max())
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("design", "kind"), list(cases()))
 def test_nor_does_the_posterior(design, kind):
     wanted, found = (model.fit(seed=1, draws=500) for model in pair(design, kind))

@@ -144,6 +144,7 @@ def test_standard_errors_match_the_spread_over_data_sets():
         assert table.sd.mean() / table.estimate.std() == pytest.approx(1, abs=3 / np.sqrt(2 * repeats)), method
 
 
+@pytest.mark.thorough
 def test_bootstrap_agrees_with_the_sandwich():
     data = bm.simulate_regression(2, n=400, seed=0)
     model = bm.ErrorRegression(data=data, **data.attrs["model"])
@@ -179,6 +180,7 @@ def simulated(scenario, repeats, fit):
     return np.mean(found, axis=0), np.std(found, axis=0) * np.sqrt(1 / repeats + 1 / 1000) + 2e-4
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "scenario", [pytest.param(own, marks=[] if own in (5, 6) else pytest.mark.slow) for own in PRINTED]
 )
@@ -236,6 +238,7 @@ def test_nonlinear_falls_back_with_a_warning():
     assert nonlinear.summary().estimate["x"] == quadratic.summary().estimate["x"]
 
 
+@pytest.mark.thorough
 def test_an_overcount_is_an_undercount_in_the_mirror():
     data = bm.simulate_regression(3, n=300, seed=0)
     under = bm.ErrorRegression("y ~ u", data, errors={"u": bm.Undercount("HalfNormal", sigma=1)})
@@ -276,6 +279,7 @@ def test_methods_without_priors_refuse_what_only_a_prior_identifies(method):
         bm.ErrorRegression("y ~ u", bm.simulate_regression(1, n=100, seed=0), errors=errors).fit(method)
 
 
+@pytest.mark.thorough
 def test_skewed_true_values_that_would_invent_a_curve_are_doubted():
     rng = np.random.default_rng(1)
     true = rng.gamma(4, 0.5, 2000)

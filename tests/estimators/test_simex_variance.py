@@ -48,6 +48,7 @@ def test_under_the_nonlinear_extrapolant_its_intervals_cover_the_typical_estimat
     assert covers.mean() == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / REPEATS))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("study", ["SD from 40 replicates", "Mean and SD from an outside study of 40"])
 def test_with_a_learned_error_it_is_the_bootstraps(study):
     data = STUDIES[study](seed=1)

@@ -15,6 +15,7 @@ DESIGN = bm.Survey("w", "site", "subject")
 pytestmark = pytest.mark.filterwarnings("ignore:The reading of 'x'")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("formula", "family", "methods"),
     [

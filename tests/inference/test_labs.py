@@ -90,6 +90,7 @@ def test_nuts_and_the_exported_model_agree_with_the_default_sampler(problem):
         assert_same_posterior(default[name], exported[name], name)
 
 
+@pytest.mark.thorough
 def test_category_chances_sum_to_one_and_priors_can_be_simulated():
     model = unmatched()[0]
     latent = model.fit(seed=1, draws=250).latent()

@@ -115,6 +115,7 @@ def test_predictions_are_for_a_new_person(fitted, method):
     np.testing.assert_allclose(shares, [0.05, 0.95], atol=0.012)
 
 
+@pytest.mark.thorough
 def test_rows_beyond_the_inverse_link_have_no_prediction_and_say_so():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"pool": np.repeat(np.arange(100), 2), "x": np.linspace(0, 1, 200)})

@@ -126,6 +126,7 @@ def test_nuts_takes_over_for_many_skewed_parameters_and_gets_them_right():
         assert_mean(fit.idata.posterior[name] ** 2, weights @ grid**2, name)
 
 
+@pytest.mark.thorough
 def test_a_failed_check_warns_or_hands_over_to_nuts(monkeypatch):
     """The check is made to fail. The draws are real."""
     model, _, _ = continuous()

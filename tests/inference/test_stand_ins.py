@@ -60,6 +60,7 @@ def logistic():
         return own, sampled(own, seed=2)
 
 
+@pytest.mark.thorough
 def test_a_coreset_has_the_real_likelihood_in_the_tails_and_its_gradient(logistic):
     own, real = logistic
     density = LogDensity(own.space, own.blocks(0))
@@ -75,6 +76,7 @@ def test_the_intervals_are_those_of_the_real_likelihood(logistic):
     assert_same_intervals(sampled(logistic[0]), logistic[1])
 
 
+@pytest.mark.thorough
 def test_a_coreset_that_is_wrong_is_given_up(logistic, monkeypatch):
     def too_sharp(density, *_):
         rule = density.log_likelihood

@@ -122,6 +122,7 @@ def test_no_component_is_left_out():
     assert descendants(Family) | descendants(Measurement) | descendants(Selection) == tested
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", FAMILIES, ids=repr)
 def test_a_family(family):
     discrete = family.whole or not family.continuous

@@ -60,6 +60,7 @@ def test_it_is_pymcs_distribution_of_that_name(name):
     assert np.exp(theirs) == pytest.approx(probabilities(name)[:6])
 
 
+@pytest.mark.thorough
 def test_a_logit_normal_undercount():
     data = pd.DataFrame({"x": [0.2, -1, 0.7, 1.5, -0.3], "y": [1.2, -0.9, 1.1, 1.4, 0.1]})
     model = bm.ErrorRegression("y ~ x", data, errors={"x": bm.Undercount("LogitNormal", mu=0.3, sigma=0.8)})

@@ -61,6 +61,7 @@ VGAM = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("case", VGAM)
 @pytest.mark.filterwarnings("ignore:N is barely identified", "ignore::bayesme.AssumptionWarning")
 def test_huggins_matches_vgam(case):
@@ -87,6 +88,7 @@ def test_prinia_with_a_noisy_wing_length():
     )
 
 
+@pytest.mark.thorough
 def test_the_hares_weight_identifies_n_and_their_hind_foot_does_not():
     assert "(chosen from the data)" in " ".join(str(hares()).split())
     size = hares().update(latent="normal").fit(seed=1).summary().loc["N", ["estimate", "lower", "upper"]]
@@ -130,6 +132,7 @@ def test_the_posterior_of_n_is_exact_under_the_prior_one_over_n():
         assert_mean(statistic(draws), exact @ statistic(size[:, 0]))
 
 
+@pytest.mark.thorough
 def test_groups_add_up_and_predictions_follow_the_covariate():
     fit = simulated(behaviour=0.7, size=600).fit(seed=1)
     posterior = fit.idata.posterior
@@ -246,6 +249,7 @@ def skew_warnings(shape, seed, method="mle", **changes):
     return [caution for caution in fit.warnings if "do not have the shape" in str(caution)]
 
 
+@pytest.mark.thorough
 def test_a_skewed_covariate_is_doubted_by_the_methods_that_take_it_for_normal():
     assert all(skew_warnings("skewed", seed) for seed in range(3))
     assert not any(skew_warnings("normal", seed) for seed in range(3))
@@ -256,12 +260,14 @@ def test_a_skewed_covariate_is_doubted_by_the_methods_that_take_it_for_normal():
     assert not skew_warnings("skewed", 0, latent={"x": "flexible"})
 
 
+@pytest.mark.thorough
 def test_the_skew_that_catching_itself_makes_is_not_doubted():
     study = bm.simulate_captures(size=6000, slope=3, intercept=-2, error_variance=0.02, group_effect=None, seed=1)
     assert study.data.groupby("id").x.first().skew() > 0.2
     assert not bm.CaptureRecapture(captures=study, **study.attrs["model"]).fit("mle").warnings
 
 
+@pytest.mark.thorough
 def test_the_check_of_shape_allows_for_heavy_animals_being_read_more_often():
     study = bm.simulate_captures(size=1500, occasions=20, intercept=-2, error_variance=1, group_effect=None, seed=1)
     assert study.data.groupby("id").x.mean().skew() < -0.25

@@ -118,6 +118,7 @@ def test_a_known_sd_for_each_outcome_is_a_meta_regression():
     assert found[["sigma", "x"]].tolist() == pytest.approx([sd, weighted(sd).params["x"]], abs=1e-3)
 
 
+@pytest.mark.thorough
 def test_cells_below_a_limit_give_the_slope_that_filling_them_in_misses():
     rng = np.random.default_rng(1)
     x = rng.lognormal(size=600)
@@ -144,6 +145,7 @@ def test_the_log_of_a_censored_outcome_is_a_tobit_regression():
     assert fit.ratios().lower["x"] < np.e < fit.ratios().upper["x"]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", [{}, {"survey": bm.Survey(weights="w")}])
 def test_validated_rows_with_no_outcome_are_an_outside_study(weights):
     data = study(1, "outside study", 300).assign(w=np.resize([1.0, 2.0], 300))
@@ -205,6 +207,7 @@ def test_neither_the_order_nor_the_labels_matter(order, labels):
     )
 
 
+@pytest.mark.thorough
 @given(st.sampled_from([1e-4, -3.0, 1e5]), st.sampled_from([0.0, 1e4]))
 def test_a_biased_readings_units_do_not_matter(scale, origin):
     model = build(data := study(1, "systematic, validation", 150)).update(latent="normal")

@@ -33,6 +33,7 @@ def test_exact_readings_give_the_set_based_regression():
         )
 
 
+@pytest.mark.thorough
 def test_processing_error_gives_the_pooling_packages_answer():
     pools = outside("pooling_pdat1.csv")
     people = pools.assign(pool=pools.index, x=pools.xtilde / pools.g, c=pools.c / pools.g).loc[
@@ -49,6 +50,7 @@ def test_processing_error_gives_the_pooling_packages_answer():
     assert fit.summary().estimate["processing_sd"] ** 2 == pytest.approx(0.24656, abs=0.25 * 0.02175)
 
 
+@pytest.mark.thorough
 def test_matched_pools_give_conditional_logistic_regression():
     data = bm.simulate_pooled_exposure(pools=180, controls=2, matched=True, seed=1)
     pools = data.groupby("pool").agg({"case": "first", "x": "sum", "z": "sum", "set": "min"})
@@ -118,6 +120,7 @@ def test_a_skewed_marker_is_chosen_and_a_wrong_shape_is_noticed():
 STUDY = bm.simulate_pooled_exposure(pools=120, size=(2, 3), error_sd=0.2, seed=2)
 
 
+@pytest.mark.thorough
 @given(st.integers(0, 10**6), st.sampled_from([1e-5, 1.0, 1e6]))
 def test_order_labels_and_units_change_nothing(seed, unit):
     other = STUDY.sample(frac=1, random_state=seed)

@@ -41,6 +41,7 @@ def test_a_plain_mixed_model_matches_lme4(file, formula, family, name, estimate,
         assert abs(table.estimate[key] - value) < 0.02 * table.sd[key]
 
 
+@pytest.mark.thorough
 def test_one_true_value_a_subject_matches_jags():
     errors = {"lbase": bm.Classical(sd="lbase_sd", per="subject")}
     row = (
@@ -53,6 +54,7 @@ def test_one_true_value_a_subject_matches_jags():
     assert row.sd == pytest.approx(0.124, rel=0.1)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:'sbp2' reads")
 def test_true_values_with_a_group_effect_match_the_exact_gaussian_likelihood():
     errors, data = {"sbp": bm.Classical(replicates=["sbp1", "sbp2"], shift=False)}, outside("framingham_long.csv")

@@ -52,6 +52,7 @@ def retrospective_maximum(data, sets):
     return minimize(cost, [1, 1, 0.5, 0, 0, -0.5, 0.2]).x[:2]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("sets", CLOGIT)
 @pytest.mark.filterwarnings("ignore:The likelihood is highest with 'set_sd'")
 def test_infert_has_clogits_answer_and_the_joint_models_own(sets):
@@ -103,6 +104,7 @@ def vitamin_d(formula, **options):
     return bm.LabCalibration(formula, outside("cheng_pooled_pseudo.csv"), **CHENG, **options)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::bayesme.AssumptionWarning")
 def test_the_authors_answers_for_matched_sets():
     model = vitamin_d("Y ~ HL + physical", lab_bias=True)
@@ -127,6 +129,7 @@ def test_the_authors_answers_for_matched_sets():
     assert row.sd == pytest.approx(0.00372, abs=1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:The model takes the labs to be unbiased")
 @pytest.mark.filterwarnings("ignore:Local less reference readings")
 def test_a_covariate_of_the_exposure_that_also_moves_the_outcome_is_flagged():
@@ -195,6 +198,7 @@ def test_quadrature_and_monte_carlo_agree(changes):
     assert (np.abs(one.estimate - other.estimate) < Z * one.sd / np.sqrt(1000)).all()
 
 
+@pytest.mark.thorough
 def test_two_steps_on_a_lognormal_exposure_land_near_the_joint_fit():
     model = build(bm.simulate_labs(studies=2, people=1500, reassays=200, shape="lognormal", seed=1))
     joint, two_step = (model.fit(method).summary().loc[["x[2]", "x[3]"]] for method in ("mle", "exact"))

@@ -39,6 +39,7 @@ KNOWN = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("case", KNOWN)
 @pytest.mark.filterwarnings("ignore:The pools were formed by 'race'")
 def test_answers_known_by_fft_convolution(case):
@@ -100,6 +101,7 @@ def test_gaussian_pools_with_error_give_appendix_d():
     np.testing.assert_allclose(model.fit("mle").summary().estimate, expected, atol=1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("error_sd", [0, 0.05])
 @pytest.mark.parametrize("scenario", [1, 2, 3, 4, 5])
 def test_mcmle_finds_the_maximum_within_its_monte_carlo_error(scenario, error_sd):
@@ -110,6 +112,7 @@ def test_mcmle_finds_the_maximum_within_its_monte_carlo_error(scenario, error_sd
     np.testing.assert_allclose(drawn.sd[SLOPES], exact.summary().sd[SLOPES], rtol=0.05)
 
 
+@pytest.mark.thorough
 def test_monte_carlo_errors_are_the_spread_over_seeds():
     model = simulated(2, pools=60, error_sd=0.05)[1]
     tables = pd.concat([model.fit("mcmle", seed=i, draws=400, mc_se=None).summary() for i in range(40)]).groupby(
@@ -126,6 +129,7 @@ def test_draws_grow_by_the_papers_rule():
     assert fit.summary().mc_se.max() == pytest.approx(first / 2, rel=0.15)
 
 
+@pytest.mark.thorough
 def test_mcem_finds_the_maximum_and_its_standard_errors():
     model = simulated(2, pools=80, pooling="random")[1]
     exact, found = model.fit("mle").summary(), model.fit("mcem", seed=1).summary()
@@ -133,6 +137,7 @@ def test_mcem_finds_the_maximum_and_its_standard_errors():
     np.testing.assert_allclose(found.sd, exact.sd, rtol=0.05)
 
 
+@pytest.mark.thorough
 def test_the_bundled_pools_recover_the_regression_on_individuals():
     people = bm.datasets.load("lead_pools")
     individual = smf.ols("np.log(lead_individual) ~ age + sex", people).fit().params

@@ -29,6 +29,7 @@ def nhanes():
         )
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::bayesme.AssumptionWarning")
 @pytest.mark.parametrize(
     ("family", "method", "estimate", "se", "within"),

@@ -140,6 +140,7 @@ LABELS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("labels", LABELS)
 def test_a_report_names_rows_by_position(tmp_path, labels):
     data = bm.simulate_regression(1, n=60, seed=1)

@@ -26,6 +26,7 @@ SAVED = Path(__file__).parent / "saved"
 pytestmark = pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("design", designs.BUILDERS)
 def test_every_method_comes_back_whole(tmp_path, design):
     model, path = designs.fitted(design).model, tmp_path / "fit.nc"
@@ -153,6 +154,7 @@ def assert_as_it_was(fit, expected):
         np.testing.assert_allclose(predicted.estimate[:4], expected["predicted"], rtol=1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["normal-skewed-question-mark", "lognormal", "poisson", "validation-without-outcome"])
 def test_a_change_of_default_changes_no_saved_fit(tmp_path, monkeypatch, name):
     old, new = SAVED / f"format1-{name}.nc", tmp_path / "fit.nc"
@@ -192,6 +194,7 @@ def test_loading_reads_chooses_and_refuses_nothing(tmp_path, design):
     assert str(loaded.model) == str(fit.model)
 
 
+@pytest.mark.thorough
 def test_a_saved_fit_outlasts_a_change_in_the_numbers_of_nodes(tmp_path, monkeypatch):
     data = bm.simulate_regression(1, n=300, seed=1).assign(y=lambda rows: 1 * (rows.y > rows.y.median()))
     fit = bm.ErrorRegression("y ~ I(u**2)", data, errors={"u": bm.Classical(sd=0.8)}, family="bernoulli").fit(seed=1)
@@ -229,7 +232,14 @@ def test_a_file_without_the_log_likelihood_is_small_and_as_good(tmp_path):
     assert whole.stat().st_size - small.stat().st_size < exact.nbytes / 3
 
 
-@pytest.mark.parametrize("path", sorted(SAVED.glob("*.nc")), ids=lambda path: path.stem)
+# The quick tests open every seventh file, which takes in each format.
+SAVED_FITS = [
+    pytest.param(path, id=path.stem, marks=[pytest.mark.thorough] if position % 7 else [])
+    for position, path in enumerate(sorted(SAVED.glob("*.nc")))
+]
+
+
+@pytest.mark.parametrize("path", SAVED_FITS)
 def test_fits_saved_by_earlier_releases_open(path, tmp_path):
     """Never regenerate these. A new format adds files of its own."""
     fit, expected = bm.load(path), json.loads(path.with_suffix(".json").read_text())

@@ -25,6 +25,7 @@ def inp(folder, text, **options):
     return Captures.from_inp(folder / "study.inp", **options)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["naive", "cs", "mle", "bayes"])
 def test_the_five_layouts_give_one_answer(tmp_path, method):
     MICE.to_csv(tmp_path / "mice.csv", index=False)
@@ -139,6 +140,7 @@ records = st.lists(
 gaps = st.sampled_from([" ", "\t", "\r\n", "\r", " /* é; 1 */ ", "/*\n*/"])
 
 
+@pytest.mark.thorough
 @settings(max_examples=40)
 @given(records, gaps, st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
 def test_an_inp_file_reads_the_same_however_it_is_spaced(tmp_path_factory, rows, gap, encoding):
@@ -202,6 +204,7 @@ def noisy(log=LOG, **options):
 methods = st.sampled_from(["mle", "ipw", "ipwcs"])
 
 
+@pytest.mark.thorough
 @given(st.integers(0, 1000), st.floats(-4, 4), methods)
 def test_order_labels_and_units_change_no_conclusion(seed, power, method):
     changed = LOG.sample(frac=1, random_state=seed).assign(
@@ -212,6 +215,7 @@ def test_order_labels_and_units_change_no_conclusion(seed, power, method):
     np.testing.assert_allclose(ours.loc["x"] * 10**power, plain.loc["x"], rtol=2e-3)
 
 
+@pytest.mark.thorough
 def test_a_vanishing_error_gives_huggins_slopes():
     """Huggins assumes nothing of the covariate's distribution, so the two agree only within sampling error."""
     log = LOG.assign(x=LOG.x_true)

@@ -123,6 +123,7 @@ def test_a_known_dependence_needs_no_validation():
     assert_near_truth(known.fit("mle"), {"x": 1})
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("kind", "error", "advice"),
     [

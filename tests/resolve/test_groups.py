@@ -57,6 +57,7 @@ def test_a_design_or_an_estimator_that_cannot_take_a_term_names_it():
         crossed.fit("mle", se="sandwich")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_a_reading_that_is_copied_to_a_subjects_rows_is_noticed_and_then_counts_once(shuffled):
     data = visits(30, 10).sample(frac=1, random_state=1) if shuffled else visits(30, 10)
@@ -85,6 +86,7 @@ def test_a_shared_true_value_is_not_let_stand_in_for_a_missing_group_effect():
     assert model.update(formula="y ~ s + z + (1 | subject)").fit("mle").warnings == ()
 
 
+@pytest.mark.thorough
 def test_ids_that_restart_within_a_parent():
     restarted = DATA.assign(subject=DATA.subject % 4)
     whole = bm.ErrorRegression("y ~ s + (1 | site) + (1 | subject)", DATA, errors=SUBJECT)
@@ -106,6 +108,7 @@ def test_no_variance_between_groups_is_said_and_is_no_fault():
     assert fit.log_likelihood == pytest.approx(fit.model.update(formula="y ~ z").fit("mle").log_likelihood, abs=1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "ids", [np.r_[np.arange(2000), np.arange(1000) // 5], np.arange(3000) % 3], ids=["ones", "huge"]
 )
@@ -125,6 +128,7 @@ def test_groups_of_one_and_a_few_huge_groups(ids):
     assert abs(ours.estimate - exact.estimate) < 4 * np.sqrt(ours.sd**2 - exact.sd**2)
 
 
+@pytest.mark.thorough
 def test_the_slope_of_a_noisy_covariate_may_differ_by_group():
     rng, group = np.random.default_rng(1), np.arange(400) // 10
     x = rng.normal(0, 0.5, 40)[group] + rng.normal(size=400)

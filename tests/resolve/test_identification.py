@@ -59,6 +59,7 @@ def test_those_that_they_can_identify_pass(formula, data, options):
     assert "mle" in bm.ErrorRegression(formula, data, errors={}, **options).methods
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
 def test_the_posterior_says_so_and_either_remedy_works():
     model = bm.ErrorRegression("y ~ v + (1 + v | id)", TWO, errors={})

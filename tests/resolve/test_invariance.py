@@ -37,6 +37,7 @@ def assert_same(first, second):
     assert first.sd.to_numpy() == pytest.approx(second.sd, rel=0.005)
 
 
+@pytest.mark.thorough
 @given(seeds, st.sampled_from(["poisson_under", "halfnormal_under", "classical", "detection"]))
 def test_order_and_labels_of_rows(seed, error):
     model = Case("poisson", error, rows=100).model()
@@ -45,6 +46,7 @@ def test_order_and_labels_of_rows(seed, error):
         assert_same(model.fit(method).summary(), model.update(data=shuffled).fit(method).summary())
 
 
+@pytest.mark.thorough
 @given(seeds, families, units, units, st.floats(-1000, 1000))
 def test_units(seed, family, x_unit, z_unit, origin):
     data = table(seed, family)
@@ -58,6 +60,7 @@ def test_units(seed, family, x_unit, z_unit, origin):
     assert_same_posterior(a, b * x_unit / y_unit)
 
 
+@pytest.mark.thorough
 @given(seeds, families, st.sampled_from(["classical", "berkson", "undercount"]))
 def test_as_the_error_vanishes_the_fit_becomes_the_naive_one(seed, family, kind):
     error = {
@@ -75,6 +78,7 @@ def test_as_the_error_vanishes_the_fit_becomes_the_naive_one(seed, family, kind)
         )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("error", [bm.Undercount("Poisson", mu=0), bm.Detection(p=1)])
 def test_a_count_with_no_error_is_exact(error):
     model = bm.ErrorRegression("y ~ u", bm.simulate_regression(6, n=200, seed=0), errors={"u": error})

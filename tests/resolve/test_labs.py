@@ -100,6 +100,7 @@ def test_methods_that_do_not_apply_say_why():
         build().fit("naive").labs()
 
 
+@pytest.mark.thorough
 def test_a_study_with_no_reassays_borrows_from_the_others():
     model = build(DATA.assign(reference=DATA.reference.mask(FIRST)))
     assert "rests on the other studies" in str(model)
@@ -133,12 +134,14 @@ def test_a_large_set_is_stable():
         assert abs(joint.estimate - two_step.estimate) < (3 if cuts else 1) * joint.sd
 
 
+@pytest.mark.thorough
 @given(st.integers(0, 1000), st.sampled_from(["mle", "exact", "full", "two_stage"]))
 def test_order_and_labels_change_nothing(seed, method):
     shuffled = DATA.sample(frac=1, random_state=seed).assign(set=lambda data: data.set * 7 % 151, study=4 - DATA.study)
     np.testing.assert_allclose(estimates(shuffled, method).loc["x"], estimates(method=method).loc["x"], rtol=2e-3)
 
 
+@pytest.mark.thorough
 @given(st.floats(-4, 4), st.sampled_from(["mle", "exact", "internalized"]), st.booleans())
 def test_units_change_no_conclusion(power, method, lab_bias):
     options = {"method": method, "lab_bias": lab_bias and method == "exact"}
@@ -159,6 +162,7 @@ def test_with_no_reassays_and_known_errors_the_two_step_methods_have_standard_er
         model.fit("naive").ratios(per={"x": 10})
 
 
+@pytest.mark.thorough
 def test_a_study_of_more_varied_people_is_not_taken_for_a_noisy_lab():
     rng, study = np.random.default_rng(1), np.repeat([1, 2], 1000)
 

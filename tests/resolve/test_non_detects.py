@@ -27,6 +27,7 @@ BLANK = DATA.assign(x=DATA.x.mask(DATA.low))
 FILLED = DATA.assign(x=DATA.x.mask(DATA.low, (DATA.lod / 2**0.5).round(2)))
 
 
+@pytest.mark.thorough
 def test_blank_non_detects_are_noticed_and_the_advice_gives_the_right_slope():
     with pytest.warns(bm.AssumptionWarning, match="look like non-detects.*Fill them with their limit, or write '<LOD'"):
         model(BLANK)

@@ -83,6 +83,7 @@ def test_products_are_built_from_the_true_values(data):
     assert not covers(model.fit("naive"), "w:w2:z", 1)
 
 
+@pytest.mark.thorough
 def test_log_of_a_covariate_with_negative_readings(data):
     readings = np.random.default_rng(1).normal(np.exp(0.6 * data.u), 0.4)
     assert (readings < 0).sum() > 3
@@ -96,6 +97,7 @@ def test_log_of_a_covariate_with_negative_readings(data):
             model.fit(method)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("formula", "family", "slope"),
     [
@@ -199,6 +201,7 @@ def test_the_default_for_counts_follows_their_spread(true, label):
     assert_near_truth(model.fit("mle"), {"x": 1})
 
 
+@pytest.mark.thorough
 def test_a_mixture_recovers_a_curve_over_bimodal_true_values():
     rng = np.random.default_rng(0)
     true = rng.normal(rng.choice([-1.5, 1.5], 1500, p=[0.7, 0.3]), 0.4)
@@ -263,6 +266,7 @@ def test_a_spline_of_the_true_value(data):
     assert model.fit("naive").predict(at).upper[2] < np.sin(1.5)
 
 
+@pytest.mark.thorough
 def test_five_linear_covariates_need_one_integral_and_four_products_are_refused():
     rng = np.random.default_rng(0)
     true = rng.normal(size=(500, 5)) + rng.normal(size=(500, 1))

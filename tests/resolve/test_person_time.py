@@ -98,6 +98,7 @@ def test_different_people_in_one_cluster_may_overlap(size, outcome):
     assert f"id: {400 // size} groups of {size}" in str(regression(f"{outcome} ~ x", data, SHARED))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("build", [regression, labs])
 @pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
 def test_times_that_differ_by_rounding_alone_are_tied(build):

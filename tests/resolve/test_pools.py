@@ -113,6 +113,7 @@ def test_what_stands_below_the_limit_does_not_matter():
 families = st.sampled_from(["lognormal", "gamma", "gaussian"])
 
 
+@pytest.mark.thorough
 @given(st.integers(0, 1000), families)
 @WRONG_FAMILY
 def test_order_and_labels_change_nothing(seed, family):
@@ -120,6 +121,7 @@ def test_order_and_labels_change_nothing(seed, family):
     np.testing.assert_allclose(estimates(shuffled, family=family), estimates(family=family), atol=1e-4)
 
 
+@pytest.mark.thorough
 @given(st.floats(-6, 6), st.floats(-4, 4), families)
 @WRONG_FAMILY
 def test_units_change_no_conclusion(outcome_power, covariate_power, family):

@@ -78,6 +78,7 @@ def test_a_category_with_no_events_has_no_hazard_ratio():
         model(terms="x + C(site)", event=DATA.event * (DATA.site != 1)).fit("naive")
 
 
+@pytest.mark.thorough
 @settings(max_examples=4)
 @given(st.sampled_from(["cox", "weibull"]), st.sampled_from([1e-6, 86_400]), st.integers(0, 100))
 @pytest.mark.filterwarnings("ignore::bayesme.AssumptionWarning")

@@ -45,6 +45,7 @@ def ends_and_errors(fit, name):
     return fit.summary().loc[name, ["lower", "upper"]].to_numpy(), np.array(errors)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("sampler", "seeds"),
     [
@@ -73,6 +74,7 @@ def few_recaptures(seed):
     return bm.CaptureRecapture("~ w", captures, errors={"w": bm.Classical(sd=0.7)})
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("seed", "median", "ends"), [(1, 116, [75, 322]), (16, 117, [73, 443])])
 def test_no_mode_of_a_rules_own_making_is_sampled(seed, median, ends):
     """The figures are from runs as long as ours, and so have as much error."""

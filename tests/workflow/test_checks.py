@@ -20,6 +20,7 @@ def regression(scenario=1, n=300, **changes):
     return bm.ErrorRegression(data=data, **data.attrs["model"] | changes)
 
 
+@pytest.mark.thorough
 def test_a_well_informed_fit_is_quiet_and_agrees_with_arviz():
     fit = regression().fit(seed=1)
     found = fit.prior_sensitivity()
@@ -28,6 +29,7 @@ def test_a_well_informed_fit_is_quiet_and_agrees_with_arviz():
     np.testing.assert_allclose(found.table[["prior", "likelihood"]], theirs, atol=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
 def test_arviz_scales_the_same_priors_in_a_hierarchy():
     people = bm.simulate_labs(studies=3, people=100, reassays=30, seed=1)
@@ -38,6 +40,7 @@ def test_arviz_scales_the_same_priors_in_a_hierarchy():
     np.testing.assert_allclose(fit.prior_sensitivity().table.loc[theirs.index, theirs.columns], theirs, atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_many_units_are_scored_a_few_at_a_time_and_only_at_the_draws_asked_for(monkeypatch):
     whole, few = (regression().fit(seed=1) for _ in range(2))
     expected = whole.loo().elpd_i, whole.to_arviz(draws=7).log_likelihood.to_dataset(), whole.predict()
@@ -49,6 +52,7 @@ def test_many_units_are_scored_a_few_at_a_time_and_only_at_the_draws_asked_for(m
     np.testing.assert_allclose(few.predict(), expected[2])
 
 
+@pytest.mark.thorough
 def test_a_prior_that_conflicts_with_the_data_is_named():
     found = regression(priors={"u": bm.Prior("Normal", mu=0, sigma=0.05)}).fit(seed=1).prior_sensitivity()
     assert not found.ok
@@ -74,6 +78,7 @@ def test_n_and_odds_ratios_are_among_the_quantities():
     assert {"N", "odds ratio[x]"} <= set(designs.fitted("capture").prior_sensitivity().table.index)
 
 
+@pytest.mark.thorough
 def test_a_sweep_says_where_the_interval_reaches_zero_and_builds_no_new_graph():
     rng = np.random.default_rng(1)
     true = rng.poisson(12, 300)
@@ -139,6 +144,7 @@ KINDS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning", "ignore:More than 20 figures")
 @pytest.mark.parametrize("design", designs.BUILDERS)
 def test_every_plot_of_every_design_and_method(design):
@@ -184,6 +190,7 @@ def test_sensitivity_says_when_a_change_drops_another_prior(doctest_namespace):
         bm.sensitivity(model, {"fixed": {"priors": {"Intercept": -2.0}}}, method="mle")
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::bayesme.AssumptionWarning")
 def test_the_advice_is_for_the_statistic_that_failed():
     study = bm.simulate_captures(size=1000, shape="skewed", seed=1)

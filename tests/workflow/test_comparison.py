@@ -69,6 +69,7 @@ def winner(model, **alternatives):
     return table.index[0]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", ["lognormal", "gamma"])
 @pytest.mark.filterwarnings("ignore::bayesme.AssumptionWarning")
 def test_it_picks_the_true_pooled_family(family):
@@ -93,6 +94,7 @@ def test_it_picks_a_real_behaviour_effect_and_is_undecided_on_a_needless_one():
     assert "cannot tell" in table._repr_html_()
 
 
+@pytest.mark.thorough
 def test_it_picks_a_skewed_true_covariate():
     rng = np.random.default_rng(1)
     true = rng.lognormal(1, 0.6, 300)
@@ -126,6 +128,7 @@ def test_only_like_compares_with_like():
     assert shuffled.dse.max() < 0.1
 
 
+@pytest.mark.thorough
 def test_matched_sets_compare_in_any_order_of_members_but_not_with_other_cases():
     fit = designs.fitted("matched")
     data = fit.model._arguments["data"]
@@ -136,6 +139,7 @@ def test_matched_sets_compare_in_any_order_of_members_but_not_with_other_cases()
         bm.compare({"a": fit, "b": swapped})
 
 
+@pytest.mark.thorough
 def test_scores_by_a_corrected_coarse_rule_are_the_fine_rules():
     data = bm.simulate_pooled(2, pools=60, size=6, seed=1)
     fit = bm.PooledRegression(data=data, **data.attrs["model"]).fit(seed=1, draws=250)

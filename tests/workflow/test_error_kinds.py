@@ -26,6 +26,7 @@ def marked(kind):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", [marked(kind) for kind in KINDS])
 def test_the_whole_workflow(kind, tmp_path):
     model = build(data := study(3, kind, 300))

@@ -12,6 +12,7 @@ from tests.support import assert_near_truth
 COSTS = {"budget": 30_000, "assay_cost": 90, "person_cost": 10, "seed": 1, "workers": 1}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("matched", [False, pytest.param(True, marks=pytest.mark.thorough)])
 def test_the_whole_workflow(matched, tmp_path):
     data = bm.simulate_pooled_exposure(pools=120, processing_sd=0.3, matched=matched, seed=1)
@@ -55,6 +56,7 @@ def test_a_plan_has_the_precision_of_a_mean_of_pools():
     assert len(plan.plot().axes) == 2
 
 
+@pytest.mark.thorough
 def test_pooling_an_exposure_buys_precision_until_the_error_is_large():
     plans = [
         bm.studies.pool_sizes(

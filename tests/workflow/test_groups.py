@@ -26,6 +26,7 @@ def fit():
     return bm.ErrorRegression("y ~ x + s + z + (1 | subject)", DATA, errors=SHARED).fit(seed=1)
 
 
+@pytest.mark.thorough
 def test_a_fit_says_what_its_groups_are_and_what_is_left_out(fit):
     assert fit.warnings == ()
     assert {"sd[1|subject]", "true_sd[x|subject]"} <= set(fit.summary().index)
@@ -113,6 +114,7 @@ def test_fits_are_compared_by_their_groups():
         bm.compare({"a": fit.model.update(formula="y ~ z").fit(seed=1, draws=400), "b": fit})
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["calibration", "simex"])
 @pytest.mark.parametrize("formula", ["y ~ x + s + (1 | site/subject)", "y ~ x + s"])
 @pytest.mark.filterwarnings("ignore::bayesme.AssumptionWarning")
@@ -124,6 +126,7 @@ def test_with_next_to_no_error_every_method_is_the_naive_one(formula, method):
     assert ((found.estimate - naive.estimate).abs() < 0.01 * naive.sd).all()
 
 
+@pytest.mark.thorough
 def test_simex_for_a_mixed_model_follows_plain_refits():
     model = bm.ErrorRegression("y ~ x + (1 | subject)", DATA, errors=NOISY)
     path = model.fit("simex", seed=1, lambdas=[1, 2])._results.estimation.extras["path"]
@@ -133,6 +136,7 @@ def test_simex_for_a_mixed_model_follows_plain_refits():
     assert abs(path.x[2.0] - np.mean(slopes)) < 4 * np.std(slopes) * np.sqrt(1 / 40 + 1 / 200)
 
 
+@pytest.mark.thorough
 @settings(max_examples=3)
 @given(st.integers(0, 1000), st.sampled_from([1e-3, 1e4]))
 def test_order_ids_and_units_change_nothing(seed, unit):
@@ -146,6 +150,7 @@ def test_order_ids_and_units_change_nothing(seed, unit):
     assert slope(changed.sample(frac=1, random_state=seed), unit) == pytest.approx(slope(DATA, 1), rel=2e-3)
 
 
+@pytest.mark.thorough
 def test_pools_within_sites_keep_their_readings_and_predict_wider_for_a_new_site():
     data = pooled(DATA)
     fit = bm.PooledRegression("marker ~ z + (1 | subject)", data, pool="pool").fit(seed=1, draws=400)

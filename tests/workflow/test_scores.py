@@ -25,6 +25,7 @@ def fits():
     return {formula: model.update(formula=formula).fit(seed=1) for formula in ("y ~ x", "y ~ x + z")}
 
 
+@pytest.mark.thorough
 def test_a_covariate_gains_nothing_by_predicting_the_readings(fits):
     table = bm.compare(fits)
     assert table.elpd_diff.abs().max() < 4

@@ -22,6 +22,7 @@ def fit():
     return build(DATA).update(latent="normal").fit(seed=1)
 
 
+@pytest.mark.thorough
 def test_a_cox_fit_reports_hazard_ratios_and_hides_its_baseline(fit):
     assert fit.warnings == ()
     assert list(fit.summary().index[:3]) == ["x", "z", "true_intercept[x]"]
@@ -36,6 +37,7 @@ def test_a_cox_fit_reports_hazard_ratios_and_hides_its_baseline(fit):
         assert len(fit.plot(kind).axes) == panels
 
 
+@pytest.mark.thorough
 def test_survival_averaged_over_the_rows_is_kaplan_and_meiers(fit):
     times = np.quantile(DATA.time, [0.2, 0.5, 0.8])
     curve = SurvfuncRight(DATA.time, DATA.event)
@@ -68,6 +70,7 @@ def test_a_fit_warns_of_hazards_that_cross_and_of_a_baseline_that_is_not_weibull
         model.update(data=cohort(5, 800, 0.9), family="weibull").fit("mle")
 
 
+@pytest.mark.thorough
 def test_a_frailty_and_a_count_that_is_too_low():
     rng = np.random.default_rng(2)
     count = rng.poisson(4, 400)
@@ -83,6 +86,7 @@ def test_a_frailty_and_a_count_that_is_too_low():
     assert fit.predict(rows, times=[0.2]).estimate.is_monotonic_decreasing
 
 
+@pytest.mark.thorough
 def test_saving_the_report_and_the_command_line(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     rows = DATA[:3]
@@ -105,6 +109,7 @@ def pooled_cohorts():
     return pd.DataFrame({**columns, "study": study})
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", ["cox", "weibull"])
 def test_pooled_cohorts_by_category(family):
     data, columns = pooled_cohorts(), {"exposure": "x", "reference": "reference", "study": "study"}

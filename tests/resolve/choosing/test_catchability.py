@@ -43,6 +43,7 @@ def test_the_hares_posterior():
     assert_posterior(hares(heterogeneity="normal").fit(seed=1), [90, 74, 133])
 
 
+@pytest.mark.thorough
 def test_the_rabbits_warning_leads_to_their_true_number():
     with pytest.warns(bm.AssumptionWarning, match="heterogeneity='normal'"):
         assert not covers(rabbits().fit(seed=1), "N", 135)
