@@ -24,6 +24,7 @@ from bayesme.base.threads import serial_blas
 from bayesme.engine.export.integrated import integrated_model
 from bayesme.formula.parsing import WHICH_WEIGHTS, Formula
 from bayesme.inference.refinement import Likelihood
+from bayesme.inference.settling import settle
 from bayesme.model.observations import Observations
 from bayesme.resolve.resolving import screen_table
 from bayesme.workflow.fits.fittable import Fittable
@@ -276,7 +277,7 @@ class Model(Printable):
     def _bayesme_level(self) -> int:
         """Return the level of the rule to export."""
         with stage("Preparing"), explained():
-            return 1 + self._bayesme_likelihood().settle(0, np.random.default_rng(0), priors=True)[0]
+            return 1 + settle(self._bayesme_likelihood(), 0, np.random.default_rng(0), priors=True).level
 
     def _page(self) -> Page:
         return fittable(self).page()

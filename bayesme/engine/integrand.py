@@ -3,7 +3,7 @@
     p(readings, outcome) = integral of p(true values) p(readings | true values) p(outcome | true values)
 
 The variables are taken in turn. Those that stay normal are integrated in closed form, together. Each of the others
-adds a leading axis of nodes.
+adds a leading axis of nodes, except that all those which are sampled share one.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -20,8 +20,9 @@ from bayesme.base.graphs.tensors import dot, leading, log_sum
 from bayesme.engine.context import Context, with_prefix
 from bayesme.engine.integration.categories import category_probabilities, draw_across_categories
 from bayesme.engine.integration.nodes import NodePlacement, Nodes, OutcomeGradient
-from bayesme.engine.integration.normal import NormalGroup, NormalPredictor
-from bayesme.engine.integration.quadrature import Noise, Rule, average
+from bayesme.engine.integration.normal import Components, NormalGroup, NormalPredictor, exact_reading
+from bayesme.engine.integration.quadrature import Noise, Rule, antithetic_uniforms, average
+from bayesme.engine.integrators import is_smooth
 from bayesme.engine.outcome import SeenOutcome
 from bayesme.engine.placing.outcomes import newton_step
 from bayesme.engine.placing.over_normal import mean_over_normal, over_normal
@@ -31,6 +32,7 @@ from bayesme.engine.structure import Step, Variable
 from bayesme.model.families.family import Family, Given
 from bayesme.model.families.mixture import NormalMixture
 from bayesme.model.measurement.measurement import Seen
+from bayesme.model.measurement.normal_summary import NormalSummary
 
 
 class Integrand:
@@ -60,6 +62,8 @@ class Integrand:
         """How many axes before the rows' are not summed over."""
         self._depth = self._kept_axes
         """How many axes stand before the rows' so far."""
+        self._depth_of_samples: int | None = None
+        """How many axes stand between that of the sampled values and the rows'."""
         self._normal_group = NormalGroup()
         self._predictor_nodes = None
         """The nodes of the normal group's one axis, in SDs of the linear predictor."""
@@ -69,6 +73,7 @@ class Integrand:
         """Masks of the nodes that the true values can take."""
         self._category_shares: list[Tensor] = []
         """Each category's probability given the readings, if the true value acts through categories."""
+        self._families = {variable.index: variable.family for variable in context.structure.variables}
         held = context.shared | dict(known or {})
         self.true: list[Tensor] = [held.get(index) for index in range(len(steps))]
         """The true values by feature. A member of the normal group stands at its mean."""
@@ -84,11 +89,11 @@ class Integrand:
             # Only the last uncertain value's nodes can follow the outcome, which depends on them all.
             self._add(variable, step, follows_outcome=outcome_is_precise and variable in uncertain[-1:])
         self._normal_members = [
-            variable.index for variable, step in pending if step.method == "normal" and step.seen.uncertain
+            variable.index for variable, step in pending if step.is_in_normal_group and step.seen.uncertain
         ]
         """The features that are uncertain members of the normal group."""
         for index in self._normal_members:
-            self.true[index] = self._normal_group.mean[index]
+            self.true[index] = self._families[index].natural(self._normal_group.mean[index])
 
     def _known_value(self, variable: Variable, seen: Seen) -> Tensor:
         value = self._context.row(variable)["known"]
@@ -104,17 +109,24 @@ class Integrand:
                 return
             # A Berkson reading is the true value's mean, and says nothing more.
             seen = Seen.MISSING
-        earlier = [self._normal_group.mean.get(index, value) for index, value in enumerate(self.true)]
+            step = replace(step, seen=seen)
+        earlier = list(self.true)
+        for index, mean in self._normal_group.mean.items():
+            earlier[index] = self._families[index].natural(mean)
         predictor, shape = self._context.distribution(variable, earlier, self._effect)
         if variable.family.truncated:
             self._terms.append(-variable.family.log_mass(predictor, shape))
         family = variable.family
-        if isinstance(family, NormalMixture):
+        if isinstance(family, NormalMixture) and step.method not in ("value", "merged", "sampled"):
             family, predictor, shape, log_share = family.split(predictor, shape, self._depth)
             self._terms.append(log_share)
             self._depth += 1
         if step.method == "normal":
-            self._add_normal(variable, seen, predictor, shape["sigma"])
+            self._add_normal(variable, step, predictor, shape["sigma"])
+        elif step.method == "merged":
+            self._add_merged(variable, step, predictor, shape)
+        elif step.method == "sampled":
+            self._add_sampled(variable, step, predictor, shape, follows_outcome)
         elif step.method == "value":
             self._terms.append(family.log_kernel(self.true[variable.index], predictor, shape))
             self._terms.append(family.log_constant(self.true[variable.index], shape))
@@ -123,20 +135,85 @@ class Integrand:
             classes = leading(pt.as_tensor(np.arange(float(family.classes))), self._depth)
             self._use_nodes(variable, Nodes(classes, family.log_kernel(classes, predictor, shape)))
             self._add_readings(variable, seen)
+            if step.is_partly_known:
+                row = self._context.row(variable)
+                self._possible.append(pt.eq(classes, row["known"]) | pt.eq(row["is_known"], 0))
         else:
-            self._add_by_quadrature(variable, Step(seen, step.method), family, predictor, shape, follows_outcome)
+            self._add_by_quadrature(variable, step, family, predictor, shape, follows_outcome)
 
-    def _add_normal(self, variable: Variable, seen: Seen, mean: Tensor, sd: Tensor) -> None:
+    def _add_normal(self, variable: Variable, step: Step, mean: Tensor, sd: Tensor) -> None:
         group, index = self._normal_group, variable.index
-        all_slopes = self._context.slopes(variable)
-        slopes = {earlier.index: slope for earlier, slope in all_slopes.items() if earlier.index in group.mean}
-        group.add(index, mean, sd, slopes)
-        if seen == Seen.READ:
-            self._terms.append(group.observe(index, self._context.normal_summary(variable)))
-        elif not seen.uncertain:
-            self._terms.append(group.fix(index, self.true[index]))
+        group.add(index, mean, sd, self._slopes_on_normal_group(variable))
+        if step.seen != Seen.MISSING or step.is_partly_known:
+            self._terms.append(group.observe(index, self._as_normal_readings(variable, step, sd)))
+        if step.seen == Seen.VALIDATED:
+            self._add_readings(variable, step.seen)
+
+    def _as_normal_readings(self, variable: Variable, step: Step, scale: Tensor) -> NormalSummary:
+        """Return what the rows show of a member of the normal group, on its working scale."""
+        if step.seen == Seen.READ:
+            return self._context.normal_summary(variable)
+        if step.seen == Seen.MISSING and not step.is_partly_known:
+            return NormalSummary(0.0, 0.0, 0.0)
+        is_known = self._context.row(variable)["is_known"] if step.is_partly_known else 1.0
+        working = variable.family.working(
+            self._known_value(variable, Seen.EXACT if step.is_partly_known else step.seen)
+        )
+        exact = exact_reading(working, scale)
+        log_jacobian = -working if variable.family.on_log_scale else 0.0
+        return NormalSummary(is_known * working, is_known * exact.precision, is_known * (exact.constant + log_jacobian))
+
+    def _slopes_on_normal_group(self, variable: Variable) -> dict[int, Tensor]:
+        slopes = self._context.slopes(variable)
+        return {earlier.index: slope for earlier, slope in slopes.items() if earlier.index in self._normal_group.mean}
+
+    def _components(self, family: Family, predictor: Tensor, shape: Given) -> Components:
+        """Return the normals of a mixture, or a normal as a mixture of one, on an axis ahead of all others."""
+        log_weights = pt.zeros((1,) * (self._depth + 2))
+        if isinstance(family, NormalMixture):
+            _, predictor, shape, log_weights = family.split(predictor, shape, self._depth)
+        return Components(log_weights, predictor, pt.sqr(shape["sigma"]))
+
+    def _add_merged(self, variable: Variable, step: Step, predictor: Tensor, shape: Given) -> None:
+        """Add a mixture to the normal group, which keeps only its first two moments given the readings."""
+        seen = step.seen
+        readings = self._as_normal_readings(variable, step, shape["sigma"])
+        components = self._components(variable.family, predictor, shape)
+        slopes = self._slopes_on_normal_group(variable)
+        self._terms.append(self._normal_group.add_merged(variable.index, components, shape["sigma"], slopes, readings))
         if seen == Seen.VALIDATED:
             self._add_readings(variable, seen)
+
+    def _add_sampled(
+        self, variable: Variable, step: Step, predictor: Tensor, shape: Given, follows_outcome: bool
+    ) -> None:
+        """Add a true value by importance sampling. Its points are paired with those of any earlier such value."""
+        family, seen = variable.family, step.seen
+        row = self._row_and_rule(variable)
+        if self._depth_of_samples is None:
+            self._depth_of_samples = self._depth
+            self._terms.append(-pt.log(2.0 * row["points"].shape[0]))
+        smooth = is_smooth(variable, seen)
+        if smooth and seen == Seen.READ and family.on_log_scale == variable.measurement.on_log_scale:
+            # The readings are conjugate, so the points can follow the true value's own shape given them.
+            posterior = self._components(family, predictor, shape).given(self._context.normal_summary(variable))
+            mean_and_sd, unused_readings = (posterior.mean, pt.sqrt(posterior.variance)), Seen.MISSING
+        else:
+            mean_and_sd, unused_readings = approximate_mean_and_sd(family, predictor, shape), seen
+        placement = node_placement(self._context, variable, unused_readings, mean_and_sd, row, self._depth)
+        shift = row["shift"] if self._noise is None else self._noise.uniform()
+        uniforms = antithetic_uniforms(row["points"], shift, self._depth_of_samples)
+        gradient = self._outcome_gradient(variable, placement) if follows_outcome else None
+        nodes = placement.sampled(uniforms, gradient, is_bounded=not smooth)
+        if step.is_partly_known:
+            known = family.working(self._known_value(variable, Seen.EXACT))
+            working = pt.switch(row["is_known"], known, nodes.working)
+            log_weights = pt.switch(row["is_known"], -known if family.on_log_scale else 0.0, nodes.log_weights)
+            nodes = Nodes(family.natural(working), log_weights, working=working)
+        self.true[variable.index] = nodes.values
+        self._depth = max(self._depth, self._depth_of_samples + 1)
+        self._terms += [nodes.log_weights, log_working_density(family, nodes.working, predictor, shape)]
+        self._add_readings(variable, seen)
 
     def _row_and_rule(self, variable: Variable) -> dict[str, Tensor]:
         rule = with_prefix(self._rule_prefix + variable.rule_prefix, self._context.inputs)
@@ -241,7 +318,10 @@ class Integrand:
         """By feature, the linear predictor's slope in each uncertain member of the normal group."""
         predictor = self._context.predictors[0]
         scale = self._normal_group.scale
-        slopes = {index: predictor.slope(index, self.true, scale[index]) for index in self._normal_members}
+        slopes = {
+            index: predictor.slope(index, self.true, scale[index], in_log=self._families[index].on_log_scale)
+            for index in self._normal_members
+        }
         if len(slopes) == 1 or not self._context.structure.outcome.family.has_cells:
             return slopes
         # One axis serves several members only if their slopes are the same in every cell.
@@ -352,16 +432,17 @@ class Integrand:
         group = self._normal_group
         if len(self._normal_members) == 1:
             (index,) = self._normal_members
-            true[index] = true[index] + pt.sqrt(group.covariance[index, index]) * self._predictor_nodes
+            working = group.mean[index] + pt.sqrt(group.covariance[index, index]) * self._predictor_nodes
+            true[index] = self._families[index].natural(working)
         elif self._normal_members:
             # Matheron's rule: x | predictor = x* + Cov(x, predictor) / Var(predictor) * (predictor - predictor(x*)).
             predictor = self._normal_predictor
             drawn = group.draw(self._normal_members, noise)
-            drawn_deviation = dot(self._slopes.values(), (drawn[index] - true[index] for index in self._slopes))
+            drawn_deviation = dot(self._slopes.values(), (drawn[index] - group.mean[index] for index in self._slopes))
             covariances = group.covariance_with(self._slopes)
             gap = (predictor.gain * self._predictor_nodes - drawn_deviation) / predictor.variance
             for index in self._normal_members:
-                true[index] = drawn[index] + covariances[index] * gap
+                true[index] = self._families[index].natural(drawn[index] + covariances[index] * gap)
         return true
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError, listing
 from bayesme.base.graphs.tensors import FAR
-from bayesme.engine.integration.quadrature import interval_rule, line_rule
+from bayesme.engine.integration.quadrature import interval_rule, line_rule, sobol_points
 from bayesme.engine.integration.schedules import Purpose
 from bayesme.engine.placing.over_normal import has_closed_form
 from bayesme.engine.placing.readings import has_censoring_edge
@@ -33,24 +33,68 @@ def is_smooth(variable: Variable, seen: Seen) -> bool:
     return seen == Seen.MISSING or (variable.measurement.normal and seen != Seen.CENSORED)
 
 
+def can_be_partly_known(variable: Variable) -> bool:
+    """Return whether rows that know a true value can share an integral with rows that lack it."""
+    if variable.family.classes:
+        return True
+    return not (variable.family.whole or variable.measurement.discrete or variable.dependence.breaks)
+
+
 def choose_steps(structure: Structure, seen: Sequence[Seen], summed: Sequence[bool], level: int) -> tuple[Step, ...]:
     """Return a step for each variable. `summed` says whether its plausible whole numbers are few."""
     terms = structure.outcome.terms
     steps: list[Step] = []
     uncertain: list[int] = []
+    working_features = terms.features
     # The normal group is the true values that are integrated together, through one normal predictor. It runs from
     # the last variable back, for as long as they stay normal and the predictor linear.
     in_normal_group = not (structure.outcome.family.several_predictors or terms.categories)
     for variable, state, is_summed in reversed(list(zip(structure.variables, seen, summed, strict=True))):
         if state.uncertain:
             uncertain.append(variable.index)
-        is_normal = is_smooth(variable, state) and not variable.family.on_log_scale
-        if not (is_normal and features.is_linear(terms.features, uncertain)):
+        if variable.family.on_log_scale and structure.selection is None:
+            # A lognormal that enters by its log is a normal that enters linearly.
+            is_normal = is_smooth(variable, Seen.MISSING if not state.uncertain else state)
+            is_normal = is_normal and (state != Seen.READ or variable.measurement.on_log_scale)
+            working_features = features.in_terms_of_log(working_features, variable.index)
+        else:
+            is_normal = is_smooth(variable, state) and not variable.family.on_log_scale
+        if not (is_normal and features.is_linear(working_features, uncertain)):
             in_normal_group = False
         method = "normal" if in_normal_group else _separate_method(structure, variable, state, is_summed, level)
         steps.insert(0, Step(state, method))
-    _check_dimensions(structure, steps)
+    # Ahead of the first uncertain value, a known one needs only its density, and no axis for any components.
+    for position, (variable, step) in enumerate(zip(structure.variables, steps, strict=True)):
+        if step.seen.uncertain or structure.selection is not None:
+            break
+        if variable.family.components > 1 or variable.family.on_log_scale:
+            steps[position] = Step(step.seen, "value")
     return tuple(steps)
+
+
+def merged_steps(structure: Structure, steps: Sequence[Step]) -> tuple[Step, ...]:
+    """Return the steps with each mixture of the normal group merged into one normal, which is cheap but rough."""
+    return tuple(
+        Step(step.seen, "merged") if step.method == "normal" and variable.family.components > 1 else step
+        for variable, step in zip(structure.variables, steps, strict=True)
+    )
+
+
+def sampled_steps(structure: Structure, steps: Sequence[Step]) -> tuple[Step, ...]:
+    """Return the steps with the continuous true values sampled together, at a cost that is linear in their number.
+
+    A term that jumps keeps its quadrature, since points that crossed the jump would leave the likelihood no gradient.
+    """
+    sampled: list[Step] = []
+    # Normal values at the end stay in their group if that needs no nodes.
+    stays_normal = has_closed_form(structure.outcome.family)
+    for variable, step in reversed(list(zip(structure.variables, steps, strict=True))):
+        if step.method != "normal" or variable.family.components > 1:
+            stays_normal = False
+        if not stays_normal and step.method in ("normal", "line", "interval") and not variable.dependence.breaks:
+            step = Step(step.seen, "sampled" if step.seen.uncertain else "value")
+        sampled.insert(0, step)
+    return tuple(sampled)
 
 
 def _separate_method(structure: Structure, variable: Variable, seen: Seen, is_summed: bool, level: int) -> str:
@@ -70,17 +114,31 @@ def _separate_method(structure: Structure, variable: Variable, seen: Seen, is_su
     return "interval"
 
 
-def _check_dimensions(structure: Structure, steps: Sequence[Step]) -> None:
+def check_dimensions(structure: Structure, steps: Sequence[Step]) -> None:
+    """Refuse steps whose rules would be nested too deeply to evaluate."""
     nested = [
         variable.name
         for variable, step in zip(structure.variables, steps, strict=True)
-        if step.method not in ("normal", "value", "classes")
+        if step.method in ("sum", "strided", "line", "interval")
     ]
     if len(nested) > MOST_DIMENSIONS:
+        if structure.selection is None:
+            remedy = "It applies only to true values that are whole numbers, or that are in a term which jumps."
+        else:
+            remedy = "Any number is fine of those that have normal true values and Classical error, and enter linearly."
         raise ModelError(
-            f"{listing(nested)} would each need their own integral, and the limit is {MOST_DIMENSIONS}. Any number "
-            "is fine of those that have normal true values and Classical or Berkson error, and enter linearly."
+            f"{listing(nested)} would each need their own integral, and the limit is {MOST_DIMENSIONS}. {remedy}"
         )
+
+
+def point_count(level: int) -> int:
+    """Return the number of points at which true values are sampled, from 8 at a level of -2."""
+    return 8 * 4 ** (level + 2)
+
+
+def sampled_rule(structure: Structure, variable: Variable, level: int) -> dict[str, Array]:
+    """Return one true value's coordinate of half the points. The other half are their mirror images."""
+    return {"points": sobol_points(point_count(level) // 2, len(structure.variables))[variable.index]}
 
 
 def variable_rule(

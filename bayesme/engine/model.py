@@ -57,6 +57,11 @@ class JointModel:
         """The plan for any expression of a model that has no pools."""
         return self.by_groups if self.rows.factors else self.by_rows
 
+    @property
+    def has_many_integrals(self) -> bool:
+        """Whether its rows' rules below level zero merge mixtures or sample."""
+        return isinstance(self.plan, RowPlan) and self.plan.has_many_integrals
+
     def log_likelihood(self, level: int) -> list[Block]:
         """Return the blocks of the study's own units, and after them those of any outside validation data."""
         return self._with_outside(self.plan.log_likelihood(level), self.structure.true_values)

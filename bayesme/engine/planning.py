@@ -1,5 +1,6 @@
 """Sort a model's rows into blocks that share an expression, and give each its rules."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -7,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesme.base.arrays import Array, distinct_rows
+from bayesme.base.arrays import Array, distinct_rows, sort_order
 from bayesme.base.exceptions import ModelError
 from bayesme.base.graphs.blocks import Block, PerUnit
 from bayesme.base.progress import stage
@@ -16,9 +17,19 @@ from bayesme.engine.context import add_prefix, with_prefix
 from bayesme.engine.expressions import LogLikelihood, LogOutcome, LogSelected, TrueValueDraw, UnitExpression
 from bayesme.engine.integration.quadrature import line_rule
 from bayesme.engine.integration.schedules import Purpose
-from bayesme.engine.integrators import choose_steps, is_smooth, predictor_rule, variable_rule
+from bayesme.engine.integrators import (
+    can_be_partly_known,
+    check_dimensions,
+    choose_steps,
+    merged_steps,
+    point_count,
+    predictor_rule,
+    sampled_rule,
+    sampled_steps,
+    variable_rule,
+)
 from bayesme.engine.outcome import outcome_inputs
-from bayesme.engine.placing.readings import seen_by_row
+from bayesme.engine.patterns import has_rare_gaps, shown_by
 from bayesme.engine.rows import Rows
 from bayesme.engine.structure import BlockPlan, Step, Structure, Variable
 from bayesme.engine.sums import lookup_tables, sum_ranges, widened
@@ -29,6 +40,9 @@ from bayesme.model.structure.selection import Selection
 
 # With fewer kinds of row than this, the probability of selection is computed once for each kind.
 _FEW_KINDS = 32
+# A product of rules with more nodes than this gives way to sampling; below level zero, with more than the second.
+_MOST_IN_PRODUCT = 1024
+_MOST_IN_ROUGH_PRODUCT = 32
 _RULE_PREFIXES = {Purpose.DRAW: "shifted_", Purpose.SELECTION: "selection_"}
 # The inputs on which a row's selection depends.
 _EXACT_INPUTS = ("design", "exact", "embedded", "covariates", "mean", "spread")
@@ -41,6 +55,8 @@ class _RowBatch(Batch):
     seen: tuple[Seen, ...]
     summed: tuple[bool, ...]
     """For each variable, whether its plausible whole numbers are few enough to be summed over."""
+    partly_known: tuple[bool, ...]
+    """For each variable, whether some of the rows know it, though it is integrated as if it were missing."""
     selection: Selection | None
 
     @property
@@ -87,38 +103,45 @@ class RowPlan:
             data |= outcome.family.summarise(rows.outcome, rows.data)
             if outcome.variable is not None:
                 data |= outcome_inputs(outcome.variable, rows.readings[outcome.variable.name])
-        # A row's pattern is what it shows of each variable, and the size class of its sum, or zero for no sum.
-        patterns = np.zeros((len(rows.labels), len(structure.variables), 2), dtype=int)
+        # A row's pattern is, for each variable: what the row shows of it; the size class of its sum, or zero for no
+        # sum; and whether other rows of its batch may know it.
+        patterns = np.zeros((len(rows.labels), len(structure.variables), 3), dtype=int)
+        incomplete = []
         for position, variable in enumerate(structure.variables):
             if variable.per is not None:
                 # Given its group's slot, a row knows the value, and the readings are the group's business.
                 patterns[:, position, 0] = Seen.KNOWN
                 continue
-            seen = self._seen(variable)
-            data |= self._reading_inputs(variable, seen)
-            first, last, summed = sum_ranges(
-                variable, rows.readings[variable.name], rows.extent_of(variable.name), seen
-            )
+            readings = rows.readings[variable.name]
+            shown = shown_by(variable, readings)
+            summary = variable.measurement.summarise(readings)
+            if (shown.seen > Seen.MISSING).any():
+                summary["known"] = shown.known
+                if shown.is_only_incomplete:
+                    summary["is_known"] = shown.seen > Seen.MISSING
+                    incomplete.append(position)
+            data |= {variable.row_prefix + key: np.nan_to_num(array) for key, array in summary.items()}
+            first, last, summed = sum_ranges(variable, readings, rows.extent_of(variable.name), shown.seen)
             self._sum_ranges[variable.index] = first, last
             # Short sums are kept apart from long ones, which would set the length for all.
             size_class = np.ceil(np.log2(np.where(summed, last - first + 1, 1).clip(32)))
-            patterns[:, position, 0] = seen
+            patterns[:, position, 0] = shown.seen
             patterns[:, position, 1] = np.where(summed, size_class, 0)
-        self._batches = self._sort_into_batches(data, patterns.reshape(len(patterns), 2 * len(structure.variables)))
+        if structure.selection is None and not structure.outcome.terms.categories:
+            self._pool_rare_gaps(patterns, incomplete)
+        self._batches = self._sort_into_batches(data, patterns.reshape(len(patterns), 3 * len(structure.variables)))
 
-    def _seen(self, variable: Variable) -> Array:
-        seen = seen_by_row(variable.measurement, self._rows.readings[variable.name])
-        if is_smooth(variable, Seen.READ) and not variable.family.on_log_scale:
-            # No reading is a reading with no precision, which needs no block of its own.
-            seen[seen == Seen.MISSING] = Seen.READ
-        return seen
-
-    def _reading_inputs(self, variable: Variable, seen: Array) -> dict[str, Array]:
-        readings = self._rows.readings[variable.name]
-        summary = variable.measurement.summarise(readings)
-        if (seen > Seen.MISSING).any():
-            summary["known"] = variable.measurement.known(readings)
-        return {variable.row_prefix + key: np.nan_to_num(array) for key, array in summary.items()}
+    def _pool_rare_gaps(self, patterns: Array, incomplete: Sequence[int]) -> None:
+        """Give the rows with rare gaps one pattern, in which all lack whatever any of them lacks."""
+        variables = self._structure.variables
+        positions = [position for position in incomplete if can_be_partly_known(variables[position])]
+        if len(positions) < 2:
+            return
+        is_missing = patterns[:, positions, 0] == Seen.MISSING
+        is_rare = has_rare_gaps(is_missing, math.prod(variables[j].family.classes or 1 for j in positions))
+        for position, lacks in zip(positions, is_missing[is_rare].T, strict=True):
+            if lacks.any():
+                patterns[is_rare, position] = Seen.MISSING, 0, not lacks.all()
 
     def _sort_into_batches(self, data: Mapping[str, Array], patterns: Array) -> list[_RowBatch]:
         groups = self._rows.groups
@@ -130,12 +153,13 @@ class RowPlan:
         return [self._batch(patterns[0], units, rows, by_member(data, rows)) for units, rows in groups.bands]
 
     def _batch(self, pattern: Array, units: Array, rows: Array, data: dict[str, Array]) -> _RowBatch:
-        seen = tuple(Seen(state) for state in pattern[0::2])
-        summed = tuple(bool(size_class > 0) for size_class in pattern[1::2])
+        seen = tuple(Seen(state) for state in pattern[0::3])
+        summed = tuple(bool(size_class > 0) for size_class in pattern[1::3])
+        partly_known = tuple(map(bool, pattern[2::3]))
         if self._structure.selection is None or "y" not in data:
-            return _RowBatch(units, rows, data, seen, summed, None)
+            return _RowBatch(units, rows, data, seen, summed, partly_known, None)
         selection, selection_data = self._structure.selection.for_units(data)
-        return _RowBatch(units, rows, data | selection_data, seen, summed, selection)
+        return _RowBatch(units, rows, data | selection_data, seen, summed, partly_known, selection)
 
     @cached_property
     def kinds(self) -> Kinds:
@@ -151,17 +175,61 @@ class RowPlan:
     def finest_for(self, expression: type[UnitExpression]) -> int:
         """Return the highest level at which no unit has more nodes than the schedule allows."""
         schedule = self._structure.schedule
-        for level in range(schedule.finest, 0, -1):
-            if max(block.width for block in self.blocks(expression, level)) <= schedule.most_nodes:
+        for level in range(schedule.finest):
+            if max(block.width for block in self.blocks(expression, level + 1)) > schedule.most_nodes:
                 return level
-        return 0
+        return schedule.finest
 
     @property
     def coarsest_level(self) -> int:
         # The normal group's rule is nearly all the cost, and one or two nodes may do with a correction.
         rules = [block.constants["rule"] for block in self.log_likelihood(0) if "rule" in block.constants]
         has_several_nodes = any(rule.shape[1] > 1 for rule in rules)
-        return self._structure.schedule.coarsest if has_several_nodes else 0
+        return self._structure.schedule.coarsest if has_several_nodes or self.has_many_integrals else 0
+
+    @cached_property
+    def has_many_integrals(self) -> bool:
+        """Whether the levels below zero merge mixtures or sample, and so are far cheaper than a product of rules."""
+        steps = [step for batch in self._batches for step in self._steps(batch, -1)]
+        return any(step.method in ("merged", "sampled") for step in steps)
+
+    def _steps(self, batch: _RowBatch, level: int) -> tuple[Step, ...]:
+        """Return a product of rules, one for each true value, unless that has too many nodes."""
+        structure = self._structure
+        steps = choose_steps(structure, batch.seen, batch.summed, max(level, 0))
+        integrals = [
+            step.method
+            for variable, step in zip(structure.variables, steps, strict=True)
+            if variable.per is None
+            and (step.method in ("line", "interval") or (step.method == "normal" and variable.family.components > 1))
+        ]
+        if len(integrals) > 1 and structure.selection is None:
+            # One kind of rule serves every level from zero up, so that each is finer than the last.
+            first_steps = choose_steps(structure, batch.seen, batch.summed, 0)
+            product_size = self._rules(batch, first_steps, 0, Purpose.LIKELIHOOD).width
+            if level < 0 and set(integrals) == {"normal"}:
+                steps = merged_steps(structure, steps)
+            elif product_size > (_MOST_IN_PRODUCT if level >= 0 else _MOST_IN_ROUGH_PRODUCT):
+                steps = sampled_steps(structure, first_steps)
+        pairs = zip(steps, batch.partly_known, strict=True)
+        if any(is_partly_known and step.method in ("line", "interval") for step, is_partly_known in pairs):
+            steps = sampled_steps(structure, steps)
+        check_dimensions(structure, steps)
+        pairs = zip(steps, batch.partly_known, strict=True)
+        return tuple(replace(step, is_partly_known=is_partly_known) for step, is_partly_known in pairs)
+
+    @cached_property
+    def _shifts(self) -> Array:
+        """What each row adds to the sampled points, as (rows, variables), so that the rows' errors cancel.
+
+        Rows take them in the order of their contents, so that the order of the table does not matter.
+        """
+        rows = self._rows
+        keys = [np.nan_to_num(readings.best) for readings in rows.readings.values()]
+        keys += [*rows.data["covariates"].T, *([] if rows.outcome is None else [rows.outcome])]
+        shifts = np.empty((len(rows.labels), len(self._structure.variables)))
+        shifts[sort_order(keys)] = np.random.default_rng(0).random(shifts.shape)
+        return shifts
 
     def log_likelihood(self, level: int) -> list[Block]:
         return self.blocks(LogLikelihood, level)
@@ -195,7 +263,7 @@ class RowPlan:
 
     def _block(self, expression: type[UnitExpression], batch: _RowBatch, level: int) -> Block:
         structure, purpose = self._structure, expression.purpose
-        plan = BlockPlan(choose_steps(structure, batch.seen, batch.summed, max(level, 0)))
+        plan = BlockPlan(self._steps(batch, level))
         rules = _Rules(constants=dict(self._rows.constants))
         if purpose is not Purpose.SELECTION:
             rules.include(self._rules(batch, plan.steps, level, purpose))
@@ -206,6 +274,7 @@ class RowPlan:
         if batch.selection is not None and (draws_effect or purpose in (Purpose.LIKELIHOOD, Purpose.SELECTION)):
             count = len(structure.variables)
             unread_steps = choose_steps(structure, [Seen.MISSING] * count, [False] * count, level)
+            check_dimensions(structure, unread_steps)
             plan = BlockPlan(plan.steps, batch.selection, unread_steps)
             rules.include(self._selection_rules(batch, unread_steps, level, purpose))
         width = rules.width
@@ -245,13 +314,18 @@ class RowPlan:
         """Return the inputs of one integral over the true values."""
         structure = self._structure
         rules = _Rules()
+        # Merged mixtures and sampled values are worked on one after another, so their sizes add up.
+        added_size = 0
         for variable, step in zip(structure.variables, steps, strict=True):
-            data, constants, size = self._variable_rule(batch, variable, step, max(level, 0), purpose)
+            data, constants, size = self._variable_rule(batch, variable, step, level, purpose)
             rules.data |= {variable.row_prefix + key: np.nan_to_num(array) for key, array in data.items()}
             rules.constants |= add_prefix(variable.rule_prefix, constants)
-            if not variable.per:
+            if step.method in ("merged", "sampled"):
+                added_size += size * variable.family.components
+            elif step.method != "value" and not variable.per:
                 rules.width *= size * variable.family.components
-        has_normal_group = any(step.method == "normal" and step.seen.uncertain for step in steps)
+        rules.width *= max(added_size, 1)
+        has_normal_group = any(step.is_in_normal_group and step.seen.uncertain for step in steps)
         if has_normal_group and purpose is not Purpose.READINGS:
             rules.constants["rule"] = predictor_rule(structure, level, purpose)
             rules.width *= rules.constants["rule"].shape[1]
@@ -264,6 +338,10 @@ class RowPlan:
         self, batch: _RowBatch, variable: Variable, step: Step, level: int, purpose: Purpose
     ) -> tuple[dict[str, Array], dict[str, Array], int]:
         """Return the arrays over rows and the constants of one true value's rule, and its number of nodes."""
+        if step.method == "sampled":
+            shifts = {"shift": self._shifts[batch.rows, variable.index]}
+            return shifts, sampled_rule(self._structure, variable, level), point_count(level)
+        level = max(level, 0)
         data: dict[str, Array] = {}
         if step.method in ("sum", "strided"):
             reading = self._rows.readings[variable.name].take(batch.rows).mean

@@ -191,11 +191,18 @@ class Step:
     """How one variable is dealt with in a block of rows.
 
     `method` is "value" where it is known; "normal" where it is integrated in closed form or along the linear
-    predictor; "categories"; "classes", "sum" or "strided" over whole numbers; or "line" or "interval" by quadrature.
+    predictor, and "merged" where a mixture is taken for a normal there; "categories"; "classes", "sum" or "strided"
+    over whole numbers; "line" or "interval" by quadrature; or "sampled".
     """
 
     seen: Seen
     method: str
+    is_partly_known: bool = False
+    """Some rows know the value, as the input "is_known" says, and the others lack it."""
+
+    @property
+    def is_in_normal_group(self) -> bool:
+        return self.method in ("normal", "merged")
 
 
 @dataclass(frozen=True)

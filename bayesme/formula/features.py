@@ -6,6 +6,7 @@ functions below, which NumPy and PyTensor both evaluate.
 """
 
 import ast
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -98,6 +99,13 @@ def is_linear(features: Sequence[str], variables: Collection[int]) -> bool:
     """Return whether every feature is linear in these true values, jointly, when the others are held."""
     names = [f"u{variable}" for variable in variables]
     return all(_degree(_parse(feature), names) <= 1 for feature in features)
+
+
+def in_terms_of_log(features: Sequence[str], variable: int) -> tuple[str, ...]:
+    """Return features of the same degree in which a true value's symbol stands for its log."""
+    symbol = f"u{variable}"
+    pattern = re.compile(rf"\b(log(?:2|10)?\({symbol}\))|\b{symbol}\b")
+    return tuple(pattern.sub(lambda match: symbol if match[1] else f"exp({symbol})", feature) for feature in features)
 
 
 def switches(feature: str) -> list[str]:

@@ -5,6 +5,7 @@ spans. Measured at a few dozen points and taken off, it leaves a rule as accurat
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,11 +13,13 @@ from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import PerUnit
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.base.progress import Stage, stage
+from bayesme.inference.convergence import Check
 from bayesme.inference.density import LogDensity
-from bayesme.inference.optimisation.modes import Mode
-from bayesme.inference.refinement import SPREAD_LIMIT, Likelihood, near
+from bayesme.inference.optimisation.modes import Mode, ascend
+from bayesme.inference.refinement import SPREAD_LIMIT, Likelihood, check_moves, near, normal_draws, shrunk_to_bulk
 
 _MOST_CELLS = 10_000_000
+_GRADIENT_PAIRS = 2
 
 
 class _Features:
@@ -30,6 +33,10 @@ class _Features:
         # Bounded, so that the correction cannot reshape the far tails.
         distances = np.nan_to_num((values[:, self._free] - self._centre) / self._scale).clip(-6, 6)
         return np.column_stack([np.ones(len(values)), distances, distances**2])
+
+    def weights_for(self, constant: float, gradient: Array) -> Array:
+        """Return the weights under which the features sum to a linear function with this gradient."""
+        return np.r_[constant, gradient[self._free] * self._scale, np.zeros(len(self._free))]
 
     def gradient(self, values: Array, weights: Array) -> Array:
         """Of the features' weighted sum."""
@@ -59,17 +66,54 @@ class CorrectedRule(LogDensity):
     def __init__(self, fine: LogDensity, coarse: PerUnit, features: _Features, weights: Array) -> None:
         super().__init__(fine.space, fine.log_likelihood.blocks, priors=fine.with_priors)
         self._coarse, self._features, self._weights = coarse, features, weights
+        self._uncorrected = LogDensity(fine.space, coarse.blocks, priors=fine.with_priors)
+
+    def in_space(self, space: ParameterSpace) -> "CorrectedRule":
+        return CorrectedRule(super().in_space(space), self._coarse, self._features, self._weights)
 
     @property
     def rule_in_use(self) -> PerUnit:
         return self._coarse
 
+    @property
+    def of_sample(self) -> LogDensity | None:
+        return self._uncorrected.of_sample
+
+    def rough_curvature(self, position: Array, basis: Array) -> Array:
+        return self._uncorrected.rough_curvature(position, basis)
+
     def total(self, values: Array, progress: Stage | None = None) -> Array:
         return self._coarse.total(values, progress=progress) + self._features(values) @ self._weights
 
     def total_gradient(self, values: Array) -> tuple[Array, Array]:
-        totals, slopes = self._coarse.gradient(values)
-        return totals + self._features(values) @ self._weights, slopes + self._features.gradient(values, self._weights)
+        totals, gradients = self._coarse.gradient(values)
+        correction = self._features(values) @ self._weights
+        return totals + correction, gradients + self._features.gradient(values, self._weights)
+
+
+def corrected_by_gradients(
+    fine: LogDensity, coarse: LogDensity, mode: Mode, rng: np.random.Generator
+) -> tuple[CorrectedRule, Mode, Check]:
+    """Return the coarse rule plus the linear term that gives it the fine one's gradient, its mode, and its check.
+
+    A gradient measures the error along every parameter at once, so a few serve however many parameters there are.
+    The term is measured first at the coarse rule's `mode`, and then around the mode to which that leads.
+    """
+    density = coarse
+    population = normal_draws(coarse, mode, rng)
+    offsets = rng.standard_normal((_GRADIENT_PAIRS, coarse.size)) @ mode.basis.T
+    for around in (np.zeros((1, coarse.size)), np.vstack([offsets, -offsets])):
+        values = shrunk_to_bulk(density, mode, around)
+        features = _Features(coarse.space, population - population.mean(axis=0) + values.mean(axis=0))
+        with np.errstate(all="ignore"):
+            wanted_totals, wanted_gradients = fine.total_gradient(values)
+            totals, gradients = coarse.total_gradient(values)
+            errors = wanted_gradients - gradients
+            weights = features.weights_for(np.mean(wanted_totals - totals), errors.mean(axis=0))
+        density = CorrectedRule(fine, coarse.log_likelihood, features, np.nan_to_num(weights, posinf=0, neginf=0))
+        position, log_density, _, _ = ascend(density, mode.position, mode.basis, steps=20, tolerance=0.02)
+        mode = replace(mode, position=position, height=log_density)
+    return density, mode, check_moves(coarse.space, population, errors - errors.mean(axis=0))
 
 
 def find_corrected_rule(

@@ -30,6 +30,10 @@ class LogDensity:
         self._fixed = np.array([parameter.prior is None for parameter in space.parameters])
         self._logged = np.array([parameter.random and parameter.lower == 0 for parameter in space.free])
 
+    def in_space(self, space: ParameterSpace) -> "LogDensity":
+        """Return the same density, of the same parameters, in other positions."""
+        return LogDensity(space, self.log_likelihood.blocks, priors=self.with_priors)
+
     def _split(self, positions: Array) -> tuple[Array, Array]:
         """Parameter values, and the part of the density that is not likelihood."""
         values, volume = self._constrain(positions)

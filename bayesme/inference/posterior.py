@@ -9,19 +9,23 @@ from bayesme.base.graphs.gradients import Function
 from bayesme.base.progress import stage
 from bayesme.inference.convergence import Chains, Check
 from bayesme.inference.coreset import Coreset, find_coreset
-from bayesme.inference.corrected_rule import find_corrected_rule
+from bayesme.inference.corrected_rule import CorrectedRule, find_corrected_rule
 from bayesme.inference.density import LogDensity
 from bayesme.inference.hierarchy import without_funnels
 from bayesme.inference.optimisation.modes import Mode, all_modes, climbs_back, first_mode
 from bayesme.inference.refinement import CHECKED_DRAWS, Likelihood, why_slow
 from bayesme.inference.samplers import laplace, nuts, walk
 from bayesme.inference.samplers.reparameterise import Reparameterised
+from bayesme.inference.settling import settle
 from bayesme.inference.sufficient import from_sums_of_squares
 from bayesme.inference.surrogate import find_surrogate
 
 SAMPLERS = ("auto", "laplace", "nuts")
 # With more parameters than this, moves that know nothing of the gradient are the slower.
 _MOST_WITHOUT_GRADIENTS = 80
+# With a less efficient proposal, NUTS is the quicker in a wide model.
+_LEAST_EFFICIENCY_IF_WIDE = 0.5
+_WALKERS_IF_WIDE = 24
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,7 @@ class _Run:
     too_coarse: walk.TooCoarse
     coreset: Coreset | None
     """It knows only the mode at which it was made."""
+    is_wide: bool
 
     @property
     def _request(self) -> tuple[list[int], int, int]:
@@ -84,8 +89,28 @@ class _Run:
         doubt = Check("number of searches that agree on the highest peak", 1, 2, is_minimum=True, remedy=remedy)
         return replace(result, own_checks=(*result.own_checks, doubt)), "no sampler crosses between so many peaks"
 
+    def _sample_wide(self, mode: Mode, sampler: str) -> tuple[Chains, str]:
+        """Draw around the one mode of a wide posterior: independently if it is near normal, and otherwise by NUTS."""
+        trial = laplace.tune_by_gradients(Reparameterised.at(self.density, mode), self.rng)
+        import os
+
+        if os.environ.get("V"):
+            print("pilot", trial.efficiency, trial.weights.max() * 600, laplace.pareto_k(trial.log_weights))
+        reason = "it was asked for" if sampler == "nuts" else f"there are {self.density.size} parameters"
+        if sampler == "auto" and trial.efficiency > _LEAST_EFFICIENCY_IF_WIDE:
+            result, trial = laplace.sample(trial, *self._request, self.rng)
+            if not result.failures or self.too_coarse(result):
+                return result, "it passed every check"
+            reason = _failed(result)
+            print(reason)
+        walkers = walk.Walkers(trial, self.chains * -(-_WALKERS_IF_WIDE // self.chains), self.rng)
+        with stage("Sampling by NUTS", why=f"it is using NUTS, as {reason}"):
+            return nuts.sample(walkers, *self._request, self.rng, self.too_coarse, jumps=False), reason
+
     def sample(self, sampler: str) -> tuple[Chains, str]:
         modes = self._modes(self.first)
+        if self.is_wide and sampler != "laplace" and len(modes) == 1 and modes[0].converged:
+            return self._sample_wide(modes[0], sampler)
         trial = self._tune(modes)
         if not modes[0].confirmed:
             return self._among_many_peaks(trial)
@@ -115,12 +140,12 @@ class _Run:
                         return result, because()
                     reason = _failed(result)
         with stage("Sampling by NUTS", why=f"it is using NUTS, which is slower, as {reason}"):
-            return nuts.sample(walkers, *self._request, self.rng, self.too_coarse), reason
+            return nuts.sample(walkers, *self._request, self.rng, self.too_coarse, jumps=True), reason
 
 
 def _shortened(density: LogDensity, mode: Mode) -> tuple[LogDensity, bool]:
     """In positions with no long tails toward a bound, and whether the mode is wide enough to feel that."""
-    density = LogDensity(density.space.shortened(mode.position), density.log_likelihood.blocks)
+    density = density.in_space(density.space.shortened(mode.position))
     widths = np.linalg.norm(mode.basis, axis=1) * density.space.transform["tails"]
     return density, bool(widths.max() > 0.25)
 
@@ -133,24 +158,37 @@ def sample_posterior(
     may_cut = may_interpolate = may_thin = True
 
     def accuracy(result: Chains, stand_in: LogDensity | None) -> tuple[Check, ...]:
-        total = stand_in.total if stand_in else None
-        return likelihood.accuracy(level, result.subset(CHECKED_DRAWS), total, result.tails)
+        return likelihood.accuracy(level, result.subset(CHECKED_DRAWS), stand_in, result.tails, result.flat)
 
     def too_coarse(result: Chains) -> bool:
         return (level < likelihood.finest or stand_in is not None) and not _ok(accuracy(result, stand_in))
 
     while True:
-        level, density, mode, _ = likelihood.settle(level, rng, priors=True)
-        density, moved = _shortened(density, mode)
-        coreset = find_coreset(density, mode, rng) if may_thin and not density.space.guesses() else None
+        settled = settle(likelihood, level, rng, priors=True, may_correct=may_cut)
+        level, mode = settled.level, settled.mode
+        density, moved = _shortened(settled.density, mode)
+        is_narrow = not likelihood.is_wide
+        coreset = find_coreset(density, mode, rng) if is_narrow and may_thin and not density.space.guesses() else None
         mode = first_mode(coreset or density, mode.position) if moved else mode
-        corrected_rule = surrogate = None
-        if not coreset:
-            corrected_rule = find_corrected_rule(likelihood, level, density, mode, rng) if may_cut else None
-            surrogate = find_surrogate(likelihood, corrected_rule or density, mode, rng) if may_interpolate else None
+        corrected_rule = density if isinstance(density, CorrectedRule) else None
+        surrogate = None
+        if is_narrow and may_cut and not coreset:
+            corrected_rule = find_corrected_rule(likelihood, level, density, mode, rng)
+        if is_narrow and may_interpolate and not coreset:
+            surrogate = find_surrogate(likelihood, corrected_rule or density, mode, rng)
         stand_in = coreset or surrogate or corrected_rule
         finest = replace(likelihood, space=density.space).finest_density(priors=True)
-        run = _Run(surrogate or corrected_rule or density, mode, finest, chains, draws, rng, too_coarse, coreset)
+        run = _Run(
+            surrogate or corrected_rule or density,
+            mode,
+            finest,
+            chains,
+            draws,
+            rng,
+            too_coarse,
+            coreset,
+            likelihood.is_wide,
+        )
         with stage("Sampling", why=why_slow(level)):
             result, reason = run.sample(sampler)
         if _ok(integration := accuracy(result, stand_in)) or (level == likelihood.finest and not stand_in):

@@ -57,7 +57,7 @@ class TrueValueSpec:
     whole: bool = False
     """Only whole numbers occur."""
     shape: str | None = None
-    """ "flexible" or "mixture" if the readings led to a mixture in place of the family, and otherwise "normal"."""
+    """The name of the mixture that the readings led to in place of the family, or else "normal"."""
     mean: Regressors | None = None
     """None stands for the model's `covariates`."""
     sd: Regressors = field(default_factory=Regressors)

@@ -51,7 +51,9 @@ class Design(Model):
         """Do nothing, since resolving has screened the table."""
 
     def _bayesme_likelihood(self) -> Likelihood:
-        return replace(super()._bayesme_likelihood(), coarsest=self._bayesme_built.distinct.plan.coarsest_level)
+        joint = self._bayesme_built.distinct
+        likelihood = super()._bayesme_likelihood()
+        return replace(likelihood, coarsest=joint.plan.coarsest_level, has_many_integrals=joint.has_many_integrals)
 
     def _bayesme_features(self) -> list[Feature]:
         # A subclass from outside may have other arguments than those of its parent design.

@@ -18,6 +18,8 @@ from bayesme.base.threads import in_threads
 
 # Numbers in one working array: enough to drown Python's overhead, few enough to stay in cache.
 CHUNK = 2**19
+# The number of operations in a long graph.
+_LONG_GRAPH = 1000
 # Draws times units that `by_units` gathers at a time.
 _GATHERED = 2**21
 # Having once freed a block this large, glibc keeps freed working arrays for reuse. Otherwise it returns them to
@@ -244,6 +246,11 @@ class PerUnit:
             weights[block.units] = block.data.get("unit_weight", 1.0)
         return weights
 
+    @property
+    def has_gradient(self) -> bool:
+        """Whether every block is a graph with a gradient."""
+        return not self.is_computed and all(graph.gradient is not None for graph in self._graphs)
+
     def only(self, units: Array, counts: Array | None = None) -> "PerUnit":
         """Return a `PerUnit` of some of the units, numbered anew in the order given. No block may be computed."""
         new_number = np.full(self.size, -1)
@@ -320,12 +327,14 @@ class PerUnit:
         functions = [graph.gradient for graph in self._graphs]
         if None in functions:
             return self.total(draws), np.full(draws.shape, np.nan)
+        # A gradient keeps many working arrays alive at once, but a long graph spends more on the interpreter.
+        is_long = any(isinstance(function, NumpyFunction) and len(function) > _LONG_GRAPH for function in functions)
+        chunk = CHUNK if is_long else CHUNK // 4
         totals = np.zeros(len(draws))
         gradients = np.zeros(draws.shape)
         counts = np.broadcast_to(1.0, self.size) if self._counts is None else self._counts
         with np.errstate(all="ignore"):
-            # A gradient keeps many working arrays alive at once.
-            for rows, units, (values, gradient) in self._run(functions, draws, 0, CHUNK // 4, counts):
+            for rows, units, (values, gradient) in self._run(functions, draws, 0, chunk, counts):
                 # One value may serve for all the units.
                 value_counts = counts[units[: values.shape[-1]]]
                 repeats = 1 if len(value_counts) == len(units) else counts[units].sum() / value_counts.sum()

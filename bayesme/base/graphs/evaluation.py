@@ -256,6 +256,9 @@ class NumpyFunction:
             )
             self._steps.append((_runner(node, next(spares, None)), reads, writes, spent))
 
+    def __len__(self) -> int:
+        return len(self._steps)
+
     def __call__(self, *inputs: Any) -> list[Any]:
         values = [*inputs, *self._initial[len(inputs) :]]
         with np.errstate(all="ignore"):

@@ -173,6 +173,23 @@ class NodePlacement:
         rule = Rule(self.row["rule"], self.depth, self.noise)
         return self._natural(*rule.around(*self._peak(None if self.dependence.turns else outcome, None)))
 
+    def sampled(self, uniforms: Tensor, outcome: OutcomeGradient | None, *, is_bounded: bool) -> Nodes:
+        """Return importance samples around the peak, from a logistic, whose heavy tails keep the weights bounded."""
+        outcome = None if self.dependence.turns else outcome
+        if is_bounded:
+            low, high = map(self.scale.working, self._range)
+            centre, scale = self._peak(outcome, (low, high))
+            first, last = pt.sigmoid((low - centre) / scale), pt.sigmoid((high - centre) / scale)
+            shares = first + (last - first) * uniforms
+            log_length = pt.log(scale * (last - first))
+        else:
+            centre, width = self._peak(outcome, None)
+            # This logistic is the closest to a normal of that width.
+            shares, scale = uniforms, 0.6 * width
+            log_length = pt.log(scale)
+        log_below, log_above = pt.log(shares), pt.log1p(-shares)
+        return self._natural(centre + scale * (log_below - log_above), log_length - (log_below + log_above))
+
     def by_category(self, cuts: Tensor) -> Nodes:
         """Quadrature within each category, on two new axes: the nodes, then the categories."""
         centre, width = self.before_outcome

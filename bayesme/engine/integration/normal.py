@@ -1,12 +1,12 @@
 """Closed forms for normal true values with normal error, which stay jointly normal given their readings."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pytensor.tensor as pt
 
 from bayesme.base.arrays import Tensor
-from bayesme.base.graphs.tensors import dot, log_normal
+from bayesme.base.graphs.tensors import HALF_LOG_TWO_PI, dot, log_sum
 from bayesme.engine.integration.quadrature import Noise
 from bayesme.model.measurement.normal_summary import NormalSummary
 
@@ -21,6 +21,59 @@ class NormalPredictor:
 
     def at(self, z: Tensor) -> Tensor:
         return self.mean + self.gain * z
+
+
+@dataclass(frozen=True)
+class Components:
+    """The normals of a mixture, along the first axis of each tensor."""
+
+    log_weights: Tensor
+    means: Tensor
+    variances: Tensor
+
+    def given(self, readings: NormalSummary) -> "MixturePosterior":
+        """Condition on some readings, exactly."""
+        log_densities, scores, factors = readings.marginal(self.means, self.variances)
+        log_joint = self.log_weights + log_densities
+        log_density = log_sum(log_joint, 1)
+        weights = pt.exp(log_joint - log_density)
+
+        def average(by_component: Tensor) -> Tensor:
+            return (weights * by_component).sum(axis=0)
+
+        means = self.means + self.variances * scores
+        mean, score, kept_share = average(means), average(scores), average(1 / factors)
+        deviations = means - mean
+        return MixturePosterior(
+            log_density=log_density,
+            mean=mean,
+            variance=average(self.variances / factors + pt.sqr(deviations)),
+            score=score,
+            information=readings.precision * kept_share + pt.sqr(score) - average(pt.sqr(scores)),
+            sensitivity=kept_share + average(scores * deviations),
+        )
+
+
+@dataclass(frozen=True)
+class MixturePosterior:
+    """What readings leave of a mixture. The derivatives are in a shift of all its components."""
+
+    log_density: Tensor
+    """That of the readings."""
+    mean: Tensor
+    variance: Tensor
+    score: Tensor
+    """The derivative of `log_density`."""
+    information: Tensor
+    """Minus its second derivative."""
+    sensitivity: Tensor
+    """The derivative of `mean`."""
+
+
+def exact_reading(value: Tensor, scale: Tensor) -> NormalSummary:
+    """Return a known value as a reading. Its precision is finite, so that it suits a member with no variance left."""
+    precision = 1e18 / pt.sqr(scale)
+    return NormalSummary(value, precision, 0.5 * pt.log(precision) - HALF_LOG_TWO_PI)
 
 
 class NormalGroup:
@@ -56,12 +109,27 @@ class NormalGroup:
                 self.covariance[a, b] = covariance - shared[a] * shared[b] * (readings.precision / factor)
         return log_density
 
-    def fix(self, key: int, value: Tensor) -> Tensor:
-        """Condition on one member's own value, and return its log density."""
-        log_density = log_normal(value, self.mean[key], pt.sqrt(self.covariance[key, key]))
-        # The precision is finite so that a member with no variance left can be fixed.
-        self.observe(key, NormalSummary(value, 1e18 / pt.sqr(self.scale[key]), 0.0))
-        return log_density
+    def add_merged(
+        self, key: int, components: Components, scale: Tensor, slopes: Mapping[int, Tensor], readings: NormalSummary
+    ) -> Tensor:
+        """Add a member that is a mixture, condition on its readings, and return their log density.
+
+        The group then stands for the normal with the same means and covariances: that is assumed-density filtering. It
+        is approximate, but costs the sum of the mixtures' sizes where the exact integral costs their product.
+        """
+        shared = self.covariance_with(slopes) if slopes else {}
+        inherited_variance = sum(slope * shared[other] for other, slope in slopes.items())
+        posterior = replace(components, variances=components.variances + inherited_variance).given(readings)
+        for a in shared:
+            self.mean[a] = self.mean[a] + shared[a] * posterior.score
+            for b in shared:
+                if a <= b:
+                    covariance = self.covariance[a, b] - shared[a] * shared[b] * posterior.information
+                    self.covariance[a, b] = self.covariance[b, a] = covariance
+        for a in self.mean:
+            self.covariance[a, key] = self.covariance[key, a] = shared.get(a, 0.0) * posterior.sensitivity
+        self.mean[key], self.scale[key], self.covariance[key, key] = posterior.mean, scale, posterior.variance
+        return posterior.log_density
 
     def draw(self, keys: Sequence[int], noise: Noise) -> dict[int, Tensor]:
         """Draw these members, each given those before it."""
@@ -69,5 +137,5 @@ class NormalGroup:
         rest.mean, rest.scale, rest.covariance = dict(self.mean), self.scale, dict(self.covariance)
         for key in keys:
             drawn[key] = rest.mean[key] + pt.sqrt(pt.maximum(rest.covariance[key, key], 0)) * noise.normal()
-            rest.fix(key, drawn[key])
+            rest.observe(key, exact_reading(drawn[key], self.scale[key]))
         return drawn

@@ -11,6 +11,7 @@ from functools import cache
 import numpy as np
 import pytensor.tensor as pt
 from scipy.special import roots_hermitenorm, roots_legendre
+from scipy.stats import qmc
 
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.tensors import leading, log_normal, log_sum
@@ -44,6 +45,19 @@ def interval_rule(count: int, *, shifted: bool = False, graded: bool = False) ->
     nodes, weights = roots_legendre(count)
     nodes, log_weights = (nodes + 1) / 2, np.log(weights / 2)
     return np.array(_grade(nodes, log_weights, np) if graded else (nodes, log_weights))
+
+
+@cache
+def sobol_points(count: int, dimensions: int) -> Array:
+    """Return the first points of a Sobol sequence in the unit cube, as (dimensions, count)."""
+    return qmc.Sobol(dimensions, scramble=False).random_base2(int(np.ceil(np.log2(count))))[:count].T
+
+
+def antithetic_uniforms(points: Tensor, shift: Tensor, depth: int) -> Tensor:
+    """Return `points` shifted round the unit interval by each row's `shift`, followed by their mirror images."""
+    shifted = leading(points, depth) + shift
+    shifted = pt.clip(shifted - pt.floor(shifted), 1e-9, 1 - 1e-9)
+    return pt.concatenate([shifted, 1 - shifted])
 
 
 def _grade(nodes: Tensor, log_weights: Tensor, xp: Tensor) -> tuple[Tensor, Tensor]:

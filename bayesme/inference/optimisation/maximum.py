@@ -14,6 +14,7 @@ from bayesme.inference.density import LogDensity
 from bayesme.inference.hierarchy import variance_components
 from bayesme.inference.optimisation.modes import Mode, all_modes, first_mode
 from bayesme.inference.refinement import Likelihood, why_slow
+from bayesme.inference.settling import settle
 
 _TOLERANCE = 1e-3
 
@@ -82,7 +83,7 @@ def _integrate_effects(density: LogDensity, mode: Mode, values: Array) -> tuple[
 
 
 def _highest(likelihood: Likelihood, level: int, density: LogDensity, mode: Mode, rng: np.random.Generator) -> Mode:
-    quick = find_corrected_rule(likelihood, level, density, mode, rng)
+    quick = None if likelihood.is_wide else find_corrected_rule(likelihood, level, density, mode, rng)
     highest = all_modes(quick or density, mode, rng, likelihood.finest_density(priors=False), _TOLERANCE)[0]
     if highest is mode or quick is None:
         return highest
@@ -95,14 +96,15 @@ def maximise(likelihood: Likelihood, *, search: bool = True) -> Maximum:
     with stage("Estimating the random effects' SDs"):
         components = variance_components(replace(likelihood, space=space))
     likelihood, rng = replace(likelihood, space=components.space), np.random.default_rng(0)
-    level, density, mode, integration = likelihood.settle(0, rng, priors=False, tolerance=_TOLERANCE)
+    settled = settle(likelihood, 0, rng, priors=False, tolerance=_TOLERANCE)
+    level, density, mode = settled.level, settled.density, settled.mode
     with stage("Searching for other maxima", why=why_slow(level)):
         mode = _highest(likelihood, level, density, mode, rng) if search else mode
         confirmed = mode.confirmed
         held = _at_bound(density, mode)
         if held and len(held) < density.size:
             values = density.space.constrain(mode.position[None])[0][0]
-            density = LogDensity(density.space.starting_at(values).fixing(held), likelihood.blocks(level), priors=False)
+            density = density.in_space(density.space.starting_at(values).fixing(held))
             mode = first_mode(density, tolerance=_TOLERANCE)
 
     estimate = density.space.constrain(mode.position[None])[0][0]
@@ -118,7 +120,7 @@ def maximise(likelihood: Likelihood, *, search: bool = True) -> Maximum:
         converged=mode.converged and confirmed,
         at_bound=(*held, *(name for name, variance in components.covariance.items() if np.isnan(variance))),
         level=level,
-        integration=integration,
+        integration=settled.checks,
         estimated=tuple(parameter.name for parameter in space.free),
         internal=tuple(parameter.name for parameter in space.free if parameter.role == "internal"),
         unremarkable=tuple(p.name for p in space.free if p.role == "internal" or p.may_end_at_bound),

@@ -18,6 +18,8 @@ from bayesme.inference.optimisation.anneal import anneal
 _STARTS, _STARTS_IF_RUGGED = 5, 24
 _POPULATIONS = (300, 300, 1000, 2000, 4000)
 RIVAL_MASS = 0.005
+# A model with more parameters than this is wide.
+MOST_IF_NARROW = 30
 
 
 class Differentiable(Protocol):
@@ -241,8 +243,10 @@ def all_modes(
     a sample of them, and is repeated on all unless it comes back to the first peak.
     """
     modes, guesses, strays = [first], None if leads else density.space.guesses(), 0
-    sample = None if leads or guesses else density.of_sample
+    sample = None if leads or guesses or density.size > MOST_IF_NARROW else density.of_sample
     home = sample and climb(sample, first.position, tolerance=tolerance)
+    # Measuring the curvature afresh from each start would cost more than all the draws.
+    is_wide = density.size > MOST_IF_NARROW
     least, leads = (0, list(leads)) if leads else (_STARTS, [density.space.mirrored(first.position)])
     for attempt in range(_STARTS_IF_RUGGED):
         if attempt >= least and len(modes) == 1 and not leads:
@@ -256,6 +260,8 @@ def all_modes(
             start = best.position + (best.basis @ rng.normal(0, 5, density.size)).clip(-3, 3)
         else:
             start = rng.uniform(-1, 1, density.size) * min(1, 3 / np.sqrt(density.size))
+        if is_wide and len(modes) == 1 and first.converged and climbs_back(density, start, first):
+            continue
         if sample and home and home.converged and len(modes) == 1:
             if (away := climb(sample, start, tolerance=tolerance, known=[home])) is None:
                 continue

@@ -16,6 +16,7 @@ from bayesme.inference.samplers.reparameterise import Reparameterised
 _GOOD_EFFICIENCY, LEAST_EFFICIENCY = 0.4, 0.25
 # Proposals for each kept draw. Beyond this, the walkers would be as quick.
 _MOST_THINNING = 5
+_TUNING_GRADIENTS, _PILOT_DRAWS = 120, 600
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,23 @@ class Trial:
         """The proposal moved towards the weighted draws, as far as their number can be trusted."""
         weights = self.steadied_weights
         return Mixture([self.proposal.peaks[0].moved(self.points, weights, 1 / (weights**2).sum())])
+
+
+def tune_by_gradients(target: Reparameterised, rng: np.random.Generator) -> Trial:
+    """Return a trial of a proposal around the one mode, moved and scaled to match the gradients there.
+
+    In many dimensions the bulk of a posterior lies well to one side of its mode. Each gradient shows that along every
+    axis at once, where a value shows it along one.
+    """
+    size = target.density.size
+    points = rng.standard_normal((_TUNING_GRADIENTS, size))
+    with stage("Tuning"), np.errstate(all="ignore"):
+        # Under a standard normal these would be zero.
+        residuals = np.nan_to_num(target.gradient(points)[1] + points, posinf=0, neginf=0).clip(-5, 5)
+    centred = points - points.mean(axis=0)
+    precisions = (1 - (residuals * centred).sum(axis=0) / (centred**2).sum(axis=0)).clip(0.5, 4)
+    proposal = Mixture([Peak(residuals.mean(axis=0) / precisions, np.diag(precisions**-0.5))])
+    return Trial.run(target, proposal, _PILOT_DRAWS, rng, "Tuning")
 
 
 def tune(target: Reparameterised, modes: Sequence[Mode], rng: np.random.Generator) -> Trial:

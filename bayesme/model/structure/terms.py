@@ -72,11 +72,11 @@ class Predictor:
             total = total + part * features.evaluate(feature, true, embedded, pt if self._xp is pt else np)
         return total
 
-    def slope(self, index: int, true: Sequence[Tensor], step: Tensor) -> Tensor:
-        """Return the slope in a true value that enters linearly. `step` is of about that value's own spread."""
-        symbol = f"u{index}"
+    def slope(self, index: int, true: Sequence[Tensor], step: Tensor, *, in_log: bool = False) -> Tensor:
+        """Return the slope in a true value that enters linearly, or in its log. `step` is of about its spread."""
+        symbol = f"log(u{index})" if in_log else f"u{index}"
         if list(features.only_in(self._terms.features, index)) == [symbol]:
             return self.parts[self._terms.features.index(symbol)]
         stepped = list(true)
-        stepped[index] = true[index] + step
+        stepped[index] = true[index] * self._xp.exp(step) if in_log else true[index] + step
         return (self(stepped) - self(true)) / step

@@ -23,8 +23,8 @@ from bayesme.resolve.choosing.terms import with_all_columns
 from bayesme.resolve.priors.defaults import default_parameters
 from bayesme.resolve.priors.labs import mark_uninformed_labs
 
-# Each one multiplies the cost of the likelihood by its number of components.
-_MOST_MIXTURES = 2
+# Where units were selected, each mixture multiplies the cost of the likelihood by its number of components.
+_MOST_MIXTURES_IF_SELECTED = 2
 _BETWEEN_STUDIES = "true_sd_spread"
 
 
@@ -76,9 +76,10 @@ def _shape_is_open(model: BuiltModel, true_value: TrueValueSpec) -> bool:
     """Return whether a mixture may take the place of this true value's family."""
     variable = model.structure.variable(true_value.name)
     plain = LogNormal(0.0) if variable.measurement.on_log_scale else Normal()
-    if true_value.is_family_given or variable.family != plain or model.normal_suffices:
+    if true_value.is_family_given or variable.family != plain:
         return False
-    return sum(other.family.components > 1 for other in model.structure.variables) < _MOST_MIXTURES
+    mixture_count = sum(other.family.components > 1 for other in model.structure.variables)
+    return model.structure.selection is None or mixture_count < _MOST_MIXTURES_IF_SELECTED
 
 
 def choose_distributions(model: BuiltModel, priors: Any) -> BuiltModel:
@@ -102,7 +103,7 @@ def choose_distributions(model: BuiltModel, priors: Any) -> BuiltModel:
     for name in sorted(residuals, key=lambda name: -residuals[name].suspicion):
         shape = asked.true_value(name).shape
         if shape is None and _shape_is_open(model, asked.true_value(name)):
-            shape = choose_shape(model.joint, parameters, given, name, residuals[name])
+            shape = choose_shape(model.joint, name, residuals[name])
         model = model.revised(model.spec.with_true_value(name, shape=shape or "normal"))
         parameters = with_shape_parameters(model.structure.variable(name), parameters, residuals[name])
 

@@ -23,7 +23,7 @@ from bayesme.estimators.estimates import integration_warnings
 from bayesme.inference.convergence import ENDS, bulk_ess, ends_mcse, r_hat
 from bayesme.inference.corrected_rule import pointwise_by_units
 from bayesme.inference.posterior import Posterior
-from bayesme.inference.refinement import CHECKED_DRAWS, Likelihood
+from bayesme.inference.refinement import Likelihood
 from bayesme.workflow.fits.fittable import Fittable
 from bayesme.workflow.fits.prediction import ANYWHERE, COLUMNS, Bounds, Prediction
 from bayesme.workflow.fits.results import Results
@@ -113,7 +113,7 @@ class BayesianResults(Results):
     def integration_level(self) -> int:
         if not self.is_loaded:
             return self.posterior.level
-        return self.model.likelihood.level_from(self.posterior.level, self.chains.subset(CHECKED_DRAWS))
+        return self.model.likelihood.level_from(self.posterior.level, self.chains.flat)
 
     def derive(
         self, function: Callable[[Array], Array], level: float, bounds: Bounds = ANYWHERE, most: int | None = None
