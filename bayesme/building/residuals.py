@@ -60,7 +60,7 @@ def _plain_guesses(readings: CovariateReadings, family: Family, columns: Array) 
     if family.on_log_scale:
         exact = readings.raw[readings.setting("sd", 1.0) == 0]
         if not size > 0 or (exact <= 0).any():
-            raise DataError(f"{readings.name!r} is not positive, as a lognormal must be. Choose 'flexible' in latent=.")
+            raise DataError(f"{readings.name!r} is not positive, as a lognormal must be. Choose 'smooth' in latent=.")
         values = _positive_log(values, size)
         noise = np.log1p(noise / size**2)
     return AnimalGuesses(columns, values=values, noise=noise, error_parameters=error_parameters), size

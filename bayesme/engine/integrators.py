@@ -1,6 +1,7 @@
 """Choose each true value's integrator, from the cheapest to the dearest, and make its rule for a level of fineness."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -92,7 +93,7 @@ def sampled_steps(structure: Structure, steps: Sequence[Step]) -> tuple[Step, ..
         if step.method != "normal" or variable.family.components > 1:
             stays_normal = False
         if not stays_normal and step.method in ("normal", "line", "interval") and not variable.dependence.breaks:
-            step = Step(step.seen, "sampled" if step.seen.uncertain else "value")
+            step = replace(step, method="sampled" if step.seen.uncertain else "value")
         sampled.insert(0, step)
     return tuple(sampled)
 

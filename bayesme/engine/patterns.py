@@ -13,7 +13,7 @@ from bayesme.model.measurement.misclassification import Misclassification
 from bayesme.model.measurement.readings import Readings
 
 # A graph costs as much to build and to step through as this many rows do to evaluate.
-_ROWS_WORTH_A_GRAPH = 2000
+_ROWS_WORTH_A_GRAPH = 1000
 
 
 @dataclass(frozen=True)
@@ -48,13 +48,16 @@ def _never_errs(measurement: Misclassification, readings: Readings) -> bool:
     return all((readings.setting(key, 0.0)[readings.present] == 1).all() for key in measurement.accuracy_keys)
 
 
-def has_rare_gaps(is_missing: Array, class_combinations: int) -> Array:
-    """Return which rows have a pattern of gaps that is too rare for a graph of its own. `is_missing` is by column.
+def has_rare_gaps(is_missing: Array, class_counts: Array) -> Array:
+    """Return which rows have a pattern of gaps that is too rare for a graph of its own.
 
-    Those rows will share one graph, in which each is summed over all the `class_combinations` of incomplete categories.
+    `is_missing` is (rows, variables), and `class_counts` has a one for each variable that is no category. The rare rows
+    will share one graph, which sums each of them over every combination of the categories.
     """
-    _, pattern = distinct_rows(is_missing.astype(int))
+    first_rows, pattern = distinct_rows(is_missing.astype(int))
     counts = np.bincount(pattern)
-    is_rare = counts * class_combinations < _ROWS_WORTH_A_GRAPH
+    needed_combinations = np.where(is_missing[first_rows], class_counts, 1).prod(axis=1)
+    wasted = counts * (1 + class_counts.prod() - needed_combinations)
+    is_rare = wasted < _ROWS_WORTH_A_GRAPH
     is_rare[counts.argmax()] = False
     return is_rare[pattern] if is_rare.sum() > 1 else np.zeros(len(pattern), dtype=bool)

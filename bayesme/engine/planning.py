@@ -1,6 +1,5 @@
 """Sort a model's rows into blocks that share an expression, and give each its rules."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -43,6 +42,7 @@ _FEW_KINDS = 32
 # A product of rules with more nodes than this gives way to sampling; below level zero, with more than the second.
 _MOST_IN_PRODUCT = 1024
 _MOST_IN_ROUGH_PRODUCT = 32
+_MOST_TO_DRAW_FROM = 128
 _RULE_PREFIXES = {Purpose.DRAW: "shifted_", Purpose.SELECTION: "selection_"}
 # The inputs on which a row's selection depends.
 _EXACT_INPUTS = ("design", "exact", "embedded", "covariates", "mean", "spread")
@@ -138,7 +138,7 @@ class RowPlan:
         if len(positions) < 2:
             return
         is_missing = patterns[:, positions, 0] == Seen.MISSING
-        is_rare = has_rare_gaps(is_missing, math.prod(variables[j].family.classes or 1 for j in positions))
+        is_rare = has_rare_gaps(is_missing, np.array([variables[j].family.classes or 1 for j in positions]))
         for position, lacks in zip(positions, is_missing[is_rare].T, strict=True):
             if lacks.any():
                 patterns[is_rare, position] = Seen.MISSING, 0, not lacks.all()
@@ -203,13 +203,14 @@ class RowPlan:
             if variable.per is None
             and (step.method in ("line", "interval") or (step.method == "normal" and variable.family.components > 1))
         ]
-        if len(integrals) > 1 and structure.selection is None:
+        has_classes = any(step.method == "classes" for step in steps)
+        if len(integrals) + has_classes > 1 and structure.selection is None:
             # One kind of rule serves every level from zero up, so that each is finer than the last.
             first_steps = choose_steps(structure, batch.seen, batch.summed, 0)
             product_size = self._rules(batch, first_steps, 0, Purpose.LIKELIHOOD).width
             if level < 0 and set(integrals) == {"normal"}:
                 steps = merged_steps(structure, steps)
-            elif product_size > (_MOST_IN_PRODUCT if level >= 0 else _MOST_IN_ROUGH_PRODUCT):
+            elif len(integrals) > 1 and product_size > (_MOST_IN_PRODUCT if level >= 0 else _MOST_IN_ROUGH_PRODUCT):
                 steps = sampled_steps(structure, first_steps)
         pairs = zip(steps, batch.partly_known, strict=True)
         if any(is_partly_known and step.method in ("line", "interval") for step, is_partly_known in pairs):
@@ -217,6 +218,12 @@ class RowPlan:
         check_dimensions(structure, steps)
         pairs = zip(steps, batch.partly_known, strict=True)
         return tuple(replace(step, is_partly_known=is_partly_known) for step, is_partly_known in pairs)
+
+    def _draws_by_sampling(self, batch: _RowBatch) -> bool:
+        """Return whether to draw from a few sampled points, as will do where a weak outcome hardly changes them."""
+        if self._structure.outcome.family.can_be_precise or not self.has_many_integrals:
+            return False
+        return self._rules(batch, self._steps(batch, 0), 0, Purpose.LIKELIHOOD).width > _MOST_TO_DRAW_FROM
 
     @cached_property
     def _shifts(self) -> Array:
@@ -264,6 +271,8 @@ class RowPlan:
     def _block(self, expression: type[UnitExpression], batch: _RowBatch, level: int) -> Block:
         structure, purpose = self._structure, expression.purpose
         plan = BlockPlan(self._steps(batch, level))
+        if purpose is Purpose.DRAW and self._draws_by_sampling(batch):
+            plan, level = BlockPlan(sampled_steps(structure, plan.steps)), level - 1
         rules = _Rules(constants=dict(self._rows.constants))
         if purpose is not Purpose.SELECTION:
             rules.include(self._rules(batch, plan.steps, level, purpose))
@@ -327,6 +336,9 @@ class RowPlan:
         rules.width *= max(added_size, 1)
         has_normal_group = any(step.is_in_normal_group and step.seen.uncertain for step in steps)
         if has_normal_group and purpose is not Purpose.READINGS:
+            if any(step.method == "merged" for step in steps):
+                # Merging saves so much that the predictor can have more nodes.
+                level += 1
             rules.constants["rule"] = predictor_rule(structure, level, purpose)
             rules.width *= rules.constants["rule"].shape[1]
             if level < 0 and structure.outcome.family.can_be_precise:

@@ -1,7 +1,8 @@
 """A cheap stand-in for a fine integration rule, good across one posterior.
 
 A coarse rule's error is a smooth function of the parameters, and nearly linear over the few SDs that the posterior
-spans. Measured at a few dozen points and taken off, it leaves a rule as accurate as one ten times as costly.
+spans. Measured and taken off, it leaves a rule as accurate as one ten times as costly. It is measured by the values at
+a few dozen points or, in a wide model, by the gradients at a few.
 """
 
 from collections.abc import Iterator
@@ -20,6 +21,9 @@ from bayesme.inference.refinement import SPREAD_LIMIT, Likelihood, check_moves, 
 
 _MOST_CELLS = 10_000_000
 _GRADIENT_PAIRS = 2
+_SCORING_DRAWS_IF_WIDE = 12
+# The error that is allowed in the effective number of parameters, and so in the elpd.
+_PENALTY_LIMIT = 0.2
 
 
 class _Features:
@@ -100,6 +104,7 @@ def corrected_by_gradients(
     The term is measured first at the coarse rule's `mode`, and then around the mode to which that leads.
     """
     density = coarse
+    mode = replace(mode, height=float(coarse(mode.position[None])[0]))
     population = normal_draws(coarse, mode, rng)
     offsets = rng.standard_normal((_GRADIENT_PAIRS, coarse.size)) @ mode.basis.T
     for around in (np.zeros((1, coarse.size)), np.vstack([offsets, -offsets])):
@@ -132,20 +137,50 @@ def find_corrected_rule(
     return None
 
 
+def _scoring_rule(
+    likelihood: Likelihood, level: int, values: Array, features: _Features
+) -> tuple[PerUnit, Array | None]:
+    """Return the coarsest rule that gives each unit's log-likelihood once corrected, and its weights for each unit."""
+    rule = likelihood.at(level)
+    if level == likelihood.coarsest or len(values) * rule.size > _MOST_CELLS:
+        return rule, None
+    wanted = rule(values)
+    for coarse in map(likelihood.at, range(likelihood.coarsest, level)):
+        if (weights := _correction(features(values), wanted - coarse(values))) is not None:
+            return coarse, weights
+    return rule, None
+
+
+def _scoring_rule_if_wide(likelihood: Likelihood, level: int, values: Array) -> tuple[PerUnit, Array]:
+    """Return the coarsest rule that gives each unit's log-likelihood but for a constant, and those constants.
+
+    Cross-validation rests on how each unit's log-likelihood varies across the draws, so the rule must match that.
+    """
+    wanted = likelihood.at(level + 1 if likelihood.has_many_integrals else level)(values)
+    for rule in map(likelihood.at, range(likelihood.coarsest, level + 1)):
+        scores = rule(values)
+        penalty_error = (wanted.var(axis=0) - scores.var(axis=0)).sum()
+        if abs(penalty_error) < _PENALTY_LIMIT and (wanted - scores).std(axis=0).max() < SPREAD_LIMIT:
+            break
+    return rule, (wanted - scores).mean(axis=0)[None]
+
+
 def pointwise_by_units(likelihood: Likelihood, level: int, draws: Array) -> Iterator[tuple[Array, Array]]:
     """Yield (which units, their log-likelihood at every draw), by a corrected coarse rule where one will do."""
     # A Metropolis chain repeats its draws.
-    moved = np.r_[True, (np.diff(draws, axis=0) != 0).any(axis=1)]
-    distinct, rule, weights = draws[moved], likelihood.at(level), None
-    values = distinct[np.linspace(0, len(distinct) - 1, 2 * _sample_size(likelihood.space)).astype(int)]
+    is_new = np.r_[True, (np.diff(draws, axis=0) != 0).any(axis=1)]
+    distinct = draws[is_new]
+    count = _SCORING_DRAWS_IF_WIDE if likelihood.is_wide else 2 * _sample_size(likelihood.space)
+    values = distinct[np.linspace(0, len(distinct) - 1, count).astype(int)]
     with stage("Scoring each unit", len(distinct)) as progress:
-        features = _Features(likelihood.space, values)
-        if level > likelihood.coarsest and len(distinct) > 4 * len(values) and len(values) * rule.size < _MOST_CELLS:
-            wanted = rule(values)
-            for coarse in map(likelihood.at, range(likelihood.coarsest, level)):
-                if (weights := _correction(features(values), wanted - coarse(values))) is not None:
-                    rule = coarse
-                    break
+        rule, weights = likelihood.at(level), None
+        columns = np.ones((len(distinct), 1))
+        if len(distinct) > 4 * count and likelihood.is_wide:
+            rule, weights = _scoring_rule_if_wide(likelihood, level, values)
+        elif len(distinct) > 4 * count:
+            features = _Features(likelihood.space, values)
+            rule, weights = _scoring_rule(likelihood, level, values, features)
+            columns = features(distinct)
         for units, log_likelihood in rule.by_units(distinct, progress=progress):
-            corrected = log_likelihood if weights is None else log_likelihood + features(distinct) @ weights[:, units]
-            yield units, corrected[moved.cumsum() - 1]
+            corrected = log_likelihood if weights is None else log_likelihood + columns @ weights[:, units]
+            yield units, corrected[is_new.cumsum() - 1]

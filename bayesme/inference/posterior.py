@@ -89,28 +89,26 @@ class _Run:
         doubt = Check("number of searches that agree on the highest peak", 1, 2, is_minimum=True, remedy=remedy)
         return replace(result, own_checks=(*result.own_checks, doubt)), "no sampler crosses between so many peaks"
 
-    def _sample_wide(self, mode: Mode, sampler: str) -> tuple[Chains, str]:
-        """Draw around the one mode of a wide posterior: independently if it is near normal, and otherwise by NUTS."""
-        trial = laplace.tune_by_gradients(Reparameterised.at(self.density, mode), self.rng)
-        import os
-
-        if os.environ.get("V"):
-            print("pilot", trial.efficiency, trial.weights.max() * 600, laplace.pareto_k(trial.log_weights))
+    def _sample_wide(self, modes: list[Mode], sampler: str) -> tuple[Chains, str]:
+        """Draw from a wide posterior: independently if it is near normal, and otherwise by NUTS."""
+        if len(modes) == 1:
+            trial = laplace.tune_by_gradients(Reparameterised.at(self.density, modes[0]), self.rng)
+        else:
+            trial = self._tune(modes)
         reason = "it was asked for" if sampler == "nuts" else f"there are {self.density.size} parameters"
         if sampler == "auto" and trial.efficiency > _LEAST_EFFICIENCY_IF_WIDE:
             result, trial = laplace.sample(trial, *self._request, self.rng)
-            if not result.failures or self.too_coarse(result):
+            if not result.failures:
                 return result, "it passed every check"
             reason = _failed(result)
-            print(reason)
         walkers = walk.Walkers(trial, self.chains * -(-_WALKERS_IF_WIDE // self.chains), self.rng)
         with stage("Sampling by NUTS", why=f"it is using NUTS, as {reason}"):
-            return nuts.sample(walkers, *self._request, self.rng, self.too_coarse, jumps=False), reason
+            return nuts.sample(walkers, *self._request, self.rng, self.too_coarse, jumps=len(modes) > 1), reason
 
     def sample(self, sampler: str) -> tuple[Chains, str]:
         modes = self._modes(self.first)
-        if self.is_wide and sampler != "laplace" and len(modes) == 1 and modes[0].converged:
-            return self._sample_wide(modes[0], sampler)
+        if self.is_wide and sampler != "laplace" and modes[0].converged and modes[0].confirmed:
+            return self._sample_wide(modes, sampler)
         trial = self._tune(modes)
         if not modes[0].confirmed:
             return self._among_many_peaks(trial)

@@ -9,7 +9,7 @@ from bayesme.base.progress import stage
 from bayesme.inference.convergence import Check
 from bayesme.inference.corrected_rule import corrected_by_gradients
 from bayesme.inference.density import LogDensity
-from bayesme.inference.optimisation.modes import Mode, first_mode
+from bayesme.inference.optimisation.modes import Mode, first_mode, polish
 from bayesme.inference.refinement import Likelihood, near, normal_draws, why_slow
 
 
@@ -40,34 +40,38 @@ def _level_for(likelihood: Likelihood, level: int, density: LogDensity, mode: Mo
 def _under_rough_rule(
     likelihood: Likelihood, level: int, rng: np.random.Generator, *, priors: bool, tolerance: float
 ) -> Settled | None:
-    """Return the first rough rule that is accurate once corrected. The fine ones are evaluated at only a few points."""
-    space = likelihood.space
-    # Where a row has many integrals, the very roughest rule saves little.
-    rough_level = -1 if likelihood.has_many_integrals else likelihood.coarsest
-    start = None
-    while rough_level < level:
-        rough = LogDensity(space, likelihood.blocks(rough_level), priors=priors)
-        with stage("Finding the mode"):
-            mode = first_mode(rough, start, tolerance=0.3)
-        if not mode.converged:
-            return None
-        if start is None:
-            level = _level_for(likelihood, level, rough, mode, rng)
-        start = mode.position
-        fine = LogDensity(space, likelihood.blocks(level), priors=priors)
-        with stage("Checking the integration"):
-            corrected, mode, check = corrected_by_gradients(fine, rough, mode, rng)
-        if _passes_with_room([check]):
-            if not priors:
-                # Standard errors come from the curvature, which must be measured at the new mode.
-                mode = first_mode(corrected, mode.position, tolerance=tolerance)
-            population = normal_draws(corrected, mode, rng)
-            checks = (
-                () if priors else likelihood.accuracy(level, near(corrected, mode, rng, 4), corrected, None, population)
-            )
-            return Settled(level, corrected, mode, checks)
-        rough_level += 1
-    return None
+    """Return the roughest rule that is accurate once corrected, evaluating the fine ones at only a few points.
+
+    The result is None if the roughest rule has no clear mode from which to start.
+    """
+
+    def density_at(level: int) -> LogDensity:
+        return LogDensity(likelihood.space, likelihood.blocks(level), priors=priors)
+
+    roughest = density_at(likelihood.coarsest)
+    with stage("Finding the mode"):
+        mode = first_mode(roughest, tolerance=0.3)
+    if not mode.converged:
+        return None
+    level = _level_for(likelihood, level, roughest, mode, rng)
+    density = fine = density_at(level)
+    # Standard errors need the curvature at the very mode. A sampler needs it only under a rule that was accurate.
+    needs_curvature = not priors
+    with stage("Checking the integration"):
+        for rough_level in range(likelihood.coarsest, level):
+            corrected, mode, check = corrected_by_gradients(fine, density_at(rough_level), mode, rng)
+            if _passes_with_room([check]):
+                density = corrected
+                break
+            needs_curvature = True
+    if needs_curvature:
+        with stage("Finding the mode", why=why_slow(level)):
+            mode = polish(density, mode.position, mode.basis, 0.3 if priors else tolerance)
+    if priors:
+        # The rule is checked at the draws instead.
+        return Settled(level, density, mode, ())
+    draws, population = near(density, mode, rng, 4), normal_draws(density, mode, rng)
+    return Settled(level, density, mode, likelihood.accuracy(level, draws, density, population=population))
 
 
 def settle(
@@ -80,7 +84,7 @@ def settle(
     may_correct: bool = True,
 ) -> Settled:
     """Return the coarsest rule from `level` up that is accurate around its own mode."""
-    if may_correct and likelihood.is_wide and (priors or likelihood.has_many_integrals):
+    if may_correct and level > likelihood.coarsest and likelihood.is_wide and (priors or likelihood.has_many_integrals):
         settled = _under_rough_rule(likelihood, level, rng, priors=priors, tolerance=tolerance)
         if settled is not None:
             return settled

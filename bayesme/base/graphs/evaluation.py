@@ -87,11 +87,8 @@ def _direct(node: Apply) -> Callable[..., Any] | None:
     core = core_op(node)
     if isinstance(op, Elemwise):
         return _elementwise(node)
-    if isinstance(op, DimShuffle) and not op.drop:
-        index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
-        return lambda x: x.transpose(op.shuffle)[index]
-    if isinstance(op, DimShuffle) and not op.augment and op.shuffle == sorted(op.shuffle):
-        return lambda x: x.squeeze(tuple(op.drop))
+    if isinstance(op, DimShuffle):
+        return _shuffler(op)
     if isinstance(op, CAReduce):
         return partial(op.ufunc.reduce, axis=op.axis, dtype=np.dtype(node.outputs[0].dtype))
     if isinstance(core, Dot):
@@ -111,6 +108,15 @@ def _direct(node: Apply) -> Callable[..., Any] | None:
     if isinstance(core, TypeCastingOp):
         return lambda x: x
     return None
+
+
+def _shuffler(op: DimShuffle) -> Callable[[Array], Array]:
+    """Return a function that reorders axes, adds some of length one and drops others."""
+    order = (*op.shuffle, *op.drop)
+    index = (*(None if axis == "x" else slice(None) for axis in op.new_order), *[0] * len(op.drop))
+    if list(order) == sorted(order):
+        return operator.itemgetter(index)
+    return lambda x: x.transpose(order)[index]
 
 
 def _matmul(left: Array, right: Array) -> Array:
@@ -150,30 +156,34 @@ def is_slow(node: Apply) -> bool:
     return isinstance(core_op(node), Elemwise | OpFromGraph) and _direct(node) is None
 
 
-def _runner(node: Apply, spare: int | None) -> Callable[..., list[Any]]:
-    """Return a function from a node's inputs to the list of its outputs.
-
-    `spare` is the position of an input that nothing else needs, and that has the output's shape and type.
-    """
+def _runner(node: Apply) -> Callable[..., Any]:
+    """Return a function from a node's inputs to its output, or to the list of them if it has several."""
     direct = _direct(node)
-    if isinstance(direct, np.ufunc) and spare is not None:
-        return lambda *inputs: [direct(*inputs, out=inputs[spare])]
+    output = node.outputs[0].type
+    if (
+        isinstance(direct, np.ufunc)
+        and output.ndim
+        and all(given.dtype == output.dtype == "float64" for given in node.inputs)
+    ):
+        # The commonest case, which needs no conversion and so no wrapper.
+        return direct
     if direct is not None:
-        dtype = np.dtype(node.outputs[0].type.dtype)
-        return lambda *inputs: [np.asarray(direct(*inputs), dtype=dtype)]
+        dtype = np.dtype(output.dtype)
+        return lambda *inputs: np.asarray(direct(*inputs), dtype)
     if isinstance(node.op, Blockwise) and isinstance(node.op.core_op, Split):
-        return partial(_split, node.op.batch_ndim(node), node.op.core_op.axis)
+        split = partial(_split, node.op.batch_ndim(node), node.op.core_op.axis)
+        return split if len(node.outputs) > 1 else lambda *inputs: split(*inputs)[0]
     if isinstance(node.op, Elemwise | Blockwise):
         node.op.prepare_node(node, None, None, "py")
 
     # A Blockwise passes each draw through storage on its node, where another thread's draw could replace it.
     guard = threading.Lock() if isinstance(node.op, Blockwise) else nullcontext()
 
-    def perform(*inputs: Any) -> list[Any]:
+    def perform(*inputs: Any) -> Any:
         storage: list[list[Any]] = [[None] for _ in node.outputs]
         with guard:
             node.op.perform(node, inputs, storage)
-        return [cell[0] for cell in storage]
+        return storage[0][0] if len(storage) == 1 else [cell[0] for cell in storage]
 
     return perform
 
@@ -249,12 +259,17 @@ class NumpyFunction:
         self._steps = []
         for i, (node, reads, writes) in enumerate(schedule.steps):
             spent = [read for read in reads if last_use[read] == i and read not in self._results]
-            spares = (
-                position
+            run = _runner(node)
+            spares = [
+                read
                 for position, read in enumerate(reads)
                 if read in overwritable and read in spent and _can_hold_output(node, position)
-            )
-            self._steps.append((_runner(node, next(spares, None)), reads, writes, spent))
+            ]
+            if spares and isinstance(run, np.ufunc):
+                # A ufunc takes the array to write to as one more argument, as all here do but these two.
+                reads = reads if run in (np.maximum, np.minimum) else (*reads, spares[0])
+            target = writes[0] if len(writes) == 1 else slice(writes[0], writes[-1] + 1)
+            self._steps.append((run, reads, target, spent))
 
     def __len__(self) -> int:
         return len(self._steps)
@@ -262,9 +277,9 @@ class NumpyFunction:
     def __call__(self, *inputs: Any) -> list[Any]:
         values = [*inputs, *self._initial[len(inputs) :]]
         with np.errstate(all="ignore"):
-            for run, reads, writes, spent in self._steps:
-                for write, result in zip(writes, run(*[values[read] for read in reads]), strict=True):
-                    values[write] = result
+            get = values.__getitem__
+            for run, reads, target, spent in self._steps:
+                values[target] = run(*map(get, reads))
                 for read in spent:
                     values[read] = None
         return [values[result] for result in self._results]

@@ -248,7 +248,7 @@ class LogMoments(MomentEstimates):
         if name not in ON_LOG_SCALE:
             raise ModelError(
                 f"Under scale='log' the true {self.readings.name!r} is positive, so it cannot be {name!r}. In latent=, "
-                "use 'lognormal'; or 'flexible' or 'mixture', which then describe its log."
+                "use 'lognormal'; or 'smooth', 'flexible' or 'mixture', which then describe its log."
             )
         return ON_LOG_SCALE[name](max(self.domain.lower, 0.0))
 

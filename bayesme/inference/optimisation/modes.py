@@ -127,7 +127,7 @@ def _curvature(density: LogDensity, position: Array, basis: Array) -> tuple[floa
         return heights[0], slopes[0], (change + change.T) / (2 * len(steps) * steps[0])
 
 
-def _polish(function: LogDensity, position: Array, basis: Array, tolerance: float) -> Mode:
+def polish(function: LogDensity, position: Array, basis: Array, tolerance: float) -> Mode:
     """Newton steps, which end with the curvature measured at the peak."""
     for _ in range(8):
         height, gradient, curvature = _curvature(function, position, basis)
@@ -173,7 +173,7 @@ def climb(density: LogDensity, position: Array, *, tolerance: float, known: Sequ
             break
     if not all(height > mode.height - 100 for mode in known):
         return Mode(position, height, basis, False)
-    mode = _polish(density, position, basis, tolerance)
+    mode = polish(density, position, basis, tolerance)
     return None if any(other.distance(mode.position) < 1 for other in known) else mode
 
 
@@ -190,7 +190,7 @@ def _from_sample(density: LogDensity, start: Array, tolerance: float) -> Mode | 
         return None
     basis = rough.basis * np.sqrt(sample.log_likelihood.size / density.log_likelihood.size)
     position, _, basis, flat = ascend(density, rough.position, basis, steps=40, tolerance=0.01)
-    mode = _polish(density, position, basis, tolerance) if flat else None
+    mode = polish(density, position, basis, tolerance) if flat else None
     return mode if mode and mode.converged else None
 
 
@@ -245,10 +245,10 @@ def all_modes(
     modes, guesses, strays = [first], None if leads else density.space.guesses(), 0
     sample = None if leads or guesses or density.size > MOST_IF_NARROW else density.of_sample
     home = sample and climb(sample, first.position, tolerance=tolerance)
-    # Measuring the curvature afresh from each start would cost more than all the draws.
+    # In a wide model each search borrows the best mode's curvature. To measure its own would cost more than the draws.
     is_wide = density.size > MOST_IF_NARROW
     least, leads = (0, list(leads)) if leads else (_STARTS, [density.space.mirrored(first.position)])
-    for attempt in range(_STARTS_IF_RUGGED):
+    for attempt in range(_STARTS if is_wide and not guesses else _STARTS_IF_RUGGED):
         if attempt >= least and len(modes) == 1 and not leads:
             break
         best = max(modes, key=lambda mode: mode.height)
@@ -260,8 +260,10 @@ def all_modes(
             start = best.position + (best.basis @ rng.normal(0, 5, density.size)).clip(-3, 3)
         else:
             start = rng.uniform(-1, 1, density.size) * min(1, 3 / np.sqrt(density.size))
-        if is_wide and len(modes) == 1 and first.converged and climbs_back(density, start, first):
-            continue
+        if is_wide and best.converged:
+            start, height, _, _ = ascend(density, start, best.basis, steps=150, tolerance=0.01, known=modes)
+            if _reached(modes, start) or height < best.height - 20:
+                continue
         if sample and home and home.converged and len(modes) == 1:
             if (away := climb(sample, start, tolerance=tolerance, known=[home])) is None:
                 continue

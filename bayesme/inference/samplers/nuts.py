@@ -19,15 +19,14 @@ from bayesme.inference.convergence import Chains, Check
 from bayesme.inference.samplers.proposals import Peak
 from bayesme.inference.samplers.walk import TooCoarse, Walkers
 
-# The transitions in each stage of the warm-up: from near the mode, and from all over a posterior that is far from normal.
-_WARM_UP = (6, 6, 3)
-_LONG_WARM_UP = (8, 8, 6)
+# The transitions in each stage of the warm-up. The further stage is only for a posterior that is far from normal.
+_WARM_UP, _FURTHER_WARM_UP, _FINAL_TUNING = (6, 6), 10, 3
 _MOST_DEPTH = 6
 _DRAWS_PER_TRAJECTORY = 2
 _MOST_THINNING = 8
 _TARGET_ACCEPTANCE = 0.85
 # In radians. Three such steps carry a walker as far round a normal as is of use, so the tree is stopped there.
-_LONGEST_STEP, _LONG_STEP = 0.8, 0.6
+_LONGEST_STEP, _LONG_STEP = 0.8, 0.7
 # Gradients for each draw that is wanted, after which a run is not lengthened or repeated.
 _MOST_GRADIENTS = 35
 _DIVERGENT_ENERGY = 1000
@@ -105,7 +104,7 @@ class _Transition:
         tree = self._leaf(
             np.array([sampler.positions, momentum, sampler.gradients]), sampler.log_densities, np.zeros(count)
         )
-        for depth in range(2 if sampler.step_size > _LONG_STEP else _MOST_DEPTH):
+        for depth in range(sampler.most_depth):
             if not self._is_growing.any():
                 break
             self.stats["depth"] += self._is_growing
@@ -174,6 +173,10 @@ class _Sampler:
         self.step_size = 0.7
         self._read_walkers()
 
+    @property
+    def most_depth(self) -> int:
+        return 2 if self.step_size > _LONG_STEP and not self._jumps else _MOST_DEPTH
+
     def _read_walkers(self) -> None:
         self.positions = self.metric.standard(self._walkers.points)
         self.log_densities, self.gradients = self.evaluate(self.positions)
@@ -225,13 +228,16 @@ class _Sampler:
 
     def warm_up(self) -> None:
         """Tune the step size throughout, and the metric after each stage but the last."""
-        stages = _LONG_WARM_UP if self._jumps else _WARM_UP
-        for number, transitions in enumerate(stages, start=1):
-            run = self.run(transitions * _DRAWS_PER_TRAJECTORY, "Tuning NUTS", tunes=True)
-            if number < len(stages):
-                positions, gradients = (np.vstack(run[name]) for name in ("positions", "gradients"))
-                self.metric = _fitted_normal(self.metric, positions, gradients)
-                self._read_walkers()
+        for transitions in _WARM_UP:
+            self._tune(transitions)
+        if self.step_size < _LONG_STEP:
+            self._tune(_FURTHER_WARM_UP)
+        self.run(_FINAL_TUNING * _DRAWS_PER_TRAJECTORY, "Tuning NUTS", tunes=True)
+
+    def _tune(self, transitions: int) -> None:
+        run = self.run(transitions * _DRAWS_PER_TRAJECTORY, "Tuning NUTS", tunes=True)
+        self.metric = _fitted_normal(self.metric, np.vstack(run["positions"]), np.vstack(run["gradients"]))
+        self._read_walkers()
 
 
 def sample(
@@ -266,19 +272,7 @@ def sample(
         thinning = total / length
         gradients_per_draw = run["n_steps"].mean() / _DRAWS_PER_TRAJECTORY * thinning
         is_hopeless = gradients_per_draw > _MOST_GRADIENTS or thinning * result.shortfall > 4 * _MOST_THINNING
-        import os
 
-        if os.environ.get("V"):
-            print(
-                "  nuts",
-                round(sampler.step_size, 2),
-                run["n_steps"].mean().round(1),
-                total,
-                "ess",
-                result.sizes.min().round(),
-                walkers.target.density.space.names[watched[result.sizes.argmin()]],
-                [(c.name[:12], round(c.value, 3)) for c in result.checks],
-            )
         if not result.failures or is_hopeless or too_coarse(result):
             return result
         if not divergences.ok and not has_shortened_steps:

@@ -74,7 +74,7 @@ def _shared(model: BuiltModel) -> PredictiveChecks:
 
 
 def _of_capture(model: BuiltModel, checks: PredictiveChecks) -> PredictiveChecks:
-    remedy = "For {}, look for wild readings; then try 'flexible' or 'lognormal' in latent=."
+    remedy = "For {}, look for wild readings; then try 'smooth' or 'lognormal' in latent=."
     # Every true value is listed, even one that the formula leaves out.
     covariates = dict.fromkeys([*checks.readings, *model.occasion_terms.levels, *checks.covariates])
     return replace(
@@ -103,7 +103,7 @@ def _of_labs(model: BuiltModel, checks: PredictiveChecks) -> PredictiveChecks:
     return replace(
         checks,
         statistics=partial(lab_statistics, model),
-        advice="If the labs disagree, try lab_bias=True; for skewed readings, latent='flexible'; for curvature, cuts= "
+        advice="If the labs disagree, try lab_bias=True; for skewed readings, latent='smooth'; for curvature, cuts= "
         "or a spline.",
         plots={"labs": partial(plot_labs, model)} if model.people.is_reassayed.any() else {},
     )

@@ -21,11 +21,11 @@ from bayesme.workflow.checks.misfit import Misfit, shape_misfits, spread_along
 def _shape_remedy(variable: Variable) -> str:
     name, family = variable.name, variable.family
     if variable.measurement.on_log_scale and family.components > 1:
-        return "Correct any wild reading; then try the other of 'flexible' and 'mixture' in latent=."
+        return "Correct any wild reading; then try another of 'smooth', 'flexible' and 'mixture' in latent=."
     if family.on_log_scale:
-        return f"Try latent={{{name!r}: 'flexible'}}."
+        return f"Try latent={{{name!r}: 'smooth'}}."
     if isinstance(family, Normal):
-        return f"Correct any wild reading; then pass latent={{{name!r}: 'flexible'}}, or 'mixture' for two peaks."
+        return f"Correct any wild reading; then pass latent={{{name!r}: 'smooth'}}."
     return f"Correct any wild reading; if it is positive and skewed, try latent={{{name!r}: 'lognormal'}}."
 
 
