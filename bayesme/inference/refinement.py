@@ -66,7 +66,9 @@ class Likelihood:
     @cached_property
     def is_wide(self) -> bool:
         """Whether values at many draws cost too much, so that rules are corrected and judged by a few gradients."""
-        if self.space.size <= MOST_IF_NARROW and not self.has_many_integrals:
+        # Most of a hierarchy's parameters touch few units each, so that a coreset serves it better.
+        has_many_parameters = self.space.size > MOST_IF_NARROW and not self.space.parents
+        if not (has_many_parameters or self.has_many_integrals):
             return False
         return self.at(self.coarsest).has_gradient
 

@@ -16,8 +16,9 @@ class TrueValue:
     Parameters
     ----------
     dist : str, optional
-        The distribution: "normal"; "flexible", for a skewed, heavy-tailed or flat shape; "mixture", for two peaks;
-        "lognormal"; or for a count in a regression, "poisson" or "negative_binomial".
+        The distribution: "normal"; "smooth", for a skewed, heavy-tailed, flat or two-humped shape; "flexible" or
+        "mixture", which are mixtures of fewer normals; "lognormal"; or for a count in a regression, "poisson" or
+        "negative_binomial".
     mean : str, optional
         A formula for the mean, such as ``"~ age + sex"``, or in a regression ``"~ age + (1 | site)"``. By
         default, the outcome formula's exact covariates, and an intercept for each of its groupings.

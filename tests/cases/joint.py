@@ -66,6 +66,7 @@ def _untouched(make):
 OTHERS = {
     "replicates": partial(people, x=bm.Classical(replicates=["x", "again"])),
     "shifted replicates": partial(people, x=bm.Classical(replicates=["x", "again"], shift=True)),
+    "smooth": partial(people, "smooth", x=bm.Classical(sd=0.5)),
     "flexible, uneven spread": partial(people, bm.TrueValue("flexible", "~ v", "~ v"), x=bm.Classical(sd=0.5)),
     "named error": partial(people, x=bm.Additive("StudentT", nu=4, sigma=0.4)),
     "validation": partial(people, x=bm.Classical(validation="gold")),

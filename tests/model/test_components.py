@@ -22,7 +22,7 @@ from bayesme.model.families.family import Continuous, Family
 from bayesme.model.families.gamma import Gamma, GammaInverseLink
 from bayesme.model.families.history import AnyCapture, CaptureHistory
 from bayesme.model.families.logistic import Bernoulli, Binomial, Multinomial, Odds
-from bayesme.model.families.mixture import Flexible, LogFlexible, LogMixture, Mixture, NormalMixture
+from bayesme.model.families.mixture import Flexible, LogFlexible, LogMixture, LogSmooth, Mixture, NormalMixture, Smooth
 from bayesme.model.families.normal import LogNormal, Normal
 from bayesme.model.families.student_t import StudentT
 from bayesme.model.families.survival import Cox, ProportionalHazards, Weibull
@@ -44,7 +44,7 @@ GIVEN = {"sigma": 0.6, "nu": 4.0, "dispersion": 0.3, "weight": 0.7, "separation"
 GIVEN |= {"behaviour": 0.9, "skew": 0.5, "tails": 0.4, "share": 0.3}
 PLAIN = [Normal, LogNormal, Mixture, StudentT, Gamma, GammaInverseLink, Poisson, NegativeBinomial, Binomial, Bernoulli]
 FAMILIES = [
-    *(kind() for kind in [*PLAIN, Multinomial, Flexible, TwoClasses]),
+    *(kind() for kind in [*PLAIN, Multinomial, Flexible, Smooth, TwoClasses]),
     Flexible(1.0, False),
     *(kind(1.0, whole) for kind in (Normal, LogNormal, Mixture) for whole in (False, True)),
     *(kind(2.0, True) for kind in (Poisson, NegativeBinomial)),
@@ -118,7 +118,7 @@ def test_no_component_is_left_out():
     tested = {type(component) for component in [*FAMILIES, *HISTORIES, *(case[0] for case in MEASUREMENTS)]}
     tested |= {Continuous, NormalMixture, BerksonError, Odds, AnyCapture, CaughtOnce, FixedCases, Unread, NamedAssay}
     tested |= {ProportionalHazards, Weibull, Cox}
-    tested |= {Misclassification, Categories, UncertainBernoulli, CensoredNormal, LogFlexible, LogMixture}
+    tested |= {Misclassification, Categories, UncertainBernoulli, CensoredNormal, LogFlexible, LogMixture, LogSmooth}
     assert descendants(Family) | descendants(Measurement) | descendants(Selection) == tested
 
 
@@ -150,11 +150,12 @@ def test_a_family(family):
     assert_draws_follow(draws, grid, np.exp(log_density) * (1 if discrete else 0.002))
 
 
-def test_the_flexible_family_nests_the_normal_and_keeps_its_mean_and_sd():
+@pytest.mark.parametrize("kind", [Flexible, Smooth])
+def test_a_shape_nests_the_normal_and_keeps_its_mean_and_sd(kind):
     grid = np.linspace(-4, 4, 81)
-    means, sds, weights = Flexible().standard({"skew": 0.0, "tails": 0.0})
+    means, sds, weights = kind().standard({"skew": 0.0, "tails": 0.0})
     np.testing.assert_allclose(stats.norm.cdf(grid[:, None], means, sds) @ weights, stats.norm.cdf(grid), atol=0.002)
-    means, sds, weights = Flexible().standard({"skew": 0.6, "tails": -0.4})
+    means, sds, weights = kind().standard({"skew": 0.6, "tails": -0.4})
     np.testing.assert_allclose([weights.sum(), weights @ means, weights @ (means**2 + sds**2)], [1, 0, 1], atol=1e-12)
 
 

@@ -32,7 +32,7 @@ class CaptureRecapture(Design):
         odds that are higher by ``heterogeneity_gap``.
     latent : dict, str or TrueValue, optional
         For an error-prone covariate, a `TrueValue`, or just the name of its distribution in the whole population:
-        "normal", "flexible", "mixture" or "lognormal". Print the model to see what was chosen for you.
+        "normal", "smooth", "flexible", "mixture" or "lognormal". Print the model to see what was chosen for you.
     by : str or list of str, optional
         The columns by whose groups N is also given; by default the formula's categorical covariates.
     priors : dict, optional

@@ -39,8 +39,8 @@ class LabCalibration(Design):
     transform : str, optional
         "log" makes the true exposure lognormal. Errors, cuts and coefficients stay on its own scale.
     latent : dict, str or TrueValue, optional
-        For the exposure, a `TrueValue`, or just the name of its distribution: "normal", "flexible", "mixture" or
-        "lognormal". Its ``mean`` is `exposure_model`. Print the model to see what was chosen for you.
+        For the exposure, a `TrueValue`, or just the name of its distribution: "normal", "smooth", "flexible",
+        "mixture" or "lognormal". Its ``mean`` is `exposure_model`. Print the model to see what was chosen for you.
     priors : dict, optional
         A `Prior`, or a number that fixes it, for any parameter in `priors`.
     missing : str

@@ -39,8 +39,8 @@ class ErrorRegression(Design):
         outcome ``Surv(time, event)`` or ``Surv(entry, time, event)``, "cox", which is then the default, or "weibull";
         the formula may then hold ``strata(site)``.
     latent : dict, str or TrueValue, optional
-        For an error-prone covariate, a `TrueValue`, or just the name of its distribution: "normal", "flexible",
-        "mixture", "lognormal", "poisson" or "negative_binomial". Print the model to see what was chosen for you.
+        For an error-prone covariate, a `TrueValue`, or just the name of its distribution: "normal", "smooth",
+        "flexible", "mixture", "lognormal", "poisson" or "negative_binomial". Print the model to see what was chosen.
     priors : dict, optional
         A `Prior`, or a number that fixes it, for any parameter in `priors`.
     missing : str

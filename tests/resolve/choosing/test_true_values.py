@@ -6,6 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import bayesme as bm
 from bayesme.cli.analysis import read_analysis
@@ -51,17 +52,33 @@ def test_a_drifting_replicate_is_given_a_shift():
 def test_skew_bends_no_curve():
     data = shaped_regression(1, "skewed", "curve", rows=1500)
     model = build(data)
-    assert "flexible mixture of three normals (chosen from the data)" in " ".join(str(model).split())
+    assert "smooth mixture of four normals (chosen from the data)" in " ".join(str(model).split())
     assert_near_truth(model.fit("mle"), data.attrs["truth"])
-    with pytest.warns(bm.AssumptionWarning, match="latent={'x': 'flexible'}"):
+    with pytest.warns(bm.AssumptionWarning, match="latent={'x': 'smooth'}"):
         assert not covers(model.update(latent="normal").fit("mle"), "I(x ** 2)", 0.3)
 
 
-def test_a_straight_line_keeps_the_normal_and_its_shape_raises_no_alarm():
+def test_a_straight_line_predicts_from_skewed_values():
+    """A normal for the true values gives 0.14, 0.66, 1.70 and 4.83."""
+    rng = np.random.default_rng(0)
+    true = rng.lognormal(0, 0.8, 5000)
+    data = pd.DataFrame({"y": rng.normal(true, 0.5), "x": rng.normal(true, 1.2)})
+    fit = bm.ErrorRegression("y ~ x", data, errors={"x": bm.Classical(sd=1.2)}).fit("mle")
+    readings, grid = np.array([-1, 0, 2, 8.0]), np.linspace(0.001, 30, 6000)
+    weights = stats.lognorm.pdf(grid, 0.8) * stats.norm.pdf(readings[:, None], grid, 1.2)
+    predicted = fit.predict(pd.DataFrame({"x": readings})).estimate
+    np.testing.assert_allclose(predicted, weights @ grid / weights.sum(axis=1), rtol=0.06)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("latent", [None, "normal"])
+def test_a_straight_lines_slope_is_right_under_either_shape_with_no_false_alarm(latent):
+    for shape in ("skewed", "heavy_tailed", "bimodal"):
+        assert_near_truth(build(shaped_regression(1, shape, "linear", rows=4000), latent=latent).fit("mle"), {"x": 1})
+
+
+def test_a_straight_line_is_checked_for_scatter_and_for_a_curve():
     data = shaped_regression(1, "skewed", "linear", rows=4000)
-    assert chosen(build(data))["x"][0] == "normal"
-    assert_near_truth(build(data).fit("mle"), {"x": 1})
-    assert_near_truth(build(shaped_regression(1, "heavy_tailed", "linear", rows=4000)).fit("mle"), {"x": 1})
     with pytest.warns(bm.AssumptionWarning, match="scatter of 'y' is larger"):
         build(data.assign(y=data.x + data.x * np.cos(data.index) * 3)).fit("mle")
     with pytest.warns(bm.AssumptionWarning, match="follows a curve"):
@@ -79,7 +96,7 @@ def test_many_matched_sets_need_stronger_evidence_for_a_mixture(monkeypatch):
 
 
 def test_large_data_choose_on_a_subsample():
-    for shape, label in (("normal", "normal"), ("skewed", "flexible mixture of three normals")):
+    for shape, label in (("normal", "normal"), ("skewed", "smooth mixture of four normals")):
         assert chosen(build(shaped_regression(1, shape, rows=50_000)))["x"][0] == label
 
 
