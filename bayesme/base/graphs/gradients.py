@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedGrad
 from pytensor.graph.traversal import toposort
 
@@ -31,22 +32,42 @@ def _without_stopped_gradients(output: Tensor) -> Tensor:
     return replacements.get(output, output)
 
 
-def gradient_function(inputs: Sequence[Tensor], output: Tensor, counts: Tensor = None) -> NumpyFunction | None:
-    """Return a function that gives `output`, and the gradient of its sum in the first input.
-
-    Any `counts` are one more input, and weigh the last axis in that sum. The result is None if there is no gradient, or
-    if it would be slow on NumPy.
-    """
-    output = _without_stopped_gradients(output)
-    total = output.sum() if counts is None else (output * counts[: output.shape[-1]]).sum()
+def _weighted_gradient(output: Tensor, weights: Tensor, parameters: Tensor) -> Tensor | None:
+    """Return the gradient of the weighted sum of `output`, or None if there is none, or it would be slow on NumPy."""
     try:
-        gradient = pytensor.grad(total, inputs[0], disconnected_inputs="ignore")
+        gradient = pytensor.grad((output * weights).sum(), parameters, disconnected_inputs="ignore")
     except (NotImplementedError, TypeError):
         return None
     added_nodes = set(toposort([gradient])) - set(toposort([output]))
-    if any(is_slow(node) for node in added_nodes):
+    return None if any(is_slow(node) for node in added_nodes) else gradient
+
+
+def gradient_function(inputs: Sequence[Tensor], output: Tensor, counts: Tensor) -> NumpyFunction | None:
+    """Return a function that gives `output` and the gradient of its sum in the first input, or None if none is quick.
+
+    `counts` are one more input, and weigh the last axis in that sum.
+    """
+    output = _without_stopped_gradients(output)
+    gradient = _weighted_gradient(output, counts[: output.shape[-1]], inputs[0])
+    return None if gradient is None else NumpyFunction([*inputs, counts], [output, gradient])
+
+
+def forward_and_backward(inputs: Sequence[Tensor], output: Tensor) -> tuple[NumpyFunction, NumpyFunction] | None:
+    """Return the two passes of reverse-mode differentiation, for a sum whose weights depend on `output` itself.
+
+    The forward pass gives `output` and some intermediate arrays. The backward pass takes the weights and those arrays,
+    and gives the gradient of the weighted sum in the first input. The result is None if no gradient is quick.
+    """
+    output = _without_stopped_gradients(output)
+    weights = pt.tensor(shape=(None,) * output.ndim)
+    gradient = _weighted_gradient(output, weights, inputs[0])
+    if gradient is None:
         return None
-    return NumpyFunction(inputs if counts is None else [*inputs, counts], [output, gradient])
+    forward_variables = {*inputs, *(variable for node in toposort([output]) for variable in node.outputs)}
+    backward_nodes = toposort([gradient], blockers=forward_variables)
+    needed = (variable for node in backward_nodes for variable in node.inputs if variable in forward_variables)
+    intermediates = list(dict.fromkeys(needed))
+    return NumpyFunction(inputs, [output, *intermediates]), NumpyFunction([weights, *intermediates], [gradient])
 
 
 def differences(function: Function, points: Array, steps: Array) -> Array:

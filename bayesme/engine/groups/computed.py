@@ -68,8 +68,7 @@ class Derived(Computed):
 def slot_means(integral: GroupIntegral, draws: Draws) -> dict[str, Array]:
     """Return each slot's mean given the data, as (draws, cells)."""
     means = {slot.name: np.zeros(()) for slot in integral.layout.slots}
-    _, nodes = integral.posterior(draws)
-    for slots, weights in nodes:
+    for slots, weights in integral.posterior(draws):
         means = {name: mean + (slots[name] * weights).sum(axis=1) for name, mean in means.items()}
     return means
 
@@ -77,8 +76,7 @@ def slot_means(integral: GroupIntegral, draws: Draws) -> dict[str, Array]:
 def member_means(integral: GroupIntegral, draws: Draws, batches: Sequence[Members], row_count: int) -> Array:
     """Return the mean of some members' expression given the data, as (draws, ..., rows)."""
     means = None
-    _, nodes = integral.posterior(draws)
-    for slots, weights_by_cell in nodes:
+    for slots, weights_by_cell in integral.posterior(draws):
         for members in batches:
             values = members(draws.names, draws.values, slots)
             # The values are (draws, nodes, ..., members), and the weights lack the axes in between.

@@ -96,7 +96,7 @@ class GroupPlan:
             for shared in self.shared:
                 variable = shared.variable
                 factor = self._factors.index(str(variable.per))
-                slots.append(Slot(variable.slot, factor, variable.slot_kind, shared.limits))
+                slots.append(Slot(variable.slot, factor, variable.slot_kind, shared.limits, variable.family.classes))
         return slots
 
     def layout(self, slots: Sequence[Slot]) -> tuple[Layout, Array]:
@@ -121,32 +121,48 @@ class GroupPlan:
                 f"in the middle of three levels, as among {outer}. Use Classical error, or fewer factors."
             )
 
-    def is_gaussian(self, *, outcome: bool) -> bool:
-        """Return whether the slots are exactly normal given the readings, and with `outcome` given that too."""
-        if not all(_is_normal(variable) for variable in self.structure.variables):
-            return False
-        return self._outcome_is_gaussian() if outcome else True
+    def is_gaussian(self, *, outcome: bool, categories: Collection[str] = ()) -> bool:
+        """Return whether the slots are exactly normal given the readings, and with `outcome` given that too.
 
-    def _outcome_is_gaussian(self) -> bool:
+        The slots that are named in `categories` are given as well.
+        """
+        variables = list(self.structure.variables)
+        # A category that is regressed on another true value, or on a group effect, would make that not normal.
+        while variables and variables[0].slot in categories and not self.structure.effects_on(variables[0].name):
+            variables.pop(0)
+        if not all(_is_normal(variable) for variable in variables):
+            return False
+        return self._outcome_is_gaussian(variables) if outcome else True
+
+    def _outcome_is_gaussian(self, uncertain: Sequence[Variable]) -> bool:
         structure, outcome = self.structure, self.structure.outcome
         if outcome.family != Normal() or not self._member_plan.outcome_is_read_normally:
             return False
         if outcome.variable is not None and not outcome.variable.is_read_normally:
             return False
         effects_on_exact_terms = all(weights == EXACT for effects in structure.effects for weights in effects.weights)
-        return effects_on_exact_terms and features.is_linear(outcome.terms.features, range(len(structure.variables)))
+        indices = [variable.index for variable in uncertain]
+        return effects_on_exact_terms and features.is_linear(outcome.terms.features, indices)
 
     def members(self, expression: type[UnitExpression], level: int, cells: Array) -> list[Members]:
         """Return the members' expression given the slots. Pools have no expression but their log-likelihood."""
         plan = self._member_plan
-        level = max(level, self._coarsest_for_members)
         blocks = plan.blocks(expression, level) if isinstance(plan, RowPlan) else plan.log_likelihood(level)
         return [Members.of(block, cells[block.units]) for block in blocks]
 
+    def _member_levels(self, level: int) -> tuple[int, int]:
+        """Return the level of the members' own rules, and the coarser one that is enough to find the slots' mode."""
+        if self.rows.outcome is not None and not self.structure.outcome.family.can_be_precise:
+            in_use, for_search = level, level - 1
+        else:
+            # Below zero a member's nodes do not follow its outcome. Only the roughest rule takes that risk.
+            in_use = -1 if level == rules.COARSEST else max(level, 0)
+            for_search = in_use - 1 if in_use > 0 else in_use
+        return max(in_use, self._coarsest_for_members), max(for_search, self._coarsest_for_members)
+
     @cached_property
     def _coarsest_for_members(self) -> int:
-        outcome_is_weak = self.rows.outcome is not None and not self.structure.outcome.family.can_be_precise
-        return self._member_plan.coarsest_level if outcome_is_weak else 0
+        return 0 if self.rows.outcome is None else self._member_plan.coarsest_level
 
     def integral(
         self, expression: type[UnitExpression], level: int, slots: Sequence[Slot] | None = None
@@ -156,15 +172,20 @@ class GroupPlan:
         if slots is None:
             slots = self.slots(outcome=with_outcome)
         layout, cells = self.layout(slots)
-        members = self.members(expression, level, cells)
+        member_level, search_level = self._member_levels(level)
+        members = self.members(expression, member_level, cells)
+        search_members = list(members) if search_level == member_level else self.members(expression, search_level, cells)
         slot_names = [slot.name for slot in layout.slots]
         for shared in self.shared:
             if shared.variable.slot not in slot_names:
                 continue
             for block, approximation in shared.blocks(self.structure, self.rows.data):
-                stand_in = None if _is_normal(shared.variable) else approximation
-                members.append(Members.of(block, cells[block.units], stand_in))
-        return GroupIntegral(layout, members, level, self.is_gaussian(outcome=with_outcome))
+                members.append(Members.of(block, cells[block.units]))
+                smooth = block if _is_normal(shared.variable) else replace(block, expression=approximation)
+                search_members.append(Members.of(smooth, cells[block.units]))
+        categories = [] if layout.outer else [slot.name for slot in layout.categorical]
+        is_gaussian = self.is_gaussian(outcome=with_outcome, categories=categories)
+        return GroupIntegral(layout, members, search_members, level, is_gaussian)
 
     def blocks(self, expression: type[UnitExpression], level: int) -> list[Block]:
         """Return one block of every unit's `LogLikelihood`, `ReadingsLogLikelihood` or `LogOutcome`."""
@@ -201,7 +222,7 @@ class GroupPlan:
 
     @property
     def coarsest_level(self) -> int:
-        return 0 if self.is_gaussian(outcome=True) else rules.COARSEST
+        return 0 if self.integral(LogLikelihood, 0).gaussian else rules.COARSEST
 
     @cached_property
     def _top_factor(self) -> str | None:
@@ -325,8 +346,7 @@ class GroupPlan:
         means, mean_squares = np.zeros((2, len(draws), len(self.effect_labels)))
         with np.errstate(all="ignore"):
             for number, draw in enumerate(draws):
-                _, nodes = integral.posterior(Draws(tuple(names), draw[None]))
-                for slots, weights in nodes:
+                for slots, weights in integral.posterior(Draws(tuple(names), draw[None])):
                     effects = self._effects(Values(names, draw), slots)
                     means[number] += moment(effects, weights, 1)
                     mean_squares[number] += moment(effects, weights, 2)

@@ -134,7 +134,9 @@ class SharedValue:
         # With no reading, a continuous value is not confined to the lattice, which then serves as a fine rule.
         spacing = np.where(read | variable.family.whole, 1 / step, 0.25)
         limits = np.array([(lower - guess) / step, (upper - guess) / step, spacing]).clip(-FAR, FAR)
-        self.limits = np.where(is_known, [[-FAR], [FAR], [1.0]], limits)
+        # An idle slot must integrate to one. On a lattice one point does that, if its spacing undoes the normal's density.
+        idle = [0.0, 0.0, np.sqrt(2 * np.pi)] if variable.slot_kind == "lattice" else [-FAR, FAR, 1.0]
+        self.limits = np.where(is_known, np.array(idle)[:, None], limits)
         """The slot's lower bound, upper bound and lattice spacing, as (3, groups)."""
 
     def inputs(self, group_of_row: Array) -> dict[str, Array]:

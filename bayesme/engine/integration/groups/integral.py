@@ -1,41 +1,67 @@
-"""Each unit's integral over its shared values, by adaptive quadrature around its members' own integrals.
+"""Each unit's integral over its slots, by adaptive quadrature around its members' own integrals.
 
-Where everything is normal, the peak and its curvature give it exactly. Otherwise each outer node has its own inner
-rule in every group, centred where the peak's normal puts that group given the node.
+Where everything is normal, Laplace's approximation is exact. Otherwise each outer node has its own inner rule in every
+group, centred where the normal approximation puts that group given the node. A category is summed over, and the rest of
+its group's slots have a mode of their own in each class.
+
+The gradient is by Fisher's identity: it is the mean, given the data, of the members' gradient at fixed slots.
 """
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from bayesme.base.arrays import Array
 from bayesme.engine.integration.groups.layout import Layout
-from bayesme.engine.integration.groups.members import Members, Slots, total
-from bayesme.engine.integration.groups.peak import CellFunction, Peak, exact_peak, find_peak, times, transposed
-from bayesme.engine.integration.groups.rules import COARSEST, MOST_AXES, GroupRule, group_rule, random_rule
+from bayesme.engine.integration.groups.members import Members, Pullback, Slots
+from bayesme.engine.integration.groups.mode import (
+    CellDensity,
+    Mode,
+    find_mode,
+    laplace,
+    quadratic_mode,
+    stencil_size,
+    times,
+    transposed,
+)
+from bayesme.engine.integration.groups.rules import (
+    COARSEST,
+    MOST_AXES,
+    GroupRule,
+    group_rule,
+    polynomial_rule,
+    random_rule,
+)
 
-# In SDs. A rule of several nodes hardly minds being off centre, and a step this long lands much nearer.
-_NEAR_ENOUGH, _CLOSE, _AT_PEAK = 1.0, 0.1, 1e-2
-# A slot beyond this was found under wild parameters, and is no place to start from.
-_SOUND = 8.0
-_NUDGE = 1e-5
+# Newton's method stops at a step of so many SDs. A rule of several nodes hardly minds being off centre, and a step of
+# this length lands much nearer.
+_LOOSE, _CLOSE, _TIGHT = 1.0, 0.1, 1e-2
+# A mode beyond this was found under wild parameters, and is no place to start from.
+_FURTHEST_START = 8.0
+_DIFFERENCE = 1e-5
+# A Kullback-Leibler divergence from the normal approximation under which eight nodes are enough for a draw.
+_NEARLY_NORMAL = 0.005
 
 
-def _log_sum(terms: Array) -> Array:
-    """Over the nodes, which are the second axis. A node where the density is undefined has none."""
-    terms = np.where(np.isnan(terms), -np.inf, terms)
-    top = terms.max(axis=1)
-    return top + np.log(np.exp(terms - top[:, None]).sum(axis=1))
+def _log_sum(log_weights: Array) -> Array:
+    """Sum over the nodes, which are the second axis. A node where the density is undefined has none."""
+    log_weights = np.where(np.isnan(log_weights), -np.inf, log_weights)
+    largest = log_weights.max(axis=1)
+    return largest + np.log(np.exp(log_weights - largest[:, None]).sum(axis=1))
 
 
-def _shares(terms: Array) -> Array:
-    return np.nan_to_num(np.exp(terms - _log_sum(terms)[:, None]))
+def _probabilities(log_weights: Array, log_total: Array) -> Array:
+    probabilities = np.exp(log_weights - log_total[:, None])
+    return np.where(np.isnan(probabilities), 0.0, probabilities)
 
 
-def _picked(nodes: Array, log_weights: Array, rng: np.random.Generator) -> Array:
+def _pick(nodes: Array, log_weights: Array, rng: np.random.Generator) -> Array:
+    """Draw one of the nodes, of (axes, draws, nodes, groups), by the Gumbel-max trick."""
     chosen = np.nan_to_num(log_weights + rng.gumbel(size=log_weights.shape), nan=-np.inf).argmax(axis=1)
     return np.take_along_axis(nodes, chosen[None, :, None], axis=2)[:, :, 0]
 
@@ -47,179 +73,333 @@ class Draws:
     names: tuple[str, ...]
     values: Array
     typical: Array | None = None
-    """One row, whose peak is where the search for the others' starts."""
+    """One row, whose mode is where the search for the others' starts."""
     given: Mapping[str, Array] = field(default_factory=dict)
     """Slots that are not integrated over, as (draws, cells)."""
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def take(self, rows: Array) -> "Draws":
+        return Draws(self.names, self.values[rows], given={name: slot[rows] for name, slot in self.given.items()})
+
+
+class _InnerNodes(NamedTuple):
+    """The inner rule in every group, at one outer node."""
+
+    values: Array
+    """(inner slots and categories, draws, nodes, groups)"""
+    slots: Slots
+    log_weights: Array
+    """(draws, nodes, groups)"""
+
+
+@dataclass
+class _Typical:
+    """What was found at the latest typical draw."""
+
+    values: Array
+    mode: Mode
+    is_nearly_normal: bool | None = None
 
 
 @dataclass(frozen=True)
 class GroupIntegral:
+    """The integral of each unit's members' density, over slots that are standard normal."""
+
     layout: Layout
     members: Sequence[Members]
+    search_members: Sequence[Members]
+    """A smooth or cheaper approximation to the members, by which the mode is found."""
     level: int
     gaussian: bool
-    """The members' log densities are quadratic in the slots."""
-    _last: list[tuple[bytes, Peak | None]] = field(default_factory=lambda: [(b"", None)], init=False)
+    """Whether the members' log densities are quadratic in the slots, given any categories."""
+    _latest: list[_Typical | None] = field(default_factory=lambda: [None], init=False)
 
     def take(self, kept: Array) -> "GroupIntegral":
         """Return the integral of the cells that are marked, which are whole units."""
         if kept.all():
             return self
-        members = [own.take(kept) for own in self.members if kept[own.cells].any()]
-        return replace(self, layout=self.layout.take(kept), members=members)
 
-    def _kinds(self, *, outer: bool) -> tuple[str, ...]:
-        layout = self.layout
-        others = tuple(slot.kind for slot in (layout.outer if outer else layout.inner) if slot.kind != "line")
-        return ("line",) * ((layout.width if outer else len(layout.inner)) - len(others)) + others
+        def within(batches: Sequence[Members]) -> list[Members]:
+            return [members.take(kept) for members in batches if kept[members.cells].any()]
 
-    def _rule(self, *, outer: bool) -> GroupRule:
-        """For a normal, two nodes an axis give the mean of any quadratic."""
-        kinds = self._kinds(outer=outer)
-        return group_rule(kinds, COARSEST if self.gaussian and len(kinds) <= MOST_AXES else self.level)
+        layout = self.layout.take(kept)
+        return replace(self, layout=layout, members=within(self.members), search_members=within(self.search_members))
+
+    @property
+    def _is_normal(self) -> bool:
+        """Whether the slots are jointly normal given the data."""
+        return self.gaussian and not self.layout.categorical
 
     @property
     def sampled(self) -> bool:
         """Whether there are too many axes for a product of rules."""
-        return max(self._kinds(outer=outer).count("line") for outer in (False, True)) > MOST_AXES
+        return max(self.layout.kinds(outer=outer).count("line") for outer in (False, True)) > MOST_AXES
+
+    def _rule(self, *, outer: bool) -> GroupRule:
+        kinds = self.layout.kinds(outer=outer)
+        # For a normal, two nodes an axis give the mean of any quadratic.
+        return group_rule(kinds, COARSEST if self.gaussian and len(kinds) <= MOST_AXES else self.level)
 
     @property
     def nodes(self) -> tuple[int, int]:
         """About how many times the members are evaluated at once, and how often that is repeated."""
-        size = len(self.layout.slots)
-        stencil = 1 + size * (size + 3) // 2
-        if self.gaussian:
+        layout = self.layout
+        stencil = stencil_size(len(layout.inner) + len(layout.outer))
+        if self._is_normal:
             return stencil, 1
-        return max(stencil, self._rule(outer=False).size), self._rule(outer=True).size
+        class_count = math.prod(slot.classes for slot in layout.categorical)
+        return max(stencil, class_count * self._rule(outer=False).size), self._rule(outer=True).size
 
     def _named(self, draws: Draws, values: Sequence[Array]) -> Slots:
-        own = {slot.name: array for slot, array in zip(self.layout.slots, values, strict=True)}
-        return own | {name: array[:, None] for name, array in draws.given.items()}
+        """Return the values of the layout's slots by name, with those that are given."""
+        slots = {slot.name: array for slot, array in zip(self.layout.slots, values, strict=True)}
+        return slots | {name: array[:, None] for name, array in draws.given.items()}
 
-    def _cells(self, draws: Draws, values: Sequence[Array], *, rough: bool = False) -> Array:
-        slots, count = self._named(draws, values), len(self.layout.units)
-        return total(self.members, count, draws.names, draws.values, slots, rough)
+    def _sum_by_cell(self, batches: Sequence[Members], values: Sequence[Array]) -> Array:
+        cell_count = len(self.layout.units)
+        first, *rest = (members.by_cell(array, cell_count) for members, array in zip(batches, values, strict=True))
+        return sum(rest, first)
 
-    def _climb(self, draws: Draws, start: Peak | None, tolerance: float, least: int = 1) -> Peak:
-        def function(rows: Array) -> CellFunction:
-            given = {name: own[rows] for name, own in draws.given.items()}
-            return partial(self._cells, Draws(draws.names, draws.values[rows], given=given), rough=True)
+    def _log_density(self, draws: Draws, slots: Slots, batches: Sequence[Members] | None = None) -> Array:
+        """Return each cell's log density, as (draws, nodes, cells)."""
+        batches = batches or self.members
+        return self._sum_by_cell(batches, [members(draws.names, draws.values, slots) for members in batches])
 
-        return find_peak(function, self.layout, len(draws.values), start, tolerance, least)
+    def _with_pullback(self, draws: Draws, slots: Slots) -> tuple[Array, Pullback]:
+        """Return each cell's log density, and the function that gives its gradient in the parameters."""
+        passes = [members.with_pullback(draws.names, draws.values, slots) for members in self.members]
+        values, pullbacks = zip(*passes, strict=True)
+        return self._sum_by_cell(self.members, values), lambda weights: sum(part(weights) for part in pullbacks)
 
-    def _typical_peak(self, draws: Draws) -> Peak:
-        """Climb from the last one, which in a search or a chain is near."""
+    def _search_density(self, draws: Draws) -> CellDensity:
+        return lambda values: self._log_density(draws, self._named(draws, values), self.search_members)
+
+    def _search(self, draws: Draws, start: Mode | None, tolerance: float, fewest_steps: int = 1) -> Mode:
+        def density_of(rows: Array) -> CellDensity:
+            return self._search_density(draws.take(rows))
+
+        return find_mode(density_of, self.layout, len(draws), start, tolerance, fewest_steps)
+
+    def _typical(self, draws: Draws) -> _Typical:
+        """Find the typical draw's mode, from that of the last one, which in a search or a chain is near."""
         assert draws.typical is not None
-        key, last = self._last[0]
-        if last is None or key != draws.typical.tobytes():
-            usable = last if last is not None and np.abs(last.inner).max(initial=0) < _SOUND else None
-            last = self._climb(Draws(draws.names, draws.typical[None]), usable, _AT_PEAK if self.sampled else _CLOSE)
-            self._last[0] = draws.typical.tobytes(), last
-        return last
+        (latest,) = self._latest
+        if latest is not None and np.array_equal(latest.values, draws.typical):
+            return latest
+        start = None
+        if latest is not None and np.abs(latest.mode.inner).max(initial=0) < _FURTHEST_START:
+            start = latest.mode
+        mode = self._search(Draws(draws.names, draws.typical[None]), start, _TIGHT if self.sampled else _CLOSE)
+        self._latest[0] = typical = _Typical(draws.typical.copy(), mode)
+        return typical
 
-    def _peak(self, draws: Draws) -> Peak:
-        if self.gaussian:
-            return exact_peak(partial(self._cells, draws), self.layout, len(draws.values))
-        start = None if draws.typical is None or draws.given else self._typical_peak(draws)
-        if start is not None and len(draws.values) == 1 and (draws.values == draws.typical).all():
-            peak = start
-        else:
-            # A sample of nodes does mind where it is centred.
-            precise = start is None or self.sampled
-            peak = self._climb(draws, start, _AT_PEAK if precise else _NEAR_ENOUGH, 1 + self.sampled)
-        return self._toward_margin(draws, peak) if self.layout.width else peak
+    @cached_property
+    def _given_categories(self) -> "GroupIntegral":
+        return replace(self, layout=replace(self.layout, categorical=()))
 
-    def _inner(self, draws: Draws, peak: Peak, outer: Array, rule: GroupRule) -> tuple[Array, list[Array], Array]:
-        """Return the inner nodes given some outer values, all slots in the cells, and the nodes' log weights."""
+    @cached_property
+    def _inner_alone(self) -> "GroupIntegral":
+        return replace(self, layout=self.layout.inner_alone)
+
+    def _joint_mode(self, draws: Draws) -> Mode:
         layout = self.layout
-        nodes, log_weights = rule.place(peak.given(layout, outer), peak.inner_root, layout.limits(outer=False))
-        slots = layout.in_cells(nodes, outer)
-        return nodes, slots, log_weights + layout.by_group(self._cells(draws, slots))
+        if layout.categorical:
+            if not layout.width:
+                return Mode.at_origin(layout, len(draws))
+            # Only the outer nodes follow this mode. For them it is enough to hold each category at its guess.
+            guesses = {slot.name: np.zeros((len(draws), len(layout.units))) for slot in layout.categorical}
+            return self._given_categories._joint_mode(replace(draws, given={**draws.given, **guesses}))
+        if not layout.slots:
+            return Mode.at_origin(layout, len(draws))
+        if self.gaussian:
+            return quadratic_mode(self._search_density(draws), layout, len(draws))
+        start = None if draws.typical is None or draws.given else self._typical(draws).mode
+        if start is not None and len(draws) == 1 and (draws.values == draws.typical).all():
+            return start
+        if self.sampled:
+            # A sample of nodes does mind where it is centred.
+            return self._search(draws, start, _TIGHT, fewest_steps=2)
+        return self._search(draws, start, _TIGHT if start is None else _LOOSE)
 
-    def _toward_margin(self, draws: Draws, peak: Peak) -> Peak:
-        """Move to the outer values' own peak. The skew of many small groups can put it SDs from the joint one."""
-        layout, size = self.layout, len(self.layout.inner)
-        rule = group_rule(self._kinds(outer=False), max(self.level, -1))
-        _, slots, log_weights = self._inner(draws, peak, peak.outer, rule) if self._on_line else (None, [], None)
-        if log_weights is None:
-            return peak
-        shares, here, slopes = layout.to_cells(_shares(log_weights)), self._cells(draws, slots), []
-        for j in range(size, len(slots)):
-            moved = self._cells(draws, [*slots[:j], slots[j] + _NUDGE, *slots[j + 1 :]])
-            slopes.append((shares * np.nan_to_num(moved - here)).sum(axis=1) / _NUDGE)
-        slope = layout.gathered(np.array(slopes), "unit") - peak.outer
-        return peak.moved(layout, peak.outer + times(peak.outer_root, times(transposed(peak.outer_root), slope)))
+    def _mode(self, draws: Draws) -> Mode:
+        """Return the normal approximation by which the nodes are placed."""
+        mode = self._joint_mode(draws)
+        if self.gaussian or set(self.layout.kinds(outer=True)) != {"line"}:
+            return mode
+        return self._toward_marginal_mode(draws, mode)
 
-    @property
-    def _on_line(self) -> bool:
-        return all(slot.kind == "line" for slot in self.layout.outer)
+    def _toward_marginal_mode(self, draws: Draws, mode: Mode) -> Mode:
+        """Step to the outer values' own mode. The skew of many small groups can put it SDs from the joint one."""
+        layout = self.layout
+        rule = group_rule(layout.kinds(outer=False), max(self.level, -1))
+        inner = self._place_inner(draws, mode, mode.outer, rule)
+        by_cell = self._log_density(draws, inner.slots)
+        log_weights = inner.log_weights + layout.by_group(by_cell)
+        probabilities = layout.to_cells(_probabilities(log_weights, _log_sum(log_weights)))
+        gradients = []
+        for slot in layout.outer:
+            ahead = self._log_density(draws, {**inner.slots, slot.name: inner.slots[slot.name] + _DIFFERENCE})
+            gradients.append((probabilities * np.nan_to_num(ahead - by_cell)).sum(axis=1) / _DIFFERENCE)
+        gradient = layout.sum_outer(np.array(gradients), "unit") - mode.outer
+        step = times(mode.outer_root, times(transposed(mode.outer_root), gradient))
+        return mode.moved_to(layout, mode.outer + step)
 
-    def _outer(self, draws: Draws, peak: Peak, rule: GroupRule, kept: list[Any] | None = None) -> tuple[Array, Array]:
-        """Return the outer nodes and their log weights. Each one's slots and inner shares are added to any `kept`."""
-        nodes, log_weights = rule.place(peak.outer, peak.outer_root, self.layout.limits(outer=True))
-        inner, totals = self._rule(outer=False), []
-        for k in range(rule.size):
-            _, slots, own = self._inner(draws, peak, nodes[:, :, k], inner)
-            totals.append(self.layout.by_unit(_log_sum(own)))
-            if kept is not None:
-                kept.append((slots, _shares(own)))
-        return nodes, log_weights + np.stack(totals, axis=1)
+    def _place_inner(self, draws: Draws, mode: Mode, outer: Array, rule: GroupRule) -> _InnerNodes:
+        """Return the inner nodes given some outer values, with the weights of the rule alone."""
+        layout = self.layout
+        if layout.categorical:
+            values, log_weights = self._place_by_category(draws, outer, rule)
+        else:
+            values, log_weights = rule.place(mode.inner_given(layout, outer), mode.inner_root, layout.limits(outer=False))
+        return _InnerNodes(values, self._named(draws, layout.in_cells(values, outer)), log_weights)
+
+    def _place_by_category(self, draws: Draws, outer: Array, rule: GroupRule) -> tuple[Array, Array]:
+        """Return a copy of the rule for each combination of categories, around the other inner slots' mode there."""
+        layout = self.layout
+        names = [slot.name for slot in layout.categorical + layout.outer]
+        all_values, all_log_weights = [], []
+        for categories, category_log_weights in layout.categories:
+            held = np.repeat(categories[:, None], len(draws), axis=1)
+            given = dict(zip(names, layout.in_cells(held, outer), strict=True))
+            mode = self._inner_alone._joint_mode(replace(draws, given={**draws.given, **given}))
+            values, log_weights = rule.place(mode.inner, mode.inner_root, layout.limits(outer=False))
+            all_values.append(np.concatenate([values, np.repeat(held[:, :, None], rule.size, axis=2)]))
+            all_log_weights.append(log_weights + category_log_weights)
+        return np.concatenate(all_values, axis=2), np.concatenate(all_log_weights, axis=1)
+
+    def _weigh_inner(self, draws: Draws, mode: Mode, outer: Array, rule: GroupRule) -> _InnerNodes:
+        """Return the inner nodes given some outer values, with weights that include the members' density."""
+        inner = self._place_inner(draws, mode, outer, rule)
+        by_group = self.layout.by_group(self._log_density(draws, inner.slots))
+        return inner._replace(log_weights=inner.log_weights + by_group)
+
+    def _place_outer(self, mode: Mode, rule: GroupRule) -> tuple[list[Array], Array]:
+        """Return each outer node as (width, draws, units), and the rule's log weights as (draws, nodes, units)."""
+        nodes, log_weights = rule.place(mode.outer, mode.outer_root, self.layout.limits(outer=True))
+        return list(np.moveaxis(nodes, 2, 0)), log_weights
+
+    def _by_inner_group(self, draws: Draws, mode: Mode, outer: Array) -> Array:
+        """Return the log of each inner group's integral given some outer values, as (draws, groups)."""
+        return _log_sum(self._weigh_inner(draws, mode, outer, self._rule(outer=False)).log_weights)
+
+    def _inner_integrals(self, draws: Draws, mode: Mode, outer_nodes: Sequence[Array]) -> Array:
+        """Return the log of each unit's integral over its inner slots at each outer node, as (draws, nodes, units)."""
+        by_unit = [self.layout.by_unit(self._by_inner_group(draws, mode, outer)) for outer in outer_nodes]
+        return np.stack(by_unit, axis=1)
+
+    def _laplace(self, draws: Draws, mode: Mode) -> Array:
+        return laplace(lambda values: self._log_density(draws, self._named(draws, values)), self.layout, mode)
 
     def log_integral(self, draws: Draws) -> Array:
         """Return an array of (draws, units)."""
-        if not self.layout.slots:
-            return self.layout.by_unit(self.layout.by_group(self._cells(draws, [])[:, 0]))
-        peak = self._peak(draws)
-        if self.gaussian:
-            return peak.log_integral(self.layout)
-        return _log_sum(self._outer(draws, peak, self._rule(outer=True))[1])
+        mode = self._mode(draws)
+        if self._is_normal:
+            return self._laplace(draws, mode)
+        outer_nodes, log_weights = self._place_outer(mode, self._rule(outer=True))
+        return _log_sum(log_weights + self._inner_integrals(draws, mode, outer_nodes))
 
-    def posterior(self, draws: Draws) -> tuple[Array, Iterator[tuple[Slots, Array]]]:
-        """Return `log_integral`, and sets of nodes with their probabilities in each cell, which sum to one in all."""
-        layout, kept = self.layout, list[Any]()
+    def posterior(self, draws: Draws) -> Iterator[tuple[Slots, Array]]:
+        """Yield sets of nodes, with their probabilities given the data. In each cell these sum to one over all sets."""
+        layout = self.layout
         if not layout.slots:
-            certain = np.ones((len(draws.values), 1, len(layout.units)))
-            return self.log_integral(draws), iter([(self._named(draws, []), certain)])
-        log_weights = self._outer(draws, self._peak(draws), self._rule(outer=True), kept)[1]
-        shares = np.swapaxes(_shares(log_weights)[..., layout.unit], 0, 1)
-        pairs = zip(kept, shares, strict=True)
-        sets = ((self._named(draws, slots), layout.to_cells(own * share[:, None])) for (slots, own), share in pairs)
-        return _log_sum(log_weights), sets
+            yield self._named(draws, []), np.ones((len(draws), 1, len(layout.units)))
+            return
+        mode = self._mode(draws)
+        outer_nodes, log_weights = self._place_outer(mode, self._rule(outer=True))
+        inner_rules = [self._weigh_inner(draws, mode, outer, self._rule(outer=False)) for outer in outer_nodes]
+        log_totals = np.stack([_log_sum(inner.log_weights) for inner in inner_rules], axis=1)
+        log_weights = log_weights + layout.by_unit(log_totals)
+        outer_probabilities = _probabilities(log_weights, _log_sum(log_weights))[..., layout.unit]
+        for k, inner in enumerate(inner_rules):
+            probabilities = _probabilities(inner.log_weights, log_totals[:, k]) * outer_probabilities[:, k, None]
+            yield inner.slots, layout.to_cells(probabilities)
 
     def gradient(self, draws: Draws) -> tuple[Array, Array]:
-        """Return `log_integral`, and the gradient of its sum, which is the members' mean gradient given the data."""
-        if self.sampled:
-            # That mean would be too noisy beside the heights, which are smooth. So differences must stand in.
-            return self.log_integral(draws), np.full(draws.values.shape, np.nan)
-        heights, sets = self.posterior(draws)
-        slopes = (own.gradient(draws.names, draws.values, *pair) for pair in sets for own in self.members)
-        return heights, np.sum(list(slopes), axis=0)
+        """Return `log_integral`, and the gradient of its sum over the units."""
+        layout = self.layout
+        mode = self._mode(draws)
+        if self._is_normal and layout.slots:
+            return self._laplace(draws, mode), self._gradient_under_normal(draws, mode)
+        has_control_variate = self.sampled and all(slot.kind == "line" for slot in layout.slots)
+        inner_rule, outer_rule = self._rule(outer=False), self._rule(outer=True)
+        outer_nodes, log_weights = self._place_outer(mode, outer_rule)
+        outer_probabilities = np.ones((len(draws), 1, 1))
+        if len(outer_nodes) > 1:
+            # These take a pass of their own, since the working arrays of all the outer nodes are too many to keep.
+            weighed = log_weights + self._inner_integrals(draws, mode, outer_nodes)
+            outer_probabilities = _probabilities(weighed, _log_sum(weighed))[..., layout.unit]
 
-    def _draw_outer(self, draws: Draws, peak: Peak, rng: np.random.Generator) -> Array:
+        gradient = np.zeros(draws.values.shape)
+        inner_integrals = []
+        for k, outer in enumerate(outer_nodes):
+            inner = self._place_inner(draws, mode, outer, inner_rule)
+            by_cell, pullback = self._with_pullback(draws, inner.slots)
+            inner_log_weights = inner.log_weights + layout.by_group(by_cell)
+            log_totals = _log_sum(inner_log_weights)
+            inner_integrals.append(layout.by_unit(log_totals))
+            weights = _probabilities(inner_log_weights, log_totals) * outer_probabilities[:, k, None]
+            if has_control_variate:
+                # A sample's mean is noisy. Its mean under the normal approximation has nearly the same error, and so
+                # is taken off here and added back exactly.
+                weights -= inner_rule.normal_probabilities * outer_rule.normal_probabilities[:, k, None]
+            gradient += pullback(layout.to_cells(weights))
+        if has_control_variate:
+            gradient += self._gradient_under_normal(draws, mode)
+        return _log_sum(log_weights + np.stack(inner_integrals, axis=1)), gradient
+
+    def _gradient_under_normal(self, draws: Draws, mode: Mode) -> Array:
+        """Return the members' mean gradient under the normal approximation. A cell needs only its own few slots."""
+        layout = self.layout
+        rule = polynomial_rule(len(layout.slots), COARSEST if self.gaussian else self.level)
+        nodes = rule.around(np.array(layout.in_cells(mode.inner, mode.outer)), mode.root_by_cell(layout))
+        _, pullback = self._with_pullback(draws, self._named(draws, list(nodes)))
+        return pullback(np.broadcast_to(rule.normal_probabilities, nodes.shape[1:]))
+
+    def _is_nearly_normal(self, draws: Draws) -> bool:
+        """Return whether, at the typical draw, every inner group's slots are close to their normal approximation."""
+        layout = self.layout
+        if draws.typical is None or draws.given or self.sampled or any(slot.kind != "line" for slot in layout.slots):
+            return False
+        typical = self._typical(draws)
+        if typical.is_nearly_normal is None:
+            rule = group_rule(layout.kinds(outer=False), max(self.level, 1))
+            inner = self._weigh_inner(Draws(draws.names, typical.values[None]), typical.mode, typical.mode.outer, rule)
+            probabilities = _probabilities(inner.log_weights, _log_sum(inner.log_weights))
+            divergence = special.rel_entr(probabilities, rule.normal_probabilities).sum(axis=1)
+            typical.is_nearly_normal = bool(divergence.max() < _NEARLY_NORMAL)
+        return typical.is_nearly_normal
+
+    def _draw_outer(self, draws: Draws, mode: Mode, rng: np.random.Generator) -> Array:
         if self.gaussian or not self.layout.width:
-            return peak.outer + times(peak.outer_root, rng.standard_normal(peak.outer.shape))
-        rule = random_rule(self._kinds(outer=True), self.level, peak.height.shape, rng)
-        return _picked(*self._outer(draws, peak, rule), rng)
+            return mode.outer + times(mode.outer_root, rng.standard_normal(mode.outer.shape))
+        rule = random_rule(self.layout.kinds(outer=True), self.level, mode.outer.shape[1:], rng)
+        nodes, log_weights = self._place_outer(mode, rule)
+        return _pick(np.stack(nodes, axis=2), log_weights + self._inner_integrals(draws, mode, nodes), rng)
 
     def draw(self, draws: Draws, rng: np.random.Generator) -> dict[str, Array]:
         """Draw each slot given the data, as (draws, cells)."""
-        if not self.layout.slots:
+        layout = self.layout
+        if not layout.slots:
             return {}
-        layout, peak = self.layout, self._peak(draws)
-        outer = self._draw_outer(draws, peak, rng)
-        if self.gaussian:
-            inner = peak.given(layout, outer) + times(peak.inner_root, rng.standard_normal(peak.inner.shape))
+        mode = self._mode(draws)
+        outer = self._draw_outer(draws, mode, rng)
+        if self._is_normal:
+            inner = mode.inner_given(layout, outer) + times(mode.inner_root, rng.standard_normal(mode.inner.shape))
         else:
-            rule = random_rule(self._kinds(outer=False), self.level, peak.inner.shape[1:], rng)
-            nodes, _, log_weights = self._inner(draws, peak, outer, rule)
-            inner = _picked(nodes, log_weights, rng)
-        return {slot.name: own for slot, own in zip(layout.slots, layout.in_cells(inner, outer), strict=True)}
+            nearly_normal = self._is_nearly_normal(draws)
+            kinds = layout.kinds(outer=False)
+            rule = random_rule(kinds, self.level, mode.inner.shape[1:], rng, nearly_normal=nearly_normal)
+            nodes = self._weigh_inner(draws, mode, outer, rule)
+            inner = _pick(nodes.values, nodes.log_weights, rng)
+        return {slot.name: values for slot, values in zip(layout.slots, layout.in_cells(inner, outer), strict=True)}
 
-    def given_outer(self, draws: Draws, rng: np.random.Generator, less: "GroupIntegral | None" = None) -> Array:
-        """Return each inner group's log integral given a draw of the outer values, `less` that of other members."""
-        peak = self._peak(draws)
-        outer, rule = self._draw_outer(draws, peak, rng), self._rule(outer=False)
-        whole = _log_sum(self._inner(draws, peak, outer, rule)[2])
-        if less is None:
-            return whole
-        return whole - _log_sum(less._inner(draws, less._peak(draws), outer, less._rule(outer=False))[2])
+    def given_outer(self, draws: Draws, rng: np.random.Generator, divisor: "GroupIntegral | None" = None) -> Array:
+        """Return each inner group's log integral given a draw of the outer values, less that of any `divisor`."""
+        mode = self._mode(draws)
+        outer = self._draw_outer(draws, mode, rng)
+        log_integrals = self._by_inner_group(draws, mode, outer)
+        if divisor is None:
+            return log_integrals
+        return log_integrals - divisor._by_inner_group(draws, divisor._mode(draws), outer)

@@ -1,7 +1,7 @@
 """Expressions over rows, as functions of the values that their groups share."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -11,36 +11,53 @@ from pytensor.graph.replace import vectorize_graph
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import Block, Expression, Signature, Values, block_inputs, signature_of, some_units
 from bayesme.base.graphs.evaluation import NumpyFunction
-from bayesme.base.graphs.gradients import gradient_function
+from bayesme.base.graphs.gradients import forward_and_backward
 from bayesme.engine.integration.groups.layout import run_starts, sum_runs
 
 type Slots = Mapping[str, Array]
-"""Each slot's values by name, as (draws, nodes, cells)."""
+"""Each slot's values by name, as (draws, nodes, cells). One that is the same at every node has a single node."""
+type Pullback = Callable[[Array], Array]
+"""From weights of (draws, nodes, cells) to the gradient in the parameters of the weighted sum of some values."""
 
 
 class _Graph:
-    """An expression over draws and nodes. What depends on the draw alone is computed once for all its nodes."""
+    """An expression over draws and nodes. What is the same at all of a draw's nodes is computed once.
 
-    def __init__(self, expression: Expression, names: tuple[str, ...], signature: Signature, slots: tuple[str, ...]):
-        draw, draws = pt.tensor(dtype="float64", shape=(len(names),)), pt.tensor(shape=(None, len(names)))
-        varying = {"noise": (pt.dmatrix(), pt.dtensor3(), pt.dtensor4())}
-        varying |= {name: (pt.dvector(), pt.dmatrix(), pt.dtensor3()) for name in slots}
+    `slots` holds each one's name, and whether it differs between the nodes.
+    """
+
+    def __init__(
+        self, expression: Expression, names: tuple[str, ...], signature: Signature, slots: tuple[tuple[str, bool], ...]
+    ) -> None:
+        draw = pt.tensor(dtype="float64", shape=(len(names),))
+        draws = pt.tensor(shape=(None, len(names)))
         inputs = {name: pt.tensor(dtype=dtype, shape=(None,) * ndim) for name, dtype, ndim in signature}
-        one = expression(Values(names, draw), inputs | {name: own[0] for name, own in varying.items()})
+        at_node = {"noise": pt.dmatrix()} | {name: pt.dvector() for name, _ in slots}
+        at_draw = {"noise": pt.dtensor3()} | {name: pt.dmatrix() if varies else at_node[name] for name, varies in slots}
+        at_all = {name: pt.tensor(shape=(None,) * (array.ndim + 1)) for name, array in at_draw.items()}
+
+        for_node = expression(Values(names, draw), inputs | at_node)
         # One axis at a time, so that the graph knows which arrays lack the nodes' axis.
-        by_nodes = pt.atleast_Nd(vectorize_graph(one, {own[0]: own[1] for own in varying.values()}), n=one.ndim + 1)
-        by_draws = vectorize_graph(by_nodes, {draw: draws, **{own[1]: own[2] for own in varying.values()}})
-        self._output = pt.atleast_Nd(by_draws, n=one.ndim + 2)
-        self._inputs = [draws, *(own[2] for own in varying.values()), *inputs.values()]
-        self.values = NumpyFunction(self._inputs, [self._output])
+        with_nodes = {at_node[name]: array for name, array in at_draw.items() if array is not at_node[name]}
+        for_draw = pt.atleast_Nd(vectorize_graph(for_node, with_nodes), n=for_node.ndim + 1)
+        with_draws = {draw: draws} | {at_draw[name]: array for name, array in at_all.items()}
+        self._output = pt.atleast_Nd(vectorize_graph(for_draw, with_draws), n=for_node.ndim + 2)
+        self._inputs = [draws, *at_all.values(), *inputs.values()]
 
     @cached_property
-    def gradient(self) -> NumpyFunction | None:
-        weights = pt.dtensor3()
-        return gradient_function([*self._inputs, weights], weights * self._output)
+    def values(self) -> NumpyFunction:
+        return NumpyFunction(self._inputs, [self._output])
+
+    @cached_property
+    def passes(self) -> tuple[NumpyFunction, NumpyFunction] | None:
+        return forward_and_backward(self._inputs, self._output)
 
 
 _graph = lru_cache(maxsize=256)(_Graph)
+
+
+def _node_count(slots: Slots) -> int:
+    return max((slot.shape[1] for slot in slots.values()), default=1)
 
 
 @dataclass(frozen=True)
@@ -49,75 +66,70 @@ class Members:
 
     block: Block
     cells: Array
-    rough: Expression | None = None
-    """A smooth stand-in, by which the peak is found."""
 
     @classmethod
-    def of(cls, block: Block, cells: Array, rough: Expression | None = None) -> "Members":
+    def of(cls, block: Block, cells: Array) -> "Members":
         order = np.argsort(cells, kind="stable")
-        return cls(some_units(block, order), cells[order], rough)
+        return cls(some_units(block, order), cells[order])
 
     def take(self, kept: Array) -> "Members":
-        """Return those in the cells that are marked, which are numbered anew."""
-        own = np.flatnonzero(kept[self.cells])
-        return replace(self, block=some_units(self.block, own), cells=kept.cumsum()[self.cells[own]] - 1)
+        """Return the members of the cells that are marked, which are numbered anew."""
+        positions = np.flatnonzero(kept[self.cells])
+        return Members(some_units(self.block, positions), kept.cumsum()[self.cells[positions]] - 1)
 
     @cached_property
     def _inputs(self) -> dict[str, Array]:
         return block_inputs(self.block)
 
     @cached_property
-    def _runs(self) -> tuple[Array, Array]:
-        return (starts := run_starts(self.cells)), self.cells[starts]
+    def _cell_starts(self) -> Array:
+        return run_starts(self.cells)
 
-    def _graph(self, names: tuple[str, ...], slots: Slots, *, rough: bool = False) -> _Graph:
-        expression = self.rough if rough and self.rough else self.block.expression
-        return _graph(expression, names, signature_of(self._inputs), tuple(slots))
+    def _graph(self, names: tuple[str, ...], slots: Slots) -> _Graph:
+        varies = tuple((name, slot.shape[1] > 1) for name, slot in sorted(slots.items()))
+        return _graph(self.block.expression, names, signature_of(self._inputs), varies)
 
-    def _in_rows(self, values: Array) -> Array:
-        one_each = len(self.cells) == len(self._runs[0]) == values.shape[-1]
-        return values if one_each else np.take(values, self.cells, axis=-1)
+    def _by_member(self, by_cell: Array) -> Array:
+        one_in_each_cell = len(self.cells) == len(self._cell_starts) == by_cell.shape[-1]
+        return by_cell if one_in_each_cell else np.take(by_cell, self.cells, axis=-1)
 
-    def _arguments(self, draws: Array, slots: Slots, rng: np.random.Generator | None) -> list[Array]:
-        nodes = max((own.shape[1] for own in slots.values()), default=1)
-        shape = len(draws), nodes, self.block.noise, len(self.cells)
-        noise = np.empty(shape) if rng is None else rng.uniform(1e-16, 1, shape)
-        shared = (np.broadcast_to(self._in_rows(own), (*shape[:2], shape[3])) for own in slots.values())
-        return [draws, noise, *shared, *self._inputs.values()]
+    def _arguments(self, draws: Array, slots: Slots, rng: np.random.Generator | None = None) -> list[Array]:
+        noise_shape = len(draws), _node_count(slots), self.block.noise, len(self.cells)
+        noise = np.empty(noise_shape) if rng is None else rng.uniform(1e-16, 1, noise_shape)
+        by_member = []
+        for _, slot in sorted(slots.items()):
+            values = np.broadcast_to(self._by_member(slot), (len(draws), slot.shape[1], len(self.cells)))
+            by_member.append(values if slot.shape[1] > 1 else values[:, 0])
+        return [draws, noise, *by_member, *self._inputs.values()]
+
+    def _at_every_node(self, values: Array, draws: Array, slots: Slots) -> Array:
+        return np.broadcast_to(values, (len(draws), _node_count(slots), *values.shape[2:-1], len(self.cells)))
 
     def __call__(
-        self,
-        names: tuple[str, ...],
-        draws: Array,
-        slots: Slots,
-        *,
-        rough: bool = False,
-        rng: np.random.Generator | None = None,
+        self, names: tuple[str, ...], draws: Array, slots: Slots, *, rng: np.random.Generator | None = None
     ) -> Array:
         """Return the expression as (draws, nodes, ..., members)."""
-        arguments = self._arguments(draws, slots, rng)
-        (values,) = self._graph(names, slots, rough=rough).values(*arguments)
-        return np.broadcast_to(values, (*arguments[1].shape[:2], *values.shape[2:-1], len(self.cells)))
+        (values,) = self._graph(names, slots).values(*self._arguments(draws, slots, rng))
+        return self._at_every_node(values, draws, slots)
 
-    def by_cell(self, values: Array, count: int) -> Array:
-        """Sum the last axis over each of `count` cells."""
-        starts, cells = self._runs
-        if len(cells) == count:
-            return sum_runs(values, starts)
-        total = np.zeros((*values.shape[:-1], count))
-        total[..., cells] = sum_runs(values, starts)
+    def with_pullback(self, names: tuple[str, ...], draws: Array, slots: Slots) -> tuple[Array, Pullback]:
+        """Return the expression, and the function that gives its gradient. That is NaN if the graph has none."""
+        passes = self._graph(names, slots).passes
+        if passes is None:
+            return self(names, draws, slots), lambda weights: np.full(draws.shape, np.nan)
+        forward, backward = passes
+        values, *intermediates = forward(*self._arguments(draws, slots))
+
+        def pullback(weights: Array) -> Array:
+            return backward(self._by_member(weights), *intermediates)[0]
+
+        return self._at_every_node(values, draws, slots), pullback
+
+    def by_cell(self, values: Array, cell_count: int) -> Array:
+        """Sum the last axis over each cell's members."""
+        sums = sum_runs(values, self._cell_starts)
+        if len(self._cell_starts) == cell_count:
+            return sums
+        total = np.zeros((*values.shape[:-1], cell_count))
+        total[..., self.cells[self._cell_starts]] = sums
         return total
-
-    def gradient(self, names: tuple[str, ...], draws: Array, slots: Slots, weights: Array) -> Array:
-        """Return that of the expression's sum in the parameters, with a weight for each node and cell, or else NaN."""
-        if (function := self._graph(names, slots).gradient) is None:
-            return np.full(draws.shape, np.nan)
-        return function(*self._arguments(draws, slots, None), self._in_rows(weights))[1]
-
-
-def total(
-    members: Sequence[Members], count: int, names: tuple[str, ...], draws: Array, slots: Slots, rough: bool
-) -> Array:
-    """Return the sum of the expressions in each of `count` cells."""
-    first, *rest = (own.by_cell(own(names, draws, slots, rough=rough), count) for own in members)
-    return sum(rest, first)
