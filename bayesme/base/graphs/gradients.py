@@ -32,14 +32,14 @@ def _without_stopped_gradients(output: Tensor) -> Tensor:
     return replacements.get(output, output)
 
 
-def _weighted_gradient(output: Tensor, weights: Tensor, parameters: Tensor) -> Tensor | None:
-    """Return the gradient of the weighted sum of `output`, or None if there is none, or it would be slow on NumPy."""
+def _weighted_gradients(output: Tensor, weights: Tensor, variables: Sequence[Tensor]) -> list[Tensor] | None:
+    """Return the gradients of the weighted sum of `output`, or None if there are none, or they are slow on NumPy."""
     try:
-        gradient = pytensor.grad((output * weights).sum(), parameters, disconnected_inputs="ignore")
+        gradients = pytensor.grad((output * weights).sum(), list(variables), disconnected_inputs="ignore")
     except (NotImplementedError, TypeError):
         return None
-    added_nodes = set(toposort([gradient])) - set(toposort([output]))
-    return None if any(is_slow(node) for node in added_nodes) else gradient
+    added_nodes = set(toposort(gradients)) - set(toposort([output]))
+    return None if any(is_slow(node) for node in added_nodes) else list(gradients)
 
 
 def gradient_function(inputs: Sequence[Tensor], output: Tensor, counts: Tensor) -> NumpyFunction | None:
@@ -48,26 +48,28 @@ def gradient_function(inputs: Sequence[Tensor], output: Tensor, counts: Tensor) 
     `counts` are one more input, and weigh the last axis in that sum.
     """
     output = _without_stopped_gradients(output)
-    gradient = _weighted_gradient(output, counts[: output.shape[-1]], inputs[0])
-    return None if gradient is None else NumpyFunction([*inputs, counts], [output, gradient])
+    gradients = _weighted_gradients(output, counts[: output.shape[-1]], inputs[:1])
+    return None if gradients is None else NumpyFunction([*inputs, counts], [output, *gradients])
 
 
-def forward_and_backward(inputs: Sequence[Tensor], output: Tensor) -> tuple[NumpyFunction, NumpyFunction] | None:
+def forward_and_backward(
+    inputs: Sequence[Tensor], output: Tensor, variables: Sequence[Tensor]
+) -> tuple[NumpyFunction, NumpyFunction] | None:
     """Return the two passes of reverse-mode differentiation, for a sum whose weights depend on `output` itself.
 
     The forward pass gives `output` and some intermediate arrays. The backward pass takes the weights and those arrays,
-    and gives the gradient of the weighted sum in the first input. The result is None if no gradient is quick.
+    and gives the weighted sum's gradient in each of `variables`. The result is None if no gradient is quick.
     """
     output = _without_stopped_gradients(output)
     weights = pt.tensor(shape=(None,) * output.ndim)
-    gradient = _weighted_gradient(output, weights, inputs[0])
-    if gradient is None:
+    gradients = _weighted_gradients(output, weights, variables)
+    if gradients is None:
         return None
     forward_variables = {*inputs, *(variable for node in toposort([output]) for variable in node.outputs)}
-    backward_nodes = toposort([gradient], blockers=forward_variables)
+    backward_nodes = toposort(gradients, blockers=forward_variables)
     needed = (variable for node in backward_nodes for variable in node.inputs if variable in forward_variables)
     intermediates = list(dict.fromkeys(needed))
-    return NumpyFunction(inputs, [output, *intermediates]), NumpyFunction([weights, *intermediates], [gradient])
+    return NumpyFunction(inputs, [output, *intermediates]), NumpyFunction([weights, *intermediates], gradients)
 
 
 def differences(function: Function, points: Array, steps: Array) -> Array:

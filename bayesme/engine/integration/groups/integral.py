@@ -4,7 +4,8 @@ Where everything is normal, Laplace's approximation is exact. Otherwise each out
 group, centred where the normal approximation puts that group given the node. A category is summed over, and the rest of
 its group's slots have a mode of their own in each class.
 
-The gradient is by Fisher's identity: it is the mean, given the data, of the members' gradient at fixed slots.
+By Fisher's identity the gradient is the mean, given the data, of the members' gradient at fixed slots. A rule of few
+nodes finds that mean less well than the integral, so the movement of its nodes is differentiated too.
 """
 
 import math
@@ -20,21 +21,24 @@ from bayesme.base.arrays import Array
 from bayesme.engine.integration.groups.layout import Layout
 from bayesme.engine.integration.groups.members import Members, Pullback, Slots
 from bayesme.engine.integration.groups.mode import (
+    DIFFERENCE,
+    QUADRATIC_DIFFERENCE,
     CellDensity,
     Mode,
     find_mode,
-    laplace,
     quadratic_mode,
+    stencil_nodes,
     stencil_size,
     times,
     transposed,
 )
+from bayesme.engine.integration.groups.placement_gradient import PlacementGradient
 from bayesme.engine.integration.groups.rules import (
     COARSEST,
     MOST_AXES,
     GroupRule,
     group_rule,
-    polynomial_rule,
+    laplace_rule,
     random_rule,
 )
 
@@ -43,7 +47,7 @@ from bayesme.engine.integration.groups.rules import (
 _LOOSE, _CLOSE, _TIGHT = 1.0, 0.1, 1e-2
 # A mode beyond this was found under wild parameters, and is no place to start from.
 _FURTHEST_START = 8.0
-_DIFFERENCE = 1e-5
+_FORWARD_DIFFERENCE = 1e-5
 # A Kullback-Leibler divergence from the normal approximation under which eight nodes are enough for a draw.
 _NEARLY_NORMAL = 0.005
 
@@ -137,8 +141,11 @@ class GroupIntegral:
         """Whether there are too many axes for a product of rules."""
         return max(self.layout.kinds(outer=outer).count("line") for outer in (False, True)) > MOST_AXES
 
-    def _rule(self, *, outer: bool) -> GroupRule:
+    def _rule(self, *, outer: bool, for_means: bool = False) -> GroupRule:
+        """Return the rule for the integral, or one that gives the means of functions of the slots as well."""
         kinds = self.layout.kinds(outer=outer)
+        if self._is_normal and not for_means:
+            return laplace_rule(len(kinds))
         # For a normal, two nodes an axis give the mean of any quadratic.
         return group_rule(kinds, COARSEST if self.gaussian and len(kinds) <= MOST_AXES else self.level)
 
@@ -147,8 +154,6 @@ class GroupIntegral:
         """About how many times the members are evaluated at once, and how often that is repeated."""
         layout = self.layout
         stencil = stencil_size(len(layout.inner) + len(layout.outer))
-        if self._is_normal:
-            return stencil, 1
         class_count = math.prod(slot.classes for slot in layout.categorical)
         return max(stencil, class_count * self._rule(outer=False).size), self._rule(outer=True).size
 
@@ -167,11 +172,18 @@ class GroupIntegral:
         batches = batches or self.members
         return self._sum_by_cell(batches, [members(draws.names, draws.values, slots) for members in batches])
 
-    def _with_pullback(self, draws: Draws, slots: Slots) -> tuple[Array, Pullback]:
-        """Return each cell's log density, and the function that gives its gradient in the parameters."""
-        passes = [members.with_pullback(draws.names, draws.values, slots) for members in self.members]
+    def _with_pullback(
+        self, draws: Draws, slots: Slots, batches: Sequence[Members], slot_names: tuple[str, ...] = ()
+    ) -> tuple[Array, Pullback]:
+        """Return each cell's log density, and the function that gives its gradients."""
+        passes = [members.with_pullback(draws.names, draws.values, slots, slot_names) for members in batches]
         values, pullbacks = zip(*passes, strict=True)
-        return self._sum_by_cell(self.members, values), lambda weights: sum(part(weights) for part in pullbacks)
+
+        def pullback(weights: Array) -> list[Array]:
+            by_batch = [part(weights) for part in pullbacks]
+            return [sum(rest, first) for first, *rest in zip(*by_batch, strict=True)]
+
+        return self._sum_by_cell(batches, values), pullback
 
     def _search_density(self, draws: Draws) -> CellDensity:
         return lambda values: self._log_density(draws, self._named(draws, values), self.search_members)
@@ -240,8 +252,8 @@ class GroupIntegral:
         probabilities = layout.to_cells(_probabilities(log_weights, _log_sum(log_weights)))
         gradients = []
         for slot in layout.outer:
-            ahead = self._log_density(draws, {**inner.slots, slot.name: inner.slots[slot.name] + _DIFFERENCE})
-            gradients.append((probabilities * np.nan_to_num(ahead - by_cell)).sum(axis=1) / _DIFFERENCE)
+            ahead = self._log_density(draws, {**inner.slots, slot.name: inner.slots[slot.name] + _FORWARD_DIFFERENCE})
+            gradients.append((probabilities * np.nan_to_num(ahead - by_cell)).sum(axis=1) / _FORWARD_DIFFERENCE)
         gradient = layout.sum_outer(np.array(gradients), "unit") - mode.outer
         step = times(mode.outer_root, times(transposed(mode.outer_root), gradient))
         return mode.moved_to(layout, mode.outer + step)
@@ -289,14 +301,9 @@ class GroupIntegral:
         by_unit = [self.layout.by_unit(self._by_inner_group(draws, mode, outer)) for outer in outer_nodes]
         return np.stack(by_unit, axis=1)
 
-    def _laplace(self, draws: Draws, mode: Mode) -> Array:
-        return laplace(lambda values: self._log_density(draws, self._named(draws, values)), self.layout, mode)
-
     def log_integral(self, draws: Draws) -> Array:
         """Return an array of (draws, units)."""
         mode = self._mode(draws)
-        if self._is_normal:
-            return self._laplace(draws, mode)
         outer_nodes, log_weights = self._place_outer(mode, self._rule(outer=True))
         return _log_sum(log_weights + self._inner_integrals(draws, mode, outer_nodes))
 
@@ -307,8 +314,9 @@ class GroupIntegral:
             yield self._named(draws, []), np.ones((len(draws), 1, len(layout.units)))
             return
         mode = self._mode(draws)
-        outer_nodes, log_weights = self._place_outer(mode, self._rule(outer=True))
-        inner_rules = [self._weigh_inner(draws, mode, outer, self._rule(outer=False)) for outer in outer_nodes]
+        outer_nodes, log_weights = self._place_outer(mode, self._rule(outer=True, for_means=True))
+        rule = self._rule(outer=False, for_means=True)
+        inner_rules = [self._weigh_inner(draws, mode, outer, rule) for outer in outer_nodes]
         log_totals = np.stack([_log_sum(inner.log_weights) for inner in inner_rules], axis=1)
         log_weights = log_weights + layout.by_unit(log_totals)
         outer_probabilities = _probabilities(log_weights, _log_sum(log_weights))[..., layout.unit]
@@ -320,47 +328,48 @@ class GroupIntegral:
         """Return `log_integral`, and the gradient of its sum over the units."""
         layout = self.layout
         mode = self._mode(draws)
-        if self._is_normal and layout.slots:
-            return self._laplace(draws, mode), self._gradient_under_normal(draws, mode)
-        has_control_variate = self.sampled and all(slot.kind == "line" for slot in layout.slots)
         inner_rule, outer_rule = self._rule(outer=False), self._rule(outer=True)
         outer_nodes, log_weights = self._place_outer(mode, outer_rule)
-        outer_probabilities = np.ones((len(draws), 1, 1))
+        outer_probabilities = np.ones(log_weights.shape)
         if len(outer_nodes) > 1:
             # These take a pass of their own, since the working arrays of all the outer nodes are too many to keep.
             weighed = log_weights + self._inner_integrals(draws, mode, outer_nodes)
-            outer_probabilities = _probabilities(weighed, _log_sum(weighed))[..., layout.unit]
+            outer_probabilities = _probabilities(weighed, _log_sum(weighed))
 
+        # Off the line the nodes are many, or do not move.
+        moving = tuple(slot.name for slot in layout.slots) if layout.is_on_line else ()
+        placement = PlacementGradient(layout, mode)
         gradient = np.zeros(draws.values.shape)
         inner_integrals = []
         for k, outer in enumerate(outer_nodes):
             inner = self._place_inner(draws, mode, outer, inner_rule)
-            by_cell, pullback = self._with_pullback(draws, inner.slots)
+            by_cell, pullback = self._with_pullback(draws, inner.slots, self.members, moving)
             inner_log_weights = inner.log_weights + layout.by_group(by_cell)
             log_totals = _log_sum(inner_log_weights)
             inner_integrals.append(layout.by_unit(log_totals))
-            weights = _probabilities(inner_log_weights, log_totals) * outer_probabilities[:, k, None]
-            if has_control_variate:
-                # A sample's mean is noisy. Its mean under the normal approximation has nearly the same error, and so
-                # is taken off here and added back exactly.
-                weights -= inner_rule.normal_probabilities * outer_rule.normal_probabilities[:, k, None]
-            gradient += pullback(layout.to_cells(weights))
-        if has_control_variate:
-            gradient += self._gradient_under_normal(draws, mode)
+            probabilities = _probabilities(inner_log_weights, log_totals)
+            probabilities *= outer_probabilities[:, k, None][..., layout.unit]
+            in_parameters, *in_slots = pullback(layout.to_cells(probabilities))
+            gradient += in_parameters
+            if moving:
+                # The slots' own standard normal density adds minus the slot to each derivative.
+                size = len(layout.inner)
+                in_inner = layout.by_group(np.array(in_slots[:size])) - probabilities * inner.values
+                in_outer = -outer_probabilities[:, k] * outer
+                if layout.width:
+                    in_outer += layout.sum_outer(np.array(in_slots[size:])[:, :, 0], "unit")
+                placement.add(in_inner, inner_rule.points[:, 0, :, 0], in_outer, outer_rule.points[:, 0, k, 0])
+        if moving:
+            difference = QUADRATIC_DIFFERENCE if self.gaussian else DIFFERENCE
+            stencil = self._named(draws, stencil_nodes(layout.in_cells(mode.inner, mode.outer), difference))
+            _, pullback = self._with_pullback(draws, stencil, self.search_members)
+            gradient += pullback(placement.stencil_weights(difference))[0]
         return _log_sum(log_weights + np.stack(inner_integrals, axis=1)), gradient
-
-    def _gradient_under_normal(self, draws: Draws, mode: Mode) -> Array:
-        """Return the members' mean gradient under the normal approximation. A cell needs only its own few slots."""
-        layout = self.layout
-        rule = polynomial_rule(len(layout.slots), COARSEST if self.gaussian else self.level)
-        nodes = rule.around(np.array(layout.in_cells(mode.inner, mode.outer)), mode.root_by_cell(layout))
-        _, pullback = self._with_pullback(draws, self._named(draws, list(nodes)))
-        return pullback(np.broadcast_to(rule.normal_probabilities, nodes.shape[1:]))
 
     def _is_nearly_normal(self, draws: Draws) -> bool:
         """Return whether, at the typical draw, every inner group's slots are close to their normal approximation."""
         layout = self.layout
-        if draws.typical is None or draws.given or self.sampled or any(slot.kind != "line" for slot in layout.slots):
+        if draws.typical is None or draws.given or self.sampled or not layout.is_on_line:
             return False
         typical = self._typical(draws)
         if typical.is_nearly_normal is None:

@@ -117,6 +117,11 @@ class Layout:
     def slots(self) -> tuple[Slot, ...]:
         return self.inner + self.categorical + self.outer
 
+    @property
+    def is_on_line(self) -> bool:
+        """Whether every slot ranges over the whole line."""
+        return all(slot.kind == "line" for slot in self.slots)
+
     def kinds(self, *, outer: bool) -> tuple[str, ...]:
         """Return the kind of each axis of the outer rule, or of the inner one."""
         if not outer:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 import pytensor.tensor as pt
@@ -16,8 +16,8 @@ from bayesme.engine.integration.groups.layout import run_starts, sum_runs
 
 type Slots = Mapping[str, Array]
 """Each slot's values by name, as (draws, nodes, cells). One that is the same at every node has a single node."""
-type Pullback = Callable[[Array], Array]
-"""From weights of (draws, nodes, cells) to the gradient in the parameters of the weighted sum of some values."""
+type Pullback = Callable[[Array], list[Array]]
+"""From weights of (draws, nodes, cells) to the gradients of a weighted sum: in the parameters, and then in some slots."""
 
 
 class _Graph:
@@ -43,14 +43,16 @@ class _Graph:
         with_draws = {draw: draws} | {at_draw[name]: array for name, array in at_all.items()}
         self._output = pt.atleast_Nd(vectorize_graph(for_draw, with_draws), n=for_node.ndim + 2)
         self._inputs = [draws, *at_all.values(), *inputs.values()]
+        self._slots = at_all
+        self.passes = cache(self._passes)
 
     @cached_property
     def values(self) -> NumpyFunction:
         return NumpyFunction(self._inputs, [self._output])
 
-    @cached_property
-    def passes(self) -> tuple[NumpyFunction, NumpyFunction] | None:
-        return forward_and_backward(self._inputs, self._output)
+    def _passes(self, slot_names: tuple[str, ...]) -> tuple[NumpyFunction, NumpyFunction] | None:
+        variables = [self._inputs[0], *(self._slots[name] for name in slot_names)]
+        return forward_and_backward(self._inputs, self._output, variables)
 
 
 _graph = lru_cache(maxsize=256)(_Graph)
@@ -112,16 +114,24 @@ class Members:
         (values,) = self._graph(names, slots).values(*self._arguments(draws, slots, rng))
         return self._at_every_node(values, draws, slots)
 
-    def with_pullback(self, names: tuple[str, ...], draws: Array, slots: Slots) -> tuple[Array, Pullback]:
-        """Return the expression, and the function that gives its gradient. That is NaN if the graph has none."""
-        passes = self._graph(names, slots).passes
+    def with_pullback(
+        self, names: tuple[str, ...], draws: Array, slots: Slots, slot_names: tuple[str, ...]
+    ) -> tuple[Array, Pullback]:
+        """Return the expression, and the function that gives its gradients in the parameters and in these slots.
+
+        They are NaN if the graph has none.
+        """
+        passes = self._graph(names, slots).passes(slot_names)
         if passes is None:
-            return self(names, draws, slots), lambda weights: np.full(draws.shape, np.nan)
+            shapes = [draws.shape, *(slots[name].shape for name in slot_names)]
+            return self(names, draws, slots), lambda weights: [np.full(shape, np.nan) for shape in shapes]
         forward, backward = passes
         values, *intermediates = forward(*self._arguments(draws, slots))
 
-        def pullback(weights: Array) -> Array:
-            return backward(self._by_member(weights), *intermediates)[0]
+        def pullback(weights: Array) -> list[Array]:
+            in_parameters, *in_slots = backward(self._by_member(weights), *intermediates)
+            with_node_axis = (gradient.reshape(len(draws), -1, len(self.cells)) for gradient in in_slots)
+            return [in_parameters, *(self.by_cell(gradient, weights.shape[-1]) for gradient in with_node_axis)]
 
         return self._at_every_node(values, draws, slots), pullback
 

@@ -17,7 +17,9 @@ from bayesme.engine.integration.groups.layout import Layout
 type CellDensity = Callable[[Sequence[Array]], Array]
 """From each slot's values to each cell's log density, all as (draws, nodes, cells)."""
 
-_DIFFERENCE = 5e-3
+DIFFERENCE = 5e-3
+# Any difference is exact for a quadratic, and a long one loses less to rounding.
+QUADRATIC_DIFFERENCE = 1.0
 _MOST_STEPS = 60
 # A slot's precision is at least one wherever the data's log density is concave. Elsewhere a floor keeps steps short.
 _LEAST_PIVOT = 0.05
@@ -33,7 +35,10 @@ def transposed(matrix: Array) -> Array:
     return np.swapaxes(matrix, 0, 1)
 
 
-def _product(left: Array, right: Array) -> Array:
+def product(left: Array, right: Array) -> Array:
+    if min(left.shape[:2]) > _WIDE:
+        by_lapack = np.moveaxis(left, (0, 1), (-2, -1)) @ np.moveaxis(right, (0, 1), (-2, -1))
+        return np.moveaxis(by_lapack, (-2, -1), (0, 1))
     return np.einsum("ij...,jk...->ik...", left, right)
 
 
@@ -96,32 +101,6 @@ class Mode:
     def moved_to(self, layout: Layout, outer: Array) -> "Mode":
         return replace(self, inner=self.inner_given(layout, outer), outer=outer)
 
-    def root_by_cell(self, layout: Layout) -> Array:
-        """Return a root of the covariance of each cell's slots, as (slots, slots, draws, cells)."""
-        if not layout.width:
-            return layout.to_cells(self.inner_root)
-        outer_root = np.moveaxis(self.outer_root, (0, 1), (-2, -1))
-        # The covariances: of the outer values, as (draws, units, width, width); between the two kinds; of the inner.
-        outer = outer_root @ outer_root.swapaxes(-1, -2)
-        if layout.width <= _WIDE:
-            between = np.einsum("iadg,dgab->ibdg", self.regression, outer[:, layout.unit])
-        else:
-            parts = [
-                (outer[:, unit] @ part.reshape(*part.shape[:2], -1)).reshape(part.shape)
-                for unit, part in enumerate(_split_by_unit(layout, self.regression))
-            ]
-            between = np.concatenate(parts, axis=-1).transpose(2, 1, 0, 3)
-        inner = _product(self.inner_root, transposed(self.inner_root)) + _product(between, transposed(self.regression))
-
-        size, places = len(self.inner), layout.places
-        covariance = np.empty((len(layout.slots), len(layout.slots), len(outer), len(layout.units)))
-        covariance[:size, :size] = layout.to_cells(inner)
-        covariance[:size, size:] = between.swapaxes(2, 3)[:, places, layout.group].swapaxes(2, 3)
-        covariance[size:, :size] = transposed(covariance[:size, size:])
-        covariance[size:, size:] = np.moveaxis(outer[:, layout.unit[layout.group], places[:, None], places], 0, 2)
-        # If U U' is the inverse of S, then S U is a root of S.
-        return _product(covariance, _inverse_root(covariance, 1e-300))
-
 
 @cache
 def _stencil(size: int) -> Array:
@@ -136,32 +115,50 @@ def stencil_size(slot_count: int) -> int:
     return _stencil(slot_count).shape[1]
 
 
+def stencil_nodes(slots: Sequence[Array], difference: float) -> list[Array]:
+    """Return the nodes around each cell's slots from which its derivatives are found, as (draws, nodes, cells)."""
+    offsets = difference * _stencil(len(slots))
+    return [slot[:, None] + offset[:, None] for slot, offset in zip(slots, offsets, strict=True)]
+
+
+@cache
+def stencil_coefficients(size: int, difference: float) -> tuple[Array, Array]:
+    """Return each node's coefficient in the gradient, as (slots, nodes), and in minus the Hessian."""
+    nodes = np.eye(stencil_size(size))
+    ahead, behind, along_pairs = np.split(nodes[1:] - nodes[0], [size, 2 * size])
+    precision = np.empty((size, size, len(nodes)))
+    precision[np.diag_indices(size)] = -(ahead + behind)
+    rows, columns = np.triu_indices(size, 1)
+    precision[rows, columns] = precision[columns, rows] = ahead[rows] + ahead[columns] - along_pairs
+    return (ahead - behind) / (2 * difference), precision / difference**2
+
+
 def _derivatives(density: CellDensity, slots: Sequence[Array], difference: float) -> tuple[Array, Array, Array]:
     """Return each cell's log density, its gradient and minus its Hessian."""
-    size = len(slots)
-    nodes = [slot[:, None] + difference * offsets[:, None] for slot, offsets in zip(slots, _stencil(size), strict=True)]
-    log_densities = np.swapaxes(density(nodes), 0, 1)
-    ahead, behind, along_pairs = np.split(log_densities[1:] - log_densities[0], [size, 2 * size])
-    precision = np.empty((size, *ahead.shape))
-    diagonal = np.arange(size)
-    precision[diagonal, diagonal] = -(ahead + behind)
-    rows, columns = np.nonzero(diagonal[:, None] < diagonal)
-    precision[rows, columns] = precision[columns, rows] = ahead[rows] + ahead[columns] - along_pairs
-    return log_densities[0], (ahead - behind) / (2 * difference), precision / difference**2
+    log_densities = np.swapaxes(density(stencil_nodes(slots, difference)), 0, 1)
+    changes = log_densities - log_densities[0]
+    gradient, precision = stencil_coefficients(len(slots), difference)
+    return log_densities[0], np.tensordot(gradient, changes, 1), np.tensordot(precision, changes, 1)
+
+
+def regression_times(layout: Layout, regression: Array, matrix: Array) -> Array:
+    """Multiply each group's (inner slots, width) matrix by its unit's (width, width) one, which is symmetric."""
+    if layout.width <= _WIDE:
+        return product(regression, matrix[..., layout.unit])
+    by_unit = np.moveaxis(matrix, (0, 1), (-2, -1))
+    parts = [
+        (by_unit[:, unit] @ part.reshape(*part.shape[:2], -1)).reshape(part.shape)
+        for unit, part in enumerate(_split_by_unit(layout, regression))
+    ]
+    return np.concatenate(parts, axis=-1).transpose(2, 1, 0, 3)
 
 
 def _explained_precision(layout: Layout, cross: Array) -> Array:
     """Return what integrating over the inner groups takes off the outer values' precision, in each unit."""
     if layout.width <= _WIDE:
-        return layout.by_unit(_product(transposed(cross), cross))
+        return layout.by_unit(product(transposed(cross), cross))
     parts = (part.reshape(*part.shape[:2], -1) for part in _split_by_unit(layout, cross))
     return np.moveaxis(np.stack([part @ part.swapaxes(1, 2) for part in parts], axis=-1), 0, 2)
-
-
-def _log_joint(layout: Layout, by_cell: Array, inner: Array, outer: Array) -> Array:
-    """Return each unit's log density: that of its cells, plus its slots' standard normal kernels."""
-    by_group = layout.by_group(by_cell) - (inner**2).sum(axis=0) / 2
-    return layout.by_unit(by_group) - (outer**2).sum(axis=0) / 2
 
 
 class _Step(NamedTuple):
@@ -179,7 +176,7 @@ def _newton_step(
     """Take one step. The inner groups are eliminated first, which leaves a Schur complement for the outer values."""
     size, width = len(inner), layout.width
     by_cell, gradient, precision = _derivatives(density, layout.in_cells(inner, outer), difference)
-    log_joint = _log_joint(layout, by_cell, inner, outer)
+    log_joint = layout.by_unit(layout.by_group(by_cell) - (inner**2).sum(axis=0) / 2) - (outer**2).sum(axis=0) / 2
     inner_precision = layout.by_group(precision[:size, :size]) + np.eye(size)[:, :, None, None]
     inner_root = _inverse_root(inner_precision, least_pivot)
     # The moves are in SDs.
@@ -189,7 +186,7 @@ def _newton_step(
     regression = np.empty((size, 0, *inner.shape[1:]))
     if width:
         cross_precision = [layout.sum_outer(row, "group") for row in precision[:size, size:]]
-        cross = _product(transposed(inner_root), np.reshape(cross_precision, (size, width, *inner.shape[1:])))
+        cross = product(transposed(inner_root), np.reshape(cross_precision, (size, width, *inner.shape[1:])))
         outer_precision = layout.sum_outer(precision[size:, size:], "pairs") + np.eye(width)[:, :, None, None]
         outer_root = _inverse_root(outer_precision - _explained_precision(layout, cross), least_pivot)
         outer_gradient = layout.sum_outer(gradient[size:], "unit") - outer
@@ -198,7 +195,7 @@ def _newton_step(
         outer_change = times(outer_root, outer_move)
         outer = outer + outer_change
         inner_move = inner_move - times(cross, outer_change[..., layout.unit])
-        regression = -_product(inner_root, cross)
+        regression = -product(inner_root, cross)
     inner_length = layout.largest_by_unit(np.sqrt((inner_move**2).sum(axis=0)))
     length = np.maximum(inner_length, np.abs(outer_move).max(axis=0, initial=0))
     return _Step(Mode(inner + times(inner_root, inner_move), outer, inner_root, outer_root, regression), log_joint, length)
@@ -211,14 +208,7 @@ def _origin(layout: Layout, draw_count: int) -> tuple[Array, Array]:
 
 def quadratic_mode(density: CellDensity, layout: Layout, draw_count: int) -> Mode:
     """Return the mode of a log density that is quadratic, which one step reaches."""
-    return _newton_step(density, layout, *_origin(layout, draw_count), difference=1.0, least_pivot=1e-12).mode
-
-
-def laplace(density: CellDensity, layout: Layout, mode: Mode) -> Array:
-    """Return Laplace's approximation to each unit's log integral."""
-    by_cell = density([slot[:, None] for slot in layout.in_cells(mode.inner, mode.outer)])[:, 0]
-    inner, outer = (np.log(np.diagonal(root)).sum(axis=-1) for root in (mode.inner_root, mode.outer_root))
-    return _log_joint(layout, by_cell, mode.inner, mode.outer) + layout.by_unit(inner) + outer
+    return _newton_step(density, layout, *_origin(layout, draw_count), difference=QUADRATIC_DIFFERENCE, least_pivot=1e-12).mode
 
 
 def _share_to_take(layout: Layout, inner: Array, outer: Array, target: Mode) -> Array:
@@ -246,7 +236,7 @@ def find_mode(
     best_inner, best_outer, best_log_joint = inner, outer, np.full(outer.shape[1:], -np.inf)
     active = np.arange(draw_count)
     for number in range(1, _MOST_STEPS + 1):
-        step = _newton_step(density_of(active), layout, inner, outer, _DIFFERENCE, _LEAST_PIVOT)
+        step = _newton_step(density_of(active), layout, inner, outer, DIFFERENCE, _LEAST_PIVOT)
         if number == 1:
             mode = step.mode
         else:

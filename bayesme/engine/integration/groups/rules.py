@@ -58,7 +58,7 @@ class GroupRule:
         """
         log_weights = self.log_weights - len(centre) * HALF_LOG_TWO_PI
         if set(self.kinds) <= {"line"} and self.points.shape[1] == self.points.shape[3] == 1:
-            nodes = self.around(centre, root)
+            nodes = centre[:, :, None] + np.swapaxes(root.transpose(0, 2, 3, 1) @ self.points[:, 0, :, 0], 2, 3)
             log_determinant = np.log(np.diagonal(root)).sum(axis=-1)[:, None]
             return nodes, log_weights + log_determinant - np.einsum("i...,i...->...", nodes, nodes) / 2
         # Each axis is placed given those after it.
@@ -70,10 +70,6 @@ class GroupRule:
             nodes[axis] = values
             log_weights = log_weights + log_jacobian - values**2 / 2
         return nodes, log_weights
-
-    def around(self, centre: Array, root: Array) -> Array:
-        """Return the nodes of a fixed rule on the line, for a normal with any `root` of its covariance."""
-        return centre[:, :, None] + np.swapaxes(root.transpose(0, 2, 3, 1) @ self.points[:, 0, :, 0], 2, 3)
 
     def _along(self, axis: int, centre: Array, sd: Array, limits: Array | None) -> tuple[Array, Array]:
         """Return the nodes' values on one axis, and the log of the length that a step in the rule's points covers."""
@@ -155,13 +151,10 @@ def group_rule(kinds: tuple[str, ...], level: int) -> GroupRule:
     return _from_table(kinds, reduce(_product, tables, np.zeros((1, 1))), level)
 
 
-def polynomial_rule(axes: int, level: int) -> GroupRule:
-    """Return a rule on the line that is exact for every cubic at least, which a sample is not."""
-    kinds = ("line",) * axes
-    if axes <= MOST_AXES:
-        return group_rule(kinds, level)
-    along_axes = np.sqrt(axes) * np.eye(axes)
-    return _from_table(kinds, _equally_likely(np.hstack([along_axes, -along_axes])), level)
+@cache
+def laplace_rule(axes: int) -> GroupRule:
+    """Return the rule of one node, at the mode, which is Laplace's approximation."""
+    return _from_table(("line",) * axes, _equally_likely(np.zeros((axes, 1))), COARSEST)
 
 
 def random_rule(
