@@ -20,7 +20,7 @@ from bayesme.engine.batching import DrawsByRow
 from bayesme.engine.context import Context
 from bayesme.engine.expressions import LogLikelihood, LogOutcome, ReadingsLogLikelihood, TrueValueDraw, UnitExpression
 from bayesme.engine.groups.computed import Derived, LogIntegral, Parts, cost, draws_of, member_means, slot_means
-from bayesme.engine.groups.shared_values import SharedValue
+from bayesme.engine.groups.shared_values import SharedValue, component_slot
 from bayesme.engine.integration.groups import rules
 from bayesme.engine.integration.groups.integral import Draws, GroupIntegral
 from bayesme.engine.integration.groups.layout import Layout, Slot, linked
@@ -49,7 +49,10 @@ def _by_draw(names: Sequence[str], draws: Array) -> Values:
     return Values(names, draws.T[:, :, None])
 
 
-def _is_normal(variable: Variable) -> bool:
+def _is_normal(variable: Variable, categories: Collection[str] = ()) -> bool:
+    """Return whether a true value is normal given its readings, and given the slots that `categories` names."""
+    if component_slot(variable) in categories:
+        return not variable.family.on_log_scale
     return variable.family == Normal() and variable.is_read_normally
 
 
@@ -103,7 +106,12 @@ class GroupPlan:
         """Return the layout of these slots, and each member's cell in it."""
         key = tuple(slot.name for slot in slots)
         if key not in self._layouts:
-            layout, cells = Layout.of(slots, self.codes, self.units)
+            shared = {value.variable.slot: value for value in self.shared}
+            components = []
+            for slot in slots:
+                if slot.name in shared:
+                    components += shared[slot.name].component_slots(slot.factor)
+            layout, cells = Layout.of([*slots, *components], self.codes, self.units)
             self._check_layout(layout)
             self._layouts[key] = layout, cells
         return self._layouts[key]
@@ -130,7 +138,7 @@ class GroupPlan:
         # A category that is regressed on another true value, or on a group effect, would make that not normal.
         while variables and variables[0].slot in categories and not self.structure.effects_on(variables[0].name):
             variables.pop(0)
-        if not all(_is_normal(variable) for variable in variables):
+        if not all(_is_normal(variable, categories) for variable in variables):
             return False
         return self._outcome_is_gaussian(variables) if outcome else True
 
@@ -249,7 +257,7 @@ class GroupPlan:
         layout, _ = self.layout(self.slots())
         top = self._top_factor
         if top is None:
-            inner = self._factors[layout.inner[0].factor]
+            inner = self._factors[layout.slots[0].factor]
             return inner, self.rows.factors[inner].labels
         group_of_unit = self.codes[self._factors.index(top), _first_positions(self.units)]
         return top, self.rows.factors[top].labels[group_of_unit]

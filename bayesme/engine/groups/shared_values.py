@@ -12,17 +12,38 @@ import pytensor.tensor as pt
 
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.blocks import Block, Expression, Values
-from bayesme.base.graphs.tensors import FAR, log_normal
+from bayesme.base.graphs.tensors import FAR, leading, log_normal
 from bayesme.engine.context import Context
 from bayesme.engine.export.starts import feasible_by_group, spread_of
+from bayesme.engine.integration.groups.layout import Slot
 from bayesme.engine.placing.readings import readings_as_normal, seen_by_row
 from bayesme.engine.placing.true_values import approximate_mean_and_sd
 from bayesme.engine.rows import Extent
 from bayesme.engine.structure import Structure, Variable
+from bayesme.model.families.family import Given
+from bayesme.model.families.mixture import NormalMixture
 from bayesme.model.measurement.measurement import Seen
 from bayesme.model.measurement.readings import Readings
 from bayesme.model.measurement.sharing import by_group, most_telling
 from bayesme.model.structure.grouping import Groups
+
+# The limits of an idle slot on a lattice. It must integrate to one, so its one point's spacing undoes the normal density.
+_ONE_POINT = np.array([[0.0], [0.0], [np.sqrt(2 * np.pi)]])
+
+
+def component_slot(variable: Variable) -> str:
+    """Return the name of the slot that says from which normal of its mixture a group's true value comes."""
+    return f"{variable.shared_prefix}component"
+
+
+def _log_joint_with_component(
+    family: NormalMixture, value: Tensor, component: Tensor, predictor: Tensor, shape: Given
+) -> Tensor:
+    """Return the log density of a true value together with its component."""
+    normal, means, shapes, log_weights = family.split(predictor, shape, 0)
+    is_chosen = pt.eq(leading(pt.arange(family.components), 0), component)
+    mean, sd, log_weight = ((is_chosen * array).sum(axis=0) for array in (means, shapes["sigma"], log_weights))
+    return log_weight + normal.log_density(value, mean, {"sigma": sd})
 
 
 @dataclass(frozen=True)
@@ -51,7 +72,12 @@ class _ValueDensity(_SharedTerm):
         predictor, shape = context.distribution(variable, true)
         if not self.seen.uncertain:
             return family.log_density(value, predictor, shape)
-        if self.as_normal:
+        component = context.inputs.get(component_slot(variable))
+        if component is not None:
+            assert isinstance(family, NormalMixture)
+            total = _log_joint_with_component(family, value, component, predictor, shape)
+            total -= log_normal(component, 0.0, 1.0)
+        elif self.as_normal:
             total = log_normal(family.working(value), *approximate_mean_and_sd(family, predictor, shape))
             if family.on_log_scale:
                 total -= family.working(value)
@@ -134,10 +160,18 @@ class SharedValue:
         # With no reading, a continuous value is not confined to the lattice, which then serves as a fine rule.
         spacing = np.where(read | variable.family.whole, 1 / step, 0.25)
         limits = np.array([(lower - guess) / step, (upper - guess) / step, spacing]).clip(-FAR, FAR)
-        # An idle slot must integrate to one. On a lattice one point does that, if its spacing undoes the normal's density.
-        idle = [0.0, 0.0, np.sqrt(2 * np.pi)] if variable.slot_kind == "lattice" else [-FAR, FAR, 1.0]
-        self.limits = np.where(is_known, np.array(idle)[:, None], limits)
+        idle = _ONE_POINT if variable.slot_kind == "lattice" else [[-FAR], [FAR], [1.0]]
+        self.limits = np.where(is_known, idle, limits)
         """The slot's lower bound, upper bound and lattice spacing, as (3, groups)."""
+
+    def component_slots(self, factor: int) -> list[Slot]:
+        """Return the slot of the value's component, if it is a mixture. No one normal would place its nodes well."""
+        variable = self.variable
+        count = variable.family.components
+        if count == 1 or variable.slot_kind != "line":
+            return []
+        limits = np.where(self.step == 0, _ONE_POINT, [[0.0], [count - 1.0], [1.0]])
+        return [Slot(component_slot(variable), factor, "components", limits, count)]
 
     def inputs(self, group_of_row: Array) -> dict[str, Array]:
         """Return what `Context.shared` reads, for rows in these groups."""

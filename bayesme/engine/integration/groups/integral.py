@@ -1,8 +1,8 @@
 """Each unit's integral over its slots, by adaptive quadrature around its members' own integrals.
 
 Where everything is normal, Laplace's approximation is exact. Otherwise each outer node has its own inner rule in every
-group, centred where the normal approximation puts that group given the node. A category is summed over, and the rest of
-its group's slots have a mode of their own in each class.
+group, centred where the normal approximation puts that group given the node. A category, or a mixture's component, is
+summed over, and its group's other slots have a mode of their own in each class.
 
 By Fisher's identity the gradient is the mean, given the data, of the members' gradient at fixed slots. A rule of few
 nodes finds that mean less well than the integral, so the movement of its nodes is differentiated too.
@@ -203,7 +203,8 @@ class GroupIntegral:
         start = None
         if latest is not None and np.abs(latest.mode.inner).max(initial=0) < _FURTHEST_START:
             start = latest.mode
-        mode = self._search(Draws(draws.names, draws.typical[None]), start, _TIGHT if self.sampled else _CLOSE)
+        draw = replace(draws.take(np.arange(1)), values=draws.typical[None])
+        mode = self._search(draw, start, _TIGHT if self.sampled else _CLOSE)
         self._latest[0] = typical = _Typical(draws.typical.copy(), mode)
         return typical
 
@@ -212,23 +213,26 @@ class GroupIntegral:
         return replace(self, layout=replace(self.layout, categorical=()))
 
     @cached_property
-    def _inner_alone(self) -> "GroupIntegral":
-        return replace(self, layout=self.layout.inner_alone)
+    def _by_category(self) -> list["GroupIntegral"]:
+        """The integral over the other inner slots in each combination of categories. Each keeps its own typical mode."""
+        return [replace(self, layout=self.layout.inner_alone) for _ in self.layout.categories]
 
     def _joint_mode(self, draws: Draws) -> Mode:
         layout = self.layout
         if layout.categorical:
             if not layout.width:
                 return Mode.at_origin(layout, len(draws))
-            # Only the outer nodes follow this mode. For them it is enough to hold each category at its guess.
-            guesses = {slot.name: np.zeros((len(draws), len(layout.units))) for slot in layout.categorical}
+            # Only the outer nodes follow this mode. For them it is enough to hold each category at its guess, and
+            # to take a mixture for one normal, as the search's members do where they are given no component.
+            guess = np.zeros((len(draws), len(layout.units)))
+            guesses = {slot.name: guess for slot in layout.categorical if slot.kind == "lattice"}
             return self._given_categories._joint_mode(replace(draws, given={**draws.given, **guesses}))
         if not layout.slots:
             return Mode.at_origin(layout, len(draws))
         if self.gaussian:
             return quadratic_mode(self._search_density(draws), layout, len(draws))
-        start = None if draws.typical is None or draws.given else self._typical(draws).mode
-        if start is not None and len(draws) == 1 and (draws.values == draws.typical).all():
+        start = None if draws.typical is None else self._typical(draws).mode
+        if start is not None and not draws.given and np.array_equal(draws.values, [draws.typical]):
             return start
         if self.sampled:
             # A sample of nodes does mind where it is centred.
@@ -272,10 +276,10 @@ class GroupIntegral:
         layout = self.layout
         names = [slot.name for slot in layout.categorical + layout.outer]
         all_values, all_log_weights = [], []
-        for categories, category_log_weights in layout.categories:
+        for (categories, category_log_weights), integral in zip(layout.categories, self._by_category, strict=True):
             held = np.repeat(categories[:, None], len(draws), axis=1)
             given = dict(zip(names, layout.in_cells(held, outer), strict=True))
-            mode = self._inner_alone._joint_mode(replace(draws, given={**draws.given, **given}))
+            mode = integral._joint_mode(replace(draws, given={**draws.given, **given}))
             values, log_weights = rule.place(mode.inner, mode.inner_root, layout.limits(outer=False))
             all_values.append(np.concatenate([values, np.repeat(held[:, :, None], rule.size, axis=2)]))
             all_log_weights.append(log_weights + category_log_weights)

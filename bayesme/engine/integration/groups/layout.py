@@ -26,11 +26,11 @@ class Slot:
     name: str
     factor: int
     kind: str = "line"
-    """It ranges over the whole "line", an "interval", or a "lattice"."""
+    """It ranges over the whole "line", an "interval", a "lattice", or the "components" of another slot's mixture."""
     limits: Array | None = None
-    """For the last two, each group's least value, its greatest, and the lattice's spacing, as (3, groups)."""
+    """Off the line, each group's least value, its greatest, and the lattice's spacing, as (3, groups)."""
     classes: int = 0
-    """For a lattice that stands for categories, their number. The density is then no smooth function of the slot."""
+    """The number of components, or of the categories that a lattice stands for. The density is not smooth in these."""
 
 
 def linked(codes: Sequence[Array]) -> Array:
@@ -68,7 +68,7 @@ class Layout:
     """The inner factor's slots, except for its categories."""
     outer: tuple[Slot, ...]
     categorical: tuple[Slot, ...]
-    """The inner factor's categories, which are summed over."""
+    """The inner factor's categories and components, which are summed over."""
     codes: Array
     """(factors, cells): the groups' numbers in the whole model."""
     units: Array
@@ -93,7 +93,8 @@ class Layout:
 
         inner = tuple(slot for slot in slots if slot.factor == finest and not slot.classes)
         categorical = tuple(slot for slot in slots if slot.factor == finest and slot.classes)
-        outer = tuple(slot for slot in slots if slot.factor != finest)
+        # An outer mixture is left to its own density, which sums over the components.
+        outer = tuple(slot for slot in slots if slot.factor != finest and slot.kind != "components")
         places = np.empty((len(outer), len(cell_units)), dtype=int)
         width = 0
         for position, slot in enumerate(outer):
