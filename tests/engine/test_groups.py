@@ -1,10 +1,13 @@
 """Each kind of integral over groups, against dense matrices or brute force."""
 
 import numpy as np
+import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 import bayesme as bm
+from bayesme.base.graphs.blocks import PerUnit
+from bayesme.base.graphs.gradients import differences
 from tests.cases.groups import NOISY, pooled, visits
 from tests.support import built, per_unit
 
@@ -177,3 +180,109 @@ def test_a_true_value_for_each_group_that_is_a_mixture(shape):
         readings = stats.norm.pdf(rows.s_each, true, 0.8).prod(axis=1)
         expected.append(np.log((density * readings * outcomes).sum() * 0.01))
     assert per_unit(model, v, within=1e-4) == pytest.approx(expected, abs=1e-4)
+
+
+def with_categories(data):
+    """Each subject has one of three classes, which is misread, and for a quarter of them is not read at all."""
+    labels = np.array(["a", "b", "c"])[data.subject % 3]
+    return data.assign(c=pd.Series(labels).where(data.subject % 4 > 0))
+
+
+def misread(chance):
+    matrix = {true: {read: 1 - 2 * chance if read == true else chance for read in "abc"} for true in "abc"}
+    return {"c": bm.Misclassified(matrix=matrix, per="subject")}
+
+
+@pytest.mark.parametrize("chance", [0.0, 0.1])
+def test_a_shared_category_with_a_normal_outcome_is_exact_at_the_first_level(chance):
+    data = with_categories(DATA)
+    model = bm.ErrorRegression("y ~ c + (1 | subject)", data, errors=misread(chance))
+    values = point(model) | {"c[T.b]": 3.0, "c[T.c]": -4.0}
+    shares = special.softmax([0, *(value for name, value in values.items() if name.startswith("true_intercept"))])
+    means = values["Intercept"] + np.array([0, 3.0, -4.0])
+    outcomes = stats.multivariate_normal(np.zeros(4), values["sigma"] ** 2 * np.eye(4) + values["sd[1|subject]"] ** 2)
+    expected = []
+    for _, rows in data.groupby("subject"):
+        label = rows.c.iloc[0]
+        reading = 1 if pd.isna(label) else np.where(np.array(list("abc")) == label, 1 - 2 * chance, chance)
+        expected.append(np.log(shares * reading @ outcomes.pdf(rows.y.to_numpy() - means[:, None])))
+    assert rule(model, 0)(np.array([list(values.values())]))[0] == pytest.approx(expected, abs=1e-7)
+
+
+def rule(model, level):
+    return PerUnit(model._space.names, built(model).joint.log_likelihood(level))
+
+
+def mismatch(model, level):
+    """Return the largest gap between the gradient and differences of the rule, and the gradient's own error."""
+    centre = np.array(list(point(model).values()))
+    steps = 1e-4 * np.eye(len(centre))
+    gradient, finer = (rule(model, fineness).gradient(centre[None])[1][0] for fineness in (level, max(level + 2, 1)))
+    by_differences = differences(rule(model, level).total, centre[None], steps)[0] / 1e-4
+    return np.abs(gradient - by_differences).max(), np.abs(by_differences - finer).max()
+
+
+@pytest.mark.parametrize("level", [-1, 0])
+@pytest.mark.parametrize(
+    ("formula", "errors"),
+    [
+        ("case ~ x + (1 | subject)", NOISY),
+        pytest.param("case ~ z + (1 + z | site/subject)", {}, marks=pytest.mark.thorough),
+        ("case ~ z + (1 | subject) + (1 | rater)", {}),
+        pytest.param("case ~ x + z + (1 + x + z | subject) + (1 | rater)", {}, marks=pytest.mark.thorough),
+    ],
+)
+def test_the_gradient_is_that_of_the_rule(formula, errors, level):
+    model = bm.ErrorRegression(formula, visits(8, 6), errors=errors, family="bernoulli")
+    gap, integration_error = mismatch(model, level)
+    assert gap < integration_error / 2
+
+
+@pytest.mark.parametrize(
+    ("formula", "errors", "latent", "size"),
+    [
+        ("y ~ x + (1 | subject) + (1 | rater)", NOISY, NORMAL, 7),
+        ("y ~ c + (1 | subject)", misread(0.1), None, 4),
+        ("y ~ s + (1 | subject)", {"s": bm.Classical(sd=0.5, per="subject")}, "smooth", 4),
+    ],
+)
+def test_the_gradient_is_exact_where_the_integral_is(formula, errors, latent, size):
+    model = bm.ErrorRegression(formula, with_categories(visits(8, size)), errors=errors, latent=latent)
+    assert max(mismatch(model, 0)) < 1e-4
+
+
+@pytest.mark.thorough
+def test_a_shared_mixture_within_sites():
+    errors = {"s": bm.Classical(sd=0.5, per="subject")}
+    latent = bm.TrueValue("smooth", mean="~ 1")
+    model = bm.ErrorRegression("y ~ s + (1 | site/subject)", DATA, errors=errors, latent=latent)
+    values = point(model) | {"true_skew[s]": 0.8}
+    family = built(model).joint.structure.variables[0].family
+    shifts, sds, shares = family.standard({key: values[f"true_{key}[s]"] for key in family.keys[1:]})
+    points, weights = grid(121)
+    loadings = np.r_[1, [values["s"]] * 4]
+    noise = linalg.block_diag(0.25, values["sigma"] ** 2 * np.eye(4) + values["sd[1|site:subject]"] ** 2)
+    intercepts = np.outer(values["Intercept"] + values["sd[1|site]"] * points, [0, 1, 1, 1, 1])
+
+    def subject(rows):
+        density = 0
+        for shift, sd, share in zip(values["true_sd[s]"] * shifts, values["true_sd[s]"] * sds, shares, strict=True):
+            mean = (values["true_intercept[s]"] + shift) * loadings
+            normal = stats.multivariate_normal(mean, sd**2 * np.outer(loadings, loadings) + noise)
+            density += share * normal.pdf(np.r_[rows.s.iloc[0], rows.y] - intercepts)
+        return density
+
+    sites = [[subject(rows) for _, rows in site.groupby("subject")] for _, site in DATA.groupby("site")]
+    assert per_unit(model, values) == pytest.approx(np.log(np.prod(sites, axis=1) @ weights), abs=1e-5)
+
+
+@pytest.mark.parametrize("sd", [0.5, 3.0])
+def test_drawn_effects_have_the_moments_that_quadrature_gives(sd):
+    """The smaller SD leaves the groups nearly normal, so that they are drawn from fewer nodes."""
+    model = bm.ErrorRegression("case ~ z + (1 | subject)", DATA, errors={}, family="bernoulli")
+    plan, names, count = built(model).joint.plan, model._space.names, 4000
+    values = np.array([list((point(model) | {"sd[1|subject]": sd}).values())])
+    (mean,), (variance,) = plan.effect_moments(names, values, 3)
+    standardised = (plan.draw_effects(names, values.repeat(count, axis=0), 1, seed=0) - mean) / np.sqrt(variance)
+    assert np.abs(standardised.mean(axis=0)).max() < 4 / np.sqrt(count)
+    assert np.abs(standardised.std(axis=0) - 1).max() < 4 / np.sqrt(count)

@@ -19,7 +19,16 @@ from bayesme.base.progress import stage
 from bayesme.engine.batching import DrawsByRow
 from bayesme.engine.context import Context
 from bayesme.engine.expressions import LogLikelihood, LogOutcome, ReadingsLogLikelihood, TrueValueDraw, UnitExpression
-from bayesme.engine.groups.computed import Derived, LogIntegral, Parts, cost, draws_of, member_means, slot_means
+from bayesme.engine.groups.computed import (
+    Derived,
+    FreeSlots,
+    LogIntegral,
+    Parts,
+    cost,
+    draws_of,
+    member_means,
+    slot_means,
+)
 from bayesme.engine.groups.shared_values import SharedValue, component_slot
 from bayesme.engine.integration.groups import rules
 from bayesme.engine.integration.groups.integral import Draws, GroupIntegral
@@ -182,7 +191,9 @@ class GroupPlan:
         layout, cells = self.layout(slots)
         member_level, search_level = self._member_levels(level)
         members = self.members(expression, member_level, cells)
-        search_members = list(members) if search_level == member_level else self.members(expression, search_level, cells)
+        search_members = (
+            list(members) if search_level == member_level else self.members(expression, search_level, cells)
+        )
         slot_names = [slot.name for slot in layout.slots]
         for shared in self.shared:
             if shared.variable.slot not in slot_names:
@@ -280,7 +291,7 @@ class GroupPlan:
         _, cells = self.layout(self.slots(outcome=False))
         with np.errstate(all="ignore"):
             members = self.members(expression, level, cells)
-            return member_means(integral, Draws(tuple(names), draws), members, len(cells))
+            return member_means(integral, Draws(tuple(names), draws), members, len(cells), FreeSlots())
 
     def slot_block(self, level: int, wanted: Collection[tuple[str, int]], *, drawn: bool) -> Block:
         """Return a block whose units are some (slot, group): a draw of each given the data, or else its mean."""

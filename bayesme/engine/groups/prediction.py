@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,12 @@ from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import Block, Computed, Task, computed_block
 from bayesme.engine.batching import sort_by_pattern
 from bayesme.engine.expressions import MeanOutcome, ReadingsLogLikelihood
-from bayesme.engine.groups.computed import Derived, cost, member_means
+from bayesme.engine.groups.computed import Derived, FreeSlots, cost, member_means
 from bayesme.engine.groups.planning import GroupPlan
 from bayesme.engine.integration.groups.integral import Draws
 from bayesme.engine.integration.groups.layout import Slot
 from bayesme.engine.integration.groups.members import Members
-from bayesme.engine.integration.groups.rules import COARSEST, group_rule
+from bayesme.engine.integration.groups.rules import COARSEST, MOST_AXES, level_for_part
 from bayesme.engine.rows import Rows
 from bayesme.engine.structure import Structure
 from bayesme.model.structure.grouping import Groups
@@ -99,9 +100,9 @@ class GroupPrediction:
             data = {key: array[rows] for key, array in block.data.items()}
             members = Members(replace(block, units=np.arange(len(rows)), data=data), np.arange(len(rows)))
             known_slots = [slot for slot in slots if is_known[slot.factor]]
-            free_names = [slot.name for slot in slots if not is_known[slot.factor]]
-            mean, width = _averaging(members, free_names, level)
-            blocks.append(self._block(rows, known_slots, mean, width))
+            free = FreeSlots([slot.name for slot in slots if not is_known[slot.factor]], level)
+            width = free.rule.size * len(rows) * block.width
+            blocks.append(self._block(rows, known_slots, partial(free.mean, members), width))
         return blocks
 
     def given_readings(self, structure: Structure, new: Rows) -> list[Block]:
@@ -125,33 +126,21 @@ class GroupPrediction:
         level = self._level + 1
         known_slots = [slot for slot in plan.slots() if is_known[slot.factor]]
         # Every row is its own group, so that one factor can hold all the slots.
-        free_slots = [replace(slot, factor=0) for slot in plan.slots() if not is_known[slot.factor]]
-        integral = plan.integral(ReadingsLogLikelihood, level, free_slots)
-        is_gaussian = integral.gaussian and plan.is_gaussian(outcome=True)
-        least_level = 2 if len(free_slots) < 3 else 1
-        integral = replace(integral, gaussian=is_gaussian, level=max(level, least_level))
-        _, cells = plan.layout(free_slots)
+        unknown = [replace(slot, factor=0) for slot in plan.slots() if not is_known[slot.factor]]
+        slot_level = max(level, 2 if len(unknown) < 3 else 1)
+        free = FreeSlots()
+        if len(unknown) <= MOST_AXES and all(slot.kind == "line" for slot in unknown):
+            # The readings say nothing of the outcome's effects, so the rule is a product of two smaller ones.
+            of_outcome = [slot.name for slot in plan.slots(readings=False) if not is_known[slot.factor]]
+            free_level = level_for_part(len(of_outcome), len(unknown), slot_level)
+            free = FreeSlots(of_outcome, COARSEST if plan.is_gaussian(outcome=True) else free_level)
+            slot_level = level_for_part(len(unknown) - len(of_outcome), len(unknown), slot_level)
+        integrated = [slot for slot in unknown if slot.name not in free.names]
+        integral = plan.integral(ReadingsLogLikelihood, level, integrated)
+        integral = replace(integral, gaussian=integral.gaussian and plan.is_gaussian(outcome=True), level=slot_level)
+        _, cells = plan.layout(integrated)
         batches = plan.members(MeanOutcome, level, cells)
-        width = cost(integral) * max(members.block.width for members in batches)
-        return self._block(rows, known_slots, lambda draws: member_means(integral, draws, batches, len(rows)), width)
-
-
-def _averaging(members: Members, free_names: Sequence[str], level: int) -> tuple[Mean, float]:
-    """Return the function that averages the members over some standard normal slots, and its cost."""
-    dimensions = len(free_names)
-    row_count = len(members.cells)
-    if dimensions > 4:
-        level = max(level, 0)
-    rule = group_rule(("line",) * dimensions, level)
-    centre = np.zeros((dimensions, 1, 1))
-    scale = np.eye(dimensions)[:, :, None, None]
-    nodes, log_weights = rule.place(centre, scale, [None] * dimensions)
-
-    def mean(draws: Draws) -> Array:
-        shape = 1, rule.size, row_count
-        slots = {name: np.broadcast_to(slot, shape) for name, slot in zip(free_names, nodes, strict=True)}
-        slots |= {name: slot[:, None] for name, slot in draws.given.items()}
-        values = members(draws.names, draws.values, slots)
-        return np.tensordot(np.exp(log_weights.ravel()), values, (0, 1))
-
-    return mean, rule.size * row_count * members.block.width
+        node_count = math.prod(integral.nodes) * free.rule.size
+        width = cost(integral) + node_count * sum(len(members.cells) * members.block.width for members in batches)
+        mean = partial(member_means, integral, batches=batches, row_count=len(rows), free=free)
+        return self._block(rows, known_slots, mean, width)

@@ -268,7 +268,9 @@ class GroupIntegral:
         if layout.categorical:
             values, log_weights = self._place_by_category(draws, outer, rule)
         else:
-            values, log_weights = rule.place(mode.inner_given(layout, outer), mode.inner_root, layout.limits(outer=False))
+            values, log_weights = rule.place(
+                mode.inner_given(layout, outer), mode.inner_root, layout.limits(outer=False)
+            )
         return _InnerNodes(values, self._named(draws, layout.in_cells(values, outer)), log_weights)
 
     def _place_by_category(self, draws: Draws, outer: Array, rule: GroupRule) -> tuple[Array, Array]:

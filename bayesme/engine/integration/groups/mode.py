@@ -198,7 +198,9 @@ def _newton_step(
         regression = -product(inner_root, cross)
     inner_length = layout.largest_by_unit(np.sqrt((inner_move**2).sum(axis=0)))
     length = np.maximum(inner_length, np.abs(outer_move).max(axis=0, initial=0))
-    return _Step(Mode(inner + times(inner_root, inner_move), outer, inner_root, outer_root, regression), log_joint, length)
+    return _Step(
+        Mode(inner + times(inner_root, inner_move), outer, inner_root, outer_root, regression), log_joint, length
+    )
 
 
 def _origin(layout: Layout, draw_count: int) -> tuple[Array, Array]:
@@ -208,7 +210,9 @@ def _origin(layout: Layout, draw_count: int) -> tuple[Array, Array]:
 
 def quadratic_mode(density: CellDensity, layout: Layout, draw_count: int) -> Mode:
     """Return the mode of a log density that is quadratic, which one step reaches."""
-    return _newton_step(density, layout, *_origin(layout, draw_count), difference=QUADRATIC_DIFFERENCE, least_pivot=1e-12).mode
+    return _newton_step(
+        density, layout, *_origin(layout, draw_count), difference=QUADRATIC_DIFFERENCE, least_pivot=1e-12
+    ).mode
 
 
 def _share_to_take(layout: Layout, inner: Array, outer: Array, target: Mode) -> Array:

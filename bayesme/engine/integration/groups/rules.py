@@ -3,6 +3,7 @@
 A saved fit records its level, so no level's rule may ever become less accurate.
 """
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, reduce
@@ -151,6 +152,13 @@ def group_rule(kinds: tuple[str, ...], level: int) -> GroupRule:
     return _from_table(kinds, reduce(_product, tables, np.zeros((1, 1))), level)
 
 
+def level_for_part(axes: int, all_axes: int, level: int) -> int:
+    """Return the lowest level at which some axes alone have as many nodes each as all of them have at this `level`."""
+    if not axes:
+        return level
+    return COARSEST + bisect_left(_HERMITE[axes], _HERMITE[all_axes][level - COARSEST])
+
+
 @cache
 def laplace_rule(axes: int) -> GroupRule:
     """Return the rule of one node, at the mode, which is Laplace's approximation."""
@@ -179,7 +187,9 @@ def random_rule(
     points, log_weights = scale * standard, _importance_log_weights(standard, scale)
     size = _off_line_count(level)
     for kind in kinds[lines:]:
-        along_axis = np.repeat(np.arange(float(size)), points.shape[2])[:, None] + np.zeros((draw_count, 1, group_count))
+        along_axis = np.repeat(np.arange(float(size)), points.shape[2])[:, None] + np.zeros(
+            (draw_count, 1, group_count)
+        )
         points, log_weights = np.tile(points, (1, 1, size, 1)), np.tile(log_weights, (1, size, 1))
         if kind == "interval":
             along_axis = (along_axis + rng.random((draw_count, 1, group_count))) / size
