@@ -27,7 +27,7 @@ from bayesme.model.measurement.readings import Readings
 from bayesme.model.measurement.sharing import by_group, most_telling
 from bayesme.model.structure.grouping import Groups
 
-# The limits of an idle slot on a lattice. It must integrate to one, so its one point's spacing undoes the normal density.
+# The limits of an idle slot on a lattice. It must integrate to one, so its spacing undoes the normal density.
 _ONE_POINT = np.array([[0.0], [0.0], [np.sqrt(2 * np.pi)]])
 
 

@@ -214,7 +214,7 @@ class GroupIntegral:
 
     @cached_property
     def _by_category(self) -> list["GroupIntegral"]:
-        """The integral over the other inner slots in each combination of categories. Each keeps its own typical mode."""
+        """The other inner slots' integral in each combination of categories. Each keeps its own typical mode."""
         return [replace(self, layout=self.layout.inner_alone) for _ in self.layout.categories]
 
     def _joint_mode(self, draws: Draws) -> Mode:
@@ -231,9 +231,11 @@ class GroupIntegral:
             return Mode.at_origin(layout, len(draws))
         if self.gaussian:
             return quadratic_mode(self._search_density(draws), layout, len(draws))
-        start = None if draws.typical is None else self._typical(draws).mode
-        if start is not None and not draws.given and np.array_equal(draws.values, [draws.typical]):
-            return start
+        start = None
+        if draws.typical is not None:
+            start = self._typical(draws).mode
+            if not draws.given and np.array_equal(draws.values, draws.typical[None]):
+                return start
         if self.sampled:
             # A sample of nodes does mind where it is centred.
             return self._search(draws, start, _TIGHT, fewest_steps=2)

@@ -17,7 +17,7 @@ from bayesme.engine.integration.groups.layout import run_starts, sum_runs
 type Slots = Mapping[str, Array]
 """Each slot's values by name, as (draws, nodes, cells). One that is the same at every node has a single node."""
 type Pullback = Callable[[Array], list[Array]]
-"""From weights of (draws, nodes, cells) to the gradients of a weighted sum: in the parameters, and then in some slots."""
+"""From weights of (draws, nodes, cells) to the gradients of a weighted sum: in the parameters, then in some slots."""
 
 
 class _Graph:

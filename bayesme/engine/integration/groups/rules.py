@@ -116,7 +116,7 @@ def _sobol(axes: int, count: int) -> Array:
 
 
 def _normal_sample(axes: int, level: int) -> Array:
-    """Return opposite pairs of points with unit variance along every axis. Below level zero there is only the centre."""
+    """Return opposite pairs of points with unit variance along every axis. Below level zero, only the centre."""
     if level < 0:
         return _equally_likely(np.zeros((axes, 1)))
     pair_count = 8 * 4 ** min(level, 2) * 2 ** max(level - 2, 0)
@@ -170,7 +170,8 @@ def random_rule(
 ) -> GroupRule:
     """Return a rule that is shifted at random for each of (draws, groups). A node picked by weight is then a draw.
 
-    That draw's bias is the integrand's distance from the normal over the number of nodes, so one `nearly_normal` has few.
+    That draw's bias is the integrand's distance from the normal over the number of nodes. So one that is
+    `nearly_normal` needs few.
     """
     draw_count, group_count = shape
     lines = kinds.count("line")
