@@ -276,10 +276,13 @@ def test_a_shared_mixture_within_sites():
     assert per_unit(model, values) == pytest.approx(np.log(np.prod(sites, axis=1) @ weights), abs=1e-5)
 
 
-@pytest.mark.parametrize("sd", [0.5, 3.0])
-def test_drawn_effects_have_the_moments_that_quadrature_gives(sd):
-    """The smaller SD leaves the groups nearly normal, so that they are drawn from fewer nodes."""
-    model = bm.ErrorRegression("case ~ z + (1 | subject)", DATA, errors={}, family="bernoulli")
+@pytest.mark.parametrize(("outcome", "sd"), [("case", 0.5), ("case", 3.0), ("y", 1.0)])
+def test_drawn_effects_have_the_moments_that_quadrature_gives(outcome, sd):
+    """The smallest SD leaves the groups nearly normal, so that they are drawn from fewer nodes."""
+    if outcome == "case":
+        model = bm.ErrorRegression("case ~ z + (1 | subject)", DATA, errors={}, family="bernoulli")
+    else:
+        model = bm.ErrorRegression("y ~ c + (1 | subject)", with_categories(DATA), errors=misread(0.1))
     plan, names, count = built(model).joint.plan, model._space.names, 4000
     values = np.array([list((point(model) | {"sd[1|subject]": sd}).values())])
     (mean,), (variance,) = plan.effect_moments(names, values, 3)

@@ -39,6 +39,7 @@ from bayesme.engine.integration.groups.rules import (
     GroupRule,
     group_rule,
     laplace_rule,
+    normal_draw_rule,
     random_rule,
 )
 
@@ -335,6 +336,9 @@ class GroupIntegral:
     def gradient(self, draws: Draws) -> tuple[Array, Array]:
         """Return `log_integral`, and the gradient of its sum over the units."""
         layout = self.layout
+        if self.sampled and not layout.is_on_line:
+            # A sample's mean gradient is too noisy without the term for its placing, so differences must stand in.
+            return self.log_integral(draws), np.full(draws.values.shape, np.nan)
         mode = self._mode(draws)
         inner_rule, outer_rule = self._rule(outer=False), self._rule(outer=True)
         outer_nodes, log_weights = self._place_outer(mode, outer_rule)
@@ -395,6 +399,12 @@ class GroupIntegral:
         nodes, log_weights = self._place_outer(mode, rule)
         return _pick(np.stack(nodes, axis=2), log_weights + self._inner_integrals(draws, mode, nodes), rng)
 
+    def _rule_to_draw(self, draws: Draws, mode: Mode, rng: np.random.Generator) -> GroupRule:
+        if self.gaussian:
+            return normal_draw_rule(mode.inner.shape, rng)
+        kinds = self.layout.kinds(outer=False)
+        return random_rule(kinds, self.level, mode.inner.shape[1:], rng, nearly_normal=self._is_nearly_normal(draws))
+
     def draw(self, draws: Draws, rng: np.random.Generator) -> dict[str, Array]:
         """Draw each slot given the data, as (draws, cells)."""
         layout = self.layout
@@ -405,10 +415,7 @@ class GroupIntegral:
         if self._is_normal:
             inner = mode.inner_given(layout, outer) + times(mode.inner_root, rng.standard_normal(mode.inner.shape))
         else:
-            nearly_normal = self._is_nearly_normal(draws)
-            kinds = layout.kinds(outer=False)
-            rule = random_rule(kinds, self.level, mode.inner.shape[1:], rng, nearly_normal=nearly_normal)
-            nodes = self._weigh_inner(draws, mode, outer, rule)
+            nodes = self._weigh_inner(draws, mode, outer, self._rule_to_draw(draws, mode, rng))
             inner = _pick(nodes.values, nodes.log_weights, rng)
         return {slot.name: values for slot, values in zip(layout.slots, layout.in_cells(inner, outer), strict=True)}
 

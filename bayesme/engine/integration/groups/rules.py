@@ -165,6 +165,12 @@ def laplace_rule(axes: int) -> GroupRule:
     return _from_table(("line",) * axes, _equally_likely(np.zeros((axes, 1))), COARSEST)
 
 
+def normal_draw_rule(shape: tuple[int, ...], rng: np.random.Generator) -> GroupRule:
+    """Return one standard normal point for each of (axes, draws, groups). It is all that a normal integrand needs."""
+    points = rng.standard_normal(shape)[:, :, None]
+    return GroupRule(("line",) * shape[0], points, _importance_log_weights(points), COARSEST)
+
+
 def random_rule(
     kinds: tuple[str, ...], level: int, shape: tuple[int, ...], rng: np.random.Generator, *, nearly_normal: bool = False
 ) -> GroupRule:
