@@ -294,7 +294,7 @@ class GroupIntegral:
         """Return the inner nodes given some outer values, with weights that include the members' density."""
         inner = self._place_inner(draws, mode, outer, rule)
         by_group = self.layout.by_group(self._log_density(draws, inner.slots))
-        return inner._replace(log_weights=inner.log_weights + by_group)
+        return _InnerNodes(inner.values, inner.slots, inner.log_weights + by_group)
 
     def _place_outer(self, mode: Mode, rule: GroupRule) -> tuple[list[Array], Array]:
         """Return each outer node as (width, draws, units), and the rule's log weights as (draws, nodes, units)."""
