@@ -141,64 +141,96 @@ class _Run:
             return nuts.sample(walkers, *self._request, self.rng, self.too_coarse, jumps=True), reason
 
 
-def _shortened(density: LogDensity, mode: Mode) -> tuple[LogDensity, bool]:
-    """In positions with no long tails toward a bound, and whether the mode is wide enough to feel that."""
+def _with_short_tails(density: LogDensity, mode: Mode) -> tuple[LogDensity, bool]:
+    """Return the density in positions with no long tails toward a bound, and whether that moves its mode."""
     density = density.in_space(density.space.shortened(mode.position))
     widths = np.linalg.norm(mode.basis, axis=1) * density.space.transform["tails"]
     return density, bool(widths.max() > 0.25)
+
+
+class _Attempts:
+    """Runs of the samplers under ever more accurate likelihoods. A stand-in that fails its check is not used again."""
+
+    def __init__(self, likelihood: Likelihood, chains: int, draws: int, rng: np.random.Generator) -> None:
+        self._likelihood = likelihood
+        self._chains, self._draws, self._rng = chains, draws, rng
+        self._level = 0
+        self._may_correct = self._may_use_coreset = self._may_interpolate = not likelihood.is_wide
+        self._corrected_rule: CorrectedRule | None = None
+        self._coreset: Coreset | None = None
+        self._surrogate: LogDensity | None = None
+        self._rough_level: int | None = None
+
+    @property
+    def _stand_in(self) -> LogDensity | None:
+        return self._coreset or self._surrogate or self._corrected_rule
+
+    @property
+    def _can_refine(self) -> bool:
+        return self._level < self._likelihood.finest
+
+    def _accuracy(self, result: Chains, stand_in: LogDensity | None) -> tuple[Check, ...]:
+        return self._likelihood.accuracy(self._level, result.subset(CHECKED_DRAWS), stand_in, result.tails, result.flat)
+
+    def _too_coarse(self, result: Chains) -> bool:
+        can_improve = self._can_refine or self._stand_in is not None
+        return can_improve and not _ok(self._accuracy(result, self._stand_in))
+
+    def _prepare(self) -> _Run:
+        """Find the mode, and the quickest stand-in for the likelihood that is accurate around it."""
+        likelihood, rng = self._likelihood, self._rng
+        settled = settle(likelihood, self._level, rng, priors=True)
+        self._level, self._rough_level, mode = settled.level, settled.rough_level, settled.mode
+        density, has_moved = _with_short_tails(settled.density, mode)
+        self._corrected_rule = density if isinstance(density, CorrectedRule) else None
+        self._coreset = self._surrogate = None
+        if self._may_use_coreset and not density.space.guesses():
+            self._coreset = find_coreset(density, mode, rng)
+        if has_moved:
+            mode = first_mode(self._coreset or density, mode.position)
+        if self._coreset is None and self._may_correct:
+            self._corrected_rule = find_corrected_rule(likelihood, self._level, density, mode, rng)
+        if self._coreset is None and self._may_interpolate:
+            self._surrogate = find_surrogate(likelihood, self._corrected_rule or density, mode, rng)
+        finest = replace(likelihood, space=density.space).finest_density(priors=True)
+        target = self._surrogate or self._corrected_rule or density
+        return _Run(
+            target, mode, finest, self._chains, self._draws, rng, self._too_coarse, self._coreset, likelihood.is_wide
+        )
+
+    def _give_up_what_failed(self, result: Chains) -> None:
+        """Drop the stand-in, or refine the rule, whichever the draws show to be at fault."""
+        checks = self._accuracy(result, self._corrected_rule)
+        if (self._coreset or self._surrogate) and _ok(checks):
+            self._may_use_coreset = False
+            self._may_interpolate &= self._surrogate is None
+            return
+        if self._rough_level is not None:
+            self._likelihood = replace(self._likelihood, coarsest=self._rough_level + 1)
+        # A correction is measured near the mode, and is no cure for an error in the tails.
+        self._may_correct &= self._corrected_rule is None and checks[-1].ok
+        self._may_interpolate &= self._can_refine
+        self._may_use_coreset &= self._can_refine
+        if self._corrected_rule is None and self._can_refine:
+            self._level += 1
+        # The same draws show which rule will do, and so spare a run under each one between.
+        while self._can_refine and not _ok(self._accuracy(result, None)):
+            self._level += 1
+
+    def until_accurate(self, sampler: str) -> Posterior:
+        while True:
+            run = self._prepare()
+            with stage("Sampling", why=why_slow(self._level)):
+                result, reason = run.sample(sampler)
+            checks = self._accuracy(result, self._stand_in)
+            if _ok(checks) or not (self._can_refine or self._stand_in):
+                return Posterior(result, reason, self._level, checks)
+            self._give_up_what_failed(result)
 
 
 def sample_posterior(
     likelihood: Likelihood, *, sampler: str, chains: int, draws: int, rng: np.random.Generator
 ) -> Posterior:
     """Sample, and sample again under a finer rule for as long as the draws show the rule to be too coarse."""
-    likelihood, level = without_funnels(from_sums_of_squares(likelihood)), 0
-    may_cut = may_interpolate = may_thin = True
-
-    def accuracy(result: Chains, stand_in: LogDensity | None) -> tuple[Check, ...]:
-        return likelihood.accuracy(level, result.subset(CHECKED_DRAWS), stand_in, result.tails, result.flat)
-
-    def too_coarse(result: Chains) -> bool:
-        return (level < likelihood.finest or stand_in is not None) and not _ok(accuracy(result, stand_in))
-
-    while True:
-        settled = settle(likelihood, level, rng, priors=True, may_correct=may_cut)
-        level, mode = settled.level, settled.mode
-        density, moved = _shortened(settled.density, mode)
-        is_narrow = not likelihood.is_wide
-        coreset = find_coreset(density, mode, rng) if is_narrow and may_thin and not density.space.guesses() else None
-        mode = first_mode(coreset or density, mode.position) if moved else mode
-        corrected_rule = density if isinstance(density, CorrectedRule) else None
-        surrogate = None
-        if is_narrow and may_cut and not coreset:
-            corrected_rule = find_corrected_rule(likelihood, level, density, mode, rng)
-        if is_narrow and may_interpolate and not coreset:
-            surrogate = find_surrogate(likelihood, corrected_rule or density, mode, rng)
-        stand_in = coreset or surrogate or corrected_rule
-        finest = replace(likelihood, space=density.space).finest_density(priors=True)
-        run = _Run(
-            surrogate or corrected_rule or density,
-            mode,
-            finest,
-            chains,
-            draws,
-            rng,
-            too_coarse,
-            coreset,
-            likelihood.is_wide,
-        )
-        with stage("Sampling", why=why_slow(level)):
-            result, reason = run.sample(sampler)
-        if _ok(integration := accuracy(result, stand_in)) or (level == likelihood.finest and not stand_in):
-            return Posterior(result, reason, level, integration)
-        if (coreset or surrogate) and _ok(integration := accuracy(result, corrected_rule)):
-            may_thin, may_interpolate = False, may_interpolate and not surrogate
-            continue
-        # A correction is measured near the mode, and is no cure for an error in the tails.
-        may_cut = may_cut and not corrected_rule and integration[-1].ok
-        may_interpolate &= level < likelihood.finest
-        may_thin &= level < likelihood.finest
-        # The same draws show which rule will do, and so spare a run under each one between.
-        level += not corrected_rule and level < likelihood.finest
-        while level < likelihood.finest and not _ok(accuracy(result, None)):
-            level += 1
+    likelihood = without_funnels(from_sums_of_squares(likelihood))
+    return _Attempts(likelihood, chains, draws, rng).until_accurate(sampler)

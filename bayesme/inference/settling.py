@@ -20,6 +20,8 @@ class Settled:
     """That of the level, or a `CorrectedRule` which stands in for it."""
     mode: Mode
     checks: tuple[Check, ...]
+    rough_level: int | None = None
+    """The level of the rule that was corrected, if one was."""
 
 
 def _passes_with_room(checks: Iterable[Check]) -> bool:
@@ -55,13 +57,14 @@ def _under_rough_rule(
         return None
     level = _level_for(likelihood, level, roughest, mode, rng)
     density = fine = density_at(level)
+    corrected_level = None
     # Standard errors need the curvature at the very mode. A sampler needs it only under a rule that was accurate.
     needs_curvature = not priors
     with stage("Checking the integration"):
         for rough_level in range(likelihood.coarsest, level):
             corrected, mode, check = corrected_by_gradients(fine, density_at(rough_level), mode, rng)
             if _passes_with_room([check]):
-                density = corrected
+                density, corrected_level = corrected, rough_level
                 break
             needs_curvature = True
     if needs_curvature:
@@ -69,22 +72,17 @@ def _under_rough_rule(
             mode = polish(density, mode.position, mode.basis, 0.3 if priors else tolerance)
     if priors:
         # The rule is checked at the draws instead.
-        return Settled(level, density, mode, ())
+        return Settled(level, density, mode, (), corrected_level)
     draws, population = near(density, mode, rng, 4), normal_draws(density, mode, rng)
-    return Settled(level, density, mode, likelihood.accuracy(level, draws, density, population=population))
+    checks = likelihood.accuracy(level, draws, density, population=population)
+    return Settled(level, density, mode, checks, corrected_level)
 
 
 def settle(
-    likelihood: Likelihood,
-    level: int,
-    rng: np.random.Generator,
-    *,
-    priors: bool,
-    tolerance: float = 0.05,
-    may_correct: bool = True,
+    likelihood: Likelihood, level: int, rng: np.random.Generator, *, priors: bool, tolerance: float = 0.05
 ) -> Settled:
     """Return the coarsest rule from `level` up that is accurate around its own mode."""
-    if may_correct and level > likelihood.coarsest and likelihood.is_wide and (priors or likelihood.has_many_integrals):
+    if level > likelihood.coarsest and likelihood.is_wide and (priors or likelihood.has_many_integrals):
         settled = _under_rough_rule(likelihood, level, rng, priors=priors, tolerance=tolerance)
         if settled is not None:
             return settled

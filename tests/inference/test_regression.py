@@ -149,13 +149,16 @@ def test_two_separated_modes_get_their_true_weights():
     data = pd.DataFrame({"y": rng.normal(2 * true, 0.5), "x": rng.normal(true, 40)})
     fixed = {"Intercept": 0, "sigma": 0.5, "true_intercept[x]": 0, "true_sd[x]": 1, "x": normal(0, 3)}
     with pytest.warns(bm.IdentificationWarning):
-        fit = bm.ErrorRegression("y ~ x", data, errors={"x": bm.Classical(sd=45)}, priors=fixed).fit(seed=1)
+        model = bm.ErrorRegression("y ~ x", data, errors={"x": bm.Classical(sd=45)}, priors=fixed, latent="normal")
+        fit, with_shape = model.fit(seed=1), model.update(latent="smooth").fit(seed=1)
     grid, shrink = np.linspace(-4, 4, 2001), 1 / (1 + 45**2)
     spread = np.sqrt(0.25 + grid**2 * (1 - shrink))
     heights = stats.norm.logpdf(data.y.to_numpy()[:, None], np.outer(data.x * shrink, grid), spread).sum(axis=0)
     positive = softmax(heights + stats.norm.logpdf(grid, 0, 3))[grid > 0].sum()
     assert 0.1 < positive < 0.9
     assert_mean(fit.idata.posterior["x"] > 0, positive)
+    # The first search there ends at a mode of little mass, whose mirror image is not the one that matters.
+    assert 0.1 < (with_shape.idata.posterior["x"] > 0).mean() < 0.9
 
 
 def test_a_curved_ridge_is_sampled_without_nuts():

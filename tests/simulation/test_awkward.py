@@ -138,7 +138,7 @@ def test_an_estimate_that_does_not_exist_has_no_interval():
 
 @pytest.mark.parametrize("failure", [lambda: np.linalg.cholesky([[-1.0]]), lambda: np.random.default_rng().poisson(-1)])
 def test_no_numerical_failure_comes_out_bare(monkeypatch, failure):
-    monkeypatch.setattr("bayesme.inference.refinement.first_mode", lambda *given, **options: failure())
+    monkeypatch.setattr("bayesme.inference.settling.first_mode", lambda *given, **options: failure())
     with pytest.raises(bm.ModelError, match=r"could not be fitted: the arithmetic broke down .* Check"):
         weak_regression().fit("mle")
 

@@ -274,6 +274,8 @@ def all_modes(
             continue
         if found.converged or found.height > best.height + 0.01:
             modes.append(found)
+        if found.height > best.height + 0.01 and least:
+            leads.append(density.space.mirrored(found.position))
         # The reversed start often strays where all is smooth.
         strays += attempt > 0
         if guesses and strays >= 2:
