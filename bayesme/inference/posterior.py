@@ -24,7 +24,7 @@ SAMPLERS = ("auto", "laplace", "nuts")
 # With more parameters than this, moves that know nothing of the gradient are the slower.
 _MOST_WITHOUT_GRADIENTS = 80
 # With a less efficient proposal, NUTS is the quicker in a wide model.
-_LEAST_EFFICIENCY_IF_WIDE = 0.5
+_LEAST_EFFICIENCY_IF_WIDE = 0.45
 _WALKERS_IF_WIDE = 24
 
 

@@ -17,6 +17,7 @@ _GOOD_EFFICIENCY, LEAST_EFFICIENCY = 0.4, 0.25
 # Proposals for each kept draw. Beyond this, the walkers would be as quick.
 _MOST_THINNING = 5
 _TUNING_GRADIENTS, _PILOT_DRAWS = 120, 600
+_LEAST_SKEWED = 0.02
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,11 @@ def tune_by_gradients(target: Reparameterised, rng: np.random.Generator) -> Tria
         residuals = np.nan_to_num(target.gradient(points)[1] + points, posinf=0, neginf=0).clip(-5, 5)
     centred = points - points.mean(axis=0)
     precisions = (1 - (residuals * centred).sum(axis=0) / (centred**2).sum(axis=0)).clip(0.5, 4)
-    proposal = Mixture([Peak(residuals.mean(axis=0) / precisions, np.diag(precisions**-0.5))])
+    # Along the few directions in which the residuals vary, the posterior is skewed, and a wider proposal covers its tail.
+    variances, directions = np.linalg.eigh(np.cov(residuals.T))
+    widening = np.where(variances > _LEAST_SKEWED, 1 + np.sqrt(variances.clip(0, 0.5)), 1)
+    factor = precisions[:, None] ** -0.5 * directions * np.sqrt(widening)
+    proposal = Mixture([Peak(residuals.mean(axis=0) / precisions, factor)])
     return Trial.run(target, proposal, _PILOT_DRAWS, rng, "Tuning")
 
 
