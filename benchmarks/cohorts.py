@@ -71,7 +71,8 @@ def frailty():
 
 def nhanes_pools():
     people, pools = (pd.read_csv(harness.DATA / f"nhanes_2015_{name}.csv") for name in ("pool_members", "pools"))
-    return lambda: bm.PooledRegression("pcb153 ~ age + female + race", people, pool="pool", assays=pools)
+    formula = "pcb153 ~ age + female + race"
+    return lambda: bm.PooledRegression(formula, people, pool="pool", assays=pools, missing="drop")
 
 
 def missing_category():
