@@ -86,7 +86,9 @@ class PositiveSum:
         sigma, contrasts = self._sigma, self._inputs["points"]
         root_size = pt.sqrt(contrasts.shape[0].astype("float64"))
         if sigma.ndim == 0:
-            return pt.log(pt.exp(sigma * contrasts.T - pt.sqr(sigma) / 2) @ self._parts), sigma / root_size
+            # The product is transposed so that the points run fastest in memory: they far outnumber the pools.
+            sums = (self._parts.T @ pt.exp(sigma * contrasts - pt.sqr(sigma) / 2)).T
+            return pt.log(sums), sigma / root_size
         # The direction that scales all members alike is now 1 / sigma. A reflection turns the contrasts across it.
         sd = 1 / pt.sqrt((1 / pt.sqr(sigma)).sum(axis=0))
         reflection = contrasts.T @ (sd / sigma) / (1 + (sd / sigma).sum(axis=0) / root_size)
