@@ -87,7 +87,8 @@ def _scored_likelihood(fit: BayesianResults, score: str) -> Likelihood:
     if score == "all" or outcome_blocks is None:
         return fit.model.likelihood
     # The fit has checked its rule on the whole likelihood only, so this gets the next finer one.
-    return replace(fit.model.likelihood, blocks=lambda level: outcome_blocks(level + 1), coarsest=-1)
+    whole = fit.model.likelihood
+    return replace(whole, blocks=lambda level: outcome_blocks(level + 1), coarsest=whole.coarsest - 1)
 
 
 def _exact(fit: BayesianResults, unit: int, score: str) -> float | None:
