@@ -324,8 +324,7 @@ class Integrand:
             mean = dot(self._category_shares, category_means)
             return [average(self.log_weight, mean) if self._has_nodes else mean]
         if self._normal_members:
-            means, log_weights = mean_over_normal(family, self._normal_predictor, context.given, self._predictor_rule)
-            self._terms.append(log_weights)
+            means = mean_over_normal(family, self._normal_predictor, context.given, self._predictor_rule)
         else:
             means = family.mean(context.predictor(self.true), context.given)
         if not family.several_predictors:

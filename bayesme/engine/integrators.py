@@ -14,6 +14,7 @@ from bayesme.engine.placing.readings import has_censoring_edge
 from bayesme.engine.rows import Extent
 from bayesme.engine.structure import Step, Structure, Variable
 from bayesme.formula import features
+from bayesme.model.families.student_t import StudentT
 from bayesme.model.measurement.measurement import Seen
 
 MOST_DIMENSIONS = 3
@@ -156,6 +157,5 @@ def predictor_rule(structure: Structure, level: int, purpose: Purpose) -> Array:
     count = schedule.predictor_nodes(level, purpose)
     if purpose is not Purpose.DRAW:
         return line_rule(count)
-    # A weak outcome, such as a binary one, hardly changes the normal, so a draw needs few extra nodes.
-    flat = level == 0 and not family.can_be_precise
-    return line_rule(schedule.shifted(count, flat=flat), shifted=True)
+    # The nodes of a Student t are for the log of a gamma factor, which has a long tail.
+    return line_rule(schedule.shifted(count, near_normal=not isinstance(family, StudentT)), shifted=True)

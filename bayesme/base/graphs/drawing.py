@@ -27,11 +27,13 @@ class DrawNode(Op):
     @staticmethod
     def batched(log_weights: Array, values: Array, uniform: Array) -> Array:
         """Draw by inverting the cumulative weights. Arrays are (..., nodes, units), and `uniform` is (..., units)."""
-        cumulative = log_weights - log_weights.max(axis=-2, keepdims=True)
+        # Single precision holds a node's probability to about 1e-7, and its exponential is several times as fast.
+        cumulative = np.empty(log_weights.shape, np.float32)
+        np.subtract(log_weights, log_weights.max(axis=-2, keepdims=True), out=cumulative)
         np.exp(cumulative, out=cumulative)
         for before, after in pairwise(np.moveaxis(cumulative, -2, 0)):
             after += before
-        threshold = uniform * cumulative[..., -1, :]
+        threshold = uniform.astype(np.float32) * cumulative[..., -1, :]
         chosen = (cumulative[..., :-1, :] < threshold[..., None, :]).sum(axis=-2, dtype=np.int32)
         return np.take_along_axis(values, chosen[..., None, :], axis=-2)[..., 0, :]
 

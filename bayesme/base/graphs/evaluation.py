@@ -43,6 +43,14 @@ def _softplus(x: Array) -> Array:
     return np.maximum(result, x, out=result) if large else result
 
 
+def _sigmoid(x: Array) -> Array:
+    # Several times as fast as scipy.special.expit, which has the same formula.
+    result = np.negative(x, out=np.empty(x.shape))
+    np.exp(result, out=result)
+    result += 1
+    return np.reciprocal(result, out=result)
+
+
 def _log1mexp(x: Array) -> Array:
     return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
@@ -56,6 +64,7 @@ _SCALAR_OPS: dict[type, Callable[..., Any]] = {
     scalar.Second: lambda template, x: np.broadcast_to(x, np.broadcast_shapes(template.shape, x.shape)),
     scalar.Switch: np.where,
     scalar.math.Log1mexp: _log1mexp,
+    scalar.math.Sigmoid: _sigmoid,
     scalar.math.Softplus: _softplus,
 }
 

@@ -13,15 +13,20 @@ import pytensor.tensor as pt
 from scipy.special import roots_hermitenorm, roots_legendre
 
 from bayesme.base.arrays import Array, Tensor
-from bayesme.base.graphs.tensors import leading, log_normal, log_sum
+from bayesme.base.graphs.tensors import leading, log_normal, stop_gradient
 
 
 def average(log_weights: Tensor, values: Tensor) -> Tensor:
     """Each unit's weighted mean of `values` over its nodes."""
-    weights = pt.exp(log_weights - log_sum(log_weights))
+    node_axes = tuple(range(log_weights.ndim - 1))
+    largest = stop_gradient(pt.maximum(log_weights.max(axis=node_axes), -1e300))
+    weights = pt.exp(log_weights - largest)
+    # The total is at least one, unless no node is possible.
+    total = weights.sum(axis=node_axes)
+    total = pt.switch(total > 0, total, 1)
     # A node with no weight may hold an infinite value.
     terms = pt.switch(weights > 0, weights * values, 0)
-    return terms.sum(axis=tuple(range(terms.ndim - 1)))
+    return terms.sum(axis=tuple(range(terms.ndim - 1))) / total
 
 
 @cache

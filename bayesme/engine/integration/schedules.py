@@ -39,8 +39,8 @@ class Schedule:
         """Return the Gauss-Hermite count for one true value."""
         raise NotImplementedError
 
-    def shifted(self, count: int, *, flat: bool = False) -> int:
-        """Return the count to draw with. A `flat` outcome hardly changes the normal."""
+    def shifted(self, count: int, *, near_normal: bool = False) -> int:
+        """Return the count to draw with. An integrand that is `near_normal` about its nodes needs few more."""
         raise NotImplementedError
 
     def trusts_line(self, level: int, *, straight: bool) -> bool:
@@ -61,14 +61,17 @@ class Doubling(Schedule):
     finest, coarsest, most_nodes, log_scale_steps = 5, -2, 5000, 5
 
     def predictor_nodes(self, level: int, purpose: Purpose) -> int:
-        # A mean is not checked as the likelihood is, so it gets nodes to spare.
-        return 2 ** (level + 2) + (12 if purpose is Purpose.MEAN else 0)
+        count = 2 ** (level + 2)
+        if purpose is not Purpose.MEAN:
+            return count
+        # Above level zero a mean's rule is used unchecked, so it gets nodes to spare.
+        return count + 12 if level > 0 else 2 * count
 
     def line_nodes(self, dependence: Dependence, level: int, purpose: Purpose) -> int:
         return (8 if dependence.linear else 20 if dependence.turns else 12) * 2**level
 
-    def shifted(self, count: int, *, flat: bool = False) -> int:
-        return count + (4 if flat else 12)
+    def shifted(self, count: int, *, near_normal: bool = False) -> int:
+        return count + (4 if near_normal else 12)
 
     def trusts_line(self, level: int, *, straight: bool) -> bool:
         return level <= (2 if straight else 0)
@@ -104,5 +107,5 @@ class Fibonacci(Schedule):
             level + (self.extra_selection_levels if purpose is Purpose.SELECTION else self.extra_line_levels)
         ]
 
-    def shifted(self, count: int, *, flat: bool = False) -> int:
+    def shifted(self, count: int, *, near_normal: bool = False) -> int:
         return max(12, count)

@@ -13,6 +13,7 @@ from bayesme.engine.integration.normal import NormalPredictor
 from bayesme.engine.integration.peaks import find_peak
 from bayesme.engine.integration.quadrature import Noise, Rule
 from bayesme.engine.placing.outcomes import NewtonStep, newton_step
+from bayesme.model.families.counts import Poisson
 from bayesme.model.families.family import Family, Given
 from bayesme.model.families.history import AnyCapture, CaptureHistory
 from bayesme.model.families.logistic import Odds
@@ -149,14 +150,14 @@ def _any_capture(family: AnyCapture, value: Tensor, predictor: NormalPredictor, 
 
 
 @singledispatch
-def mean_over_normal(family: Family, predictor: NormalPredictor, given: Given, rule: Rule) -> tuple[Tensor, Tensor]:
-    """Return the mean at some nodes, and log weights under which it averages to the mean over the predictor."""
+def mean_over_normal(family: Family, predictor: NormalPredictor, given: Given, rule: Rule) -> Tensor:
+    """Return the outcome's mean, averaged over the predictor."""
     z, log_weights = rule.normal()
-    return family.mean(predictor.at(z), given), log_weights
+    return (pt.exp(log_weights) * family.mean(predictor.at(z), given)).sum(axis=0)
 
 
 @mean_over_normal.register
 def _exponential_mean(
-    family: LogNormal | Odds, predictor: NormalPredictor, given: Given, rule: Rule
-) -> tuple[Tensor, Tensor]:
-    return family.mean(predictor.mean + 0.5 * predictor.variance, given), 0.0
+    family: LogNormal | Odds | Poisson, predictor: NormalPredictor, given: Given, rule: Rule
+) -> Tensor:
+    return family.mean(predictor.mean + 0.5 * predictor.variance, given)

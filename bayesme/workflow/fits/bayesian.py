@@ -133,7 +133,7 @@ class BayesianResults(Results):
         return table.assign(ess=bulk_ess(by_chain), r_hat=r_hat(by_chain))
 
     def _predict(self, prediction: Prediction, level: float) -> pd.DataFrame:
-        means = PerUnit(self.space.names, prediction.blocks)
+        means = prediction.cheapest_means(self.space.names, self.chains.subset(CHECKED_DRAWS))
         table = np.empty((len(COLUMNS), len(prediction.categories) or 1, means.size))
         with stage("Predicting", len(self.chains.flat)) as progress:
             for units, values in means.by_units(self.chains.flat, progress=progress):

@@ -1,6 +1,6 @@
 """The mean outcome in new rows, as blocks that a fit evaluates at its draws or its estimates."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -69,6 +69,11 @@ class Fitted:
         else:
             level = max(self.level, 2)
         return self.joint.mean_outcome(rows, level)
+
+    def under_coarser_rules(self, rows: Rows) -> Iterator[list[Block]]:
+        """Yield the blocks of `given_readings` under the rules up to the fit's own, the cheapest first."""
+        for level in range(self.joint.structure.schedule.coarsest, self.level + 1):
+            yield self.joint.mean_outcome(rows, level)
 
     @property
     def joint(self) -> JointModel:
@@ -188,6 +193,7 @@ def _predict_outcome(fitted: Fitted, data: Any, *, true: bool = False, times: An
 
     in_study = None if studies is None else np.eye(len(studies.labels))[study]
     inputs = model.terms.inputs(frame, in_study) | family_inputs
+    coarser: Iterable[list[Block]] = ()
     if true or method == "naive" or not model.errors:
         values = [_taken_as_true(model, readings, frame, is_true=true) for readings in model.unit_readings]
         if model.is_plain_regression:
@@ -201,7 +207,8 @@ def _predict_outcome(fitted: Fitted, data: Any, *, true: bool = False, times: An
             blocks = fitted.in_groups(frame).given_readings(fitted.joint.structure, rows)
         else:
             blocks = fitted.given_readings(rows)
-    return Prediction(blocks, index, model.family.mean_range, model.spec.outcome.categories)
+            coarser = fitted.under_coarser_rules(rows)
+    return Prediction(blocks, index, model.family.mean_range, model.spec.outcome.categories, coarser=coarser)
 
 
 def _predict_capture(fitted: Fitted, data: Any, *, marked: bool = False) -> Prediction:

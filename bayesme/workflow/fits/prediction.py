@@ -1,6 +1,6 @@
 """What a design gives a fit to predict with."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayesme.base.arrays import Array
-from bayesme.base.graphs.blocks import Block
+from bayesme.base.graphs.blocks import Block, PerUnit
 
 COLUMNS = ["estimate", "sd", "lower", "upper"]
 type Bounds = tuple[Any, Any]
 ANYWHERE: Bounds = (-np.inf, np.inf)
+# The most by which a cheaper rule may move a mean: as a share of the mean, and in its posterior SDs.
+_RELATIVE_ERROR = 2e-4
+_ERROR_IN_SDS = 2e-3
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,25 @@ class Prediction:
     """For a predictive interval. It maps draws, a probability for each, and a slice of rows to (draws, rows)."""
     why_undefined: str = ""
     """Why a row may have no prediction."""
+    coarser: Iterable[Sequence[Block]] = ()
+    """The same blocks under cheaper rules of integration, the cheapest first."""
+
+    def cheapest_means(self, names: Sequence[str], draws: Array) -> PerUnit:
+        """Return the means under the cheapest rule that agrees with the full one, in every row, at a few draws."""
+        full = PerUnit(names, self.blocks)
+        wanted = None
+        for blocks in self.coarser:
+            coarse = PerUnit(names, blocks)
+            if coarse.cost >= full.cost:
+                break
+            if wanted is None:
+                wanted = full(draws)
+            # A probability near one is judged by its complement, as one near zero is by itself.
+            scale = np.minimum(np.abs(wanted), self.bounds[1] - wanted)
+            tolerance = np.minimum(_RELATIVE_ERROR * scale, _ERROR_IN_SDS * wanted.std(axis=0))
+            if (np.abs(coarse(draws) - wanted) <= tolerance + 1e-12 * np.abs(wanted)).all():
+                return coarse
+        return full
 
     def with_interval(self, table: pd.DataFrame, draws: Array, level: float) -> pd.DataFrame:
         """Add the predictive interval, if there is one. Every row gets the same evenly spread probabilities."""
