@@ -108,18 +108,19 @@ def _example_integrals(size: int, level: int) -> Array:
 
 
 @lru_cache(maxsize=64)
-def contrasts(size: int, level: int) -> tuple[Array, Array]:
+def contrasts(size: int, level: int, *, one_sd: bool = True) -> tuple[Array, Array]:
     """Members' standard normal residuals less their mean.
 
     All pools share the points, so their errors add up and do not cancel. The weights are therefore calibrated, to
-    give example pools the densities that far more points give them.
+    give example pools the densities that far more points give them. The members of an example have `one_sd`, so
+    the weights are left alone for pools whose members do not.
     """
     if size in _ORDERS:
         nodes, weights = special.roots_hermitenorm(_ORDERS[size][level])
         picks = np.array(list(product(range(len(nodes)), repeat=size - 1)), dtype=int)
         return (nodes[picks] @ helmert(size)).T, np.log(weights / weights.sum())[picks].sum(axis=1)
     points, weights = _sampled_contrasts(size, level)
-    if level < _FINEST_REFERENCE:
+    if one_sd and level < _FINEST_REFERENCE:
         integrals = _example_integrals(size, min(level + 4, _FINEST_REFERENCE))
         relative_errors = _example_kernels(points).astype(float) / integrals - 1
         weights = _balanced(weights, relative_errors, ridge=8 / len(weights), steps=5)

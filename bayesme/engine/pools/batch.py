@@ -50,7 +50,7 @@ class PoolBatch(Batch):
         if self.unusual:
             level += min(level + 1, _EXTRA_LEVELS)
         if isinstance(family, LogNormal):
-            points, log_weights = contrasts(self.pool_size, level)
+            points, log_weights = contrasts(self.pool_size, level, one_sd=not expression.uneven)
             width = len(log_weights)
             if expression.uneven and not expression.noisy:
                 width *= self.pool_size
