@@ -97,7 +97,7 @@ class CorrectedRule(LogDensity):
 
 def corrected_by_gradients(
     fine: LogDensity, coarse: LogDensity, mode: Mode, rng: np.random.Generator
-) -> tuple[CorrectedRule, Mode, Check]:
+) -> tuple[LogDensity, Mode, Check]:
     """Return the coarse rule plus the linear term that gives it the fine one's gradient, its mode, and its check.
 
     A gradient measures the error along every parameter at once, so a few serve however many parameters there are.

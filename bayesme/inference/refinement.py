@@ -30,7 +30,7 @@ def why_slow(level: int) -> str:
     return "the true values need a fine integration rule" if level > 0 else ""
 
 
-def _worst(errors: Array) -> float:
+def _worst(errors: Array | np.floating) -> float:
     return float(np.nan_to_num(np.abs(errors).max(), nan=np.inf, posinf=np.inf))
 
 

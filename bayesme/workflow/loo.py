@@ -86,8 +86,11 @@ def _scored_likelihood(fit: BayesianResults, score: str) -> Likelihood:
     outcome_blocks = fit.model.outcome_blocks
     if score == "all" or outcome_blocks is None:
         return fit.model.likelihood
-    # The fit has checked its rule on the whole likelihood only, so this gets the next finer one.
     whole = fit.model.likelihood
+    if whole.has_many_integrals:
+        # Its scores are set by the next finer rule already.
+        return replace(whole, blocks=outcome_blocks)
+    # The fit has checked its rule on the whole likelihood only, so this gets the next finer one.
     return replace(whole, blocks=lambda level: outcome_blocks(level + 1), coarsest=whole.coarsest - 1)
 
 

@@ -150,6 +150,7 @@ def test_two_separated_modes_get_their_true_weights():
     fixed = {"Intercept": 0, "sigma": 0.5, "true_intercept[x]": 0, "true_sd[x]": 1, "x": normal(0, 3)}
     with pytest.warns(bm.IdentificationWarning):
         model = bm.ErrorRegression("y ~ x", data, errors={"x": bm.Classical(sd=45)}, priors=fixed, latent="normal")
+    with pytest.warns(bm.IdentificationWarning):
         fit, with_shape = model.fit(seed=1), model.update(latent="smooth").fit(seed=1)
     grid, shrink = np.linspace(-4, 4, 2001), 1 / (1 + 45**2)
     spread = np.sqrt(0.25 + grid**2 * (1 - shrink))

@@ -18,7 +18,7 @@ SIZE = 40
 
 
 def log_gammas(tilt=0.0):
-    """Independent logs of gammas, which are skewed. The rule of level zero is wrong by a slope of `tilt` in the first."""
+    """Independent logs of gammas, which are skewed. The rule of level zero errs by a slope of `tilt` in the first."""
     names = [f"p{j}" for j in range(SIZE)]
     flat = bm.Prior("Normal", mu=0, sigma=1000)
     space = ParameterSpace([bm.extending.parameter(name, flat, start=1.0) for name in names])

@@ -9,6 +9,7 @@ import bayesme as bm
 from bayesme.api.model import fittable
 from bayesme.base.graphs.blocks import PerUnit
 from bayesme.workflow.fits.predicting import Fitted, predictor_for
+from benchmarks.cohorts import wide
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +28,7 @@ def cheapest_and_full(model, intercept, slope):
     centre |= {"Intercept": intercept, "x": slope}
     draws = np.array([centre[name] for name in names]) + np.random.default_rng(1).normal(0, 0.05, (232, len(names)))
     prediction = predictor_for(model)(Fitted(model, "bayes", 0, group_plan=None), None)
-    return prediction.cheapest_means(names, draws[:32]), PerUnit(names, prediction.blocks), draws[32:]
+    return prediction.cheapest_means(names, draws[:32])[0], PerUnit(names, prediction.blocks), draws[32:]
 
 
 @pytest.mark.parametrize("intercept", [-8, 0, 8])
@@ -43,3 +44,16 @@ def test_a_weak_slope_gets_few_nodes_and_a_steep_one_gets_all(model):
     assert 4 * cheapest.cost < full.cost
     cheapest, full, _ = cheapest_and_full(model, 0, 10)
     assert cheapest.cost == full.cost
+
+
+@pytest.mark.thorough
+def test_a_shifted_rough_rule_stands_in_for_a_costly_one():
+    model = fittable(wide(200, 2, 3, latent="smooth")()).built
+    names = model.space.names
+    draws = model.space.starts + np.random.default_rng(1).normal(0, 0.05, (64, len(names)))
+    prediction = predictor_for(model)(Fitted(model, "bayes", 0, group_plan=None), None)
+    rough, offsets = prediction.cheapest_means(names, draws[:32])
+    full = PerUnit(names, prediction.blocks)
+    wanted = full(draws[32:])
+    assert 4 * rough.cost < full.cost
+    assert (np.abs(prediction.shifted(rough(draws[32:]), offsets) - wanted) < 0.1 * wanted.std(axis=0)).all()

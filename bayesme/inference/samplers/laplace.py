@@ -88,7 +88,7 @@ def tune_by_gradients(target: Reparameterised, rng: np.random.Generator) -> Tria
         residuals = np.nan_to_num(target.gradient(points)[1] + points, posinf=0, neginf=0).clip(-5, 5)
     centred = points - points.mean(axis=0)
     precisions = (1 - (residuals * centred).sum(axis=0) / (centred**2).sum(axis=0)).clip(0.5, 4)
-    # Along the few directions in which the residuals vary, the posterior is skewed, and a wider proposal covers its tail.
+    # Along the few directions in which the residuals vary, the posterior is skewed, and its tail needs more width.
     variances, directions = np.linalg.eigh(np.cov(residuals.T))
     widening = np.where(variances > _LEAST_SKEWED, 1 + np.sqrt(variances.clip(0, 0.5)), 1)
     factor = precisions[:, None] ** -0.5 * directions * np.sqrt(widening)

@@ -76,8 +76,8 @@ def _fitted_normal(metric: Peak, positions: Array, gradients: Array) -> Peak:
     # One walker against a wall would otherwise decide the whole metric.
     gradients = gradients.clip(-10, 10)
     shrinkage = (1 + size / 10) / count * np.eye(size)
-    of_positions = np.cov(positions.T) + shrinkage
-    of_gradients = np.cov(gradients.T) + shrinkage
+    of_positions = np.atleast_2d(np.cov(positions.T)) + shrinkage
+    of_gradients = np.atleast_2d(np.cov(gradients.T)) + shrinkage
     root, inverse_root = _matrix_power(of_gradients, 0.5), _matrix_power(of_gradients, -0.5)
     covariance = inverse_root @ _matrix_power(root @ of_positions @ root, 0.5) @ inverse_root
     mean = positions.mean(axis=0) + covariance @ gradients.mean(axis=0)
@@ -236,7 +236,10 @@ class _Sampler:
 
     def _tune(self, transitions: int) -> None:
         run = self.run(transitions * _DRAWS_PER_TRAJECTORY, "Tuning NUTS", tunes=True)
-        self.metric = _fitted_normal(self.metric, np.vstack(run["positions"]), np.vstack(run["gradients"]))
+        size = self.positions.shape[1]
+        self.metric = _fitted_normal(
+            self.metric, run["positions"].reshape(-1, size), run["gradients"].reshape(-1, size)
+        )
         self._read_walkers()
 
 

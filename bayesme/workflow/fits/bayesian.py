@@ -23,7 +23,7 @@ from bayesme.estimators.estimates import integration_warnings
 from bayesme.inference.convergence import ENDS, bulk_ess, ends_mcse, r_hat
 from bayesme.inference.corrected_rule import pointwise_by_units
 from bayesme.inference.posterior import Posterior
-from bayesme.inference.refinement import Likelihood
+from bayesme.inference.refinement import CHECKED_DRAWS, Likelihood
 from bayesme.workflow.fits.fittable import Fittable
 from bayesme.workflow.fits.prediction import ANYWHERE, COLUMNS, Bounds, Prediction
 from bayesme.workflow.fits.results import Results
@@ -133,10 +133,12 @@ class BayesianResults(Results):
         return table.assign(ess=bulk_ess(by_chain), r_hat=r_hat(by_chain))
 
     def _predict(self, prediction: Prediction, level: float) -> pd.DataFrame:
-        means = prediction.cheapest_means(self.space.names, self.chains.subset(CHECKED_DRAWS))
+        means, offsets = prediction.cheapest_means(self.space.names, self.chains.subset(CHECKED_DRAWS))
         table = np.empty((len(COLUMNS), len(prediction.categories) or 1, means.size))
         with stage("Predicting", len(self.chains.flat)) as progress:
             for units, values in means.by_units(self.chains.flat, progress=progress):
+                if offsets is not None:
+                    values = prediction.shifted(values, offsets[..., units])
                 table[:, :, units] = summarise_draws(values, level).reshape(*table.shape[:2], -1)
         return prediction.with_interval(prediction.frame(table), self.chains.flat, level)
 

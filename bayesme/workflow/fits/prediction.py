@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import Block, PerUnit
@@ -16,6 +17,8 @@ ANYWHERE: Bounds = (-np.inf, np.inf)
 # The most by which a cheaper rule may move a mean: as a share of the mean, and in its posterior SDs.
 _RELATIVE_ERROR = 2e-4
 _ERROR_IN_SDS = 2e-3
+# A rule with this many nodes for each row is evaluated at only a few draws, and a shifted one may err by this much.
+_COSTLY_WIDTH, _DRAWS_IF_COSTLY, _SHIFTED_ERROR_IN_SDS = 300, 4, 0.05
 
 
 @dataclass(frozen=True)
@@ -35,22 +38,48 @@ class Prediction:
     coarser: Iterable[Sequence[Block]] = ()
     """The same blocks under cheaper rules of integration, the cheapest first."""
 
-    def cheapest_means(self, names: Sequence[str], draws: Array) -> PerUnit:
-        """Return the means under the cheapest rule that agrees with the full one, in every row, at a few draws."""
+    def cheapest_means(self, names: Sequence[str], draws: Array) -> tuple[PerUnit, Array | None]:
+        """Return the means under the cheapest rule that agrees with the full one, in every row, at a few draws.
+
+        Where the full rule is very costly, each row's error may be measured and taken off. The second result is then
+        the offsets to pass to `shifted`.
+        """
         full = PerUnit(names, self.blocks)
+        is_costly = full.cost > _COSTLY_WIDTH * full.size
+        count = _DRAWS_IF_COSTLY if is_costly else len(draws)
         wanted = None
         for blocks in self.coarser:
             coarse = PerUnit(names, blocks)
             if coarse.cost >= full.cost:
                 break
             if wanted is None:
-                wanted = full(draws)
+                wanted = full(draws[:count])
+            means = coarse(draws)
+            sds, means = means.std(axis=0), means[:count]
             # A probability near one is judged by its complement, as one near zero is by itself.
             scale = np.minimum(np.abs(wanted), self.bounds[1] - wanted)
-            tolerance = np.minimum(_RELATIVE_ERROR * scale, _ERROR_IN_SDS * wanted.std(axis=0))
-            if (np.abs(coarse(draws) - wanted) <= tolerance + 1e-12 * np.abs(wanted)).all():
-                return coarse
-        return full
+            rounding = 1e-12 * np.abs(wanted)
+            if (np.abs(means - wanted) <= np.minimum(_RELATIVE_ERROR * scale, _ERROR_IN_SDS * sds) + rounding).all():
+                return coarse, None
+            if is_costly:
+                offsets = (self._link(wanted) - self._link(means)).mean(axis=0)
+                errors = np.abs(self.shifted(means, offsets) - wanted) / (sds + rounding)
+                if np.sqrt((errors**2).mean()) < _SHIFTED_ERROR_IN_SDS and errors.max() < 10 * _SHIFTED_ERROR_IN_SDS:
+                    return coarse, offsets
+        return full, None
+
+    def _link(self, means: Array) -> Array:
+        """Return the means on a scale that has no bounds."""
+        if self.bounds[1] == 1:
+            return logit(means.clip(1e-300, 1 - 1e-16))
+        return np.log(means.clip(1e-300)) if self.bounds[0] == 0 else means
+
+    def shifted(self, means: Array, offsets: Array) -> Array:
+        """Return the means with offsets added, on a scale that keeps them within their bounds."""
+        moved = self._link(means) + offsets
+        if self.bounds[1] == 1:
+            return expit(moved)
+        return np.exp(moved) if self.bounds[0] == 0 else moved
 
     def with_interval(self, table: pd.DataFrame, draws: Array, level: float) -> pd.DataFrame:
         """Add the predictive interval, if there is one. Every row gets the same evenly spread probabilities."""
