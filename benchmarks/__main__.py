@@ -8,12 +8,13 @@ from importlib.metadata import version
 from pathlib import Path
 
 from bayesme.base.threads import cores
-from benchmarks import design_specific, designs, files, kinds, large, race, release
+from benchmarks import cohorts, design_specific, designs, files, kinds, large, race, release
 from benchmarks.examples import EXAMPLES
 from benchmarks.harness import ROOT
 
 # Each table of the page, but the first, with the benchmarks that give its rows.
 TABLES = {
+    "cohorts": {"cohorts": cohorts.against_goals},
     "large": {"regressions": large.regressions, "designs": large.designs},
     "labs": {"labs": release.labs},
     "others": {

@@ -107,3 +107,21 @@ STUDIES = {
     "categories": ("Categories, 5 labs", lambda: simulated(bm.simulate_labs), 3),
     "matched": ("1,250 pairs, 10 biased labs", lambda: simulated(bm.simulate_matched_labs), 6),
 }
+# The goals are for a machine on which Framingham takes this many seconds with normal true values.
+YARDSTICK = 0.6
+NEED_FILES = ("nafld", "pbc", "nhanes_pools")
+
+
+def fitted(name):
+    return harness.ours(framingham(latent="normal") if name is None else STUDIES[name][1]())
+
+
+def against_goals():
+    scale = np.median([harness.isolated(fitted, None)["seconds"] for _ in range(3)]) / YARDSTICK
+    for name, (title, _, goal) in STUDIES.items():
+        if name in NEED_FILES and not harness.DATA.exists():
+            continue
+        found = harness.isolated(fitted, name)
+        ours = f"{harness.figure(found['seconds'])} s, {found['processor'] / found['seconds']:.1f} cores"
+        baseline = f"the goal, {harness.figure(goal * scale)} s"
+        yield harness.row(title, ours, baseline, found["seconds"] / (goal * scale), at_most=1)

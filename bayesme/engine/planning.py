@@ -175,8 +175,10 @@ class RowPlan:
     def finest_for(self, expression: type[UnitExpression]) -> int:
         """Return the highest level at which no unit has more nodes than the schedule allows."""
         schedule = self._structure.schedule
+        # The fine rules of many integrals are evaluated at only a few draws.
+        most_nodes = schedule.most_nodes * (4 if self.has_many_integrals else 1)
         for level in range(schedule.finest):
-            if max(block.width for block in self.blocks(expression, level + 1)) > schedule.most_nodes:
+            if max(block.width for block in self.blocks(expression, level + 1)) > most_nodes:
                 return level
         return schedule.finest
 
@@ -211,7 +213,11 @@ class RowPlan:
             if level < 0 and set(integrals) == {"normal"}:
                 steps = merged_steps(structure, steps)
             elif len(integrals) > 1 and product_size > (_MOST_IN_PRODUCT if level >= 0 else _MOST_IN_ROUGH_PRODUCT):
-                steps = sampled_steps(structure, first_steps)
+                sampled = sampled_steps(structure, first_steps)
+                # Sums and jumps keep their own axes, which may be what makes the product large.
+                sampled_size = self._rules(batch, sampled, min(level, 0), Purpose.LIKELIHOOD).width
+                if sampled_size < (2 * product_size if level >= 0 else product_size):
+                    steps = sampled
         pairs = zip(steps, batch.partly_known, strict=True)
         if any(is_partly_known and step.method in ("line", "interval") for step, is_partly_known in pairs):
             steps = sampled_steps(structure, steps)

@@ -23,8 +23,8 @@ from bayesme.resolve.choosing.terms import with_all_columns
 from bayesme.resolve.priors.defaults import default_parameters
 from bayesme.resolve.priors.labs import mark_uninformed_labs
 
-# Where units were selected, each mixture multiplies the cost of the likelihood by its number of components.
-_MOST_MIXTURES_IF_SELECTED = 2
+# In groups, or where units were selected, each mixture multiplies the cost of a fit by its number of components.
+_MOST_COSTLY_MIXTURES = 2
 _BETWEEN_STUDIES = "true_sd_spread"
 
 
@@ -79,7 +79,8 @@ def _shape_is_open(model: BuiltModel, true_value: TrueValueSpec) -> bool:
     if true_value.is_family_given or variable.family != plain:
         return False
     mixture_count = sum(other.family.components > 1 for other in model.structure.variables)
-    return model.structure.selection is None or mixture_count < _MOST_MIXTURES_IF_SELECTED
+    are_costly = model.structure.selection is not None or bool(model.groups.factors)
+    return not are_costly or mixture_count < _MOST_COSTLY_MIXTURES
 
 
 def choose_distributions(model: BuiltModel, priors: Any) -> BuiltModel:
