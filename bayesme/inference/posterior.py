@@ -59,7 +59,7 @@ class _Run:
     rng: np.random.Generator
     too_coarse: walk.TooCoarse
     coreset: Coreset | None
-    """It knows only the mode at which it was made."""
+    """It holds only around the mode at which it was made."""
     is_wide: bool
 
     @property
@@ -72,7 +72,8 @@ class _Run:
             return all_modes(self.density, first, self.rng, self.finest, leads=list(leads))
 
     def _quick(self, modes: list[Mode]) -> Coreset | None:
-        return self.coreset if len(modes) == 1 and modes[0] is self.first else None
+        """Return any coreset, unless a mode lies beyond the region in which it was fitted."""
+        return self.coreset if all(self.first.distance(mode.position) < 3 for mode in modes) else None
 
     def _followed(self, modes: list[Mode], leads: list[np.ndarray]) -> list[Mode]:
         """The modes that these leads reveal. A coreset that gave the leads can also show which go nowhere."""

@@ -30,12 +30,10 @@ def test_help_loads_nothing_heavy():
     assert run("--version").stdout.strip() == f"bayesme {bm.__version__}"
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     "design",
     [
-        "capture",
-        pytest.param("regression", marks=pytest.mark.thorough),
+        *(pytest.param(name, marks=pytest.mark.thorough) for name in ("capture", "regression")),
         *(pytest.param(name, marks=pytest.mark.slow) for name in ("pooled", "exposure", "calibration")),
     ],
 )

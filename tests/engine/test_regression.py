@@ -132,7 +132,7 @@ def test_two_covariates_with_replicates_validation_and_gaps(formula, family):
     )
     data.loc[6:, "bv"] = data.loc[::3, "a2"] = data.loc[[0, 9], "a1"] = data.loc[[1, 9, 10], "b"] = np.nan
     errors = {"a": bm.Classical(replicates=["a1", "a2"]), "b": bm.Classical(validation="bv")}
-    model = bm.ErrorRegression(formula, data, errors=errors, family=family)
+    model = bm.ErrorRegression(formula, data, errors=errors, family=family, latent="normal")
     product = 0.4 * ("*" in formula)
     values = {
         "Intercept": 0.1,

@@ -180,9 +180,9 @@ def simulated(scenario, repeats, fit):
     return np.mean(found, axis=0), np.std(found, axis=0) * np.sqrt(1 / repeats + 1 / 1000) + 2e-4
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
-    "scenario", [pytest.param(own, marks=[] if own in (5, 6) else pytest.mark.slow) for own in PRINTED]
+    "scenario",
+    [pytest.param(own, marks=pytest.mark.thorough if own in (5, 6) else pytest.mark.slow) for own in PRINTED],
 )
 @pytest.mark.filterwarnings("ignore::bayesme.AssumptionWarning")
 def test_the_papers_tables(scenario):

@@ -255,9 +255,9 @@ def test_a_skewed_covariate_is_doubted_by_the_methods_that_take_it_for_normal():
     assert not any(skew_warnings("normal", seed) for seed in range(3))
     (caution,) = skew_warnings("skewed", 0, "bayes")
     assert isinstance(caution, bm.AssumptionWarning)
-    assert "latent={'x': 'flexible'}" in str(caution)
+    assert "latent={'x': 'smooth'}" in str(caution)
     assert not skew_warnings("skewed", 0, "cs")
-    assert not skew_warnings("skewed", 0, latent={"x": "flexible"})
+    assert not skew_warnings("skewed", 0, latent={"x": "smooth"})
 
 
 @pytest.mark.thorough

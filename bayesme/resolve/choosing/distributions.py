@@ -104,7 +104,7 @@ def choose_distributions(model: BuiltModel, priors: Any) -> BuiltModel:
     for name in sorted(residuals, key=lambda name: -residuals[name].suspicion):
         shape = asked.true_value(name).shape
         if shape is None and _shape_is_open(model, asked.true_value(name)):
-            shape = choose_shape(model.joint, name, residuals[name])
+            shape = choose_shape(model.joint, parameters, given, name, residuals[name])
         model = model.revised(model.spec.with_true_value(name, shape=shape or "normal"))
         parameters = with_shape_parameters(model.structure.variable(name), parameters, residuals[name])
 
