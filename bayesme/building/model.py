@@ -96,8 +96,8 @@ class BuiltModel(ModelInputs):
 
     @property
     def normal_suffices(self) -> bool:
-        """Whether the model is normal and linear, so that its estimates rest on means and covariances alone."""
-        if self.family != Normal() or any(variable.family.components > 1 for variable in self.structure.variables):
+        """Whether the model is linear, so that its estimates rest on means and covariances, and hardly on shapes."""
+        if self.family != Normal():
             return False
         has_random_slope = any(weights != EXACT for effects in self.groups.effects for weights in effects.weights)
         measurements = [readings.measurement for readings in self.error_prone]

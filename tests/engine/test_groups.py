@@ -278,7 +278,6 @@ def test_a_shared_mixture_within_sites():
 
 @pytest.mark.parametrize(("outcome", "sd"), [("case", 0.5), ("case", 3.0), ("y", 1.0)])
 def test_drawn_effects_have_the_moments_that_quadrature_gives(outcome, sd):
-    """The smallest SD leaves the groups nearly normal, so that they are drawn from fewer nodes."""
     if outcome == "case":
         model = bm.ErrorRegression("case ~ z + (1 | subject)", DATA, errors={}, family="bernoulli")
     else:

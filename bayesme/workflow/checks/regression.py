@@ -115,7 +115,8 @@ class _NaiveRegression:
         Their real shape then shows in the naive residuals, though it does not move the corrected slope.
         """
         real = self._model.residuals.get(self._model.readings[index].name)
-        if real is None or not self._model.normal_suffices:
+        is_mixture = self._model.true_family(self._model.readings[index].name).components > 1
+        if real is None or is_mixture or not self._model.normal_suffices:
             return 0.0
         slope = np.nanmean(reading_residuals * sample.outcome) / np.nanvar(reading_residuals)
         return float(slope * real.noise[real.known].mean() / real.variance)

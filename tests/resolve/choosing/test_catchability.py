@@ -81,5 +81,5 @@ def test_the_published_estimators_refuse_heterogeneity_by_name():
 def test_a_skewed_covariate_does_not_inflate_n():
     model = simulated(size=3000, shape="skewed", group_effect=None)
     assert_near_truth(model.fit("mle"), {"N": 3000})
-    with pytest.warns(bm.AssumptionWarning, match="'flexible'"):
+    with pytest.warns(bm.AssumptionWarning, match="'smooth'"):
         assert not covers(model.update(latent="normal").fit("mle"), "N", 3000)

@@ -15,7 +15,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from bayesme.base.arrays import Array
 from bayesme.engine.integration.groups.layout import Layout
@@ -49,8 +48,6 @@ _LOOSE, _CLOSE, _TIGHT = 1.0, 0.1, 1e-2
 # A mode beyond this was found under wild parameters, and is no place to start from.
 _FURTHEST_START = 8.0
 _FORWARD_DIFFERENCE = 1e-5
-# A Kullback-Leibler divergence from the normal approximation under which eight nodes are enough for a draw.
-_NEARLY_NORMAL = 0.005
 
 
 def _log_sum(log_weights: Array) -> Array:
@@ -105,7 +102,6 @@ class _Typical:
 
     values: Array
     mode: Mode
-    is_nearly_normal: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -378,20 +374,6 @@ class GroupIntegral:
             gradient += pullback(placement.stencil_weights(difference))[0]
         return _log_sum(log_weights + np.stack(inner_integrals, axis=1)), gradient
 
-    def _is_nearly_normal(self, draws: Draws) -> bool:
-        """Return whether, at the typical draw, every inner group's slots are close to their normal approximation."""
-        layout = self.layout
-        if draws.typical is None or draws.given or self.sampled or not layout.is_on_line:
-            return False
-        typical = self._typical(draws)
-        if typical.is_nearly_normal is None:
-            rule = group_rule(layout.kinds(outer=False), max(self.level, 1))
-            inner = self._weigh_inner(Draws(draws.names, typical.values[None]), typical.mode, typical.mode.outer, rule)
-            probabilities = _probabilities(inner.log_weights, _log_sum(inner.log_weights))
-            divergence = special.rel_entr(probabilities, rule.normal_probabilities).sum(axis=1)
-            typical.is_nearly_normal = bool(divergence.max() < _NEARLY_NORMAL)
-        return typical.is_nearly_normal
-
     def _draw_outer(self, draws: Draws, mode: Mode, rng: np.random.Generator) -> Array:
         if self.gaussian or not self.layout.width:
             return mode.outer + times(mode.outer_root, rng.standard_normal(mode.outer.shape))
@@ -399,11 +381,11 @@ class GroupIntegral:
         nodes, log_weights = self._place_outer(mode, rule)
         return _pick(np.stack(nodes, axis=2), log_weights + self._inner_integrals(draws, mode, nodes), rng)
 
-    def _rule_to_draw(self, draws: Draws, mode: Mode, rng: np.random.Generator) -> GroupRule:
+    def _rule_to_draw(self, mode: Mode, rng: np.random.Generator) -> GroupRule:
         if self.gaussian:
             return normal_draw_rule(mode.inner.shape, rng)
         kinds = self.layout.kinds(outer=False)
-        return random_rule(kinds, self.level, mode.inner.shape[1:], rng, nearly_normal=self._is_nearly_normal(draws))
+        return random_rule(kinds, self.level, mode.inner.shape[1:], rng)
 
     def draw(self, draws: Draws, rng: np.random.Generator) -> dict[str, Array]:
         """Draw each slot given the data, as (draws, cells)."""
@@ -415,7 +397,7 @@ class GroupIntegral:
         if self._is_normal:
             inner = mode.inner_given(layout, outer) + times(mode.inner_root, rng.standard_normal(mode.inner.shape))
         else:
-            nodes = self._weigh_inner(draws, mode, outer, self._rule_to_draw(draws, mode, rng))
+            nodes = self._weigh_inner(draws, mode, outer, self._rule_to_draw(mode, rng))
             inner = _pick(nodes.values, nodes.log_weights, rng)
         return {slot.name: values for slot, values in zip(layout.slots, layout.in_cells(inner, outer), strict=True)}
 

@@ -171,14 +171,8 @@ def normal_draw_rule(shape: tuple[int, ...], rng: np.random.Generator) -> GroupR
     return GroupRule(("line",) * shape[0], points, _importance_log_weights(points), COARSEST)
 
 
-def random_rule(
-    kinds: tuple[str, ...], level: int, shape: tuple[int, ...], rng: np.random.Generator, *, nearly_normal: bool = False
-) -> GroupRule:
-    """Return a rule that is shifted at random for each of (draws, groups). A node picked by weight is then a draw.
-
-    That draw's bias is the integrand's distance from the normal over the number of nodes. So one that is
-    `nearly_normal` needs few.
-    """
+def random_rule(kinds: tuple[str, ...], level: int, shape: tuple[int, ...], rng: np.random.Generator) -> GroupRule:
+    """Return a rule that is shifted at random for each of (draws, groups). A node picked by weight is then a draw."""
     draw_count, group_count = shape
     lines = kinds.count("line")
     count = (32 if lines > 1 else 16) * 2 ** max(level, 0)
@@ -186,8 +180,6 @@ def random_rule(
         count = 1
     elif lines < len(kinds):
         count //= 4
-    elif nearly_normal:
-        count = 8 if lines <= 2 else 16
     shifts = rng.random((lines, draw_count, 1, group_count))
     standard = special.ndtri(((_sobol(lines, count)[:, None, :, None] + shifts) % 1).clip(1e-16))
     scale = _WIDER if lines <= MOST_AXES else 1.0
