@@ -198,7 +198,7 @@ def test_the_advice_is_for_the_statistic_that_failed():
         bm.CaptureRecapture(captures=study, **study.attrs["model"], latent="normal").fit(seed=1, draws=250).check()
     )
     assert "skewness" in verdict.message
-    assert "flexible" in verdict.message
+    assert "smooth" in verdict.message
     assert "behaviour" not in verdict.message
 
 

@@ -101,7 +101,7 @@ def test_it_picks_a_skewed_true_covariate():
     model = bm.ErrorRegression(
         "y ~ x", {"y": rng.normal(true, 1.5), "x": rng.normal(true, 0.5)}, errors={"x": bm.Classical(sd=0.5)}
     )
-    assert winner(model, normal={}, lognormal={"latent": {"x": "lognormal"}}) == "lognormal"
+    assert winner(model, normal={"latent": "normal"}, lognormal={"latent": {"x": "lognormal"}}) == "lognormal"
 
 
 def test_only_like_compares_with_like():

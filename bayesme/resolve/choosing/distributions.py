@@ -78,6 +78,9 @@ def _shape_is_open(model: BuiltModel, true_value: TrueValueSpec) -> bool:
     plain = LogNormal(0.0) if variable.measurement.on_log_scale else Normal()
     if true_value.is_family_given or variable.family != plain:
         return False
+    if model.groups.factors and model.normal_suffices:
+        # The normal has a closed form here, and the right slopes. A mixture can take hundreds of times as long.
+        return False
     mixture_count = sum(other.family.components > 1 for other in model.structure.variables)
     are_costly = model.structure.selection is not None or bool(model.groups.factors)
     return not are_costly or mixture_count < _MOST_COSTLY_MIXTURES
