@@ -117,7 +117,7 @@ def fitted(name):
 
 
 def against_goals():
-    scale = np.median([harness.isolated(fitted, None)["seconds"] for _ in range(3)]) / YARDSTICK
+    scale = float(np.median([harness.isolated(fitted, None)["seconds"] for _ in range(3)])) / YARDSTICK
     for name, (title, _, goal) in STUDIES.items():
         if name in NEED_FILES and not harness.DATA.exists():
             continue
