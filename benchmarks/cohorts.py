@@ -1,5 +1,7 @@
 """Studies as they really are, with no option given: skewed, wide, incomplete and grouped."""
 
+import subprocess
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -109,6 +111,7 @@ STUDIES = {
 }
 # The goals are for a machine on which Framingham takes this many seconds with normal true values.
 YARDSTICK = 0.6
+PATIENCE = 80
 NEED_FILES = ("nafld", "pbc", "nhanes_pools")
 
 
@@ -121,7 +124,11 @@ def against_goals():
     for name, (title, _, goal) in STUDIES.items():
         if name in NEED_FILES and not harness.DATA.exists():
             continue
-        found = harness.isolated(fitted, name)
-        ours = f"{harness.figure(found['seconds'])} s, {found['processor'] / found['seconds']:.1f} cores"
         baseline = f"the goal, {harness.figure(goal * scale)} s"
+        try:
+            found = harness.isolated(fitted, name, timeout=PATIENCE)
+        except subprocess.TimeoutExpired:
+            yield [title, f"stopped at {PATIENCE} s", baseline, "", "≤ 1, **missed**"]
+            continue
+        ours = f"{harness.figure(found['seconds'])} s, {found['processor'] / found['seconds']:.1f} cores"
         yield harness.row(title, ours, baseline, found["seconds"] / (goal * scale), at_most=1)

@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("BAYESME_DATA", ROOT.parent / "shared" / "data"))
 
 
-def isolated(function, *arguments, cache=None, package=ROOT):
+def isolated(function, *arguments, cache=None, package=ROOT, timeout=None):
     """The dict that `function` returns in a new process, with its peak memory.
 
     `cache` is a folder for compiled code, and `package` the one that holds bayesme.
@@ -23,7 +23,12 @@ def isolated(function, *arguments, cache=None, package=ROOT):
     code += f"import {module} as m, benchmarks.harness as h; h.answer(m.{function.__name__}, *{arguments!r})"
     extra = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache} if cache else {}
     done = subprocess.run(
-        [sys.executable, "-c", code], cwd=ROOT, env=os.environ | extra, stdout=subprocess.PIPE, check=True
+        [sys.executable, "-c", code],
+        cwd=ROOT,
+        env=os.environ | extra,
+        stdout=subprocess.PIPE,
+        check=True,
+        timeout=timeout,
     )
     return json.loads(done.stdout.splitlines()[-1])
 
