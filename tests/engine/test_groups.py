@@ -9,7 +9,7 @@ import bayesme as bm
 from bayesme.base.graphs.blocks import PerUnit
 from bayesme.base.graphs.gradients import differences
 from tests.cases.groups import NOISY, pooled, visits
-from tests.support import built, per_unit
+from tests.support import built, per_unit, per_unit_as_fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesme.BayesmeWarning")
 DATA = visits(8, 4)
@@ -47,7 +47,7 @@ def test_a_gaussian_model_is_one_multivariate_normal(terms, factors):
     covariance = np.block([[v["x"] ** 2 * true + rest, v["x"] * true], [v["x"] * true, true + 0.25 * eye]])
     mean = np.repeat([v["Intercept"] + v["x"] * v["true_intercept[x]"], v["true_intercept[x]"]], len(DATA))
     expected = stats.multivariate_normal(mean, covariance).logpdf(np.r_[DATA.y, DATA.x])
-    assert per_unit(model, v).sum() == pytest.approx(expected, abs=1e-7)
+    assert per_unit_as_fitted(model, v).sum() == pytest.approx(expected, abs=1e-7)
 
 
 def test_three_correlated_effects_have_the_covariance_that_their_partial_correlations_give():
@@ -58,7 +58,7 @@ def test_three_correlated_effects_have_the_covariance_that_their_partial_correla
     scaled = columns * [v[f"sd[{term}|subject]"] for term in "1xz"]
     covariance = scaled @ [[1, a, b], [a, 1, c], [b, c, 1]] @ scaled.T * same("subject") + v["sigma"] ** 2 * np.eye(32)
     expected = stats.multivariate_normal(columns @ [v["Intercept"], v["x"], v["z"]], covariance).logpdf(DATA.y)
-    assert per_unit(model, v).sum() == pytest.approx(expected, abs=1e-7)
+    assert per_unit_as_fitted(model, v).sum() == pytest.approx(expected, abs=1e-7)
 
 
 @pytest.mark.parametrize("term", ["1", "0 + x"])
@@ -161,7 +161,7 @@ def test_a_shared_true_value_far_from_its_starting_spread(true_sd, error_sd):
     loadings = true_sd * np.r_[1, [0.01] * 4]
     normal = stats.multivariate_normal(np.zeros(5), np.outer(loadings, loadings) + np.diag([error_sd**2, 1, 1, 1, 1]))
     expected = normal.logpdf(np.column_stack([DATA.s[::4], DATA.y.to_numpy().reshape(8, 4)]))
-    assert per_unit(model, v, within=1e-4) == pytest.approx(expected, abs=1e-4)
+    assert per_unit_as_fitted(model, v) == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.thorough
