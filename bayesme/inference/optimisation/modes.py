@@ -243,10 +243,10 @@ def all_modes(
     a sample of them, and is repeated on all unless it comes back to the first peak.
     """
     modes, guesses, strays = [first], None if leads else density.space.guesses(), 0
-    sample = None if leads or guesses or density.size > MOST_IF_NARROW else density.of_sample
-    home = sample and climb(sample, first.position, tolerance=tolerance)
     # In a wide model each search borrows the best mode's curvature. To measure its own would cost more than the draws.
     is_wide = density.size > MOST_IF_NARROW
+    sample = None if leads or guesses or is_wide else density.of_sample
+    home = sample and climb(sample, first.position, tolerance=tolerance)
     least, leads = (0, list(leads)) if leads else (_STARTS, [density.space.mirrored(first.position)])
     for attempt in range(_STARTS if is_wide and not guesses else _STARTS_IF_RUGGED):
         if attempt >= least and len(modes) == 1 and not leads:
