@@ -50,7 +50,7 @@ def _exactly(*levels):
     return bm.Misclassified(matrix={true: {read: float(true == read) for read in levels} for true in levels})
 
 
-def pbc():
+def pbc(**options):
     data = pd.read_csv(harness.DATA / "pbc_baseline.csv")
     formula = (
         "Surv(years, dead) ~ alb + age + sex + log(bili) + edema"
@@ -59,7 +59,7 @@ def pbc():
     errors = {"alb": bm.Classical(replicates=["alb1", "alb2"])}
     errors |= dict.fromkeys(["protime", "platelet", "copper", "chol"], bm.Classical(sd=0))
     errors |= {"ascites": _exactly(0, 1), "hepato": _exactly(0, 1), "stage": _exactly(1, 2, 3, 4)}
-    return lambda: bm.ErrorRegression(formula, data, errors=errors)
+    return lambda: bm.ErrorRegression(formula, data, errors=errors, **options)
 
 
 def frailty():

@@ -22,11 +22,11 @@ from bayesme.engine.integration.categories import category_probabilities, draw_a
 from bayesme.engine.integration.nodes import NodePlacement, Nodes, OutcomeGradient
 from bayesme.engine.integration.normal import Components, NormalGroup, NormalPredictor, exact_reading
 from bayesme.engine.integration.quadrature import Noise, Rule, antithetic_uniforms, average
-from bayesme.engine.integrators import is_smooth
 from bayesme.engine.outcome import SeenOutcome
 from bayesme.engine.placing.outcomes import newton_step
 from bayesme.engine.placing.over_normal import mean_over_normal, over_normal
-from bayesme.engine.placing.readings import censoring_edge, has_censoring_edge, readings_as_normal, true_value_limits
+from bayesme.engine.placing.placement import node_placement
+from bayesme.engine.placing.sampling import Sampling
 from bayesme.engine.placing.true_values import approximate_mean_and_sd, log_working_density
 from bayesme.engine.structure import Step, Variable
 from bayesme.model.families.family import Family, Given
@@ -167,18 +167,11 @@ class Integrand:
         slopes = self._context.slopes(variable)
         return {earlier.index: slope for earlier, slope in slopes.items() if earlier.index in self._normal_group.mean}
 
-    def _components(self, family: Family, predictor: Tensor, shape: Given) -> Components:
-        """Return the normals of a mixture, or a normal as a mixture of one, on an axis ahead of all others."""
-        log_weights = pt.zeros((1,) * (self._depth + 2))
-        if isinstance(family, NormalMixture):
-            _, predictor, shape, log_weights = family.split(predictor, shape, self._depth)
-        return Components(log_weights, predictor, pt.sqr(shape["sigma"]))
-
     def _add_merged(self, variable: Variable, step: Step, predictor: Tensor, shape: Given) -> None:
         """Add a mixture to the normal group, which keeps only its first two moments given the readings."""
         seen = step.seen
         readings = self._as_normal_readings(variable, step, shape["sigma"])
-        components = self._components(variable.family, predictor, shape)
+        components = Components.of(variable.family, predictor, shape, self._depth)
         slopes = self._slopes_on_normal_group(variable)
         self._terms.append(self._normal_group.add_merged(variable.index, components, shape["sigma"], slopes, readings))
         if seen == Seen.VALIDATED:
@@ -188,32 +181,32 @@ class Integrand:
         self, variable: Variable, step: Step, predictor: Tensor, shape: Given, follows_outcome: bool
     ) -> None:
         """Add a true value by importance sampling. Its points are paired with those of any earlier such value."""
-        family, seen = variable.family, step.seen
         row = self._row_and_rule(variable)
         if self._depth_of_samples is None:
             self._depth_of_samples = self._depth
             self._terms.append(-pt.log(2.0 * row["points"].shape[0]))
-        smooth = is_smooth(variable, seen)
-        if smooth and seen == Seen.READ and family.on_log_scale == variable.measurement.on_log_scale:
-            # The readings are conjugate, so the points can follow the true value's own shape given them.
-            posterior = self._components(family, predictor, shape).given(self._context.normal_summary(variable))
-            mean_and_sd, unused_readings = (posterior.mean, pt.sqrt(posterior.variance)), Seen.MISSING
-        else:
-            mean_and_sd, unused_readings = approximate_mean_and_sd(family, predictor, shape), seen
-        placement = node_placement(self._context, variable, unused_readings, mean_and_sd, row, self._depth)
         shift = row["shift"] if self._noise is None else self._noise.uniform()
-        uniforms = antithetic_uniforms(row["points"], shift, self._depth_of_samples)
-        gradient = self._outcome_gradient(variable, placement) if follows_outcome else None
-        nodes = placement.sampled(uniforms, gradient, is_bounded=not smooth)
+        if "is_randomised" in row:
+            shift = shift + self._context.inputs["noise"][variable.index]
+        sampling = Sampling(self._context, variable, step.seen, predictor, shape, row, self._depth)
+        nodes = sampling.nodes(
+            antithetic_uniforms(row["points"], shift, self._depth_of_samples),
+            lambda placement: self._outcome_gradient(variable, placement) if follows_outcome else None,
+        )
         if step.is_partly_known:
-            known = family.working(self._known_value(variable, Seen.EXACT))
-            working = pt.switch(row["is_known"], known, nodes.working)
-            log_weights = pt.switch(row["is_known"], -known if family.on_log_scale else 0.0, nodes.log_weights)
-            nodes = Nodes(family.natural(working), log_weights, working=working)
+            nodes = sampling.where_unknown(nodes, self._known_value(variable, Seen.EXACT))
         self.true[variable.index] = nodes.values
         self._depth = max(self._depth, self._depth_of_samples + 1)
-        self._terms += [nodes.log_weights, log_working_density(family, nodes.working, predictor, shape)]
-        self._add_readings(variable, seen)
+        self._terms.append(nodes.log_weights)
+        self._add_density(variable.family, nodes, predictor, shape)
+        self._add_readings(variable, step.seen)
+
+    def _add_density(self, family: Family, nodes: Nodes, predictor: Tensor, shape: Given) -> None:
+        """Multiply by a true value's density at its nodes, on the scale that their weights are for."""
+        if nodes.working is None:
+            self._terms += [family.log_kernel(nodes.values, predictor, shape), family.log_constant(nodes.values, shape)]
+        else:
+            self._terms.append(log_working_density(family, nodes.working, predictor, shape))
 
     def _row_and_rule(self, variable: Variable) -> dict[str, Tensor]:
         rule = with_prefix(self._rule_prefix + variable.rule_prefix, self._context.inputs)
@@ -255,11 +248,7 @@ class Integrand:
         gradient = self._outcome_gradient(variable, placement) if follows_outcome else None
         nodes = placement.nodes(method, gradient)
         self._use_nodes(variable, nodes)
-        if nodes.working is None:
-            self._terms.append(family.log_kernel(nodes.values, predictor, {**shape, "numbers": row.get("numbers")}))
-            self._terms.append(family.log_constant(nodes.values, shape))
-        else:
-            self._terms.append(log_working_density(family, nodes.working, predictor, shape))
+        self._add_density(family, nodes, predictor, {**shape, "numbers": row.get("numbers")})
         self._add_readings(variable, seen)
 
     def _add_categories(
@@ -456,27 +445,3 @@ def _add_up(terms: Iterable[Tensor]) -> Tensor:
     if not ordered:
         return pt.as_tensor(np.zeros(1))
     return sum(ordered[1:], ordered[0])
-
-
-def node_placement(
-    context: Context,
-    variable: Variable,
-    seen: Seen,
-    mean_and_sd: tuple[Tensor, Tensor],
-    row: Mapping[str, Tensor],
-    depth: int,
-    noise: Noise | None = None,
-) -> NodePlacement:
-    """Gather what is known of a true value, whose mean and SD before its readings are roughly `mean_and_sd`."""
-    measurement = variable.measurement
-    newton_steps = context.structure.schedule.log_scale_steps
-    placement = NodePlacement(variable.family, variable.dependence, *mean_and_sd, row, depth, noise, newton_steps)
-    if seen == Seen.MISSING:
-        return placement
-    settings = context.settings(variable)
-    if seen == Seen.CENSORED and has_censoring_edge(measurement):
-        placement = replace(placement, edge=censoring_edge(measurement, row, settings))
-    at_floor = seen == Seen.CENSORED and not measurement.censors
-    reading = readings_as_normal(measurement, row, settings)
-    limits = true_value_limits(measurement, row, settings)
-    return placement.given(reading, limits, at_floor=at_floor)

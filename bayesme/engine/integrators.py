@@ -10,7 +10,9 @@ from bayesme.base.exceptions import ModelError, listing
 from bayesme.base.graphs.tensors import FAR
 from bayesme.engine.integration.quadrature import interval_rule, line_rule, sobol_points
 from bayesme.engine.integration.schedules import Purpose
+from bayesme.engine.placing.guesses import is_on_lattice, needs_guess
 from bayesme.engine.placing.over_normal import has_closed_form
+from bayesme.engine.placing.placement import is_unbounded_normal
 from bayesme.engine.placing.readings import has_censoring_edge
 from bayesme.engine.rows import Extent
 from bayesme.engine.structure import Step, Structure, Variable
@@ -18,21 +20,13 @@ from bayesme.formula import features
 from bayesme.model.families.student_t import StudentT
 from bayesme.model.measurement.measurement import Seen
 
-MOST_DIMENSIONS = 3
+_MOST_IF_SELECTED = 3
 # By level: an interval's nodes; and, if the predictor is not monotone, the number of cells and the nodes of each.
 _INTERVAL_NODES = (20, 32, 48, 96, 192, 384, 768)
 _CELLS_AND_NODES = ((1, 16), (1, 20), (2, 24), (4, 32), (8, 48), (16, 48), (32, 64))
 
 type RuleAndSize = tuple[dict[str, Array], int]
 """The constants that `NodePlacement` reads, and the number of nodes."""
-
-
-def is_smooth(variable: Variable, seen: Seen) -> bool:
-    """Return whether a true value is normal on its working scale, with no bound from its readings or its family."""
-    family = variable.family
-    if not family.gaussian or family.whole or family.truncated:
-        return False
-    return seen == Seen.MISSING or (variable.measurement.normal and seen != Seen.CENSORED)
 
 
 def can_be_partly_known(variable: Variable) -> bool:
@@ -56,11 +50,11 @@ def choose_steps(structure: Structure, seen: Sequence[Seen], summed: Sequence[bo
             uncertain.append(variable.index)
         if variable.family.on_log_scale and structure.selection is None:
             # A lognormal that enters by its log is a normal that enters linearly.
-            is_normal = is_smooth(variable, Seen.MISSING if not state.uncertain else state)
+            is_normal = is_unbounded_normal(variable, Seen.MISSING if not state.uncertain else state)
             is_normal = is_normal and (state != Seen.READ or variable.measurement.on_log_scale)
             working_features = features.in_terms_of_log(working_features, variable.index)
         else:
-            is_normal = is_smooth(variable, state) and not variable.family.on_log_scale
+            is_normal = is_unbounded_normal(variable, state) and not variable.family.on_log_scale
         if not (is_normal and features.is_linear(working_features, uncertain)):
             in_normal_group = False
         method = "normal" if in_normal_group else _separate_method(structure, variable, state, is_summed, level)
@@ -82,10 +76,10 @@ def merged_steps(structure: Structure, steps: Sequence[Step]) -> tuple[Step, ...
     )
 
 
-def sampled_steps(structure: Structure, steps: Sequence[Step]) -> tuple[Step, ...]:
-    """Return the steps with the continuous true values sampled together, at a cost that is linear in their number.
+def sampled_steps(structure: Structure, steps: Sequence[Step], *, with_guesses: bool) -> tuple[Step, ...]:
+    """Return the steps with the true values sampled together, at a cost that is linear in their number.
 
-    A term that jumps keeps its quadrature, since points that crossed the jump would leave the likelihood no gradient.
+    Whole numbers, categories and terms that jump keep their own rules, unless `with_guesses`.
     """
     sampled: list[Step] = []
     # Normal values at the end stay in their group if that needs no nodes.
@@ -93,7 +87,8 @@ def sampled_steps(structure: Structure, steps: Sequence[Step]) -> tuple[Step, ..
     for variable, step in reversed(list(zip(structure.variables, steps, strict=True))):
         if step.method != "normal" or variable.family.components > 1:
             stays_normal = False
-        if not stays_normal and step.method in ("normal", "line", "interval") and not variable.dependence.breaks:
+        can_be_sampled = step.method != "value" and (with_guesses or not needs_guess(variable, step.seen))
+        if can_be_sampled and not stays_normal:
             step = replace(step, method="sampled" if step.seen.uncertain else "value")
         sampled.insert(0, step)
     return tuple(sampled)
@@ -108,28 +103,24 @@ def _separate_method(structure: Structure, variable: Variable, seen: Seen, is_su
         return "classes"
     if structure.outcome.terms.categories:
         return "categories"
-    if family.whole or (variable.measurement.discrete and seen != Seen.MISSING):
+    if is_on_lattice(variable, seen):
         return "sum" if is_summed else "strided"
     trusted = structure.schedule.trusts_line(level, straight=dependence.linear and not family.on_log_scale)
-    if trusted and is_smooth(variable, seen) and not dependence.breaks:
+    if trusted and is_unbounded_normal(variable, seen) and not dependence.breaks:
         return "line"
     return "interval"
 
 
 def check_dimensions(structure: Structure, steps: Sequence[Step]) -> None:
-    """Refuse steps whose rules would be nested too deeply to evaluate."""
-    nested = [
-        variable.name
-        for variable, step in zip(structure.variables, steps, strict=True)
-        if step.method in ("sum", "strided", "line", "interval")
-    ]
-    if len(nested) > MOST_DIMENSIONS:
-        if structure.selection is None:
-            remedy = "It applies only to true values that are whole numbers, or that are in a term which jumps."
-        else:
-            remedy = "Any number is fine of those that have normal true values and Classical error, and enter linearly."
+    """Refuse steps whose rules would be nested too deeply, in a study whose units were selected.
+
+    The probability of selection divides the likelihood, so that an error in sampling it would not average out.
+    """
+    nested = [variable.name for variable, step in zip(structure.variables, steps, strict=True) if step.has_own_rule]
+    if len(nested) > _MOST_IF_SELECTED:
         raise ModelError(
-            f"{listing(nested)} would each need their own integral, and the limit is {MOST_DIMENSIONS}. {remedy}"
+            f"{listing(nested)} would each need their own integral, and the limit is {_MOST_IF_SELECTED}. Any number "
+            "is fine of those that have normal true values and Classical error, and enter linearly."
         )
 
 
@@ -138,9 +129,9 @@ def point_count(level: int) -> int:
     return 8 * 4 ** (level + 2)
 
 
-def sampled_rule(structure: Structure, variable: Variable, level: int) -> dict[str, Array]:
+def sampled_rule(structure: Structure, variable: Variable, count: int) -> dict[str, Array]:
     """Return one true value's coordinate of half the points. The other half are their mirror images."""
-    return {"points": sobol_points(point_count(level) // 2, len(structure.variables))[variable.index]}
+    return {"points": sobol_points(count // 2, len(structure.variables))[variable.index]}
 
 
 def variable_rule(

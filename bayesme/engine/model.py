@@ -66,6 +66,19 @@ class JointModel:
         """Return the blocks of the study's own units, and after them those of any outside validation data."""
         return self._with_outside(self.plan.log_likelihood(level), self.structure.true_values)
 
+    @cached_property
+    def randomised(self) -> RowPlan | None:
+        """The plan whose likelihood is an unbiased estimate, from a few sampled points, if that saves work."""
+        # Under weights the likelihood is a power of the estimate, which is biased.
+        if not self.has_many_integrals or self.rows.weights is not None:
+            return None
+        plan = RowPlan(self.structure, self.rows, is_randomised=True)
+        return plan if any(block.shifts for block in plan.log_likelihood(0)) else None
+
+    def randomised_log_likelihood(self, level: int) -> list[Block]:
+        assert self.randomised is not None
+        return self._with_outside(self.randomised.log_likelihood(level), self.structure.true_values)
+
     def outcome_log_likelihood(self, level: int) -> list[Block]:
         """Return the blocks of the outcomes given the covariates' readings, for the study's own units."""
         return self.plan.outcome_log_likelihood(level)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesme.base.arrays import Array, distinct_rows
-from bayesme.engine.integrators import is_smooth
+from bayesme.engine.placing.placement import is_unbounded_normal
 from bayesme.engine.placing.readings import seen_by_row
 from bayesme.engine.structure import Variable
 from bayesme.model.measurement.measurement import Seen
@@ -36,7 +36,7 @@ def shown_by(variable: Variable, readings: Readings) -> Shown:
         known = np.where(seen == Seen.READ, measurement.as_read(readings), known)
         seen[seen == Seen.READ] = Seen.EXACT
     is_only_incomplete = np.isin(seen, (Seen.MISSING, Seen.EXACT)).all() and not measurement.assigns
-    if is_smooth(variable, Seen.READ) and not variable.family.on_log_scale and (seen == Seen.READ).any():
+    if is_unbounded_normal(variable, Seen.READ) and not variable.family.on_log_scale and (seen == Seen.READ).any():
         # No reading is a reading with no precision, which needs no block of its own.
         seen[seen == Seen.MISSING] = Seen.READ
     return Shown(seen, known, bool(is_only_incomplete))

@@ -1,5 +1,6 @@
 """Sort a model's rows into blocks that share an expression, and give each its rules."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -29,6 +30,7 @@ from bayesme.engine.integrators import (
 )
 from bayesme.engine.outcome import outcome_inputs
 from bayesme.engine.patterns import has_rare_gaps, shown_by
+from bayesme.engine.placing.guesses import guess_categories, guess_numbers, is_on_lattice, needs_guess
 from bayesme.engine.rows import Rows
 from bayesme.engine.structure import BlockPlan, Step, Structure, Variable
 from bayesme.engine.sums import lookup_tables, sum_ranges, widened
@@ -43,6 +45,10 @@ _FEW_KINDS = 32
 _MOST_IN_PRODUCT = 1024
 _MOST_IN_ROUGH_PRODUCT = 32
 _MOST_TO_DRAW_FROM = 128
+# With more sums and jumps than this, or more combinations of categories, those are sampled too.
+_MOST_WITH_OWN_RULES = 2
+_MOST_COMBINATIONS = 32
+_RANDOMISED_POINTS = 8
 _RULE_PREFIXES = {Purpose.DRAW: "shifted_", Purpose.SELECTION: "selection_"}
 # The inputs on which a row's selection depends.
 _EXACT_INPUTS = ("design", "exact", "embedded", "covariates", "mean", "spread")
@@ -88,13 +94,17 @@ class Kinds(NamedTuple):
 
 
 class RowPlan:
-    """The `Plan` of a model whose rows are integrated one at a time, given any effect of their matched set."""
+    """The `Plan` of a model whose rows are integrated one at a time, given any effect of their matched set.
+
+    If it `is_randomised`, true values are sampled at a few points whatever the level, and a sampler can shift those.
+    """
 
     outcome_is_read_normally = True
 
-    def __init__(self, structure: Structure, rows: Rows) -> None:
+    def __init__(self, structure: Structure, rows: Rows, *, is_randomised: bool = False) -> None:
         self._structure = structure
         self._rows = rows
+        self._is_randomised = is_randomised
         self._sum_ranges: dict[int, tuple[Array, Array]] = {}
         """By feature, each row's first and last plausible true value."""
         data = dict(rows.data)
@@ -199,31 +209,41 @@ class RowPlan:
         """Return a product of rules, one for each true value, unless that has too many nodes."""
         structure = self._structure
         steps = choose_steps(structure, batch.seen, batch.summed, max(level, 0))
-        integrals = [
-            step.method
-            for variable, step in zip(structure.variables, steps, strict=True)
-            if variable.per is None
-            and (step.method in ("line", "interval") or (step.method == "normal" and variable.family.components > 1))
-        ]
-        has_classes = any(step.method == "classes" for step in steps)
-        if len(integrals) + has_classes > 1 and structure.selection is None:
-            # One kind of rule serves every level from zero up, so that each is finer than the last.
-            first_steps = choose_steps(structure, batch.seen, batch.summed, 0)
-            product_size = self._rules(batch, first_steps, 0, Purpose.LIKELIHOOD).width
-            if level < 0 and set(integrals) == {"normal"}:
-                steps = merged_steps(structure, steps)
-            elif len(integrals) > 1 and product_size > (_MOST_IN_PRODUCT if level >= 0 else _MOST_IN_ROUGH_PRODUCT):
-                sampled = sampled_steps(structure, first_steps)
-                # Sums and jumps keep their own axes, which may be what makes the product large.
-                sampled_size = self._rules(batch, sampled, min(level, 0), Purpose.LIKELIHOOD).width
-                if sampled_size < (2 * product_size if level >= 0 else product_size):
-                    steps = sampled
+        if structure.selection is None:
+            steps = self._instead_of_product(batch, level) or steps
+        else:
+            check_dimensions(structure, steps)
         pairs = zip(steps, batch.partly_known, strict=True)
-        if any(is_partly_known and step.method in ("line", "interval") for step, is_partly_known in pairs):
-            steps = sampled_steps(structure, steps)
-        check_dimensions(structure, steps)
+        if any(is_partly_known and step.has_own_rule for step, is_partly_known in pairs):
+            steps = sampled_steps(structure, steps, with_guesses=False)
         pairs = zip(steps, batch.partly_known, strict=True)
         return tuple(replace(step, is_partly_known=is_partly_known) for step, is_partly_known in pairs)
+
+    def _instead_of_product(self, batch: _RowBatch, level: int) -> tuple[Step, ...] | None:
+        """Return steps that merge mixtures or sample, if those are much the cheaper at this level."""
+        structure = self._structure
+        # One kind of rule serves every level from zero up, so that each is finer than the last.
+        product = choose_steps(structure, batch.seen, batch.summed, 0)
+        by_row = [pair for pair in zip(structure.variables, product, strict=True) if pair[0].per is None]
+        mixtures = sum(step.method == "normal" and variable.family.components > 1 for variable, step in by_row)
+        uncertain = [(variable, step) for variable, step in by_row if step.seen.uncertain]
+        own_rules = sum(step.has_own_rule for _, step in uncertain)
+        combinations = math.prod(variable.family.classes or 1 for variable, _ in uncertain)
+        guessed = sum(step.has_own_rule and needs_guess(variable, step.seen) for variable, step in uncertain)
+        if guessed > _MOST_WITH_OWN_RULES or (combinations > _MOST_COMBINATIONS and len(uncertain) > 1):
+            return sampled_steps(structure, product, with_guesses=True)
+        if level < 0 and not own_rules and mixtures + (combinations > 1) > 1:
+            return merged_steps(structure, product)
+        if mixtures + own_rules < 2:
+            return None
+        is_rough = level < 0 or self._is_randomised
+        sampled = sampled_steps(structure, product, with_guesses=is_rough)
+        product_size = self._rules(batch, product, 0, Purpose.LIKELIHOOD).width
+        # Sums and jumps that keep their own axes may be what makes the product large.
+        sampled_size = self._rules(batch, sampled, min(level, 0), Purpose.LIKELIHOOD).width
+        if is_rough:
+            return sampled if product_size > max(_MOST_IN_ROUGH_PRODUCT, sampled_size) else None
+        return sampled if product_size > max(_MOST_IN_PRODUCT, sampled_size / 2) else None
 
     def _draws_by_sampling(self, batch: _RowBatch) -> bool:
         """Return whether to draw from a few sampled points, as will do where a weak outcome hardly changes them."""
@@ -278,7 +298,7 @@ class RowPlan:
         structure, purpose = self._structure, expression.purpose
         plan = BlockPlan(self._steps(batch, level))
         if purpose is Purpose.DRAW and self._draws_by_sampling(batch):
-            plan, level = BlockPlan(sampled_steps(structure, plan.steps)), level - 1
+            plan, level = BlockPlan(sampled_steps(structure, plan.steps, with_guesses=False)), level - 1
         rules = _Rules(constants=dict(self._rows.constants))
         if purpose is not Purpose.SELECTION:
             rules.include(self._rules(batch, plan.steps, level, purpose))
@@ -299,7 +319,7 @@ class RowPlan:
             effect_nodes = structure.schedule.effect_nodes(level)
             rules.constants["effect_rule"] = line_rule(9 if draws_effect else effect_nodes, shifted=draws_effect)
             width *= 2 if effect_is_normal(plan) else effect_nodes
-        return batch.as_block(
+        block = batch.as_block(
             expression(structure, plan),
             rules.constants,
             width,
@@ -307,6 +327,9 @@ class RowPlan:
             rule_data=rules.data,
             weights=self._rows.weights if expression.is_density else None,
         )
+        if self._is_randomised and any(step.method == "sampled" for step in plan.steps):
+            return replace(block, shifts=len(structure.variables))
+        return block
 
     def _uniforms_to_draw(self, batch: _RowBatch) -> int:
         """Return how many uniform random numbers are enough to draw one unit's true values."""
@@ -356,14 +379,20 @@ class RowPlan:
         self, batch: _RowBatch, variable: Variable, step: Step, level: int, purpose: Purpose
     ) -> tuple[dict[str, Array], dict[str, Array], int]:
         """Return the arrays over rows and the constants of one true value's rule, and its number of nodes."""
-        if step.method == "sampled":
-            shifts = {"shift": self._shifts[batch.rows, variable.index]}
-            return shifts, sampled_rule(self._structure, variable, level), point_count(level)
-        level = max(level, 0)
         data: dict[str, Array] = {}
-        if step.method in ("sum", "strided"):
+        if is_on_lattice(variable, step.seen) and step.method in ("sum", "strided", "sampled"):
             reading = self._rows.readings[variable.name].take(batch.rows).mean
             data["origin"] = np.zeros(len(reading)) if variable.family.whole else np.nan_to_num(reading)
+        if step.method == "sampled":
+            data["shift"] = self._shifts[batch.rows, variable.index]
+            if needs_guess(variable, step.seen):
+                data["guess"] = self._guess(variable)[batch.rows]
+            count = _RANDOMISED_POINTS if self._is_randomised else point_count(level)
+            constants = sampled_rule(self._structure, variable, count)
+            if self._is_randomised:
+                constants["is_randomised"] = np.ones(1)
+            return data, constants, count
+        level = max(level, 0)
         if step.method != "sum":
             extent = self._rows.extent_of(variable.name)
             constants, size = variable_rule(self._structure, variable, extent, step, level, purpose)
@@ -373,3 +402,9 @@ class RowPlan:
         size = int(np.round(data["last"] - data["first"]).max()) + 1
         row = with_prefix(variable.row_prefix, batch.data) | data
         return data, {"steps": np.arange(float(size)), **lookup_tables(variable, step, row)}, size
+
+    def _guess(self, variable: Variable) -> Array:
+        readings = self._rows.readings[variable.name]
+        if variable.family.classes:
+            return guess_categories(variable, readings)
+        return guess_numbers(variable, readings, self._rows.extent_of(variable.name))

@@ -22,6 +22,9 @@ class Extent:
     """A low and a high value of each error parameter that is not given."""
     breaks: Sequence[float] = ()
     """The true values at which the outcome's predictor is not smooth."""
+    mean: float = 0.0
+    sd: float = 1.0
+    """With `mean`, that of the true values, on the scale on which their error is added."""
 
 
 @dataclass(frozen=True)

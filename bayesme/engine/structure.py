@@ -204,6 +204,11 @@ class Step:
     def is_in_normal_group(self) -> bool:
         return self.method in ("normal", "merged")
 
+    @property
+    def has_own_rule(self) -> bool:
+        """Whether it is a number whose nodes multiply those of the other true values."""
+        return self.method in ("sum", "strided", "line", "interval")
+
 
 @dataclass(frozen=True)
 class BlockPlan:

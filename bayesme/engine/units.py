@@ -14,9 +14,10 @@ from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.drawing import draw_node
 from bayesme.base.graphs.tensors import log_normal, log_sum, weighted
 from bayesme.engine.context import Context, with_prefix
-from bayesme.engine.integrand import Integrand, node_placement
+from bayesme.engine.integrand import Integrand
 from bayesme.engine.integration.quadrature import Noise, Rule
 from bayesme.engine.outcome import seen_outcome
+from bayesme.engine.placing.placement import node_placement
 from bayesme.engine.structure import BlockPlan
 from bayesme.model.measurement.measurement import Seen
 from bayesme.model.structure.selection import FixedCases

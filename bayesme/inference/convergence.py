@@ -57,6 +57,11 @@ def ends_mcse(chains: Array) -> Array:
         return np.array([array_stats.mcse(chains, chain_axis=0, draw_axis=1, method="quantile", prob=p) for p in ENDS])
 
 
+def largest_weight(weights: Array, draw_count: int) -> Check:
+    """Return whether any importance weight exceeds half the Monte Carlo error of a 2.5% tail's probability."""
+    return Check("largest importance weight", float(weights.max()), 0.08 / np.sqrt(draw_count))
+
+
 def pareto_k(log_weights: Array) -> float:
     """The tail shape of importance weights."""
     finite = log_weights[np.isfinite(log_weights)]

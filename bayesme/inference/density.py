@@ -52,6 +52,11 @@ class LogDensity:
     def rule_in_use(self) -> PerUnit:
         return self.log_likelihood
 
+    @property
+    def cost(self) -> int:
+        """About how many numbers are worked on for each position."""
+        return self.rule_in_use.cost
+
     @cached_property
     def of_sample(self) -> "LogDensity | None":
         """The same model on a few thousand of the units, if there are far more. It has the same peaks, but wider."""
@@ -96,8 +101,11 @@ class LogDensity:
             slopes = backpropagate(positions, slopes, self.space.transform, jacobian=self.with_priors or self._logged)
         possible = np.isfinite(heights)
         if (lacking := possible & ~np.isfinite(slopes).all(axis=1)).any():
-            slopes[lacking] = differences(self, positions[lacking], _STEP * np.eye(self.size)) / _STEP
+            slopes[lacking] = self._by_differences(positions[lacking])
         return np.where(possible, heights, -np.inf), slopes
+
+    def _by_differences(self, positions: Array) -> Array:
+        return differences(self, positions, _STEP * np.eye(self.size)) / _STEP
 
     def scores(self, position: Array, basis: Array, step: float = 1e-3) -> Array:
         """Each unit's log-likelihood gradient along the columns of `basis`: (columns, units)."""

@@ -75,7 +75,7 @@ def without_funnels(likelihood: Likelihood) -> Likelihood:
         "following": following,
     }
     numbers["centre"] = centre - picked @ centre @ following
-    return replace(likelihood, space=ParameterSpace(space.parameters, numbers | space.ancestry))
+    return replace(likelihood, space=space.reshaped(numbers | space.ancestry))
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,10 @@ from bayesme.inference.density import LogDensity
 from bayesme.inference.hierarchy import without_funnels
 from bayesme.inference.optimisation.modes import Mode, all_modes, climbs_back, first_mode
 from bayesme.inference.refinement import CHECKED_DRAWS, Likelihood, why_slow
+from bayesme.inference.reweighting import reweighted
 from bayesme.inference.samplers import laplace, nuts, walk
 from bayesme.inference.samplers.reparameterise import Reparameterised
-from bayesme.inference.settling import settle
+from bayesme.inference.settling import Settled, settle, under_rough_rule
 from bayesme.inference.sufficient import from_sums_of_squares
 from bayesme.inference.surrogate import find_surrogate
 
@@ -84,6 +85,11 @@ class _Run:
     def _tune(self, modes: list[Mode]) -> laplace.Trial:
         return laplace.tune(Reparameterised.at(self._quick(modes) or self.density, modes[0]), modes, self.rng)
 
+    def _tune_wide(self, modes: list[Mode]) -> laplace.Trial:
+        if len(modes) > 1:
+            return self._tune(modes)
+        return laplace.tune_by_gradients(Reparameterised.at(self.density, modes[0]), self.rng)
+
     def _among_many_peaks(self, trial: laplace.Trial) -> tuple[Chains, str]:
         result = laplace.sample(trial, *self._request, self.rng)[0]
         remedy = "If the true values are whole numbers, try a continuous error model, or an outcome with dispersion."
@@ -92,22 +98,28 @@ class _Run:
 
     def _sample_wide(self, modes: list[Mode], sampler: str) -> tuple[Chains, str]:
         """Draw from a wide posterior: independently if it is near normal, and otherwise by NUTS."""
-        if len(modes) == 1:
-            trial = laplace.tune_by_gradients(Reparameterised.at(self.density, modes[0]), self.rng)
-        else:
-            trial = self._tune(modes)
+        trial = self._tune_wide(modes)
         reason = "it was asked for" if sampler == "nuts" else f"there are {self.density.size} parameters"
         if sampler == "auto" and trial.efficiency > _LEAST_EFFICIENCY_IF_WIDE:
             result, trial = laplace.sample(trial, *self._request, self.rng)
             if not result.failures:
                 return result, "it passed every check"
             reason = _failed(result)
+        return self._nuts_from(trial, reason)
+
+    def _sample_with_shifts(self, modes: list[Mode]) -> tuple[Chains, str]:
+        return self._nuts_from(self._tune_wide(modes), "the true values are sampled, at a few points in each row")
+
+    def _nuts_from(self, trial: laplace.Trial, reason: str) -> tuple[Chains, str]:
         walkers = walk.Walkers(trial, self.chains * -(-_WALKERS_IF_WIDE // self.chains), self.rng)
+        jumps = len(trial.proposal.peaks) > 1
         with stage("Sampling by NUTS", why=f"it is using NUTS, as {reason}"):
-            return nuts.sample(walkers, *self._request, self.rng, self.too_coarse, jumps=len(modes) > 1), reason
+            return nuts.sample(walkers, *self._request, self.rng, self.too_coarse, jumps=jumps), reason
 
     def sample(self, sampler: str) -> tuple[Chains, str]:
         modes = self._modes(self.first)
+        if any(block.shifts for block in self.density.log_likelihood.blocks):
+            return self._sample_with_shifts(modes)
         if self.is_wide and sampler != "laplace" and modes[0].converged and modes[0].confirmed:
             return self._sample_wide(modes, sampler)
         trial = self._tune(modes)
@@ -156,7 +168,8 @@ class _Attempts:
         self._likelihood = likelihood
         self._chains, self._draws, self._rng = chains, draws, rng
         self._level = 0
-        self._may_correct = self._may_use_coreset = self._may_interpolate = not likelihood.is_wide
+        has_shifts = any(block.shifts for block in likelihood.blocks(0))
+        self._may_correct = self._may_use_coreset = self._may_interpolate = not (likelihood.is_wide or has_shifts)
         self._corrected_rule: CorrectedRule | None = None
         self._coreset: Coreset | None = None
         self._surrogate: LogDensity | None = None
@@ -177,10 +190,19 @@ class _Attempts:
         can_improve = self._can_refine or self._stand_in is not None
         return can_improve and not _ok(self._accuracy(result, self._stand_in))
 
-    def _prepare(self) -> _Run:
-        """Find the mode, and the quickest stand-in for the likelihood that is accurate around it."""
+    def _settle(self, sampler: str) -> Settled | None:
+        """Find the mode under an accurate rule, or return None if the randomised likelihood is the quicker."""
+        likelihood = self._likelihood
+        if likelihood.randomised is None or not likelihood.is_wide or sampler == "laplace":
+            return settle(likelihood, self._level, self._rng, priors=True)
+        if likelihood.coarsest >= 0:
+            return None
+        most_cost = 1.2 * likelihood.randomised.at(0).cost
+        return under_rough_rule(likelihood, self._level, self._rng, priors=True, most_cost=most_cost)
+
+    def _prepare(self, settled: Settled) -> _Run:
+        """Find the quickest stand-in for the likelihood that is accurate around the mode."""
         likelihood, rng = self._likelihood, self._rng
-        settled = settle(likelihood, self._level, rng, priors=True)
         self._level, self._rough_level, mode = settled.level, settled.rough_level, settled.mode
         density, has_moved = _with_short_tails(settled.density, mode)
         self._corrected_rule = density if isinstance(density, CorrectedRule) else None
@@ -218,15 +240,31 @@ class _Attempts:
         while self._can_refine and not _ok(self._accuracy(result, None)):
             self._level += 1
 
+    def _by_pseudo_marginal(self) -> Posterior:
+        likelihood = self._likelihood
+        assert likelihood.randomised is not None
+        randomised = replace(likelihood.randomised, space=likelihood.space)
+        posterior = _Attempts(randomised, self._chains, self._draws, self._rng).until_accurate("nuts")
+        # What follows a fit needs a rule that is accurate by itself.
+        return replace(posterior, level=likelihood.level_from(posterior.level, posterior.chains.flat))
+
     def until_accurate(self, sampler: str) -> Posterior:
         while True:
-            run = self._prepare()
+            settled = self._settle(sampler)
+            if settled is None:
+                return self._by_pseudo_marginal()
+            run = self._prepare(settled)
             with stage("Sampling", why=why_slow(self._level)):
                 result, reason = run.sample(sampler)
             checks = self._accuracy(result, self._stand_in)
             if _ok(checks) or not (self._can_refine or self._stand_in):
                 return Posterior(result, reason, self._level, checks)
             self._give_up_what_failed(result)
+            if result.failures or self._coreset or any(block.shifts for block in self._likelihood.blocks(0)):
+                continue
+            result = reweighted(result, run.density, self._likelihood.at(self._level), self._rng)
+            if result is not None and _ok(checks := self._accuracy(result, None)):
+                return Posterior(result, reason, self._level, checks)
 
 
 def sample_posterior(
@@ -234,4 +272,5 @@ def sample_posterior(
 ) -> Posterior:
     """Sample, and sample again under a finer rule for as long as the draws show the rule to be too coarse."""
     likelihood = without_funnels(from_sums_of_squares(likelihood))
+    likelihood = replace(likelihood, space=likelihood.space.reshaped({"attenuations": likelihood.attenuations}))
     return _Attempts(likelihood, chains, draws, rng).until_accurate(sampler)

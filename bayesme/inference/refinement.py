@@ -9,6 +9,7 @@ import numpy as np
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import CHUNK, Block, PerUnit
 from bayesme.base.graphs.gradients import Function
+from bayesme.base.parameters.attenuation import Attenuation
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.base.progress import stage
 from bayesme.inference.convergence import Check
@@ -59,6 +60,10 @@ class Likelihood:
     """Levels below zero are too rough to be used but with a correction: see `corrected_rule`."""
     has_many_integrals: bool = False
     """Whether a unit has several, which makes the levels from zero up far costlier than those below."""
+    randomised: "Likelihood | None" = None
+    """An unbiased estimate of the same likelihood, whose blocks have shifts: see `pseudo_marginal`."""
+    attenuations: Sequence[Attenuation] = ()
+    """The ridges that a sampler should straighten."""
 
     def at(self, level: int) -> PerUnit:
         return PerUnit(self.space.names, self.blocks(level))

@@ -39,12 +39,19 @@ def _level_for(likelihood: Likelihood, level: int, density: LogDensity, mode: Mo
     return likelihood.finest
 
 
-def _under_rough_rule(
-    likelihood: Likelihood, level: int, rng: np.random.Generator, *, priors: bool, tolerance: float
+def under_rough_rule(
+    likelihood: Likelihood,
+    level: int,
+    rng: np.random.Generator,
+    *,
+    priors: bool,
+    tolerance: float = 0.05,
+    most_cost: float = np.inf,
 ) -> Settled | None:
     """Return the roughest rule that is accurate once corrected, evaluating the fine ones at only a few points.
 
-    The result is None if the roughest rule has no clear mode from which to start.
+    If none is accurate, that is the fine rule. The result is None if the rule would cost more than `most_cost`, or if
+    the roughest has no clear mode from which to start.
     """
 
     def density_at(level: int) -> LogDensity:
@@ -62,11 +69,15 @@ def _under_rough_rule(
     needs_curvature = not priors
     with stage("Checking the integration"):
         for rough_level in range(likelihood.coarsest, level):
+            if likelihood.at(rough_level).cost > most_cost:
+                break
             corrected, mode, check = corrected_by_gradients(fine, density_at(rough_level), mode, rng)
             if _passes_with_room([check]):
                 density, corrected_level = corrected, rough_level
                 break
             needs_curvature = True
+    if density.cost > most_cost:
+        return None
     if needs_curvature:
         with stage("Finding the mode", why=why_slow(level)):
             mode = polish(density, mode.position, mode.basis, 0.3 if priors else tolerance)
@@ -83,7 +94,7 @@ def settle(
 ) -> Settled:
     """Return the coarsest rule from `level` up that is accurate around its own mode."""
     if level > likelihood.coarsest and likelihood.is_wide and (priors or likelihood.has_many_integrals):
-        settled = _under_rough_rule(likelihood, level, rng, priors=priors, tolerance=tolerance)
+        settled = under_rough_rule(likelihood, level, rng, priors=priors, tolerance=tolerance)
         if settled is not None:
             return settled
     start = None

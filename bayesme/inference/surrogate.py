@@ -138,6 +138,10 @@ class Surrogate(LogDensity):
         super().__init__(real.space, real.log_likelihood.blocks, priors=real.with_priors)
         self._real, self._interpolant, self._coarse = real, interpolant, coarse
 
+    @property
+    def cost(self) -> int:
+        return len(self._interpolant.points) + (self._coarse.cost if self._coarse else 0)
+
     def total(self, values: Array, progress: Stage | None = None) -> Array:
         each, found = self._interpolant.chart.each(values), np.empty(len(values))
         inside = _in_bulk(self._interpolant, each)

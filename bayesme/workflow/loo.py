@@ -99,8 +99,8 @@ def _exact(fit: BayesianResults, unit: int, score: str) -> float | None:
     whole = fit.model.likelihood
     scored = _scored_likelihood(fit, score)
 
-    def remaining_blocks(level: int) -> list[Block]:
-        blocks = [_without(block, unit) for block in whole.blocks(level)]
+    def remaining_blocks(likelihood: Likelihood, level: int) -> list[Block]:
+        blocks = [_without(block, unit) for block in likelihood.blocks(level)]
         blocks = [block for block in blocks if len(block.units)]
         if score != "all":
             # The unit's readings stay in. Their log-likelihood is the unit's, less that of its outcome.
@@ -111,7 +111,8 @@ def _exact(fit: BayesianResults, unit: int, score: str) -> float | None:
 
     chains, draws, _ = fit.chains.values.shape
     rng = np.random.default_rng([fit.seed, unit])
-    remaining = replace(whole, blocks=remaining_blocks)
+    randomised = whole.randomised and replace(whole.randomised, blocks=partial(remaining_blocks, whole.randomised))
+    remaining = replace(whole, blocks=partial(remaining_blocks, whole), randomised=randomised)
     posterior = sample_posterior(remaining, sampler=fit.sampler, chains=chains, draws=draws, rng=rng)
     if posterior.chains.failures:
         return None

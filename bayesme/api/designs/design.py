@@ -13,6 +13,7 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError, silenced, warn
 from bayesme.base.graphs.blocks import Block
 from bayesme.base.numerical import explained
+from bayesme.building.attenuation import attenuations
 from bayesme.building.model import BuiltModel
 from bayesme.engine.export.generative import generative_model
 from bayesme.estimators.estimator import Feature, requested_features
@@ -51,9 +52,18 @@ class Design(Model):
         """Do nothing, since resolving has screened the table."""
 
     def _bayesme_likelihood(self) -> Likelihood:
-        joint = self._bayesme_built.distinct
+        built, joint = self._bayesme_built.with_space(self._space), self._bayesme_built.distinct
         likelihood = super()._bayesme_likelihood()
-        return replace(likelihood, coarsest=joint.plan.coarsest_level, has_many_integrals=joint.has_many_integrals)
+        likelihood = replace(
+            likelihood, coarsest=joint.plan.coarsest_level, has_many_integrals=joint.has_many_integrals
+        )
+        if Design not in type(self).__bases__:
+            # A subclass from outside may have other blocks and other parameters than the specification's.
+            return likelihood
+        if joint.randomised is not None:
+            randomised = Likelihood(self._space, joint.randomised_log_likelihood, joint.randomised.finest_level)
+            likelihood = replace(likelihood, randomised=randomised)
+        return replace(likelihood, attenuations=attenuations(built))
 
     def _bayesme_features(self) -> list[Feature]:
         # A subclass from outside may have other arguments than those of its parent design.

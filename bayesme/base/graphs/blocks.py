@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -71,6 +72,9 @@ class Block:
         About how many numbers the expression holds for each unit, such as its integration nodes.
     noise : int
         Rows of ``inputs["noise"]``: uniform random numbers, fresh for each draw and unit.
+    shifts : int
+        In place of `noise`, rows that are zero unless a sampler sets them. Over uniform shifts, the expression's
+        exponential must average to the unit's likelihood.
 
     Examples
     --------
@@ -84,6 +88,7 @@ class Block:
     constants: Mapping[str, Array] = field(default_factory=dict)
     width: int = 1
     noise: int = 0
+    shifts: int = 0
 
 
 def block_inputs(block: Block) -> dict[str, Array]:
@@ -225,6 +230,7 @@ class PerUnit:
     def __init__(self, names: Sequence[str], blocks: Sequence[Block], counts: Array | None = None) -> None:
         self.names = tuple(names)
         self._counts = counts
+        self._shifts: Array | None = None
         self.blocks = list(blocks)
         self.size = sum(len(block.units) for block in blocks)
         self.cost = sum(len(block.units) * block.width for block in blocks)
@@ -250,6 +256,12 @@ class PerUnit:
     def has_gradient(self) -> bool:
         """Whether every block is a graph with a gradient."""
         return not self.is_computed and all(graph.gradient is not None for graph in self._graphs)
+
+    def shifted(self, shifts: Array) -> "PerUnit":
+        """Return the same with the blocks' shifts set, as (draws, shifts, units). It takes just that many draws."""
+        shifted = copy(self)
+        shifted._shifts = shifts
+        return shifted
 
     def only(self, units: Array, counts: Array | None = None) -> "PerUnit":
         """Return a `PerUnit` of some of the units, numbered anew in the order given. No block may be computed."""
@@ -296,8 +308,12 @@ class PerUnit:
                 with np.errstate(all="ignore"):
                     result = function(task)
                 return piece.draws, units, list(result) if isinstance(result, tuple) else [result]
-            shape = (len(piece_draws), block.noise, len(units))
-            noise = np.random.default_rng(piece_seed).uniform(1e-16, 1, shape) if block.noise else np.empty(shape)
+            if block.noise:
+                noise = np.random.default_rng(piece_seed).uniform(1e-16, 1, (len(piece_draws), block.noise, len(units)))
+            elif block.shifts and self._shifts is not None:
+                noise = self._shifts[piece.draws][:, :, units]
+            else:
+                noise = np.zeros((len(piece_draws), block.shifts, len(units)))
             inputs = [
                 array[piece.units] if name in block.data else array for name, array in self._inputs[piece.block].items()
             ]

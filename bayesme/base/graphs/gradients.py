@@ -10,16 +10,18 @@ from pytensor.graph.traversal import toposort
 
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.evaluation import NumpyFunction, core_op, is_slow
-from bayesme.base.graphs.tensors import Cancelling
+from bayesme.base.graphs.summing import LogSum
+from bayesme.base.graphs.tensors import Cancelling, cancelling
 
 type Function = Callable[[Array], Array]
 """Takes rows of points, and gives a value for each."""
 
 
-def _without_stopped_gradients(output: Tensor) -> Tensor:
+def _for_differentiation(output: Tensor) -> Tensor:
     """Return the graph with its gradient following the integration nodes as they move.
 
-    An optimiser needs the gradient of the very rule whose value it sees.
+    An optimiser needs the gradient of the very rule whose value it sees. Each log of a sum is written out, so that
+    its gradient reuses the exponentials.
     """
     replacements: dict[Tensor, Tensor] = {}
     for node in toposort([output]):
@@ -27,6 +29,11 @@ def _without_stopped_gradients(output: Tensor) -> Tensor:
         op = core_op(node)
         if isinstance(op, DisconnectedGrad) and not isinstance(op, Cancelling):
             replacements[node.out] = inputs[0]
+        elif isinstance(op, LogSum):
+            largest = cancelling(pt.maximum(inputs[0].max(axis=op.axes, keepdims=True), -1e300))
+            # The last term keeps the gradient at zero where no node is possible.
+            total = pt.exp(inputs[0] - largest).sum(axis=op.axes) + 1e-300
+            replacements[node.out] = pt.log(total) + largest.squeeze(op.axes)
         elif any(variable in replacements for variable in node.inputs):
             replacements.update(zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True))
     return replacements.get(output, output)
@@ -47,7 +54,7 @@ def gradient_function(inputs: Sequence[Tensor], output: Tensor, counts: Tensor) 
 
     `counts` are one more input, and weigh the last axis in that sum.
     """
-    output = _without_stopped_gradients(output)
+    output = _for_differentiation(output)
     gradients = _weighted_gradients(output, counts[: output.shape[-1]], inputs[:1])
     return None if gradients is None else NumpyFunction([*inputs, counts], [output, *gradients])
 
@@ -60,7 +67,7 @@ def forward_and_backward(
     The forward pass gives `output` and some intermediate arrays. The backward pass takes the weights and those arrays,
     and gives the weighted sum's gradient in each of `variables`. The result is None if no gradient is quick.
     """
-    output = _without_stopped_gradients(output)
+    output = _for_differentiation(output)
     weights = pt.tensor(shape=(None,) * output.ndim)
     gradients = _weighted_gradients(output, weights, variables)
     if gradients is None:

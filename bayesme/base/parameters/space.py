@@ -12,7 +12,7 @@ from bayesme.base.graphs.blocks import Block, PerUnit, Values
 from bayesme.base.linear import qr_triangle
 from bayesme.base.parameters import distributions
 from bayesme.base.parameters.distributions import Distribution
-from bayesme.base.parameters.transform import constrain
+from bayesme.base.parameters.transform import Transform, constrain
 from bayesme.base.threads import in_threads
 
 
@@ -133,7 +133,7 @@ def _placement(parameter: Parameter) -> tuple[float, float, float]:
 class ParameterSpace:
     """All of a model's parameters. Position zero is their start, and a step of one is a large change."""
 
-    def __init__(self, parameters: Sequence[Parameter], reshaping: Mapping[str, Array] | None = None) -> None:
+    def __init__(self, parameters: Sequence[Parameter], reshaping: Transform | None = None) -> None:
         self.parameters = tuple(parameters)
         self.names = tuple(parameter.name for parameter in parameters)
         self.free = tuple(parameter for parameter in parameters if parameter.prior is not None)
@@ -175,6 +175,10 @@ class ParameterSpace:
         space = ParameterSpace(parameters)
         return space.fixing({name: self[name].start for name in self.parents if name not in space.parents})
 
+    def reshaped(self, numbers: Transform) -> "ParameterSpace":
+        """Return the same parameters in other positions, with these numbers for the optional stages of `transform`."""
+        return ParameterSpace(self.parameters, {**self._reshaping, **numbers})
+
     def shortened(self, mode: Array) -> "ParameterSpace":
         """Return the space with short tails toward the bounds where the prior leaves long ones. `mode` stays put."""
         steps = np.eye(self.size)
@@ -188,7 +192,7 @@ class ParameterSpace:
         has_bound = np.array([self.transform["bounded"], self.transform["two_sided"]])
         has_no_parents = [not parameter.parents for parameter in self.free]
         tails = has_bound * has_no_parents * is_long
-        return ParameterSpace(self.parameters, {**self._reshaping, "mode": mode, "tails": tails})
+        return self.reshaped({"mode": mode, "tails": tails})
 
     def _prior_setting(self, parameters: Sequence[Parameter], key: str) -> tuple[Array, Array]:
         """Return `constants` and `weights`, such that the `key` of these priors is constants + values @ weights."""
@@ -218,7 +222,7 @@ class ParameterSpace:
         return np.array([weights.get(name, 0.0) for name in self.names])
 
     @cached_property
-    def transform(self) -> dict[str, Array]:
+    def transform(self) -> Transform:
         """The numbers that `constrain` needs, which `transform.py` describes."""
         origin = self.starts
         stretch = np.zeros((self.size, len(origin)))

@@ -1,24 +1,26 @@
 """The map from unconstrained positions to parameter values, and its derivative.
 
-`ParameterSpace.transform` holds the numbers. The map has up to four stages, of which only the third is always there:
+`ParameterSpace.transform` holds the numbers. The map has up to five stages, of which only the third is always there:
 
 1. Long tails toward a bound are drawn in ("tails", "mode").
 2. Effects that have parents are measured from their conditional mean, which removes their funnel ("picked" and others).
 3. values = origin + moved @ stretch. An unbounded parameter has moved = position. One that is "bounded" has
    exp(position + shift), and one that is also "two_sided" has expit(position + shift).
 4. Some values are shifted and scaled by others, as `Reparameterisation` says ("shift_by", "scale_by").
+5. Each slope is taken off its ridge with the SD of its true values ("attenuations").
 
 Arrays of positions are (rows, free parameters), and arrays of values are (rows, parameters).
 """
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
 from bayesme.base.arrays import Array
 
-type Transform = Mapping[str, Array]
+type Transform = Mapping[str, Any]
 # A step of one, which is a large change, is this many SDs of an effect.
 _SDS = 4
 # A shortened tail is this much steeper, from this far beyond the mode, after a turn of this width.
@@ -189,6 +191,17 @@ def _backpropagate_rescaling(values: Array, gradient: Array, transform: Transfor
     return d_shifted - d_shifted @ transform["shift_by"].T - np.where(is_scale, through_logs / values, 0)
 
 
+def _backpropagate_attenuations(values: Array, gradient: Array, transform: Transform) -> Array:
+    """Do the same for the fifth stage. No model has both it and the fourth."""
+    attenuations = transform["attenuations"]
+    inputs = [values]
+    for attenuation in attenuations[:-1]:
+        inputs.append(attenuation.apply(inputs[-1])[0])
+    for attenuation, searched in zip(attenuations[::-1], inputs[::-1], strict=True):
+        gradient = attenuation.backpropagate(searched, gradient)
+    return gradient
+
+
 def constrain(positions: Array, transform: Transform) -> tuple[Array, Array]:
     """Return all parameters' values at rows of positions, and the log Jacobian up to a constant."""
     positions, tail_derivative, _ = _shorten(positions, transform)
@@ -201,6 +214,9 @@ def constrain(positions: Array, transform: Transform) -> tuple[Array, Array]:
         log_scales = _log_scales(values, transform)
         values = (values - values @ transform["shift_by"]) * np.exp(-log_scales)
         log_jacobian = log_jacobian - log_scales.sum(axis=1)
+    for attenuation in transform.get("attenuations", ()):
+        values, log_factor = attenuation.apply(values)
+        log_jacobian = log_jacobian + log_factor
     log_jacobian = log_jacobian + np.log(tail_derivative).sum(axis=1)
     if funnel is not None:
         log_jacobian = log_jacobian + funnel.log_jacobian
@@ -217,6 +233,8 @@ def backpropagate(positions: Array, gradient: Array, transform: Transform, *, ja
     if "picked" in transform:
         funnel = _Funnel(positions, transform)
         positions = funnel.positions
+    if transform.get("attenuations"):
+        gradient = _backpropagate_attenuations(_apply_bounds(positions, transform)[0], gradient, transform)
     if "scale_by" in transform:
         values, _ = _apply_bounds(positions, transform)
         gradient = _backpropagate_rescaling(values, gradient, transform)

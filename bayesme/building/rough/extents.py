@@ -19,7 +19,9 @@ def extent_of(moments: MomentEstimates, family: Family, design_matrix: DesignMat
     low = max(values.min() - margin, moments.domain.lower, family.lower)
     high = values.max() + margin
     breaks = domain.find_breaks(design_matrix.factors, index, low, high)
-    return Extent((float(low), float(high)), moments.ranges, breaks)
+    variance = float(np.nanvar(moments.guesses))
+    sd = np.sqrt(max(variance - moments.noise, 0.3 * variance))
+    return Extent((float(low), float(high)), moments.ranges, breaks, float(np.nanmean(moments.guesses)), float(sd))
 
 
 def dependence_of(design_matrix: DesignMatrix, index: int, extent: Extent, *, is_category: bool) -> Dependence:

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.tensors import FAR, leading, stop_gradient
 from bayesme.engine.integration.peaks import find_peak
-from bayesme.engine.integration.quadrature import Noise, Rule
+from bayesme.engine.integration.quadrature import LOGISTIC_SCALE, Noise, Rule, truncated_logistic
 
 
 class Scale(Protocol):
@@ -112,7 +112,8 @@ class NodePlacement:
         return 1e-5 * self.before_outcome[1]
 
     @property
-    def _range(self) -> tuple[Tensor, Tensor]:
+    def range(self) -> tuple[Tensor, Tensor]:
+        """The least and the greatest true value that are possible."""
         return pt.maximum(self.limits[0], max(self.scale.lower, -FAR)), pt.as_tensor(self.limits[1])
 
     def _peak(
@@ -150,7 +151,7 @@ class NodePlacement:
 
     def _strided(self, outcome: OutcomeGradient | None) -> Nodes:
         """Whole numbers around the peak; where that is wide, every few of them stand for the rest."""
-        low, high = self._range
+        low, high = self.range
         outcome = None if self.dependence.turns or self.dependence.breaks else outcome
         centre, width = self._peak(outcome, (self.scale.working(low), self.scale.working(high)))
         centre = self.scale.natural(centre)
@@ -174,21 +175,13 @@ class NodePlacement:
         return self._natural(*rule.around(*self._peak(None if self.dependence.turns else outcome, None)))
 
     def sampled(self, uniforms: Tensor, outcome: OutcomeGradient | None, *, is_bounded: bool) -> Nodes:
-        """Return importance samples around the peak, from a logistic, whose heavy tails keep the weights bounded."""
+        """Return importance samples around the peak."""
         outcome = None if self.dependence.turns else outcome
-        if is_bounded:
-            low, high = map(self.scale.working, self._range)
-            centre, scale = self._peak(outcome, (low, high))
-            first, last = pt.sigmoid((low - centre) / scale), pt.sigmoid((high - centre) / scale)
-            shares = first + (last - first) * uniforms
-            log_length = pt.log(scale * (last - first))
-        else:
-            centre, width = self._peak(outcome, None)
-            # This logistic is the closest to a normal of that width.
-            shares, scale = uniforms, 0.6 * width
-            log_length = pt.log(scale)
-        log_below, log_above = pt.log(shares), pt.log1p(-shares)
-        return self._natural(centre + scale * (log_below - log_above), log_length - (log_below + log_above))
+        limits = (self.scale.working(self.range[0]), self.scale.working(self.range[1])) if is_bounded else None
+        centre, width = self._peak(outcome, limits)
+        # Beside a bound the integrand falls only exponentially, and needs the wider tails.
+        scale = width if is_bounded else LOGISTIC_SCALE * width
+        return self._natural(*truncated_logistic(uniforms, centre, scale, limits))
 
     def by_category(self, cuts: Tensor) -> Nodes:
         """Quadrature within each category, on two new axes: the nodes, then the categories."""
@@ -221,7 +214,7 @@ class NodePlacement:
 
     def _interval(self, outcome: OutcomeGradient | None) -> Nodes:
         """Quadrature within the bounds, in cells that each have a peak of their own and no jump."""
-        low, high = map(self.scale.working, self._range)
+        low, high = map(self.scale.working, self.range)
         depth, inside = self.depth, (low, high)
         cuts = []
         if self.edge is not None:

@@ -8,6 +8,8 @@ import pytensor.tensor as pt
 from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.tensors import HALF_LOG_TWO_PI, dot, log_sum
 from bayesme.engine.integration.quadrature import Noise
+from bayesme.model.families.family import Family, Given
+from bayesme.model.families.mixture import NormalMixture
 from bayesme.model.measurement.normal_summary import NormalSummary
 
 
@@ -30,6 +32,14 @@ class Components:
     log_weights: Tensor
     means: Tensor
     variances: Tensor
+
+    @classmethod
+    def of(cls, family: Family, predictor: Tensor, shape: Given, depth: int) -> "Components":
+        """Return the normals of a mixture, or a normal as a mixture of one, ahead of `depth` node axes."""
+        log_weights = pt.zeros((1,) * (depth + 2))
+        if isinstance(family, NormalMixture):
+            _, predictor, shape, log_weights = family.split(predictor, shape, depth)
+        return cls(log_weights, predictor, pt.sqr(shape["sigma"]))
 
     def given(self, readings: NormalSummary) -> "MixturePosterior":
         """Condition on some readings, exactly."""

@@ -16,6 +16,9 @@ from scipy.stats import qmc
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.tensors import leading, log_normal, stop_gradient
 
+# The logistic with this scale is the closest to a standard normal.
+LOGISTIC_SCALE = 0.6
+
 
 def average(log_weights: Tensor, values: Tensor) -> Tensor:
     """Each unit's weighted mean of `values` over its nodes."""
@@ -63,6 +66,18 @@ def antithetic_uniforms(points: Tensor, shift: Tensor, depth: int) -> Tensor:
     shifted = leading(points, depth) + shift
     shifted = pt.clip(shifted - pt.floor(shifted), 1e-9, 1 - 1e-9)
     return pt.concatenate([shifted, 1 - shifted])
+
+
+def truncated_logistic(
+    uniforms: Tensor, centre: Tensor, scale: Tensor, limits: tuple[Tensor, Tensor] | None
+) -> tuple[Tensor, Tensor]:
+    """Return points from a logistic, whose heavy tails keep importance weights bounded, and minus their log density."""
+    shares, log_length = uniforms, pt.log(scale)
+    if limits is not None:
+        first, last = (pt.sigmoid((end - centre) / scale) for end in limits)
+        shares, log_length = first + (last - first) * uniforms, pt.log(scale * (last - first))
+    log_below, log_above = pt.log(shares), pt.log1p(-shares)
+    return centre + scale * (log_below - log_above), log_length - (log_below + log_above)
 
 
 def _grade(nodes: Tensor, log_weights: Tensor, xp: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from bayesme.base.arrays import Array
 from bayesme.base.progress import stage
-from bayesme.inference.convergence import Chains, Check, pareto_k
+from bayesme.inference.convergence import Chains, Check, largest_weight, pareto_k
 from bayesme.inference.optimisation.modes import Mode
 from bayesme.inference.samplers.proposals import MANY, Mixture, Peak
 from bayesme.inference.samplers.reparameterise import Reparameterised
@@ -138,11 +138,11 @@ def _metropolis(log_weights: Array, thresholds: Array) -> Array:
 def _coverage(trial: Trial, total: int) -> tuple[Check, Check]:
     """Whether the proposal reaches all of the posterior. Where it does not, the chains look well and fall short.
 
-    A region that is missed has heavy weights on the way to it. So no weight may exceed half the Monte Carlo error of
-    a 2.5% tail's probability, and the weights must have a variance.
+    A region that is missed has heavy weights on the way to it. So no weight may be large, and the weights must have
+    a variance.
     """
     return (
-        Check("largest importance weight", float(trial.weights.max()), 0.08 / np.sqrt(total)),
+        largest_weight(trial.weights, total),
         Check("Pareto k", pareto_k(trial.log_weights), 0.5 if total >= 1000 else 0.7),
     )
 

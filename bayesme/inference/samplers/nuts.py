@@ -16,6 +16,7 @@ import numpy as np
 from bayesme.base.arrays import Array
 from bayesme.base.progress import stage
 from bayesme.inference.convergence import Chains, Check
+from bayesme.inference.pseudo_marginal import Shifts
 from bayesme.inference.samplers.proposals import Peak
 from bayesme.inference.samplers.walk import TooCoarse, Walkers
 
@@ -30,6 +31,7 @@ _LONGEST_STEP, _LONG_STEP = 0.8, 0.7
 # Gradients for each draw that is wanted, after which a run is not lengthened or repeated.
 _MOST_GRADIENTS = 35
 _DIVERGENT_ENERGY = 1000
+_ALL = slice(None)
 # A state is an array of (these three, walkers, parameters), in coordinates in which the metric is the identity.
 _POSITION, _MOMENTUM, _GRADIENT = range(3)
 
@@ -131,7 +133,8 @@ class _Transition:
         position = np.cos(angle) * start + np.sin(angle) * kicked
         rotated = np.cos(angle) * kicked - np.sin(angle) * start
         log_density, gradient = np.full(len(position), -np.inf), np.zeros(position.shape)
-        log_density[self._is_growing], gradient[self._is_growing] = self._sampler.evaluate(position[self._is_growing])
+        growing = self._is_growing
+        log_density[growing], gradient[growing] = self._sampler.evaluate(position[growing], growing)
         momentum = rotated + angle / 2 * (gradient + position)
 
         log_weight = np.fmax(self._initial_energy + log_density - (momentum**2).sum(axis=1) / 2, -1e300)
@@ -171,22 +174,36 @@ class _Sampler:
         self.rng = rng
         self.metric = walkers.overall
         self.step_size = 0.7
+        has_shifts = any(block.shifts for block in walkers.target.density.log_likelihood.blocks)
+        self._shifts = Shifts(walkers.target, len(walkers.points), rng) if has_shifts else None
+        self._refresh_shifts()
         self._read_walkers()
 
     @property
     def most_depth(self) -> int:
-        return 2 if self.step_size > _LONG_STEP and not self._jumps else _MOST_DEPTH
+        """The depth at which a tree goes half way round a normal, since all walkers wait for the longest tree."""
+        if self._jumps:
+            return _MOST_DEPTH
+        if self.step_size > _LONG_STEP:
+            return 2
+        return min(int(np.ceil(np.log2(1 + 3 / self.step_size))), _MOST_DEPTH)
+
+    def _refresh_shifts(self) -> None:
+        if self._shifts is not None:
+            self._shifts.refresh(self._walkers.points)
+            self._walkers.target = self._shifts.target(_ALL)
 
     def _read_walkers(self) -> None:
         self.positions = self.metric.standard(self._walkers.points)
-        self.log_densities, self.gradients = self.evaluate(self.positions)
+        self.log_densities, self.gradients = self.evaluate(self.positions, _ALL)
 
     def _points(self, positions: Array) -> Array:
         return self.metric.centre + positions @ self.metric.factor.T
 
-    def evaluate(self, positions: Array) -> tuple[Array, Array]:
-        """Return the log density and its gradient at each position."""
-        log_densities, gradients = self._walkers.target.gradient(self._points(positions))
+    def evaluate(self, positions: Array, walkers: Array | slice) -> tuple[Array, Array]:
+        """Return the log density and its gradient at the positions of some walkers."""
+        target = self._walkers.target if self._shifts is None else self._shifts.target(walkers)
+        log_densities, gradients = target.gradient(self._points(positions))
         return log_densities, np.nan_to_num(gradients @ self.metric.factor, posinf=0, neginf=0).clip(-1e20, 1e20)
 
     def _transition(self) -> tuple[dict[str, Array], float]:
@@ -209,6 +226,8 @@ class _Sampler:
         if self._jumps:
             # No trajectory leads from one mode to another, but one of these moves may.
             walkers.step()
+        self._refresh_shifts()
+        if self._jumps or self._shifts is not None:
             self._read_walkers()
         return {name: values.swapaxes(0, 1) for name, values in draws.items()}, float(transition.acceptance.mean())
 

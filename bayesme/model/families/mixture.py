@@ -12,7 +12,7 @@ from scipy import special
 
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.backend import backend
-from bayesme.base.graphs.tensors import leading, log_sum
+from bayesme.base.graphs.tensors import HALF_LOG_TWO_PI, leading, log_sum
 from bayesme.model.families.family import Continuous, Family, Given
 from bayesme.model.families.normal import LogNormal, Normal
 
@@ -42,8 +42,17 @@ class NormalMixture(Continuous):
         return self._normal, predictor + shift * given["sigma"], shape, pt.log(weight)
 
     def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
-        normal, predictor, shape, log_weight = self.split(predictor, given, max(value.ndim, predictor.ndim) - 1)
-        return log_sum(log_weight + normal.log_kernel(value, predictor, shape), 1)
+        depth = max(value.ndim, predictor.ndim) - 1
+        if self.whole or "added_sd" in given:
+            normal, predictor, shape, log_weight = self.split(predictor, given, depth)
+            return log_sum(log_weight + normal.log_kernel(value, predictor, shape), 1)
+        # The same, with the least work for each component.
+        means, sds, weights = (leading(pt.as_tensor(vector), depth) for vector in self.standard(given))
+        working = self.working(value)
+        residual = (working - predictor) / given["sigma"]
+        log_density = log_sum(pt.log(weights / sds) + (-0.5 / pt.sqr(sds)) * pt.sqr(residual - means), 1)
+        log_density = log_density - (pt.log(given["sigma"]) + HALF_LOG_TWO_PI)
+        return log_density - working if self.on_log_scale else log_density
 
     def log_mass(self, predictor: Tensor, given: Given) -> Tensor:
         normal, predictor, shape, log_weight = self.split(predictor, given, predictor.ndim - 1)

@@ -17,7 +17,7 @@ from bayesme.building.members import MARKERS, PooledValue
 from bayesme.building.model import BuiltModel
 from bayesme.building.rough.true_values import MomentEstimates
 from bayesme.data import table
-from bayesme.engine.integrators import is_smooth
+from bayesme.engine.placing.placement import is_unbounded_normal
 from bayesme.engine.structure import Variable
 from bayesme.inference.optimisation.maximum import maximise
 from bayesme.inference.refinement import Likelihood
@@ -110,7 +110,7 @@ def _rank(model: BuiltModel, variable: Variable) -> tuple[float, int]:
     if variable.family.classes:
         return count, 1
     is_linear = variable.dependence.linear and not variable.family.on_log_scale
-    stays_normal = is_smooth(variable, Seen.READ) and is_linear and not measurement.censors
+    stays_normal = is_unbounded_normal(variable, Seen.READ) and is_linear and not measurement.censors
     # An animal's mixture is first among its numbers already, and the others share its shape.
     return count, 3 if stays_normal and model.spec.capture is None else 2
 
