@@ -53,6 +53,11 @@ class LogDensity:
         return self.log_likelihood
 
     @property
+    def has_shifts(self) -> bool:
+        """Whether its likelihood is a random estimate, as `pseudo_marginal` describes."""
+        return any(block.shifts for block in self.log_likelihood.blocks)
+
+    @property
     def cost(self) -> int:
         """About how many numbers are worked on for each position."""
         return self.rule_in_use.cost

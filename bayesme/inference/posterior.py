@@ -12,10 +12,10 @@ from bayesme.inference.coreset import Coreset, find_coreset
 from bayesme.inference.corrected_rule import CorrectedRule, find_corrected_rule
 from bayesme.inference.density import LogDensity
 from bayesme.inference.hierarchy import without_funnels
-from bayesme.inference.optimisation.modes import Mode, all_modes, climbs_back, first_mode
+from bayesme.inference.optimisation.modes import MOST_IF_NARROW, Mode, all_modes, climbs_back, first_mode
 from bayesme.inference.refinement import CHECKED_DRAWS, Likelihood, why_slow
 from bayesme.inference.reweighting import reweighted
-from bayesme.inference.samplers import laplace, nuts, walk
+from bayesme.inference.samplers import hamiltonian, laplace, walk
 from bayesme.inference.samplers.reparameterise import Reparameterised
 from bayesme.inference.settling import Settled, settle, under_rough_rule
 from bayesme.inference.sufficient import from_sums_of_squares
@@ -24,8 +24,10 @@ from bayesme.inference.surrogate import find_surrogate
 SAMPLERS = ("auto", "laplace", "nuts")
 # With more parameters than this, moves that know nothing of the gradient are the slower.
 _MOST_WITHOUT_GRADIENTS = 80
+# With more units than this, a hierarchy has none of the corners that only the walkers find.
+_MANY_UNITS = 1000
 # With a less efficient proposal, NUTS is the quicker in a wide model.
-_LEAST_EFFICIENCY_IF_WIDE = 0.45
+_LEAST_EFFICIENCY_IF_WIDE = 0.7
 _WALKERS_IF_WIDE = 24
 
 
@@ -105,20 +107,21 @@ class _Run:
             if not result.failures:
                 return result, "it passed every check"
             reason = _failed(result)
-        return self._nuts_from(trial, reason)
+        return self._nuts_from(trial, reason, jumps=len(modes) > 1)
 
     def _sample_with_shifts(self, modes: list[Mode]) -> tuple[Chains, str]:
-        return self._nuts_from(self._tune_wide(modes), "the true values are sampled, at a few points in each row")
+        return self._nuts_from(
+            self._tune_wide(modes), "the true values are sampled, at a few points in each row", jumps=len(modes) > 1
+        )
 
-    def _nuts_from(self, trial: laplace.Trial, reason: str) -> tuple[Chains, str]:
+    def _nuts_from(self, trial: laplace.Trial, reason: str, *, jumps: bool) -> tuple[Chains, str]:
         walkers = walk.Walkers(trial, self.chains * -(-_WALKERS_IF_WIDE // self.chains), self.rng)
-        jumps = len(trial.proposal.peaks) > 1
         with stage("Sampling by NUTS", why=f"it is using NUTS, as {reason}"):
-            return nuts.sample(walkers, *self._request, self.rng, self.too_coarse, jumps=jumps), reason
+            return hamiltonian.sample(walkers, *self._request, self.rng, self.too_coarse, jumps=jumps), reason
 
     def sample(self, sampler: str) -> tuple[Chains, str]:
         modes = self._modes(self.first)
-        if any(block.shifts for block in self.density.log_likelihood.blocks):
+        if self.density.has_shifts:
             return self._sample_with_shifts(modes)
         if self.is_wide and sampler != "laplace" and modes[0].converged and modes[0].confirmed:
             return self._sample_wide(modes, sampler)
@@ -138,6 +141,10 @@ class _Run:
         if any(all(known.distance(mode.position) > 1 for known in modes) for mode in found):
             modes, trial = found, self._tune(found)
 
+        size, unit_count = self.density.size, self.density.log_likelihood.size
+        if sampler != "laplace" and size > MOST_IF_NARROW and unit_count > _MANY_UNITS:
+            reason = because() if sampler == "nuts" else f"there are {size} parameters"
+            return self._nuts_from(trial, reason, jumps=len(modes) > 1)
         count = self.chains * walk.how_many(self.chains, self.draws)
         reason = because() if sampler == "nuts" else f"there are {self.density.size} parameters"
         if sampler != "laplace" and self.density.size > _MOST_WITHOUT_GRADIENTS:
@@ -151,7 +158,7 @@ class _Run:
                         return result, because()
                     reason = _failed(result)
         with stage("Sampling by NUTS", why=f"it is using NUTS, which is slower, as {reason}"):
-            return nuts.sample(walkers, *self._request, self.rng, self.too_coarse, jumps=True), reason
+            return hamiltonian.sample(walkers, *self._request, self.rng, self.too_coarse, jumps=True), reason
 
 
 def _with_short_tails(density: LogDensity, mode: Mode) -> tuple[LogDensity, bool]:
@@ -260,7 +267,7 @@ class _Attempts:
             if _ok(checks) or not (self._can_refine or self._stand_in):
                 return Posterior(result, reason, self._level, checks)
             self._give_up_what_failed(result)
-            if result.failures or self._coreset or any(block.shifts for block in self._likelihood.blocks(0)):
+            if result.failures or self._coreset or run.density.has_shifts:
                 continue
             result = reweighted(result, run.density, self._likelihood.at(self._level), self._rng)
             if result is not None and _ok(checks := self._accuracy(result, None)):

@@ -36,14 +36,11 @@ class Shifts:
         per_unit = max(block.shifts for block in self._rule.blocks)
         self._shifts = rng.random((walker_count, per_unit, self._rule.size))
 
-    def target(self, walkers: Array | slice) -> Reparameterised:
-        """Return the log density that some walkers have under their own shifts."""
-        return replace(self._target, density=_ShiftedDensity(self._target.density, self._shifts[walkers]))
-
-    def refresh(self, points: Array) -> None:
-        """Propose new shifts for each unit of each walker, and accept them by Metropolis's rule."""
+    def refreshed(self, points: Array) -> Reparameterised:
+        """Propose new shifts for each unit of each walker, and return the walkers' density under those accepted."""
         values = self._target.values(points)
         proposal = self._rng.random(self._shifts.shape)
         current, proposed = (self._rule.shifted(shifts)(values) for shifts in (self._shifts, proposal))
         is_accepted = proposed > current - self._rng.exponential(size=current.shape)
         self._shifts = np.where(is_accepted[:, None], proposal, self._shifts)
+        return replace(self._target, density=_ShiftedDensity(self._target.density, self._shifts))

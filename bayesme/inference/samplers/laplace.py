@@ -1,7 +1,7 @@
 """Independence Metropolis, with a heavy-tailed proposal built on the mode and its curvature."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import softmax
@@ -9,7 +9,7 @@ from scipy.special import softmax
 from bayesme.base.arrays import Array
 from bayesme.base.progress import stage
 from bayesme.inference.convergence import Chains, Check, largest_weight, pareto_k
-from bayesme.inference.optimisation.modes import Mode
+from bayesme.inference.optimisation.modes import MOST_IF_NARROW, Mode
 from bayesme.inference.samplers.proposals import MANY, Mixture, Peak
 from bayesme.inference.samplers.reparameterise import Reparameterised
 
@@ -37,6 +37,21 @@ class Trial:
         with stage(label, count) as progress:
             return cls(target, proposal, points, target(points, progress) - proposal.log_density(points))
 
+    def extended(self, proposal: Mixture, count: int, rng: np.random.Generator) -> "Trial":
+        """Return the trial with more draws, up to this many. Its proposal is then the mixture of the two."""
+        if count <= len(self.points):
+            return self
+        more = Trial.run(self.target, proposal, count - len(self.points), rng, "Sampling")
+        points = np.vstack([self.points, more.points])
+        if proposal is not self.proposal:
+            proposal = self.proposal.blended(proposal, len(more.points) / count)
+        log_densities = np.r_[self.log_densities, more.log_densities]
+        return Trial(self.target, proposal, points, log_densities - proposal.log_density(points))
+
+    @property
+    def log_densities(self) -> Array:
+        return self.log_weights + self.proposal.log_density(self.points)
+
     @property
     def weights(self) -> Array:
         return softmax(self.log_weights.clip(-1e300))
@@ -61,10 +76,9 @@ class Trial:
         """The proposal corrected by a regression of the log density, which in many dimensions weights cannot do."""
         (old,) = self.proposal.peaks
         standard = old.standard(self.points)
-        heights = self.log_weights + self.proposal.log_density(self.points)
         usual = self.log_weights > np.median(self.log_weights) - 5
         columns = np.column_stack([np.ones(len(standard)), standard, -(standard**2) / 2])[usual]
-        slopes, precisions = np.linalg.lstsq(columns, heights[usual])[0][1:].reshape(2, -1)
+        slopes, precisions = np.linalg.lstsq(columns, self.log_densities[usual])[0][1:].reshape(2, -1)
         precisions = precisions.clip(0.5, 2)
         centre = old.centre + old.factor @ (slopes / precisions).clip(-1.5, 1.5)
         return Mixture([Peak(centre, old.factor * np.sqrt(1.03 / precisions))])
@@ -147,31 +161,34 @@ def _coverage(trial: Trial, total: int) -> tuple[Check, Check]:
     )
 
 
-def sample(trial: Trial, watched: list[int], chains: int, draws: int, rng: np.random.Generator) -> tuple[Chains, Trial]:
-    """Run the chains, lengthening and thinning them until they mix or clearly will not. Also returns all proposals."""
+def _run_chains(
+    trial: Trial, watched: list[int], chains: int, draws: int, thinning: int, rng: np.random.Generator
+) -> Chains:
     # Each chain starts from a weighted draw of the trial, which serves as its warm-up. Then all its draws are proposed.
-    first, rows = rng.choice(len(trial.points), (chains, 1), p=trial.weights), np.arange(chains)[:, None]
-    thresholds, thinning = np.zeros((chains, 1)), 1
+    first = rng.choice(len(trial.points), (chains, 1), p=trial.weights)
+    proposed = np.hstack([first, rng.permutation(len(trial.points))[: chains * draws * thinning].reshape(chains, -1)])
+    held = _metropolis(trial.log_weights[proposed], -rng.exponential(size=proposed.shape))
+    kept = np.take_along_axis(proposed, held[:, thinning::thinning], axis=1)
+    values = trial.target.values(trial.points[kept.ravel()]).reshape(chains, draws, -1)
+    accepted = (np.diff(held) > 0).reshape(chains, draws, thinning).mean(axis=2)
+    return Chains.checked("laplace", values, watched, _coverage(trial, chains * draws), {"acceptance_rate": accepted})
+
+
+def sample(trial: Trial, watched: list[int], chains: int, draws: int, rng: np.random.Generator) -> tuple[Chains, Trial]:
+    """Run the chains, lengthening and thinning them until they mix or clearly will not. Also return all proposals."""
+    proposal, thinning = trial.proposal, 1
     while True:
-        count = chains * thinning * draws
-        if count > len(trial.points):
-            more = Trial.run(trial.target, trial.proposal, count - len(trial.points), rng, "Sampling")
-            points, log_weights = np.vstack([trial.points, more.points]), np.r_[trial.log_weights, more.log_weights]
-            trial = replace(trial, points=points, log_weights=log_weights)
-        proposed = np.hstack([first, np.arange(count).reshape(-1, chains).T])
-        fresh = -rng.exponential(size=(chains, proposed.shape[1] - thresholds.shape[1]))
-        thresholds = np.hstack([thresholds, fresh])
-
-        held = _metropolis(trial.log_weights[proposed], thresholds)
-        kept = held[:, thinning::thinning]
-        values = trial.target.values(trial.points[proposed[rows, kept].ravel()])
+        trial = trial.extended(proposal, chains * draws * thinning, rng)
+        result = _run_chains(trial, watched, chains, draws, thinning, rng)
         heaviest, tail = _coverage(trial, chains * draws)
-        accepted = (np.diff(held) > 0).reshape(chains, draws, thinning).mean(axis=2)
-        shaped = values.reshape(chains, draws, -1)
-        result = Chains.checked("laplace", shaped, watched, (heaviest, tail), {"acceptance_rate": accepted})
-
         shortfall = max(result.shortfall, heaviest.value / heaviest.limit)
-        hopeless = thinning * shortfall > _MOST_THINNING or tail.value > tail.limit + 0.15
-        if hopeless or thinning == _MOST_THINNING or (shortfall <= 1 and not result.failures):
+        if thinning == _MOST_THINNING or (shortfall <= 1 and not result.failures):
             return result, trial
-        thinning = int(min(_MOST_THINNING, np.ceil(thinning * np.clip(1.2 * shortfall, 1.5, 4))))
+        can_widen = trial.proposal is proposal and trial.target.density.size <= MOST_IF_NARROW
+        if can_widen and not (heaviest.ok and tail.ok) and result.shortfall < _MOST_THINNING:
+            # Wider proposals either lighten the heavy weights, or find the tail that lies beyond them.
+            proposal, thinning = proposal.widened(), thinning + 1
+        elif thinning * shortfall > _MOST_THINNING or tail.value > tail.limit + 0.15:
+            return result, trial
+        else:
+            thinning = int(min(_MOST_THINNING, np.ceil(thinning * np.clip(1.2 * shortfall, 1.3, 4))))

@@ -69,6 +69,19 @@ class Mixture:
         scale -= size / 2 * np.log(np.pi * self._degrees * self._widenings)
         self._constants = np.log(shares / shares.sum()) + scale - np.linalg.slogdet(self._factors)[1][:, None]
 
+    def widened(self) -> "Mixture":
+        """Return the mixture with peaks as much wider as leaves about half of their draws useful."""
+        widening = 1 + 1.2 / np.sqrt(self._centres.shape[1])
+        return Mixture([replace(peak, factor=widening * peak.factor) for peak in self.peaks])
+
+    def blended(self, other: "Mixture", share: float) -> "Mixture":
+        """Return the mixture of which this share is the other one."""
+        peaks = []
+        for mixture, part in ((self, 1 - share), (other, share)):
+            total = sum(peak.share for peak in mixture.peaks)
+            peaks += [replace(peak, share=part * peak.share / total) for peak in mixture.peaks]
+        return Mixture(peaks)
+
     def _log_parts(self, points: Array) -> Array:
         """(peaks times two, points)."""
         standard = points @ self._inverses
