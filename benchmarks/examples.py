@@ -10,9 +10,6 @@ from benchmarks.tables import ERROR_SD, EXACT
 from evidence.cohorts import cohort
 from evidence.grouped import clinics
 
-# On real data the default may choose a richer model than the rivals have.
-_NORMAL = bm.TrueValue("normal", sd="~ 1")
-
 
 def heart_model(data, latent=None):
     formula, errors = f"chd ~ sbp + {' + '.join(EXACT)}", {"sbp": bm.Classical(sd=ERROR_SD)}
@@ -36,8 +33,6 @@ class Example:
     effect: str
     """The coefficient on which all must agree."""
     model: Callable = as_simulated
-    default: Callable | None = None
-    """Our model with nothing switched off, where that is another one."""
     nutpie: dict = field(default_factory=dict)
     """The options with which the rival in PyMC was the quickest."""
     modules: tuple = ()
@@ -45,7 +40,7 @@ class Example:
 
 
 EXAMPLES = {
-    "heart": Example("Logistic, Framingham", tables.framingham, "sbp", lambda d: heart_model(d, _NORMAL), heart_model),
+    "heart": Example("Logistic, Framingham", tables.framingham, "sbp", heart_model),
     "undercount": Example("Undercount, 1,000 rows", lambda: bm.simulate_regression(5, seed=1), "u"),
     "pools": Example("200 lognormal pools of 4", lambda: bm.simulate_pooled(2, seed=1), "x1"),
     "exposure": Example(
@@ -59,9 +54,7 @@ EXAMPLES = {
     "matched": Example(
         "1,250 pairs, 10 biased labs", lambda: bm.simulate_matched_labs(seed=2), "x", nutpie={"adaptation": "low_rank"}
     ),
-    "survival": Example(
-        "Weibull, NHANES III", tables.deaths, "sbp", lambda d: deaths_model(d, "weibull", _NORMAL, False), deaths_model
-    ),
+    "survival": Example("Weibull, NHANES III", tables.deaths, "sbp", lambda data: deaths_model(data, "weibull")),
     "clinics": Example("Logistic, 100 groups of 20", lambda: clinics(1, 100, 20, "bernoulli"), "x", modules=("glm",)),
 }
 

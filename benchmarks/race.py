@@ -23,16 +23,15 @@ def run(who, name, seed):
         return running.with_nutpie(getattr(in_pymc, name), data, seed, **example.nutpie)
     if who == "jags":
         return running.with_jags(getattr(in_jags, name), data, seed, example.modules)
-    return harness.ours(lambda: (example.model if who == "ours" else example.default)(data), seed, example.effect)
+    return harness.ours(lambda: example.model(data), seed, example.effect)
 
 
 def race(name):
     """Return each runner's runs, or the reason why it has none."""
-    runs = {who: [] for who in ("ours", "default", *RIVALS)}
+    runs = {who: [] for who in ("ours", *RIVALS)}
     for seed in SEEDS:
         with tempfile.TemporaryDirectory() as cache:
             runs["ours"].append(isolated(run, "ours", name, seed, cache=cache))
-            runs["default"] += [isolated(run, "default", name, seed, cache=cache)] if EXAMPLES[name].default else []
             for who in ("cold", "warm"):
                 runs[who].append(isolated(run, "pymc", name, seed, cache=cache))
         # One that runs out of time once is not given it again.
@@ -72,7 +71,6 @@ def table(races):
     for name, runs in races.items():
         mine = _seconds(runs["ours"])[0]
         rows.append([EXAMPLES[name].title, _cell(runs["ours"]), *(_cell(runs[k], mine, RIVALS[k][1]) for k in RIVALS)])
-        rows += [["The same with our defaults", _cell(runs["default"]), "", "", ""]] if runs["default"] else []
     return rows
 
 

@@ -9,7 +9,7 @@ adds a leading axis of nodes, except that all those which are sampled share one.
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -332,6 +332,25 @@ class Integrand:
     @property
     def _predictor_rule(self) -> Rule:
         return Rule(self._context.inputs[f"{self._rule_prefix}rule"], self._depth, self._noise)
+
+    def keep_one_node(self, outcome: SeenOutcome, rule: Tensor) -> None:
+        """Draw one node of the axes so far, given the outcome, so that the normal group's own axis need not join them.
+
+        `rule` integrates the outcome over the normal group, and can have far fewer nodes than a rule to draw from.
+        """
+        assert self._noise is not None
+        group = self._normal_group
+        _, term = over_normal(
+            outcome.family, outcome.value, self._normal_predictor, outcome.given, Rule(rule, self._depth)
+        )
+        state: list[Any] = [dict(enumerate(self.true)), group.mean, group.scale, group.covariance]
+        log_weight = self._masked(_add_up([*self._terms, log_sum(term, 1)]))
+        tensors = [tensor for part in state for tensor in part.values()]
+        drawn = iter(draw_node(log_weight, tensors, self._noise.uniform()))
+        true, group.mean, group.scale, group.covariance = ({key: next(drawn) for key in part} for part in state)
+        self.true = list(true.values())
+        self._terms, self._possible, self._depth = [], [], self._kept_axes
+        del self._slopes, self._normal_predictor
 
     def add_event(self, family: Family) -> Self:
         """Multiply by the kernel of a family that needs no value."""

@@ -45,6 +45,7 @@ _FEW_KINDS = 32
 _MOST_IN_PRODUCT = 1024
 _MOST_IN_ROUGH_PRODUCT = 32
 _MOST_TO_DRAW_FROM = 128
+_LEAST_FOR_TWO_STAGES = 4
 # With more sums and jumps than this, or more combinations of categories, those are sampled too.
 _MOST_WITH_OWN_RULES = 2
 _MOST_COMBINATIONS = 32
@@ -302,6 +303,8 @@ class RowPlan:
         rules = _Rules(constants=dict(self._rows.constants))
         if purpose is not Purpose.SELECTION:
             rules.include(self._rules(batch, plan.steps, level, purpose))
+        if purpose is Purpose.DRAW and "shifted_rule" in rules.constants and not batch.is_grouped:
+            self._draw_in_two_stages(rules, level)
         # A set's effect is drawn under the rules of the likelihood.
         draws_effect = batch.is_grouped and purpose is Purpose.DRAW
         if draws_effect:
@@ -323,13 +326,25 @@ class RowPlan:
             expression(structure, plan),
             rules.constants,
             width,
-            noise=self._uniforms_to_draw(batch) if purpose is Purpose.DRAW else 0,
+            noise=self._uniforms_to_draw(batch) + ("rule_for_choice" in rules.constants)
+            if purpose is Purpose.DRAW
+            else 0,
             rule_data=rules.data,
             weights=self._rows.weights if expression.is_density else None,
         )
         if self._is_randomised and any(step.method == "sampled" for step in plan.steps):
             return replace(block, shifts=len(structure.variables))
         return block
+
+    def _draw_in_two_stages(self, rules: _Rules, level: int) -> None:
+        """Let a component or a category be drawn before the linear predictor, where that is much the cheaper."""
+        predictor_nodes = rules.constants["shifted_rule"].shape[1]
+        other_nodes = rules.width // predictor_nodes
+        if min(other_nodes, predictor_nodes) >= _LEAST_FOR_TWO_STAGES and self._structure.selection is None:
+            # A weak outcome hardly changes which is drawn.
+            level = level if self._structure.outcome.family.can_be_precise else level - 1
+            rule = rules.constants["rule_for_choice"] = predictor_rule(self._structure, level, Purpose.LIKELIHOOD)
+            rules.width = other_nodes * rule.shape[1] + predictor_nodes
 
     def _uniforms_to_draw(self, batch: _RowBatch) -> int:
         """Return how many uniform random numbers are enough to draw one unit's true values."""

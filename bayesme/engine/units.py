@@ -44,6 +44,8 @@ def observed_integrand(
     integrand = Integrand(
         context, plan.steps, outcome=outcome, rule_prefix=rule_prefix, noise=noise, effect=_for_members(effect)
     )
+    if "rule_for_choice" in context.inputs:
+        integrand.keep_one_node(outcome, context.inputs["rule_for_choice"])
     return integrand.add_outcome(outcome)
 
 

@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import stats
 
+from bayesme.model.families.mixture import four_normals
 from benchmarks.tables import ERROR_SD, EXACT
 from evidence import grouped
 from models import pooled
@@ -34,14 +35,31 @@ def _logistic(outcome, log_odds, spread):
     pm.Bernoulli("y", (weights * pt.sigmoid(log_odds + spread * nodes)).sum(axis=0), observed=outcome)
 
 
+def _smooth(mean, exact):
+    """Return the log weights, means and SDs of four normals, as (4, 1, rows), with an SD that follows covariates."""
+    shape = four_normals(pm.Normal("skew", 0, 0.6), pm.Normal("tails", 0, 0.5))
+    shifts, sds, weights = (vector[:, None, None] for vector in shape)
+    sd = pm.HalfNormal("true_sd", 2) * pt.exp(exact @ pm.Normal("log_sd_ratios", 0, 0.35, shape=exact.shape[1]))
+    return pt.log(weights), mean + shifts * sd, sds * sd
+
+
+def _smooth_given_reading(components, reading, noise):
+    """Return the log weights and the true values at three nodes of each normal, as (4, 3, rows)."""
+    (log_weights, means, sds), (nodes, weights) = components, _nodes(3)
+    share = sds**2 / (sds**2 + noise)
+    log_weights = log_weights + pm.logp(pm.Normal.dist(means, pt.sqrt(sds**2 + noise)), reading) + np.log(weights)
+    return log_weights, means + share * (reading - means) + pt.sqrt(share * noise) * nodes
+
+
 def heart(data):
     exact, unit = standardise(data[EXACT]), data.sbp.std(ddof=0)
     with pm.Model() as model:
         mean = pm.Normal("true_intercept", 0, 2.5) + exact @ pm.Normal("true_slopes", 0, 2.5, shape=3)
-        true, sd = _given_reading("x", mean, pm.HalfNormal("true_sd", 2), standardise(data.sbp), (ERROR_SD / unit) ** 2)
+        log_weights, true = _smooth_given_reading(_smooth(mean, exact), standardise(data.sbp), (ERROR_SD / unit) ** 2)
         slope = pm.Normal("effect", 0, 2.5 / unit) * unit
         log_odds = pm.Normal("intercept", 0, 2.5) + slope * true + exact @ pm.Normal("slopes", 0, 2.5, shape=3)
-        _logistic(data.chd.to_numpy(), log_odds, slope * sd)
+        signs = 2 * data.chd.to_numpy() - 1
+        pm.Potential("rows", pt.log((pt.exp(log_weights) * pt.sigmoid(signs * log_odds)).sum(axis=(0, 1))))
     return model
 
 
@@ -155,16 +173,17 @@ def survival(data):
     """Weibull hazards, with two readings for some people."""
     exact, readings = data[["sex", "age", "smoke", "diabetes"]].to_numpy(), data[["sbp1", "sbp2"]].to_numpy()
     exact, again, event = exact - exact.mean(axis=0), ~np.isnan(readings[:, 1]), data.d.to_numpy()
-    (nodes, weights), log_time = _nodes(5), np.log(data.t.to_numpy()) - np.log(data.t).mean()
+    log_time = np.log(data.t.to_numpy()) - np.log(data.t).mean()
     with pm.Model() as model:
         mean = pm.Normal("true_intercept", 0, 2.5) + exact @ pm.Normal("true_slopes", 0, 2.5, shape=4)
         variance = pm.HalfNormal("error_sd", 2) ** 2
-        reading, noise = _two_readings(*np.nan_to_num(readings).T, again, (variance, variance))
-        true, sd = _given_reading("x", mean, pm.HalfNormal("true_sd", 2), reading, noise)
+        first, second = np.nan_to_num(readings).T
+        reading, noise = _two_readings(first, second - pm.Normal("drift", 0, 1), again, (variance, variance))
+        log_weights, true = _smooth_given_reading(_smooth(mean, exact / exact.std(axis=0)), reading, noise)
         shape, effect = pm.LogNormal("shape", 0, 1), pm.Normal("effect", 0, 1.5)
         logs = pm.Normal("intercept", 0, 5) + exact @ pm.Normal("slopes", 0, 2.5, shape=4) + shape * log_time
-        logs = logs + effect * (true + sd * nodes)
-        pm.Potential("times", pt.log((weights * pt.exp(event * logs - pt.exp(logs))).sum(axis=0) * shape**event))
+        logs = logs + effect * true
+        pm.Potential("times", pt.log(pt.exp(log_weights + event * logs - pt.exp(logs)).sum(axis=(0, 1)) * shape**event))
     return model
 
 

@@ -1,7 +1,8 @@
-"""`python -m evidence.awkward FIRST LAST` fits and judges the studies of those seeds. It resumes."""
+"""`python -m evidence.awkward FIRST LAST [FIRST LAST]` fits and judges the studies of those seeds. It resumes."""
 
 import argparse
 import warnings
+from itertools import batched
 from pathlib import Path
 
 import pandas as pd
@@ -13,8 +14,7 @@ HERE = Path(__file__).parents[1]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("first", type=int)
-    parser.add_argument("last", type=int)
+    parser.add_argument("ends", type=int, nargs="+", help="the first and the last seed of each range")
     parser.add_argument("--folder", type=Path, default=HERE / "runs" / "awkward", help="where to resume from")
     parser.add_argument("--summary", help="the name of a table to write in evidence/summaries")
     asked = parser.parse_args()
@@ -22,7 +22,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", bm.BayesmeWarning)
     asked.folder.mkdir(parents=True, exist_ok=True)
     rows = []
-    for seed in range(asked.first, asked.last + 1):
+    for seed in (seed for first, last in batched(asked.ends, 2) for seed in range(first, last + 1)):
         rows.append(judged(seed, asked.folder))
         print(*rows[-1].values(), sep="; ", flush=True)
     if asked.summary:

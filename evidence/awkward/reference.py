@@ -11,6 +11,7 @@ from scipy import special
 from scipy.optimize import brentq
 
 from bayesme.api.model import fittable
+from bayesme.inference.convergence import ends_mcse
 
 ENDS = (0.025, 0.975)
 _PARTICLES, _WALKERS, _KEPT = 500, 200, 25
@@ -147,3 +148,17 @@ def reference(model, seed, steps=800):
     draws = fittable(model).totals(values, finest, seed) | draws
     rows = {name: _ends(own.reshape(heights.shape), weights, rng) for name, own in draws.items()}
     return pd.DataFrame.from_dict(rows, "index", columns=["sd", "lower", "upper", "lower_mcse", "upper_mcse"])
+
+
+def explicit_reference(model, seed, steps=800):
+    """The same table for a wide study, by nutpie on the model with every true value explicit. It shares no integral."""
+    import nutpie
+
+    names = [parameter.name for parameter in model._space.free if parameter.role != "internal"]
+    compiled = nutpie.compile_pymc_model(model.to_pymc(latent=True))
+    trace = nutpie.sample(compiled, draws=steps, tune=500, chains=4, cores=1, seed=seed, progress_bar=False)
+    posterior = trace.posterior.to_dataset()
+    draws = np.dstack([posterior[name].values for name in names])
+    ends = np.quantile(draws, ENDS, axis=(0, 1))
+    columns = np.vstack([draws.std(axis=(0, 1)), ends, ends_mcse(draws)])
+    return pd.DataFrame(columns.T, names, ["sd", "lower", "upper", "lower_mcse", "upper_mcse"])

@@ -192,12 +192,43 @@ def capture(study):
     return bm.CaptureRecapture(f"~ x{terms}", captures, errors=errors, **options)
 
 
+def wide(study):
+    """Two to four true values among a dozen exact covariates, on a few hundred rows."""
+    rng = study.rng
+    count, exact_count, noisy_count = (int(rng.integers(*ends)) for ends in ((150, 500), (6, 15), (2, 5)))
+    study.traits += [f"{count} units", f"{exact_count} exact", f"{noisy_count} uncertain"]
+    data = pd.DataFrame(rng.normal(size=(count, exact_count))).add_prefix("z")
+    terms, errors, predictor, true = list(data), {}, 0.3 * data.z0.to_numpy(), 0
+    for j in range(noisy_count):
+        name, true = f"x{j}", 0.3 * true + 0.3 * data[f"z{j}"].to_numpy() + study.true_values(count)
+        kind = study.pick("known SD", "replicates", "incomplete")
+        if kind == "incomplete":
+            data[name], errors[name] = np.where(rng.random(count) < 0.25, np.nan, true), bm.Classical(sd=0)
+        else:
+            sd = min(study.error_sd(), 1.0)
+            data[name], data[f"{name}_again"] = rng.normal(true, sd, (2, count))
+            errors[name] = (
+                bm.Classical(sd=sd) if kind == "known SD" else bm.Classical(replicates=[name, f"{name}_again"])
+            )
+        terms += [name, f"I({name} ** 2)"] if study.has("curve", 0.25) else [name]
+        predictor = predictor + 0.4 * (-1) ** j * true
+    family = study.pick("gaussian", "bernoulli", "poisson")
+    if family == "bernoulli":
+        data["y"] = study.events(predictor)
+    else:
+        data["y"] = rng.normal(predictor) if family == "gaussian" else rng.poisson(np.exp(0.6 * predictor))
+    return bm.ErrorRegression(f"y ~ {' + '.join(terms)}", data, errors=errors, family=family)
+
+
+# The seeds from this one up are of wide studies.
+FIRST_WIDE = 9000
 DESIGNS = (regression, pools, labs, regression, matched, capture)
 
 
 def awkward_study(seed):
     """The design's name, the model, and what is awkward about it."""
-    study, design = Study(np.random.default_rng([seed, 7])), DESIGNS[seed % len(DESIGNS)]
+    study = Study(np.random.default_rng([seed, 7]))
+    design = wide if seed >= FIRST_WIDE else DESIGNS[seed % len(DESIGNS)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bm.BayesmeWarning)
         return design.__name__, design(study), ", ".join(study.traits)

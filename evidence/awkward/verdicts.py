@@ -8,8 +8,8 @@ import pandas as pd
 
 from bayesme.api.fit import results_of
 from bayesme.inference.convergence import ends_mcse
-from evidence.awkward.reference import reference
-from evidence.awkward.studies import awkward_study
+from evidence.awkward.reference import explicit_reference, reference
+from evidence.awkward.studies import FIRST_WIDE, awkward_study
 
 TOLERANCE = 0.25
 """In posterior SDs, beyond Monte Carlo error."""
@@ -43,7 +43,7 @@ def gaps(table, wanted, errors=3):
 def kept_reference(model, seed, steps, folder):
     path = folder / (f"reference-{seed}.csv" if steps == STEPS[0] else f"reference-{seed}-long.csv")
     if not path.exists():
-        reference(model, seed, steps).to_csv(path)
+        (explicit_reference if seed >= FIRST_WIDE else reference)(model, seed, steps).to_csv(path)
     return pd.read_csv(path, index_col=0)
 
 

@@ -27,7 +27,7 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, Shape
 
 from bayesme.base.arrays import Array, Tensor
-from bayesme.base.graphs.drawing import DrawNode
+from bayesme.base.graphs.drawing import AtNodes
 from bayesme.base.graphs.rounding import NormalInterval
 from bayesme.base.graphs.summing import LogSum
 
@@ -106,8 +106,8 @@ def _direct(node: Apply) -> Callable[..., Any] | None:
         return partial(_join, op.batch_ndim(node), core.axis)
     if isinstance(op, Blockwise) and isinstance(core, Reshape):
         return partial(_reshape, op.batch_ndim(node))
-    if isinstance(op, Blockwise) and isinstance(core, DrawNode):
-        return DrawNode.batched
+    if isinstance(op, Blockwise) and isinstance(core, AtNodes):
+        return core.batched
     if isinstance(core, NormalInterval | LogSum):
         return core.direct
     if isinstance(op, Shape):

@@ -13,7 +13,7 @@ from bayesme.inference.optimisation.modes import MOST_IF_NARROW, Mode
 from bayesme.inference.samplers.proposals import MANY, Mixture, Peak
 from bayesme.inference.samplers.reparameterise import Reparameterised
 
-_GOOD_EFFICIENCY, LEAST_EFFICIENCY = 0.4, 0.25
+_GOOD_EFFICIENCY = 0.4
 # Proposals for each kept draw. Beyond this, the walkers would be as quick.
 _MOST_THINNING = 5
 _TUNING_GRADIENTS, _PILOT_DRAWS = 120, 600

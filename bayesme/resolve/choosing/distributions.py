@@ -78,12 +78,29 @@ def _shape_is_open(model: BuiltModel, true_value: TrueValueSpec) -> bool:
     plain = LogNormal(0.0) if variable.measurement.on_log_scale else Normal()
     if true_value.is_family_given or variable.family != plain:
         return False
-    if model.groups.factors and model.normal_suffices:
-        # The normal has a closed form here, and the right slopes. A mixture can take hundreds of times as long.
-        return False
     mixture_count = sum(other.family.components > 1 for other in model.structure.variables)
     are_costly = model.structure.selection is not None or bool(model.groups.factors)
     return not are_costly or mixture_count < _MOST_COSTLY_MIXTURES
+
+
+def _shapes_can_wait(model: BuiltModel) -> bool:
+    """Return whether the normal gives the right estimates, in a small part of the time that a mixture would take."""
+    return bool(model.groups.factors) and model.normal_suffices
+
+
+def with_late_shapes(model: BuiltModel) -> BuiltModel | None:
+    """Return the model with the shapes that only its predictions need, or None if it lacks none."""
+    if model.spec.pooling is not None or not _shapes_can_wait(model):
+        return None
+    shaped, residuals = model, model.residuals
+    for name in sorted(residuals, key=lambda name: -residuals[name].suspicion):
+        parameters = shaped.spec.parameters
+        is_open = _shape_is_open(shaped, shaped.spec.true_value(name))
+        if is_open and choose_shape(shaped.joint, parameters, {}, name, residuals[name]) == "smooth":
+            shaped = shaped.revised(shaped.spec.with_true_value(name, shape="smooth"))
+            parameters = tuple(with_shape_parameters(shaped.structure.variable(name), parameters, residuals[name]))
+            shaped = shaped.revised(replace(shaped.spec, parameters=parameters))
+    return None if shaped is model else shaped
 
 
 def choose_distributions(model: BuiltModel, priors: Any) -> BuiltModel:
@@ -106,7 +123,7 @@ def choose_distributions(model: BuiltModel, priors: Any) -> BuiltModel:
 
     for name in sorted(residuals, key=lambda name: -residuals[name].suspicion):
         shape = asked.true_value(name).shape
-        if shape is None and _shape_is_open(model, asked.true_value(name)):
+        if shape is None and _shape_is_open(model, asked.true_value(name)) and not _shapes_can_wait(model):
             shape = choose_shape(model.joint, parameters, given, name, residuals[name])
         model = model.revised(model.spec.with_true_value(name, shape=shape or "normal"))
         parameters = with_shape_parameters(model.structure.variable(name), parameters, residuals[name])

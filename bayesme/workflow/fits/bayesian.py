@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +26,7 @@ from bayesme.inference.corrected_rule import pointwise_by_units
 from bayesme.inference.posterior import Posterior
 from bayesme.inference.refinement import CHECKED_DRAWS, Likelihood
 from bayesme.workflow.fits.fittable import Fittable
+from bayesme.workflow.fits.late_shape import fit_late_shape
 from bayesme.workflow.fits.prediction import ANYWHERE, COLUMNS, Bounds, Prediction
 from bayesme.workflow.fits.results import Results
 from bayesme.workflow.fits.scoring import with_labels
@@ -131,6 +133,25 @@ class BayesianResults(Results):
         by_chain = effects.reshape(chains, len(kept), -1)
         table = pd.DataFrame(summarise_draws(effects, level).T, plan.effect_labels, COLUMNS)
         return table.assign(ess=bulk_ess(by_chain), r_hat=r_hat(by_chain))
+
+    @cached_property
+    def _with_late_shape(self) -> "BayesianResults | None":
+        """The same draws with a shape that only predictions and true values need, if the model has left one out."""
+        built = self.model.built
+        found = built and fit_late_shape(built, self.chains.flat, self.seed)
+        if not found:
+            return None
+        shaped, draws = found
+        likelihood = Likelihood(shaped.space, shaped.distinct.log_likelihood, shaped.distinct.plan.finest_level)
+        model = replace(self.model, built=shaped, likelihood=likelihood, draw_true_values=shaped.draw_true_values)
+        watched = shaped.space.positions([self.space.names[i] for i in self.chains.watched])
+        chains = replace(self.chains, values=draws.reshape(*self.chains.values.shape[:2], -1), watched=watched)
+        results = BayesianResults(model, self.seed, replace(self.posterior, chains=chains), self.totals)
+        results.warnings, results._with_late_shape = self.warnings, None
+        return results
+
+    def predict(self, data: Any = None, *, level: float = 0.95, **options: Any) -> pd.DataFrame:
+        return Results.predict(self._with_late_shape or self, data, level=level, **options)
 
     def _predict(self, prediction: Prediction, level: float) -> pd.DataFrame:
         means, offsets = prediction.cheapest_means(self.space.names, self.chains.subset(CHECKED_DRAWS))
@@ -281,6 +302,8 @@ class BayesianResults(Results):
         return _evenly_spaced(whole_number("draws", draws, 1), total)
 
     def latent(self, *, draws: int | None = None, seed: int | None = None) -> xr.Dataset:
+        if self._with_late_shape is not None:
+            return self._with_late_shape.latent(draws=draws, seed=seed)
         chains, _, parameter_count = self.chains.values.shape
         row_count = max(len(self.model.observations.labels), len(self.model.table))
         kept = self.thinned(draws, row_count * max(1, len(self.model.scored_true_values)))
