@@ -71,7 +71,8 @@ def _structure(model: ModelInputs) -> Structure:
     if model.data.sets is not None:
         family = structure.variables[0].family
         is_normal = isinstance(family, Normal) and not family.on_log_scale
-        selection = FixedCases(common_slope=model.study_terms.common_slope and is_normal)
+        given_readings = bool(model.spec.are_sets_read_exactly)
+        selection = FixedCases(given_readings, model.study_terms.common_slope and is_normal and not given_readings)
         structure = replace(structure, grouping=Grouping("set", effect_sd="set_sd"), selection=selection)
     if model.data.studies is not None:
         return replace(structure, schedule=Fibonacci())

@@ -84,26 +84,31 @@ def _log_likelihood_given_effect(context: Context, plan: BlockPlan, effect: Tens
         total = total[0]
     if plan.selection is None:
         return total
+    if plan.selection.given_readings:
+        return total - _log_selected_given_readings(context, plan, effect)
     return total - log_selected(context, plan, effect)
+
+
+def _log_selected_given_readings(context: Context, plan: BlockPlan, effect: Tensor) -> Tensor:
+    assert plan.selection is not None
+    readings, with_event = (Integrand(context, plan.steps, effect=_for_members(effect)) for _ in range(2))
+    with_event.add_event(plan.selection.event(context.structure.outcome.family))
+    return plan.selection.log_probability(with_event.log_integral() - readings.log_integral(), context.inputs)
 
 
 def _log_readings_given_effect(context: Context, plan: BlockPlan, effect: Tensor = None) -> Tensor:
     """Return the log density of a unit's readings, given its effect and that it is in the study."""
-    member_effect = _for_members(effect)
-    by_row = Integrand(context, plan.steps, effect=member_effect).log_integral()
+    by_row = Integrand(context, plan.steps, effect=_for_members(effect)).log_integral()
     if "present" in context.inputs:
         total = _sum_over_members(by_row, context)
     elif by_row.ndim > 1:
         total = by_row[0]
     else:
         total = by_row
-    if plan.selection is None:
+    if plan.selection is None or plan.selection.given_readings:
         return total
-    with_event = Integrand(context, plan.steps, effect=member_effect)
-    with_event.add_event(plan.selection.event(context.structure.outcome.family))
-    log_selected_given_readings = plan.selection.log_probability(with_event.log_integral() - by_row, context.inputs)
     # By Bayes's rule, the population's density times P(selected | readings) / P(selected).
-    return total + log_selected_given_readings - log_selected(context, plan, effect)
+    return total + _log_selected_given_readings(context, plan, effect) - log_selected(context, plan, effect)
 
 
 def effect_is_normal(plan: BlockPlan) -> bool:
@@ -125,7 +130,11 @@ def _evidence_on_effect(context: Context, plan: BlockPlan) -> tuple[Tensor, Tens
         return precisions, (mode - mean) / variance
     precisions = summary.precision / (1 + summary.precision * variance)
     residuals = summary.reading - mean
-    if plan.steps[0].method == "normal" and isinstance(plan.selection, FixedCases):
+    if (
+        plan.steps[0].method == "normal"
+        and isinstance(plan.selection, FixedCases)
+        and not plan.selection.given_readings
+    ):
         # A case's true value is higher by the slope times its variance.
         slope = context.predictors[0].slope(0, [mean], sd)
         residuals = residuals - context.inputs["y"].T * slope * variance

@@ -144,6 +144,8 @@ class ModelSpec:
     """The boundaries of the categories through which the one true value acts."""
     study_column: str | None = None
     matched_set_column: str | None = None
+    are_sets_read_exactly: bool | None = None
+    """The readings in matched sets are all but exact, so that the likelihood can be the conditional logistic one."""
     capture: CaptureSpec | None = None
     pooling: PoolingSpec | None = None
     frequency_column: str | None = None

@@ -17,6 +17,7 @@ from bayesme.inference.density import LogDensity
 from bayesme.inference.hierarchy import without_funnels
 from bayesme.inference.optimisation.modes import first_mode
 from bayesme.inference.samplers.reparameterise import Reparameterised
+from benchmarks.cohorts import wide
 
 SAVED = Path(__file__).parents[1] / "promises" / "saved"
 QUICK = ["rounded-normal", "matched-bias-alike-ids", "capture-time-mixture", "pools-assays-limit"]
@@ -35,6 +36,20 @@ def test_the_gradient_is_exact(name):
     heights, slopes = target.gradient(points)
     np.testing.assert_allclose(heights, target(points))
     np.testing.assert_allclose(slopes, differences(target, points, 1e-5 * np.eye(density.size)) / 1e-5, atol=1e-3)
+
+
+def test_straightened_ridges_keep_the_jacobian_and_the_gradient():
+    likelihood = fittable(wide(200, 2, 2, latent="normal")()).likelihood
+    assert len(likelihood.attenuations) == 2
+    space = likelihood.space.reshaped({"attenuations": likelihood.attenuations})
+    points, steps = np.random.default_rng(0).normal(0, 0.4, (4, space.size)), 1e-5 * np.eye(space.size)
+    log_determinants = []
+    for point in points:
+        jacobian = space.constrain(point + steps)[0] - space.constrain(point - steps)[0]
+        log_determinants.append(np.linalg.slogdet(jacobian)[1])
+    assert np.ptp(log_determinants - space.constrain(points)[1]) < 1e-6
+    density = LogDensity(space, likelihood.blocks(0))
+    np.testing.assert_allclose(density.gradient(points)[1], differences(density, points, steps) / 1e-5, atol=1e-3)
 
 
 def test_the_density_only_falls_as_the_sd_of_some_effects_vanishes():

@@ -162,6 +162,47 @@ def test_every_pattern_of_gaps(term, function):
                 np.testing.assert_allclose(drawn[name][:, position], value, atol=1e-6)
 
 
+def discrete_study(kind, count, rows=50):
+    """Return a model, draws of its true values' independent priors, each reading's density, and the terms' values."""
+    rng, names = np.random.default_rng(0), [f"x{j}" for j in range(count)]
+    shape = (rows + PRIOR_DRAWS, count)
+    if kind == "step":
+        true, error, latent = rng.normal(size=shape), bm.Classical(sd=0.8), "normal"
+        read, density = rng.normal(true[:rows], 0.8), lambda reading, true: stats.norm.pdf(reading, true, 0.8)
+    elif kind == "count":
+        true, error, latent = rng.poisson(np.e, shape), bm.Detection(p=0.6), "poisson"
+        read, density = rng.binomial(true[:rows], 0.6), lambda reading, true: stats.binom.pmf(reading, true, 0.6)
+    else:
+        true, error, latent = rng.integers(2, size=shape), bm.Misclassified(0.8, 0.8), None
+        read, density = true[:rows] ^ (rng.random((rows, count)) < 0.2), lambda a, b: np.where(a == b, 0.8, 0.2)
+    terms = [f"I({name} > 0)" if kind == "step" else name for name in names]
+    data = pd.DataFrame(read, columns=names).assign(y=rng.integers(2, size=rows))
+    errors = dict.fromkeys(names, error)
+    model = bm.ErrorRegression(f"y ~ {' + '.join(terms)}", data, errors=errors, family="bernoulli", latent=latent)
+    values = dict.fromkeys(model.priors.index, 0.0) | dict.fromkeys(terms, 0.5) | {"Intercept": -2.0}
+    values |= {name: 1.0 for name in values if name.startswith("true_intercept" if kind == "count" else "true_sd")}
+    prior = true[rows:]
+    risks = expit(-2 + 0.5 * (prior > 0 if kind == "step" else prior).sum(axis=1))
+    densities = [density(read[row], prior).prod(axis=1) * stats.bernoulli.pmf(data.y[row], risks) for row in range(3)]
+    return model, values, densities
+
+
+@pytest.mark.parametrize(
+    ("kind", "count"), [("step", 4), ("count", 4), pytest.param("category", 6, marks=pytest.mark.thorough)]
+)
+def test_steps_counts_and_categories_are_sampled_without_bias(kind, count):
+    model, values, densities = discrete_study(kind, count)
+    likelihood = fittable(model).likelihood
+    shifts = np.random.default_rng(1).random((1000, count, 50))
+    estimates = np.exp(likelihood.randomised.at(0).shifted(shifts)(as_draws(model, values, 1000)))
+    fine = np.exp(likelihood.at(2)(as_draws(model, values)))[0]
+    for row, at_prior in enumerate(densities):
+        error = np.hypot(stats.sem(at_prior), stats.sem(estimates[:, row]))
+        assert abs(estimates[:, row].mean() - at_prior.mean()) < Z * error
+        assert abs(fine[row] - at_prior.mean()) < Z * error
+    assert np.isfinite(likelihood.randomised.at(0).gradient(as_draws(model, values))[1]).all()
+
+
 @pytest.mark.slow
 def test_the_posterior_is_that_of_the_explicit_model():
     model = skewed_study(5, rows=300)[1]
@@ -169,3 +210,18 @@ def test_the_posterior_is_that_of_the_explicit_model():
     ours, theirs = model.fit(seed=1).idata, sample_reference(model.to_pymc(latent=True), 1500, names)
     for name in names:
         assert_same_posterior(ours.posterior[name], theirs.posterior[name], name)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("groups", ["", " + (1 | site)"])
+def test_a_linear_models_predictions_follow_the_shape(groups):
+    rng = np.random.default_rng(0)
+    true = rng.exponential(size=1500)
+    data = pd.DataFrame({"y": rng.normal(true, 0.5), "x": rng.normal(true), "site": np.arange(1500) % 30})
+    fit = bm.ErrorRegression(f"y ~ x{groups}", data, errors={"x": bm.Classical(sd=1)}).fit(seed=1, draws=200)
+    readings = np.array([-2.0, 1.0, 5.0])
+    # Given a reading, an exponential is a normal about one less, cut at zero. A normal would give -0.5, 1 and 3.
+    expected = stats.truncnorm(1 - readings, np.inf, readings - 1).mean()
+    predicted = fit.predict(pd.DataFrame({"x": readings, "site": 99}))
+    np.testing.assert_allclose(predicted.estimate, expected, atol=0.3)
+    assert fit.latent(draws=50)["x"].mean(["chain", "draw"]).min() > -0.5

@@ -1,6 +1,7 @@
 """Models with many parameters, whose rules are corrected and whose proposals are tuned by gradients."""
 
 import numpy as np
+import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
@@ -10,6 +11,7 @@ from bayesme.base.graphs.blocks import Block
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.inference.posterior import sample_posterior
 from bayesme.inference.refinement import Likelihood
+from bayesme.inference.samplers.choice import Sampling
 from bayesme.inference.settling import settle
 from benchmarks.cohorts import wide
 from tests.support import Z, assert_mean, assert_same_posterior
@@ -53,6 +55,39 @@ def test_a_rule_is_judged_by_how_far_it_moves_the_estimates(tilt, level):
     """The first parameter's SD is about a half, so a tilt moves it by half as many SDs."""
     rng = np.random.default_rng(1)
     assert sample_posterior(log_gammas(tilt), sampler="auto", chains=4, draws=200, rng=rng).level == level
+
+
+def test_draws_from_a_one_point_estimate_are_from_the_exact_posterior():
+    """Each y is normal about a true value that is normal about the mean, so the posterior is known."""
+    y = np.random.default_rng(0).normal(0, np.sqrt(2), 40)
+    space = ParameterSpace([bm.extending.parameter("mean", bm.Prior("Normal", mu=0, sigma=1000), start=0.0)])
+
+    def estimate(values, inputs):
+        error = -np.sqrt(2) * pt.erfcinv(2 * ((inputs["noise"][0] + 0.5) % 1))
+        return -((inputs["y"] - values["mean"] - error) ** 2) / 2
+
+    likelihood = Likelihood(space, lambda level: [Block(estimate, np.arange(40), {"y": y}, shifts=1)], finest=0)
+    chains = sample_posterior(likelihood, sampler="nuts", chains=4, draws=1000, rng=np.random.default_rng(1)).chains
+    assert_mean(chains.values[:, :, 0], y.mean())
+    assert_mean((chains.values[:, :, 0] - y.mean()) ** 2, 2 / 40)
+
+
+def test_draws_under_too_coarse_a_rule_are_reweighted(monkeypatch):
+    runs, run = [], Sampling.run
+    monkeypatch.setattr(Sampling, "run", lambda sampling: runs.append(1) or run(sampling))
+    # The rule then passes for accurate around the mode.
+    monkeypatch.setattr("bayesme.inference.settling.near", lambda density, mode, rng: density.space.starts[None])
+    space = ParameterSpace([bm.extending.parameter("a", bm.Prior("Normal", mu=0, sigma=1000), start=0.0)])
+
+    def tilted(values, inputs):
+        return -((values["a"] - inputs["centre"]) ** 2) / 2
+
+    likelihood = Likelihood(
+        space, lambda level: [Block(tilted, np.arange(1), {"centre": np.full(1, 0.3 * (level == 0))})], 2
+    )
+    posterior = sample_posterior(likelihood, sampler="auto", chains=4, draws=1000, rng=np.random.default_rng(1))
+    assert (len(runs), posterior.level) == (1, 1)
+    assert_mean(posterior.chains.values[:, :, 0], 0)
 
 
 def merged_and_exact(monkeypatch, method):

@@ -1,13 +1,10 @@
 """Published answers, limiting cases, and standard errors against resampling."""
 
-from itertools import combinations
-
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
-from scipy.optimize import minimize
 from scipy.special import expit, logit
 
 import bayesme as bm
@@ -33,43 +30,18 @@ CLOGIT = {
 }
 
 
-def retrospective_maximum(data, sets):
-    """The two coefficients under the joint model with exact readings, from every possible set of cases in turn."""
-    members = [own[["case", "spontaneous", "induced"]].to_numpy().T for _, own in data.groupby(sets)]
-    choices = [np.array([*combinations(range(len(y)), y.sum())]) for y, _, _ in members]
-
-    def cost(values):
-        (slope, other, level, own, shared), sd, set_sd = values[:5], np.exp(values[5]), values[6]
-        total = 0
-        for (y, x, z), cases in zip(members, choices, strict=True):
-            mean = level + own * z + shared * z.mean()
-            covariance = sd**2 * np.eye(len(y)) + set_sd**2
-            gaps, odds = x - mean - y * slope * sd**2, other * z + slope * mean
-            total += gaps @ np.linalg.solve(covariance, gaps) / 2 + np.linalg.slogdet(covariance)[1] / 2
-            total += np.log(np.exp(odds[cases].sum(axis=1)).sum()) - odds @ y
-        return total
-
-    return minimize(cost, [1, 1, 0.5, 0, 0, -0.5, 0.2]).x[:2]
-
-
 @pytest.mark.thorough
 @pytest.mark.parametrize("sets", CLOGIT)
 @pytest.mark.filterwarnings("ignore:The likelihood is highest with 'set_sd'")
-def test_infert_has_clogits_answer_and_the_joint_models_own(sets):
+def test_infert_has_clogits_answer(sets):
     data, (estimates, errors) = outside("infert.csv"), CLOGIT[sets]
     model = exact_labs("case ~ spontaneous + induced", data, "spontaneous", matched_set=sets)
     for method in ("naive", "exact"):
         table = model.fit(method, **{"se": "hessian"} if method == "exact" else {}).summary()[:2]
         np.testing.assert_allclose(table[["estimate", "sd"]].T, CLOGIT[sets], atol=1e-4)
-    exact = retrospective_maximum(data, sets)
     mle, bayes = (model.fit(method, seed=1).summary().estimate[:2] for method in ("mle", "bayes"))
-    assert (np.abs(mle - exact) / errors < 0.01).all()
-    assert (np.abs(bayes - exact) / errors < 0.25).all()
-    assert (np.abs(exact - estimates) / errors < 0.5).all()
-    # The posterior's gap from clogit in the pooled sets is stated in the manual. This keeps it from growing.
-    gaps = np.maximum(np.abs(mle - estimates), np.abs(bayes - estimates)) / errors
-    assert gaps["spontaneous"] < 0.5
-    assert gaps["induced"] < (0.5 if sets == "stratum" else 0.6)
+    assert (np.abs(mle - estimates) / errors < 0.01).all()
+    assert (np.abs(bayes - estimates) / errors < 0.2).all()
 
 
 @pytest.mark.filterwarnings("ignore:The likelihood is highest with 'set_sd'")

@@ -267,14 +267,12 @@ def test_a_spline_of_the_true_value(data):
 
 
 @pytest.mark.thorough
-def test_five_linear_covariates_need_one_integral_and_four_steps_are_refused():
+def test_five_linear_covariates_need_one_integral():
     rng = np.random.default_rng(0)
     true = rng.normal(size=(500, 5)) + rng.normal(size=(500, 1))
     data = pd.DataFrame(rng.normal(true, 0.6), columns=list("abcde")).assign(y=rng.poisson(np.exp(0.3 * true[:, 0])))
     model = bm.ErrorRegression("y ~ a + b + c + d + e", data, errors=dict.fromkeys("abcde", NOISE), family="poisson")
     assert_near_truth(model.fit("mle"), {"a": 0.3, "b": 0, "e": 0})
-    with pytest.raises(bm.ModelError, match="limit is 3"):
-        model.update(formula="y ~ I(a > 0) + I(b > 0) + I(c > 0) + I(d > 0) + e")
 
 
 @pytest.mark.parametrize(("term", "columns"), [("C(v > 0)", 1), ("C(digitize(v, [-1, 1]))", 2), ("C(v > 0, Sum):u", 2)])

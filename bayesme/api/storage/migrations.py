@@ -109,7 +109,9 @@ def _spec(spec: ModelSpec, choices: Mapping[str, Any], edition: int) -> ModelSpe
     if pooling is not None and pooling.family is None:
         pooling = replace(pooling, family=choices[f"distribution of {pooling.name}"])
     true_values = tuple(_true_value(true_value, choices, edition) for true_value in spec.true_values)
-    return replace(spec, outcome=outcome, capture=capture, pooling=pooling, true_values=true_values)
+    return replace(
+        spec, outcome=outcome, capture=capture, pooling=pooling, true_values=true_values, are_sets_read_exactly=False
+    )
 
 
 def _data(draft: Draft, choices: Mapping[str, Any], edition: int) -> Data:

@@ -150,6 +150,8 @@ class _Builder:
 
     def _custom_true_distribution(self, variable: Variable, rows: Array, start: Array, offset: Tensor) -> Tensor:
         family, selection, variables = variable.family, self._structure.selection, self._structure.variables
+        if selection is not None and selection.given_readings:
+            selection = None
         if selection is None:
             names = self._parameter_names([variable], outcome=variable not in variables)
             label = family.label

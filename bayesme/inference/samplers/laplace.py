@@ -103,7 +103,7 @@ def tune_by_gradients(target: Reparameterised, rng: np.random.Generator) -> Tria
     centred = points - points.mean(axis=0)
     precisions = (1 - (residuals * centred).sum(axis=0) / (centred**2).sum(axis=0)).clip(0.5, 4)
     # Along the few directions in which the residuals vary, the posterior is skewed, and its tail needs more width.
-    variances, directions = np.linalg.eigh(np.cov(residuals.T))
+    variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(residuals.T)))
     widening = np.where(variances > _LEAST_SKEWED, 1 + np.sqrt(variances.clip(0, 0.5)), 1)
     factor = precisions[:, None] ** -0.5 * directions * np.sqrt(widening)
     proposal = Mixture([Peak(residuals.mean(axis=0) / precisions, factor)])

@@ -41,6 +41,9 @@ class Population(Protocol):
 
 @dataclass(frozen=True)
 class Selection:
+    given_readings: bool = False
+    """Its probability is that given the unit's readings, and the true values have the population's distribution."""
+
     label: ClassVar[str]
 
     def event(self, family: Family) -> Family:
@@ -167,7 +170,8 @@ class FixedCases(Selection):
     """A matched set is in the study with its number of cases fixed.
 
     Controls' true values follow the population's distribution, and cases' follow it tilted by their odds. This is the
-    retrospective likelihood, which holds at any prevalence.
+    retrospective likelihood, which holds at any prevalence. With `given_readings` it is conditional logistic regression,
+    which needs no distribution to be right, but overcorrects unless the readings are all but exact.
     """
 
     common_slope: bool = False
@@ -197,6 +201,8 @@ class FixedCases(Selection):
         self, population: Population, family: Family, outcome: Array, rng: np.random.Generator
     ) -> list[Array]:
         """Choose the cases by their mean odds over some candidates, and then each one's candidate by its odds."""
+        if self.given_readings:
+            return population.draw(rng)
         candidates = population.draw(rng, _CANDIDATES)
         log_odds = population.predictor(candidates) + np.zeros((_CANDIDATES, 1))
         cases = self.draw_outcome(logsumexp(log_odds, axis=0), family, {}, outcome, population.groups, rng)

@@ -57,7 +57,8 @@ def model_matters(joint: JointModel, name: str, residuals: Residuals) -> bool:
     readings = joint.rows.readings[name].best
     counts = np.unique(readings[~np.isnan(readings)], return_counts=True)[1]
     is_tied = counts.max(initial=0) > _MOST_TIED * counts.sum()
-    return joint.structure.selection is not None and not is_tied
+    selection = joint.structure.selection
+    return selection is not None and not (selection.given_readings or is_tied)
 
 
 def _log_likelihood_at_mode(joint: JointModel, parameters: Sequence[Parameter]) -> tuple[float, list[Parameter]]:

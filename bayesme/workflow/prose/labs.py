@@ -55,7 +55,8 @@ def _exposure_equation(model: BuiltModel, study: LabStudy) -> str:
     differs_by = sd_differs_by(model, study.terms.exposure)
     sd = f"σ[{', '.join(differs_by)}]" if differs_by else "σ"
     if study.terms.matched:
-        return f"{true_value} ~ {distribution}(α[study] + τ′W + u[set], {sd}²), in controls"
+        whose = "" if model.spec.are_sets_read_exactly else ", in controls"
+        return f"{true_value} ~ {distribution}(α[study] + τ′W + u[set], {sd}²){whose}"
     return f"{true_value} ~ {distribution}(α[study] + τ′W, {sd}²)"
 
 
