@@ -111,7 +111,7 @@ STUDIES = {
 }
 # The goals are for a machine on which Framingham takes this many seconds with normal true values.
 YARDSTICK = 0.6
-PATIENCE = 80
+PATIENCE = 180
 NEED_FILES = ("nafld", "pbc", "nhanes_pools")
 
 

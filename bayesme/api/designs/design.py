@@ -13,8 +13,8 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError, silenced, warn
 from bayesme.base.graphs.blocks import Block
 from bayesme.base.numerical import explained
-from bayesme.building.attenuation import attenuations
 from bayesme.building.model import BuiltModel
+from bayesme.building.rough.attenuation import attenuations
 from bayesme.engine.export.generative import generative_model
 from bayesme.estimators.estimator import Feature, requested_features
 from bayesme.inference.refinement import Likelihood
