@@ -92,8 +92,8 @@ def _awkward():
     excused = own.warnings.str.contains("|".join(EXCUSES))
     counts = (own.crash != "", own.seconds > 60, (own.gap > TOLERANCE) & ~excused, excused, own.warnings != "")
     seconds = f"{own.seconds.median():.0f}, {own.seconds.max():.0f}"
-    rows = [[f"{own.seed.min()} to {own.seed.max()}", len(own), seconds, *map(sum, counts)]]
-    headings = ["Seeds", "Studies", "Seconds on one core: median, most", "Crashed", "Over a minute", "Off, unwarned"]
+    rows = [[len(own), seconds, *map(sum, counts)]]
+    headings = ["Studies", "Seconds on one core: median, most", "Crashed", "Over a minute", "Off, unwarned"]
     return markdown([*headings, "Warned of the draws", "Any warning"], rows)
 
 
@@ -119,6 +119,7 @@ def filled_in(page):
     parts["large_effect"] = lambda: _by_method("large_effect", ["bayes", "mle", "exact", "approximate", "naive"])
     parts["groups"] = lambda: _by_method("groups", ["bayes", "mle", "naive"])
     parts["survival"] = lambda: _by_method("survival", ["bayes", "mle", "calibration", "simex", "naive"])
+    parts["real_errors"] = lambda: _by_method("real_errors", ["bayes", "naive"])
     parts["kinds"] = lambda: _by_method("kinds", ["bayes", "mle", "naive"])
     parts["exposures"] = lambda: _by_method("exposures", ["bayes", "mle", "calibration", "naive"])
     parts["surveys"] = lambda: _by_method("surveys", ["bayes", "mle", "calibration", "naive", "unweighted"])

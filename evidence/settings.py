@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import bayesme as bm
-from evidence import cohorts, from_priors, grouped, kinds, simex_spread, simulators
+from evidence import cohorts, from_priors, grouped, kinds, real_errors, simex_spread, simulators
 
 # A quarter of the default draws, which adds under 1% to the RMSE of a median.
 BAYES = {"bayes": {"draws": 250}}
@@ -176,6 +176,12 @@ def _kinds():
         yield Setting("kinds", name, kinds.study, {"kind": name}, BAYES | _plain("mle", "naive"), parameters)
 
 
+def _real_errors():
+    for name, simulator in real_errors.STUDIES.items():
+        parameters = tuple(simulator(0).attrs["truth"])
+        yield Setting("real_errors", name, simulator, {}, BAYES | _plain("naive"), parameters)
+
+
 def _exposures():
     errors, methods = {"error_sd": 0.2, "processing_sd": 0.4}, BAYES | _plain("mle", "calibration", "naive")
     for name, arguments in (
@@ -230,6 +236,7 @@ SETTINGS = [
     *_survival(),
     *_simex(),
     *_kinds(),
+    *_real_errors(),
     *_exposures(),
     *_alarms(),
     *_ranks(),
@@ -249,6 +256,7 @@ REPEATS = {
     "survival": (200, 200),
     "simex": (200, 0),
     "kinds": (200, 200),
+    "real_errors": (200, 200),
     "exposures": (200, 200),
     "alarms": (150, 0),
     "ranks": (50, 200),

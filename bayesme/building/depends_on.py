@@ -12,6 +12,7 @@ from bayesme.base.exceptions import ModelError
 from bayesme.data import table
 from bayesme.formula.covariates import Covariates
 from bayesme.formula.parsing import Formula
+from bayesme.model.error_models.base import is_formula
 from bayesme.model.measurement.readings import ByOutcome
 
 
@@ -104,3 +105,29 @@ class DependsOn:
         if outcome.categories:
             observed = (observed == steps).astype(float)
         return ByOutcome(outcome.kind, slopes, observed)
+
+
+@dataclass(frozen=True)
+class SdDependsOn:
+    """The exact columns of a formula for the log of an error's SD."""
+
+    covariates: Covariates
+
+    @classmethod
+    def read(cls, name: str, sd: object, frame: pd.DataFrame) -> "SdDependsOn | None":
+        """Return the columns of an error model's `sd`, or None if that is no formula in exact covariates."""
+        if not is_formula(sd):
+            return None
+        formula = Formula.parse(str(sd), outcome=False)
+        if name in formula.covariates:
+            formula = Formula.parse(f"{sd} - `{name}`", outcome=False)
+        if name in formula.covariates:
+            raise ModelError(
+                f"The formula for the error SD of {name!r} can use {name!r} only as a plain term, as in '~ {name}', "
+                "which adds a part in proportion to the true value."
+            )
+        return cls(Covariates.of(formula, frame)) if formula.covariates else None
+
+    def at(self, frame: pd.DataFrame) -> Array:
+        """Return the columns less their means in the model's own rows, so that the SD itself is the typical one."""
+        return self.covariates.at(frame) - self.covariates.values.mean(axis=0)

@@ -10,7 +10,7 @@ from bayesme.base.arrays import Array
 from bayesme.base.linear import orthogonalising
 from bayesme.building.assays import describe_assays
 from bayesme.building.categories import labels_of
-from bayesme.building.depends_on import DependsOn, OutcomeTerm
+from bayesme.building.depends_on import DependsOn, OutcomeTerm, SdDependsOn
 from bayesme.building.group_effects import GroupEffects
 from bayesme.building.groups import read_factors, with_true_effects
 from bayesme.building.members import pool_family, pools_as_read
@@ -45,6 +45,7 @@ from bayesme.model.families.family import Family
 from bayesme.model.families.history import CaptureHistory
 from bayesme.model.families.logistic import Odds
 from bayesme.model.families.normal import Normal
+from bayesme.model.measurement.correlation import ErrorCorrelation
 from bayesme.model.measurement.pool_assay import PoolAssay
 from bayesme.model.measurement.readings import Readings
 from bayesme.model.measurement.sharing import by_group
@@ -166,7 +167,8 @@ class ModelInputs:
         text = getattr(measurement.error, "depends_on", None)
         if text is not None:
             depends = DependsOn.read(name, text, rows, self.outcome_term, centred=measurement.levels is not None)
-        return build_readings(measurement, data.readings[name], rows, depends)
+        sd_depends = SdDependsOn.read(name, getattr(measurement.error, "sd", None), rows)
+        return build_readings(measurement, data.readings[name], rows, depends, sd_depends)
 
     @cached_property
     def readings(self) -> list[CovariateReadings]:
@@ -198,6 +200,19 @@ class ModelInputs:
     def error_prone(self) -> list[CovariateReadings]:
         """Everything that was read with error, with one row for each true value."""
         return self.with_outcome(self.unit_readings)
+
+    @property
+    def correlations(self) -> tuple[ErrorCorrelation, ...]:
+        return tuple(ErrorCorrelation(*each.pair, isinstance(each.given, str)) for each in self.spec.error_correlations)
+
+    def correlation_inputs(self, frame: pd.DataFrame | None = None) -> dict[str, Array]:
+        """Return the correlations that are given by row, for the model's own rows or for new ones."""
+        frame, inputs = self.frame if frame is None else frame, {}
+        for correlation, each in zip(self.correlations, self.spec.error_correlations, strict=True):
+            if isinstance(each.given, str):
+                table.require(frame, [each.given], "error_correlation=")
+                inputs[correlation.name] = np.nan_to_num(table.numbers(frame, each.given))
+        return inputs
 
     @cached_property
     def assays(self) -> tuple[PoolAssay, Readings]:

@@ -62,7 +62,7 @@ def _structure(model: ModelInputs) -> Structure:
     if (readings := model.outcome_readings) is not None:
         true_outcome = Variable(readings.name, model.family, readings.measurement, len(model.errors))
         outcome = replace(outcome, variable=true_outcome)
-    structure = Structure(outcome, _variables(model), effects=model.groups.effects)
+    structure = Structure(outcome, _variables(model), effects=model.groups.effects, correlations=model.correlations)
 
     if model.spec.capture is not None:
         return replace(
@@ -82,8 +82,9 @@ def _structure(model: ModelInputs) -> Structure:
 def true_value_inputs(
     model: ModelInputs, frame: pd.DataFrame | None = None, in_study: Array | None = None
 ) -> dict[str, Array]:
-    """Return the arrays that the true values' means and SDs read, for the model's own rows or for new ones."""
+    """Return the arrays that the true values' distributions read, for the model's own rows or for new ones."""
     inputs = {"covariates": model.covariates.at(frame, in_study), **model.groups.inputs(frame)}
+    inputs |= model.correlation_inputs(frame)
     for index, true_value in enumerate(model.spec.true_values):
         if true_value.mean is not None:
             inputs[f"mean{index}"] = model.means[true_value.name].at(frame, in_study)

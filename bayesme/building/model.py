@@ -1,7 +1,8 @@
 """A model that is ready to fit. All of it is a function of a specification and its data."""
 
+from dataclasses import replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,9 @@ from bayesme.engine.pools.case_control import CaseControl
 from bayesme.engine.structure import Structure, Variable
 from bayesme.formula import features
 from bayesme.model.data import Data
+from bayesme.model.error_models.base import with_arguments
 from bayesme.model.families.normal import Normal
+from bayesme.model.measurement.proportional_error import ProportionalError
 from bayesme.model.observations import Observations
 from bayesme.model.spec import ModelSpec
 from bayesme.model.structure.effects import EXACT
@@ -82,6 +85,21 @@ class BuiltModel(ModelInputs):
             spec = spec.with_true_value(name, shape="normal")
         return self.joint if spec is self.spec else self.revised(spec).joint
 
+    @cached_property
+    def with_errors_as_given(self) -> Self:
+        """The model without any limit, floor or SD formula that was chosen from the data."""
+        spec, readings = self.spec, dict(self.data.readings)
+        for measurement in spec.measurements:
+            error = with_arguments(measurement.error, **dict.fromkeys(measurement.chosen))
+            spec = spec.with_measurement(replace(measurement, error=error, chosen=()))
+            limits: dict[str, Any] = {f"{key}s": None for key in measurement.chosen if key.endswith("limit")}
+            readings[measurement.name] = replace(readings[measurement.name], **limits)
+        return type(self)(spec, replace(self.data, readings=readings)) if self.with_chosen_error else self
+
+    @property
+    def with_chosen_error(self) -> list[str]:
+        return [measurement.name for measurement in self.spec.measurements if measurement.chosen]
+
     @property
     def with_chosen_shape(self) -> list[str]:
         """The names of the true values for which the readings led to a mixture."""
@@ -101,7 +119,10 @@ class BuiltModel(ModelInputs):
             return False
         has_random_slope = any(weights != EXACT for effects in self.groups.effects for weights in effects.weights)
         measurements = [readings.measurement for readings in self.error_prone]
-        if has_random_slope or any(measurement.censors or measurement.on_log_scale for measurement in measurements):
+        if has_random_slope or any(
+            measurement.censors or measurement.on_log_scale or isinstance(measurement, ProportionalError)
+            for measurement in measurements
+        ):
             return False
         numbers = [j for j, readings in enumerate(self.readings) if readings.levels is None]
         return features.is_linear(self.design_matrix.features, numbers)

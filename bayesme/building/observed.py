@@ -77,8 +77,8 @@ def _given(model: ModelInputs) -> tuple[str, ...]:
     """Return what the likelihood takes from the data and does not score."""
     given = [name for name, error in model.errors.items() if isinstance(error, Berkson)]
     for readings in model.error_prone:
-        if readings.below_limit.any():
-            given.append(f"a limit for {readings.below_limit.sum():,} readings of {readings.name}")
+        if readings.at_limit.any():
+            given.append(f"a limit for {readings.at_limit.sum():,} readings of {readings.name}")
     if model.spec.pooling is not None and model.pools.censored.any():
         given.append(f"a limit for {model.pools.censored.sum():,} readings")
     if model.survival is not None:

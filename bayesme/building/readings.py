@@ -11,7 +11,7 @@ from bayesme.base.arrays import Array
 from bayesme.base.parameters.priors import Prior
 from bayesme.base.parameters.space import Parameter
 from bayesme.building.categories import given_matrix, labels_of
-from bayesme.building.depends_on import DependsOn
+from bayesme.building.depends_on import DependsOn, SdDependsOn
 from bayesme.building.rough import error_defaults, error_estimates
 from bayesme.engine.placing.readings import guess_true_values
 from bayesme.model.data import Recorded
@@ -25,13 +25,15 @@ from bayesme.model.error_models import (
     Systematic,
     Undercount,
 )
-from bayesme.model.error_models.base import ErrorModel
+from bayesme.model.error_models.base import ErrorModel, bound, is_formula
+from bayesme.model.error_models.columns import sd_covariates
 from bayesme.model.error_models.labs import REFERENCE, ByLab
 from bayesme.model.measurement.lab_error import LabError
 from bayesme.model.measurement.measurement import Measurement
 from bayesme.model.measurement.misclassification import Misclassification
 from bayesme.model.measurement.miscount import Miscount, NamedError, Thinning
 from bayesme.model.measurement.normal_error import BerksonError, NormalError
+from bayesme.model.measurement.proportional_error import ProportionalError
 from bayesme.model.measurement.readings import Readings
 from bayesme.model.measurement.sharing import by_group
 from bayesme.model.spec import MeasurementSpec
@@ -43,8 +45,11 @@ class CovariateReadings(Readings):
     """One error-prone column's readings, with the error model that describes them."""
 
     error: ErrorModel
+    chosen: tuple[str, ...] = ()
+    """The arguments of `error` that were filled in from the data."""
     measurement: Measurement
     depends: DependsOn | None = None
+    sd_depends: SdDependsOn | None = None
     levels: Any = None
     """For a category, the values that its numbers stand for: an array, or a pandas categorical."""
     outside_table: pd.DataFrame | None = None
@@ -52,6 +57,12 @@ class CovariateReadings(Readings):
     @property
     def is_censored(self) -> Array:
         return self.measurement.is_censored(self)
+
+    @property
+    def has_given_limit(self) -> bool:
+        """Whether the user, or cells such as "<0.5", gave a detection limit."""
+        limits = {"limit": self.limits, "upper_limit": self.upper_limits}
+        return any(cells is not None and key not in self.chosen for key, cells in limits.items())
 
     @property
     def as_read(self) -> Array:
@@ -106,18 +117,23 @@ def on_log_scale(readings: CovariateReadings) -> CovariateReadings:
     return replace(logged, measurement=replace(measurement, log=False, logs_taken=True))
 
 
+def _sd_settings(name: str, error: Classical | Systematic) -> dict[str, Any]:
+    if not is_formula(error.sd):
+        return {"sd": error.sd}
+    return {"sd": None, "cv": None} if name in sd_covariates(error) else {"sd": None}
+
+
 def error_settings(spec: MeasurementSpec) -> dict[str, Any]:
     """Return each setting of the error: a number, a column's name, a prior, or None for one that is to be learned."""
     error = spec.error
     match error:
         case Classical():
             if error.mean is None and error.validation is not None:
-                return {"sd": error.sd, "mean": None}
-            return {"sd": error.sd, "mean": error.mean or 0.0}
-        case Systematic() if error.unbiased:
-            return {"mean": error.mean, "slope": error.slope, "sd": error.sd, "unbiased_sd": None}
+                return {**_sd_settings(spec.name, error), "mean": None}
+            return {**_sd_settings(spec.name, error), "mean": error.mean or 0.0}
         case Systematic():
-            return {"mean": error.mean, "slope": error.slope, "sd": error.sd}
+            line = {"mean": error.mean, "slope": error.slope, **_sd_settings(spec.name, error)}
+            return line | {"unbiased_sd": None} if error.unbiased else line
         case Berkson():
             return {"sd": error.sd, "mean": 0.0}
         case Detection():
@@ -134,7 +150,9 @@ def error_settings(spec: MeasurementSpec) -> dict[str, Any]:
     return dict.fromkeys(measurement.keys)
 
 
-def _measurement(spec: MeasurementSpec, everyone: Readings, depends_on: tuple[str, ...]) -> Measurement:
+def _measurement(
+    spec: MeasurementSpec, everyone: Readings, depends_on: tuple[str, ...], sd_columns: tuple[str, ...]
+) -> Measurement:
     """Return the measurement that an error model stands for. `everyone` includes any outside validation data."""
     name, error, shifted = spec.name, spec.error, spec.shifted_columns
     learned = tuple(everyone.learned)
@@ -146,7 +164,7 @@ def _measurement(spec: MeasurementSpec, everyone: Readings, depends_on: tuple[st
         case Additive():
             return NamedError(name, learned, distribution=error.distribution)
         case Undercount():
-            return Miscount(name, learned, distribution=error.distribution, sign=1, floor=error.floor)
+            return Miscount(name, learned, distribution=error.distribution, sign=1, floor=bound(error, "floor"))
         case Overcount():
             return Miscount(name, learned, distribution=error.distribution, sign=-1)
         case Misclassified():
@@ -160,12 +178,13 @@ def _measurement(spec: MeasurementSpec, everyone: Readings, depends_on: tuple[st
                 ordered=bool(learned) and not everyone.is_validated.any(),
             )
     assert isinstance(error, Classical | Systematic)
-    has_limits = everyone.limits is not None
-    return NormalError(
+    has_limits = everyone.limits is not None or everyone.upper_limits is not None
+    return (ProportionalError if "cv" in learned else NormalError)(
         name,
         learned,
         shifted=shifted,
         depends=depends_on,
+        sd_columns=sd_columns,
         sloped=isinstance(error, Systematic),
         log=bool(error.scale),
         limited=has_limits,
@@ -185,13 +204,20 @@ def _marks(spec: MeasurementSpec, recorded: Recorded) -> Array | None:
     return np.broadcast_to(marks, recorded.values.shape)
 
 
-def _in_one_table(spec: MeasurementSpec, recorded: Recorded, rows: pd.DataFrame, depends: DependsOn | None) -> Readings:
+def _in_one_table(
+    spec: MeasurementSpec,
+    recorded: Recorded,
+    rows: pd.DataFrame,
+    depends: DependsOn | None,
+    sd_depends: SdDependsOn | None,
+) -> Readings:
     """Return the readings of one table, which is the main one or an outside validation study."""
     learned = {key: value for key, value in error_settings(spec).items() if isinstance(value, Prior | None)}
     marks = _marks(spec, recorded)
-    terms = None
-    if depends is not None:
-        terms = np.repeat(depends.at(rows)[:, None], len(recorded.columns), axis=1)
+    terms, sd_terms = (
+        None if columns is None else np.repeat(columns.at(rows)[:, None], len(recorded.columns), axis=1)
+        for columns in (depends, sd_depends)
+    )
     if spec.levels is not None and marks is not None:
         # A column's own accuracy is one more term of the log odds.
         indicators = np.eye(len(spec.shifted_columns) + 1)[marks, 1:]
@@ -205,32 +231,50 @@ def _in_one_table(spec: MeasurementSpec, recorded: Recorded, rows: pd.DataFrame,
         true_values=recorded.true_values,
         column=marks,
         limits=recorded.limits,
+        upper_limits=recorded.upper_limits,
         terms=terms,
+        sd_terms=sd_terms,
     )
 
 
-def _with_room_for_limits(readings: Readings) -> Readings:
-    return readings if readings.limits is not None else replace(readings, limits=np.nan * readings.raw)
+def _with_room_for_limits(readings: Readings, other: Readings) -> Readings:
+    """Return the readings with an empty array for each kind of limit that only the `other` readings have."""
+    room: dict[str, Any] = {
+        key: np.nan * readings.raw
+        for key in ("limits", "upper_limits")
+        if getattr(readings, key) is None and getattr(other, key) is not None
+    }
+    return replace(readings, **room)
 
 
 def build_readings(
-    spec: MeasurementSpec, recorded: Recorded, rows: pd.DataFrame, depends: DependsOn | None = None
+    spec: MeasurementSpec,
+    recorded: Recorded,
+    rows: pd.DataFrame,
+    depends: DependsOn | None = None,
+    sd_depends: SdDependsOn | None = None,
 ) -> CovariateReadings:
     """Return the readings that were `recorded` in these rows, whose error may depend on some of their columns."""
-    readings = _in_one_table(spec, recorded, rows, depends)
+    readings = _in_one_table(spec, recorded, rows, depends, sd_depends)
     outside = None
     if recorded.outside is not None:
-        outside = _in_one_table(spec, recorded.outside, recorded.outside_rows, depends)
-        if readings.limits is not None or outside.limits is not None:
-            readings, outside = _with_room_for_limits(readings), _with_room_for_limits(outside)
+        outside = _in_one_table(spec, recorded.outside, recorded.outside_rows, depends, sd_depends)
+        readings, outside = _with_room_for_limits(readings, outside), _with_room_for_limits(outside, readings)
 
     depends_on = () if depends is None else depends.covariates.names
-    measurement = _measurement(spec, replace(readings, outside=outside).with_outside(), depends_on)
+    sd_columns = () if sd_depends is None else sd_depends.covariates.names
+    measurement = _measurement(spec, replace(readings, outside=outside).with_outside(), depends_on, sd_columns)
 
     def described(plain: Readings) -> CovariateReadings:
         arrays = {entry.name: getattr(plain, entry.name) for entry in fields(plain)}
         return CovariateReadings(
-            **arrays, error=spec.error, measurement=measurement, depends=depends, levels=spec.levels
+            **arrays,
+            error=spec.error,
+            chosen=spec.chosen,
+            measurement=measurement,
+            depends=depends,
+            sd_depends=sd_depends,
+            levels=spec.levels,
         )
 
     return replace(

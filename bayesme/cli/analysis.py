@@ -79,6 +79,15 @@ def _error(value: Any, key: str, reader: "_Reader") -> Any:
     return error_model(**settings)
 
 
+def _correlations(value: Any) -> dict[tuple[str, str], Any]:
+    key, example = "error_correlation", "{fat = {kcal = 0.6}}"
+    return {
+        (first, second): _prior(setting, f"{key}.{first}.{second}")
+        for first, partners in _table(value, key, example).items()
+        for second, setting in _table(partners, key, example).items()
+    }
+
+
 def _true_value(value: Any, key: str) -> Any:
     if not isinstance(value, dict):
         return value
@@ -203,6 +212,8 @@ def _with_objects(arguments: Mapping[str, Any], reader: _Reader) -> dict[str, An
         survey = _table(arguments["survey"], "survey", '{weights = "w"}')
         _check_keys(bm.Survey, survey, "survey")
         converted["survey"] = bm.Survey(**survey)
+    if arguments.get("error_correlation", False) is not False:
+        converted["error_correlation"] = _correlations(arguments["error_correlation"])
     if "error" in arguments:
         converted["error"] = _error(arguments["error"], "error", reader)
     return converted

@@ -1,4 +1,4 @@
-"""Readings below a detection limit, such as "<0.5" and "ND"."""
+"""Readings beyond a detection limit, such as "<0.5", "ND" and ">11"."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -90,23 +90,46 @@ def _limit_by_row(frame: pd.DataFrame, limit: float | str | None) -> Array:
     return np.full(len(frame), limit, dtype=float)
 
 
-def read_censored(frame: pd.DataFrame, columns: Sequence[str], limit: float | str | None) -> tuple[Array, Array]:
-    """Return readings and limits, both (rows, columns). A censored reading stands at its limit."""
+def _split_upper_limits(frame: pd.DataFrame, columns: Sequence[str]) -> tuple[pd.DataFrame, Array]:
+    """Return the table with 11 for a reading such as ">11"; and those limits, as (rows, columns) with NaN elsewhere."""
+    stated = np.full((len(frame), len(columns)), np.nan)
+    for j, name in enumerate(columns):
+        if table.is_text(frame[name]):
+            stated[:, j] = table.above_limit(frame[name])
+            frame = frame.assign(**{name: np.where(np.isnan(stated[:, j]), frame[name].astype(object), stated[:, j])})
+    return frame, stated
+
+
+def _with_implied_limits(readings: Array, limits: Array) -> Array:
+    """Return lower limits that only censored cells state, where any other cell has the highest one that it exceeds."""
+    stated = np.unique(limits[~np.isnan(limits)])
+    return np.where(np.isnan(limits), np.r_[np.nan, stated][np.searchsorted(stated, readings)], limits)
+
+
+def read_censored(
+    frame: pd.DataFrame, columns: Sequence[str], limit: float | str | None, upper_limit: float | str | None
+) -> tuple[Array, Array, Array]:
+    """Return readings, lower limits and upper limits, each (rows, columns). A censored reading stands at its limit."""
 
     def where(mask: Array) -> str:
         return f"in {table.rows(frame, mask)}"
 
-    split = split_limits(frame, columns, np.nan if limit is None else limit)
+    split, upper_limits = _split_upper_limits(frame, columns)
+    split = split_limits(split, columns, np.nan if limit is None else limit)
     given = _limit_by_row(frame, limit)
     by_column = [with_limits(split, column, given, limit, where) for column in columns]
     readings = np.column_stack([column_readings for column_readings, _ in by_column])
     limits = np.column_stack([column_limits for _, column_limits in by_column])
+    # Simulations need a limit for every cell.
     if limit is None:
-        # Only censored cells state a limit. For simulations, any other had the highest one that it exceeds.
-        stated = np.unique(limits[~np.isnan(limits)])
-        highest_exceeded = np.r_[np.nan, stated][np.searchsorted(stated, readings)]
-        limits = np.where(np.isnan(limits), highest_exceeded, limits)
-    return np.where(readings <= limits, limits, readings), limits
+        limits = _with_implied_limits(readings, limits)
+    if upper_limit is None:
+        upper_limits = -_with_implied_limits(-readings, -upper_limits)
+    upper_limits = np.fmin(upper_limits, _limit_by_row(frame, upper_limit)[:, None])
+    if (is_crossed := (limits >= upper_limits).any(axis=1)).any():
+        raise DataError(f"The limit of {columns[0]!r} is not below its upper limit {where(is_crossed)}. Correct them.")
+    readings = np.where(readings <= limits, limits, readings)
+    return np.where(readings >= upper_limits, upper_limits, readings), limits, upper_limits
 
 
 def _neighbour_counts(counts: Array) -> Array:
@@ -115,7 +138,7 @@ def _neighbour_counts(counts: Array) -> Array:
     return np.sort(np.delete(windows, _NEIGHBOURS, axis=1), axis=1)
 
 
-def fill_values(values: Array, fewest_distinct: int) -> dict[float, int]:
+def fill_values(values: Array, fewest_distinct: int = 12) -> dict[float, int]:
     """Return each low value at which readings pile up, with its count, as where one number stands for non-detects.
 
     A pile is three times as high as any neighbour that is no pile itself: two labs' fill values may lie side by side.
@@ -152,7 +175,7 @@ def _are_cut_off(readings: Array, limits: Array, blank_count: int) -> bool:
 
 def blank_non_detects(frame: pd.DataFrame, columns: Sequence[str], limit: float | str, is_unread: Array) -> Array:
     """Return which of the rows that are `is_unread` look like non-detects that were left blank."""
-    split = split_limits(frame, columns, limit)
+    split = split_limits(_split_upper_limits(frame, columns)[0], columns, limit)
     readings = np.column_stack([table.numbers(split, name) for name in columns])
     limits = _limit_by_row(frame, limit)
     states_limit = split.filter([_limit_column(name) for name in columns]).notna().any(axis=1)

@@ -61,6 +61,11 @@ def below_limit(column: pd.Series) -> pd.Series:
     return pd.to_numeric(column.astype(str).str.extract(r"^\s*(?:<=?|≤)\s*([-+.\deE]+)\s*$")[0], errors="coerce")
 
 
+def above_limit(column: pd.Series) -> pd.Series:
+    """The limit, in cells such as ">11"; NaN elsewhere."""
+    return pd.to_numeric(column.astype(str).str.extract(r"^\s*(?:>=?|≥)\s*([-+.\deE]+)\s*$")[0], errors="coerce")
+
+
 def non_detects(column: pd.Series) -> pd.Series:
     """Where a cell says that it is below a limit without giving it, as "<LOD" and "ND" do."""
     words = [word for word in column.unique() if isinstance(word, str) and spellings.NON_DETECT.fullmatch(word.strip())]
@@ -73,6 +78,12 @@ def _refuse_limits(frame: pd.DataFrame, name: str, lead: str = "") -> None:
             f"Column {name!r} {lead}has values below a detection limit, in {rows(frame, below, name)}. To take them as "
             f"censored, pass errors={{{name!r}: bm.Classical(sd=0)}}, with limit= unless the cells state it. Filling "
             "them in, or emptying them, would bias the fit."
+        )
+    if (above := above_limit(frame[name]).notna()).any():
+        raise DataError(
+            f"Column {name!r} {lead}has values above an upper limit, in {rows(frame, above, name)}. To take them as "
+            f"censored, pass errors={{{name!r}: bm.Classical(sd=0)}}. Filling them in, or emptying them, would bias "
+            "the fit."
         )
 
 

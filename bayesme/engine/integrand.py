@@ -18,11 +18,12 @@ from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.drawing import draw_node
 from bayesme.base.graphs.tensors import dot, leading, log_sum
 from bayesme.engine.context import Context, with_prefix
+from bayesme.engine.correlated import Link, Member, link_readings
 from bayesme.engine.integration.categories import category_probabilities, draw_across_categories
 from bayesme.engine.integration.nodes import NodePlacement, Nodes, OutcomeGradient
 from bayesme.engine.integration.normal import Components, NormalGroup, NormalPredictor, exact_reading
 from bayesme.engine.integration.quadrature import Noise, Rule, antithetic_uniforms, average
-from bayesme.engine.outcome import SeenOutcome
+from bayesme.engine.outcome import SeenOutcome, correlated_outcome, seen_outcome
 from bayesme.engine.placing.outcomes import newton_step
 from bayesme.engine.placing.over_normal import mean_over_normal, over_normal
 from bayesme.engine.placing.placement import node_placement
@@ -32,6 +33,7 @@ from bayesme.engine.structure import Step, Variable
 from bayesme.model.families.family import Family, Given
 from bayesme.model.families.mixture import NormalMixture
 from bayesme.model.measurement.measurement import Seen
+from bayesme.model.measurement.normal_error import NormalError
 from bayesme.model.measurement.normal_summary import NormalSummary
 
 
@@ -85,15 +87,76 @@ class Integrand:
             if not step.seen.uncertain:
                 self.true[variable.index] = self._known_value(variable, step.seen)
         outcome_is_precise = outcome is not None and outcome.family.can_be_precise
+        self._links: dict[Variable, Link] = {}
+        """The readings whose errors are correlated with others."""
+        # An error that is no quadratic in its true value can be linked only once that has its nodes.
+        correlated = context.structure.correlated
+        waited_for = [variable for variable in uncertain if variable in correlated and not variable.measurement.normal]
+        if not waited_for:
+            self._link(pending)
         for variable, step in pending:
             # Only the last uncertain value's nodes can follow the outcome, which depends on them all.
             self._add(variable, step, follows_outcome=outcome_is_precise and variable in uncertain[-1:])
+            if variable in waited_for[-1:]:
+                self._link(pending)
         self._normal_members = [
             variable.index for variable, step in pending if step.is_in_normal_group and step.seen.uncertain
         ]
         """The features that are uncertain members of the normal group."""
         for index in self._normal_members:
             self.true[index] = self._families[index].natural(self._normal_group.mean[index])
+
+    @property
+    def outcome(self) -> SeenOutcome:
+        """The outcome that the nodes follow, with its readings as any correlated errors leave them."""
+        assert self._outcome is not None
+        return self._outcome
+
+    def _link(self, pending: Sequence[tuple[Variable, Step]]) -> None:
+        """Allow for any correlated errors, given the true values that are known or have their nodes by now."""
+        context, members = self._context, []
+        unpaired = [variable for variable, step in pending if step.seen in (Seen.MISSING, Seen.EXACT)]
+        true_outcome = context.structure.outcome.variable
+        for variable in context.structure.correlated:
+            assert isinstance(variable.measurement, NormalError)
+            if variable == true_outcome:
+                members += [] if self._outcome is None else [correlated_outcome(context, variable)]
+            elif variable in unpaired:
+                continue
+            elif self.true[variable.index] is None:
+                summary = context.normal_summary(variable)
+                members.append(Member(variable, summary.reading, summary))
+            else:
+                members.append(Member(variable, variable.measurement.working(self.true[variable.index])))
+        if len(members) < 2:
+            return
+        self._links, log_constant = link_readings(context, members)
+        self._terms.append(log_constant)
+        if true_outcome in self._links:
+            self._outcome = seen_outcome(context, self._links[true_outcome].summary)
+
+    def _true_so_far(self) -> list[Tensor]:
+        """Return the true values by feature, with each member of the normal group at its present mean."""
+        true = list(self.true)
+        for index, mean in self._normal_group.mean.items():
+            true[index] = self._families[index].natural(mean)
+        return true
+
+    def _linked(self, variable: Variable) -> NormalSummary | None:
+        return self._links[variable].given(self._true_so_far()) if variable in self._links else None
+
+    def _normal_summary(self, variable: Variable) -> NormalSummary:
+        return self._linked(variable) or self._context.normal_summary(variable)
+
+    def _slopes_of_reading(self, variable: Variable | None) -> dict[int, Tensor]:
+        """Return how a linked reading moves with the members of the normal group."""
+        slopes = self._links[variable].slopes if variable in self._links else {}
+        return {other.index: slope for other, slope in slopes.items() if other.index in self._normal_group.mean}
+
+    def _predictor(self, true: Sequence[Tensor]) -> Tensor:
+        """Return the outcome's predictor, less what the covariates' errors tell of the outcome's."""
+        predictor, true_outcome = self._context.predictor(true), self._context.structure.outcome.variable
+        return predictor - self._links[true_outcome].shift(true) if true_outcome in self._links else predictor
 
     def _known_value(self, variable: Variable, seen: Seen) -> Tensor:
         value = self._context.row(variable)["known"]
@@ -110,10 +173,7 @@ class Integrand:
             # A Berkson reading is the true value's mean, and says nothing more.
             seen = Seen.MISSING
             step = replace(step, seen=seen)
-        earlier = list(self.true)
-        for index, mean in self._normal_group.mean.items():
-            earlier[index] = self._families[index].natural(mean)
-        predictor, shape = self._context.distribution(variable, earlier, self._effect)
+        predictor, shape = self._context.distribution(variable, self._true_so_far(), self._effect)
         if variable.family.truncated:
             self._terms.append(-variable.family.log_mass(predictor, shape))
         family = variable.family
@@ -121,10 +181,8 @@ class Integrand:
             family, predictor, shape, log_share = family.split(predictor, shape, self._depth)
             self._terms.append(log_share)
             self._depth += 1
-        if step.method == "normal":
-            self._add_normal(variable, step, predictor, shape["sigma"])
-        elif step.method == "merged":
-            self._add_merged(variable, step, predictor, shape)
+        if step.is_in_normal_group:
+            self._add_to_normal_group(variable, step, predictor, shape)
         elif step.method == "sampled":
             self._add_sampled(variable, step, predictor, shape, follows_outcome)
         elif step.method == "value":
@@ -141,18 +199,29 @@ class Integrand:
         else:
             self._add_by_quadrature(variable, step, family, predictor, shape, follows_outcome)
 
-    def _add_normal(self, variable: Variable, step: Step, mean: Tensor, sd: Tensor) -> None:
-        group, index = self._normal_group, variable.index
-        group.add(index, mean, sd, self._slopes_on_normal_group(variable))
-        if step.seen != Seen.MISSING or step.is_partly_known:
-            self._terms.append(group.observe(index, self._as_normal_readings(variable, step, sd)))
+    def _add_to_normal_group(self, variable: Variable, step: Step, predictor: Tensor, shape: Given) -> None:
+        """Add a normal, or a "merged" mixture of which the group keeps only two moments given the readings."""
+        group, index, sd = self._normal_group, variable.index, shape["sigma"]
+        readings = self._as_normal_readings(variable, step, sd)
+        # Correlated readings are of the true value less a multiple of earlier ones. That is what joins the group first.
+        slopes_of_reading, origins = self._slopes_of_reading(variable), dict(group.mean)
+        slopes = self._slopes_on_normal_group(variable)
+        slopes |= {other: slopes.get(other, 0.0) - slope for other, slope in slopes_of_reading.items()}
+        if step.method == "merged":
+            components = Components.of(variable.family, predictor, shape, self._depth)
+            self._terms.append(group.add_merged(index, components, sd, slopes, readings))
+        else:
+            group.add(index, predictor, sd, slopes)
+            if step.seen != Seen.MISSING or step.is_partly_known:
+                self._terms.append(group.observe(index, readings))
+        group.shear(index, slopes_of_reading, origins)
         if step.seen == Seen.VALIDATED:
             self._add_readings(variable, step.seen)
 
     def _as_normal_readings(self, variable: Variable, step: Step, scale: Tensor) -> NormalSummary:
         """Return what the rows show of a member of the normal group, on its working scale."""
         if step.seen == Seen.READ:
-            return self._context.normal_summary(variable)
+            return self._normal_summary(variable)
         if step.seen == Seen.MISSING and not step.is_partly_known:
             return NormalSummary(0.0, 0.0, 0.0)
         is_known = self._context.row(variable)["is_known"] if step.is_partly_known else 1.0
@@ -167,16 +236,6 @@ class Integrand:
         slopes = self._context.slopes(variable)
         return {earlier.index: slope for earlier, slope in slopes.items() if earlier.index in self._normal_group.mean}
 
-    def _add_merged(self, variable: Variable, step: Step, predictor: Tensor, shape: Given) -> None:
-        """Add a mixture to the normal group, which keeps only its first two moments given the readings."""
-        seen = step.seen
-        readings = self._as_normal_readings(variable, step, shape["sigma"])
-        components = Components.of(variable.family, predictor, shape, self._depth)
-        slopes = self._slopes_on_normal_group(variable)
-        self._terms.append(self._normal_group.add_merged(variable.index, components, shape["sigma"], slopes, readings))
-        if seen == Seen.VALIDATED:
-            self._add_readings(variable, seen)
-
     def _add_sampled(
         self, variable: Variable, step: Step, predictor: Tensor, shape: Given, follows_outcome: bool
     ) -> None:
@@ -188,7 +247,9 @@ class Integrand:
         shift = row["shift"] if self._noise is None else self._noise.uniform()
         if "is_randomised" in row:
             shift = shift + self._context.inputs["noise"][variable.index]
-        sampling = Sampling(self._context, variable, step.seen, predictor, shape, row, self._depth)
+        sampling = Sampling(
+            self._context, variable, step.seen, predictor, shape, row, self._depth, self._linked(variable)
+        )
         nodes = sampling.nodes(
             antithetic_uniforms(row["points"], shift, self._depth_of_samples),
             lambda placement: self._outcome_gradient(variable, placement) if follows_outcome else None,
@@ -218,7 +279,14 @@ class Integrand:
         true = self.true[variable.index]
         row = self._row_and_rule(variable)
         settings = self._context.settings(variable)
-        self._terms.append(variable.measurement.log_density(true, row, settings, censored=seen != Seen.READ))
+        measurement, linked = variable.measurement, self._linked(variable)
+        if linked is None:
+            self._terms.append(measurement.log_density(true, row, settings, censored=seen != Seen.READ))
+            return
+        assert isinstance(measurement, NormalError)
+        self._terms.append(linked.log_density(measurement.working(true)))
+        if seen == Seen.CENSORED:
+            self._terms.append(measurement.log_censored(true, row, measurement.readings_in_graph(row, settings)))
 
     def _add_by_quadrature(
         self, variable: Variable, step: Step, family: Family, predictor: Tensor, shape: Given, follows_outcome: bool
@@ -229,13 +297,15 @@ class Integrand:
         if seen == Seen.READ and (on_line or variable.measurement.on_log_scale):
             # The readings are conjugate, and leave a narrower normal of which nothing more has been read.
             variance = pt.sqr(shape["sigma"])
-            log_density, score, narrowing = self._context.normal_summary(variable).marginal(predictor, variance)
+            log_density, score, narrowing = self._normal_summary(variable).marginal(predictor, variance)
             self._terms.append(log_density)
             predictor = predictor + variance * score
             shape = {"sigma": pt.sqrt(variance / narrowing)}
             seen = Seen.MISSING
         mean_and_sd = approximate_mean_and_sd(family, predictor, shape)
-        placement = node_placement(self._context, variable, seen, mean_and_sd, row, self._depth, self._noise)
+        placement = node_placement(
+            self._context, variable, seen, mean_and_sd, row, self._depth, self._noise, self._linked(variable)
+        )
         if method == "categories":
             self._add_categories(variable, placement, seen, predictor, shape)
             return
@@ -293,7 +363,7 @@ class Integrand:
         def predictor_at(working: Tensor) -> Tensor:
             true = list(self.true)
             true[variable.index] = variable.family.natural(working)
-            return self._context.predictor(true)
+            return self._predictor(true)
 
         def predictor_and_derivative(working: Tensor) -> tuple[Tensor, Tensor]:
             predictor = predictor_at(working)
@@ -311,6 +381,8 @@ class Integrand:
             index: predictor.slope(index, self.true, scale[index], in_log=self._families[index].on_log_scale)
             for index in self._normal_members
         }
+        for index, slope in self._slopes_of_reading(self._context.structure.outcome.variable).items():
+            slopes[index] = slopes[index] - slope
         if len(slopes) == 1 or not self._context.structure.outcome.family.has_cells:
             return slopes
         # One axis serves several members only if their slopes are the same in every cell.
@@ -319,7 +391,7 @@ class Integrand:
     @cached_property
     def _normal_predictor(self) -> NormalPredictor:
         """The linear predictor: the one normal through which the normal group acts, however many members it has."""
-        mean = self._context.predictor(self.true)
+        mean = self._predictor(self.true)
         slopes = self._slopes
         if len(slopes) == 1:
             ((index, slope),) = slopes.items()
@@ -374,7 +446,7 @@ class Integrand:
             predictor = self._normal_predictor
             self._predictor_nodes, term = over_normal(family, value, predictor, given, self._predictor_rule)
         else:
-            term = family.log_kernel(value, context.predictor(self.true), given)
+            term = family.log_kernel(value, self._predictor(self.true), given)
         self._terms += [term, outcome.log_constant]
         return self
 
@@ -428,10 +500,13 @@ class Integrand:
             true = [draw_across_categories(mean, sd, self._category_shares, self._category_masses, noise.uniform())]
             return draw_node(self.log_weight, true, noise.uniform()) if self._has_nodes else true
         at_nodes = self._true_at_nodes(noise)
-        true = draw_node(self.log_weight, at_nodes, noise.uniform())
         if self._outcome is None or self._context.structure.outcome.variable is None:
-            return true
-        return [*true, self._outcome.draw(self._context.predictor(true), noise)]
+            return draw_node(self.log_weight, at_nodes, noise.uniform())
+        value = self._outcome.value
+        if self._links:
+            value = value + self._context.predictor(at_nodes) - self._predictor(at_nodes)
+        *true, value = draw_node(self.log_weight, [*at_nodes, value], noise.uniform())
+        return [*true, replace(self._outcome, value=value).draw(self._context.predictor(true), noise)]
 
     def _true_at_nodes(self, noise: Noise) -> list[Tensor]:
         """Return the true values at every node, with the normal group's drawn given the linear predictor there."""

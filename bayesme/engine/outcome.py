@@ -12,8 +12,9 @@ import pytensor.tensor as pt
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.tensors import HALF_LOG_TWO_PI
 from bayesme.engine.context import Context
+from bayesme.engine.correlated import Member
 from bayesme.engine.integration.quadrature import Noise
-from bayesme.engine.placing.over_normal import draw_below
+from bayesme.engine.placing.over_normal import draw_if_censored
 from bayesme.engine.placing.readings import seen_by_row
 from bayesme.engine.structure import Variable
 from bayesme.model.families.family import Family, Given
@@ -21,6 +22,7 @@ from bayesme.model.families.uncertain import CensoredNormal, UncertainBernoulli
 from bayesme.model.measurement.measurement import Seen
 from bayesme.model.measurement.misclassification import Misclassification
 from bayesme.model.measurement.normal_error import NormalError
+from bayesme.model.measurement.normal_summary import NormalSummary
 from bayesme.model.measurement.readings import Readings
 
 
@@ -44,8 +46,8 @@ class SeenOutcome:
         sd = self.given["sigma"]
         error_share = self.noise_variance / pt.sqr(sd)
         residual = (self.value - predictor) / sd
-        if "below" in self.given:
-            residual = pt.switch(self.given["below"], draw_below(residual, noise), residual)
+        if "side" in self.given:
+            residual = draw_if_censored(residual, self.given["side"], noise)
         true_residual = (1 - error_share) * residual + pt.sqrt(error_share * (1 - error_share)) * noise.normal()
         return predictor + sd * true_residual
 
@@ -64,7 +66,21 @@ def outcome_inputs(variable: Variable, readings: Readings) -> dict[str, Array]:
     return {variable.row_prefix + key: np.nan_to_num(1.0 * array) for key, array in arrays.items()}
 
 
-def seen_outcome(context: Context) -> SeenOutcome:
+def _independent_summary(context: Context, variable: Variable) -> NormalSummary:
+    measurement = variable.measurement
+    if isinstance(measurement, NormalError) and measurement.censors:
+        return measurement.normal_summary(context.row(variable), context.settings(variable), limits_too=True)
+    return context.normal_summary(variable)
+
+
+def correlated_outcome(context: Context, variable: Variable) -> Member:
+    """Return an outcome whose error is correlated with those of covariates."""
+    row, summary = context.row(variable), _independent_summary(context, variable)
+    return Member(variable, pt.switch(row["is_known"], row["known"], summary.reading), summary, 1 - row["is_known"])
+
+
+def seen_outcome(context: Context, summary: NormalSummary | None = None) -> SeenOutcome:
+    """Return the outcome. `summary` stands for its readings, if their errors are not independent."""
     outcome = context.structure.outcome
     variable = outcome.variable
     if variable is None:
@@ -85,19 +101,16 @@ def seen_outcome(context: Context) -> SeenOutcome:
 
     if "mean" in measurement.learned:
         known = known - row["is_exact"] * settings["mean"]
-    family, below = outcome.family, None
-    if isinstance(measurement, NormalError) and measurement.censors:
-        summary = measurement.normal_summary(row, settings, limits_too=True)
-        family = CensoredNormal()
-        below = row["below"][0] * (1 - is_known)
-    else:
-        summary = context.normal_summary(variable)
+    summary = summary or _independent_summary(context, variable)
+    family, side = outcome.family, None
+    if measurement.censors:
+        family, side = CensoredNormal(), row["side"][0] * (1 - is_known)
     precision = pt.switch(is_known, 1.0, summary.precision)
     noise_variance = (1 - is_known) / precision
     given = {"sigma": pt.sqrt(pt.sqr(context.given["sigma"]) + noise_variance)}
     constant = summary.constant + HALF_LOG_TWO_PI - 0.5 * pt.log(precision)
-    if below is not None:
-        given["below"] = below
-        constant = pt.switch(below, 0.0, constant)
+    if side is not None:
+        given["side"] = side
+        constant = pt.switch(side, 0.0, constant)
     value = pt.switch(is_known, known, summary.reading)
     return SeenOutcome(family, value, given, pt.switch(is_known, constant_if_known, constant), noise_variance)

@@ -14,6 +14,7 @@ from bayesme.base.graphs.blocks import Block, PerUnit
 from bayesme.base.progress import stage
 from bayesme.engine.batching import Batch, DrawsByRow, lay_out, sort_by_pattern
 from bayesme.engine.context import add_prefix, with_prefix
+from bayesme.engine.correlated import correlated_inputs
 from bayesme.engine.expressions import LogLikelihood, LogOutcome, LogSelected, TrueValueDraw, UnitExpression
 from bayesme.engine.integration.quadrature import line_rule
 from bayesme.engine.integration.schedules import Purpose
@@ -108,7 +109,7 @@ class RowPlan:
         self._is_randomised = is_randomised
         self._sum_ranges: dict[int, tuple[Array, Array]] = {}
         """By feature, each row's first and last plausible true value."""
-        data = dict(rows.data)
+        data = {**rows.data, **correlated_inputs(structure, rows.readings)}
         outcome = structure.outcome
         if rows.outcome is not None:
             data |= outcome.family.summarise(rows.outcome, rows.data)
@@ -340,7 +341,8 @@ class RowPlan:
         """Let a component or a category be drawn before the linear predictor, where that is much the cheaper."""
         predictor_nodes = rules.constants["shifted_rule"].shape[1]
         other_nodes = rules.width // predictor_nodes
-        if min(other_nodes, predictor_nodes) >= _LEAST_FOR_TWO_STAGES and self._structure.selection is None:
+        can_be_split = self._structure.selection is None and self._structure.outcome.variable is None
+        if min(other_nodes, predictor_nodes) >= _LEAST_FOR_TWO_STAGES and can_be_split:
             # A weak outcome hardly changes which is drawn.
             level = level if self._structure.outcome.family.can_be_precise else level - 1
             rule = rules.constants["rule_for_choice"] = predictor_rule(self._structure, level, Purpose.LIKELIHOOD)

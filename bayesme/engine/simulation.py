@@ -13,10 +13,15 @@ from bayesme.engine.context import Context, add_prefix
 from bayesme.engine.rows import Rows, Sample
 from bayesme.engine.structure import Structure, Variable
 from bayesme.model.families.family import Given
+from bayesme.model.measurement.correlation import can_pair, draw_standard_errors, widened
 from bayesme.model.measurement.measurement import Measurement
+from bayesme.model.measurement.normal_error import NormalError
 from bayesme.model.measurement.readings import Readings
 from bayesme.model.measurement.sharing import by_group
 from bayesme.model.structure.grouping import Groups
+
+type _Source = np.random.Generator | Array
+"""Random numbers for independent errors, or the errors of `_correlated_errors`."""
 
 
 @dataclass(frozen=True)
@@ -124,13 +129,15 @@ def simulate(structure: Structure, rows: Rows, names: Sequence[str], draws: Arra
         true_values[outcome_variable] = outcome
 
     values = Values(names, draws.T)
+    errors = _correlated_errors(structure, rows, values, len(draws), rng)
     readings, validated = {}, {}
     for variable, true in true_values.items():
         real = rows.readings[variable.name]
+        measurement, source = variable.measurement, errors.get(variable.name, rng)
         if real.by_outcome is None:
-            readings[variable.name] = _draw_readings(variable.measurement, real, true, values, rng)
+            readings[variable.name] = _draw_readings(measurement, real, true, values, source)
         else:
-            readings[variable.name] = _draw_by_outcome(variable.measurement, real, true, outcome, names, draws, rng)
+            readings[variable.name] = _draw_by_outcome(measurement, real, true, outcome, names, draws, source)
         if real.true_values is not None:
             validated[variable.name] = np.where(real.is_validated, true, np.nan)
 
@@ -167,15 +174,33 @@ def _draw_true_values(
     return true_by_draw, np.array(outcomes)
 
 
-def _draw_readings(
-    measurement: Measurement, real: Readings, true: Array, values: Values, rng: np.random.Generator
-) -> Array:
+def _correlated_errors(
+    structure: Structure, rows: Rows, values: Values, count: int, rng: np.random.Generator
+) -> dict[str, Array]:
+    """Draw the errors that are correlated, in SDs, as (replicates, rows, draws)."""
+    replicates = max((rows.readings[variable.name].raw.shape[1] for variable in structure.correlated), default=0)
+    is_paired = {}
+    for variable in structure.correlated:
+        cells = can_pair(variable.measurement, rows.readings[variable.name])
+        is_paired[variable.name] = 1.0 * widened(cells, replicates).T[..., None]
+    by_row = {pair.name: rows.data[pair.name][:, None] for pair in structure.correlations if pair.is_by_row}
+    correlations = {pair.pair: pair.value(values, by_row) for pair in structure.correlations}
+    return draw_standard_errors(
+        is_paired, correlations, lambda: rng.standard_normal((replicates, len(rows.labels), count))
+    )
+
+
+def _draw_readings(measurement: Measurement, real: Readings, true: Array, values: Values, source: _Source) -> Array:
     """Draw readings where the study has them, as (draws, rows, replicates), from true values of (draws, rows)."""
     cells = real.present
-    row_of_cell = np.nonzero(cells)[0]
+    row_of_cell, replicate_of_cell = np.nonzero(cells)
     settings = measurement.each_setting(values, real, cells)
     raw = np.full((len(true), *real.raw.shape), np.nan)
-    raw[:, cells] = measurement.draw(true.T[row_of_cell], settings, rng).T
+    if isinstance(source, np.random.Generator):
+        raw[:, cells] = measurement.draw(true.T[row_of_cell], settings, source).T
+    else:
+        assert isinstance(measurement, NormalError)
+        raw[:, cells] = measurement.reading_at(true.T[row_of_cell], settings, source[replicate_of_cell, row_of_cell]).T
     return raw
 
 
@@ -186,13 +211,14 @@ def _draw_by_outcome(
     outcomes: Array,
     names: Sequence[str],
     draws: Array,
-    rng: np.random.Generator,
+    source: _Source,
 ) -> Array:
     """Draw readings whose error depends on the outcome, which differs from draw to draw."""
     readings = []
-    for draw, true_values, outcome in zip(draws, true, outcomes, strict=True):
+    for k, (draw, outcome) in enumerate(zip(draws, outcomes, strict=True)):
         values = Values(names, draw[:, None])
-        readings.append(_draw_readings(measurement, real.at_outcome(outcome), true_values[None], values, rng))
+        of_draw = source if isinstance(source, np.random.Generator) else source[..., [k]]
+        readings.append(_draw_readings(measurement, real.at_outcome(outcome), true[[k]], values, of_draw))
     return np.concatenate(readings)
 
 

@@ -14,6 +14,7 @@ from dataclasses import dataclass, field, replace
 from bayesme.engine.integration.nodes import Dependence
 from bayesme.engine.integration.schedules import Doubling, Schedule
 from bayesme.model.families.family import Family
+from bayesme.model.measurement.correlation import ErrorCorrelation, correlated_names
 from bayesme.model.measurement.measurement import Measurement, Seen
 from bayesme.model.measurement.pool_assay import PoolAssay
 from bayesme.model.structure.effects import Effects
@@ -48,6 +49,11 @@ class Variable:
     def row_prefix(self) -> str:
         """The start of the names of the inputs that hold its readings."""
         return f"u{self.index}_"
+
+    @property
+    def paired_prefix(self) -> str:
+        """Likewise, of those that hold its readings one by one, if its errors are correlated with others."""
+        return f"paired{self.index}_"
 
     @property
     def rule_prefix(self) -> str:
@@ -136,6 +142,13 @@ class Structure:
     selection: Selection | None = None
     schedule: Schedule = field(default_factory=Doubling)
     effects: tuple[Effects, ...] = ()
+    correlations: tuple[ErrorCorrelation, ...] = ()
+
+    @property
+    def correlated(self) -> list[Variable]:
+        """The covariates whose errors are correlated with others, in order, and then the outcome if its is."""
+        names = correlated_names(self.correlations)
+        return [each for each in (*self.variables, self.outcome.variable) if each is not None and each.name in names]
 
     def effects_on(self, true_value: str | None) -> list[Effects]:
         """Return the group effects on a true value's mean, or with None those on the outcome."""

@@ -46,7 +46,7 @@ def observed_integrand(
     )
     if "rule_for_choice" in context.inputs:
         integrand.keep_one_node(outcome, context.inputs["rule_for_choice"])
-    return integrand.add_outcome(outcome)
+    return integrand.add_outcome(integrand.outcome)
 
 
 def selection_integrand(

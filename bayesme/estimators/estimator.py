@@ -14,6 +14,8 @@ from bayesme.base.parameters.space import ParameterSpace
 from bayesme.engine.groups.planning import GroupPlan
 from bayesme.formula.parsing import Formula
 from bayesme.model.error_models import ErrorModel
+from bayesme.model.error_models.base import bound
+from bayesme.model.error_models.columns import sd_covariates
 from bayesme.model.true_value import TrueValue
 
 # These change no estimator's assumptions.
@@ -21,6 +23,7 @@ _ALWAYS_SUPPORTED = ("priors", "missing")
 
 PLAIN_NOISE = ("Classical", "Classical(sd=)", "Classical(mean=)", "Classical(replicates=)", "Classical(shift=)")
 """The features of a normal, additive error that is learned from nothing but the readings."""
+SD_FORMULA = "a formula for an error's SD"
 
 
 @dataclass(frozen=True)
@@ -51,8 +54,10 @@ def _features(key: str, value: Any) -> Iterator[Feature]:
         kind = type(value).__name__
         yield Feature(kind)
         for entry in fields(value):  # type: ignore[arg-type]
-            if getattr(value, entry.name) is not None and entry.name not in ("distribution", "_settings"):
+            if bound(value, entry.name) is not None and entry.name not in ("distribution", "_settings"):
                 yield Feature(f"{kind}({entry.name}=)")
+        if sd_covariates(value):
+            yield Feature(SD_FORMULA)
     elif isinstance(value, TrueValue):
         if value.dist is not None:
             yield from _features(key, value.dist)

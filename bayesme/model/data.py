@@ -25,6 +25,7 @@ class Recorded:
     true_values: Array | None = None
     limits: Array | None = None
     """Each reading's detection limit, shaped as `values`."""
+    upper_limits: Array | None = None
     outside: "Recorded | None" = None
     """The same for other people, who are all validated and who inform the error alone."""
     outside_rows: pd.DataFrame | None = None

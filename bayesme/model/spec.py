@@ -13,7 +13,7 @@ from bayesme.base.exceptions import BayesmeWarning
 from bayesme.base.parameters.space import Parameter
 from bayesme.formula.parsing import Formula
 from bayesme.model.error_models import Additive, Classical
-from bayesme.model.error_models.base import ErrorModel
+from bayesme.model.error_models.base import ErrorModel, Setting
 from bayesme.model.weighting.survey import Survey
 
 
@@ -37,6 +37,8 @@ class MeasurementSpec:
 
     name: str
     error: ErrorModel
+    chosen: tuple[str, ...] = ()
+    """The arguments of `error` that the user left out, and that were filled in from the data."""
     shifted_columns: tuple[str, ...] = ()
     """The replicate columns that have a shift, or an accuracy, of their own."""
     levels: Any = None
@@ -71,6 +73,15 @@ class TrueValueSpec:
     @property
     def has_chosen_shape(self) -> bool:
         return self.shape not in (None, "normal")
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorrelationSpec:
+    """The correlation between the errors of two things that were read together."""
+
+    pair: tuple[str, str]
+    given: Setting | None = None
+    """A number, a column or a prior. None is for one that is learned because the data show it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,6 +146,7 @@ class ModelSpec:
     outcome: OutcomeSpec
     true_values: tuple[TrueValueSpec, ...] = ()
     """In the order in which the outcome's terms number them."""
+    error_correlations: tuple[CorrelationSpec, ...] = ()
     conditioning_order: tuple[str, ...] = ()
     """The names of the true values, each of which is modelled given those before it."""
     covariates: Regressors = field(default_factory=Regressors)
@@ -167,6 +179,18 @@ class ModelSpec:
         """Return the specification with some fields of one true value replaced."""
         changed = replace(self.true_value(name), **changes)
         return replace(self, true_values=tuple(changed if other.name == name else other for other in self.true_values))
+
+    @property
+    def measurements(self) -> list[MeasurementSpec]:
+        """Those of the covariates, and then any of the outcome."""
+        of_outcome = [] if self.outcome.measurement is None else [self.outcome.measurement]
+        return [*(true_value.measurement for true_value in self.true_values), *of_outcome]
+
+    def with_measurement(self, measurement: MeasurementSpec) -> Self:
+        """Return the specification with this measurement in place of the one of its name."""
+        if self.outcome.measurement is not None and self.outcome.measurement.name == measurement.name:
+            return replace(self, outcome=replace(self.outcome, measurement=measurement))
+        return self.with_true_value(measurement.name, measurement=measurement)
 
 
 def given_formulas(spec: ModelSpec) -> list[Formula]:

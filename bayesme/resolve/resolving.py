@@ -20,6 +20,7 @@ from bayesme.data import screening
 from bayesme.formula.follow_up import tie_near_times
 from bayesme.formula.parsing import Formula
 from bayesme.model.data import Data, repeated_rows
+from bayesme.model.error_models.base import with_arguments
 from bayesme.model.spec import ModelSpec
 from bayesme.model.true_value import as_given
 from bayesme.model.weighting.survey import refuse_without_degrees_of_freedom
@@ -31,7 +32,10 @@ from bayesme.resolve.checks.labs import check_study_terms, lab_warnings
 from bayesme.resolve.checks.outcome import check_regression_terms
 from bayesme.resolve.checks.pools import check_contrasts, check_pool_sizes, check_pooled_terms, pool_warnings
 from bayesme.resolve.checks.readings import check_amount, check_possible, check_readings, refuse_unidentified
+from bayesme.resolve.choosing.correlations import choose_correlations
 from bayesme.resolve.choosing.distributions import choose_distributions
+from bayesme.resolve.choosing.ends import choose_ends
+from bayesme.resolve.choosing.error_sd import choose_error_sds
 from bayesme.resolve.choosing.families import choose_families
 from bayesme.resolve.choosing.terms import choose_terms
 from bayesme.resolve.draft import Draft, Reader
@@ -149,23 +153,53 @@ def main_table(arguments: Mapping[str, Any]) -> pd.DataFrame:
     return pd.DataFrame()
 
 
+def _with_terms(draft: Draft, priors: Mapping[str, Any]) -> BuiltModel:
+    model = BuiltModel(draft.spec, with_tied_times(draft.spec, draft.data))
+    _refuse_data(draft, model)
+    _refuse_terms(model, priors)
+    model = choose_terms(model)
+    _refuse_amounts(model)
+    return model
+
+
+def _with_chosen_errors(
+    model: BuiltModel, read: Reader, arguments: Mapping[str, Any], priors: Mapping[str, Any]
+) -> BuiltModel:
+    """Return the model as if the user had given each argument of an error model that the data show."""
+    errors = dict(arguments["errors"])
+    chosen_keys: dict[str, tuple[str, ...]] = dict.fromkeys(errors, ())
+    for choose in (choose_ends, choose_error_sds):
+        chosen = {name: changes for name, changes in choose(model).items() if changes}
+        if not chosen:
+            continue
+        for name, changes in chosen.items():
+            errors[name] = with_arguments(errors[name], **changes)
+            chosen_keys[name] += tuple(changes)
+        draft = read(**{**arguments, "errors": errors})
+        spec = draft.spec
+        for measurement in spec.measurements:
+            spec = spec.with_measurement(replace(measurement, chosen=chosen_keys[measurement.name]))
+        model = _with_terms(replace(draft, spec=spec), priors)
+    return model
+
+
 def resolve(read: Reader, arguments: Mapping[str, Any]) -> tuple[dict[str, Any], BuiltModel]:
     """Return a design's arguments in their standard form, and its model."""
     draft = read(**arguments)
     priors = arguments["priors"]
     given = dict(priors) if isinstance(priors, Mapping) else {}
+    standard = {**arguments, **draft.arguments, "priors": given}
 
-    model = BuiltModel(draft.spec, with_tied_times(draft.spec, draft.data))
-    _refuse_data(draft, model)
-    _refuse_terms(model, given)
-    model = choose_terms(model)
-    _refuse_amounts(model)
+    model = _with_terms(draft, given)
+    if standard.get("errors"):
+        model = _with_chosen_errors(model, read, standard, given)
+    if "error_correlation" in standard:
+        model = choose_correlations(model, standard["error_correlation"])
     model = choose_families(model, given)
     _refuse_impossible_rows(model)
     model = choose_distributions(model, priors)
     _refuse_parameters(model)
 
-    standard = {**arguments, **draft.arguments, "priors": given}
     if "latent" in standard:
         standard["latent"] = as_given(standard["latent"])
     return standard, with_unidentified_noted(with_findings(model, main_table(standard)))

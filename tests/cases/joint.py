@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import bayesme as bm
+from tests.cases import real_errors
 from tests.cases.error_kinds import Case as Kinds
 from tests.cases.regression import ERRORS, FAMILIES, Case
 from tests.engine.test_capture import build
@@ -87,6 +88,7 @@ OTHERS = {
             Kinds("unbiased", None, "meta"),
         )
     },
+    **{f"correlated: {case}": case.model for case in real_errors.CASES[2:8] if "group" not in case.label},
     "capture, misjudged sex": lambda: bm.CaptureRecapture("~ sex", trapping(30)[1], errors={"sex": bm.Misclassified()}),
     "capture, validation": validated_captures,
     "capture, counts and exact readings": counts_only,

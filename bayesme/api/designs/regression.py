@@ -49,6 +49,11 @@ class ErrorRegression(Design):
         The column that says how many identical units each row stands for.
     survey : Survey, optional
         The sampling weights and design of a survey.
+    error_correlation : dict or False, optional
+        For a pair of names in `errors`, the correlation of their errors as a number, a column or a `Prior`, such as
+        ``{("fat", "kcal"): 0.6}``. It is reported as ``error_corr[fat, kcal]``. Any other pair's is learned if the data
+        show the two errors together: in the k-th replicates of each, or in rows validated for both. False takes all
+        errors as independent.
 
     Notes
     -----
@@ -78,6 +83,7 @@ class ErrorRegression(Design):
         missing: str = "raise",
         frequency: str | None = None,
         survey: Survey | None = None,
+        error_correlation: Mapping[tuple[str, str], float | str | Prior] | bool | None = None,
     ) -> None:
         self._resolve(
             read_regression,
@@ -90,4 +96,5 @@ class ErrorRegression(Design):
             missing=missing,
             frequency=frequency,
             survey=survey,
+            error_correlation=error_correlation,
         )

@@ -26,6 +26,7 @@ from bayesme.model.error_models import ERROR_MODELS, ErrorModel, ValidationStudy
 from bayesme.model.error_models.labs import ByLab
 from bayesme.model.spec import (
     CaptureSpec,
+    CorrelationSpec,
     MeasurementSpec,
     ModelSpec,
     OutcomeSpec,
@@ -39,7 +40,16 @@ from bayesme.model.weighting.frequency import Frequencies
 from bayesme.model.weighting.survey import Sampling, Survey
 from bayesme.resolve.captures.captures import Captures, captures_to_store, restore_captures
 
-_OF_SPEC: list[type] = [ModelSpec, OutcomeSpec, TrueValueSpec, MeasurementSpec, CaptureSpec, PoolingSpec, Regressors]
+_OF_SPEC: list[type] = [
+    ModelSpec,
+    OutcomeSpec,
+    TrueValueSpec,
+    MeasurementSpec,
+    CorrelationSpec,
+    CaptureSpec,
+    PoolingSpec,
+    Regressors,
+]
 _OF_PARTS: list[type] = [Parameter, Reparameterisation, Formula, GroupTerm, ByLab, TrueValue, Survey]
 _OF_DATA: list[type] = [Data, Recorded, FollowUp, Groups, Frequencies, Sampling]
 RECORDS: dict[str, Any] = {kind.__name__: kind for kind in _OF_SPEC + _OF_PARTS + _OF_DATA}

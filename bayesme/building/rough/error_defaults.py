@@ -13,7 +13,7 @@ import numpy as np
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import DataError, ModelError
 from bayesme.base.parameters import distributions
-from bayesme.base.parameters.defaults import PRIOR_WIDTH, sd_parameter
+from bayesme.base.parameters.defaults import PRIOR_WIDTH, log_ratio_parameters, sd_parameter
 from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.priors import with_prior
 from bayesme.base.parameters.space import Parameter, draw_within
@@ -26,6 +26,7 @@ from bayesme.building.rough.error_estimates import (
     rough_moments,
     shift_estimates,
 )
+from bayesme.building.rough.error_spread import error_spread
 from bayesme.model.measurement.lab_error import LabError
 from bayesme.model.measurement.measurement import Measurement
 from bayesme.model.measurement.misclassification import Misclassification
@@ -80,7 +81,7 @@ def default_parameter(measurement: Measurement, key: str, readings: Readings, sp
 
 @singledispatch
 def shift_parameters(measurement: Measurement, readings: Readings) -> list[Parameter]:
-    """Return the parameters of the measurement's `shift_names`."""
+    """Return the parameters of the measurement's `shift_names` and `sd_slope_names`."""
     return []
 
 
@@ -119,6 +120,8 @@ def _unidentified(measurement: NormalError, key: str, name: str) -> ModelError:
 
 @default_parameter.register
 def _normal_parameter(measurement: NormalError, key: str, readings: Readings, spread: float) -> Parameter:
+    if key == "cv":
+        return _cv_parameter(measurement, readings, spread)
     estimates, degrees = moment_estimates(measurement, readings)
     name = measurement.parameter(key)
     estimate = estimates[key]
@@ -141,8 +144,24 @@ def _normal_parameter(measurement: NormalError, key: str, readings: Readings, sp
             f"The readings of {readings.name!r} agree exactly with each other, or with the true values, in every "
             "row. Is one column a copy of another? If there is no error, say sd=0."
         )
+    if (fitted := error_spread(measurement, readings)) is not None:
+        # Beside a part in proportion to the true value, there may be no other.
+        return replace(sd_parameter(name, fitted.sd, spread), may_end_at_bound=bool(fitted.cv))
     start = estimate if informed else spread / 3
     return replace(sd_parameter(name, start, spread), prior_only=not informed)
+
+
+def _cv_parameter(measurement: NormalError, readings: Readings, spread: float) -> Parameter:
+    fitted = error_spread(measurement, readings)
+    if fitted is None:
+        raise ModelError(
+            f"An SD that follows the true {readings.name!r} is learned from replicates of a Classical error, or from "
+            f"validated rows, and there are none. Leave {readings.name!r} out of the formula in sd=."
+        )
+    everyone = readings.with_outside()
+    true = everyone.validated if measurement.sloped else everyone.best
+    ceiling = spread / float(np.sqrt(np.nanmean(true**2)))
+    return replace(sd_parameter(measurement.parameter("cv"), fitted.cv, ceiling), may_end_at_bound=True)
 
 
 def _as_intercept(measurement: NormalError, mean: Parameter, readings: Readings, spread: float) -> Parameter:
@@ -162,7 +181,18 @@ def _as_intercept(measurement: NormalError, mean: Parameter, readings: Readings,
 
 @shift_parameters.register
 def _normal_shifts(measurement: NormalError, readings: Readings) -> list[Parameter]:
-    return _replicate_shifts(measurement, readings) + _covariate_shifts(measurement, readings)
+    shifts = _replicate_shifts(measurement, readings) + _covariate_shifts(measurement, readings)
+    return shifts + _sd_slopes(measurement, readings)
+
+
+def _sd_slopes(measurement: NormalError, readings: Readings) -> list[Parameter]:
+    if readings.sd_terms is None:
+        return []
+    slopes = log_ratio_parameters(measurement.sd_slope_names, readings.sd_terms[readings.present])
+    fitted = error_spread(measurement, readings)
+    if fitted is None:
+        return slopes
+    return [replace(slope, start=float(start)) for slope, start in zip(slopes, fitted.slopes, strict=True)]
 
 
 def _replicate_shifts(measurement: NormalError, readings: Readings) -> list[Parameter]:

@@ -1,6 +1,7 @@
 """Rough estimates of an error's settings, by the method of moments."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -43,10 +44,10 @@ def less_column_shifts[AnyReadings: Readings](measurement: NormalError, linearis
 
 
 def _uncensored(measurement: NormalError, readings: Readings) -> Readings:
-    """Return everyone's readings that are above their limits, linearised, and less their columns' shifts."""
+    """Return everyone's readings that are within their limits, linearised, and less their columns' shifts."""
     everyone = measurement.linearised(readings).with_outside()
-    above_limit = replace(everyone, raw=np.where(everyone.below_limit, np.nan, everyone.raw))
-    return less_column_shifts(measurement, above_limit)
+    within_limits = replace(everyone, raw=np.where(everyone.at_limit, np.nan, everyone.raw))
+    return less_column_shifts(measurement, within_limits)
 
 
 def line(measurement: NormalError, readings: Readings) -> Line:
@@ -78,13 +79,15 @@ def _aligned_to_line[AnyReadings: Readings](
     slope = readings.setting("slope", fitted.values[1] if fitted.informed[1] else 1.0)
     raw = measurement.natural(np.where(measurement.unbiased(readings), mean + slope * working, working))
 
-    limits = readings.limits
-    if limits is not None:
-        limits = measurement.natural(measurement.working(limits) - shift)
+    limits: dict[str, Any] = {
+        key: measurement.natural(measurement.working(getattr(readings, key)) - shift)
+        for key in ("limits", "upper_limits")
+        if getattr(readings, key) is not None
+    }
     outside = readings.outside
     if outside is not None:
         outside = _aligned_to_line(measurement, outside, fitted, column_shifts)
-    return replace(readings, raw=raw, limits=limits, outside=outside, terms=None, column=None, by_outcome=None)
+    return replace(readings, raw=raw, outside=outside, terms=None, column=None, by_outcome=None, **limits)
 
 
 def moment_estimates(measurement: NormalError, readings: Readings) -> Estimates:

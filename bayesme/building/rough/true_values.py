@@ -19,6 +19,7 @@ from bayesme.building.rough.residuals import Residuals
 from bayesme.data import table
 from bayesme.formula.design_matrix import filled
 from bayesme.formula.domain import Domain
+from bayesme.model.error_models.base import bound
 from bayesme.model.families.catalogue import FAMILIES, ON_LOG_SCALE
 from bayesme.model.families.family import Family
 from bayesme.model.measurement.miscount import Thinning
@@ -80,17 +81,17 @@ class MomentEstimates:
         return ranges
 
     @cached_property
-    def _below(self) -> Array:
-        """The rows whose readings are all below a detection limit."""
-        return self.readings.is_read & (self.readings.below_limit | ~self.readings.present).all(axis=1)
+    def _side(self) -> Array:
+        """1 for the rows whose readings are all below a detection limit, -1 if all are above one, and otherwise 0."""
+        return np.trunc(self.readings.censored_side.sum(axis=1) / self.readings.count.clip(1))
 
     @cached_property
     def _looks_lognormal(self) -> bool:
-        """Whether the readings have a detection limit and look lognormal, as concentrations mostly would."""
+        """Whether some readings are below a limit and they look lognormal, as concentrations mostly would."""
         read, values = self.readings.is_read, self.readings.mean
-        if not self._below.any() or isinstance(self, LogMoments) or (values[read] <= 0).any():
+        if not (self._side > 0).any() or isinstance(self, LogMoments) or (values[read] <= 0).any():
             return False
-        return self.domain.lower == 0 or looks_lognormal(values[read], self._below[read], self.covariates[read])
+        return self.domain.lower == 0 or looks_lognormal(values[read], self._side[read], self.covariates[read])
 
     @cached_property
     def _guesses_and_noise(self) -> tuple[Array, Array]:
@@ -98,8 +99,8 @@ class MomentEstimates:
         readings, read = self.readings, self.readings.is_read
         shift, variance = readings.measurement.moments(readings.mean[read], self.settings)
         guesses = readings.mean
-        if self._below.any():
-            guesses = fill_censored(guesses, self._below, self.covariates, log=self._looks_lognormal)
+        if self._side.any():
+            guesses = fill_censored(guesses, self._side, self.covariates, log=self._looks_lognormal)
             shift = readings.measurement.moments(guesses[read], self.settings)[0]
         guesses[read] += shift
         noise = np.zeros(len(read))
@@ -206,7 +207,7 @@ class MomentEstimates:
         """Return the true values' family of this name, cut to what the floor and the formula allow."""
         readings, kind = self.readings, FAMILIES[name]
         whole = not kind.continuous or self._are_whole
-        floor = getattr(readings.error, "floor", None)
+        floor = bound(readings.error, "floor")
         limits = [self.domain, Domain(-np.inf if floor is None else floor, True)]
         if not kind.continuous or kind.on_log_scale or isinstance(readings.measurement, Thinning):
             limits.append(Domain(0.0, closed=not kind.on_log_scale))

@@ -31,7 +31,7 @@ def _is_numeric(cell: str) -> bool:
 
 def _is_word(cell: str) -> bool:
     """Return whether a cell is neither a number, a limit such as <0.5, nor a sign for a missing value."""
-    return not (_is_numeric(cell) or cell in spellings.MISSING or re.match(r"<\s*[\d.]", cell))
+    return not (_is_numeric(cell) or cell in spellings.MISSING or re.match(r"[<>]\s*[\d.]", cell))
 
 
 def _all_words(cells: list[str]) -> bool:

@@ -42,13 +42,13 @@ def _number_pattern(decimal_mark: str) -> re.Pattern[str]:
         # Lakhs, as in 12,34,567.
         whole += r"|[1-9]\d?(?:,\d\d)+,\d{3}"
     number = rf"(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?"
-    return re.compile(rf"(?:<=? ?|≤ ?)?[-+{_MINUS}]?{number}|{_STORED_FRACTION}", re.ASCII)
+    return re.compile(rf"(?:[<>]=? ?|[≤≥] ?)?[-+{_MINUS}]?{number}|{_STORED_FRACTION}", re.ASCII)
 
 
 _NUMBER_PATTERNS = {mark: _number_pattern(mark) for mark in ".,"}
 _INFINITE = re.compile("(?i)[-+]?inf(inity)?")
 # Leading zeros mark an id or a history, and a float cannot hold a long one.
-_STAYS_TEXT = re.compile(r"[<≤].*|0\d+|\d{16,}")
+_STAYS_TEXT = re.compile(r"[<≤>≥].*|0\d+|\d{16,}")
 _WHOLE = re.compile(rf"[-+{_MINUS}]?\d{{1,15}}")
 _AT_LEAST_100 = re.compile(r"[-+]?(?:\d{3}|\d+\D\d{3}\D)")
 
@@ -189,7 +189,7 @@ class Column:
         sizes = [abs(number) for number in whole_numbers if not spellings.is_code(number)]
         if not sizes:
             return False
-        digits_before_point = max(len(shape.lstrip("<≤= -+").partition(".")[0]) for shape in self._ambiguous_shapes)
+        digits_before_point = max(len(shape.lstrip("<≤>≥= -+").partition(".")[0]) for shape in self._ambiguous_shapes)
         if max(sizes) >= 10**digits_before_point:
             return True
         return pc.ends_with(self._cells_shaped(self._ambiguous_shapes), "0").true_count > 0

@@ -16,6 +16,7 @@ from bayesme.base.graphs.blocks import Values, block_inputs
 from bayesme.base.parameters import distributions
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.engine.context import Context
+from bayesme.engine.export.correlated import EarlierErrors
 from bayesme.engine.export.pieces import Between, Inputs, Names, Rescaled, custom
 from bayesme.engine.export.pools import add_pool_outcomes, add_pools
 from bayesme.engine.export.priors import NamedValues, add_parameters
@@ -26,7 +27,7 @@ from bayesme.engine.pools.case_control import CaseControl
 from bayesme.engine.simulation import Simulator, exact_inputs
 from bayesme.engine.structure import Variable
 from bayesme.model.families.family import Given
-from bayesme.model.measurement.measurement import Measurement, Seen
+from bayesme.model.measurement.measurement import Measurement, Seen, Settings
 from bayesme.model.measurement.misclassification import Misclassification
 from bayesme.model.measurement.miscount import Miscount
 from bayesme.model.measurement.readings import Readings
@@ -50,6 +51,21 @@ def generative_model(joint: JointModel, space: ParameterSpace, level: int) -> pm
     return model
 
 
+def _reading_distribution(measurement: Measurement, true: Tensor, settings: Settings, observed: Array) -> Tensor:
+    """Return the distribution of some readings, each of which has its own true value and settings."""
+    builtin = measurement.to_pymc(true, settings)
+    if builtin is not None:
+        return builtin
+
+    def log_density(value: Tensor, inputs: Inputs) -> Tensor:
+        return measurement.log_each(value, inputs["true"], {key: inputs[key] for key in settings})
+
+    def draw(inputs: Inputs, rng: np.random.Generator) -> Array:
+        return measurement.draw(inputs["true"], {key: inputs[key] for key in settings}, rng)
+
+    return custom(type(measurement).__name__, {"true": true.astype("float64"), **settings}, log_density, draw, observed)
+
+
 class _Builder:
     """Adds a joint model's variables to the current PyMC model, each after those on which it depends."""
 
@@ -61,6 +77,7 @@ class _Builder:
         self._names = names
         self._values = NamedValues(add_parameters(space, as_data=False))
         self._data = exact_inputs(joint.structure, joint.rows)
+        self._errors = EarlierErrors(joint.structure, joint.rows, self._values)
         self._selection_blocks = [] if joint.structure.selection is None else joint.by_rows.selection_blocks(level)
         self._unit_dim = names.dimension("unit", joint.rows.labels)
         self._factor_dims = {name: names.dimension(name, groups.labels) for name, groups in joint.rows.factors.items()}
@@ -206,7 +223,7 @@ class _Builder:
             by_group = feasible_by_group(variable, readings, groups, typical)
             start, lower, upper = (array[groups.index[rows]] for array in by_group)
         is_discrete = family.whole or not family.continuous
-        is_bounded = measurement.direction or np.isfinite(upper).any()
+        is_bounded = measurement.direction or np.isfinite(upper).any() or measurement.censors
         transform = None if is_discrete else Between(lower, upper, spread_of(readings) / 2)
         distribution = self._true_distribution(variable, rows, start, allow_builtin=not (is_discrete or is_bounded))
         return self._register(name, distribution, rows, variable.per, default_transform=transform)
@@ -309,17 +326,23 @@ class _Builder:
 
     def _add_readings(self, variable: Variable, cells: Array, true: Tensor, outcome: Tensor = None) -> None:
         readings = self._rows.readings[variable.name]
-        distribution, rows = self._reading_distribution(variable.measurement, readings.at_outcome(outcome), cells, true)
-        observed = readings.raw[cells].astype(distribution.dtype)
-        self._register(f"reading[{variable.name}]", distribution, rows, observed=observed)
+        rows, observed = np.nonzero(cells)[0], readings.raw[cells]
+        settings = variable.measurement.each_setting(self._values, readings.at_outcome(outcome), cells)
+        given_earlier = self._errors.conditioned(variable, cells, true[rows], settings)
+        distribution = _reading_distribution(variable.measurement, true[rows], given_earlier, observed)
+        name = f"reading[{variable.name}]"
+        added = self._register(name, distribution, rows, observed=observed.astype(distribution.dtype))
+        self._errors.add(variable, cells, true[rows], settings, added)
 
     def _add_outside(self, variable: Variable, outside: Readings) -> None:
         """Add the readings of a validation study of other people."""
         name = f"outside[{variable.name}]"
-        true = pt.as_tensor(outside.validated)
-        distribution, rows = self._reading_distribution(variable.measurement, outside, outside.present, true)
+        rows, observed = np.nonzero(outside.present)[0], outside.raw[outside.present]
+        settings = variable.measurement.each_setting(self._values, outside, outside.present)
+        true = pt.as_tensor(outside.validated[rows])
+        distribution = _reading_distribution(variable.measurement, true, settings, observed)
         dim = self._names.dimension(f"{name}_unit", rows)
-        self._names.register(name, distribution, dim, observed=outside.raw[outside.present].astype(distribution.dtype))
+        self._names.register(name, distribution, dim, observed=observed.astype(distribution.dtype))
 
     def _add_label_order(self, variable: Variable, readings: Readings) -> None:
         """Add any penalty that keeps misclassified categories from swapping their labels."""
@@ -331,25 +354,6 @@ class _Builder:
         penalty = measurement.log_penalty(settings)
         if penalty is not None:
             pm.Potential(self._names.free(f"label_order[{variable.name}]"), readings.count.sum() * penalty)
-
-    def _reading_distribution(
-        self, measurement: Measurement, readings: Readings, cells: Array, true: Tensor
-    ) -> tuple[Tensor, Array]:
-        """Return the distribution of the readings in some cells, and the row of each."""
-        rows = np.nonzero(cells)[0]
-        settings = measurement.each_setting(self._values, readings, cells)
-        builtin = measurement.to_pymc(true[rows], settings)
-        if builtin is not None:
-            return builtin, rows
-
-        def log_density(value: Tensor, inputs: Inputs) -> Tensor:
-            return measurement.log_each(value, inputs["true"], {key: inputs[key] for key in settings})
-
-        def draw(inputs: Inputs, rng: np.random.Generator) -> Array:
-            return measurement.draw(inputs["true"], {key: inputs[key] for key in settings}, rng)
-
-        inputs = {"true": true[rows].astype("float64"), **settings}
-        return custom(type(measurement).__name__, inputs, log_density, draw, readings.raw[cells]), rows
 
     def add_set_effect(self) -> None:
         """Add any effect of each matched set on its members' true values."""

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.evaluation import NumpyFunction
 from bayesme.base.graphs.tensors import FAR
-from bayesme.engine.placing.readings import guess_true_values, true_value_ceiling, true_value_limits
+from bayesme.engine.placing.readings import guess_true_values, true_value_bounds, true_value_limits
 from bayesme.engine.structure import Variable
 from bayesme.model.measurement.measurement import Measurement
 from bayesme.model.measurement.readings import Readings
@@ -39,8 +39,9 @@ def feasible(variable: Variable, readings: Readings, typical: Mapping[str, float
     read = readings.is_read
     start = np.where(read, guess_true_values(measurement, readings, typical), readings.validated)
     start = np.where(read, start, np.nanmedian(start) if measurement.reads else 0.0)
-    lower = np.full(len(read), max(family.lower, 0.0 if family.on_log_scale else -np.inf))
-    upper = np.minimum(true_value_ceiling(measurement, readings), family.classes - 1 if family.classes else np.inf)
+    lower, upper = true_value_bounds(measurement, readings)
+    lower = np.maximum(lower, max(family.lower, 0.0 if family.on_log_scale else -np.inf))
+    upper = np.minimum(upper, family.classes - 1 if family.classes else np.inf)
     if measurement.direction:
         # The error has one sign, so the reading is itself a bound.
         reading = readings.mean[read]

@@ -112,7 +112,7 @@ def _uncertainty(
     if measurement.on_log_scale:
         variance *= guess[read] ** 2
     if measurement.censors:
-        # A reading below a limit says little of where the value is.
+        # A reading beyond a limit says little of where the value is.
         variance[measurement.is_censored(readings)[read]] = np.inf
     variance = np.nan_to_num(variance, nan=np.inf).clip(1e-12 * spread**2)
     sd = np.full(len(guess), spread)

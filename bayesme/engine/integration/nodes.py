@@ -80,7 +80,7 @@ class NodePlacement:
     """The value that the readings suggest, and its SD."""
     limits: tuple[Tensor, Tensor] = (-FAR, FAR)
     edge: Tensor = None
-    """A value above which the integrand falls steeply, as it does past a detection limit."""
+    """A value past which the integrand falls steeply, as it does past a detection limit."""
 
     def given(self, reading: tuple[Tensor, Tensor], limits: tuple[Tensor, Tensor], *, at_floor: bool) -> Self:
         if at_floor:

@@ -119,6 +119,17 @@ class NormalGroup:
                 self.covariance[a, b] = covariance - shared[a] * shared[b] * (readings.precision / factor)
         return log_density
 
+    def shear(self, key: int, slopes: Mapping[int, Tensor], origins: Mapping[int, Tensor]) -> None:
+        """Add to one member the sum of `slopes` times other members' distances from their `origins`."""
+        if not slopes:
+            return
+        shared = self.covariance_with(slopes)
+        self.mean[key] = self.mean[key] + dot(slopes.values(), (self.mean[b] - origins[b] for b in slopes))
+        variance = self.covariance[key, key] + 2 * shared[key] + dot(slopes.values(), (shared[b] for b in slopes))
+        for other in self.mean:
+            self.covariance[key, other] = self.covariance[other, key] = self.covariance[key, other] + shared[other]
+        self.covariance[key, key] = variance
+
     def add_merged(
         self, key: int, components: Components, scale: Tensor, slopes: Mapping[int, Tensor], readings: NormalSummary
     ) -> Tensor:

@@ -63,14 +63,16 @@ def _normal(family: Normal, value: Tensor, predictor: NormalPredictor, given: Gi
         return None, log_density
     residual = (family.working(value) - predictor.mean) / sd
     if isinstance(family, CensoredNormal):
-        residual = pt.switch(given["below"], draw_below(residual, rule.noise), residual)
+        residual = draw_if_censored(residual, given["side"], rule.noise)
     return (predictor.gain * residual + given["sigma"] * rule.noise.normal()) / sd, log_density
 
 
-def draw_below(limit: Tensor, noise: Noise) -> Tensor:
-    """Draw a standard normal that is below `limit`."""
+def draw_if_censored(value: Tensor, side: Tensor, noise: Noise) -> Tensor:
+    """Return a standard normal that is below `value` where `side` is 1, above it where that is -1, and else equal."""
+    limit = side * value
     probability = pt.exp(log_phi(pt.maximum(limit, -30.0))) * noise.uniform()
-    return -np.sqrt(2) * pt.erfcinv(2 * probability) + pt.minimum(limit + 30, 0)
+    below = -np.sqrt(2) * pt.erfcinv(2 * probability) + pt.minimum(limit + 30, 0)
+    return pt.switch(side, side * below, value)
 
 
 @over_normal.register

@@ -12,11 +12,13 @@ from bayesme.base.parameters import distributions
 from bayesme.model.measurement.measurement import Measurement, Seen, Settings
 from bayesme.model.measurement.misclassification import Misclassification
 from bayesme.model.measurement.miscount import Miscount, Thinning
-from bayesme.model.measurement.normal_density import TINY
+from bayesme.model.measurement.normal_density import TINY, summary_from_readings
 from bayesme.model.measurement.normal_error import NormalError, is_noiseless, less_given_mean
+from bayesme.model.measurement.normal_summary import NormalSummary
+from bayesme.model.measurement.proportional_error import ProportionalError
 from bayesme.model.measurement.readings import Readings
 
-# In SDs of the error. From this far below a limit to this far above it, a censored reading goes from sure to absurd.
+# In SDs of the error. From this far beyond a limit to this far within it, a censored reading goes from sure to absurd.
 _SURELY_CENSORED = -3.5
 _NEVER_CENSORED = 7.0
 
@@ -72,10 +74,19 @@ def _sd_from_density(log_density: Tensor) -> Tensor:
 
 @readings_as_normal.register
 def _normal_error_as_normal(measurement: NormalError, row: Settings, settings: Settings) -> tuple[Tensor, Tensor]:
-    summary = measurement.normal_summary(row, settings)
+    return summary_as_normal(measurement, measurement.normal_summary(row, settings))
+
+
+def summary_as_normal(measurement: Measurement, summary: NormalSummary) -> tuple[Tensor, Tensor]:
+    assert isinstance(measurement, NormalError)
     value = measurement.natural(summary.reading)
     sd = 1 / pt.sqrt(summary.precision + TINY)
     return value, value * sd if measurement.log else sd
+
+
+@readings_as_normal.register
+def _proportional_as_normal(measurement: ProportionalError, row: Settings, settings: Settings) -> tuple[Tensor, Tensor]:
+    return summary_as_normal(measurement, summary_from_readings([measurement.rough_readings(row, settings)]))
 
 
 @readings_as_normal.register
@@ -106,9 +117,10 @@ def true_value_limits(measurement: Measurement, row: Settings, settings: Setting
 
 @true_value_limits.register
 def _normal_error_limits(measurement: NormalError, row: Settings, settings: Settings) -> tuple[Tensor, Tensor]:
-    if not measurement.limited:
+    # An SD that grows with the true value leaves a censored reading possible at any.
+    if not (measurement.limited and measurement.normal):
         return -FAR, FAR
-    return -FAR, _near_limit(measurement, row, settings, _NEVER_CENSORED)
+    return _near_limits(measurement, row, settings, _NEVER_CENSORED)
 
 
 @true_value_limits.register
@@ -128,22 +140,25 @@ def has_censoring_edge(measurement: Measurement) -> bool:
 
 
 def censoring_edge(measurement: Measurement, row: Settings, settings: Settings) -> Tensor:
-    """Return the true value above which a censored reading quickly becomes unlikely."""
+    """Return the true value past which a censored reading quickly becomes unlikely."""
     assert isinstance(measurement, NormalError)
-    return _near_limit(measurement, row, settings, _SURELY_CENSORED)
+    of_upper_limit, of_lower_limit = _near_limits(measurement, row, settings, _SURELY_CENSORED)
+    return pt.switch(of_lower_limit < FAR, of_lower_limit, of_upper_limit)
 
 
-def _near_limit(measurement: NormalError, row: Settings, settings: Settings, sds: float) -> Tensor:
-    """Return the lowest true value that would on average be read so many SDs above one of the row's limits."""
+def _near_limits(measurement: NormalError, row: Settings, settings: Settings, sds: float) -> tuple[Tensor, Tensor]:
+    """Return the least and the greatest true value whose mean reading is within so many SDs of being censored."""
     readings = measurement.readings_in_graph(row, settings)
     slope = readings.settings.get("slope", 1.0)
-    true = measurement.natural((readings.centred + sds * readings.settings["sd"]) / pt.maximum(slope, 1e-9))
-    return pt.switch(row["below"] * slope > 0, true, FAR).min(axis=0)
+    sd = measurement.sd_at(readings.centred / slope, readings.settings)
+    true = measurement.natural((readings.centred + row["side"] * sds * sd) / slope)
+    is_floor, is_ceiling = row["side"] * slope < 0, row["side"] * slope > 0
+    return pt.switch(is_floor, true, -FAR).max(axis=0), pt.switch(is_ceiling, true, FAR).min(axis=0)
 
 
-def true_value_ceiling(measurement: Measurement, readings: Readings) -> Array:
-    """Return the upper bound that a censored reading with no noise sets on each row's true value, or infinity."""
-    if not isinstance(measurement, NormalError):
-        return np.full(len(readings.raw), np.inf)
-    surely_below = is_noiseless(readings) & readings.below_limit
-    return np.where(surely_below, less_given_mean(readings), np.inf).min(axis=1, initial=np.inf)
+def true_value_bounds(measurement: Measurement, readings: Readings) -> tuple[Array, Array]:
+    """Return the bounds that censored readings with no noise set on each row's true value. They may be infinite."""
+    is_sure = is_noiseless(readings) & isinstance(measurement, NormalError)
+    values = less_given_mean(readings) if is_sure.any() else readings.raw
+    least = np.where(is_sure & readings.above_limit, values, -np.inf).max(axis=1, initial=-np.inf)
+    return least, np.where(is_sure & readings.below_limit, values, np.inf).min(axis=1, initial=np.inf)

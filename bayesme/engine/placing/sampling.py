@@ -15,6 +15,7 @@ from bayesme.engine.placing.true_values import approximate_mean_and_sd
 from bayesme.engine.structure import Variable
 from bayesme.model.families.family import Given
 from bayesme.model.measurement.measurement import Seen
+from bayesme.model.measurement.normal_summary import NormalSummary
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Sampling:
     shape: Given
     row: Mapping[str, Tensor]
     depth: int
+    linked: NormalSummary | None
+    """Its readings, if their errors are correlated with others."""
 
     def nodes(self, uniforms: Tensor, outcome: Callable[[NodePlacement], OutcomeGradient | None]) -> Nodes:
         """Return a point for each of the `uniforms`. They follow the `outcome` where they can."""
@@ -50,11 +53,11 @@ class Sampling:
         if self.seen == Seen.READ and are_conjugate:
             # The points can then follow the true value's own shape given its readings.
             components = Components.of(family, self.predictor, self.shape, self.depth)
-            posterior = components.given(context.normal_summary(variable))
+            posterior = components.given(self.linked or context.normal_summary(variable))
             mean_and_sd = posterior.mean, pt.sqrt(posterior.variance)
             return node_placement(context, variable, Seen.MISSING, mean_and_sd, self.row, self.depth)
         mean_and_sd = approximate_mean_and_sd(family, self.predictor, self.shape)
-        return node_placement(context, variable, self.seen, mean_and_sd, self.row, self.depth)
+        return node_placement(context, variable, self.seen, mean_and_sd, self.row, self.depth, linked=self.linked)
 
     def where_unknown(self, nodes: Nodes, known: Tensor) -> Nodes:
         """Return the nodes with every point of a row that knows its true value moved there."""

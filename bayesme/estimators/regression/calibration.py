@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from bayesme.base.arrays import Array
-from bayesme.base.exceptions import BayesmeWarning, IdentificationWarning
+from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, IdentificationWarning
 from bayesme.base.graphs.blocks import PerUnit
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.building.model import BuiltModel
@@ -32,6 +32,7 @@ from bayesme.estimators.regression.naive import (
 from bayesme.inference.optimisation.maximum import maximise
 from bayesme.inference.refinement import Likelihood
 from bayesme.model.measurement.normal_error import NormalError
+from bayesme.resolve.choosing.correlations import shared_errors
 
 # The step of a numerical derivative, in standard errors of the first stage.
 _STEP = 1e-2
@@ -56,8 +57,10 @@ def unsuitable(model: BuiltModel, space: ParameterSpace) -> str | None:
     outcome = model.outcome_readings
     if outcome is None:
         return None
-    if outcome.levels is not None or outcome.measurement.censors:
+    if outcome.levels is not None or outcome.has_given_limit:
         return "it corrects an outcome only along a straight line, and this one is misclassified or censored"
+    if any(outcome.name in each.pair and each.given not in (None, 0) for each in model.spec.error_correlations):
+        return "it takes the outcome's error as independent of the covariates'"
     has_fixed = any(space[name].prior is None for name in outcome.measurement.parameter_names)
     if model.groups.factors or model.weights is not None or has_fixed:
         return "it does not support an error in the outcome together with groups, survey weights or fixed parameters"
@@ -107,6 +110,9 @@ def _readings_space(model: BuiltModel, space: ParameterSpace) -> ParameterSpace:
     true_outcome = structure.outcome.variable
     if true_outcome is not None:
         unused += [space[name] for name in true_outcome.measurement.parameter_names]
+        unused += [
+            space[pair.name] for pair in structure.correlations if true_outcome.name in pair.pair and not pair.is_by_row
+        ]
     return space.fixing({parameter.name: parameter.start for parameter in unused})
 
 
@@ -205,6 +211,26 @@ def _with_outcome_line(influence: Array, glm: Glm, matrix: Array, outcome: _Corr
     return np.hstack([influence[:, :count] + inside, influence[:, count:], outside])
 
 
+def _outcome_warnings(model: BuiltModel) -> list[BayesmeWarning]:
+    """Warn of what the data show of the outcome's error, and this method takes no account of."""
+    outcome = model.outcome_readings
+    if outcome is None:
+        return []
+    ignored = []
+    if outcome.is_censored.any():
+        ignored.append(f"the limit, at which {outcome.is_censored.sum():,} readings of {outcome.name!r} lie")
+    for first, second in (pair.pair for pair in model.correlations if outcome.name in pair.pair):
+        shared = shared_errors(model, first, second)
+        if abs(shared.correlation) > 3 * np.linalg.norm(shared.influence):
+            ignored.append(
+                f"the correlation of {shared.correlation:.2f} between the errors of {first!r} and {second!r}"
+            )
+    return [
+        AssumptionWarning(f"Regression calibration takes no account of {what}, so it is biased. The Bayesian fit does.")
+        for what in ignored
+    ]
+
+
 def fit_calibration(model: BuiltModel, space: ParameterSpace, first_step: Once[FirstStage], seed: int) -> Estimation:
     first = first_step.result
     design = _calibrated_design(model, space, first.level + 1)
@@ -231,7 +257,7 @@ def fit_calibration(model: BuiltModel, space: ParameterSpace, first_step: Once[F
         notes.append(PARTIAL)
     if model.joint.rows.factors:
         notes.append(CLUSTERED)
-    return Estimation(estimates, notes, first.cautions + unconverged(fitted))
+    return Estimation(estimates, notes, first.cautions + unconverged(fitted) + _outcome_warnings(model))
 
 
 def stand_ins(model: BuiltModel, space: ParameterSpace, first_step: Once[FirstStage]) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, in_words
 from bayesme.building.model import BuiltModel
-from bayesme.estimators.estimator import PLAIN_NOISE, Estimator, Once, error_features, with_cautions
+from bayesme.estimators.estimator import PLAIN_NOISE, SD_FORMULA, Estimator, Once, error_features, with_cautions
 from bayesme.estimators.regression import calibration, simex
 from bayesme.estimators.regression.calibration import first_stage, fit_calibration, stand_ins
 from bayesme.estimators.regression.naive import fit_naive, fixed_coefficient, naive_model, separation
@@ -20,6 +20,7 @@ _FAMILIES = ("bernoulli", "binomial", "poisson", "negative_binomial", "multinomi
 _SHARED = (
     *(f"family={family!r}" for family in _FAMILIES),
     *PLAIN_NOISE,
+    *(SD_FORMULA, "error_correlation="),
     *("Classical(validation=)", "Classical(scale=)", "Classical(depends_on=)"),
     *("Undercount", "Undercount(floor=)", "Overcount", "Overcount(floor=)", "Additive"),
     *("latent=", "TrueValue(mean=)", "TrueValue(sd=)", "group effects", "frequency="),
@@ -28,7 +29,7 @@ _SHARED = (
 )
 _NOT_FOR_SIMEX = (
     *("Berkson", "Berkson(sd=)", "Berkson(per=)", "Detection", "Detection(p=)", "Detection(per=)"),
-    *("Classical(limit=)", "survey="),
+    *("Classical(limit=)", "Classical(upper_limit=)", "survey="),
     *error_features(Systematic),
 )
 

@@ -14,10 +14,11 @@ from bayesme.base.arrays import Array
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.building.model import BuiltModel
 from bayesme.building.readings import CovariateReadings, on_log_scale
+from bayesme.building.rough.error_spread import ErrorSpread, ShownErrors, error_spread
 from bayesme.building.rough.true_values import moment_estimates
 from bayesme.estimators.regression.misclassify import Misreading
 from bayesme.estimators.regression.naive import misclassified
-from bayesme.estimators.regression.remeasure import Nudge, Remeasurement
+from bayesme.estimators.regression.remeasure import Nudge, Remeasurement, errors_together
 from bayesme.inference.optimisation.maximum import Maximum
 from bayesme.model.measurement.normal_error import NormalError
 from bayesme.model.measurement.readings import Readings
@@ -71,6 +72,20 @@ def _error_residuals(readings: CovariateReadings, fixed: Mapping[str, float]) ->
     return aligned, np.where(aligned.present, corrected - true[:, None], 0.0)
 
 
+def _spread_influences(readings: CovariateReadings, spread: ErrorSpread) -> Iterator[tuple[Nudge, Array]]:
+    """Yield what `_normal_error_influences` does, for the parameters of an SD that varies."""
+    shown = ShownErrors.of(readings.measurement, readings.with_outside())
+    information = 2 * np.einsum("ir,ira,irb->ab", shown.degrees, spread.derivatives, spread.derivatives)
+    excess = shown.degrees * np.nan_to_num((shown.values / spread.by_cell) ** 2 - 1)
+    # A part of the SD that is all but zero has no information, and must not get an endless step.
+    covariance = np.linalg.inv(information + np.eye(len(information)))
+    influences = np.einsum("ir,ira->ia", excess, spread.derivatives) @ covariance
+    by_row = spread.derivatives[: len(readings.raw), 0]
+    for influence, derivative in zip(influences.T, by_row.T, strict=True):
+        if step := float(np.linalg.norm(influence)):
+            yield Nudge(sd_factor=np.exp(step * derivative)), influence / step
+
+
 def _normal_error_influences(readings: CovariateReadings, fixed: Mapping[str, float]) -> Iterator[tuple[Nudge, Array]]:
     """Yield a step of one standard error in each learned setting, with each row's influence in units of that step.
 
@@ -89,7 +104,10 @@ def _normal_error_influences(readings: CovariateReadings, fixed: Mapping[str, fl
         if step := float(np.linalg.norm(influence)):
             yield Nudge(mean=step * shift), influence / step
 
-    if "sd" in learned:
+    assert isinstance(readings.measurement, NormalError)
+    if (spread := error_spread(readings.measurement, readings)) is not None:
+        yield from _spread_influences(readings, spread)
+    elif "sd" in learned:
         squares = (residuals**2).sum(axis=1)
         degrees = (aligned.count - ~validated).clip(0)
         on_log_sd = (squares / squares.sum() - degrees / degrees.sum()) / 2
@@ -97,12 +115,25 @@ def _normal_error_influences(readings: CovariateReadings, fixed: Mapping[str, fl
             yield Nudge(sd_factor=np.exp(step)), on_log_sd / step
 
 
+def _correlation_influences(readings: CovariateReadings, rows: Remeasurement) -> Iterator[tuple[Nudge, Array]]:
+    """Yield what `_normal_error_influences` does, for each learned correlation with a later error."""
+    outside_count = 0 if readings.outside is None else len(readings.outside.raw)
+    for other in rows.readings:
+        if rows.correlations.get((readings.name, other.name), 0.0) is None:
+            influence = errors_together(readings, other).influence
+            if step := float(np.linalg.norm(influence)):
+                yield Nudge(correlations={other.name: step}), np.pad(influence / step, (0, outside_count))
+
+
 def _normal_error_settings(model: BuiltModel, rows: Remeasurement) -> Iterator[LearnedSetting]:
     for readings in model.unit_readings:
         if not isinstance(readings.measurement, NormalError):
             continue
         groups = model.sharing(readings.name)
-        for nudge, influence in _normal_error_influences(readings, rows.fixed):
+        for nudge, influence in [
+            *_normal_error_influences(readings, rows.fixed),
+            *_correlation_influences(readings, rows),
+        ]:
             inside, outside = np.split(influence, [len(readings.raw)])
             by_row = inside if groups is None else on_first_rows(inside, groups.index)
             yield LearnedSetting(replace(rows, nudges={readings.name: nudge}), by_row, outside, readings.name)

@@ -201,8 +201,8 @@ def naive_model(model: BuiltModel) -> JointModel:
 def _naive_notes(model: BuiltModel, is_mixed: bool, sampling: Sampling | None) -> list[str]:
     kind = "mixed model, by maximum likelihood" if is_mixed else "regression"
     notes = [f"The ordinary {kind}, which takes each reading (or the mean of replicates) for the true value."]
-    if any(readings.below_limit.any() for readings in model.error_prone):
-        notes.append("A reading below a limit is taken at that limit.")
+    if any(readings.at_limit.any() for readings in model.error_prone):
+        notes.append("A reading beyond a limit is taken at that limit.")
     if any(readings.count.max() > 1 for readings in misclassified(model)):
         notes.append("Of a category's replicates it takes the first.")
     if sampling is not None and model.data.sampling is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,15 @@ from bayesme.base.parameters import distributions
 from bayesme.base.progress import stage
 from bayesme.base.threads import in_threads
 from bayesme.building.readings import CovariateReadings, on_log_scale
+from bayesme.building.rough.error_spread import SharedErrors, ShownErrors, error_spread
 from bayesme.building.rough.glm import Glm
 from bayesme.building.rough.true_values import moment_estimates
 from bayesme.estimators.regression.misclassify import Misreading
 from bayesme.estimators.regression.naive import design_at
 from bayesme.formula.design_matrix import DesignMatrix
+from bayesme.model.measurement.correlation import regressions
 from bayesme.model.measurement.miscount import Miscount
+from bayesme.model.measurement.normal_error import NormalError
 from bayesme.model.measurement.readings import Readings
 
 # The most cells of design matrices that one thread works on at once.
@@ -47,10 +51,20 @@ class Nudge:
 
     mean: Array | float = 0.0
     """What is added to each row's mean error."""
-    sd_factor: float = 1.0
+    sd_factor: Array | float = 1.0
+    correlations: Mapping[str, float] = field(default_factory=dict)
+    """What is added to its correlation with each of some later errors."""
 
     def take(self, rows: Array) -> "Nudge":
-        return replace(self, mean=self.mean[rows]) if isinstance(self.mean, np.ndarray) else self
+        return replace(self, mean=_in_rows(self.mean, rows), sd_factor=_in_rows(self.sd_factor, rows))
+
+
+def _in_rows(value: Any, rows: Array) -> Any:
+    return value[rows] if isinstance(value, np.ndarray) else value
+
+
+def errors_together(first: CovariateReadings, second: CovariateReadings) -> SharedErrors:
+    return SharedErrors.of(ShownErrors.of(first.measurement, first), ShownErrors.of(second.measurement, second))
 
 
 def _resampled(readings: Readings | None, rng: np.random.Generator) -> Readings | None:
@@ -89,6 +103,8 @@ class Remeasurement:
     """By name, the misclassified covariates."""
     outcome: Misreading | None = None
     """The outcome, if it is misclassified."""
+    correlations: Mapping[tuple[str, str], Array | float | None] = field(default_factory=dict)
+    """The correlation of each pair of errors that has one: a number, one for each row, or None if it is learned."""
     nudges: Mapping[str, Nudge] = field(default_factory=dict)
 
     def take(self, rows: Array) -> "Remeasurement":
@@ -105,6 +121,7 @@ class Remeasurement:
             frame=self.frame.iloc[rows, :0],
             misread={name: taken(name, misreading) for name, misreading in self.misread.items()},
             outcome=None if self.outcome is None else self.outcome.take(rows),
+            correlations={pair: _in_rows(value, rows) for pair, value in self.correlations.items()},
             nudges={name: taken(name, nudge) for name, nudge in self.nudges.items()},
         )
 
@@ -114,7 +131,28 @@ class Remeasurement:
         with_outside = [replace(readings, outside=_resampled(readings.outside, rng)) for readings in sample.readings]
         return replace(sample, readings=with_outside)
 
-    def _errors(self, readings: CovariateReadings, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def _correlated_errors(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        """Return the errors of each row's mean readings where those are correlated, in SDs and as (count, rows)."""
+        named, of_means = {readings.name: readings for readings in self.readings}, {}
+        for (first, second), given in self.correlations.items():
+            a, b = named[first], named[second]
+            correlation = errors_together(a, b).correlation if given is None else given
+            correlation = correlation + self.nudges.get(first, Nudge()).correlations.get(second, 0.0)
+            replicates = min(a.raw.shape[1], b.raw.shape[1])
+            pair_counts = (a.present[:, :replicates] & b.present[:, :replicates]).sum(axis=1)
+            of_means[first, second] = correlation * pair_counts / np.sqrt(a.count * b.count).clip(1)
+        errors: dict[str, Array] = {}
+        is_paired = {name: 1.0 for pair in of_means for name in pair}
+        for name, regression in regressions(is_paired, of_means).items():
+            # An error of other units than this one's has no slope, and no shape in common with it.
+            slopes = {other: slope for other, slope in regression.slopes.items() if np.any(slope)}
+            fresh = np.sqrt(regression.variance) * rng.standard_normal((count, len(named[name].raw)))
+            errors[name] = replace(regression, slopes=slopes).mean(errors) + fresh
+        return errors
+
+    def _errors(
+        self, readings: CovariateReadings, count: int, rng: np.random.Generator, correlated: Array | None
+    ) -> tuple[Array, Array]:
         """Return each row's reading with the error's mean taken off, and fresh errors of mean zero as (count, rows)."""
         estimated = moment_estimates(readings)[0]
         readings = readings.aligned()
@@ -128,17 +166,24 @@ class Remeasurement:
             mean_amount = distributions.evaluate("mean", measurement.distribution, settings)
             amounts = measurement.amounts(settings, shape, rng)
             return readings.mean + measurement.sign * mean_amount, measurement.sign * (mean_amount - amounts)
+        assert isinstance(measurement, NormalError)
+        if (spread := error_spread(measurement, readings)) is not None:
+            settings["sd"] = (
+                spread.by_row(readings) * self.fixed.get(measurement.parameter("sd"), spread.sd) / spread.sd
+            )
         validated = readings.is_validated
         nudge = self.nudges.get(readings.name, Nudge())
         sd = np.where(validated, 0, settings["sd"] / np.sqrt(readings.count.clip(1)) * nudge.sd_factor)
         centre = np.where(validated, readings.validated, readings.mean - settings["mean"] - nudge.mean)
-        return centre, sd * rng.standard_normal(shape)
+        return centre, sd * (rng.standard_normal(shape) if correlated is None else correlated)
 
-    def _noisier(self, readings: CovariateReadings, count: int, rng: np.random.Generator) -> Callable[[float], Array]:
+    def _noisier(
+        self, readings: CovariateReadings, count: int, rng: np.random.Generator, correlated: Array | None
+    ) -> Callable[[float], Array]:
         """Return the function from the root of lambda to `count` replicates of one covariate, with more error."""
         if readings.name in self.misread:
             return self.misread[readings.name].draw(count, rng)
-        centre, errors = self._errors(readings, count, rng)
+        centre, errors = self._errors(readings, count, rng, correlated)
 
         def replicates(sqrt_lambda: float) -> Array:
             values = centre + sqrt_lambda * errors if sqrt_lambda else centre[None]
@@ -151,7 +196,8 @@ class Remeasurement:
 
         At zero the replicates are all alike, and there is only one design.
         """
-        noisier = {readings.name: self._noisier(readings, count, rng) for readings in self.readings}
+        correlated = self._correlated_errors(count, rng)
+        noisier = {own.name: self._noisier(own, count, rng, correlated.get(own.name)) for own in self.readings}
 
         def designs(sqrt_lambda: float) -> Array:
             values = [

@@ -19,6 +19,7 @@ from bayesme.base.exceptions import (
 )
 from bayesme.base.linear import check_rank
 from bayesme.base.parameters import distributions
+from bayesme.base.parameters.priors import Prior
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.building.model import BuiltModel
 from bayesme.building.rough.true_values import MomentEstimates
@@ -47,8 +48,10 @@ from bayesme.estimators.regression.simex_variance import (
 )
 from bayesme.inference.optimisation.maximum import Maximum, maximise
 from bayesme.inference.refinement import Likelihood
+from bayesme.model.measurement.correlation import ErrorCorrelation
 from bayesme.model.measurement.miscount import Miscount, Thinning
 from bayesme.model.measurement.normal_error import BerksonError
+from bayesme.model.spec import CorrelationSpec
 
 # Replicates in the runs that find the estimate's derivative in a learned error. A mixed model's cost more.
 _SHORT_RUN = 25
@@ -79,13 +82,23 @@ def _unsuitable_error(moments: MomentEstimates) -> str | None:
     return None
 
 
+def _can_correlate(model: BuiltModel, correlation: CorrelationSpec) -> bool:
+    first, second = (model.per.get(name) for name in correlation.pair)
+    return first == second and not (first and isinstance(correlation.given, str))
+
+
 def unsuitable(model: BuiltModel, space: ParameterSpace) -> str | None:
     """Return why SIMEX is undefined for this model, if it is."""
     outcome = model.outcome_readings
     if outcome is not None and (outcome.levels is None or model.groups.factors):
         return "it corrects an outcome only if that is misclassified, and there are no groups"
-    if any(readings.measurement.censors for readings in model.readings):
-        return "SIMEX cannot add error to a reading that is below a detection limit"
+    if any(readings.has_given_limit for readings in model.readings):
+        return "SIMEX cannot add error to a reading that is beyond a detection limit"
+    for each in model.spec.error_correlations:
+        if each.given not in (None, 0) and not _can_correlate(model, each):
+            return f"it cannot correlate the errors of {listing(each.pair)}, whose true values are for different units"
+        if isinstance(each.given, Prior) and space[ErrorCorrelation(*each.pair).name].prior_only:
+            return f"the correlation of {listing(each.pair)} has only a prior. Fix it at a number, and try several"
     fixed_shifts: list[str] = []
     for readings in model.readings:
         if readings.depends and readings.levels is None:
@@ -138,6 +151,12 @@ def _remeasurement(model: BuiltModel, space: ParameterSpace, maximum: Maximum | 
     outcome = misread.pop(model.outcome_readings.name) if model.outcome_readings else None
     fixed = {parameter.name: parameter.start for parameter in space.parameters if parameter.prior is None}
     shared = {name: model.groups.groups[factor].index for name, factor in model.per.items()}
+    given: dict[str, Any] = fixed | model.correlation_inputs()
+    correlations = {
+        correlation.pair: given.get(correlation.name)
+        for correlation, each in zip(model.correlations, model.spec.error_correlations, strict=True)
+        if _can_correlate(model, each)
+    }
     return Remeasurement(
         model.design_matrix,
         model.design_matrix.inputs,
@@ -148,6 +167,7 @@ def _remeasurement(model: BuiltModel, space: ParameterSpace, maximum: Maximum | 
         shared,
         misread,
         outcome,
+        correlations,
     )
 
 
@@ -216,8 +236,9 @@ def _assumption_warnings(model: BuiltModel, rows: Remeasurement, se: str) -> lis
             cautions.append(AssumptionWarning(message))
     for readings in rows.readings:
         if readings.levels is None and readings.is_censored.any():
+            end = "limit" if readings.measurement.censors else "floor"
             message = (
-                f"SIMEX takes no account of the floor, at which {readings.is_censored.sum():,} readings of "
+                f"SIMEX takes no account of the {end}, at which {readings.is_censored.sum():,} readings of "
                 f"{readings.name!r} lie, so its estimate is biased. The Bayesian fit treats them as censored."
             )
             cautions.append(AssumptionWarning(message))
@@ -320,6 +341,8 @@ def fit_simex(
         f"{method} with {len(grid) - 1} lambdas up to {grid[-1]:g}, {replicates:,} "
         f"replicates and the {extrapolant} extrapolant; {se} standard errors; seed {seed}."
     ]
+    if len(every_row.correlations) < len(model.correlations):
+        notes.append("As published, it takes as independent the errors of true values that are for different units.")
     if is_partial(model, "simex"):
         notes.append(PARTIAL)
     if np.isnan(estimates.values[coefficients:]).any():

@@ -31,6 +31,21 @@ def check_sd(owner: str, sd: Any) -> None:
         raise ModelError(f"{owner}: sd is {sd:g}, and an SD cannot be negative. Use sd=0 for an exact reading.")
 
 
+def is_formula(setting: Any) -> bool:
+    return isinstance(setting, str) and setting.lstrip().startswith("~")
+
+
+def _check_plain_terms(owner: str, key: str, text: str) -> None:
+    formula = Formula.parse(text, outcome=False)
+    if "offset(" in text or not any(str(term) == "1" for term in formula.terms):
+        raise ModelError(f"{owner}: {key} takes plain terms, with no offset, 0 or -1; not {text!r}.")
+
+
+def check_sd_formula(owner: str, sd: Any) -> None:
+    if is_formula(sd):
+        _check_plain_terms(owner, "sd", sd)
+
+
 def check_per(owner: str, per: Any) -> None:
     if not isinstance(per, str | None):
         raise ModelError(f"{owner}: per must be the name of the column of ids, such as 'subject'; not {per!r}.")
@@ -86,11 +101,9 @@ def check_shared(owner: str, validation: Any, depends_on: Any, per: Any) -> None
         )
     if depends_on is None:
         return
-    if not (isinstance(depends_on, str) and depends_on.lstrip().startswith("~")):
+    if not is_formula(depends_on):
         raise ModelError(f"{owner}: depends_on must be a formula such as '~ case + age', not {depends_on!r}.")
-    formula = Formula.parse(depends_on, outcome=False)
-    if "offset(" in depends_on or not any(str(term) == "1" for term in formula.terms):
-        raise ModelError(f"{owner}: depends_on takes plain terms, with no offset, 0 or -1; not {depends_on!r}.")
+    _check_plain_terms(owner, "depends_on", depends_on)
 
 
 def column_list(owner: str, key: str, names: Any, validation: Any, wanted: str) -> tuple[str, ...] | None:
@@ -124,3 +137,13 @@ class ErrorModel:
 def error_arguments(error: ErrorModel) -> dict[str, Any]:
     """Return the arguments with which an error model's class makes it again."""
     return error._arguments()
+
+
+def with_arguments(error: ErrorModel, **changes: Any) -> ErrorModel:
+    return type(error)(**(error_arguments(error) | changes))
+
+
+def bound(error: object, key: str) -> Any:
+    """Return an error model's "limit", "upper_limit" or "floor"; None if it has none, or was told False."""
+    value = getattr(error, key, None)
+    return None if value is False else value

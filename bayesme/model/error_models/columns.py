@@ -5,7 +5,9 @@ from typing import Any
 
 from bayesme.formula.group_terms import factors_in
 from bayesme.formula.parsing import Formula
-from bayesme.model.error_models.base import ErrorModel, ValidationStudy
+from bayesme.model.error_models.base import ErrorModel, ValidationStudy, is_formula
+
+_LIMITS = ("limit", "upper_limit")
 
 
 def reading_columns(name: str, error: ErrorModel) -> tuple[str, ...]:
@@ -32,11 +34,17 @@ def columns_depended_on(error: object) -> list[str]:
     return [] if text is None else Formula.parse(text, outcome=False).covariates
 
 
+def sd_covariates(error: object) -> list[str]:
+    """Return the columns in any formula for the error's SD, which may include the true value's own name."""
+    sd: Any = getattr(error, "sd", None)
+    return Formula.parse(sd, outcome=False).covariates if is_formula(sd) else []
+
+
 def setting_columns(error: ErrorModel) -> list[str]:
     """Return the columns that hold what is known of each reading's error."""
     settings = [getattr(error, key, None) for key in ("sd", "mean", "slope", "p", "sensitivity", "specificity")]
-    settings += [*getattr(error, "parameters", {}).values(), getattr(error, "limit", None)]
-    return [setting for setting in settings if isinstance(setting, str)]
+    settings += [*getattr(error, "parameters", {}).values(), *(getattr(error, key, None) for key in _LIMITS)]
+    return [setting for setting in settings if isinstance(setting, str) and not is_formula(setting)]
 
 
 def columns_read(name: str, error: ErrorModel) -> list[str]:
@@ -51,7 +59,7 @@ def columns_named(errors: Mapping[str, ErrorModel]) -> list[str]:
     """Return the columns that these error models may read, in the main table or in a validation study."""
     names: list[str] = []
     for name, error in errors.items():
-        names += [name, *columns_read(name, error), *columns_depended_on(error)]
+        names += [name, *columns_read(name, error), *columns_depended_on(error), *sd_covariates(error)]
         validation = getattr(error, "validation", None)
         if isinstance(validation, ValidationStudy):
             names.append(validation.true)

@@ -55,7 +55,7 @@ class Distributed(ErrorModel):
         check_distribution(owner, distribution, parameters)
         for key, value in parameters.items():
             check_setting(owner, key, value)
-        if floor is not None and not is_number(floor):
+        if not (floor is None or floor is False or is_number(floor)):
             raise ModelError(f"{owner}: floor must be a number, the lowest that a reading can be; not {floor!r}.")
         if all(map(is_number, parameters.values())) and not distributions.is_valid(distribution, parameters):
             given = listing([f"{key}={value}" for key, value in parameters.items()])
@@ -90,8 +90,9 @@ class Undercount(Distributed):
     ----------
     distribution : str
         PyMC's name for the distribution of d, which cannot be negative: "Poisson", "HalfNormal", ...
-    floor : float, optional
-        The lowest possible value. The true value is at least this, and reading = max(true - d, floor).
+    floor : float or False, optional
+        The lowest possible value. The true value is at least this, and reading = max(true - d, floor). Left out, it is
+        0 or 1 where whole readings stop there though the error would take them lower. False is none.
     per : str, optional
         A column of ids of which each has one true value and one reading. See `Classical`.
     **parameters : float, str or Prior

@@ -14,19 +14,24 @@ from bayesme.model.error_models.base import (
     ValidationStudy,
     check_per,
     check_sd,
+    check_sd_formula,
     check_setting,
     check_shared,
     column_list,
+    is_formula,
 )
 
 
-def _check_limit_and_scale(owner: str, limit: Any, scale: Any) -> None:
-    if not (limit is None or isinstance(limit, str) or is_number(limit)):
-        raise ModelError(f"{owner}: limit must be a number or the name of a column, not {limit!r}.")
+def _check_limits_and_scale(owner: str, limit: Any, upper_limit: Any, scale: Any) -> None:
     if not (scale is None or (isinstance(scale, str) and scale == "log")):
         raise ModelError(f"{owner}: scale is 'log' for multiplicative error, or is left out; not {scale!r}.")
-    if scale and is_number(limit) and limit <= 0:
-        raise ModelError(f"{owner}: limit is {limit:g}. Give it in the readings' own units, and not as a log.")
+    for key, value in {"limit": limit, "upper_limit": upper_limit}.items():
+        if not (value is None or value is False or isinstance(value, str) or is_number(value)):
+            raise ModelError(f"{owner}: {key} must be a number, the name of a column or False, not {value!r}.")
+        if scale and is_number(value) and value <= 0:
+            raise ModelError(f"{owner}: {key} is {value:g}. Give it in the readings' own units, and not as a log.")
+    if is_number(limit) and is_number(upper_limit) and limit >= upper_limit:
+        raise ModelError(f"{owner}: limit is {limit:g}, and must be below upper_limit, which is {upper_limit:g}.")
 
 
 @dataclass(frozen=True, repr=False, init=False)
@@ -37,7 +42,9 @@ class Classical(ErrorModel):
     ----------
     sd : float, str or Prior, optional
         The SD of one reading's error: a number, a column, or a prior. Zero is an exact reading.
-        Left out, it is learned from `replicates` or `validation`.
+        Left out, it is learned from `replicates` or `validation`, and follows the covariates and the true value as far
+        as those show it. A formula such as ``"~ site + age"`` says on what the log of a learned SD depends, and
+        ``"~ 1"`` is one SD. Naming the covariate itself adds a part in proportion to its true value, ``error_cv[x]``.
     mean : float, str or Prior, optional
         The error's mean. Left out, it is learned where there is `validation`, and is otherwise zero.
     replicates : list of str, optional
@@ -52,9 +59,10 @@ class Classical(ErrorModel):
         In a regression, a column of ids of which each has one true value, such as a subject with several visits.
         A reading that is the same in all a group's rows counts once, and readings that differ are its replicates.
         Where ids restart within a parent, name both, as ``"site:subject"``.
-    limit : float or str, optional
-        A detection limit, or its column. A reading at or below it is left-censored there, as is a cell such as "ND".
-        A cell such as "<0.7" gives its own limit. With ``sd=0``, censoring is the only error.
+    limit, upper_limit : float, str or False, optional
+        A detection limit, or its column. A reading at or below `limit` is censored there, as is a cell such as "ND",
+        and so is one at or above `upper_limit`. A cell such as "<0.7" or ">11" gives its own limit. With ``sd=0``,
+        censoring is the only error. Left out, a clear pile of noisy readings at that end is a limit; False is none.
     scale : str, optional
         "log" for multiplicative error: log reading = log true + Normal(mean, sd). The formula, `limit` and
         `validation` keep the readings' own units.
@@ -79,6 +87,7 @@ class Classical(ErrorModel):
     shift: bool | None
     per: str | None
     limit: float | str | None
+    upper_limit: float | str | None
     scale: str | None
     depends_on: str | None
 
@@ -94,10 +103,12 @@ class Classical(ErrorModel):
         limit: float | str | None = None,
         scale: str | None = None,
         depends_on: str | None = None,
+        upper_limit: float | str | None = None,
     ) -> None:
         check_shared("Classical", validation, depends_on, per)
         if sd is not None:
             check_sd("Classical", sd)
+            check_sd_formula("Classical", sd)
         if mean is not None:
             check_setting("Classical", "mean", mean)
         wanted = "the first reading among them, such as ['sbp1', 'sbp2']"
@@ -106,10 +117,10 @@ class Classical(ErrorModel):
             raise ModelError(f"Classical: shift is True or False, not {shift!r}. For a known bias, give mean=.")
         if shift and columns is None:
             raise ModelError("Classical: shift=True sets replicate columns against the first, so it needs replicates=.")
-        _check_limit_and_scale("Classical", limit, scale)
+        _check_limits_and_scale("Classical", limit, upper_limit, scale)
         shift = None if shift is None else bool(shift)
         self.__dict__.update(sd=sd, mean=mean, replicates=columns, validation=validation, shift=shift, per=per)
-        self.__dict__.update(limit=limit, scale=scale, depends_on=depends_on)
+        self.__dict__.update(limit=limit, upper_limit=upper_limit, scale=scale, depends_on=depends_on)
 
 
 @dataclass(frozen=True, repr=False, init=False)
@@ -130,9 +141,9 @@ class Systematic(ErrorModel):
     depends_on : str, optional
         As for `Classical`.
     mean, slope, sd : float, str or Prior, optional
-        Each a number, a column, or a prior.
-    per, limit, scale : optional
-        As for `Classical`. The limit is that of the biased reading alone.
+        Each a number, a column, or a prior. `sd` may also be a formula, as for `Classical`.
+    per, limit, upper_limit, scale : optional
+        As for `Classical`. The limits are those of the biased reading alone.
 
     Examples
     --------
@@ -148,6 +159,7 @@ class Systematic(ErrorModel):
     sd: Setting | None
     per: str | None
     limit: float | str | None
+    upper_limit: float | str | None
     scale: str | None
 
     def __init__(
@@ -162,6 +174,7 @@ class Systematic(ErrorModel):
         per: str | None = None,
         limit: float | str | None = None,
         scale: str | None = None,
+        upper_limit: float | str | None = None,
     ) -> None:
         check_shared("Systematic", validation, depends_on, per)
         wanted = "since one alone cannot tell its own error from the slope, such as ['urine1', 'urine2']"
@@ -170,19 +183,20 @@ class Systematic(ErrorModel):
         for key, value in line.items():
             if value is not None:
                 check_setting("Systematic", key, value)
+        check_sd_formula("Systematic", sd)
         if is_number(sd) and not float(sd) > 0:  # type: ignore[arg-type]
             raise ModelError(f"Systematic: sd is {sd}, and must be positive. With no noise, just rescale the column.")
         if is_number(slope) and slope == 0:
             raise ModelError("Systematic: with a slope of 0 the reading says nothing of the true value. Check it.")
-        lacking = [key for key, value in line.items() if value is None]
+        lacking = [key for key, value in line.items() if value is None or is_formula(value)]
         if lacking and validation is None and columns is None:
             raise ModelError(
                 f"Systematic: nothing identifies {listing(lacking)}. Name validation= or unbiased= columns, or give "
                 "mean=, slope= and sd=, each as a number or a Prior."
             )
-        _check_limit_and_scale("Systematic", limit, scale)
+        _check_limits_and_scale("Systematic", limit, upper_limit, scale)
         self.__dict__.update(line, validation=validation, unbiased=columns, depends_on=depends_on, per=per)
-        self.__dict__.update(limit=limit, scale=scale)
+        self.__dict__.update(limit=limit, upper_limit=upper_limit, scale=scale)
 
 
 @dataclass(frozen=True, repr=False)

@@ -18,19 +18,18 @@ class UncertainBernoulli(Bernoulli):
 
 
 class CensoredNormal(Normal):
-    """Where given["below"], the outcome is known only to be at most its value."""
+    """Where given["side"] is 1 the outcome is known only to be at most its value, and where it is -1 at least."""
 
     gaussian = False
 
     def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
-        sd = given["sigma"]
-        return pt.switch(given["below"], log_phi((value - predictor) / sd), log_normal(value, predictor, sd))
+        sd, side = given["sigma"], given["side"]
+        return pt.switch(side, log_phi(side * (value - predictor) / sd), log_normal(value, predictor, sd))
 
     def derivatives(self, value: Tensor, predictor: Tensor, given: Given) -> tuple[Tensor, Tensor]:
-        sd = given["sigma"]
-        below = given["below"]
+        sd, side = given["sigma"], given["side"]
         z = pt.clip((value - predictor) / sd, -1e3, 1e3)
-        inverse_mills = pt.exp(log_normal(z, 0.0, 1.0) - log_phi(z))
-        gradient = pt.switch(below, -inverse_mills, z) / sd
-        information = pt.switch(below, pt.clip(inverse_mills * (z + inverse_mills), 0, 1), 1) / sd**2
+        inverse_mills = pt.exp(log_normal(z, 0.0, 1.0) - log_phi(side * z))
+        gradient = pt.switch(side, -side * inverse_mills, z) / sd
+        information = pt.switch(side, pt.clip(inverse_mills * (side * z + inverse_mills), 0, 1), 1) / sd**2
         return gradient, information

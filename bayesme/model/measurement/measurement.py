@@ -103,7 +103,7 @@ class Measurement:
 
     @property
     def censors(self) -> bool:
-        """Whether some readings say only that they were below a detection limit."""
+        """Whether some readings say only that they were beyond a detection limit."""
         return False
 
     def normal_summary(self, row: Settings, settings: Settings) -> NormalSummary:
@@ -139,8 +139,13 @@ class Measurement:
         return []
 
     @property
+    def sd_slope_names(self) -> list[str]:
+        """The names of the coefficients of the log of the error's SD."""
+        return []
+
+    @property
     def parameter_names(self) -> list[str]:
-        return [*map(self.parameter, self.learned), *self.shift_names]
+        return [*map(self.parameter, self.learned), *self.shift_names, *self.sd_slope_names]
 
     def summarise(self, readings: Readings) -> dict[str, Array]:
         """Return the arrays over rows that the likelihood needs."""

@@ -26,7 +26,7 @@ class NormalReadings:
     by_reading: Callable[[Tensor], Tensor] = lambda setting: setting
     """Gives a setting's value at each reading. It comes after any logs and squares, which are then taken less often."""
     has_replicates: bool = False
-    """The first axis is the replicates."""
+    """The axis before the rows' is the replicates."""
 
     @cached_property
     def centred(self) -> Tensor:
@@ -55,7 +55,7 @@ class NormalReadings:
         return at_readings if self.counted is None else self.counted * at_readings
 
     def _row_total(self, terms: Tensor) -> Tensor:
-        return terms.sum(axis=0) if self.has_replicates else terms
+        return terms.sum(axis=-2) if self.has_replicates else terms
 
     def precision(self) -> Tensor:
         """Return the precision with which these readings estimate each row's true value."""

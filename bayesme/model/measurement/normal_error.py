@@ -1,7 +1,7 @@
 """Normal error: g(reading) = mean + slope * g(true) + shifts + Normal(0, sd), independently for each replicate.
 
-g is the log or nothing, and each setting may differ by reading. A reading at or below its detection limit counts by the
-normal's distribution function there. A replicate that is unbiased has no mean, slope or shifts, and an SD of its own.
+g is the log or nothing, and each setting may differ by reading. A reading at or beyond a detection limit counts by the
+normal's tail there. A replicate that is unbiased has no mean, slope or shifts, and an SD of its own.
 """
 
 from dataclasses import dataclass, replace
@@ -34,6 +34,8 @@ class NormalError(Measurement):
     """The replicate columns that have a shift."""
     depends: tuple[str, ...] = ()
     """The columns of `Readings.terms`, each of which has a shift too."""
+    sd_columns: tuple[str, ...] = ()
+    """The columns of `Readings.sd_terms`, each of which has a slope in the log of the SD."""
     sloped: bool = False
     """The slope is a setting, and not one. `Readings.column` then marks any unbiased replicates."""
     log: bool = False
@@ -41,7 +43,7 @@ class NormalError(Measurement):
     logs_taken: bool = False
     """g was the log, and the readings and true values have since been replaced by their logs."""
     limited: bool = False
-    """Some readings have a detection limit."""
+    """Some readings have a detection limit, below or above."""
     noisy: bool = True
     """Some censored reading has an SD above zero."""
 
@@ -50,7 +52,7 @@ class NormalError(Measurement):
     @property
     def is_general(self) -> bool:
         """Whether it has a slope, covariates, a log scale or a detection limit."""
-        return bool(self.sloped or self.depends or self.log or self.logs_taken or self.limited)
+        return bool(self.sloped or self.depends or self.sd_columns or self.log or self.logs_taken or self.limited)
 
     @property
     def is_plain(self) -> bool:
@@ -76,6 +78,10 @@ class NormalError(Measurement):
     def shift_names(self) -> list[str]:
         return [f"error_shift[{self.name}, {column}]" for column in (*self.shifted, *self.depends)]
 
+    @property
+    def sd_slope_names(self) -> list[str]:
+        return [f"error_log_sd_ratio[{self.name}, {column}]" for column in self.sd_columns]
+
     # The scale on which the error is added.
 
     def working(self, value: Tensor) -> Tensor:
@@ -92,7 +98,7 @@ class NormalError(Measurement):
         if not self.log:
             return readings
         changes: dict[str, Any] = {}
-        for key in ("raw", "limits", "true_values"):
+        for key in ("raw", "limits", "upper_limits", "true_values"):
             if getattr(readings, key) is not None:
                 changes[key] = self.working(getattr(readings, key))
         if readings.outside is not None:
@@ -113,13 +119,13 @@ class NormalError(Measurement):
         return row_means(np.where(self.unbiased(readings), np.nan, readings.raw))
 
     def is_exact(self, readings: Readings) -> Array:
-        return (is_noiseless(readings) & ~readings.below_limit).any(axis=1)
+        return (is_noiseless(readings) & ~readings.at_limit).any(axis=1)
 
     def is_censored(self, readings: Readings) -> Array:
-        return readings.below_limit.any(axis=1)
+        return readings.at_limit.any(axis=1)
 
     def known(self, readings: Readings) -> Array:
-        exact = is_noiseless(readings) & ~readings.below_limit
+        exact = is_noiseless(readings) & ~readings.at_limit
         if not exact.any():
             return readings.validated
         first_exact = less_given_mean(readings)[np.arange(len(exact)), exact.argmax(axis=1)]
@@ -140,6 +146,8 @@ class NormalError(Measurement):
         settings = super().settings(values, row)
         if self.shift_names:
             settings["shifts"] = values.vector(self.shift_names)
+        if self.sd_columns:
+            settings["sd_slopes"] = values.vector(self.sd_slope_names)
         return settings
 
     def each_setting(self, values: Values, readings: Readings, cells: Array) -> dict[str, Tensor]:
@@ -147,10 +155,15 @@ class NormalError(Measurement):
         if self.shift_names:
             shift = self._shift_design(readings)[np.nonzero(cells)] @ values.vector(self.shift_names)
             settings["mean"] = settings.get("mean", 0.0) + shift
+        if readings.sd_terms is not None:
+            settings = _with_sd_ratio(settings, readings.sd_terms[cells] @ values.vector(self.sd_slope_names))
         if "unbiased_sd" in settings:
             settings = _with_unbiased(settings, 1.0 * by_cell(self.unbiased(readings), cells, values))
-        if readings.limits is not None:
-            settings["limit"] = np.nan_to_num(by_cell(readings.limits, cells, values), nan=-FAR)
+        if self.limited:
+            for key, limits, far in [("limit", readings.limits, -FAR), ("upper_limit", readings.upper_limits, FAR)]:
+                settings[key] = (
+                    np.float64(far) if limits is None else np.nan_to_num(by_cell(limits, cells, values), nan=far)
+                )
         return settings
 
     def readings_in_graph(self, row: Settings, settings: Settings, *, limits_too: bool = False) -> NormalReadings:
@@ -158,11 +171,13 @@ class NormalError(Measurement):
         by_reading = dict(settings)
         if self.shift_names:
             by_reading["mean"] = settings["mean"] + weighted(settings["shifts"], row["terms"].T)
+        if self.sd_columns:
+            by_reading = _with_sd_ratio(by_reading, weighted(settings["sd_slopes"], row["sd_terms"].T))
         if "unbiased_sd" in settings:
             by_reading = _with_unbiased(by_reading, row["unbiased"])
         if "sd" not in self.learned:
             by_reading["sd"] = pt.maximum(by_reading["sd"], TINY)
-        counted = row["kept"] + row["below"] if limits_too else row["kept"]
+        counted = row["kept"] + pt.abs(row["side"]) if limits_too else row["kept"]
         return NormalReadings(row["values"], by_reading, counted, has_replicates=True)
 
     # The likelihood.
@@ -172,7 +187,7 @@ class NormalError(Measurement):
         return summarise_replicates(less_given_mean(readings), readings.setting("sd", 1.0))
 
     def summarise(self, readings: Readings) -> dict[str, Array]:
-        return self._arrays_by_reading(readings) if self.is_general else self._sums_by_row(readings)
+        return self.arrays_by_reading(readings) if self.is_general else self._sums_by_row(readings)
 
     def _sums_by_row(self, readings: Readings) -> dict[str, Array]:
         sums = self.replicates(readings)
@@ -182,9 +197,8 @@ class NormalError(Measurement):
             sums |= summarise_shifted_columns(readings, sums, len(self.shifted))
         return sums
 
-    def _arrays_by_reading(self, readings: Readings) -> dict[str, Array]:
-        below = readings.below_limit
-        kept = readings.present & ~below
+    def arrays_by_reading(self, readings: Readings) -> dict[str, Array]:
+        kept = readings.present & ~readings.at_limit
         values = np.nan_to_num(self.working(readings.raw))
         arrays = {"values": values, "kept": kept * 1.0}
         for key in readings.given:
@@ -192,7 +206,9 @@ class NormalError(Measurement):
         if self.log:
             arrays["jacobian"] = -(values * kept).sum(axis=1)
         if self.limited:
-            arrays["below"] = below * 1.0
+            arrays["side"] = readings.censored_side
+        if self.sd_columns:
+            arrays["sd_terms"] = readings.sd_terms
         if self.shift_names:
             arrays["terms"] = self._shift_design(readings)
         if "unbiased_sd" in self.learned:
@@ -212,18 +228,19 @@ class NormalError(Measurement):
         return summary
 
     def log_density(self, true: Tensor, row: Settings, settings: Settings, *, censored: bool = False) -> Tensor:
-        working = self.working(true)
-        uncensored = self.normal_summary(row, settings).log_density(working)
+        uncensored = self.normal_summary(row, settings).log_density(self.working(true))
         if not (censored and self.limited):
             return uncensored
-        readings = self.readings_in_graph(row, settings)
-        # A censored reading stands at its limit.
-        headroom = readings.centred - readings.times_slope(working[..., None, :])
+        return uncensored + self.log_censored(true, row, self.readings_in_graph(row, settings))
+
+    def log_censored(self, true: Tensor, row: Settings, readings: NormalReadings) -> Tensor:
+        """Return the log probability of a row's censored readings, each of which stands at its limit."""
+        headroom = row["side"] * (readings.centred - readings.times_slope(self.working(true)[..., None, :]))
         if self.noisy:
-            log_below = log_phi(headroom / readings.settings["sd"])
+            log_beyond = log_phi(headroom / readings.settings["sd"])
         else:
-            log_below = pt.switch(headroom >= -1e-9 * pt.abs(readings.centred), 0.0, -1e8)
-        return uncensored + (row["below"] * log_below).sum(axis=-2)
+            log_beyond = pt.switch(headroom >= -1e-9 * pt.abs(readings.centred), 0.0, -1e8)
+        return (pt.abs(row["side"]) * log_beyond).sum(axis=-2)
 
     def moments(self, reading: Array, settings: Settings) -> tuple[Array, Array]:
         """Return the mean and variance of g(true) minus one reading, which is already linearised."""
@@ -242,25 +259,43 @@ class NormalError(Measurement):
             working = settings["slope"] * working
         return working + settings.get("mean", 0.0)
 
+    def sd_at(self, true: Tensor, settings: Settings) -> Tensor:
+        return settings["sd"]
+
     def draw(self, true: Array, settings: Settings, rng: np.random.Generator) -> Array:
-        reading = self.natural(np.asarray(rng.normal(self._expected(true, settings), settings["sd"])))
-        return np.fmax(reading, settings["limit"]) if "limit" in settings else reading
+        shape = np.broadcast_shapes(np.shape(self._expected(true, settings)), np.shape(settings["sd"]))
+        return self.reading_at(true, settings, rng.standard_normal(shape))
+
+    def reading_at(self, true: Array, settings: Settings, standard_errors: Array) -> Array:
+        """Return the readings whose errors are so many SDs."""
+        reading = self.natural(self._expected(true, settings) + self.sd_at(true, settings) * standard_errors)
+        return np.clip(reading, settings["limit"], settings["upper_limit"]) if "limit" in settings else reading
+
+    def standard_errors(self, reading: Tensor, true: Tensor, settings: Settings) -> Tensor:
+        """Return the errors of these readings, in SDs."""
+        return (self.working(reading) - self._expected(true, settings)) / pt.maximum(self.sd_at(true, settings), TINY)
+
+    def given_errors(self, true: Tensor, settings: Settings, mean: Tensor, variance: Tensor) -> dict[str, Tensor]:
+        """Return the settings of readings whose errors, in SDs, have this mean and variance."""
+        shifted = {**settings, "mean": settings.get("mean", 0.0) + self.sd_at(true, settings) * mean}
+        return _with_sd_ratio(shifted, pt.log(variance) / 2)
 
     def log_each(self, reading: Tensor, true: Tensor, settings: Settings) -> Tensor:
         value = self.working(reading)
         mean = self._expected(true, settings)
-        sd = pt.maximum(settings["sd"], TINY)
-        log_density = log_normal(value, mean, pt.switch(settings["sd"] > 0, sd, 1.0))
+        sd = pt.maximum(self.sd_at(true, settings), TINY)
+        log_density = log_normal(value, mean, pt.switch(sd > TINY, sd, 1.0))
         if self.log:
             log_density = log_density - value
-        return pt.switch(reading <= settings["limit"], log_phi((value - mean) / sd), log_density)
+        side = 1.0 * (reading <= settings["limit"]) - 1.0 * (reading >= settings["upper_limit"])
+        return pt.switch(side, log_phi(side * (value - mean) / sd), log_density)
 
     def to_pymc(self, true: Tensor, settings: Settings) -> Tensor | None:
         return None if "limit" in settings else self._uncensored_distribution(true, settings)
 
     def _uncensored_distribution(self, true: Tensor, settings: Settings) -> Tensor:
         distribution = pm.LogNormal if self.log else pm.Normal
-        return distribution.dist(self._expected(true, settings), settings["sd"])
+        return distribution.dist(self._expected(true, settings), self.sd_at(true, settings))
 
 
 def is_noiseless(readings: Readings) -> Array:
@@ -273,14 +308,19 @@ def less_given_mean(readings: Readings) -> Array:
     return readings.raw - readings.setting("mean", 0.0)
 
 
+def _with_sd_ratio(settings: Settings, log_ratio: Tensor) -> dict[str, Tensor]:
+    """Return the settings with every part of the SD scaled."""
+    ratio = capped_exp(log_ratio)
+    return {key: value * ratio if key in ("sd", "cv") else value for key, value in settings.items()}
+
+
 def _with_unbiased(settings: Settings, unbiased: Tensor) -> dict[str, Tensor]:
-    """Return the mean, slope and SD of each reading, where those marked 1 in `unbiased` have classical error alone."""
+    """Return the settings of each reading, where those marked 1 in `unbiased` have classical error alone."""
     biased = 1 - unbiased
-    return {
-        "mean": biased * settings["mean"],
-        "slope": biased * settings["slope"] + unbiased,
-        "sd": biased * settings["sd"] + unbiased * settings["unbiased_sd"],
-    }
+    by_reading = {key: biased * settings[key] for key in ("mean", "slope", "sd", "cv") if key in settings}
+    by_reading["slope"] += unbiased
+    by_reading["sd"] += unbiased * settings["unbiased_sd"]
+    return by_reading
 
 
 class BerksonError(NormalError):

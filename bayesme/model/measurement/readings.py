@@ -11,7 +11,7 @@ from bayesme.base.graphs.backend import backend
 from bayesme.base.parameters.priors import Prior
 
 # The arrays over (rows, replicates), each with what stands in a cell that has no reading.
-CELL_FILLERS = {"raw": np.nan, "column": 0, "limits": np.nan, "terms": 0.0}
+CELL_FILLERS = {"raw": np.nan, "column": 0, "limits": np.nan, "upper_limits": np.nan, "terms": 0.0, "sd_terms": 0.0}
 _ROW_FILLERS = {**CELL_FILLERS, "true_values": np.nan}
 
 
@@ -71,8 +71,11 @@ class Readings:
     """Shaped as `raw`: which of the shifted columns each reading is from, counting from 1; 0 for the unbiased one."""
     limits: Array | None = None
     """Shaped as `raw`: each reading's detection limit. One that is censored stands at its limit."""
+    upper_limits: Array | None = None
     terms: Array | None = None
-    """The columns on which the error depends, as (rows, replicates, columns)."""
+    """The columns on which the error's mean depends, as (rows, replicates, columns)."""
+    sd_terms: Array | None = None
+    """Likewise those on which the log of its SD depends, less their means."""
     by_outcome: ByOutcome | None = None
     outside: "Readings | None" = None
     """The readings of other people, who are all validated and who inform the error alone."""
@@ -128,6 +131,19 @@ class Readings:
     @property
     def below_limit(self) -> Array:
         return self.raw <= (-np.inf if self.limits is None else self.limits)
+
+    @property
+    def above_limit(self) -> Array:
+        return self.raw >= (np.inf if self.upper_limits is None else self.upper_limits)
+
+    @property
+    def at_limit(self) -> Array:
+        return self.below_limit | self.above_limit
+
+    @property
+    def censored_side(self) -> Array:
+        """1 for a reading that is at most what is recorded, -1 for one that is at least that, and otherwise 0."""
+        return 1.0 * self.below_limit - self.above_limit
 
     @property
     def count(self) -> Array:

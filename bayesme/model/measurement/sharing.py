@@ -56,7 +56,7 @@ def once_each[AnyReadings: Readings](readings: AnyReadings, groups: Groups, *, c
     """
     copies = np.column_stack([_copies(column, groups) for column in readings.raw.T])
     replicated = np.array([varies(column, groups).any() for column in readings.raw.T])
-    may_be_ties = replicated & (categories | readings.below_limit)
+    may_be_ties = replicated & (categories | readings.at_limit)
     raw = np.where(copies & ~may_be_ties, np.nan, readings.raw)
     true = readings.true_values
     if true is not None:

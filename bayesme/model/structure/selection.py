@@ -170,8 +170,8 @@ class FixedCases(Selection):
     """A matched set is in the study with its number of cases fixed.
 
     Controls' true values follow the population's distribution, and cases' follow it tilted by their odds. This is the
-    retrospective likelihood, which holds at any prevalence. With `given_readings` it is conditional logistic regression,
-    which needs no distribution to be right, but overcorrects unless the readings are all but exact.
+    retrospective likelihood, which holds at any prevalence. With `given_readings` it is conditional logistic
+    regression, which needs no distribution to be right, but overcorrects unless the readings are all but exact.
     """
 
     common_slope: bool = False

@@ -11,6 +11,7 @@ from bayesme.base.moments import residuals
 from bayesme.building.categories import labels_of
 from bayesme.building.readings import CovariateReadings
 from bayesme.model.error_models import Classical, Misclassified
+from bayesme.model.error_models.base import is_formula
 from bayesme.model.measurement.misclassification import Misclassification
 from bayesme.resolve.reading.categories import clear_positive
 
@@ -32,7 +33,8 @@ def _power_of_level(level: Array, scatter: Array) -> float:
 def scale_warnings(readings: CovariateReadings) -> list[BayesmeWarning]:
     """Warn where replicates scatter in proportion to their level and the model has them alike, or the reverse."""
     error = readings.error
-    if not isinstance(error, Classical) or isinstance(error.sd, str):
+    is_by_row = isinstance(error, Classical) and isinstance(error.sd, str) and not is_formula(error.sd)
+    if not isinstance(error, Classical) or is_by_row or "cv" in readings.learned:
         return []
     is_replicated = readings.count > 1
     is_usable = is_replicated & ~readings.is_censored & ~(readings.raw <= 0).any(axis=1)

@@ -25,6 +25,7 @@ from bayesme.resolve.checks.non_detects import blank_warnings, pile_warnings
 from bayesme.resolve.checks.outcome import is_yes_or_no, outcome_per_trial
 from bayesme.resolve.checks.readings import drift_warnings, reading_warnings
 from bayesme.resolve.checks.validated import Validated, dependence_remarks, dependence_warnings
+from bayesme.resolve.choosing.error_sd import term_as_written
 
 _MANY_STRATA = 10
 _SMALL_STRATUM = 10
@@ -36,16 +37,6 @@ def _by_true_value(model: BuiltModel, name: str, values: Array) -> Array:
     return values if groups is None else group_means(values, groups)[groups.first]
 
 
-def _term_as_written(model: BuiltModel, label: str) -> str:
-    """Return the term to which a column of the design matrix belongs, as a user would write it in a formula."""
-    term, formula = term_of(label), model.exact_covariates.matrix.formula
-    if term == formula.strata_term:
-        term = " + ".join(formula.strata)
-    if term in model.frame and not term.isidentifier():
-        return f"`{term}`"
-    return term
-
-
 def _exact_terms(model: BuiltModel, name: str, outside: pd.DataFrame | None = None) -> dict[str, Array]:
     """Return the columns of each exact term, with a row for each true `name`, or for each row of `outside`."""
     covariates = model.exact_covariates
@@ -53,7 +44,7 @@ def _exact_terms(model: BuiltModel, name: str, outside: pd.DataFrame | None = No
     for label, column in zip(covariates.names, covariates.at(outside).T, strict=True):
         if outside is None:
             column = _by_true_value(model, name, column)
-        by_term.setdefault(_term_as_written(model, label), []).append(column)
+        by_term.setdefault(term_as_written(model, label), []).append(column)
     return {term: np.column_stack(columns) for term, columns in by_term.items()}
 
 
@@ -106,7 +97,7 @@ def _copy_warnings(model: BuiltModel, readings: CovariateReadings, per: Groups |
     if frequencies is not None:
         readings = readings.take(frequencies.first)
     # Readings at a limit are alike without being copies, and a pile may be a limit that was not declared.
-    is_ignored = readings.below_limit | bool(pile_warnings(readings))
+    is_ignored = readings.at_limit | bool(pile_warnings(readings))
     readings = replace(readings, raw=np.where(is_ignored, np.nan, readings.raw))
     used_columns = [*columns_read(readings.name, readings.error), *columns_in(model.spec.formula.outcomes)]
     return repeat_warnings(readings, model.data.rows, used_columns)

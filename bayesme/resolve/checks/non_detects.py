@@ -1,5 +1,6 @@
-"""The signs that readings below a detection limit were filled in with a number, or left blank."""
+"""The signs that readings beyond a detection limit were filled in with a number, or left blank."""
 
+import numpy as np
 import pandas as pd
 
 from bayesme.base.arrays import Array
@@ -8,6 +9,7 @@ from bayesme.building.readings import CovariateReadings
 from bayesme.data import table
 from bayesme.data.detection import blank_non_detects, fill_values
 from bayesme.model.error_models import Classical, ErrorModel, Systematic
+from bayesme.model.error_models.base import bound
 from bayesme.model.error_models.columns import reading_columns
 from bayesme.model.structure.grouping import Groups
 
@@ -17,18 +19,33 @@ def censorable_columns(error: ErrorModel) -> slice:
     return slice(1 if isinstance(error, Systematic) else None)
 
 
-def pile_warnings(readings: CovariateReadings, *, has_frequencies: bool = False) -> list[BayesmeWarning]:
-    """Warn where many readings share a low value, as when a limit or a fraction of it was written in.
+def measured_values(readings: CovariateReadings) -> Array:
+    """Return the readings to which a limit could apply, but for those that are censored already."""
+    columns = censorable_columns(readings.error)
+    return readings.raw[:, columns][(readings.present & ~readings.at_limit)[:, columns]]
 
-    A row with a large frequency makes a pile wherever it lies, so among such rows only the lowest value counts.
-    """
+
+def pile_warnings(readings: CovariateReadings, *, has_frequencies: bool = False) -> list[BayesmeWarning]:
+    """Warn where many readings share a value near an end, as when a limit or a fraction of it was written in."""
     if not isinstance(readings.error, Classical | Systematic):
         return []
-    columns = censorable_columns(readings.error)
-    is_measured = readings.present & ~readings.below_limit
-    values = readings.raw[:, columns][is_measured[:, columns]]
-    piles = fill_values(values, fewest_distinct=12)
+    values = measured_values(readings)
+    cautions = [] if readings.error.limit is False else _low_pile_warnings(readings, values, has_frequencies)
+    count = fill_values(-values).get(-values.max(initial=-np.inf))
+    if count and readings.error.upper_limit is not False:
+        message = (
+            f"{count:,} readings of {readings.name!r} pile up at their maximum, {values.max():g}. If that is as high "
+            f"as they could be read, taking them as read biases the slopes: pass upper_limit={values.max():g} to its "
+            "error model. If they are real, pass upper_limit=False."
+        )
+        cautions.append(AssumptionWarning(message))
+    return cautions
+
+
+def _low_pile_warnings(readings: CovariateReadings, values: Array, has_frequencies: bool) -> list[BayesmeWarning]:
+    piles = fill_values(values)
     if has_frequencies:
+        # A row with a large frequency makes a pile wherever it lies.
         piles = {value: count for value, count in piles.items() if value == values.min()}
     if not piles:
         return []
@@ -52,7 +69,7 @@ def pile_warnings(readings: CovariateReadings, *, has_frequencies: bool = False)
 
 def _blank_message(name: str, error: ErrorModel, frame: pd.DataFrame, is_unread: Array) -> str | None:
     """Return a message if some of the rows that are `is_unread` look like non-detects that were left blank."""
-    limit = getattr(error, "limit", None)
+    limit = bound(error, "limit")
     if limit is None or not is_unread.any():
         return None
     columns = reading_columns(name, error)[censorable_columns(error)]

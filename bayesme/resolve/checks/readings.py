@@ -18,12 +18,13 @@ from bayesme.building.readings import CovariateReadings
 from bayesme.building.rough.error_estimates import identified
 from bayesme.building.rough.true_values import MomentEstimates
 from bayesme.data import table
-from bayesme.engine.placing.readings import true_value_ceiling
+from bayesme.engine.placing.readings import true_value_bounds
 from bayesme.model.error_models import Classical, Undercount
 from bayesme.model.error_models.columns import validation_column
 from bayesme.model.families.family import Family
 from bayesme.model.measurement.misclassification import Misclassification
 from bayesme.model.measurement.miscount import Miscount
+from bayesme.resolve.choosing.ends import chance_of_undercount
 from bayesme.resolve.choosing.shifts import drift_of
 
 
@@ -32,9 +33,11 @@ def check_readings(readings: CovariateReadings) -> None:
     values = readings.mean[readings.is_read]
     if readings.levels is not None:
         check_identified(readings)
-    if readings.measurement.censors and (readings.present & ~readings.below_limit).sum() < 3:
+    if readings.measurement.censors and (readings.present & ~readings.at_limit).sum() < 3:
+        is_below = readings.below_limit.sum() >= readings.above_limit.sum()
+        side, key = ("below", "limit") if is_below else ("above", "upper_limit")
         raise DataError(
-            f"Nearly every reading of {readings.name!r} is at or below its limit. Check that limit= is in the same "
+            f"Nearly every reading of {readings.name!r} is at or {side} its limit. Check that {key}= is in the same "
             "units."
         )
     if len(values) < 3:
@@ -92,7 +95,7 @@ def check_possible(readings: CovariateReadings, family: Family, frame: pd.DataFr
     if measurement.direction < 0:
         highest_true = readings.mean
     else:
-        highest_true = np.fmin(known, true_value_ceiling(measurement, readings))
+        highest_true = np.fmin(known, true_value_bounds(measurement, readings)[1])
     excludes_bound = family.on_log_scale and not family.whole
     is_too_low = highest_true <= family.lower if excludes_bound else highest_true < family.lower
     refuse(is_too_low, f"is too low for true values that the model holds above {family.lower:g}", remedy)
@@ -118,12 +121,7 @@ def _piled_up(moments: MomentEstimates) -> list[BayesmeWarning]:
     if not isinstance(readings.error, Undercount) or readings.error.floor is not None:
         return []
     levels, counts = np.unique(readings.mean[readings.is_read], return_counts=True)
-    # Each row at the minimum had about this probability of being read lower still.
-    chance_of_lower = 1.0
-    if readings.measurement.discrete:
-        log_chance_of_exact = distributions.evaluate("log_density", readings.error.distribution, moments.settings, 0)
-        chance_of_lower = 1 - np.exp(log_chance_of_exact).mean()
-    if counts[0] * chance_of_lower < 6 or counts[0] < 0.7 * counts[1]:
+    if counts[0] * chance_of_undercount(moments) < 6 or counts[0] < 0.7 * counts[1]:
         return []
     return [
         AssumptionWarning(

@@ -51,7 +51,7 @@ def _sd_of(model: BuiltModel, true_value: TrueValueSpec, residuals: Residuals) -
     candidates = model.means[name].covariates
     partners = candidates.using(model.spec.formula.partners(name))
     always = model.intercepts if true_value.sd_by_study else np.empty((len(model.frame), 0))
-    return replace(sd, names=tuple(choose_spread(residuals, candidates, partners, always)))
+    return replace(sd, names=tuple(choose_spread(residuals.standardised, candidates, partners, always)))
 
 
 def _with_spread_parameters(model: BuiltModel, name: str, parameters: list[Parameter]) -> list[Parameter]:

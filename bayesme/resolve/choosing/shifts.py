@@ -22,7 +22,7 @@ def drift_of(readings: CovariateReadings) -> tuple[list[str], Drift]:
     is_filled, columns = _filled_columns(readings)
     measurement = readings.measurement
     additive = measurement.linearised(readings) if isinstance(measurement, NormalError) else readings
-    is_censored = readings.below_limit.any(axis=1, keepdims=True)
+    is_censored = readings.at_limit.any(axis=1, keepdims=True)
     values = np.where(is_censored, np.nan, additive.raw - additive.setting("mean", 0.0))[:, is_filled]
     return columns, estimate_drift(values, np.arange(len(columns)), len(columns))
 

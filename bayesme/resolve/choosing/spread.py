@@ -1,4 +1,4 @@
-"""The covariates by which a true value's SD differs."""
+"""The covariates by which an SD differs, be it a true value's or an error's."""
 
 from collections.abc import Collection, Sequence
 
@@ -7,7 +7,6 @@ from scipy import stats
 
 from bayesme.base.arrays import Array
 from bayesme.base.moments import residuals
-from bayesme.building.rough.residuals import Residuals
 from bayesme.formula.covariates import Covariates, term_of
 from bayesme.resolve.choosing.terms import not_spanned
 
@@ -35,7 +34,12 @@ def _usable_terms(names: Sequence[str], values: Array) -> dict[str, list[int]]:
     return terms
 
 
-def _koenker_test(squares: Array, allowed_for: Array, columns: Array) -> tuple[float, float]:
+def capped_squares(standardised: Array) -> Array:
+    """Return squares that are capped, so that a long tail in one category does not pass for a difference."""
+    return np.minimum(standardised**2, 9)
+
+
+def koenker_test(squares: Array, allowed_for: Array, columns: Array) -> tuple[float, float]:
     """Return the p of the test that the squares depend on `columns`, and the SD of the log SD that they fit."""
     variance_before = residuals(squares, allowed_for).var()
     variance_after = residuals(squares, np.column_stack([allowed_for, columns])).var()
@@ -44,16 +48,15 @@ def _koenker_test(squares: Array, allowed_for: Array, columns: Array) -> tuple[f
     return float(p), float(np.sqrt(explained) / squares.mean() / 2)
 
 
-def choose_spread(of_mean: Residuals, candidates: Covariates, partners: Collection[str], always: Array) -> list[str]:
+def choose_spread(standardised: Array, candidates: Covariates, partners: Collection[str], always: Array) -> list[str]:
     """Return the names of the `candidates` on which the SD should depend, beside the columns in `always`.
 
-    `of_mean` are the residuals from the true value's mean, and `partners` the candidates with which it interacts. A
+    `standardised` are residuals or NaN, and `partners` the candidates with which the true value interacts. A
     categorical partner is always chosen, and the rest by forward selection. The columns of one term go together.
     """
-    values = candidates.values[of_mean.known]
-    always = always[of_mean.known]
-    # Capped, so that a long tail in one category does not pass for a difference.
-    squares = np.minimum(of_mean.standardised[of_mean.known] ** 2, 9)
+    known = ~np.isnan(standardised)
+    values, always = candidates.values[known], always[known]
+    squares = capped_squares(standardised[known])
     terms = _usable_terms(candidates.names, values)
     partner_terms = [term for term in terms if any(candidates.names[j] in partners for j in terms[term])]
     chosen = [term for term in partner_terms if all(_is_indicator(values[:, j]) for j in terms[term])]
@@ -67,7 +70,7 @@ def choose_spread(of_mean: Residuals, candidates: Covariates, partners: Collecti
         for term, positions in terms.items():
             if term in chosen:
                 continue
-            p, size = _koenker_test(squares, allowed_for, values[:, positions])
+            p, size = koenker_test(squares, allowed_for, values[:, positions])
             if term in partner_terms:
                 is_clear = p < _LEVEL_OF_PARTNERS and size > _NEGLIGIBLE_FOR_PARTNERS
             else:

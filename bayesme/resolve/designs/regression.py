@@ -17,6 +17,7 @@ from bayesme.model.error_models.columns import columns_named
 from bayesme.model.spec import ModelSpec
 from bayesme.model.true_value import Latent, Request, categories_requested, columns_requested, read_latent
 from bayesme.model.weighting.survey import Survey, survey_columns
+from bayesme.resolve.choosing.correlations import read_correlations
 from bayesme.resolve.draft import Draft, names_in, requested_true_value
 from bayesme.resolve.reading.columns import check_errors, read_measurement, refuse_error_prone_dependence
 from bayesme.resolve.reading.outcome import read_outcome
@@ -69,6 +70,7 @@ def read_regression(
     missing: str,
     frequency: str | None,
     survey: Survey | None,
+    error_correlation: Any,
 ) -> Draft:
     errors = check_errors(errors)
     parsed = Formula.parse(formula, groups=True)
@@ -78,6 +80,7 @@ def read_regression(
     for name in noisy_outcomes:
         check_outcome_error(parsed, name, errors[name], family)
     refuse_error_prone_dependence(errors)
+    correlations = read_correlations(error_correlation, errors)
     covariate_errors = {name: error for name, error in errors.items() if name not in outcomes}
     misclassified = [name for name, error in covariate_errors.items() if isinstance(error, Misclassified)]
     requests = read_latent(latent, covariate_errors, _TRUE_FAMILIES, outcomes, groups=True, categories=misclassified)
@@ -108,7 +111,7 @@ def read_regression(
         columns_requested(requests),
         id_columns(parsed, errors, requests, whole.columns),
         survey_columns(survey).values(),
-        [frequency],
+        [frequency, *(each.given for each in correlations if isinstance(each.given, str))],
     )
     spec = ModelSpec(
         formula=parsed,
@@ -117,6 +120,7 @@ def read_regression(
         ids=ids,
         outcome=outcome.spec,
         true_values=tuple(true_values),
+        error_correlations=correlations,
         frequency_column=frequency,
         survey=survey,
         warnings=tuple(used.warnings),

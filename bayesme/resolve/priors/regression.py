@@ -15,6 +15,7 @@ from bayesme.building.rough.family_defaults import ShapeEstimates, shape_paramet
 from bayesme.building.rough.glm import Glm
 from bayesme.engine.placing.outcomes import outcome_as_normal
 from bayesme.engine.structure import regressor_names
+from bayesme.resolve.choosing.correlations import correlation_parameters
 from bayesme.resolve.priors.true_values import parameters_from_moments
 
 # Standard errors: the regression below is crude, and a search that misses the mode is worse than a slow one.
@@ -129,4 +130,4 @@ def regression_parameters(model: BuiltModel) -> list[Parameter]:
         parameters += [*moments.errors, *shift_parameters(readings.measurement, readings)]
     if noisy_outcome is not None:
         parameters += [*noisy_outcome.error_parameters, *shift_parameters(noisy_outcome.measurement, noisy_outcome)]
-    return parameters + _true_value_parameters(model)
+    return parameters + correlation_parameters(model) + _true_value_parameters(model)

@@ -17,6 +17,7 @@ from bayesme.model.error_models.columns import (
     columns_depended_on,
     columns_read,
     reading_columns,
+    sd_covariates,
     setting_columns,
     validation_column,
 )
@@ -84,7 +85,7 @@ def levels_of(name: str, error: ErrorModel, frame: pd.DataFrame, without_outcome
 
 def _read_table(spec: MeasurementSpec, frame: pd.DataFrame, true_column: str | None, role: str) -> Recorded:
     columns = _columns(spec.name, spec.error, frame)
-    depended_on = columns_depended_on(spec.error)
+    depended_on = [*columns_depended_on(spec.error), *(name for name in sd_covariates(spec.error) if name != spec.name)]
     table.require(frame, [*columns, *setting_columns(spec.error), *depended_on], role)
     read = read_numbers if spec.levels is None else read_categories
     recorded = read(spec, frame, columns, true_column)
@@ -98,6 +99,16 @@ def refuse_error_prone_dependence(errors: Mapping[str, ErrorModel]) -> None:
             raise ModelError(
                 f"depends_on in the error model of {name!r} cannot use {listing(wrong)}, which has error. It takes "
                 "exact columns only. For an error that changes with its own true value, use Systematic, or scale='log'."
+            )
+        if wrong := [column for column in sd_covariates(error) if column in errors and column != name]:
+            raise ModelError(
+                f"The formula for the error SD of {name!r} cannot use {listing(wrong)}, which has error. It takes "
+                f"exact columns, and {name!r} itself."
+            )
+        if name in sd_covariates(error) and getattr(error, "scale", None):
+            raise ModelError(
+                f"With scale='log' the error of {name!r} is in proportion to its true value already. Leave {name!r} "
+                "out of the formula in sd=."
             )
 
 
@@ -150,10 +161,11 @@ def read_new_rows(spec: MeasurementSpec, fitted: CovariateReadings, frame: pd.Da
             "true values, with true=True."
         )
     recorded = _read_table(spec, frame, true_column if true_column in frame else None, f"The model of {name!r}")
-    readings = build_readings(spec, recorded, frame, fitted.depends)
-    if readings.below_limit.any() and not fitted.measurement.censors:
+    readings = build_readings(spec, recorded, frame, fitted.depends, fitted.sd_depends)
+    if readings.at_limit.any() and not fitted.measurement.censors:
+        side, key = ("below", "limit") if readings.below_limit.any() else ("above", "upper_limit")
         raise DataError(
-            f"{name!r} is below a limit in new rows, and the model has none. Pass limit= to its error model."
+            f"{name!r} is {side} a limit in new rows, and the model has none. Pass {key}= to its error model."
         )
     return replace(readings, measurement=fitted.measurement)
 

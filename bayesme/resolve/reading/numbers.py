@@ -1,11 +1,11 @@
 """Read and check the columns of an error-prone number."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesme.base.arrays import Array
 from bayesme.base.exceptions import DataError, ModelError
 from bayesme.base.parameters import distributions
 from bayesme.building.readings import CovariateReadings, build_readings, error_settings
@@ -13,7 +13,7 @@ from bayesme.data import table
 from bayesme.data.detection import read_censored
 from bayesme.model.data import Recorded
 from bayesme.model.error_models import Classical, Systematic
-from bayesme.model.error_models.base import ErrorModel
+from bayesme.model.error_models.base import ErrorModel, bound
 from bayesme.model.error_models.columns import columns_depended_on
 from bayesme.model.measurement.miscount import Miscount, Thinning
 from bayesme.model.spec import MeasurementSpec
@@ -23,7 +23,9 @@ from bayesme.resolve.reading.cells import named_columns, read_settings, refuse_r
 
 def _refuse_labels(frame: pd.DataFrame, column: str) -> None:
     cells = frame[column]
-    if not table.is_text(cells) or table.non_detects(cells).any() or table.below_limit(cells).notna().any():
+    if not table.is_text(cells) or table.non_detects(cells).any():
+        return
+    if table.below_limit(cells).notna().any() or table.above_limit(cells).notna().any():
         return
     if pd.to_numeric(cells.astype(object), errors="coerce").isna().all():
         raise DataError(
@@ -32,22 +34,24 @@ def _refuse_labels(frame: pd.DataFrame, column: str) -> None:
         )
 
 
-def _values_and_limits(frame: pd.DataFrame, columns: Sequence[str], error: ErrorModel) -> tuple[Array, Array | None]:
-    """Return the readings as (rows, columns), and their limits likewise if they have any."""
+def _values_and_limits(frame: pd.DataFrame, columns: Sequence[str], error: ErrorModel) -> dict[str, Any]:
+    """Return the "values" of the readings as (rows, columns), and likewise any "limits" and "upper_limits"."""
     for column in columns:
         _refuse_labels(frame, column)
     censorable = list(columns[censorable_columns(error)])
+    limit, upper_limit = bound(error, "limit"), bound(error, "upper_limit")
     # A column of text may hold limits of its own, as "<0.5".
-    has_text = any(table.is_text(frame[column]) for column in censorable)
-    if not isinstance(error, Classical | Systematic) or (error.limit is None and not has_text):
-        return np.column_stack([table.numbers(frame, column) for column in columns]), None
+    has_limits = limit is not None or upper_limit is not None or any(table.is_text(frame[name]) for name in censorable)
+    if not (isinstance(error, Classical | Systematic) and has_limits):
+        return {"values": np.column_stack([table.numbers(frame, column) for column in columns])}
 
-    values, limits = read_censored(frame, censorable, error.limit)
+    values, limits, upper_limits = read_censored(frame, censorable, limit, upper_limit)
     unbiased = [table.numbers(frame, column) for column in columns[len(censorable) :]]
-    values = np.column_stack([values, *unbiased])
-    if np.isnan(limits).all():
-        return values, None
-    return values, np.hstack([limits, np.full((len(frame), len(unbiased)), np.nan)])
+    arrays = {"values": np.column_stack([values, *unbiased])}
+    for key, cells in {"limits": limits, "upper_limits": upper_limits}.items():
+        if not np.isnan(cells).all():
+            arrays[key] = np.hstack([cells, np.full((len(frame), len(unbiased)), np.nan)])
+    return arrays
 
 
 def read_numbers(
@@ -56,15 +60,13 @@ def read_numbers(
     """Return what this table holds in its `columns` of readings, and in any column of true values."""
     settings = error_settings(spec)
     known_settings = read_settings(frame, settings)
-    values, limits = _values_and_limits(frame, columns, spec.error)
+    arrays = _values_and_limits(frame, columns, spec.error)
     true_values = None if true_column is None else table.numbers(frame, true_column)
-    recorded = Recorded(
-        columns=tuple(columns), values=values, settings=known_settings, true_values=true_values, limits=limits
-    )
+    recorded = Recorded(columns=tuple(columns), settings=known_settings, true_values=true_values, **arrays)
     readings = build_readings(spec, recorded, frame)
     if readings.measurement.on_log_scale:
         remedy = "Multiplicative error needs positive values. If they are too low to detect, pass limit=."
-        for column, cells in zip([*columns, str(true_column)], [*values.T, readings.validated], strict=True):
+        for column, cells in zip([*columns, str(true_column)], [*readings.raw.T, readings.validated], strict=True):
             refuse_rows(frame, cells <= 0, column, "is zero or negative", remedy)
     _refuse_bias_without_noise(readings)
     _check_setting_columns(readings, frame, named_columns(settings))
@@ -78,7 +80,7 @@ def _refuse_bias_without_noise(readings: CovariateReadings) -> None:
         return
     is_biased = isinstance(error, Systematic) or bool(columns_depended_on(error))
     if "mean" in readings.learned:
-        is_biased |= bool(error.scale) or readings.limits is not None
+        is_biased |= bool(error.scale) or readings.measurement.censors
     elif error.scale:
         is_biased |= bool(np.any(readings.given["mean"]))
     if is_biased and (readings.setting("sd", 1.0) == 0)[readings.present].any():
@@ -116,7 +118,7 @@ def _check_values(readings: CovariateReadings, frame: pd.DataFrame) -> None:
     if isinstance(readings.measurement, Thinning):
         is_no_count = (mean < 0) | ~table.is_whole(mean)
         refuse_rows(frame, is_read & is_no_count, name, "is not a count", "Detection needs whole numbers, 0 or more.")
-    if (floor := getattr(readings.error, "floor", None)) is not None:
+    if (floor := bound(readings.error, "floor")) is not None:
         cause = f"is below its floor of {floor:g}"
         refuse_rows(frame, is_read & (mean < floor), name, cause, "Correct them, or the floor.")
     disagrees = readings.within > 1e-20 * mean**2

@@ -15,6 +15,7 @@ from bayesme.formula.parsing import Formula
 from bayesme.model.data import Recorded
 from bayesme.model.error_models import Classical, Misclassified, Systematic
 from bayesme.model.error_models.base import ErrorModel
+from bayesme.model.error_models.columns import sd_covariates
 from bayesme.resolve.reading.categories import clear_positive
 from bayesme.resolve.reading.columns import levels_of, read_measurement
 from bayesme.resolve.reading.outcome import OutcomeColumn, is_logged, read_outcome
@@ -48,6 +49,11 @@ def check_outcome_error(formula: Formula, name: str, error: ErrorModel, family: 
         raise ModelError(f"{owner}, so the left of the formula must be that column itself; {remedy}.")
     if isinstance(error, Misclassified):
         return
+    if name in sd_covariates(error):
+        raise ModelError(
+            f"{owner}, whose error SD cannot follow its true value. For an error in proportion to it, write "
+            f"log({name}) with scale='log'."
+        )
     if logged != bool(error.scale) and not (logged and error.sd == 0):
         raise ModelError(
             f"{owner}. Its error must be on the scale of the regression: write log({name}) with scale='log', or "

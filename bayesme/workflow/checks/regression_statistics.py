@@ -76,8 +76,11 @@ def _of_readings(
     statistics = shape(f"{name}, residual", residuals(values, exact)) if is_covariate else {}
     statistics |= replicate_spread(name, cells[:, 1:] if getattr(real.error, "unbiased", None) else cells)
     if real.measurement.censors:
-        is_below = replace(real, raw=observed.get(name, observed[outcome]).reshape(real.raw.shape)).below_limit
-        statistics[f"{name}: share below the limit"] = float(is_below[real.present].mean())
+        seen = replace(real, raw=observed.get(name, observed[outcome]).reshape(real.raw.shape))
+        if real.limits is not None:
+            statistics[f"{name}: share below the limit"] = float(seen.below_limit[real.present].mean())
+        if real.upper_limits is not None:
+            statistics[f"{name}: share above the limit"] = float(seen.above_limit[real.present].mean())
     if true is not None:
         statistics[f"{name}: error against true value"] = correlation(values - true, true)
     if true is not None and is_covariate:

@@ -24,6 +24,7 @@ from bayesme.engine.rows import Rows
 from bayesme.engine.structure import Outcome, Structure
 from bayesme.estimators.regression.naive import design_at, is_partial
 from bayesme.formula.follow_up import ENTRY, read_entry, with_strata
+from bayesme.model.error_models.base import bound
 from bayesme.model.error_models.labs import ByLab
 from bayesme.model.measurement.readings import Readings
 from bayesme.model.structure.grouping import Groups
@@ -135,7 +136,7 @@ def _taken_as_true(model: BuiltModel, readings: CovariateReadings, frame: pd.Dat
     if readings.levels is not None:
         cells = np.column_stack([read_codes(frame, column, readings.levels) for column in columns])
     elif readings.measurement.censors and not is_true:
-        cells = read_censored(frame, columns, getattr(readings.error, "limit", None))[0]
+        cells = read_censored(frame, columns, bound(readings.error, "limit"), bound(readings.error, "upper_limit"))[0]
     else:
         cells = np.column_stack([table.numbers(frame, column) for column in columns])
     values = readings.measurement.as_read(Readings(name, cells))

@@ -1,14 +1,19 @@
 """The sections of a printed model: its outcome, groups, weights, measurement and true values."""
 
+import math
+
 from bayesme.base.exceptions import in_words, listing
+from bayesme.base.parameters.priors import Prior
 from bayesme.building.model import BuiltModel
 from bayesme.building.readings import CovariateReadings
 from bayesme.building.terms.heterogeneity import KINDS
 from bayesme.building.units.pools import Pools
 from bayesme.estimators.labs.study import LabStudy
 from bayesme.model.error_models import Misclassified
+from bayesme.model.error_models.base import with_arguments
 from bayesme.model.measurement.misclassification import Misclassification
 from bayesme.model.spec import PoolingSpec
+from bayesme.resolve.choosing.correlations import noisy_readings
 from bayesme.workflow.prose.true_values import describe_true_value
 
 
@@ -87,6 +92,7 @@ def error_facts(readings: CovariateReadings) -> list[str]:
     error = readings.error
     measurement = readings.measurement
     facts = []
+    facts += [f"{key}={getattr(error, key)!r} (chosen from the data)" for key in readings.chosen]
     if readings.outside is not None:
         facts.append(f"{len(readings.outside.raw):,} other validated rows, which inform the error alone")
     if isinstance(measurement, Misclassification) and len(measurement.labels) == 2:
@@ -111,13 +117,35 @@ def _reading_line(model: BuiltModel, readings: CovariateReadings) -> str:
     kinds = {
         "validated": readings.is_validated,
         "exact": measurement.is_exact(readings),
-        "at or below the limit" if measurement.censors else "at the floor": readings.is_censored,
+        "at or below the limit": readings.below_limit.any(axis=1),
+        "at or above the upper limit": readings.above_limit.any(axis=1),
+        "at the floor": readings.is_censored & (not measurement.censors),
         "with no reading": ~readings.is_read,
     }
     for kind, is_of_kind in kinds.items():
         if count := is_of_kind.sum():
             facts.append(f"{count:,} {unit}{'s' if count > 1 else ''} {kind}")
-    return "; ".join([f"{readings.name}: {measurement.equation}", repr(readings.error), *facts, *error_facts(readings)])
+    as_given = with_arguments(readings.error, **dict.fromkeys(readings.chosen))
+    return "; ".join([f"{readings.name}: {measurement.equation}", repr(as_given), *facts, *error_facts(readings)])
+
+
+def correlation_clauses(model: BuiltModel) -> list[str]:
+    """Return a clause on each pair of errors that are correlated, and one on any that are taken as independent."""
+    clauses = []
+    for each in model.spec.error_correlations:
+        if each.given is None:
+            correlation = "a correlation that is learned from the data"
+        elif isinstance(each.given, str):
+            correlation = f"the correlation in {each.given}"
+        else:
+            correlation = (
+                "a correlation with a prior" if isinstance(each.given, Prior) else f"correlation {each.given:g}"
+            )
+        clauses.append(f"the errors of {in_words(each.pair)} have {correlation}")
+    noisy = list(noisy_readings(model))
+    if len(clauses) < math.comb(len(noisy), 2):
+        clauses.append(f"the errors of {in_words(noisy)} are {'otherwise ' * bool(clauses)}taken as independent")
+    return clauses
 
 
 def _lab_lines(study: LabStudy) -> list[str]:
@@ -150,7 +178,7 @@ def _measurement_lines(model: BuiltModel) -> list[str]:
         return _assay_lines(model.spec.pooling, model.pools)
     if model.data.studies is not None:
         return _lab_lines(LabStudy.of(model))
-    return [_reading_line(model, readings) for readings in model.error_prone]
+    return [*(_reading_line(model, readings) for readings in model.error_prone), *correlation_clauses(model)]
 
 
 def _true_value_lines(model: BuiltModel) -> list[str]:

@@ -16,7 +16,7 @@ from bayesme.model.error_models import (
     Undercount,
 )
 from bayesme.model.error_models.base import ErrorModel
-from bayesme.workflow.prose.description import error_facts
+from bayesme.workflow.prose.description import correlation_clauses, error_facts
 from bayesme.workflow.prose.phrases import (
     NAIVE,
     MethodsText,
@@ -112,7 +112,7 @@ def _size_of_error(readings: CovariateReadings) -> list[str]:
             facts.append(f"{setting} {known[0]:g}" if np.ptp(known) == 0 else f"{setting} known for each row")
     for setting, prior in readings.learned.items():
         facts.append(f"{setting} estimated from {source}" if prior is None else f"a prior on {setting}")
-    return [fact.replace("sd", "SD").replace("_", " ") for fact in facts]
+    return [fact.replace("sd", "SD").replace("cv", "coefficient of variation").replace("_", " ") for fact in facts]
 
 
 def _error_clause(readings: CovariateReadings) -> str:
@@ -120,8 +120,10 @@ def _error_clause(readings: CovariateReadings) -> str:
     facts = [*_size_of_error(readings), *error_facts(readings)]
     if readings.depends:
         facts.append(f"depending on {in_words(readings.depends.covariates.names)}")
+    if readings.sd_depends:
+        facts.append(f"its SD differing by {in_words(readings.sd_depends.covariates.names)}")
     if readings.measurement.censors:
-        facts.append(f"{readings.below_limit.sum():,} readings censored at a detection limit")
+        facts.append(f"{readings.at_limit.sum():,} readings censored at a detection limit")
     if readings.error.per is not None:
         facts.append(f"one true value for each {readings.error.per}")
     return f"{_kind_of_error(readings.name, readings.error)} ({', '.join(facts)})"
@@ -148,6 +150,8 @@ def _assumptions(model: BuiltModel) -> Phrase:
     words = f"We assumed that {in_words(clauses)}"
     if model.errors and not any(readings.by_outcome for readings in model.readings):
         words += ", and that given the true values the readings say nothing more about the outcome"
+    if correlations := correlation_clauses(model):
+        words += f". In the model, {in_words(correlations)}"
     words += ". The true values were treated as latent variables"
     if distributions := modelled_as(model):
         words += f", modelling {in_words(distributions)} given the other covariates"
