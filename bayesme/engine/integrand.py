@@ -18,12 +18,12 @@ from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.drawing import draw_node
 from bayesme.base.graphs.tensors import dot, leading, log_sum
 from bayesme.engine.context import Context, with_prefix
-from bayesme.engine.correlated import Link, Member, link_readings
 from bayesme.engine.integration.categories import category_probabilities, draw_across_categories
 from bayesme.engine.integration.nodes import NodePlacement, Nodes, OutcomeGradient
 from bayesme.engine.integration.normal import Components, NormalGroup, NormalPredictor, exact_reading
 from bayesme.engine.integration.quadrature import Noise, Rule, antithetic_uniforms, average
 from bayesme.engine.outcome import SeenOutcome, correlated_outcome, seen_outcome
+from bayesme.engine.placing.correlated import Link, Member, link_readings
 from bayesme.engine.placing.outcomes import newton_step
 from bayesme.engine.placing.over_normal import mean_over_normal, over_normal
 from bayesme.engine.placing.placement import node_placement

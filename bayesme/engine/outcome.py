@@ -12,8 +12,8 @@ import pytensor.tensor as pt
 from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.tensors import HALF_LOG_TWO_PI
 from bayesme.engine.context import Context
-from bayesme.engine.correlated import Member
 from bayesme.engine.integration.quadrature import Noise
+from bayesme.engine.placing.correlated import Member
 from bayesme.engine.placing.over_normal import draw_if_censored
 from bayesme.engine.placing.readings import seen_by_row
 from bayesme.engine.structure import Variable

@@ -14,7 +14,6 @@ from bayesme.base.graphs.blocks import Block, PerUnit
 from bayesme.base.progress import stage
 from bayesme.engine.batching import Batch, DrawsByRow, lay_out, sort_by_pattern
 from bayesme.engine.context import add_prefix, with_prefix
-from bayesme.engine.correlated import correlated_inputs
 from bayesme.engine.expressions import LogLikelihood, LogOutcome, LogSelected, TrueValueDraw, UnitExpression
 from bayesme.engine.integration.quadrature import line_rule
 from bayesme.engine.integration.schedules import Purpose
@@ -31,6 +30,7 @@ from bayesme.engine.integrators import (
 )
 from bayesme.engine.outcome import outcome_inputs
 from bayesme.engine.patterns import has_rare_gaps, shown_by
+from bayesme.engine.placing.correlated import correlated_inputs
 from bayesme.engine.placing.guesses import guess_categories, guess_numbers, is_on_lattice, needs_guess
 from bayesme.engine.rows import Rows
 from bayesme.engine.structure import BlockPlan, Step, Structure, Variable

@@ -7,6 +7,7 @@ put any new refusal here, and not in a reader.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -168,7 +169,7 @@ def _with_chosen_errors(
     """Return the model as if the user had given each argument of an error model that the data show."""
     errors = dict(arguments["errors"])
     chosen_keys: dict[str, tuple[str, ...]] = dict.fromkeys(errors, ())
-    for choose in (choose_ends, choose_error_sds):
+    for choose in (choose_ends, partial(choose_error_sds, priors=priors)):
         chosen = {name: changes for name, changes in choose(model).items() if changes}
         if not chosen:
             continue

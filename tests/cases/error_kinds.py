@@ -270,7 +270,8 @@ class Case:
             latent["x"] = bm.TrueValue("lognormal" if self.kinds["x"].lognormal else "normal", "~ z", "~ 1")
         formula = f"{'Surv(time, y)' if self.outcome == 'weibull' else 'y'} ~ {' + '.join(terms)}"
         data = self.data if data is None else data
-        return bm.ErrorRegression(formula, data, errors=errors, family=self.family, latent=latent, **more)
+        options = {"family": self.family, "latent": latent, "error_correlation": False, **more}
+        return bm.ErrorRegression(formula, data, errors=errors, **options)
 
     def _grid(self, name, row):
         """Return a true value's nodes and weights."""

@@ -34,6 +34,7 @@ from bayesme.model.measurement.miscount import Miscount, NamedError, Thinning
 from bayesme.model.measurement.named_assay import NamedAssay
 from bayesme.model.measurement.normal_error import BerksonError, NormalError
 from bayesme.model.measurement.pool_assay import PoolAssay
+from bayesme.model.measurement.proportional_error import ProportionalError
 from bayesme.model.measurement.readings import Readings
 from bayesme.model.structure.grouping import Groups
 from bayesme.model.structure.selection import CaughtOnce, FixedCases, Selection, log_case_sets
@@ -57,6 +58,7 @@ HISTORIES = [
 LABS = LabError("x", labs=("a", "b", "reference"), bias=True)
 VALUES = {"error_sd[x]": 0.7, "error_sd": 0.7, "error_mean[x]": 0.3, "error_mu[x]": 1.5, "error_p[x]": 0.6}
 VALUES |= {"error_slope[x]": 0.9, "error_shift[x, b]": 0.5, "error_shift[x, c]": -0.2}
+VALUES["error_cv[x]"] = 0.05
 VALUES |= dict(
     zip(
         [name for stem in ("sd", "shift", "slope") for name in LABS.names(stem)],
@@ -69,6 +71,7 @@ MEASUREMENTS = [
     (NormalError("x", ("sd", "mean")), [5.5, 6.8, 6.1], {}),
     (NormalError("x"), [5.5, 6.8], {"sd": [[0.4, 1.1]], "mean": [0.2]}),
     (NormalError("x", ("mean", "slope", "sd"), sloped=True), [5.5, 6.8], {}),
+    (ProportionalError("x", ("sd", "mean", "cv")), [5.5, 6.8], {}),
     (LABS, [6.4, 7.0], {"lab": [[1, 2]]}),
     (Miscount("x", ("mu",), distribution="Poisson", sign=1), [4.0], {}),
     (Miscount("x", ("mu",), distribution="Poisson", sign=1, floor=4), [4.0], {}),

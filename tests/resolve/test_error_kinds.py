@@ -160,14 +160,18 @@ def test_a_line_under_classical_error_is_named_systematic():
 @pytest.mark.parametrize("filler", [0.7, 0.35, 0.0])
 def test_readings_that_pile_up_are_named_censored(filler):
     right = build(data := study(1, "limit alone")).update(formula="y ~ x + z")
+    filled = data.assign(x=data.x.where(data.x > 0.7, filler))
     with pytest.warns(bm.AssumptionWarning, match="pile up.*limit="):
-        right.update(data=data.assign(x=data.x.where(data.x > 0.7, filler)), errors={"x": bm.Classical(sd=0.05)})
+        right.update(data=filled, errors={"x": bm.Classical(sd=0)})
+    chosen, given = (right.update(data=filled, errors={"x": bm.Classical(sd=0.05, limit=own)}) for own in (None, 0.7))
+    expected = given.fit("mle").summary().loc["x"]
+    assert chosen.fit("mle").summary().estimate["x"] == pytest.approx(expected.estimate, abs=0.05 * expected.sd)
 
 
 def test_the_scale_of_the_replicates_is_named():
     right = build(study(1, "multiplicative"))
     with pytest.warns(bm.AssumptionWarning, match="Pass scale='log'"):
-        right.update(errors={"x": bm.Classical(replicates=["x1", "x2"])}, latent="lognormal")
+        right.update(errors={"x": bm.Classical("~ 1", replicates=["x1", "x2"])}, latent="lognormal")
     rng = np.random.default_rng(1)
     x = 2 + rng.lognormal(size=400)
     added = pd.DataFrame(

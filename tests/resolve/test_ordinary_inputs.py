@@ -157,9 +157,11 @@ def test_a_floor_is_censoring(floored):
 
 
 @pytest.mark.filterwarnings("ignore::bayesme.IdentificationWarning")
-def test_a_pile_at_the_minimum_warns_of_a_floor(floored):
-    with pytest.warns(bm.AssumptionWarning, match="pile up.*floor=1"):
-        bm.ErrorRegression("y ~ x", floored, errors={"x": bm.Undercount("Poisson", mu=3)}, family="bernoulli")
+def test_a_pile_at_one_is_a_floor_and_a_higher_one_warns_of_a_floor(floored):
+    model = bm.ErrorRegression("y ~ x", floored, errors={"x": bm.Undercount("Poisson", mu=3)}, family="bernoulli")
+    assert "max(true - d, 1)" in str(model)
+    with pytest.warns(bm.AssumptionWarning, match="pile up.*floor=5"):
+        model.update(data=floored.assign(x=floored.x + 4))
 
 
 @pytest.mark.thorough

@@ -105,7 +105,7 @@ class ErrorSpread:
             parts = [np.exp(2 * parameters[0]) + 0 * level_squares[cells]]
             if has_cv:
                 parts.append(np.exp(2 * parameters[1]) * level_squares[cells])
-            variance = sum(parts)
+            variance = np.sum(parts, axis=0)
             log_sd = np.log(variance) / 2 + scaled[cells] @ parameters[len(parts) :]
             return log_sd, np.concatenate([np.stack(parts, axis=-1) / variance[..., None], scaled[cells]], axis=-1)
 

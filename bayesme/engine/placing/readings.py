@@ -12,7 +12,7 @@ from bayesme.base.parameters import distributions
 from bayesme.model.measurement.measurement import Measurement, Seen, Settings
 from bayesme.model.measurement.misclassification import Misclassification
 from bayesme.model.measurement.miscount import Miscount, Thinning
-from bayesme.model.measurement.normal_density import TINY, summary_from_readings
+from bayesme.model.measurement.normal_density import TINY
 from bayesme.model.measurement.normal_error import NormalError, is_noiseless, less_given_mean
 from bayesme.model.measurement.normal_summary import NormalSummary
 from bayesme.model.measurement.proportional_error import ProportionalError
@@ -86,7 +86,7 @@ def summary_as_normal(measurement: Measurement, summary: NormalSummary) -> tuple
 
 @readings_as_normal.register
 def _proportional_as_normal(measurement: ProportionalError, row: Settings, settings: Settings) -> tuple[Tensor, Tensor]:
-    return summary_as_normal(measurement, summary_from_readings([measurement.rough_readings(row, settings)]))
+    return summary_as_normal(measurement, measurement.rough_summary(row, settings))
 
 
 @readings_as_normal.register

@@ -269,7 +269,7 @@ class NormalError(Measurement):
     def reading_at(self, true: Array, settings: Settings, standard_errors: Array) -> Array:
         """Return the readings whose errors are so many SDs."""
         reading = self.natural(self._expected(true, settings) + self.sd_at(true, settings) * standard_errors)
-        return np.clip(reading, settings["limit"], settings["upper_limit"]) if "limit" in settings else reading
+        return np.fmin(np.fmax(reading, settings.get("limit", -np.inf)), settings.get("upper_limit", np.inf))
 
     def standard_errors(self, reading: Tensor, true: Tensor, settings: Settings) -> Tensor:
         """Return the errors of these readings, in SDs."""

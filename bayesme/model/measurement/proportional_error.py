@@ -13,6 +13,7 @@ from bayesme.base.graphs.backend import backend
 from bayesme.model.measurement.measurement import Settings
 from bayesme.model.measurement.normal_density import NormalReadings, summary_from_readings
 from bayesme.model.measurement.normal_error import NormalError
+from bayesme.model.measurement.normal_summary import NormalSummary
 
 
 class ProportionalError(NormalError):
@@ -50,14 +51,13 @@ class ProportionalError(NormalError):
             return uncensored
         return uncensored + self.log_censored(true, row, self._readings_at(true, row, settings))
 
-    def rough_readings(self, row: Settings, settings: Settings) -> NormalReadings:
-        """Return the readings with the SD that they would have, were the true value the root mean square of theirs."""
+    def rough_summary(self, row: Settings, settings: Settings) -> NormalSummary:
+        """Return the readings as if their SD were fixed at that of their root mean square."""
         readings = self.readings_in_graph(row, settings)
         counted = row["kept"] + pt.abs(row.get("side", 0.0))
         squares = counted * pt.sqr(readings.centred / readings.settings.get("slope", 1.0))
-        return self._readings_at(
-            pt.sqrt(squares.sum(axis=0) / pt.maximum(counted.sum(axis=0), 1) + 1e-200), row, settings
-        )
+        level = pt.sqrt(squares.sum(axis=0) / pt.maximum(counted.sum(axis=0), 1) + 1e-200)
+        return summary_from_readings([self._readings_at(level, row, settings)])
 
     def moments(self, reading: Array, settings: Settings) -> tuple[Array, Array]:
         shift, _ = super().moments(reading, settings)

@@ -70,7 +70,8 @@ def _least_eigenvalue(correlations: Mapping[tuple[str, str], Any]) -> Any:
 
 
 def _check_given(model: BuiltModel) -> None:
-    noisy, known = noisy_readings(model), {}
+    noisy = noisy_readings(model)
+    known: dict[tuple[str, str], Any] = {}
     for name in correlated_names(model.correlations):
         if name not in noisy:
             raise ModelError(

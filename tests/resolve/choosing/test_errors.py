@@ -7,6 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesme as bm
+from bayesme.api.fit import results_of
+from bayesme.cli.analysis import read_analysis
 from evidence import real_errors
 from tests.support import Z, built
 
@@ -78,10 +80,8 @@ def test_the_reference_estimators_use_the_whole_error_covariance(study, slopes, 
     monkeypatch.setattr(real_errors, "ROWS", 20000)
     model = model_of(data := study(3))
     assert_recovers(model.fit("calibration"), data.attrs["truth"])
-    path, sds = (
-        model.fit("simex", seed=1, replicates=10, lambdas=[1, 2]).extras["path"],
-        model.fit("naive").summary().sd,
-    )
+    path = results_of(model.fit("simex", seed=1, replicates=10, lambdas=[1, 2])).estimation.extras["path"]
+    sds = model.fit("naive").summary().sd
     for name, slope in slopes(3).items():
         assert path[name][2] == pytest.approx(slope, abs=Z * sds[name])
 
@@ -92,6 +92,17 @@ def test_simex_keeps_its_assumptions_under_a_chosen_limit_and_refuses_a_given_on
         model_of(data).fit("simex", replicates=5, seed=1)
     with pytest.raises(bm.ModelError, match="beyond a detection limit"):
         model_of(data, errors={"x": bm.Classical(sd=1, upper_limit=11)}).fit("simex")
+
+
+def test_a_prior_on_the_sd_keeps_it_one_sd():
+    assert chosen(model_of(real_errors.proportional(1), priors={"error_sd[x]": 0.5})) == {}
+
+
+def test_an_analysis_file_gives_a_correlation(tmp_path):
+    real_errors.correlated(1).to_csv(tmp_path / "diet.csv", index=False)
+    lines = ['design = "ErrorRegression"', 'data = "diet.csv"', 'formula = "y ~ x1 + u1"', "errors.x1.sd = 1"]
+    (tmp_path / "diet.toml").write_text("\n".join([*lines, "errors.u1.sd = 1", "error_correlation.x1.u1 = 0.6"]))
+    assert "the errors of x1 and u1 have correlation 0.6" in str(read_analysis(tmp_path / "diet.toml").model)
 
 
 def test_marked_cells_are_the_upper_limit(tmp_path):

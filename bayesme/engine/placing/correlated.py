@@ -30,7 +30,7 @@ def correlated_inputs(structure: Structure, readings: Mapping[str, Readings]) ->
     """Return the arrays over rows that `link_readings` reads. A censored reading's error is taken as independent."""
     members = [(variable, readings[variable.name]) for variable in structure.correlated if variable.name in readings]
     replicates = max((own.raw.shape[1] for _, own in members), default=0)
-    inputs = {}
+    inputs: dict[str, Array] = {}
     for variable, own in members:
         measurement = _normal_error(variable)
         arrays = measurement.arrays_by_reading(own) | {"paired": 1.0 * (can_pair(measurement, own) & ~own.at_limit)}
