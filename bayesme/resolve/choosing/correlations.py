@@ -120,6 +120,7 @@ def correlation_parameters(model: BuiltModel) -> list[Parameter]:
         if correlation.is_by_row:
             continue
         parameter = correlation_parameter(correlation.name, shrinkage * starts[each.pair])
+        parameter = replace(parameter, may_end_at_bound=False)
         if each.given is not None:
             parameter = with_prior(parameter, each.given)
         if parameter.prior is not None and shared[each.pair].degrees < 1:

@@ -25,6 +25,7 @@ def _group_remarks(model: Fittable, method: str, summary: pd.DataFrame) -> list[
             remarks.append(f"With only {count} groups of {factor}, {effect_of_few}")
 
     bounded = [parameter.name for parameter in model.space.free if parameter.may_end_at_bound]
+    bounded = [name for name in bounded if not name.startswith("error_")]
     at_bound = [name for name in bounded if name in summary.index and np.isnan(summary["sd"][name])]
     if at_bound:
         remarks.append(
@@ -60,6 +61,22 @@ def _prior_remarks(model: Fittable, method: str) -> list[str]:
     ]
 
 
+def _acting_only_by_steps(model: BuiltModel) -> list[str]:
+    """Return the noisy, continuous true values in which the outcome's terms are flat but for jumps."""
+    design, names = model.design_matrix, []
+    for variable in model.numeric_variables:
+        readings = model.readings[variable.index]
+        if not variable.dependence.breaks or variable.family.whole or variable.measurement.is_exact(readings).any():
+            continue
+        nudged = list(design.typical)
+        nudged[variable.index] = nudged[variable.index] + 1e-6 * np.std(nudged[variable.index])
+        moves = (design.matrix(design.inputs, nudged).T != model.typical_design).any(axis=1)
+        # Rounded readings may stand right on a step.
+        if moves.mean() < 0.2:
+            names.append(variable.name)
+    return names
+
+
 def _model_remarks(model: BuiltModel, method: str) -> list[str]:
     remarks = []
     is_linear_regression = model.is_plain_regression and model.family.link == "identity"
@@ -70,6 +87,12 @@ def _model_remarks(model: BuiltModel, method: str) -> list[str]:
             f"Risk is taken as flat within each category of {model.study_terms.exposure}. If it really changes "
             "smoothly, these ratios are further from 1 than those of the true categories: fit without cuts= too."
         )
+    if model.is_plain_regression and method in ("bayes", "mle", "calibration"):
+        remarks += [
+            f"The effect of {name} is taken as flat between its steps. If it really changes smoothly, the steps are "
+            f"larger than exact readings would give: fit {name} itself too."
+            for name in _acting_only_by_steps(model)
+        ]
     return remarks
 
 

@@ -170,3 +170,9 @@ def test_independent_errors_are_said_to_be_assumed_and_can_be_swept():
 def test_what_cannot_be_meant_is_refused(changes, message):
     with pytest.raises((bm.ModelError, bm.DataError), match=message):
         model_of(real_errors.correlated(1), formula="y ~ 1", **changes)
+
+
+@pytest.mark.parametrize(("terms", "is_remarked"), [("I(x > 0)", True), ("x + I(x > 0)", False), ("abs(x)", False)])
+def test_a_fit_of_steps_alone_says_that_they_can_overshoot(terms, is_remarked):
+    fit = model_of(real_errors.unequal(1)[:200], formula=f"y ~ {terms}").fit("mle")
+    assert ("flat between its steps" in " ".join(str(fit).split())) == is_remarked
