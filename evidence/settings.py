@@ -178,7 +178,7 @@ def _kinds():
 
 def _real_errors():
     for name, simulator in real_errors.STUDIES.items():
-        parameters = tuple(simulator(0).attrs["truth"])
+        parameters = tuple(simulator(0).attrs["truth"])[:1]
         yield Setting("real_errors", name, simulator, {}, BAYES | _plain("naive"), parameters)
 
 

@@ -241,8 +241,8 @@ def test_nonlinear_falls_back_with_a_warning():
 @pytest.mark.thorough
 def test_an_overcount_is_an_undercount_in_the_mirror():
     data = bm.simulate_regression(3, n=300, seed=0)
-    under = bm.ErrorRegression("y ~ u", data, errors={"u": bm.Undercount("HalfNormal", sigma=1)})
-    over = bm.ErrorRegression("y ~ u", data.assign(u=-data.u), errors={"u": bm.Overcount("HalfNormal", sigma=1)})
+    under = bm.ErrorRegression("y ~ u", data, errors={"u": bm.Undercount("HalfNormal", sigma=1)}, latent="normal")
+    over = under.update(data=data.assign(u=-data.u), errors={"u": bm.Overcount("HalfNormal", sigma=1)})
     for method in ("simex", "mle", "calibration"):
         a, b = (model.fit(method, seed=1).summary().estimate for model in (under, over))
         assert (a["Intercept"], a["u"]) == pytest.approx((b["Intercept"], -b["u"]), rel=1e-4)

@@ -13,7 +13,7 @@ from scipy.special import expit, softmax
 import bayesme as bm
 from bayesme.api.fit import results_of
 from bayesme.inference.convergence import Check
-from bayesme.inference.samplers import laplace, walk
+from bayesme.inference.samplers import choice, walk
 from models import classical, undercount
 from tests.cases.regression import Case
 from tests.support import assert_mean, assert_near_truth, assert_same_posterior, sample_reference
@@ -131,7 +131,7 @@ def test_a_failed_check_warns_or_hands_over_to_nuts(monkeypatch):
     """The check is made to fail. The draws are real."""
     model, _, _ = continuous()
     sample, failed = walk.sample, (Check("luck", 0, 1, is_minimum=True),)
-    monkeypatch.setattr(laplace, "LEAST_EFFICIENCY", 1)
+    monkeypatch.setattr(choice, "_LEAST_EFFICIENCY", 1)
     monkeypatch.setattr(walk, "sample", lambda *given: replace(sample(*given), own_checks=failed))
     with pytest.warns(bm.ConvergenceWarning, match="sampler='auto'"):
         doubtful = model.fit(seed=1, sampler="laplace", draws=100)

@@ -89,6 +89,8 @@ def test_prinia_with_a_noisy_wing_length():
 
 
 @pytest.mark.thorough
+# Under a normal, the checks of shape and of catchability are on the edge of warning, whatever the seed.
+@pytest.mark.filterwarnings("ignore::bayesme.AssumptionWarning")
 def test_the_hares_weight_identifies_n_and_their_hind_foot_does_not():
     assert "(chosen from the data)" in " ".join(str(hares()).split())
     size = hares().update(latent="normal").fit(seed=1).summary().loc["N", ["estimate", "lower", "upper"]]

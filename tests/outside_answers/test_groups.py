@@ -57,7 +57,10 @@ def test_one_true_value_a_subject_matches_jags():
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:'sbp2' reads")
 def test_true_values_with_a_group_effect_match_the_exact_gaussian_likelihood():
-    errors, data = {"sbp": bm.Classical(replicates=["sbp1", "sbp2"], shift=False)}, outside("framingham_long.csv")
+    errors, data = (
+        {"sbp": bm.Classical("~ 1", replicates=["sbp1", "sbp2"], shift=False)},
+        outside("framingham_long.csv"),
+    )
     formula = "chol ~ sbp + age10 + exam3 + (1 | id)"
     model = bm.ErrorRegression(formula, data, errors=errors, latent=bm.TrueValue(sd="~ 1"))
     assert model.fit("mle").log_likelihood == pytest.approx(-26824.9405, abs=1e-3)

@@ -140,7 +140,8 @@ class Sampling:
         found = self._modes_from(trial.leads, modes)
         if any(all(known.distance(mode.position) > 1 for known in modes) for mode in found):
             modes, trial = found, self._tune(found)
-        has_many_units = self.density.log_likelihood.size > _MANY_UNITS
+        # A coreset leaves the walkers few units, however many there are.
+        has_many_units = self.density.log_likelihood.size > _MANY_UNITS and self._coreset_for(modes) is None
         most_for_walkers = MOST_IF_NARROW if has_many_units else _MOST_WITHOUT_GRADIENTS
         if self.sampler != "laplace" and self.density.size > most_for_walkers:
             return self._by_gradients_from(trial, modes, reason)

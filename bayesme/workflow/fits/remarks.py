@@ -70,7 +70,7 @@ def _acting_only_by_steps(model: BuiltModel) -> list[str]:
             continue
         nudged = list(design.typical)
         nudged[variable.index] = nudged[variable.index] + 1e-6 * np.std(nudged[variable.index])
-        moves = (design.matrix(design.inputs, nudged).T != model.typical_design).any(axis=1)
+        moves = (model.typical_design != design.matrix(design.inputs, nudged).T).any(axis=1)
         # Rounded readings may stand right on a step.
         if moves.mean() < 0.2:
             names.append(variable.name)
