@@ -13,6 +13,7 @@ from bayesme.data import table
 
 _NEIGHBOURS = 5
 _SMALLEST_PILE = 5
+_LEAST_SHARE = 0.02
 _MOST_LABS = 20
 
 
@@ -144,12 +145,12 @@ def fill_values(values: Array, fewest_distinct: int = 12) -> dict[float, int]:
     A pile is three times as high as any neighbour that is no pile itself: two labs' fill values may lie side by side.
     """
     distinct, counts = np.unique(values, return_counts=True)
-    if len(distinct) < fewest_distinct:
+    if len(distinct) < fewest_distinct or counts.max() < _LEAST_SHARE * len(values):
         return {}
     neighbours = _neighbour_counts(counts)
     is_candidate = counts >= np.maximum(_SMALLEST_PILE, 3 * neighbours[:, -2])
     highest_ordinary_neighbour = _neighbour_counts(np.where(is_candidate, 0, counts))[:, -1]
-    is_pile = is_candidate & (counts >= 3 * highest_ordinary_neighbour) & (counts >= 0.02 * len(values))
+    is_pile = is_candidate & (counts >= 3 * highest_ordinary_neighbour) & (counts >= _LEAST_SHARE * len(values))
     if is_pile.all() or not is_pile.any():
         return {}
     is_high = distinct > np.median(np.repeat(distinct[~is_pile], counts[~is_pile]))
