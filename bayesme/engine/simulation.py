@@ -13,10 +13,10 @@ from bayesme.engine.context import Context, add_prefix
 from bayesme.engine.rows import Rows, Sample
 from bayesme.engine.structure import Structure, Variable
 from bayesme.model.families.family import Given
-from bayesme.model.measurement.correlation import can_pair, draw_standard_errors, widened
+from bayesme.model.measurement.correlation import can_pair, draw_standard_errors
 from bayesme.model.measurement.measurement import Measurement
 from bayesme.model.measurement.normal_error import NormalError
-from bayesme.model.measurement.readings import Readings
+from bayesme.model.measurement.readings import Readings, widened
 from bayesme.model.measurement.sharing import by_group
 from bayesme.model.structure.grouping import Groups
 

@@ -7,9 +7,10 @@ from bayesme.base.arrays import Array, Tensor
 from bayesme.engine.export.priors import NamedValues
 from bayesme.engine.rows import Rows
 from bayesme.engine.structure import Structure, Variable
-from bayesme.model.measurement.correlation import can_pair, regressions, widened
+from bayesme.model.measurement.correlation import can_pair, regressions
 from bayesme.model.measurement.measurement import Settings
 from bayesme.model.measurement.normal_error import NormalError
+from bayesme.model.measurement.readings import widened
 
 
 class EarlierErrors:

@@ -14,11 +14,11 @@ import pytensor.tensor as pt
 from bayesme.base.arrays import Array, Tensor
 from bayesme.engine.context import Context, add_prefix, with_prefix
 from bayesme.engine.structure import Structure, Variable
-from bayesme.model.measurement.correlation import Regression, can_pair, regressions, widened
+from bayesme.model.measurement.correlation import Regression, can_pair, regressions
 from bayesme.model.measurement.normal_density import TINY
 from bayesme.model.measurement.normal_error import NormalError
 from bayesme.model.measurement.normal_summary import NormalSummary
-from bayesme.model.measurement.readings import Readings
+from bayesme.model.measurement.readings import Readings, widened
 
 
 def _normal_error(variable: Variable) -> NormalError:

@@ -197,7 +197,10 @@ class Remeasurement:
         At zero the replicates are all alike, and there is only one design.
         """
         correlated = self._correlated_errors(count, rng)
-        noisier = {own.name: self._noisier(own, count, rng, correlated.get(own.name)) for own in self.readings}
+        noisier = {}
+        for readings in self.readings:
+            correlated_errors = correlated.get(readings.name)
+            noisier[readings.name] = self._noisier(readings, count, rng, correlated_errors)
 
         def designs(sqrt_lambda: float) -> Array:
             values = [

@@ -50,12 +50,6 @@ def can_pair(measurement: Measurement, readings: Readings) -> Array:
     return readings.present & ~is_noiseless(readings) & ~measurement.unbiased(readings)
 
 
-def widened(cells: Array, replicates: int, filler: float = 0.0) -> Array:
-    """Return an array of (rows, replicates, ...) with so many replicates."""
-    padding = [(0, 0), (0, replicates - cells.shape[1]), *[(0, 0)] * (cells.ndim - 2)]
-    return np.pad(cells, padding, constant_values=filler)
-
-
 @dataclass(frozen=True)
 class Regression:
     """A standardised error given those before it: normal about the sum of `slopes` times those, with this variance."""

@@ -41,17 +41,18 @@ class ByOutcome:
         return sum(change[:, None] * self.slopes[:, k] for k, change in enumerate(changes))
 
 
+def widened(cells: Array, replicates: int, filler: float = 0.0) -> Array:
+    """Return an array of (rows, replicates, ...) with so many replicates."""
+    padding = [(0, 0), (0, replicates - cells.shape[1]), *[(0, 0)] * (cells.ndim - 2)]
+    return np.pad(cells, padding, constant_values=filler)
+
+
 def _stacked(first: Array, second: Array, filler: float) -> Array:
     """Join two arrays over rows, of which either may have fewer replicates."""
     if first.ndim == 1:
         return np.concatenate([first, second])
     width = max(first.shape[1], second.shape[1])
-    padded = []
-    for array in (first, second):
-        padding = [(0, 0)] * array.ndim
-        padding[1] = (0, width - array.shape[1])
-        padded.append(np.pad(array, padding, constant_values=filler))
-    return np.concatenate(padded)
+    return np.concatenate([widened(first, width, filler), widened(second, width, filler)])
 
 
 @dataclass(frozen=True)
