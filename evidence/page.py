@@ -68,8 +68,22 @@ def _by_method(group, methods):
         for name, own in _by_setting(group)
     ]
     return markdown(
-        ["Setting", *(name if name == "unweighted" else f'`"{name}"`' for name in methods), "Bayesian fits"], rows
+        [
+            "Setting",
+            *(name if name in ("unweighted", "prospective") else f'`"{name}"`' for name in methods),
+            "Bayesian fits",
+        ],
+        rows,
     )
+
+
+def _tertiles():
+    methods = ["bayes", "flat", "naive"]
+    rows = [
+        [name, *(f"{_bias_and_coverage(fits, method)}; {fits.rmse[method]:.3f}" for method in methods)]
+        for name, fits in _by_setting("tertiles")
+    ]
+    return markdown(["True effect", '`"bayes"`', '`"bayes"`, flat within categories', '`"naive"`'], rows)
 
 
 def _simex():
@@ -120,8 +134,9 @@ def filled_in(page):
     parts["groups"] = lambda: _by_method("groups", ["bayes", "mle", "naive"])
     parts["survival"] = lambda: _by_method("survival", ["bayes", "mle", "calibration", "simex", "naive"])
     parts["real_errors"] = lambda: _by_method("real_errors", ["bayes", "naive"])
+    parts["tertiles"] = _tertiles
     parts["kinds"] = lambda: _by_method("kinds", ["bayes", "mle", "naive"])
-    parts["exposures"] = lambda: _by_method("exposures", ["bayes", "mle", "calibration", "naive"])
+    parts["exposures"] = lambda: _by_method("exposures", ["bayes", "prospective", "calibration", "naive"])
     parts["surveys"] = lambda: _by_method("surveys", ["bayes", "mle", "calibration", "naive", "unweighted"])
 
     def filled(found):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit, ndtri
 
 import bayesme as bm
 
@@ -64,3 +65,21 @@ STUDIES = {
     "undercounts stop at 0": floored,
     "SD 0.4 of the true value": proportional,
 }
+
+
+def tertiles(seed, effect="line", people=5000):
+    """One study whose lab has a reliability of 0.78. The truth is the top tertile's log odds ratio at exact values."""
+    rng = np.random.default_rng(seed)
+    cuts = [-0.43, 0.43]
+
+    def risk(x):
+        return expit(-1 + (0.7 * x if effect == "line" else 0.75 * np.digitize(x, cuts)))
+
+    x = rng.normal(size=people)
+    reference = np.where(rng.random(people) < 0.2, rng.normal(x, 0.4), np.nan)
+    data = pd.DataFrame({"y": rng.binomial(1, risk(x)), "x": rng.normal(x, 0.53), "reference": reference})
+    everyone = ndtri(np.linspace(0, 1, 100_001)[1:-1])
+    lowest, highest = (logit(risk(everyone[np.digitize(everyone, cuts) == k]).mean()) for k in (0, 2))
+    model = {"formula": "y ~ x", "exposure": "x", "reference": "reference", "cuts": cuts}
+    data.attrs = {"design": bm.LabCalibration, "model": model, "truth": {"x[3]": highest - lowest}}
+    return data

@@ -8,6 +8,8 @@ from evidence import cohorts, from_priors, grouped, kinds, real_errors, simex_sp
 
 # A quarter of the default draws, which adds under 1% to the RMSE of a median.
 BAYES = {"bayes": {"draws": 250}}
+# The model of Cheng and Wang, whose risk is flat within each category.
+FLAT = {"draws": 250, "update": {"priors": {"within[x]": 0}}}
 # No default was tuned on this seed.
 SEED = 1225
 
@@ -54,7 +56,7 @@ def _cheng_2020():
         ("skewed, OR 2", bm.simulate_labs, {"shape": "skewed"}, False),
         ("lognormal, OR 3", simulators.lognormal_labs, {"error_variance": 64}, True),
     ):
-        methods = _plain("naive", "cutoff", "exact") | BAYES
+        methods = _plain("naive", "cutoff", "exact") | {"bayes": FLAT}
         yield Setting("cheng2020", name, simulator, arguments, methods, ("x[3]",), ("exact",), specified)
 
 
@@ -179,21 +181,25 @@ def _kinds():
 def _real_errors():
     for name, simulator in real_errors.STUDIES.items():
         parameters = tuple(simulator(0).attrs["truth"])[:1]
-        yield Setting("real_errors", name, simulator, {}, BAYES | _plain("naive"), parameters)
+        repeats = 100 if simulator is real_errors.proportional else None
+        yield Setting("real_errors", name, simulator, {}, BAYES | _plain("naive"), parameters, repeats=repeats)
+    for effect in ("line", "steps"):
+        methods = BAYES | {"flat": {"method": "bayes", **FLAT}} | _plain("naive")
+        yield Setting("tertiles", effect, real_errors.tertiles, {"effect": effect}, methods, ("x[3]",))
 
 
 def _exposures():
-    errors, methods = {"error_sd": 0.2, "processing_sd": 0.4}, BAYES | _plain("mle", "calibration", "naive")
+    errors, strong = {"error_sd": 0.2, "processing_sd": 0.4}, {"effect": 0.8, "processing_sd": 0.5, "pools": 900}
+    published = {"prospective": {"method": "mle", "update": {"likelihood": "prospective"}}}
     for name, arguments in (
+        ("normal, strong effect and error", strong),
+        ("the same, matched", strong | {"matched": True}),
         ("normal", errors),
         ("lognormal", errors | {"marker": "lognormal", "size": (1, 2)}),
-        ("normal, matched", errors | {"matched": True}),
-        ("normal, strong effect and error", {"effect": 0.8, "processing_sd": 0.5, "pools": 900}),
     ):
-        specified, repeats = (False, 60) if "strong" in name else (True, None)
-        yield Setting(
-            "exposures", name, bm.simulate_pooled_exposure, arguments, methods, ("x",), (), specified, repeats
-        )
+        methods = BAYES | published | _plain("calibration", "naive")
+        repeats = 100 if name == "lognormal" else None
+        yield Setting("exposures", name, bm.simulate_pooled_exposure, arguments, methods, ("x",), repeats=repeats)
 
 
 def _alarms():
@@ -257,6 +263,7 @@ REPEATS = {
     "simex": (200, 0),
     "kinds": (200, 200),
     "real_errors": (200, 200),
+    "tertiles": (100, 100),
     "exposures": (200, 200),
     "alarms": (150, 0),
     "ranks": (50, 200),

@@ -49,13 +49,13 @@ def _named_assay(name: str, raw: Array, pools: Pools, error: Additive) -> tuple[
 def describe_assays(
     name: str, pools: Pools, error: Classical | Additive | None, *, processing: bool
 ) -> tuple[PoolAssay, Readings]:
-    """Return the measurement of the pools, and their readings. One that is below its limit stands at that limit."""
+    """Return the measurement of the pools, and their readings. One that is beyond a limit stands at that limit."""
     assays = pools.assays
-    raw = pools.by_replicate(np.fmax(assays["reading"], assays["limit"]))
+    raw = pools.by_replicate(pools.within_limits)
     if isinstance(error, Additive):
         return _named_assay(name, raw, pools, error)
     learned = {"sd": error.sd} if error is not None and isinstance(error.sd, Prior | None) else {}
-    columns = {"sd": "sd", "mean": "shift", "limit": "limit"}
+    columns = {"sd": "sd", "mean": "shift", "limit": "limit", "upper_limit": "upper_limit"}
     given = {key: pools.by_replicate(assays[column]) for key, column in columns.items() if key not in learned}
     readings = Readings(name, raw, given | {"mixed": pools.size > 1}, learned)
     return PoolAssay(None, tuple(learned), processing=processing), readings
@@ -64,7 +64,7 @@ def describe_assays(
 def assay_names(pooling: PoolingSpec) -> list[str]:
     """Return the names of the columns that hold the readings and their settings."""
     names = [pooling.name] if pooling.error is None else columns_read(pooling.name, pooling.error)
-    return [*names, pooling.limit] if isinstance(pooling.limit, str) else names
+    return [*names, *(limit for limit in (pooling.limit, pooling.upper_limit) if isinstance(limit, str))]
 
 
 def assay_columns(pooling: PoolingSpec, pools: Pools, records: pd.DataFrame | None) -> dict[str, pd.Series]:

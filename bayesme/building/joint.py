@@ -11,9 +11,11 @@ from bayesme.base.parameters.space import ParameterSpace
 from bayesme.building.inputs import ModelInputs
 from bayesme.building.members import MARKERS, PooledValue, pool_family
 from bayesme.building.terms.heterogeneity import with_heterogeneity
+from bayesme.building.terms.within import centring_sample
+from bayesme.engine.context import add_prefix
 from bayesme.engine.integration.schedules import Doubling, Fibonacci, WithinGroups
 from bayesme.engine.model import JointModel
-from bayesme.engine.pools.case_control import with_pooled_outcome
+from bayesme.engine.pools.case_control import CaseControl
 from bayesme.engine.rows import Rows
 from bayesme.engine.structure import Outcome, Structure, Variable, regression_names, regressor_names
 from bayesme.model.families.normal import Normal
@@ -94,6 +96,15 @@ def true_value_inputs(
     return inputs
 
 
+def _constants(model: ModelInputs) -> dict[str, Array]:
+    if not model.spec.has_slope_within_cuts:
+        return dict(model.terms.constants)
+    terms = model.study_terms
+    spread = model.spread(terms.exposure).at()
+    sample = centring_sample(terms, model.people, model.covariates, spread, is_survival=model.survival is not None)
+    return {**terms.constants, **add_prefix("sample_", sample)}
+
+
 def _rows(model: ModelInputs) -> Rows:
     data = model.data
     inputs = model.terms.inputs() | true_value_inputs(model)
@@ -107,7 +118,7 @@ def _rows(model: ModelInputs) -> Rows:
     return Rows(
         model.frame.index,
         inputs,
-        model.terms.constants,
+        _constants(model),
         {column.name: column for column in readings},
         outcome=data.outcome if data.follow_up is None else data.follow_up.signed,
         groups=data.sets,
@@ -172,6 +183,18 @@ def joint_of_pools(model: ModelInputs, members: PooledValue, space: ParameterSpa
     if not members.is_exposure:
         return joint
     terms = model.summed_terms
-    return with_pooled_outcome(
-        joint, model.spec.outcome.name, terms.names, terms.sums, terms.case, terms.compared, members.as_read, sets
+    pooling = model.spec.pooling
+    assert pooling is not None
+    case_control = CaseControl(
+        joint,
+        model.spec.outcome.name,
+        terms.names,
+        terms.sums,
+        terms.case,
+        terms.compared,
+        members.as_read,
+        sets,
+        # With exact readings the other likelihood needs no distribution to be right.
+        is_retrospective=pooling.is_retrospective and not members.is_all_but_exact(space),
     )
+    return replace(joint, case_control=case_control)

@@ -12,6 +12,7 @@ from bayesme.base.arrays import Array
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.building.group_effects import GroupEffects
 from bayesme.building.rough.pools import PoolMoments, estimate_moments
+from bayesme.building.rough.residuals import MOST_UNCERTAIN_IF_EXACT
 from bayesme.building.units.pools import Pools
 from bayesme.engine.model import JointModel
 from bayesme.engine.rows import PoolExtent, Rows
@@ -71,6 +72,10 @@ class PooledValue:
         assay_sd = np.where(summary["observed"] > 0, summary["sd"], summary["limit_sd"]) * values.get("error_sd", 1)
         processing_sd = values.get("processing_sd", 1) if processing and self.assay.processing else 0.0
         return np.hypot(assay_sd, np.where(self.pools.size > 1, processing_sd, 0.0))
+
+    def is_all_but_exact(self, space: ParameterSpace) -> bool:
+        error_variance = np.mean(self.noise(typical_values(space)) ** 2)
+        return bool(error_variance < MOST_UNCERTAIN_IF_EXACT * np.mean(self.moments.pool_sd**2))
 
     def joint(
         self, space: ParameterSpace, weights: Array | None = None, *, one_rule_for_all: bool = False

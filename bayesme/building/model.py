@@ -89,6 +89,9 @@ class BuiltModel(ModelInputs):
     def with_errors_as_given(self) -> Self:
         """The model without any limit, floor or SD formula that was chosen from the data."""
         spec, readings = self.spec, dict(self.data.readings)
+        if spec.pooling is not None:
+            assays = self.data.assays.assign(**dict.fromkeys(spec.pooling.chosen, np.nan))
+            return type(self)(spec, replace(self.data, assays=assays))
         for measurement in spec.measurements:
             error = with_arguments(measurement.error, **dict.fromkeys(measurement.chosen))
             spec = spec.with_measurement(replace(measurement, error=error, chosen=()))
@@ -98,7 +101,8 @@ class BuiltModel(ModelInputs):
 
     @property
     def with_chosen_error(self) -> list[str]:
-        return [measurement.name for measurement in self.spec.measurements if measurement.chosen]
+        pooling = [] if self.spec.pooling is None else [self.spec.pooling]
+        return [read.name for read in (*self.spec.measurements, *pooling) if read.chosen]
 
     @property
     def with_chosen_shape(self) -> list[str]:

@@ -91,7 +91,7 @@ def _limit_by_row(frame: pd.DataFrame, limit: float | str | None) -> Array:
     return np.full(len(frame), limit, dtype=float)
 
 
-def _split_upper_limits(frame: pd.DataFrame, columns: Sequence[str]) -> tuple[pd.DataFrame, Array]:
+def split_upper_limits(frame: pd.DataFrame, columns: Sequence[str]) -> tuple[pd.DataFrame, Array]:
     """Return the table with 11 for a reading such as ">11"; and those limits, as (rows, columns) with NaN elsewhere."""
     stated = np.full((len(frame), len(columns)), np.nan)
     for j, name in enumerate(columns):
@@ -115,7 +115,7 @@ def read_censored(
     def where(mask: Array) -> str:
         return f"in {table.rows(frame, mask)}"
 
-    split, upper_limits = _split_upper_limits(frame, columns)
+    split, upper_limits = split_upper_limits(frame, columns)
     split = split_limits(split, columns, np.nan if limit is None else limit)
     given = _limit_by_row(frame, limit)
     by_column = [with_limits(split, column, given, limit, where) for column in columns]
@@ -176,7 +176,7 @@ def _are_cut_off(readings: Array, limits: Array, blank_count: int) -> bool:
 
 def blank_non_detects(frame: pd.DataFrame, columns: Sequence[str], limit: float | str, is_unread: Array) -> Array:
     """Return which of the rows that are `is_unread` look like non-detects that were left blank."""
-    split = split_limits(_split_upper_limits(frame, columns)[0], columns, limit)
+    split = split_limits(split_upper_limits(frame, columns)[0], columns, limit)
     readings = np.column_stack([table.numbers(split, name) for name in columns])
     limits = _limit_by_row(frame, limit)
     states_limit = split.filter([_limit_column(name) for name in columns]).notna().any(axis=1)

@@ -10,6 +10,7 @@ from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.backend import backend
 from bayesme.base.graphs.blocks import Values
 from bayesme.base.graphs.tensors import weighted
+from bayesme.engine.integration.within import centring
 from bayesme.engine.structure import Structure, Variable
 from bayesme.model.families.family import Continuous, Given
 from bayesme.model.measurement.normal_summary import NormalSummary
@@ -46,7 +47,17 @@ class Context:
             parts = predictors[effects.predictor].parts
             for feature, shift in shifts([effects], self.values, self.inputs):
                 parts[feature] = parts[feature] + shift
+        if terms.within is not None:
+            amounts = self._centring(self.values[terms.within])
+            predictors[0].parts = [part - amounts[k] for k, part in enumerate(predictors[0].parts)]
         return predictors
+
+    def _centring(self, slope: Tensor) -> Tensor:
+        """Return what centres a slope within categories. The inputs that start with "sample_" are those of a sample."""
+        (variable,) = self.structure.variables
+        inputs = {**self.inputs, **with_prefix("sample_", self.inputs)}
+        mean, shape = Context(self.structure, self.values, inputs).distribution(variable, [], effect=0.0)
+        return centring(slope, variable.family, mean, shape, inputs)
 
     @cached_property
     def shared(self) -> dict[int, Tensor]:

@@ -18,7 +18,7 @@ from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.drawing import draw_node
 from bayesme.base.graphs.tensors import dot, leading, log_sum
 from bayesme.engine.context import Context, with_prefix
-from bayesme.engine.integration.categories import category_probabilities, draw_across_categories
+from bayesme.engine.integration.categories import gauss_rule, standard_edges
 from bayesme.engine.integration.nodes import NodePlacement, Nodes, OutcomeGradient
 from bayesme.engine.integration.normal import Components, NormalGroup, NormalPredictor, exact_reading
 from bayesme.engine.integration.quadrature import Noise, Rule, antithetic_uniforms, average
@@ -73,8 +73,6 @@ class Integrand:
         self._terms: list[Tensor] = []
         self._possible: list[Tensor] = []
         """Masks of the nodes that the true values can take."""
-        self._category_shares: list[Tensor] = []
-        """Each category's probability given the readings, if the true value acts through categories."""
         self._families = {variable.index: variable.family for variable in context.structure.variables}
         held = context.shared | dict(known or {})
         self.true: list[Tensor] = [held.get(index) for index in range(len(steps))]
@@ -307,7 +305,7 @@ class Integrand:
             self._context, variable, seen, mean_and_sd, row, self._depth, self._noise, self._linked(variable)
         )
         if method == "categories":
-            self._add_categories(variable, placement, seen, predictor, shape)
+            self._add_categories(variable, family, placement, seen, predictor, shape)
             return
         if method == "line" and variable.dependence.turns:
             follows_outcome = False
@@ -322,31 +320,31 @@ class Integrand:
         self._add_readings(variable, seen)
 
     def _add_categories(
-        self, variable: Variable, placement: NodePlacement, seen: Seen, predictor: Tensor, shape: Given
+        self, variable: Variable, family: Family, placement: NodePlacement, seen: Seen, predictor: Tensor, shape: Given
     ) -> None:
-        """Add a true value on which the outcome depends only through its category."""
-        family = variable.family
-        count = self._context.structure.outcome.terms.categories
+        """Add a true value whose effect jumps between its categories."""
+        sd = shape["sigma"]
         cuts = family.working(self._context.inputs["cuts"])
-        if seen == Seen.MISSING:
-            self._categorised_normal = predictor, shape["sigma"]
-            cut_list = [cuts[k] for k in range(count - 1)]
-            self._category_shares = category_probabilities(predictor, shape["sigma"], cut_list)
+        if seen == Seen.MISSING and self._noise is None:
+            edges = standard_edges(cuts, predictor, sd, self._depth)
+            if "cells" in placement.row:
+                edges = pt.clip(leading(placement.row["cells"], self._depth + 1), edges[:-1], edges[1:])
+            z, weights = gauss_rule(edges, 1 if "at_means" in placement.row else 2)
+            self._use_nodes(variable, Nodes(family.natural(predictor + sd * z), pt.log(weights)))
             return
 
         def log_weights(nodes: Nodes) -> Tensor:
-            density = log_working_density(family, nodes.working, predictor, shape)
-            return nodes.log_weights + density + self._context.normal_summary(variable).log_density(nodes.values)
+            total = nodes.log_weights + log_working_density(family, nodes.working, predictor, shape)
+            if seen == Seen.MISSING:
+                return total
+            return total + self._context.normal_summary(variable).log_density(nodes.values)
 
         cells = placement.by_category(cuts)
-        if self._noise is not None:
-            self._use_nodes(variable, Nodes(cells.values, log_weights(cells)))
-            return
-        # The cells only share out the density, which the rule over the whole line gives better.
-        self._terms.append(log_sum(log_weights(placement.nodes("line", None)), 1))
-        log_masses = log_sum(log_weights(cells), 1)
-        shares = pt.exp(log_masses - log_sum(log_masses, 1))
-        self._category_shares = [shares[k] for k in range(count)]
+        by_node = log_weights(cells)
+        if self._noise is None:
+            # The cells only share out the density, which the rule over the whole line gives better.
+            self._terms.append(log_sum(log_weights(placement.nodes("line", None)), 1) - log_sum(by_node, 2))
+        self._use_nodes(variable, Nodes(cells.values, by_node))
 
     def _use_nodes(self, variable: Variable, nodes: Nodes) -> None:
         self.true[variable.index] = nodes.values
@@ -432,13 +430,7 @@ class Integrand:
         """Multiply by the density of an outcome."""
         context = self._context
         family, value, given = outcome.family, outcome.value, outcome.given
-        if self._category_shares:
-            self._category_masses = [
-                share * pt.exp(family.log_kernel(value, predictor, given))
-                for share, predictor in zip(self._category_shares, context.predictors[0].parts, strict=True)
-            ]
-            term = pt.log(pt.add(*self._category_masses))
-        elif self._normal_members and "unplaced" in context.inputs:
+        if self._normal_members and "unplaced" in context.inputs:
             # Finding the mode costs more than a rough rule itself, and a weak outcome hardly moves it.
             z, log_weights = self._predictor_rule.normal()
             term = log_weights + family.log_kernel(value, self._normal_predictor.at(z), given)
@@ -471,18 +463,10 @@ class Integrand:
             by_row.append(log_sum(log_weight, log_weight.ndim - remaining_axes))
         return _add_up(by_row)
 
-    @property
-    def _has_nodes(self) -> bool:
-        return self._depth > self._kept_axes
-
     def mean_outcome(self) -> list[Tensor]:
         """Return the outcome's mean given the readings; for several predictors, each category's probability."""
         context = self._context
         family = context.structure.outcome.family
-        if self._category_shares:
-            category_means = [family.mean(predictor, context.given) for predictor in context.predictors[0].parts]
-            mean = dot(self._category_shares, category_means)
-            return [average(self.log_weight, mean) if self._has_nodes else mean]
         if self._normal_members:
             means = mean_over_normal(family, self._normal_predictor, context.given, self._predictor_rule)
         else:
@@ -495,10 +479,6 @@ class Integrand:
         """Draw each true value given the readings and the outcome."""
         noise = self._noise
         assert noise is not None
-        if self._category_shares:
-            mean, sd = self._categorised_normal
-            true = [draw_across_categories(mean, sd, self._category_shares, self._category_masses, noise.uniform())]
-            return draw_node(self.log_weight, true, noise.uniform()) if self._has_nodes else true
         at_nodes = self._true_at_nodes(noise)
         if self._outcome is None or self._context.structure.outcome.variable is None:
             return draw_node(self.log_weight, at_nodes, noise.uniform())

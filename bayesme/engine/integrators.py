@@ -163,14 +163,22 @@ def _line_rule(structure: Structure, variable: Variable, level: int, purpose: Pu
 
 
 def _category_rule(structure: Structure, variable: Variable, level: int, purpose: Purpose) -> RuleAndSize:
-    if not variable.family.on_log_scale:
-        # A normal's categories have a closed form. The 2 stands only for its cost.
-        return {}, 2
+    terms = structure.outcome.terms
     shifted = purpose is Purpose.DRAW
-    constants, _ = _line_rule(structure, variable, level, purpose)
-    count = 16 if shifted else structure.schedule.category_nodes(level)
-    constants["category_rule"] = interval_rule(count, shifted=shifted)
-    return constants, count * structure.outcome.terms.categories
+    constants: dict[str, Array] = {}
+    count = 2
+    if terms.within is None:
+        # One node in each category is exact where the effect is flat.
+        constants["at_means"], count = np.ones(1), 1
+    elif splits := level + (purpose is Purpose.SELECTION):
+        constants["cells"] = np.r_[-FAR, np.linspace(-3, 3, 2**splits + 1)[1:-1], FAR]
+        count *= 2**splits
+    if shifted or variable.family.on_log_scale:
+        cell_nodes = 16 if shifted else structure.schedule.category_nodes(level)
+        constants |= _line_rule(structure, variable, level, purpose)[0]
+        constants["category_rule"] = interval_rule(cell_nodes, shifted=shifted)
+        count = max(count, cell_nodes)
+    return constants, count * terms.categories
 
 
 def _interval_rule(variable: Variable, extent: Extent, seen: Seen, level: int, purpose: Purpose) -> RuleAndSize:

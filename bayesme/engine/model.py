@@ -114,10 +114,9 @@ class JointModel:
 
     def simulate(self, names: Sequence[str], draws: Array, rng: np.random.Generator) -> Sample:
         """Simulate a study like the real one for each row of `draws`."""
-        sample = simulate(self.structure, self.rows, names, draws, rng)
-        if self.case_control is None:
-            return sample
-        return replace(sample, pool_outcomes=self.case_control.draw_outcomes(sample.outcome, names, draws, rng))
+        if self.case_control is not None:
+            return self.case_control.simulate(names, draws, rng)
+        return simulate(self.structure, self.rows, names, draws, rng)
 
     def distinct(self, frequencies: Frequencies) -> "JointModel":
         """Return the same likelihood from one copy of each row, unless copies may be a group's replicates."""

@@ -15,6 +15,7 @@ import numpy as np
 
 from bayesme.base.arrays import Array
 from bayesme.base.graphs.blocks import Block
+from bayesme.engine.rows import Sample
 
 
 class Plan(Protocol):
@@ -45,5 +46,5 @@ class PooledOutcome(Plan, Protocol):
     def case(self) -> Array:
         """Each pool's outcome."""
 
-    def draw_outcomes(self, exposures: Array, names: Sequence[str], draws: Array, rng: np.random.Generator) -> Array:
-        """Draw the pools' outcomes as (draws, pools), given their members' `exposures` of (draws, people)."""
+    def simulate(self, names: Sequence[str], draws: Array, rng: np.random.Generator) -> Sample:
+        """Simulate the pools' outcomes and readings, for each row of `draws`."""

@@ -147,7 +147,7 @@ def simulate(structure: Structure, rows: Rows, names: Sequence[str], draws: Arra
         simulated = [replace(real, raw=raw, true_values=true) for raw, true in pairs]
         outcome = np.array([as_seen(outcome_variable.measurement, one_draw) for one_draw in simulated])
     if structure.outcome.is_pooled:
-        readings[structure.outcome.name] = _draw_assays(structure, rows, outcome, values, rng)
+        readings[structure.outcome.name] = draw_assays(structure, rows, outcome, values, rng)
     return Sample(outcome, readings, validated)
 
 
@@ -222,7 +222,7 @@ def _draw_by_outcome(
     return np.concatenate(readings)
 
 
-def _draw_assays(structure: Structure, rows: Rows, members: Array, values: Values, rng: np.random.Generator) -> Array:
+def draw_assays(structure: Structure, rows: Rows, members: Array, values: Values, rng: np.random.Generator) -> Array:
     """Draw the pools' readings, as (draws, pools, replicates), from their members' values of (draws, people)."""
     assay = structure.outcome.measurement
     assert assay is not None

@@ -130,8 +130,14 @@ class PoolingSpec:
     error: Classical | Additive | None
     processing_error: bool
     limit: float | str | None
+    upper_limit: float | str | None = None
+    """Either limit may be False, for none whatever the readings show."""
+    chosen: tuple[str, ...] = ()
+    """The limits that the user left out, and that were filled in from the data."""
     strata: tuple[str, ...] = ()
     """The covariates within whose categories the pools of cases and of controls were formed."""
+    is_retrospective: bool = False
+    """An exposure's distribution is that of the controls, and the cases' follows from it and the odds ratio."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -154,6 +160,7 @@ class ModelSpec:
 
     cuts: tuple[float, ...] = ()
     """The boundaries of the categories through which the one true value acts."""
+    has_slope_within_cuts: bool = False
     study_column: str | None = None
     matched_set_column: str | None = None
     are_sets_read_exactly: bool | None = None

@@ -35,7 +35,7 @@ from bayesme.resolve.checks.pools import check_contrasts, check_pool_sizes, chec
 from bayesme.resolve.checks.readings import check_amount, check_possible, check_readings, refuse_unidentified
 from bayesme.resolve.choosing.correlations import choose_correlations
 from bayesme.resolve.choosing.distributions import choose_distributions
-from bayesme.resolve.choosing.ends import choose_ends
+from bayesme.resolve.choosing.ends import choose_ends, choose_pool_limits
 from bayesme.resolve.choosing.error_sd import choose_error_sds
 from bayesme.resolve.choosing.families import choose_families
 from bayesme.resolve.choosing.terms import choose_terms
@@ -184,6 +184,19 @@ def _with_chosen_errors(
     return model
 
 
+def _with_chosen_pool_limits(
+    model: BuiltModel, read: Reader, arguments: Mapping[str, Any], priors: Mapping[str, Any]
+) -> BuiltModel:
+    """Return the model as if the user had given each limit that the pools' readings show."""
+    chosen = choose_pool_limits(model)
+    if not chosen:
+        return model
+    draft = read(**{**arguments, **chosen})
+    assert draft.spec.pooling is not None
+    pooling = replace(draft.spec.pooling, chosen=tuple(chosen))
+    return _with_terms(replace(draft, spec=replace(draft.spec, pooling=pooling)), priors)
+
+
 def resolve(read: Reader, arguments: Mapping[str, Any]) -> tuple[dict[str, Any], BuiltModel]:
     """Return a design's arguments in their standard form, and its model."""
     draft = read(**arguments)
@@ -194,6 +207,8 @@ def resolve(read: Reader, arguments: Mapping[str, Any]) -> tuple[dict[str, Any],
     model = _with_terms(draft, given)
     if standard.get("errors"):
         model = _with_chosen_errors(model, read, standard, given)
+    if model.spec.pooling is not None:
+        model = _with_chosen_pool_limits(model, read, standard, given)
     if "error_correlation" in standard:
         model = choose_correlations(model, standard["error_correlation"])
     model = choose_families(model, given)

@@ -59,6 +59,11 @@ def validated_captures(size=40, seed=1, shift=0.4):
     return bm.CaptureRecapture("~ x", captures, errors={"x": bm.Classical(validation="gold")})
 
 
+def pooled_exposure(marker, matched):
+    data = bm.simulate_pooled_exposure(pools=24, size=(1, 2), marker="lognormal", error_sd=0.3, matched=matched, seed=1)
+    return bm.PooledExposure(data=data, **data.attrs["model"], latent=marker).update(priors={"x": 0.4})
+
+
 def _untouched(make):
     """No fit draws a matched set's effect, so it is held at zero."""
     return make().update(priors={"set_sd": 1e-4})
@@ -99,6 +104,12 @@ OTHERS = {
     **{f"pools, {family}": partial(pools, family) for family in ("gaussian", "lognormal", "student_t", "gamma")},
     "pools, noisy and censored": partial(pools, "lognormal", True, error=bm.Classical(), limit=0.4),
     "pools, exact and censored": partial(pools, "gamma", limit=0.4),
+    "pools, top-coded": partial(pools, "lognormal", upper_limit=1.5),
+    "pools, noisy and top-coded": partial(pools, "gaussian", True, error=bm.Classical(), upper_limit=1.5),
+    **{
+        f"pooled exposure, {marker}, {'matched' if matched else 'unmatched'}": partial(pooled_exposure, marker, matched)
+        for marker, matched in [("normal", False), ("normal", True), ("gamma", False)]
+    },
     "pools, processing": partial(pools, "gaussian", processing_error=True),
     **{
         f"pools, uneven {family}": partial(pools, family, sigma="~ x2 + volume")

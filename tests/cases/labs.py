@@ -50,3 +50,8 @@ def joint(people, values, effect, *, matched, logged, limits=(-np.inf, np.inf), 
         ways = combinations(odds, int(people.y.sum()))
         numerator = numerator / sum(np.prod([np.ones(len(z)), *chosen], axis=0) for chosen in ways)
     return np.log(numerator.sum()), np.array(means) @ numerator / numerator.sum()
+
+
+def with_slope_within(steps, slope):
+    """The effect under cuts, from what it is in each category at a true value and a z of zero."""
+    return lambda v, x, z: np.asarray(steps)[np.digitize(x, CUTS)] + slope * x + v["z"] * z

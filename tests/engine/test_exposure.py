@@ -1,6 +1,7 @@
 """The likelihood and the members' draws, against brute force."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from scipy import special, stats
@@ -22,6 +23,7 @@ CASES = {
     "gamma": ("gamma", NOISE),
     "lognormal, Laplace": ("lognormal", {"error": bm.Additive("Laplace", b=0.2)}),
 }
+TILTED = ["normal, limit", "gamma"]
 QUICK = [("normal", False), ("normal", True), ("lognormal, limit", False), ("normal, limit alone", False)]
 EACH = [
     pytest.param(
@@ -32,7 +34,7 @@ EACH = [
 ]
 
 
-def study(name, matched):
+def study(name, matched, likelihood="prospective"):
     marker, options = CASES[name]
     data = bm.simulate_pooled_exposure(
         pools=18, size=(1, 3), marker="lognormal", marker_sd=0.8, controls=2, matched=matched, seed=4
@@ -40,6 +42,7 @@ def study(name, matched):
     # Brute force cannot reach a reading that is far in the tail.
     data["x"] = 1.1 * np.sqrt(data.x)
     matching = "set" if matched else None
+    options = {**options, "likelihood": likelihood}
     with silenced():
         model = bm.PooledExposure(
             "case ~ x + z", data, exposure="x", pool="pool", matched_set=matching, latent=marker, **options
@@ -103,6 +106,53 @@ def test_the_likelihood_and_each_persons_draws(name, matched):
         noise = np.hypot(count**-0.5, error)
         assert (np.abs(drawn[:, people].mean(axis=0) - mean) <= 4.5 * noise * sd + 1e-6).all()
         assert drawn[:, people].std(axis=0) == pytest.approx(sd, rel=8 * noise, abs=1e-6)
+
+
+def retrospective_by_brute_force(name, data, matched):
+    """Yield each unit's people, its likelihood with a relative error, and the means of its members given the data."""
+    rng = np.random.default_rng(1)
+    unit = data.groupby("pool").set.transform("min") if matched else data.pool
+    for _, people in data.groupby(unit):
+        numerator, variance, mean_odds, means = 1.0, 0.0, [], []
+        for _, members in people.groupby("pool"):
+            x, density = weighed(name, members, rng)
+            exact_part = VALUES["z"] * members.z.sum()
+            if not matched:
+                exact_part += len(members) * (VALUES["Intercept"] - np.log(0.5)) + np.log(0.5)
+            odds = np.exp(exact_part + VALUES["x"] * x.sum(axis=1))
+            weights = density * odds ** members.case.iloc[0]
+            numerator *= weights.mean()
+            by_person = np.exp(VALUES["x"] * x)
+            mean_odds.append(np.exp(exact_part) * by_person.mean(axis=0).prod())
+            variance += (weights.var() / weights.mean() ** 2 + (stats.variation(by_person) ** 2).sum()) / SAMPLES
+            means.append(weights @ x / weights.sum())
+        yield people.index, numerator / (sum(mean_odds) + (not matched)), np.sqrt(variance), np.concatenate(means)
+
+
+@pytest.mark.parametrize("matched", [False, True])
+@pytest.mark.parametrize("name", ["normal", *(pytest.param(name, marks=pytest.mark.thorough) for name in TILTED)])
+def test_the_retrospective_likelihood_and_each_persons_draws(name, matched):
+    data, model, values = study(name, matched, "retrospective")
+    ours, count = per_unit(model, VALUES), 1500
+    drawn = model._latent(np.tile(values, (count, 1)), 1, 1)[0]["x"]
+    for unit, (people, likelihood, error, means) in enumerate(retrospective_by_brute_force(name, data, matched)):
+        assert ours[unit] == pytest.approx(np.log(likelihood), abs=4.5 * error + 1e-3)
+        noise = np.hypot(count**-0.5, error) * drawn[:, people].std(axis=0)
+        assert (np.abs(drawn[:, people].mean(axis=0) - means) <= 4.5 * noise).all()
+
+
+@pytest.mark.thorough
+def test_a_lognormals_retrospective_likelihood_is_a_density():
+    """It has no tilted form to be checked against, but must add up to one over a pool's outcomes and readings."""
+    readings = np.linspace(-1.5, 25, 500)
+    people = pd.DataFrame({"x": np.tile(readings, 2).repeat(2), "case": np.repeat([0, 1], 1000)})
+    people["pool"] = np.arange(2000) // 2
+    with silenced():
+        model = bm.PooledExposure(
+            "case ~ x", people, exposure="x", pool="pool", latent="lognormal", error=bm.Classical(0.4)
+        )
+    density = np.exp(per_unit(model, VALUES | {"Intercept": -1.2}, within=0.05))
+    assert density.sum() * np.diff(readings)[0] == pytest.approx(1, abs=2e-3)
 
 
 @pytest.mark.parametrize("matched", [False, True])

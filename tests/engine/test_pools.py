@@ -81,6 +81,23 @@ def test_limit_alone(kind, size):
         assert pool.ours([[limit - 1]], limit=limit)[0] == pytest.approx(expected, abs=tolerance)
 
 
+@pytest.mark.parametrize("error", [0, 0.5])
+@pytest.mark.parametrize("size", [1, pytest.param(3, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("kind", FAMILIES)
+def test_an_upper_limit(kind, size, error):
+    pool = Pool(kind, size, 0.7)
+    grid, mass = pool.grid()
+    sd = error * pool.draws.std()
+    for limit in np.quantile(pool.draws, [0.85, 0.98]):
+        above = stats.norm.sf(limit, grid, sd or grid[1] - grid[0])
+        readings, expected = [[limit + 1]], [mass @ above]
+        if error:
+            readings += [[limit, limit + 1], [limit - sd, limit]]
+            expected += [mass @ above**2, mass @ (above * stats.norm.pdf(limit - sd, grid, sd))]
+        found = pool.ours(readings, upper_limit=limit, error=bm.Classical(sd) if error else None)
+        np.testing.assert_allclose(found, np.log(expected), atol=0.01)
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     ("error", "processing", "censoring"),

@@ -88,12 +88,13 @@ def test_pools_of_people_who_are_alike_are_noticed_and_the_advice_mends_them():
 
 
 @pytest.mark.thorough
-def test_an_overcorrection_is_noticed_and_the_advice_mends_it():
-    model = build(bm.simulate_pooled_exposure(pools=6000, effect=0.8, processing_sd=0.5, seed=1))
-    with pytest.warns(bm.AssumptionWarning, match="overcorrects 'x'.*calibration"):
-        plain = model.fit("mle").summary().estimate["x"]
-    assert_near_truth(mended := model.fit("calibration"), {"x": 0.8, "processing_sd": 0.5})
-    assert mended.summary().estimate["x"] < 0.95 * plain
+@pytest.mark.parametrize("matched", [False, True])
+def test_a_large_error_is_not_overcorrected_but_by_the_published_likelihood(matched):
+    data = bm.simulate_pooled_exposure(pools=6000, effect=0.8, processing_sd=0.5, matched=matched, seed=1)
+    fit, published = (build(data, likelihood=name).fit("mle") for name in ("retrospective", "prospective"))
+    assert_near_truth(fit, {"x": 0.8, "processing_sd": 0.5})
+    assert fit.summary().estimate["x"] < 0.95 * published.summary().estimate["x"]
+    assert ["overcorrects" in str(each) for each in (fit, published)] == [False, True]
 
 
 @pytest.mark.thorough
@@ -112,7 +113,7 @@ def test_matching_on_the_exposure_is_noticed_and_the_advice_mends_it():
 @pytest.mark.thorough
 def test_a_skewed_marker_is_chosen_and_a_wrong_shape_is_noticed():
     data = bm.simulate_pooled_exposure(pools=600, size=(1, 2), marker="lognormal", error_sd=0.2, seed=1)
-    assert "x: lognormal (chosen from the readings)" in repr(build(data))
+    assert "x: lognormal in controls (chosen from the readings)" in repr(build(data))
     with pytest.warns(bm.AssumptionWarning, match="shape that normal people"):
         build(data, latent="normal").fit("mle")
 

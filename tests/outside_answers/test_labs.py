@@ -180,7 +180,7 @@ def test_two_steps_on_a_lognormal_exposure_land_near_the_joint_fit():
 @pytest.mark.parametrize("method", ["exact", "mle"])
 def test_labs_reading_ratios_and_predictions_by_hand(method):
     data = bm.simulate_labs(studies=2, people=450, seed=1)
-    fit, own = build(data).fit(method), data[data.study == 2]
+    fit, own = build(data, priors={"within[x]": 0}).fit(method), data[data.study == 2]
     v, cuts = fit.summary().estimate, data.attrs["model"]["cuts"]
     mean, variance, noise = v["true_intercept[2]"] + v["true_slope[w]"] * own.w, v["true_sd"] ** 2, v["lab_sd[2]"] ** 2
 
@@ -199,10 +199,12 @@ def test_labs_reading_ratios_and_predictions_by_hand(method):
 
 
 @pytest.mark.thorough
-def test_categories_overcorrect_a_smooth_effect_and_the_fit_says_so():
+def test_categories_of_a_smooth_effect_are_those_of_exact_readings_unless_taken_as_flat():
     data = bm.simulate_labs(studies=2, people=50_000, reassays=5000, covariate_slope=0, true_variance=7, seed=1)
     data["y"] = np.random.default_rng(1).binomial(1, expit(0.15 * (data.x_true - 6) - 1))
-    fit, data["third"] = build(data).fit("mle"), np.digitize(data.x_true, data.attrs["model"]["cuts"])
+    fit, flat = (build(data, priors=priors).fit("mle") for priors in (None, {"within[x]": 0}))
+    data["third"] = np.digitize(data.x_true, data.attrs["model"]["cuts"])
     exact = smf.logit("y ~ C(third)", data).fit(disp=0).params.iloc[-1]
-    assert 1.05 < fit.summary().estimate["x[3]"] / exact < 1.25
-    assert "flat within each category" in " ".join(str(fit).split())
+    assert abs(fit.summary().estimate["x[3]"] - exact) < 2 * fit.summary().sd["x[3]"]
+    assert 1.05 < flat.summary().estimate["x[3]"] / exact < 1.25
+    assert ["flat within each category" in " ".join(str(each).split()) for each in (fit, flat)] == [False, True]

@@ -35,11 +35,15 @@ class PooledExposure(Design):
         Additive assay error, as in `PooledRegression`.
     processing_error : bool
         Add a normal error that a pool's replicates share, and that pools of one do not have.
-    limit : float or str, optional
-        A detection limit, or its column. A reading at or below it is left-censored there.
+    limit, upper_limit : float, str or False, optional
+        A detection limit, or its column. A reading at or below `limit`, or at or above `upper_limit`, is censored
+        there. Left out, a clear pile of noisy readings at either end is a limit; False is for none.
     latent : dict, str or TrueValue, optional
         For the exposure, a `TrueValue`, or just the name of its distribution: "normal", "lognormal" or "gamma".
         Print the model to see which was chosen for you.
+    likelihood : str
+        "retrospective" gives the controls that distribution, and the cases the one that follows from the odds ratio.
+        "prospective" is Van Domelen's, which gives both the same and overcorrects a large error.
     priors : dict, optional
         A `Prior`, or a number that fixes it, for any parameter in `priors`.
     missing : str
@@ -70,7 +74,9 @@ class PooledExposure(Design):
         error: Classical | Additive | None = None,
         processing_error: bool = False,
         limit: float | str | None = None,
+        upper_limit: float | str | None = None,
         latent: Latent = None,
+        likelihood: str = "retrospective",
         priors: Mapping[str, Prior | float] | None = None,
         missing: str = "raise",
     ) -> None:
@@ -86,7 +92,9 @@ class PooledExposure(Design):
             error=error,
             processing_error=processing_error,
             limit=limit,
+            upper_limit=upper_limit,
             latent=latent,
+            likelihood=likelihood,
             priors=priors,
             missing=missing,
         )

@@ -106,7 +106,7 @@ def _mean_log_odds(fitted: Fitted, lab: str, rows: Array, draws: Array, reading:
     studies = Groups(model.people.study[rows], pd.Index(model.people.studies))
     readings = {exposure.name: lab_readings(exposure.measurement, cells, studies)}
     inputs = {key: array[rows] for key, array in model.joint.rows.data.items()}
-    blocks = fitted.given_readings(Rows(pd.RangeIndex(len(rows)), inputs, model.terms.constants, readings))
+    blocks = fitted.given_readings(Rows(pd.RangeIndex(len(rows)), inputs, model.joint.rows.constants, readings))
     predictions = PerUnit(model.space.names, blocks)(draws)[:, 0]
     # In matched sets a prediction is already an odds.
     log_odds = np.log(predictions) if model.study_terms.matched else logit(predictions)

@@ -38,8 +38,9 @@ class PooledRegression(Design):
         replicates. `Additive` is for an error that is not normal.
     processing_error : bool
         Add a normal error that a pool's replicates share, and that pools of one do not have.
-    limit : float or str, optional
-        A detection limit, or its column. A reading at or below it is left-censored there.
+    limit, upper_limit : float, str or False, optional
+        A detection limit, or its column. A reading at or below `limit`, or at or above `upper_limit`, is censored
+        there. Left out, a clear pile of noisy readings at either end is a limit; False is for none.
     priors : dict, optional
         A `Prior`, or a number that fixes it, for any parameter in `priors`.
     missing : str
@@ -74,6 +75,7 @@ class PooledRegression(Design):
         error: Classical | Additive | None = None,
         processing_error: bool = False,
         limit: float | str | None = None,
+        upper_limit: float | str | None = None,
         priors: Mapping[str, Prior | float] | None = None,
         missing: str = "raise",
         survey: Survey | None = None,
@@ -91,6 +93,7 @@ class PooledRegression(Design):
             error=error,
             processing_error=processing_error,
             limit=limit,
+            upper_limit=upper_limit,
             priors=priors,
             missing=missing,
             survey=survey,

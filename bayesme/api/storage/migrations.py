@@ -25,6 +25,7 @@ import numpy as np
 import pandas as pd
 
 from bayesme.api.designs.design import Design, construct
+from bayesme.api.designs.exposure import PooledExposure
 from bayesme.api.model import Model, fittable
 from bayesme.api.storage.codec import decode, default_prior, map_tables, warning_named
 from bayesme.base.exceptions import DataWarning
@@ -109,9 +110,8 @@ def _spec(spec: ModelSpec, choices: Mapping[str, Any], edition: int) -> ModelSpe
     if pooling is not None and pooling.family is None:
         pooling = replace(pooling, family=choices[f"distribution of {pooling.name}"])
     true_values = tuple(_true_value(true_value, choices, edition) for true_value in spec.true_values)
-    return replace(
-        spec, outcome=outcome, capture=capture, pooling=pooling, true_values=true_values, are_sets_read_exactly=False
-    )
+    spec = replace(spec, are_sets_read_exactly=False, has_slope_within_cuts=False)
+    return replace(spec, outcome=outcome, capture=capture, pooling=pooling, true_values=true_values)
 
 
 def _data(draft: Draft, choices: Mapping[str, Any], edition: int) -> Data:
@@ -221,6 +221,9 @@ def migrate(text: bytes, version: str, design_named: Callable[[str], type[Model]
     kind, arguments, saved = design_named(record["design"]), record["arguments"], record["parameters"]
     if not issubclass(kind, Design) and record["edition"] < 6 and _has_changed_arithmetic(arguments):
         arguments = map_tables(arguments, _as_written)
+
+    if issubclass(kind, PooledExposure):
+        arguments = {**arguments, "likelihood": "prospective"}
 
     model = fittable(construct(kind, arguments, partial(_resolve, record)))
     if sorted(model.space.names) != sorted(saved):

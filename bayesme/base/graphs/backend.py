@@ -11,6 +11,7 @@ from scipy import special
 class _Numpy:
     """NumPy, with PyTensor's names for the functions that it lacks."""
 
+    erf = special.erf
     gammaln = special.gammaln
     sigmoid = special.expit
     eq = np.equal

@@ -96,8 +96,10 @@ def estimate_moments(family: Continuous, pools: Pools, design: Array, assays: pd
 
     Error is ignored, as in the paper's starting values.
     """
-    below_limit = assays["limit"] / np.sqrt(2) if family.on_log_scale else assays["limit"]
-    values = np.where(assays["observed"] > 0, assays["reading"], below_limit)
+    beyond_limit = assays["limit"]
+    if family.on_log_scale:
+        beyond_limit = beyond_limit / np.where(assays["above"], 1.0, np.sqrt(2))
+    values = np.where(assays["observed"] > 0, assays["reading"], beyond_limit)
     if family.on_log_scale:
         return _with_constant_variation(family, pools, design, values)
     return _with_constant_sd(pools, design, values)

@@ -11,6 +11,8 @@ from bayesme.base.moments import residuals
 
 SUBSAMPLE = 5000
 _FEWEST_ROWS = 20
+MOST_UNCERTAIN_IF_EXACT = 0.005
+"""The share of the true values' variance that readings may leave unknown, and still count as exact."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,10 @@ class Residuals:
     def uncertain_share(self) -> float:
         """The share of the true values' variance that the readings leave unknown."""
         return float(np.where(self.known, self.noise / (self.noise + self.variance), 1).mean())
+
+    @property
+    def is_all_but_exact(self) -> bool:
+        return self.uncertain_share < MOST_UNCERTAIN_IF_EXACT
 
     @cached_property
     def suspicion(self) -> float:

@@ -54,9 +54,11 @@ class StudyTerms(OutcomeTerms):
 
         # exp(g) need have no mean if g grows without end, so a curved g is held flat well beyond the readings.
         self.limits = (Domain(0.0) if is_lognormal else domain).limits(readings)
-        self.clipped = bool(self.features) and (self.features != STRAIGHT_LINE_BASIS or (self.matched and is_lognormal))
+        self.clipped = self.features not in ((), STRAIGHT_LINE_BASIS) or (self.matched and is_lognormal)
         categories = len(self.cuts) + 1 if spec.cuts else 0
-        self.predictor = Terms((self.names,), self.features, self.clipped, categories)
+        self.within = f"within[{exposure}]" if spec.has_slope_within_cuts else None
+        """The name of the slope within categories, which is not among `names`: the published methods lack it."""
+        self.predictor = Terms((self.names,), self.features, self.clipped, categories, self.within)
         self.constants = {"cuts": self.cuts, "limits": self.limits}
 
         self._centre = 0.0

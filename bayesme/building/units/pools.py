@@ -33,9 +33,10 @@ class Pools:
     """Each person's share of the pool's volume."""
     labels: pd.Index
     assays: pd.DataFrame
-    """Its columns are pool, reading, limit (NaN for none), shift (the error's mean) and sd (1 if that is a parameter).
+    """Its columns are pool, reading, limit, upper_limit, shift (the error's mean) and sd.
 
-    An error that is not normal adds a column for each parameter that is known.
+    A limit is NaN where there is none, and the SD is 1 if it is a parameter. An error that is not normal adds a column
+    for each parameter that is known.
     """
 
     @cached_property
@@ -48,8 +49,19 @@ class Pools:
 
     @cached_property
     def censored(self) -> pd.Series:
-        """Which of the assays are at or below their limit."""
-        return self.assays["reading"] <= self.assays["limit"]
+        """Which of the assays are at or beyond a limit."""
+        assays = self.assays
+        return (assays["reading"] <= assays["limit"]) | (assays["reading"] >= assays["upper_limit"])
+
+    @property
+    def within_limits(self) -> pd.Series:
+        """The readings, of which a censored one stands at its limit."""
+        return self.assays["reading"].clip(self.assays["limit"], self.assays["upper_limit"])
+
+    @property
+    def measured(self) -> Array:
+        """The readings that are not censored, with a pool's identical replicates counted once."""
+        return self.assays.loc[~self.censored, ["pool", "reading"]].drop_duplicates()["reading"].to_numpy()
 
     def mean(self, values: Array) -> Array:
         """Return each pool's mean, weighted by volume, of an array whose first axis is people."""

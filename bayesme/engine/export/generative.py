@@ -18,7 +18,7 @@ from bayesme.base.parameters.space import ParameterSpace
 from bayesme.engine.context import Context
 from bayesme.engine.export.correlated import EarlierErrors
 from bayesme.engine.export.pieces import Between, Inputs, Names, Rescaled, custom
-from bayesme.engine.export.pools import add_pool_outcomes, add_pools
+from bayesme.engine.export.pools import add_pool_outcomes, add_pools, retrospective_members
 from bayesme.engine.export.priors import NamedValues, add_parameters
 from bayesme.engine.export.starts import feasible, feasible_by_group, spread_of
 from bayesme.engine.model import JointModel
@@ -139,6 +139,9 @@ class _Builder:
             wanted.update(structure.outcome.terms.names, structure.outcome.shape_names.values())
             for effects in structure.effects_on(None):
                 wanted.update(effects.parameters)
+            if structure.outcome.terms.within is not None:
+                # The slope is centred by the true values' distribution.
+                wanted.update(structure.parameters_of(structure.variables[0]))
         return [name for name in self._space.names if name in wanted]
 
     def _inputs(self, names: Sequence[str]) -> dict[str, Tensor]:
@@ -404,6 +407,8 @@ class _Builder:
         outcome, family = self._structure.outcome, self._structure.outcome.family
         context = self._context(self._values, self._latent)
         predictor = context.predictor(self._true(self._latent))
+        if isinstance(self._case_control, CaseControl) and self._case_control.is_retrospective:
+            return retrospective_members(self._case_control, predictor, context.given["sigma"], self._values)
         builtin = family.to_pymc(predictor, context.given)
         if builtin is not None:
             return builtin

@@ -13,30 +13,31 @@ from bayesme.base.arrays import Array, Tensor
 from bayesme.base.graphs.blocks import Values
 from bayesme.engine.export.pieces import Inputs, Names, Rescaled, custom
 from bayesme.engine.pools.case_control import CaseControl
+from bayesme.engine.pools.tilting import case_shift, log_mean_odds
 from bayesme.engine.rows import Rows
 from bayesme.engine.structure import Structure
+from bayesme.model.families.family import Continuous
 from bayesme.model.measurement.measurement import Settings
 from bayesme.model.measurement.named_assay import NamedAssay
 from bayesme.model.measurement.pool_assay import PoolAssay
 from bayesme.model.structure.grouping import Groups
 
 
-def _pool_means(members: Tensor, pools: Groups, share: Array) -> Tensor:
+def _pool_means(members: Tensor, pools: Groups, share: Array | float) -> Tensor:
     return pt.zeros(len(pools.labels))[pools.index].inc(share * members)
 
 
 class _WithinPools(Transform):
     """Its coordinates are each member's contrast with the pool's first, and each pool's mean unless that is read.
 
-    `exact` pools have a mean of `marks`, and those `below` a mean under it. Positive members move on the log scale.
+    `exact` pools have a mean of `marks`, and any other with a `side` of -1 or 1 a mean below or above that. Positive
+    members move on the log scale.
     """
 
     name = "pools"
     ndim_supp = 1
 
-    def __init__(
-        self, pools: Groups, share: Array, marks: Array, exact: Array, below: Array, *, positive: bool
-    ) -> None:
+    def __init__(self, pools: Groups, share: Array, marks: Array, exact: Array, side: Array, *, positive: bool) -> None:
         self._pools = pools
         self._share = share
         self._marks = marks
@@ -44,8 +45,9 @@ class _WithinPools(Transform):
         self._later_members = np.flatnonzero(pools.place)
         self._exact_pools = np.flatnonzero(exact)
         self._free_pools = np.flatnonzero(~exact)
-        self._below = below[~exact]
-        """Whether each of the free pools is below its mark."""
+        self._side = side[~exact]
+        """For each of the free pools."""
+        self._below, self._above, self._bounded = self._side < 0, self._side > 0, self._side != 0
         self._scale = float(np.abs(marks).mean() if positive else marks.std())
 
     def _means(self, members: Tensor) -> Tensor:
@@ -54,16 +56,18 @@ class _WithinPools(Transform):
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         mean = self._means(value)[self._free_pools]
         mark = self._marks[self._free_pools]
-        # A starting point need not be below its limit.
+        # A starting point need not be beyond its limit.
         if self._positive:
             working = pt.log(value)
-            ratio = mean / np.where(self._below, mark, self._scale)
+            ratio = mean / np.where(self._bounded, mark, self._scale)
             logit = -pt.log(pt.switch(ratio < 1, 1 / ratio - 1, 1.0))
-            levels = pt.switch(self._below, logit, pt.log(ratio))
+            excess = pt.switch(ratio > 1, ratio - 1, 0.5)
+            levels = pt.switch(self._below, logit, pt.log(pt.switch(self._above, excess, ratio)))
         else:
             working = value / self._scale
-            gap = (mark - mean) / self._scale
-            levels = pt.switch(self._below, pt.log(pt.switch(gap > 0, gap, 0.5)), -gap)
+            gap = (mean - mark) / self._scale
+            beyond = self._side * gap
+            levels = pt.switch(self._bounded, pt.log(pt.switch(beyond > 0, beyond, 0.5)), gap)
         contrasts = working - working[self._pools.first[self._pools.index]]
         return pt.concatenate([contrasts[self._later_members], levels])
 
@@ -74,9 +78,10 @@ class _WithinPools(Transform):
         levels = value[contrast_count:]
         mark = self._marks[self._free_pools]
         if self._positive:
-            free_means = pt.switch(self._below, mark * pt.sigmoid(levels), self._scale * pt.exp(levels))
+            bounded = mark * pt.switch(self._below, pt.sigmoid(levels), 1 + pt.exp(levels))
+            free_means = pt.switch(self._bounded, bounded, self._scale * pt.exp(levels))
         else:
-            free_means = mark + self._scale * pt.switch(self._below, -pt.exp(levels), levels)
+            free_means = mark + self._scale * pt.switch(self._bounded, self._side * pt.exp(levels), levels)
         means = pt.as_tensor(self._marks)[self._free_pools].set(free_means)
         if self._positive:
             return pt.exp(contrasts) * (means / self._means(pt.exp(contrasts)))[pool_of_member]
@@ -86,9 +91,9 @@ class _WithinPools(Transform):
         levels = value[len(self._later_members) :]
         if not self._positive:
             coordinate_count = len(self._later_members) + len(self._free_pools)
-            return (levels * self._below).sum() + coordinate_count * np.log(self._scale)
+            return (levels * self._bounded).sum() + coordinate_count * np.log(self._scale)
         total = pt.log(self.backward(value)).sum() - np.log(self._marks[self._exact_pools]).sum()
-        return total - (pt.softplus(levels) * self._below).sum()
+        return total - (pt.softplus(-self._side * levels) * self._bounded).sum()
 
 
 def add_pools(structure: Structure, rows: Rows, members: Tensor, values: Values, names: Names, unit: str) -> Tensor:
@@ -103,9 +108,8 @@ def add_pools(structure: Structure, rows: Rows, members: Tensor, values: Values,
     noiseless = assay.is_exact(readings) & ~processed
     is_read = summary["observed"] > 0
     marks = np.where(is_read, summary["reading"], summary["limit"])
-    transform = _WithinPools(
-        pools, share, marks, exact=noiseless & is_read, below=noiseless & ~is_read, positive=outcome.family.on_log_scale
-    )
+    side = (noiseless & ~is_read) * (2 * summary["above"] - 1)
+    transform = _WithinPools(pools, share, marks, noiseless & is_read, side, positive=outcome.family.on_log_scale)
     true = names.register(f"true[{outcome.name}]", members, unit, default_transform=transform)
     means = _pool_means(true, pools, share)
 
@@ -137,6 +141,44 @@ def add_pools(structure: Structure, rows: Rows, members: Tensor, values: Values,
     label = outcome.name if outcome.exposure is None else f"reading[{outcome.name}]"
     names.register(label, distribution, names.dimension("pool", pools.labels[pool_of_cell]), observed=observed)
     return true
+
+
+def retrospective_members(study: CaseControl, predictor: Tensor, sigma: Tensor, values: Values) -> Tensor:
+    """Return the members' distribution in a study of cases and controls, from that of the controls.
+
+    It is a mixture over which of the pools are the case pools. The outcomes given the members are then logistic.
+    """
+    structure, rows, pools = study.members.structure, study.members.rows, study.pools
+    family, share = structure.outcome.family, rows.data["share"]
+    assert isinstance(family, Continuous)
+    names = [*study.coefficients, *structure.outcome.terms.names, structure.outcome.scale, *structure.outcome.spread]
+
+    def log_total(log_odds: Tensor) -> Tensor:
+        """Return each pool's share of the log of the sum of the odds of all the outcomes that its unit could have."""
+        if study.sets is None:
+            total = pt.softplus(log_odds)
+        else:
+            members = study.sets.members(np.arange(len(study.sets.labels)))
+            total = (pt.logsumexp(log_odds[members] - 1e4 * (members < 0), axis=1) / study.sets.size)[study.sets.index]
+        return pt.switch(study.compared, total, study.case * log_odds)
+
+    def log_density(value: Tensor, inputs: Inputs) -> Tensor:
+        line = study.sums @ pt.concatenate([inputs["parameters"][: len(study.coefficients)], np.ones(1)])
+        members = family, line[pools.index, 1] * share, inputs["predictor"], inputs["sigma"]
+        prior_odds = line[:, 0] + _pool_means(log_mean_odds(*members), pools, 1.0)
+        in_controls = family.log_density(value, inputs["predictor"], inputs)
+        in_cases = family.log_density(value, inputs["predictor"] + case_shift(*members), inputs)
+        mixing = log_total(prior_odds + _pool_means(in_cases - in_controls, pools, 1.0)) - log_total(prior_odds)
+        return in_controls + (mixing / pools.size)[pools.index]
+
+    def draw(inputs: Inputs, rng: np.random.Generator) -> Array:
+        return study.draw_mixed_exposures(Values(names, inputs["parameters"]), rng)
+
+    inputs = {"parameters": values.vector(names), "predictor": predictor, "sigma": sigma}
+    start = study.as_read[pools.index]
+    if family.on_log_scale:
+        start = start.clip(np.abs(start).mean() / 10)
+    return custom(f"sampled {family.label}", inputs, log_density, draw, start)
 
 
 def add_pool_outcomes(study: CaseControl, members: Tensor, values: Values, names: Names) -> None:
@@ -177,11 +219,11 @@ def _with_named_error(assay: NamedAssay, means: Tensor, settings: Settings, obse
 
 def _partly_exact(assay: PoolAssay, means: Tensor, settings: Settings, exact: Array, observed: Array) -> Tensor:
     """Return the distribution of readings, of which those that are `exact` are point masses."""
-    limit = np.nan_to_num(settings["limit"], nan=-np.inf)
+    lower, upper = assay.limits(settings)
     tolerance = 1e-8 * np.abs(observed).max()
 
     def log_density(value: Tensor, inputs: Inputs) -> Tensor:
-        agrees = pt.abs(value - pt.maximum(inputs["means"] + settings["mean"], limit)) <= tolerance
+        agrees = pt.abs(value - pt.clip(inputs["means"] + settings["mean"], lower, upper)) <= tolerance
         point_mass = pt.switch(agrees, 0.0, -np.inf)
         if exact.all():
             return point_mass

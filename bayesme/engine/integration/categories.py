@@ -1,27 +1,48 @@
-"""Closed forms for a normal true value that acts only through the category into which it falls."""
-
-from collections.abc import Sequence
-from itertools import pairwise
+"""Integration over a normal true value whose effect jumps between categories."""
 
 import numpy as np
-import pytensor.tensor as pt
 
 from bayesme.base.arrays import Tensor
+from bayesme.base.graphs.backend import backend
+from bayesme.base.graphs.tensors import HALF_LOG_TWO_PI
+
+# In SDs. Beyond it a normal's distribution function is lost to rounding.
+_REACH = 7.0
+# Keeps the moments of an empty interval finite.
+_LEAST = 1e-13
 
 
-def category_probabilities(mean: Tensor, sd: Tensor, cuts: Sequence[Tensor]) -> list[Tensor]:
-    below = [0.5 * pt.erfc((mean - cut) * (np.sqrt(0.5) / sd)) for cut in cuts]
-    return [below[0], *(high - low for low, high in pairwise(below)), 1 - below[-1]]
+def gauss_rule(edges: Tensor, count: int = 2) -> tuple[Tensor, Tensor]:
+    """Return a rule of one or two nodes for a standard normal between each of the `edges` and the next.
 
-
-def draw_across_categories(
-    mean: Tensor, sd: Tensor, probabilities: Sequence[Tensor], masses: Sequence[Tensor], uniform: Tensor
-) -> Tensor:
-    """Draw from a normal that is reweighted so that its categories have `masses` in place of `probabilities`.
-
-    Its distribution function is the normal's, stretched by a constant in each category, and is inverted.
+    The edges are along their first axis, and the nodes and weights have a new one ahead of it. One node stands at the
+    mean. Two match three moments, and so are exact for a cubic.
     """
-    left, below = uniform * pt.add(*masses), 0.0
-    for probability, mass in zip(probabilities, masses, strict=True):
-        below, left = below + probability * pt.clip(left / (mass + 1e-300), 0, 1), left - mass
-    return mean - np.sqrt(2) * sd * pt.erfcinv(2 * pt.clip(below, 1e-16, 1 - 1e-16))
+    xp = backend(edges)
+    edges = xp.clip(edges, -_REACH, _REACH)
+    below, density = 0.5 * xp.erf(edges * np.sqrt(0.5)), xp.exp(-0.5 * edges * edges - HALF_LOG_TWO_PI)
+    low, high = edges[:-1], edges[1:]
+    probability = xp.maximum(below[1:] - below[:-1], _LEAST)
+    at_low, at_high = density[:-1] / probability, density[1:] / probability
+    mean = at_low - at_high
+    # Rounding must not carry a node into the next category.
+    inside = low + 1e-9, high - 1e-9
+    if count == 1:
+        return xp.clip(mean, *inside)[None], probability[None]
+    to_low, to_high = low - mean, high - mean
+    from_low, from_high = to_low * at_low, to_high * at_high
+    variance = xp.maximum(1 + from_low - from_high, _LEAST)
+    # The nodes' midpoint lies beyond the mean by the third moment over twice the variance.
+    midpoint = 0.5 * ((to_low * from_low - to_high * from_high) / variance - mean)
+    half_gap = xp.sqrt(midpoint * midpoint + variance)
+    side = np.array([-1.0, 1.0]).reshape(2, *[1] * mean.ndim)
+    nodes = xp.clip(mean + midpoint + side * half_gap, *inside)
+    half = 0.5 * probability
+    # The 1e-9 keeps both weights positive where rounding has spoilt the moments.
+    return nodes, half - side * ((1 - 1e-9) * half * midpoint / half_gap)
+
+
+def standard_edges(cuts: Tensor, mean: Tensor, sd: Tensor, depth: int) -> Tensor:
+    """Return the categories' edges in SDs from the mean, on a new axis ahead of `depth` others and the units."""
+    edges = backend(cuts, mean).concatenate([np.full(1, -1e30), cuts, np.full(1, 1e30)])
+    return (edges[(slice(None), *[None] * (depth + 1))] - mean) / sd

@@ -40,9 +40,9 @@ class Assays:
 
     row: Mapping[str, Tensor]
     observed: bool
-    """Each pool has a reading above its limit."""
+    """Each pool has a reading within its limits."""
     censored: bool
-    """Each pool has a reading at or below its limit."""
+    """Each pool has a reading at or beyond a limit."""
     error_sd: Tensor
     """1 where the SDs are given."""
     processing_sd: Tensor
@@ -59,7 +59,7 @@ class Assays:
 
     @property
     def _observed_variance(self) -> Tensor:
-        """The variance of the mean error of the readings above their limit."""
+        """The variance of the mean error of the readings within their limits."""
         return pt.sqr(self.error_sd * self.row["sd"])
 
     @property
@@ -87,19 +87,19 @@ class Assays:
             mean = mean + gain * (row["reading"] - mean)
             variance = gain * error_variance
         if self.censored:
-            total = total + self._log_all_below(mean, variance)
+            total = total + self._log_all_beyond(mean, variance)
         return total
 
-    def _log_all_below(self, mean: Tensor, variance: Tensor) -> Tensor:
-        """Return the log probability that all the censored readings lie below their limit.
+    def _log_all_beyond(self, mean: Tensor, variance: Tensor) -> Tensor:
+        """Return the log probability that all the censored readings lie beyond their limit.
 
-        They do if the highest does. The mean of their errors is independent of the highest one's excess over it.
+        They are all below if the highest is. The mean of their errors is independent of that one's excess over it.
         """
         row = self.row
         depth = max(mean.ndim, variance.ndim) - 1
         excess = leading(row["excess"][0], depth)
         log_weights = leading(row["excess"][1], depth)
-        headroom = row["limit"] - self.error_sd * row["limit_sd"] * excess - mean
+        headroom = (1 - 2 * row["above"]) * (row["limit"] - mean) - self.error_sd * row["limit_sd"] * excess
         return log_sum(log_weights + log_phi(headroom / pt.sqrt(variance + self._censored_variance)), 1)
 
 

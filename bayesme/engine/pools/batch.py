@@ -64,8 +64,8 @@ class PoolBatch(Batch):
     def _assay_rule(self, level: int, *, nodes: bool) -> tuple[dict[str, Array], int]:
         """Return the constants of any integral over the pool's true value, and their width."""
         expression = self.expression
-        if expression.replicates or (nodes and expression.has_step):
-            count = int((12 if nodes else 8) * 1.5**level)
+        if expression.needs_cells or (nodes and expression.has_step):
+            count = int((8 if expression.replicates and not nodes else 12) * 1.5**level)
             cells = 2 * (max(expression.replicates, 1) + 1)
             return {"rule": interval_rule(count), "reach": np.array(12 * 2.5**level)}, count * cells
         if expression.family.on_log_scale and expression.noisy:

@@ -8,31 +8,17 @@ import numpy as np
 from scipy.special import expit
 
 from bayesme.base.arrays import Array
-from bayesme.base.graphs.blocks import Block, PerUnit, some_units
+from bayesme.base.graphs.blocks import Block, PerUnit, Values, some_units
 from bayesme.engine.batching import lay_out, sort_by_pattern
-from bayesme.engine.context import add_prefix
+from bayesme.engine.context import Context, add_prefix
 from bayesme.engine.integration.quadrature import interval_rule
 from bayesme.engine.model import JointModel
 from bayesme.engine.pools.case_pools import CasePoolLogLikelihood, Part, log_rivalry
+from bayesme.engine.pools.tilting import case_shift, log_mean_odds
+from bayesme.engine.rows import Sample
+from bayesme.engine.simulation import draw_assays
+from bayesme.model.families.family import Continuous
 from bayesme.model.structure.grouping import Groups
-
-
-def with_pooled_outcome(
-    members: JointModel,
-    outcome: str,
-    coefficients: tuple[str, ...],
-    sums: Array,
-    case: Array,
-    compared: Array,
-    as_read: Array,
-    sets: Groups | None = None,
-) -> JointModel:
-    """Return the model of a pooled exposure and of the outcome within which its pools were formed.
-
-    The arguments are the fields of `CaseControl`.
-    """
-    case_control = CaseControl(members, outcome, coefficients, sums, case, compared, as_read, sets)
-    return replace(members, case_control=case_control)
 
 
 @dataclass(frozen=True)
@@ -66,6 +52,8 @@ class CaseControl:
     """The pool's reading, or its limit, for methods that take that as its true value."""
     sets: Groups | None = None
     """The pools that were formed in parallel from the same matched sets."""
+    is_retrospective: bool = False
+    """`members` is the model of the controls alone. Otherwise it is that of cases and controls alike."""
 
     @property
     def exposure(self) -> str:
@@ -125,12 +113,12 @@ class CaseControl:
             data |= add_prefix(f"{place}/", {**pools.data, **lay_out(by_pool, pools.units)})
             constants |= add_prefix(f"{place}/", pools.constants)
             width += pools.width
-            if matched and "rule" in pools.constants:
+            if matched and "rule" in pools.constants and not self.is_retrospective:
                 width += race_rule.size * pools.constants["rule"].shape[1]
         expressions = tuple(self.members.by_pools.batches[number].expression for number in alike.batch_numbers)
         if part == "as read":
             width = len(expressions)
-        expression = CasePoolLogLikelihood(expressions, self.coefficients, matched, part)
+        expression = CasePoolLogLikelihood(expressions, self.coefficients, matched, part, self.is_retrospective)
         return Block(expression, alike.units, data, constants, width)
 
     def contrasts(self) -> tuple[Array, Array]:
@@ -167,11 +155,13 @@ class CaseControl:
         """Draw each person's exposure given the assays and the outcomes, as (draws, people)."""
         sets = self.sets
         # Given the winning scores, the pools of a set can be drawn one at a time.
-        scores = None if sets is None else self._winning_scores(names, draws, level, seed)
+        scores = None if sets is None or self.is_retrospective else self._winning_scores(names, draws, level, seed)
 
         def tilt(which_draws: slice, pools: Array) -> Callable[[Array], Array]:
             intercept, slope = self._lines(names, draws[which_draws], pools)
             case, compared = self.case[pools], self.compared[pools]
+            if self.is_retrospective:
+                return lambda true: case * slope * true
             if sets is None or scores is None:
                 return lambda true: -np.logaddexp(0, (intercept + slope * true) * (1 - 2 * case)) * compared
             winning_score = scores[which_draws][:, sets.index[pools]]
@@ -179,13 +169,13 @@ class CaseControl:
 
         return self.members.by_pools.draw(names, draws, level, seed, tilt=tilt)
 
-    def draw_outcomes(self, exposures: Array, names: Sequence[str], draws: Array, rng: np.random.Generator) -> Array:
-        """Draw the pools' outcomes as (draws, pools), given their members' `exposures` of (draws, people)."""
-        rows = self.members.rows
-        assert rows.groups is not None
-        intercept, slope = self._lines(names, draws)
-        pool_means = rows.groups.total((exposures * rows.data["share"]).T).T
-        log_odds = intercept + slope * pool_means
+    @property
+    def pools(self) -> Groups:
+        assert self.members.rows.groups is not None
+        return self.members.rows.groups
+
+    def _choose_cases(self, log_odds: Array, rng: np.random.Generator) -> Array:
+        """Draw the pools' outcomes, shaped as `log_odds` is: (draws, pools)."""
         if self.sets is None:
             case = rng.random(log_odds.shape) < expit(log_odds)
         else:
@@ -193,3 +183,27 @@ class CaseControl:
             winners = np.nanargmax(self.sets.side_by_side(scores), axis=-1)
             case = winners[:, self.sets.index] == self.sets.place
         return np.where(self.compared, case, self.case)
+
+    def draw_mixed_exposures(self, values: Values, rng: np.random.Generator) -> Array:
+        """Draw each person's exposure for one draw of the parameters, where some pools are like those of cases."""
+        structure, rows = self.members.structure, self.members.rows
+        context = Context(structure, values, rows.data)
+        family, predictor = structure.outcome.family, context.predictor([])
+        assert isinstance(family, Continuous)
+        intercept, slope = (self.sums @ np.r_[values.vector(self.coefficients), 1.0]).T
+        members = family, slope[self.pools.index] * rows.data["share"], predictor, context.given["sigma"]
+        (case,) = self._choose_cases((intercept + self.pools.total(log_mean_odds(*members)))[None], rng)
+        return family.draw(predictor + case[self.pools.index] * case_shift(*members), context.given, rng)
+
+    def simulate(self, names: Sequence[str], draws: Array, rng: np.random.Generator) -> Sample:
+        """Simulate a study like the real one for each row of `draws`: the exposures, and then the outcomes."""
+        structure, rows = self.members.structure, self.members.rows
+        if self.is_retrospective:
+            exposures = np.array([self.draw_mixed_exposures(Values(names, draw), rng) for draw in draws])
+            readings = draw_assays(structure, rows, exposures, Values(names, draws.T), rng)
+            sample = Sample(exposures, {self.exposure: readings}, {})
+        else:
+            sample = self.members.simulate(names, draws, rng)
+        intercept, slope = self._lines(names, draws)
+        pool_means = self.pools.total((sample.outcome * rows.data["share"]).T).T
+        return replace(sample, pool_outcomes=self._choose_cases(intercept + slope * pool_means, rng))

@@ -18,6 +18,7 @@ from bayesme.base.graphs.tensors import capped_exp, linear_predictor, log_sum, s
 from bayesme.engine.context import with_prefix
 from bayesme.engine.integration.quadrature import Rule, average
 from bayesme.engine.pools.likelihood import PoolLogLikelihood
+from bayesme.engine.pools.tilting import case_shift, is_tilted_exactly, log_mean_odds
 
 type Part = Literal["joint", "outcome", "as read", "controls", "race"]
 
@@ -75,6 +76,8 @@ class CasePoolLogLikelihood:
     - "controls": the true values' model is taken to be that of the controls, and only their readings are scored.
     - "race": no likelihood, but the nodes and log weights of `_race`, one after the other.
     """
+    is_retrospective: bool = False
+    """The true values' model is that of the controls, and the cases' is that tilted by their odds."""
 
     def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
         pools = [
@@ -86,7 +89,31 @@ class CasePoolLogLikelihood:
         # A weight of zero, unlike leaving the readings out, passes on a density that is not finite.
         readings_weight = 0.0 if self.part == "outcome" else 1.0
         log_readings = sum((pool.log_readings * readings_weight for pool in pools), 0.0)
+        if self.is_retrospective and self.part == "joint":
+            log_readings = log_readings + self._log_mixing(pools, values, inputs)
         return log_readings + self._log_outcome(pools, inputs) * inputs["0/compared"]
+
+    def _log_mixing(self, pools: Sequence[_Pool], values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
+        """Return the log of the readings' density, with any pool free to be a case pool, over that in controls."""
+        prior_odds, ratios = [], []
+        for place, (likelihood, pool) in enumerate(zip(self.pools, pools, strict=True)):
+            of_pool = with_prefix(f"{place}/", inputs)
+            intercept, slope = (linear_predictor(values.vector(self.coefficients), of_pool["sums"])[k] for k in (0, 1))
+            members = (likelihood.family, slope * of_pool["share"].T, *likelihood.members(values, of_pool))
+            prior_odds.append(intercept + log_mean_odds(*members).sum(axis=0))
+            if is_tilted_exactly(likelihood.family):
+                ratios.append(pool.log_odds[0] - prior_odds[-1])
+            else:
+                _, log_terms = likelihood.nodes(values, {**of_pool, "case_shift": case_shift(*members)})
+                ratios.append(log_sum(log_terms) - pool.log_readings)
+
+        def log_total(log_odds: Tensor) -> Tensor:
+            return log_sum(log_odds) if self.matched else pt.softplus(log_odds[0])
+
+        mixed = log_total(pt.stack(prior_odds) + pt.stack(ratios)) - log_total(pt.stack(prior_odds))
+        # A pool with none to be compared with has its outcome by design.
+        by_design = sum(inputs[f"{place}/case"] * ratio for place, ratio in enumerate(ratios))
+        return pt.switch(inputs["0/compared"], mixed, by_design)
 
     def _pool(self, likelihood: PoolLogLikelihood, values: Values, inputs: Mapping[str, Tensor]) -> _Pool:
         if self.part == "as read":
@@ -98,19 +125,25 @@ class CasePoolLogLikelihood:
         log_odds = line[0] + line[1] * true
         log_readings = log_sum(log_terms)
         log_weights = log_terms - log_readings
-        if self.part != "controls":
+        if not self._has_mean_odds:
             return _Pool(log_odds, log_weights, log_readings)
         # The odds given a reading are the mean, among the controls with that reading, of the odds.
-        log_mean_odds = log_sum(log_weights + log_odds)[None]
-        return _Pool(log_mean_odds, pt.zeros_like(log_mean_odds), log_readings * (1 - inputs["case"]))
+        log_odds = log_sum(log_weights + log_odds)
+        if self.part == "controls":
+            log_readings = log_readings * (1 - inputs["case"])
+        return _Pool(log_odds[None], pt.zeros_like(log_odds[None]), log_readings)
+
+    @property
+    def _has_mean_odds(self) -> bool:
+        """Whether each pool has one log odds, in place of one at each node."""
+        return self.part in ("as read", "controls") or self.is_retrospective
 
     def _log_outcome(self, pools: Sequence[_Pool], inputs: Mapping[str, Tensor]) -> Tensor:
         """Return the log probability of each unit's outcome, given its readings."""
         first = pools[0]
         if not self.matched:
             return log_sum(first.log_weights - pt.softplus(first.log_odds * (1 - 2 * inputs["0/case"])))
-        has_one_node = self.part in ("as read", "controls") or all(likelihood.exact for likelihood in self.pools)
-        if has_one_node:
+        if self._has_mean_odds or all(likelihood.exact for likelihood in self.pools):
             return first.log_odds[0] - log_sum(pt.concatenate([pool.log_odds for pool in pools]))
         _, log_weights = _race(pools, inputs["race_rule"])
         return log_sum(log_weights)

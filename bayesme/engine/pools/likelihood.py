@@ -71,11 +71,12 @@ def _in_order(points: list[Tensor]) -> list[Tensor]:
 
 @dataclass(frozen=True)
 class _Step:
-    """Normal assays of which some are below a limit, in the form that cells take. With no noise the step is sharp."""
+    """Normal assays of which some are beyond a limit, in the form that cells take. With no noise the step is sharp."""
 
     assays: Assays
     noisy: bool
     sd: Tensor
+    is_above: bool
 
     def marks(self) -> list[tuple[Tensor, Tensor]]:
         """Return the one place where the density changes quickly, and over about what distance."""
@@ -84,8 +85,10 @@ class _Step:
         return [(self.assays.row["limit"], self.sd)]
 
     def limits(self) -> tuple[Tensor, Tensor]:
-        upper = pt.as_tensor(np.inf) if self.noisy else self.assays.row["limit"]
-        return pt.as_tensor(-np.inf), upper
+        least, most = pt.as_tensor(-np.inf), pt.as_tensor(np.inf)
+        if self.noisy:
+            return least, most
+        return (self.assays.row["limit"], most) if self.is_above else (least, self.assays.row["limit"])
 
     def log_density(self, true: Tensor) -> Tensor:
         return self.assays.log_density(true) if self.noisy else 0.0
@@ -147,9 +150,9 @@ class PoolLogLikelihood:
     coefficients: tuple[str, ...]
     assay: PoolAssay
     observed: bool
-    """Whether any reading is above its limit."""
+    """Whether any reading is within its limits."""
     censored: bool
-    """Whether any reading is below its limit."""
+    """Whether any reading is beyond a limit."""
     noisy: bool
     clear: bool
     """Whether the reading is far above zero, and far more precise than the pool is variable."""
@@ -163,31 +166,41 @@ class PoolLogLikelihood:
     """Intercepts of groups that each pool lies within."""
     scale: str = "sigma"
     """The name of the family's `sigma`."""
+    is_above: bool = False
+    """Whether the censored readings are above their limit, and not below."""
 
     def assays(self, values: Values | Mapping[str, Tensor], inputs: Mapping[str, Tensor]) -> Assays | Replicates:
         if isinstance(self.assay, NamedAssay):
             return Replicates.of(self.assay, values, inputs, self.replicates, censored=self.censored)
         return Assays.of(self.assay, values, inputs, observed=self.observed, censored=self.censored)
 
-    def _sum(self, values: Values, inputs: Mapping[str, Tensor]) -> NormalSum | PositiveSum:
+    def members(self, values: Values, inputs: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """Return the members' predictor, as (members, pools), and their `sigma`."""
         predictor = linear_predictor(values.vector(self.coefficients), inputs["design"])
         for _, shift in shifts(self.effects, values, inputs):
             predictor = predictor + shift
+        if "case_shift" in inputs:
+            predictor = predictor + inputs["case_shift"]
         sigma = values[self.scale]
         if self.spread:
             log_ratios = weighted(values.vector(self.spread), inputs["spread"])
             sigma = sigma * pt.exp(log_ratios if self.uneven else log_ratios[0, 0])
+        return predictor, sigma
+
+    def _sum(self, values: Values, inputs: Mapping[str, Tensor]) -> NormalSum | PositiveSum:
+        predictor, sigma = self.members(values, inputs)
         if self.family.on_log_scale:
             return PositiveSum(self.family, predictor, sigma, inputs)
         nu = values["nu"] if "nu" in self.family.keys else None
         return NormalSum(predictor, sigma, nu, inputs)
 
     def __call__(self, values: Values, inputs: Mapping[str, Tensor]) -> Tensor:
+        if self.needs_cells:
+            _, log_terms = self.nodes(values, inputs)
+            return log_sum(log_terms)
         pool = self._sum(values, inputs)
         assays = self.assays(values, inputs)
-        if isinstance(assays, Replicates):
-            _, log_terms = _over_cells(pool, assays, inputs["rule"], inputs["reach"])
-            return log_sum(log_terms)
+        assert isinstance(assays, Assays)
         if isinstance(pool, NormalSum):
             log_density = assays.log_density(pool.mean, pool.variance)
             if pool.log_weights is None:
@@ -206,9 +219,15 @@ class PoolLogLikelihood:
         return self.observed and not self.noisy
 
     @property
+    def needs_cells(self) -> bool:
+        """Whether the likelihood itself is integrated over cells."""
+        return bool(self.replicates) or (self.is_above and self.family.on_log_scale)
+
+    @property
     def has_step(self) -> bool:
-        """Whether `nodes` needs cells for a limit that the likelihood takes in closed form."""
-        return self.censored and not self.replicates and not (self.noisy and self.family.on_log_scale)
+        """Whether `nodes` needs cells for a limit on normal assays."""
+        has_own_rule = self.noisy and self.family.on_log_scale and not self.is_above
+        return self.censored and not self.replicates and not has_own_rule
 
     def nodes(self, values: Values, inputs: Mapping[str, Tensor]) -> Nodes:
         """Return the terms of the likelihood as (nodes, pools), for an outcome that depends on the true value."""
@@ -222,7 +241,8 @@ class PoolLogLikelihood:
             _, sd, _ = pool.roughly()
             if self.family.on_log_scale:
                 sd = sd * inputs["limit"]
-            true, log_terms = _over_cells(pool, _Step(assays, self.noisy, sd), inputs["rule"], inputs["reach"])
+            step = _Step(assays, self.noisy, sd, self.is_above)
+            true, log_terms = _over_cells(pool, step, inputs["rule"], inputs["reach"])
         elif isinstance(pool, PositiveSum):
             true, log_terms = _over_true_value(pool, assays, inputs["rule"], self.clear)
         else:

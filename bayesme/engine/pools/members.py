@@ -244,7 +244,10 @@ def _draw_members(
     chains = _prior_chains(task, values, shift, rng)
     prior_totals = chains.parts.sum(axis=0)
     mark = task.batch.data["reading" if expression.observed else "limit"][task.which_pools]
-    start = mark + 0 * prior_totals if expression.observed else np.minimum(prior_totals, mark - 1e-9 * np.abs(mark))
+    side = 1 if expression.is_above else -1
+    start = mark + 0 * prior_totals
+    if not expression.observed:
+        start += side * np.maximum(side * (prior_totals - mark), 1e-9 * np.abs(mark))
     if positive:
         start = np.where(start > 0, start, prior_totals / 4)
     chains.parts = chains.moved_to(start)
@@ -261,8 +264,8 @@ def _draw_members(
         noise = chains.sigma / 5 / np.sqrt(size)
 
     def log_likelihood(total: Array) -> Array:
-        # With no noise, all that is known is that the true value is below the limit.
-        log_density = log_assays(total) if expression.noisy else np.where(total <= mark, 0.0, -np.inf)
+        # With no noise, all that is known is that the true value is beyond the limit.
+        log_density = log_assays(total) if expression.noisy else np.where(side * (total - mark) >= 0, 0.0, -np.inf)
         return log_density if tilt is None else log_density + tilt(total)
 
     for _ in range(SWEEPS):

@@ -50,6 +50,7 @@ def _patterns(outcome: Outcome, rows: Rows, summary: Mapping[str, Array]) -> dic
         "size": pools.size,
         "observed": observed,
         "censored": summary["censored"],
+        "above": summary["above"],
         "noisy": noisy,
         "clear": observed & noisy & precise if family.on_log_scale else zeros,
         "unusual": far_out if isinstance(family, LogNormal | StudentT) else zeros,
@@ -75,6 +76,7 @@ def _expression(structure: Structure, pattern: Mapping[str, int]) -> PoolLogLike
         uneven=pattern["spread"] < 0,
         effects=structure.effects,
         scale=outcome.scale,
+        is_above=bool(pattern["above"]),
     )
 
 

@@ -11,7 +11,7 @@ from bayesme.estimators.pooled.naive import fit_naive, naive_model
 from bayesme.inference.refinement import Likelihood
 from bayesme.model.families.normal import LogNormal
 
-_LOGNORMAL = (*PLAIN_NOISE, "assays=", "volume=", "limit=", "link='log'")
+_LOGNORMAL = (*PLAIN_NOISE, "assays=", "volume=", "limit=", "upper_limit=", "link='log'")
 _ANY_FAMILY = (*_LOGNORMAL, "family='gaussian'", "family='student_t'", "family='gamma'", "link=", "Additive")
 
 
@@ -19,7 +19,7 @@ def _unsuitable(model: BuiltModel, method: str) -> str | None:
     """Return why a Monte Carlo method does not apply, if it does not."""
     members = model.members
     if members.assay.processing or members.summary["censored"].any():
-        return "it allows for neither processing error nor readings below a limit"
+        return "it allows for neither processing error nor readings beyond a limit"
     if any(model.space[members.assay.parameter(key)].prior is not None for key in members.assay.learned):
         what = "the SD of the assay error" if members.assay.normal else "each parameter of the assay error"
         return f"it takes {what} as known. Give it as a number"
@@ -33,6 +33,10 @@ def _unsuitable(model: BuiltModel, method: str) -> str | None:
 def with_published(
     model: BuiltModel, likelihood: Likelihood, estimators: Mapping[str, Estimator]
 ) -> dict[str, Estimator]:
+    kept = ""
+    if model.with_chosen_error:
+        kept = "As published, it takes the readings that pile up as they stand, and not as censored."
+        model = model.with_errors_as_given
     return {
         **estimators,
         "naive": Estimator(
@@ -41,6 +45,10 @@ def with_published(
             needs_identified_error=False,
             group_plan=lambda: naive_model(model).by_groups,
         ),
-        "mcmle": Estimator(partial(fit_mcmle, model), _ANY_FAMILY, partial(_unsuitable, model, "mcmle")),
-        "mcem": Estimator(partial(fit_mcem, model), _LOGNORMAL, partial(_unsuitable, model, "mcem")),
+        "mcmle": Estimator(
+            partial(fit_mcmle, model), _ANY_FAMILY, partial(_unsuitable, model, "mcmle"), kept_assumptions=kept
+        ),
+        "mcem": Estimator(
+            partial(fit_mcem, model), _LOGNORMAL, partial(_unsuitable, model, "mcem"), kept_assumptions=kept
+        ),
     }

@@ -65,5 +65,5 @@ def fit_naive(model: BuiltModel, seed: int) -> Estimation:
         "The ordinary regression of each pool's mean reading on its mean covariates. sigma is a pool's, not a person's."
     ]
     if model.members.summary["censored"].any():
-        notes.append("Readings at or below the limit are used as they stand.")
+        notes.append("Readings at or beyond a limit are used as they stand.")
     return Estimation(estimates, notes, cautions + fit_cautions)

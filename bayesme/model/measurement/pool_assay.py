@@ -1,7 +1,7 @@
-"""Assays of a pool: reading = max(limit, Normal(pool's mean + processing error + mean, sd)), for each replicate.
+"""Assays of a pool: each replicate is Normal(pool's mean + processing error + mean, sd), held within any limits.
 
-The rows of the readings are the pools. `given` holds "sd", "mean" and "limit" for each reading, and for each pool
-whether it is "mixed" from several specimens, and so has any processing error.
+The rows of the readings are the pools. `given` holds "sd", "mean", "limit" and "upper_limit" for each reading, and for
+each pool whether it is "mixed" from several specimens, and so has any processing error.
 """
 
 from dataclasses import dataclass, replace
@@ -24,27 +24,33 @@ class PoolAssay(NormalError):
     def below_limit(self, readings: Readings) -> Array:
         return readings.raw <= readings.setting("limit", np.nan)
 
+    def above_limit(self, readings: Readings) -> Array:
+        return readings.raw >= readings.setting("upper_limit", np.nan)
+
+    def beyond_limit(self, readings: Readings) -> Array:
+        return self.below_limit(readings) | self.above_limit(readings)
+
     def kept(self, readings: Readings) -> Array:
         """Return which readings count. Of replicates that agree because one is exact, that one says it all."""
         return informative_readings(readings.present, readings.setting("sd", 1.0))
 
     def replicates(self, readings: Readings) -> dict[str, Array]:
-        """Return the sums over each pool's readings that are above their limit."""
-        above = self.kept(readings) & ~self.below_limit(readings)
-        return super().replicates(replace(readings, raw=np.where(above, readings.raw, np.nan)))
+        """Return the sums over each pool's readings that are within their limits."""
+        within = self.kept(readings) & ~self.beyond_limit(readings)
+        return super().replicates(replace(readings, raw=np.where(within, readings.raw, np.nan)))
 
     def summarise(self, readings: Readings) -> dict[str, Array]:
         """Return a row for each pool, with the error's mean taken off. A learned `error_sd` multiplies the SDs.
 
-        Of the readings above their limit it holds the number "observed", their weighted mean "reading" and its "sd",
+        Of the readings within limits it holds the number "observed", their weighted mean "reading" and its "sd",
         and the "degrees" of freedom, "squares" and "constant" of their scatter. Of the rest it holds the number
-        "censored", their "limit" and their "limit_sd".
+        "censored", their "limit", their "limit_sd", and whether they are "above" that limit.
         """
         sums = self.replicates(readings)
         is_observed = sums["count"] > 0
         precision = np.where(is_observed, sums["precision"], 1)
-        below = self.kept(readings) & self.below_limit(readings)
-        first_below = np.arange(len(below)), below.argmax(axis=1)
+        beyond = self.kept(readings) & self.beyond_limit(readings)
+        first_beyond = np.arange(len(beyond)), beyond.argmax(axis=1)
         return {
             "observed": sums["count"],
             "reading": sums["reading"],
@@ -52,13 +58,19 @@ class PoolAssay(NormalError):
             "degrees": (sums["count"] - 1).clip(0),
             "squares": sums["squares"],
             "constant": sums["constant"] - np.log(precision) / 2,
-            "censored": below.sum(axis=1).astype(float),
-            "limit": np.where(below, readings.raw - readings.setting("mean", 0.0), 0)[first_below],
-            "limit_sd": np.where(below, readings.setting("sd", 1.0), 0)[first_below],
+            "censored": beyond.sum(axis=1).astype(float),
+            "limit": np.where(beyond, readings.raw - readings.setting("mean", 0.0), 0)[first_beyond],
+            "limit_sd": np.where(beyond, readings.setting("sd", 1.0), 0)[first_beyond],
+            "above": 1.0 * self.above_limit(readings)[first_beyond],
             "mixed": readings.given["mixed"].astype(float),
         }
 
     def to_pymc(self, true: Tensor, settings: Settings) -> Tensor | None:
         reading = self._uncensored_distribution(true, settings)
-        limit = np.nan_to_num(settings["limit"], nan=-np.inf)
-        return pm.Censored.dist(reading, lower=limit, upper=None) if np.isfinite(limit).any() else reading
+        lower, upper = self.limits(settings)
+        return pm.Censored.dist(reading, lower, upper) if np.isfinite([lower, upper]).any() else reading
+
+    def limits(self, settings: Settings) -> tuple[Array, Array]:
+        """Return each reading's lower and upper limit, which are infinite where it has none."""
+        lower, upper = settings["limit"], settings["upper_limit"]
+        return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)

@@ -29,12 +29,15 @@ class Terms:
     """The first true value is held within inputs["limits"]."""
     categories: int = 0
     """The one true value acts through this many categories, between inputs["cuts"], which replace the features."""
+    within: str | None = None
+    """The name of a slope on the true value within its categories."""
     occasion_effects: tuple[str, ...] = ()
     """The names of effects that are added along a new axis, through the indicators inputs["occasions"]."""
 
     @property
     def names(self) -> list[str]:
-        return [*(name for names in self.coefficients for name in names), *self.occasion_effects]
+        within = [] if self.within is None else [self.within]
+        return [*(name for names in self.coefficients for name in names), *within, *self.occasion_effects]
 
 
 class Predictor:
@@ -44,6 +47,7 @@ class Predictor:
         coefficients = values.vector(terms.coefficients[which])
         self._terms = terms
         self._inputs = inputs
+        self._within = None if terms.within is None else values[terms.within]
         self._xp = backend(coefficients)
         if "design" in inputs:
             parts = linear_predictor(coefficients, inputs["design"])
@@ -58,12 +62,12 @@ class Predictor:
     def __call__(self, true: Sequence[Tensor]) -> Tensor:
         inputs = self._inputs
         total = self.parts[0]
-        if self._terms.categories:
-            for k, part in enumerate(self.parts[1:]):
-                total = self._xp.where(true[0] >= inputs["cuts"][k], part, total)
-            return total
+        for k, part in enumerate(self.parts[1 : self._terms.categories]):
+            total = self._xp.where(true[0] >= inputs["cuts"][k], part, total)
         if self._terms.clipped:
             true = [self._xp.clip(true[0], inputs["limits"][0], inputs["limits"][1]), *true[1:]]
+        if self._terms.categories:
+            return total if self._within is None else total + self._within * true[0]
         embedded = inputs.get("embedded")
         if embedded is not None and embedded.ndim == 3:
             # From (groups, members, columns), so that each column is (members, groups).

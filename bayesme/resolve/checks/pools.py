@@ -25,6 +25,7 @@ from bayesme.building.units.pools import Pools
 from bayesme.data.detection import fill_values
 from bayesme.engine.pools.case_control import CaseControl
 from bayesme.formula.design_matrix import DesignMatrix
+from bayesme.model.measurement.pool_assay import PoolAssay
 from bayesme.model.measurement.readings import Readings
 
 
@@ -96,9 +97,22 @@ def _too_noisy(noise: Array, moments: PoolMoments) -> list[BayesmeWarning]:
     return [IdentificationWarning(message)]
 
 
+def _piled_at_top(pools: Pools, name: str) -> list[BayesmeWarning]:
+    highest = pools.measured.max(initial=-np.inf)
+    count = fill_values(-pools.measured).get(-highest)
+    if not count:
+        return []
+    message = (
+        f"{count:,} pools have the same highest reading of {name!r}, {highest:g}. If that is as high as the assay "
+        f"reads, taking it as measured biases the slopes: pass upper_limit={highest:g}. If it is real, pass "
+        "upper_limit=False."
+    )
+    return [AssumptionWarning(message)]
+
+
 def _piled_up(pools: Pools, outcome: str) -> list[BayesmeWarning]:
     """Warn where many pools share a low reading, since labs often fill in non-detects with one number."""
-    readings = pools.assays.loc[~pools.censored, ["pool", "reading"]].drop_duplicates()["reading"].to_numpy()
+    readings = pools.measured
     piles = fill_values(readings, fewest_distinct=3)
     if not piles:
         return []
@@ -111,13 +125,12 @@ def _piled_up(pools: Pools, outcome: str) -> list[BayesmeWarning]:
     return [AssumptionWarning(message)]
 
 
-def _drift_warnings(readings: Readings) -> list[BayesmeWarning]:
+def _drift_warnings(assay: PoolAssay, readings: Readings) -> list[BayesmeWarning]:
     """Return a warning if each pool's later assays read higher or lower than its first."""
     count = readings.raw.shape[1]
     if count < 2:
         return []
-    is_censored = readings.raw <= readings.setting("limit", np.nan)
-    values = np.where(is_censored, np.nan, readings.raw - readings.setting("mean", 0.0))
+    values = np.where(assay.beyond_limit(readings), np.nan, readings.raw - readings.setting("mean", 0.0))
     drift = estimate_drift(values, np.arange(count), count)
     if not drift.matters:
         return []
@@ -174,4 +187,10 @@ def pool_warnings(model: BuiltModel) -> list[BayesmeWarning]:
         cautions += _uncompared_sizes(pools, terms)
         cautions += _sorted_pools(pools, 2 * terms.stratum + terms.case, design.exact_covariates(design.inputs))
     cautions += _too_noisy(members.noise(typical_values(model.space), processing=False), members.moments)
-    return [*cautions, *_piled_up(pools, members.readings.name), *_drift_warnings(members.readings)]
+    pooling = model.spec.pooling
+    assert pooling is not None
+    if pooling.limit is not False:
+        cautions += _piled_up(pools, pooling.name)
+    if pooling.upper_limit is not False:
+        cautions += _piled_at_top(pools, pooling.name)
+    return [*cautions, *_drift_warnings(members.assay, members.readings)]

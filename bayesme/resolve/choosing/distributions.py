@@ -25,8 +25,6 @@ from bayesme.resolve.priors.labs import mark_uninformed_labs
 
 # In groups, or where units were selected, each mixture multiplies the cost of a fit by its number of components.
 _MOST_COSTLY_MIXTURES = 2
-# The share of the true values' variance that readings may leave unknown, and still count as exact.
-_MOST_UNCERTAIN_IF_EXACT = 0.005
 _BETWEEN_STUDIES = "true_sd_spread"
 
 
@@ -118,9 +116,13 @@ def choose_distributions(model: BuiltModel, priors: Any) -> BuiltModel:
         starts = {parameter.name: parameter.start for parameter in parameters}
         starts |= {name: value for name, value in given.items() if is_number(value) and value > 0}
         residuals = rough_residuals(model, model.structure.variables, starts)
+    are_exact = bool(residuals) and all(of_name.is_all_but_exact for of_name in residuals.values())
     if model.data.sets is not None and residuals and asked.are_sets_read_exactly is None:
-        are_exact = all(of_name.uncertain_share < _MOST_UNCERTAIN_IF_EXACT for of_name in residuals.values())
         model = model.revised(replace(model.spec, are_sets_read_exactly=are_exact))
+    if are_exact and asked.has_slope_within_cuts and model.study_terms.within not in given:
+        # Exact categories need no slope, and without it the fit is the ordinary regression on them.
+        parameters = [parameter for parameter in parameters if parameter.name != model.study_terms.within]
+        model = BuiltModel(replace(model.spec, has_slope_within_cuts=False), model.data)
     for name, of_name in residuals.items():
         parameters = with_shape_parameters(model.structure.variable(name), parameters, of_name)
         model = model.revised(model.spec.with_true_value(name, sd=_sd_of(model, asked.true_value(name), of_name)))

@@ -11,7 +11,7 @@ from bayesme.building.readings import CovariateReadings, build_readings
 from bayesme.building.rough.true_values import MomentEstimates
 from bayesme.data import table
 from bayesme.data.detection import fill_values
-from bayesme.model.error_models import Classical, Systematic, Undercount
+from bayesme.model.error_models import Additive, Classical, Systematic, Undercount
 from bayesme.resolve.checks.non_detects import censorable_columns, measured_values
 
 # How many readings one would expect below the lowest. A floor that is not there censors only those few at it.
@@ -83,4 +83,20 @@ def choose_ends(model: BuiltModel) -> dict[str, dict[str, Any]]:
     if (outcome := model.spec.outcome.measurement) is not None:
         in_own_units = build_readings(outcome, model.data.readings[outcome.name], model.frame)
         chosen[outcome.name] = _limits(in_own_units, is_outcome=True)
+    return chosen
+
+
+def choose_pool_limits(model: BuiltModel) -> dict[str, float]:
+    """Return the `limit` or `upper_limit` that the pools' noisy readings show."""
+    pooling, pools = model.spec.pooling, model.pools
+    assert pooling is not None
+    has_noise = pooling.processing_error or pools.assays["sd"].all()
+    if not has_noise or pools.censored.all():
+        return {}
+    chosen = {}
+    sides = {"limit": 1} if isinstance(pooling.error, Additive) else {"limit": 1, "upper_limit": -1}
+    for key, side in sides.items():
+        if getattr(pooling, key) is None and pools.assays[key].isna().all():
+            limit = _limit_at_lowest(side * pools.measured)
+            chosen |= {} if limit is None else {key: side * limit}
     return chosen

@@ -201,6 +201,7 @@ def read_labs(
         true_values=(_true_exposure(exposure, error, request, study, studies),),
         covariates=Regressors(formula=mean_formula, is_given=request.mean is not None),
         cuts=cuts,
+        has_slope_within_cuts=bool(cuts),
         study_column=study,
         matched_set_column=matched_set,
         warnings=tuple(cautions),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesme.base.arguments import choose
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import DataError, DataWarning, ModelError
 from bayesme.building.assays import assay_names
@@ -32,7 +33,7 @@ _MOST_STRATA = 30
 
 def _check_replicates(pools: Pools) -> None:
     assays, exact = pools.assays, pools.assays["sd"] == 0
-    value = assays["reading"].mask(pools.censored, assays["limit"]) - assays["shift"]
+    value = pools.within_limits - assays["shift"]
     assays = assays.assign(value=value, censored=pools.censored, exact=exact)
     every = assays.groupby("pool")
     below = assays[pools.censored & ~every["exact"].transform("any")].groupby("pool")
@@ -49,7 +50,7 @@ def _check_replicates(pools: Pools) -> None:
     refuse(
         (below["value"].nunique() > 1) | (below["sd"].nunique() > 1),
         "The censored replicates of {} have different limits or SDs, which is not supported. "
-        "Give them all the highest limit, and one SD.",
+        "Give them all the limit that censors the most, and one SD.",
     )
 
 
@@ -64,13 +65,15 @@ def _read_pooled(
         pool=pooling.pool_column,
         volume=pooling.volume_column,
         error=pooling.error,
-        limit=pooling.limit,
+        limits={"limit": pooling.limit, "upper_limit": pooling.upper_limit},
         missing=missing,
     )
     if not isinstance(pooling.error, Additive):
         _check_replicates(pools)
     elif pooling.processing_error:
         raise ModelError("processing_error=True needs normal assay error, bm.Classical; not Additive.")
+    elif pools.assays["upper_limit"].notna().any():
+        raise ModelError("An upper limit needs normal assay error, bm.Classical; not Additive.")
     data = Data(rows=pools.people, records=assays, pools=pools.groups, shares=pools.share, assays=pools.assays)
     return pools, data, cautions
 
@@ -130,6 +133,7 @@ def read_pooled_outcome(
     error: Any,
     processing_error: bool,
     limit: Any,
+    upper_limit: Any,
     priors: Any,
     missing: str,
     survey: Survey | None,
@@ -164,6 +168,7 @@ def read_pooled_outcome(
         error=error,
         processing_error=_is_processed(processing_error),
         limit=limit,
+        upper_limit=upper_limit,
     )
     pools, cleaned, cautions = _read_pooled(pooling, whole, assays, needed, missing)
     if survey is not None:
@@ -236,10 +241,13 @@ def read_pooled_exposure(
     error: Any,
     processing_error: bool,
     limit: Any,
+    upper_limit: Any,
     latent: Latent,
+    likelihood: str,
     priors: Any,
     missing: str,
 ) -> Draft:
+    choose("likelihood", likelihood, ("retrospective", "prospective"))
     parsed = _parse_exposure(formula, exposure, matched_set)
     outcomes = columns_in(parsed.outcomes)
     others = parsed.without([exposure])
@@ -263,6 +271,8 @@ def read_pooled_exposure(
         error=error,
         processing_error=_is_processed(processing_error),
         limit=limit,
+        upper_limit=upper_limit,
+        is_retrospective=likelihood == "retrospective",
     )
     needed = [name for name in used if name != exposure]
     pools, cleaned, cautions = _read_pooled(pooling, whole, assays, needed, missing)

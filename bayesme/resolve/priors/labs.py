@@ -21,6 +21,9 @@ from bayesme.engine.structure import Variable
 from bayesme.model.families.normal import Normal
 from bayesme.model.measurement.lab_error import LabError
 
+# The prior SD of the log odds ratio within a category, for one SD of the readings.
+_WITHIN_WIDTH = 1.0
+
 
 def _coefficients_by_study(
     names: Sequence[str], columns: Array, starts: Array, people: People, *, centre: float, spread: float, role: str
@@ -50,6 +53,12 @@ def _outcome_parameters(terms: StudyTerms, people: People) -> list[Parameter]:
     columns = terms.columns(people.mean_reading)[:, len(terms.intercepts) :]
     centre = float(logit(min(people.outcome.mean(), 1 - 1e-12)))
     return _coefficients_by_study(terms.names, columns, starts, people, centre=centre, spread=1.0, role="coefficient")
+
+
+def _slope_within_categories(name: str, people: People) -> Parameter:
+    reading_sd = float(people.mean_reading.std())
+    prior = Distribution("Normal", mu=0.0, sigma=_WITHIN_WIDTH / reading_sd)
+    return Parameter(name, prior, 0.0, 0.5 / reading_sd, role="outcome")
 
 
 def lab_scales(people: People) -> Array:
@@ -129,6 +138,8 @@ def calibration_parameters(model: BuiltModel) -> list[Parameter]:
         parameters = survival.with_levels(parameters, terms.matrix(people.mean_reading), terms.intercepts)
         names = {key: key for key in survival.family.keys}
         parameters += shape_parameters(survival.family, names, ShapeEstimates(1.0, 1.0), "outcome")
+    if terms.within is not None:
+        parameters.append(_slope_within_categories(terms.within, people))
     (variable,) = model.structure.variables
     labs = variable.measurement
     assert isinstance(labs, LabError)

@@ -114,7 +114,7 @@ def _check_readings(members: PooledValue) -> None:
             "pass a positive limit=; if they are codes for a missing value, pass na_values= to bm.read_table."
         )
     if not assays["observed"].any():
-        raise DataError(f"Every reading of {name!r} is at or below the limit. Check limit=, and its units.")
+        raise DataError(f"Every reading of {name!r} is at or beyond its limit. Check the limit, and its units.")
     if np.ptp(values) == 0:
         raise DataError(f"The outcome {name!r} is the same in every pool, so there is nothing to explain. Check it.")
 

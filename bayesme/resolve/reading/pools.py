@@ -1,6 +1,6 @@
 """Match people to pools and pools to assays, and check both tables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,14 @@ from bayesme.base.exceptions import DataError, DataWarning, ModelError, listing
 from bayesme.base.parameters.priors import Prior
 from bayesme.building.units.pools import Pools, name_pools
 from bayesme.data import screening, spellings, table
-from bayesme.data.detection import split_limits, with_limits
+from bayesme.data.detection import split_limits, split_upper_limits, with_limits
 from bayesme.model.error_models import Additive, Classical
 from bayesme.resolve.reading.cells import groups_as_written, require_named_column
 
 LARGEST_POOL = 100
 _NOT_FOR_POOLS = {
     "limit": "Pass limit= to the model itself.",
+    "upper_limit": "Pass upper_limit= to the model itself.",
     "scale": "Give sd= a column, such as the assay's coefficient of variation times the pool's expected level.",
     "depends_on": "Give mean= a column of known shifts.",
 }
@@ -39,16 +40,17 @@ def _per_pool(people: pd.DataFrame, keys: pd.Series, column: str) -> pd.Series:
 
 
 def _check_non_detects_agree(people: pd.DataFrame, keys: pd.Series, columns: Sequence[str]) -> None:
-    """Refuse a pool that one member's row gives as below a limit, as "<0.5" or "<LOD", and another's as measured."""
+    """Refuse a pool that one member's row gives as beyond a limit, as "<0.5" or ">11", and another's as measured."""
     for column in columns:
         if not table.is_text(people[column]):
             continue
-        is_below = table.below_limit(people[column]).notna() | table.non_detects(people[column])
-        is_measured = people[column].notna() & ~is_below
-        wrong = keys.isin(keys[is_below.to_numpy()]) & keys.isin(keys[is_measured.to_numpy()])
+        cells = people[column]
+        is_beyond = table.below_limit(cells).notna() | table.non_detects(cells) | table.above_limit(cells).notna()
+        is_measured = cells.notna() & ~is_beyond
+        wrong = keys.isin(keys[is_beyond.to_numpy()]) & keys.isin(keys[is_measured.to_numpy()])
         if wrong.any():
             raise DataError(
-                f"The members of a pool share one {column!r}, but it is both measured and below the limit in "
+                f"The members of a pool share one {column!r}, but it is both measured and beyond the limit in "
                 f"{table.rows(people, wrong, column)}, of {name_pools(keys[wrong])}. Give each member the pool's value."
             )
 
@@ -79,6 +81,13 @@ def _assay_keys(assays: pd.DataFrame, pool: str, keys: pd.Series) -> tuple[pd.Se
     return assay_keys.replace(dict(zip(orphans, matches, strict=True))), [*cautions, DataWarning(message)]
 
 
+def _with_stated_limits(frame: pd.DataFrame, columns: Sequence[str], limit: Any) -> pd.DataFrame:
+    """Return the table with numbers for readings such as "<0.5" and ">11", and the limits in columns of their own."""
+    frame, upper_limits = split_upper_limits(frame, columns)
+    frame = frame.assign(**{f"{column} >": limits for column, limits in zip(columns, upper_limits.T, strict=True)})
+    return split_limits(frame, columns, limit)
+
+
 def _read_assays(
     people: pd.DataFrame,
     keys: pd.Series,
@@ -91,15 +100,15 @@ def _read_assays(
     cautions: list[DataWarning] = []
     if assays is None:
         table.require(people, reading_columns, "The model")
-        split = split_limits(people, reading_columns, settings["limit"])
+        split = _with_stated_limits(people, reading_columns, settings["limit"])
         _check_non_detects_agree(people, keys, reading_columns)
         # The split has added columns for the limits that readings state, and for the flags of those that state none.
         limit_columns = split.columns.difference(people.columns)
         source = pd.DataFrame({column: _per_pool(split, keys, column) for column in [*reading_columns, *limit_columns]})
         assay_keys = source.index.to_series()
     else:
-        source = split_limits(assays, reading_columns, settings["limit"])
-        table.require(source, [pool, *reading_columns], "assays=")
+        table.require(assays, [pool, *reading_columns], "assays=")
+        source = _with_stated_limits(assays, reading_columns, settings["limit"])
         table.complete(source, {pool: source[pool].isna()}, None)
         assay_keys, cautions = _assay_keys(source, pool, keys)
 
@@ -118,7 +127,11 @@ def _read_assays(
         reading, limit = with_limits(
             source, column, columns["limit"], settings["limit"], lambda rows: f"for {name_pools(assay_keys[rows])}"
         )
-        replicates.append(pd.DataFrame(columns | {"reading": reading, "limit": limit}))
+        upper_limit = np.fmin(columns["upper_limit"], source[f"{column} >"].to_numpy())
+        if (is_crossed := limit >= upper_limit).any():
+            where = name_pools(assay_keys[is_crossed])
+            raise DataError(f"The limit of {column!r} is not below its upper limit for {where}. Correct them.")
+        replicates.append(pd.DataFrame(columns | {"reading": reading, "limit": limit, "upper_limit": upper_limit}))
     return pd.concat(replicates, ignore_index=True).dropna(subset="reading"), cautions
 
 
@@ -156,6 +169,14 @@ def _in_complete_pools(
 def _is_known(setting: Any) -> bool:
     """Return whether a setting is given as a number or as a column."""
     return isinstance(setting, str) or is_number(setting)
+
+
+def _limit_setting(argument: str, limit: Any) -> Any:
+    if limit is None or limit is False:
+        return np.nan
+    if not _is_known(limit):
+        raise ModelError(f"{argument} must be a number, the name of a column or False; not {limit!r}.")
+    return limit
 
 
 def _error_settings(error: Any) -> dict[str, Any]:
@@ -233,7 +254,7 @@ def read_pools(
     pool: str,
     volume: str | None,
     error: Classical | Additive | None,
-    limit: Any,
+    limits: Mapping[str, Any],
     missing: str,
 ) -> tuple[Pools, list[DataWarning]]:
     """Return the complete pools, with their readings from `assays`, or else from the people's table."""
@@ -244,10 +265,8 @@ def read_pools(
         require_named_column(people, "volume", volume)
         needed.append(volume)
     _require_covariates(people, assays, covariates, pool)
-    if limit is not None and not _is_known(limit):
-        raise ModelError(f"limit must be a number or the name of a column, not {limit!r}.")
     error_settings = _error_settings(error)
-    settings = {"limit": np.nan if limit is None else limit, **error_settings}
+    settings = {key: _limit_setting(key, limit) for key, limit in limits.items()} | error_settings
 
     # Never dropped: such a person may be in a pool, whose reading would then be put down to the others.
     table.complete(people, {pool: people[pool].isna()}, None)

@@ -1,6 +1,6 @@
 """The warnings that a fit gives of itself."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -12,7 +12,7 @@ from bayesme.building.rough.residuals import SUBSAMPLE
 from bayesme.engine.model import JointModel
 from bayesme.estimators.labs.study import LabStudy
 from bayesme.workflow.checks.capture import capture_misfits, with_one_cause
-from bayesme.workflow.checks.exposure import exposure_misfits, overcorrection
+from bayesme.workflow.checks.exposure import exposure_misfits
 from bayesme.workflow.checks.labs import inflated_errors, lab_survival_misfits
 from bayesme.workflow.checks.misfit import Misfit, find_misfits
 from bayesme.workflow.checks.pools import pool_misfits
@@ -49,17 +49,15 @@ def misfit_warnings(
     method: str,
     options: Mapping[str, Any],
     draws: Array,
-    summary_by: Callable[[str], pd.DataFrame | None],
 ) -> list[BayesmeWarning]:
-    """Return the reasons to doubt a fit that take a simulation to find. `summary_by` fits by another method."""
+    """Return the reasons to doubt a fit that take a simulation to find."""
     # With no error-prone covariate, a trapping study's naive fit is its maximum likelihood.
     is_exact_capture = model.spec.capture is not None and not model.errors
     if not (method in ("bayes", "mle") or (method == "naive" and is_exact_capture)):
         return []
     if model.joint.case_control is not None:
         misfits = exposure_misfits(model.case_control, model.members)
-        cautions = find_misfits(model.case_control.members, model.space.names, draws, misfits)
-        return cautions + overcorrection(model, draws, summary_by)
+        return find_misfits(model.case_control.members, model.space.names, draws, misfits)
 
     joint, rows = model.joint.subsample(SUBSAMPLE if model.data.studies is None else SUBSAMPLE // 2)
     of_true_values = true_value_misfits(model, joint, rows)

@@ -1,16 +1,13 @@
 """How a fit of a pooled exposure is checked."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from bayesme.base.arrays import Array
-from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning
 from bayesme.base.moments import correlation, residuals, row_means
 from bayesme.building.members import PooledValue
-from bayesme.building.model import BuiltModel
 from bayesme.engine.pools.case_control import CaseControl
 from bayesme.engine.rows import Sample
 from bayesme.workflow.checks.misfit import Misfit, shape_misfits
@@ -75,44 +72,3 @@ def exposure_misfits(pools: CaseControl, members: PooledValue) -> list[Misfit]:
         )
         misfits.append(pool_residuals.size_misfit(0.1, message))
     return misfits
-
-
-def _overshoot(pools: CaseControl, members: PooledValue, values: Mapping[str, float]) -> float:
-    """Return roughly the share by which the likelihood's one distribution for all pools inflates the log odds ratio.
-
-    Case pools and control pools drift apart as they grow, and part of that gap is taken for error.
-    """
-    slope = pools.sums[:, 1] @ [*(values[name] for name in pools.coefficients), 1]
-    error_variance = members.noise(values) ** 2
-    reliability = (1 - error_variance / members.moments.pool_sd**2).clip(0.1)
-    # The variance of each pool's log odds, given its reading.
-    unknown_variance = slope**2 * error_variance * reliability
-    share_of_cases = pools.case.mean()
-    return float(share_of_cases * (1 - share_of_cases) * unknown_variance.mean())
-
-
-def overcorrection(
-    model: BuiltModel, draws: Array, summary_by: Callable[[str], pd.DataFrame | None]
-) -> list[BayesmeWarning]:
-    """Warn where the likelihood's estimate is beyond that of "calibration" by about what it is known to overshoot."""
-    pools = model.case_control
-    values = dict(zip(model.space.names, np.median(draws, axis=0), strict=True))
-    overshoot = _overshoot(pools, model.members, values)
-    calibrated = summary_by("calibration") if overshoot > 0.05 else None
-    if calibrated is None:
-        return []
-    is_of_exposure = pools.sums[:, 1, :-1].any(axis=0)
-    for name in np.array(pools.coefficients)[is_of_exposure].tolist():
-        if name not in calibrated.index:
-            continue
-        estimate, se = calibrated.loc[name, ["estimate", "sd"]]
-        expected_excess = overshoot * abs(values[name])
-        actual_excess = abs(values[name]) - abs(estimate)
-        if min(expected_excess, actual_excess) > 0.5 * se:
-            message = (
-                f"The effect and the error are so large that this likelihood overcorrects {name!r}: it gives case "
-                "pools and control pools one distribution, and takes part of the gap between them for error. "
-                f"Report fit('calibration'), which does not, and gives {estimate:.3g} (SE {se:.2g})."
-            )
-            return [AssumptionWarning(message)]
-    return []

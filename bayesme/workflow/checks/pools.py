@@ -138,7 +138,9 @@ def pool_statistics(model: BuiltModel, observed: Mapping[str, Array]) -> dict[st
     for groups in by_pool(model.groups, pools).values():
         statistics |= between_groups(name, unexplained, groups)
     statistics |= spread_against_size(name, unexplained, pools.size)
-    limits = pools.by_replicate(pools.assays["limit"])
-    if np.isfinite(limits).any():
-        statistics[f"{name}: number at or below the limit"] = float((readings.reshape(limits.shape) <= limits).sum())
+    for key, side, is_beyond in [("limit", "below", np.less_equal), ("upper_limit", "above", np.greater_equal)]:
+        limits = pools.by_replicate(pools.assays[key])
+        if np.isfinite(limits).any():
+            count = is_beyond(readings.reshape(limits.shape), limits).sum()
+            statistics[f"{name}: number at or {side} the limit"] = float(count)
     return statistics

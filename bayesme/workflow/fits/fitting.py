@@ -2,10 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
-
-import pandas as pd
 
 from bayesme.base.exceptions import ConvergenceWarning, DataError, ModelError
 from bayesme.base.numerical import explained
@@ -37,7 +34,7 @@ def run_estimator(model: Fittable, method: str, seed: int, options: Mapping[str,
         # Where the maximum was not found, simulations from it say nothing of the model.
         failed = method != "bayes" and any(isinstance(caution, ConvergenceWarning) for caution in cautions)
         if model.sampling is None and not failed:
-            cautions += misfit_warnings(model.built, method, options, draws, partial(_summary_by, model))
+            cautions += misfit_warnings(model.built, method, options, draws)
     results.warnings = tuple(cautions)
     return results
 
@@ -49,8 +46,3 @@ def quiet_fit(model: Fittable, method: str, seed: int = 0) -> Results | None:
             return run_estimator(model, method, seed, {}) if method in model.methods else None
     except (DataError, ModelError):
         return None
-
-
-def _summary_by(model: Fittable, method: str) -> pd.DataFrame | None:
-    fit = quiet_fit(model, method)
-    return None if fit is None else fit.summary()

@@ -203,7 +203,7 @@ def _predict_outcome(fitted: Fitted, data: Any, *, true: bool = False, times: An
     else:
         readings = _new_readings(model, frame, study)
         inputs |= true_value_inputs(model, frame, in_study)
-        rows = Rows(frame.index, inputs, model.terms.constants, readings, extents=model.extents)
+        rows = Rows(frame.index, inputs, model.joint.rows.constants, readings, extents=model.extents)
         if model.groups.factors:
             blocks = fitted.in_groups(frame).given_readings(fitted.joint.structure, rows)
         else:

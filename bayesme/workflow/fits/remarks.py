@@ -77,15 +77,36 @@ def _acting_only_by_steps(model: BuiltModel) -> list[str]:
     return names
 
 
+def _is_flat_within_cuts(model: BuiltModel, method: str) -> bool:
+    if all(residuals.is_all_but_exact for residuals in model.residuals.values()):
+        return False
+    if method in ("bayes", "mle"):
+        return model.study_terms.within not in [parameter.name for parameter in model.space.free]
+    return method == "exact"
+
+
+def _gives_cases_and_controls_one_distribution(model: BuiltModel) -> bool:
+    pooling = model.spec.pooling
+    if pooling is None or not pooling.is_exposure:
+        return False
+    return not (pooling.is_retrospective or model.members.is_all_but_exact(model.space))
+
+
 def _model_remarks(model: BuiltModel, method: str) -> list[str]:
     remarks = []
     is_linear_regression = model.is_plain_regression and model.family.link == "identity"
     if is_linear_regression and np.isin(model.outcome_arrays["y"], (0, 1)).all():
         remarks.append("The outcome is 0 or 1, but is fitted as a number. For odds ratios, pass family='bernoulli'.")
-    if model.spec.cuts and method in ("bayes", "mle", "exact"):
+    if model.spec.cuts and _is_flat_within_cuts(model, method):
         remarks.append(
-            f"Risk is taken as flat within each category of {model.study_terms.exposure}. If it really changes "
-            "smoothly, these ratios are further from 1 than those of the true categories: fit without cuts= too."
+            f"Risk is taken as flat within each category of {model.study_terms.exposure}, as published. If it really "
+            "changes smoothly, these ratios are further from 1 than those of the true categories. The default "
+            "Bayesian fit allows for that."
+        )
+    if _gives_cases_and_controls_one_distribution(model) and method in ("bayes", "mle"):
+        remarks.append(
+            "As published, this likelihood gives case pools and control pools one distribution, and so overcorrects a "
+            "large error. likelihood='retrospective' does not."
         )
     if model.is_plain_regression and method in ("bayes", "mle", "calibration"):
         remarks += [

@@ -75,6 +75,8 @@ def _outcome_lines(model: BuiltModel) -> list[str]:
     if spec.cuts:
         cuts = listing([float(f"{cut:.4g}") for cut in spec.cuts])
         lines.append(f"by category of the true {model.study_terms.exposure}, cut at {cuts}")
+        if spec.has_slope_within_cuts:
+            lines.append("with one slope within the categories")
     return lines
 
 
@@ -168,8 +170,11 @@ def _assay_lines(pooling: PoolingSpec, pools: Pools) -> list[str]:
     lines.append("no assay error" if pooling.error is None else f"assay error: {pooling.error!r}")
     if pooling.processing_error:
         lines.append("processing error, in pools of two or more")
-    if limits := sorted(pools.assays["limit"].dropna().unique().tolist()):
-        lines.append(f"{pools.censored.sum():,} readings are censored, at or below a limit of {listing(limits, 3)}")
+    for key, side in {"limit": "below", "upper_limit": "above"}.items():
+        if limits := sorted(pools.assays[key].dropna().unique().tolist()):
+            count = (pools.within_limits == pools.assays[key]).sum()
+            how = " (chosen from the readings, which pile up there)" if key in pooling.chosen else ""
+            lines.append(f"{count:,} readings are censored, at or {side} a limit of {listing(limits, 3)}{how}")
     return lines
 
 
@@ -186,6 +191,8 @@ def _true_value_lines(model: BuiltModel) -> list[str]:
     if pooling is None or pooling.mean is None:
         return [describe_true_value(model, name) for name in model.spec.conditioning_order]
     line = f"{pooling.name}: {pooling.family}"
+    if model.case_control.is_retrospective:
+        line += " in controls"
     if not pooling.is_family_given:
         line += " (chosen from the readings)"
     if pooling.mean.names:

@@ -63,6 +63,8 @@ def _exposure_equation(model: BuiltModel, study: LabStudy) -> str:
 def _equations(model: BuiltModel, study: LabStudy) -> list[str]:
     mean_reading = "ξ[lab] + b[lab] X" if study.labs.bias else "X"
     predictor = linear_predictor("category of X" if model.spec.cuts else "X")
+    if model.spec.has_slope_within_cuts:
+        predictor += " + δ (X less the mean of its category)"
     if model.survival is None:
         stratum = "set" if study.terms.matched else "study"
         outcome_equation = f"logit P(Y = 1) = β₀[{stratum}] + {predictor}"

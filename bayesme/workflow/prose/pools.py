@@ -39,6 +39,12 @@ _VAN_DOMELEN = Source(
     "Logistic regression with a continuous exposure measured in pools and subject to errors. Statistics in Medicine, "
     "37",
 )
+_LYLES = Source(
+    "Lyles et al.",
+    2015,
+    "A discriminant function approach to adjust for processing and measurement error when a biomarker is assayed in "
+    "pooled samples. International Journal of Environmental Research and Public Health, 12",
+)
 _OF_EXPOSURE = {
     "naive": Phrase("the same regression with the readings taken as exact"),
     "calibration": Phrase("calibration of the readings in the control pools"),
@@ -53,7 +59,7 @@ def _allowances(pooling: PoolingSpec, pools: Pools) -> list[str]:
     if pooling.processing_error:
         allowed.append("normal processing error")
     if pools.censored.any():
-        allowed.append(f"the censoring of {pools.censored.sum():,} readings below a limit")
+        allowed.append(f"the censoring of {pools.censored.sum():,} readings beyond a limit")
     return allowed
 
 
@@ -106,8 +112,9 @@ def pooled_exposure_text(model: BuiltModel, pooling: PoolingSpec) -> MethodsText
         kind = "conditional logistic"
         equation = "P(the case pool of its matched sets) ∝ exp(Σ β′x)"
         sources = [_SAHA]
+    is_retrospective = model.case_control.is_retrospective
     if allowed:
-        sources.append(_VAN_DOMELEN)
+        sources.append(_LYLES if is_retrospective else _VAN_DOMELEN)
     fitted = (
         f"{we_fitted(kind, model.spec.outcome.name)} for {len(pools.pool):,} people, whose "
         f"{pooling.name} was assayed in {len(pools.labels):,} pools formed within outcome"
@@ -116,10 +123,14 @@ def pooled_exposure_text(model: BuiltModel, pooling: PoolingSpec) -> MethodsText
         f"Each person's exposure was treated as a {pooling.family} latent variable, and each pool as the mean of its "
         "members"
     )
+    if is_retrospective:
+        latent += ", under the retrospective likelihood"
     symbols = [
         equation,
         _reading_equation(pooling, "Σ X / g"),
         "The sums are over a pool's g members. x holds a person's terms, and X is their true exposure.",
     ]
+    if is_retrospective:
+        symbols.insert(1, "p(X in a case) ∝ p(X in a control) exp(β′x)")
     phrase = Phrase(_allowing_for(latent, allowed), sources)
     return MethodsText(fitted, phrase, symbols, _OF_EXPOSURE, ["calibration", "mle"])

@@ -1,5 +1,7 @@
 """What is chosen of an error with no option given, and what each choice does to the answer."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -176,3 +178,31 @@ def test_what_cannot_be_meant_is_refused(changes, message):
 def test_a_fit_of_steps_alone_says_that_they_can_overshoot(terms, is_remarked):
     fit = model_of(real_errors.unequal(1)[:200], formula=f"y ~ {terms}").fit("mle")
     assert ("flat between its steps" in " ".join(str(fit).split())) == is_remarked
+
+
+def _top_coded_pools(**options):
+    rng = np.random.default_rng(1)
+    people = pd.DataFrame({"pool": np.arange(1200) // 2, "z": np.sort(rng.normal(size=1200))})
+    means = pd.Series(rng.normal(10 + people.z)).groupby(people.pool).mean()
+    people["y"] = np.minimum(rng.normal(means, 0.5), 10.6).round(2)[people.pool]
+    return people, partial(bm.PooledRegression, "y ~ z", pool="pool", family="gaussian", **options)
+
+
+def test_noisy_pools_that_pile_up_are_censored_however_that_is_said():
+    people, build = _top_coded_pools(error=bm.Classical(sd=0.5))
+    written = people.assign(y=people.y.astype(str).replace("10.6", ">10.6"))
+    models = [build(people), build(people, upper_limit=10.6), build(written)]
+    chosen, *given = (model.fit("mle").summary().loc["z"] for model in models)
+    assert abs(chosen.estimate - 1) < 3 * chosen.sd
+    np.testing.assert_allclose(given, [chosen, chosen], rtol=1e-6)
+    assert "at or above a limit of 10.6 (chosen" in " ".join(str(models[0]).split())
+    assert build(people, upper_limit=False).fit("mle").summary().estimate["z"] < 0.8
+    assert "As published" in str(models[0].fit("mcmle", seed=1))
+
+
+def test_exact_pools_that_pile_up_draw_a_warning_whose_advice_works():
+    people, build = _top_coded_pools()
+    with pytest.warns(bm.AssumptionWarning, match="upper_limit=10.6"):
+        build(people)
+    estimate, se = build(people, upper_limit=10.6).fit("mle").summary().loc["z", ["estimate", "sd"]]
+    assert abs(estimate - 1) < 3 * se
