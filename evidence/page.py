@@ -67,14 +67,8 @@ def _by_method(group, methods):
         ]
         for name, own in _by_setting(group)
     ]
-    return markdown(
-        [
-            "Setting",
-            *(name if name in ("unweighted", "prospective") else f'`"{name}"`' for name in methods),
-            "Bayesian fits",
-        ],
-        rows,
-    )
+    headings = [name if name in ("unweighted", "prospective") else f'`"{name}"`' for name in methods]
+    return markdown(["Setting", *headings, "Bayesian fits"], rows)
 
 
 def _tertiles():

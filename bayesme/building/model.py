@@ -1,5 +1,6 @@
 """A model that is ready to fit. All of it is a function of a specification and its data."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -87,17 +88,26 @@ class BuiltModel(ModelInputs):
 
     @cached_property
     def with_errors_as_given(self) -> Self:
-        """The model without any limit, floor or SD formula that was chosen from the data."""
+        """The model without any argument of an error model that was chosen from the data."""
+        pooling = self.spec.pooling
+        if pooling is None:
+            return self.without_chosen({key for measurement in self.spec.measurements for key in measurement.chosen})
+        assays = self.data.assays.assign(**dict.fromkeys(pooling.chosen, np.nan))
+        return type(self)(self.spec, replace(self.data, assays=assays))
+
+    def without_chosen(self, keys: Collection[str]) -> Self:
+        """Return the model without these arguments of its error models, where they were chosen from the data."""
         spec, readings = self.spec, dict(self.data.readings)
-        if spec.pooling is not None:
-            assays = self.data.assays.assign(**dict.fromkeys(spec.pooling.chosen, np.nan))
-            return type(self)(spec, replace(self.data, assays=assays))
         for measurement in spec.measurements:
-            error = with_arguments(measurement.error, **dict.fromkeys(measurement.chosen))
-            spec = spec.with_measurement(replace(measurement, error=error, chosen=()))
-            limits: dict[str, Any] = {f"{key}s": None for key in measurement.chosen if key.endswith("limit")}
+            dropped = [key for key in measurement.chosen if key in keys]
+            if not dropped:
+                continue
+            error = with_arguments(measurement.error, **dict.fromkeys(dropped))
+            kept = tuple(key for key in measurement.chosen if key not in keys)
+            spec = spec.with_measurement(replace(measurement, error=error, chosen=kept))
+            limits: dict[str, Any] = {f"{key}s": None for key in dropped if key.endswith("limit")}
             readings[measurement.name] = replace(readings[measurement.name], **limits)
-        return type(self)(spec, replace(self.data, readings=readings)) if self.with_chosen_error else self
+        return self if spec is self.spec else type(self)(spec, replace(self.data, readings=readings))
 
     @property
     def with_chosen_error(self) -> list[str]:

@@ -34,6 +34,7 @@ from bayesme.resolve.checks.outcome import check_regression_terms
 from bayesme.resolve.checks.pools import check_contrasts, check_pool_sizes, check_pooled_terms, pool_warnings
 from bayesme.resolve.checks.readings import check_amount, check_possible, check_readings, refuse_unidentified
 from bayesme.resolve.choosing.correlations import choose_correlations
+from bayesme.resolve.choosing.dependence import choose_dependence, labs_are_biased
 from bayesme.resolve.choosing.distributions import choose_distributions
 from bayesme.resolve.choosing.ends import choose_ends, choose_pool_limits
 from bayesme.resolve.choosing.error_sd import choose_error_sds
@@ -169,7 +170,7 @@ def _with_chosen_errors(
     """Return the model as if the user had given each argument of an error model that the data show."""
     errors = dict(arguments["errors"])
     chosen_keys: dict[str, tuple[str, ...]] = dict.fromkeys(errors, ())
-    for choose in (choose_ends, partial(choose_error_sds, priors=priors)):
+    for choose in (choose_ends, choose_dependence, partial(choose_error_sds, priors=priors)):
         chosen = {name: changes for name, changes in choose(model).items() if changes}
         if not chosen:
             continue
@@ -207,6 +208,10 @@ def resolve(read: Reader, arguments: Mapping[str, Any]) -> tuple[dict[str, Any],
     model = _with_terms(draft, given)
     if standard.get("errors"):
         model = _with_chosen_errors(model, read, standard, given)
+    if standard.get("lab_bias", False) is None and labs_are_biased(model):
+        (exposure,) = model.spec.measurements
+        biased = replace(exposure, error=with_arguments(exposure.error, bias=True), chosen=("bias",))
+        model = _with_terms(replace(draft, spec=draft.spec.with_measurement(biased)), given)
     if model.spec.pooling is not None:
         model = _with_chosen_pool_limits(model, read, standard, given)
     if "error_correlation" in standard:

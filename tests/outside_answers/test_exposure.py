@@ -45,7 +45,7 @@ def test_processing_error_gives_the_pooling_packages_answer():
     )
     with pytest.warns(bm.AssumptionWarning, match="processing_error=True"):
         assert_matches(model.fit("mle"), "pool.pdat1_ignored", names, 0.01)
-    fit = model.update(processing_error=True).fit("mle")
+    fit = model.update(processing_error=True, likelihood="prospective").fit("mle")
     assert_matches(fit, "pool.pdat1_processing", names | {"Intercept": "beta_0", "true_slope[x, c]": "alpha_c"}, 0.25)
     assert fit.summary().estimate["processing_sd"] ** 2 == pytest.approx(0.24656, abs=0.25 * 0.02175)
 

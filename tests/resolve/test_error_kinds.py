@@ -132,14 +132,18 @@ def test_a_known_dependence_needs_no_validation():
         ("systematic, validation", bm.Systematic, "~ z"),
     ],
 )
-def test_a_dependence_that_the_validated_rows_show_is_named(kind, error, advice):
+def test_a_dependence_that_the_validated_rows_show_is_allowed_for(kind, error, advice):
     right = build(data := study(1, kind, 3000))
+    chosen = right.update(errors={"x": error(validation="gold")})
+    assert chosen.priors.equals(right.priors)
+    assert f"depends_on={advice!r} (chosen from the data)" in " ".join(repr(chosen).split())
+    assert_near_truth(chosen.fit("mle"), data.attrs["truth"])
     with pytest.warns(bm.AssumptionWarning, match=re.escape(f"depends_on={advice!r}")):
-        wrong = right.update(errors={"x": error(validation="gold")})
-    with pytest.warns(bm.AssumptionWarning, match="depends_on"):
-        wrong.fit("mle")
-    assert right.update(errors={"x": error(validation="gold", depends_on=advice)}).priors.equals(right.priors)
-    assert_near_truth(right.fit("mle"), data.attrs["truth"])
+        plain = right.update(errors={"x": error(validation="gold", depends_on="~ 1")})
+    if advice == "~ y":
+        with pytest.warns(bm.AssumptionWarning, match="related to the outcome"):
+            as_published = [model.fit("calibration").summary() for model in (chosen, plain)]
+        np.testing.assert_allclose(*(table.loc["x"] for table in as_published), rtol=1e-3)
 
 
 def test_two_phase_validation_raises_no_false_alarm_and_warns_of_calibration():

@@ -75,7 +75,11 @@ def test_bad_models(options, words):
     [
         ({"data": DATA.drop([0, 4, 5])}, bm.DataWarning, "2 of 150 matched sets have no case or no control"),
         ({"data": DATA.assign(x=DATA.x.mask(FIRST, DATA.x * 2.5))}, bm.AssumptionWarning, "other units.*'1'.*lab_bias"),
-        ({"data": DATA.assign(x=DATA.x + FIRST)}, bm.AssumptionWarning, r"'1' reads \+.*lab_bias=True"),
+        (
+            {"data": DATA.assign(x=DATA.x + FIRST), "lab_bias": False},
+            bm.AssumptionWarning,
+            r"'1' reads \+.*lab_bias=True",
+        ),
         ({"exposure_model": "~ 1"}, bm.AssumptionWarning, "exposure_model leaves out 'w'"),
     ],
 )
@@ -180,3 +184,13 @@ def test_a_study_of_more_varied_people_is_not_taken_for_a_noisy_lab():
     with pytest.warns(bm.BayesmeWarning) as caught:
         fit(1.5, latent=bm.TrueValue("normal", sd="~ 1"))
     assert any(re.search("in study '?2'?, where the fit implies.*same SD", str(own.message)) for own in caught)
+
+
+def test_a_lab_that_reads_high_is_allowed_for_but_by_the_published_methods():
+    shifted = DATA.assign(x=DATA.x + FIRST)
+    chosen = build(data=shifted, lab_bias=None)
+    assert chosen.priors.equals(build(data=shifted, lab_bias=True).priors)
+    assert "lab_bias=True (chosen" in repr(chosen)
+    with pytest.warns(bm.AssumptionWarning, match="lab_bias=True"):
+        tables = [model.fit("approximate").summary() for model in (chosen, build(data=shifted, lab_bias=False))]
+    pd.testing.assert_frame_equal(*tables, rtol=1e-4)

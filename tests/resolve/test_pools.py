@@ -44,7 +44,7 @@ def changed(column, value, rows=(4,)):
         ({"pool": "pol"}, r"Did you mean 'pool'"),
         ({"data": PEOPLE, "assays": pd.concat([ASSAYS, ASSAYS.assign(y=1.0)])}, r"replicate.*error=bm.Classical\(\)"),
         ({"data": DATA.assign(below=DATA.pool < 5), "limit": "below"}, r"'below'.*looks like a flag"),
-        ({"limit": 1e6}, r"Every reading.*at or below the limit"),
+        ({"limit": 1e6}, r"Every reading.*at or beyond its limit"),
         ({"data": pd.concat([DATA] * 34)}, r"at most 100 members"),
     ],
 )

@@ -34,8 +34,9 @@ class LabCalibration(Design):
         The boundaries between categories of the true exposure. A value on one goes in the higher category.
     matched_set : str, optional
         The column of matched sets. Ids may restart in each study.
-    lab_bias : bool
-        Give every lab, the reference too, a shift and a slope of its own.
+    lab_bias : bool, optional
+        Give every lab, the reference too, a shift and a slope of its own. Left out, that is done if the re-assays
+        show that some lab reads high or low.
     transform : str, optional
         "log" makes the true exposure lognormal. Errors, cuts and coefficients stay on its own scale.
     latent : dict, str or TrueValue, optional
@@ -72,7 +73,7 @@ class LabCalibration(Design):
         exposure_model: str | None = None,
         cuts: Sequence[float] | None = None,
         matched_set: str | None = None,
-        lab_bias: bool = False,
+        lab_bias: bool | None = None,
         transform: str | None = None,
         latent: Latent = None,
         priors: Mapping[str, Prior | float] | None = None,

@@ -18,7 +18,7 @@ from bayesme.estimators.labs.first_stage import fit_first_stage
 from bayesme.estimators.labs.study import LabStudy
 from bayesme.formula.binary import separation_warning
 from bayesme.inference.refinement import Likelihood
-from bayesme.resolve.checks.labs import separated_study_terms
+from bayesme.resolve.checks.labs import disagreeing_labs, separated_study_terms
 
 MODELS_LABS = ("bayes", "mle", "exact", "cutoff", "approximate")
 """The methods that estimate each lab's error."""
@@ -49,7 +49,7 @@ def _without_set_effects(study: LabStudy) -> tuple[Array, int]:
 def with_published(
     model: BuiltModel, likelihood: Likelihood, estimators: Mapping[str, Estimator]
 ) -> dict[str, Estimator]:
-    study = LabStudy.of(model)
+    study = LabStudy.of(model.with_errors_as_given)
     first_step = Once(partial(fit_first_stage, study))
     separated = Once(partial(separated_study_terms, study.terms, study.people))
     direct_effect_warnings = Once(partial(direct_effects, study, first_step))
@@ -76,6 +76,8 @@ def with_published(
         if model.survival is not None:
             return cohort_separation(model, model.survival, method)
         warnings = list(direct_effect_warnings.result) if method in MODELS_LABS else []
+        if model.with_chosen_error and method in ("exact", "cutoff", "approximate"):
+            warnings += disagreeing_labs(study.people, bias=False)
         if separated.result:
             warnings.append(separation_warning(separated.result, method))
         return warnings

@@ -52,9 +52,17 @@ def _unsuited_to_calibration(model: BuiltModel) -> list[BayesmeWarning]:
     return cautions
 
 
+def _without_outcome_in_errors(model: BuiltModel) -> BuiltModel:
+    """Return the model that calibration takes, which cannot follow an error that was found to depend on the outcome."""
+    is_differential = any(readings.by_outcome and "depends_on" in readings.chosen for readings in model.readings)
+    return model.without_chosen(["depends_on"]) if is_differential else model
+
+
 def _cautions(model: BuiltModel, checks: ErrorChecks, method: str) -> list[BayesmeWarning]:
     cautions = checks.selection_warnings(method)
     if method == "calibration":
+        if (plain := _without_outcome_in_errors(model)) is not model:
+            cautions += ErrorChecks(plain).dependence_warnings()
         cautions += _unsuited_to_calibration(model)
     return cautions + separation(model, method)
 
@@ -64,14 +72,18 @@ def with_published(
 ) -> dict[str, Estimator]:
     space = likelihood.space
     every_error = (*_SHARED, *_NOT_FOR_SIMEX)
-    first_step = Once(partial(first_stage, model, space))
-    stand_in_values = Once(partial(stand_ins, model, space, first_step))
+    plain = _without_outcome_in_errors(model)
+    used = {name for readings in plain.error_prone for name in readings.measurement.parameter_names}
+    unused = [name for readings in model.error_prone for name in readings.measurement.parameter_names]
+    plain_space = space.fixing({name: 0.0 for name in unused if name not in used})
+    first_step = Once(partial(first_stage, plain, plain_space))
+    stand_in_values = Once(partial(stand_ins, plain, plain_space, first_step))
 
-    def correcting(fit: Callable[..., Any], supports: Collection[str], reason: Callable[..., str | None]) -> Estimator:
+    def correcting(fit: Callable[..., Any], supports: Collection[str], reason: Callable[[], str | None]) -> Estimator:
         def unsuitable() -> str | None:
             if not model.error_prone:
                 return "no covariate has error, so there is nothing to correct"
-            return fixed_coefficient(space) or reason(model, space)
+            return fixed_coefficient(space) or reason()
 
         return Estimator(
             fit,
@@ -89,10 +101,15 @@ def with_published(
         ignores_error_model=True,
         group_plan=lambda: naive_model(model).by_groups,
     )
-    calibrating = correcting(partial(fit_calibration, model, space, first_step), every_error, calibration.unsuitable)
+    calibrate = partial(fit_calibration, plain, plain_space, first_step)
+    calibrating = correcting(
+        calibrate,
+        every_error,
+        partial(calibration.unsuitable, plain, plain_space),
+    )
     if names := model.with_chosen_shape:
         kept = f"As published, it takes the true {in_words(names)} as normal, though the readings are not."
         calibrating = replace(calibrating, kept_assumptions=kept)
-    extrapolating = correcting(partial(fit_simex, model, likelihood), _SHARED, simex.unsuitable)
+    extrapolating = correcting(partial(fit_simex, model, likelihood), _SHARED, partial(simex.unsuitable, model, space))
     published = {"naive": naive, "calibration": calibrating, "simex": extrapolating}
     return with_cautions({**estimators, **published}, partial(_cautions, model, ErrorChecks(model)))

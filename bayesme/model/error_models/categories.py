@@ -87,7 +87,7 @@ class Misclassified(ErrorModel):
     depends_on : str, optional
         A formula in exact covariates or the outcome, such as ``"~ case"``. Each probability of a right reading gets a
         logistic regression on it, as ``sensitivity_log_odds_ratio[x, case]``, and is itself for the reference
-        categories and the means of other columns.
+        categories and the means of other columns. Left out, it is what the validated rows show; ``"~ 1"`` is for none.
     positive : optional
         The label of the category whose sensitivity is meant. By default it is the 1, yes, case or the like of such a
         pair, and otherwise the second in order.

@@ -68,7 +68,8 @@ class Classical(ErrorModel):
         `validation` keep the readings' own units.
     depends_on : str, optional
         A formula in exact covariates or the outcome, such as ``"~ case + age"``. Each of its columns moves the
-        reading's mean by a coefficient, ``error_shift[x, column]``, which needs `validation` or a prior.
+        reading's mean by a coefficient, ``error_shift[x, column]``, which needs `validation` or a prior. Left out,
+        it is what the validated rows show; ``"~ 1"`` is for none.
 
     Examples
     --------

@@ -60,7 +60,7 @@ def _outcome_term(model: BuiltModel, name: str) -> tuple[str, Array] | None:
     return term.text, np.column_stack([_by_true_value(model, name, column) for column in columns])
 
 
-def _validation_samples(model: BuiltModel, readings: CovariateReadings) -> list[Validated]:
+def validation_samples(model: BuiltModel, readings: CovariateReadings) -> list[Validated]:
     """Return the study's own validated rows of one error-prone column, and then any outside ones."""
     name = readings.name
     samples = [Validated(readings, _exact_terms(model, name), _outcome_term(model, name))]
@@ -140,7 +140,7 @@ class ErrorChecks:
     def _validated(self) -> dict[str, list[Validated]]:
         """The validation samples of each error-prone column that has any, with the study's own first."""
         return {
-            readings.name: _validation_samples(self.model, readings)
+            readings.name: validation_samples(self.model, readings)
             for readings in self.model.error_prone
             if readings.true_values is not None or readings.outside is not None
         }
@@ -167,11 +167,14 @@ class ErrorChecks:
             if readings.levels is not None:
                 weights = None if readings.error.per else model.weights
                 cautions += category_warnings(readings, _prevalence_predictors(model, readings), weights)
+        cautions += self.dependence_warnings()
         for samples in self._validated.values():
-            cautions += dependence_warnings(samples)
             of_shape = [caution for sample in samples for caution in sample.shape_warnings()]
             cautions += of_shape[:1]
         return cautions
+
+    def dependence_warnings(self) -> list[BayesmeWarning]:
+        return [caution for samples in self._validated.values() for caution in dependence_warnings(samples)]
 
     def remarks(self) -> list[str]:
         return [remark for in_study, *_ in self._validated.values() for remark in dependence_remarks(in_study)]

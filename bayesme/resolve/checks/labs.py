@@ -84,7 +84,7 @@ def _comparable_reassays(people: People, study: int) -> Array | None:
     return pairs if len(pairs) >= 8 and pairs.std(axis=0).all() else None
 
 
-def _labs_in_other_units(people: People) -> list[str]:
+def labs_in_other_units(people: People) -> list[str]:
     """Return a clause for each study whose readings are far more or less spread out than they should be."""
     scales = lab_scales(people)
     clauses = []
@@ -100,7 +100,7 @@ def _labs_in_other_units(people: People) -> list[str]:
     return clauses
 
 
-def _shifted_labs(people: People) -> list[str]:
+def shifted_labs(people: People) -> list[str]:
     """Return a clause for each study whose lab plainly reads higher or lower than the reference."""
     clauses = []
     for study, label in enumerate(people.studies):
@@ -113,18 +113,18 @@ def _shifted_labs(people: People) -> list[str]:
     return clauses
 
 
-def _disagreeing_labs(people: People, *, bias: bool) -> list[BayesmeWarning]:
+def disagreeing_labs(people: People, *, bias: bool) -> list[BayesmeWarning]:
     """Warn of labs that look to be in other units; and without `bias`, of those that differ from the reference."""
-    if in_other_units := _labs_in_other_units(people):
+    if in_other_units := labs_in_other_units(people):
         if bias:
             remedy = "The results are on the labs' average scale, which is then no real unit."
         else:
             remedy = "For smaller differences in scale, pass lab_bias=True."
         message = f"Is a lab in other units? Study {'; '.join(in_other_units)}. If so, convert its readings. {remedy}"
         return [AssumptionWarning(message)]
-    if not bias and (shifted := _shifted_labs(people)):
+    if not bias and (shifted := shifted_labs(people)):
         message = (
-            f"The model takes the labs to be unbiased, but study {'; '.join(shifted)}. Check the units, and pass "
+            f"This fit takes the labs to be unbiased, but study {'; '.join(shifted)}. Check the units, and pass "
             "lab_bias=True."
         )
         return [AssumptionWarning(message)]
@@ -146,4 +146,4 @@ def lab_warnings(model: BuiltModel) -> list[BayesmeWarning]:
     assert spec.covariates.formula is not None
     allowed_for = [*spec.covariates.formula.covariates, spec.study_column]
     omitted = [name for name in spec.formula.without([exposure]).covariates if name not in allowed_for]
-    return [*_omitted_covariates(omitted), *_disagreeing_labs(model.people, bias=error.bias)]
+    return [*_omitted_covariates(omitted), *disagreeing_labs(model.people, bias=error.bias)]

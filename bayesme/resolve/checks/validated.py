@@ -286,15 +286,26 @@ class Validated:
         return [AssumptionWarning(message)]
 
 
+def _terms_shown(samples: Sequence[Validated]) -> list[str]:
+    return list(dict.fromkeys(term for sample in samples for term in sample.dependence[0]))
+
+
+def dependence_formula(samples: Sequence[Validated]) -> str | None:
+    """Return the `depends_on` that one column's validation samples call for, unless its model allows for them."""
+    terms = _terms_shown(samples)
+    if not terms:
+        return None
+    depends_on = getattr(samples[0].readings.error, "depends_on", None) or "~ 1"
+    given_terms = depends_on.partition("~")[2].strip()
+    return "~ " + " + ".join(terms if given_terms == "1" else [given_terms, *terms])
+
+
 def dependence_warnings(samples: Sequence[Validated]) -> list[BayesmeWarning]:
     """Warn where any of one column's validation samples shows an error that depends on what its model leaves out."""
-    terms = list(dict.fromkeys(term for sample in samples for term in sample.dependence[0]))
-    if not terms:
+    formula = dependence_formula(samples)
+    if formula is None:
         return []
-    readings = samples[0].readings
-    depends_on = getattr(readings.error, "depends_on", None) or ""
-    given_terms = depends_on.partition("~")[2].strip()
-    formula = "~ " + " + ".join([given_terms, *terms] if given_terms else terms)
+    readings, terms = samples[0].readings, _terms_shown(samples)
     related_to = in_words("the outcome" if term == samples[0].outcome_name else term for term in terms)
     message = (
         f"In the validated rows, the error of {readings.name!r} is related to {related_to}, and the model assumes that "

@@ -144,14 +144,14 @@ def read_labs(
     exposure_model: str | None,
     cuts: Any,
     matched_set: str | None,
-    lab_bias: bool,
+    lab_bias: bool | None,
     transform: str | None,
     latent: Latent,
     priors: Any,
     missing: str,
     family: str | None,
 ) -> Draft:
-    if not isinstance(lab_bias, bool | np.bool_):
+    if not isinstance(lab_bias, bool | np.bool_ | None):
         raise ModelError(f"lab_bias is True or False, not {lab_bias!r}.")
     if transform is not None:
         choose("transform", transform, ["log"])

@@ -150,7 +150,8 @@ def correlation_clauses(model: BuiltModel) -> list[str]:
     return clauses
 
 
-def _lab_lines(study: LabStudy) -> list[str]:
+def _lab_lines(model: BuiltModel) -> list[str]:
+    study = LabStudy.of(model)
     people = study.people
     counts = dict(zip(people.studies, (people.is_reassayed @ people.in_study).astype(int), strict=True))
     reading = "shift + slope * true" if study.labs.bias else "true"
@@ -158,6 +159,8 @@ def _lab_lines(study: LabStudy) -> list[str]:
         f"reading = {reading} + Normal(0, lab_sd), in {len(people.studies)} local labs and the reference",
         "re-assays by study: " + ", ".join(f"{name}: {count:,}" for name, count in counts.items()),
     ]
+    if model.with_chosen_error:
+        lines.append("lab_bias=True (chosen from the re-assays, in which some lab reads high or low)")
     if unchecked := [name for name, count in counts.items() if not count]:
         lines.append(f"with none, the error of {listing(unchecked)} rests on the other studies")
     return lines
@@ -182,7 +185,7 @@ def _measurement_lines(model: BuiltModel) -> list[str]:
     if model.spec.pooling is not None:
         return _assay_lines(model.spec.pooling, model.pools)
     if model.data.studies is not None:
-        return _lab_lines(LabStudy.of(model))
+        return _lab_lines(model)
     return [*(_reading_line(model, readings) for readings in model.error_prone), *correlation_clauses(model)]
 
 
