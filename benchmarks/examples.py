@@ -50,7 +50,13 @@ EXAMPLES = {
         modules=("glm",),
     ),
     "capture": Example("Capture, N 1,000", lambda: bm.simulate_captures(group_effect=None, seed=1), "x"),
-    "categories": Example("Categories, 5 labs, 5,000 people", lambda: bm.simulate_labs(seed=2), "x[3]"),
+    # The rivals are of the paper's model, which is flat within each category.
+    "categories": Example(
+        "Categories, 5 labs, 5,000 people",
+        lambda: bm.simulate_labs(seed=2),
+        "x[3]",
+        lambda data: as_simulated(data).update(priors={"within[x]": 0}),
+    ),
     "matched": Example(
         "1,250 pairs, 10 biased labs", lambda: bm.simulate_matched_labs(seed=2), "x", nutpie={"adaptation": "low_rank"}
     ),

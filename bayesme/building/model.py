@@ -92,7 +92,7 @@ class BuiltModel(ModelInputs):
         pooling = self.spec.pooling
         if pooling is None:
             return self.without_chosen({key for measurement in self.spec.measurements for key in measurement.chosen})
-        assays = self.data.assays.assign(**dict.fromkeys(pooling.chosen, np.nan))
+        assays = self.pools.assays.assign(**dict.fromkeys(pooling.chosen, np.nan))
         return type(self)(self.spec, replace(self.data, assays=assays))
 
     def without_chosen(self, keys: Collection[str]) -> Self:
@@ -111,8 +111,10 @@ class BuiltModel(ModelInputs):
 
     @property
     def with_chosen_error(self) -> list[str]:
-        pooling = [] if self.spec.pooling is None else [self.spec.pooling]
-        return [read.name for read in (*self.spec.measurements, *pooling) if read.chosen]
+        pooling = self.spec.pooling
+        if pooling is not None and pooling.chosen:
+            return [pooling.name]
+        return [measurement.name for measurement in self.spec.measurements if measurement.chosen]
 
     @property
     def with_chosen_shape(self) -> list[str]:

@@ -31,7 +31,8 @@ class LabCalibration(Design):
     exposure_model : str, optional
         The covariates of the true exposure, such as ``"~ age + season"``; by default the formula's other ones.
     cuts : list of float, optional
-        The boundaries between categories of the true exposure. A value on one goes in the higher category.
+        The boundaries between categories of the true exposure. A value on one goes in the higher category. The
+        coefficients are those that exact readings would give, since the model has a slope ``within`` the categories.
     matched_set : str, optional
         The column of matched sets. Ids may restart in each study.
     lab_bias : bool, optional

@@ -93,7 +93,7 @@ def choose_pool_limits(model: BuiltModel) -> dict[str, float]:
     has_noise = pooling.processing_error or pools.assays["sd"].all()
     if not has_noise or pools.censored.all():
         return {}
-    chosen = {}
+    chosen: dict[str, float] = {}
     sides = {"limit": 1} if isinstance(pooling.error, Additive) else {"limit": 1, "upper_limit": -1}
     for key, side in sides.items():
         if getattr(pooling, key) is None and pools.assays[key].isna().all():
