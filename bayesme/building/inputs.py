@@ -20,6 +20,7 @@ from bayesme.building.regressors import MeanColumns, SpreadColumns, indicators, 
 from bayesme.building.rough.cox import CoxGlm
 from bayesme.building.rough.extents import dependence_of, extent_of
 from bayesme.building.rough.glm import Glm
+from bayesme.building.rough.ordinal import OrdinalGlm
 from bayesme.building.rough.true_values import MomentEstimates, rough_picture
 from bayesme.building.survival import Survival
 from bayesme.building.terms.occasions import OccasionTerms
@@ -45,6 +46,7 @@ from bayesme.model.families.family import Family
 from bayesme.model.families.history import CaptureHistory
 from bayesme.model.families.logistic import Odds
 from bayesme.model.families.normal import Normal
+from bayesme.model.families.ordinal import Ordinal
 from bayesme.model.measurement.correlation import ErrorCorrelation
 from bayesme.model.measurement.pool_assay import PoolAssay
 from bayesme.model.measurement.readings import Readings
@@ -134,6 +136,8 @@ class ModelInputs:
             )
         if spec.pooling is not None and not spec.pooling.is_exposure:
             return pool_family(spec.outcome.family, spec.pooling.link)
+        if spec.outcome.family == "ordinal":
+            return Ordinal(labels=labels_of(spec.outcome.categories))
         return FAMILIES[spec.outcome.family]()
 
     @cached_property
@@ -150,6 +154,16 @@ class ModelInputs:
     def errors(self) -> dict[str, ErrorModel]:
         """The covariates' error models, by name."""
         return {true_value.name: true_value.measurement.error for true_value in self.spec.true_values}
+
+    @property
+    def scored_by_classifier(self) -> list[str]:
+        """The names of the categories whose reading is a score."""
+        return [name for name, recorded in self.data.readings.items() if recorded.scores is not None]
+
+    @property
+    def imputed(self) -> list[str]:
+        """The names of the true values that have no error, but only gaps."""
+        return [measurement.name for measurement in self.spec.measurements if measurement.is_imputed]
 
     @cached_property
     def outcome_term(self) -> OutcomeTerm | None:
@@ -226,7 +240,8 @@ class ModelInputs:
     @property
     def suffixes(self) -> list[str]:
         """What follows the coefficients' names in each of the outcome's linear predictors."""
-        return [f"[{category}]" for category in self.spec.outcome.categories[1:]] or [""]
+        outcome = self.spec.outcome
+        return [f"[{category}]" for category in outcome.categories[1:]] if outcome.family == "multinomial" else [""]
 
     @cached_property
     def terms(self) -> OutcomeTerms:
@@ -285,6 +300,9 @@ class ModelInputs:
             slopes = [j for j, name in enumerate(self.design_matrix.names) if name not in self.baseline_levels]
             return CoxGlm.of(self.survival.sets, columns, slopes)
         arrays = self.outcome_arrays if self.weights is None else self.outcome_arrays | {"weight": self.weights}
+        if isinstance(self.family, Ordinal):
+            slopes = [j for j, name in enumerate(self.design_matrix.names) if name != "Intercept"]
+            return OrdinalGlm.of(self.family, arrays, columns, slopes)
         # Least squares gives the starting values of any continuous outcome.
         family = Normal() if self.family.continuous else self.family
         return Glm(family, arrays, orthogonalising(columns), len(self.suffixes))

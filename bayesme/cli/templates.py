@@ -19,7 +19,7 @@ _BODIES = {
     "regression": """\
 formula = "stroke ~ sbp + age"   # sbp is the true, usual blood pressure
 data = "nhanes.csv"
-family = "bernoulli"             # or gaussian, binomial, poisson, negative_binomial, multinomial
+family = "bernoulli"             # or gaussian, binomial, poisson, negative_binomial, ordinal, multinomial
 missing = "drop"                 # leave out rows with no outcome, and say so
 methods = ["bayes", "naive", "calibration"]
 per = { sbp = 10, age = 10 }     # the increments for the report's odds ratios

@@ -1,6 +1,6 @@
 """From a user's table to checked columns."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -179,6 +179,31 @@ def complete(
     if dropped.all():
         raise DataError(f"No rows are left after dropping the incomplete ones: {where}. Check those columns.")
     return frame.loc[~dropped], [DataWarning(f"Dropped {dropped.sum():,} of {len(frame):,} rows: {where}.")]
+
+
+def complete_or_impute(
+    frame: pd.DataFrame, gaps: Mapping[str, Any], missing: str, outcomes: Collection[str], imputable: Collection[str]
+) -> tuple[pd.DataFrame, list[DataWarning]]:
+    """Apply `missing=` in a model that can impute. Under "impute", the `gaps` are those that imputing has left."""
+    choose("value of missing", missing, ("raise", "drop", "impute"))
+    gaps = {name: np.asarray(mask) for name, mask in gaps.items() if np.any(mask)}
+    if missing == "raise" and any(name in imputable for name in gaps):
+        where = "; ".join(f"{name!r} is empty in {rows(frame, mask)}" for name, mask in gaps.items())
+        raise DataError(
+            f"Column {where}. Pass missing='impute' to model the covariates' missing values, or missing='drop' to "
+            "leave those rows out; or fill in the values."
+        )
+    if missing != "impute":
+        return complete(frame, gaps, missing)
+    of_outcome = {name: mask for name, mask in gaps.items() if name in outcomes}
+    has_outcome = ~np.any([np.zeros(len(frame), dtype=bool), *of_outcome.values()], axis=0)
+    for name, mask in gaps.items():
+        if (mask & has_outcome).any():
+            raise DataError(
+                f"Column {name!r} is empty in {rows(frame, mask & has_outcome)}, and only a covariate of the formula "
+                "can be imputed. Fill in the values, or leave those rows out."
+            )
+    return complete(frame, of_outcome, "drop")
 
 
 def is_whole(values: Array) -> Array:

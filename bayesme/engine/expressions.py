@@ -159,7 +159,7 @@ class MeanAtTrueValues(UnitExpression):
         means = family.mean(context.predictor(true), context.given)
         if weights is not None:
             means = (leading(weights, 0) * means).sum(axis=0)
-        return pt.stack(means if family.several_predictors else [means])
+        return pt.stack(means if family.mean_by_category else [means])
 
 
 class TrueValueDraw(UnitExpression):

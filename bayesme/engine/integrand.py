@@ -471,7 +471,7 @@ class Integrand:
             means = mean_over_normal(family, self._normal_predictor, context.given, self._predictor_rule)
         else:
             means = family.mean(context.predictor(self.true), context.given)
-        if not family.several_predictors:
+        if not family.mean_by_category:
             means = [means]
         return [average(self.log_weight, mean) for mean in means]
 

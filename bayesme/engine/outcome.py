@@ -1,16 +1,17 @@
 """The outcome as the likelihood takes it.
 
 Where it is error-prone, its true value is integrated out in closed form. A normal one leaves a normal in its best
-reading, with the error's variance added. A yes or no leaves a sum of two terms.
+reading, with the error's variance added. A category leaves a sum with a term for each.
 """
 
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 import pytensor.tensor as pt
 
 from bayesme.base.arrays import Array, Tensor
-from bayesme.base.graphs.tensors import HALF_LOG_TWO_PI
+from bayesme.base.graphs.tensors import HALF_LOG_TWO_PI, log_sum
 from bayesme.engine.context import Context
 from bayesme.engine.integration.quadrature import Noise
 from bayesme.engine.placing.correlated import Member
@@ -18,7 +19,7 @@ from bayesme.engine.placing.over_normal import draw_if_censored
 from bayesme.engine.placing.readings import seen_by_row
 from bayesme.engine.structure import Variable
 from bayesme.model.families.family import Family, Given
-from bayesme.model.families.uncertain import CensoredNormal, UncertainBernoulli
+from bayesme.model.families.uncertain import CensoredNormal, UncertainBernoulli, UncertainCategory
 from bayesme.model.measurement.measurement import Seen
 from bayesme.model.measurement.misclassification import Misclassification
 from bayesme.model.measurement.normal_error import NormalError
@@ -39,6 +40,10 @@ class SeenOutcome:
 
     def draw(self, predictor: Tensor, noise: Noise) -> Tensor:
         """Draw the true outcome, given its predictor and its readings."""
+        if isinstance(self.family, UncertainCategory):
+            *below, total = accumulate(self.family.weights(predictor, self.given))
+            drawn = noise.uniform() * total
+            return pt.add(0.0, *(drawn > mass for mass in below))
         if self.noise_variance is None:
             yes = self.value * pt.sigmoid(predictor)
             no = (1 - self.value) * pt.sigmoid(-predictor)
@@ -92,6 +97,17 @@ def seen_outcome(context: Context, summary: NormalSummary | None = None) -> Seen
     log_readings = measurement.log_density(known, row, settings, censored=True)
     constant_if_known = pt.switch(row["is_validated"], log_readings, 0.0)
 
+    if isinstance(measurement, Misclassification) and outcome.family.mean_by_category:
+        log_evidence = measurement.log_evidence(row, settings)
+        log_total = log_sum(pt.stack(log_evidence), 1)
+        evidence = [
+            pt.switch(is_known, pt.eq(known, category), pt.exp(of_category - log_total))
+            for category, of_category in enumerate(log_evidence)
+        ]
+        constant = pt.switch(is_known, constant_if_known, log_total)
+        return SeenOutcome(
+            UncertainCategory(of_true=outcome.family), known, {**context.given, "evidence": evidence}, constant
+        )
     if isinstance(measurement, Misclassification):
         log_if_no, log_if_yes = measurement.log_evidence(row, settings)
         share_yes = pt.sigmoid(log_if_yes - log_if_no)

@@ -26,6 +26,8 @@ class Recorded:
     limits: Array | None = None
     """Each reading's detection limit, shaped as `values`."""
     upper_limits: Array | None = None
+    scores: Array | None = None
+    """A classifier's scores for a yes or no. `values` then holds the labels that they come nearest to."""
     outside: "Recorded | None" = None
     """The same for other people, who are all validated and who inform the error alone."""
     outside_rows: pd.DataFrame | None = None

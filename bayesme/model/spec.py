@@ -39,6 +39,8 @@ class MeasurementSpec:
     error: ErrorModel
     chosen: tuple[str, ...] = ()
     """The arguments of `error` that the user left out, and that were filled in from the data."""
+    is_imputed: bool = False
+    """The user declared no error. The column has gaps, and `error` says only that its other cells are exact."""
     shifted_columns: tuple[str, ...] = ()
     """The replicate columns that have a shift, or an accuracy, of their own."""
     levels: Any = None
@@ -91,7 +93,7 @@ class OutcomeSpec:
     measurement: MeasurementSpec | None = None
     """How it was read, if it has error too."""
     categories: tuple[object, ...] = ()
-    """The labels of a multinomial outcome."""
+    """The labels of a multinomial or an ordinal outcome, in order."""
     is_log: bool = False
     """The formula has the log of the outcome."""
     remark: str = ""

@@ -113,7 +113,7 @@ def _warnings(model: BuiltModel) -> list[BayesmeWarning]:
         return capture_warnings(model)
     if model.data.studies is not None:
         return lab_warnings(model)
-    return ErrorChecks(model).warnings
+    return [] if model.scored_by_classifier else ErrorChecks(model).warnings
 
 
 def screen_table(formula: Formula | None, rows: pd.DataFrame, variables: Mapping[str, pd.Series]) -> list[DataWarning]:
@@ -180,7 +180,7 @@ def _with_chosen_errors(
         draft = read(**{**arguments, "errors": errors})
         spec = draft.spec
         for measurement in spec.measurements:
-            spec = spec.with_measurement(replace(measurement, chosen=chosen_keys[measurement.name]))
+            spec = spec.with_measurement(replace(measurement, chosen=chosen_keys.get(measurement.name, ())))
         model = _with_terms(replace(draft, spec=spec), priors)
     return model
 

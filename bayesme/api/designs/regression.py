@@ -1,6 +1,6 @@
 """Regression on covariates that were measured with error."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bayesme.api.designs.design import Design
@@ -32,19 +32,20 @@ class ErrorRegression(Design):
         One row for each unit. A missing reading is fine: its true value is still modelled.
     errors : dict
         For each error-prone covariate, a `Classical`, `Systematic`, `Misclassified`, `Additive`, `Undercount`,
-        `Overcount`, `Detection` or `Berkson`. A "gaussian" outcome may have either of the first two, and a "bernoulli"
-        one the third. With ``{}``, everything is exact.
+        `Overcount`, `Detection` or `Berkson`. A "gaussian" outcome may have either of the first two, and one of
+        categories the third. With ``{}``, everything is exact.
     family : str
-        "gaussian", "student_t", "bernoulli", "binomial", "poisson", "negative_binomial" or "multinomial". For an
-        outcome ``Surv(time, event)`` or ``Surv(entry, time, event)``, "cox", which is then the default, or "weibull";
-        the formula may then hold ``strata(site)``.
+        "gaussian", "student_t", "bernoulli", "binomial", "poisson", "negative_binomial", "ordinal" or "multinomial".
+        For an outcome ``Surv(time, event)`` or ``Surv(entry, time, event)``, "cox", which is then the default, or
+        "weibull"; the formula may then hold ``strata(site)``.
     latent : dict, str or TrueValue, optional
         For an error-prone covariate, a `TrueValue`, or just the name of its distribution: "normal", "smooth",
         "flexible", "mixture", "lognormal", "poisson" or "negative_binomial". Print the model to see what was chosen.
     priors : dict, optional
         A `Prior`, or a number that fixes it, for any parameter in `priors`.
     missing : str
-        Whether to "raise" on rows with no outcome or exact covariate, or to "drop" them.
+        Whether to "raise" on rows with no outcome or exact covariate, to "drop" them, or to "impute": each incomplete
+        covariate is then a true value that is missing at random, and only rows with no outcome are left out.
     frequency : str, optional
         The column that says how many identical units each row stands for.
     survey : Survey, optional
@@ -54,13 +55,16 @@ class ErrorRegression(Design):
         ``{("fat", "kcal"): 0.6}``. It is reported as ``error_corr[fat, kcal]``. Any other pair's is learned if the data
         show the two errors together: in the k-th replicates of each, or in rows validated for both. False takes all
         errors as independent.
+    order : list, optional
+        An ordinal outcome's categories, from the lowest. Numbers, and an ordered categorical, have their own order.
 
     Notes
     -----
     Beside "bayes" and "mle", `fit` takes "naive", "calibration" (regression calibration) and "simex", which
     for a misclassified column is MC-SIMEX. Its options are ``lambdas``, ``replicates``, ``extrapolant`` ("quadratic",
     "linear", "nonlinear" or "loess"), ``se`` ("sandwich", "jackknife" or "bootstrap") and, for the bootstrap,
-    ``resamples``.
+    ``resamples``. Where rows are validated, "ppi" assumes no model of the error; its option is
+    ``validation_probability``, the column of each row's chance of being validated.
 
     Examples
     --------
@@ -84,6 +88,7 @@ class ErrorRegression(Design):
         frequency: str | None = None,
         survey: Survey | None = None,
         error_correlation: Mapping[tuple[str, str], float | str | Prior] | bool | None = None,
+        order: Sequence[Any] | None = None,
     ) -> None:
         self._resolve(
             read_regression,
@@ -97,4 +102,5 @@ class ErrorRegression(Design):
             frequency=frequency,
             survey=survey,
             error_correlation=error_correlation,
+            order=order,
         )

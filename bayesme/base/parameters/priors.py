@@ -145,5 +145,8 @@ def _describe(parameter: Parameter) -> str:
 
 
 def prior_table(space: ParameterSpace) -> pd.DataFrame:
-    rows = [(_describe(parameter), "user" if parameter.from_user else "default") for parameter in space.parameters]
-    return pd.DataFrame(rows, pd.Index(space.names, name="parameter"), ["distribution", "source"])
+    # A default that is held, and that no summary shows, is only there to fill a place.
+    shown = [each for each in space.parameters if each.prior or each.from_user or each.role != "internal"]
+    rows = [(_describe(parameter), "user" if parameter.from_user else "default") for parameter in shown]
+    names = pd.Index([parameter.name for parameter in shown], name="parameter")
+    return pd.DataFrame(rows, names, ["distribution", "source"])

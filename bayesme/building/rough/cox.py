@@ -35,6 +35,9 @@ class CoxGlm(Glm):
     def take(self, rows: Array) -> "CoxGlm":
         return replace(self, data={key: array[rows] for key, array in self.data.items()}, sets=self.sets.take(rows))
 
+    def with_weights(self, weights: Array) -> "CoxGlm":
+        return replace(self, data={**self.data, "weight": weights}, sets=replace(self.sets, weights=weights))
+
     def estimated(self, names: list[str]) -> list[str]:
         return [names[j] for j in self.slopes]
 

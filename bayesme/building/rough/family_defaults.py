@@ -17,6 +17,7 @@ from bayesme.model.families.counts import NegativeBinomial, Poisson
 from bayesme.model.families.family import Continuous, Family, Given
 from bayesme.model.families.logistic import Binomial, Multinomial
 from bayesme.model.families.mixture import Flexible, Mixture, Smooth
+from bayesme.model.families.ordinal import Ordinal
 from bayesme.model.families.student_t import StudentT
 from bayesme.model.families.survival import Cox, ProportionalHazards, Weibull
 
@@ -115,7 +116,7 @@ def typical(family: Family, value: Array, given: Given, offset: Array) -> tuple[
         case Multinomial():
             counts = np.bincount(value.astype(int))
             return list(np.log(counts[1:] / counts[0])), 1.0
-        case ProportionalHazards():
-            # The levels depend on the times too, and are set by `Survival.with_levels`.
+        case ProportionalHazards() | Ordinal():
+            # The levels are set apart: by `Survival.with_levels`, or in the thresholds.
             return [0.0], 1.0
     return [float(np.mean(value - offset))], float(np.std(value - offset) or np.std(value))

@@ -18,7 +18,7 @@ from bayesme.model.families.logistic import Multinomial
 from bayesme.model.families.normal import Normal
 
 _LEAST_DISPERSION = 1e-6
-_MOST_ITERATIONS = 60
+MOST_ITERATIONS = 60
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,9 @@ class Glm:
 
     def with_outcome(self, y: Array) -> "Glm":
         return replace(self, data={**self.data, "y": y})
+
+    def with_weights(self, weights: Array) -> "Glm":
+        return replace(self, data={**self.data, "weight": weights})
 
     def _weighted(self, values: Any) -> Any:
         return values * self.data["weight"] if "weight" in self.data else values
@@ -147,7 +150,7 @@ class Glm:
         is_normal = isinstance(self.family, Normal)
         shape = None
         with np.errstate(all="ignore"):
-            for _ in range(_MOST_ITERATIONS):
+            for _ in range(MOST_ITERATIONS):
                 predictors, scores, information = self._derivatives(design, values)
                 gradient = (scores @ columns.transpose(0, 2, 1)).reshape(len(design), count)
                 inverse = inverses(information)

@@ -155,7 +155,10 @@ def _any_capture(family: AnyCapture, value: Tensor, predictor: NormalPredictor, 
 def mean_over_normal(family: Family, predictor: NormalPredictor, given: Given, rule: Rule) -> Tensor:
     """Return the outcome's mean, averaged over the predictor."""
     z, log_weights = rule.normal()
-    return (pt.exp(log_weights) * family.mean(predictor.at(z), given)).sum(axis=0)
+    weights, at_nodes = pt.exp(log_weights), family.mean(predictor.at(z), given)
+    if family.mean_by_category:
+        return [(weights * of_category).sum(axis=0) for of_category in at_nodes]
+    return (weights * at_nodes).sum(axis=0)
 
 
 @mean_over_normal.register

@@ -168,8 +168,8 @@ def _fit_mixed(
 
     spread = np.column_stack([maximum.inverse_hessian_root, *_derivatives_in_first_stage(newton_step_at, first)])
     estimates = maximum_estimates(likelihood.space, replace(maximum, inverse_hessian_root=spread), "hessian")
-    is_survival = model.survival is not None
-    reported = np.flatnonzero([is_survival or name not in model.family.keys for name in estimates.names])
+    has_no_scale = model.survival is not None or model.family.mean_by_category
+    reported = np.flatnonzero([has_no_scale or name not in model.family.keys for name in estimates.names])
     estimates = replace(estimates.take(reported), log_likelihood=None)
     note = (
         "Regression calibration in a mixed model; standard errors include the calibration step. The SDs of the groups "
@@ -249,8 +249,9 @@ def fit_calibration(model: BuiltModel, space: ParameterSpace, first_step: Once[F
         influence = _with_outcome_line(influence, glm, matrix, outcome)
     covariance = sandwich(model, model.glm.along_directions(influence.T))
     estimates = with_degrees(model, glm_estimates(model, fitted.values[0], covariance))
-    # The residual variation here includes the calibration's own error, so it is not the model's sigma.
-    estimates = estimates.take(np.arange(len(estimates.names) - len(glm.family.keys)))
+    if not model.family.mean_by_category:
+        # The residual variation here includes the calibration's own error, so it is not the model's sigma.
+        estimates = estimates.take(np.arange(len(estimates.names) - len(glm.family.keys)))
 
     notes = ["Regression calibration; sandwich standard errors that include the calibration step."]
     if is_partial(model, "calibration"):
@@ -267,7 +268,7 @@ def stand_ins(model: BuiltModel, space: ParameterSpace, first_step: Once[FirstSt
     """
     first = first_step.result
     shape_names = model.family.keys
-    if model.survival or not (shape_names and model.structure.effects_on(None)):
+    if model.survival or model.family.mean_by_category or not (shape_names and model.structure.effects_on(None)):
         return first.values
     estimates = fit_calibration(model, space, first_step, 0).estimates
     values = first.values.copy()

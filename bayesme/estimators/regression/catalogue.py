@@ -8,7 +8,7 @@ from typing import Any
 from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, in_words
 from bayesme.building.model import BuiltModel
 from bayesme.estimators.estimator import PLAIN_NOISE, SD_FORMULA, Estimator, Once, error_features, with_cautions
-from bayesme.estimators.regression import calibration, simex
+from bayesme.estimators.regression import calibration, ppi, simex
 from bayesme.estimators.regression.calibration import first_stage, fit_calibration, stand_ins
 from bayesme.estimators.regression.naive import fit_naive, fixed_coefficient, naive_model, separation
 from bayesme.estimators.regression.simex import fit_simex
@@ -16,11 +16,11 @@ from bayesme.inference.refinement import Likelihood
 from bayesme.model.error_models import Misclassified, Systematic
 from bayesme.resolve.checks.errors import ErrorChecks
 
-_FAMILIES = ("bernoulli", "binomial", "poisson", "negative_binomial", "multinomial", "cox", "weibull")
+_FAMILIES = ("bernoulli", "binomial", "poisson", "negative_binomial", "multinomial", "ordinal", "cox", "weibull")
 _SHARED = (
     *(f"family={family!r}" for family in _FAMILIES),
     *PLAIN_NOISE,
-    *(SD_FORMULA, "error_correlation="),
+    *(SD_FORMULA, "error_correlation=", "order="),
     *("Classical(validation=)", "Classical(scale=)", "Classical(depends_on=)"),
     *("Undercount", "Undercount(floor=)", "Overcount", "Overcount(floor=)", "Additive"),
     *("latent=", "TrueValue(mean=)", "TrueValue(sd=)", "group effects", "frequency="),
@@ -111,5 +111,15 @@ def with_published(
         kept = f"As published, it takes the true {in_words(names)} as normal, though the readings are not."
         calibrating = replace(calibrating, kept_assumptions=kept)
     extrapolating = correcting(partial(fit_simex, model, likelihood), _SHARED, partial(simex.unsuitable, model, space))
-    published = {"naive": naive, "calibration": calibrating, "simex": extrapolating}
-    return with_cautions({**estimators, **published}, partial(_cautions, model, ErrorChecks(model)))
+    model_free = Estimator(
+        partial(ppi.fit_ppi, model),
+        (*every_error, "family='student_t'"),
+        lambda: fixed_coefficient(space) or ppi.unsuitable(model),
+        needs_identified_error=False,
+        ignores_error_model=True,
+    )
+    every = {**estimators, "naive": naive, "calibration": calibrating, "simex": extrapolating}
+    if model.scored_by_classifier:
+        reason = f"the reading of {in_words(model.scored_by_classifier)} is a score, for which there is no error model"
+        every = {method: replace(estimator, requires=lambda: reason) for method, estimator in every.items()}
+    return with_cautions(every, partial(_cautions, model, ErrorChecks(model))) | {"ppi": model_free}

@@ -159,7 +159,7 @@ def glm_estimates(model: BuiltModel, values: Array, covariance: Array, glm: Glm 
     names = [*glm.estimated(model.terms.predictor.names), *glm.family.keys]
     values = values.copy()
     jacobian = np.ones(len(values))
-    if glm.family.keys and values[-1] <= 0:
+    if glm.family.keys and not glm.family.mean_by_category and values[-1] <= 0:
         values[-1] = np.nan
     if isinstance(glm.family, Normal):
         values[-1] = np.sqrt(values[-1])

@@ -36,7 +36,9 @@ class Family:
     gaussian: ClassVar[bool] = False
     """It is exactly normal on its working scale, or is a mixture of such, before any truncation or rounding."""
     several_predictors: ClassVar[bool] = False
-    """The predictor is a list, and so is the mean."""
+    """The predictor is a list."""
+    mean_by_category: ClassVar[bool] = False
+    """The mean is a list, of each category's probability."""
 
     # As the distribution of a true value.
     classes: ClassVar[int] = 0

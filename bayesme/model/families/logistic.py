@@ -88,6 +88,7 @@ class Multinomial(Family):
     continuous = False
     can_be_precise = False
     several_predictors = True
+    mean_by_category = True
 
     def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
         xp = backend(*predictor)

@@ -1,10 +1,12 @@
 """What an outcome's family becomes when the outcome is known only through readings."""
 
+from dataclasses import dataclass
+
 import pytensor.tensor as pt
 
 from bayesme.base.arrays import Tensor
 from bayesme.base.graphs.tensors import log_normal, log_phi
-from bayesme.model.families.family import Given
+from bayesme.model.families.family import Family, Given
 from bayesme.model.families.logistic import Bernoulli
 from bayesme.model.families.normal import Normal
 
@@ -33,3 +35,22 @@ class CensoredNormal(Normal):
         gradient = pt.switch(side, -side * inverse_mills, z) / sd
         information = pt.switch(side, pt.clip(inverse_mills * (side * z + inverse_mills), 0, 1), 1) / sd**2
         return gradient, information
+
+
+@dataclass(frozen=True, kw_only=True)
+class UncertainCategory(Family):
+    """given["evidence"] lists the readings' probability given each category, over the sum of those."""
+
+    of_true: Family
+
+    label = "uncertain category"
+    continuous = False
+    can_be_precise = False
+
+    def weights(self, predictor: Tensor, given: Given) -> list[Tensor]:
+        """Return what is in proportion to each category's probability, given the readings."""
+        pairs = zip(given["evidence"], self.of_true.mean(predictor, given), strict=True)
+        return [evidence * probability for evidence, probability in pairs]
+
+    def log_kernel(self, value: Tensor, predictor: Tensor, given: Given) -> Tensor:
+        return pt.log(pt.add(*self.weights(predictor, given)) + 1e-300)

@@ -24,7 +24,7 @@ _CLEAR = 3.2
 
 def _is_one_event(model: BuiltModel) -> bool:
     """Return whether each row's outcome is a single event or category, whose variance says nothing of its own."""
-    return is_yes_or_no(model) or model.family.several_predictors or model.survival is not None
+    return is_yes_or_no(model) or model.family.mean_by_category or model.survival is not None
 
 
 def unidentified_effects(model: BuiltModel, space: ParameterSpace) -> str | None:

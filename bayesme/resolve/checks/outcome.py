@@ -20,7 +20,7 @@ def outcome_per_trial(model: BuiltModel) -> Array:
 
 
 def _check_categories(outcome: OutcomeSpec, terms: int) -> None:
-    """Refuse a multinomial outcome whose categories, each with `terms` coefficients, pass the formula's limit."""
+    """Refuse an outcome whose categories, each with `terms` coefficients, pass the formula's limit."""
     count = len(outcome.categories)
     if (count - 1) * terms > MOST_COEFFICIENTS or count > _MOST_CATEGORIES:
         raise ModelError(
@@ -32,9 +32,9 @@ def _check_categories(outcome: OutcomeSpec, terms: int) -> None:
 
 def check_regression_terms(model: BuiltModel) -> None:
     design, outcome, formula = model.design_matrix, model.spec.outcome, model.spec.formula
-    if outcome.categories and design.has_offset:
+    if model.family.several_predictors and design.has_offset:
         raise ModelError("A multinomial outcome has several predictors, so an offset has no one meaning. Remove it.")
-    _check_categories(outcome, len(design.names))
+    _check_categories(outcome, len(design.names) if model.family.several_predictors else 1)
     check_rank(design.names, model.typical_design[:, :-1])
     has_only_baselines = outcome.family == "cox" and len(model.baseline_levels) == len(design.names)
     if has_only_baselines and not (model.errors or formula.groups):

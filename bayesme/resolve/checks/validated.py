@@ -36,8 +36,8 @@ def _basis(columns: Array) -> Array:
     return np.linalg.qr(columns[:, independent(columns)])[0] * np.sqrt(len(columns))
 
 
-def _logistic(is_chosen: Array, columns: Array) -> tuple[Array, float]:
-    """Return the fitted probabilities and the log-likelihood of a logistic regression with a slight ridge."""
+def fit_logistic(is_chosen: Array, columns: Array, at: Array | None = None) -> tuple[Array, float]:
+    """Return the probabilities, `at` these or other rows, and the log-likelihood of a fit with a slight ridge."""
     coefficients = np.zeros(columns.shape[1])
     for _ in range(12):
         chances = expit(columns @ coefficients)
@@ -45,7 +45,8 @@ def _logistic(is_chosen: Array, columns: Array) -> tuple[Array, float]:
         gradient = columns.T @ (is_chosen - chances) - _RIDGE * coefficients
         coefficients += np.linalg.solve(information, gradient).clip(-2, 2)
     log_odds = columns @ coefficients
-    return expit(log_odds), float(is_chosen @ log_odds - np.logaddexp(0, log_odds).sum())
+    probabilities = expit(log_odds if at is None else at @ coefficients)
+    return probabilities, float(is_chosen @ log_odds - np.logaddexp(0, log_odds).sum())
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ class Validated:
         degrees = full.shape[1] - reduced.shape[1]
         if self._is_chosen.all() or not self._is_chosen.any() or degrees <= 0:
             return False
-        gain = _logistic(self._is_chosen, full)[1] - _logistic(self._is_chosen, reduced)[1]
+        gain = fit_logistic(self._is_chosen, full)[1] - fit_logistic(self._is_chosen, reduced)[1]
         return bool(stats.chi2.sf(2 * gain, degrees) < _ALPHA)
 
     @cached_property
@@ -126,6 +127,17 @@ class Validated:
         covariates = np.hstack([no_columns, *(self._terms[name] for name in self.covariates)])
         return self._choice_depends(self._selection_columns(by_outcome=False), _basis(covariates))
 
+    def columns_of_choice(self) -> Array:
+        """Return for every row the columns on which being validated depends. There are none if it is at random."""
+        read = self._is_read
+        columns = [] if read.all() or self.readings.is_validated[~read].sum() == 0 else [1.0 * read[:, None]]
+        no_columns = _basis(np.empty((read.sum(), 0)))
+        full = self._selection_columns(by_outcome=True)
+        if self.chosen_by_outcome or self.chosen_by_reading or self._choice_depends(full, no_columns):
+            columns.append(np.zeros((len(read), full.shape[1])))
+            columns[-1][read] = full
+        return np.hstack([np.empty((len(read), 0)), *columns])
+
     @cached_property
     def _weights_and_scores(self) -> tuple[Array, Array]:
         """Each row's inverse probability weight, and its scores in the model that gave the weights."""
@@ -133,7 +145,7 @@ class Validated:
         if not (self.chosen_by_outcome or self.chosen_by_reading):
             return is_chosen * 1.0, np.empty((len(is_chosen), 0))
         columns = self._selection_columns(by_outcome=True)
-        chances, _ = _logistic(is_chosen, columns)
+        chances, _ = fit_logistic(is_chosen, columns)
         return is_chosen / chances.clip(1e-3), (is_chosen - chances)[:, None] * columns
 
     @cached_property

@@ -10,7 +10,7 @@ from bayesme.resolve.checks.validated import dependence_formula
 
 def choose_dependence(model: BuiltModel) -> dict[str, dict[str, Any]]:
     """Return a `depends_on` for each error model that has none, where the study's own validated rows call for one."""
-    if not model.is_plain_regression:
+    if not model.is_plain_regression or model.scored_by_classifier:
         return {}
     chosen = {}
     for readings in model.error_prone:

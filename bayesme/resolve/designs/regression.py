@@ -1,7 +1,10 @@
 """The arguments of a regression on error-prone covariates."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
+
+import pandas as pd
 
 from bayesme.base.arguments import choose
 from bayesme.base.exceptions import ModelError
@@ -20,11 +23,12 @@ from bayesme.model.weighting.survey import Survey, survey_columns
 from bayesme.resolve.choosing.correlations import read_correlations
 from bayesme.resolve.draft import Draft, names_in, requested_true_value
 from bayesme.resolve.reading.columns import check_errors, read_measurement, refuse_error_prone_dependence
-from bayesme.resolve.reading.outcome import read_outcome
+from bayesme.resolve.reading.incomplete import errors_for_gaps
+from bayesme.resolve.reading.outcome import read_outcome, refuse_ordered_numbers
 from bayesme.resolve.reading.outcome_error import check_outcome_error, read_outcome_with_error
-from bayesme.resolve.reading.rows import id_columns, use_rows
+from bayesme.resolve.reading.rows import id_columns, rows_with_outcome, use_rows
 
-_FAMILIES = ("gaussian", "student_t", "bernoulli", "binomial", "poisson", "negative_binomial", "multinomial")
+_FAMILIES = ("gaussian", "student_t", "bernoulli", "binomial", "poisson", "negative_binomial", "multinomial", "ordinal")
 _TRUE_FAMILIES = ("normal", "smooth", "lognormal", "poisson", "negative_binomial", "flexible", "mixture")
 
 
@@ -38,13 +42,17 @@ def _check_baseline(formula: Formula) -> None:
         raise ModelError(f"In {formula.text!r}, add {formula.strata_term} as a term of its own too.")
 
 
-def _choose_family(formula: Formula, family: str | None) -> str:
+def _choose_family(formula: Formula, family: str | None, order: Any) -> str:
     if family is None:
         family = "cox" if formula.is_survival else "gaussian"
     check_family(family, is_survival=formula.is_survival)
     choose("family", family, (*_FAMILIES, *SURVIVAL_FAMILIES))
     if formula.is_survival:
         _check_baseline(formula)
+    if family == "ordinal" and not any(str(term) == "1" for term in formula.terms):
+        raise ModelError(f"The thresholds take the place of an intercept. Take the 0 or -1 out of {formula.text!r}.")
+    if order is not None and family != "ordinal":
+        raise ModelError(f"order= is for family='ordinal', and this is {family!r}.")
     return family
 
 
@@ -59,6 +67,20 @@ def _roles(
     return categorical, tuple(name for name in ids if name not in formula.all_covariates)
 
 
+def _errors_for_gaps(
+    formula: Formula,
+    whole: pd.DataFrame,
+    errors: Mapping[str, ErrorModel],
+    frequency: str | None,
+    survey: Survey | None,
+) -> dict[str, ErrorModel]:
+    """Return an error model for each exact covariate that has a gap in a row that will be used."""
+    not_imputed = {*errors, *formula.strata, *formula.ids, *columns_in(formula.outcomes)}
+    covariates = [name for name in formula.all_covariates if name not in not_imputed]
+    rows = rows_with_outcome(formula, whole, errors, frequency or survey_columns(survey).get("weights"))
+    return errors_for_gaps(rows, covariates, formula.declared, id_columns(formula, errors, {}, whole.columns))
+
+
 def read_regression(
     *,
     formula: str,
@@ -71,10 +93,16 @@ def read_regression(
     frequency: str | None,
     survey: Survey | None,
     error_correlation: Any,
+    order: Any,
 ) -> Draft:
-    errors = check_errors(errors)
+    errors = given_errors = check_errors(errors)
     parsed = Formula.parse(formula, groups=True)
-    family = _choose_family(parsed, family)
+    is_family_given = family is not None
+    family = _choose_family(parsed, family, order)
+    if missing == "impute":
+        categorical, ids = _roles(parsed, errors, {}, survey)
+        data = as_frame(data, categories=categorical, ids=ids)
+        errors = errors | _errors_for_gaps(parsed, data, errors, frequency, survey)
     outcomes = columns_in(parsed.outcomes)
     noisy_outcomes = [name for name in errors if name in outcomes]
     for name in noisy_outcomes:
@@ -87,15 +115,17 @@ def read_regression(
 
     categorical, ids = _roles(parsed, errors, requests, survey)
     whole = as_frame(data, categories=categorical, ids=ids)
+    if not is_family_given:
+        refuse_ordered_numbers(parsed, whole)
     used = use_rows(parsed, with_strata(parsed, whole), errors, requests, missing, frequency, survey)
     frame = repeated_rows(used.rows, used.frequencies)
 
     readings = {}
     if noisy_outcomes:
         name = noisy_outcomes[0]
-        outcome, readings[name] = read_outcome_with_error(parsed, frame, name, errors[name], family)
+        outcome, readings[name] = read_outcome_with_error(parsed, frame, name, errors[name], family, order)
     else:
-        outcome = read_outcome(parsed, frame, family)
+        outcome = read_outcome(parsed, frame, family, order)
     factors, per = read_factors(parsed, frame, covariate_errors)
     true_values = []
     for name, error in covariate_errors.items():
@@ -103,6 +133,7 @@ def read_regression(
         measurement, readings[name] = read_measurement(
             name, error, frame, per=sharing, without_outcome=used.without_outcome.get(name)
         )
+        measurement = replace(measurement, is_imputed=name not in given_errors)
         true_values.append(requested_true_value(measurement, requests[name]))
 
     columns = names_in(
@@ -134,5 +165,10 @@ def read_regression(
         frequencies=used.frequencies,
         sampling=used.sampling,
     )
-    normalised = {"data": whole, "errors": errors, "family": family}
+    normalised = {
+        "data": whole,
+        "errors": given_errors,
+        "family": family,
+        "order": None if order is None else list(order),
+    }
     return Draft(normalised, spec, cleaned, used.before_dropping)

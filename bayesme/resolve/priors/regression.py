@@ -1,6 +1,6 @@
 """The default priors and starting values of a regression on error-prone covariates."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,13 +8,16 @@ import numpy as np
 from bayesme.base.arrays import Array
 from bayesme.base.linear import check_rank, independent, orthogonalising
 from bayesme.base.parameters.defaults import LOGIT_WIDTH, PRIOR_WIDTH, coefficient_parameters
+from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.space import Parameter
 from bayesme.building.model import BuiltModel
 from bayesme.building.rough.error_defaults import shift_parameters
 from bayesme.building.rough.family_defaults import ShapeEstimates, shape_parameters, typical
 from bayesme.building.rough.glm import Glm
+from bayesme.building.rough.ordinal import marginal_thresholds
 from bayesme.engine.placing.outcomes import outcome_as_normal
 from bayesme.engine.structure import regressor_names
+from bayesme.model.families.ordinal import Ordinal
 from bayesme.resolve.choosing.correlations import correlation_parameters
 from bayesme.resolve.priors.true_values import parameters_from_moments
 
@@ -55,6 +58,31 @@ def _has_full_rank(design: Array) -> bool:
     return len(independent(design[:-1].T)) == len(design) - 1
 
 
+def _with_thresholds(
+    coefficients: list[Parameter], glm: Glm, design: Array, estimates: Mapping[str, float]
+) -> list[Parameter]:
+    """Return an ordinal outcome's coefficients and its thresholds, which take the place of the intercept."""
+    intercept = next(parameter for parameter in coefficients if parameter.name == "Intercept")
+    keys = glm.family.keys
+    centres = marginal_thresholds(glm.data["y"], len(keys) + 1, glm.data.get("weight")) + design[-1].mean()
+    # A threshold is compared with the predictor, so its slopes count against it.
+    centring = {name: -mean for name, mean in intercept.centring.items()}
+    thresholds = [
+        Parameter(
+            key,
+            # Strong covariates spread the thresholds far beyond those of the categories' shares.
+            Distribution("Normal", mu=centre, sigma=2 * PRIOR_WIDTH),
+            estimates.get(key, centre),
+            scale=0.25,
+            role="outcome",
+            centring=centring,
+        )
+        for key, centre in zip(keys, centres.tolist(), strict=True)
+    ]
+    held = replace(intercept.fixed(0.0), role="internal", centring={})
+    return [*(held if parameter is intercept else parameter for parameter in coefficients), *thresholds]
+
+
 def _outcome_parameters(model: BuiltModel, glm: Glm) -> list[Parameter]:
     """Return the coefficients, the shape and the group effects' SDs of the outcome's model."""
     design, outcome, data = model.design_matrix, model.structure.outcome, glm.data
@@ -67,8 +95,9 @@ def _outcome_parameters(model: BuiltModel, glm: Glm) -> list[Parameter]:
 
     fitted = glm.fit(at_shrunk[None], tolerance=1e-3)
     centres, spread = typical(family, data["y"], data, scaling[-1])
+    estimates: dict[str, float] = {}
     if fitted.converged[0] and not glm.separated(at_shrunk[None], fitted).any() and _has_full_rank(at_shrunk):
-        estimates = dict(zip(glm.estimated(outcome.terms.names), fitted.values[0], strict=False))
+        estimates = dict(zip([*glm.estimated(outcome.terms.names), *glm.family.keys], fitted.values[0], strict=True))
         starts = np.array([estimates.get(name, 0.0) for name in outcome.terms.names]).reshape(len(centres), -1)
     else:
         starts = np.outer(centres, np.array(design.names) == "Intercept")
@@ -86,6 +115,8 @@ def _outcome_parameters(model: BuiltModel, glm: Glm) -> list[Parameter]:
             drift=drift,
             slope_width=LOGIT_WIDTH if family.ratio in ("odds ratio", "hazard ratio") else PRIOR_WIDTH,
         )
+    if isinstance(family, Ordinal):
+        parameters = _with_thresholds(parameters, glm, scaling, estimates)
     has_whole_numbers = any(variable.family.whole for variable in model.structure.variables)
     is_binary = np.isin(data["y"], (0, 1)).all()
     if has_whole_numbers and family.can_be_precise and len(starts) == 1 and not is_binary:

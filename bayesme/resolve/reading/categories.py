@@ -20,7 +20,7 @@ from bayesme.model.measurement.misclassification import Misclassification
 from bayesme.model.spec import MeasurementSpec
 from bayesme.resolve.reading.cells import named_columns, read_settings, refuse_rows
 
-_MOST_CATEGORIES = 10
+MOST_CATEGORIES = 10
 # Labels that say that something is absent, such as "non-smoker" beside "smoker".
 _NEGATIVE = re.compile(r"(?:un|non|not|no|never)[-_ ]?(?P<rest>.*)|none|healthy|normal|alive")
 
@@ -68,12 +68,12 @@ def find_levels(name: str, columns: Sequence[tuple[pd.DataFrame, str]]) -> Any:
 
     distinct = [cells.drop_duplicates().sort_values().tolist() for _, cells in filled]
     values = list(dict.fromkeys(chain.from_iterable(distinct)))
-    if not 1 < len(values) <= _MOST_CATEGORIES:
+    if not 1 < len(values) <= MOST_CATEGORIES:
         remedy = (
             "Leave it out." if len(values) == 1 else "Merge some; or for a measurement, use Classical or Systematic."
         )
         raise DataError(
-            f"{name!r} has {len(values):,} categories, and Misclassified takes 2 to {_MOST_CATEGORIES}. {remedy}"
+            f"{name!r} has {len(values):,} categories, and Misclassified takes 2 to {MOST_CATEGORIES}. {remedy}"
         )
     first_frame, first_column = columns[0]
     return _in_order(name, values, first_frame[first_column], is_text=table.is_text(filled[0][1]))

@@ -25,7 +25,7 @@ from bayesme.model.measurement.sharing import once_each, varies
 from bayesme.model.spec import MeasurementSpec
 from bayesme.model.structure.grouping import Groups
 from bayesme.resolve.choosing.shifts import choose_shifted_columns
-from bayesme.resolve.reading.categories import describe_category, find_levels, read_categories
+from bayesme.resolve.reading.categories import MOST_CATEGORIES, describe_category, find_levels, read_categories
 from bayesme.resolve.reading.numbers import read_numbers
 
 
@@ -70,8 +70,32 @@ def _outside_table(name: str, error: ErrorModel, rows: pd.DataFrame | None) -> t
     return frame.loc[is_paired], validation.true
 
 
+def is_score(name: str, error: ErrorModel, frame: pd.DataFrame) -> bool:
+    """Return whether a category's one reading is a classifier's score: a number that is no label of its own."""
+    true_column = validation_column(error)
+    if not isinstance(error, Misclassified) or true_column is None or error.replicates or table.is_text(frame[name]):
+        return False
+    readings = table.numbers(frame, name)
+    has_own_values = (
+        not table.is_whole(readings).all() or len(np.unique(readings[~np.isnan(readings)])) > MOST_CATEGORIES
+    )
+    return has_own_values and frame[true_column].nunique() == 2 and frame[name].nunique() > 2
+
+
+def _with_labels_for_scores(name: str, error: ErrorModel, frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the table with a label in place of each score, so that as many are in each category as truly are."""
+    true = frame[validation_column(error)]
+    scores = pd.Series(table.numbers(frame, name), frame.index)
+    lower, higher = scores.groupby(true.to_numpy()).mean().sort_values().index
+    threshold = scores.quantile((true.dropna() == lower).mean())
+    labels = pd.Series(np.where(scores > threshold, higher, lower), frame.index).where(scores.notna())
+    return frame.assign(**{name: labels.astype(true.dtype)})
+
+
 def levels_of(name: str, error: ErrorModel, frame: pd.DataFrame, without_outcome: pd.DataFrame | None = None) -> Any:
     """Return the categories that are read, or are true, in any of an error model's tables."""
+    if is_score(name, error, frame):
+        return find_levels(name, [(frame, str(validation_column(error)))])
     tables = [(frame, validation_column(error))]
     if (outside := _outside_table(name, error, without_outcome)) is not None:
         tables.append(outside)
@@ -131,6 +155,10 @@ def read_measurement(
 
     Each of the groups `per` has one true value. `without_outcome` holds validated rows that inform the error alone.
     """
+    if is_score(name, error, frame):
+        labelled = _with_labels_for_scores(name, error, frame)
+        spec, recorded = read_measurement(name, error, labelled, per=per, levels=levels)
+        return spec, replace(recorded, scores=table.numbers(frame, name))
     outside = _outside_table(name, error, without_outcome)
     spec = MeasurementSpec(name=name, error=error)
     if isinstance(error, Misclassified):

@@ -1,13 +1,16 @@
 """Read and check the outcome."""
 
 import ast
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesme.base.arrays import Array
-from bayesme.base.exceptions import DataError, ModelError
+from bayesme.base.exceptions import DataError, ModelError, listing
+from bayesme.building.categories import labels_of
 from bayesme.data import table
 from bayesme.formula.binary import binary_outcome
 from bayesme.formula.follow_up import FollowUp, read_follow_up
@@ -69,11 +72,53 @@ def _survival(formula: Formula, frame: pd.DataFrame, family: str) -> OutcomeColu
     return OutcomeColumn(OutcomeSpec(name=follow_up.names[0], family=family), follow_up.event, follow_up=follow_up)
 
 
-def _labels(frame: pd.DataFrame, name: str) -> pd.Categorical:
-    if not table.is_text(frame[name]):
+def _labels(frame: pd.DataFrame, name: str, family: str) -> pd.Categorical:
+    if not table.is_text(frame[name]) and family == "multinomial":
         is_whole = table.is_whole(table.numbers(frame, name))
-        _refuse(frame, name, ~is_whole, "multinomial", "a label or a whole number", "Choose another family.")
+        _refuse(frame, name, ~is_whole, family, "a label or a whole number", "Choose another family.")
     return pd.Categorical(table.covariate(frame, name, categorical=True))
+
+
+def ordered_positions(name: str, column: pd.Series, levels: Any, order: Any) -> list[int]:
+    """Return the positions among an ordinal outcome's `levels` of its categories, from the lowest to the highest."""
+    labels = labels_of(levels)
+    if order is None:
+        is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+        has_numbers = not table.is_text(pd.Series(np.asarray(levels).tolist()))
+        # A categorical that was made from text has the alphabet's order, which says nothing.
+        is_arranged = is_categorical and (column.cat.ordered or list(labels) != sorted(labels))
+        if not (has_numbers or is_arranged):
+            raise ModelError(
+                f"The outcome {name!r} holds {listing(labels)}, and nothing says which is the lowest. Pass them in "
+                "order=, from the lowest to the highest."
+            )
+        return list(range(len(labels)))
+    if isinstance(order, str) or not np.iterable(order):
+        raise ModelError(f"order must be a list of the outcome's categories, from the lowest; not {order!r}.")
+    wanted = [label for category in order for label in labels_of([category])]
+    if left_out := [label for label in labels if wanted.count(label) != 1]:
+        raise ModelError(f"order must have each category of {name!r} once, and does not have {listing(left_out)} once.")
+    if absent := [label for label in wanted if label not in labels]:
+        raise DataError(f"No row of {name!r} is {listing(absent)}, so it can have no threshold. Take it out of order=.")
+    return [labels.index(label) for label in wanted]
+
+
+def with_categories(spec: OutcomeSpec, categories: Sequence[Any]) -> OutcomeSpec:
+    remark = f"each category against {categories[0]!r}"
+    if spec.family == "ordinal":
+        remark = f"the odds of a higher category, in the order {' < '.join(map(str, categories))}"
+    return replace(spec, categories=tuple(categories), remark=remark)
+
+
+def refuse_ordered_numbers(formula: Formula, frame: pd.DataFrame) -> None:
+    """Refuse an ordered categorical as an outcome with no family, even if its categories are numbers."""
+    code = formula.outcomes[0]
+    name = code.column(code.tree)
+    if name in frame and isinstance(frame[name].dtype, pd.CategoricalDtype) and frame[name].cat.ordered:
+        raise ModelError(
+            f"The outcome {name!r} has ordered categories. Pass family='ordinal' for proportional odds, or "
+            "'multinomial'; or 'gaussian' if they are numbers to be fitted as such."
+        )
 
 
 def _refuse_constant(name: str, family: str, values: Array, trials: Array) -> None:
@@ -93,7 +138,7 @@ def is_logged(formula: Formula) -> bool:
     return isinstance(tree, ast.Call) and ast.unparse(tree.func) in ("log", "np.log")
 
 
-def read_outcome(formula: Formula, frame: pd.DataFrame, family: str) -> OutcomeColumn:
+def read_outcome(formula: Formula, frame: pd.DataFrame, family: str, order: Any = None) -> OutcomeColumn:
     if formula.is_survival:
         return _survival(formula, frame, family)
     code = formula.outcomes[0]
@@ -104,13 +149,15 @@ def read_outcome(formula: Formula, frame: pd.DataFrame, family: str) -> OutcomeC
         spec = replace(spec, name=name)
     elif len(formula.outcomes) > 1 or code.call("proportion", "prop", "p", "cbind"):
         raise ModelError(f"The formula {formula.text!r} has two outcomes, which only family='binomial' takes.")
-    elif family == "multinomial":
+    elif family in ("multinomial", "ordinal"):
         if code.column(code.tree) is None:
-            raise ModelError(f"A multinomial outcome must be a column of categories, not {spec.name}.")
-        labels = _labels(frame, spec.name)
+            raise ModelError(f"With family={family!r} the outcome must be a column of categories, not {spec.name}.")
+        labels = _labels(frame, spec.name, family)
+        if family == "ordinal":
+            positions = ordered_positions(spec.name, frame[spec.name], labels.categories, order)
+            labels = labels.reorder_categories(labels.categories[positions])
         values = labels.codes.astype(float)
-        categories = tuple(labels.categories.tolist())
-        spec = replace(spec, categories=categories, remark=f"each category against {categories[0]!r}")
+        spec = with_categories(spec, labels.categories.tolist())
     elif family == "bernoulli":
         values, remark = binary_outcome(code, frame)
         spec = replace(spec, remark=remark)

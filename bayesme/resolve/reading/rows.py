@@ -10,7 +10,7 @@ import pandas as pd
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import DataWarning, ModelError
 from bayesme.data import table
-from bayesme.formula.follow_up import refuse_gaps_of_the_censored
+from bayesme.formula.follow_up import refuse_gaps_of_the_censored, with_strata
 from bayesme.formula.parsing import Formula, columns_in
 from bayesme.model.error_models import Berkson
 from bayesme.model.error_models.base import ErrorModel
@@ -87,6 +87,17 @@ def _gaps_in_outcome(formula: Formula, frame: pd.DataFrame, errors: Mapping[str,
     }
 
 
+def rows_with_outcome(
+    formula: Formula, frame: pd.DataFrame, errors: Mapping[str, ErrorModel], weights: str | None
+) -> pd.DataFrame:
+    """Return the rows that have an outcome, and any of these `weights` that is not zero."""
+    _needed(formula, with_strata(formula, frame), errors, {})
+    is_left_out = np.any(list(_gaps_in_outcome(formula, frame, errors).values()), axis=0)
+    if weights in frame:
+        is_left_out |= (frame[weights] == 0).to_numpy()
+    return frame.loc[~is_left_out]
+
+
 def _validated_without_outcome(
     formula: Formula, frame: pd.DataFrame, errors: Mapping[str, ErrorModel]
 ) -> dict[str, Array]:
@@ -155,8 +166,10 @@ def use_rows(
     candidates = whole if is_used.all() else whole.loc[is_used]
     if missing == "raise":
         refuse_informative_gaps(formula, candidates, errors)
-    gaps = _gaps_in_outcome(formula, candidates, errors) | {name: candidates[name].isna().to_numpy() for name in needed}
-    frame, dropped = table.complete(candidates, gaps, missing)
+    of_outcome = _gaps_in_outcome(formula, candidates, errors)
+    gaps = of_outcome | {name: candidates[name].isna().to_numpy() for name in needed if name not in of_outcome}
+    imputable = [name for name in formula.all_covariates if name not in (*formula.strata, formula.strata_term, *errors)]
+    frame, dropped = table.complete_or_impute(candidates, gaps, missing, list(of_outcome), imputable)
 
     sampling = frequencies = None
     if survey is not None:

@@ -160,7 +160,7 @@ def outcome_misfits(model: BuiltModel, rows: Array, *, sandwich: bool) -> list[M
     if model.survival is not None:
         return _survival_misfits(model, rows)
     family = model.family
-    if family.several_predictors or model.glm.family != family:
+    if family.mean_by_category or model.glm.family != family:
         return []
     outcome = model.spec.outcome.name
     naive = _NaiveRegression(model, rows)
@@ -196,7 +196,7 @@ def missing_effects(model: BuiltModel, joint: JointModel, rows: Array) -> Iterat
 
     All that such a group's outcomes have in common is put down to its true value.
     """
-    if model.family.several_predictors or model.survival is not None:
+    if model.family.mean_by_category or model.survival is not None:
         return
     with_effects = [joint.rows.factors[effects.factor] for effects in model.structure.effects_on(None)]
     naive = _NaiveRegression(model, rows)

@@ -43,7 +43,7 @@ def _of_outcome(model: BuiltModel, y: Array, read: Mapping[str, Array]) -> dict[
     family = model.spec.outcome.family
     exact = model.covariates.values
     unexplained = residuals(y, np.column_stack([exact, *read.values()]))
-    statistics = {} if family in ("bernoulli", "multinomial") else shape(f"{outcome}, residual", unexplained)
+    statistics = {} if family in ("bernoulli", "multinomial", "ordinal") else shape(f"{outcome}, residual", unexplained)
     statistics[f"{outcome}: spread against level"] = correlation(np.abs(unexplained), y - unexplained)
     if family in ("poisson", "negative_binomial", "binomial"):
         statistics[f"{outcome}: share of zeros"] = float((y == 0).mean())

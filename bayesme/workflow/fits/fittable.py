@@ -11,7 +11,15 @@ import pandas as pd
 from bayesme.base.arguments import check_keywords, choose
 from bayesme.base.arrays import Array
 from bayesme.base.display import Page
-from bayesme.base.exceptions import BayesmeWarning, DataWarning, ModelError, NotForThisMethod, listing, notices
+from bayesme.base.exceptions import (
+    BayesmeWarning,
+    DataError,
+    DataWarning,
+    ModelError,
+    NotForThisMethod,
+    listing,
+    notices,
+)
 from bayesme.base.graphs.blocks import Block
 from bayesme.base.parameters.priors import prior_table
 from bayesme.base.parameters.space import ParameterSpace
@@ -21,6 +29,7 @@ from bayesme.data.source import notices_about
 from bayesme.engine.groups.planning import GroupPlan
 from bayesme.estimators.capture.size import draw_sizes
 from bayesme.estimators.catalogue import estimators_for, likelihood_estimators
+from bayesme.estimators.estimates import Estimates
 from bayesme.estimators.estimator import Estimator, Feature
 from bayesme.formula.parsing import WHICH_WEIGHTS, Formula, columns_in
 from bayesme.inference.refinement import Likelihood
@@ -30,6 +39,8 @@ from bayesme.resolve.checks.errors import ErrorChecks
 from bayesme.resolve.resolving import main_table
 from bayesme.workflow.fits.scoring import left_out_of, scored_true_values
 from bayesme.workflow.prose.description import describe_model
+
+_FEWEST_FOR_MODEL_FREE = 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,6 +153,18 @@ class Fittable:
     @property
     def methods(self) -> tuple[str, ...]:
         return tuple(method for method in self.estimators if self._refusal(method) is None)
+
+    @cached_property
+    def model_free(self) -> Estimates | None:
+        """What validated rows give with no model of the error, if there are enough of them to be trusted."""
+        if "ppi" not in self.estimators or self._refusal("ppi") is not None:
+            return None
+        try:
+            estimation = self.estimators["ppi"].fit(0)
+        except DataError:
+            return None
+        is_sound = not estimation.warnings and estimation.estimates.degrees_of_freedom >= _FEWEST_FOR_MODEL_FREE
+        return estimation.estimates if is_sound else None
 
     def _refusal(self, method: str) -> str | None:
         return self.estimators[method].refusal(self.features, self.space)

@@ -8,6 +8,7 @@ from bayesme.base.exceptions import ConvergenceWarning, DataError, ModelError
 from bayesme.base.numerical import explained
 from bayesme.inference.posterior import Posterior
 from bayesme.workflow.checks.after_fitting import misfit_warnings, summary_warnings
+from bayesme.workflow.checks.model_free import model_free_warnings
 from bayesme.workflow.fits.bayesian import BayesianResults
 from bayesme.workflow.fits.fittable import Fittable
 from bayesme.workflow.fits.frequentist import FrequentistResults
@@ -31,6 +32,7 @@ def run_estimator(model: Fittable, method: str, seed: int, options: Mapping[str,
     cautions = [*model.warnings_before(method), *results.warnings]
     if model.built is not None:
         cautions += summary_warnings(model.built, results.summary())
+        cautions += model_free_warnings(model, method, results.summary())
         # Where the maximum was not found, simulations from it say nothing of the model.
         failed = method != "bayes" and any(isinstance(caution, ConvergenceWarning) for caution in cautions)
         if model.sampling is None and not failed:

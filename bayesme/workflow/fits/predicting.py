@@ -177,6 +177,8 @@ def _predict_outcome(fitted: Fitted, data: Any, *, true: bool = False, times: An
     studies = model.data.studies
     if method == "two_stage" or (method in ("full", "internalized") and not true):
         raise ModelError(f"{method!r} has no model for the readings to predict from. Use 'bayes' or 'exact'.")
+    if method == "ppi" and model.errors and not true:
+        raise ModelError("'ppi' has no model for the readings to predict from. Pass true=True, with true values.")
     frame = fitted.rows(data)
     index = frame.index
     study = np.zeros(len(frame), dtype=int)

@@ -5,6 +5,7 @@ import pandas as pd
 
 from bayesme.base.exceptions import in_words
 from bayesme.building.model import BuiltModel
+from bayesme.workflow.checks.model_free import model_free_remarks
 from bayesme.workflow.fits.fittable import Fittable
 
 _FEW_GROUPS = 20
@@ -139,8 +140,8 @@ def remarks_on(model: Fittable, method: str, summary: pd.DataFrame) -> list[str]
     if model.built is None:
         return remarks
     remarks += _model_remarks(model.built, method)
-    if method != "naive":
-        remarks += model.error_remarks
+    if method not in ("naive", "ppi"):
+        remarks += [*model.error_remarks, *model_free_remarks(model, method, summary)]
     if method in ("bayes", "mle"):
         remarks += _true_value_remarks(model.built)
     return remarks

@@ -108,6 +108,9 @@ def error_facts(readings: CovariateReadings) -> list[str]:
 
 def _reading_line(model: BuiltModel, readings: CovariateReadings) -> str:
     measurement = readings.measurement
+    if readings.name in model.scored_by_classifier:
+        count = readings.is_validated.sum()
+        return f"{readings.name}: a classifier's score, which only 'ppi' takes; {count:,} rows validated"
     facts = []
     learned = dict.fromkeys(setting.split()[0] for setting, prior in readings.learned.items() if prior is None)
     if learned:
@@ -186,7 +189,24 @@ def _measurement_lines(model: BuiltModel) -> list[str]:
         return _assay_lines(model.spec.pooling, model.pools)
     if model.data.studies is not None:
         return _lab_lines(model)
-    return [*(_reading_line(model, readings) for readings in model.error_prone), *correlation_clauses(model)]
+    noisy = [readings for readings in model.error_prone if readings.name not in model.imputed]
+    return [*(_reading_line(model, readings) for readings in noisy), *correlation_clauses(model)]
+
+
+def missing_counts(model: BuiltModel) -> list[str]:
+    """Return a phrase on how many values each imputed covariate lacks."""
+    phrases = []
+    for readings in model.unit_readings:
+        if readings.name in model.imputed:
+            units = "rows" if readings.error.per is None else f"groups of {readings.error.per}"
+            phrases.append(f"{readings.name} in {(~readings.is_read).sum():,} of {len(readings.raw):,} {units}")
+    return phrases
+
+
+def _missing_lines(model: BuiltModel) -> list[str]:
+    if not model.imputed:
+        return []
+    return [*missing_counts(model), "each is taken as missing at random, given the outcome and all else that is known"]
 
 
 def _true_value_lines(model: BuiltModel) -> list[str]:
@@ -213,6 +233,7 @@ def describe_model(model: BuiltModel | None) -> list[tuple[str, list[str]]]:
         ("Groups", model.groups.describe()),
         ("Weights", _weight_lines(model)),
         ("Measurement", _measurement_lines(model)),
+        ("Missing values", _missing_lines(model)),
         ("True values", _true_value_lines(model)),
     ]
     return [(heading, lines) for heading, lines in sections if lines]

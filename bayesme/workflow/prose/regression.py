@@ -16,7 +16,7 @@ from bayesme.model.error_models import (
     Undercount,
 )
 from bayesme.model.error_models.base import ErrorModel
-from bayesme.workflow.prose.description import correlation_clauses, error_facts
+from bayesme.workflow.prose.description import correlation_clauses, error_facts, missing_counts
 from bayesme.workflow.prose.phrases import (
     NAIVE,
     MethodsText,
@@ -34,6 +34,7 @@ _REGRESSION_NAMES = {
     "bernoulli": "logistic",
     "binomial": "logistic",
     "poisson": "Poisson",
+    "ordinal": "proportional-odds",
     "cox": "Cox proportional-hazards",
     "weibull": "Weibull proportional-hazards",
 }
@@ -66,6 +67,12 @@ _PARVEEN = Source(
     2015,
     "The non-zero mean SIMEX: improving estimation in the face of measurement error. Observational Studies, 1",
     "Parveen, Moodie and Brenner",
+)
+_ANGELOPOULOS = Source(
+    "Angelopoulos et al.",
+    2023,
+    "Prediction-powered inference. Science, 382",
+    "Angelopoulos, Bates, Fannjiang, Jordan and Zrnic",
 )
 _KUCHENHOFF = Source(
     "Küchenhoff et al.",
@@ -144,12 +151,18 @@ def _what_was_fitted(model: BuiltModel) -> str:
 def _assumptions(model: BuiltModel) -> Phrase:
     if not model.error_prone:
         return Phrase("Every covariate was taken as exact")
-    clauses = [_error_clause(readings) for readings in model.readings]
-    if model.outcome_readings is not None:
-        clauses.append(_error_clause(model.outcome_readings))
-    words = f"We assumed that {in_words(clauses)}"
-    if model.errors and not any(readings.by_outcome for readings in model.readings):
-        words += ", and that given the true values the readings say nothing more about the outcome"
+    clauses = [
+        _error_clause(readings) for readings in model.with_outcome(model.readings) if readings.name not in model.imputed
+    ]
+    sentences = [f"We assumed that {in_words(clauses)}"] if clauses else []
+    if len(model.errors) > len(model.imputed) and not any(readings.by_outcome for readings in model.readings):
+        sentences[0] += ", and that given the true values the readings say nothing more about the outcome"
+    if model.imputed:
+        sentences.append(
+            f"Values were missing for {in_words(missing_counts(model))}, and we assumed that they were missing at "
+            "random given the outcome and the other covariates"
+        )
+    words = ". ".join(sentences)
     if correlations := correlation_clauses(model):
         words += f". In the model, {in_words(correlations)}"
     words += ". The true values were treated as latent variables"
@@ -159,7 +172,9 @@ def _assumptions(model: BuiltModel) -> Phrase:
 
 
 def _equations(model: BuiltModel) -> list[str]:
-    if model.survival is None:
+    if model.spec.outcome.family == "ordinal":
+        lines = [f"logit P(Y ≤ k) = threshold[k] - ({linear_predictor()})"]
+    elif model.survival is None:
         mean = "E[Y]" if model.family.link == "identity" else f"{model.family.link} E[Y]"
         lines = [f"Y | X, Z ~ {model.spec.outcome.family}, with {mean} = {linear_predictor()}"]
     else:
@@ -167,6 +182,8 @@ def _equations(model: BuiltModel) -> list[str]:
     if model.structure.effects_on(None):
         lines.append("Each group adds normal effects, of mean zero, to the coefficients named before a bar.")
     for readings in model.error_prone:
+        if readings.name in model.imputed:
+            continue
         equation = _ERROR_EQUATIONS[type(readings.error).__name__]
         if getattr(readings.error, "scale", None):
             equation = equation.replace("W", "log W").replace("X", "log X")
@@ -189,6 +206,7 @@ def regression_text(model: BuiltModel) -> MethodsText:
     estimators = {
         "naive": NAIVE,
         "calibration": Phrase("regression calibration", [_CARROLL]),
+        "ppi": Phrase("prediction-powered inference, which assumes no model of the error", [_ANGELOPOULOS]),
         "simex": Phrase("simulation-extrapolation", _simex_sources(model)),
     }
     compared_methods = ["simex", "calibration"]
