@@ -72,6 +72,7 @@ __all__ = [
     "read_table",
     "sensitivity",
     "simulate_captures",
+    "simulate_group_testing",
     "simulate_labs",
     "simulate_matched_labs",
     "simulate_pooled",

@@ -30,6 +30,7 @@ from bayesme.scenarios.exposure import simulate_pooled_exposure
 from bayesme.scenarios.labs import simulate_labs, simulate_matched_labs
 from bayesme.scenarios.pooled import simulate_pooled
 from bayesme.scenarios.regression import simulate_regression
+from bayesme.scenarios.testing import simulate_group_testing
 
 __all__ = [
     "Additive",
@@ -58,6 +59,7 @@ __all__ = [
     "load",
     "sensitivity",
     "simulate_captures",
+    "simulate_group_testing",
     "simulate_labs",
     "simulate_matched_labs",
     "simulate_pooled",

@@ -1,6 +1,6 @@
 """The groups of a model: its outcome's effects, the true values that groups share, and those values' effects."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -60,13 +60,22 @@ def _default_terms(formula: Formula, per: str | None, groups: Mapping[str, Group
 
 
 def with_true_effects(
-    effects: GroupEffects, design: DesignMatrix, readings: CovariateReadings, mean: Regressors | None, per: str | None
+    effects: GroupEffects,
+    design: DesignMatrix,
+    readings: CovariateReadings,
+    mean: Regressors | None,
+    per: str | None,
+    always: Sequence[GroupTerm] = (),
 ) -> GroupEffects:
-    """Add the effects on one true value: those asked for, or else an intercept for each of the outcome's factors."""
+    """Add the effects on one true value: those asked for, or else an intercept for each of the outcome's factors.
+
+    Those that it has `always` come first.
+    """
     if readings.measurement.assigns:
         return effects
     name = readings.name
     suffixes = [""] if readings.levels is None else Categories(labels=labels_of(readings.levels)).suffixes()
+    effects = effects.with_terms(always, design, suffixes, name)
     if mean is None or mean.formula is None or not mean.is_given:
         return effects.with_terms(_default_terms(design.formula, per, effects.groups), design, suffixes, name)
     effects = effects.with_terms(mean.formula.groups, design, suffixes, name)

@@ -14,13 +14,13 @@ from bayesme.building.depends_on import DependsOn, OutcomeTerm, SdDependsOn
 from bayesme.building.group_effects import GroupEffects
 from bayesme.building.groups import read_factors, with_true_effects
 from bayesme.building.members import pool_family, pools_as_read
+from bayesme.building.ordinary.cox import CoxGlm
+from bayesme.building.ordinary.glm import Glm
+from bayesme.building.ordinary.ordinal import OrdinalGlm
 from bayesme.building.outcome_term import outcome_term
 from bayesme.building.readings import CovariateReadings, build_readings, lab_readings, on_log_scale
 from bayesme.building.regressors import MeanColumns, SpreadColumns, indicators, set_means
-from bayesme.building.rough.cox import CoxGlm
 from bayesme.building.rough.extents import dependence_of, extent_of
-from bayesme.building.rough.glm import Glm
-from bayesme.building.rough.ordinal import OrdinalGlm
 from bayesme.building.rough.true_values import MomentEstimates, rough_picture
 from bayesme.building.survival import Survival
 from bayesme.building.terms.occasions import OccasionTerms
@@ -37,14 +37,14 @@ from bayesme.formula.covariates import Covariates, term_of
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.formula.domain import Domain
 from bayesme.formula.follow_up import ENTRY
-from bayesme.formula.parsing import Formula
+from bayesme.formula.parsing import Formula, GroupTerm
 from bayesme.model.data import Data, repeated_rows
 from bayesme.model.error_models.base import ErrorModel
 from bayesme.model.families.catalogue import FAMILIES, ON_LOG_SCALE
 from bayesme.model.families.classes import Categories
 from bayesme.model.families.family import Family
 from bayesme.model.families.history import CaptureHistory
-from bayesme.model.families.logistic import Odds
+from bayesme.model.families.logistic import Bernoulli, Odds
 from bayesme.model.families.normal import Normal
 from bayesme.model.families.ordinal import Ordinal
 from bayesme.model.measurement.correlation import ErrorCorrelation
@@ -279,7 +279,7 @@ class ModelInputs:
 
     @property
     def is_plain_regression(self) -> bool:
-        """Whether each row has an outcome of its own, whose terms are those of the formula as it stands."""
+        """Whether each row has its own outcome, seen or not, whose terms are those of the formula as it stands."""
         return self.spec.pooling is None and self.spec.capture is None and self.data.studies is None
 
     @cached_property
@@ -305,6 +305,8 @@ class ModelInputs:
             return OrdinalGlm.of(self.family, arrays, columns, slopes)
         # Least squares gives the starting values of any continuous outcome.
         family = Normal() if self.family.continuous else self.family
+        if isinstance(family, Odds):
+            family = Bernoulli()
         return Glm(family, arrays, orthogonalising(columns), len(self.suffixes))
 
     @cached_property
@@ -337,8 +339,16 @@ class ModelInputs:
         groups = self._factors[0].with_terms(self.spec.formula.groups, self.design_matrix, self.suffixes)
         for true_value, readings in zip(self.spec.true_values, self.readings, strict=True):
             per = self.per.get(true_value.name)
-            groups = with_true_effects(groups, self.design_matrix, readings, true_value.mean, per)
+            groups = with_true_effects(groups, self.design_matrix, readings, true_value.mean, per, self._set_terms)
         return groups
+
+    @property
+    def _set_terms(self) -> list[GroupTerm]:
+        """The effect of a regression's matched sets on its true values, since matching makes their members alike."""
+        column = self.spec.matched_set_column
+        if column is None or not self.is_plain_regression:
+            return []
+        return [GroupTerm(Formula.parse("~ 1", outcome=False), (column,), True)]
 
     # The columns on which the true values are regressed.
 

@@ -12,6 +12,7 @@ from bayesme.building.inputs import ModelInputs
 from bayesme.building.members import MARKERS, PooledValue, pool_family
 from bayesme.building.terms.heterogeneity import with_heterogeneity
 from bayesme.building.terms.within import centring_sample
+from bayesme.building.units.sets import in_matched_sets, pool_tests
 from bayesme.engine.context import add_prefix
 from bayesme.engine.integration.schedules import Doubling, Fibonacci, WithinGroups
 from bayesme.engine.model import JointModel
@@ -70,7 +71,7 @@ def _structure(model: ModelInputs) -> Structure:
         return replace(
             structure, selection=CaughtOnce(), schedule=Fibonacci(extra_line_levels=2, extra_selection_levels=3)
         )
-    if model.data.sets is not None:
+    if model.data.sets is not None and model.data.studies is not None:
         family = structure.variables[0].family
         is_normal = isinstance(family, Normal) and not family.on_log_scale
         given_readings = bool(model.spec.are_sets_read_exactly)
@@ -135,6 +136,10 @@ def joint_of_rows(model: ModelInputs) -> JointModel:
     capture = model.spec.capture
     if capture is not None and capture.heterogeneity is not None:
         return with_heterogeneity(joint, capture.heterogeneity)
+    if model.spec.testing is not None:
+        return replace(joint, coupling=pool_tests(model))
+    if model.is_plain_regression and model.data.sets is not None:
+        return in_matched_sets(model, joint)
     return joint
 
 

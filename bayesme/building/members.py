@@ -120,7 +120,7 @@ _FAMILIES = ("gaussian", "lognormal", "student_t", "gamma")
 
 def pool_family(name: str, link: str | None) -> Continuous:
     """Return the family of a pooled outcome, with its default link unless another is given."""
-    choose("family", name, _FAMILIES)
+    choose("family", name, (*_FAMILIES, "bernoulli"))
     default = FAMILIES[name]
     by_link: dict[str, type[Family]] = {default.link: default}
     if name == "gamma":

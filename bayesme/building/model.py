@@ -166,7 +166,7 @@ class BuiltModel(ModelInputs):
 
     def draw_true_values(self, draws: Array, level: int, seed: int) -> tuple[dict[str, Array], pd.Index]:
         """Return arrays of (draws, rows) by name, and the rows' labels."""
-        if not self.structure.true_values and self.spec.pooling is None:
+        if not self.structure.true_values and self.data.pools is None:
             raise ModelError(
                 "Every covariate of this model is exact, so there are no true values to draw. See errors=."
             )

@@ -54,11 +54,30 @@ def _rows_by_name(model: ModelInputs, sample: Sample) -> dict[str, Array]:
     return named
 
 
+def _tests_by_name(model: ModelInputs, sample: Sample) -> dict[str, Array]:
+    """Return the pools' results, and side by side what their members show."""
+    readings = {name: _squeezed(values) for name, values in sample.readings.items()}
+    outcome = model.spec.outcome.name
+    of_members = {name: model.pools.groups.side_by_side(values) for name, values in readings.items() if name != outcome}
+    return {outcome: readings[outcome], **of_members}
+
+
 def lay_out(model: ModelInputs, sample: Sample) -> dict[str, Array]:
     """Return real or simulated data as `Observations.observed` has them."""
+    if model.spec.testing is not None:
+        return _tests_by_name(model, sample)
     pooling, sets = model.spec.pooling, model.data.sets
     named = _rows_by_name(model, sample) if pooling is None else _pools_by_name(model, pooling.name, sample)
-    return named if sets is None else {name: sets.side_by_side(values) for name, values in named.items()}
+    if sets is None:
+        return named
+    if not model.is_plain_regression:
+        return {name: sets.side_by_side(values) for name, values in named.items()}
+    # Each member has one number, so replicates stand under the names of their columns.
+    for readings in model.readings:
+        columns = model.data.readings[readings.name].columns
+        if readings.name in named and len(columns) > 1:
+            named |= zip(columns, np.moveaxis(named.pop(readings.name), -1, 0), strict=True)
+    return {name: sets.side_by_side(values) for name, values in named.items()}
 
 
 def _units(model: ModelInputs) -> tuple[str, pd.Index]:

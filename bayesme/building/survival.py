@@ -14,7 +14,7 @@ from bayesme.base.linear import solve
 from bayesme.base.parameters.defaults import PRIOR_WIDTH
 from bayesme.base.parameters.distributions import Distribution
 from bayesme.base.parameters.space import Parameter
-from bayesme.building.rough.cox import CoxGlm
+from bayesme.building.ordinary.cox import CoxGlm
 from bayesme.formula.follow_up import TIE_TOLERANCE, FollowUp
 from bayesme.inference.risk_sets import RiskSets
 from bayesme.model.families.survival import Cox, ProportionalHazards, Weibull

@@ -15,6 +15,7 @@ from bayesme.engine.plan import Plan, PooledOutcome
 from bayesme.engine.planning import RowPlan
 from bayesme.engine.pools.planning import PoolPlan
 from bayesme.engine.rows import Rows, Sample
+from bayesme.engine.sets.planning import Coupling, SetPlan
 from bayesme.engine.simulation import simulate
 from bayesme.engine.structure import Structure, Variable
 from bayesme.model.weighting.frequency import Frequencies
@@ -29,6 +30,8 @@ class JointModel:
     rows: Rows
     case_control: PooledOutcome | None = None
     """The outcome within which the pools were formed, if `structure` and `rows` are those of a pooled exposure."""
+    coupling: Coupling | None = None
+    """What ties the rows' outcomes together in sets, which are then the units."""
 
     @cached_property
     def by_rows(self) -> RowPlan:
@@ -39,8 +42,13 @@ class JointModel:
         return PoolPlan(self.structure, self.rows)
 
     @cached_property
+    def by_sets(self) -> SetPlan:
+        assert self.coupling is not None
+        return SetPlan(self.structure, self.rows, self.coupling)
+
+    @cached_property
     def by_groups(self) -> GroupPlan:
-        return GroupPlan(self.structure, self.rows)
+        return GroupPlan(self.structure, self.rows, coupling=self.coupling)
 
     @property
     def plan(self) -> Plan:
@@ -53,9 +61,11 @@ class JointModel:
         return self.by_units
 
     @property
-    def by_units(self) -> RowPlan | GroupPlan:
+    def by_units(self) -> RowPlan | SetPlan | GroupPlan:
         """The plan for any expression of a model that has no pools."""
-        return self.by_groups if self.rows.factors else self.by_rows
+        if self.rows.factors:
+            return self.by_groups
+        return self.by_rows if self.coupling is None else self.by_sets
 
     @property
     def has_many_integrals(self) -> bool:
@@ -110,13 +120,15 @@ class JointModel:
             if readings.true_values is not None:
                 validated[name] = readings.true_values
         pool_outcomes = None if self.case_control is None else self.case_control.case
-        return Sample(self.rows.outcome, raw, validated, pool_outcomes)
+        sample = Sample(self.rows.outcome, raw, validated, pool_outcomes)
+        return sample if self.coupling is None else self.coupling.observed(sample)
 
     def simulate(self, names: Sequence[str], draws: Array, rng: np.random.Generator) -> Sample:
         """Simulate a study like the real one for each row of `draws`."""
         if self.case_control is not None:
             return self.case_control.simulate(names, draws, rng)
-        return simulate(self.structure, self.rows, names, draws, rng)
+        simulator = simulate if self.coupling is None else self.coupling.simulate
+        return simulator(self.structure, self.rows, names, draws, rng)
 
     def distinct(self, frequencies: Frequencies) -> "JointModel":
         """Return the same likelihood from one copy of each row, unless copies may be a group's replicates."""
@@ -129,9 +141,12 @@ class JointModel:
     def subsample(self, most: int) -> tuple["JointModel", Array]:
         """Return the model of about `most` of the rows, in whole groups, and which rows they are.
 
-        They are spread evenly over the order of the readings, so that the order of the table does not matter.
+        They are spread evenly over the order of the readings, so that the order of the table does not matter. Any
+        coupling is left out, so that only the model of the covariates still holds.
         """
         assert self.case_control is None, "subsample case_control.members instead"
+        if self.coupling is not None:
+            return replace(self, coupling=None).subsample(most)
         count = len(self.rows.labels)
         if count <= most:
             return self, np.arange(count)

@@ -3,6 +3,7 @@
 | Plan              | Its independent units                                    |
 |-------------------|----------------------------------------------------------|
 | `RowPlan`         | Rows, or matched sets of rows                            |
+| `SetPlan`         | Rows whose outcomes are joined in tested or matched sets |
 | `PoolPlan`        | Pools whose members were read only together              |
 | `GroupPlan`       | Rows or pools that group effects or shared values link   |
 | `CaseControl`     | Pools that were formed within outcome, or sets of those  |

@@ -61,18 +61,22 @@ class Simulator:
             return self.context.distribution(variable, true)
         return self.context.distribution(variable, true, self.effect[self.groups.index])
 
-    def draw(self, rng: np.random.Generator, strata: int = 0) -> list[Array]:
-        """Draw true values before any selection; with `strata`, one from each of so many slices of the distribution."""
+    def candidates(self, rng: np.random.Generator, count: int) -> list[Array]:
+        """Draw `count` of each true value for every row. A lone normal one is drawn from so many slices."""
+        (first, *others) = self.structure.variables
+        if others or not first.family.gaussian or first.family.truncated or first.family.whole:
+            return list(np.array([self.draw(rng) for _ in range(count)]).transpose(1, 0, 2))
+        probabilities = (np.arange(count)[:, None] + rng.random(self.size)) / count
+        return [first.family.quantile(probabilities, *self.distribution(first, [None]))]
+
+    def draw(self, rng: np.random.Generator) -> list[Array]:
+        """Draw true values before any selection."""
         true: list[Any] = [self.known.get(index) for index in range(len(self.structure.variables))]
         for variable in self.structure.variables:
             if variable.index in self.known:
                 continue
             predictor, shape = self.distribution(variable, true)
-            if strata:
-                probabilities = (np.arange(strata)[:, None] + rng.random(self.size)) / strata
-                drawn = variable.family.quantile(probabilities, predictor, shape)
-            else:
-                drawn = variable.family.draw(predictor, shape, rng)
+            drawn = variable.family.draw(predictor, shape, rng)
             if variable.per is not None:
                 # Every row takes the value of its group's first.
                 groups = self.factors[variable.per]

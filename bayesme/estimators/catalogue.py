@@ -12,6 +12,7 @@ from bayesme.estimators.estimator import Estimator
 from bayesme.estimators.labs import catalogue as labs
 from bayesme.estimators.pooled import catalogue as pooled
 from bayesme.estimators.regression import catalogue as regression
+from bayesme.estimators.regression import matched
 from bayesme.estimators.survey import fit_weighted_bayes, fit_weighted_mle
 from bayesme.inference.refinement import Likelihood
 from bayesme.model.weighting.survey import Sampling
@@ -31,12 +32,14 @@ def likelihood_estimators(likelihood: Likelihood, sampling: Sampling | None = No
 def estimators_for(model: BuiltModel, likelihood: Likelihood) -> dict[str, Estimator]:
     """Return "bayes" and "mle", and after them the published methods for this kind of study."""
     spec = model.spec
+    if spec.testing is not None:
+        return likelihood_estimators(likelihood)
     if spec.pooling is not None:
         with_published = exposure.with_published if spec.pooling.is_exposure else pooled.with_published
     elif spec.capture is not None:
         with_published = capture.with_published
     elif model.is_plain_regression:
-        with_published = regression.with_published
+        with_published = regression.with_published if model.data.sets is None else matched.with_published
     else:
         with_published = labs.with_published
     estimators = with_published(model, likelihood, likelihood_estimators(likelihood, model.data.sampling))

@@ -233,7 +233,7 @@ class Formula:
         if strata and not text.lstrip().startswith("Surv("):
             raise ModelError(
                 f"In {text!r}, strata() needs an outcome such as Surv(time, event). For matched sets, use "
-                f"bm.LabCalibration(matched_set={strata[0]!r}), which is conditional logistic regression. For a few "
+                f"matched_set={strata[0]!r}, with one column of ids. For a few "
                 f"large strata write C({strata[0]}); with small ones that inflates odds ratios."
             )
         left, right = _parse_sides(fixed, text, outcome)

@@ -40,7 +40,10 @@ class Data:
     rows: pd.DataFrame
     """The rows that are used: a person's, an animal's or another unit's exact covariates and ids."""
     outcome: Array | None = None
-    """A number for each row, or each animal's capture history. It is None where only pools were read."""
+    """A number for each row, or each animal's capture history.
+
+    It is None where pools were assayed, and is only a rough guess where they were tested.
+    """
     trials: Array | None = None
     follow_up: FollowUp | None = None
     readings: Mapping[str, Recorded] = field(default_factory=dict)
@@ -65,6 +68,8 @@ class Data:
     """Each person's share of their pool's volume."""
     assays: pd.DataFrame | None = None
     """A row for each reading of a pool, as `Pools` describes it."""
+    retests: Recorded | None = None
+    """Where pools were tested, the members' own results, with the test's known accuracies."""
 
 
 def repeated_rows(rows: pd.DataFrame, frequencies: Frequencies | None) -> pd.DataFrame:

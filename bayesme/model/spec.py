@@ -12,7 +12,7 @@ import numpy as np
 from bayesme.base.exceptions import BayesmeWarning
 from bayesme.base.parameters.space import Parameter
 from bayesme.formula.parsing import Formula
-from bayesme.model.error_models import Additive, Classical
+from bayesme.model.error_models import Additive, Classical, Misclassified
 from bayesme.model.error_models.base import ErrorModel, Setting
 from bayesme.model.weighting.survey import Survey
 
@@ -143,6 +143,16 @@ class PoolingSpec:
 
 
 @dataclass(frozen=True, kw_only=True)
+class TestingSpec:
+    """A yes or no that each person has, and that was tested in pools."""
+
+    pool_column: str
+    error: Misclassified
+    retest_column: str | None
+    """The column of the members' own tests."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class ModelSpec:
     formula: Formula
     columns: tuple[str, ...]
@@ -169,6 +179,7 @@ class ModelSpec:
     """The readings in matched sets are all but exact, so that the likelihood can be the conditional logistic one."""
     capture: CaptureSpec | None = None
     pooling: PoolingSpec | None = None
+    testing: TestingSpec | None = None
     frequency_column: str | None = None
     survey: Survey | None = None
 

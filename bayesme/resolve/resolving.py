@@ -30,6 +30,7 @@ from bayesme.resolve.checks.capture import capture_warnings, check_animals, chec
 from bayesme.resolve.checks.errors import ErrorChecks
 from bayesme.resolve.checks.groups import check_groups, check_person_time, unidentified_effects
 from bayesme.resolve.checks.labs import check_study_terms, lab_warnings
+from bayesme.resolve.checks.matching import check_matched_terms
 from bayesme.resolve.checks.outcome import check_regression_terms
 from bayesme.resolve.checks.pools import check_contrasts, check_pool_sizes, check_pooled_terms, pool_warnings
 from bayesme.resolve.checks.readings import check_amount, check_possible, check_readings, refuse_unidentified
@@ -64,6 +65,8 @@ def _refuse_terms(model: BuiltModel, priors: Mapping[str, Any]) -> None:
     elif model.data.studies is not None:
         check_study_terms(model.study_terms, model.people)
     elif spec.pooling is None:
+        if model.data.sets is not None:
+            check_matched_terms(model)
         check_regression_terms(model)
     elif spec.pooling.is_exposure:
         check_pool_sizes(model.summed_terms)

@@ -1,5 +1,6 @@
 """Which pool size gives the most precision for a fixed budget."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -110,8 +111,8 @@ def pool_sizes(
     Parameters
     ----------
     simulator : callable
-        `simulate_pooled`, `simulate_pooled_exposure`, or any simulator for `run` that also takes ``pools``, ``size``,
-        ``error_sd`` and ``processing_sd``, and gives a row for each person.
+        `simulate_pooled`, `simulate_pooled_exposure`, `simulate_group_testing`, or any simulator for `run` that also
+        takes ``pools``, ``size``, ``error_sd`` and ``processing_sd``, and gives a row for each person.
     settings : dict, optional
         The simulator's other arguments, such as the effect that you hope to detect.
     budget, assay_cost, person_cost : float
@@ -157,7 +158,10 @@ def pool_sizes(
             )
 
     pools_by_size = _affordable_pools(sizes, budget, assay_cost, person_cost)
-    shared = {**settings, "error_sd": error_sd, "processing_sd": processing_sd}
+    # A test's error is among the settings, and its simulator has no SDs.
+    errors = {"error_sd": error_sd, "processing_sd": processing_sd}
+    has_no_sds = "sensitivity" in inspect.signature(simulator).parameters and not any(errors.values())
+    shared = {**settings, **({} if has_no_sds else errors)}
     settings_by_size = {str(size): shared | {"pools": pools, "size": size} for size, pools in pools_by_size.items()}
     try:
         samples = [simulator(seed=0, **arguments) for arguments in settings_by_size.values()]

@@ -85,7 +85,7 @@ def test_each_correction_lands_near_the_truth(method):
 @pytest.mark.thorough
 def test_with_groups():
     fit = build(study(site_sd=0.7), "y ~ x + z + (1 | site)").fit("mle")
-    assert_near_truth(fit, {"x": 0.8, "z": -0.4, "group_sd[site]": 0.7})
+    assert_near_truth(fit, {"x": 0.8, "z": -0.4, "sd[1|site]": 0.7})
     np.testing.assert_allclose(fit.predict(study()[:5]).estimate.groupby(level=0).sum(), 1, atol=1e-6)
 
 

@@ -5,9 +5,10 @@ from typing import Any
 
 from bayesme.api.designs.design import Design
 from bayesme.base.parameters.priors import Prior
-from bayesme.model.error_models import Additive, Classical
+from bayesme.model.error_models import Additive, Classical, Misclassified
 from bayesme.model.weighting.survey import Survey
 from bayesme.resolve.designs.pools import read_pooled_outcome
+from bayesme.resolve.designs.testing import read_tested_pools
 
 
 class PooledRegression(Design):
@@ -23,7 +24,8 @@ class PooledRegression(Design):
     pool : str
         The column of pool ids.
     family : str
-        The distribution of a person's biomarker: "lognormal", "gamma", "gaussian" or "student_t".
+        The distribution of a person's biomarker: "lognormal", "gamma", "gaussian" or "student_t". With "bernoulli" each
+        pool was tested, and is truly positive if any member is.
     link : str, optional
         For the gamma, "log" (the default) or "inverse".
     assays : DataFrame or path, optional
@@ -33,9 +35,10 @@ class PooledRegression(Design):
     sigma : str, optional
         A formula for the log of `sigma`, such as ``"~ race"``, where people's spread differs by group. `sigma` is
         then that at the covariates' means, and each column has a ``log_sigma_ratio``.
-    error : Classical or Additive, optional
+    error : Classical, Additive or Misclassified, optional
         Additive assay error. The SD of `Classical` is a number, a column or a `Prior`; left out, it is learned from
-        replicates. `Additive` is for an error that is not normal.
+        replicates. `Additive` is for an error that is not normal. `Misclassified` gives a test's sensitivity and
+        specificity.
     processing_error : bool
         Add a normal error that a pool's replicates share, and that pools of one do not have.
     limit, upper_limit : float, str or False, optional
@@ -45,9 +48,12 @@ class PooledRegression(Design):
         A `Prior`, or a number that fixes it, for any parameter in `priors`.
     missing : str
         Whether to "raise" on a pool with no reading or with an incomplete member, or to "drop" that whole pool.
+        Tested pools can also "impute" their members' covariates.
     survey : Survey, optional
         The design of the survey from which the people came, in columns of `data`. A pool has its members' mean weight,
         and must lie within one PSU.
+    retest : str, optional
+        For tested pools, the column of the members' own results. It is empty for those who were not tested alone.
 
     Notes
     -----
@@ -72,16 +78,17 @@ class PooledRegression(Design):
         assays: Any = None,
         volume: str | None = None,
         sigma: str | None = None,
-        error: Classical | Additive | None = None,
+        error: Classical | Additive | Misclassified | None = None,
         processing_error: bool = False,
         limit: float | str | None = None,
         upper_limit: float | str | None = None,
         priors: Mapping[str, Prior | float] | None = None,
         missing: str = "raise",
         survey: Survey | None = None,
+        retest: str | None = None,
     ) -> None:
         self._resolve(
-            read_pooled_outcome,
+            read_tested_pools if family == "bernoulli" else read_pooled_outcome,
             formula=formula,
             data=data,
             pool=pool,
@@ -97,4 +104,5 @@ class PooledRegression(Design):
             priors=priors,
             missing=missing,
             survey=survey,
+            retest=retest,
         )

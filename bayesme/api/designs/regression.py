@@ -57,6 +57,8 @@ class ErrorRegression(Design):
         errors as independent.
     order : list, optional
         An ordinal outcome's categories, from the lowest. Numbers, and an ordered categorical, have their own order.
+    matched_set : str, optional
+        The column of matched sets, for a "bernoulli" outcome. ``strata(set)`` in the formula means the same.
 
     Notes
     -----
@@ -89,6 +91,7 @@ class ErrorRegression(Design):
         survey: Survey | None = None,
         error_correlation: Mapping[tuple[str, str], float | str | Prior] | bool | None = None,
         order: Sequence[Any] | None = None,
+        matched_set: str | None = None,
     ) -> None:
         self._resolve(
             read_regression,
@@ -103,4 +106,5 @@ class ErrorRegression(Design):
             survey=survey,
             error_correlation=error_correlation,
             order=order,
+            matched_set=matched_set,
         )

@@ -32,6 +32,7 @@ from bayesme.model.spec import (
     OutcomeSpec,
     PoolingSpec,
     Regressors,
+    TestingSpec,
     TrueValueSpec,
 )
 from bayesme.model.structure.grouping import Groups
@@ -48,6 +49,7 @@ _OF_SPEC: list[type] = [
     CorrelationSpec,
     CaptureSpec,
     PoolingSpec,
+    TestingSpec,
     Regressors,
 ]
 _OF_PARTS: list[type] = [Parameter, Reparameterisation, Formula, GroupTerm, ByLab, TrueValue, Survey]

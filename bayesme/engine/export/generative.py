@@ -20,10 +20,14 @@ from bayesme.engine.export.correlated import EarlierErrors
 from bayesme.engine.export.pieces import Between, Inputs, Names, Rescaled, custom
 from bayesme.engine.export.pools import add_pool_outcomes, add_pools, retrospective_members
 from bayesme.engine.export.priors import NamedValues, add_parameters
+from bayesme.engine.export.sets import add_cases, add_tests
 from bayesme.engine.export.starts import feasible, feasible_by_group, spread_of
 from bayesme.engine.model import JointModel
 from bayesme.engine.placing.readings import seen_by_row
 from bayesme.engine.pools.case_control import CaseControl
+from bayesme.engine.sets.matching import MatchedSets
+from bayesme.engine.sets.planning import Coupling
+from bayesme.engine.sets.testing import PoolTests
 from bayesme.engine.simulation import Simulator, exact_inputs
 from bayesme.engine.structure import Variable
 from bayesme.model.families.family import Given
@@ -73,6 +77,7 @@ class _Builder:
         self._structure = joint.structure
         self._rows = joint.rows
         self._case_control = joint.case_control
+        self._joint = joint
         self._space = space
         self._names = names
         self._values = NamedValues(add_parameters(space, as_data=False))
@@ -386,6 +391,9 @@ class _Builder:
         if outcome.variable is not None:
             self.add_variable(outcome.variable)
             return
+        if self._joint.coupling is not None:
+            self._add_coupled_outcomes(self._joint.coupling)
+            return
         selection = self._structure.selection
         distribution = self._population_outcome() if selection is None else self._selected_outcome()
         if outcome.is_pooled:
@@ -401,6 +409,17 @@ class _Builder:
         added = self._names.register(outcome.name, distribution, dims, observed=observed.astype(distribution.dtype))
         for variable, cells, true in self._after_outcome:
             self._add_readings(variable, cells, true, added)
+
+    def _add_coupled_outcomes(self, coupling: Coupling) -> None:
+        values, names, unit = self._values, self._names, self._unit_dim
+        log_odds = self._context(values, self._latent).predictor(self._true(self._latent))
+        if isinstance(coupling, PoolTests):
+            add_tests(coupling, log_odds, values, names, unit, self._rows.labels)
+            return
+        assert isinstance(coupling, MatchedSets)
+        cases = add_cases(coupling, self._joint.by_sets, log_odds, values, self._slots(self._latent), names, unit)
+        for variable, cells, true in self._after_outcome:
+            self._add_readings(variable, cells, true, cases)
 
     def _population_outcome(self) -> Tensor:
         """Return the outcome's distribution where there is no selection."""

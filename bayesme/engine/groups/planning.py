@@ -1,7 +1,7 @@
 """From a model's members and its factors to the integral of each independent unit.
 
 A slot is one number for each group of a factor: a standardised group effect, or a true value that the group shares.
-A member is a row, or a pool. A unit is a set of members that the slots link together.
+A member is a row, a pool or a matched set. A unit is a set of members that the slots link together.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -38,6 +38,7 @@ from bayesme.engine.integration.schedules import Purpose
 from bayesme.engine.planning import RowPlan
 from bayesme.engine.pools.planning import PoolPlan
 from bayesme.engine.rows import Rows
+from bayesme.engine.sets.planning import Coupling, SetPlan
 from bayesme.engine.structure import Structure, Variable
 from bayesme.formula import features
 from bayesme.model.families.normal import Normal
@@ -68,7 +69,13 @@ def _is_normal(variable: Variable, categories: Collection[str] = ()) -> bool:
 class GroupPlan:
     """The `Plan` of a model whose rows, or pools, share slots. `given` holds more inputs over the rows."""
 
-    def __init__(self, structure: Structure, rows: Rows, given: Mapping[str, Array] | None = None) -> None:
+    def __init__(
+        self,
+        structure: Structure,
+        rows: Rows,
+        given: Mapping[str, Array] | None = None,
+        coupling: Coupling | None = None,
+    ) -> None:
         self.structure = structure
         self._factors = list(rows.factors)
         self.shared = [
@@ -82,8 +89,12 @@ class GroupPlan:
         for shared in self.shared:
             data |= shared.inputs(shared.groups.index)
         self.rows = replace(rows, data=data | dict(given or {}))
-        self._member_plan: RowPlan | PoolPlan
-        if structure.outcome.is_pooled:
+        self._coupling = coupling
+        self._member_plan: RowPlan | SetPlan | PoolPlan
+        if coupling is not None:
+            self._member_plan = SetPlan(structure, self.rows, coupling)
+            member_rows = coupling.sets.first
+        elif structure.outcome.is_pooled:
             assert rows.groups is not None
             self._member_plan = PoolPlan(structure, self.rows)
             # A pool lies within one group of each factor, so any one of its people can stand for it.
@@ -149,7 +160,19 @@ class GroupPlan:
             variables.pop(0)
         if not all(_is_normal(variable, categories) for variable in variables):
             return False
+        if self._coupling is not None and self._coupling.has_normal_slots:
+            # The readings of a matched set are those of cases or of controls, so its odds must be linear too.
+            terms = self.structure.outcome.terms.features
+            return (
+                outcome and list(terms[1:]) == [f"u{index}" for index in range(len(terms) - 1)] and self._has_one_slope
+            )
         return self._outcome_is_gaussian(variables) if outcome else True
+
+    @property
+    def _has_one_slope(self) -> bool:
+        """Whether no true value interacts with an exact covariate."""
+        columns = self.rows.data["exact"][:, self.rows.constants["mix"][1:].any(axis=0)]
+        return not np.ptp(columns, axis=0).any()
 
     def _outcome_is_gaussian(self, uncertain: Sequence[Variable]) -> bool:
         structure, outcome = self.structure, self.structure.outcome
@@ -164,7 +187,7 @@ class GroupPlan:
     def members(self, expression: type[UnitExpression], level: int, cells: Array) -> list[Members]:
         """Return the members' expression given the slots. Pools have no expression but their log-likelihood."""
         plan = self._member_plan
-        blocks = plan.blocks(expression, level) if isinstance(plan, RowPlan) else plan.log_likelihood(level)
+        blocks = plan.log_likelihood(level) if isinstance(plan, PoolPlan) else plan.blocks(expression, level)
         return [Members.of(block, cells[block.units]) for block in blocks]
 
     def _member_levels(self, level: int) -> tuple[int, int]:
@@ -224,13 +247,15 @@ class GroupPlan:
     def finest_for(self, expression: type[UnitExpression]) -> int:
         """Return the highest level that is affordable, or zero if that is exact already."""
         plan = self._member_plan
-        finest_for_members = plan.finest_for(expression) if isinstance(plan, RowPlan) else plan.finest_level
+        finest_for_members = plan.finest_level if isinstance(plan, PoolPlan) else plan.finest_for(expression)
         finest = min(rules.FINEST, finest_for_members)
         for level in range(1, finest + 1):
             integral = self.integral(expression, level)
             if integral.gaussian:
                 return level - 1
             widest = max(members.block.width for members in integral.members)
+            if self._coupling is not None:
+                widest //= self._coupling.sets.size.max()
             if np.prod(integral.nodes) * widest > _MOST_NODES:
                 return level - 1
         return finest
@@ -384,6 +409,13 @@ class GroupPlan:
         if isinstance(self._member_plan, PoolPlan):
             shift = self.shift(names, draws, self._by_member(by_group))
             return self._member_plan.draw(names, draws, level, seed, shift)
+        if isinstance(self._member_plan, SetPlan):
+            factors = {slot.name: self.rows.factors[self._factors[slot.factor]] for slot in self.slots()}
+
+            def by_row(which_draws: slice) -> dict[str, Array]:
+                return {name: by_group[name][which_draws][:, groups.index] for name, groups in factors.items()}
+
+            return self._member_plan.draw(names, draws, level, seed, by_row)
         variables = self.structure.true_values
         if all(variable.per for variable in variables):
             context = Context(self.structure, _by_draw(names, draws), {**self.rows.data, **self._by_member(by_group)})

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning
 from bayesme.building.model import BuiltModel
-from bayesme.building.rough.cox import CoxGlm
+from bayesme.building.ordinary.cox import CoxGlm
 from bayesme.building.survival import Survival
 from bayesme.estimators.estimates import Estimates, Estimation
 from bayesme.estimators.ordinary import fit_ordinary, ordinary_model

@@ -11,9 +11,9 @@ from bayesme.base.exceptions import AssumptionWarning, BayesmeWarning, Identific
 from bayesme.base.graphs.blocks import PerUnit
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.building.model import BuiltModel
+from bayesme.building.ordinary.glm import Batch, Glm
 from bayesme.building.readings import CovariateReadings
 from bayesme.building.rough import error_estimates
-from bayesme.building.rough.glm import Batch, Glm
 from bayesme.engine.expressions import ExpectedFeatures, ReadingsLogLikelihood
 from bayesme.estimators.differences import derivative_along
 from bayesme.estimators.estimates import Estimation, maximum_estimates, maximum_warnings

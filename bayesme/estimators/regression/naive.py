@@ -11,8 +11,8 @@ from bayesme.base.exceptions import BayesmeWarning, ConvergenceWarning, DataErro
 from bayesme.base.linear import check_rank
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.building.model import BuiltModel
+from bayesme.building.ordinary.glm import Batch, Glm
 from bayesme.building.readings import CovariateReadings
-from bayesme.building.rough.glm import Batch, Glm
 from bayesme.data import table
 from bayesme.engine.model import JointModel
 from bayesme.estimators.estimates import Estimates, Estimation
@@ -168,7 +168,7 @@ def glm_estimates(model: BuiltModel, values: Array, covariance: Array, glm: Glm 
     return estimates.without_standard_errors((np.diag(estimates.covariance) <= 0) | np.isnan(values))
 
 
-def _at_readings(model: BuiltModel) -> tuple[Array, Array, list[BayesmeWarning]]:
+def at_readings(model: BuiltModel) -> tuple[Array, Array, list[BayesmeWarning]]:
     """Return the rows that have every reading, their design matrix, and a warning of any others."""
     as_read = [readings.as_read for readings in model.unit_readings]
     rows, cautions = usable_rows(model, as_read, "naive")
@@ -194,7 +194,7 @@ def model_on(model: BuiltModel, matrix: Array, rows: Array | None = None) -> Joi
 
 
 def naive_model(model: BuiltModel) -> JointModel:
-    rows, matrix, _ = _at_readings(model)
+    rows, matrix, _ = at_readings(model)
     return model_on(model, matrix, rows)
 
 
@@ -213,7 +213,7 @@ def _naive_notes(model: BuiltModel, is_mixed: bool, sampling: Sampling | None) -
 
 
 def fit_naive(model: BuiltModel, space: ParameterSpace, seed: int) -> Estimation:
-    rows, matrix, cautions = _at_readings(model)
+    rows, matrix, cautions = at_readings(model)
     glm = model.glm.take(rows)
     if any(readings.has_own_units for readings in model.readings):
         # `glm_for` takes every row, so one that is left out repeats a neighbour.

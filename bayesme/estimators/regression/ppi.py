@@ -13,7 +13,7 @@ from bayesme.base.arrays import Array
 from bayesme.base.exceptions import BayesmeWarning, DataError, ModelError, in_words
 from bayesme.base.linear import check_rank, independent
 from bayesme.building.model import BuiltModel
-from bayesme.building.rough.glm import Glm
+from bayesme.building.ordinary.glm import Glm
 from bayesme.data import table
 from bayesme.estimators.estimates import Estimation
 from bayesme.estimators.regression.naive import PARTIAL, design_at, glm_estimates, is_partial, unconverged

@@ -11,9 +11,9 @@ from bayesme.base.arrays import Array
 from bayesme.base.parameters import distributions
 from bayesme.base.progress import stage
 from bayesme.base.threads import in_threads
+from bayesme.building.ordinary.glm import Glm
 from bayesme.building.readings import CovariateReadings, on_log_scale
 from bayesme.building.rough.error_spread import SharedErrors, ShownErrors, error_spread
-from bayesme.building.rough.glm import Glm
 from bayesme.building.rough.true_values import moment_estimates
 from bayesme.estimators.regression.misclassify import Misreading
 from bayesme.estimators.regression.naive import design_at

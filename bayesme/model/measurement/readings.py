@@ -81,6 +81,10 @@ class Readings:
     outside: "Readings | None" = None
     """The readings of other people, who are all validated and who inform the error alone."""
 
+    def without_values(self) -> Self:
+        """Return the same rows as if none had a reading or a true value."""
+        return replace(self, raw=np.full(self.raw.shape, np.nan), true_values=None)
+
     def take(self, rows: Array) -> Self:
         changes: dict[str, Any] = {"given": {key: values[rows] for key, values in self.given.items()}}
         for key in _ROW_FILLERS:

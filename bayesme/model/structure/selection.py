@@ -34,7 +34,9 @@ class Population(Protocol):
 
     def take(self, rows: Array) -> Self: ...
 
-    def draw(self, rng: np.random.Generator, strata: int = 0) -> list[Array]: ...
+    def draw(self, rng: np.random.Generator) -> list[Array]: ...
+
+    def candidates(self, rng: np.random.Generator, count: int) -> list[Array]: ...
 
     def predictor(self, true: Sequence[Array]) -> Array: ...
 
@@ -203,7 +205,7 @@ class FixedCases(Selection):
         """Choose the cases by their mean odds over some candidates, and then each one's candidate by its odds."""
         if self.given_readings:
             return population.draw(rng)
-        candidates = population.draw(rng, _CANDIDATES)
+        candidates = population.candidates(rng, _CANDIDATES)
         log_odds = population.predictor(candidates) + np.zeros((_CANDIDATES, 1))
         cases = self.draw_outcome(logsumexp(log_odds, axis=0), family, {}, outcome, population.groups, rng)
         # The Gumbel-max trick: a case's candidates are weighted by their odds, and a control's equally.

@@ -27,6 +27,8 @@ class Terms:
     features: tuple[str, ...] = ("1.0",)
     clipped: bool = False
     """The first true value is held within inputs["limits"]."""
+    held_flat: tuple[int, ...] = ()
+    """These true values are each held within their row of inputs["far_out"]."""
     categories: int = 0
     """The one true value acts through this many categories, between inputs["cuts"], which replace the features."""
     within: str | None = None
@@ -55,6 +57,8 @@ class Predictor:
             parts = inputs["mix"] * self._xp.concatenate([coefficients, np.ones(1)]) @ inputs["exact"].T
         self.parts = [parts[k] for k in range(terms.categories or len(terms.features))]
         """The coefficient of each feature in each row; or with categories, the linear predictor in each."""
+        if "centre" in inputs:
+            self.parts[0] = self.parts[0] - linear_predictor(coefficients, inputs["centre"][None])
         if terms.occasion_effects:
             by_occasion = weighted(values.vector(terms.occasion_effects), inputs["occasions"])
             self.parts[0] = self.parts[0] + by_occasion[:, None]
@@ -66,6 +70,9 @@ class Predictor:
             total = self._xp.where(true[0] >= inputs["cuts"][k], part, total)
         if self._terms.clipped:
             true = [self._xp.clip(true[0], inputs["limits"][0], inputs["limits"][1]), *true[1:]]
+        true = list(true)
+        for index in self._terms.held_flat:
+            true[index] = self._xp.clip(true[index], inputs["far_out"][index, 0], inputs["far_out"][index, 1])
         if self._terms.categories:
             return total if self._within is None else total + self._within * true[0]
         embedded = inputs.get("embedded")

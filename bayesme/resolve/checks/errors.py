@@ -128,7 +128,7 @@ def _small_strata_warnings(model: BuiltModel) -> Iterator[BayesmeWarning]:
             yield AssumptionWarning(
                 f"{term} has {count + 1:,} categories for {len(model.frame):,} rows. With so few rows in each, a "
                 "coefficient for each inflates the other odds ratios, in pairs to their squares. For matched sets "
-                "use bm.LabCalibration(matched_set=); for clusters, a term such as (1 | site)."
+                "pass matched_set=; for clusters, a term such as (1 | site)."
             )
 
 

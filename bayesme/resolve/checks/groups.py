@@ -122,7 +122,7 @@ def _refuse_split_pools(model: BuiltModel) -> None:
 def check_groups(model: BuiltModel) -> None:
     """Refuse group effects that a row's own spread, a pool or a shared true value leaves no room for."""
     groups = model.groups
-    if model.spec.pooling is not None:
+    if model.data.pools is not None:
         _refuse_split_pools(model)
         groups.refuse_groups_of_one(by_pool(groups, model.pools), "pool")
         return

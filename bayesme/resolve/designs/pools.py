@@ -137,7 +137,10 @@ def read_pooled_outcome(
     priors: Any,
     missing: str,
     survey: Survey | None,
+    retest: str | None,
 ) -> Draft:
+    if retest is not None:
+        raise ModelError("retest= is for pools that were tested, with family='bernoulli'.")
     parsed = Formula.parse(formula, groups=True)
     pool_family(family, link)
     name = _pooled_outcome(parsed)

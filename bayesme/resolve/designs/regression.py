@@ -22,11 +22,13 @@ from bayesme.model.true_value import Latent, Request, categories_requested, colu
 from bayesme.model.weighting.survey import Survey, survey_columns
 from bayesme.resolve.choosing.correlations import read_correlations
 from bayesme.resolve.draft import Draft, names_in, requested_true_value
+from bayesme.resolve.reading.cells import require_named_column
 from bayesme.resolve.reading.columns import check_errors, read_measurement, refuse_error_prone_dependence
 from bayesme.resolve.reading.incomplete import errors_for_gaps
 from bayesme.resolve.reading.outcome import read_outcome, refuse_ordered_numbers
 from bayesme.resolve.reading.outcome_error import check_outcome_error, read_outcome_with_error
 from bayesme.resolve.reading.rows import id_columns, rows_with_outcome, use_rows
+from bayesme.resolve.reading.sets import check_matching, read_matched_rows, without_strata
 
 _FAMILIES = ("gaussian", "student_t", "bernoulli", "binomial", "poisson", "negative_binomial", "multinomial", "ordinal")
 _TRUE_FAMILIES = ("normal", "smooth", "lognormal", "poisson", "negative_binomial", "flexible", "mixture")
@@ -94,9 +96,13 @@ def read_regression(
     survey: Survey | None,
     error_correlation: Any,
     order: Any,
+    matched_set: Any,
 ) -> Draft:
     errors = given_errors = check_errors(errors)
+    formula, matched_set = without_strata(formula, matched_set)
     parsed = Formula.parse(formula, groups=True)
+    if matched_set is not None:
+        check_matching(parsed, errors, family=family, frequency=frequency, survey=survey)
     is_family_given = family is not None
     family = _choose_family(parsed, family, order)
     if missing == "impute":
@@ -114,10 +120,13 @@ def read_regression(
     requests = read_latent(latent, covariate_errors, _TRUE_FAMILIES, outcomes, groups=True, categories=misclassified)
 
     categorical, ids = _roles(parsed, errors, requests, survey)
+    ids = names_in(ids, [] if matched_set in parsed.all_covariates else [matched_set])
     whole = as_frame(data, categories=categorical, ids=ids)
+    if matched_set is not None:
+        require_named_column(whole, "matched_set", matched_set)
     if not is_family_given:
         refuse_ordered_numbers(parsed, whole)
-    used = use_rows(parsed, with_strata(parsed, whole), errors, requests, missing, frequency, survey)
+    used = use_rows(parsed, with_strata(parsed, whole), errors, requests, missing, frequency, survey, matched_set)
     frame = repeated_rows(used.rows, used.frequencies)
 
     readings = {}
@@ -126,6 +135,7 @@ def read_regression(
         outcome, readings[name] = read_outcome_with_error(parsed, frame, name, errors[name], family, order)
     else:
         outcome = read_outcome(parsed, frame, family, order)
+    sets, of_sets = (None, []) if matched_set is None else read_matched_rows(frame, matched_set, outcome.values)
     factors, per = read_factors(parsed, frame, covariate_errors)
     true_values = []
     for name, error in covariate_errors.items():
@@ -142,7 +152,7 @@ def read_regression(
         columns_requested(requests),
         id_columns(parsed, errors, requests, whole.columns),
         survey_columns(survey).values(),
-        [frequency, *(each.given for each in correlations if isinstance(each.given, str))],
+        [frequency, matched_set, *(each.given for each in correlations if isinstance(each.given, str))],
     )
     spec = ModelSpec(
         formula=parsed,
@@ -152,9 +162,10 @@ def read_regression(
         outcome=outcome.spec,
         true_values=tuple(true_values),
         error_correlations=correlations,
+        matched_set_column=matched_set,
         frequency_column=frequency,
         survey=survey,
-        warnings=tuple(used.warnings),
+        warnings=(*used.warnings, *of_sets),
     )
     cleaned = Data(
         rows=used.rows,
@@ -164,6 +175,7 @@ def read_regression(
         readings=readings,
         frequencies=used.frequencies,
         sampling=used.sampling,
+        sets=sets,
     )
     normalised = {
         "data": whole,

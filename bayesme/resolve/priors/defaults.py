@@ -8,7 +8,7 @@ from bayesme.building.model import BuiltModel
 from bayesme.resolve.priors.capture import capture_parameters
 from bayesme.resolve.priors.labs import calibration_parameters
 from bayesme.resolve.priors.pools import case_control_parameters, pooled_parameters
-from bayesme.resolve.priors.regression import regression_parameters
+from bayesme.resolve.priors.regression import regression_parameters, testing_parameters
 
 
 def default_parameters(model: BuiltModel, priors: Mapping[str, Any]) -> list[Parameter]:
@@ -20,4 +20,6 @@ def default_parameters(model: BuiltModel, priors: Mapping[str, Any]) -> list[Par
         return capture_parameters(model)
     if model.data.studies is not None:
         return calibration_parameters(model)
+    if model.spec.testing is not None:
+        return testing_parameters(model, model.spec.testing)
     return regression_parameters(model)

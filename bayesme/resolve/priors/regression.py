@@ -9,15 +9,17 @@ from bayesme.base.arrays import Array
 from bayesme.base.linear import check_rank, independent, orthogonalising
 from bayesme.base.parameters.defaults import LOGIT_WIDTH, PRIOR_WIDTH, coefficient_parameters
 from bayesme.base.parameters.distributions import Distribution
-from bayesme.base.parameters.space import Parameter
+from bayesme.base.parameters.space import Parameter, draw_within
 from bayesme.building.model import BuiltModel
+from bayesme.building.ordinary.glm import Glm
+from bayesme.building.ordinary.ordinal import marginal_thresholds
 from bayesme.building.rough.error_defaults import shift_parameters
 from bayesme.building.rough.family_defaults import ShapeEstimates, shape_parameters, typical
-from bayesme.building.rough.glm import Glm
-from bayesme.building.rough.ordinal import marginal_thresholds
+from bayesme.building.units.sets import pool_tests
 from bayesme.engine.placing.outcomes import outcome_as_normal
 from bayesme.engine.structure import regressor_names
 from bayesme.model.families.ordinal import Ordinal
+from bayesme.model.spec import TestingSpec
 from bayesme.resolve.choosing.correlations import correlation_parameters
 from bayesme.resolve.priors.true_values import parameters_from_moments
 
@@ -58,6 +60,14 @@ def _has_full_rank(design: Array) -> bool:
     return len(independent(design[:-1].T)) == len(design) - 1
 
 
+def _without_intercept(coefficients: list[Parameter]) -> list[Parameter]:
+    """Return the coefficients with any intercept held at zero, and out of sight."""
+    return [
+        replace(parameter.fixed(0.0), role="internal", centring={}) if parameter.name == "Intercept" else parameter
+        for parameter in coefficients
+    ]
+
+
 def _with_thresholds(
     coefficients: list[Parameter], glm: Glm, design: Array, estimates: Mapping[str, float]
 ) -> list[Parameter]:
@@ -79,8 +89,7 @@ def _with_thresholds(
         )
         for key, centre in zip(keys, centres.tolist(), strict=True)
     ]
-    held = replace(intercept.fixed(0.0), role="internal", centring={})
-    return [*(held if parameter is intercept else parameter for parameter in coefficients), *thresholds]
+    return [*_without_intercept(coefficients), *thresholds]
 
 
 def _outcome_parameters(model: BuiltModel, glm: Glm) -> list[Parameter]:
@@ -94,7 +103,7 @@ def _outcome_parameters(model: BuiltModel, glm: Glm) -> list[Parameter]:
     scaling = at_guesses if _has_full_rank(at_guesses) else design.matrix(design.inputs, design.typical)
 
     fitted = glm.fit(at_shrunk[None], tolerance=1e-3)
-    centres, spread = typical(family, data["y"], data, scaling[-1])
+    centres, spread = typical(glm.family if model.data.sets is not None else family, data["y"], data, scaling[-1])
     estimates: dict[str, float] = {}
     if fitted.converged[0] and not glm.separated(at_shrunk[None], fitted).any() and _has_full_rank(at_shrunk):
         estimates = dict(zip([*glm.estimated(outcome.terms.names), *glm.family.keys], fitted.values[0], strict=True))
@@ -117,6 +126,8 @@ def _outcome_parameters(model: BuiltModel, glm: Glm) -> list[Parameter]:
         )
     if isinstance(family, Ordinal):
         parameters = _with_thresholds(parameters, glm, scaling, estimates)
+    if model.data.sets is not None:
+        parameters = _without_intercept(parameters)
     has_whole_numbers = any(variable.family.whole for variable in model.structure.variables)
     is_binary = np.isin(data["y"], (0, 1)).all()
     if has_whole_numbers and family.can_be_precise and len(starts) == 1 and not is_binary:
@@ -162,3 +173,19 @@ def regression_parameters(model: BuiltModel) -> list[Parameter]:
     if noisy_outcome is not None:
         parameters += [*noisy_outcome.error_parameters, *shift_parameters(noisy_outcome.measurement, noisy_outcome)]
     return parameters + correlation_parameters(model) + _true_value_parameters(model)
+
+
+def testing_parameters(model: BuiltModel, testing: TestingSpec) -> list[Parameter]:
+    """Return the parameters of tested pools: those of the members' regression, and the test's accuracies."""
+    # This has the tails of Jeffreys's prior on a prevalence, which sets its upper limit where few pools are positive.
+    of_intercept = Distribution("Logistic", mu=0.0, s=2.0)
+    parameters = [
+        replace(parameter, prior=of_intercept) if parameter.name == "Intercept" else parameter
+        for parameter in regression_parameters(model)
+    ]
+    for key, name in pool_tests(model).learned.items():
+        prior = getattr(testing.error, key)
+        accuracy = Parameter(name, prior, 0.9, lower=0.0, upper=1.0, from_user=True, prior_only=True)
+        start = float(np.median(draw_within(accuracy, 200, np.random.default_rng(0))))
+        parameters.append(replace(accuracy, start=start))
+    return parameters

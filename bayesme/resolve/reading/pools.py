@@ -136,7 +136,13 @@ def _read_assays(
 
 
 def _in_complete_pools(
-    people: pd.DataFrame, keys: pd.Series, needed: Sequence[str], assayed: pd.Series, assayed_name: str, missing: str
+    people: pd.DataFrame,
+    keys: pd.Series,
+    needed: Sequence[str],
+    assayed: pd.Series,
+    assayed_name: str,
+    missing: str,
+    can_impute: bool,
 ) -> tuple[Array, list[DataWarning]]:
     """Return which people to keep. A pool stays or goes as a whole. `assayed` holds the keys that have a reading."""
     gaps = table.gaps_in(people, needed)
@@ -147,6 +153,7 @@ def _in_complete_pools(
     hint = ""
     if is_unread.any():
         causes.append(f"there is no assay of {assayed_name!r} for {name_pools(keys[is_unread])}")
+    if is_unread.any() and not can_impute:
         hint = " A reading below a detection limit is not missing: enter it as <0.5, or as the limit with limit=."
     if not causes:
         return np.ones(len(people), dtype=bool), []
@@ -154,8 +161,9 @@ def _in_complete_pools(
         why = (
             " Dropping one person alone would be wrong, since their specimen is in the pool's reading." if gaps else ""
         )
+        first = "Pass missing='impute' to model them" if can_impute and gaps else "Fill in the values"
         raise DataError(
-            f"Some pools are incomplete: {'; '.join(causes)}.{why} Fill in the values, or pass missing='drop' to "
+            f"Some pools are incomplete: {'; '.join(causes)}.{why} {first}, or pass missing='drop' to "
             f"leave out those whole pools.{hint}"
         )
     is_incomplete = np.any([is_unread, *gaps.values()], axis=0)
@@ -256,8 +264,11 @@ def read_pools(
     error: Classical | Additive | None,
     limits: Mapping[str, Any],
     missing: str,
+    can_impute: bool = False,
 ) -> tuple[Pools, list[DataWarning]]:
     """Return the complete pools, with their readings from `assays`, or else from the people's table."""
+    if missing == "impute":
+        raise ModelError("missing='impute' is for tested pools, with family='bernoulli'. Here, pass missing='drop'.")
     choose("value of missing", missing, ("raise", "drop"))
     require_named_column(people, "pool", pool)
     needed = list(covariates)
@@ -274,7 +285,9 @@ def read_pools(
     id_warnings = screening.check_ids(people, pool)
     reading_columns = getattr(error, "replicates", None) or [assayed_name]
     readings, assay_warnings = _read_assays(people, keys, pool, assays, reading_columns, settings)
-    is_kept, drop_warnings = _in_complete_pools(people, keys, needed, readings["key"], assayed_name, missing)
+    is_kept, drop_warnings = _in_complete_pools(
+        people, keys, needed, readings["key"], assayed_name, missing, can_impute
+    )
     keys = keys[is_kept]
     pools = _form_pools(people.loc[is_kept], keys, readings[readings["key"].isin(keys)], pool, volume)
     _check_error_columns(pools, error_settings)

@@ -135,9 +135,10 @@ def use_rows(
     missing: str,
     frequency: str | None,
     survey: Survey | None,
+    matched_set: str | None,
 ) -> UsedRows:
     """Return the rows of the `whole` table that have a weight and are complete, with their frequencies or design."""
-    needed = _needed(formula, whole, errors, latent)
+    needed = _needed(formula, whole, errors, latent) + ([] if matched_set is None else [matched_set])
     design = survey_columns(survey)
     if survey is not None and frequency is not None:
         raise ModelError(

@@ -1,6 +1,8 @@
 """Matched sets: of people, or of the pools that were formed from them."""
 
-from collections.abc import Hashable
+import re
+from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,13 +10,16 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from bayesme.base.arrays import Array
-from bayesme.base.exceptions import DataError, DataWarning, listing
+from bayesme.base.exceptions import DataError, DataWarning, ModelError, in_words, listing
 from bayesme.building.units.pools import Pools
-from bayesme.data import table
+from bayesme.data import screening, table
+from bayesme.formula.parsing import Formula, columns_in
+from bayesme.model.error_models.base import ErrorModel
 from bayesme.model.structure.grouping import Groups
 from bayesme.resolve.reading.cells import groups_as_written
 
 LARGEST_SET, MOST_CASES = 500, 100
+_STRATA = re.compile(r"\+\s*strata\((?P<after>[^(),]+)\)|(?<=~)\s*strata\((?P<before>[^(),]+)\)\s*\+")
 
 
 def read_sets(frame: pd.DataFrame, studies: pd.Series, column: str) -> Groups:
@@ -46,9 +51,37 @@ def check_sets(sets: Groups, outcome: Array) -> list[DataWarning]:
     message = (
         f"{lopsided.sum():,} of {len(lopsided):,} matched sets have no case or no control "
         f"({listing(sets.labels[lopsided].tolist(), 5)}), so they compare no one. Their readings are kept, for the "
-        "labs."
+        "error's model."
     )
     return [DataWarning(message)] if lopsided.any() else []
+
+
+def without_strata(formula: Any, matched_set: Any) -> tuple[Any, Any]:
+    """Return a formula without its strata(), if that stands for matched sets, and the column of the sets."""
+    found = _STRATA.search(formula) if isinstance(formula, str) and not formula.lstrip().startswith("Surv(") else None
+    if found is None:
+        return formula, matched_set
+    column = (found["after"] or found["before"]).strip().strip("`")
+    if matched_set not in (None, column):
+        raise ModelError(f"strata({column}) and matched_set={matched_set!r} each name the matched sets. Give one.")
+    return formula[: found.start()] + formula[found.end() :], column
+
+
+def check_matching(formula: Formula, errors: Mapping[str, ErrorModel], *, family: Any, **weights: Any) -> None:
+    """Refuse what a regression in matched sets cannot have."""
+    if family != "bernoulli":
+        raise ModelError("Matched sets are of cases and controls. Pass family='bernoulli'.")
+    asked = [f"{key}=" for key, value in weights.items() if value is not None]
+    asked += [f"{term}" for term in formula.groups]
+    asked += [f"per= for {name!r}" for name, error in errors.items() if error.per is not None]
+    asked += [f"an error in the outcome {name!r}" for name in columns_in(formula.outcomes) if name in errors]
+    if asked:
+        raise ModelError(f"Matched sets do not take {in_words(asked)}. Leave out that, or the matching.")
+
+
+def read_matched_rows(frame: pd.DataFrame, column: str, outcome: Array) -> tuple[Groups, list[DataWarning]]:
+    sets = read_sets(frame, pd.Series("", frame.index), column)
+    return sets, [*check_sets(sets, outcome), *screening.check_ids(frame, column)]
 
 
 def parallel_pools(pools: Pools, case: Array, column: str) -> tuple[Groups, list[DataWarning]]:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayesme.base.arrays import Array
@@ -35,6 +36,8 @@ def summary_warnings(model: BuiltModel, summary: pd.DataFrame) -> list[BayesmeWa
 
 
 def _outcome_misfits(model: BuiltModel, joint: JointModel, rows: Array, *, sandwich: bool) -> list[Misfit]:
+    if model.joint.coupling is not None:
+        return []
     if model.spec.pooling is not None:
         return pool_misfits(model, joint, rows)
     if model.spec.capture is not None:
@@ -59,7 +62,10 @@ def misfit_warnings(
         misfits = exposure_misfits(model.case_control, model.members)
         return find_misfits(model.case_control.members, model.space.names, draws, misfits)
 
-    joint, rows = model.joint.subsample(SUBSAMPLE if model.data.studies is None else SUBSAMPLE // 2)
+    if model.is_plain_regression and model.data.sets is not None:
+        joint, rows = model.joint, np.arange(len(model.frame))
+    else:
+        joint, rows = model.joint.subsample(SUBSAMPLE if model.data.studies is None else SUBSAMPLE // 2)
     of_true_values = true_value_misfits(model, joint, rows)
     if model.is_plain_regression:
         of_true_values += missing_effects(model, joint, rows)

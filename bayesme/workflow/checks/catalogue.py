@@ -15,6 +15,7 @@ from bayesme.workflow.checks.labs import lab_statistics, mean_readings
 from bayesme.workflow.checks.pools import pool_statistics
 from bayesme.workflow.checks.regression_statistics import in_true_units, regression_statistics, survival_checks
 from bayesme.workflow.checks.statistics import PredictiveChecks
+from bayesme.workflow.checks.testing import testing_statistics
 from bayesme.workflow.study_plots import plot_extrapolation, plot_labs, plot_size
 from bayesme.workflow.survival.plots import with_survival
 
@@ -127,6 +128,9 @@ def predictive_checks(model: BuiltModel | None) -> PredictiveChecks:
     if model.spec.pooling is not None:
         return _of_pools(model, checks)
     checks = replace(checks, options={"true": True})
+    if model.spec.testing is not None:
+        advice = "Try more terms or a group effect; or if large pools are too seldom positive, a lower sensitivity."
+        return replace(checks, statistics=partial(testing_statistics, model), advice=advice)
     if model.is_plain_regression:
         checks = _of_regression(model, checks)
         read = partial(in_true_units, model)

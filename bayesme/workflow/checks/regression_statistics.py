@@ -89,7 +89,18 @@ def _of_readings(
     return statistics
 
 
+def _by_row(model: BuiltModel, sets: Groups, observed: Mapping[str, Array]) -> dict[str, Array]:
+    """Return matched sets' data as those of a regression with no sets."""
+    by_row = {name: values[sets.index, sets.place] for name, values in observed.items()}
+    for name, recorded in model.data.readings.items():
+        if len(recorded.columns) > 1:
+            by_row[name] = np.column_stack([by_row[column] for column in recorded.columns])
+    return by_row
+
+
 def regression_statistics(model: BuiltModel, observed: Mapping[str, Array]) -> dict[str, float]:
+    if model.data.sets is not None:
+        observed = _by_row(model, model.data.sets, observed)
     read = _read_in(model, observed)
     y = observed[model.spec.outcome.name]
     statistics = _of_outcome(model, y, read) if model.survival is None else {}

@@ -37,6 +37,7 @@ from bayesme.model.observations import LeftOut, Observations
 from bayesme.model.weighting.survey import Sampling
 from bayesme.resolve.checks.errors import ErrorChecks
 from bayesme.resolve.resolving import main_table
+from bayesme.workflow.fits import prevalence
 from bayesme.workflow.fits.scoring import left_out_of, scored_true_values
 from bayesme.workflow.prose.description import describe_model
 
@@ -210,4 +211,6 @@ class Fittable:
 
     def totals(self, draws: Array, level: int, seed: int) -> dict[str, Array]:
         """Return, for each draw, the reported quantities that are not parameters, such as a population's size."""
+        if self.built is not None and self.built.spec.testing is not None:
+            return {prevalence.NAME: prevalence.prevalence(self.built, level, np.median(draws, axis=0))(draws)}
         return draw_sizes(self.built, draws, level, seed) if self.built is not None and self.built.totals else {}

@@ -4,15 +4,28 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from bayesme.base.exceptions import ConvergenceWarning, DataError, ModelError
 from bayesme.base.numerical import explained
+from bayesme.building.model import BuiltModel
 from bayesme.inference.posterior import Posterior
 from bayesme.workflow.checks.after_fitting import misfit_warnings, summary_warnings
 from bayesme.workflow.checks.model_free import model_free_warnings
+from bayesme.workflow.fits import prevalence
 from bayesme.workflow.fits.bayesian import BayesianResults
 from bayesme.workflow.fits.fittable import Fittable
 from bayesme.workflow.fits.frequentist import FrequentistResults
 from bayesme.workflow.fits.results import Results
+
+
+def _with_prevalence(model: BuiltModel, results: FrequentistResults) -> FrequentistResults:
+    function = prevalence.prevalence(model, results.integration_level, results.point)
+    estimate, sd, *_ = results.derive(function, 0.95)
+    # Below a half its interval is lognormal, and so stays above zero.
+    totals = {prevalence.NAME: (float(estimate), float(sd), 0.0 if estimate < 0.5 else -np.inf)}
+    estimation = replace(results.estimation, estimates=replace(results.estimates, totals=totals))
+    return FrequentistResults(results.model, results.method, results.seed, estimation)
 
 
 def run_estimator(model: Fittable, method: str, seed: int, options: Mapping[str, Any]) -> Results:
@@ -27,6 +40,8 @@ def run_estimator(model: Fittable, method: str, seed: int, options: Mapping[str,
         if estimator.kept_assumptions:
             answer = replace(answer, notes=[*answer.notes, estimator.kept_assumptions])
         results = FrequentistResults(model, method, seed, answer)
+        if model.built is not None and model.built.spec.testing is not None:
+            results = _with_prevalence(model.built, results)
         draws = results.point[None]
 
     cautions = [*model.warnings_before(method), *results.warnings]

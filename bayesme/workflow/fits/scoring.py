@@ -46,6 +46,9 @@ def with_labels(model: BuiltModel, latent: xr.Dataset) -> xr.Dataset:
     """Return draws of the true values with each category under its label, and the chance of each under any cuts."""
     if not model.spec.cuts:
         levels = {readings.name: readings.levels for readings in model.error_prone if readings.levels is not None}
+        if model.spec.testing is not None:
+            positive = latent[per_unit_name(model.spec.outcome.name)]
+            latent = latent.assign(chance_positive=positive.mean(["chain", "draw"]))
         return with_levels(levels, latent)
     values = latent[per_unit_name(model.study_terms.exposure)].values
     below = [(values < cut).mean(axis=(0, 1)) for cut in [*model.spec.cuts, np.inf]]

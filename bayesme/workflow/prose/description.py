@@ -14,6 +14,7 @@ from bayesme.model.error_models.base import with_arguments
 from bayesme.model.measurement.misclassification import Misclassification
 from bayesme.model.spec import PoolingSpec
 from bayesme.resolve.choosing.correlations import noisy_readings
+from bayesme.workflow.prose.testing import testing_clauses
 from bayesme.workflow.prose.true_values import describe_true_value
 
 
@@ -61,8 +62,8 @@ def _outcome_lines(model: BuiltModel) -> list[str]:
     regression = f"{outcome.family}, {model.family.link} link"
     if model.survival is not None:
         lines = model.survival.describe()
-    elif model.is_plain_regression:
-        line = f"{outcome.name}: {regression}"
+    elif model.is_plain_regression and model.data.sets is None:
+        line = f"{outcome.name}{'' if spec.testing is None else ', in each person'}: {regression}"
         lines = [f"{line}; {outcome.remark}" if outcome.remark else line]
     elif spec.pooling is not None and not spec.pooling.is_exposure:
         lines = [f"{outcome.name}, in each person: {regression}"]
@@ -189,6 +190,8 @@ def _measurement_lines(model: BuiltModel) -> list[str]:
         return _assay_lines(model.spec.pooling, model.pools)
     if model.data.studies is not None:
         return _lab_lines(model)
+    if model.spec.testing is not None:
+        return testing_clauses(model)
     noisy = [readings for readings in model.error_prone if readings.name not in model.imputed]
     return [*(_reading_line(model, readings) for readings in noisy), *correlation_clauses(model)]
 

@@ -26,6 +26,7 @@ from bayesme.workflow.prose.phrases import (
     linear_predictor,
     we_fitted,
 )
+from bayesme.workflow.prose.testing import testing_clauses
 from bayesme.workflow.prose.true_values import modelled_as
 
 _REGRESSION_NAMES = {
@@ -139,10 +140,19 @@ def _error_clause(readings: CovariateReadings) -> str:
 def _what_was_fitted(model: BuiltModel) -> str:
     outcome = model.spec.outcome
     kind = _REGRESSION_NAMES.get(outcome.family, outcome.family.replace("_", " "))
+    if model.data.sets is not None:
+        kind = "conditional logistic"
     sentence = we_fitted(kind, outcome.name, model.spec.formula.covariates) + model.groups.in_words()
     if model.survival is not None and model.survival.follow_up.is_delayed:
         sentence += ", with delayed entry"
     sentence += f", in {len(model.data.rows):,} rows"
+    if model.data.sets is not None:
+        sentence += f" from {len(model.data.sets.labels):,} matched sets"
+    if model.spec.testing is not None:
+        first, *others = testing_clauses(model)
+        sentence += (
+            f" whose specimens were tested in pools. The {first}, and the model has it that {in_words(others[-2:])}"
+        )
     if model.data.frequencies is not None:
         sentence += f" that stand for {model.data.frequencies.counts.sum():,.0f} units"
     return sentence
@@ -179,6 +189,10 @@ def _equations(model: BuiltModel) -> list[str]:
         lines = [f"Y | X, Z ~ {model.spec.outcome.family}, with {mean} = {linear_predictor()}"]
     else:
         lines = [hazard_equation("baseline", linear_predictor())]
+    if model.data.sets is not None:
+        lines.append("Each matched set has an intercept, which is conditioned out, and an effect on each true value.")
+    if model.spec.testing is not None:
+        lines.append("P(a pool's test is positive) = Se - (Se + Sp - 1) Π (1 - E[Y]), over its members")
     if model.structure.effects_on(None):
         lines.append("Each group adds normal effects, of mean zero, to the coefficients named before a bar.")
     for readings in model.error_prone:

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from bayesme.base.arrays import Array
 from bayesme.base.linear import growing, orthogonalising, solve
-from bayesme.building.rough.glm import Batch, Glm, has_converged
+from bayesme.building.ordinary.glm import Batch, Glm, has_converged
 from bayesme.inference.partial_likelihood import PartialLikelihood
 from bayesme.inference.risk_sets import RiskSets
 from bayesme.model.families.counts import Poisson

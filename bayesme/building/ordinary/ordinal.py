@@ -9,7 +9,7 @@ from scipy.special import expit, logit
 
 from bayesme.base.arrays import Array
 from bayesme.base.linear import growing, inverses, orthogonalising
-from bayesme.building.rough.glm import MOST_ITERATIONS, Batch, Glm, has_converged
+from bayesme.building.ordinary.glm import MOST_ITERATIONS, Batch, Glm, has_converged
 from bayesme.model.families.ordinal import Ordinal
 
 

@@ -1,0 +1,1 @@
+"""Ordinary regressions, many at once: for starting values, checks and the reference estimators."""
