@@ -71,6 +71,22 @@ def _by_method(group, methods):
     return markdown(["Setting", *headings, "Bayesian fits"], rows)
 
 
+def _more_studies():
+    rows = []
+    for name, fits in _by_setting("more_studies"):
+        method = fits.index[0]
+        cells = [_bias_and_coverage(fits, each) for each in (method, "naive")]
+        rows.append(
+            [
+                name,
+                f'`"{method}"`',
+                *cells,
+                f"{fits.repeats[method] - fits.failed[method]} ({fits.warned[method]} warned)",
+            ]
+        )
+    return markdown(["Setting", "Method", "Its fits", '`"naive"`', "Data sets"], rows)
+
+
 def _tertiles():
     methods = ["bayes", "flat", "naive"]
     rows = [
@@ -128,6 +144,7 @@ def filled_in(page):
     parts["groups"] = lambda: _by_method("groups", ["bayes", "mle", "naive"])
     parts["survival"] = lambda: _by_method("survival", ["bayes", "mle", "calibration", "simex", "naive"])
     parts["real_errors"] = lambda: _by_method("real_errors", ["bayes", "naive"])
+    parts["more_studies"] = _more_studies
     parts["tertiles"] = _tertiles
     parts["kinds"] = lambda: _by_method("kinds", ["bayes", "mle", "naive"])
     parts["exposures"] = lambda: _by_method("exposures", ["bayes", "prospective", "calibration", "naive"])

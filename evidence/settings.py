@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import bayesme as bm
-from evidence import cohorts, from_priors, grouped, kinds, real_errors, simex_spread, simulators
+from evidence import cohorts, from_priors, grouped, kinds, more_studies, real_errors, simex_spread, simulators
 
 # A quarter of the default draws, which adds under 1% to the RMSE of a median.
 BAYES = {"bayes": {"draws": 250}}
@@ -188,6 +188,26 @@ def _real_errors():
         yield Setting("tertiles", effect, real_errors.tertiles, {"effect": effect}, methods, ("x[3]",))
 
 
+def _more_studies():
+    naive, testing = BAYES | _plain("naive"), bm.simulate_group_testing
+    for name, simulator, arguments, methods, parameter in (
+        ("missing covariates, slope 0.5", more_studies.missing, {}, naive, "x"),
+        ("matched sets, slope 0.8", more_studies.matched, {}, naive, "x"),
+        ("ordinal outcome, slope 0.8", more_studies.ordinal, {}, naive, "x"),
+        ("tested pools, prevalence 0.055", testing, {"size": (2, 5, 10)}, BAYES, "prevalence"),
+        (
+            "tested pools, prevalence 0.002",
+            testing,
+            {"pools": 60, "size": 25, "risk": 0.002, "effect": 0},
+            BAYES,
+            "prevalence",
+        ),
+        ("tested pools with retests, slope 0.5", testing, {"retest": True}, BAYES, "x"),
+        ("a classifier's labels, slope 0.8", more_studies.labels, {}, _plain("ppi", "naive"), "x"),
+    ):
+        yield Setting("more_studies", name, simulator, arguments, methods, (parameter,))
+
+
 def _exposures():
     errors, strong = {"error_sd": 0.2, "processing_sd": 0.4}, {"effect": 0.8, "processing_sd": 0.5, "pools": 900}
     published = {"prospective": {"method": "mle", "update": {"likelihood": "prospective"}}}
@@ -243,6 +263,7 @@ SETTINGS = [
     *_simex(),
     *_kinds(),
     *_real_errors(),
+    *_more_studies(),
     *_exposures(),
     *_alarms(),
     *_ranks(),
@@ -264,6 +285,7 @@ REPEATS = {
     "kinds": (200, 200),
     "real_errors": (200, 200),
     "tertiles": (100, 100),
+    "more_studies": (200, 200),
     "exposures": (200, 200),
     "alarms": (150, 0),
     "ranks": (50, 200),

@@ -19,6 +19,9 @@ from bayesme.model.families.classes import Categories
 from bayesme.model.spec import Regressors
 from bayesme.model.structure.grouping import Groups
 
+# In standard errors.
+_SOME_SIGN = 1.5
+
 
 def read_factors(
     formula: Formula, frame: pd.DataFrame, errors: Mapping[str, ErrorModel]
@@ -57,6 +60,21 @@ def _default_terms(formula: Formula, per: str | None, groups: Mapping[str, Group
         if _holds_several_true_values(term.factor, per, groups) and not is_repeat:
             intercepts.append(GroupTerm(Formula.parse("~ 1", outcome=False), term.columns, True))
     return intercepts
+
+
+def terms_of_sets(sets: Groups, readings: CovariateReadings) -> list[GroupTerm]:
+    """Return the effect of matched sets on a true value, since matching makes their members alike.
+
+    On a category it makes a fit many times slower, so there it needs some sign in the readings.
+    """
+    if readings.levels is not None:
+        is_read = ~np.isnan(readings.best)
+        indicators = readings.best[:, None] == np.arange(len(readings.levels))
+        deviations = (indicators - indicators[is_read].mean(axis=0)) * is_read[:, None]
+        products = (sets.total(deviations) ** 2 - sets.total(deviations**2)).sum(axis=1)
+        if products.sum() < _SOME_SIGN * np.linalg.norm(products):
+            return []
+    return [GroupTerm(Formula.parse("~ 1", outcome=False), (str(sets.labels.name),), True)]
 
 
 def with_true_effects(

@@ -12,7 +12,7 @@ from bayesme.building.assays import describe_assays
 from bayesme.building.categories import labels_of
 from bayesme.building.depends_on import DependsOn, OutcomeTerm, SdDependsOn
 from bayesme.building.group_effects import GroupEffects
-from bayesme.building.groups import read_factors, with_true_effects
+from bayesme.building.groups import read_factors, terms_of_sets, with_true_effects
 from bayesme.building.members import pool_family, pools_as_read
 from bayesme.building.ordinary.cox import CoxGlm
 from bayesme.building.ordinary.glm import Glm
@@ -37,7 +37,7 @@ from bayesme.formula.covariates import Covariates, term_of
 from bayesme.formula.design_matrix import DesignMatrix
 from bayesme.formula.domain import Domain
 from bayesme.formula.follow_up import ENTRY
-from bayesme.formula.parsing import Formula, GroupTerm
+from bayesme.formula.parsing import Formula
 from bayesme.model.data import Data, repeated_rows
 from bayesme.model.error_models.base import ErrorModel
 from bayesme.model.families.catalogue import FAMILIES, ON_LOG_SCALE
@@ -338,17 +338,11 @@ class ModelInputs:
         """The factors, with their effects on the outcome and on the true values."""
         groups = self._factors[0].with_terms(self.spec.formula.groups, self.design_matrix, self.suffixes)
         for true_value, readings in zip(self.spec.true_values, self.readings, strict=True):
-            per = self.per.get(true_value.name)
-            groups = with_true_effects(groups, self.design_matrix, readings, true_value.mean, per, self._set_terms)
+            per, set_terms = self.per.get(true_value.name), []
+            if self.data.sets is not None and self.is_plain_regression:
+                set_terms = terms_of_sets(self.data.sets, readings)
+            groups = with_true_effects(groups, self.design_matrix, readings, true_value.mean, per, set_terms)
         return groups
-
-    @property
-    def _set_terms(self) -> list[GroupTerm]:
-        """The effect of a regression's matched sets on its true values, since matching makes their members alike."""
-        column = self.spec.matched_set_column
-        if column is None or not self.is_plain_regression:
-            return []
-        return [GroupTerm(Formula.parse("~ 1", outcome=False), (column,), True)]
 
     # The columns on which the true values are regressed.
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayesme.base.arrays import Array
 from bayesme.base.exceptions import ModelError
+from bayesme.base.moments import correlation, residuals
 from bayesme.base.parameters.space import ParameterSpace
 from bayesme.building.inputs import ModelInputs
 from bayesme.building.joint import joint_of_pools, joint_of_rows, pooled_value_of
@@ -28,6 +29,9 @@ from bayesme.model.measurement.proportional_error import ProportionalError
 from bayesme.model.observations import Observations
 from bayesme.model.spec import ModelSpec
 from bayesme.model.structure.effects import EXACT
+
+# In standard errors.
+_CLEAR = 2.5
 
 
 class BuiltModel(ModelInputs):
@@ -148,6 +152,22 @@ class BuiltModel(ModelInputs):
         """What the readings alone show of how each numeric true value varies about its mean."""
         starts = {parameter.name: parameter.start for parameter in self.spec.parameters}
         return rough_residuals(self, self.structure.variables, starts)
+
+    @cached_property
+    def with_gaps_by_outcome(self) -> list[str]:
+        """The true values whose being read clearly depends on the outcome, given the exact covariates.
+
+        Simulations keep the real gaps and draw new outcomes, so their complete rows are not like the real ones.
+        """
+        if not self.is_plain_regression or self.spec.testing is not None:
+            return []
+        outcome = residuals(self.outcome_arrays["y"] / self.outcome_arrays["trials"], self.covariates.values)
+        names = []
+        for readings in self.unit_readings:
+            is_unread = 1.0 * self.in_rows(readings.name, np.isnan(readings.best))
+            if is_unread.any() and abs(correlation(is_unread, outcome)) * np.sqrt(len(outcome)) > _CLEAR:
+                names.append(readings.name)
+        return names
 
     @cached_property
     def observations(self) -> Observations:

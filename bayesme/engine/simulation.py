@@ -67,7 +67,7 @@ class Simulator:
         if others or not first.family.gaussian or first.family.truncated or first.family.whole:
             return list(np.array([self.draw(rng) for _ in range(count)]).transpose(1, 0, 2))
         probabilities = (np.arange(count)[:, None] + rng.random(self.size)) / count
-        return [first.family.quantile(probabilities, *self.distribution(first, [None]))]
+        return [first.family.quantile(probabilities, *self.distribution(first, []))]
 
     def draw(self, rng: np.random.Generator) -> list[Array]:
         """Draw true values before any selection."""

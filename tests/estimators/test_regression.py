@@ -53,10 +53,11 @@ def test_validated_self_reports_give_the_slope_on_measured_height(method):
     data = outside("selfreport.csv").query("study == 'krul'")
     data["validated"] = data.height_measured.iloc[::3]
     errors = {"height_reported": bm.Classical(validation="validated")}
-    with pytest.warns(bm.AssumptionWarning, match="is related to male"):
+    with pytest.warns(bm.AssumptionWarning, match="is not classical"):
         fit = bm.ErrorRegression("weight_measured ~ height_reported + age + male", data, errors=errors).fit(
             method, seed=1
         )
+    assert "depends_on='~ male' (chosen" in " ".join(repr(fit.model).split())
     assert abs(fit.summary().estimate["height_reported"] - 0.870) < abs(0.8233 - 0.870)
     assert covers(fit, "height_reported", 0.870)
 

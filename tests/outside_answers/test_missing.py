@@ -89,3 +89,7 @@ def test_real_cohorts_are_built_with_one_word():
     formula = "Surv(years, dead) ~ alb + age + sex + log(bili) + log(copper) + platelet + ascites + C(stage)"
     model = build(outside("pbc_baseline.csv"), formula, errors={"alb": bm.Classical(replicates=["alb1", "alb2"])})
     assert "copper in 108 of 418 rows" in repr(model)
+
+
+def test_gaps_that_follow_the_outcome_raise_no_false_alarm():
+    assert build(cohort(1000), "y ~ bmi + age").fit(seed=1, draws=250).check(seed=1).ok

@@ -156,5 +156,5 @@ def test_a_pool_cannot_be_both_measured_and_below_its_limit(below):
     data = bm.simulate_pooled(2, pools=20, size=2, seed=1)
     data["y"] = data.y.astype(str)
     data.loc[data.pool == data.pool[0], "y"] = [below, "0.5"]
-    with pytest.raises(bm.DataError, match="both measured and below the limit"):
+    with pytest.raises(bm.DataError, match="both measured and beyond the limit"):
         bm.PooledRegression("y ~ x1", data, pool="pool", limit=0.5)

@@ -224,4 +224,4 @@ def test_error_related_to_the_outcome_warns():
     true, residual = rng.normal(size=(2, 300))
     data = pd.DataFrame({"y": true + residual, "x": rng.normal(true + 0.3 * residual, 0.4), "t": true})
     with pytest.warns(bm.AssumptionWarning, match="related to the outcome"):
-        bm.ErrorRegression("y ~ x", data, errors={"x": bm.Classical(validation="t")})
+        bm.ErrorRegression("y ~ x", data, errors={"x": bm.Classical(validation="t", depends_on="~ 1")})

@@ -58,7 +58,7 @@ class StudyTerms(OutcomeTerms):
         categories = len(self.cuts) + 1 if spec.cuts else 0
         self.within = f"within[{exposure}]" if spec.has_slope_within_cuts else None
         """The name of the slope within categories, which is not among `names`: the published methods lack it."""
-        self.predictor = Terms((self.names,), self.features, self.clipped, categories, self.within)
+        self.predictor = Terms((self.names,), self.features, self.clipped, categories=categories, within=self.within)
         self.constants = {"cuts": self.cuts, "limits": self.limits}
 
         self._centre = 0.0

@@ -16,8 +16,9 @@ from bayesme.engine.batching import lay_out, sort_by_pattern
 from bayesme.engine.context import add_prefix, with_prefix
 from bayesme.model.structure.grouping import Groups
 
-# With more blocks than this, a graph for each combination of them would cost more than the padding saves.
-_MOST_TO_SORT_BY = 2
+# With more blocks or fewer rows than these, a batch for each mix of blocks would cost more than its padding saves.
+_MOST_BLOCKS_TO_SORT_BY = 2
+_FEWEST_ROWS_TO_SORT = 3000
 
 
 def _as_rows(by_member: Tensor) -> Tensor:
@@ -61,7 +62,8 @@ class Gathered:
 
 def gather(blocks: Sequence[Block], sets: Groups, chosen: Array) -> Gathered:
     """Return the part that these blocks of rows make for the `chosen` sets."""
-    expressions, members, width = [], [], 0
+    expressions: list[Expression] = []
+    members, width = [], 0
     data: dict[str, Array] = {}
     constants: dict[str, Array] = {}
     for block in blocks:
@@ -83,7 +85,8 @@ def gather(blocks: Sequence[Block], sets: Groups, chosen: Array) -> Gathered:
 
 def alike_sets(blocks: Sequence[Block], sets: Groups) -> list[Array]:
     """Return batches of sets that are of about one size, and have about as many rows in each block."""
-    counts = [sets.size]
-    if len(blocks) <= _MOST_TO_SORT_BY:
+    bands = [np.digitize(sets.size, [7, 21, 81])]
+    if len(blocks) <= _MOST_BLOCKS_TO_SORT_BY and len(sets.index) >= _FEWEST_ROWS_TO_SORT:
         counts = [np.bincount(sets.index[block.units], minlength=len(sets.size)) for block in blocks]
-    return [chosen for _, chosen in sort_by_pattern(np.digitize(np.column_stack(counts), [1, 3, 7, 21, 81]))]
+        bands = [np.digitize(count, [1, 3, 7, 21, 81]) for count in counts]
+    return [chosen for _, chosen in sort_by_pattern(np.column_stack(bands))]

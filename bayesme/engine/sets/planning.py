@@ -150,7 +150,8 @@ class SetPlan:
         blocks = []
         for chosen in alike_sets(next(iter(row_blocks.values())), sets):
             gathered = {name: gather(of_part, sets, chosen) for name, of_part in row_blocks.items()}
-            data, constants = lay_out(by_set, chosen, float), {}
+            data = lay_out(by_set, chosen, float)
+            constants: dict[str, Array] = {}
             for name, part in gathered.items():
                 present = part.members >= 0
                 of_members = {key: array * present for key, array in lay_out(by_row, part.members, float).items()}

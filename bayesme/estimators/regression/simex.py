@@ -92,6 +92,8 @@ def unsuitable(model: BuiltModel, space: ParameterSpace) -> str | None:
     outcome = model.outcome_readings
     if outcome is not None and (outcome.levels is None or model.groups.factors):
         return "it corrects an outcome only if that is misclassified, and there are no groups"
+    if model.spec.outcome.family == "ordinal" and (outcome is not None or model.structure.effects_on(None)):
+        return "it takes an ordinal outcome only if that is exact, and has no group effects"
     if any(readings.has_given_limit for readings in model.readings):
         return "SIMEX cannot add error to a reading that is beyond a detection limit"
     for each in model.spec.error_correlations:

@@ -72,5 +72,5 @@ class PoolAssay(NormalError):
 
     def limits(self, settings: Settings) -> tuple[Array, Array]:
         """Return each reading's lower and upper limit, which are infinite where it has none."""
-        lower, upper = settings["limit"], settings["upper_limit"]
+        lower, upper = settings["limit"], settings.get("upper_limit", np.nan * settings["limit"])
         return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)

@@ -128,10 +128,19 @@ def read_tested_pools(
     table.require(with_results, [name], "The formula")
     coded = with_results.assign(**{name: _as_results(with_results, name)})
     needed = [*([] if missing == "impute" else parsed.all_covariates), *ids]
-    tables = (coded, None) if assays is None else (whole, coded)
+    people, tests = (coded, None) if assays is None else (whole, coded)
     on_gaps = "raise" if missing == "raise" else "drop"
     pools, cautions = read_pools(
-        *tables, name, needed, pool=pool, volume=None, error=None, limits=_NO_LIMITS, missing=on_gaps, can_impute=True
+        people,
+        tests,
+        name,
+        needed,
+        pool=pool,
+        volume=None,
+        error=None,
+        limits=_NO_LIMITS,
+        missing=on_gaps,
+        can_impute=True,
     )
     people = pools.people
     retests = np.full(len(people), np.nan) if retest is None else _as_results(people, retest)

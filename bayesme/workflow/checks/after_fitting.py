@@ -58,6 +58,8 @@ def misfit_warnings(
     is_exact_capture = model.spec.capture is not None and not model.errors
     if not (method in ("bayes", "mle") or (method == "naive" and is_exact_capture)):
         return []
+    if model.with_gaps_by_outcome:
+        return []
     if model.joint.case_control is not None:
         misfits = exposure_misfits(model.case_control, model.members)
         return find_misfits(model.case_control.members, model.space.names, draws, misfits)

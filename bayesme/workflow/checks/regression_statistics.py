@@ -101,12 +101,14 @@ def _by_row(model: BuiltModel, sets: Groups, observed: Mapping[str, Array]) -> d
 def regression_statistics(model: BuiltModel, observed: Mapping[str, Array]) -> dict[str, float]:
     if model.data.sets is not None:
         observed = _by_row(model, model.data.sets, observed)
-    read = _read_in(model, observed)
+    read = {
+        name: values for name, values in _read_in(model, observed).items() if name not in model.with_gaps_by_outcome
+    }
     y = observed[model.spec.outcome.name]
     statistics = _of_outcome(model, y, read) if model.survival is None else {}
     for real in model.readings:
         # Berkson readings are given, and are not among the observed.
-        if real.name in observed:
+        if real.name in observed and real.name in read:
             statistics |= _of_readings(model, real, observed, observed[real.name], read[real.name])
     if (real_outcome := model.outcome_readings) is not None:
         cells = observed.get(f"readings of {real_outcome.name}", y)
