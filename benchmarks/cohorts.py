@@ -42,24 +42,18 @@ def framingham(**options):
 def nafld():
     data = pd.read_csv(harness.DATA / "nafld_cohort.csv")
     formula = f"Surv(years, status) ~ hdl + {' + '.join(data.loc[:, 'age':])}"
-    errors = {"hdl": bm.Classical(replicates=["hdl1", "hdl2"]), "bmi": bm.Classical(sd=0)}
-    return lambda: bm.ErrorRegression(formula, data, errors=errors)
-
-
-def _exactly(*levels):
-    return bm.Misclassified(matrix={true: {read: float(true == read) for read in levels} for true in levels})
+    errors = {"hdl": bm.Classical(replicates=["hdl1", "hdl2"])}
+    return lambda: bm.ErrorRegression(formula, data, errors=errors, missing="impute")
 
 
 def pbc(**options):
     data = pd.read_csv(harness.DATA / "pbc_baseline.csv")
     formula = (
         "Surv(years, dead) ~ alb + age + sex + log(bili) + edema"
-        " + log(protime) + platelet + log(copper) + log(chol) + ascites + hepato + stage"
+        " + log(protime) + platelet + log(copper) + log(chol) + ascites + hepato + C(stage)"
     )
     errors = {"alb": bm.Classical(replicates=["alb1", "alb2"])}
-    errors |= dict.fromkeys(["protime", "platelet", "copper", "chol"], bm.Classical(sd=0))
-    errors |= {"ascites": _exactly(0, 1), "hepato": _exactly(0, 1), "stage": _exactly(1, 2, 3, 4)}
-    return lambda: bm.ErrorRegression(formula, data, errors=errors, **options)
+    return lambda: bm.ErrorRegression(formula, data, errors=errors, missing="impute", **options)
 
 
 def frailty():
@@ -84,8 +78,7 @@ def missing_category():
     labels = pd.Series(np.array(["a", "b", "c"])[category]).where(rng.random(200) > 0.25)
     data = pd.DataFrame({"id": person, "visit": visit, "c": labels.to_numpy()[person]})
     data["y"] = rng.normal((category + effect)[person] + 0.2 * visit)
-    error = bm.Misclassified(matrix=_exactly("a", "b", "c").matrix, per="id")
-    return lambda: bm.ErrorRegression("y ~ c + visit + (1 | id)", data, errors={"c": error})
+    return lambda: bm.ErrorRegression("y ~ c + visit + (1 | id)", data, errors={}, missing="impute")
 
 
 def simulated(simulator):

@@ -1,4 +1,4 @@
-"""Simulated studies with missing covariates, matched sets, an ordinal outcome, tested pools or a classifier's labels."""
+"""Simulated studies with missing covariates, matched sets, an ordinal outcome or a classifier's labels."""
 
 import numpy as np
 import pandas as pd

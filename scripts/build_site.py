@@ -14,7 +14,7 @@ from sphinx.cmd.build import build_main
 ROOT = Path(__file__).parents[1]
 CONTENTS = {
     "Start": "notebooks",
-    "Designs": "regression errors support pooled exposure calibration capture",
+    "Designs": "regression errors missing model-free support pooled testing exposure calibration capture",
     "Using it": "fitting true-values groups survival workflow pymc studies files command warnings coming-from",
     "How good it is": "evidence evidence-checks evidence-papers speed",
     "Looking further": "reference models extending architecture contributing changelog",

@@ -82,6 +82,7 @@ COVARIATE_DESIGNS = {
     "with `frequency=`": _regression("y ~ {} + z", frequency="n"),
     "with `survey=`": _regression("y ~ {} + z", survey=bm.Survey(weights="n")),
     "with `Surv`": _regression("Surv(time, y) ~ {} + z"),
+    "in matched sets": _regression("y ~ {} + z", matched_set="site"),
     "Capture": _capture,
     "A pool's assay": _pooled,
 }
@@ -91,7 +92,7 @@ OUTCOME_DESIGNS = {
     "with `frequency=`": _outcome("z", frequency="n"),
     "with `survey=`": _outcome("z", survey=bm.Survey(weights="n")),
 }
-LETTERS = {"bayes": "B", "mle": "M", "naive": "N", "calibration": "C", "simex": "S"}
+LETTERS = {"bayes": "B", "mle": "M", "naive": "N", "calibration": "C", "simex": "S", "ppi": "V"}
 
 
 def _cell(build, name, error):
