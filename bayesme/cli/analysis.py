@@ -47,7 +47,8 @@ def _check_keys(
     required = [parameter.name for parameter in named if parameter.default is parameter.empty]
     lacking = [name for name in required if name not in given]
     if lacking:
-        raise ModelError(f"{where} lacks {listing(lacking)}. Add it.")
+        hint = " If every column is exact, write errors = {}." if "errors" in lacking else ""
+        raise ModelError(f"{where} lacks {listing(lacking)}. Add it.{hint}")
 
 
 def _prior(value: Any, key: str) -> Any:
@@ -171,8 +172,9 @@ def _design(settings: Mapping[str, Any], file_name: str) -> tuple[Callable[..., 
     return design, arguments
 
 
-def _methods(settings: Mapping[str, Any]) -> list[str]:
-    methods = settings.get("methods", ["bayes", "naive"])
+def _methods(settings: Mapping[str, Any], model: "bm.Model") -> list[str]:
+    usual = [method for method in ("bayes", "naive") if method in model.methods]
+    methods = settings.get("methods", usual or [model.methods[0]])
     if not (isinstance(methods, list) and methods and all(isinstance(method, str) for method in methods)):
         raise ModelError(
             'methods must be a list such as ["bayes", "naive"]. The first is the one that is saved and reported.'
@@ -222,8 +224,6 @@ def _with_objects(arguments: Mapping[str, Any], reader: _Reader) -> dict[str, An
 def read_analysis(path: Path) -> Analysis:
     settings = _read_toml(path)
     design, arguments = _design(settings, path.name)
-    methods = _methods(settings)
-    options = _fit_options(settings, methods)
     save = _save_options(settings)
     reader = _Reader(path.parent, _table(settings.get("read", {}), "read", '{decimal = ","}'))
     arguments = _with_objects(arguments, reader)
@@ -235,6 +235,8 @@ def read_analysis(path: Path) -> Analysis:
         raise ModelError(
             f"A value in {path.name} is of the wrong kind ({error}). Compare it with the file from bayesme init."
         ) from error
+    methods = _methods(settings, model)
+    options = _fit_options(settings, methods)
     # So that a mistake in the last method costs no waiting.
     for method in methods:
         fittable(model).check_request(method, options.get(method, {}))

@@ -69,7 +69,22 @@ def _untouched(make):
     return make().update(priors={"set_sd": 1e-4})
 
 
+def graded(**errors):
+    rng = np.random.default_rng(1)
+    true, exact = rng.normal(size=(2, 30))
+    data = {"y": np.digitize(rng.logistic(true), [-1, 1]), "x": rng.normal(true, 0.5), "v": exact}
+    return bm.ErrorRegression("y ~ x + v", data, errors={"x": bm.Classical(sd=0.5), **errors}, family="ordinal")
+
+
+def screened():
+    data = bm.simulate_group_testing(pools=12, size=[2, 3], risk=0.3, retest=True, seed=1)
+    return bm.PooledRegression(data=data, **data.attrs["model"])
+
+
 OTHERS = {
+    "tested pools": screened,
+    "ordinal": graded,
+    "ordinal, misgraded": partial(graded, y=bm.Misclassified(matrix=0.1 + 0.7 * np.eye(3))),
     "replicates": partial(people, x=bm.Classical(replicates=["x", "again"])),
     "shifted replicates": partial(people, x=bm.Classical(replicates=["x", "again"], shift=True)),
     "smooth": partial(people, "smooth", x=bm.Classical(sd=0.5)),

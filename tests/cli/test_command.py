@@ -193,3 +193,12 @@ def test_the_report_names_the_baseline_category(tmp_path, term, baseline):
     data["site"] = (data.pool % 3).map({0: "north", 1: "west", 2: "east"})
     bm.PooledRegression(f"y ~ {term} + x1 + x2", data, pool="pool").fit("mle").report(tmp_path / "report.html")
     assert f"Each category of site is compared with {baseline}." in (tmp_path / "report.html").read_text()
+
+
+def test_the_default_methods_are_those_that_the_model_has(tmp_path):
+    bm.simulate_group_testing(pools=100, seed=1).to_csv(tmp_path / "pools.csv")
+    settings = {"design": "PooledRegression", "formula": "result ~ 1", "data": "pools.csv", "pool": "pool"}
+    lines = [f'{key} = "{value}"' for key, value in (settings | {"family": "bernoulli"}).items()]
+    (tmp_path / "analysis.toml").write_text("\n".join([*lines, "seed = 1"]))
+    assert run("fit", tmp_path / "analysis.toml").exit_code == 0
+    assert set(pd.read_csv(tmp_path / "analysis-results" / "summary.csv").method) == {"bayes"}

@@ -49,7 +49,8 @@ def test_its_density_integrates_to_the_likelihood_and_is_that_of_its_simulator(c
     assert [name for name in names if name not in generative.named_vars] == []
     density, likelihood = joint_density(generative, names), fittable(model).likelihood.at(3)
     observed = {own.name: generative.rvs_to_values[own].data for own in generative.observed_RVs}
-    draws, exact = np.tile([values[name] for name in names], (DRAWS, 1)), not built(model).joint.rows.readings
+    draws = np.tile([values[name] for name in names], (DRAWS, 1))
+    exact = not built(model).joint.rows.readings and built(model).spec.testing is None
     true, labels = ({}, None) if exact else model._latent(draws, 2, 1)
 
     def given_data(draw):

@@ -24,9 +24,10 @@ from bayesme.model.families.history import AnyCapture, CaptureHistory
 from bayesme.model.families.logistic import Bernoulli, Binomial, Multinomial, Odds
 from bayesme.model.families.mixture import Flexible, LogFlexible, LogMixture, LogSmooth, Mixture, NormalMixture, Smooth
 from bayesme.model.families.normal import LogNormal, Normal
+from bayesme.model.families.ordinal import Ordinal
 from bayesme.model.families.student_t import StudentT
 from bayesme.model.families.survival import Cox, ProportionalHazards, Weibull
-from bayesme.model.families.uncertain import CensoredNormal, UncertainBernoulli
+from bayesme.model.families.uncertain import CensoredNormal, UncertainBernoulli, UncertainCategory
 from bayesme.model.measurement.lab_error import LabError
 from bayesme.model.measurement.measurement import Measurement, Unread
 from bayesme.model.measurement.misclassification import Misclassification
@@ -116,11 +117,12 @@ def test_no_component_is_left_out():
 
     Unread values are tested with capture's likelihood, and assays of a named error with the pools'. Survival
     families need a study's own times, and are tested in tests/survival. The other kinds of error, and the families
-    that they bring, are tested in tests/kinds and through the generative model.
+    that they bring, are tested in tests/kinds and through the generative model; ordered and uncertain categories,
+    in tests/outside_answers.
     """
     tested = {type(component) for component in [*FAMILIES, *HISTORIES, *(case[0] for case in MEASUREMENTS)]}
     tested |= {Continuous, NormalMixture, BerksonError, Odds, AnyCapture, CaughtOnce, FixedCases, Unread, NamedAssay}
-    tested |= {ProportionalHazards, Weibull, Cox}
+    tested |= {ProportionalHazards, Weibull, Cox, Ordinal, UncertainCategory}
     tested |= {Misclassification, Categories, UncertainBernoulli, CensoredNormal, LogFlexible, LogMixture, LogSmooth}
     assert descendants(Family) | descendants(Measurement) | descendants(Selection) == tested
 

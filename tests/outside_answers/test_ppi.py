@@ -92,9 +92,9 @@ def test_only_ppi_takes_a_score():
 
 @pytest.mark.filterwarnings("ignore::bayesme.AssumptionWarning")
 def test_a_joint_fit_that_the_validated_rows_contradict_says_so():
-    data = study(1, 5000).assign(y=lambda rows: rows.y + rows.true**3 / 2, x=lambda rows: rows.x.clip(-1, 1))
-    fit = build(data, latent="normal").fit("mle")
-    assert any("Report fit('ppi')" in str(caution) for caution in fit.warnings)
+    """Over nine subsets in ten draw the warning, so under half of six would be a chance of one in a thousand."""
+    fits = [spam(seed)[0].fit("mle") for seed in range(6)]
+    assert sum(any("Report fit('ppi')" in str(caution) for caution in fit.warnings) for fit in fits) >= 3
 
 
 def test_a_joint_fit_that_is_right_shows_the_model_free_answer_beside_its_own():

@@ -127,3 +127,13 @@ def test_results_that_a_perfect_test_could_not_give_are_refused():
     data.loc[data.pool == 2, ["result", "own_result"]] = 1, 0
     with pytest.raises(bm.DataError, match="pool 2 disagree, which a perfect test cannot"):
         build(data, error=None)
+
+
+@pytest.mark.parametrize("retest", [False, True])
+def test_only_retests_show_the_sensitivity(retest):
+    data, error = (
+        bm.simulate_group_testing(retest=retest, seed=1),
+        bm.Misclassified(bm.Prior("Beta", alpha=19, beta=1), 0.99),
+    )
+    model = bm.PooledRegression(data=data, **data.attrs["model"] | {"error": error})
+    assert ("does not identify sensitivity" in str(model.fit(seed=1))) != retest

@@ -94,7 +94,7 @@ def model(errors, formula="yes ~ x + c + z", data=None, **more):
         ),
         (lambda: model({"yes": bm.Classical(0.3)}), "needs family='gaussian'"),
         (lambda: model({"yes": bm.Berkson(0.3)}), "must be Classical, Systematic or Misclassified"),
-        (lambda: model({"n": bm.Misclassified(0.9, 0.9)}, "n ~ z"), "Merge them into two"),
+        (lambda: model({"n": bm.Misclassified(0.9, 0.9)}, "n ~ z"), "family='ordinal' or 'multinomial'"),
         (lambda: model({"exact": bm.Classical(0.3)}, "log(exact) ~ z", family="gaussian"), "with scale='log'"),
         (
             lambda: bm.PooledRegression(

@@ -287,11 +287,9 @@ def test_categories_made_from_a_number_are_counted_as_they_come_out(term, column
 
 def test_matched_sets_are_led_to_conditional_logistic_regression():
     pairs = bm.simulate_matched_labs(studies=1, sets=60, seed=1)
-    with pytest.raises(bm.ModelError, match=r"LabCalibration\(matched_set='set'\)"):
-        bm.ErrorRegression("y ~ x + strata(set)", pairs, errors={}, family="bernoulli")
     with pytest.warns(bm.AssumptionWarning, match="60 categories for 120 rows"):
         fixed = bm.ErrorRegression("y ~ x + C(set)", pairs, errors={}, family="bernoulli").fit("mle").summary()
-    sets = bm.LabCalibration("y ~ x", pairs, exposure="x", matched_set="set", priors={"lab_sd[local]": 0.01})
+    sets = bm.ErrorRegression("y ~ x + strata(set)", pairs, errors={}, family="bernoulli")
     assert fixed.estimate["x"] == pytest.approx(2 * sets.fit("naive").summary().estimate["x"], rel=1e-3)
 
 

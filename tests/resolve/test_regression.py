@@ -122,7 +122,7 @@ MODEL_ERRORS = [
         "both in its error model and in priors",
     ),
     ({"data": DATA.assign(sigma=DATA.k), "formula": "y ~ x + sigma"}, "Rename that column"),
-    ({"missing": "ignore"}, "'raise' and 'drop'"),
+    ({"missing": "ignore"}, "'raise', 'drop' and 'impute'"),
 ]
 
 

@@ -63,7 +63,7 @@ def test_every_spelling_gives_one_fit(outcome, changes, said):
         ({"terms": "x + frailty(site)"}, r"\(1 \| site\)"),
         ({"outcome": "Surv(exit, event)"}, "is a date"),
         ({"outcome": "Surv(time)"}, r"Surv\(time, event\)"),
-        ({"outcome": "time", "terms": "x + strata(site)"}, "needs an outcome such as Surv"),
+        ({"outcome": "time", "terms": "x + strata(site)"}, "or an outcome such as Surv"),
         ({"outcome": "time", "options": {"family": "cox"}}, "needs a time and an event"),
         ({"options": {"family": "gaussian"}}, "'cox' and 'weibull'"),
     ],

@@ -183,9 +183,14 @@ def testing_parameters(model: BuiltModel, testing: TestingSpec) -> list[Paramete
         replace(parameter, prior=of_intercept) if parameter.name == "Intercept" else parameter
         for parameter in regression_parameters(model)
     ]
+    # Only tests that can contradict each other show how often one errs.
+    assert model.data.retests is not None
+    assert model.data.assays is not None
+    is_retested = ~np.isnan(model.data.retests.values)
+    is_informed = bool(is_retested.any() or model.data.assays["pool"].duplicated().any())
     for key, name in pool_tests(model).learned.items():
         prior = getattr(testing.error, key)
-        accuracy = Parameter(name, prior, 0.9, lower=0.0, upper=1.0, from_user=True, prior_only=True)
+        accuracy = Parameter(name, prior, 0.9, lower=0.0, upper=1.0, from_user=True, prior_only=not is_informed)
         start = float(np.median(draw_within(accuracy, 200, np.random.default_rng(0))))
         parameters.append(replace(accuracy, start=start))
     return parameters

@@ -70,7 +70,9 @@ def without_strata(formula: Any, matched_set: Any) -> tuple[Any, Any]:
 def check_matching(formula: Formula, errors: Mapping[str, ErrorModel], *, family: Any, **weights: Any) -> None:
     """Refuse what a regression in matched sets cannot have."""
     if family != "bernoulli":
-        raise ModelError("Matched sets are of cases and controls. Pass family='bernoulli'.")
+        raise ModelError(
+            "matched_set= needs family='bernoulli'; strata() needs that, or an outcome such as Surv(time, event)."
+        )
     asked = [f"{key}=" for key, value in weights.items() if value is not None]
     asked += [f"{term}" for term in formula.groups]
     asked += [f"per= for {name!r}" for name, error in errors.items() if error.per is not None]
