@@ -137,3 +137,16 @@ def test_only_retests_show_the_sensitivity(retest):
     )
     model = bm.PooledRegression(data=data, **data.attrs["model"] | {"error": error})
     assert ("does not identify sensitivity" in str(model.fit(seed=1))) != retest
+
+
+@pytest.mark.parametrize(
+    ("labels", "outcome"),
+    [(["Not detected", "Detected"], "result"), (["N", "P"], "I(result == 'P')"), ([2, 1], "I(result == 1)")],
+)
+def test_labels_and_the_order_of_rows_change_nothing(labels, outcome, tmp_path):
+    data = bm.simulate_group_testing(pools=100, retest=True, seed=1)
+    model = bm.PooledRegression(data=data, **data.attrs["model"])
+    labelled = data.assign(**{name: data[name].map(dict(enumerate(labels))) for name in ("result", "own_result")})
+    model.update(formula=f"{outcome} ~ x", data=labelled[::-1]).fit("mle").save(tmp_path / "fit.nc")
+    refitted = bm.load(tmp_path / "fit.nc").model.update().fit("mle")
+    np.testing.assert_allclose(refitted.summary().estimate, model.fit("mle").summary().estimate, atol=1e-3)

@@ -16,7 +16,7 @@ from bayesme.data import table
 from bayesme.data.frames import as_frame
 from bayesme.engine.sets.testing import ACCURACIES
 from bayesme.formula.binary import binary_outcome
-from bayesme.formula.parsing import Formula, columns_in
+from bayesme.formula.parsing import Code, Formula, columns_in
 from bayesme.model.data import Recorded
 from bayesme.model.error_models import Misclassified
 from bayesme.model.spec import TestingSpec
@@ -26,6 +26,7 @@ from bayesme.resolve.reading.cells import require_named_column
 from bayesme.resolve.reading.pools import read_pools
 
 _NO_LIMITS = {"limit": None, "upper_limit": None}
+_LAB_SPELLINGS = ("detected", "reactive"), ("not detected", "undetected", "non-reactive", "nonreactive")
 
 
 def _check_error(error: Any) -> Misclassified:
@@ -47,13 +48,17 @@ def _check_error(error: Any) -> Misclassified:
     return error
 
 
-def _as_results(frame: pd.DataFrame, name: str) -> Array:
-    """Return a column of results as 1 for positive and 0 for negative, with NaN where it is empty."""
-    is_filled = frame[name].notna().to_numpy()
+def _as_results(frame: pd.DataFrame, column: str, outcome: Code) -> Array:
+    """Return results as 1 for positive and 0 for negative, and NaN if empty, by the formula's rule for the pools'."""
+    is_filled = frame[column].notna().to_numpy()
     results = np.full(len(frame), np.nan)
     if is_filled.any():
-        (code,) = Formula.parse(f"`{name}` ~ 1").outcomes
-        results[is_filled] = binary_outcome(code, frame.loc[is_filled])[0]
+        (name,) = outcome.columns()
+        if outcome.column(outcome.tree) is None:
+            frame = frame.assign(**{name: frame[column]})
+        else:
+            (outcome,) = Formula.parse(f"`{column}` ~ 1").outcomes
+        results[is_filled] = binary_outcome(outcome, frame.loc[is_filled], _LAB_SPELLINGS)[0]
     return results
 
 
@@ -116,8 +121,8 @@ def read_tested_pools(
     error = _check_error(error)
     parsed = Formula.parse(formula, groups=True)
     (name, *further), code = columns_in(parsed.outcomes) or [""], parsed.outcomes[0]
-    if further or code.column(code.tree) is None:
-        raise ModelError(f"In {formula!r} the outcome must be the plain column of the pools' results.")
+    if further or not name or len(parsed.outcomes) > 1 or parsed.is_survival:
+        raise ModelError(f"In {formula!r} the outcome must be the pools' results, or a test such as I(result == 'P').")
 
     ids = tuple(column for column in parsed.ids if column not in parsed.all_covariates)
     whole = as_frame(data, categories=tuple(sorted(parsed.declared)), ids=ids)
@@ -126,7 +131,7 @@ def read_tested_pools(
         require_named_column(whole, "retest", retest)
     with_results = whole if assays is None else assays
     table.require(with_results, [name], "The formula")
-    coded = with_results.assign(**{name: _as_results(with_results, name)})
+    coded = with_results.assign(**{name: _as_results(with_results, name, code)})
     needed = [*([] if missing == "impute" else parsed.all_covariates), *ids]
     people, tests = (coded, None) if assays is None else (whole, coded)
     on_gaps = "raise" if missing == "raise" else "drop"
@@ -143,13 +148,13 @@ def read_tested_pools(
         can_impute=True,
     )
     people = pools.people
-    retests = np.full(len(people), np.nan) if retest is None else _as_results(people, retest)
+    retests = np.full(len(people), np.nan) if retest is None else _as_results(people, retest, code)
     known = _known_accuracies(error, pools)
     _refuse_impossible(pools, retests, known)
 
     # The members' covariates are read as those of a regression whose outcome is yet to be filled in.
     regression = read_regression(
-        formula=formula,
+        formula=formula if code.column(code.tree) else f"`{name}` ~{formula.partition('~')[2]}",
         data=people.assign(**{name: np.arange(len(people)) % 2}),
         errors={},
         family="bernoulli",
