@@ -72,6 +72,8 @@ SAME_MODEL = [
 ]
 
 
+# The other package's model is fitted whether or not the validated rows bear it out.
+@pytest.mark.filterwarnings("ignore:With no model of the error")
 @pytest.mark.parametrize(("method", "within"), [("mle", 0.05), pytest.param("bayes", 0.3, marks=pytest.mark.thorough)])
 @pytest.mark.parametrize(("make", "ours", "theirs", "key"), SAME_MODEL, ids=[own[-1] for own in SAME_MODEL])
 def test_the_same_model_has_the_same_answer(make, ours, theirs, key, method, within):

@@ -141,7 +141,10 @@ def test_a_dependence_that_the_validated_rows_show_is_allowed_for(kind, error, a
     with pytest.warns(bm.AssumptionWarning, match=re.escape(f"depends_on={advice!r}")):
         plain = right.update(errors={"x": error(validation="gold", depends_on="~ 1")})
     if advice == "~ y":
-        with pytest.warns(bm.AssumptionWarning, match="related to the outcome"):
+        with (
+            pytest.warns(bm.AssumptionWarning, match="With no model of the error"),
+            pytest.warns(bm.AssumptionWarning, match="related to the outcome"),
+        ):
             as_published = [model.fit("calibration").summary() for model in (chosen, plain)]
         np.testing.assert_allclose(*(table.loc["x"] for table in as_published), rtol=1e-3)
 
