@@ -173,7 +173,7 @@ def _design(settings: Mapping[str, Any], file_name: str) -> tuple[Callable[..., 
 
 
 def _methods(settings: Mapping[str, Any], model: "bm.Model") -> list[str]:
-    usual = [method for method in ("bayes", "naive") if method in model.methods]
+    usual: list[str] = [method for method in ("bayes", "naive") if method in model.methods]
     methods = settings.get("methods", usual or [model.methods[0]])
     if not (isinstance(methods, list) and methods and all(isinstance(method, str) for method in methods)):
         raise ModelError(
