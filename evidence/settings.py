@@ -209,17 +209,14 @@ def _more_studies():
 
 
 def _exposures():
-    errors, strong = {"error_sd": 0.2, "processing_sd": 0.4}, {"effect": 0.8, "processing_sd": 0.5, "pools": 900}
+    strong = {"effect": 0.8, "processing_sd": 0.5, "pools": 900}
     published = {"prospective": {"method": "mle", "update": {"likelihood": "prospective"}}}
     for name, arguments in (
         ("normal, strong effect and error", strong),
         ("the same, matched", strong | {"matched": True}),
-        ("normal", errors),
-        ("lognormal", errors | {"marker": "lognormal", "size": (1, 2)}),
     ):
         methods = BAYES | published | _plain("calibration", "naive")
-        repeats = 100 if name == "lognormal" else None
-        yield Setting("exposures", name, bm.simulate_pooled_exposure, arguments, methods, ("x",), repeats=repeats)
+        yield Setting("exposures", name, bm.simulate_pooled_exposure, arguments, methods, ("x",))
 
 
 def _alarms():
