@@ -1,19 +1,10 @@
 """Simulated studies with missing covariates, matched sets, an ordinal outcome or a classifier's labels."""
 
 import numpy as np
-import pandas as pd
 from scipy.special import expit
 
 import bayesme as bm
-
-ROWS = 1000
-
-
-def _regression(columns, formula, errors, truth, **options):
-    data = pd.DataFrame(columns)
-    data.attrs = {"design": bm.ErrorRegression, "model": {"formula": formula, "errors": errors, **options}}
-    data.attrs["truth"] = truth
-    return data
+from evidence.real_errors import ROWS, regression_study
 
 
 def missing(seed):
@@ -24,7 +15,7 @@ def missing(seed):
     y = rng.normal(0.5 * x + 0.7 * smoker + 0.3 * z)
     x, smoker = (np.where(rng.random(ROWS) < expit(2 * y - 2), np.nan, values) for values in (x, smoker))
     columns = {"y": y, "x": x, "smoker": smoker, "z": z}
-    return _regression(columns, "y ~ x + smoker + z", {}, {"x": 0.5}, missing="impute")
+    return regression_study("y ~ x + smoker + z", columns, {}, {"x": 0.5}, missing="impute")
 
 
 def matched(seed, sets=300, candidates=300):
@@ -36,14 +27,14 @@ def matched(seed, sets=300, candidates=300):
     columns = {"y": np.tile([1, 0, 0], sets), "set": np.arange(sets).repeat(3), "z": z[kept].ravel()}
     columns |= {name: rng.normal(true[kept].ravel(), 0.7) for name in ("x1", "x2")}
     errors = {"x": bm.Classical(replicates=["x1", "x2"])}
-    return _regression(columns, "y ~ x + z", errors, {"x": 0.8}, family="bernoulli", matched_set="set")
+    return regression_study("y ~ x + z", columns, errors, {"x": 0.8}, family="bernoulli", matched_set="set")
 
 
 def ordinal(seed):
     rng = np.random.default_rng(seed)
     x, z = rng.normal(size=(2, ROWS))
     columns = {"y": np.digitize(rng.logistic(0.8 * x - 0.4 * z), [-1, 0.5, 2.5]), "x": rng.normal(x, 0.7), "z": z}
-    return _regression(columns, "y ~ x + z", {"x": bm.Classical(sd=0.7)}, {"x": 0.8}, family="ordinal")
+    return regression_study("y ~ x + z", columns, {"x": bm.Classical(sd=0.7)}, {"x": 0.8}, family="ordinal")
 
 
 def labels(seed, rows=4000):
@@ -53,4 +44,6 @@ def labels(seed, rows=4000):
     true = rng.random(rows) < expit(0.8 * x - 0.5)
     columns = {"y": 1 * (rng.normal(3 * true + 0.5 * np.abs(x)) > 2), "x": x}
     columns["checked"] = np.where(np.arange(rows) < rows / 10, true, np.nan)
-    return _regression(columns, "y ~ x", {"y": bm.Misclassified(validation="checked")}, {"x": 0.8}, family="bernoulli")
+    return regression_study(
+        "y ~ x", columns, {"y": bm.Misclassified(validation="checked")}, {"x": 0.8}, family="bernoulli"
+    )

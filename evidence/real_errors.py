@@ -9,7 +9,7 @@ import bayesme as bm
 ROWS = 1000
 
 
-def _study(formula, columns, errors, truth, **options):
+def regression_study(formula, columns, errors, truth, **options):
     data = pd.DataFrame(columns)
     data.attrs = {"design": bm.ErrorRegression, "model": {"formula": formula, "errors": errors, **options}}
     data.attrs["truth"] = truth
@@ -27,35 +27,35 @@ def correlated(seed, correlation=0.6):
     for k in "12":
         errors = rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], ROWS).T
         columns["x" + k], columns["u" + k] = true + errors
-    return _study("y ~ x + u", columns, _replicated("x", "u"), {"u": 0.0, "x": 0.5})
+    return regression_study("y ~ x + u", columns, _replicated("x", "u"), {"u": 0.0, "x": 0.5})
 
 
 def unequal(seed, sds=(0.5, 1.2)):
     rng = np.random.default_rng(seed)
     x, group = rng.normal(size=ROWS), rng.integers(0, 2, ROWS)
     columns = {"y": rng.normal(0.5 * x), "g": group} | {"x" + k: rng.normal(x, np.take(sds, group)) for k in "12"}
-    return _study("y ~ x * g", columns, _replicated("x"), {"x:g": 0.0, "x": 0.5})
+    return regression_study("y ~ x * g", columns, _replicated("x"), {"x:g": 0.0, "x": 0.5})
 
 
 def proportional(seed):
     rng = np.random.default_rng(seed)
     x = rng.lognormal(0, 0.5, ROWS)
     columns = {"y": rng.poisson(np.exp(0.5 * x))} | {"x" + k: rng.normal(x, 0.4 * x) for k in "12"}
-    return _study("y ~ x", columns, _replicated("x"), {"x": 0.5}, family="poisson")
+    return regression_study("y ~ x", columns, _replicated("x"), {"x": 0.5}, family="poisson")
 
 
 def floored(seed):
     rng = np.random.default_rng(seed)
     x = rng.poisson(4, ROWS)
     columns = {"y": rng.normal(0.5 * x), "x": np.maximum(x - rng.poisson(3, ROWS), 0)}
-    return _study("y ~ x", columns, {"x": bm.Undercount("Poisson", mu=3)}, {"x": 0.5})
+    return regression_study("y ~ x", columns, {"x": bm.Undercount("Poisson", mu=3)}, {"x": 0.5})
 
 
 def top_coded(seed):
     rng = np.random.default_rng(seed)
     x = rng.normal(10, 2, ROWS)
     columns = {"y": rng.normal(x, 2), "x": np.minimum(rng.normal(x), 11).round(2)}
-    return _study("y ~ x", columns, {"x": bm.Classical(sd=1)}, {"x": 1.0})
+    return regression_study("y ~ x", columns, {"x": bm.Classical(sd=1)}, {"x": 1.0})
 
 
 STUDIES = {
